@@ -1,0 +1,92 @@
+"""Checks of plain arguments. Each names the argument in its error."""
+
+import difflib
+import math
+import numbers
+import os
+import reprlib
+from collections.abc import Iterable, Mapping
+from typing import Any, TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from gpu_fpt._errors import InputError
+
+Array: TypeAlias = NDArray[Any]
+PathLike: TypeAlias = str | os.PathLike[str]
+
+_brief = reprlib.Repr()
+_brief.maxstring = _brief.maxother = 60
+brief = _brief.repr
+
+
+def number(name: str, value: Any) -> float:
+    """`value` as a finite float. SymPy's and NumPy's numbers are welcome; text and truth are not."""
+    try:
+        if isinstance(value, str | bytes | bool | np.bool_ | complex) or np.ndim(value):
+            raise TypeError
+        converted = float(value)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be a number, not {brief(value)}") from None
+    if not math.isfinite(converted):
+        raise InputError(f"{name} must be finite, not {converted}")
+    return converted
+
+
+def positive(name: str, value: object) -> float:
+    converted = number(name, value)
+    if converted <= 0:
+        raise InputError(f"{name} must be positive and finite, not {converted:g}")
+    return converted
+
+
+def whole(name: str, value: object, lowest: int = 1, highest: int = 2**63) -> int:
+    """`value` as an int. A float such as 1e6 counts if it is whole."""
+    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+        converted = int(value)
+    elif number(name, value).is_integer():
+        converted = int(number(name, value))
+    else:
+        raise InputError(f"{name} must be a whole number, not {brief(value)}")
+    if not lowest <= converted <= highest:
+        bound = f"at least {lowest}" if converted < lowest else f"at most {highest}"
+        raise InputError(f"{name} must be {bound}, not {brief(converted)}")
+    return converted
+
+
+def truth(name: str, value: object) -> bool:
+    if not isinstance(value, bool | np.bool_):
+        raise InputError(f"{name} must be true or false, not {brief(value)}")
+    return bool(value)
+
+
+def suggestion(word: object, known: Iterable[str]) -> str:
+    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    options = list(known)
+    folded = {option.lower(): option for option in reversed(options)}
+    close = difflib.get_close_matches(str(word)[:80].lower(), folded, n=1)
+    if close:
+        return f"did you mean {folded[close[0]]!r}?"
+    return "choose from " + ", ".join(options[:12]) + (", ..." if len(options) > 12 else "")
+
+
+def one_of(name: str, value: object, options: Iterable[str]) -> str:
+    known = list(options)
+    if not isinstance(value, str) or value not in known:
+        raise InputError(f"{name} cannot be {brief(value)}; {suggestion(value, known)}")
+    return value
+
+
+def known_keys(place: str, given: Mapping[str, Any], known: Iterable[str]) -> None:
+    options = list(known)
+    for key in given:
+        if key not in options:
+            raise InputError(f"unknown key {brief(key)} in {place}; {suggestion(key, options)}")
+
+
+def frozen(values: Any) -> Array:
+    """A read-only copy in double precision."""
+    array = np.array(values, dtype=np.float64, order="C")
+    array.flags.writeable = False
+    return array

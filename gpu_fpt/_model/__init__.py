@@ -1,0 +1,1 @@
+"""Problems: formulas, regions and profiles. Nothing here knows of walkers."""

@@ -1,0 +1,353 @@
+"""The description of a first-passage problem."""
+
+import inspect
+from collections.abc import Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import sympy
+
+from gpu_fpt._checks import Array, brief, frozen, known_keys, number, positive
+from gpu_fpt._errors import InputError, PerformanceWarning, warn
+from gpu_fpt._model.assembly import Given, assemble
+from gpu_fpt._model.parsing import usable_name
+from gpu_fpt._model.profile import Period, Profile
+from gpu_fpt._model.system import System
+from gpu_fpt._model.tracing import Untraceable, text_of, trace
+
+MAX_DIMENSION = 1000
+MAX_TARGETS = 256
+UNNAMED_TARGET = "target"
+
+
+class Problem:
+    """Overdamped motion, dx = (-D ∇U/kT + ∇D) dt + √(2D) dW, from a start until a target.
+
+    A formula may be text, a SymPy expression, or a Python function of the coordinates. All are
+    kept as text. A problem cannot be changed; `replace` makes a variant.
+
+    Args:
+        potential: A formula or a `Profile`, in the unit of `kT`.
+        force: Instead of `potential`: one formula an axis.
+        start: A number, a point, or an (n, d) array: walker i starts at row i mod n.
+        absorbing: A condition that is true where a walker ends, or a dict of them by name.
+        reflecting: A condition that is true where a walker cannot go.
+        periodic: (low, high) by the name of the axis.
+        diffusion: A number, a formula or a `Profile`; or one of those an axis.
+        kT: The thermal energy. 1 if not given, but required with a tabulated potential.
+        parameters: Numbers by name, for formulas and conditions. A new value compiles nothing.
+        coordinates: Names of the axes, beside x0, x1, ... and, up to three dimensions, x, y, z.
+    """
+
+    potential: Given | None
+    force: Any
+    start: Array
+    absorbing: str | Mapping[str, str]
+    reflecting: str | None
+    periodic: Mapping[str, tuple[float, float]]
+    diffusion: Given | tuple[Given, ...]
+    kT: float
+    parameters: Mapping[str, float]
+    coordinates: tuple[str, ...]
+
+    def __init__(
+        self,
+        *,
+        potential: Any = 0,
+        force: Any = None,
+        start: Any = None,
+        absorbing: Any = None,
+        reflecting: Any = None,
+        periodic: Mapping[str, Sequence[float]] | None = None,
+        diffusion: Any = 1,
+        kT: float | None = None,
+        parameters: Mapping[str, float] | None = None,
+        coordinates: Sequence[str] | None = None,
+        **unknown: Any,
+    ) -> None:
+        known_keys("Problem", unknown, ARGUMENTS)
+        starts = _starts(start)
+        dimension = starts.shape[-1]
+        fields = [potential, *(diffusion if _is_list(diffusion) else [diffusion])]
+        profiles = [field for field in fields if isinstance(field, Profile)]
+        for profile in profiles:
+            if profile.dimension != dimension:
+                raise InputError(
+                    f"start has {dimension} coordinate(s), but the profile has {profile.dimension}; "
+                    "several starts in 1-D are an (n, 1) array"
+                )
+        if kT is None and isinstance(potential, Profile):
+            raise InputError(
+                'kT is required with a profile, in its unit: thermal_energy(300, "kJ/mol"), '
+                "or 1 if the table is already in kT"
+            )
+        values = _parameters(parameters)
+        axes = _coordinates(coordinates, profiles, values, dimension)
+        convert = _Converter(axes, values)
+        potential = 0 if potential is None else potential
+        if force is not None and not (isinstance(potential, int | float) and potential == 0):
+            raise InputError("give either potential or force, not both")
+        self.__dict__.update(
+            potential=None if force is not None else convert.field("potential", potential),
+            force=None if force is None else convert.force(force),
+            start=starts,
+            absorbing=convert.targets(absorbing),
+            reflecting=None if reflecting is None else convert.condition("reflecting", reflecting),
+            periodic=MappingProxyType(_periodic(periodic, profiles, axes, _names(axes, values))),
+            diffusion=convert.diffusion(diffusion),
+            kT=positive("kT", values.get("kT", 1.0) if kT is None else kT),
+            parameters=MappingProxyType(values),
+            coordinates=axes,
+        )
+        if values.get("kT", self.kT) != self.kT:
+            raise InputError("kT is given twice, as an argument and in parameters, and they differ")
+        _ = self._system
+
+    @property
+    def dimension(self) -> int:
+        return len(self.coordinates)
+
+    @property
+    def targets(self) -> tuple[str, ...]:
+        """The names of the targets. A single condition is called "target"."""
+        return tuple(self._conditions)
+
+    def replace(self, **changes: Any) -> "Problem":
+        """A problem with some arguments changed. `parameters` need only name those that change."""
+        arguments = self._arguments()
+        if isinstance(changes.get("parameters"), Mapping):
+            changes["parameters"] = {**self.parameters, **changes["parameters"]}
+        if "potential" in changes or "force" in changes:
+            arguments.update(potential=None, force=None)
+        if self.kT == 1 and not isinstance(self.potential, Profile):
+            arguments["kT"] = None  # the default must not pass to a profile unasked
+        if "kT" in changes and "kT" in self.parameters:
+            changes["parameters"] = {
+                **changes.get("parameters", self.parameters),
+                "kT": changes["kT"],
+            }
+        return Problem(**{**arguments, **changes})
+
+    @property
+    def _conditions(self) -> Mapping[str, str]:
+        given = self.absorbing
+        return {UNNAMED_TARGET: given} if isinstance(given, str) else given
+
+    @cached_property
+    def _system(self) -> System:
+        return assemble(
+            potential=self.potential,
+            force=self.force,
+            diffusion=self.diffusion,
+            starts=self.start.reshape(-1, self.dimension),
+            targets=self._conditions,
+            reflecting=self.reflecting,
+            periods=[self.periodic.get(name) for name in self.coordinates],
+            kT=self.kT,
+            parameters=self.parameters,
+            names=_names(self.coordinates, self.parameters),
+        )
+
+    def _arguments(self) -> dict[str, Any]:
+        values = {name: getattr(self, name) for name in ARGUMENTS}
+        return {k: dict(v) if isinstance(v, Mapping) else v for k, v in values.items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._arguments()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(
+            {k: MappingProxyType(v) if isinstance(v, dict) else v for k, v in state.items()}
+        )
+        self.start.flags.writeable = False
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("a Problem cannot be changed; use problem.replace(...)")
+
+    def __delattr__(self, name: str) -> None:
+        self.__setattr__(name, None)
+
+    def __eq__(self, other: object) -> bool:
+        if not isinstance(other, Problem):
+            return NotImplemented
+        mine, theirs = self._arguments(), other._arguments()
+        same_start = np.array_equal(mine.pop("start"), theirs.pop("start"))
+        return same_start and mine == theirs and self.targets == other.targets
+
+    def __hash__(self) -> int:
+        return hash((self.potential, self.force, self.targets, self.kT, self.coordinates))
+
+    def __repr__(self) -> str:
+        defaults = {"diffusion": 1.0, "kT": 1.0, "coordinates": _default_names(self.dimension)}
+        arguments = self._arguments() | {"start": self.start.tolist()}
+        shown = [f"{k}={brief(v)}" for k, v in arguments.items() if v and v != defaults.get(k)]
+        return f"Problem({', '.join(shown)})"
+
+
+ARGUMENTS = tuple(inspect.signature(Problem).parameters)[:-1]
+
+
+def _is_list(value: Any) -> bool:
+    is_vector = isinstance(value, np.ndarray) and value.ndim == 1
+    return is_vector or isinstance(value, list | tuple | sympy.MatrixBase)
+
+
+def _starts(start: Any) -> Array:
+    """A point, or one a row."""
+    if start is None:
+        raise InputError("start is required: a number, a point, or an (n, d) array")
+    try:
+        if np.asarray(start).dtype.kind not in "iufO":
+            raise TypeError
+        starts = frozen(np.atleast_1d(np.asarray(start, dtype=np.float64)))
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"start must be a number, a point or an (n, d) array, not {brief(start)}"
+        ) from None
+    if starts.ndim > 2 or not starts.size or not np.isfinite(starts).all():
+        raise InputError("start must be a finite number, a point or an (n, d) array")
+    if starts.shape[-1] > MAX_DIMENSION:
+        raise InputError(
+            f"start has {starts.shape[-1]} coordinates, and the limit is {MAX_DIMENSION}; "
+            "several starts in 1-D are an (n, 1) array"
+        )
+    return starts
+
+
+def _parameters(parameters: Any) -> dict[str, float]:
+    if parameters is not None and not isinstance(parameters, Mapping):
+        raise InputError(f'parameters must be a dict such as {{"k": 2.0}}, not {brief(parameters)}')
+    named = {str(k) if isinstance(k, sympy.Symbol) else k: v for k, v in (parameters or {}).items()}
+    values = {
+        usable_name("parameters", k): number(f"parameters[{k!r}]", v) for k, v in named.items()
+    }
+    return dict(sorted(values.items()))
+
+
+def _default_names(dimension: int) -> tuple[str, ...]:
+    return tuple("xyz"[:dimension]) if dimension <= 3 else tuple(f"x{i}" for i in range(dimension))
+
+
+def _coordinates(
+    coordinates: Any, profiles: Sequence[Profile], parameters: Mapping[str, float], dimension: int
+) -> tuple[str, ...]:
+    if coordinates is None:
+        coordinates = next((p.names for p in profiles if p.names), _default_names(dimension))
+    if isinstance(coordinates, str):
+        coordinates = coordinates.replace(",", " ").split()
+    if not isinstance(coordinates, list | tuple):
+        raise InputError(f"coordinates must be a list of names, not {brief(coordinates)}")
+    given = [str(name) if isinstance(name, sympy.Symbol) else name for name in coordinates]
+    names = tuple(usable_name("coordinates", name) for name in given)
+    if len(names) != dimension or len(set(names)) != dimension:
+        raise InputError(f"coordinates must be {dimension} different name(s), as many as start has")
+    for name in names:
+        if name in parameters:
+            raise InputError(f"parameters: {name!r} is already the name of a coordinate")
+    return names
+
+
+def _names(coordinates: Sequence[str], parameters: Mapping[str, float]) -> dict[str, int]:
+    """The axis of each name. Those the user chose come first, and win."""
+    names = {name: axis for axis, name in enumerate(coordinates)}
+    for axis, usual in enumerate(_default_names(len(coordinates))):
+        for name in (usual, f"x{axis}"):
+            if name not in parameters:
+                names.setdefault(name, axis)
+    return names
+
+
+def _periodic(
+    periodic: Any, profiles: Sequence[Profile], coordinates: Sequence[str], names: Mapping[str, int]
+) -> dict[str, tuple[float, float]]:
+    if periodic is not None and not isinstance(periodic, Mapping):
+        raise InputError(
+            f'periodic must be a dict such as {{"x": (0, 360)}}, not {brief(periodic)}'
+        )
+    known_keys("periodic", periodic or {}, names)
+    periods: list[Period] = [None] * len(coordinates)
+    for name, ends in (periodic or {}).items():
+        if not _is_list(ends) or len(ends) != 2:
+            raise InputError(f"periodic[{name!r}] must be (low, high), not {brief(ends)}")
+        low, high = (number(f"periodic[{name!r}]", end) for end in ends)
+        if low >= high:
+            raise InputError(f"periodic[{name!r}] must have low < high, not {brief(ends)}")
+        periods[names[name]] = (low, high)
+    for profile in profiles:
+        for axis, own in enumerate(profile.periodic):
+            period = periods[axis] = periods[axis] or own
+            if own and period and abs(np.ptp(own) / np.ptp(period) - 1) > 1e-4:
+                raise InputError(f"periodic: {period} differs from the profile's period, {own}")
+    return {name: period for name, period in zip(coordinates, periods, strict=True) if period}
+
+
+class _Converter:
+    """Brings formulas and conditions, however they were given, to text."""
+
+    def __init__(self, coordinates: Sequence[str], parameters: Mapping[str, float]) -> None:
+        self.coordinates, self.parameters = coordinates, list(parameters)
+
+    def _text(self, argument: str, given: Any) -> Any:
+        """Text; a list of texts; or a function that cannot be traced."""
+        if isinstance(given, sympy.Basic) and not isinstance(given, sympy.Lambda):
+            return text_of(argument, given)
+        if not callable(given):
+            return given
+        try:
+            return trace(argument, given, self.coordinates, self.parameters)
+        except Untraceable as reason:
+            if argument in ("absorbing", "reflecting"):
+                raise InputError(
+                    f"{argument}: the function cannot be traced: {reason}; "
+                    'write the condition as text, such as "x <= 0 or x >= 1"'
+                ) from None
+            warn(
+                f"{argument}: the function cannot be traced, so it will run on the slow numpy "
+                f"back end: {reason}",
+                PerformanceWarning,
+            )
+            return given
+
+    def field(self, argument: str, given: Any) -> Given:
+        converted = self._text(argument, given)
+        if isinstance(converted, Profile) and argument == "force":
+            raise InputError("force cannot be a profile; give the profile as potential")
+        if isinstance(converted, str | Profile) or callable(converted):
+            return converted  # type: ignore[no-any-return]
+        if argument == "diffusion":
+            return positive(argument, converted)
+        return repr(number(f"{argument}, if it is no formula,", converted)).removesuffix(".0")
+
+    def force(self, given: Any) -> Any:
+        converted = self._text("force", given)
+        if callable(converted):
+            return converted
+        parts = converted if _is_list(converted) else [converted]
+        return tuple(self.field("force", part) for part in parts)
+
+    def diffusion(self, given: Any) -> Given | tuple[Given, ...]:
+        converted = self._text("diffusion", given)
+        if callable(converted):
+            return converted  # type: ignore[no-any-return]
+        if not _is_list(converted):
+            return self.field("diffusion", converted)
+        if len(converted) != len(self.coordinates):
+            raise InputError(
+                f"diffusion has {len(converted)} values, but start has {len(self.coordinates)} coordinate(s)"
+            )
+        return tuple(self.field("diffusion", part) for part in converted)
+
+    def condition(self, argument: str, given: Any) -> str:
+        converted = self._text(argument, given)
+        if not isinstance(converted, str):
+            raise InputError(f'{argument} must be a condition such as "x >= 1", not {brief(given)}')
+        return converted
+
+    def targets(self, given: Any) -> str | Mapping[str, str]:
+        if not isinstance(given, Mapping):
+            return self.condition("absorbing", given)
+        if not 1 <= len(given) <= MAX_TARGETS or not all(isinstance(name, str) for name in given):
+            raise InputError(f"absorbing must name from 1 to {MAX_TARGETS} targets, each by a text")
+        return MappingProxyType({k: self.condition("absorbing", v) for k, v in given.items()})

@@ -1,0 +1,194 @@
+"""The symbols and functions that formulas are made of.
+
+SymPy's own Abs, Min, Max and Piecewise are slow, and differentiate to deltas. These stand-ins do
+no reasoning, and differentiate piece by piece. No symbol carries a name that a user chose.
+"""
+
+from collections import defaultdict
+from collections.abc import Iterable, Sequence
+from functools import cache
+from typing import Any, TypeAlias
+
+import sympy
+
+Expr: TypeAlias = Any
+ZERO, ONE, HALF = sympy.S.Zero, sympy.S.One, sympy.S.Half
+
+
+@cache
+def symbols(stem: str, count: int) -> tuple[Expr, ...]:
+    return tuple(sympy.Symbol(f"{stem}{i}", real=True) for i in range(count))
+
+
+def constant(name: str) -> Expr:
+    """A positive number that is the same for all walkers and is filled in at run time."""
+    return sympy.Symbol(name, positive=True)
+
+
+def exact(value: float) -> Expr:
+    """A number. Whole ones become integers, so that 1 and 1.0 give the same formula."""
+    whole = float(value).is_integer() and abs(value) < 2**53
+    return sympy.Integer(int(value)) if whole else sympy.Float(value, precision=53)
+
+
+class Primitive(sympy.Function):  # type: ignore[misc]
+    """A function that both back ends know under the name `operation`."""
+
+    operation: str
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        return ZERO
+
+    def _eval_evalf(self, precision: int) -> None:
+        return None  # SymPy would look the class's name up in mpmath
+
+
+class Where(Primitive):
+    """Where(test, a, b) is a if test > 0, and b otherwise."""
+
+    operation = "where"
+
+    @classmethod
+    def eval(cls, test: Expr, positive: Expr, other: Expr) -> Expr:
+        if test.is_Number:
+            return positive if test.is_extended_positive else other
+        return positive if positive == other else None
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        test, positive, other = self.args
+        return Where(test, positive.diff(symbol), other.diff(symbol))
+
+
+class Sign(Primitive):
+    operation = "sign"
+
+
+class Floor(Primitive):
+    operation = "floor"
+
+
+class Magnitude(Primitive):
+    operation = "fabs"
+
+    @classmethod
+    def eval(cls, value: Expr) -> Expr:
+        return abs(value) if value.is_Number else None
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        return Sign(self.args[0]) * self.args[0].diff(symbol)
+
+
+class Extreme(Primitive):
+    """The least or the most of two values. At a tie its slope is the mean of theirs."""
+
+    sense: int
+
+    @classmethod
+    def eval(cls, first: Expr, second: Expr) -> Expr:
+        if first.is_Number and second.is_Number:
+            return first if cls.sense * (first - second) > 0 else second
+        return first if first == second else None
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        first, second = (argument.diff(symbol) for argument in self.args)
+        lead = self.sense * (self.args[0] - self.args[1])
+        return Where(lead, first, Where(-lead, second, (first + second) / 2))
+
+    @classmethod
+    def of(cls, values: Iterable[Expr]) -> Expr:
+        """Of any number of values, as a balanced tree."""
+        items = list(values)
+        middle = len(items) // 2
+        return cls(cls.of(items[:middle]), cls.of(items[middle:])) if middle else items[0]
+
+
+class Least(Extreme):
+    operation, sense = "least", -1
+
+
+class Most(Extreme):
+    operation, sense = "most", 1
+
+
+class Power(Primitive):
+    """A power whose exponent is no simple number. SymPy's n x**n / x would be NaN at zero."""
+
+    operation = "pow"
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        base, exponent = self.args
+        by_base = exponent * Power(base, exponent - 1) * base.diff(symbol)
+        return by_base + self * sympy.log(base) * exponent.diff(symbol)
+
+
+class Expm1(Primitive):
+    operation = "expm1"
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        return sympy.exp(self.args[0]) * self.args[0].diff(symbol)
+
+
+class Log1p(Primitive):
+    operation = "log1p"
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        return self.args[0].diff(symbol) / (1 + self.args[0])
+
+
+class Clip(Primitive):
+    """Clip(u, high) limits u to [0, high]. Its slope stays u's, so a table's force has no jump."""
+
+    operation = "clip"
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        return self.args[0].diff(symbol)
+
+
+class Lookup(Primitive):
+    """Lookup(offset, stride, i, stride, j, ...) reads the problem's table."""
+
+    operation = "lookup"
+
+
+class Search(Primitive):
+    """Search(offset, cells, x) is the interval of the table's knots that holds x."""
+
+    operation = "search"
+
+
+class Call(Primitive):
+    """Call(number, -1, *point) is a Python function, which only NumPy can run.
+
+    With an axis in place of -1 it is the slope, and with axis + dimension the second derivative.
+    """
+
+    operation = "call"
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        number, axis, *point = self.args
+        if axis >= 0:
+            if point[axis] != symbol:
+                raise NotImplementedError("a mixed derivative of an untraced function")
+            return Call(number, axis + len(point), *point)
+        return sympy.Add(*(Call(number, i, *point) * x.diff(symbol) for i, x in enumerate(point)))
+
+
+def gradient(expression: Expr, variables: Sequence[Expr]) -> list[Expr]:
+    """Term by term, so that a chain of n coordinates costs n derivatives and not n squared."""
+    wanted = set(variables)
+    factor, rest = expression.as_independent(*variables, as_Add=False)
+    terms: dict[Expr, list[Expr]] = defaultdict(list)
+    for term in sympy.Add.make_args(rest):
+        present = term.free_symbols & wanted
+        if len(present) > 2 and term is not rest:
+            ordered = [variable for variable in variables if variable in present]
+            slopes = zip(ordered, gradient(term, ordered), strict=True)
+        else:
+            slopes = zip(present, (term.diff(variable) for variable in present), strict=True)
+        for variable, slope in slopes:
+            terms[variable].append(slope)
+    return [factor * sympy.Add(*terms[variable]) for variable in variables]
+
+
+def depends_on(expression: Expr, variables: Iterable[Expr]) -> bool:
+    return not expression.free_symbols.isdisjoint(variables)

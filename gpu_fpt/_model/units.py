@@ -1,0 +1,21 @@
+"""Energy units."""
+
+from gpu_fpt._checks import one_of, positive
+
+# Exact in the SI of 2019; the calorie is the thermochemical one.
+_BOLTZMANN = 1.380649e-23
+_AVOGADRO = 6.02214076e23
+_JOULES = {
+    "kJ/mol": 1e3 / _AVOGADRO,
+    "kcal/mol": 4184 / _AVOGADRO,
+    "J": 1.0,
+    "eV": 1.602176634e-19,
+    "pN·nm": 1e-21,
+}
+_SPELLINGS = dict.fromkeys(["pN nm", "pN*nm", "pN.nm", "pN-nm", "pNnm", "pN⋅nm"], "pN·nm")
+
+
+def thermal_energy(temperature: float, unit: str) -> float:
+    """kT at `temperature` kelvin, in "kJ/mol", "kcal/mol", "J", "eV" or "pN·nm" ("pN nm")."""
+    unit = one_of("unit", _SPELLINGS.get(str(unit), unit), _JOULES)
+    return _BOLTZMANN * positive("temperature", temperature) / _JOULES[unit]
