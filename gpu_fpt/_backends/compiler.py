@@ -1,0 +1,157 @@
+"""Finds a C++ compiler, and keeps what it builds in a cache on disk."""
+
+import contextlib
+import ctypes
+import hashlib
+import importlib.util
+import os
+import platform
+import shlex
+import shutil
+import subprocess
+import sys
+import tempfile
+import threading
+from functools import cache
+from pathlib import Path
+
+from gpu_fpt._errors import BackendError
+
+CURE = 'install g++ or clang++, or pip install "gpu-fpt[compiler]"; CXX names a compiler'
+_FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=off", "-fno-math-errno", "-w"]
+_FLAGS += ["-fno-trapping-math", "-fno-exceptions", "-fno-rtti", "-fno-strict-aliasing"]
+_FLAGS += ["-shared", "-fPIC"]
+_DIGEST_BYTES = 32
+_loaded: dict[tuple[tuple[str, ...], str], ctypes.CDLL] = {}
+_lock = threading.Lock()
+
+Command = tuple[str, ...]
+
+
+@cache
+def _commands(cxx: str, search_path: str, extra: str) -> tuple[Command, ...]:
+    on_x86 = platform.machine().lower() in ("x86_64", "amd64")
+    native = ["-march=native", "-mprefer-vector-width=512"] if on_x86 else ["-mcpu=native"]
+    if cxx:
+        whole = shutil.which(cxx, path=search_path)
+        programs = [[whole] if whole else shlex.split(cxx, posix=os.name != "nt")]
+    else:
+        found = (shutil.which(name, path=search_path) for name in ("g++", "clang++", "c++"))
+        programs = [[path] for path in found if path]
+        if importlib.util.find_spec("ziglang"):
+            programs.append([sys.executable, "-m", "ziglang", "c++"])
+    commands = []
+    for program in programs:
+        # Zig would otherwise spend a minute building a C++ library that the kernels do not use.
+        is_zig = "ziglang" in program or Path(program[0]).stem == "zig"
+        bare = ["-nostdlib", "-ffreestanding"] if is_zig else []
+        bare += ["-Wl,-undefined,dynamic_lookup"] * (is_zig and sys.platform == "darwin")
+        commands.append((*program, *_FLAGS, *native, *bare, *shlex.split(extra)))
+    return tuple(commands)
+
+
+def commands() -> tuple[Command, ...]:
+    """The compilers to try, with their flags. If CXX is set, no other is tried."""
+    names = ("CXX", "PATH", "GPU_FPT_CXXFLAGS")
+    try:
+        return _commands(*(os.environ.get(name, "").strip() for name in names))
+    except ValueError as error:
+        raise BackendError(f"CXX or GPU_FPT_CXXFLAGS cannot be read: {error}") from None
+
+
+def _call(command: list[str], folder: str) -> str:
+    environment = dict(os.environ)
+    if "-nostdlib" in command:  # Zig has a cache of its own, and fails if it cannot write there
+        home = cache_folder() if os.access(cache_folder(), os.W_OK) else Path(folder)
+        for name in ("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"):
+            environment.setdefault(name, str(home / "zig"))
+    try:
+        done = subprocess.run(
+            command,
+            capture_output=True,
+            text=True,
+            errors="replace",
+            env=environment,
+            stdin=subprocess.DEVNULL,
+        )
+    except OSError as error:
+        raise BackendError(f"{command[0]} does not start: {error.strerror}") from None
+    if done.returncode:
+        lines = done.stderr.splitlines()
+        reason = next(
+            (line for line in lines if "error" in line), lines[0] if lines else "no message"
+        )
+        raise BackendError(f"{command[0]} failed with status {done.returncode}: {reason}")
+    return done.stdout
+
+
+@cache
+def _identity(command: Command) -> str:
+    """The compiler's predefined macros. They tell its version and every CPU feature it will use."""
+    with tempfile.TemporaryDirectory() as folder:
+        empty = Path(folder, "empty.cpp")
+        empty.touch()
+        macros = _call([*command, "-dM", "-E", str(empty)], folder)
+    return "\n".join(
+        [*command, platform.system(), *platform.libc_ver(), *sorted(macros.splitlines())]
+    )
+
+
+def cache_folder() -> Path:
+    home = os.environ.get("XDG_CACHE_HOME") or os.environ.get("LOCALAPPDATA")
+    usual = Path(home or os.path.expanduser("~/.cache"), "gpu-fpt")
+    return Path(os.environ.get("GPU_FPT_CACHE_DIR") or usual).absolute()
+
+
+def _load_cached(path: Path) -> ctypes.CDLL | None:
+    """A cached library ends with its own checksum, since loading a damaged one would crash."""
+    with contextlib.suppress(OSError):
+        content = path.read_bytes()
+        if hashlib.sha256(content[:-_DIGEST_BYTES]).digest() == content[-_DIGEST_BYTES:]:
+            return ctypes.CDLL(str(path))
+    return None
+
+
+def _store(path: Path, content: bytes) -> None:
+    """Renames a whole file into place, so that other processes see all of it or none."""
+    with contextlib.suppress(OSError):  # without a cache, the next process compiles again
+        path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        handle, partial = tempfile.mkstemp(dir=path.parent, suffix=".partial")
+        try:
+            with os.fdopen(handle, "wb") as file:
+                file.write(content + hashlib.sha256(content).digest())
+            os.replace(partial, path)
+        finally:
+            Path(partial).unlink(missing_ok=True)
+
+
+def _build(command: Command, source: str) -> ctypes.CDLL:
+    name = hashlib.sha256((_identity(command) + source).encode()).hexdigest()[:40] + ".so"
+    cached = cache_folder() / name
+    if library := _load_cached(cached):
+        return library
+    with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
+        text, built = Path(folder, "kernel.cpp"), Path(folder, name)
+        text.write_text(source, encoding="utf-8")
+        _call([*command, str(text), "-o", str(built)], folder)
+        try:
+            _store(cached, built.read_bytes())
+            return _load_cached(cached) or ctypes.CDLL(str(built))
+        except OSError as error:
+            raise BackendError(f"what {command[0]} built does not load: {error}") from None
+
+
+def load(source: str) -> ctypes.CDLL:
+    reasons = []
+    with _lock:
+        candidates = commands()
+        for command in candidates:
+            if (command, source) in _loaded:
+                return _loaded[command, source]
+        for command in candidates:
+            try:
+                return _loaded.setdefault((command, source), _build(command, source))
+            except BackendError as error:
+                reasons.append(str(error))
+    reason = "; ".join(reasons) or "no C++ compiler was found"
+    raise BackendError(f"the cpu back end cannot run: {reason}. To get it, {CURE}")

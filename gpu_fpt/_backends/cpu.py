@@ -1,0 +1,98 @@
+"""The back end for the CPU's vector units."""
+
+import contextlib
+import ctypes
+import math
+import os
+import threading
+from collections.abc import Callable
+from pathlib import Path
+
+import numpy as np
+
+from gpu_fpt._backends import compiler
+from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
+from gpu_fpt._backends.source import constants, constants_by_pointer, source
+from gpu_fpt._backends.summary import COUNTERS, Summary
+from gpu_fpt._checks import Array
+from gpu_fpt._methods.base import Plan
+
+_SLICE = 4096
+
+
+def usable_cores() -> int:
+    """The cores that this process may use, under its affinity and its container's quota."""
+    affinity = getattr(os, "sched_getaffinity", None)
+    cores = len(affinity(0)) if affinity else os.cpu_count() or 1
+    with contextlib.suppress(OSError, ValueError):
+        quota, period = Path("/sys/fs/cgroup/cpu.max").read_text().split()
+        cores = min(cores, math.ceil(int(quota) / int(period)))
+    return cores
+
+
+def _pointer(array: Array | None) -> ctypes.c_void_p:
+    return ctypes.c_void_p(None if array is None else array.ctypes.data)
+
+
+def _on_threads(count: int, work: Callable[[int], None]) -> None:
+    """ctypes releases the GIL. Threads are made anew, since a pool would not survive a fork."""
+    helpers = [threading.Thread(target=work, args=(i,), daemon=True) for i in range(1, count)]
+    for helper in helpers:
+        helper.start()
+    work(0)
+    for helper in helpers:
+        helper.join()
+
+
+class CpuEngine:
+    def __init__(self, plan: Plan, threads: int | None) -> None:
+        self.plan, self.threads = plan, threads or usable_cores()
+        self.library = compiler.load(source(plan, "cpu_driver.cpp"))
+        self.library.fpt_walk.restype = self.library.fpt_summarise.restype = None
+        self.lanes = int(self.library.fpt_lanes())
+        self.smallest = 32 * self.lanes * self.threads
+        self.largest = min(max(self.threads << 18, 1 << 21), 1 << 23)
+        self.values = constants(plan)
+        address = np.array([self.values.ctypes.data], np.uintp)
+        self.constants = address if constants_by_pointer(plan) else self.values
+        self.table, self.starts = (
+            np.ascontiguousarray(a, plan.dtype) for a in (plan.table, plan.starts)
+        )
+
+    def run(self, request: Request, watch: Watch) -> Batch:
+        count, system = request.count, self.plan.system
+        times, outcomes = np.empty(count), np.empty(count, np.int16)
+        exits = np.empty((count, system.dimension)) if request.keep_exits else None
+        threads = min(self.threads, -(-count // self.lanes))
+        # Large claims keep threads off each other's cache lines; small ones even out the end.
+        claim = self.lanes * min(max(count // (threads * self.lanes * 256), 1), 16)
+        run = request.packed(self.plan)
+        arrays = (
+            self.constants,
+            run,
+            self.table,
+            self.starts,
+            times,
+            outcomes,
+            exits,
+            watch.counters,
+        )
+        arguments = (*map(_pointer, arrays), ctypes.byref(watch.stop), ctypes.c_uint64(claim))
+        _on_threads(threads, lambda _: self.library.fpt_walk(*arguments))
+        watch.check()
+
+        slices = -(-count // _SLICE)
+        threads = min(threads, -(-slices // 16))
+        moments = np.empty((slices, len(system.target_names), 3))
+        histograms = np.zeros((threads, COUNTERS), np.uint32)
+
+        def summarise(thread: int) -> None:
+            sizes = (count, _SLICE, slices * thread // threads, slices * (thread + 1) // threads)
+            self.library.fpt_summarise(
+                _pointer(times), _pointer(outcomes), *map(ctypes.c_uint64, sizes),
+                _pointer(moments), _pointer(histograms[thread]),
+            )  # fmt: skip
+
+        _on_threads(threads, summarise)
+        summary = Summary.of_parts(moments, histograms.sum(axis=0), int(watch.counters[STEPS]))
+        return Batch(summary, *((times, outcomes) if request.keep_times else (None, None)), exits)

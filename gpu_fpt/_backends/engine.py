@@ -1,0 +1,82 @@
+"""The protocol of a back end: run walkers [first, first + count) with this seed."""
+
+import ctypes
+import math
+from dataclasses import dataclass, field
+from typing import Protocol
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._backends.summary import Summary
+from gpu_fpt._methods.base import Plan
+
+# `Run` and `Counter` of kernels/run.h.
+RUN = np.dtype(
+    [
+        (name, np.uint64)
+        for name in ("seed", "first", "count", "start_count", "step_limit", "limit_is_time")
+    ]
+    + [("max_time", np.float64), ("time_unit", np.float64)]
+)
+CLAIMED, FINISHED, STEPS, OVERRUN = range(4)
+
+
+class Overrun(Exception):
+    """A walker reached max_steps."""
+
+
+class Stopped(Exception):
+    """The run was told to stop."""
+
+
+@dataclass(frozen=True)
+class Request:
+    seed: int
+    first: int
+    count: int
+    max_steps: int
+    max_time: float = math.inf
+    keep_times: bool = False
+    keep_exits: bool = False
+
+    def limits(self, plan: Plan) -> tuple[int, bool, float]:
+        """The step limit, whether it stands for max_time, and max_time with room for rounding."""
+        steps = self.max_time / plan.time_unit * (1 - 1e-14)
+        is_time = plan.fixed_step and steps <= self.max_steps
+        return math.ceil(steps) if is_time else self.max_steps, is_time, self.max_time * (1 + 1e-14)
+
+    def packed(self, plan: Plan) -> Array:
+        fields = (self.seed, self.first, self.count, len(plan.starts), *self.limits(plan))
+        return np.array([(*fields, plan.time_unit)], RUN)
+
+
+@dataclass(frozen=True)
+class Batch:
+    summary: Summary
+    times: Array | None = None
+    outcomes: Array | None = None
+    exits: Array | None = None
+
+
+@dataclass
+class Watch:
+    """Shared between a running request and the thread that waits for it."""
+
+    stop: ctypes.c_int = field(default_factory=ctypes.c_int)
+    counters: Array = field(default_factory=lambda: np.zeros(4, np.uint64))
+
+    def check(self) -> None:
+        if self.stop.value:
+            raise Stopped
+        if self.counters[OVERRUN]:
+            raise Overrun
+
+
+class Engine(Protocol):
+    """A plan made ready on one back end. It runs one request at a time."""
+
+    smallest: int  # requests for fewer walkers than this waste much of the hardware
+    largest: int
+
+    def run(self, request: Request, watch: Watch) -> Batch: ...

@@ -1,0 +1,75 @@
+"""Chooses between single and double precision."""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._methods.base import Method, Plan
+from gpu_fpt._model.survey import survey
+from gpu_fpt._model.system import System
+
+DTYPES: dict[str, Any] = {"single": np.float32, "double": np.float64}
+# Rounding as a share of a step or of a formula's size: what "auto" accepts, and what anyone may.
+_SAFE, _TOLERABLE = 1e-3, 2e-2
+
+
+def _position_rounding(plan: Plan) -> float:
+    system = plan.system
+    starts = system.starts[:: len(system.starts) // 256 + 1].T
+    gap = float(np.median(system.region_distances(starts)[:-1].min(axis=0)))
+    resolution = min(plan.resolution, gap) if gap > 0 else plan.resolution
+    return float(np.finfo(plan.dtype).eps) * survey(system).extent / resolution
+
+
+def _formula_rounding(plan: Plan) -> float:
+    if not (1e-13 < plan.resolution < 1e13 and survey(plan.system).extent < 1e13):
+        return np.inf
+    visited = survey(plan.system).visited
+    points = plan.system.wrap(visited[:, :: visited.shape[1] // 100 + 1]).astype(np.float32)
+    worst = 0.0
+    for name in plan.sensitive:
+        routine = plan.routines[name]
+        inputs = [points] * len(routine.input_sizes)
+        rough = plan.bind(name).with_margin(*inputs)
+        fine = plan.system.bind(routine, np.float64, plan.values)(
+            *(a.astype(float) for a in inputs)
+        )
+        sizes = np.where(np.isfinite(fine), np.abs(fine), 0).max(axis=1, keepdims=True)
+        errors = np.where(np.isfinite(fine) & (sizes > 0), np.abs(rough - fine) / sizes, 0)
+        # Not the very largest: a point on a kink may round to either side.
+        errors = np.sort(np.nan_to_num(errors, nan=np.inf), axis=1)
+        worst = max(worst, float(errors[:, int(0.9 * points.shape[1])].max()))
+    return worst
+
+
+def plan_for(system: System, method: Method, precision: str) -> Plan:
+    """`precision` is "single", "double" or "auto"."""
+    if precision != "double":
+        plan = method._plan(system, np.float32)
+        limit = _SAFE if precision == "auto" else _TOLERABLE
+        with np.errstate(all="ignore"):
+            if system.functions and plan.routines:
+                fault = "a function that is not traced needs finite differences"
+            elif _position_rounding(plan) > limit:
+                fault = "its steps are too small beside its coordinates"
+            elif _formula_rounding(plan) > limit:
+                fault = "its formulas underflow, overflow or cancel"
+            else:
+                return plan
+        if precision == "single":
+            raise NoAnswerError(
+                f"single precision would spoil this problem: {fault}; "
+                'use precision="auto", or units in which lengths and energies are near 1'
+            )
+    plan = method._plan(system, np.float64)
+    if _position_rounding(plan) > _TOLERABLE:
+        raise NoAnswerError(
+            "even double precision cannot resolve such steps so far from the origin; "
+            "shift the coordinates, or take larger steps"
+        )
+    return plan
+
+
+def precision_of(plan: Plan) -> str:
+    return "single" if plan.dtype == np.float32 else "double"

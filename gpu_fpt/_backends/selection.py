@@ -1,0 +1,43 @@
+"""Chooses a back end and makes its engines."""
+
+from collections.abc import Sequence
+
+from gpu_fpt._backends import cuda
+from gpu_fpt._backends.cpu import CpuEngine
+from gpu_fpt._backends.engine import Engine
+from gpu_fpt._backends.numpy_engine import NumpyEngine
+from gpu_fpt._errors import BackendError, PerformanceWarning, warn
+from gpu_fpt._methods.base import Plan
+
+BACKENDS = ("cuda", "cpu", "numpy")
+Devices = Sequence[int] | str | None
+
+
+def _engines(plan: Plan, backend: str, threads: int | None, devices: Devices) -> list[Engine]:
+    if backend == "numpy":
+        return [NumpyEngine(plan)]
+    if backend == "cpu":
+        return [CpuEngine(plan, threads)]
+    if devices is None:
+        return [cuda.CudaEngine(plan, None)]
+    numbers = range(cuda.device_count()) if isinstance(devices, str) else devices
+    return [cuda.CudaEngine(plan, number) for number in numbers]
+
+
+def make_engines(
+    plan: Plan, backend: str, threads: int | None = None, devices: Devices = None
+) -> tuple[str, list[Engine]]:
+    """The name of the back end, and its engines: one, or one a GPU."""
+    if backend != "auto":
+        return backend, _engines(plan, backend, threads, devices)
+    if not (plan.system.functions and plan.routines):
+        try:
+            return "cuda", _engines(plan, "cuda", threads, devices)
+        except BackendError as error:
+            if cuda.gpu_is_present():
+                warn(f"there is a GPU, but {error}", PerformanceWarning)
+        try:
+            return "cpu", _engines(plan, "cpu", threads, devices)
+        except BackendError as error:
+            warn(f"running on the slow numpy back end, because {error}", PerformanceWarning)
+    return "numpy", _engines(plan, "numpy", threads, devices)

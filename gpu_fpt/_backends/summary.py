@@ -1,0 +1,105 @@
+"""Mergeable statistics of passage times. kernels/summary.h makes the same from raw times."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._methods.base import DIVERGED, UNFINISHED
+
+# A time's bin is the leading bits of its double: 128 bins an octave, from 2**-160 to 2**96.
+_SHIFT, _FIRST_BIN, BINS = 45, (1023 - 160) << 7, 256 << 7
+COUNTERS = BINS + 2  # the unfinished and the diverged follow the bins
+
+
+def bin_edges(bins: Array) -> Array:
+    """The lower edge of each bin."""
+    return ((bins.astype(np.int64) + _FIRST_BIN) << _SHIFT).view(np.float64)
+
+
+def pool(counts: Array, means: Array, squares: Array) -> tuple[Array, Array, Array]:
+    """Joins groups along the first axis, without the cancellation of raw second moments."""
+    total = counts.sum(axis=0)
+    mean = (counts / np.maximum(total, 1) * means).sum(axis=0)
+    return total, mean, (squares + counts * (means - mean) ** 2).sum(axis=0)
+
+
+def moments_of(times: Array, outcomes: Array, targets: int) -> Array:
+    """Count, mean and sum of squared deviations, one row a target."""
+    moments = np.zeros((targets, 3))
+    for target in range(targets):
+        hits = outcomes == target
+        own = times if hits.all() else times[hits]
+        if own.size:
+            deviations = own - (mean := own.mean())
+            moments[target] = own.size, mean, np.square(deviations, out=deviations).sum()
+    return moments
+
+
+@dataclass(frozen=True, eq=False)
+class Summary:
+    counts: Array  # these three have one entry a target
+    means: Array
+    squares: Array  # sums of squared deviations from the mean
+    first_bin: int
+    histogram: Array  # of all absorbed walkers, from `first_bin` on
+    unfinished: int
+    diverged: int
+    steps: int
+
+    @classmethod
+    def empty(cls, targets: int) -> "Summary":
+        return cls.of_parts(np.zeros((1, targets, 3)), np.zeros(COUNTERS, np.uint32), 0)
+
+    @classmethod
+    def of_parts(cls, moments: Array, counters: Array, steps: int) -> "Summary":
+        """From the kernel's moments, (part, target, 3), and its histogram."""
+        counts, means, squares = pool(*np.moveaxis(moments, -1, 0))
+        used = np.flatnonzero(counters[:BINS] != 0)
+        low, high = (int(used[0]), int(used[-1]) + 1) if used.size else (0, 0)
+        histogram, (unfinished, diverged) = (
+            counters[low:high].astype(np.int64),
+            counters[BINS:].tolist(),
+        )
+        return cls(
+            counts.astype(np.int64), means, squares, low, histogram, unfinished, diverged, steps
+        )
+
+    @classmethod
+    def of_times(cls, times: Array, outcomes: Array, targets: int, steps: int) -> "Summary":
+        bins = np.clip((times.view(np.int64) >> _SHIFT) - _FIRST_BIN, 0, BINS - 1)
+        bins[outcomes == UNFINISHED], bins[outcomes == DIVERGED] = BINS, BINS + 1
+        counters = np.bincount(bins, minlength=COUNTERS)
+        return cls.of_parts(moments_of(times, outcomes, targets)[None], counters, steps)
+
+    @property
+    def absorbed(self) -> int:
+        return int(self.counts.sum())
+
+    @property
+    def walkers(self) -> int:
+        return self.absorbed + self.unfinished + self.diverged
+
+    def mean_and_squares(self) -> tuple[float, float]:
+        _, mean, squares = pool(self.counts, self.means, self.squares)
+        return float(mean), float(squares)
+
+    def __add__(self, other: "Summary") -> "Summary":
+        both = (self, other)
+        counts, means, squares = pool(
+            *(
+                np.array([getattr(part, name) for part in both])
+                for name in ("counts", "means", "squares")
+            )
+        )
+        filled = [part for part in both if part.histogram.size]
+        low = min((part.first_bin for part in filled), default=0)
+        high = max((part.first_bin + part.histogram.size for part in filled), default=0)
+        histogram = np.zeros(high - low, np.int64)
+        for part in filled:
+            histogram[part.first_bin - low :][: part.histogram.size] += part.histogram
+        totals = (
+            getattr(self, name) + getattr(other, name)
+            for name in ("unfinished", "diverged", "steps")
+        )
+        return Summary(counts, means, squares, low, histogram, *totals)

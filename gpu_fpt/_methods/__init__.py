@@ -1,0 +1,1 @@
+"""The walkers: their settings, their formulas and their NumPy steps."""

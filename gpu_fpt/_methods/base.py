@@ -1,0 +1,133 @@
+"""What a method hands to the back ends."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple, Protocol
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import InputError
+from gpu_fpt._methods.streams import Streams
+from gpu_fpt._model.routine import Evaluator, Routine
+from gpu_fpt._model.survey import survey
+from gpu_fpt._model.symbolic import Expr
+from gpu_fpt._model.system import System
+
+UNFINISHED, DIVERGED = -1, -2  # an outcome >= 0 is the number of a target
+
+
+@dataclass
+class Crowd:
+    """The walkers of the NumPy back end, one a column: `Walker` and `Memory` in the kernels."""
+
+    x: Array
+    memory: Array
+    clock: Array  # always in double precision
+    streams: Streams
+
+    def subset(self, walkers: Array | slice) -> "Crowd":
+        x, memory = (np.ascontiguousarray(a[:, walkers]) for a in (self.x, self.memory))
+        return Crowd(x, memory, self.clock[walkers], self.streams.subset(walkers))
+
+    @staticmethod
+    def join(crowds: Sequence["Crowd"]) -> "Crowd":
+        if len(crowds) == 1:
+            return crowds[0]
+        fields = zip(*((c.x, c.memory, c.clock, *c.streams.state) for c in crowds), strict=True)
+        x, memory, clock, *state = (np.concatenate(parts, axis=-1) for parts in fields)
+        return Crowd(x, memory, clock, Streams(state, x.dtype))
+
+
+class Ended(NamedTuple):
+    walkers: Array
+    outcomes: Array
+    exits: Array
+
+
+class Stepper(Protocol):
+    def step(self, crowd: Crowd, phase: int) -> Ended | None: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """A method applied to a problem. Only `header`, `flags` and `routines` shape the source."""
+
+    system: System
+    dtype: Any
+    header: str
+    flags: Mapping[str, int]  # compile-time integers
+    routines: Mapping[str, Routine]
+    settings: Mapping[str, float]  # run-time numbers: `k.c[NAME]` in the header
+    values: Mapping[Expr, float]  # of the symbols in the routines
+    table: Array
+    starts: Array
+    stepper: Callable[["Plan"], Stepper]
+    time_unit: float  # of the walkers' clocks
+    resolution: float  # the shortest length that positions must resolve
+    sensitive: tuple[str, ...] = ()  # routines of position that single precision must get right
+    fixed_step: bool = False  # every step lasts one time unit
+    phases: int = 1
+    memory_rows: int = 0
+    evaluations_per_step: int = 1
+    setup_evaluations: int = 0
+
+    def bind(self, name: str) -> Evaluator:
+        return self.system.bind(self.routines[name], self.dtype, self.values)
+
+
+class Method(ABC):
+    """A way to sample passage times: a frozen dataclass of settings that can make a plan."""
+
+    name: ClassVar[str]
+
+    @property
+    @abstractmethod
+    def order(self) -> float:
+        """The power of `step` with which the bias falls on smooth problems; inf if it has none."""
+
+    @property
+    @abstractmethod
+    def step(self) -> float | None:
+        """The setting that controls the bias."""
+
+    @property
+    def mean_only(self) -> bool:
+        """Whether only the mean of the times is right, and not their distribution."""
+        return False
+
+    @abstractmethod
+    def _plan(self, system: System, dtype: Any) -> Plan: ...
+
+    def _settings(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)  # type: ignore[call-overload, no-any-return]
+
+    def _store(self, **checked: Any) -> None:
+        self.__dict__.update(checked)
+
+
+def far_limit(dtype: Any) -> float:
+    """A walker beyond this has diverged. Its square is still finite."""
+    return 1e18 if np.dtype(dtype) == np.float32 else 1e150
+
+
+def rounding(system: System, dtype: Any) -> float:
+    """How far rounding may move a position, or the place where a level vanishes."""
+    return 8 * float(np.finfo(dtype).eps) * survey(system).extent
+
+
+def refuse_jumps(system: System) -> None:
+    if (point := survey(system).jump) is not None:
+        raise InputError(
+            f"the potential or diffusion jumps at {system.describe(point)}, and this method feels "
+            'only slopes; smooth the jump, or in 1-D use solve or Lattice(rates="exact")'
+        )
+
+
+def conclude(target: Array, lost: Array, x: Array) -> Ended | None:
+    walkers = np.flatnonzero((target >= 0) | lost)
+    if not walkers.size:
+        return None
+    return Ended(walkers, np.where(lost[walkers], DIVERGED, target[walkers]), x[:, walkers])

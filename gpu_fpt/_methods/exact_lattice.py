@@ -1,0 +1,115 @@
+"""The 1-D lattice with exact rates. The kernel is kernels/exact_lattice.h.
+
+The mean obeys T(s) = τ(s) + Σ φ(s → s') T(s'), so it is exact if each site has its true mean exit
+time τ and splitting probabilities φ. Both come from quadrature between the site's neighbours.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import InputError, NoAnswerError
+from gpu_fpt._methods.base import Crowd, Ended, Plan, conclude
+from gpu_fpt._model.crossing import WALL
+from gpu_fpt._model.line import Panels, Stretch, stretches
+from gpu_fpt._model.system import System
+
+LIFETIME, RARE_CHANCE, RARE_ROW, COMMON_ROW, TARGET, POSITION = range(6)
+_MOST_SITES = 300_000
+
+
+def _rows(system: System, stretch: Stretch, spacing: float, first: int) -> tuple[Array, Array, int]:
+    """The table's rows from `first` on, the row of each start, and the quadrature's cost.
+
+    The rows are the low end, the sites, the high end, then the starts that are on no site.
+    """
+    low, high, origin = stretch.low.position, stretch.high.position, stretch.starts[0]
+    if (high - low) / spacing > _MOST_SITES:
+        raise InputError(
+            f'rates="exact" tabulates at most {_MOST_SITES:,} sites, and walkers range over '
+            f"[{low:.4g}, {high:.4g}]; take a larger spacing, which costs no accuracy"
+        )
+    margin = 1e-9 + 1e-15 * abs(origin) / spacing
+    count = np.arange(
+        np.ceil((low - origin) / spacing + margin), np.floor((high - origin) / spacing - margin) + 1
+    )
+    nodes = np.r_[low, origin + spacing * count, high]
+    on_site = np.isin(stretch.starts, nodes[1:-1])
+    points = np.r_[nodes, stretch.starts[~on_site]]
+    panels = Panels(system, points)
+    closed = (stretch.low.target == WALL, stretch.high.target == WALL)
+
+    table = np.zeros((len(points), 6))
+    table[:, TARGET], table[:, POSITION] = -1, system.wrap(points[None])[0]
+    table[[0, len(nodes) - 1], TARGET] = np.maximum([stretch.low.target, stretch.high.target], -1)
+    # Every other site stops the walk, so that the sites between see both their neighbours.
+    for parity in (0, 1):
+        stops = np.unique(np.r_[0, 1 + parity : len(nodes) : 2, len(nodes) - 1])
+        rows = np.r_[2 - parity : len(nodes) - 1 : 2, len(nodes) : len(points) * parity]
+        time, down, up = (panels.at(a, points[rows]) for a in panels.exits(nodes[stops], closed))
+        above = np.clip(np.searchsorted(nodes[stops], points[rows]), 1, len(stops) - 1)
+        neighbours = first + stops[above - 1], first + stops[above]
+        with np.errstate(over="ignore"):
+            table[rows, LIFETIME] = np.exp(time)
+        table[rows, RARE_CHANCE] = np.minimum(down, up)
+        table[rows, RARE_ROW] = np.where(down < up, *neighbours)
+        table[rows, COMMON_ROW] = np.where(down < up, *neighbours[::-1])
+    start_rows = np.searchsorted(nodes, stretch.starts)
+    start_rows[~on_site] = np.arange(len(nodes), len(points))
+    return table, first + start_rows, panels.x.size
+
+
+def exact_plan(system: System, dtype: Any, spacing: float, sampled_clock: bool) -> Plan:
+    if system.dimension != 1:
+        raise InputError(f'rates="exact" works in one dimension only, not in {system.dimension}')
+    tables: list[Array] = []
+    starts, evaluations = np.zeros_like(system.starts), 0
+    for stretch in stretches(system):
+        rows, starts[stretch.rows, 0], cost = _rows(system, stretch, spacing, sum(map(len, tables)))
+        tables.append(rows)
+        evaluations += cost
+    table = np.concatenate(tables)
+    time_unit = float(table[starts[:, 0].astype(int), LIFETIME].max())
+    if not np.isfinite(table).all() or len(table) >= 2**24:
+        raise NoAnswerError('rates="exact" cannot tabulate this problem; use solve')
+    table[:, LIFETIME] = np.minimum(table[:, LIFETIME] / time_unit, 1e30)
+    # A hop that is rarer than the random numbers can express would bias the mean unseen.
+    inner = table[(table[:, RARE_CHANCE] > 0) & (table[:, RARE_CHANCE] < 1e-6)]
+    rare_rows = table[inner[:, RARE_ROW].astype(int)]
+    if (inner[:, RARE_CHANCE] * rare_rows[:, LIFETIME] > 1e-3).any():
+        raise InputError(
+            "spacing is so coarse that a hop rarer than one in a million carries part of the mean; "
+            "take a smaller one, or use solve"
+        )
+    return Plan(
+        system=system,
+        dtype=dtype,
+        header="exact_lattice.h",
+        flags={"SAMPLED_CLOCK": sampled_clock},
+        routines={},
+        settings={},
+        values={},
+        table=table.ravel(),
+        starts=starts,
+        stepper=_Stepper,
+        time_unit=time_unit,
+        resolution=spacing,
+        evaluations_per_step=0,
+        setup_evaluations=evaluations,
+    )
+
+
+class _Stepper:
+    def __init__(self, plan: Plan) -> None:
+        self.columns = np.ascontiguousarray(plan.table.reshape(-1, 6).T, plan.dtype)
+        self.sampled_clock = plan.flags["SAMPLED_CLOCK"]
+
+    def step(self, crowd: Crowd, phase: int) -> Ended | None:
+        lifetime, chance, rare, common = self.columns[:TARGET].take(
+            crowd.x[0].astype(np.intp), axis=1
+        )
+        crowd.x = np.where(crowd.streams.uniform() < chance, rare, common)[None]
+        crowd.clock += crowd.streams.exponential() * lifetime if self.sampled_clock else lifetime
+        target, position = self.columns[TARGET:].take(crowd.x[0].astype(np.intp), axis=1)
+        return conclude(target, np.zeros(len(target), bool), position[None])

@@ -1,0 +1,252 @@
+"""Adib's lattice walker. The kernel is kernels/lattice.h."""
+
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import sympy
+
+from gpu_fpt._checks import Array, one_of, positive
+from gpu_fpt._errors import InputError
+from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, refuse_jumps, rounding
+from gpu_fpt._methods.exact_lattice import exact_plan
+from gpu_fpt._model.crossing import OPEN, WALL, cut
+from gpu_fpt._model.equations import Equations
+from gpu_fpt._model.routine import Routine
+from gpu_fpt._model.symbolic import HALF, Expr, Floor, constant, symbols
+from gpu_fpt._model.system import System
+
+_SPACING, _UNIT = constant("spacing"), constant("time_unit")
+
+
+@dataclass(frozen=True)
+class Lattice(Method):
+    """Hops between the sites of a lattice through the start, in continuous time.
+
+    Args:
+        spacing: The distance between sites. On a periodic axis, the nearest that divides the period.
+        rates: "adib" takes the potential as linear around each site. "exact", in 1-D, integrates
+            it, which makes the mean exact at any spacing.
+        clock: "sampled" draws each lifetime. "mean" adds its mean, which is a little faster.
+    """
+
+    spacing: float
+    rates: str = "adib"
+    clock: str = "sampled"
+    name: ClassVar[str] = "lattice"
+
+    def __post_init__(self) -> None:
+        one_of("rates", self.rates, ["adib", "exact"])
+        one_of("clock", self.clock, ["sampled", "mean"])
+        self._store(spacing=positive("spacing", self.spacing))
+
+    @property
+    def order(self) -> float:
+        return math.inf if self.rates == "exact" else 2.0
+
+    @property
+    def step(self) -> float:
+        return self.spacing
+
+    @property
+    def mean_only(self) -> bool:
+        return self.rates == "exact" or self.clock == "mean"
+
+    def _spacings(self, system: System) -> Array:
+        lengths = [period[1] - period[0] if period else None for period in system.periods]
+        spacings = np.array(
+            [L / max(round(L / self.spacing), 1) if L else self.spacing for L in lengths]
+        )
+        longest = system.longest_step
+        if system.equations.blueprint.masks:
+            longest = min(longest, 2 * system.bin_width)
+        if spacings.max() > longest * (1 + 1e-9):
+            raise InputError(
+                f"spacing must be at most {longest:.4g} here, or a hop could pass unseen through "
+                "forbidden bins or round a periodic axis"
+            )
+        return spacings
+
+    def _plan(self, system: System, dtype: Any) -> Plan:
+        if self.rates == "exact":
+            return exact_plan(system, dtype, self.spacing, self.clock == "sampled")
+        refuse_jumps(system)
+        equations, spacings = system.equations, self._spacings(system)
+        time_unit = self.spacing**2 / float(system.diffusivity(system.starts[:1].T).max())
+        shared = ("levels", "steepness", "regions", "clearance", "wall_faces", "aligned_faces")
+        own = (_spacings, _position, _tilt_and_pace, _rewind)
+        routines = {name: equations.standard(name) for name in shared}
+        for build in own:
+            name = build.__name__[1:]
+            routines[name] = equations.routine(name, lambda build=build: build(equations))  # type: ignore[misc]
+        values = {**system.values, _SPACING: self.spacing, _UNIT: time_unit}
+        values |= dict(zip(_spacing_symbols(equations), spacings.tolist(), strict=True))
+        return Plan(
+            system=system,
+            dtype=dtype,
+            header="lattice.h",
+            flags={
+                "SAMPLED_CLOCK": self.clock == "sampled",
+                "WALLS": bool(system.geometry.wall_faces),
+                "VARYING_DIFFUSION": equations.varying_diffusion,
+            },
+            routines=routines,
+            settings={
+                "ON_SITES": _faces_lie_on_sites(system, spacings),
+                "TOLERANCE": max(rounding(system, dtype) / spacings.min(), 1e-9),
+                "REACH": 1.05 * spacings.max(),
+                "HALF_SPACING": spacings.min() / 2,
+            },
+            values=values,
+            table=system.table,
+            starts=system.starts,
+            stepper=Hopper,
+            time_unit=time_unit,
+            resolution=self.spacing,
+            sensitive=("tilt_and_pace", "levels", "steepness"),
+            memory_rows=system.dimension,
+        )
+
+
+def _faces_lie_on_sites(system: System, spacings: Array) -> bool:
+    axes = [face.shape.axis for face in system.geometry.faces]
+    if system.geometry.wall_faces or None in axes:
+        return False
+    starts = system.starts.T
+    hops = system.evaluate("distances", starts, starts) / spacings[np.array(axes), None]
+    tolerance = max(rounding(system, np.float64) / spacings.min(), 1e-9)
+    clear = system.evaluate("clearance", starts)[:-1].min() > spacings.min() / 2
+    return bool(clear and np.abs(hops - np.round(hops)).max() <= tolerance)
+
+
+def _spacing_symbols(equations: Equations) -> list[Expr]:
+    periods = equations.blueprint.periods
+    return [
+        constant(f"spacing{axis}") if period else _SPACING for axis, period in enumerate(periods)
+    ]
+
+
+def _spacings(equations: Equations) -> Routine:
+    return Routine([], _spacing_symbols(equations))
+
+
+def _position(equations: Equations) -> Routine:
+    origin, site = (symbols(stem, equations.dimension) for stem in ("origin", "site"))
+    point = [o + s * h for o, s, h in zip(origin, site, _spacing_symbols(equations), strict=True)]
+    return Routine([origin, site], equations.wrapped(point))
+
+
+def _tilt_and_pace(equations: Equations) -> Routine:
+    """For each axis the rise over one spacing, in kT; then for each axis D / spacing²."""
+    spacings, diffusion = _spacing_symbols(equations), equations.diffusion
+    # The drift ∇D acts as a potential -ln D.
+    pulls = [
+        f + equations.diffusion_slopes[i][i] / diffusion[i] for i, f in enumerate(equations.force)
+    ]
+    tilts = [-h * pull for h, pull in zip(spacings, pulls, strict=True)]
+    paces = [_UNIT * part / h**2 for h, part in zip(spacings, diffusion, strict=True)]
+    return Routine([equations.x], tilts + paces)
+
+
+def _rewind(equations: Equations) -> Routine:
+    """The change of site for a hop. A walker that has gone round an axis is set back one turn."""
+    site, hop = (symbols(stem, equations.dimension) for stem in ("site", "hop"))
+    changes = list(hop)
+    for axis, period in enumerate(equations.blueprint.periods):
+        if period:
+            count = Floor(
+                sympy.Float(period[1] - period[0]) / _spacing_symbols(equations)[axis] + HALF
+            )
+            changes[axis] -= count * Floor((site[axis] + hop[axis] + HALF) / count)
+    return Routine([site, hop], changes)
+
+
+def bernoulli(z: Array) -> Array:
+    """z / (e^z - 1), for any z."""
+    size = np.clip(np.abs(z), 1e-20, 80 if z.dtype == np.float32 else 700)
+    return np.asarray(size / np.expm1(size) + np.maximum(-z, 0))
+
+
+class Links(NamedTuple):
+    """One row a link (down and up the first axis, then the next) and one column a site."""
+
+    rates: Array
+    arms: Array | None  # None if no link is cut
+    ends: Array | None
+
+
+class Hopper:
+    def __init__(self, plan: Plan) -> None:
+        self.system, self.flags, self.settings = plan.system, plan.flags, plan.settings
+        self.position, self.rewind = plan.bind("position"), plan.bind("rewind")
+        self.tilt_and_pace, self.clearance = plan.bind("tilt_and_pace"), plan.bind("clearance")
+        self.spacings = plan.bind("spacings")()[:, 0]
+
+    def links(self, x: Array) -> Links:
+        """Rates are in the plan's unit of time, and NaN where D is not positive."""
+        tilt, pace = np.split(self.tilt_and_pace(x), 2)
+        if self.flags["VARYING_DIFFUSION"]:
+            pace = np.where(pace > 0, pace, np.nan)
+        uphill = bernoulli(np.abs(tilt))
+        rates = np.empty((2 * len(x), x.shape[1]), x.dtype)
+        rates[0::2], rates[1::2] = (
+            pace * (uphill + np.maximum(tilt, 0)),
+            pace * (uphill + np.maximum(-tilt, 0)),
+        )
+        clearance = self.clearance(x)[: None if self.flags["WALLS"] else -1]
+        near = np.flatnonzero(clearance.min(axis=0) < self.settings["REACH"])
+        if not near.size:
+            return Links(rates, None, None)
+
+        strides = np.kron(np.diag(self.spacings), [-1, 1]).astype(x.dtype)
+        found = cut(
+            self.system,
+            np.tile(x[:, near], len(rates)),
+            np.repeat(strides, len(near), axis=1),
+            self.settings["TOLERANCE"],
+        )
+        arm, end = (a.reshape(len(x), 2, -1) for a in (found.arm, found.end))
+        z = tilt[:, None, near] * np.array([[-1], [1]], x.dtype) * arm
+        forward, square = bernoulli(z), z * z
+        series = 0.5 - z * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square / 1209600)))
+        share = np.where(np.abs(z) < 0.25, series, (1 - forward) / z)
+        weight = np.where(end == WALL, arm / bernoulli(-z), arm * share).sum(axis=1, keepdims=True)
+        cut_rates = np.where(end == WALL, 0, forward / arm) * (
+            pace[:, None, near] / (weight + 1e-20)
+        )
+        is_cut = np.repeat((end != OPEN).any(axis=1), 2, axis=0)
+        rates[:, near] = np.where(is_cut, cut_rates.reshape(len(rates), -1), rates[:, near])
+        arms, ends = np.ones_like(rates), np.full(rates.shape, OPEN, np.int16)
+        arms[:, near], ends[:, near] = arm.reshape(len(rates), -1), end.reshape(len(rates), -1)
+        return Links(rates, arms, ends)
+
+    def step(self, crowd: Crowd, phase: int) -> Ended | None:
+        site, columns = crowd.memory, np.arange(crowd.x.shape[1])
+        # Sites are whole numbers in double precision, which count hops exactly.
+        x = self.position(crowd.x, site.astype(crowd.x.dtype))
+        rates, arms, ends = self.links(x)
+        running = [rates[0]]
+        for rate in rates[1:]:
+            running.append(running[-1] + rate)
+        total = running[-1]
+        lost = ~((total > 1e-30) & (total < 1e30) & (np.abs(site).sum(axis=0) < 2**30))
+        share, link = crowd.streams.uniform() * total, np.zeros(len(total), np.intp)
+        for i in range(1, len(rates)):
+            taken = running[i - 1] <= share
+            link = (
+                np.where(taken & (rates[i] > 0), i, link) if self.flags["WALLS"] else link + taken
+            )
+        crowd.clock += (crowd.streams.exponential() if self.flags["SAMPLED_CLOCK"] else 1) / total
+
+        down = np.arange(0, len(rates), 2)[:, None]
+        hop = (link == down + 1).astype(np.float64) - (link == down)
+        crowd.memory = site + self.rewind(site, hop)
+        target = np.full(len(total), OPEN) if ends is None else ends[link, columns]
+        ended = conclude(target, lost, x)
+        if ended is None or arms is None:
+            return ended
+        walkers = ended.walkers
+        last = site[:, walkers] + arms[link[walkers], walkers] * hop[:, walkers]
+        exits = np.where(lost[walkers], ended.exits, self.position(crowd.x[:, walkers], last))
+        return ended._replace(exits=exits)

@@ -1,0 +1,153 @@
+"""Walk on spheres under the local force. The kernel is kernels/spheres.h."""
+
+from dataclasses import dataclass
+from typing import Any, ClassVar
+
+import numpy as np
+
+from gpu_fpt._checks import Array, positive
+from gpu_fpt._errors import InputError
+from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, far_limit, refuse_jumps
+from gpu_fpt._methods.streams import Streams
+from gpu_fpt._model.routine import tiny
+from gpu_fpt._model.system import System, first_target
+
+RELATIVE_SHELL = 1e-5
+
+
+@dataclass(frozen=True)
+class Spheres(Method):
+    """Jumps to the surface of the largest sphere that is clear of the targets.
+
+    Args:
+        radius: The longest jump. It is needed where the force varies, which is taken as constant
+            over a sphere.
+        shell: A walker this near a target ends. By default 1e-5 of the start's distance.
+    """
+
+    radius: float | None = None
+    shell: float | None = None
+    name: ClassVar[str] = "spheres"
+
+    def __post_init__(self) -> None:
+        given = {name: value for name, value in self._settings().items() if value is not None}
+        self._store(**{name: positive(name, value) for name, value in given.items()})
+
+    @property
+    def order(self) -> float:
+        return 2.0
+
+    @property
+    def step(self) -> float | None:
+        return self.radius
+
+    @property
+    def mean_only(self) -> bool:
+        return True
+
+    def _plan(self, system: System, dtype: Any) -> Plan:
+        equations = system.equations
+        if reason := unsupported(system):
+            raise InputError(f"Spheres cannot handle {reason}; use Langevin or Lattice")
+        if self.radius is None and not equations.constant_force:
+            raise InputError("Spheres needs a radius, because the force varies with position")
+        refuse_jumps(system)
+        distances = system.evaluate("clearance", system.starts.T)[:-1].min(axis=0)
+        length = float(np.median(distances))
+        shell = self.shell or RELATIVE_SHELL * length
+        if shell >= length:
+            raise InputError(
+                f"shell must be well below the start's distance to a target, {length:g}"
+            )
+        return Plan(
+            system=system,
+            dtype=dtype,
+            header="spheres.h",
+            flags={"FREE": all(part == 0 for part in equations.force)},
+            routines={name: equations.standard(name) for name in ("clearance", "pull")},
+            settings={
+                "RADIUS": self.radius or far_limit(dtype),
+                "SHELL": shell,
+                "INVERSE_LENGTH": 1 / length,
+                "FAR": far_limit(dtype),
+            },
+            values=system.values,
+            table=system.table,
+            starts=system.starts,
+            stepper=_Stepper,
+            time_unit=length**2 / float(system.diffusivity(system.starts[:1].T)[0, 0]),
+            resolution=min(100 * shell, self.radius or length),
+            sensitive=("clearance", "pull"),
+        )
+
+
+def unsupported(system: System) -> str | None:
+    """The feature of a problem that rules the method out, if there is one."""
+    equations, geometry = system.equations, system.geometry
+    if system.profiles:
+        return "a profile"
+    if geometry.wall_faces:
+        return "reflecting walls"
+    if any(system.periods):
+        return "periodic axes"
+    if equations.varying_diffusion or np.ptp(system.diffusivity(system.starts[:1].T)):
+        return "diffusion that differs by axis or with position"
+    for (name, text), region in zip(equations.blueprint.targets, geometry.targets, strict=True):
+        if any(face.shape.kind == "general" for face in geometry.faces_of(region)):
+            return f"the target {name!r}, {text!r}, which is not made of planes and spheres"
+    return None
+
+
+def bessel_ratio(x: Array, dimension: int) -> Array:
+    """I_{d/2}(x) / (x I_{d/2-1}(x)), from Perron's continued fraction."""
+    tail = np.zeros_like(x)
+    for n in range(20 if x.dtype == np.float32 else 48, 0, -1):
+        tail = (dimension + 2 * n - 1) * x / (dimension + n + 2 * x - tail)
+    return 1 / (dimension + x - tail)
+
+
+def _uniform_direction(streams: Streams, dimension: int) -> Array:
+    z = streams.normals(dimension)[:dimension]
+    return np.asarray(z / np.sqrt((z * z).sum(axis=0) + tiny(z.dtype)))
+
+
+def _biased_direction(streams: Streams, axes: Array, kappas: Array) -> Array:
+    direction, waiting, m = np.empty_like(axes), np.arange(len(kappas)), len(axes) - 1
+    while waiting.size:
+        ahead, axis, kappa = streams.subset(waiting), axes[:, waiting], kappas[waiting]
+        u, energy = _uniform_direction(ahead, len(axes)), ahead.exponential()
+        streams.follow(waiting, ahead)
+        b, along = m / (2 * kappa + np.sqrt(4 * kappa * kappa + m * m)), (u * axis).sum(axis=0)
+        z = np.clip(0.5 * (1 - along), 0, 1)
+        bend = 1 / ((1 - z) + b * z)
+        drop = 2 * b * z * bend
+        direction[:, waiting] = (1 - drop) * axis + np.sqrt(b) * bend * (u - along * axis)
+        log_ratio = kappa * (2 * b / (1 + b) - drop) + m * np.log(0.5 * (1 + b) * bend)
+        waiting = waiting[log_ratio < -energy]
+    return direction
+
+
+class _Stepper:
+    def __init__(self, plan: Plan) -> None:
+        self.clearance, self.pull = plan.bind("clearance"), plan.bind("pull")
+        self.settings, self.free = plan.settings, plan.flags["FREE"]
+
+    def step(self, crowd: Crowd, phase: int) -> Ended | None:
+        x, dimension, settings = crowd.x, len(crowd.x), self.settings
+        radius = np.minimum(self.clearance(x)[:-1].min(axis=0), settings["RADIUS"])
+        downhill = self.pull(x)
+        square = (downhill * downhill).sum(axis=0)
+        inverse = 1 / np.sqrt(square + tiny(x.dtype))
+        kappa = 0.5 * radius * square * inverse
+        if dimension == 1:
+            chance = 1 / (1 + np.exp(-radius * downhill))
+            direction = np.where(crowd.streams.uniform() <= chance, 1, -1).astype(x.dtype)
+        elif self.free:
+            direction = _uniform_direction(crowd.streams, dimension)
+        else:
+            direction = _biased_direction(crowd.streams, downhill * inverse, kappa)
+        ratio = 1 / dimension if self.free else bessel_ratio(kappa, dimension)
+        crowd.clock += 0.5 * (radius * settings["INVERSE_LENGTH"]) ** 2 * ratio
+        crowd.x = x = x + radius * direction
+        lost = ~((np.abs(x).sum(axis=0) < settings["FAR"]) & (kappa < 1e15))
+        return conclude(first_target(self.clearance(x), settings["SHELL"]), lost, x)

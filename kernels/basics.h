@@ -1,0 +1,75 @@
+// Small functions that read the same for scalars and vectors. Generated formulas call them too.
+using Count = unsigned long long;
+
+constexpr bool SINGLE = sizeof(Scalar) == 4;
+constexpr Scalar TINY = SINGLE ? 1e-36 : 1e-300;
+
+// Both give b if either is NaN.
+FPT_INLINE Real least(Real a, Real b) { return a < b ? a : b; }
+FPT_INLINE Real most(Real a, Real b) { return a > b ? a : b; }
+
+FPT_INLINE Real where(Real test, Real positive, Real other) { return test > 0 ? positive : other; }
+FPT_INLINE Real sign(Real x) { return x > 0 ? real(1) : x < 0 ? real(-1) : x; }
+
+// Finite at zero, so that the gradient x / |x| of a cone is zero at its tip.
+FPT_INLINE Real inverse_sqrt(Real x) { return 1 / sqrt(x + TINY); }
+
+// NaN gives zero, so that a table index stays in range whatever a walker does.
+FPT_INLINE Real clip(Real x, Real high) { return least(most(x, real(0)), high); }
+
+// The interval of `knots[0..cells]` that holds x; the first or last one beyond the ends.
+FPT_INLINE Real search(const Scalar* knots, int cells, Real x) {
+    Real low = real(0);
+    for (int span = cells; span > 1; span -= span / 2) {
+        const Real middle = low + Scalar(span / 2);
+        low = gather(knots, to_int(middle)) <= x ? middle : low;
+    }
+    return low;
+}
+
+// values[index], without the run-time indexing that would put the array in a GPU's local memory.
+template <int N>
+FPT_INLINE Real element(const Real (&values)[N], Real index) {
+    Real found = values[0];
+    FPT_UNROLL
+    for (int i = 1; i < N; ++i) found = index == Scalar(i) ? values[i] : found;
+    return found;
+}
+
+template <int N>
+FPT_INLINE Real dot(const Real (&a)[N], const Real (&b)[N]) {
+    Real sum = a[0] * b[0];
+    FPT_UNROLL
+    for (int i = 1; i < N; ++i) sum = mul_add(a[i], b[i], sum);
+    return sum;
+}
+
+template <int N>
+FPT_INLINE Real squared_distance(const Real (&a)[N], const Real (&b)[N]) {
+    Real sum = real(0);
+    FPT_UNROLL
+    for (int i = 0; i < N; ++i) sum = mul_add(a[i] - b[i], a[i] - b[i], sum);
+    return sum;
+}
+
+template <int N>
+FPT_INLINE void assign(Real (&to)[N], const Real (&from)[N]) {
+    FPT_UNROLL
+    for (int i = 0; i < N; ++i) to[i] = from[i];
+}
+
+template <int N>
+FPT_INLINE void assign_where(Mask mask, Real (&to)[N], const Real (&from)[N]) {
+    FPT_UNROLL
+    for (int i = 0; i < N; ++i) to[i] = mask ? from[i] : to[i];
+}
+
+// to += factor * direction
+template <int N>
+FPT_INLINE void shift(Real (&to)[N], Real factor, const Real (&direction)[N]) {
+    FPT_UNROLL
+    for (int i = 0; i < N; ++i) to[i] = mul_add(factor, direction[i], to[i]);
+}
+
+FPT_INLINE Mask all_lanes() { return real(0) == 0; }
+FPT_INLINE Mask no_lanes() { return real(0) != 0; }

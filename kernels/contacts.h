@@ -1,0 +1,186 @@
+// What a Langevin step touched on its way from x to y. Between its ends the path is a Brownian
+// bridge, which reaches a face with probability exp(-gap before * gap after).
+#include "walls.h"
+
+constexpr Scalar OUT_OF_REACH = 22.2;  // no exponential variate is larger
+
+struct Contacts {
+    Real target, fraction, exit[DIM];  // the earliest touch of a target
+    Real rebound[DIM];                 // the sum of the pushes from walls
+};
+
+// The fraction of the step at which a bridge that reaches a face first does so: V / (1 + V) with V
+// inverse Gaussian. This is Michael, Schucany and Haas's sampler, written for 1 / V, which stays
+// finite when the step ends on the face.
+FPT_INLINE Real touch_fraction(Random& random, Real before, Real after) {
+    Real z, unused;
+    random.normal_pair(z, unused);
+    const Real ratio = fabs(after) / before, root = fabs(z) / before;
+    const Real large = ratio + root * (root + sqrt(root * root + 2 * ratio)) + TINY;
+    const Real inverse = random.uniform() * (large + ratio) <= large ? large : ratio * (ratio / large);
+    return 1 / (1 + inverse);
+}
+
+FPT_INLINE void project(const Context& k, const Real (&x)[DIM], Real face, Real (&point)[DIM]) {
+    FPT_NO_UNROLL
+    for (int round = 0; round < PROJECTIONS; ++round) {
+        Real gap[FACES], direction[DIM];
+        gaps(k, point, x, gap);
+        across(k, point, x, &face, direction);
+        shift(point, -element(gap, face), direction);
+    }
+}
+
+// The levels of the targets and the walls at a point on `face`. Returns the gap to that face.
+FPT_INLINE Real levels_on_face(const Context& k, const Real (&x)[DIM], const Real (&point)[DIM],
+                               Real face, Real (&level)[TARGETS + 1]) {
+    Real gap[FACES];
+    gaps(k, point, x, gap);
+    const Real own = element(gap, face);
+    FPT_UNROLL
+    for (int f = 0; f < FACES; ++f) gap[f] = face == Scalar(f) ? real(-1) : gap[f];
+    regions(k, gap, level);
+    return own;
+}
+
+// The target at a touched point that may lie behind a wall. A wall beside the target moves the
+// point along the face. A wall in front of it moves the point away, and shields the target.
+FPT_INLINE Real visible_target(const Context& k, Mask active, const Real (&x)[DIM], Real face,
+                               Real (&point)[DIM]) {
+    Real original[DIM], direction[DIM], level[TARGETS + 1];
+    assign(original, point);
+    across(k, point, x, &face, direction);
+    confine(k, active, x, point);
+    const Real gap = levels_on_face(k, x, point, face, level);
+    const Real moved = sqrt(squared_distance(point, original) / dot(direction, direction));
+    const Mask shielded = (moved > 0) & (gap > 0.5f * moved);
+    return shielded ? real(UNFINISHED) : first_target(level, k.c[SLACK]);
+}
+
+// Finds when and where `face` was touched, and what is there. `energy` is the exponential variate
+// that decided the touch; it also fixes how deep the free path went.
+FPT_RARE void touch(const Context& k, Random& random, Mask touched, const Real (&x)[DIM],
+                    const Real (&y)[DIM], Real face, Real before, Real after, Real energy,
+                    Contacts& contacts) {
+    Real point[DIM], level[TARGETS + 1], fraction = real(1);
+    assign(point, y);
+    const Mask located = touched & (face < Scalar(LOCATED_FACES));
+    if (any(located)) {
+        Random ahead = random;
+        fraction = BRIDGE ? touch_fraction(ahead, before, after) : before / (before - after);
+        Real between[DIM];
+        FPT_UNROLL
+        for (int i = 0; i < DIM; ++i) between[i] = x[i] + fraction * (y[i] - x[i]);
+        if constexpr (BRIDGE && DIM > 1) {
+            Real z[DIM], kick[DIM], unused;
+            ahead.normals(z, unused);
+            noise(k, x, z, kick);
+            shift(between, sqrt(fraction * (1 - fraction)), kick);
+        }
+        random.follow(located, ahead);
+        assign_where(located, point, between);
+    }
+    project(k, x, face, point);
+    // The gap to a general face is an estimate, and there may be no face there after all.
+    touched &= fabs(levels_on_face(k, x, point, face, level)) < Scalar(0.1);
+    Real target = first_target(level, k.c[SLACK]);
+
+    if constexpr (WALLS) {
+        // The path is lifted by its deepest excursion into the wall (Lepingle, 1995), which is
+        // exact for a constant force. Without the bridge it is mirrored.
+        const Real travel = after - before;
+        const Real depth =
+            BRIDGE ? 0.5f * (sqrt(travel * travel + 4 * energy) - before - after) : -2 * after;
+        Real is_wall[FACES], middle[DIM], direction[DIM], lifted[DIM];
+        wall_faces(k, is_wall);
+        across(k, y, x, &face, direction);
+        if constexpr (VARYING_DIFFUSION) {
+            assign(middle, y);
+            shift(middle, 0.5f * depth, direction);
+            across(k, middle, x, &face, direction);
+        }
+        assign(lifted, contacts.rebound);
+        shift(lifted, depth, direction);
+        const Mask on_wall = (element(is_wall, face) > 0) & (level[TARGETS] <= k.c[SLACK]);
+        assign_where(touched & on_wall & (target < 0), contacts.rebound, lifted);
+    }
+    touched &= face < Scalar(TARGET_FACES);
+    if (!any(touched)) return;
+    if constexpr (WALLS) target = visible_target(k, touched, x, face, point);
+    const Mask first = touched & (target >= 0) & ((contacts.target < 0) | (fraction < contacts.fraction));
+    contacts.target = first ? target : contacts.target;
+    contacts.fraction = first ? fraction : contacts.fraction;
+    assign_where(first, contacts.exit, point);
+}
+
+FPT_INLINE Mask within_reach(const Context& k, Real before, Real after) {
+    const Mask outside = before >= -k.c[SLACK];
+    return outside & (BRIDGE ? most(before, real(0)) * after < OUT_OF_REACH : after <= 0);
+}
+
+// Returns the lanes that a target absorbed, and moves y to where each walker is now.
+FPT_INLINE Mask meet_boundaries(const Context& k, Random& random, Mask active, const Real (&x)[DIM],
+                                Real (&y)[DIM], Real& target, Real& fraction) {
+    Real before[FACES], after[FACES];
+    gaps(k, x, x, before);
+    gaps(k, y, x, after);
+    Contacts contacts;
+    Mask met = no_lanes();
+    bool prepared = false;
+    const auto prepare = [&] {
+        contacts.target = real(UNFINISHED);
+        contacts.fraction = real(1);
+        FPT_UNROLL
+        for (int i = 0; i < DIM; ++i) contacts.rebound[i] = contacts.exit[i] = real(0);
+        prepared = true;
+    };
+    // Each round takes every lane to its next face within reach.
+    FPT_NO_UNROLL
+    for (Real face = real(-1);;) {
+        const Real previous = face;
+        Real start = real(1), end = real(1);
+        face = real(BRIDGED_FACES);
+        FPT_UNROLL
+        for (int f = BRIDGED_FACES - 1; f >= 0; --f) {
+            const Mask next = within_reach(k, before[f], after[f]) & (previous < Scalar(f));
+            face = next ? real(f) : face;
+            start = next ? before[f] : start;
+            end = next ? after[f] : end;
+        }
+        Mask touched = active & (face < Scalar(BRIDGED_FACES));
+        if (!any(touched)) break;
+        start = most(start, real(1e-6));
+        Real energy = real(0);
+        if constexpr (BRIDGE) {
+            Random ahead = random;
+            energy = ahead.exponential();
+            random.follow(touched, ahead);
+            touched &= start * end <= energy;
+        }
+        if (any(touched)) {
+            if (!prepared) prepare();
+            touch(k, random, touched, x, y, face, start, end, energy, contacts);
+            met |= touched;
+        }
+        if (BRIDGED_FACES == 1) break;
+    }
+    if constexpr (ROUGH_WALLS) {
+        if (!prepared) prepare();
+        met = active;
+    }
+    if (!prepared) return no_lanes();
+
+    if constexpr (WALLS) {
+        shift(y, real(1), contacts.rebound);
+        confine(k, met, x, y);
+        gaps(k, y, x, after);
+    }
+    // Round a corner, or off a wall, a step can end in a target that no touch has found.
+    Real level[TARGETS + 1];
+    regions(k, after, level);
+    const Mask found = contacts.target >= 0;
+    target = found ? contacts.target : first_target(level, 0);
+    if constexpr (BRIDGE) fraction = contacts.fraction;
+    assign_where(found, y, contacts.exit);
+    return met & (target >= 0);
+}

@@ -1,0 +1,203 @@
+// The CPU driver: one walker a vector lane. A lane whose walker ends is refilled at once. Several
+// threads may call `fpt_walk` with the same counters, and they share the walkers between them.
+#include "precision.h"
+
+namespace fpt {
+#include "vector_types.h"
+#include "vector_math.h"
+#include "basics.h"
+#include "random.h"
+#include "problem.h"
+#include "walker.h"
+#include "method.h"
+#include "run.h"
+#include "summary.h"
+
+// A step is one long chain of dependent instructions. Independent packs fill each other's waits.
+constexpr int PACKS = DIM <= 4 ? 2 : 1;
+constexpr unsigned int EVERY_LANE = (1u << LANES) - 1;
+constexpr int ROUNDS_UNWATCHED = 1 + 1024 / (DIM * DIM);  // between looks at the stop flag
+constexpr Count NEVER = ~0ull;
+
+struct Pack {
+    Walker walker;
+    Memory memory;
+    Random random;
+    Count tick, due;    // the steps this pack has taken, and no lane's segment ends before `due`
+    unsigned int busy;  // a bit for each lane that holds a walker; the others step in vain
+    Count number[LANES], born[LANES], segment_end[LANES];
+    double elapsed[LANES];
+};
+
+struct Driver {
+    const Run run;
+    const Output output;
+    const Scalar* starts;
+    Count* counters;
+    Count claim_size;
+    Count next = 0, end = 0;  // walkers that this thread has claimed and not begun
+    Count finished = 0, steps = 0;
+    bool exhausted = false;
+    Random seeded = {};  // the streams of the LANES walkers around `next`
+
+    FPT_INLINE bool claim() {
+        if (exhausted) return false;
+        next = __atomic_fetch_add(counters + CLAIMED, claim_size, __ATOMIC_RELAXED);
+        end = next + claim_size < run.count ? next + claim_size : run.count;
+        exhausted = next >= run.count;
+        if (exhausted) next = end;
+        return !exhausted;
+    }
+
+    FPT_INLINE void seed_streams() {
+        Word low, high;
+        for (int lane = 0; lane < LANES; ++lane) {
+            low[lane] = (unsigned int)(run.first + next + lane);
+            high[lane] = (unsigned int)((run.first + next + lane) >> 32);
+        }
+        seeded.start(run.seed, low, high);
+    }
+
+    // Puts the lanes back at the first start, as new walkers.
+    FPT_INLINE void reset(Pack& pack, unsigned int lanes) {
+        Word bit;
+        for (int lane = 0; lane < LANES; ++lane) bit[lane] = 1u << lane;
+        const Int narrow = (bit & lanes) != 0;
+        const Mask mask = __builtin_convertvector(narrow, Mask);
+        Walker& walker = pack.walker;
+        for (int i = 0; i < DIM; ++i) walker.x[i] = mask ? real(starts[i]) : walker.x[i];
+        walker.clock = mask ? real(0) : walker.clock;
+        walker.carry = mask ? real(0) : walker.carry;
+        walker.horizon = mask ? real(horizon_after(run, 0)) : walker.horizon;
+        forget(pack.memory, mask);
+    }
+
+    FPT_RARE void refill(Pack& pack) {
+        const Count segment_end = pack.tick + segment_length(run, 0);
+        for (unsigned int vacant = ~pack.busy & EVERY_LANE; vacant; vacant &= vacant - 1) {
+            if (next == end && !claim()) return;
+            const int lane = __builtin_ctz(vacant), source = next % LANES;
+            if (source == 0) seed_streams();
+            for (int i = 0; i < 4; ++i) pack.random.state[i][lane] = seeded.state[i][source];
+            if (run.start_count > 1) {
+                const Scalar* start = start_of(run, starts, next);
+                for (int i = 0; i < DIM; ++i) pack.walker.x[i][lane] = start[i];
+            }
+            pack.number[lane] = next++;
+            pack.born[lane] = pack.tick;
+            pack.segment_end[lane] = segment_end;
+            pack.elapsed[lane] = 0;
+            pack.busy |= 1u << lane;
+            if (segment_end < pack.due) pack.due = segment_end;
+        }
+    }
+
+    FPT_INLINE double clock_of(const Pack& pack, int lane) const {
+        return pack.elapsed[lane] + (double(pack.walker.clock[lane]) - pack.walker.carry[lane]);
+    }
+
+    FPT_INLINE void finish(Pack& pack, int lane, int outcome) {
+        const Count taken = pack.tick - pack.born[lane], number = pack.number[lane];
+        record(run, output, number, taken, clock_of(pack, lane), outcome);
+        if (output.exits)
+            for (int i = 0; i < DIM; ++i) output.exits[number * DIM + i] = pack.walker.x[i][lane];
+        pack.busy &= ~(1u << lane);
+        ++finished;
+        steps += taken;
+    }
+
+    FPT_INLINE void end_segments(Pack& pack) {
+        pack.due = NEVER;
+        for (unsigned int lanes = pack.busy; lanes; lanes &= lanes - 1) {
+            const int lane = __builtin_ctz(lanes);
+            const Count taken = pack.tick - pack.born[lane];
+            if (taken == run.step_limit) {
+                if (!run.limit_is_time) __atomic_fetch_add(counters + OVERRUN, 1, __ATOMIC_RELAXED);
+                finish(pack, lane, int(UNFINISHED));
+                continue;
+            }
+            if (pack.segment_end[lane] == pack.tick) {
+                pack.segment_end[lane] += segment_length(run, taken);
+                if constexpr (!FIXED_STEP) {
+                    pack.elapsed[lane] = clock_of(pack, lane);
+                    pack.walker.clock[lane] = pack.walker.carry[lane] = 0;
+                    pack.walker.horizon[lane] = horizon_after(run, pack.elapsed[lane]);
+                }
+            }
+            if (pack.segment_end[lane] < pack.due) pack.due = pack.segment_end[lane];
+        }
+    }
+
+    FPT_RARE void settle(Pack& pack, unsigned int ended) {
+        for (ended &= pack.busy; ended; ended &= ended - 1) {
+            const int lane = __builtin_ctz(ended);
+            finish(pack, lane, int(pack.walker.outcome[lane]));
+        }
+        if (pack.tick >= pack.due) end_segments(pack);
+        reset(pack, ~pack.busy);
+    }
+
+    template <int Phase = 0>
+    FPT_INLINE void take_round(const Context& k, Pack& pack) {
+        const unsigned int ended = lanes_of(step<Phase>(k, pack.walker, pack.memory, pack.random));
+        ++pack.tick;
+        if (__builtin_expect(ended || pack.tick >= pack.due, 0)) settle(pack, ended);
+        if constexpr (Phase + 1 < PHASES) take_round<Phase + 1>(k, pack);
+    }
+
+    FPT_INLINE void report() {
+        __atomic_fetch_add(counters + FINISHED, finished, __ATOMIC_RELAXED);
+        __atomic_fetch_add(counters + STEPS, steps, __ATOMIC_RELAXED);
+        finished = steps = 0;
+    }
+};
+}  // namespace fpt
+
+extern "C" int fpt_lanes() { return fpt::LANES * fpt::PACKS; }
+
+// `claim_size` is a multiple of the vector width. Setting `*stop` ends the call early.
+extern "C" void fpt_walk(const fpt::Constants* constants, const fpt::Run* run, const Scalar* table,
+                         const Scalar* starts, double* times, short* outcomes, double* exits,
+                         fpt::Count* counters, const int* stop, fpt::Count claim_size) {
+    using namespace fpt;
+    const Constants copy = *constants;
+    const Context k{copy, table};
+    Driver driver{*run, {times, outcomes, exits}, starts, counters, claim_size};
+    Pack packs[PACKS] = {};
+    for (Pack& pack : packs) {
+        pack.due = NEVER;
+        pack.random.start(0, Word{}, Word{});  // idle lanes too must leave rejection loops
+        driver.reset(pack, EVERY_LANE);
+    }
+    for (bool working = true; working;) {
+        for (int round = 0; working && round < ROUNDS_UNWATCHED; ++round) {
+            working = false;
+            FPT_NO_UNROLL
+            for (Pack& pack : packs) {
+                if (__builtin_expect(pack.busy != EVERY_LANE, 0)) {
+                    if (!driver.exhausted) {
+                        if constexpr (PHASES > 1) driver.reset(pack, ~pack.busy);
+                        driver.refill(pack);
+                    }
+                    if (!pack.busy) continue;
+                }
+                driver.take_round(k, pack);
+                working = true;
+            }
+        }
+        driver.report();
+        if (__atomic_load_n(stop, __ATOMIC_RELAXED)) return;
+        if (__atomic_load_n(counters + OVERRUN, __ATOMIC_RELAXED)) return;
+    }
+}
+
+// Summarises the slices [first, end) of `slice` walkers each. Short sums keep their digits.
+extern "C" void fpt_summarise(const double* times, const short* outcomes, fpt::Count count,
+                              fpt::Count slice, fpt::Count first, fpt::Count end,
+                              fpt::Moments* moments, unsigned int* histogram) {
+    using namespace fpt;
+    for (Count i = first; i < end; ++i) {
+        const Count stop = (i + 1) * slice < count ? (i + 1) * slice : count;
+        summarise(times, outcomes, i * slice, 1, stop, TARGETS, moments + i * TARGETS, histogram);
+    }
+}

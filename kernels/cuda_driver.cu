@@ -1,0 +1,135 @@
+// The GPU driver: one walker a thread. Passage times are near exponential, so a thread whose walker
+// ends takes the next one from a counter, in the same flat loop, and the warp stays busy. A launch
+// lasts a set number of rounds; each thread then leaves its walker in a slot for the next launch.
+#include "precision.h"
+
+namespace fpt {
+#include "cuda_types.h"
+#include "basics.h"
+#include "random.h"
+#include "problem.h"
+#include "walker.h"
+#include "method.h"
+#include "run.h"
+#include "summary.h"
+
+// The host makes the slots as zeros, SLOT_BYTES apart.
+struct Slot {
+    unsigned int rounds;  // how many of the last launch's rounds this thread worked
+    unsigned int left;    // the steps left in the walker's segment; 0 without a walker
+    Count number, steps;  // which walker, and its steps before this segment
+    Count finished, finished_steps;  // this thread's totals, not yet added to the counters
+    double elapsed;
+    Random random;
+    Walker walker;
+    Memory memory;
+};
+static_assert(sizeof(Slot) <= SLOT_BYTES, "the host allocates too little for a slot");
+
+// What stays in registers from step to step.
+struct Thread {
+    Walker walker;
+    Memory memory;
+    Random random;
+    unsigned int left;
+};
+
+FPT_INLINE bool take_walker(const Run& run, const Scalar* starts, Count* counters, Slot& slot,
+                            Thread& thread) {
+    const Count number = atomicAdd(counters + CLAIMED, 1ull);
+    if (number >= run.count) return false;
+    const Count index = run.first + number;
+    const Scalar* start = start_of(run, starts, number);
+    thread.walker = Walker{};
+    thread.memory = Memory{};
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) thread.walker.x[i] = start[i];
+    if constexpr (!FIXED_STEP) thread.walker.horizon = horizon_after(run, 0);
+    thread.random.start(run.seed, Word(index), Word(index >> 32));
+    thread.left = (unsigned int)segment_length(run, 0);
+    slot.number = number;
+    slot.steps = 0;
+    slot.elapsed = 0;
+    return true;
+}
+
+// The walker has ended, or its segment has. Leaves `left` at 0 if the thread is now free.
+FPT_INLINE void settle(const Run& run, const Output& output, Count* counters, bool ended,
+                       Slot& slot, Thread& thread) {
+    Walker& walker = thread.walker;
+    const Count steps = slot.steps + segment_length(run, slot.steps) - thread.left;
+    const double elapsed = slot.elapsed + (double(walker.clock) - double(walker.carry));
+    if (!ended && steps < run.step_limit) {
+        slot.steps = steps;
+        thread.left = (unsigned int)segment_length(run, steps);
+        if constexpr (!FIXED_STEP) {
+            slot.elapsed = elapsed;
+            walker.clock = walker.carry = 0;
+            walker.horizon = horizon_after(run, elapsed);
+        }
+        return;
+    }
+    if (!ended && !run.limit_is_time) atomicAdd(counters + OVERRUN, 1ull);
+    record(run, output, slot.number, steps, elapsed, int(ended ? walker.outcome : UNFINISHED));
+    if (output.exits) {
+        FPT_UNROLL
+        for (int i = 0; i < DIM; ++i) output.exits[slot.number * DIM + i] = walker.x[i];
+    }
+    slot.finished += 1;
+    slot.finished_steps += steps;
+    thread.left = 0;
+}
+
+// Takes one step of each phase. Stops early if the walker or its segment ends, and says which.
+// A segment is a whole number of rounds, or is the walker's last.
+template <int Phase = 0>
+FPT_INLINE bool take_round(const Context& k, Thread& thread) {
+    const bool ended = step<Phase>(k, thread.walker, thread.memory, thread.random);
+    --thread.left;
+    if constexpr (Phase + 1 < PHASES) {
+        if (!ended && thread.left != 0) return take_round<Phase + 1>(k, thread);
+    }
+    return ended;
+}
+}  // namespace fpt
+
+extern "C" __global__ void fpt_walk(const fpt::Constants constants, const fpt::Run run,
+                                    const Scalar* __restrict__ table,
+                                    const Scalar* __restrict__ starts, double* times,
+                                    short* outcomes, double* exits, fpt::Count* counters,
+                                    fpt::Count* slots, unsigned int rounds) {
+    using namespace fpt;
+    const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x;
+    Slot& slot = *reinterpret_cast<Slot*>(slots + id * (SLOT_BYTES / sizeof(Count)));
+    const Context k{constants, table};
+    const Output output{times, outcomes, exits};
+    Thread thread{slot.walker, slot.memory, slot.random, slot.left};
+
+    unsigned int round = 0;
+    FPT_NO_UNROLL
+    for (; round < rounds; ++round) {
+        if (thread.left == 0 && !take_walker(run, starts, counters, slot, thread)) break;
+        const bool ended = take_round(k, thread);
+        if (ended || thread.left == 0) settle(run, output, counters, ended, slot, thread);
+    }
+
+    slot.rounds = round;
+    slot.left = thread.left;
+    slot.random = thread.random;
+    slot.walker = thread.walker;
+    slot.memory = thread.memory;
+    if (slot.finished) {
+        atomicAdd(counters + FINISHED, slot.finished);
+        atomicAdd(counters + STEPS, slot.finished_steps);
+        slot.finished = slot.finished_steps = 0;
+    }
+}
+
+extern "C" __global__ void fpt_summarise(const double* times, const short* outcomes,
+                                         fpt::Count count, fpt::Moments* moments,
+                                         unsigned int* histogram) {
+    using namespace fpt;
+    const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x;
+    summarise(times, outcomes, id, Count(gridDim.x) * blockDim.x, count, TARGETS,
+              moments + id * TARGETS, histogram);
+}

@@ -1,0 +1,48 @@
+// The number types of a GPU thread: one walker, so every "vector" is a scalar.
+// `Scalar` (float or double) is declared before this file. vector_types.h and vector_math.h offer
+// the same names for the CPU. NVRTC has no standard headers, so none is included.
+#define FPT_INLINE __device__ __forceinline__
+#define FPT_RARE __device__ __forceinline__  // a real call would put its arrays in local memory
+#define FPT_UNROLL _Pragma("unroll")
+#define FPT_NO_UNROLL _Pragma("unroll 1")
+
+using Real = Scalar;
+using Mask = bool;
+using Int = int;
+using Word = unsigned int;
+
+FPT_INLINE Real real(Scalar value) { return value; }
+FPT_INLINE Real to_real(Int value) { return Real(value); }
+FPT_INLINE Int to_int(Real value) { return Int(value); }
+FPT_INLINE Int as_signed(Word word) { return Int(word); }
+FPT_INLINE Word pick_word(Mask mask, Word yes, Word no) { return mask ? yes : no; }
+FPT_INLINE Word high_product(Word a, unsigned int b) { return __umulhi(a, b); }
+FPT_INLINE bool any(Mask mask) { return mask; }
+FPT_INLINE Real gather(const Scalar* table, Int index) { return table[index]; }
+FPT_INLINE void add_count(unsigned int* counter) { atomicAdd(counter, 1u); }
+FPT_INLINE long long bits_of(double value) { return __double_as_longlong(value); }
+
+// CUDA overloads these for float and double.
+using ::acos; using ::asin; using ::atan; using ::atan2; using ::cos; using ::cosh;
+using ::erf; using ::erfc; using ::exp; using ::expm1; using ::fabs; using ::floor;
+using ::log; using ::log1p; using ::pow; using ::sin; using ::sinh; using ::sqrt;
+using ::tan; using ::tanh;
+
+FPT_INLINE Real mul_add(Real a, Real b, Real c) { return fma(a, b, c); }
+
+// -log(u) for u in (0, 1]. The hardware logarithm can miss zero by 4e-7 on either side at u = 1.
+FPT_INLINE float minus_log(float u) { return fabsf(__logf(u)); }
+FPT_INLINE double minus_log(double u) { return -log(u); }
+
+// The point at distance sqrt(square) and angle pi * turn / 2^31.
+FPT_INLINE void polar(float square, Word turn, float& x, float& y) {
+    const float radius = square * rsqrtf(square + 1e-30f);
+    const float angle = float(as_signed(turn)) * float(3.14159265358979323846 / 2147483648.0);
+    x = radius * __cosf(angle);
+    y = radius * __sinf(angle);
+}
+FPT_INLINE void polar(double square, Word turn, double& x, double& y) {
+    sincospi(double(as_signed(turn)) / 2147483648.0, &y, &x);
+    x *= sqrt(square);
+    y *= sqrt(square);
+}

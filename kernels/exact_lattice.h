@@ -1,0 +1,22 @@
+// The 1-D lattice with exact rates: a walk on the rows of a table that the host made by
+// quadrature (gpu_fpt/_methods/exact_lattice.py). `walker.x` holds the row until the walker ends.
+enum Column { LIFETIME, RARE_CHANCE, RARE_ROW, COMMON_ROW, TARGET, POSITION, COLUMNS };
+
+struct Memory {};
+FPT_INLINE void forget(Memory&, Mask) {}
+
+template <int Phase>
+FPT_INLINE Mask step(const Context& k, Walker& walker, Memory&, Random& random) {
+    const auto cell = [&](Real row, Column column) {
+        return gather(k.table + column, to_int(row) * int(COLUMNS));
+    };
+    const Real row = walker.x[0];
+    // The smaller probability is the one stored, because it keeps its digits.
+    const Mask rare = random.uniform() < cell(row, RARE_CHANCE);
+    const Real next = rare ? cell(row, RARE_ROW) : cell(row, COMMON_ROW);
+    advance_clock(walker, (SAMPLED_CLOCK ? random.exponential() : real(1)) * cell(row, LIFETIME));
+    const Mask ended = conclude(walker, cell(next, TARGET), no_lanes());
+    walker.x[0] = next;
+    if (any(ended)) walker.x[0] = ended ? cell(next, POSITION) : next;
+    return ended;
+}

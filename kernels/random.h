@@ -1,0 +1,74 @@
+// A walker's random numbers: xoshiro128++ (Blackman and Vigna, 2021), started from the
+// Philox4x32-10 (Salmon, Moraes, Dror and Shaw, 2011) encryption of the walker's index under the
+// seed. gpu_fpt/_methods/streams.py draws the same numbers in the same order.
+FPT_INLINE Word rotate_left(Word word, int bits) { return (word << bits) | (word >> (32 - bits)); }
+
+FPT_INLINE void philox(Word (&block)[4], Count key) {
+    unsigned int key_low = (unsigned int)key, key_high = (unsigned int)(key >> 32);
+    for (int round = 0; round < 10; ++round) {
+        const Word first = block[0], third = block[2];
+        block[0] = high_product(third, 0xCD9E8D57u) ^ block[1] ^ key_low;
+        block[1] = third * 0xCD9E8D57u;
+        block[2] = high_product(first, 0xD2511F53u) ^ block[3] ^ key_high;
+        block[3] = first * 0xD2511F53u;
+        key_low += 0x9E3779B9u;   // the golden ratio
+        key_high += 0xBB67AE85u;  // sqrt(3) - 1
+    }
+}
+
+// In (0, 1]: never 0, and 1 only by rounding in single precision.
+FPT_INLINE Real to_uniform(Word word) {
+    return mul_add(to_real(as_signed(word >> 1)), real(1 / 2147483648.0), real(1 / 4294967296.0));
+}
+
+struct Random {
+    Word state[4];
+
+    FPT_INLINE void start(Count seed, Word index_low, Word index_high) {
+        state[0] = index_low;
+        state[1] = index_high;
+        state[2] = state[3] = Word{};
+        philox(state, seed);
+    }
+
+    FPT_INLINE Word next() {
+        const Word result = rotate_left(state[0] + state[3], 7) + state[0];
+        const Word shifted = state[1] << 9;
+        state[2] ^= state[0];
+        state[3] ^= state[1];
+        state[1] ^= state[2];
+        state[0] ^= state[3];
+        state[2] ^= shifted;
+        state[3] = rotate_left(state[3], 11);
+        return result;
+    }
+
+    // Takes over the lanes of `ahead` that drew. A draw that only some lanes need is made on a
+    // copy, so that no walker's stream depends on its neighbours.
+    FPT_INLINE void follow(Mask drew, const Random& ahead) {
+        FPT_UNROLL
+        for (int i = 0; i < 4; ++i) state[i] = pick_word(drew, ahead.state[i], state[i]);
+    }
+
+    FPT_INLINE Real uniform() { return to_uniform(next()); }
+    FPT_INLINE Real exponential() { return minus_log(uniform()); }
+
+    // Box and Muller's transform. No value exceeds 6.66.
+    FPT_INLINE void normal_pair(Real& first, Real& second) {
+        const Real energy = exponential();
+        polar(energy + energy, next(), first, second);
+    }
+
+    // An odd N leaves one number over.
+    template <int N>
+    FPT_INLINE void normals(Real (&z)[N], Real& left_over) {
+        if constexpr (N <= 8) {
+            FPT_UNROLL
+            for (int i = 0; i + 1 < N; i += 2) normal_pair(z[i], z[i + 1]);
+        } else {
+            FPT_NO_UNROLL
+            for (int i = 0; i + 1 < N; i += 2) normal_pair(z[i], z[i + 1]);
+        }
+        if constexpr (N % 2) normal_pair(z[N - 1], left_over);
+    }
+};

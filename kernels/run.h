@@ -1,0 +1,43 @@
+// The bookkeeping of a run, shared by both drivers. It happens once a walker, or once a SEGMENT,
+// so it can afford double precision. gpu_fpt/_backends/engine.py mirrors `Run` and `Counter`.
+constexpr Count SEGMENT = 1 << 16;
+
+struct Run {
+    Count seed, first, count;  // walkers [first, first + count)
+    Count start_count;
+    Count step_limit;
+    Count limit_is_time;  // whether the step limit stands for max_time, not for max_steps
+    double max_time, time_unit;
+};
+
+enum Counter { CLAIMED, FINISHED, STEPS, OVERRUN };
+
+struct Output {
+    double* times;
+    short* outcomes;
+    double* exits;  // null unless the last positions are wanted
+};
+
+FPT_INLINE const Scalar* start_of(const Run& run, const Scalar* starts, Count walker) {
+    return run.start_count == 1 ? starts : starts + (run.first + walker) % run.start_count * DIM;
+}
+
+// How many steps a walker that has taken `steps` may take before the driver looks at it again.
+FPT_INLINE Count segment_length(const Run& run, Count steps) {
+    const Count left = run.step_limit - steps;
+    return left < SEGMENT ? left : SEGMENT;
+}
+
+// A little late, so that `record` decides who is unfinished and rounding does not.
+FPT_INLINE Scalar horizon_after(const Run& run, double elapsed) {
+    return Scalar((run.max_time / run.time_unit - elapsed) * (1 + 1e-6));
+}
+
+// `elapsed` is the walker's whole clock.
+FPT_INLINE void record(const Run& run, const Output& output, Count walker, Count steps,
+                       double elapsed, int outcome) {
+    const double time = (FIXED_STEP ? double(steps - 1) + elapsed : elapsed) * run.time_unit;
+    if (outcome >= 0 && time > run.max_time) outcome = int(UNFINISHED);
+    output.times[walker] = outcome >= 0 ? time : 1e308 * 10;
+    output.outcomes[walker] = short(outcome);
+}

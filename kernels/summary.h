@@ -1,0 +1,34 @@
+// Reduces the times of a run where they were made. gpu_fpt/_backends/summary.py has the layout.
+constexpr int MANTISSA_BINS = 7;  // 128 bins an octave, read off the bits of a double
+constexpr long long FIRST_BIN = (1023ll - 160) << MANTISSA_BINS, BINS = 256ll << MANTISSA_BINS;
+
+struct Moments {
+    double count, mean, squares;
+};
+
+// Summarises the walkers first, first + stride, ... below end, into `moments[targets]`. The two
+// counters after the histogram's bins are for the unfinished and the diverged.
+FPT_INLINE void summarise(const double* times, const short* outcomes, Count first, Count stride,
+                          Count end, int targets, Moments* moments, unsigned int* histogram) {
+    for (Count i = first; i < end; i += stride) {
+        long long bin = (bits_of(times[i]) >> (52 - MANTISSA_BINS)) - FIRST_BIN;
+        bin = bin < 0 ? 0 : bin < BINS ? bin : BINS - 1;
+        add_count(histogram + (outcomes[i] >= 0 ? bin : BINS - 1 - outcomes[i]));
+    }
+    for (int target = 0; target < targets; ++target) {
+        Count count = 0;
+        double sum = 0, excess = 0, squares = 0;
+        for (Count i = first; i < end; i += stride) {
+            if (outcomes[i] != target) continue;
+            ++count;
+            sum += times[i];
+        }
+        const double size = count ? double(count) : 1, mean = sum / size;
+        for (Count i = first; i < end; i += stride) {
+            if (outcomes[i] != target) continue;
+            excess += times[i] - mean;
+            squares += (times[i] - mean) * (times[i] - mean);
+        }
+        moments[target] = {double(count), mean + excess / size, squares - excess * excess / size};
+    }
+}

@@ -1,0 +1,47 @@
+// What the drivers and the methods agree on. A method header defines
+//
+//   struct Memory;               whatever else a walker carries; it starts as zeros
+//   void forget(Memory&, Mask);  zeroes it for the lanes that take a new walker
+//   template <int Phase> Mask step(const Context&, Walker&, Memory&, Random&);
+//
+// A walker's steps take the phases 0 to PHASES - 1 in turn. `step` returns the lanes that ended
+// and leaves their `outcome`, and their last position in `x`.
+constexpr Scalar UNFINISHED = -1, DIVERGED = -2;  // an outcome >= 0 is the number of a target
+
+struct Walker {
+    Real x[DIM];
+    Real clock;    // in the method's unit of time; with FIXED_STEP, the part used of the last step
+    Real carry;    // what rounding has added to the clock
+    Real horizon;  // the reading of the clock at max_time
+    Real outcome;
+};
+
+// Kahan's summation. The drivers also empty the clock into a double every SEGMENT steps.
+FPT_INLINE void advance_clock(Walker& walker, Real duration) {
+    const Real corrected = duration - walker.carry;
+    const Real sum = walker.clock + corrected;
+    walker.carry = (sum - walker.clock) - corrected;
+    walker.clock = sum;
+}
+
+// The lanes that a step of a method with a running clock has ended.
+FPT_INLINE Mask conclude(Walker& walker, Real target, Mask lost) {
+    walker.outcome = lost ? real(DIVERGED) : target;
+    return lost | (target >= 0) | (walker.clock > walker.horizon);
+}
+
+// The first target whose level is at most `limit`, or UNFINISHED. The walls' level comes last.
+FPT_INLINE Real first_target(const Real (&level)[TARGETS + 1], Scalar limit) {
+    Real target = real(UNFINISHED);
+    FPT_UNROLL
+    for (int t = TARGETS - 1; t >= 0; --t) target = level[t] <= limit ? real(t) : target;
+    return target;
+}
+
+// Whether a point is NaN or farther out than `limit`.
+FPT_INLINE Mask is_lost(const Real (&x)[DIM], Scalar limit) {
+    Real size = fabs(x[0]);
+    FPT_UNROLL
+    for (int i = 1; i < DIM; ++i) size += fabs(x[i]);
+    return !(size < limit);
+}

@@ -1,0 +1,85 @@
+// Keeps the end of a Langevin step on its side of the walls.
+// `gaps` are distances to the faces in units of sqrt(D dt), positive outside the region that a face
+// bounds. `across` is the displacement that widens the gap to one face by one.
+constexpr int MIRRORINGS = 6;
+
+// The wall face that the straight line from gaps `before` to `after` crosses first, or -1.
+FPT_INLINE Real first_wall(const Context& k, const Real (&before)[FACES],
+                           const Real (&after)[FACES]) {
+    const Scalar slack = k.c[SLACK];
+    Real is_wall[FACES], face = real(-1), earliest = real(2);
+    wall_faces(k, is_wall);
+    FPT_UNROLL
+    for (int f = 0; f < FACES; ++f) {
+        const Mask crosses = (is_wall[f] > 0) & (before[f] >= -slack) & (after[f] < -slack);
+        if (!any(crosses)) continue;
+        const Real when = before[f] / (before[f] - after[f]);
+        Real there[FACES], level[TARGETS + 1];
+        FPT_UNROLL
+        for (int other = 0; other < FACES; ++other)
+            there[other] = other == f ? real(-1) : before[other] + when * (after[other] - before[other]);
+        regions(k, there, level);
+        const Mask first = crosses & (level[TARGETS] <= slack) & (when < earliest);
+        face = first ? real(f) : face;
+        earliest = first ? when : earliest;
+    }
+    return face;
+}
+
+// Whether the line from x to y meets a wall of general shape, looked for every GRAIN along it.
+FPT_INLINE Mask meets_rough_wall(const Context& k, Mask active, const Real (&x)[DIM],
+                                 const Real (&y)[DIM]) {
+    const Real pieces = least(floor(sqrt(squared_distance(x, y)) / k.c[GRAIN]) + 1, real(256));
+    Mask meets = no_lanes();
+    for (Scalar piece = 1; any(active & (piece < pieces)); ++piece) {
+        Real point[DIM], face_level[FACES], level[TARGETS + 1];
+        FPT_UNROLL
+        for (int i = 0; i < DIM; ++i) point[i] = x[i] + piece / pieces * (y[i] - x[i]);
+        levels(k, point, x, face_level);
+        regions(k, face_level, level);
+        meets |= (piece < pieces) & (level[TARGETS] < 0);
+    }
+    return meets;
+}
+
+// Mirrors y until the line from x to it is clear. Where that fails, the walker stays at x.
+FPT_RARE void mirror(const Context& k, Mask active, const Real (&x)[DIM], Real (&y)[DIM]) {
+    Real before[FACES], after[FACES], level[TARGETS + 1];
+    const Real length = squared_distance(x, y);
+    gaps(k, x, x, before);
+    Mask crossing;
+    FPT_NO_UNROLL
+    for (int round = 0;; ++round) {
+        gaps(k, y, x, after);
+        const Real face = first_wall(k, before, after);
+        crossing = active & (face >= 0);
+        if (round == MIRRORINGS || !any(crossing)) break;
+        Real direction[DIM], image[DIM];
+        across(k, y, x, &face, direction);
+        assign(image, y);
+        shift(image, -2 * element(after, face), direction);
+        assign_where(crossing, y, image);
+    }
+    regions(k, after, level);
+    Mask stays = crossing | !(level[TARGETS] >= -k.c[SLACK]);
+    if constexpr (ROUGH_WALLS) {
+        stays |= !(squared_distance(x, y) <= 9 * length);  // their gaps are only estimates
+        stays |= meets_rough_wall(k, active & !stays, x, y);
+    }
+    assign_where(active & stays, y, x);
+}
+
+FPT_INLINE void confine(const Context& k, Mask active, const Real (&x)[DIM], Real (&y)[DIM]) {
+    if constexpr (!ROUGH_WALLS) {
+        Real is_wall[FACES], before[FACES], after[FACES];
+        wall_faces(k, is_wall);
+        gaps(k, x, x, before);
+        gaps(k, y, x, after);
+        Mask crosses = no_lanes();
+        FPT_UNROLL
+        for (int f = 0; f < FACES; ++f)
+            crosses |= (is_wall[f] > 0) & (before[f] >= -k.c[SLACK]) & (after[f] < -k.c[SLACK]);
+        active &= crosses;
+    }
+    if (any(active)) mirror(k, active, x, y);
+}
