@@ -1,0 +1,1 @@
+"""Ensembles: chunks, statistics, results, checkpoints and executors."""

@@ -1,0 +1,64 @@
+"""The distribution of passage times, from the times themselves or from their histogram."""
+
+from functools import cached_property
+
+import numpy as np
+
+from gpu_fpt._backends.summary import BINS, Summary, bin_edges
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import NoAnswerError
+
+
+class Distribution:
+    def __init__(self, summary: Summary, times: Array | None, max_time: float | None) -> None:
+        self.summary, self.max_time = summary, max_time
+        self.sorted = None if times is None else np.sort(times)
+
+    @cached_property
+    def _curve(self) -> tuple[Array, Array]:
+        """The histogram's edges, and the number absorbed before each."""
+        first, histogram = self.summary.first_bin, self.summary.histogram
+        too_short = first == 0 and histogram[:1].sum() > 1e-6 * self.summary.walkers
+        if too_short or first + histogram.size == BINS:
+            raise NoAnswerError(
+                "the times are beyond the histogram's range, 1e-48 to 1e28; "
+                "change the unit of time, or pass keep_times=True"
+            )
+        edges = np.minimum(
+            bin_edges(first + np.arange(histogram.size + 1)), self.max_time or np.inf
+        )
+        return edges, np.r_[0, np.cumsum(histogram)]
+
+    def survival(self, t: Array) -> Array:
+        if self.sorted is None:
+            absorbed = np.interp(t, *self._curve)
+        else:
+            # Times that are whole steps carry rounding: 3 * 0.1 is past 0.3.
+            finite = self.sorted[: self.summary.absorbed]
+            absorbed = np.searchsorted(finite, t * (1 + 1e-14), side="right")
+        return np.asarray(1 - absorbed / self.summary.walkers)
+
+    def quantile(self, q: Array) -> Array:
+        rank = q * self.summary.walkers
+        if (rank > self.summary.absorbed).any() or not self.summary.absorbed:
+            share = self.summary.absorbed / self.summary.walkers
+            raise NoAnswerError(f"only {share:.3g} of the walkers were absorbed; raise max_time")
+        if self.sorted is not None:
+            return np.asarray(self.sorted[np.maximum(np.ceil(rank).astype(np.int64) - 1, 0)])
+        edges, below = self._curve
+        upper = np.maximum(np.searchsorted(below, rank), 1)
+        share = (rank - below[upper - 1]) / (below[upper] - below[upper - 1])
+        return np.asarray(edges[upper - 1] + share * (edges[upper] - edges[upper - 1]))
+
+
+def tail_index(summary: Summary) -> float:
+    """An upper bound on a in P(T > t) ~ t^-a, from Hill's estimator; inf for a small ensemble."""
+    if summary.absorbed < 300:
+        return np.inf
+    counts = summary.histogram[::-1]
+    last = int(np.searchsorted(np.cumsum(counts), max(30, summary.absorbed**0.5 / 2)))
+    top = summary.first_bin + counts.size
+    logs = np.log(bin_edges(top - np.arange(last + 2)))
+    tail = counts[: last + 1]
+    mean_excess = float(tail @ ((logs[:-1] + logs[1:]) / 2 - logs[-1])) / tail.sum()
+    return float((1 + tail.sum() ** -0.5) / mean_excess)

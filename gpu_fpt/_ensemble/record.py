@@ -1,0 +1,78 @@
+"""All that is known of a set of walkers: what a result shows and a file holds."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_fpt._backends.summary import Summary, moments_of
+from gpu_fpt._checks import Array
+from gpu_fpt._ensemble.spans import Span, unite
+from gpu_fpt._errors import InputError
+from gpu_fpt._methods.base import Method
+from gpu_fpt._model.problem import Problem
+from gpu_fpt._version import __version__
+
+PER_WALKER = {"times": np.float64, "outcomes": np.int16, "exits": np.float64}
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    problem: Problem
+    method: Method
+    backend: str
+    precision: str
+    max_time: float | None
+    max_steps: int
+    seed: int | None  # None for a merge of several
+    spans: tuple[Span, ...]
+    summary: Summary
+    arrays: Mapping[str, Array]  # those of PER_WALKER that are kept, in the order of `spans`
+    force_evaluations: int
+    seconds: float
+    version: str = __version__
+
+    def settled(self) -> "Record":
+        """With moments from the times, if kept, so that not even rounding depends on the chunks."""
+        if "times" not in self.arrays:
+            return self
+        moments = moments_of(
+            self.arrays["times"], self.arrays["outcomes"], len(self.problem.targets)
+        )
+        summary = dataclasses.replace(self.summary, means=moments[:, 1], squares=moments[:, 2])
+        return dataclasses.replace(self, summary=summary)
+
+    def pieces(self) -> list[tuple[Span, dict[str, Array]]]:
+        ends = np.cumsum([span.size for span in self.spans]).tolist()
+        return [
+            (span, {name: array[end - span.size : end] for name, array in self.arrays.items()})
+            for span, end in zip(self.spans, ends, strict=True)
+        ]
+
+
+def merged(records: Sequence[Record]) -> Record:
+    first = records[0]
+    for name in ("problem", "method", "max_time"):
+        if any(getattr(record, name) != getattr(first, name) for record in records):
+            raise InputError(f"only runs with the same {name} can be merged")
+    spans = unite(span for record in records for span in record.spans)
+    pieces = sorted((piece for record in records for piece in record.pieces()), key=lambda p: p[0])
+    kept = [name for name in first.arrays if all(name in record.arrays for record in records)]
+
+    def listed(name: str) -> str:
+        return "+".join(sorted({part for r in records for part in getattr(r, name).split("+")}))
+
+    return dataclasses.replace(
+        first,
+        backend=listed("backend"),
+        precision=listed("precision"),
+        version=listed("version"),
+        max_steps=max(record.max_steps for record in records),
+        seed=first.seed if len({span.seed for span in spans}) == 1 else None,
+        spans=spans,
+        summary=sum((record.summary for record in records[1:]), first.summary),
+        arrays={name: np.concatenate([arrays[name] for _, arrays in pieces]) for name in kept},
+        force_evaluations=sum(record.force_evaluations for record in records),
+        seconds=sum(record.seconds for record in records),
+    ).settled()

@@ -1,0 +1,326 @@
+"""What `simulate` returns."""
+
+import math
+from collections.abc import Iterable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._checks import Array, PathLike, brief, number, whole
+from gpu_fpt._display import Shown, with_error
+from gpu_fpt._ensemble import storage
+from gpu_fpt._ensemble.distribution import Distribution, tail_index
+from gpu_fpt._ensemble.record import Record, merged
+from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
+from gpu_fpt._methods.base import Method
+from gpu_fpt._methods.registry import describe_method
+from gpu_fpt._model.problem import Problem
+from gpu_fpt._plots import plot_distribution
+
+
+class Result(Shown):
+    """An ensemble of first-passage times. Each walker ended absorbed, unfinished or diverged.
+
+    A number that the ensemble cannot honestly give raises `NoAnswerError`.
+    """
+
+    def __init__(self, record: Record) -> None:
+        self._record, self._summary = record, record.summary
+
+    @property
+    def problem(self) -> Problem:
+        return self._record.problem
+
+    @property
+    def method(self) -> Method:
+        return self._record.method
+
+    @property
+    def backend(self) -> str:
+        return self._record.backend
+
+    @property
+    def precision(self) -> str:
+        return self._record.precision
+
+    @property
+    def max_time(self) -> float | None:
+        return self._record.max_time
+
+    @property
+    def version(self) -> str:
+        """Of the package that ran the walkers."""
+        return self._record.version
+
+    @property
+    def seconds(self) -> float:
+        """The wall time of the walking, without compiling."""
+        return self._record.seconds
+
+    @property
+    def spans(self) -> list[tuple[int, int, int]]:
+        """Which walkers these are: (seed, first, end) for each range of indices."""
+        return [(span.seed, span.first, span.end) for span in self._record.spans]
+
+    @property
+    def seed(self) -> int | None:
+        """None for a merge of several seeds; see `spans`."""
+        return self._record.seed
+
+    @property
+    def walkers(self) -> int:
+        return self._summary.walkers
+
+    @property
+    def unfinished(self) -> int:
+        return self._summary.unfinished
+
+    @property
+    def diverged(self) -> int:
+        return self._summary.diverged
+
+    @property
+    def steps(self) -> float:
+        """The mean number of steps, hops or jumps of a walker."""
+        return self._summary.steps / self.walkers
+
+    @property
+    def force_evaluations(self) -> float:
+        """The mean number for a walker."""
+        return self._record.force_evaluations / self.walkers
+
+    def _shortfall(self) -> str:
+        reasons = []
+        if self.unfinished:
+            reasons.append(
+                f"{self.unfinished} of {self.walkers} walkers were unfinished at max_time = "
+                f"{self.max_time:g} (raise max_time, or use survival)"
+            )
+        if self.diverged:
+            reasons.append(
+                f"{self.diverged} of {self.walkers} walkers diverged (take a smaller dt or spacing, "
+                "and check that the force is finite wherever they go)"
+            )
+        return ", and ".join(reasons)
+
+    def _need_all(self, what: str) -> None:
+        if shortfall := self._shortfall():
+            raise NoAnswerError(f"there is no {what}: {shortfall}")
+
+    def _need_distribution(self, what: str) -> None:
+        if self.method.mean_only:
+            raise NoAnswerError(
+                f"there is no {what}: {self.method} gets only the mean time right; "
+                "use Langevin, or Lattice with its default rates and clock"
+            )
+
+    def _spread(self) -> float:
+        if self.walkers < 2:
+            raise NoAnswerError("one walker tells nothing of the spread; raise walkers")
+        return math.sqrt(self._summary.mean_and_squares()[1] / (self.walkers - 1))
+
+    @property
+    def mfpt(self) -> float:
+        """The mean first-passage time."""
+        self._need_all("mean")
+        return self._summary.mean_and_squares()[0]
+
+    @property
+    def stderr(self) -> float:
+        """The standard error of `mfpt`. It leaves out the method's bias; `estimate` does not."""
+        self._need_all("standard error")
+        return self._spread() / math.sqrt(self.walkers)
+
+    @property
+    def std(self) -> float:
+        self._need_distribution("standard deviation")
+        self._need_all("standard deviation")
+        return self._spread()
+
+    def interval(self, level: float = 0.95) -> tuple[float, float]:
+        """A confidence interval for the mean, from the noise alone."""
+        from scipy.special import stdtrit
+
+        if not 0 < number("level", level) < 1:
+            raise InputError(f"level must lie between 0 and 1, such as 0.95, not {level}")
+        half = self.stderr * float(stdtrit(self.walkers - 1, (1 + level) / 2))
+        return self.mfpt - half, self.mfpt + half
+
+    @property
+    def splitting(self) -> dict[str, float]:
+        """The share of all the walkers that ended at each target."""
+        if shortfall := self._shortfall():
+            warn(
+                f"the splitting probabilities add up to less than one: {shortfall}", AccuracyWarning
+            )
+        return dict(
+            zip(self.problem.targets, (self._summary.counts / self.walkers).tolist(), strict=True)
+        )
+
+    @property
+    def splitting_stderr(self) -> dict[str, float]:
+        return {name: math.sqrt(p * (1 - p) / self.walkers) for name, p in self.splitting.items()}
+
+    def _by_target(self, values: Array, fewest: int) -> dict[str, float]:
+        if len(values) > 1:
+            self._need_distribution("mean time to each target")
+        self._need_all("mean time to each target")
+        rows = zip(self.problem.targets, values.tolist(), self._summary.counts, strict=True)
+        return {name: value for name, value, count in rows if count >= fewest}
+
+    @property
+    def mfpt_by_target(self) -> dict[str, float]:
+        """The mean time of the walkers that ended at each target, for those that any reached."""
+        return self._by_target(self._summary.means, 1)
+
+    @property
+    def stderr_by_target(self) -> dict[str, float]:
+        counts = self._summary.counts.astype(float)
+        return self._by_target(
+            np.sqrt(self._summary.squares / np.maximum(counts * (counts - 1), 1)), 2
+        )
+
+    def _kept(self, name: str, option: str) -> Array:
+        if name not in self._record.arrays:
+            raise NoAnswerError(f"this run did not keep the walkers' {name}; pass {option}=True")
+        view = self._record.arrays[name].view()
+        view.flags.writeable = False
+        return view
+
+    @property
+    def times(self) -> Array:
+        """In walker order; inf for a walker that no target absorbed."""
+        return self._kept("times", "keep_times")
+
+    @property
+    def outcomes(self) -> Array:
+        """For each walker its target's index in `problem.targets`; -1 unfinished, -2 diverged."""
+        return self._kept("outcomes", "keep_times")
+
+    @property
+    def exits(self) -> Array:
+        """One row a walker: where it was absorbed, or NaN."""
+        return self._kept("exits", "keep_exits")
+
+    @cached_property
+    def _distribution(self) -> Distribution:
+        return Distribution(self._summary, self._record.arrays.get("times"), self.max_time)
+
+    def _checked(self, what: str, name: str, given: Any) -> Array:
+        self._need_distribution(what)
+        if self.diverged:
+            warn(f"{self.diverged} diverged walkers count as never absorbed", AccuracyWarning)
+        try:
+            values = np.asarray(given, dtype=float)
+        except (TypeError, ValueError):
+            values = np.array(np.nan)
+        if np.isnan(values).any():
+            raise InputError(f"{name} must be a number or an array of numbers, not {brief(given)}")
+        return values
+
+    def survival(self, t: Any) -> Any:
+        """The share of walkers not yet absorbed at time `t`, a number or an array."""
+        times = self._checked("survival curve", "t", t)
+        if self.unfinished and (times > (self.max_time or 0) * (1 + 1e-12)).any():
+            raise NoAnswerError(f"survival is known only up to max_time = {self.max_time:g}")
+        values = self._distribution.survival(times)
+        return values if values.ndim else float(values)
+
+    def quantile(self, q: Any) -> Any:
+        """The time by which the share `q` of the walkers is absorbed."""
+        shares = self._checked("quantile", "q", q)
+        if ((shares < 0) | (shares > 1)).any():
+            raise InputError(f"q must lie between 0 and 1, not {brief(q)}")
+        values = self._distribution.quantile(shares)
+        return values if values.ndim else float(values)
+
+    def density(self, bins: Any = 60) -> tuple[Array, Array]:
+        """The probability density of the time, and the bins' edges, as `numpy.histogram` gives.
+
+        `bins` is the edges, or how many equal bins should hold 99.9% of the absorbed walkers.
+        """
+        if np.ndim(bins) == 0:
+            last = self.quantile(0.999 * self._summary.absorbed / self.walkers)
+            width = last / whole("bins", bins)
+            # Without the bridge the times are whole steps, so each bin must hold as many of them.
+            if getattr(self.method, "bridge", True) is False and (dt := self.method.step):
+                width = dt * math.ceil(width / dt)
+            bins = np.minimum(
+                width * np.arange(math.ceil(last / width - 1e-9) + 1), self.max_time or np.inf
+            )
+        edges = self._checked("density", "bins", bins)
+        if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
+            raise InputError("bins must be a count, or ascending edges")
+        return -np.diff(self.survival(edges)) / np.diff(edges), edges
+
+    def plot(self, axes: Any = None) -> Any:
+        """Draws the density and the survival curve, on two axes if given. Returns the figure."""
+        density, edges = self.density()
+        times = np.linspace(0, edges[-1], 400)
+        mean = None if self._shortfall() else self.mfpt
+        return plot_distribution(density, edges, times, self.survival(times), mean, axes)
+
+    def save(self, path: PathLike) -> None:
+        """Writes a .npz file, atomically, under exactly this name."""
+        storage.write(path, self._record, "result")
+
+    def merge(self, *others: "Result") -> "Result":
+        """One result from separate runs of the same problem and method."""
+        return merge(self, *others)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain data, for JSON. A number that cannot be given is None."""
+        data: dict[str, Any] = {}
+        for name in ("mfpt", "stderr", "std", "mfpt_by_target"):
+            try:
+                data[name] = getattr(self, name)
+            except NoAnswerError:
+                data[name] = None
+        data["splitting"] = None if self._shortfall() else self.splitting
+        plain = "walkers unfinished diverged steps force_evaluations seed backend precision seconds"
+        data |= {name: getattr(self, name) for name in plain.split()}
+        return data | {"method": describe_method(self.method)}
+
+    def _tail_warning(self) -> str | None:
+        index = tail_index(self._summary)
+        if index >= 2 or self._shortfall():
+            return None
+        return (
+            f"the times have a heavy tail, falling no faster than t^-{index:.1f}, so stderr means "
+            "nothing and the mean may be infinite; use quantile, confine the walkers, or run many more"
+        )
+
+    def _table(self) -> tuple[str, list[tuple[str, str]]]:
+        rows = [("mfpt", f"none: {self._shortfall()}")]
+        if not self._shortfall():
+            error = self.stderr if self.walkers > 1 else math.inf
+            rows = [("mfpt", with_error(self.mfpt, error) + " (standard error)")]
+            if len(self.problem.targets) > 1:
+                errors = self.splitting_stderr
+                rows += [(f"P({k})", with_error(p, errors[k])) for k, p in self.splitting.items()]
+        if tail := self._tail_warning():
+            rows.append(("warning", tail))
+        seed = "several seeds" if self.seed is None else f"seed {self.seed}"
+        return f"Result of {self.method}", [
+            *rows,
+            ("walkers", f"{self.walkers:,}, {seed}"),
+            ("a walker", f"{self.steps:.5g} steps, {self.force_evaluations:.5g} force evaluations"),
+            ("ran on", f"{self.backend}, {self.precision} precision, {self.seconds:.3g} s"),
+        ]
+
+
+def load(path: PathLike) -> Result:
+    """A saved result, or the finished walkers of a checkpoint."""
+    record, _ = storage.read(path)
+    if not record.spans:
+        raise NoAnswerError(f"{path} holds no finished walkers yet")
+    return Result(record.settled())
+
+
+def merge(*results: Result | Iterable[Result]) -> Result:
+    """One result from separate runs of the same problem and method. No walker may be in two."""
+    runs = [run for given in results for run in (given if isinstance(given, Iterable) else [given])]
+    if not runs or not all(isinstance(run, Result) for run in runs):
+        raise InputError("merge takes one or more results; open saved ones with load")
+    return Result(merged([run._record for run in runs]))

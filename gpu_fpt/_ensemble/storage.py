@@ -1,0 +1,163 @@
+"""The .npz format of results and checkpoints. docs/formats.md describes it."""
+
+import json
+import tokenize
+import zipfile
+import zlib
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._backends.summary import BINS, Summary, bin_edges
+from gpu_fpt._checks import Array, PathLike
+from gpu_fpt._ensemble.record import PER_WALKER, Record
+from gpu_fpt._ensemble.spans import Span, unite
+from gpu_fpt._errors import InputError
+from gpu_fpt._files import as_path, replacing
+from gpu_fpt._methods.registry import describe_method, method_from
+from gpu_fpt._model.problem import Problem
+from gpu_fpt._model.profile import Profile
+
+FORMAT, FORMAT_VERSION = "gpu-fpt", 1
+_PLAIN = ("seed", "backend", "precision", "max_time", "max_steps", "force_evaluations", "seconds")
+_DAMAGE = (
+    ValueError,
+    KeyError,
+    TypeError,
+    IndexError,
+    AttributeError,
+    EOFError,
+    OSError,
+    RuntimeError,
+)
+_ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, MemoryError)
+
+
+class _Newer(Exception):
+    pass
+
+
+def encode_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
+    """JSON, and the arrays that it refers to by name."""
+    arrays = {"start": problem.start}
+
+    def encode(name: str, value: Any) -> Any:
+        if isinstance(value, Profile):
+            arrays[name] = value.values
+            arrays.update({f"{name}_axis{i}": axis for i, axis in enumerate(value.axes)})
+            return {"table": name, "periodic": value.periodic, "names": value.names}
+        if isinstance(value, tuple):
+            return [encode(f"{name}{i}", part) for i, part in enumerate(value)]
+        if callable(value):
+            raise InputError(
+                f"{name} is a Python function that cannot be traced, so the problem cannot be "
+                "stored; write it as a formula, or tabulate it as a Profile"
+            )
+        return value
+
+    arguments = problem._arguments()
+    del arguments["start"]
+    return {name: encode(name, value) for name, value in arguments.items()}, arrays
+
+
+def _decode_problem(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Problem:
+    def decode(value: Any) -> Any:
+        if isinstance(value, list):
+            return [decode(part) for part in value]
+        if not isinstance(value, dict):
+            return value
+        name, periodic = value["table"], value["periodic"]
+        axes = [arrays[f"{name}_axis{i}"] for i in range(len(periodic))]
+        return Profile(axes, arrays[name], periodic=periodic, names=value["names"])
+
+    fields = {name: decode(description[name]) for name in ("potential", "diffusion")}
+    return Problem(**{**description, **fields, "start": arrays["start"]})
+
+
+def write(path: PathLike, record: Record, kind: str) -> None:
+    problem, arrays = encode_problem(record.problem)
+    summary = record.summary
+    header = {
+        "format": FORMAT,
+        "format_version": FORMAT_VERSION,
+        "kind": kind,
+        "package_version": record.version,
+        "problem": problem,
+        "method": describe_method(record.method),
+        "targets": record.problem.targets,
+        "walkers": [span._asdict() for span in record.spans],
+        **{name: getattr(record, name) for name in _PLAIN},
+        **{
+            name: getattr(summary, name)
+            for name in ("unfinished", "diverged", "steps", "first_bin")
+        },
+    }
+    members: dict[str, Any] = {
+        "header": np.array(json.dumps(header, indent=1)),
+        **{name: getattr(summary, name) for name in ("counts", "means", "squares", "histogram")},
+        "histogram_edges": bin_edges(summary.first_bin + np.arange(summary.histogram.size + 1)),
+        **arrays,
+        **record.arrays,
+    }
+    with replacing(path) as file:
+        np.savez(file, **members)
+
+
+def _decode(arrays: dict[str, Array]) -> tuple[Record, str]:
+    header = json.loads(str(arrays["header"]))
+    if header["format"] != FORMAT:
+        raise ValueError("its header is another program's")
+    if header["format_version"] > FORMAT_VERSION:
+        raise _Newer(header["format_version"])
+    problem = _decode_problem(header["problem"], arrays)
+    summary = Summary(
+        **{name: arrays[name] for name in ("counts", "means", "squares", "histogram")},
+        **{name: int(header[name]) for name in ("first_bin", "unfinished", "diverged", "steps")},
+    )
+    spans = unite(Span(**span) for span in header["walkers"])
+    kept = {name: arrays[name] for name in PER_WALKER if name in arrays}
+    sizes = {summary.walkers, sum(span.size for span in spans), *map(len, kept.values())}
+    shapes = {array.shape for array in (summary.counts, summary.means, summary.squares)}
+    if (
+        len(sizes) > 1
+        or shapes != {(len(problem.targets),)}
+        or summary.histogram.sum() != summary.absorbed
+        or not 0 <= summary.first_bin <= BINS - summary.histogram.size
+        or not np.isfinite([summary.means, summary.squares]).all()
+        or ("times" in kept) != ("outcomes" in kept)
+    ):
+        raise ValueError("its counts do not add up")
+    record = Record(
+        problem=problem,
+        method=method_from(header["method"]),
+        spans=spans,
+        summary=summary,
+        arrays=kept,
+        version=header["package_version"],
+        **{name: header[name] for name in _PLAIN},
+    )
+    return record, header["kind"]
+
+
+def read(path: PathLike) -> tuple[Record, str]:
+    """The record, and whether the file is a "result" or a "checkpoint"."""
+    try:
+        file = as_path("path", path).open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    try:
+        with file:
+            if not zipfile.is_zipfile(file):
+                raise ValueError("it is no whole .npz archive")
+            file.seek(0)
+            with np.load(file, allow_pickle=False) as archive:
+                return _decode({name: archive[name] for name in archive.files})
+    except _Newer as newer:
+        raise InputError(
+            f"{path} has the newer format version {newer}, and this release reads up to "
+            f"{FORMAT_VERSION}; upgrade gpu-fpt"
+        ) from None
+    except (*_DAMAGE, *_ZIP_DAMAGE) as error:
+        reason = f"{error} is missing" if isinstance(error, KeyError) else error
+        raise InputError(f"{path} is damaged, or is no gpu-fpt file: {reason}") from None
