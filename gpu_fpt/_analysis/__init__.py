@@ -1,0 +1,1 @@
+"""Answers to a stated accuracy: solve, estimate, study and plots."""

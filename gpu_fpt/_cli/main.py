@@ -1,0 +1,207 @@
+"""The `gpu-fpt` command."""
+
+import argparse
+import json
+import os
+import sys
+import warnings
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any, NoReturn
+
+from gpu_fpt._analysis.estimate import estimate
+from gpu_fpt._analysis.solve import solve
+from gpu_fpt._analysis.study import study
+from gpu_fpt._backends.selection import BACKENDS
+from gpu_fpt._checks import positive, truth
+from gpu_fpt._cli.bench import bench
+from gpu_fpt._cli.check import check_all
+from gpu_fpt._cli.problem_file import ProblemFile, options_of, read_problem_file
+from gpu_fpt._display import printable, text_table
+from gpu_fpt._ensemble.simulate import simulate
+from gpu_fpt._errors import BackendError, InputError, NoAnswerError, StorageError
+from gpu_fpt._files import check_writable
+from gpu_fpt._plots import need_matplotlib
+from gpu_fpt._version import __version__
+
+Flags = dict[str, Any]
+DEFAULT_WALKERS, DEFAULT_RTOL = 100_000, 0.01
+
+
+def count(text: str) -> int | float:
+    return int(text) if text.isdecimal() else float(text)
+
+
+def devices(text: str) -> str | list[int]:
+    return text if text == "all" else [int(number) for number in text.split(",")]
+
+
+_FLAGS: dict[str, dict[str, Any]] = {
+    "walkers": {"type": count, "help": "how many; 1e6 is fine"},
+    "seed": {"type": int},
+    "backend": {"choices": ["auto", *BACKENDS]},
+    "precision": {"choices": ["auto", "single", "double"]},
+    "threads": {"type": int},
+    "devices": {"type": devices, "help": 'GPU numbers such as 0,1, or "all"'},
+    "max-time": {"type": float, "help": "leave longer walks unfinished"},
+    "max-steps": {"type": count, "help": "stop when a walker takes this many steps"},
+    "first-walker": {"type": count, "help": "the index of the first walker"},
+    "checkpoint": {"type": Path, "help": "keep finished work here, and go on from it"},
+    "output": {"type": Path, "help": "save the result (.npz), or a study's rows (.csv)"},
+    "plot": {"type": Path, "help": "save a picture"},
+    "rtol": {"type": float, "help": "the relative error to reach"},
+    "time-budget": {"type": float, "help": "seconds to spend at the most"},
+    "memory-limit": {"type": float, "help": "bytes for the grid"},
+    "lattice": {"action": "store_true", "help": "the exact values of the file's lattice"},
+    "reference": {"type": float, "help": "the true mean; by default from solve"},
+    "seconds": {"type": float, "help": "the shortest run to time"},
+    "quiet": {"action": "store_false", "dest": "progress", "help": "show no progress"},
+    "json": {"action": "store_true", "help": "print JSON"},
+}
+_SAMPLING = "seed backend precision threads devices max-steps quiet"
+
+
+def _show(answer: Any, as_json: bool) -> None:
+    print(json.dumps(answer.to_dict(), indent=2) if as_json else answer, flush=True)
+
+
+def _destinations(options: Flags) -> tuple[Path | None, Path | None]:
+    """Takes out --output and --plot, and refuses now what could not be written later."""
+    output, plot = (options.pop(name, None) for name in ("output", "plot"))
+    if output and options.get("checkpoint") and output.resolve() == options["checkpoint"].resolve():
+        raise InputError("output and checkpoint must be different files")
+    if plot:
+        need_matplotlib(plot.suffix)
+    return output and check_writable("output", output), plot and check_writable("plot", plot)
+
+
+def _run(file: ProblemFile, flags: Flags, as_json: bool) -> None:
+    options = {"walkers": DEFAULT_WALKERS} | file.options("run") | flags
+    output, plot = _destinations(options)
+    result = simulate(file.problem(), file.method(), **options)
+    _show(result, as_json)
+    if output:
+        result.save(output)
+    if plot:
+        result.plot().savefig(plot)
+    result._need_all("mean")
+
+
+def _estimate(file: ProblemFile, flags: Flags, as_json: bool) -> None:
+    shared = {k: v for k, v in file.options("run").items() if k in options_of(estimate)}
+    options = {"rtol": DEFAULT_RTOL} | shared | file.options("estimate") | flags
+    _show(estimate(file.problem(), **options), as_json)
+
+
+def _solve(file: ProblemFile, flags: Flags, as_json: bool) -> None:
+    options = file.options("solve") | flags
+    method = file.method() if truth("lattice", options.pop("lattice", False)) else None
+    _show(solve(file.problem(), method, **options), as_json)
+
+
+def _study(file: ProblemFile, flags: Flags, as_json: bool) -> None:
+    shared = {k: v for k, v in file.options("run").items() if k not in ("checkpoint", "output")}
+    options = {"walkers": DEFAULT_WALKERS} | shared | file.options("study") | flags
+    options.pop("methods", None)
+    output, plot = _destinations(options)
+    answer = study(file.problem(), file.study_methods(), **options)
+    _show(answer, as_json)
+    if output:
+        answer.to_csv(output)
+    if plot:
+        answer.plot().savefig(plot)
+
+
+def _check(flags: Flags, as_json: bool) -> None:
+    only, verdicts = _one_backend(flags), []
+    for verdict in check_all(only):
+        verdicts.append(verdict)
+        if not as_json:
+            print(verdict, flush=True)
+    if as_json:
+        print(json.dumps([verdict.to_dict() for verdict in verdicts], indent=2))
+    if wrong := [verdict.backend for verdict in verdicts if verdict.failed]:
+        raise BackendError(f"do not use the {' or '.join(wrong)} back end here: it failed a test")
+    if only and not verdicts[0].usable:
+        raise BackendError(f"the {only} back end is not usable")
+
+
+def _bench(flags: Flags, as_json: bool) -> None:
+    backend, seconds = _one_backend(flags), positive("seconds", flags.pop("seconds", 0.3))
+    rows = list(bench(backend, seconds, **flags))
+    names = ["backend", "problem", "method", "precision"]
+    table = [[*(row[name] for name in names), f"{row['steps_per_second']:.3g}"] for row in rows]
+    print(
+        json.dumps(rows, indent=2) if as_json else text_table([[*names, "steps a second"], *table])
+    )
+
+
+def _one_backend(flags: Flags) -> str | None:
+    backend: str = flags.pop("backend", "auto")
+    return None if backend == "auto" else backend
+
+
+# What each command does, its help, and its flags.
+_COMMANDS: dict[str, tuple[Callable[..., None], str, str]] = {
+    "run": (
+        _run,
+        "run an ensemble",
+        f"walkers {_SAMPLING} max-time first-walker checkpoint output plot",
+    ),
+    "estimate": (_estimate, "sample to a stated accuracy", f"rtol time-budget {_SAMPLING}"),
+    "solve": (_solve, "solve the backward equation", "rtol memory-limit lattice"),
+    "study": (_study, "compare methods", f"walkers reference {_SAMPLING} checkpoint output plot"),
+    "check": (_check, "test each back end on this machine", "backend"),
+    "bench": (
+        _bench,
+        "measure steps a second on this machine",
+        "backend precision threads devices seconds",
+    ),
+}
+
+
+class _Parser(argparse.ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}; see {self.prog} --help")
+
+
+def _parser() -> _Parser:
+    parser = _Parser(prog="gpu-fpt", description="First-passage times of Brownian particles.")
+    parser.add_argument("--version", action="version", version=f"gpu-fpt {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, (_, summary, flags) in _COMMANDS.items():
+        command = commands.add_parser(
+            name, help=summary, description=summary, argument_default=argparse.SUPPRESS
+        )
+        if name not in ("check", "bench"):
+            command.add_argument("file", type=Path, help="a problem file (TOML)")
+        for flag in [*flags.split(), "json"]:
+            command.add_argument(f"--{flag}", **_FLAGS[flag])
+    return parser
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"gpu-fpt: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Exits with 2 for bad input, 1 if there is no answer, and 130 after Ctrl-C."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(errors="backslashreplace")  # for a terminal without "±"
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+            flags = vars(_parser().parse_args(arguments))
+            command, as_json = _COMMANDS[flags.pop("command")][0], flags.pop("json", False)
+            file = [read_problem_file(flags.pop("file"))] if "file" in flags else []
+            command(*file, flags, as_json)
+    except BrokenPipeError:
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 1
+    except (InputError, NoAnswerError, BackendError, StorageError, MemoryError, OSError) as error:
+        _say("error", str(error) or "out of memory")
+        return 2 if isinstance(error, InputError) else 1
+    except KeyboardInterrupt:
+        _say("error", "interrupted")
+        return 130
+    return 0

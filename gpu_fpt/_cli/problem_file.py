@@ -1,0 +1,171 @@
+"""Reads problem files. docs/formats.md describes them."""
+
+import inspect
+import re
+import tomllib
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._analysis.estimate import estimate
+from gpu_fpt._analysis.solve import solve
+from gpu_fpt._checks import brief, known_keys, whole
+from gpu_fpt._ensemble.simulate import simulate
+from gpu_fpt._errors import InputError
+from gpu_fpt._methods.base import Method
+from gpu_fpt._methods.registry import method_from
+from gpu_fpt._model.parsing import Reader
+from gpu_fpt._model.problem import ARGUMENTS, Problem
+from gpu_fpt._model.profile_files import read_profile
+from gpu_fpt._model.routine import Routine
+from gpu_fpt._model.text_files import open_text
+from gpu_fpt._model.units import thermal_energy
+
+FORMAT_VERSION = 1
+MAX_BYTES = 2**24
+_STEPS = ("spacing", "dt", "radius")
+
+
+def options_of(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.kind is p.KEYWORD_ONLY and p.name != "executor"]
+
+
+_TABLES = {
+    "problem": list(ARGUMENTS),
+    "run": [*options_of(simulate), "output"],
+    "estimate": options_of(estimate),
+    "solve": [*options_of(solve), "lattice"],
+    "study": ["methods", "reference", "walkers", "checkpoint"],
+}
+
+
+def _number(name: str, value: Any) -> Any:
+    """A number may be written as a formula, such as "sqrt(6)/8" or "-pi"."""
+    if isinstance(value, list):
+        return [_number(name, item) for item in value]
+    if not isinstance(value, str):
+        return value
+    formula = Reader(name, {}, dimension=2**62).formula(value)
+    return (
+        float(formula)
+        if formula.is_Number
+        else float(Routine([], [formula]).constant_values({})[0])
+    )
+
+
+def _table(name: str, value: Any) -> dict[str, Any]:
+    if not isinstance(value, dict):
+        raise InputError(f"{name} must be a table, such as [{name}], not {brief(value)}")
+    return value
+
+
+def _method(table: Any) -> Method:
+    settings = _table("method", table)
+    return method_from({k: _number(k, v) if k in _STEPS else v for k, v in settings.items()})
+
+
+@dataclass(frozen=True)
+class ProblemFile:
+    path: Path
+    content: Mapping[str, Any]
+
+    def beside(self, name: str, value: Any) -> Path:
+        """Paths are relative to the file."""
+        if not isinstance(value, str) or "\0" in value:
+            raise InputError(f"{name} must be a path in quotes, not {brief(value)}")
+        return self.path.parent / Path(value).expanduser()
+
+    def options(self, table: str) -> dict[str, Any]:
+        options = dict(self.content.get(table, {}))
+        return options | {
+            k: self.beside(k, options[k]) for k in ("checkpoint", "output") if k in options
+        }
+
+    def _field(self, name: str, value: Any) -> Any:
+        if isinstance(value, list):
+            return [self._field(name, part) for part in value]
+        if not isinstance(value, dict):
+            return value
+        known_keys(name, value, ["file", *options_of(read_profile)])
+        options = {key: item for key, item in value.items() if key != "file"}
+        return read_profile(self.beside(f"{name}.file", value.get("file")), **options)
+
+    def _starts(self, table: dict[str, Any]) -> Any:
+        known_keys("start", table, ["file"])
+        path = self.beside("start.file", table.get("file"))
+        with open_text(path, 2**30) as file:
+            lines = [line for line in file if line.strip() and not line.lstrip().startswith("#")]
+        try:
+            return np.loadtxt(lines or ["empty"], ndmin=2)
+        except ValueError as error:
+            raise InputError(
+                f"start: {path} must have one point a line, with spaces between its coordinates ({error})"
+            ) from None
+
+    def problem(self) -> Problem:
+        if "problem" not in self.content:
+            raise InputError("there is no [problem] table")
+        arguments = dict(self.content["problem"])
+        for name, value in arguments.items():
+            if name in ("potential", "diffusion"):
+                arguments[name] = self._field(name, value)
+            elif name == "kT" and isinstance(value, dict):
+                known_keys("kT", value, ["temperature", "unit"])
+                arguments[name] = thermal_energy(
+                    value.get("temperature", "nothing"), value.get("unit", "")
+                )
+            elif name == "start" and isinstance(value, dict):
+                arguments[name] = self._starts(value)
+            elif name in ("start", "kT"):
+                arguments[name] = _number(name, value)
+            elif name in ("parameters", "periodic"):
+                arguments[name] = {k: _number(name, v) for k, v in _table(name, value).items()}
+        return Problem(**arguments)
+
+    def method(self) -> Method:
+        if "method" not in self.content:
+            raise InputError('there is no [method] table, such as name = "langevin" and dt = 0.01')
+        return _method(self.content["method"])
+
+    def study_methods(self) -> list[Method]:
+        """A list of steps in a method stands for one method each."""
+        tables = self.content.get("study", {}).get("methods", self.content.get("method"))
+        if not tables:
+            raise InputError("there are no [[study.methods]] tables, and no [method]")
+        methods = []
+        for table in tables if isinstance(tables, list) else [tables]:
+            key = next(
+                (k for k in _STEPS if isinstance(_table("method", table).get(k), list)), None
+            )
+            methods += (
+                [_method({**table, key: step}) for step in table[key]] if key else [_method(table)]
+            )
+        return methods
+
+
+def read_problem_file(path: Path) -> ProblemFile:
+    with open_text(path, MAX_BYTES) as file:
+        text = file.read(MAX_BYTES).lstrip("\ufeff").rstrip("\x1a")
+    for number, line in enumerate(text.split("\n"), 1):
+        if "\ufffd" in line and not re.match(
+            r"""(?:[^"'#\ufffd]|"[^"\ufffd]*"|'[^'\ufffd]*')*+#""", line
+        ):
+            raise InputError(
+                f"{path}, line {number}: a character is not UTF-8; save the file as UTF-8"
+            )
+    try:
+        content = tomllib.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid TOML: {error}") from None
+    if whole("version", content.get("version", 1)) > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has the newer format version {content['version']}; upgrade gpu-fpt"
+        )
+    known_keys(str(path), content, ["version", "method", *_TABLES])
+    for name, keys in _TABLES.items():
+        known_keys(f"[{name}] of {path}", _table(name, content.get(name, {})), keys)
+    return ProblemFile(path, content)
