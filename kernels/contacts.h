@@ -135,8 +135,9 @@ FPT_INLINE Mask meet_boundaries(const Context& k, Random& random, Mask active, c
         prepared = true;
     };
     // Each round takes every lane to its next face within reach.
+    Real face = real(-1);
     FPT_NO_UNROLL
-    for (Real face = real(-1);;) {
+    for (int round = 0; round < BRIDGED_FACES; ++round) {
         const Real previous = face;
         Real start = real(1), end = real(1);
         face = real(BRIDGED_FACES);
@@ -162,7 +163,6 @@ FPT_INLINE Mask meet_boundaries(const Context& k, Random& random, Mask active, c
             touch(k, random, touched, x, y, face, start, end, energy, contacts);
             met |= touched;
         }
-        if (BRIDGED_FACES == 1) break;
     }
     if constexpr (ROUGH_WALLS) {
         if (!prepared) prepare();

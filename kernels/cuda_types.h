@@ -21,6 +21,7 @@ FPT_INLINE bool any(Mask mask) { return mask; }
 FPT_INLINE Real gather(const Scalar* table, Int index) { return table[index]; }
 FPT_INLINE void add_count(unsigned int* counter) { atomicAdd(counter, 1u); }
 FPT_INLINE long long bits_of(double value) { return __double_as_longlong(value); }
+FPT_INLINE double infinity() { return __longlong_as_double(0x7ffll << 52); }
 
 // CUDA overloads these for float and double.
 using ::acos; using ::asin; using ::atan; using ::atan2; using ::cos; using ::cosh;

@@ -38,6 +38,6 @@ FPT_INLINE void record(const Run& run, const Output& output, Count walker, Count
                        double elapsed, int outcome) {
     const double time = (FIXED_STEP ? double(steps - 1) + elapsed : elapsed) * run.time_unit;
     if (outcome >= 0 && time > run.max_time) outcome = int(UNFINISHED);
-    output.times[walker] = outcome >= 0 ? time : 1e308 * 10;
+    output.times[walker] = outcome >= 0 ? time : infinity();
     output.outcomes[walker] = short(outcome);
 }

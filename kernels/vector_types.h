@@ -33,6 +33,7 @@ FPT_INLINE Real to_real(Int value) { return __builtin_convertvector(value, Real)
 FPT_INLINE Int to_int(Real value) { return __builtin_convertvector(value, Int); }
 FPT_INLINE Int as_signed(Word word) { return (Int)word; }
 FPT_INLINE void add_count(unsigned int* counter) { ++*counter; }  // each thread has its own
+FPT_INLINE double infinity() { return __builtin_inf(); }
 
 FPT_INLINE long long bits_of(double value) {
     long long bits;

@@ -49,7 +49,7 @@ FPT_RARE void mirror(const Context& k, Mask active, const Real (&x)[DIM], Real (
     gaps(k, x, x, before);
     Mask crossing;
     FPT_NO_UNROLL
-    for (int round = 0;; ++round) {
+    for (int round = 0; round <= MIRRORINGS; ++round) {
         gaps(k, y, x, after);
         const Real face = first_wall(k, before, after);
         crossing = active & (face >= 0);

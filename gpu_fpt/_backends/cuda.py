@@ -89,12 +89,12 @@ class CudaEngine:
                     * gpu.attributes["MultiProcessorCount"]
                 )
                 self.table, self.starts = (
-                    cupy.asarray(np.ascontiguousarray(a, plan.dtype))
+                    cupy.asarray(np.ascontiguousarray(a, plan.dtype), blocking=True)
                     for a in (plan.table, plan.starts)
                 )
                 values = constants(plan)
                 if constants_by_pointer(plan):
-                    self.values = cupy.asarray(values)
+                    self.values = cupy.asarray(values, blocking=True)
                     values = np.array([self.values.data.ptr], np.uint64)
                 # CuPy passes a host array of one element by value.
                 self.constants = values.view([("values", values.dtype, values.shape)])

@@ -1,0 +1,213 @@
+"""What a good user would write without this package. Each function returns its useful steps.
+
+Numba, diffrax and ssm-simulators are no dependencies: see benchmarks/requirements.txt.
+"""
+
+import math
+
+import numba
+import numpy as np
+
+ROOT3 = math.sqrt(3)
+jit = numba.njit(fastmath=True, error_model="numpy")
+
+
+def well_force(x, y):
+    left, right = ROOT3 * (x + 1) ** 2 + y * y, ROOT3 * (x - 1) ** 2 + y * y
+    return -2 * ROOT3 * ((x - 1) * left + (x + 1) * right), -2 * y * (left + right)
+
+
+# The force, whether a walker has ended, and the start. They work on numbers and on arrays.
+LINE = {
+    "linear": (lambda x: 1.0, lambda x: x >= 1 - 1e-9, 0.0),
+    "harmonic": (lambda x: -x, lambda x: x >= 6**0.5 - 1e-9, 0.0),
+}
+PLANE = {
+    "square": (lambda x, y: (0.0, 0.0), lambda x, y: (x <= 0) | (x >= 1) | (y <= 0) | (y >= 1), (0.5, 0.5)),
+    "double well": (well_force, lambda x, y: x >= 0.5, (-1.0, 0.0)),
+}
+BALL_DIMENSION, BALL_RADIUS = 30, 7.0
+
+
+@jit
+def rates(tilt):
+    """Down and up, from one exponential."""
+    up = tilt / math.expm1(tilt) if abs(tilt) > 1e-12 else 1.0
+    return up + tilt, up
+
+
+def numba_line(name):
+    force, ended, start = jit(LINE[name][0]), jit(LINE[name][1]), LINE[name][2]
+
+    @jit
+    def euler(walkers, dt, rng):
+        times, kick, total = np.empty(walkers), math.sqrt(2 * dt), 0
+        for walker in range(walkers):
+            x, steps = start, 0
+            while not ended(x):
+                x += force(x) * dt + kick * rng.standard_normal()
+                steps += 1
+            times[walker] = steps * dt
+            total += steps
+        return total, times
+
+    @jit
+    def lattice(walkers, h, rng):
+        times, total = np.empty(walkers), 0
+        for walker in range(walkers):
+            site, t = 0, 0.0
+            while not ended(start + site * h):
+                down, up = rates(-force(start + site * h) * h)
+                t += rng.standard_exponential() / (down + up)
+                site += 1 if rng.random() * (down + up) < up else -1
+                total += 1
+            times[walker] = t * h * h
+        return total, times
+
+    return euler, lattice
+
+
+def numba_plane(name):
+    force, ended, (x0, y0) = jit(PLANE[name][0]), jit(PLANE[name][1]), PLANE[name][2]
+
+    @jit
+    def euler(walkers, dt, rng):
+        times, kick, total = np.empty(walkers), math.sqrt(2 * dt), 0
+        for walker in range(walkers):
+            x, y, steps = x0, y0, 0
+            while not ended(x, y):
+                fx, fy = force(x, y)
+                x += fx * dt + kick * rng.standard_normal()
+                y += fy * dt + kick * rng.standard_normal()
+                steps += 1
+            times[walker] = steps * dt
+            total += steps
+        return total, times
+
+    @jit
+    def lattice(walkers, h, rng):
+        times, total = np.empty(walkers), 0
+        for walker in range(walkers):
+            i, j, t = 0, 0, 0.0
+            while not ended(x0 + i * h, y0 + j * h):
+                fx, fy = force(x0 + i * h, y0 + j * h)
+                (left, right), (down, up) = rates(-fx * h), rates(-fy * h)
+                rate = left + right + down + up
+                t += rng.standard_exponential() / rate
+                share = rng.random() * rate
+                if share < left + right:
+                    i += -1 if share < left else 1
+                else:
+                    j += -1 if share < rate - up else 1
+                total += 1
+            times[walker] = t * h * h
+        return total, times
+
+    return euler, lattice
+
+
+@jit
+def numba_ball_euler(walkers, dt, rng):
+    times, kick, total = np.empty(walkers), math.sqrt(2 * dt), 0
+    for walker in range(walkers):
+        x, square, steps = np.zeros(BALL_DIMENSION), 0.0, 0
+        while square < BALL_RADIUS**2:
+            square = 0.0
+            for i in range(BALL_DIMENSION):
+                x[i] += -x[i] * dt + kick * rng.standard_normal()
+                square += x[i] * x[i]
+            steps += 1
+        times[walker] = steps * dt
+        total += steps
+    return total, times
+
+
+@jit
+def numba_table_euler(walkers, dt, rng, forces, low, width, start, target):
+    """Linear interpolation of a tabulated force, with a mirror at the table's low end."""
+    times, kick, total = np.empty(walkers), math.sqrt(2 * dt), 0
+    for walker in range(walkers):
+        x, steps = start, 0
+        while x < target:
+            position = (x - low) / width
+            cell = int(position)
+            force = forces[cell] + (position - cell) * (forces[cell + 1] - forces[cell])
+            x = low + abs(x + force * dt + kick * rng.standard_normal() - low)
+            steps += 1
+        times[walker] = steps * dt
+        total += steps
+    return total, times
+
+
+def numba_walkers(name):
+    """The Euler and the lattice loop."""
+    if name == "30-D ball":
+        return numba_ball_euler, None
+    return numba_line(name) if name in LINE else numba_plane(name)
+
+
+def as_columns(name, xp):
+    """The force, the end test and the start, for an array with one row an axis."""
+    if name in LINE:
+        force, ended, start = LINE[name]
+        return force, lambda x: ended(x[0]), [start]
+    if name in PLANE:
+        force, ended, start = PLANE[name]
+        pull = (lambda x: 0.0) if name == "square" else lambda x: xp.stack(force(*x))
+        return pull, lambda x: ended(*x), start
+    return lambda x: -x, lambda x: (x * x).sum(axis=0) >= BALL_RADIUS**2, [0.0] * BALL_DIMENSION
+
+
+def numpy_euler(name, walkers, dt, rng):
+    force, ended, start = as_columns(name, np)
+    x = np.repeat(np.array(start)[:, None], walkers, axis=1)
+    numbers, times, steps, total = np.arange(walkers), np.empty(walkers), 0, 0
+    while numbers.size:
+        kick = rng.standard_normal(x.shape)
+        kick *= math.sqrt(2 * dt)
+        x += force(x) * dt
+        x += kick
+        steps, total = steps + 1, total + numbers.size
+        if (done := ended(x)).any():
+            times[numbers[done]] = steps * dt
+            x, numbers = x.compress(~done, axis=1), numbers[~done]
+    return total, times
+
+
+def diffrax_euler(name, dt):
+    import diffrax
+    import jax
+    import jax.numpy as jnp
+    import lineax
+
+    force, ended, start = as_columns(name, jnp)
+    start = jnp.array(start)
+
+    def one(key):
+        noise = lineax.DiagonalLinearOperator(jnp.full(start.shape, 2**0.5))
+        terms = diffrax.MultiTerm(
+            diffrax.ODETerm(lambda t, x, args: force(x) + jnp.zeros_like(x)),
+            diffrax.ControlTerm(lambda t, x, args: noise, diffrax.UnsafeBrownianPath(start.shape, key)),
+        )
+        event = diffrax.Event(lambda t, y, args, **_: ended(y))
+        solution = diffrax.diffeqsolve(
+            terms, diffrax.Euler(), 0, jnp.inf, dt, start, event=event, max_steps=None, adjoint=diffrax.ForwardMode()
+        )
+        return solution.stats["num_steps"]
+
+    many = jax.jit(jax.vmap(one))
+
+    def run(walkers):
+        steps = np.asarray(many(jax.random.split(jax.random.key(1), walkers)))
+        return int(steps.sum()), steps * dt
+
+    return run
+
+
+def ssm_drift_diffusion(walkers, dt):
+    """Drift 0.5 and unit noise, between targets at -1 and 1."""
+    from ssms.basic_simulators.simulator import simulator
+
+    theta = {"v": 0.5, "a": 1.0, "z": 0.5, "t": 0.0}
+    times = simulator(theta, "ddm", walkers, dt, max_t=20, smooth_unif=False, random_state=1)["rts"]
+    return int(np.round(times.astype(float) / dt).sum()), times

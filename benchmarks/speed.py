@@ -1,0 +1,206 @@
+"""Speed against the peers, as ratios within one run. Usage: speed.py [SECTION ...]"""
+
+import ctypes
+import os
+import sys
+import tempfile
+import time
+from functools import partial
+
+import numpy as np
+import peers
+
+import gpu_fpt as fpt
+from gpu_fpt._backends import compiler, source
+from gpu_fpt._cli.reference import paper_problem
+
+RNG = np.random.default_rng(1)
+# The time step and the lattice spacing of each problem.
+STEPS = {
+    "linear": (0.001, 1 / 16),
+    "harmonic": (0.01, 6**0.5 / 16),
+    "square": (1e-4, 1 / 32),
+    "double well": (0.005, 1 / 8),
+    "30-D ball": (0.01, None),
+}
+euler = partial(fpt.Langevin, scheme="euler", bridge=False)
+
+
+def problem_named(name):
+    if name != "30-D ball":
+        return paper_problem(name)
+    square = " + ".join(f"x{i}**2" for i in range(peers.BALL_DIMENSION))
+    start, absorbing = [0] * peers.BALL_DIMENSION, f"{square} >= {peers.BALL_RADIUS**2}"
+    return fpt.Problem(potential=f"({square})/2", start=start, absorbing=absorbing)
+
+
+def ours(problem, method, backend="cpu", precision="single", threads=1):
+    def run(walkers):
+        options = {"backend": backend, "precision": precision, "threads": threads}
+        result = fpt.simulate(problem, method, walkers=walkers, seed=1, progress=False, **options)
+        return result.steps * walkers, result.times
+
+    return run
+
+
+def time_once(run, walkers):
+    began = time.perf_counter()
+    steps, times = run(walkers)
+    return (time.perf_counter() - began) / steps * 1e9, times
+
+
+def race(*runs, walkers=None, seconds=0.4, repeats=5, same_mean=True):
+    """Nanoseconds a step for each whole call: the best of several, taken in turn."""
+    sizes = []
+    for run in runs:
+        run(64 if walkers is None else min(walkers, 1000))
+        size = walkers or 512
+        while walkers is None and (spent := time_once(lambda n, run=run: (1e9, run(n)), size)[0]) < seconds / 4:
+            size *= 3
+        sizes.append(walkers or min(int(size * seconds / spent), 10**7))
+    rounds = [list(map(time_once, runs, sizes)) for _ in range(repeats)]
+    first, *others = (times for _, times in rounds[0])
+    for times in others if same_mean else ():
+        noise = np.hypot(first.std() / first.size**0.5, times.std() / times.size**0.5)
+        assert abs(first.mean() - times.mean()) < 5 * noise, "the peers solve another problem"
+    return [min(row[i][0] for row in rounds) for i in range(len(runs))]
+
+
+def row(*cells):
+    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+
+
+def numba():
+    row("problem", "method", "Numba, ns", "single, ns", "ratio", "double, ns", "ratio")
+    for name, steps in STEPS.items():
+        for label, kind, loop, step in zip(("Euler", "lattice"), (euler, fpt.Lattice), peers.numba_walkers(name), steps, strict=True):
+            if loop:
+                mine = (ours(problem_named(name), kind(step), precision=p) for p in ("single", "double"))
+                peer, single, double = race(lambda n, f=loop, s=step: f(n, s, RNG), *mine)
+                row(name, label, peer, single, peer / single, double, peer / double)
+
+
+def methods():
+    row("problem", "Heun with bridge, ns", "Spheres, ns", "exact lattice, ns")
+    for name, (dt, spacing) in STEPS.items():
+        problem = problem_named(name)
+        kinds = [fpt.Langevin(dt), fpt.Spheres(None if name in ("linear", "square") else 0.25)]
+        kinds += [fpt.Lattice(spacing, rates="exact")] * (problem.dimension == 1)
+        row(name, *race(*(ours(problem, kind) for kind in kinds), same_mean=False, repeats=3))
+
+
+def threads():
+    runs = (ours(paper_problem("harmonic"), euler(0.01), threads=n) for n in (1, 2))
+    one, two = race(*runs, walkers=300_000)
+    row("two threads against one", one / two)
+
+
+def short():
+    loop = peers.numba_walkers("square")[1]
+    mine = ours(paper_problem("square"), fpt.Lattice(0.25))
+    peer, own = race(lambda n: loop(n, 0.25, RNG), mine, walkers=10**6, repeats=9)
+    row("short walks, ns a walker: Numba, ours, ratio", 4.5 * peer, 4.5 * own, peer / own)
+
+
+def numpy():
+    row("problem", "compacting loop, ns", "numpy back end, ns", "ratio")
+    for name, (dt, _) in STEPS.items():
+        dt *= 5 if name == "30-D ball" else 1
+        mine = ours(problem_named(name), euler(dt), "numpy", "auto")
+        peer, own = race(partial(peers.numpy_euler, name, dt=dt, rng=RNG), mine, walkers=10**5, repeats=1)
+        row(name, peer, own, peer / own)
+
+
+def diffrax():
+    row("problem", "diffrax, ns", "single, ns", "ratio")
+    for name, (dt, _) in STEPS.items():
+        (peer,) = race(peers.diffrax_euler(name, dt), walkers=1000, repeats=1)
+        (own,) = race(ours(problem_named(name), euler(dt)), repeats=2)
+        row(name, peer, own, peer / own)
+
+
+def ssm():
+    problem = fpt.Problem(force="0.5/0.5", diffusion=0.5, start=0, absorbing="abs(x) >= 1")
+    peer, own = race(partial(peers.ssm_drift_diffusion, dt=1e-3), ours(problem, euler(1e-3)), repeats=3)
+    row("drift-diffusion, ns: ssm-simulators, ours, ratio", peer, own, peer / own)
+
+
+def table():
+    x = np.linspace(-2, 2, 201)
+    profile = fpt.Profile(x, 3 * (x**2 - 1) ** 2)
+    problem = fpt.Problem(potential=profile, kT=1, start=-1, absorbing="x >= 1")
+    forces = -np.gradient(profile.values, x)
+
+    def loop(walkers):
+        return peers.numba_table_euler(walkers, 0.002, RNG, forces, -2.0, 0.02, -1.0, 1.0)
+
+    peer, own = race(loop, ours(problem, euler(0.002)))
+    row("tabulated Euler step, ns: Numba, ours, ratio", peer, own, peer / own)
+
+
+def generator():
+    """The normal numbers alone, from the same headers and flags."""
+    text = """
+#include "precision.h"
+namespace fpt {
+#include "vector_types.h"
+#include "vector_math.h"
+#include "basics.h"
+#include "random.h"
+}
+extern "C" long long draw(long long rounds, Scalar* sink) {
+    using namespace fpt;
+    Random random[2];
+    for (int i = 0; i < 2; ++i) random[i].start(i, Word{}, Word{});
+    Real sum = real(0), a, b;
+    for (long long round = 0; round < rounds; ++round)
+        for (Random& stream : random) { stream.normal_pair(a, b); sum += a + b; }
+    for (int lane = 0; lane < LANES; ++lane) *sink += sum[lane];
+    return 4 * LANES * rounds;
+}
+"""
+    draw = compiler.load(source.inline(text, {"precision.h": source.precision_header(np.float32)})).draw
+    draw.restype, sink = ctypes.c_longlong, ctypes.c_float()
+    mine = ours(paper_problem("harmonic"), euler(0.01))
+    alone, step = race(lambda n: (draw(ctypes.c_longlong(n), ctypes.byref(sink)), None), mine, same_mean=False)
+    row("ns: a normal number alone, an Euler step, ratio", alone, step, step / alone)
+
+
+def latency():
+    def call(**changes):
+        began = time.perf_counter()
+        problem = fpt.Problem(potential="k*x**4 - x*y", start=(0.5, 0.5), absorbing="not (0 < x < 1 and 0 < y < 1)", **changes)
+        fpt.simulate(problem, method, walkers=1000, seed=1)
+        return time.perf_counter() - began
+
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["GPU_FPT_CACHE_DIR"] = empty
+        for method in (fpt.Lattice(0.25), fpt.Langevin(0.02)):
+            first = call(parameters={"k": 1})
+            repeat = float(np.median([call(parameters={"k": 1}) for _ in range(21)]))
+            changed = float(np.median([call(parameters={"k": 2 + i}) for i in range(21)]))
+            row(f"{method.name}: first call, s; repeat, ms; new parameter, ms", first, 1e3 * repeat, 1e3 * changed)
+        del os.environ["GPU_FPT_CACHE_DIR"]
+
+
+def dimensions():
+    row("chain of springs, dimension", "first call, s", "Heun step, ns a coordinate")
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["GPU_FPT_CACHE_DIR"] = empty
+        for d in (10, 30, 100):
+            began = time.perf_counter()
+            springs = " + ".join(f"(x{i + 1} - x{i})**2/2 + (x{i + 1} - x{i})**4/4" for i in range(d - 1))
+            problem = fpt.Problem(potential=f"x0**2/2 + {springs}", start=[0] * d, absorbing="x0 >= 1.5")
+            run = ours(problem, fpt.Langevin(0.01))
+            run(1)
+            row(d, time.perf_counter() - began, race(run, repeats=3)[0] / d)
+        del os.environ["GPU_FPT_CACHE_DIR"]
+
+
+SECTIONS = [numba, methods, threads, short, table, generator, numpy, ssm, diffrax, latency, dimensions]
+
+if __name__ == "__main__":
+    for section in SECTIONS:
+        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            print(f"\n{section.__name__}")
+            section()
