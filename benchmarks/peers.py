@@ -23,7 +23,11 @@ LINE = {
     "harmonic": (lambda x: -x, lambda x: x >= 6**0.5 - 1e-9, 0.0),
 }
 PLANE = {
-    "square": (lambda x, y: (0.0, 0.0), lambda x, y: (x <= 0) | (x >= 1) | (y <= 0) | (y >= 1), (0.5, 0.5)),
+    "square": (
+        lambda x, y: (0.0, 0.0),
+        lambda x, y: (x <= 0) | (x >= 1) | (y <= 0) | (y >= 1),
+        (0.5, 0.5),
+    ),
     "double well": (well_force, lambda x, y: x >= 0.5, (-1.0, 0.0)),
 }
 BALL_DIMENSION, BALL_RADIUS = 30, 7.0
@@ -159,18 +163,28 @@ def as_columns(name, xp):
 
 
 def numpy_euler(name, walkers, dt, rng):
-    force, ended, start = as_columns(name, np)
-    x = np.repeat(np.array(start)[:, None], walkers, axis=1)
+    """One array an axis in the plane, and otherwise one array in all."""
+    if name in PLANE:
+        force, ended, start = PLANE[name]
+        arrays = [np.full(walkers, x) for x in start]
+    elif name in LINE:
+        force, ended = (lambda x: [LINE[name][0](x)]), LINE[name][1]
+        arrays = [np.full(walkers, LINE[name][2])]
+    else:
+        force, ended = (lambda x: [-x]), lambda x: np.einsum("ij,ij->i", x, x) >= BALL_RADIUS**2
+        arrays = [np.zeros((walkers, BALL_DIMENSION))]
     numbers, times, steps, total = np.arange(walkers), np.empty(walkers), 0, 0
     while numbers.size:
-        kick = rng.standard_normal(x.shape)
-        kick *= math.sqrt(2 * dt)
-        x += force(x) * dt
-        x += kick
+        for x, pull in zip(arrays, force(*arrays), strict=True):
+            kick = rng.standard_normal(x.shape)
+            kick *= math.sqrt(2 * dt)
+            x += pull * dt
+            x += kick
         steps, total = steps + 1, total + numbers.size
-        if (done := ended(x)).any():
+        if (done := ended(*arrays)).any():
             times[numbers[done]] = steps * dt
-            x, numbers = x.compress(~done, axis=1), numbers[~done]
+            keep = ~done
+            arrays, numbers = [x[keep] for x in arrays], numbers[keep]
     return total, times
 
 
@@ -187,11 +201,21 @@ def diffrax_euler(name, dt):
         noise = lineax.DiagonalLinearOperator(jnp.full(start.shape, 2**0.5))
         terms = diffrax.MultiTerm(
             diffrax.ODETerm(lambda t, x, args: force(x) + jnp.zeros_like(x)),
-            diffrax.ControlTerm(lambda t, x, args: noise, diffrax.UnsafeBrownianPath(start.shape, key)),
+            diffrax.ControlTerm(
+                lambda t, x, args: noise, diffrax.UnsafeBrownianPath(start.shape, key)
+            ),
         )
         event = diffrax.Event(lambda t, y, args, **_: ended(y))
         solution = diffrax.diffeqsolve(
-            terms, diffrax.Euler(), 0, jnp.inf, dt, start, event=event, max_steps=None, adjoint=diffrax.ForwardMode()
+            terms,
+            diffrax.Euler(),
+            0,
+            jnp.inf,
+            dt,
+            start,
+            event=event,
+            max_steps=None,
+            adjoint=diffrax.ForwardMode(),
         )
         return solution.stats["num_steps"]
 

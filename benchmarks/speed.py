@@ -55,7 +55,10 @@ def race(*runs, walkers=None, seconds=0.4, repeats=5, same_mean=True):
     for run in runs:
         run(64 if walkers is None else min(walkers, 1000))
         size = walkers or 512
-        while walkers is None and (spent := time_once(lambda n, run=run: (1e9, run(n)), size)[0]) < seconds / 4:
+        while (
+            walkers is None
+            and (spent := time_once(lambda n, run=run: (1e9, run(n)), size)[0]) < seconds / 4
+        ):
             size *= 3
         sizes.append(walkers or min(int(size * seconds / spent), 10**7))
     rounds = [list(map(time_once, runs, sizes)) for _ in range(repeats)]
@@ -67,15 +70,26 @@ def race(*runs, walkers=None, seconds=0.4, repeats=5, same_mean=True):
 
 
 def row(*cells):
-    print("| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |", flush=True)
+    print(
+        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
+        flush=True,
+    )
 
 
 def numba():
     row("problem", "method", "Numba, ns", "single, ns", "ratio", "double, ns", "ratio")
     for name, steps in STEPS.items():
-        for label, kind, loop, step in zip(("Euler", "lattice"), (euler, fpt.Lattice), peers.numba_walkers(name), steps, strict=True):
+        for label, kind, loop, step in zip(
+            ("Euler", "lattice"),
+            (euler, fpt.Lattice),
+            peers.numba_walkers(name),
+            steps,
+            strict=True,
+        ):
             if loop:
-                mine = (ours(problem_named(name), kind(step), precision=p) for p in ("single", "double"))
+                mine = (
+                    ours(problem_named(name), kind(step), precision=p) for p in ("single", "double")
+                )
                 peer, single, double = race(lambda n, f=loop, s=step: f(n, s, RNG), *mine)
                 row(name, label, peer, single, peer / single, double, peer / double)
 
@@ -105,9 +119,11 @@ def short():
 def numpy():
     row("problem", "compacting loop, ns", "numpy back end, ns", "ratio")
     for name, (dt, _) in STEPS.items():
-        dt *= 5 if name == "30-D ball" else 1
+        dt *= 5 if name == "30-D ball" else 2 if name in ("square", "double well") else 1
         mine = ours(problem_named(name), euler(dt), "numpy", "auto")
-        peer, own = race(partial(peers.numpy_euler, name, dt=dt, rng=RNG), mine, walkers=10**5, repeats=1)
+        peer, own = race(
+            partial(peers.numpy_euler, name, dt=dt, rng=RNG), mine, walkers=10**5, repeats=1
+        )
         row(name, peer, own, peer / own)
 
 
@@ -121,7 +137,9 @@ def diffrax():
 
 def ssm():
     problem = fpt.Problem(force="0.5/0.5", diffusion=0.5, start=0, absorbing="abs(x) >= 1")
-    peer, own = race(partial(peers.ssm_drift_diffusion, dt=1e-3), ours(problem, euler(1e-3)), repeats=3)
+    peer, own = race(
+        partial(peers.ssm_drift_diffusion, dt=1e-3), ours(problem, euler(1e-3)), repeats=3
+    )
     row("drift-diffusion, ns: ssm-simulators, ours, ratio", peer, own, peer / own)
 
 
@@ -141,7 +159,7 @@ def table():
 def generator():
     """The normal numbers alone, from the same headers and flags."""
     text = """
-#include "precision.h"
+#include "prelude.h"
 namespace fpt {
 #include "vector_types.h"
 #include "vector_math.h"
@@ -159,17 +177,24 @@ extern "C" long long draw(long long rounds, Scalar* sink) {
     return 4 * LANES * rounds;
 }
 """
-    draw = compiler.load(source.inline(text, {"precision.h": source.precision_header(np.float32)})).draw
+    draw = compiler.load(source.inline(text, {"prelude.h": source.prelude(np.float32, 1)})).draw
     draw.restype, sink = ctypes.c_longlong, ctypes.c_float()
     mine = ours(paper_problem("harmonic"), euler(0.01))
-    alone, step = race(lambda n: (draw(ctypes.c_longlong(n), ctypes.byref(sink)), None), mine, same_mean=False)
+    alone, step = race(
+        lambda n: (draw(ctypes.c_longlong(n), ctypes.byref(sink)), None), mine, same_mean=False
+    )
     row("ns: a normal number alone, an Euler step, ratio", alone, step, step / alone)
 
 
 def latency():
     def call(**changes):
         began = time.perf_counter()
-        problem = fpt.Problem(potential="k*x**4 - x*y", start=(0.5, 0.5), absorbing="not (0 < x < 1 and 0 < y < 1)", **changes)
+        problem = fpt.Problem(
+            potential="k*x**4 - x*y",
+            start=(0.5, 0.5),
+            absorbing="not (0 < x < 1 and 0 < y < 1)",
+            **changes,
+        )
         fpt.simulate(problem, method, walkers=1000, seed=1)
         return time.perf_counter() - began
 
@@ -179,7 +204,12 @@ def latency():
             first = call(parameters={"k": 1})
             repeat = float(np.median([call(parameters={"k": 1}) for _ in range(21)]))
             changed = float(np.median([call(parameters={"k": 2 + i}) for i in range(21)]))
-            row(f"{method.name}: first call, s; repeat, ms; new parameter, ms", first, 1e3 * repeat, 1e3 * changed)
+            row(
+                f"{method.name}: first call, s; repeat, ms; new parameter, ms",
+                first,
+                1e3 * repeat,
+                1e3 * changed,
+            )
         del os.environ["GPU_FPT_CACHE_DIR"]
 
 
@@ -189,15 +219,31 @@ def dimensions():
         os.environ["GPU_FPT_CACHE_DIR"] = empty
         for d in (10, 30, 100):
             began = time.perf_counter()
-            springs = " + ".join(f"(x{i + 1} - x{i})**2/2 + (x{i + 1} - x{i})**4/4" for i in range(d - 1))
-            problem = fpt.Problem(potential=f"x0**2/2 + {springs}", start=[0] * d, absorbing="x0 >= 1.5")
+            springs = " + ".join(
+                f"(x{i + 1} - x{i})**2/2 + (x{i + 1} - x{i})**4/4" for i in range(d - 1)
+            )
+            problem = fpt.Problem(
+                potential=f"x0**2/2 + {springs}", start=[0] * d, absorbing="x0 >= 1.5"
+            )
             run = ours(problem, fpt.Langevin(0.01))
             run(1)
             row(d, time.perf_counter() - began, race(run, repeats=3)[0] / d)
         del os.environ["GPU_FPT_CACHE_DIR"]
 
 
-SECTIONS = [numba, methods, threads, short, table, generator, numpy, ssm, diffrax, latency, dimensions]
+SECTIONS = [
+    numba,
+    methods,
+    threads,
+    short,
+    table,
+    generator,
+    numpy,
+    ssm,
+    diffrax,
+    latency,
+    dimensions,
+]
 
 if __name__ == "__main__":
     for section in SECTIONS:

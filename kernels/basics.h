@@ -5,11 +5,11 @@ constexpr bool SINGLE = sizeof(Scalar) == 4;
 constexpr Scalar TINY = SINGLE ? 1e-36 : 1e-300;
 
 // Both give b if either is NaN.
-FPT_INLINE Real least(Real a, Real b) { return a < b ? a : b; }
-FPT_INLINE Real most(Real a, Real b) { return a > b ? a : b; }
+FPT_INLINE Real least(Real a, Real b) { return pick(a < b, a, b); }
+FPT_INLINE Real most(Real a, Real b) { return pick(a > b, a, b); }
 
-FPT_INLINE Real where(Real test, Real positive, Real other) { return test > 0 ? positive : other; }
-FPT_INLINE Real sign(Real x) { return x > 0 ? real(1) : x < 0 ? real(-1) : x; }
+FPT_INLINE Real where(Real test, Real positive, Real other) { return pick(test > 0, positive, other); }
+FPT_INLINE Real sign(Real x) { return pick(x > 0, real(1), pick(x < 0, real(-1), x)); }
 
 // Finite at zero, so that the gradient x / |x| of a cone is zero at its tip.
 FPT_INLINE Real inverse_sqrt(Real x) { return 1 / sqrt(x + TINY); }
@@ -17,12 +17,14 @@ FPT_INLINE Real inverse_sqrt(Real x) { return 1 / sqrt(x + TINY); }
 // NaN gives zero, so that a table index stays in range whatever a walker does.
 FPT_INLINE Real clip(Real x, Real high) { return least(most(x, real(0)), high); }
 
+FPT_INLINE Real whole(Real x) { return to_real(to_int(x)); }  // the floor of a small x >= 0
+
 // The interval of `knots[0..cells]` that holds x; the first or last one beyond the ends.
 FPT_INLINE Real search(const Scalar* knots, int cells, Real x) {
     Real low = real(0);
     for (int span = cells; span > 1; span -= span / 2) {
         const Real middle = low + Scalar(span / 2);
-        low = gather(knots, to_int(middle)) <= x ? middle : low;
+        low = pick(gather(knots, to_int(middle)) <= x, middle, low);
     }
     return low;
 }
@@ -32,8 +34,25 @@ template <int N>
 FPT_INLINE Real element(const Real (&values)[N], Real index) {
     Real found = values[0];
     FPT_UNROLL
-    for (int i = 1; i < N; ++i) found = index == Scalar(i) ? values[i] : found;
+    for (int i = 1; i < N; ++i) found = pick(index == Scalar(i), values[i], found);
     return found;
+}
+
+// The same for an index that all lanes share. A long array is better off in memory.
+template <int N>
+FPT_INLINE Real get(const Real (&values)[N], int index) {
+    if constexpr (LANES > 1 || N > 8) return values[index];
+    else return element(values, real(index));
+}
+
+template <int N>
+FPT_INLINE void put(Real (&values)[N], int index, Real value) {
+    if constexpr (LANES > 1 || N > 8) {
+        values[index] = value;
+    } else {
+        FPT_UNROLL
+        for (int i = 0; i < N; ++i) values[i] = pick(real(index) == Scalar(i), value, values[i]);
+    }
 }
 
 template <int N>
@@ -61,7 +80,7 @@ FPT_INLINE void assign(Real (&to)[N], const Real (&from)[N]) {
 template <int N>
 FPT_INLINE void assign_where(Mask mask, Real (&to)[N], const Real (&from)[N]) {
     FPT_UNROLL
-    for (int i = 0; i < N; ++i) to[i] = mask ? from[i] : to[i];
+    for (int i = 0; i < N; ++i) to[i] = pick(mask, from[i], to[i]);
 }
 
 // to += factor * direction

@@ -17,7 +17,7 @@ FPT_INLINE Real touch_fraction(Random& random, Real before, Real after) {
     random.normal_pair(z, unused);
     const Real ratio = fabs(after) / before, root = fabs(z) / before;
     const Real large = ratio + root * (root + sqrt(root * root + 2 * ratio)) + TINY;
-    const Real inverse = random.uniform() * (large + ratio) <= large ? large : ratio * (ratio / large);
+    const Real inverse = pick(random.uniform() * (large + ratio) <= large, large, ratio * (ratio / large));
     return 1 / (1 + inverse);
 }
 
@@ -38,7 +38,7 @@ FPT_INLINE Real levels_on_face(const Context& k, const Real (&x)[DIM], const Rea
     gaps(k, point, x, gap);
     const Real own = element(gap, face);
     FPT_UNROLL
-    for (int f = 0; f < FACES; ++f) gap[f] = face == Scalar(f) ? real(-1) : gap[f];
+    for (int f = 0; f < FACES; ++f) gap[f] = pick(face == Scalar(f), real(-1), gap[f]);
     regions(k, gap, level);
     return own;
 }
@@ -54,7 +54,7 @@ FPT_INLINE Real visible_target(const Context& k, Mask active, const Real (&x)[DI
     const Real gap = levels_on_face(k, x, point, face, level);
     const Real moved = sqrt(squared_distance(point, original) / dot(direction, direction));
     const Mask shielded = (moved > 0) & (gap > 0.5f * moved);
-    return shielded ? real(UNFINISHED) : first_target(level, k.c[SLACK]);
+    return pick(shielded, real(UNFINISHED), first_target(level, k.c[SLACK]));
 }
 
 // Finds when and where `face` was touched, and what is there. `energy` is the exponential variate
@@ -72,10 +72,12 @@ FPT_RARE void touch(const Context& k, Random& random, Mask touched, const Real (
         FPT_UNROLL
         for (int i = 0; i < DIM; ++i) between[i] = x[i] + fraction * (y[i] - x[i]);
         if constexpr (BRIDGE && DIM > 1) {
-            Real z[DIM], kick[DIM], unused;
+            Real z[DIM], unused;
             ahead.normals(z, unused);
-            noise(k, x, z, kick);
-            shift(between, sqrt(fraction * (1 - fraction)), kick);
+            const Real spread = sqrt(fraction * (1 - fraction));
+            FPT_UNROLL
+            for (int i = 0; i < DIM; ++i) z[i] *= spread;
+            add_noise(k, x, z, between, between);
         }
         random.follow(located, ahead);
         assign_where(located, point, between);
@@ -108,8 +110,8 @@ FPT_RARE void touch(const Context& k, Random& random, Mask touched, const Real (
     if (!any(touched)) return;
     if constexpr (WALLS) target = visible_target(k, touched, x, face, point);
     const Mask first = touched & (target >= 0) & ((contacts.target < 0) | (fraction < contacts.fraction));
-    contacts.target = first ? target : contacts.target;
-    contacts.fraction = first ? fraction : contacts.fraction;
+    contacts.target = pick(first, target, contacts.target);
+    contacts.fraction = pick(first, fraction, contacts.fraction);
     assign_where(first, contacts.exit, point);
 }
 
@@ -124,16 +126,19 @@ FPT_INLINE Mask meet_boundaries(const Context& k, Random& random, Mask active, c
     Real before[FACES], after[FACES];
     gaps(k, x, x, before);
     gaps(k, y, x, after);
-    Contacts contacts;
     Mask met = no_lanes();
-    bool prepared = false;
-    const auto prepare = [&] {
-        contacts.target = real(UNFINISHED);
-        contacts.fraction = real(1);
-        FPT_UNROLL
-        for (int i = 0; i < DIM; ++i) contacts.rebound[i] = contacts.exit[i] = real(0);
-        prepared = true;
-    };
+    if constexpr (ROUGH_WALLS) met = active & may_meet_wall(k, x, y);
+    Mask near = met;
+    FPT_UNROLL
+    for (int f = 0; f < BRIDGED_FACES; ++f)
+        near |= BRIDGE ? within_reach(k, before[f], after[f]) : after[f] <= 0;
+    if (!any(near)) return near;
+
+    Contacts contacts;
+    contacts.target = real(UNFINISHED);
+    contacts.fraction = real(1);
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) contacts.rebound[i] = contacts.exit[i] = real(0);
     // Each round takes every lane to its next face within reach.
     Real face = real(-1);
     FPT_NO_UNROLL
@@ -144,9 +149,9 @@ FPT_INLINE Mask meet_boundaries(const Context& k, Random& random, Mask active, c
         FPT_UNROLL
         for (int f = BRIDGED_FACES - 1; f >= 0; --f) {
             const Mask next = within_reach(k, before[f], after[f]) & (previous < Scalar(f));
-            face = next ? real(f) : face;
-            start = next ? before[f] : start;
-            end = next ? after[f] : end;
+            face = pick(next, real(f), face);
+            start = pick(next, before[f], start);
+            end = pick(next, after[f], end);
         }
         Mask touched = active & (face < Scalar(BRIDGED_FACES));
         if (!any(touched)) break;
@@ -159,16 +164,11 @@ FPT_INLINE Mask meet_boundaries(const Context& k, Random& random, Mask active, c
             touched &= start * end <= energy;
         }
         if (any(touched)) {
-            if (!prepared) prepare();
             touch(k, random, touched, x, y, face, start, end, energy, contacts);
             met |= touched;
         }
     }
-    if constexpr (ROUGH_WALLS) {
-        if (!prepared) prepare();
-        met = active;
-    }
-    if (!prepared) return no_lanes();
+    if (!any(met)) return met;
 
     if constexpr (WALLS) {
         shift(y, real(1), contacts.rebound);
@@ -179,7 +179,7 @@ FPT_INLINE Mask meet_boundaries(const Context& k, Random& random, Mask active, c
     Real level[TARGETS + 1];
     regions(k, after, level);
     const Mask found = contacts.target >= 0;
-    target = found ? contacts.target : first_target(level, 0);
+    target = pick(found, contacts.target, first_target(level, 0));
     if constexpr (BRIDGE) fraction = contacts.fraction;
     assign_where(found, y, contacts.exit);
     return met & (target >= 0);

@@ -1,6 +1,6 @@
 // The CPU driver: one walker a vector lane. A lane whose walker ends is refilled at once. Several
 // threads may call `fpt_walk` with the same counters, and they share the walkers between them.
-#include "precision.h"
+#include "prelude.h"
 
 namespace fpt {
 #include "vector_types.h"
@@ -13,9 +13,8 @@ namespace fpt {
 #include "run.h"
 #include "summary.h"
 
-// A step is one long chain of dependent instructions. Independent packs fill each other's waits.
-constexpr int PACKS = DIM <= 4 ? 2 : 1;
-constexpr unsigned int EVERY_LANE = (1u << LANES) - 1;
+using Lanes = unsigned long long;  // a bit for each
+constexpr Lanes EVERY_LANE = ~Lanes(0) >> (64 - LANES);
 constexpr int ROUNDS_UNWATCHED = 1 + 1024 / (DIM * DIM);  // between looks at the stop flag
 constexpr Count NEVER = ~0ull;
 
@@ -24,7 +23,7 @@ struct Pack {
     Memory memory;
     Random random;
     Count tick, due;    // the steps this pack has taken, and no lane's segment ends before `due`
-    unsigned int busy;  // a bit for each lane that holds a walker; the others step in vain
+    Lanes busy;         // a bit for each lane that holds a walker; the others step in vain
     Count number[LANES], born[LANES], segment_end[LANES];
     double elapsed[LANES];
 };
@@ -35,6 +34,7 @@ struct Driver {
     const Scalar* starts;
     Count* counters;
     Count claim_size;
+    const Scalar first_horizon = horizon_after(run, 0);
     Count next = 0, end = 0;  // walkers that this thread has claimed and not begun
     Count finished = 0, steps = 0;
     bool exhausted = false;
@@ -59,61 +59,80 @@ struct Driver {
     }
 
     // Puts the lanes back at the first start, as new walkers.
-    FPT_INLINE void reset(Pack& pack, unsigned int lanes) {
-        Word bit;
-        for (int lane = 0; lane < LANES; ++lane) bit[lane] = 1u << lane;
-        const Int narrow = (bit & lanes) != 0;
-        const Mask mask = __builtin_convertvector(narrow, Mask);
+    FPT_INLINE void reset(Pack& pack, Lanes lanes) {
+        const Mask mask = mask_of(lanes);
         Walker& walker = pack.walker;
-        for (int i = 0; i < DIM; ++i) walker.x[i] = mask ? real(starts[i]) : walker.x[i];
-        walker.clock = mask ? real(0) : walker.clock;
-        walker.carry = mask ? real(0) : walker.carry;
-        walker.horizon = mask ? real(horizon_after(run, 0)) : walker.horizon;
+        FPT_UNROLL
+        for (int i = 0; i < DIM; ++i) walker.x[i] = pick(mask, real(starts[i]), walker.x[i]);
+        if constexpr (!FIXED_STEP) {
+            walker.clock = pick(mask, real(0), walker.clock);
+            walker.carry = pick(mask, real(0), walker.carry);
+            walker.horizon = pick(mask, real(first_horizon), walker.horizon);
+        }
         forget(pack.memory, mask);
     }
 
+    // These loops run once a walker, so they keep their counts in local variables.
     FPT_RARE void refill(Pack& pack) {
-        const Count segment_end = pack.tick + segment_length(run, 0);
-        for (unsigned int vacant = ~pack.busy & EVERY_LANE; vacant; vacant &= vacant - 1) {
-            if (next == end && !claim()) return;
-            const int lane = __builtin_ctz(vacant), source = next % LANES;
-            if (source == 0) seed_streams();
-            for (int i = 0; i < 4; ++i) pack.random.state[i][lane] = seeded.state[i][source];
-            if (run.start_count > 1) {
-                const Scalar* start = start_of(run, starts, next);
-                for (int i = 0; i < DIM; ++i) pack.walker.x[i][lane] = start[i];
+        const Count tick = pack.tick, segment_end = tick + segment_length(run, 0);
+        const bool many_starts = run.start_count > 1;
+        Lanes vacant = ~pack.busy & EVERY_LANE;
+        while (vacant && (next < end || claim())) {
+            Count number = next;
+            if (number % LANES == 0) seed_streams();
+            const Count seeded_end = (number / LANES + 1) * LANES;
+            for (const Count last = seeded_end < end ? seeded_end : end; vacant && number < last;
+                 vacant &= vacant - 1, ++number) {
+                const int lane = __builtin_ctzll(vacant), source = number % LANES;
+                FPT_UNROLL
+                for (int i = 0; i < 4; ++i) pack.random.state[i][lane] = seeded.state[i][source];
+                pack.random.coming[lane] = seeded.coming[source];
+                if (many_starts) {
+                    const Scalar* start = start_of(run, starts, number);
+                    for (int i = 0; i < DIM; ++i) pack.walker.x[i][lane] = start[i];
+                }
+                pack.number[lane] = number;
+                pack.born[lane] = tick;
+                pack.segment_end[lane] = segment_end;
+                pack.elapsed[lane] = 0;
             }
-            pack.number[lane] = next++;
-            pack.born[lane] = pack.tick;
-            pack.segment_end[lane] = segment_end;
-            pack.elapsed[lane] = 0;
-            pack.busy |= 1u << lane;
-            if (segment_end < pack.due) pack.due = segment_end;
+            next = number;
         }
+        pack.busy = ~vacant & EVERY_LANE;
+        if (segment_end < pack.due) pack.due = segment_end;
     }
 
     FPT_INLINE double clock_of(const Pack& pack, int lane) const {
         return pack.elapsed[lane] + (double(pack.walker.clock[lane]) - pack.walker.carry[lane]);
     }
 
-    FPT_INLINE void finish(Pack& pack, int lane, int outcome) {
-        const Count taken = pack.tick - pack.born[lane], number = pack.number[lane];
-        record(run, output, number, taken, clock_of(pack, lane), outcome);
-        if (output.exits)
-            for (int i = 0; i < DIM; ++i) output.exits[number * DIM + i] = pack.walker.x[i][lane];
-        pack.busy &= ~(1u << lane);
-        ++finished;
-        steps += taken;
+    FPT_INLINE void finish(Pack& pack, Lanes lanes) {
+        const Run settings = run;
+        const Output to = output;
+        const Count tick = pack.tick;
+        Count total = 0;
+        pack.busy &= ~lanes;
+        finished += __builtin_popcountll(lanes);
+        for (; lanes; lanes &= lanes - 1) {
+            const int lane = __builtin_ctzll(lanes);
+            const Count taken = tick - pack.born[lane], number = pack.number[lane];
+            record(settings, to, number, taken, clock_of(pack, lane), int(pack.walker.outcome[lane]));
+            if (to.exits)
+                for (int i = 0; i < DIM; ++i) to.exits[number * DIM + i] = pack.walker.x[i][lane];
+            total += taken;
+        }
+        steps += total;
     }
 
     FPT_INLINE void end_segments(Pack& pack) {
         pack.due = NEVER;
-        for (unsigned int lanes = pack.busy; lanes; lanes &= lanes - 1) {
-            const int lane = __builtin_ctz(lanes);
+        for (Lanes lanes = pack.busy; lanes; lanes &= lanes - 1) {
+            const int lane = __builtin_ctzll(lanes);
             const Count taken = pack.tick - pack.born[lane];
             if (taken == run.step_limit) {
                 if (!run.limit_is_time) __atomic_fetch_add(counters + OVERRUN, 1, __ATOMIC_RELAXED);
-                finish(pack, lane, int(UNFINISHED));
+                pack.walker.outcome[lane] = UNFINISHED;
+                finish(pack, Lanes(1) << lane);
                 continue;
             }
             if (pack.segment_end[lane] == pack.tick) {
@@ -128,20 +147,17 @@ struct Driver {
         }
     }
 
-    FPT_RARE void settle(Pack& pack, unsigned int ended) {
-        for (ended &= pack.busy; ended; ended &= ended - 1) {
-            const int lane = __builtin_ctz(ended);
-            finish(pack, lane, int(pack.walker.outcome[lane]));
-        }
+    FPT_RARE void settle(Pack& pack, Lanes ended) {
+        finish(pack, ended & pack.busy);
         if (pack.tick >= pack.due) end_segments(pack);
         reset(pack, ~pack.busy);
     }
 
     template <int Phase = 0>
     FPT_INLINE void take_round(const Context& k, Pack& pack) {
-        const unsigned int ended = lanes_of(step<Phase>(k, pack.walker, pack.memory, pack.random));
+        const Mask ended = step<Phase>(k, pack.walker, pack.memory, pack.random);
         ++pack.tick;
-        if (__builtin_expect(ended || pack.tick >= pack.due, 0)) settle(pack, ended);
+        if (FPT_RARELY(any(ended) || pack.tick >= pack.due)) settle(pack, lanes_of(ended));
         if constexpr (Phase + 1 < PHASES) take_round<Phase + 1>(k, pack);
     }
 
@@ -153,7 +169,7 @@ struct Driver {
 };
 }  // namespace fpt
 
-extern "C" int fpt_lanes() { return fpt::LANES * fpt::PACKS; }
+extern "C" int fpt_lanes() { return fpt::LANES; }
 
 // `claim_size` is a multiple of the vector width. Setting `*stop` ends the call early.
 extern "C" void fpt_walk(const fpt::Constants* constants, const fpt::Run* run, const Scalar* table,
@@ -163,27 +179,21 @@ extern "C" void fpt_walk(const fpt::Constants* constants, const fpt::Run* run, c
     const Constants copy = *constants;
     const Context k{copy, table};
     Driver driver{*run, {times, outcomes, exits}, starts, counters, claim_size};
-    Pack packs[PACKS] = {};
-    for (Pack& pack : packs) {
-        pack.due = NEVER;
-        pack.random.start(0, Word{}, Word{});  // idle lanes too must leave rejection loops
-        driver.reset(pack, EVERY_LANE);
-    }
+    Pack pack = {};
+    pack.due = NEVER;
+    pack.random.start(0, Word{}, Word{});  // idle lanes too must leave rejection loops
+    driver.reset(pack, EVERY_LANE);
     for (bool working = true; working;) {
-        for (int round = 0; working && round < ROUNDS_UNWATCHED; ++round) {
-            working = false;
-            FPT_NO_UNROLL
-            for (Pack& pack : packs) {
-                if (__builtin_expect(pack.busy != EVERY_LANE, 0)) {
-                    if (!driver.exhausted) {
-                        if constexpr (PHASES > 1) driver.reset(pack, ~pack.busy);
-                        driver.refill(pack);
-                    }
-                    if (!pack.busy) continue;
+        for (int round = 0; round < ROUNDS_UNWATCHED; ++round) {
+            if (FPT_RARELY(pack.busy != EVERY_LANE)) {
+                if (!driver.exhausted) {
+                    if constexpr (PHASES > 1) driver.reset(pack, ~pack.busy);
+                    driver.refill(pack);
                 }
-                driver.take_round(k, pack);
-                working = true;
+                working = pack.busy != 0;
+                if (!working) break;
             }
+            driver.take_round(k, pack);
         }
         driver.report();
         if (__atomic_load_n(stop, __ATOMIC_RELAXED)) return;

@@ -1,7 +1,7 @@
 // The GPU driver: one walker a thread. Passage times are near exponential, so a thread whose walker
 // ends takes the next one from a counter, in the same flat loop, and the warp stays busy. A launch
 // lasts a set number of rounds; each thread then leaves its walker in a slot for the next launch.
-#include "precision.h"
+#include "prelude.h"
 
 namespace fpt {
 #include "cuda_types.h"
@@ -80,24 +80,27 @@ FPT_INLINE void settle(const Run& run, const Output& output, Count* counters, bo
     thread.left = 0;
 }
 
-// Takes one step of each phase. Stops early if the walker or its segment ends, and says which.
-// A segment is a whole number of rounds, or is the walker's last.
+// Takes one step of each phase, or fewer if the walker ends. A segment is a whole number of
+// rounds, unless it is the walker's last.
 template <int Phase = 0>
-FPT_INLINE bool take_round(const Context& k, Thread& thread) {
+FPT_INLINE void take_round(const Context& k, const Run& run, const Output& output, Count* counters,
+                           Slot& slot, Thread& thread) {
     const bool ended = step<Phase>(k, thread.walker, thread.memory, thread.random);
-    --thread.left;
-    if constexpr (Phase + 1 < PHASES) {
-        if (!ended && thread.left != 0) return take_round<Phase + 1>(k, thread);
-    }
-    return ended;
+    if (--thread.left == 0 || ended) settle(run, output, counters, ended, slot, thread);
+    else if constexpr (Phase + 1 < PHASES) take_round<Phase + 1>(k, run, output, counters, slot, thread);
+    // Only `settle` reads these. Saying so moves their computation off the common path.
+    thread.walker.outcome = 0;
+    if constexpr (FIXED_STEP) thread.walker.clock = thread.walker.carry = 0;
 }
+
+// In blocks of 128, eight blocks an SM allow a thread 64 registers, which small problems fit in.
+constexpr int BLOCK = 128, RESIDENT_BLOCKS = SINGLE && DIM <= 2 && FACES <= 4 ? 8 : 1;
 }  // namespace fpt
 
-extern "C" __global__ void fpt_walk(const fpt::Constants constants, const fpt::Run run,
-                                    const Scalar* __restrict__ table,
-                                    const Scalar* __restrict__ starts, double* times,
-                                    short* outcomes, double* exits, fpt::Count* counters,
-                                    fpt::Count* slots, unsigned int rounds) {
+extern "C" __global__ void __launch_bounds__(fpt::BLOCK, fpt::RESIDENT_BLOCKS)
+fpt_walk(const fpt::Constants constants, const fpt::Run run, const Scalar* __restrict__ table,
+         const Scalar* __restrict__ starts, double* times, short* outcomes, double* exits,
+         fpt::Count* counters, fpt::Count* slots, unsigned int rounds) {
     using namespace fpt;
     const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x;
     Slot& slot = *reinterpret_cast<Slot*>(slots + id * (SLOT_BYTES / sizeof(Count)));
@@ -109,8 +112,7 @@ extern "C" __global__ void fpt_walk(const fpt::Constants constants, const fpt::R
     FPT_NO_UNROLL
     for (; round < rounds; ++round) {
         if (thread.left == 0 && !take_walker(run, starts, counters, slot, thread)) break;
-        const bool ended = take_round(k, thread);
-        if (ended || thread.left == 0) settle(run, output, counters, ended, slot, thread);
+        take_round(k, run, output, counters, slot, thread);
     }
 
     slot.rounds = round;

@@ -3,9 +3,11 @@
 // the same names for the CPU. NVRTC has no standard headers, so none is included.
 #define FPT_INLINE __device__ __forceinline__
 #define FPT_RARE __device__ __forceinline__  // a real call would put its arrays in local memory
+#define FPT_RARELY(condition) (condition)
 #define FPT_UNROLL _Pragma("unroll")
 #define FPT_NO_UNROLL _Pragma("unroll 1")
 
+[[maybe_unused]] constexpr int LANES = 1;
 using Real = Scalar;
 using Mask = bool;
 using Int = int;
@@ -15,6 +17,8 @@ FPT_INLINE Real real(Scalar value) { return value; }
 FPT_INLINE Real to_real(Int value) { return Real(value); }
 FPT_INLINE Int to_int(Real value) { return Int(value); }
 FPT_INLINE Int as_signed(Word word) { return Int(word); }
+FPT_INLINE Word as_unsigned(Int value) { return Word(value); }
+FPT_INLINE Real pick(Mask mask, Real yes, Real no) { return mask ? yes : no; }
 FPT_INLINE Word pick_word(Mask mask, Word yes, Word no) { return mask ? yes : no; }
 FPT_INLINE Word high_product(Word a, unsigned int b) { return __umulhi(a, b); }
 FPT_INLINE bool any(Mask mask) { return mask; }
@@ -31,13 +35,20 @@ using ::tan; using ::tanh;
 
 FPT_INLINE Real mul_add(Real a, Real b, Real c) { return fma(a, b, c); }
 
-// -log(u) for u in (0, 1]. The hardware logarithm can miss zero by 4e-7 on either side at u = 1.
-FPT_INLINE float minus_log(float u) { return fabsf(__logf(u)); }
+// In (0, 1]: never 0, and 1 only by rounding in single precision.
+FPT_INLINE Real to_uniform(Word word) { return Real(word | 1u) * Scalar(1 / 4294967296.0); }
+
+// Within 2 units in the last place, and without the subroutine call of an exact division.
+FPT_INLINE float quotient(float a, float b) { return __fdividef(a, b); }
+FPT_INLINE double quotient(double a, double b) { return a / b; }
+
+// -log(u) for u in (0, 1], and never zero. The hardware's logarithm can miss by 4e-7 either way.
+FPT_INLINE float minus_log(float u) { return fma(fabsf(__log2f(u)), 0.693147181f, 1e-30f); }
 FPT_INLINE double minus_log(double u) { return -log(u); }
 
-// The point at distance sqrt(square) and angle pi * turn / 2^31.
+// The point at distance sqrt(square) > 0 and angle pi * turn / 2^31.
 FPT_INLINE void polar(float square, Word turn, float& x, float& y) {
-    const float radius = square * rsqrtf(square + 1e-30f);
+    const float radius = square * rsqrtf(square);
     const float angle = float(as_signed(turn)) * float(3.14159265358979323846 / 2147483648.0);
     x = radius * __cosf(angle);
     y = radius * __sinf(angle);

@@ -13,10 +13,10 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory&, Random& random) 
     const Real row = walker.x[0];
     // The smaller probability is the one stored, because it keeps its digits.
     const Mask rare = random.uniform() < cell(row, RARE_CHANCE);
-    const Real next = rare ? cell(row, RARE_ROW) : cell(row, COMMON_ROW);
+    const Real next = pick(rare, cell(row, RARE_ROW), cell(row, COMMON_ROW));
     advance_clock(walker, (SAMPLED_CLOCK ? random.exponential() : real(1)) * cell(row, LIFETIME));
     const Mask ended = conclude(walker, cell(next, TARGET), no_lanes());
     walker.x[0] = next;
-    if (any(ended)) walker.x[0] = ended ? cell(next, POSITION) : next;
+    if (FPT_RARELY(any(ended))) walker.x[0] = pick(ended, cell(next, POSITION), next);
     return ended;
 }

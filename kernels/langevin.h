@@ -1,5 +1,5 @@
 // The Langevin walker: Euler's or Heun's step. See gpu_fpt/_methods/langevin.py for the formulas
-// `drift`, `noise`, `noise_correction` and `wrap`.
+// `drift`, `add_noise`, `noise_correction` and `wrap`.
 #include "contacts.h"
 
 struct Memory {
@@ -40,13 +40,13 @@ FPT_INLINE void correct(const Context& k, Random& random, const Real (&x)[DIM],
 
 template <int Phase>
 FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& random) {
-    Real x[DIM], z[DIM], push[DIM], kick[DIM], y[DIM];
+    Real x[DIM], z[DIM], push[DIM], move[DIM], y[DIM];
     assign(x, walker.x);
     draw_normals<Phase>(random, memory, z);
     drift(k, x, push);
-    noise(k, x, z, kick);
-    FPT_UNROLL  // the noise goes in first, or a drift below the spacing of floats would be lost
-    for (int i = 0; i < DIM; ++i) y[i] = x[i] + (kick[i] + push[i]);
+    add_noise(k, x, z, push, move);  // first, or a drift below the spacing of floats would be lost
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) y[i] = x[i] + move[i];
     if constexpr (HEUN) correct(k, random, x, push, z, y);
 
     const Mask lost = is_lost(y, k.c[FAR]);
@@ -63,9 +63,9 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
         for (int t = 0; t < TARGETS; ++t) ended |= level[t] <= 0;
     }
     wrap(k, y, walker.x);
-    if (any(ended)) {
+    if (FPT_RARELY(any(ended))) {
         assign_where(lost, walker.x, x);
-        walker.outcome = lost ? real(DIVERGED) : target;
+        walker.outcome = pick(lost, real(DIVERGED), target);
         walker.clock = fraction;
     }
     return ended;

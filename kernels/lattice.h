@@ -10,7 +10,7 @@ struct Memory {
 FPT_INLINE void forget(Memory& memory, Mask lanes) {
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i)
-        memory.site[i] = as_signed(pick_word(lanes, Word{}, Word(memory.site[i])));
+        memory.site[i] = as_signed(pick_word(lanes, Word{}, as_unsigned(memory.site[i])));
 }
 
 // The link that `share` of the total rate falls in. Never one whose rate is zero.
@@ -18,7 +18,7 @@ FPT_INLINE Real choose_link(const Real (&rate)[LINKS], Real share) {
     Real link = real(0), below = rate[0];
     FPT_UNROLL
     for (int i = 1; i < LINKS; ++i) {
-        link = (WALLS ? (below <= share) & (rate[i] > 0) : below <= share) ? real(i) : link;
+        link = pick(WALLS ? (below <= share) & (rate[i] > 0) : below <= share, real(i), link);
         below += rate[i];
     }
     return link;
@@ -33,7 +33,7 @@ FPT_INLINE Real nearest(const Real (&distance)[TARGETS + 1]) {
 
 template <int Phase>
 FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& random) {
-    Real site[DIM], x[DIM], local[LINKS], rate[LINKS], arm[LINKS], end[LINKS], distance[TARGETS + 1];
+    Real site[DIM], x[DIM], local[LINKS], rate[LINKS], end[LINKS], distance[TARGETS + 1];
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) site[i] = to_real(memory.site[i]);
     position(k, walker.x, site, x);
@@ -54,7 +54,7 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
         clearance(k, x, distance);
         const Mask near = nearest(distance) < k.c[REACH];
         is_cut = any(near);
-        if (is_cut) cut_links(k, near, x, local, rate, arm, end);
+        if (is_cut) cut_links(k, near, x, local, rate, end);
     }
 
     Real total = rate[0];
@@ -62,12 +62,12 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
     for (int i = 1; i < LINKS; ++i) total += rate[i];
     lost |= !((total > Scalar(1e-30)) & (total < Scalar(1e30)));
     const Real link = choose_link(rate, random.uniform() * total);
-    advance_clock(walker, (SAMPLED_CLOCK ? random.exponential() : real(1)) / total);
+    advance_clock(walker, quotient(SAMPLED_CLOCK ? random.exponential() : real(1), total));
 
     Real hop[DIM], wrapped_hop[DIM];
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i)
-        hop[i] = link == Scalar(2 * i) ? real(-1) : link == Scalar(2 * i + 1) ? real(1) : real(0);
+        hop[i] = pick(link == Scalar(2 * i), real(-1), pick(link == Scalar(2 * i + 1), real(1), real(0)));
     rewind(k, site, hop, wrapped_hop);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) memory.site[i] += to_int(wrapped_hop[i]);
@@ -79,11 +79,12 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
         clearance(k, next, distance);
         target = first_target(distance, k.c[HALF_SPACING]);
     } else if (is_cut) {
-        target = most(element(end, link), real(UNFINISHED));
-        length = target >= 0 ? element(arm, link) : length;
+        const Real packed = element(end, link);
+        target = pick(packed >= 0, whole(packed), real(UNFINISHED));
+        length = pick(packed >= 0, 2 * (packed - target), length);
     }
     const Mask ended = conclude(walker, target, lost);
-    if (any(ended)) {
+    if (FPT_RARELY(any(ended))) {
         if (!on_sites) {
             shift(site, length, hop);
             position(k, walker.x, site, next);

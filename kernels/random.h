@@ -16,19 +16,16 @@ FPT_INLINE void philox(Word (&block)[4], Count key) {
     }
 }
 
-// In (0, 1]: never 0, and 1 only by rounding in single precision.
-FPT_INLINE Real to_uniform(Word word) {
-    return mul_add(to_real(as_signed(word >> 1)), real(1 / 2147483648.0), real(1 / 4294967296.0));
-}
-
 struct Random {
     Word state[4];
+    Real coming;  // the next exponential, made a draw early so that no step waits for a logarithm
 
     FPT_INLINE void start(Count seed, Word index_low, Word index_high) {
         state[0] = index_low;
         state[1] = index_high;
         state[2] = state[3] = Word{};
         philox(state, seed);
+        coming = minus_log(uniform());
     }
 
     FPT_INLINE Word next() {
@@ -48,15 +45,21 @@ struct Random {
     FPT_INLINE void follow(Mask drew, const Random& ahead) {
         FPT_UNROLL
         for (int i = 0; i < 4; ++i) state[i] = pick_word(drew, ahead.state[i], state[i]);
+        coming = pick(drew, ahead.coming, coming);
     }
 
     FPT_INLINE Real uniform() { return to_uniform(next()); }
-    FPT_INLINE Real exponential() { return minus_log(uniform()); }
+
+    FPT_INLINE Real exponential() {
+        const Real value = coming;
+        coming = minus_log(uniform());
+        return value;
+    }
 
     // Box and Muller's transform. No value exceeds 6.66.
     FPT_INLINE void normal_pair(Real& first, Real& second) {
-        const Real energy = exponential();
-        polar(energy + energy, next(), first, second);
+        polar(coming + coming, next(), first, second);
+        coming = minus_log(uniform());
     }
 
     // An odd N leaves one number over.

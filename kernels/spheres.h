@@ -61,7 +61,7 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory&, Random& random) 
     const Real kappa = 0.5f * radius * square * inverse;
     if constexpr (DIM == 1) {
         const Real chance = 1 / (1 + exp(-radius * downhill[0]));
-        direction[0] = random.uniform() <= chance ? real(1) : real(-1);
+        direction[0] = pick(random.uniform() <= chance, real(1), real(-1));
     } else if constexpr (FREE) {
         uniform_direction(random, direction);
     } else {

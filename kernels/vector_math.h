@@ -1,5 +1,4 @@
-// Elementary functions on compiler vectors. The polynomials are Taylor series, cut where the next
-// term is below rounding. tests/test_kernel_math.py holds each function to its error bound.
+// Elementary functions on vectors. tests/test_kernel_math.py holds each to its error bound.
 constexpr int MANTISSA_BITS = FPT_DOUBLE ? 52 : 23;
 constexpr int EXPONENT_BIAS = FPT_DOUBLE ? 1023 : 127;
 constexpr double PI = 3.14159265358979323846;
@@ -9,31 +8,49 @@ constexpr Scalar NOT_A_NUMBER = __builtin_nan("");
 // Adding this rounds to an integer, which then stands in the low bits of the sum.
 constexpr Scalar ROUNDER = 1.5 * (1ull << MANTISSA_BITS);
 
-FPT_INLINE Mask sign_bits(Real x) { return (Mask)x & (Mask)real(-0.0); }
-FPT_INLINE Real flip_sign(Real x, Mask signs) { return (Real)((Mask)x ^ signs); }
+FPT_INLINE Mask sign_bits(Real x) { return as<Mask>(x) & as<Mask>(real(-0.0)); }
+FPT_INLINE Real flip_sign(Real x, Mask signs) { return as<Real>(as<Mask>(x) ^ signs); }
 FPT_INLINE Real fabs(Real x) { return flip_sign(x, sign_bits(x)); }
 
 FPT_INLINE Real floor(Real x) {
     const Real shift = flip_sign(real(1ull << MANTISSA_BITS), sign_bits(x));
-    const Real nearest = fabs(x) < fabs(shift) ? (x + shift) - shift : x;
-    return nearest > x ? nearest - 1 : nearest;
+    const Real nearest = pick(fabs(x) < fabs(shift), (x + shift) - shift, x);
+    return pick(nearest > x, nearest - 1, nearest);
 }
 
-constexpr double factorial(int n) { return n < 2 ? 1 : n * factorial(n - 1); }
+// Interpolants at Chebyshev's nodes, in powers of the argument's square: sin(r) / r and cos(r) for
+// |r| <= pi / 2, and 2 atanh(s) / s for |s| <= 3 - sqrt(8).
+#if FPT_DOUBLE
+constexpr Scalar SINE[] = {1.0, -0.16666666666666666, 0.008333333333333186, -0.00019841269841208638,
+    2.7557319211223257e-06, -2.505210688997513e-08, 1.6058940847832492e-10, -7.643025738964345e-13,
+    2.7215660921125597e-15};
+constexpr Scalar COSINE[] = {1.0, -0.4999999999999997, 0.04166666666666388, -0.001388888888877292,
+    2.4801587277402905e-05, -2.7557316389900044e-07, 2.0876561781878517e-09,
+    -1.1462900350687044e-11, 4.6089602423243444e-14};
+constexpr Scalar LOGARITHM[] = {2.0000000000000004, 0.6666666666655285, 0.40000000061773056,
+    0.2857141601597565, 0.22223434921408206, 0.18121922003893642, 0.16837813568898644};
+#else
+constexpr Scalar SINE[] = {0.9999999957, -0.1666665794, 0.008333050087, -0.0001980901107,
+    2.605092958e-06};
+constexpr Scalar COSINE[] = {0.999999953, -0.4999990474, 0.04166357225, -0.001385362263,
+    2.315225672e-05};
+constexpr Scalar LOGARITHM[] = {2.000000236, 0.666522638, 0.4129504209};
+#endif
 
-// The sum of x^j / (First + Stride * j)! for j < Terms.
-template <int First, int Stride, int Terms>
-FPT_INLINE Real factorial_series(Real x) {
+// Horner's rule over every `Stride`th coefficient.
+template <int First = 0, int Stride = 1, int N>
+FPT_INLINE Real polynomial(const Scalar (&coefficients)[N], Real x) {
+    if constexpr (First + Stride >= N) return real(coefficients[First]);
+    else return mul_add(polynomial<First + Stride, Stride>(coefficients, x), x, real(coefficients[First]));
+}
+
+// The sum of x^j / (First + j)! for j < Terms.
+constexpr double factorial(int n) { return n < 2 ? 1 : n * factorial(n - 1); }
+template <int First, int Terms>
+FPT_INLINE Real exponential_series(Real x) {
     constexpr Scalar leading = 1 / factorial(First);
     if constexpr (Terms == 1) return real(leading);
-    else return mul_add(factorial_series<First + Stride, Stride, Terms - 1>(x), x, real(leading));
-}
-
-// The sum of 2 x^j / (First + 2 j) for j < Terms.
-template <int First, int Terms>
-FPT_INLINE Real odd_series(Real x) {
-    if constexpr (Terms == 1) return real(2.0 / First);
-    else return mul_add(odd_series<First + 2, Terms - 1>(x), x, real(2.0 / First));
+    else return mul_add(exponential_series<First + 1, Terms - 1>(x), x, real(leading));
 }
 
 // e^x = scale * (1 + excess), with scale a power of two. Needs |x| <= EXP_LIMIT.
@@ -44,41 +61,47 @@ FPT_INLINE void split_exp(Real x, Real& scale, Real& excess) {
     const Real rounded = mul_add(x, real(1 / LN2), real(ROUNDER));
     const Real n = rounded - ROUNDER;
     const Real r = mul_add(n, real(-LN2_TAIL), mul_add(n, real(-LN2_HEAD), x));
-    excess = r * factorial_series<1, 1, FPT_DOUBLE ? 13 : 7>(r);
-    scale = (Real)(((Mask)rounded + EXPONENT_BIAS) << MANTISSA_BITS);
+    excess = r * exponential_series<1, FPT_DOUBLE ? 13 : 7>(r);
+    scale = as<Real>((as<Mask>(rounded) + EXPONENT_BIAS) << MANTISSA_BITS);
 }
 
 FPT_INLINE Real exp(Real x) {
     Real scale, excess;
     split_exp(x, scale, excess);
-    const Real value = x < -EXP_LIMIT ? real(0) : mul_add(scale, excess, scale);
-    return x > EXP_LIMIT ? real(INFINITE) : value;
+    const Real value = pick(x < -EXP_LIMIT, real(0), mul_add(scale, excess, scale));
+    return pick(x > EXP_LIMIT, real(INFINITE), value);
 }
 
 FPT_INLINE Real expm1(Real x) {
     Real scale, excess;
     split_exp(x, scale, excess);
-    const Real value = x < -EXP_LIMIT ? real(-1) : mul_add(scale, excess, scale - 1);
-    return x > EXP_LIMIT ? real(INFINITE) : value;
+    const Real value = pick(x < -EXP_LIMIT, real(-1), mul_add(scale, excess, scale - 1));
+    return pick(x > EXP_LIMIT, real(INFINITE), value);
 }
 
 // -log(u) for a positive, normal u: 2 atanh((1 - m) / (1 + m)) for its mantissa m near 1.
 FPT_INLINE Real minus_log(Real u) {
-    const Mask exponent = ((Mask)u - (Mask)real(0.70710678118654752)) >> MANTISSA_BITS;
-    const Real m = (Real)((Mask)u - (exponent << MANTISSA_BITS));
+    const Mask exponent = (as<Mask>(u) - as<Mask>(real(0.70710678118654752))) >> MANTISSA_BITS;
+    const Real m = as<Real>(as<Mask>(u) - (exponent << MANTISSA_BITS));
     const Real s = (1 - m) / (1 + m);
-    const Real octaves = (Real)(exponent + (Mask)real(ROUNDER)) - ROUNDER;
-    return mul_add(octaves, real(-LN2), s * odd_series<1, FPT_DOUBLE ? 10 : 4>(s * s));
+    const Real octaves = FPT_DOUBLE ? as<Real>(exponent + as<Mask>(real(ROUNDER))) - ROUNDER
+                                    : convert<Real>(exponent);
+    const Real t = s * s;
+    // The long polynomial is two short ones, since the whole step waits for it.
+    const Real ratio = FPT_DOUBLE ? mul_add(polynomial<1, 2>(LOGARITHM, t * t), t,
+                                            polynomial<0, 2>(LOGARITHM, t * t))
+                                  : polynomial(LOGARITHM, t);
+    return mul_add(s, ratio, octaves * Scalar(-LN2));
 }
 
 FPT_INLINE Real log(Real x) {
-    const Real value = x > 0 ? -minus_log(x) : x == 0 ? real(-INFINITE) : real(NOT_A_NUMBER);
-    return x == INFINITE ? x : value;
+    const Real value = pick(x > 0, -minus_log(x), pick(x == 0, real(-INFINITE), real(NOT_A_NUMBER)));
+    return pick(x == INFINITE, x, value);
 }
 
 // Both need |r| <= pi / 2.
-FPT_INLINE Real near_sin(Real r) { return r * factorial_series<1, 2, FPT_DOUBLE ? 11 : 6>(-r * r); }
-FPT_INLINE Real near_cos(Real r) { return factorial_series<0, 2, FPT_DOUBLE ? 11 : 7>(-r * r); }
+FPT_INLINE Real near_sin(Real r) { return r * polynomial(SINE, r * r); }
+FPT_INLINE Real near_cos(Real r) { return polynomial(COSINE, r * r); }
 
 // x less the nearest multiple of pi, and a sign bit where that multiple is odd.
 FPT_INLINE Real reduce_angle(Real x, Mask& odd) {
@@ -86,7 +109,7 @@ FPT_INLINE Real reduce_angle(Real x, Mask& odd) {
     constexpr double TAIL = 1.509957990978376432e-7;  // pi - HEAD - MIDDLE
     const Real rounded = mul_add(x, real(1 / PI), real(ROUNDER));
     const Real n = rounded - ROUNDER;
-    odd = (Mask)rounded << (8 * sizeof(Scalar) - 1);
+    odd = as<Mask>(rounded) << int(8 * sizeof(Scalar) - 1);
     return mul_add(n, real(-TAIL), mul_add(n, real(-MIDDLE), mul_add(n, real(-HEAD), x)));
 }
 
@@ -115,15 +138,22 @@ FPT_INLINE Real pow(Real base, Real power) {
     const Real size = exp(power * log(fabs(base)));
     const Real half = power * 0.5f;
     const Real of_negative =
-        floor(power) != power ? real(NOT_A_NUMBER) : floor(half) == half ? size : -size;
-    return power == 0 ? real(1) : base < 0 ? of_negative : size;
+        pick(floor(power) != power, real(NOT_A_NUMBER), pick(floor(half) == half, size, -size));
+    return pick(power == 0, real(1), pick(base < 0, of_negative, size));
+}
+
+FPT_INLINE Real quotient(Real a, Real b) { return a / b; }
+
+// In (0, 1]: never 0, and 1 only by rounding in single precision.
+FPT_INLINE Real to_uniform(Word word) {
+    return mul_add(to_real(as_signed(word >> 1)), real(1 / 2147483648.0), real(1 / 4294967296.0));
 }
 
 // The point at distance sqrt(square) and angle pi * turn / 2^31.
 FPT_INLINE void polar(Real square, Word turn, Real& x, Real& y) {
     const Real r = to_real(as_signed(turn << 1)) * Scalar(PI / 4294967296.0);
-    const Mask far_half = __builtin_convertvector(as_signed(turn ^ (turn << 1)), Mask);
-    const Real radius = flip_sign(sqrt(square), sign_bits((Real)far_half));
+    const Mask far_half = convert<Mask>(as_signed(turn ^ (turn << 1)));
+    const Real radius = flip_sign(sqrt(square), sign_bits(as<Real>(far_half)));
     x = radius * near_cos(r);
     y = radius * near_sin(r);
 }

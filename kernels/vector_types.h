@@ -1,118 +1,117 @@
-// The number types of a CPU thread: compiler vectors, one walker a lane.
-// `Scalar` (float or double) is declared before this file, and FPT_DOUBLE says which.
-// All that depends on the instruction set or the compiler is here.
-#define FPT_INLINE inline __attribute__((always_inline))
-#define FPT_RARE __attribute__((noinline))
-#define FPT_UNROLL _Pragma("GCC unroll 8")
-#define FPT_NO_UNROLL _Pragma("GCC unroll 1")
+// The number types of a CPU thread: one walker a lane, over several vector registers.
+// A step is one long chain of dependent instructions. Every operation is therefore applied to
+// PARTS registers in turn, so that each chain fills the others' waits. cuda_types.h offers the same
+// names for one walker.
+#include "native_vectors.h"
 
-#if defined(__AVX512DQ__)
-#define FPT_VECTOR_BYTES 64
-#elif defined(__AVX2__)
-#define FPT_VECTOR_BYTES 32
-#else
-#define FPT_VECTOR_BYTES 16
+// A `Result` whose parts are `expression`, in which `i` is the part's number. It is spelt out,
+// since loops here would triple the time to compile.
+#define FPT_PART(number, expression) { constexpr int i = number; result.part[i] = (expression); }
+#if FPT_DIM <= 4
+constexpr int PARTS = 2;
+#define FPT_EACH_PART(Result, expression) \
+    Result result; FPT_PART(0, expression) FPT_PART(1, expression) return result
+#else  // many axes are independent chains already
+constexpr int PARTS = 1;
+#define FPT_EACH_PART(Result, expression) Result result; FPT_PART(0, expression) return result
 #endif
-#if FPT_DOUBLE
-#define FPT_PACKED "pd"
-#else
-#define FPT_PACKED "ps"
-#endif
-#ifndef __has_builtin
-#define __has_builtin(name) 0
-#endif
+constexpr int LANES = PARTS * native::LANES;
 
-constexpr int LANES = FPT_VECTOR_BYTES / sizeof(Scalar);
-typedef Scalar Real __attribute__((vector_size(FPT_VECTOR_BYTES)));
-typedef int Int __attribute__((vector_size(4 * LANES)));
-typedef unsigned int Word __attribute__((vector_size(4 * LANES)));
-using Mask = decltype(Real{} < Real{});  // signed integers as wide as Scalar: all ones, or zero
+template <class Vector>
+struct Wide {
+    using Native = Vector;
+    using Element = decltype(+Vector{}[0]);
+    Vector part[PARTS];
 
-FPT_INLINE Real real(Scalar value) { return value - Real{}; }
-FPT_INLINE Real to_real(Int value) { return __builtin_convertvector(value, Real); }
-FPT_INLINE Int to_int(Real value) { return __builtin_convertvector(value, Int); }
-FPT_INLINE Int as_signed(Word word) { return (Int)word; }
+    Wide() = default;
+    FPT_INLINE Wide(Element value) { part[0] = part[PARTS - 1] = value - Vector{}; }
+    FPT_INLINE Element& operator[](int lane) { return reinterpret_cast<Element*>(part)[lane]; }
+    FPT_INLINE Element operator[](int lane) const {
+        return reinterpret_cast<const Element*>(part)[lane];
+    }
+};
+
+using Real = Wide<native::Real>;
+using Mask = Wide<native::Mask>;
+using Int = Wide<native::Int>;
+using Word = Wide<native::Word>;
+
+#define FPT_BINARY(Result, Type, sign)                                 \
+    FPT_INLINE Result operator sign(const Type& a, const Type& b) {    \
+        FPT_EACH_PART(Result, a.part[i] sign b.part[i]);               \
+    }
+#define FPT_UPDATING(Type, sign, update) \
+    FPT_BINARY(Type, Type, sign)         \
+    FPT_INLINE Type& operator update(Type& a, const Type& b) { return a = a sign b; }
+#define FPT_INTEGER(Type)                                                                        \
+    FPT_UPDATING(Type, +, +=) FPT_UPDATING(Type, -, -=) FPT_UPDATING(Type, *, *=)                \
+    FPT_UPDATING(Type, &, &=) FPT_UPDATING(Type, |, |=) FPT_UPDATING(Type, ^, ^=)                \
+    FPT_INLINE Type operator<<(const Type& a, int n) { FPT_EACH_PART(Type, a.part[i] << n); }    \
+    FPT_INLINE Type operator>>(const Type& a, int n) { FPT_EACH_PART(Type, a.part[i] >> n); }
+
+FPT_UPDATING(Real, +, +=) FPT_UPDATING(Real, -, -=)
+FPT_UPDATING(Real, *, *=) FPT_UPDATING(Real, /, /=)
+FPT_BINARY(Mask, Real, <) FPT_BINARY(Mask, Real, <=) FPT_BINARY(Mask, Real, ==)
+FPT_BINARY(Mask, Real, >) FPT_BINARY(Mask, Real, >=) FPT_BINARY(Mask, Real, !=)
+FPT_INTEGER(Word)
+FPT_INTEGER(Int)
+#if FPT_DOUBLE  // otherwise Mask is Int
+FPT_INTEGER(Mask)
+#endif
+FPT_INLINE Real operator-(const Real& a) { FPT_EACH_PART(Real, -a.part[i]); }
+FPT_INLINE Mask operator!(const Mask& a) { FPT_EACH_PART(Mask, ~a.part[i]); }
+
+// The same bits, and the same values, as another type.
+template <class To, class From>
+FPT_INLINE To as(const From& from) { FPT_EACH_PART(To, (typename To::Native)from.part[i]); }
+template <class To, class From>
+FPT_INLINE To convert(const From& from) {
+    FPT_EACH_PART(To, __builtin_convertvector(from.part[i], typename To::Native));
+}
+
+FPT_INLINE Real real(Scalar value) { return value; }
+FPT_INLINE Real to_real(Int value) { return convert<Real>(value); }
+FPT_INLINE Int to_int(Real value) { return convert<Int>(value); }
+FPT_INLINE Int as_signed(Word word) { return as<Int>(word); }
+FPT_INLINE Word as_unsigned(Int value) { return as<Word>(value); }
+
+FPT_INLINE Real pick(Mask mask, Real yes, Real no) {
+    FPT_EACH_PART(Real, mask.part[i] ? yes.part[i] : no.part[i]);
+}
+FPT_INLINE Word pick_word(Mask mask, Word yes, Word no) {
+    const Int narrow = convert<Int>(mask);
+    FPT_EACH_PART(Word, narrow.part[i] ? yes.part[i] : no.part[i]);
+}
+
+FPT_INLINE Real sqrt(Real x) { FPT_EACH_PART(Real, native::sqrt(x.part[i])); }
+FPT_INLINE Real mul_add(Real a, Real b, Real c) {
+    FPT_EACH_PART(Real, native::mul_add(a.part[i], b.part[i], c.part[i]));
+}
+FPT_INLINE Word high_product(Word a, unsigned int b) {
+    FPT_EACH_PART(Word, native::high_product(a.part[i], b));
+}
+FPT_INLINE Real gather(const Scalar* table, Int index) {
+    FPT_EACH_PART(Real, native::gather(table, index.part[i]));
+}
+
+FPT_INLINE bool any(Mask mask) { return native::lanes_of(mask.part[0] | mask.part[PARTS - 1]) != 0; }
+
+// Between a mask and one bit a lane.
+FPT_INLINE unsigned long long lanes_of(Mask mask) {
+    const unsigned long long last = native::lanes_of(mask.part[PARTS - 1]);
+    return native::lanes_of(mask.part[0]) | last << (LANES - native::LANES);
+}
+FPT_INLINE Mask mask_of(unsigned long long lanes) {
+    native::Mask bit;
+    _Pragma("GCC unroll 16")
+    for (int lane = 0; lane < native::LANES; ++lane) bit[lane] = 1 << lane;
+    FPT_EACH_PART(Mask, (bit & int(lanes >> (i * native::LANES) & 0xFFFF)) != 0);
+}
+
 FPT_INLINE void add_count(unsigned int* counter) { ++*counter; }  // each thread has its own
 FPT_INLINE double infinity() { return __builtin_inf(); }
-
 FPT_INLINE long long bits_of(double value) {
     long long bits;
     __builtin_memcpy(&bits, &value, sizeof bits);
     return bits;
-}
-
-FPT_INLINE Word pick_word(Mask mask, Word yes, Word no) {
-    return __builtin_convertvector(mask, Int) ? yes : no;
-}
-
-FPT_INLINE Word high_product(Word a, unsigned int b) {
-    Word high;
-    FPT_NO_UNROLL  // kept as a loop, which the compiler turns into widening multiplications
-    for (int lane = 0; lane < LANES; ++lane) high[lane] = ((unsigned long long)a[lane] * b) >> 32;
-    return high;
-}
-
-// One bit for each lane that is set.
-FPT_INLINE unsigned int lanes_of(Mask mask) {
-    unsigned int bits = 0;
-#if FPT_VECTOR_BYTES == 64 && FPT_DOUBLE
-    typedef long long Wide __attribute__((vector_size(64)));
-    bits = (unsigned char)__builtin_ia32_cvtq2mask512((Wide)mask);
-#elif FPT_VECTOR_BYTES == 64
-    bits = (unsigned short)__builtin_ia32_cvtd2mask512(mask);
-#elif defined(__AVX__)
-    asm("vmovmsk" FPT_PACKED " %1, %0" : "=r"(bits) : "x"(mask));
-#elif defined(__SSE2__)
-    asm("movmsk" FPT_PACKED " %1, %0" : "=r"(bits) : "x"(mask));
-#else
-    for (int lane = 0; lane < LANES; ++lane) bits |= mask[lane] & (1u << lane);
-#endif
-    return bits;
-}
-FPT_INLINE bool any(Mask mask) { return lanes_of(mask) != 0; }
-
-FPT_INLINE Real sqrt(Real x) {
-    Real root;
-#if defined(__AVX__)
-    asm("vsqrt" FPT_PACKED " %1, %0" : "=v"(root) : "v"(x));
-#else
-    for (int lane = 0; lane < LANES; ++lane)
-        root[lane] = FPT_DOUBLE ? __builtin_sqrt(x[lane]) : __builtin_sqrtf(x[lane]);
-#endif
-    return root;
-}
-
-// Fusing is explicit and the compiler's own is off, so that a walker's rounding cannot depend on
-// which copy of the code its lane went through.
-FPT_INLINE Real mul_add(Real a, Real b, Real c) {
-#if !defined(__FMA__) && !defined(__ARM_FEATURE_FMA)
-    return a * b + c;
-#elif __has_builtin(__builtin_elementwise_fma)
-    return __builtin_elementwise_fma(a, b, c);
-#elif FPT_VECTOR_BYTES == 64 && FPT_DOUBLE
-    return __builtin_ia32_vfmaddpd512_mask(a, b, c, -1, 4);
-#elif FPT_VECTOR_BYTES == 64
-    return __builtin_ia32_vfmaddps512_mask(a, b, c, -1, 4);
-#elif FPT_VECTOR_BYTES == 32 && FPT_DOUBLE
-    return __builtin_ia32_vfmaddpd256(a, b, c);
-#elif FPT_VECTOR_BYTES == 32
-    return __builtin_ia32_vfmaddps256(a, b, c);
-#else
-    for (int lane = 0; lane < LANES; ++lane)
-        c[lane] = FPT_DOUBLE ? __builtin_fma(a[lane], b[lane], c[lane])
-                             : __builtin_fmaf(a[lane], b[lane], c[lane]);
-    return c;
-#endif
-}
-
-FPT_INLINE Real gather(const Scalar* table, Int index) {
-#if FPT_VECTOR_BYTES == 64 && FPT_DOUBLE
-    return __builtin_ia32_gathersiv8df(Real{}, table, index, -1, 8);
-#elif FPT_VECTOR_BYTES == 64
-    return __builtin_ia32_gathersiv16sf(Real{}, table, index, -1, 4);
-#else
-    Real values;
-    for (int lane = 0; lane < LANES; ++lane) values[lane] = table[index[lane]];
-    return values;
-#endif
 }

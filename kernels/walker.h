@@ -26,7 +26,7 @@ FPT_INLINE void advance_clock(Walker& walker, Real duration) {
 
 // The lanes that a step of a method with a running clock has ended.
 FPT_INLINE Mask conclude(Walker& walker, Real target, Mask lost) {
-    walker.outcome = lost ? real(DIVERGED) : target;
+    walker.outcome = pick(lost, real(DIVERGED), target);
     return lost | (target >= 0) | (walker.clock > walker.horizon);
 }
 
@@ -34,7 +34,7 @@ FPT_INLINE Mask conclude(Walker& walker, Real target, Mask lost) {
 FPT_INLINE Real first_target(const Real (&level)[TARGETS + 1], Scalar limit) {
     Real target = real(UNFINISHED);
     FPT_UNROLL
-    for (int t = TARGETS - 1; t >= 0; --t) target = level[t] <= limit ? real(t) : target;
+    for (int t = TARGETS - 1; t >= 0; --t) target = pick(level[t] <= limit, real(t), target);
     return target;
 }
 

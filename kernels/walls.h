@@ -20,8 +20,8 @@ FPT_INLINE Real first_wall(const Context& k, const Real (&before)[FACES],
             there[other] = other == f ? real(-1) : before[other] + when * (after[other] - before[other]);
         regions(k, there, level);
         const Mask first = crosses & (level[TARGETS] <= slack) & (when < earliest);
-        face = first ? real(f) : face;
-        earliest = first ? when : earliest;
+        face = pick(first, real(f), face);
+        earliest = pick(first, when, earliest);
     }
     return face;
 }
@@ -69,8 +69,17 @@ FPT_RARE void mirror(const Context& k, Mask active, const Real (&x)[DIM], Real (
     assign_where(active & stays, y, x);
 }
 
+// Whether the step is long enough that it could meet a wall.
+FPT_INLINE Mask may_meet_wall(const Context& k, const Real (&x)[DIM], const Real (&y)[DIM]) {
+    Real distance[TARGETS + 1];
+    clearance(k, x, distance);
+    return !(sqrt(squared_distance(x, y)) < distance[TARGETS]);
+}
+
 FPT_INLINE void confine(const Context& k, Mask active, const Real (&x)[DIM], Real (&y)[DIM]) {
-    if constexpr (!ROUGH_WALLS) {
+    if constexpr (ROUGH_WALLS) {
+        active &= may_meet_wall(k, x, y);
+    } else {
         Real is_wall[FACES], before[FACES], after[FACES];
         wall_faces(k, is_wall);
         gaps(k, x, x, before);

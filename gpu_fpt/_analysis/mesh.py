@@ -81,7 +81,7 @@ def _axis(system: System, axis: int, low: float, high: float, spacing: float) ->
     for position in [*sorted(c for c in cuts if low < c < high - 1e-9 * spacing), high]:
         marks += [position] * bool(position - marks[-1] > 1e-9 * spacing)
 
-    index, position = [np.zeros(1)], [np.array([low])]
+    index, places = [np.zeros(1)], [np.array([low])]
     for left, right in pairwise(marks):
         x = np.linspace(left, right, 2049)
         widths = np.min(
@@ -89,8 +89,8 @@ def _axis(system: System, axis: int, low: float, high: float, spacing: float) ->
         )
         count = np.cumsum(np.diff(x) * 2 / (widths[1:] + widths[:-1]))
         index.append(index[-1][-1] + count / count[-1] * max(np.ceil(count[-1] - 0.01), 1))
-        position.append(x[1:])
-    return Axis(np.concatenate(index), np.concatenate(position), period is not None)
+        places.append(x[1:])
+    return Axis(np.concatenate(index), np.concatenate(places), period is not None)
 
 
 def make_axes(system: System, most_nodes: float) -> list[Axis]:
@@ -107,7 +107,10 @@ def make_axes(system: System, most_nodes: float) -> list[Axis]:
     wanted = np.minimum(
         wanted, min(system.longest_step, *(sizes / 4)) if any(system.periods) else sizes / 4
     )
-    return [_axis(system, axis, *box[axis], wanted[axis]) for axis in range(system.dimension)]
+    return [
+        _axis(system, axis, box[axis, 0], box[axis, 1], wanted[axis])
+        for axis in range(system.dimension)
+    ]
 
 
 def finite_volumes(system: System) -> RateRule:

@@ -21,6 +21,7 @@ CURE = 'install g++ or clang++, or pip install "gpu-fpt[compiler]"; CXX names a 
 _FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=off", "-fno-math-errno", "-w"]
 _FLAGS += ["-fno-trapping-math", "-fno-exceptions", "-fno-rtti", "-fno-strict-aliasing"]
 _FLAGS += ["-shared", "-fPIC"]
+_GCC_FLAGS = ["-fschedule-insns", "-fsched-pressure"]  # or it undoes the kernels' interleaving
 _DIGEST_BYTES = 32
 _loaded: dict[tuple[tuple[str, ...], str], ctypes.CDLL] = {}
 _lock = threading.Lock()
@@ -133,7 +134,8 @@ def _build(command: Command, source: str) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         text, built = Path(folder, "kernel.cpp"), Path(folder, name)
         text.write_text(source, encoding="utf-8")
-        _call([*command, str(text), "-o", str(built)], folder)
+        tuning = [] if "__clang__" in _identity(command) else _GCC_FLAGS
+        _call([*command, *tuning, str(text), "-o", str(built)], folder)
         try:
             _store(cached, built.read_bytes())
             return _load_cached(cached) or ctypes.CDLL(str(built))

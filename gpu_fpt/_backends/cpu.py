@@ -95,4 +95,4 @@ class CpuEngine:
 
         _on_threads(threads, summarise)
         summary = Summary.of_parts(moments, histograms.sum(axis=0), int(watch.counters[STEPS]))
-        return Batch(summary, *((times, outcomes) if request.keep_times else (None, None)), exits)
+        return Batch(summary, times, outcomes, exits) if request.keep_times else Batch(summary)

@@ -7,6 +7,7 @@ import importlib
 import os
 import time
 from collections.abc import Iterator
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,7 @@ CURE = (
 )
 DRIVER = "cuda_driver.cu"
 OPTIONS = ("--std=c++17",)
-BLOCK = 128
+BLOCK = 128  # as in kernels/cuda_driver.cu
 LAUNCH_SECONDS = 0.1  # a display's watchdog ends a launch after two seconds
 FIRST_ROUNDS = 16
 _SUMMARY_BLOCKS = 32
@@ -34,6 +35,11 @@ def gpu_is_present() -> bool:
     """Whether this process seems meant to see an NVIDIA GPU, usable or not."""
     with contextlib.suppress(BackendError):
         return device_count() > 0
+    return _driver_sees_gpu()
+
+
+@cache
+def _driver_sees_gpu() -> bool:
     if os.environ.get("CUDA_VISIBLE_DEVICES", "0").strip() in ("", "-1"):
         return False
     if glob.glob("/dev/nvidia[0-9]*"):
@@ -117,8 +123,11 @@ class CudaEngine:
                 (blocks,), (BLOCK,), (times, outcomes, np.uint64(count), moments, histogram)
             )
             summary = Summary.of_parts(moments.get(), histogram.get(), int(watch.counters[STEPS]))
-            kept = (times.get(), outcomes.get()) if request.keep_times else (None, None)
-            return Batch(summary, *kept, None if exits is None else exits.get())
+            if not request.keep_times:
+                return Batch(summary)
+            return Batch(
+                summary, times.get(), outcomes.get(), None if exits is None else exits.get()
+            )
 
     def _walk(self, request: Request, watch: Watch, *output: Any) -> None:
         blocks = min(self.blocks, -(-request.count // BLOCK))

@@ -7,8 +7,8 @@ from typing import Protocol
 
 import numpy as np
 
-from gpu_fpt._checks import Array
 from gpu_fpt._backends.summary import Summary
+from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import Plan
 
 # `Run` and `Counter` of kernels/run.h.

@@ -10,7 +10,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import UNFINISHED, Crowd, Plan
 from gpu_fpt._methods.streams import Streams
 
-_BLOCK = 24_576  # numbers an array: a block's arrays stay in the processor's cache
+_BLOCK = 40_000  # numbers an array: more would leave the cache, fewer would cost calls
 _STRETCH = 64  # steps that a block takes before blocks are formed anew
 _SCOUTS, _STALL = 32, 2048
 
@@ -40,7 +40,7 @@ class _Run:
         self.outcomes = np.full(request.count, UNFINISHED, np.int16)
         dimension = self.plan.system.dimension
         self.exits = np.zeros((request.count, dimension)) if request.keep_exits else None
-        self.block = max(_BLOCK // dimension, 2048)
+        self.block = max(_BLOCK // dimension, 4096)
         self.steps = 0
 
     def finish(self) -> Batch:
@@ -53,8 +53,9 @@ class _Run:
         summary = Summary.of_times(
             self.times, self.outcomes, len(plan.system.target_names), self.steps
         )
-        kept = (self.times, self.outcomes) if request.keep_times else (None, None)
-        return Batch(summary, *kept, self.exits)
+        if not request.keep_times:
+            return Batch(summary)
+        return Batch(summary, self.times, self.outcomes, self.exits)
 
     def _walk(self, crowd: Crowd, numbers: Array, taken: int) -> None:
         """Takes walkers that have all taken `taken` steps to their ends."""
@@ -84,6 +85,7 @@ class _Run:
         """Walkers that end step on in vain until there are enough to be worth removing."""
         plan, alive, living = self.plan, np.ones(numbers.size, bool), numbers.size
         horizon = np.inf if plan.fixed_step else self.max_time / plan.time_unit
+        endings = []
         for steps in range(taken + 1, taken + _STRETCH + 1):
             if self.watch.stop.value:
                 self.watch.check()
@@ -91,11 +93,9 @@ class _Run:
             self.steps += living
             if ended is not None:
                 fresh = alive[ended.walkers]
-                walkers = ended.walkers[fresh]
-                self._record(numbers[walkers], steps, crowd.clock[walkers], ended.outcomes[fresh])
-                if self.exits is not None:
-                    self.exits[numbers[walkers]] = ended.exits[:, fresh].T
-                alive[walkers], living = False, living - walkers.size
+                alive[ended.walkers], living = False, living - int(np.count_nonzero(fresh))
+                clock = crowd.clock[ended.walkers] + (steps - 1 if plan.fixed_step else 0)
+                endings.append((fresh, numbers[ended.walkers], clock, ended.outcomes, ended.exits))
                 crowd.x[:, ended.walkers] = plan.starts[0][:, None]  # where stepping is harmless
             if horizon < np.inf:
                 alive &= crowd.clock <= horizon
@@ -112,12 +112,17 @@ class _Run:
                 crowd, numbers, alive = crowd.subset(keep), numbers[keep], alive[keep]
                 if not living:
                     break
+        if endings:
+            fresh, *fields = (
+                np.concatenate(parts, axis=-1) for parts in zip(*endings, strict=True)
+            )
+            self._record(*(field[..., fresh] for field in fields))
         return crowd, numbers
 
-    def _record(self, numbers: Array, steps: int, clock: Array, outcomes: Array) -> None:
-        times = (steps - 1 + clock if self.plan.fixed_step else clock) * self.plan.time_unit
+    def _record(self, numbers: Array, clock: Array, outcomes: Array, exits: Array) -> None:
+        times = clock * self.plan.time_unit
         outcomes = np.where((outcomes >= 0) & (times > self.max_time), UNFINISHED, outcomes)
-        self.times[numbers], self.outcomes[numbers] = (
-            np.where(outcomes >= 0, times, np.inf),
-            outcomes,
-        )
+        self.times[numbers] = np.where(outcomes >= 0, times, np.inf)
+        self.outcomes[numbers] = outcomes
+        if self.exits is not None:
+            self.exits[numbers] = exits.T

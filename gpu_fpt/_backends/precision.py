@@ -25,22 +25,22 @@ def _position_rounding(plan: Plan) -> float:
 def _formula_rounding(plan: Plan) -> float:
     if not (1e-13 < plan.resolution < 1e13 and survey(plan.system).extent < 1e13):
         return np.inf
+    if not plan.sensitive:
+        return 0.0
     visited = survey(plan.system).visited
     points = plan.system.wrap(visited[:, :: visited.shape[1] // 100 + 1]).astype(np.float32)
-    worst = 0.0
+    exact, rough_rows, fine_rows = points.astype(np.float64), [], []
     for name in plan.sensitive:
         routine = plan.routines[name]
-        inputs = [points] * len(routine.input_sizes)
-        rough = plan.bind(name).with_margin(*inputs)
-        fine = plan.system.bind(routine, np.float64, plan.values)(
-            *(a.astype(float) for a in inputs)
-        )
-        sizes = np.where(np.isfinite(fine), np.abs(fine), 0).max(axis=1, keepdims=True)
-        errors = np.where(np.isfinite(fine) & (sizes > 0), np.abs(rough - fine) / sizes, 0)
-        # Not the very largest: a point on a kink may round to either side.
-        errors = np.sort(np.nan_to_num(errors, nan=np.inf), axis=1)
-        worst = max(worst, float(errors[:, int(0.9 * points.shape[1])].max()))
-    return worst
+        groups = len(routine.input_sizes)
+        rough_rows.append(plan.bind(name).with_margin(*[points] * groups))
+        fine_rows.append(plan.system.bind(routine, np.float64, plan.values)(*[exact] * groups))
+    rough, fine = np.concatenate(rough_rows), np.concatenate(fine_rows)
+    sizes = np.where(np.isfinite(fine), np.abs(fine), 0).max(axis=1, keepdims=True)
+    errors = np.where(np.isfinite(fine) & (sizes > 0), np.abs(rough - fine) / sizes, 0)
+    # Not the very largest: a point on a kink may round to either side.
+    worst = float(np.sort(errors, axis=1)[:, int(0.9 * points.shape[1])].max())
+    return np.inf if np.isnan(worst) else worst
 
 
 def plan_for(system: System, method: Method, precision: str) -> Plan:

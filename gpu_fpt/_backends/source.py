@@ -14,6 +14,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import BackendError
 from gpu_fpt._methods.base import Plan
+from gpu_fpt._model.evaluator import constant_values
 from gpu_fpt._model.routine import Routine
 
 _INCLUDE = re.compile(r'^#include "([\w.]+)"\n', re.MULTILINE)
@@ -34,26 +35,29 @@ def inline(text: str, generated: dict[str, str]) -> str:
     return _INCLUDE.sub(lambda m: inline(generated.get(m[1]) or kernel_file(m[1]), generated), text)
 
 
-def precision_header(dtype: object) -> str:
+def prelude(dtype: object, dimension: int) -> str:
     double = dtype == np.float64
-    return f"#define FPT_DOUBLE {int(double)}\nusing Scalar = {'double' if double else 'float'};\n"
+    scalar = "double" if double else "float"
+    return (
+        f"#define FPT_DOUBLE {int(double)}\n#define FPT_DIM {dimension}\nusing Scalar = {scalar};\n"
+    )
 
 
 def constants(plan: Plan) -> Array:
     """The settings, then each routine's constants. Never empty."""
-    values = [routine.constant_values(plan.values) for routine in plan.routines.values()]
+    values = [constant_values(routine, plan.values) for routine in plan.routines.values()]
     with np.errstate(over="ignore"):
         return np.concatenate([list(plan.settings.values()), *values, [0.0]]).astype(plan.dtype)
 
 
 def constants_by_pointer(plan: Plan) -> bool:
     count = len(plan.settings) + sum(len(r.constants) for r in plan.routines.values()) + 1
-    return count * np.dtype(plan.dtype).itemsize > _ARGUMENT_BYTES
+    return bool(count * np.dtype(plan.dtype).itemsize > _ARGUMENT_BYTES)
 
 
 def slot_bytes(plan: Plan) -> int:
     """Room for `Slot` in kernels/cuda_driver.cu, which asserts that it is enough."""
-    return 8 * (16 + plan.system.dimension + plan.memory_rows)
+    return 8 * (18 + plan.system.dimension + plan.memory_rows)
 
 
 @lru_cache(maxsize=1024)
@@ -85,6 +89,10 @@ def _function(name: str, routine: Routine, first_constant: int) -> str:
         elif operation == "constant":
             value = f"real(k.c[{first_constant + detail}])"
         elif operation == "lookup":
+            v = [
+                f"v{operations[o].operands[0] if operations[o].name == 'whole' else o}"
+                for o in operands
+            ]
             cells = " + ".join(f"to_int({c}) * {s}" for c, s in zip(v, detail[1], strict=True))
             value = f"gather(k.table + {detail[0]}, {cells})"
         elif operation == "search":
@@ -126,8 +134,8 @@ def _problem_header(plan: Plan) -> str:
 
 
 @lru_cache(maxsize=256)
-def _assemble(driver: str, precision: str, problem: str, header: str) -> str:
-    generated = {"precision.h": precision, "problem.h": problem, "method.h": kernel_file(header)}
+def _assemble(driver: str, opening: str, problem: str, header: str) -> str:
+    generated = {"prelude.h": opening, "problem.h": problem, "method.h": kernel_file(header)}
     return inline(kernel_file(driver), generated)
 
 
@@ -137,4 +145,6 @@ def source(plan: Plan, driver: str) -> str:
             "a Python function that cannot be traced cannot be compiled; write it as a formula, "
             'or use backend="numpy"'
         )
-    return _assemble(driver, precision_header(plan.dtype), _problem_header(plan), plan.header)
+    return _assemble(
+        driver, prelude(plan.dtype, plan.system.dimension), _problem_header(plan), plan.header
+    )

@@ -24,7 +24,7 @@ def pool(counts: Array, means: Array, squares: Array) -> tuple[Array, Array, Arr
     return total, mean, (squares + counts * (means - mean) ** 2).sum(axis=0)
 
 
-def moments_of(times: Array, outcomes: Array, targets: int) -> Array:
+def _moments_of(times: Array, outcomes: Array, targets: int) -> Array:
     """Count, mean and sum of squared deviations, one row a target."""
     moments = np.zeros((targets, 3))
     for target in range(targets):
@@ -70,7 +70,7 @@ class Summary:
         bins = np.clip((times.view(np.int64) >> _SHIFT) - _FIRST_BIN, 0, BINS - 1)
         bins[outcomes == UNFINISHED], bins[outcomes == DIVERGED] = BINS, BINS + 1
         counters = np.bincount(bins, minlength=COUNTERS)
-        return cls.of_parts(moments_of(times, outcomes, targets)[None], counters, steps)
+        return cls.of_parts(_moments_of(times, outcomes, targets)[None], counters, steps)
 
     @property
     def absorbed(self) -> int:

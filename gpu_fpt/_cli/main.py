@@ -76,7 +76,7 @@ def _destinations(options: Flags) -> tuple[Path | None, Path | None]:
 
 
 def _run(file: ProblemFile, flags: Flags, as_json: bool) -> None:
-    options = {"walkers": DEFAULT_WALKERS} | file.options("run") | flags
+    options: Flags = {"walkers": DEFAULT_WALKERS} | file.options("run") | flags
     output, plot = _destinations(options)
     result = simulate(file.problem(), file.method(), **options)
     _show(result, as_json)
@@ -89,7 +89,7 @@ def _run(file: ProblemFile, flags: Flags, as_json: bool) -> None:
 
 def _estimate(file: ProblemFile, flags: Flags, as_json: bool) -> None:
     shared = {k: v for k, v in file.options("run").items() if k in options_of(estimate)}
-    options = {"rtol": DEFAULT_RTOL} | shared | file.options("estimate") | flags
+    options: Flags = {"rtol": DEFAULT_RTOL} | shared | file.options("estimate") | flags
     _show(estimate(file.problem(), **options), as_json)
 
 
@@ -101,7 +101,7 @@ def _solve(file: ProblemFile, flags: Flags, as_json: bool) -> None:
 
 def _study(file: ProblemFile, flags: Flags, as_json: bool) -> None:
     shared = {k: v for k, v in file.options("run").items() if k not in ("checkpoint", "output")}
-    options = {"walkers": DEFAULT_WALKERS} | shared | file.options("study") | flags
+    options: Flags = {"walkers": DEFAULT_WALKERS} | shared | file.options("study") | flags
     options.pop("methods", None)
     output, plot = _destinations(options)
     answer = study(file.problem(), file.study_methods(), **options)

@@ -17,6 +17,7 @@ from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import InputError
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import method_from
+from gpu_fpt._model.evaluator import Evaluator
 from gpu_fpt._model.parsing import Reader
 from gpu_fpt._model.problem import ARGUMENTS, Problem
 from gpu_fpt._model.profile_files import read_profile
@@ -50,11 +51,7 @@ def _number(name: str, value: Any) -> Any:
     if not isinstance(value, str):
         return value
     formula = Reader(name, {}, dimension=2**62).formula(value)
-    return (
-        float(formula)
-        if formula.is_Number
-        else float(Routine([], [formula]).constant_values({})[0])
-    )
+    return float(Evaluator(Routine([], [formula]), {}, np.float64)()[0, 0])
 
 
 def _table(name: str, value: Any) -> dict[str, Any]:

@@ -31,7 +31,7 @@ class Distribution:
 
     def survival(self, t: Array) -> Array:
         if self.sorted is None:
-            absorbed = np.interp(t, *self._curve)
+            absorbed: Array = np.interp(t, *self._curve)
         else:
             # Times that are whole steps carry rounding: 3 * 0.1 is past 0.3.
             finite = self.sorted[: self.summary.absorbed]
@@ -53,7 +53,7 @@ class Distribution:
 
 def tail_index(summary: Summary) -> float:
     """An upper bound on a in P(T > t) ~ t^-a, from Hill's estimator; inf for a small ensemble."""
-    if summary.absorbed < 300:
+    if summary.absorbed < 1000:
         return np.inf
     counts = summary.histogram[::-1]
     last = int(np.searchsorted(np.cumsum(counts), max(30, summary.absorbed**0.5 / 2)))
@@ -61,4 +61,4 @@ def tail_index(summary: Summary) -> float:
     logs = np.log(bin_edges(top - np.arange(last + 2)))
     tail = counts[: last + 1]
     mean_excess = float(tail @ ((logs[:-1] + logs[1:]) / 2 - logs[-1])) / tail.sum()
-    return float((1 + tail.sum() ** -0.5) / mean_excess)
+    return float((1 + 1.5 * tail.sum() ** -0.5) / mean_excess)

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from gpu_fpt._backends.summary import Summary, moments_of
+from gpu_fpt._backends.summary import Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._ensemble.spans import Span, unite
 from gpu_fpt._errors import InputError
@@ -32,16 +32,6 @@ class Record:
     force_evaluations: int
     seconds: float
     version: str = __version__
-
-    def settled(self) -> "Record":
-        """With moments from the times, if kept, so that not even rounding depends on the chunks."""
-        if "times" not in self.arrays:
-            return self
-        moments = moments_of(
-            self.arrays["times"], self.arrays["outcomes"], len(self.problem.targets)
-        )
-        summary = dataclasses.replace(self.summary, means=moments[:, 1], squares=moments[:, 2])
-        return dataclasses.replace(self, summary=summary)
 
     def pieces(self) -> list[tuple[Span, dict[str, Array]]]:
         ends = np.cumsum([span.size for span in self.spans]).tolist()
@@ -75,4 +65,4 @@ def merged(records: Sequence[Record]) -> Record:
         arrays={name: np.concatenate([arrays[name] for _, arrays in pieces]) for name in kept},
         force_evaluations=sum(record.force_evaluations for record in records),
         seconds=sum(record.seconds for record in records),
-    ).settled()
+    )

@@ -315,7 +315,7 @@ def load(path: PathLike) -> Result:
     record, _ = storage.read(path)
     if not record.spans:
         raise NoAnswerError(f"{path} holds no finished walkers yet")
-    return Result(record.settled())
+    return Result(record)
 
 
 def merge(*results: Result | Iterable[Result]) -> Result:

@@ -57,7 +57,10 @@ class Tally:
     def add(self, span: Span, batch: Batch) -> None:
         if batch.exits is not None and batch.outcomes is not None:
             batch.exits[batch.outcomes < 0] = np.nan
-        self._store(span, vars(batch))
+        if span == self.whole:  # no need for a copy
+            self._arrays = {name: getattr(batch, name) for name in self._arrays}
+        else:
+            self._store(span, vars(batch))
         # One assignment, so that Ctrl-C cannot come between the sums and the walkers they cover.
         self._done = (self._done[0] + batch.summary, unite([*self._done[1], span]))
 

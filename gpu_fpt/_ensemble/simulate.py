@@ -294,7 +294,7 @@ def sample(
         raise
     if held:
         held.save(tally.walkers, tally.record, now=True)
-    return Result(tally.record().settled())
+    return Result(tally.record())
 
 
 def kernel_source(problem: Problem, method: Method, *, precision: str = "single") -> str:

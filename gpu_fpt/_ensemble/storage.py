@@ -111,10 +111,9 @@ def _decode(arrays: dict[str, Array]) -> tuple[Record, str]:
     if header["format_version"] > FORMAT_VERSION:
         raise _Newer(header["format_version"])
     problem = _decode_problem(header["problem"], arrays)
-    summary = Summary(
-        **{name: arrays[name] for name in ("counts", "means", "squares", "histogram")},
-        **{name: int(header[name]) for name in ("first_bin", "unfinished", "diverged", "steps")},
-    )
+    fields: dict[str, Any] = {n: arrays[n] for n in ("counts", "means", "squares", "histogram")}
+    fields |= {n: int(header[n]) for n in ("first_bin", "unfinished", "diverged", "steps")}
+    summary = Summary(**fields)
     spans = unite(Span(**span) for span in header["walkers"])
     kept = {name: arrays[name] for name in PER_WALKER if name in arrays}
     sizes = {summary.walkers, sum(span.size for span in spans), *map(len, kept.values())}

@@ -11,7 +11,8 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
 from gpu_fpt._methods.streams import Streams
-from gpu_fpt._model.routine import Evaluator, Routine
+from gpu_fpt._model.evaluator import Evaluator
+from gpu_fpt._model.routine import Routine
 from gpu_fpt._model.survey import survey
 from gpu_fpt._model.symbolic import Expr
 from gpu_fpt._model.system import System
@@ -29,7 +30,10 @@ class Crowd:
     streams: Streams
 
     def subset(self, walkers: Array | slice) -> "Crowd":
-        x, memory = (np.ascontiguousarray(a[:, walkers]) for a in (self.x, self.memory))
+        x, memory = (
+            a[:, walkers].copy() if isinstance(walkers, slice) else a.take(walkers, axis=1)
+            for a in (self.x, self.memory)
+        )
         return Crowd(x, memory, self.clock[walkers], self.streams.subset(walkers))
 
     @staticmethod
@@ -38,7 +42,7 @@ class Crowd:
             return crowds[0]
         fields = zip(*((c.x, c.memory, c.clock, *c.streams.state) for c in crowds), strict=True)
         x, memory, clock, *state = (np.concatenate(parts, axis=-1) for parts in fields)
-        return Crowd(x, memory, clock, Streams(state, x.dtype))
+        return Crowd(x, memory, clock, Streams(state))
 
 
 class Ended(NamedTuple):

@@ -9,7 +9,8 @@ from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import UNFINISHED, Plan
 from gpu_fpt._methods.streams import Streams
 from gpu_fpt._model.equations import Equations
-from gpu_fpt._model.routine import Routine, tiny
+from gpu_fpt._model.evaluator import tiny
+from gpu_fpt._model.routine import Routine
 from gpu_fpt._model.survey import survey
 from gpu_fpt._model.symbolic import (
     HALF,
@@ -27,6 +28,7 @@ DT = constant("dt")
 _SMALLEST_D, _TINY = constant("smallest_diffusion"), constant("tiny")
 _OUT_OF_REACH = 22.2
 _MIRRORINGS = 6
+_UNUSED = [Routine([()] * inputs, []) for inputs in (1, 2, 3)]
 
 
 def boundary_values(system: System, dtype: Any) -> dict[Expr, float]:
@@ -34,14 +36,13 @@ def boundary_values(system: System, dtype: Any) -> dict[Expr, float]:
 
 
 def boundary_routines(equations: Equations, used: bool) -> dict[str, Routine]:
-    pair = [equations.x, equations.geometry.anchor]
-    gaps, across = (_gaps, _across) if used else (lambda _: [],) * 2
+    """The kernel names them all, so those that it will not call are there too, but empty."""
+    rough = equations.geometry.has_rough_walls
     return {
         "wall_faces": equations.standard("wall_faces"),
-        "gaps": equations.routine(("gaps", used), lambda: Routine(pair, gaps(equations))),
-        "across": equations.routine(
-            ("across", used), lambda: Routine([*pair, symbols("face", 1)], across(equations))
-        ),
+        "clearance": equations.standard("clearance") if rough else _UNUSED[0],
+        "gaps": equations.derived(_gaps) if used else _UNUSED[1],
+        "across": equations.derived(_across) if used else _UNUSED[2],
     }
 
 
@@ -52,7 +53,7 @@ def _relative_diffusion(equations: Equations) -> list[Expr]:
     return [Most(ratio, floor) for ratio in ratios] if equations.varying_diffusion else ratios
 
 
-def _gaps(equations: Equations) -> list[Expr]:
+def _gaps(equations: Equations) -> Routine:
     geometry, ratios = equations.geometry, _relative_diffusion(equations)
     gaps = []
     for face, slope, distance in zip(
@@ -74,10 +75,10 @@ def _gaps(equations: Equations) -> list[Expr]:
             along = Most(along - distance * growth * square**-HALF / (2 * _SMALLEST_D), along / 4)
         gap = distance * along**-HALF / sympy.sqrt(_SMALLEST_D * DT)
         gaps.append(Least(10**6, Most(-(10**6), gap)) if face.shape.kind == "general" else gap)
-    return gaps
+    return Routine([equations.x, geometry.anchor], gaps)
 
 
-def _across(equations: Equations) -> list[Expr]:
+def _across(equations: Equations) -> Routine:
     (face,), slopes, ratios = (
         symbols("face", 1),
         equations.geometry.slopes(),
@@ -91,14 +92,15 @@ def _across(equations: Equations) -> list[Expr]:
     normal = [sympy.Add(*parts) for parts in zip(*slopes, strict=True)]
     square = sympy.Add(*(ratio * part**2 for ratio, part in zip(ratios, normal, strict=True)))
     scale = sympy.sqrt(_SMALLEST_D * DT) * (square + _TINY) ** -HALF
-    return [ratio * part * scale for ratio, part in zip(ratios, normal, strict=True)]
+    shifts = [ratio * part * scale for ratio, part in zip(ratios, normal, strict=True)]
+    return Routine([equations.x, equations.geometry.anchor, [face]], shifts)
 
 
 def _touch_fraction(streams: Streams, before: Array, after: Array) -> Array:
     ratio, root = np.abs(after) / before, np.abs(streams.normals(1)[0]) / before
     large = ratio + root * (root + np.sqrt(root * root + 2 * ratio)) + tiny(before.dtype)
     inverse = np.where(streams.uniform() * (large + ratio) <= large, large, ratio * (ratio / large))
-    return 1 / (1 + inverse)
+    return np.asarray(1 / (1 + inverse))
 
 
 def _squared_distance(a: Array, b: Array) -> Array:
@@ -113,7 +115,8 @@ class Boundaries:
             plan.settings["GRAIN"],
         )
         self.gaps, self.regions = plan.bind("gaps"), plan.bind("regions")
-        self.levels, self.noise, self._across = map(plan.bind, ("levels", "noise", "across"))
+        self.levels, self._across = plan.bind("levels"), plan.bind("across")
+        self.add_noise, self.clearance = plan.bind("add_noise"), plan.bind("clearance")
         self.walls = sorted(plan.system.geometry.wall_faces)
 
     def across(self, point: Array, x: Array, face: Any) -> Array:
@@ -159,9 +162,10 @@ class Boundaries:
     def confine(self, x: Array, y: Array) -> Array:
         """May change `y`."""
         if self.flags["ROUGH_WALLS"]:
-            return self._mirror(x, y)
-        before, after = self.gaps(x, x)[self.walls], self.gaps(y, x)[self.walls]
-        out = np.flatnonzero(((before >= -self.slack) & (after < -self.slack)).any(axis=0))
+            out = np.flatnonzero(~(np.sqrt(_squared_distance(x, y)) < self.clearance(x)[-1]))
+        else:
+            before, after = self.gaps(x, x)[self.walls], self.gaps(y, x)[self.walls]
+            out = np.flatnonzero(((before >= -self.slack) & (after < -self.slack)).any(axis=0))
         if out.size:
             y[:, out] = self._mirror(x[:, out], y[:, out])
         return y
@@ -199,7 +203,8 @@ class Boundaries:
             )
             point = x + fraction * (y - x)
             if bridge and len(x) > 1:
-                point += np.sqrt(fraction * (1 - fraction)) * self.noise(x, streams.normals(len(x)))
+                z = streams.normals(len(x)) * np.sqrt(fraction * (1 - fraction))
+                point = self.add_noise(x, z, point)
         for _ in range(flags["PROJECTIONS"]):
             point = point - self.gaps(point, x)[face] * self.across(point, x, face)
         levels, own = self._levels_on_face(x, point, face)
@@ -228,7 +233,7 @@ class Boundaries:
         exits, rebounds = [], []
         near = np.maximum(before, 0) * after < _OUT_OF_REACH if flags["BRIDGE"] else after <= 0
         near &= (before >= -self.slack) & sound
-        for face in np.flatnonzero(near[: flags["BRIDGED_FACES"]].any(axis=1)):
+        for face in np.flatnonzero(near[: flags["BRIDGED_FACES"]].any(axis=1)).tolist():
             walkers = np.flatnonzero(near[face])
             start, end = np.maximum(before[face, walkers], 1e-6), after[face, walkers]
             energy = np.zeros_like(start)

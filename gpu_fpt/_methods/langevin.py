@@ -1,6 +1,7 @@
 """Time stepping: Euler's and Heun's schemes. The kernel is kernels/langevin.h."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
@@ -23,7 +24,7 @@ from gpu_fpt._methods.contacts import DT, Boundaries, boundary_routines, boundar
 from gpu_fpt._model.equations import Equations
 from gpu_fpt._model.routine import Routine
 from gpu_fpt._model.survey import survey
-from gpu_fpt._model.symbolic import gradient, symbols
+from gpu_fpt._model.symbolic import Expr, gradient, symbols
 from gpu_fpt._model.system import System
 
 
@@ -69,11 +70,9 @@ class Langevin(Method):
 
         routines = {name: equations.standard(name) for name in ("wrap", "levels", "regions")}
         routines |= {
-            "drift": equations.routine("drift", lambda: _drift(equations)),
-            "noise": equations.routine("noise", lambda: _noise(equations)),
-            "noise_correction": equations.routine(
-                ("noise_correction", heun), lambda: _noise_correction(equations, heun)
-            ),
+            "drift": equations.derived(_drift),
+            "add_noise": equations.derived(_add_noise),
+            "noise_correction": equations.derived(_noise_correction, heun),
             **boundary_routines(equations, walls or self.bridge),
         }
         is_exact = all(face.shape.kind != "general" for face in geometry.faces)
@@ -109,7 +108,7 @@ class Langevin(Method):
             stepper=_Stepper,
             time_unit=self.dt,
             resolution=shortest,
-            sensitive=("drift", "levels") + ("gaps",) * (walls or self.bridge),
+            sensitive=("drift", "gaps" if walls or self.bridge else "levels"),
             fixed_step=True,
             phases=2 if system.dimension in (1, 3) else 1,
             memory_rows=1,
@@ -121,10 +120,24 @@ def _drift(equations: Equations) -> Routine:
     return Routine([equations.x], [DT * part for part in equations.drift])
 
 
-def _noise(equations: Equations) -> Routine:
-    z = symbols("z", equations.dimension)
-    kicks = [sympy.sqrt(2 * DT * part) * n for part, n in zip(equations.diffusion, z, strict=True)]
-    return Routine([equations.x, z], kicks)
+def _kicks(equations: Equations, base: Sequence[Expr]) -> list[Expr]:
+    terms = zip(base, equations.diffusion, symbols("z", equations.dimension), strict=True)
+    return [b + sympy.sqrt(2 * DT * d) * z for b, d, z in terms]
+
+
+def _add_noise(equations: Equations) -> Routine:
+    z, base = (symbols(stem, equations.dimension) for stem in ("z", "base"))
+    return Routine([equations.x, z, base], _kicks(equations, base))
+
+
+def _euler_move(equations: Equations) -> Routine:
+    moves = _kicks(equations, [DT * part for part in equations.drift])
+    return Routine([equations.x, symbols("z", equations.dimension)], moves)
+
+
+def _target_levels(equations: Equations) -> Routine:
+    geometry = equations.geometry
+    return Routine([equations.x, geometry.anchor], geometry.combine(geometry.levels())[:-1])
 
 
 def _noise_correction(equations: Equations, heun: bool) -> Routine:
@@ -159,9 +172,15 @@ def _noise_correction(equations: Equations, heun: bool) -> Routine:
 class _Stepper:
     def __init__(self, plan: Plan) -> None:
         self.system, self.flags, self.far = plan.system, plan.flags, plan.settings["FAR"]
-        self.drift, self.noise = plan.bind("drift"), plan.bind("noise")
+        self.drift, self.add_noise = plan.bind("drift"), plan.bind("add_noise")
         self.noise_correction = plan.bind("noise_correction")
-        self.levels, self.regions = plan.bind("levels"), plan.bind("regions")
+        self.has_contacts = self.flags["BRIDGE"] or self.flags["WALLS"]
+        # A call costs NumPy as much as a thousand walkers do, so these two join several routines.
+        equations = self.system.equations
+        self.euler_move, self.target_levels = (
+            self.system.bind(equations.derived(build), plan.dtype, plan.values)
+            for build in (_euler_move, _target_levels)
+        )
         self.boundaries = Boundaries(plan)
         self.periodic = any(self.system.periods)
 
@@ -186,29 +205,32 @@ class _Stepper:
 
     def step(self, crowd: Crowd, phase: int) -> Ended | None:
         x, z = crowd.x, self._normals(crowd, phase)
-        push = self.drift(x)
-        y = self.noise(x, z) + push
-        y += x
         if self.flags["HEUN"]:
+            push = self.drift(x)
+            y = self.add_noise(x, z, push) + x
             self._correct(crowd, push, z, y)
-        size = np.abs(y[0]) if len(y) == 1 else np.abs(y).sum(axis=0)
-        sound = size < self.far
-        if self.flags["BRIDGE"] or self.flags["WALLS"]:
-            target, fraction = self.boundaries.meet(crowd.streams, sound, x, y)
-            walkers = np.flatnonzero(sound <= (target >= 0))
-            target, fraction = target[walkers], fraction[walkers]
         else:
-            levels = self.levels(y, x)
-            if len(levels) > 1 or len(self.system.target_names) > 1:
-                levels = self.regions(levels)[:-1]
+            y = self.euler_move(x, z) + x
+        if self.has_contacts:
+            sound = np.abs(y).sum(axis=0) < self.far
+            target, fraction = self.boundaries.meet(crowd.streams, sound, x, y)
+            walkers = np.flatnonzero(~sound | (target >= 0))
+        else:
+            size = np.abs(y[0]) if len(y) == 1 else np.abs(y).sum(axis=0)
+            sound, levels = size < self.far, self.target_levels(y, x)
             inside = levels[0] <= 0 if len(levels) == 1 else (levels <= 0).any(axis=0)
-            walkers = (sound <= inside).nonzero()[0]
-            if walkers.size:
-                target, fraction = (levels[:, walkers] <= 0).argmax(axis=0), np.ones(1)
+            walkers = (sound <= inside).nonzero()[0]  # lost, or inside
         crowd.x = self.system.wrap(y) if self.periodic else y
         if not walkers.size:
             return None
-        crowd.clock[walkers] = fraction
-        sound = sound[walkers]
-        exits = np.where(sound, crowd.x[:, walkers], x[:, walkers])
-        return Ended(walkers, np.where(sound, target, DIVERGED), exits)
+        if self.has_contacts:
+            outcomes, crowd.clock[walkers] = target[walkers], fraction[walkers]
+        else:
+            outcomes, crowd.clock[walkers] = (levels.take(walkers, 1) <= 0).argmax(axis=0), 1
+        exits = crowd.x.take(walkers, 1)
+        if not (sound := sound[walkers]).all():
+            outcomes, exits = (
+                np.where(sound, outcomes, DIVERGED),
+                np.where(sound, exits, x[:, walkers]),
+            )
+        return Ended(walkers, outcomes, exits)

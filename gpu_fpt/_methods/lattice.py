@@ -77,9 +77,7 @@ class Lattice(Method):
         shared = ("levels", "steepness", "regions", "clearance", "wall_faces", "aligned_faces")
         own = (_spacings, _position, _tilt_and_pace, _rewind)
         routines = {name: equations.standard(name) for name in shared}
-        for build in own:
-            name = build.__name__[1:]
-            routines[name] = equations.routine(name, lambda build=build: build(equations))  # type: ignore[misc]
+        routines |= {build.__name__[1:]: equations.derived(build) for build in own}
         values = {**system.values, _SPACING: self.spacing, _UNIT: time_unit}
         values |= dict(zip(_spacing_symbols(equations), spacings.tolist(), strict=True))
         return Plan(

@@ -9,7 +9,7 @@ from gpu_fpt._checks import Array, positive
 from gpu_fpt._errors import InputError
 from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, far_limit, refuse_jumps
 from gpu_fpt._methods.streams import Streams
-from gpu_fpt._model.routine import tiny
+from gpu_fpt._model.evaluator import tiny
 from gpu_fpt._model.system import System, first_target
 
 RELATIVE_SHELL = 1e-5
@@ -103,7 +103,7 @@ def bessel_ratio(x: Array, dimension: int) -> Array:
     tail = np.zeros_like(x)
     for n in range(20 if x.dtype == np.float32 else 48, 0, -1):
         tail = (dimension + 2 * n - 1) * x / (dimension + n + 2 * x - tail)
-    return 1 / (dimension + x - tail)
+    return np.asarray(1 / (dimension + x - tail))
 
 
 def _uniform_direction(streams: Streams, dimension: int) -> Array:

@@ -1,5 +1,6 @@
 """The random numbers of kernels/random.h, for NumPy arrays of walkers."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -8,7 +9,12 @@ from gpu_fpt._checks import Array
 
 _WORD = 0xFFFFFFFF
 _u32 = np.uint32
-_SHIFTS = [np.array(bits, _u32) for bits in range(32)]  # quicker to hand to a ufunc than an int
+# Arrays are quicker to hand to a ufunc than Python's numbers.
+_SHIFTS = [np.array(bits, _u32) for bits in range(32)]
+_NUMBERS = {
+    np.dtype(dtype): [np.array(value, dtype) for value in (0.5, 2.0**-31, np.pi * 2.0**-31, -2)]
+    for dtype in (np.float32, np.float64)
+}
 
 
 def philox(block: Array, key: int) -> Array:
@@ -26,68 +32,81 @@ def philox(block: Array, key: int) -> Array:
 class Streams:
     """One xoshiro128++ stream a walker. Every draw gives one number for each."""
 
-    def __init__(self, state: Any, dtype: Any) -> None:
-        self.state: list[Array] = list(state)
-        self.dtype = dtype
+    def __init__(self, state: Sequence[Array]) -> None:
+        """The generator's four words, then the logarithm that the next exponential will use."""
+        self.state, self.dtype = list(state), state[-1].dtype
+        self._numbers = _NUMBERS[self.dtype]
 
     @classmethod
     def of_walkers(cls, seed: int, indices: Array, dtype: Any) -> "Streams":
         block = np.zeros((4, len(indices)), np.uint64)
         block[0], block[1] = indices & _WORD, indices >> 32
-        return cls(philox(block, seed), dtype)
+        streams = cls([*philox(block, seed), np.zeros(len(indices), dtype)])
+        streams._next_logarithm()
+        return streams
 
     def subset(self, walkers: Array | slice) -> "Streams":
-        return Streams([word[walkers] for word in self.state], self.dtype)
+        return Streams([word[walkers] for word in self.state])
 
     def follow(self, walkers: Array, ahead: "Streams") -> None:
         """Takes over the state of a subset that has drawn."""
         for word, advanced in zip(self.state, ahead.state, strict=True):
             word[walkers] = advanced
 
-    def words(self) -> Array:
-        a, b, c, d = self.state
-        result = a + d
+    def words(self, out: Array | None = None) -> Array:
+        a, b, c, d, _ = self.state
+        result: Array = np.add(a, d, out)
         spare = result >> _SHIFTS[25]
         result <<= _SHIFTS[7]
         result |= spare
         result += a
-        np.left_shift(b, _SHIFTS[9], out=spare)
+        np.left_shift(b, _SHIFTS[9], spare)
         c ^= a
         d ^= b
         b ^= c
         a ^= d
         c ^= spare
-        np.right_shift(d, _SHIFTS[21], out=spare)
+        np.right_shift(d, _SHIFTS[21], spare)
         d <<= _SHIFTS[11]
         d |= spare
         return result
 
-    def uniform(self) -> Array:
-        words = self.words()
+    def _to_uniform(self, words: Array) -> Array:
         words >>= _SHIFTS[1]
         values = words.view(np.int32).astype(self.dtype)
-        values += 0.5
-        values *= 2.0**-31
+        values += self._numbers[0]
+        values *= self._numbers[1]
+        return values
+
+    def uniform(self) -> Array:
+        return self._to_uniform(self.words())
+
+    def _next_logarithm(self) -> Array:
+        values, fresh = self.state[-1], self.uniform()
+        self.state[-1] = np.log(fresh, out=fresh)
         return values
 
     def exponential(self) -> Array:
-        values = self.uniform()
-        return np.negative(np.log(values, out=values), out=values)
+        return -self._next_logarithm()
 
     def signs(self) -> Array:
         return np.where(self.words().view(np.int32) > 0, 1, -1).astype(self.dtype)
 
     def normals(self, count: int) -> Array:
         """`count` rows, and one more if that is odd."""
-        z = np.empty((count + count % 2, len(self.state[0])), self.dtype)
-        for row in range(0, count, 2):
-            radius = self.uniform()
-            np.log(radius, out=radius)
-            radius *= -2
-            np.sqrt(radius, out=radius)
-            angle = self.words().view(np.int32).astype(self.dtype)
-            angle *= np.pi * 2.0**-31
-            np.cos(angle, out=z[row])
-            np.sin(angle, out=z[row + 1])
-            z[row : row + 2] *= radius
-        return z
+        pairs, walkers = (count + 1) // 2, len(self.state[0])
+        turns, shares = np.empty((2, pairs, walkers), _u32)
+        for pair in range(pairs):
+            self.words(turns[pair])
+            self.words(shares[pair])
+        angle, logarithms = turns.view(np.int32).astype(self.dtype), self._to_uniform(shares)
+        angle *= self._numbers[2]
+        np.log(logarithms, logarithms)
+        radius = np.vstack([self.state[-1], logarithms[:-1]]) if pairs > 1 else self.state[-1]
+        self.state[-1] = logarithms[-1]
+        radius *= self._numbers[3]
+        np.sqrt(radius, radius)
+        z = np.empty((pairs, 2, walkers), self.dtype)
+        np.multiply(np.cos(angle), radius, z[:, 0])
+        np.multiply(np.sin(angle, angle), radius, z[:, 1])
+        return z.reshape(2 * pairs, walkers)

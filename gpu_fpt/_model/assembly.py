@@ -29,8 +29,8 @@ class _Collector:
         self.profiles: list[Profile] = []
         self.parts: list[Array] = []
 
-    def store(self, profile: Profile, values: Array, flat: bool = False) -> TableLayout:
-        layout, data = tabulate(profile, values, sum(map(len, self.parts)), flat)
+    def store(self, profile: Profile, values: Array, is_mask: bool = False) -> TableLayout:
+        layout, data = tabulate(profile, values, sum(map(len, self.parts)), is_mask)
         self.parts.append(data)
         if sum(map(len, self.parts)) >= 2**31:
             raise InputError("the profiles together hold more than 2**31 numbers; coarsen them")
@@ -105,7 +105,7 @@ def assemble(
         reflecting=reflecting,
         periods=tuple(periods),
         table_ends=ends,
-        masks=tuple(collector.store(p, 1.0 - np.isfinite(p.values), flat=True) for p in masked),
+        masks=tuple(collector.store(p, 1.0 - np.isfinite(p.values), is_mask=True) for p in masked),
     )
     try:
         equations = equations_of(blueprint)

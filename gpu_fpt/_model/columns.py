@@ -121,7 +121,8 @@ class _Parser:
     def feed(self, first_line: int, block: str) -> None:
         if self.width and self._feed_plain(first_line, block):
             return
-        rows, lines = [], []
+        rows: list[list[float]] = []
+        lines: list[int] = []
         for line, text in enumerate(block.translate(_SPELLINGS).split("\n"), first_line):
             if _is_blank(text):
                 continue

@@ -16,9 +16,9 @@ class Cut(NamedTuple):
     arm: Array  # the fraction as the lattice counts it
 
 
-def _entry(
-    start: Array, end: Array, curve: Array, slope: Array, slack: Array, tolerance: float
-) -> Array:
+def _entry(start: Array, middle: Array, end: Array, slack: Array, tolerance: float) -> Array:
+    curve = 2 * (start + end) - 4 * middle
+    slope = end - start - curve
     discriminant = slope * slope - 4 * curve * start
     root = np.sqrt(np.fmax(discriminant, 0))
     t = np.where(slope < 0, 2 * start / (root - slope), -(slope + root) / (2 * curve))
@@ -39,23 +39,24 @@ def cut(system: System, x: Array, stride: Array, tolerance: float = 1e-9) -> Cut
         start, middle, last = (system.evaluate("levels", x + t * stride, x) for t in (0, 0.5, 1))
         length = np.sqrt((stride * stride).sum(axis=0))
         slack = tolerance * length * system.evaluate("steepness", x, x)
-        curve = 2 * (start + last) - 4 * middle
-        slope = last - start - curve
-        when = _entry(start, last, curve, slope, slack, tolerance)
+        when = _entry(start, middle, last, slack, tolerance)
 
-        earliest = np.full(x.shape[1], 2, x.dtype)
-        end, arm = np.full(x.shape[1], OPEN), np.ones(x.shape[1], x.dtype)
-        for face in np.flatnonzero((when < 2).any(axis=1)):
-            links = np.flatnonzero(when[face] < earliest)
-            t = when[face, links]
-            there = start[:, links] + t * (slope[:, links] + t * curve[:, links]) - slack[:, links]
-            there[face] = -1
-            levels = system.evaluate("regions", there)
-            target = first_target(levels)
-            first = (target >= 0) | ((face in geometry.wall_faces) & (levels[-1] <= 0))
-            to_wall = t if geometry.faces[face].shape.axis is not None else 0.5
-            links = links[first]
-            earliest[links] = t[first]
-            arm[links] = np.where(target >= 0, np.maximum(t, tolerance), to_wall)[first]
-            end[links] = np.where(target >= 0, target, WALL)[first]
-    return Cut(np.minimum(earliest, 1), end, arm)
+        # Entering a face counts only if it means entering a region.
+        faces, links = np.nonzero(when < 2)
+        t, origin = when[faces, links], x[:, links]
+        there = system.evaluate("levels", origin + t * stride[:, links], origin) - slack[:, links]
+        there[faces, np.arange(len(t))] = -1
+        levels = system.evaluate("regions", there)
+    target = first_target(levels)
+    is_wall = np.array([f in geometry.wall_faces for f in range(len(when))])[faces]
+    is_aligned = np.array([face.shape.axis is not None for face in geometry.faces])[faces]
+    hits = np.flatnonzero((target >= 0) | (is_wall & (levels[-1] <= 0)))
+    hits = hits[np.argsort(t[hits], kind="stable")]
+    hits = hits[np.unique(links[hits], return_index=True)[1]]  # the earliest on each link
+
+    t, links, target = t[hits], links[hits], target[hits]
+    fraction, arm = np.ones((2, x.shape[1]), x.dtype)
+    end = np.full(x.shape[1], OPEN)
+    fraction[links], end[links] = t, np.where(target >= 0, target, WALL)
+    arm[links] = np.where(target >= 0, np.maximum(t, tolerance), np.where(is_aligned[hits], t, 0.5))
+    return Cut(fraction, end, arm)

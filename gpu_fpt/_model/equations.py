@@ -74,7 +74,12 @@ class Equations:
         self.diffusion = [fields[part] for part in blueprint.diffusion]
         self.varying_diffusion = any(depends_on(part, self.x) for part in fields.values())
         targets = {name: self._condition("absorbing", text) for name, text in blueprint.targets}
-        self.geometry = Geometry(targets, self._walls(), blueprint.periods)
+        masks = {
+            exact(_FORBIDDEN_SHARE) - m.formula(self.x): m.clearance(self.x)
+            for m in blueprint.masks
+        }
+        walls = join(Either, [*self._walls(), *map(Below, masks)])
+        self.geometry = Geometry(targets, walls, blueprint.periods, masks)
         if not self.geometry.target_faces:
             raise InputError("absorbing: the condition is always true, so start is inside a target")
 
@@ -88,7 +93,7 @@ class Equations:
     def _condition(self, argument: str, text: str) -> Condition:
         return Reader(argument, self._names, self.dimension).condition(text)
 
-    def _walls(self) -> Condition:
+    def _walls(self) -> list[Condition]:
         blueprint = self.blueprint
         text = blueprint.reflecting
         walls = [] if text is None else [self._condition("reflecting", text)]
@@ -99,8 +104,7 @@ class Equations:
                 walls.append(Both((Below(exact(high) - x), Below(x - next_low))))
             else:
                 walls += [Below(x - exact(low)), Below(exact(high) - x)]
-        walls += [Below(exact(_FORBIDDEN_SHARE) - mask.formula(self.x)) for mask in blueprint.masks]
-        return join(Either, walls)
+        return walls
 
     @cached_property
     def force(self) -> list[Expr]:
@@ -145,6 +149,10 @@ class Equations:
         if key not in self._routines:
             self._routines[key] = build()
         return self._routines[key]
+
+    def derived(self, build: Callable[..., Routine], *arguments: Hashable) -> Routine:
+        """`build(self, *arguments)`, made once."""
+        return self.routine((build, *arguments), lambda: build(self, *arguments))
 
     def standard(self, name: str) -> Routine:
         """One of the routines that several methods and `solve` share."""

@@ -59,8 +59,14 @@ class Geometry:
     """In `targets` and `walls` the level of each leaf is the number of a face."""
 
     def __init__(
-        self, targets: Mapping[str, Condition], walls: Condition, periods: Periods
+        self,
+        targets: Mapping[str, Condition],
+        walls: Condition,
+        periods: Periods,
+        masks: Mapping[Expr, Expr],
     ) -> None:
+        """`masks` gives a safe distance for each level that outlines a table's forbidden bins."""
+        self._masks = masks
         self.periods = periods
         self.x, self.anchor = symbols("x", len(periods)), symbols("anchor", len(periods))
         self.intervals: list[tuple[int, Expr]] = []  # (axis, length) of bounds on periodic axes
@@ -118,7 +124,8 @@ class Geometry:
         centres: dict[int, Expr],
     ) -> list[Condition]:
         """Finds the interval that planes cut from a periodic axis. An open end is the seam."""
-        lows, highs = [], []
+        lows: list[Expr] = []
+        highs: list[Expr] = []
         for part in parts:
             if isinstance(part, Below) and (shape := classify(part.level, self.x)).axis == axis:
                 slope = shape.slope[axis]
@@ -137,7 +144,7 @@ class Geometry:
     def _face(self, level: Expr, centres: dict[int, Expr]) -> Below:
         shape, chosen, unbounded = classify(level, self.x), [], False
         for axis, period in enumerate(self.periods):
-            if period and depends_on(level, [self.x[axis]]):
+            if period and depends_on(level, [self.x[axis]]) and level not in self._masks:
                 centre = shape.centre[axis] if shape.centre else None
                 centre = centres.get(axis) if centre is None else centre
                 unbounded |= centre is None
@@ -201,7 +208,10 @@ class Geometry:
     def clearance(self) -> list[Expr]:
         """For each region, a distance within which a walker surely does not meet it."""
         pairs = zip(self.faces, self.distances(), strict=True)
-        safe = [ZERO if face.shape.kind == "general" else distance for face, distance in pairs]
+        safe = [
+            self._masks.get(face.shape.level, ZERO) if face.shape.kind == "general" else distance
+            for face, distance in pairs
+        ]
         at_point = dict(zip(self.anchor, self.x, strict=True))
         return self.combine([distance.xreplace(at_point) for distance in safe])
 

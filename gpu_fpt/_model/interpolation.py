@@ -12,7 +12,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._model.profile import Profile
-from gpu_fpt._model.symbolic import Clip, Expr, Floor, Lookup, Search, exact
+from gpu_fpt._model.symbolic import Clip, Expr, Floor, Lookup, Polynomial, Search, Whole, exact
 
 
 @dataclass(frozen=True)
@@ -30,15 +30,25 @@ class TableLayout:
 
     offset: int
     axes: tuple[AxisLayout, ...]
+    is_mask: bool = False  # a node holds 1 if it is forbidden, then its cell's clearance
+
+    def _index(self, cells: Sequence[Expr]) -> tuple[list[int], list[Expr]]:
+        """The stride of each axis, and the arguments that look a cell's first node up."""
+        shape = [axis.cells + 1 for axis in self.axes] + [2 if self.is_mask else len(self.axes) + 1]
+        strides = [int(np.prod(shape[axis + 1 :])) for axis in range(len(self.axes))]
+        return strides, [item for pair in zip(strides, cells, strict=True) for item in pair]
+
+    def clearance(self, point: Sequence[Expr]) -> Expr:
+        cells = [located[0] for located in map(_locate, self.axes, point)]
+        return Lookup(self.offset + 1, *self._index(cells)[1])
 
     def formula(self, point: Sequence[Expr]) -> Expr:
         cells, fractions, widths = zip(*map(_locate, self.axes, point), strict=True)
         if len(self.axes) == 1:
-            a, b, c, d = (Lookup(self.offset + i, 4, cells[0]) for i in range(4))
-            return a + b * fractions[0] + c * fractions[0] ** 2 + d * fractions[0] ** 3
-        shape = [axis.cells + 1 for axis in self.axes] + [len(self.axes) + 1]
-        strides = [int(np.prod(shape[axis + 1 :])) for axis in range(len(self.axes))]
-        index = [item for pair in zip(strides, cells, strict=True) for item in pair]
+            return Polynomial(
+                fractions[0], *(Lookup(self.offset + i, 4, cells[0]) for i in range(4))
+            )
+        strides, index = self._index(cells)
 
         def blend(axis: int, offset: int, item: int) -> Expr:
             """Along the axes from `axis` on. Item 0 is the value, and i + 1 the slope on axis i."""
@@ -47,7 +57,7 @@ class TableLayout:
             t, ends = fractions[axis], (offset, offset + strides[axis])
             low, high = (blend(axis + 1, end, item) for end in ends)
             value = low + (high - low) * (3 * t**2 - 2 * t**3)
-            if item:
+            if item or self.is_mask:
                 return value
             first, last = (blend(axis + 1, end, axis + 1) for end in ends)
             return value + widths[axis] * (first * (t - 2 * t**2 + t**3) + last * (t**3 - t**2))
@@ -62,7 +72,7 @@ def _locate(axis: AxisLayout, x: Expr) -> tuple[Expr, Expr, Expr]:
         x = x - length * Floor((x - low) / length)
     if axis.knots is None:
         position = (x - low) * (axis.cells / length)
-        cell = Floor(Clip(position, axis.cells - 1))
+        cell = Whole(Clip(position, axis.cells - 1))
         return cell, Clip(position - cell, 1), length / axis.cells
     cell = Search(axis.knots, axis.cells, x)
     left = Lookup(axis.knots, 1, cell)
@@ -120,34 +130,56 @@ def _limit(data: Array, widths: Sequence[Array], periodic: Sequence[bool]) -> No
     data[..., 1:] *= scale[..., None]
 
 
+def _cubics(values: Array, widths: Sequence[Array], periodic: Sequence[bool]) -> Array:
+    """In 1-D, the coefficients of each cell. Otherwise the value and the slopes at each node."""
+    data = np.zeros((*values.shape, len(widths) + 1))
+    data[..., 0] = values
+    for axis, width in enumerate(widths):
+        slopes = _slopes(np.moveaxis(values, axis, -1), width, periodic[axis])
+        data[..., axis + 1] = np.moveaxis(slopes, -1, axis)
+    if len(widths) > 1:
+        _limit(data, widths, periodic)
+        return data
+    rise, first, last = np.diff(values), data[:-1, 1] * widths[0], data[1:, 1] * widths[0]
+    return np.stack([values[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise], 1)
+
+
+def _clearances(forbidden: Array, widths: Sequence[Array], periodic: Sequence[bool]) -> Array:
+    """For the cell above each node, a distance within which there is no forbidden ground."""
+    from scipy.ndimage import distance_transform_edt
+
+    horizon, spacings = 24, [width.min() for width in widths]  # in cells, across a seam
+    margins = [horizon * wraps for wraps in periodic]
+    inner = tuple(slice(-1 if wraps else None) for wraps in periodic)
+    free = np.pad(forbidden[inner] == 0, [(m, m) for m in margins], mode="wrap")
+    nodes = tuple(slice(m, m + size) for m, size in zip(margins, forbidden.shape, strict=True))
+    distances = np.minimum(distance_transform_edt(free, spacings)[nodes], horizon * min(spacings))
+    return np.asarray(np.maximum(distances - 2 * np.linalg.norm([w.max() for w in widths]), 0))
+
+
 def tabulate(
-    profile: Profile, values: Array, offset: int, flat: bool = False
+    profile: Profile, values: Array, offset: int, is_mask: bool = False
 ) -> tuple[TableLayout, Array]:
-    """The numbers to store for finite `values` on the profile's grid. `flat` zeroes the slopes."""
+    """The numbers to store for finite `values` on the profile's grid."""
     knots, periodic = knots_of(profile), [period is not None for period in profile.periodic]
     values = np.pad(values, [(0, int(wraps)) for wraps in periodic], mode="wrap")
     even = [np.linspace(axis[0], axis[-1], len(axis)) for axis in knots]
     # Coordinates are printed with few digits; an axis that is even up to that counts as even.
     is_even = [np.abs(a - b).max() < 1e-3 * (b[1] - b[0]) for a, b in zip(knots, even, strict=True)]
     widths = [np.diff(even[i] if is_even[i] else knots[i]) for i in range(len(knots))]
-    data = np.zeros((*values.shape, len(knots) + 1))
-    data[..., 0] = values
-    for axis in range(0 if flat else len(knots)):
-        slopes = _slopes(np.moveaxis(values, axis, -1), widths[axis], periodic[axis])
-        data[..., axis + 1] = np.moveaxis(slopes, -1, axis)
-    if len(knots) == 1:
-        rise, first, last = np.diff(values), data[:-1, 1] * widths[0], data[1:, 1] * widths[0]
-        cubic = [values[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise]
-        data = np.stack(cubic, axis=1)
-    elif not flat:
-        _limit(data, widths, periodic)
+    if is_mask:
+        data = np.stack([values, _clearances(values, widths, periodic)], axis=-1)
+    else:
+        data = _cubics(values, widths, periodic)
 
     parts, axes = [data.ravel()], []
     for nodes, uniform, wraps in zip(knots, is_even, periodic, strict=True):
         place = None if uniform else offset + sum(map(len, parts))
         axes.append(AxisLayout(len(nodes) - 1, float(nodes[0]), float(nodes[-1]), wraps, place))
         parts += [] if uniform else [nodes]
-    return TableLayout(offset, tuple(axes)), np.concatenate(parts) if parts[1:] else parts[0]
+    return TableLayout(offset, tuple(axes), is_mask), np.concatenate(parts) if parts[1:] else parts[
+        0
+    ]
 
 
 def filled(values: Array) -> Array:

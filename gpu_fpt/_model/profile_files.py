@@ -196,7 +196,7 @@ def _grid(columns: Columns, layout: _Layout, values: Array) -> tuple[list[Array]
             lines[0],
             f"the rows do not form a grid: {len(points)} of them, on {described} coordinates",
         )
-    places = np.ravel_multi_index(indices, shape)
+    places: Any = np.ravel_multi_index(indices, shape)
     row_at = np.full(math.prod(shape), -1)
     row_at[places] = np.arange(len(places))
     twin = row_at[places]

@@ -12,7 +12,8 @@ from gpu_fpt._model.crossing import OPEN, cut
 from gpu_fpt._model.routine import Routine
 from gpu_fpt._model.system import System
 
-_SAMPLES = 48
+_COARSE_SHARES = np.r_[0, np.geomspace(2.0**-20, 1, 81)]  # of a ray, where it is sampled
+_FINE_SHARES = np.linspace(0, 1 - 1e-6, 48)
 _THERMAL_RISE = 12.0  # in kT: above this, walkers are rare unless a target draws them on
 
 
@@ -27,7 +28,7 @@ def trace_rays(
     steps = np.broadcast_to(steps, (rays, steps.shape[-1]))
     points = origins[:, :, None] + directions[:, :, None] * steps[:, :-1]
     strides = directions[:, :, None] * np.diff(steps)
-    found = cut(system, *(a.reshape(system.dimension, -1) for a in (points, strides)))
+    found = cut(system, points.reshape(len(origins), -1), strides.reshape(len(origins), -1))
     ends, fractions = found.end.reshape(rays, -1), found.fraction.reshape(rays, -1)
     ray, link = np.arange(rays), (ends != OPEN).argmax(axis=1)
     distance = steps[ray, link] + fractions[ray, link] * np.diff(steps)[ray, link]
@@ -40,7 +41,7 @@ def ray_steps(system: System, nearest: float, farthest: float, per_octave: int) 
     if lengths:
         farthest = min(farthest, 2 * max(lengths) if all(system.periods) else 64 * max(lengths))
     count = int(per_octave * np.log2(max(farthest / nearest, 2))) + 2
-    steps = np.r_[0.0, np.geomspace(nearest, max(farthest, 2 * nearest), count)]
+    steps: Array = np.append(0.0, nearest * 2.0 ** (np.arange(count) / per_octave))
     if lengths:
         steps = np.union1d(steps, np.arange(0, farthest, min(lengths) / 4.1)[:4096])
     return steps
@@ -167,7 +168,7 @@ def _climb(
 
 def _look(system: System) -> Survey:
     starts = system.starts
-    chosen = np.unique(starts[np.r_[0, starts[:, 0].argmin(), starts[:, 0].argmax()]], axis=0)
+    chosen = starts[sorted({0, int(starts[:, 0].argmin()), int(starts[:, 0].argmax())})]
     fans = [_directions(system, start[:, None]) for start in chosen]
     directions = np.hstack(fans)
     origins = np.repeat(chosen.T, [fan.shape[1] for fan in fans], axis=1)
@@ -187,7 +188,7 @@ def _look(system: System) -> Survey:
 
     # A ray ends at the boundary, or once it has climbed well above the way to the targets.
     limit = np.where(np.isfinite(boundary), boundary, 4 * size)
-    distances = limit[:, None] * np.r_[0, np.geomspace(2.0**-20, 1, 81)]
+    distances = limit[:, None] * _COARSE_SHARES
     rise = _climb(system, origins, directions, distances)[1]
     barriers = np.nan_to_num(rise[ends >= 0], nan=np.inf).max(axis=1)
     ceiling = _THERMAL_RISE + min(barriers.min(initial=np.inf), 40.0 if barriers.size else 10.0)
@@ -197,7 +198,7 @@ def _look(system: System) -> Survey:
     )
     if system.functions:
         system.length = float(np.median(reach[reach > 0]))
-    distances = reach[:, None] * np.linspace(0, 1 - 1e-6, _SAMPLES)
+    distances = reach[:, None] * _FINE_SHARES
     points, rise = _climb(system, origins, directions, distances)
     rise[np.logical_or.accumulate(~(rise <= ceiling), axis=1)] = np.nan
     return Survey(system, origins, directions, boundary, ends, reach, points, rise)

@@ -67,6 +67,12 @@ class Floor(Primitive):
     operation = "floor"
 
 
+class Whole(Primitive):
+    """The floor of a table index, which is quicker to take than a general one."""
+
+    operation = "whole"
+
+
 class Magnitude(Primitive):
     operation = "fabs"
 
@@ -142,6 +148,18 @@ class Clip(Primitive):
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         return self.args[0].diff(symbol)
+
+
+class Polynomial(Primitive):
+    """Polynomial(t, a, b, ...) is a + b t + ..., with constant a, b, ... It stays in Horner's form."""
+
+    @classmethod
+    def eval(cls, t: Expr, *coefficients: Expr) -> Expr:
+        return coefficients[0] if len(coefficients) == 1 else None
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        t, _, *rest = self.args
+        return Polynomial(t, *(n * part for n, part in enumerate(rest, 1))) * t.diff(symbol)
 
 
 class Lookup(Primitive):

@@ -9,9 +9,10 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._model.equations import Equations
+from gpu_fpt._model.evaluator import Evaluator
 from gpu_fpt._model.geometry import Geometry
 from gpu_fpt._model.profile import Profile
-from gpu_fpt._model.routine import Evaluator, Routine
+from gpu_fpt._model.routine import Routine
 from gpu_fpt._model.symbolic import Expr
 from gpu_fpt._model.tracing import PythonFunction
 

@@ -7,9 +7,12 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
+from gpu_fpt._model.equations import Equations
+from gpu_fpt._model.evaluator import Evaluator
 from gpu_fpt._model.geometry import alternatives
+from gpu_fpt._model.parsing import Condition
 from gpu_fpt._model.profile import Profile
-from gpu_fpt._model.routine import Evaluator, Routine
+from gpu_fpt._model.routine import Routine
 from gpu_fpt._model.system import System
 
 _MOST_NODES = 300_000  # looked at when searching a table for a target
@@ -137,6 +140,11 @@ def _touches(distance: Evaluator, profile: Profile, ground: Array, low: Array, h
     return bool((distances <= 9 * radius.max()).any())
 
 
+def _distance_to(equations: Equations, region: Condition) -> Routine:
+    geometry = equations.geometry
+    return Routine([geometry.x, geometry.anchor], [geometry.combined(region, geometry.distances())])
+
+
 def check_targets_in_tables(system: System) -> None:
     """Every part of every target: one beyond a table's end would silently act as a wall."""
     geometry, equations = system.geometry, system.equations
@@ -148,13 +156,7 @@ def check_targets_in_tables(system: System) -> None:
         ground = _connected(profile, system.starts)
         for name, region in zip(system.target_names, geometry.targets, strict=True):
             for part in alternatives(region):
-                routine = equations.routine(
-                    ("distance", part),
-                    lambda part=part: Routine(  # type: ignore[misc]
-                        [geometry.x, geometry.anchor],
-                        [geometry.combined(part, geometry.distances())],
-                    ),
-                )
+                routine = equations.derived(_distance_to, part)
                 if _touches(system.bind(routine), profile, ground, low, high):
                     continue
                 others = [tuple(set(range(ground.ndim)) - {axis}) for axis in range(ground.ndim)]

@@ -37,7 +37,11 @@ class Compiled:
 
     def resources(self, kernel):
         report = self.log.split(f"Function properties for {kernel}")[1]
-        names = {"stack": "bytes stack frame", "spills": "bytes spill stores", "registers": "registers"}
+        names = {
+            "stack": "bytes stack frame",
+            "spills": "bytes spill stores",
+            "registers": "registers",
+        }
         return {name: int(re.search(rf"(\d+) {text}", report)[1]) for name, text in names.items()}
 
 
@@ -70,4 +74,6 @@ def disassemble(compiled):
     with tempfile.TemporaryDirectory() as folder:
         cubin = Path(folder, "kernel.cubin")
         cubin.write_bytes(compiled.cubin)
-        return subprocess.run([disassembler(), "-c", cubin], capture_output=True, text=True, check=True).stdout
+        return subprocess.run(
+            [disassembler(), "-c", cubin], capture_output=True, text=True, check=True
+        ).stdout

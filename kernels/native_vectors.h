@@ -1,0 +1,110 @@
+// One register of the CPU's vector unit. All that depends on the instruction set or the compiler
+// is here. `Scalar` (float or double) is declared before this file, and FPT_DOUBLE says which.
+#define FPT_INLINE inline __attribute__((always_inline))
+#define FPT_RARE __attribute__((noinline))
+#define FPT_RARELY(condition) __builtin_expect(condition, 0)
+#define FPT_UNROLL _Pragma("GCC unroll 8")
+#define FPT_NO_UNROLL _Pragma("GCC unroll 1")
+
+#if defined(__AVX512DQ__)
+#define FPT_VECTOR_BYTES 64
+#elif defined(__AVX2__)
+#define FPT_VECTOR_BYTES 32
+#else
+#define FPT_VECTOR_BYTES 16
+#endif
+#if FPT_DOUBLE
+#define FPT_PACKED "pd"
+#else
+#define FPT_PACKED "ps"
+#endif
+#ifndef __has_builtin
+#define __has_builtin(name) 0
+#endif
+
+namespace native {
+constexpr int LANES = FPT_VECTOR_BYTES / sizeof(Scalar);
+typedef Scalar Real __attribute__((vector_size(FPT_VECTOR_BYTES)));
+typedef int Int __attribute__((vector_size(4 * LANES)));
+typedef unsigned int Word __attribute__((vector_size(4 * LANES)));
+using Mask = decltype(Real{} < Real{});  // signed integers as wide as Scalar: all ones, or zero
+
+FPT_INLINE Word high_product(Word a, unsigned int b) {
+    Word high;
+#if defined(__AVX2__)
+    typedef unsigned long long Pairs __attribute__((vector_size(4 * LANES)));
+    const Pairs factor = Pairs{} + b;
+    Pairs even, odd;
+    asm("vpmuludq %2, %1, %0" : "=v"(even) : "v"(a), "v"(factor));
+    asm("vpmuludq %2, %1, %0" : "=v"(odd) : "v"((Pairs)a >> 32), "v"(factor));
+    high = (Word)((even >> 32) | (odd & 0xFFFFFFFF00000000ull));
+#else
+    for (int lane = 0; lane < LANES; ++lane) high[lane] = ((unsigned long long)a[lane] * b) >> 32;
+#endif
+    return high;
+}
+
+// One bit for each lane that is set.
+FPT_INLINE unsigned int lanes_of(Mask mask) {
+    unsigned int bits = 0;
+#if FPT_VECTOR_BYTES == 64 && FPT_DOUBLE
+    typedef long long Wide __attribute__((vector_size(64)));
+    bits = (unsigned char)__builtin_ia32_cvtq2mask512((Wide)mask);
+#elif FPT_VECTOR_BYTES == 64
+    bits = (unsigned short)__builtin_ia32_cvtd2mask512(mask);
+#elif defined(__AVX__)
+    asm("vmovmsk" FPT_PACKED " %1, %0" : "=r"(bits) : "x"(mask));
+#elif defined(__SSE2__)
+    asm("movmsk" FPT_PACKED " %1, %0" : "=r"(bits) : "x"(mask));
+#else
+    for (int lane = 0; lane < LANES; ++lane) bits |= mask[lane] & (1u << lane);
+#endif
+    return bits;
+}
+
+FPT_INLINE Real sqrt(Real x) {
+    Real root;
+#if defined(__AVX__)
+    asm("vsqrt" FPT_PACKED " %1, %0" : "=v"(root) : "v"(x));
+#else
+    for (int lane = 0; lane < LANES; ++lane)
+        root[lane] = FPT_DOUBLE ? __builtin_sqrt(x[lane]) : __builtin_sqrtf(x[lane]);
+#endif
+    return root;
+}
+
+// Fusing is explicit and the compiler's own is off, so that a walker's rounding cannot depend on
+// which copy of the code its lane went through.
+FPT_INLINE Real mul_add(Real a, Real b, Real c) {
+#if !defined(__FMA__) && !defined(__ARM_FEATURE_FMA)
+    return a * b + c;
+#elif __has_builtin(__builtin_elementwise_fma)
+    return __builtin_elementwise_fma(a, b, c);
+#elif FPT_VECTOR_BYTES == 64 && FPT_DOUBLE
+    return __builtin_ia32_vfmaddpd512_mask(a, b, c, -1, 4);
+#elif FPT_VECTOR_BYTES == 64
+    return __builtin_ia32_vfmaddps512_mask(a, b, c, -1, 4);
+#elif FPT_VECTOR_BYTES == 32 && FPT_DOUBLE
+    return __builtin_ia32_vfmaddpd256(a, b, c);
+#elif FPT_VECTOR_BYTES == 32
+    return __builtin_ia32_vfmaddps256(a, b, c);
+#else
+    for (int lane = 0; lane < LANES; ++lane)
+        c[lane] = FPT_DOUBLE ? __builtin_fma(a[lane], b[lane], c[lane])
+                             : __builtin_fmaf(a[lane], b[lane], c[lane]);
+    return c;
+#endif
+}
+
+FPT_INLINE Real gather(const Scalar* table, Int index) {
+#if FPT_VECTOR_BYTES == 64 && FPT_DOUBLE
+    return __builtin_ia32_gathersiv8df(Real{}, table, index, -1, 8);
+#elif FPT_VECTOR_BYTES == 64
+    return __builtin_ia32_gathersiv16sf(Real{}, table, index, -1, 4);
+#else
+    Real values;
+    for (int lane = 0; lane < LANES; ++lane) values[lane] = table[index[lane]];
+    return values;
+#endif
+}
+}  // namespace native
