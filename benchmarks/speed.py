@@ -2,13 +2,13 @@
 
 import ctypes
 import os
-import sys
 import tempfile
 import time
 from functools import partial
 
 import numpy as np
 import peers
+from report import row, run_sections
 
 import gpu_fpt as fpt
 from gpu_fpt._backends import compiler, source
@@ -67,13 +67,6 @@ def race(*runs, walkers=None, seconds=0.4, repeats=5, same_mean=True):
         noise = np.hypot(first.std() / first.size**0.5, times.std() / times.size**0.5)
         assert abs(first.mean() - times.mean()) < 5 * noise, "the peers solve another problem"
     return [min(row[i][0] for row in rounds) for i in range(len(runs))]
-
-
-def row(*cells):
-    print(
-        "| " + " | ".join(f"{c:.3g}" if isinstance(c, float) else str(c) for c in cells) + " |",
-        flush=True,
-    )
 
 
 def numba():
@@ -231,22 +224,7 @@ def dimensions():
         del os.environ["GPU_FPT_CACHE_DIR"]
 
 
-SECTIONS = [
-    numba,
-    methods,
-    threads,
-    short,
-    table,
-    generator,
-    numpy,
-    ssm,
-    diffrax,
-    latency,
-    dimensions,
-]
-
 if __name__ == "__main__":
-    for section in SECTIONS:
-        if section.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            print(f"\n{section.__name__}")
-            section()
+    run_sections(
+        numba, methods, threads, short, table, generator, numpy, ssm, diffrax, latency, dimensions
+    )

@@ -41,7 +41,8 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
     Mask lost = is_lost(site, 1 << 30);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) {
-        const Real tilt = local[i], pace = local[DIM + i], uphill = bernoulli(fabs(tilt));
+        const Real tilt = local[i], pace = local[DIM + i];
+        const Real uphill = FREE ? real(1) : bernoulli(fabs(tilt));
         rate[2 * i] = pace * (uphill + most(real(0), tilt));
         rate[2 * i + 1] = pace * (uphill + most(real(0), -tilt));
         if constexpr (VARYING_DIFFUSION) lost |= !(pace > 0);

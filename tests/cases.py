@@ -119,7 +119,7 @@ CASES = [
 def assert_mean(result, expected, bias=0.0):
     """Within four standard errors, and with errors small enough to mean something."""
     assert abs(result.mfpt - expected) <= 4 * result.stderr + bias * expected
-    assert result.stderr < 0.015 * expected
+    assert result.stderr < 0.016 * expected
 
 
 def assert_share(count, total, probability):

@@ -85,6 +85,7 @@ class Lattice(Method):
             dtype=dtype,
             header="lattice.h",
             flags={
+                "FREE": equations.is_free,
                 "SAMPLED_CLOCK": self.clock == "sampled",
                 "WALLS": bool(system.geometry.wall_faces),
                 "VARYING_DIFFUSION": equations.varying_diffusion,

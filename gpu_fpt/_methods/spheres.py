@@ -63,7 +63,7 @@ class Spheres(Method):
             system=system,
             dtype=dtype,
             header="spheres.h",
-            flags={"FREE": all(part == 0 for part in equations.force)},
+            flags={"FREE": equations.is_free},
             routines={name: equations.standard(name) for name in ("clearance", "pull")},
             settings={
                 "RADIUS": self.radius or far_limit(dtype),

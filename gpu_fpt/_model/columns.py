@@ -20,6 +20,9 @@ _COMMENT_MARKS = "#@%!&"
 _NUMBER = re.compile(
     r"[+-]?((\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|inf(inity)?|nan(\(\w*\))?)", re.I | re.A
 )
+_LIKE_A_VALUE = re.compile(
+    r"\W{0,3}\d|.*\d\.\d|[+-]?(inf|nan|∞)$|#[A-Z]|(n/?a|null|none|\W*)$", re.I
+)
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPELLINGS = str.maketrans(
     {"−": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None, "\u200b": None}
@@ -111,12 +114,15 @@ class _Parser:
         self.columns.separator = _separator(text)
         cells = self.columns.cells(text)
         self.margin = next(i for i, cell in enumerate([*cells, "x"]) if cell)
-        cells = cells[self.margin :]
         # A damaged first row must count as data too, or it would be skipped as a title.
-        numeric = [bool(re.match(r"[+-]?([.,]?\d|inf|nan|∞)|#[A-Z]|\*+$", c, re.I)) for c in cells]
-        if cells and _NUMBER.fullmatch(cells[0].replace(",", ".")):
-            return len(cells) == 2 or 2 * sum(numeric) > len(cells) > 1
-        return len(cells) > 1 and all(numeric) and any(_NUMBER.fullmatch(c) for c in cells)
+        numbers = [bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells[self.margin :]]
+        numeric = [bool(_LIKE_A_VALUE.match(cell)) for cell in cells[self.margin :]]
+        if len(numbers) == 1:  # a count of rows, say; but between separators, a row with a gap
+            self.margin = 0
+            return numbers[0] and self.columns.separator is not None
+        if numbers[:1] == [True]:
+            return len(numbers) == 2 or 2 * sum(numeric) > len(numbers)
+        return any(numbers) and all(numeric)
 
     def feed(self, first_line: int, block: str) -> None:
         if self.width and self._feed_plain(first_line, block):
@@ -140,6 +146,8 @@ class _Parser:
             cells = cells if any(cells[: self.margin]) else cells[self.margin :]
             self.width = self.width or len(cells)
             row = [self._number(line, cell) for cell in cells]
+            if self.width < 2:
+                raise self.columns.error(line, "a row needs a coordinate and a value")
             if len(row) != self.width:
                 first = lines[0] if not self.blocks and lines else self.blocks[0][1][0]
                 raise self.columns.error(

@@ -122,6 +122,10 @@ class Equations:
         return [part * force + self.diffusion_slopes[i][i] for i, (part, force) in pairs]
 
     @cached_property
+    def is_free(self) -> bool:
+        return not self.varying_diffusion and all(part == 0 for part in self.force)
+
+    @cached_property
     def constant_force(self) -> bool:
         return not any(depends_on(sympy.S.One * part, self.x) for part in self.force)
 

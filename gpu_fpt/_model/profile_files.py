@@ -15,6 +15,8 @@ from gpu_fpt._model.profile import Period, Profile
 
 _WHAM_MASK = 9999999.0
 _ERROR_HEADING = re.compile(r"\+/-|±|err|std|sigma|sem\b|sd\b|uncert|dev", re.I)
+_VALUE_HEADING = re.compile(r"(pmf|fes|free|energy|[FGU])\b(?!\w)|free.?energy", re.I)
+_UNIT = re.compile(r"[(\[].*[)\]]|\b(nm|Å|deg|rad|k(J|cal)/mol|kT)\b")
 _NAME = re.compile(r"[A-Za-z_]\w*(\.\w+)*", re.A)
 
 
@@ -52,6 +54,8 @@ def _plumed(columns: Columns) -> _Layout | None:
     ]
     line, fields = next(((n, words[1:]) for n, words in lines if words[:1] == ["FIELDS"]), (0, []))
     if not line:
+        if any(words[:1] == ["SET"] for _, words in lines):
+            raise columns.error(lines[0][0], "the PLUMED header has lost its #! FIELDS line")
         return None
     if len(fields) != columns.values.shape[1]:
         raise columns.error(
@@ -131,12 +135,21 @@ def _xvg(columns: Columns) -> _Layout | None:
 
 
 def _headings(columns: Columns) -> list[str]:
-    """The last line above the numbers, if it has a word for each column."""
-    text = columns.header[-1][1].lstrip('#%!"') if columns.header else ""
-    separator = columns.separator or ("\t" if "\t" in text.strip() else None)
-    for headings in ([cell.strip(' "') for cell in text.split(separator)], _words(text)):
-        if len(named := [heading for heading in headings if heading]) == columns.values.shape[1]:
-            return named
+    """The last line above the numbers, or above their units, if it has a word for each column."""
+    for _, line in columns.header[:-3:-1]:
+        text = line.lstrip('#%!"')
+        separator = columns.separator or ("\t" if "\t" in text.strip() else None)
+        for headings in ([cell.strip(' "') for cell in text.split(separator)], _words(text)):
+            named = [heading for heading in headings if heading]
+            is_units = all(map(_UNIT.fullmatch, named))
+            if (
+                len(named) == columns.values.shape[1]
+                and not any(map(str.isdecimal, named))
+                and not is_units
+            ):
+                return named
+        if not _UNIT.search(text):
+            break
     return []
 
 
@@ -145,9 +158,15 @@ def _plain(columns: Columns, column_given: bool) -> _Layout:
     width, folded = values.shape[1], [heading.lower() for heading in headings]
     if folded[:2] == ["coor", "free"] or folded[:3] == ["x", "y", "free"]:
         return _Layout(folded.index("free"), folded.index("free"), headings=headings)
+    if (
+        headings
+        and _VALUE_HEADING.match(headings[0])
+        and not any(map(_VALUE_HEADING.match, headings[1:]))
+    ):
+        raise columns.error(columns.header[-1][0], "the coordinates must come before the values")
     # The coordinates are the fewest leading columns that tell the rows apart, as a full grid.
     points, dimension = 1, 0
-    while dimension < min(width - 1, 3) and points <= len(values) / 2:
+    while dimension < min(width - 1, 3) and points <= 0.7 * len(values):
         points *= len(np.unique(values[:, dimension]))
         dimension += 1
     errors_follow = headings[dimension + 1 :] and _ERROR_HEADING.search(headings[dimension + 1])

@@ -18,7 +18,8 @@ from pathlib import Path
 import numpy as np
 
 from device import nvrtc
-from gpu_fpt._backends import compiler
+from gpu_fpt import simulate
+from gpu_fpt._backends import compiler, cuda
 
 PRELUDE = Path(__file__).with_name("host_prelude.h").read_text()
 # AddressSanitizer has guards of its own, which see reads too.
@@ -227,3 +228,21 @@ def installed(devices=1):
         del sys.modules["cupy"]
         if real:
             sys.modules["cupy"] = real
+
+
+def busy_share(machine, patch, problem, method, walkers_a_thread=100):
+    """The share of a warp's lanes that step, with launches of one round, so all are in lockstep."""
+    patch(cuda, "FIRST_ROUNDS", 1)
+    patch(cuda, "LAUNCH_SECONDS", 0)
+    threads, totals = 2 * cuda.BLOCK, np.zeros(2)
+
+    def count(name, arguments):
+        if name == "fpt_walk":  # a slot begins with the rounds that its thread worked
+            rounds = arguments[-2].get().view(np.uint32).reshape(threads // 32, 32, -1)[..., 0]
+            totals[:] += rounds.sum(), 32 * rounds.max(axis=1).sum()
+
+    machine.after_launch = count
+    simulate(
+        problem, method, walkers=walkers_a_thread * threads, seed=1, backend="cuda", progress=False
+    )
+    return totals[0] / totals[1]

@@ -1,0 +1,60 @@
+"""Static counts of the CUDA kernels, from NVRTC. No GPU takes part."""
+
+import sys
+from pathlib import Path
+
+from report import row, run_sections
+
+import gpu_fpt as fpt
+from gpu_fpt._backends import cuda
+from gpu_fpt._cli.reference import paper_problem
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from device import nvrtc, standin
+from device.sass import StepPath
+
+METHODS = {
+    "Euler": fpt.Langevin(0.01, scheme="euler", bridge=False),
+    "Heun with bridge": fpt.Langevin(0.01),
+    "Lattice": fpt.Lattice(0.25),
+    "Spheres": fpt.Spheres(0.2),
+}
+
+
+def kernel(name, method, arch):
+    return nvrtc.compile_cuda(fpt.kernel_source(paper_problem(name), method), arch, cuda.OPTIONS)
+
+
+def registers():
+    """The worst of the paper's four problems."""
+    row(
+        "architecture", "method", "registers", "local bytes", "double-precision instructions a step"
+    )
+    for arch in ("sm_75", "sm_86", "sm_120"):
+        for label, method in METHODS.items():
+            kernels = [
+                kernel(n, method, arch) for n in ("linear", "harmonic", "square", "double well")
+            ]
+            used = [k.resources("fpt_walk") for k in kernels]
+            doubles = max(len(StepPath(nvrtc.disassemble(k)).double_precision()) for k in kernels)
+            row(
+                arch, label, *(max(u[key] for u in used) for key in ("registers", "stack")), doubles
+            )
+
+
+def instructions():
+    for arch in ("sm_75", "sm_86", "sm_120"):
+        path = StepPath(nvrtc.disassemble(kernel("harmonic", METHODS["Euler"], arch)))
+        row(arch, "instructions in a harmonic Euler step", len(path.instructions) / 2)  # two a loop
+
+
+def lanes():
+    with standin.installed() as machine:
+        share = standin.busy_share(
+            machine, setattr, paper_problem("harmonic"), fpt.Lattice(6**0.5 / 2)
+        )
+    row("busy lanes at 100 walkers a thread", f"{share:.1%}")
+
+
+if __name__ == "__main__":
+    run_sections(registers, instructions, lanes)

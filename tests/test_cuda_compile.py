@@ -1,0 +1,79 @@
+"""The CUDA text under NVRTC, with the options that RawKernel uses."""
+
+import os
+
+import pytest
+
+from cases import CASES, HARMONIC, LINEAR, SQUARE, WELL, ball, euler
+from device import nvrtc
+from device.sass import StepPath
+from gpu_fpt import Langevin, Lattice, Problem, Spheres, kernel_source
+from gpu_fpt._backends.cuda import OPTIONS
+from gpu_fpt._methods.registry import METHODS
+from gpu_fpt._model.parsing import FUNCTIONS
+
+# In CI a missing NVRTC is a failure, and not a reason to skip.
+pytestmark = pytest.mark.skipif(
+    not nvrtc.binding() and "GPU_FPT_NEED_NVRTC" not in os.environ,
+    reason="needs the cuda12 or cuda13 extra",
+)
+FAMILIES = [euler(0.01), Langevin(0.01), Lattice(0.25), Spheres(0.2), Lattice(0.25, rates="exact")]
+
+
+def compiled(problem, method, precision="single", arch="sm_86"):
+    return nvrtc.compile_cuda(kernel_source(problem, method, precision=precision), arch, OPTIONS)
+
+
+def test_every_method_is_covered():
+    assert {m.name for m in FAMILIES} == {case.method.name for case in CASES} == set(METHODS)
+
+
+@pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.parametrize(
+    ("dimension", "method"),
+    [(d, m) for d in (1, 2, 3, 30) for m in FAMILIES if d == 1 or m.order < float("inf")],
+    ids=str,
+)
+def test_compiles_for_each_architecture(dimension, method, precision):
+    for arch in ("sm_75", "sm_86", "sm_120"):
+        kernel = compiled(ball(dimension, 6, "r2/2"), method, precision, arch)
+        assert kernel.cubin.startswith(b"\x7fELF")
+        assert "warning" not in kernel.log
+
+
+def test_every_function_compiles():
+    terms = (f"{name}(x{', y' * (count != 1)})" for name, (count, _) in FUNCTIONS.items())
+    problem = Problem(force=[" + ".join(terms), "0"], start=(0.5, 0.5), absorbing=SQUARE.absorbing)
+    assert compiled(problem, euler(0.01)).resources("fpt_walk")["registers"] > 0
+
+
+def test_the_text_stands_alone_and_holds_nothing_of_the_user():
+    problem = Problem(
+        potential="secret*reach**2", start=0, absorbing={"*/ evil": "reach > 1"},
+        parameters={"secret": 1}, coordinates=["reach"],
+    )  # fmt: skip
+    text = kernel_source(problem, Lattice(0.1))
+    assert not any(word in text for word in ("#include", "secret", "evil"))
+    assert text == kernel_source(
+        problem.replace(parameters={"secret": 2}, kT=3, diffusion=4), Lattice(0.3)
+    )
+
+
+@pytest.mark.parametrize(
+    "problem", [LINEAR, HARMONIC, SQUARE, WELL], ids=["linear", "harmonic", "square", "well"]
+)
+@pytest.mark.parametrize("method", FAMILIES[:4], ids=str)
+def test_the_papers_problems_stay_in_registers_and_single_precision(problem, method):
+    kernel = compiled(problem, method)
+    resources = kernel.resources("fpt_walk")
+    assert resources["stack"] == resources["spills"] == 0
+    assert resources["registers"] <= 64
+    if nvrtc.disassembler():
+        path = StepPath(nvrtc.disassemble(kernel))
+        assert len(path.instructions) > 50
+        assert path.double_precision() == []
+
+
+@pytest.mark.skipif(not nvrtc.disassembler(), reason="needs nvidia-cuda-nvdisasm")
+def test_double_precision_would_be_seen():
+    assert StepPath(nvrtc.disassemble(compiled(HARMONIC, euler(0.01), "double"))).double_precision()

@@ -1,0 +1,171 @@
+"""The real host code of the cuda back end, through the stand-in; and the stand-in itself."""
+
+import inspect
+import os
+import re
+import subprocess
+import sys
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import gpu_fpt as fpt
+from cases import HARMONIC, LINEAR, ROOT6
+from device import nvrtc, standin
+from gpu_fpt import Langevin, Lattice, simulate
+from gpu_fpt._backends import cuda, source
+
+COARSE = Lattice(ROOT6 / 2)
+
+
+def walks(machine):
+    return [launch for launch in machine.launches if launch[1] == "fpt_walk"]
+
+
+@pytest.mark.parametrize("method", [COARSE, Langevin(0.25)], ids=str)
+def test_walkers_that_span_many_launches(method, machine, monkeypatch):
+    whole = simulate(HARMONIC, method, walkers=300, seed=1, backend="cuda")
+    monkeypatch.setattr(cuda, "LAUNCH_SECONDS", 0)  # one round a launch
+    machine.launches.clear()
+    pieces = simulate(HARMONIC, method, walkers=300, seed=1, backend="cuda")
+    assert len(walks(machine)) > 100
+    np.testing.assert_array_equal(pieces.times, whole.times)
+    assert pieces.steps == whole.steps
+
+
+@pytest.mark.parametrize("walkers", [1, 5, 127, 129])
+def test_ensembles_around_the_size_of_a_block(walkers, machine):
+    own, numpy = (
+        simulate(HARMONIC, COARSE, walkers=walkers, seed=1, backend=name, precision="double")
+        for name in ("cuda", "numpy")
+    )
+    np.testing.assert_allclose(own.times, numpy.times, rtol=1e-12)
+
+
+def test_warps_stay_busy(machine, monkeypatch):
+    assert standin.busy_share(machine, monkeypatch.setattr, HARMONIC, COARSE) > 0.9
+
+
+def test_only_summaries_come_back(machine):
+    simulate(LINEAR, Langevin(2), walkers=10**6, seed=1, backend="cuda", keep_times=False)
+    assert machine.bytes_to_host < 300_000
+
+
+def test_two_devices_share_the_work():
+    options = {"walkers": 30_000, "seed": 1, "backend": "cuda"}
+    with standin.installed(devices=2) as machine:
+        both = simulate(HARMONIC, COARSE, devices="all", **options)
+        assert {device for device, *_ in walks(machine)} == {0, 1}
+        machine.launches.clear()
+        second = simulate(HARMONIC, COARSE, devices=[1], **options)
+        assert {device for device, *_ in walks(machine)} == {1}
+        with pytest.raises(fpt.BackendError, match="no GPU 2"):
+            simulate(HARMONIC, COARSE, devices=[0, 2], **options)
+    np.testing.assert_array_equal(both.times, second.times)
+    assert both.std == pytest.approx(second.std, rel=1e-12)
+
+
+def test_constants_too_many_for_arguments_go_by_pointer(compiled_backend, monkeypatch):
+    options = {"walkers": 100, "seed": 1, "backend": compiled_backend}
+    by_value = simulate(HARMONIC, COARSE, **options)
+    monkeypatch.setattr(source, "_ARGUMENT_BYTES", 0)
+    assert "const Scalar* values" in fpt.kernel_source(HARMONIC, COARSE)
+    np.testing.assert_array_equal(simulate(HARMONIC, COARSE, **options).times, by_value.times)
+
+
+def test_auto_takes_a_gpu_and_warns_of_a_broken_one(machine, monkeypatch):
+    assert simulate(HARMONIC, COARSE, walkers=10).backend == "cuda"
+
+    def broken(self):
+        raise OSError("libnvrtc.so: cannot open")
+
+    monkeypatch.setattr(standin.RawKernel, "compile", broken)
+    with pytest.warns(fpt.PerformanceWarning, match="there is a GPU.*libnvrtc"):
+        assert simulate(HARMONIC, COARSE, walkers=10).backend == "cpu"
+
+
+def test_asking_for_a_missing_gpu_says_how_to_get_one():
+    with standin.installed(devices=0), pytest.raises(fpt.BackendError, match=r"gpu-fpt\[cuda13\]"):
+        simulate(HARMONIC, COARSE, walkers=10, backend="cuda")
+
+
+FILL = 'extern "C" __global__ void fill(float* out, float value) { out[threadIdx.x] = value; }'
+
+
+def test_the_stand_in_catches_faults(machine):
+    kernel, out = standin.RawKernel(FILL, "fill"), standin.empty(4, np.float32)
+    assert (out.get() != 0).all()
+    kernel((1,), (4,), (out, np.float32(2)))
+    assert out.get().tolist() == [2] * 4
+    with pytest.raises(standin.DeviceFault, match="widths"):
+        kernel((1,), (4,), (out, 2.0))
+    with pytest.raises(standin.DeviceFault, match="out of bounds"):
+        kernel((1,), (5,), (out, np.float32(2)))
+    for host_access in (lambda: out[0], lambda: np.asarray(out)):
+        with pytest.raises(TypeError):
+            host_access()
+
+
+def parameter_names(function):
+    try:
+        return list(inspect.signature(function).parameters)
+    except ValueError:  # Cython keeps the signature in the first line of the docstring
+        listed = re.search(r"\((.*)\)", function.__doc__)[1]
+        return [re.split(r"[=:]", part)[0].split()[-1] for part in listed.split(",") if part]
+
+
+@pytest.mark.skipif(not nvrtc.binding(), reason="needs CuPy")
+def test_the_stand_in_offers_only_what_cupy_has():
+    import cupy
+
+    calls = {path: own for path, own in standin.OFFERED.items() if own is not standin.ndarray}
+    calls |= {
+        f"RawKernel.{name}": getattr(standin.RawKernel, name) for name in ("__call__", "compile")
+    }
+    for path, own in (calls | {"ndarray.get": standin.ndarray.get}).items():
+        real = parameter_names(reduce(getattr, path.split("."), cupy))
+        for position, parameter in enumerate(inspect.signature(own).parameters.values()):
+            named_only = parameter.kind is parameter.KEYWORD_ONLY
+            assert parameter.name in (real if named_only else real[position : position + 1]), path
+    attributes = ["RawKernel.kernel", "cuda.function.Function.ptr", "ndarray.data"]
+    attributes += [
+        "cuda.MemoryPointer.ptr",
+        *(f"cuda.Device.{n}" for n in ("id", "attributes", "__enter__")),
+    ]
+    assert all(reduce(getattr, path.split("."), cupy) for path in attributes)
+    assert hasattr(cupy.cuda.runtime, "cudaDevAttrMultiProcessorCount")
+    assert all(flag in inspect.getsource(cupy.cuda.compiler) for flag in nvrtc.ADDED_OPTIONS[1:])
+
+
+UNDER_SANITIZER = f"""
+import numpy as np, gpu_fpt as fpt
+from cases import CHANNEL, TABLE
+from device import nvrtc, standin
+nvrtc.binding = lambda: None
+with standin.installed():
+    for problem, method in [(CHANNEL, fpt.Langevin(0.02)), (TABLE, fpt.Lattice(0.11))]:
+        for walkers in (3, 300):
+            fpt.simulate(problem, method, walkers=walkers, seed=1, backend="cuda", keep_exits=True)
+    print("clean", flush=True)
+    standin.RawKernel({FILL!r}, "fill")((1,), (5,), (standin.empty(4, np.float32), np.float32(2)))
+"""
+
+
+def test_under_address_sanitizer():
+    ask = [os.environ.get("CXX", "false"), "-print-file-name=libasan.so"]
+    runtime = subprocess.run(ask, capture_output=True, text=True).stdout.strip()
+    if not os.path.isabs(runtime):
+        pytest.skip("needs GCC's AddressSanitizer")
+    environment = os.environ | {
+        "LD_PRELOAD": runtime,
+        "ASAN_OPTIONS": "detect_leaks=0",
+        "GPU_FPT_CXXFLAGS": "-fsanitize=address -O1",
+    }
+    done = subprocess.run(
+        [sys.executable, "-c", UNDER_SANITIZER],
+        env=environment, cwd=Path(__file__).parent, capture_output=True, text=True,
+    )  # fmt: skip
+    assert done.stdout == "clean\n", done.stderr
+    assert "heap-buffer-overflow" in done.stderr

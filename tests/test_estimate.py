@@ -1,0 +1,97 @@
+import math
+
+import numpy as np
+import pytest
+from scipy import stats
+
+import gpu_fpt as fpt
+from cases import (
+    HARMONIC, HARMONIC_MEAN, LINEAR, SQUARE, SQUARE_MEAN, TABLE, VARYING_MEAN, WELL, WELL_MEAN, ball,
+)  # fmt: skip
+from gpu_fpt import Langevin, Problem, estimate
+from gpu_fpt._analysis.ladder import Ladder, Rung
+from gpu_fpt._backends.summary import Summary
+
+
+@pytest.mark.parametrize(
+    ("problem", "exact"),
+    [(HARMONIC, HARMONIC_MEAN), (SQUARE, SQUARE_MEAN), (TABLE, VARYING_MEAN)],
+    ids=["harmonic", "square", "table"],
+)
+def test_coverage(problem, exact):
+    answers = [estimate(problem, rtol=0.04, seed=seed) for seed in range(60)]
+    assert all(a.converged and a.error == a.noise + a.bias <= 0.04 * a.mfpt for a in answers)
+    misses = sum(abs(a.mfpt - exact) > a.error for a in answers)
+    assert stats.binom.sf(misses - 1, 60, 0.05) > 3e-5
+    # The error bar must not be hollow either: the answers spread as their noise says.
+    spread = math.sqrt(sum(((a.mfpt - exact) / (a.noise / 1.96)) ** 2 for a in answers) / 60)
+    assert abs(spread - 1) < 4 / math.sqrt(120) + 0.1
+
+
+@pytest.mark.parametrize(
+    ("problem", "exact"),
+    [
+        (WELL, WELL_MEAN),
+        (ball(10, 4, "r2/2"), 2.6045969),
+        (
+            Problem(
+                potential="4e-3*x**2/2",
+                kT=4e-21,
+                diffusion=1e-10,
+                start=0,
+                absorbing="x >= sqrt(6)*1e-9",
+            ),
+            HARMONIC_MEAN * 1e-8,
+        ),
+    ],
+    ids=["well", "10-D", "SI"],
+)
+def test_it_needs_no_help_with_scales(problem, exact):
+    answer = estimate(problem, rtol=0.01, seed=1)
+    assert abs(answer.mfpt - exact) < 4 / 1.96 * answer.noise + answer.bias
+    assert answer.error <= 0.01 * answer.mfpt
+
+
+def test_a_seed_repeats_it_and_it_shows_its_choices(backend):
+    first, second = (estimate(HARMONIC, rtol=0.1, seed=1, backend=backend) for _ in range(2))
+    assert first.mfpt == pytest.approx(second.mfpt, rel=1e-12)
+    assert first.backend == backend
+    assert all(word in repr(first) for word in ("noise", "bias", "Langevin"))
+
+
+def ladder_with(means, stderr, gain):
+    count = 10**6
+    moments = [np.array([[[count, mean, stderr**2 * count**2]]]) for mean in means]
+    summaries = [Summary.of_parts(m, np.zeros(2**15 + 2, int), 0) for m in moments]
+    return Ladder(Langevin, gain, 0, rungs=[Rung(0, Langevin(1), s) for s in summaries])
+
+
+def test_it_extrapolates_only_where_the_order_is_seen():
+    seen = ladder_with([1.081, 1.009, 1.001], 1e-5, gain=9).assess()
+    assert seen.extrapolated and seen.mfpt == pytest.approx(1)
+    slower = ladder_with([1.04, 1.02, 1.01], 1e-5, gain=9).assess()
+    assert not slower.extrapolated and slower.bias >= 0.01
+    through_zero = ladder_with([1.2, 1.002, 1.002], 1e-5, gain=9).assess()
+    assert through_zero.bias >= 0.002
+
+
+def test_a_time_budget_returns_the_accuracy_reached():
+    estimate(HARMONIC, rtol=0.1)  # compiles
+    answer = estimate(HARMONIC, rtol=1e-4, seed=1, time_budget=3)
+    assert not answer.converged and "time ran out" in repr(answer)
+    assert abs(answer.mfpt - HARMONIC_MEAN) < 4 / 1.96 * answer.noise + answer.bias
+
+
+@pytest.mark.parametrize(
+    ("height", "options"), [(30, {"rtol": 0.01, "max_steps": 1e6}), (9, {"rtol": 4e-5})]
+)
+def test_a_job_of_days_points_to_solve(height, options):
+    problem = Problem(potential=f"{height}*(x**2 - 1)**2", start=-1, absorbing="x >= 1")
+    with pytest.raises(fpt.NoAnswerError, match="days.*solve"):
+        estimate(problem, seed=1, backend="cpu", **options)
+
+
+@pytest.mark.parametrize("potential", ["0", "x"])
+def test_an_infinite_mean_gets_no_number(potential):
+    with pytest.raises(fpt.NoAnswerError, match="infinite"):
+        estimate(LINEAR.replace(potential=potential), rtol=0.05, seed=1)

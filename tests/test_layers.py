@@ -1,0 +1,30 @@
+"""Imports point one way, and the back ends know no method by name."""
+
+import re
+from pathlib import Path
+
+import gpu_fpt
+
+LAYERS = ["_model", "_methods", "_backends", "_ensemble", "_analysis", "_cli"]
+
+
+def imports(layer):
+    files = list((Path(gpu_fpt.__file__).parent / layer).glob("*.py"))
+    assert files
+    return {
+        name
+        for file in files
+        for name in re.findall(r"from gpu_fpt\.(\S+) import", file.read_text())
+    }
+
+
+def test_imports_point_only_up():
+    for index, layer in enumerate(LAYERS):
+        assert not {name.split(".")[0] for name in imports(layer)} & set(LAYERS[index + 1 :])
+
+
+def test_back_ends_know_no_method():
+    assert {n for n in imports("_backends") if "_methods" in n} == {
+        "_methods.base",
+        "_methods.streams",
+    }

@@ -1,0 +1,260 @@
+"""Tables: reading them, interpolating them, and the ground that they allow."""
+
+import math
+import pickle
+from pathlib import Path
+
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.interpolate import PchipInterpolator
+
+import gpu_fpt as fpt
+from cases import assert_mean
+from gpu_fpt import Problem, Profile, read_profile, solve, thermal_energy
+from gpu_fpt._model import columns
+
+DATA = Path(__file__).with_name("data")
+REAL = Path(__file__).parents[2] / "shared" / "profiles"
+X, F = [0.0, 0.5, 1.0, 1.5], [2.25, -0.125, 1.0, 3.5]
+ROWS = list(zip(X, F, strict=True))
+
+
+def table(row="{} {}", head="", end="\n"):
+    return head + "".join(row.format(*pair) + end for pair in ROWS)
+
+
+@pytest.fixture
+def read(tmp_path):
+    def read_text(text, encoding="utf-8", **options):
+        (tmp_path / "profile").write_bytes(text.encode(encoding))
+        return read_profile(tmp_path / "profile", **options)
+
+    return read_text
+
+
+@pytest.mark.parametrize(
+    ("name", "names"),
+    [
+        ("plumed_1d.dat", ("d1.x",)),
+        ("gmx_wham.xvg", None),
+        ("colvars_old.pmf", ("xi",)),
+        ("wham_1d.txt", None),
+        ("sheet.csv", ("z",)),
+    ],
+)
+def test_one_dimensional_layouts(name, names):
+    assert read_profile(DATA / name) == Profile(X, F, names=names)
+
+
+@pytest.mark.parametrize(
+    ("name", "names", "period"),
+    [
+        ("plumed_2d.dat", ("phi", "r"), (-math.pi, math.pi)),
+        ("colvars_2d.pmf", None, (-180, 180)),
+        ("wham_2d.txt", None, None),
+    ],
+)
+def test_two_dimensional_layouts(name, names, period):
+    profile = read_profile(DATA / name)
+    np.testing.assert_array_equal(profile.values, [[0, 1], [10, 11], [20, np.inf]])
+    assert (profile.names, profile.periodic) == (names, (period, None))
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (table(), "utf-8-sig"),
+        (table("{}\t{}", end="\r\n"), "utf-16"),
+        (table(), "utf-16-be"),
+        (table("{},{}", "Énergie libre (Å)\n", "\r"), "cp1252"),
+        (table("{};{}", "Run 2\n\n;;\n").replace(".", ","), "utf-8"),
+        (table("{}\t{}").replace(".", ","), "utf-8"),
+        (table('"{}","{}"').replace(".", ","), "utf-8"),
+        (table(",{}, {},,", end="\n,,\n"), "utf-8"),
+        (table("{:.3E} {:.3E}").replace("E", "D"), "utf-8"),
+        (table("{} {}  # a note", "2 ns of umbrella sampling\n").replace("-", "−"), "utf-8"),
+        (table() + table(), "utf-8"),
+        ("".join(reversed(table().splitlines(True))), "utf-8"),
+    ],
+)
+def test_what_spreadsheets_and_editors_save(text, encoding, read):
+    assert read(text, encoding) == Profile(X, F)
+
+
+@given(st.permutations(range(24)), st.sampled_from([" ", "\t", ",", ";"]))
+def test_the_order_of_rows_does_not_matter(tmp_path_factory, order, separator):
+    values = np.arange(24.0).reshape(2, 3, 4)
+    rows = [[*map(float, np.unravel_index(i, values.shape)), float(i)] for i in order]
+    path = tmp_path_factory.mktemp("grid") / "grid"
+    path.write_text("\n".join(separator.join(map(str, row)) for row in rows))
+    np.testing.assert_array_equal(read_profile(path).values, values)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("", "line 1: .*without a row"),
+        (table() + "2.0 oops\n", "line 5: 'oops' is not a number"),
+        ("0.0 1.2.3\n" + table(), "line 1: '1.2.3' is not a number"),
+        ("n/a,1\n" + table("{},{}"), "line 1: 'n/a' is not a number"),
+        (",1\n" + table("{},{}"), "line 1: a cell is empty"),
+        (table("{1},{0}", "PMF,z\n"), "line 1: the coordinates must come before"),
+        (table("{},{}") + "#N/A,1\n", "line 5"),
+        (table() + "2.0\n", "line 5: it has 1 column"),
+        (table() + "0.5 7\n", "line 5: it repeats the point of line 2"),
+        (table() + "nan 7\n", "line 5: a coordinate is not finite"),
+        (table("{};{}") + "2,5;1\n", "line 5: .*mixes decimal"),
+        ('0,"1,250"\n1,"2,500"\n', "line 1: the comma in '1,250'"),
+        (table("{0} {1} {0}"), "line 1: .*pass column=1"),
+        ("0 0 1\n0 1 1\n1 0 1\n1 1 1\n2 0 1\n", r"line 5: .*lacks the point \[2.0, 1.0\]"),
+        ('@ title "Density of states"\n' + table(), "line 1: this is a density"),
+        ("#! FIELDS x f\n#! SET min_x 0\n#! SET nbins_x 9\n" + table(), "cut short"),
+        ("#! FIELDS time x\n" + table(), "line 1: .*sum_hills"),
+        ("1 " * 10**6, "line 1: it is too long"),
+    ],
+    ids=lambda value: value[:30],
+)
+def test_what_is_broken_or_ambiguous_gets_its_file_and_line(text, message, read):
+    with pytest.raises(fpt.InputError, match=f"profile, .*{message}"):
+        read(text)
+
+
+def test_a_long_file_keeps_its_line_numbers(read):
+    lines = [f"{i} {i % 7}.5" for i in range(200_000)]
+    assert read("\n".join(lines)).values[-1] == 199_999 % 7 + 0.5
+    lines[150_000] = "150000 x"
+    with pytest.raises(fpt.InputError, match="line 150001"):
+        read("\n".join(lines))
+
+
+def test_options_and_limits(read, monkeypatch):
+    assert read(table("{0} {0} {1}", "x a b\n"), column="b", scale=2).values.tolist() == [
+        2 * f for f in F
+    ]
+    assert read(table(), periodic=True).periodic == ((0, 2),)
+    assert read("-180 1\n0 2\n180 1\n", periodic=True).axes[0].tolist() == [-180, 0]
+    with pytest.raises(fpt.InputError, match="cannot read"):
+        read_profile("no such file")
+    monkeypatch.setattr(columns, "MAX_BYTES", 10)
+    with pytest.raises(fpt.InputError, match="size limit"):
+        read(table())
+
+
+def system_of(profile):
+    start = [axis[1] for axis in profile.axes]
+    return Problem(
+        potential=profile, kT=1, start=start, absorbing=f"x >= {profile.axes[0][-1]}"
+    )._system
+
+
+@pytest.mark.parametrize("power", [1, 1.7])
+def test_one_dimension_is_the_shape_preserving_cubic(power):
+    x, values = np.linspace(0, 2, 12) ** power, np.random.default_rng(1).normal(size=12)
+    system, expected = system_of(Profile(x, values)), PchipInterpolator(x, values - values.min())
+    points = np.linspace(0, x[-1], 500)
+    np.testing.assert_allclose(system.energy(points[None]), expected(points), atol=1e-12)
+    np.testing.assert_allclose(-system.pull(points[None])[0], expected(points, 1), atol=1e-10)
+
+
+@pytest.mark.parametrize("dimension", [2, 3])
+def test_no_overshoot_and_a_continuous_force(dimension):
+    random, axis = np.random.default_rng(1), np.arange(6.0)
+    values = random.uniform(size=(6,) * dimension) + 100 * (
+        np.indices((6,) * dimension).sum(axis=0) > 5
+    )
+    values -= values.min()
+    system = system_of(Profile([axis] * dimension, values, periodic={"y": True}))
+    points = random.uniform(0, 5, (dimension, 20_000))
+    corners = [
+        values[tuple(points.astype(int) + np.array(up)[:, None])]
+        for up in np.ndindex((2,) * dimension)
+    ]
+    energies = system.energy(points)
+    assert (energies >= np.min(corners, axis=0) - 1e-9).all()
+    assert (energies <= np.max(corners, axis=0) + 1e-9).all()
+    for along, node in [(0, 3), (1, 3), (1, 0)]:  # the last is the seam
+        sides = [points[:, :200].copy() for _ in range(2)]
+        sides[0][along], sides[1][along] = node - 1e-9, node + 1e-9
+        np.testing.assert_allclose(*map(system.pull, sides), atol=1e-5)
+
+
+@pytest.mark.parametrize("method", [fpt.Langevin(0.02), fpt.Lattice(0.1)], ids=str)
+def test_a_three_dimensional_table(method):
+    axis = np.linspace(-2, 2, 17)
+    x, y, z = np.meshgrid(axis, axis, axis, indexing="ij")
+    problem = Problem(
+        potential=Profile([axis] * 3, x * x + y - z * z / 4),
+        kT=1,
+        start=(0, 0, 0),
+        absorbing="abs(x) >= 1",
+    )
+    exact = solve(Problem(potential="x*x", start=0, absorbing="abs(x) >= 1")).mfpt
+    assert_mean(fpt.simulate(problem, method, walkers=8000, seed=1, backend="cpu"), exact, 5e-3)
+
+
+GAPPY = Profile(np.arange(8.0), np.ma.masked_equal([np.inf, 0, 0, 0, 9, 0, 0, np.nan], 9))
+
+
+def test_forbidden_bins_reflect_at_their_edges():
+    problem = Problem(potential=GAPPY, kT=1, start=1, absorbing="x >= 3")
+    assert solve(problem).mfpt == pytest.approx((2.5**2 - 0.5**2) / 2)
+    assert pickle.loads(pickle.dumps(problem)) == problem
+    ring = Profile(np.arange(6.0), [0, 0, np.inf, 0, 0, 0], periodic=True)
+    assert solve(
+        Problem(potential=ring, kT=1, start=1, absorbing="3 <= x <= 4")
+    ).mfpt == pytest.approx((3.5**2 - 0.5**2) / 2)
+
+
+@pytest.mark.parametrize(
+    ("changes", "message"),
+    [
+        ({"kT": None}, "kT is required"),
+        ({"start": -1}, r"start: -1 is outside the table, which covers \[0, 7\]"),
+        ({"start": 4}, r"start: .* is on a bin .* \[1, 6\]"),
+        ({"absorbing": "x >= 5"}, r"absorbing: .* cut off .* \[1, 3\]"),
+        ({"absorbing": "x >= 3 or x <= -5"}, "absorbing: a part of"),
+        ({"start": (1, 1)}, "profile has 1"),
+    ],
+)
+def test_starts_and_targets_off_the_table(changes, message):
+    with pytest.raises(fpt.InputError, match=message):
+        Problem(**{"potential": GAPPY, "kT": 1, "start": 1, "absorbing": "x >= 3", **changes})
+
+
+@pytest.mark.skipif(not REAL.is_dir(), reason="the published profiles are not here")
+@pytest.mark.parametrize(
+    ("name", "unit", "kelvin", "diffusion", "start", "absorbing", "mean"),
+    [
+        ("plumed_1d_nacl_dist.dat", "kJ/mol", 300, 2, 0.27, "dist >= 0.5", 0.1809),
+        ("gmxwham_ethanol_adsorption_kJ.xvg", "kJ/mol", 300, 1, 0.5, "x >= 1.9", 2.813),
+        ("grossfield_1d_methanol_dmpc_pmf.dat", "kcal/mol", 303, 100, 1, "x >= 30", 1.7262),
+        ("colvars_abf_1d_da10_oldformat.pmf", "kcal/mol", 300, 10, 14.3, "x >= 18", 24_976),
+        ("membrane_methanol_dmpc_full_pmf.dat", "kcal/mol", 303, None, -30, "x >= 30", 427.6),
+        (
+            "colvars_abf_2d_periodic_180x180.pmf",
+            "kcal/mol",
+            300,
+            100,
+            (-80, 80),
+            "50 <= x <= 80 and -80 <= y <= -40",
+            6.03e6,
+        ),
+    ],
+)
+def test_published_profiles(name, unit, kelvin, diffusion, start, absorbing, mean):
+    diffusion = diffusion or read_profile(REAL / "membrane_methanol_dmpc_full_Dz.dat", scale=1e7)
+    problem = Problem(
+        potential=read_profile(REAL / name),
+        kT=thermal_energy(kelvin, unit),
+        diffusion=diffusion,
+        start=start,
+        absorbing=absorbing,
+    )
+    assert solve(problem, rtol=1e-2, memory_limit=4e8).mfpt == pytest.approx(
+        mean, rel=2e-3 if mean > 1e6 else 3e-4
+    )
+    if mean < 1000:
+        answer = fpt.estimate(problem, rtol=0.02, seed=1)
+        assert abs(answer.mfpt - mean) < 4 / 1.96 * answer.error
