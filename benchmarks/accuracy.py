@@ -91,28 +91,33 @@ def orders():
         "order in dt",
     )
     for name, problem, exact, dt in [
-        ("plane, D(x)", wavy, None, 0.4),
+        ("plane, D(x)", wavy, None, 0.1),
         (
             "aligned wall",
             fpt.Problem(
                 potential="x**2/2 + x", start=0, absorbing="x >= 1", reflecting="x <= -0.43"
             ),
             None,
-            0.4,
+            0.1,
         ),
         (
             "sphere",
             fpt.Problem(potential="3*x - 4*y", start=(0, 0), absorbing="x**2 + y**2 >= 1"),
             0.15299935,
-            0.08,
+            None,
         ),
-        ("ellipse", fpt.Problem(start=(0, 0), absorbing="x**2/4 + y**2 >= 1"), 0.4, 0.04),
+        (
+            "ellipse",
+            fpt.Problem(potential="x", start=(0, 0), absorbing="x**2/4 + y**2 >= 1"),
+            None,
+            0.04,
+        ),
         ("slanted walls", slanted, fpt.solve(along).mfpt, None),
-        ("curved wall", annulus, math.log(0.65 / 0.25) / 4 - 0.1, 0.04),
+        ("curved wall", annulus, math.log(0.65 / 0.25) / 4 - 0.1, None),
         ("corner that sticks out", corner, None, 0.02),
         ("window in a wall", window, 0.25 - math.log(math.sin(0.4)), 0.08),
     ]:
-        exact = exact or fpt.solve(problem).mfpt
+        exact = exact or fpt.solve(problem, rtol=None if problem is corner else 1e-6).mfpt
         spacings = np.geomspace(0.113, 0.0107, 12)
         errors = [fpt.solve(problem, fpt.Lattice(h)).mfpt / exact - 1 for h in spacings]
         typical = math.exp(

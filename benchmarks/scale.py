@@ -4,6 +4,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -36,22 +37,18 @@ def memory():
 
 
 def checkpoint():
-    """With the times kept, which is the most there is to write."""
-    options = {"walkers": 8e6, "seed": 1, "progress": False}
+    row("times kept", "s without a checkpoint", "s with one", "ratio", "share spent writing")
     fpt.simulate(HARMONIC, METHOD, walkers=10)
-    write, writing, plain, saved = storage.write, [], [], []
+    write, writing = storage.write, []
     storage.write = lambda *arguments: writing.append(seconds(write, *arguments))
-    for _ in range(3):
+    for keep in (False, True):
+        writing.clear()
+        options = {"walkers": 1e7, "seed": 1, "keep_times": keep, "progress": False}
+        run = partial(seconds, fpt.simulate, HARMONIC, METHOD, **options)
         with tempfile.TemporaryDirectory() as folder:
-            plain.append(seconds(fpt.simulate, HARMONIC, METHOD, **options))
-            saved.append(
-                seconds(
-                    fpt.simulate, HARMONIC, METHOD, checkpoint=Path(folder, "run.npz"), **options
-                )
-            )
+            plain, saved = run(), run(checkpoint=Path(folder, "run.npz"))
+        row(keep, plain, saved, saved / plain, f"{sum(writing) / saved:.1%}")
     storage.write = write
-    row("s without and with a checkpoint, ratio", min(plain), min(saved), min(saved) / min(plain))
-    row("share of the time spent writing", sum(writing) / sum(saved))
 
 
 def dask():

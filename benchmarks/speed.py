@@ -92,7 +92,7 @@ def methods():
     for name, (dt, spacing) in STEPS.items():
         problem = problem_named(name)
         kinds = [fpt.Langevin(dt), fpt.Spheres(None if name in ("linear", "square") else 0.25)]
-        kinds += [fpt.Lattice(spacing, rates="exact")] * (problem.dimension == 1)
+        kinds += [fpt.Lattice(spacing, rates="exact")] if problem.dimension == 1 else []
         row(name, *race(*(ours(problem, kind) for kind in kinds), same_mean=False, repeats=3))
 
 

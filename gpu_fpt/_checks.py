@@ -22,7 +22,7 @@ brief = _brief.repr
 
 
 def number(name: str, value: Any) -> float:
-    """`value` as a finite float. SymPy's and NumPy's numbers are welcome; text and truth are not."""
+    """`value` as a finite float. SymPy's and NumPy's numbers count; text and truth do not."""
     try:
         if isinstance(value, str | bytes | bool | np.bool_ | complex) or np.ndim(value):
             raise TypeError

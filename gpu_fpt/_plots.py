@@ -53,7 +53,7 @@ def plot_costs(
         (line,) = ax.loglog(costs, sizes, marker=marker, label=label, linewidth=1, markersize=5)
         hollow = {"color": line.get_color(), "markerfacecolor": "white", "markersize": 5}
         ax.loglog(costs[~resolved], sizes[~resolved], marker, **hollow)
-    ax.set(xlabel=cost, ylabel="relative error (hollow: within 2 standard errors)")
+    ax.set(xlabel=cost, ylabel="relative error (hollow: upper bound)")
     ax.grid(alpha=0.25)
     ax.legend(fontsize="small")
     return ax.figure

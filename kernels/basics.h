@@ -8,7 +8,7 @@ constexpr Scalar TINY = SINGLE ? 1e-36 : 1e-300;
 FPT_INLINE Real least(Real a, Real b) { return pick(a < b, a, b); }
 FPT_INLINE Real most(Real a, Real b) { return pick(a > b, a, b); }
 
-FPT_INLINE Real where(Real test, Real positive, Real other) { return pick(test > 0, positive, other); }
+FPT_INLINE Real where(Real test, Real yes, Real no) { return pick(test > 0, yes, no); }
 FPT_INLINE Real sign(Real x) { return pick(x > 0, real(1), pick(x < 0, real(-1), x)); }
 
 // Finite at zero, so that the gradient x / |x| of a cone is zero at its tip.

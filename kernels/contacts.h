@@ -17,7 +17,8 @@ FPT_INLINE Real touch_fraction(Random& random, Real before, Real after) {
     random.normal_pair(z, unused);
     const Real ratio = fabs(after) / before, root = fabs(z) / before;
     const Real large = ratio + root * (root + sqrt(root * root + 2 * ratio)) + TINY;
-    const Real inverse = pick(random.uniform() * (large + ratio) <= large, large, ratio * (ratio / large));
+    const Real inverse =
+        pick(random.uniform() * (large + ratio) <= large, large, ratio*(ratio / large));
     return 1 / (1 + inverse);
 }
 
@@ -109,7 +110,8 @@ FPT_RARE void touch(const Context& k, Random& random, Mask touched, const Real (
     touched &= face < Scalar(TARGET_FACES);
     if (!any(touched)) return;
     if constexpr (WALLS) target = visible_target(k, touched, x, face, point);
-    const Mask first = touched & (target >= 0) & ((contacts.target < 0) | (fraction < contacts.fraction));
+    const Mask first =
+        touched & (target >= 0) & ((contacts.target < 0) | (fraction < contacts.fraction));
     contacts.target = pick(first, target, contacts.target);
     contacts.fraction = pick(first, fraction, contacts.fraction);
     assign_where(first, contacts.exit, point);

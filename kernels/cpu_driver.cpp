@@ -116,7 +116,8 @@ struct Driver {
         for (; lanes; lanes &= lanes - 1) {
             const int lane = __builtin_ctzll(lanes);
             const Count taken = tick - pack.born[lane], number = pack.number[lane];
-            record(settings, to, number, taken, clock_of(pack, lane), int(pack.walker.outcome[lane]));
+            record(settings, to, number, taken, clock_of(pack, lane),
+                   int(pack.walker.outcome[lane]));
             if (to.exits)
                 for (int i = 0; i < DIM; ++i) to.exits[number * DIM + i] = pack.walker.x[i][lane];
             total += taken;

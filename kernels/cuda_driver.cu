@@ -87,7 +87,8 @@ FPT_INLINE void take_round(const Context& k, const Run& run, const Output& outpu
                            Slot& slot, Thread& thread) {
     const bool ended = step<Phase>(k, thread.walker, thread.memory, thread.random);
     if (--thread.left == 0 || ended) settle(run, output, counters, ended, slot, thread);
-    else if constexpr (Phase + 1 < PHASES) take_round<Phase + 1>(k, run, output, counters, slot, thread);
+    else if constexpr (Phase + 1 < PHASES)
+        take_round<Phase + 1>(k, run, output, counters, slot, thread);
     // Only `settle` reads these. Saying so moves their computation off the common path.
     thread.walker.outcome = 0;
     if constexpr (FIXED_STEP) thread.walker.clock = thread.walker.carry = 0;

@@ -32,7 +32,8 @@ FPT_INLINE void correct(const Context& k, Random& random, const Real (&x)[DIM],
         Real signs[DIM], extra[DIM];
         FPT_UNROLL
         for (int i = 0; i < DIM; ++i)
-            signs[i] = DIM > 1 ? where(to_real(as_signed(random.next())), real(1), real(-1)) : real(1);
+            signs[i] =
+                DIM > 1 ? where(to_real(as_signed(random.next())), real(1), real(-1)) : real(1);
         noise_correction(k, x, push, z, signs, extra);
         shift(y, real(1), extra);
     }

@@ -1,5 +1,5 @@
 // Adib's lattice walker ("Algorithms for Brownian first passage time estimation"), by
-// Gillespie's algorithm. `walker.x` stays at the start, the lattice's origin, until the walker ends.
+// Gillespie's algorithm. `walker.x` holds the start, the lattice's origin, until the walker ends.
 // See gpu_fpt/_methods/lattice.py for the formulas `position`, `tilt_and_pace` and `rewind`.
 #include "links.h"
 
@@ -68,7 +68,8 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
     Real hop[DIM], wrapped_hop[DIM];
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i)
-        hop[i] = pick(link == Scalar(2 * i), real(-1), pick(link == Scalar(2 * i + 1), real(1), real(0)));
+        hop[i] = pick(link == Scalar(2 * i), real(-1),
+                      pick(link == Scalar(2 * i + 1), real(1), real(0)));
     rewind(k, site, hop, wrapped_hop);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) memory.site[i] += to_int(wrapped_hop[i]);

@@ -60,10 +60,12 @@ FPT_INLINE void cut_link(const Context& k, const Real (&x)[DIM], int axis, Real 
         regions(k, there, level);
         const Real target = first_target(level, 0);
         const Mask absorbs = target >= 0;
-        const Mask first = (t < earliest) & (absorbs | ((get(is_wall, f) > 0) & (level[TARGETS] <= 0)));
+        const Mask first =
+            (t < earliest) & (absorbs | ((get(is_wall, f) > 0) & (level[TARGETS] <= 0)));
         // A slanted wall counts as half a link away. True lengths, taken axis by axis, would
         // reflect the walker off the normal.
-        const Real length = pick(absorbs, most(t, real(tolerance)), where(get(is_aligned, f), t, real(0.5)));
+        const Real length =
+            pick(absorbs, most(t, real(tolerance)), where(get(is_aligned, f), t, real(0.5)));
         earliest = pick(first, t, earliest);
         arm = pick(first, length, arm);
         end = pick(first, pick(absorbs, target, real(WALL)), end);
@@ -102,7 +104,8 @@ FPT_RARE void cut_links(const Context& k, Mask near, const Real (&x)[DIM],
         weigh_arm(sense * get(local, axis), length, leads_to, conductance, weight);
         if (sense > 0) {
             const Mask is_cut = down_is_cut | (leads_to != OPEN);
-            const Real scale = quotient(get(local, DIM + axis), down_weight + weight + Scalar(1e-20));
+            const Real scale =
+                quotient(get(local, DIM + axis), down_weight + weight + Scalar(1e-20));
             put(rate, link - 1, pick(is_cut, down_conductance * scale, get(rate, link - 1)));
             put(rate, link, pick(is_cut, conductance * scale, get(rate, link)));
         }

@@ -16,19 +16,18 @@ FPT_INLINE void summarise(const double* times, const short* outcomes, Count firs
         add_count(histogram + (outcomes[i] >= 0 ? bin : BINS - 1 - outcomes[i]));
     }
     for (int target = 0; target < targets; ++target) {
-        Count count = 0;
-        double sum = 0, excess = 0, squares = 0;
-        for (Count i = first; i < end; i += stride) {
+        // Sums about one of the times keep their digits, in a single pass.
+        Count i = first, count = 0;
+        while (i < end && outcomes[i] != target) i += stride;
+        const double pivot = i < end ? times[i] : 0;
+        double sum = 0, squares = 0;
+        for (; i < end; i += stride) {
             if (outcomes[i] != target) continue;
             ++count;
-            sum += times[i];
+            sum += times[i] - pivot;
+            squares += (times[i] - pivot) * (times[i] - pivot);
         }
-        const double size = count ? double(count) : 1, mean = sum / size;
-        for (Count i = first; i < end; i += stride) {
-            if (outcomes[i] != target) continue;
-            excess += times[i] - mean;
-            squares += (times[i] - mean) * (times[i] - mean);
-        }
-        moments[target] = {double(count), mean + excess / size, squares - excess * excess / size};
+        const double excess = count ? sum / double(count) : 0;
+        moments[target] = {double(count), pivot + excess, squares - excess * sum};
     }
 }

@@ -41,7 +41,8 @@ constexpr Scalar LOGARITHM[] = {2.000000236, 0.666522638, 0.4129504209};
 template <int First = 0, int Stride = 1, int N>
 FPT_INLINE Real polynomial(const Scalar (&coefficients)[N], Real x) {
     if constexpr (First + Stride >= N) return real(coefficients[First]);
-    else return mul_add(polynomial<First + Stride, Stride>(coefficients, x), x, real(coefficients[First]));
+    else return mul_add(polynomial<First + Stride, Stride>(coefficients, x), x,
+                        real(coefficients[First]));
 }
 
 // The sum of x^j / (First + j)! for j < Terms.
@@ -95,7 +96,8 @@ FPT_INLINE Real minus_log(Real u) {
 }
 
 FPT_INLINE Real log(Real x) {
-    const Real value = pick(x > 0, -minus_log(x), pick(x == 0, real(-INFINITE), real(NOT_A_NUMBER)));
+    const Real value =
+        pick(x > 0, -minus_log(x), pick(x == 0, real(-INFINITE), real(NOT_A_NUMBER)));
     return pick(x == INFINITE, x, value);
 }
 

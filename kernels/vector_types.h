@@ -94,7 +94,9 @@ FPT_INLINE Real gather(const Scalar* table, Int index) {
     FPT_EACH_PART(Real, native::gather(table, index.part[i]));
 }
 
-FPT_INLINE bool any(Mask mask) { return native::lanes_of(mask.part[0] | mask.part[PARTS - 1]) != 0; }
+FPT_INLINE bool any(Mask mask) {
+    return native::lanes_of(mask.part[0] | mask.part[PARTS - 1]) != 0;
+}
 
 // Between a mask and one bit a lane.
 FPT_INLINE unsigned long long lanes_of(Mask mask) {

@@ -17,7 +17,8 @@ FPT_INLINE Real first_wall(const Context& k, const Real (&before)[FACES],
         Real there[FACES], level[TARGETS + 1];
         FPT_UNROLL
         for (int other = 0; other < FACES; ++other)
-            there[other] = other == f ? real(-1) : before[other] + when * (after[other] - before[other]);
+            there[other] =
+                other == f ? real(-1) : before[other] + when * (after[other] - before[other]);
         regions(k, there, level);
         const Mask first = crosses & (level[TARGETS] <= slack) & (when < earliest);
         face = pick(first, real(f), face);

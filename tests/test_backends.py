@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pytest
+from cases import CASES, HARMONIC, LINEAR, ROOT6, SHELL, SQUARE, assert_mean, assert_share, euler
 
 import gpu_fpt as fpt
-from cases import CASES, HARMONIC, LINEAR, ROOT6, SHELL, SQUARE, assert_mean, assert_share, euler
 from gpu_fpt import Langevin, Lattice, Problem, simulate
 from gpu_fpt._backends.engine import Request, Watch
 from gpu_fpt._backends.selection import make_engines

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 import pytest
+from cases import assert_mean, euler, mean_from_wall
 
 import gpu_fpt as fpt
-from cases import assert_mean, euler, mean_from_wall
 from gpu_fpt import Langevin, Lattice, Problem, Profile, solve
 
 BOTH = pytest.mark.parametrize("method", [Langevin(0.02), Lattice(0.17)], ids=str)

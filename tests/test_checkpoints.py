@@ -10,9 +10,9 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import HARMONIC, LINEAR
 
 import gpu_fpt as fpt
-from cases import HARMONIC, LINEAR
 from gpu_fpt import Langevin, simulate
 
 METHOD = Langevin(0.25)

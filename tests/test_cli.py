@@ -3,9 +3,9 @@ import shutil
 from pathlib import Path
 
 import pytest
+from cases import HARMONIC_MEAN
 
 import gpu_fpt as fpt
-from cases import HARMONIC_MEAN
 from gpu_fpt._cli import check
 from gpu_fpt._cli.main import main
 

@@ -10,9 +10,9 @@ import sys
 
 import numpy as np
 import pytest
+from cases import HARMONIC, LINEAR, TABLE
 
 import gpu_fpt as fpt
-from cases import HARMONIC, LINEAR, TABLE
 from gpu_fpt._backends import compiler
 
 ANSWER = 'extern "C" int answer() { return 42; }'

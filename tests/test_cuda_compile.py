@@ -3,10 +3,10 @@
 import os
 
 import pytest
-
 from cases import CASES, HARMONIC, LINEAR, SQUARE, WELL, ball, euler
 from device import nvrtc
 from device.sass import StepPath
+
 from gpu_fpt import Langevin, Lattice, Problem, Spheres, kernel_source
 from gpu_fpt._backends.cuda import OPTIONS
 from gpu_fpt._methods.registry import METHODS

@@ -10,10 +10,10 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-
-import gpu_fpt as fpt
 from cases import HARMONIC, LINEAR, ROOT6
 from device import nvrtc, standin
+
+import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, simulate
 from gpu_fpt._backends import cuda, source
 

@@ -2,12 +2,21 @@ import math
 
 import numpy as np
 import pytest
+from cases import (
+    HARMONIC,
+    HARMONIC_MEAN,
+    LINEAR,
+    SQUARE,
+    SQUARE_MEAN,
+    TABLE,
+    VARYING_MEAN,
+    WELL,
+    WELL_MEAN,
+    ball,
+)  # fmt: skip
 from scipy import stats
 
 import gpu_fpt as fpt
-from cases import (
-    HARMONIC, HARMONIC_MEAN, LINEAR, SQUARE, SQUARE_MEAN, TABLE, VARYING_MEAN, WELL, WELL_MEAN, ball,
-)  # fmt: skip
 from gpu_fpt import Langevin, Problem, estimate
 from gpu_fpt._analysis.ladder import Ladder, Rung
 from gpu_fpt._backends.summary import Summary

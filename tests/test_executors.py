@@ -7,10 +7,10 @@ from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pytest
+from cases import HARMONIC, LINEAR, TABLE
 from distributed import Client, LocalCluster
 
 import gpu_fpt as fpt
-from cases import HARMONIC, LINEAR, TABLE
 from gpu_fpt._ensemble import pools, runner
 
 METHOD = fpt.Langevin(0.25)
@@ -63,6 +63,7 @@ def test_tasks_in_flight_are_bounded_and_take_one_core(monkeypatch):
 
 def test_dask_runs_simulate_estimate_and_study(client):
     assert_same_as_here(client)
+    assert_same_as_here(client, LINEAR.replace(start=np.linspace(-1, 0, 300_000)[:, None]))
     for call in (
         lambda **where: fpt.estimate(HARMONIC, rtol=0.05, seed=1, **where),
         lambda **where: fpt.study(HARMONIC, [METHOD], walkers=2000, seed=1, **where).rows[0],

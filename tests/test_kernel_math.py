@@ -30,7 +30,7 @@ PROBES = {
     "normal": "b = minus_log(to_uniform(w[0])); x = b + b; polar(x, w[1], a, x);",
     **{
         name: f"a = b = {name}(x);"
-        for name in "exp expm1 log sin cos tan tanh sinh cosh floor".split()
+        for name in ["exp", "expm1", "log", "sin", "cos", "tan", "tanh", "sinh", "cosh", "floor"]
     },
     "pow": "a = pow(fabs(x), real(1.7)); b = pow(x, real(3));",
 }
@@ -93,7 +93,7 @@ def test_philox(counter, key, expected, backend):
         if backend == "numpy"
         else probe(backend, np.float32, "philox", block, key=key)[0]
     )
-    assert (words.T == expected).all()
+    assert (expected == words.T).all()
 
 
 def test_xoshiro(backend):

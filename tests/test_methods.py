@@ -4,15 +4,31 @@ import math
 
 import numpy as np
 import pytest
+from cases import (
+    ANNULUS,
+    DISC,
+    DISC_MEAN,
+    HARMONIC,
+    HARMONIC_MEAN,
+    LINEAR,
+    ROOT6,
+    SHELL,
+    SHELL_MEAN,
+    VARYING,
+    VARYING_MEAN,
+    WELL,
+    WELL_MEAN,
+    assert_mean,
+    assert_share,
+    ball,
+    euler,
+    mean_from_wall,
+)  # fmt: skip
 from scipy import stats
+from transfer import mean_of_scheme
 
 import gpu_fpt as fpt
-from cases import (
-    ANNULUS, DISC, DISC_MEAN, HARMONIC, HARMONIC_MEAN, LINEAR, ROOT6, SHELL, SHELL_MEAN,
-    VARYING, VARYING_MEAN, WELL, WELL_MEAN, assert_mean, assert_share, ball, euler, mean_from_wall,
-)  # fmt: skip
 from gpu_fpt import Langevin, Lattice, Problem, Spheres, solve
-from transfer import mean_of_scheme
 
 
 def run(problem, method, walkers=200_000, **options):

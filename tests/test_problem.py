@@ -6,11 +6,11 @@ import pickle
 import numpy as np
 import pytest
 import sympy
+from cases import HARMONIC, HARMONIC_MEAN, assert_mean
 from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_fpt as fpt
-from cases import HARMONIC, HARMONIC_MEAN, assert_mean
 from gpu_fpt import Langevin, Lattice, Problem
 
 POINTS = np.array([[0.3, 0.7, 1.9], [0.4, -1.1, 0.6]])

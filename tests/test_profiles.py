@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import assert_mean
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.interpolate import PchipInterpolator
 
 import gpu_fpt as fpt
-from cases import assert_mean
 from gpu_fpt import Problem, Profile, read_profile, solve, thermal_energy
 from gpu_fpt._model import columns
 
@@ -99,6 +99,7 @@ def test_the_order_of_rows_does_not_matter(tmp_path_factory, order, separator):
         (table() + "2.0 oops\n", "line 5: 'oops' is not a number"),
         ("0.0 1.2.3\n" + table(), "line 1: '1.2.3' is not a number"),
         ("n/a,1\n" + table("{},{}"), "line 1: 'n/a' is not a number"),
+        ("about 0.1,1\n" + table("{},{}"), "line 1: 'about 0.1' is not a number"),
         (",1\n" + table("{},{}"), "line 1: a cell is empty"),
         (table("{1},{0}", "PMF,z\n"), "line 1: the coordinates must come before"),
         (table("{},{}") + "#N/A,1\n", "line 5"),

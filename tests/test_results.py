@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from cases import HARMONIC, LINEAR, TABLE, euler
 from hypothesis import given
 from hypothesis import strategies as st
 from matplotlib import pyplot
 
 import gpu_fpt as fpt
-from cases import HARMONIC, LINEAR, TABLE, euler
 from gpu_fpt import Langevin, Lattice, simulate
 from gpu_fpt._backends.summary import Summary
 from gpu_fpt._ensemble import simulate as simulation

@@ -2,14 +2,34 @@ import math
 
 import numpy as np
 import pytest
+from cases import (
+    ANNULUS,
+    ANNULUS_MEAN,
+    CHANNEL,
+    CHANNEL_MEAN,
+    DISC,
+    DISC_MEAN,
+    HARMONIC,
+    HARMONIC_MEAN,
+    LINEAR,
+    RADIAL,
+    RADIAL_MEAN,
+    RING,
+    RING_MEAN,
+    ROOT6,
+    SHELL,
+    SHELL_MEAN,
+    SQUARE,
+    SQUARE_MEAN,
+    STRETCHED,
+    VARYING,
+    VARYING_MEAN,
+    WELL,
+    WELL_MEAN,
+)  # fmt: skip
 from scipy.integrate import quad
 
 import gpu_fpt as fpt
-from cases import (
-    ANNULUS, ANNULUS_MEAN, CHANNEL, CHANNEL_MEAN, DISC, DISC_MEAN, HARMONIC, HARMONIC_MEAN, LINEAR,
-    RADIAL, RADIAL_MEAN, RING, RING_MEAN, ROOT6, SHELL, SHELL_MEAN, SQUARE, SQUARE_MEAN, STRETCHED,
-    VARYING, VARYING_MEAN, WELL, WELL_MEAN,
-)  # fmt: skip
 from gpu_fpt import Lattice, Problem, solve
 
 

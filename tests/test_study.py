@@ -1,10 +1,10 @@
 import csv
 
 import pytest
+from cases import HARMONIC, HARMONIC_MEAN, ROOT6, euler
 from matplotlib import pyplot
 
 import gpu_fpt as fpt
-from cases import HARMONIC, HARMONIC_MEAN, ROOT6, euler
 from gpu_fpt._ensemble import pools
 
 METHODS = [fpt.Lattice(ROOT6 / 2), fpt.Lattice(ROOT6 / 4), euler(0.25)]

@@ -115,7 +115,8 @@ class Chain:
         if not np.isfinite(self.rates).all():
             site = self.sites[np.isfinite(self.rates).all(axis=0).argmin()]
             raise NoAnswerError(
-                f"the force or D is not finite and positive near {system.describe(grid.points(site))}, "
+                "the force or D is not finite and positive near "
+                f"{system.describe(grid.points(site))}, "
                 "where walkers go; put a wall before it with reflecting="
             )
         leak = np.where(self.ends == OPEN, 0, self.rates).sum(axis=0)

@@ -194,7 +194,7 @@ class _Search:
                 continue
             walkers = self._affordable(ladder, walkers)
             for rung in ladder.used:
-                if not self._sample(ladder, rung, walkers):
+                if not self._sample(ladder, rung, ladder.walkers_for(rung, walkers)):
                     break
 
     def _estimate(self, ladder: Ladder) -> Estimate | None:

@@ -16,6 +16,7 @@ from gpu_fpt._model.system import System
 Z95 = 1.96
 COST_RATIO = 3  # each rung takes this many times the steps of the one before
 FIRST_WALKERS, FEWEST_WALKERS = 64, 1000
+_LEFT_OVER = 0.25  # of an extrapolation, the least that still counts as bias
 _BIAS_SHARE = 0.4  # of the error: beyond it a finer rung is cheaper than more walkers
 
 
@@ -43,8 +44,9 @@ class Assessment(NamedTuple):
     mfpt: float
     noise: float
     bias: float
-    certain_bias: float  # the part of `bias` that is not noise in its own measurement
     extrapolated: bool
+    lasting: float  # for planning: the error that more walkers will not remove,
+    shrinking: float  # and the error that they will
 
     @property
     def error(self) -> float:
@@ -79,7 +81,7 @@ class Ladder:
         mean, sigma = self.rungs[-1].mean_and_stderr()
         floor = self.floor * mean
         if self.depth == 1:
-            return Assessment(mean, Z95 * sigma, floor, 0.0, False)
+            return Assessment(mean, Z95 * sigma, floor, False, floor, Z95 * sigma)
         (coarse, coarse_sigma), (middle, middle_sigma) = (
             r.mean_and_stderr() for r in self.used[:2]
         )
@@ -92,24 +94,38 @@ class Ladder:
         rest = 1 / (gain - 1)
         bias = rest * (max(abs(last), abs(prior) / gain) + last_sigma) + floor
         certain = rest * max(abs(last) - 2 * last_sigma, (abs(prior) - 2 * prior_sigma) / gain, 0)
-        plain = Assessment(mean, Z95 * sigma, bias, certain, False)
-        if abs(last) < 4 * last_sigma or not 0.75 < prior / last / self.gain < 1.33:
-            return plain
         noise = Z95 * math.hypot((1 + rest) * sigma, rest * middle_sigma)
-        left = rest * abs(last) / 2
-        improved = Assessment(mean - rest * last, noise, left + floor, certain / 2, True)
-        return min(plain, improved, key=lambda assessment: assessment.error)
+        # What extrapolating leaves: the disagreement with the same from the two coarser rungs.
+        disagreement = abs(last * (1 + rest) - prior * rest)
+        left = rest * max(disagreement, _LEFT_OVER * abs(last))
+        plain = Assessment(mean, Z95 * sigma, bias, False, certain, Z95 * sigma + bias - certain)
+        low, high = sorted((prior / self.gain / 1.33, prior / self.gain / 0.75))
+        if not low - 2 * last_sigma < last < high + 2 * last_sigma:
+            return plain
+        if abs(last) >= 3 * last_sigma and abs(prior) >= 8 * prior_sigma:
+            lasting = max(_LEFT_OVER * certain, left - 2 * rest * (1 + rest) * last_sigma)
+            shrinking = noise + left - lasting
+            improved = Assessment(mean - rest * last, noise, left + floor, True, lasting, shrinking)
+            return min(plain, improved, key=lambda assessment: assessment.error)
+        if self.gain > 5:  # more walkers may yet show the order, for less than a finer rung costs
+            return plain._replace(lasting=_LEFT_OVER * certain, shrinking=noise)
+        return plain
+
+    def walkers_for(self, rung: Rung, finest: int) -> int:
+        """The higher the order, the less the coarser rungs' noise matters."""
+        share = 1 if rung is self.rungs[-1] else min(max(COST_RATIO**0.5 / self.gain, 0.25), 1)
+        return max(math.ceil(share * finest), min(finest, FEWEST_WALKERS))
 
     def next_runs(self, rtol: float) -> tuple[bool, int]:
-        """Whether to add a rung, and how many walkers the rungs in use should then have."""
+        """Whether to add a rung, and how many walkers the finest should then have."""
         found = self.assess()
         if found is None:
             return True, FIRST_WALKERS
         walkers, allowed = self.rungs[-1].walkers, rtol * found.mfpt
-        if found.certain_bias > _BIAS_SHARE * allowed:
-            return True, walkers
-        growth = ((found.error - found.certain_bias) / (allowed - found.certain_bias)) ** 2
-        wanted = walkers * min(max(1.05 * growth, 1.2), 8)
+        if found.lasting > _BIAS_SHARE * allowed:
+            return True, max(walkers // 2, FIRST_WALKERS)
+        growth = (found.shrinking / (allowed - found.lasting)) ** 2
+        wanted = walkers * min(max(1.03 * growth, 1.15), 8)
         return False, math.ceil(max(wanted, min(FEWEST_WALKERS, 8 * walkers)))
 
     def projected_work(self, pilot_rtol: float, rtol: float) -> float:

@@ -32,8 +32,10 @@ def _grid(system: System, axes: Sequence[Array], memory_limit: float) -> Grid:
 def _check_size(shape: Sequence[float], memory_limit: float) -> None:
     if (size := math.prod(map(float, shape)) * BYTES_A_NODE) > memory_limit:
         raise TooLarge(
-            f"a grid of {' × '.join(f'{n:.0f}' for n in shape)} would need about {size / 1e9:.3g} GB, "
-            f"past the memory limit of {memory_limit / 1e9:.3g} GB; raise memory_limit, or use estimate"
+            f"a grid of {' × '.join(f'{n:.0f}' for n in shape)} would need about "
+            f"{size / 1e9:.3g} GB, "
+            f"past the memory limit of {memory_limit / 1e9:.3g} GB; raise memory_limit, "
+            "or use estimate"
         )
 
 
@@ -80,7 +82,8 @@ def _enclose(
             break
         widenings += (escapes > min(1e-2 * escapes.max(), tolerance / 10)).reshape(-1, 2)
     raise NoAnswerError(
-        "the mean is infinite, or too nearly so to find: it keeps growing with the cut-off, because "
+        "the mean is infinite, or too nearly so to find: it keeps growing with the cut-off, "
+        "because "
         "walkers wander away; confine them with reflecting= or with a potential"
     )
 

@@ -52,6 +52,7 @@ class CpuEngine:
         self.lanes = int(self.library.fpt_lanes())
         self.smallest = 32 * self.lanes * self.threads
         self.largest = min(max(self.threads << 18, 1 << 21), 1 << 23)
+        self._scratch: list[tuple[Array, Array]] = []
         self.values = constants(plan)
         address = np.array([self.values.ctypes.data], np.uintp)
         self.constants = address if constants_by_pointer(plan) else self.values
@@ -60,8 +61,24 @@ class CpuEngine:
         )
 
     def run(self, request: Request, watch: Watch) -> Batch:
+        if request.keep_times:
+            return self._run(
+                request, watch, np.empty(request.count), np.empty(request.count, np.int16)
+            )
+        # Arrays made anew for each chunk would pile up in the allocator's arenas.
+        try:
+            times, outcomes = self._scratch.pop()
+        except IndexError:
+            times, outcomes = np.empty(0), np.empty(0, np.int16)
+        if len(times) < request.count:
+            times, outcomes = np.empty(request.count), np.empty(request.count, np.int16)
+        try:
+            return self._run(request, watch, times, outcomes)
+        finally:
+            self._scratch.append((times, outcomes))
+
+    def _run(self, request: Request, watch: Watch, times: Array, outcomes: Array) -> Batch:
         count, system = request.count, self.plan.system
-        times, outcomes = np.empty(count), np.empty(count, np.int16)
         exits = np.empty((count, system.dimension)) if request.keep_exits else None
         threads = min(self.threads, -(-count // self.lanes))
         # Large claims keep threads off each other's cache lines; small ones even out the end.

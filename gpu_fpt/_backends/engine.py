@@ -74,7 +74,7 @@ class Watch:
 
 
 class Engine(Protocol):
-    """A plan made ready on one back end. It runs one request at a time."""
+    """A plan made ready on one back end. Several threads may run requests on it at once."""
 
     smallest: int  # requests for fewer walkers than this waste much of the hardware
     largest: int

@@ -103,7 +103,8 @@ def _function(name: str, routine: Routine, first_constant: int) -> str:
     inputs = "".join(f"const Real* in{group}, " for group in range(len(routine.input_sizes)))
     stores = "".join(f"    out[{row}] = v{index};\n" for row, index in enumerate(routine.outputs))
     kind = "FPT_RARE" if len(operations) > _LONG_ROUTINE else "FPT_INLINE"
-    return f"{kind} void {name}(const Context& k, {inputs}Real* out) {{\n{''.join(lines.values())}{stores}}}\n"
+    body = "".join(lines.values()) + stores
+    return f"{kind} void {name}(const Context& k, {inputs}Real* out) {{\n{body}}}\n"
 
 
 def _problem_header(plan: Plan) -> str:

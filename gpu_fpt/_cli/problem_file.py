@@ -100,7 +100,8 @@ class ProblemFile:
             return np.loadtxt(lines or ["empty"], ndmin=2)
         except ValueError as error:
             raise InputError(
-                f"start: {path} must have one point a line, with spaces between its coordinates ({error})"
+                f"start: {path} must have one point a line, "
+                f"with spaces between its coordinates ({error})"
             ) from None
 
     def problem(self) -> Problem:

@@ -18,7 +18,7 @@ from gpu_fpt._ensemble.record import Record
 from gpu_fpt._errors import InputError, StorageError
 from gpu_fpt._files import check_writable
 
-INTERVAL = 2.0  # seconds; longer when saving is slow, to stay under 1/30 of the time
+INTERVAL = 2.0  # seconds; longer when saving is slow, to stay under 1/50 of the time
 _held: set[Path] = set()
 _held_lock = threading.Lock()
 
@@ -46,7 +46,7 @@ class Checkpoint:
         if walkers != self._saved and (now or began >= self._due):
             storage.write(self.path, record(), "checkpoint")
             self._saved = walkers
-            self._due = time.monotonic() + max(INTERVAL, 30 * (time.monotonic() - began))
+            self._due = time.monotonic() + max(INTERVAL, 50 * (time.monotonic() - began))
 
 
 def _try_lock(handle: int) -> None:

@@ -147,8 +147,11 @@ class ExecutorPool:
         self._executor, self._is_dask = executor, hasattr(executor, "nthreads")
         self._futures: list[Any] = []
         self._counted, self._count = 0.0, 1
-        # As a task, a big table is sent once, and Dask can make it again if its worker dies.
-        self._job = self._submit(hold, job) if self._is_dask else job
+        # As a task, a big table is sent once, and Dask can make it again if its worker dies. But
+        # chunks then crowd onto the worker that holds it, so a small job travels with each.
+        system = job.problem._system
+        is_big = system.table.size + system.starts.size > 200_000
+        self._job = self._submit(hold, job) if self._is_dask and is_big else job
         self.ready: Readiness = self._submit(prepare_worker, self._job).result()
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:

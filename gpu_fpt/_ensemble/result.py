@@ -99,7 +99,8 @@ class Result(Shown):
             )
         if self.diverged:
             reasons.append(
-                f"{self.diverged} of {self.walkers} walkers diverged (take a smaller dt or spacing, "
+                f"{self.diverged} of {self.walkers} walkers diverged (take a smaller dt or "
+                "spacing, "
                 "and check that the force is finite wherever they go)"
             )
         return ", and ".join(reasons)
@@ -288,7 +289,8 @@ class Result(Shown):
             return None
         return (
             f"the times have a heavy tail, falling no faster than t^-{index:.1f}, so stderr means "
-            "nothing and the mean may be infinite; use quantile, confine the walkers, or run many more"
+            "nothing and the mean may be infinite; use quantile, confine the walkers, "
+            "or run many more"
         )
 
     def _table(self) -> tuple[str, list[tuple[str, str]]]:

@@ -140,6 +140,7 @@ def run(
                 todo = [span for span in todo if span.size]
                 pool.submit(request).add_done_callback(lambda f, r=request: done.put((r, f)))
                 in_flight += 1
+            on_tick()  # after the chunks are out, so that they run while a checkpoint is written
             try:
                 request, future = done.get(timeout=0.1)
             except queue.Empty:
@@ -152,7 +153,6 @@ def run(
                 size = _next_size(pool, request.count, seconds) if paced else size
                 del batch, future
             bar.show(tally.walkers + pool.finished_in_flight())
-            on_tick()
     finally:
         pool.close()
         bar.close()

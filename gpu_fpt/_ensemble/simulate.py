@@ -58,7 +58,8 @@ class Hardware:
         one_of("precision", precision, ["auto", *DTYPES])
         if executor is not None and not hasattr(executor, "submit"):
             raise InputError(
-                f"executor must be a Dask client or a concurrent.futures executor, not {brief(executor)}"
+                "executor must be a Dask client or a concurrent.futures executor, "
+                f"not {brief(executor)}"
             )
         if devices is not None:
             if backend not in ("auto", "cuda") or executor is not None:
@@ -205,7 +206,8 @@ def _resumed(
     first, end = options.first_walker, options.first_walker + options.walkers
     if any(span.first < first or span.end > end for span in stored.spans):
         raise held.refusal(
-            f"holds walkers {stored.spans[0].first} to {stored.spans[-1].end - 1}, more than were asked for"
+            f"holds walkers {stored.spans[0].first} to {stored.spans[-1].end - 1}, "
+            "more than were asked for"
         )
     for name, wanted in (("times", options.keep_times), ("exits", options.keep_exits)):
         if wanted and name not in stored.arrays and stored.spans:
@@ -253,9 +255,19 @@ def sample(
     ready, max_steps = pool.ready, _step_limit(pool, options)
     nothing = Summary.empty(len(problem.targets))
     base = stored or Record(
-        problem, method, ready.backend, ready.precision, options.max_time, max_steps, seed,
-        spans=(), summary=nothing, arrays={}, force_evaluations=ready.setup_evaluations, seconds=0.0,
-    )  # fmt: skip
+        problem,
+        method,
+        ready.backend,
+        ready.precision,
+        options.max_time,
+        max_steps,
+        seed,
+        spans=(),
+        summary=nothing,
+        arrays={},
+        force_evaluations=ready.setup_evaluations,
+        seconds=0.0,
+    )
     whole_run = Span(seed, options.first_walker, options.first_walker + options.walkers)
     tally = runner.Tally(base, whole_run, kept, ready.evaluations_per_step)
     template = Request(
@@ -278,9 +290,14 @@ def sample(
     try:
         on_tick()  # stores the seed, and shows at once whether the checkpoint can be written
         runner.run(
-            pool, tally, template,
-            short_chunks=held is not None, progress=options.progress, on_batch=on_batch, on_tick=on_tick,
-        )  # fmt: skip
+            pool,
+            tally,
+            template,
+            short_chunks=held is not None,
+            progress=options.progress,
+            on_batch=on_batch,
+            on_tick=on_tick,
+        )
     except BaseException as error:
         if held and not isinstance(error, StorageError):
             with contextlib.suppress(StorageError, InputError):
@@ -288,7 +305,8 @@ def sample(
         if isinstance(error, Overrun):
             raise NeverArrived(
                 f"a walker reached max_steps = {max_steps:,} without arriving. Walkers may never "
-                "reach a target (does the force lead away from it?), or the barrier is too high for "
+                "reach a target (does the force lead away from it?), "
+                "or the barrier is too high for "
                 "sampling. Set max_time to get the survival curve, raise max_steps, or use solve"
             ) from None
         raise

@@ -25,7 +25,7 @@ class Lattice(Method):
     """Hops between the sites of a lattice through the start, in continuous time.
 
     Args:
-        spacing: The distance between sites. On a periodic axis, the nearest that divides the period.
+        spacing: The distance between sites. A periodic axis takes the nearest that fits it.
         rates: "adib" takes the potential as linear around each site. "exact", in 1-D, integrates
             it, which makes the mean exact at any spacing.
         clock: "sampled" draws each lifetime. "mean" adds its mean, which is a little faster.
@@ -80,6 +80,7 @@ class Lattice(Method):
         routines |= {build.__name__[1:]: equations.derived(build) for build in own}
         values = {**system.values, _SPACING: self.spacing, _UNIT: time_unit}
         values |= dict(zip(_spacing_symbols(equations), spacings.tolist(), strict=True))
+        on_sites = _faces_lie_on_sites(system, spacings)
         return Plan(
             system=system,
             dtype=dtype,
@@ -92,7 +93,7 @@ class Lattice(Method):
             },
             routines=routines,
             settings={
-                "ON_SITES": _faces_lie_on_sites(system, spacings),
+                "ON_SITES": on_sites,
                 "TOLERANCE": max(rounding(system, dtype) / spacings.min(), 1e-9),
                 "REACH": 1.05 * spacings.max(),
                 "HALF_SPACING": spacings.min() / 2,
@@ -102,7 +103,8 @@ class Lattice(Method):
             starts=system.starts,
             stepper=Hopper,
             time_unit=time_unit,
-            resolution=self.spacing,
+            # With no link to cut, rounding has only to keep the sites apart.
+            resolution=self.spacing * (10 if on_sites else 1),
             sensitive=("tilt_and_pace", "levels", "steepness"),
             memory_rows=system.dimension,
         )

@@ -66,7 +66,7 @@ def _separator(text: str) -> str | None:
         return None
     # "0,5 1,25" has decimal commas, and "0, 5" and "0,5" have two columns.
     spaced = re.search(r"(^|\s),|,(\s|$)", text) or len(text.split()) == 1
-    return "," if spaced else None
+    return "," if spaced or "." in text else None
 
 
 def _is_blank(text: str) -> bool:
@@ -195,7 +195,8 @@ def _blocks(path: PathLike) -> Iterator[tuple[int, str]]:
             total += len(block)
             if len(rest) == _MAX_LINE or total > MAX_BYTES:
                 raise InputError(
-                    f"{path}, line {line + block.count(chr(10))}: it is too long; a line may have {_MAX_LINE:,} characters"
+                    f"{path}, line {line + block.count(chr(10))}: it is too long; "
+                    f"a line may have {_MAX_LINE:,} characters"
                 )
             yield line, block
             line, size = line + block.count("\n"), min(4 * size, _BLOCK)

@@ -127,7 +127,8 @@ def stretches(system: System) -> Iterator[Stretch]:
             low, high = (_find_end(system, float(starts[rows[0]]), sense) for sense in (-1.0, 1.0))
             if low.target == WALL == high.target:
                 raise NoAnswerError(
-                    f"the mean is infinite, or beyond 1e260: from {system.describe(starts[rows[:1]])}, "
+                    "the mean is infinite, or beyond 1e260: "
+                    f"from {system.describe(starts[rows[:1]])}, "
                     f"walls or barriers of over {_IMPASSABLE:.0f} kT bar the way to every target"
                 )
         x = starts[rows]

@@ -75,7 +75,8 @@ class Problem:
         for profile in profiles:
             if profile.dimension != dimension:
                 raise InputError(
-                    f"start has {dimension} coordinate(s), but the profile has {profile.dimension}; "
+                    f"start has {dimension} coordinate(s), "
+                    f"but the profile has {profile.dimension}; "
                     "several starts in 1-D are an (n, 1) array"
                 )
         if kT is None and isinstance(potential, Profile):
@@ -335,7 +336,8 @@ class _Converter:
             return self.field("diffusion", converted)
         if len(converted) != len(self.coordinates):
             raise InputError(
-                f"diffusion has {len(converted)} values, but start has {len(self.coordinates)} coordinate(s)"
+                f"diffusion has {len(converted)} values, "
+                f"but start has {len(self.coordinates)} coordinate(s)"
             )
         return tuple(self.field("diffusion", part) for part in converted)
 

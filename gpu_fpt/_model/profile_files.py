@@ -128,7 +128,8 @@ def _xvg(columns: Columns) -> _Layout | None:
         if re.search(r"title\W+(Density of states|Umbrella histograms)", text, re.I):
             raise columns.error(
                 line,
-                "this is a density, not an energy; run gmx wham without -nolog, and read its profile",
+                "this is a density, not an energy; run gmx wham without -nolog, "
+                "and read its profile",
             )
     has_errors = any("xydy" in text for _, text in directives)
     return _Layout(1, 1) if directives and columns.values.shape[1] == 2 + has_errors else None
@@ -236,7 +237,8 @@ def _grid(columns: Columns, layout: _Layout, values: Array) -> tuple[list[Array]
         if allowed and size not in allowed:
             raise columns.error(
                 lines[-1],
-                f"axis {axis} has {size} points, but the header says {allowed[0]}; is the file cut short?",
+                f"axis {axis} has {size} points, but the header says {allowed[0]}; "
+                "is the file cut short?",
             )
     return list(axes), values[row_at].reshape(shape)
 

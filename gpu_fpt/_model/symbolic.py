@@ -151,7 +151,7 @@ class Clip(Primitive):
 
 
 class Polynomial(Primitive):
-    """Polynomial(t, a, b, ...) is a + b t + ..., with constant a, b, ... It stays in Horner's form."""
+    """Polynomial(t, a, b, ...) is a + b t + ..., with constant a, b, ..., in Horner's form."""
 
     @classmethod
     def eval(cls, t: Expr, *coefficients: Expr) -> Expr:

@@ -196,6 +196,7 @@ class RawKernel:
         machine.after_launch(self.name, args)
 
 
+_occupancy = occupancyMaxActiveBlocksPerMultiprocessor
 # All that the package may use, by its path in CuPy.
 OFFERED = {
     "RawKernel": RawKernel,
@@ -205,7 +206,7 @@ OFFERED = {
     "asarray": asarray,
     "cuda.Device": Device,
     "cuda.runtime.getDeviceCount": getDeviceCount,
-    "cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor": occupancyMaxActiveBlocksPerMultiprocessor,
+    f"cuda.driver.{_occupancy.__name__}": _occupancy,
 }
 
 
