@@ -18,7 +18,7 @@ FPT_INLINE Real touch_fraction(Random& random, Real before, Real after) {
     const Real ratio = fabs(after) / before, root = fabs(z) / before;
     const Real large = ratio + root * (root + sqrt(root * root + 2 * ratio)) + TINY;
     const Real inverse =
-        pick(random.uniform() * (large + ratio) <= large, large, ratio*(ratio / large));
+        pick(random.uniform() * (large + ratio) <= large, large, ratio * (ratio / large));
     return 1 / (1 + inverse);
 }
 

@@ -64,9 +64,13 @@ def test_the_sample_of_format_1_opens_from_anywhere(command, tmp_path):
     shutil.copytree(DATA, tmp_path, dirs_exist_ok=True)
     text = (DATA / "problem_v1.toml").read_text()
     problem = fpt.Problem(
-        potential=fpt.read_profile(DATA / "plumed_1d.dat", scale=2), kT=fpt.thermal_energy(300, "kJ/mol"),
-        diffusion="D*(1 + x)", start=[[0.4], [0.6]], absorbing={"out": "d1.x >= 1.25"}, parameters={"D": 2},
-    )  # fmt: skip
+        potential=fpt.read_profile(DATA / "plumed_1d.dat", scale=2),
+        kT=fpt.thermal_energy(300, "kJ/mol"),
+        diffusion="D*(1 + x)",
+        start=[[0.4], [0.6]],
+        absorbing={"out": "d1.x >= 1.25"},
+        parameters={"D": 2},
+    )
     assert json.loads(command("solve", "--json", text=text)[1])["mfpt"] == fpt.solve(problem).mfpt
     assert len(json.loads(command("study", "--json", text=text)[1])["rows"]) == 2
     assert command("run", text=text)[0] == 0

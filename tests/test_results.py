@@ -96,10 +96,23 @@ def test_progress_goes_to_standard_error(capsys):
 
 @pytest.mark.parametrize(
     "options",
-    [{"walkers": 0}, {"walkers": 1.5}, {"walkers": "many"}, {"seed": -1}, {"seed": 2**64}, {"backend": "gpu"}, {"precision": "half"},
-     {"threads": 0}, {"max_time": -1}, {"max_steps": math.nan}, {"devices": [0]}, {"executor": 3}, {"max_tim": 1}],
+    [
+        {"walkers": 0},
+        {"walkers": 1.5},
+        {"walkers": "many"},
+        {"seed": -1},
+        {"seed": 2**64},
+        {"backend": "gpu"},
+        {"precision": "half"},
+        {"threads": 0},
+        {"max_time": -1},
+        {"max_steps": math.nan},
+        {"devices": [0]},
+        {"executor": 3},
+        {"max_tim": 1},
+    ],
     ids=str,
-)  # fmt: skip
+)
 def test_bad_options_are_refused_by_name(options):
     with pytest.raises(fpt.InputError, match=next(iter(options))):
         run(**options)
