@@ -44,18 +44,25 @@ FPT_INLINE Real levels_on_face(const Context& k, const Real (&x)[DIM], const Rea
     return own;
 }
 
-// The target at a touched point that may lie behind a wall. A wall beside the target moves the
-// point along the face. A wall in front of it moves the point away, and shields the target.
+// The target at a touched point that may lie behind a wall. A wall beside the target only moves
+// the point along the face. If it is out of sight even after that, the wall shields the target.
 FPT_INLINE Real visible_target(const Context& k, Mask active, const Real (&x)[DIM], Real face,
                                Real (&point)[DIM]) {
-    Real original[DIM], direction[DIM], level[TARGETS + 1];
-    assign(original, point);
+    Real confined[DIM], direction[DIM], level[TARGETS + 1];
     across(k, point, x, &face, direction);
-    confine(k, active, x, point);
-    const Real gap = levels_on_face(k, x, point, face, level);
-    const Real moved = sqrt(squared_distance(point, original) / dot(direction, direction));
-    const Mask shielded = (moved > 0) & (gap > 0.5f * moved);
-    return pick(shielded, real(UNFINISHED), first_target(level, k.c[SLACK]));
+    const Real tolerance = (Scalar(1e-4) + 4 * k.c[SLACK]) * sqrt(dot(direction, direction));
+    Mask hidden = active;
+    FPT_NO_UNROLL
+    for (int round = 0; round < 2; ++round) {
+        assign(confined, point);
+        confine(k, hidden, x, confined);
+        hidden &= !(squared_distance(confined, point) <= tolerance * tolerance);
+        if (round == 1 || !any(hidden)) break;
+        project(k, x, face, confined);
+        assign_where(hidden, point, confined);
+    }
+    hidden |= !(fabs(levels_on_face(k, x, point, face, level)) < Scalar(0.1));
+    return pick(hidden, real(UNFINISHED), first_target(level, k.c[SLACK]));
 }
 
 // Finds when and where `face` was touched, and what is there. `energy` is the exponential variate

@@ -36,6 +36,8 @@ def test_no_walker_leaks(reflecting, method):
     targets = {"goal": "x >= 1.8", "leak": "x <= -0.06 or abs(y) >= 1.01"}
     problem = Problem(force=("-1", "0"), start=(0.5, 0), absorbing=targets, reflecting=reflecting)
     assert run(problem, method, 3000).splitting["leak"] == 0
+    if getattr(method, "bridge", False):
+        assert run(problem, method, 30, backend="numpy").splitting["leak"] == 0
 
 
 @pytest.mark.parametrize("method", [Langevin(0.002), Lattice(0.06)], ids=str)

@@ -176,13 +176,21 @@ class Boundaries:
         gaps[face] = -1
         return self.regions(gaps), own
 
+    def _project(self, x: Array, face: int, point: Array) -> Array:
+        for _ in range(self.flags["PROJECTIONS"]):
+            point = point - self.gaps(point, x)[face] * self.across(point, x, face)
+        return point
+
     def _visible_target(self, x: Array, face: int, point: Array) -> tuple[Array, Array]:
-        unit = (self.across(point, x, face) ** 2).sum(axis=0)
+        limit = (1e-4 + 4 * self.slack) ** 2 * (self.across(point, x, face) ** 2).sum(axis=0)
         confined = self.confine(x, point.copy())
-        levels, gap = self._levels_on_face(x, confined, face)
-        moved = np.sqrt(_squared_distance(confined, point) / unit)
-        shielded = (moved > 0) & (gap > 0.5 * moved)
-        return np.where(shielded, UNFINISHED, first_target(levels, self.slack)), confined
+        hidden = ~(_squared_distance(confined, point) <= limit)
+        if hidden.any():
+            point = np.where(hidden, self._project(x, face, confined), point)
+            hidden &= ~(_squared_distance(self.confine(x, point.copy()), point) <= limit)
+        levels, gap = self._levels_on_face(x, point, face)
+        hidden |= ~(np.abs(gap) < 0.1)
+        return np.where(hidden, UNFINISHED, first_target(levels, self.slack)), point
 
     def _touch(
         self,
@@ -205,8 +213,7 @@ class Boundaries:
             if bridge and len(x) > 1:
                 z = streams.normals(len(x)) * np.sqrt(fraction * (1 - fraction))
                 point = self.add_noise(x, z, point)
-        for _ in range(flags["PROJECTIONS"]):
-            point = point - self.gaps(point, x)[face] * self.across(point, x, face)
+        point = self._project(x, face, point)
         levels, own = self._levels_on_face(x, point, face)
         real, target = np.abs(own) < 0.1, first_target(levels, self.slack)
 
