@@ -35,7 +35,7 @@ def coverage():
 def cost():
     """±0.1% on the harmonic problem, against the cheapest lattice that does as well."""
     fpt.estimate(HARMONIC, rtol=0.03)  # compiles
-    answers = [fpt.estimate(HARMONIC, rtol=1e-3, seed=seed, progress=False) for seed in range(3)]
+    answers = [fpt.estimate(HARMONIC, rtol=1e-3, seed=seed, progress=False) for seed in range(5)]
     options = []
     for sites in range(44, 120, 2):
         exact = fpt.solve(HARMONIC, lattice := fpt.Lattice(6**0.5 / sites))
@@ -45,7 +45,7 @@ def cost():
     _, walkers, lattice = min(options)
     sample = fpt.simulate(HARMONIC, lattice, walkers=30_000, seed=1, progress=False)
     seconds, needed = [a.seconds for a in answers], sample.seconds * walkers / 30_000
-    row("estimate, s, three seeds", *seconds, answers[0].method)
+    row("estimate, s, five seeds", *seconds, answers[0].method)
     row(
         "lattice, s, scaled up from 30,000 walkers",
         needed,

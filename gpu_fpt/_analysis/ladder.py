@@ -93,7 +93,8 @@ class Ladder:
         # The difference before the last guards against a bias that passes through zero.
         rest = 1 / (gain - 1)
         bias = rest * (max(abs(last), abs(prior) / gain) + last_sigma) + floor
-        certain = rest * max(abs(last) - 2 * last_sigma, (abs(prior) - 2 * prior_sigma) / gain, 0)
+        # This decides on a finer rung, which is costly and is considered again and again.
+        certain = rest * max(abs(last) - 3 * last_sigma, (abs(prior) - 3 * prior_sigma) / gain, 0)
         noise = Z95 * math.hypot((1 + rest) * sigma, rest * middle_sigma)
         # What extrapolating leaves: the disagreement with the same from the two coarser rungs.
         disagreement = abs(last * (1 + rest) - prior * rest)
