@@ -104,7 +104,7 @@ def orders():
             "sphere",
             fpt.Problem(potential="3*x - 4*y", start=(0, 0), absorbing="x**2 + y**2 >= 1"),
             0.15299935,
-            None,
+            0.08,
         ),
         (
             "ellipse",
@@ -112,8 +112,8 @@ def orders():
             None,
             0.04,
         ),
-        ("slanted walls", slanted, fpt.solve(along).mfpt, None),
-        ("curved wall", annulus, math.log(0.65 / 0.25) / 4 - 0.1, None),
+        ("slanted walls", slanted, fpt.solve(along).mfpt, 0.08),
+        ("curved wall", annulus, math.log(0.65 / 0.25) / 4 - 0.1, 0.04),
         ("corner that sticks out", corner, None, 0.02),
         ("window in a wall", window, 0.25 - math.log(math.sin(0.4)), 0.08),
     ]:
@@ -124,18 +124,17 @@ def orders():
             np.polyval(np.polyfit(np.log(spacings), np.log(np.abs(errors)), 1), math.log(0.02))
         )
         cells = [name, slope(spacings, errors), f"{typical:.3%}"]
-        if dt:
-            steps = [dt, dt / 2, dt / 4]
-            runs = [
-                fpt.simulate(problem, fpt.Langevin(step), walkers=4e6, seed=1, progress=False)
-                for step in steps
-            ]
-            errors = [run.mfpt / exact - 1 for run in runs]
-            cells += [
-                f"{dt:g} to {dt / 4:g}",
-                " ".join(f"{e:+.2%}" for e in errors),
-                slope(steps, errors),
-            ]
+        steps = [dt, dt / 2, dt / 4]
+        runs = [
+            fpt.simulate(problem, fpt.Langevin(step), walkers=4e6, seed=1, progress=False)
+            for step in steps
+        ]
+        errors = [run.mfpt / exact - 1 for run in runs]
+        cells += [
+            f"{dt:g} to {dt / 4:g}",
+            " ".join(f"{e:+.2%}" for e in errors),
+            slope(steps, errors),
+        ]
         row(*cells)
 
 
