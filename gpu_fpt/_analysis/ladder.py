@@ -162,7 +162,7 @@ def candidates(system: System, rtol: float) -> list[Ladder]:
     dt = float(f"{length**2 / (2 * seen.diffusion_range[1]):.2g}")
     slanted_walls = geometry.has_slanted_walls
     curved = any(face.shape.kind != "plane" for face in geometry.faces)
-    # Orders in dt, or in spacing squared. Each is the worst that this kind of problem has shown.
+    # Orders in dt, or in spacing squared. `assess` lowers one that the runs contradict.
     if geometry.has_corners or geometry.has_rough_walls:
         orders = (0.5, 0.5)
     else:
