@@ -1,5 +1,5 @@
 // The rates of a lattice site whose links a boundary cuts. Link 2i leads down axis i and link
-// 2i + 1 up it. Lengths are in spacings. gpu_fpt/_model/crossing.py finds the same cuts.
+// 2i + 1 up it. Lengths are in spacings. gpu_fpt/_system/crossing.py finds the same cuts.
 constexpr int LINKS = 2 * DIM;
 constexpr Scalar OPEN = -1, WALL = -2;  // a link that leads into a target has that target's number
 

@@ -10,7 +10,7 @@ from device.sass import StepPath
 from gpu_fpt import Langevin, Lattice, Problem, Spheres, kernel_source
 from gpu_fpt._backends.cuda import OPTIONS
 from gpu_fpt._methods.registry import METHODS
-from gpu_fpt._model.parsing import FUNCTIONS
+from gpu_fpt._formulas.parsing import FUNCTIONS
 
 # In CI a missing NVRTC is a failure, and not a reason to skip.
 pytestmark = pytest.mark.skipif(

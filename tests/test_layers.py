@@ -5,11 +5,11 @@ from pathlib import Path
 
 import gpu_fpt
 
-LAYERS = ["_model", "_methods", "_backends", "_ensemble", "_analysis", "_cli"]
+LAYERS = ['_formulas', '_regions', '_profiles', '_system', '_landscape', '_model', '_methods', '_backends', '_ensemble', '_solve', '_estimate', '_study', '_cli']
 
 
 def imports(layer):
-    files = list((Path(gpu_fpt.__file__).parent / layer).glob("*.py"))
+    files = list((Path(gpu_fpt.__file__).parent / layer).rglob("*.py"))
     assert files
     return {
         name

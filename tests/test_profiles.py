@@ -13,7 +13,7 @@ from scipy.interpolate import PchipInterpolator
 
 import gpu_fpt as fpt
 from gpu_fpt import Problem, Profile, read_profile, solve, thermal_energy
-from gpu_fpt._model import columns
+from gpu_fpt._profiles import columns
 
 DATA = Path(__file__).with_name("data")
 REAL = Path(__file__).parents[2] / "shared" / "profiles"

@@ -1,1 +1,5 @@
-"""Ways to run walkers [a, b) of a plan. They know no method by name."""
+"""Engines, which run walkers [a, b) of a plan with a seed.
+
+Others take `selection`, `precision`, the protocol in `engine`, and `Summary`. None of them knows a
+method by name.
+"""

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._methods.base import Method, Plan
-from gpu_fpt._model.survey import survey
-from gpu_fpt._model.system import System
+from gpu_fpt._landscape.survey import survey
+from gpu_fpt._system.system import System
 
 DTYPES: dict[str, Any] = {"single": np.float32, "double": np.float64}
 # Rounding as a share of a step or of a formula's size: what "auto" accepts, and what anyone may.

@@ -1,1 +1,4 @@
-"""The command line."""
+"""The command line and problem files.
+
+Nothing imports from here but the entry point.
+"""

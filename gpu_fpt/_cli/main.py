@@ -9,9 +9,9 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from gpu_fpt._analysis.estimate import estimate
-from gpu_fpt._analysis.solve import solve
-from gpu_fpt._analysis.study import study
+from gpu_fpt._estimate.estimate import estimate
+from gpu_fpt._solve.solve import solve
+from gpu_fpt._study.study import study
 from gpu_fpt._backends.selection import BACKENDS
 from gpu_fpt._checks import positive, truth
 from gpu_fpt._cli.bench import bench

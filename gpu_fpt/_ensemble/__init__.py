@@ -1,1 +1,4 @@
-"""Ensembles: chunks, statistics, results, checkpoints and executors."""
+"""`simulate`: chunks, mergeable statistics, results, checkpoints and executors.
+
+Others take `simulate`, or `sample` with its `Hardware` and `Options`, and `Result`.
+"""

@@ -17,7 +17,7 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._files import as_path, replacing
 from gpu_fpt._methods.registry import describe_method, method_from
 from gpu_fpt._model.problem import Problem
-from gpu_fpt._model.profile import Profile
+from gpu_fpt._profiles.profile import Profile
 
 FORMAT, FORMAT_VERSION = "gpu-fpt", 1
 _PLAIN = ("seed", "backend", "precision", "max_time", "max_steps", "force_evaluations", "seconds")

@@ -8,11 +8,11 @@ import sympy
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import UNFINISHED, Plan
 from gpu_fpt._methods.streams import Streams
-from gpu_fpt._model.equations import Equations
-from gpu_fpt._model.evaluator import tiny
-from gpu_fpt._model.routine import Routine
-from gpu_fpt._model.survey import survey
-from gpu_fpt._model.symbolic import (
+from gpu_fpt._system.equations import Equations
+from gpu_fpt._formulas.evaluator import tiny
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._landscape.survey import survey
+from gpu_fpt._formulas.symbolic import (
     HALF,
     Expr,
     Least,
@@ -22,7 +22,7 @@ from gpu_fpt._model.symbolic import (
     constant,
     symbols,
 )
-from gpu_fpt._model.system import System, first_target
+from gpu_fpt._system.system import System, first_target
 
 DT = constant("dt")
 _SMALLEST_D, _TINY = constant("smallest_diffusion"), constant("tiny")

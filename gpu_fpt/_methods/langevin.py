@@ -21,11 +21,11 @@ from gpu_fpt._methods.base import (
     rounding,
 )
 from gpu_fpt._methods.contacts import DT, Boundaries, boundary_routines, boundary_values
-from gpu_fpt._model.equations import Equations
-from gpu_fpt._model.routine import Routine
-from gpu_fpt._model.survey import survey
-from gpu_fpt._model.symbolic import Expr, gradient, symbols
-from gpu_fpt._model.system import System
+from gpu_fpt._system.equations import Equations
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._landscape.survey import survey
+from gpu_fpt._formulas.symbolic import Expr, gradient, symbols
+from gpu_fpt._system.system import System
 
 
 @dataclass(frozen=True)

@@ -1,1 +1,4 @@
-"""Problems: formulas, regions and profiles. Nothing here knows of walkers."""
+"""`Problem` and its checks.
+
+Others take `Problem`, its `_system`, and `checked_problem`. A new argument of a problem begins here.
+"""

@@ -3,8 +3,8 @@
 import numpy as np
 
 from gpu_fpt._errors import InputError
-from gpu_fpt._model.survey import check_diffusion, survey
-from gpu_fpt._model.system import System, first_target
+from gpu_fpt._landscape.survey import check_diffusion, survey
+from gpu_fpt._system.system import System, first_target
 
 
 def validate(system: System) -> None:

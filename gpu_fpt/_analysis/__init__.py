@@ -1,1 +1,0 @@
-"""Answers to a stated accuracy: solve, estimate, study and plots."""

@@ -1,0 +1,4 @@
+"""Sampling to a stated error.
+
+Others take `estimate` and `Estimate`.
+"""

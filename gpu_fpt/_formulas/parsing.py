@@ -1,0 +1,303 @@
+"""Reads formulas and conditions from text, through a whitelist on Python's syntax tree."""
+
+import ast
+import keyword
+import math
+import re
+import unicodedata
+import warnings
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from itertools import pairwise
+from typing import TypeAlias
+
+import sympy
+
+from gpu_fpt._checks import brief, suggestion
+from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.symbolic import (
+    HALF,
+    Expm1,
+    Expr,
+    Floor,
+    Least,
+    Log1p,
+    Magnitude,
+    Most,
+    Power,
+    Sign,
+    Where,
+    exact,
+)
+
+MAX_CHARACTERS = 100_000
+MAX_NESTING = 40
+MAX_EXPONENT = 1000
+_NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)*")
+
+
+@dataclass(frozen=True)
+class Below:
+    """level < 0 if `strict`, and otherwise level <= 0."""
+
+    level: Expr
+    strict: bool = False
+
+
+@dataclass(frozen=True)
+class Both:
+    parts: tuple["Condition", ...]
+
+
+@dataclass(frozen=True)
+class Either:
+    parts: tuple["Condition", ...]
+
+
+Condition: TypeAlias = Below | Both | Either
+
+
+def join(kind: type[Both] | type[Either], parts: Iterable[Condition]) -> Condition:
+    flat = [p for part in parts for p in (part.parts if isinstance(part, kind) else [part])]
+    unique = tuple(dict.fromkeys(flat))
+    return unique[0] if len(unique) == 1 else kind(unique)
+
+
+def negate(condition: Condition) -> Condition:
+    if isinstance(condition, Below):
+        return Below(-condition.level, not condition.strict)
+    return join(Either if isinstance(condition, Both) else Both, map(negate, condition.parts))
+
+
+def _indicator(condition: Condition) -> Expr:
+    if isinstance(condition, Below):
+        return Where(-condition.level, 1, 0) if condition.strict else Where(condition.level, 0, 1)
+    return (Least if isinstance(condition, Both) else Most).of(map(_indicator, condition.parts))
+
+
+def _choose(condition: Condition, yes: Expr, no: Expr) -> Expr:
+    if not isinstance(condition, Below):
+        return Where(_indicator(condition), yes, no)
+    level = condition.level
+    return Where(-level, yes, no) if condition.strict else Where(level, no, yes)
+
+
+def _power(base: Expr, exponent: Expr) -> Expr:
+    if exponent.is_Number and abs(exponent) > MAX_EXPONENT and base != sympy.E:
+        raise OverflowError
+    if exponent.is_Float and float(2 * exponent).is_integer():
+        exponent = sympy.Rational(int(2 * exponent), 2)
+    if base == sympy.E or (exponent.is_Rational and exponent.q <= 2):
+        return base**exponent
+    if base.is_number and exponent.is_number:
+        return exact(math.pow(float(base), float(exponent)))
+    return Power(base, exponent)
+
+
+_UNARY = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "erf", "erfc"]
+# Each function with its number of arguments; None is two or more.
+FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
+    **{name: (1, getattr(sympy, name)) for name in ["exp", "log", "sqrt", *_UNARY]},
+    **{"arc" + name[1:]: (1, getattr(sympy, name)) for name in ["asin", "acos", "atan"]},
+    **dict.fromkeys(["atan2", "arctan2"], (2, sympy.atan2)),
+    "ln": (1, sympy.log),
+    "log2": (1, lambda u: sympy.log(u) / sympy.log(2)),
+    "log10": (1, lambda u: sympy.log(u) / sympy.log(10)),
+    "log1p": (1, Log1p),
+    "expm1": (1, Expm1),
+    "abs": (1, Magnitude),
+    "sign": (1, Sign),
+    "floor": (1, Floor),
+    "pow": (2, _power),
+    "hypot": (None, lambda *values: sympy.Add(*(value**2 for value in values)) ** HALF),
+    "min": (None, lambda *values: Least.of(values)),
+    "max": (None, lambda *values: Most.of(values)),
+}
+_CONSTANTS = {"pi": sympy.pi, "π": sympy.pi, "e": sympy.E}
+
+
+def usable_name(argument: str, name: object) -> str:
+    """A name for a parameter or a coordinate. Keywords such as `lambda`, and dots, are fine."""
+    if not isinstance(name, str) or not _NAME.fullmatch(name) or name in ("and", "or", "not"):
+        raise InputError(f"{argument}: {brief(name)} cannot be a name in a formula")
+    return name
+
+
+class Reader:
+    """Reads the text of one argument. `names` gives the symbol for each name."""
+
+    def __init__(self, argument: str, names: Mapping[str, Expr], dimension: int) -> None:
+        self.argument, self.dimension = argument, dimension
+        self.names = {**_CONSTANTS, **names}
+        self.aliases: dict[str, str] = {}
+
+    def formula(self, text: str) -> Expr:
+        return self._number(self._tree(text), 0)
+
+    def condition(self, text: str) -> Condition:
+        return self._condition(self._tree(text), 0)
+
+    def _error(self, message: str) -> InputError:
+        return InputError(f"{self.argument}: {message}")
+
+    def _alias(self, match: re.Match[str]) -> str:
+        """Every name becomes a plain one, since Python would not take `lambda` or keep `µ`."""
+        name = match.group()
+        if keyword.iskeyword(name) and name not in self.names:
+            return name
+        alias = f"_{len(self.aliases)}"
+        self.aliases[alias] = name
+        return alias
+
+    def _tree(self, text: str) -> ast.expr:
+        if len(text) > MAX_CHARACTERS:
+            raise self._error(f"{len(text):,} characters are past the limit of {MAX_CHARACTERS:,}")
+        plain = " ".join(text.split())
+        for sign, spelling in {"^": "**", "≥": ">=", "≤": "<=", "−": "-"}.items():
+            plain = plain.replace(sign, spelling)
+        if "#" in plain:  # Python would silently drop the rest
+            raise self._error(f"a formula cannot hold a comment: {brief(text)}")
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                return ast.parse(_NAME.sub(self._alias, plain), mode="eval").body
+        except (RecursionError, MemoryError):
+            raise self._too_deep() from None
+        except (SyntaxError, ValueError) as error:
+            if "too many nested" in str(error):
+                raise self._too_deep() from None
+            reason = getattr(error, "msg", str(error)).split(". Perhaps")[0]
+            message = f"cannot read {brief(text)} ({reason}); write it as in Python, like 2*x**2"
+            raise self._error(message) from None
+
+    def _too_deep(self) -> InputError:
+        return self._error(
+            f"the formula is nested too deeply (the limit is {MAX_NESTING} levels, "
+            "and about 2,000 terms between one pair of brackets)"
+        )
+
+    def _condition(self, node: ast.expr, depth: int) -> Condition:
+        if depth > MAX_NESTING:
+            raise self._too_deep()
+        match node:
+            case ast.BoolOp(op, values):
+                parts = [self._condition(value, depth + 1) for value in values]
+                return join(Both if isinstance(op, ast.And) else Either, parts)
+            case ast.BinOp(left, ast.BitAnd() | ast.BitOr() as bitwise, right):
+                parts = [self._condition(value, depth + 1) for value in (left, right)]
+                return join(Both if isinstance(bitwise, ast.BitAnd) else Either, parts)
+            case ast.UnaryOp(ast.Not() | ast.Invert(), operand):
+                return negate(self._condition(operand, depth + 1))
+            case ast.Compare(left, operators, others):
+                sides = pairwise(self._number(side, depth + 1) for side in [left, *others])
+                return join(Both, map(self._comparison, operators, sides))
+        raise self._error('expected a condition, such as "x >= 1" or "x <= 0 or x >= 1"')
+
+    def _comparison(self, operator: ast.cmpop, sides: tuple[Expr, Expr]) -> Condition:
+        if isinstance(operator, ast.Lt | ast.LtE):
+            return Below(sides[0] - sides[1], isinstance(operator, ast.Lt))
+        if isinstance(operator, ast.Gt | ast.GtE):
+            return Below(sides[1] - sides[0], isinstance(operator, ast.Gt))
+        raise self._error("compare with <, <=, > or >=; a walker is never exactly at a point")
+
+    def _number(self, node: ast.expr, depth: int) -> Expr:
+        if depth > MAX_NESTING:
+            raise self._too_deep()
+        try:
+            return self._checked(self._build(node, depth + 1))
+        except InputError:
+            raise
+        except OverflowError:
+            raise self._error(
+                f"a number is too large (the limits are 1e308, and {MAX_EXPONENT} for an exponent)"
+            ) from None
+        except (TypeError, ValueError, ZeroDivisionError):
+            raise self._error("a part of the formula is not a finite real number") from None
+
+    def _checked(self, value: Expr) -> Expr:
+        """Stops runaway numbers one operation after they begin, before they cost any time."""
+        if value.is_number and not value.has(Sign, Floor, Expm1, Log1p, Magnitude, Least, Most):
+            size = float(value)
+            if math.isinf(size):
+                raise OverflowError
+            if math.isnan(size):
+                raise ValueError
+            if not value.is_Rational or max(abs(value.p), value.q) >= 2**53:
+                return value if value in (sympy.pi, sympy.E) else exact(size)
+        for term in sympy.Add.make_args(value):
+            for factor in sympy.Mul.make_args(term):
+                if factor.is_Pow and factor.exp.is_Number and abs(factor.exp) > MAX_EXPONENT:
+                    raise OverflowError
+                if factor.is_number and factor is not value and not factor.is_Function:
+                    self._checked(factor)
+        return value.replace(sympy.Abs, Magnitude) if value.has(sympy.Abs) else value
+
+    def _build(self, node: ast.expr, depth: int) -> Expr:
+        match node:
+            case ast.Constant(int() | float() as value) if not isinstance(value, bool):
+                return exact(float(value))
+            case ast.Name(alias):
+                return self._name(self.aliases.get(alias, alias))
+            case ast.UnaryOp(ast.USub() | ast.UAdd() as sign, operand):
+                return (-1 if isinstance(sign, ast.USub) else 1) * self._number(operand, depth)
+            case ast.BinOp(_, ast.Add() | ast.Sub(), _):
+                terms = self._chain(node, ast.Add, ast.Sub, depth)
+                return sympy.Add(*(term if plain else -term for plain, term in terms))
+            case ast.BinOp(_, ast.Mult() | ast.Div(), _):
+                factors = self._chain(node, ast.Mult, ast.Div, depth)
+                return sympy.Mul(*(factor if plain else 1 / factor for plain, factor in factors))
+            case ast.BinOp(base, ast.Pow(), exponent):
+                return _power(self._number(base, depth), self._number(exponent, depth))
+            case ast.BinOp(left, ast.Mod(), right):
+                dividend, period = self._number(left, depth), self._number(right, depth)
+                return dividend - period * Floor(dividend / period)
+            case ast.IfExp(test, yes, no):
+                return self._call("where", [test, yes, no], depth)
+            case ast.Call(ast.Name(alias), arguments, []):
+                return self._call(self.aliases.get(alias, alias), arguments, depth)
+            case ast.BinOp(_, ast.BitAnd() | ast.BitOr(), _):
+                raise self._error("write `and` and `or` in place of & and |")
+            case ast.Compare() | ast.BoolOp():
+                raise self._error("a condition is not a number; write where(condition, a, b)")
+        raise self._error(
+            "only numbers, names, + - * / ** and the listed functions may stand in a formula"
+        )
+
+    def _chain(
+        self, node: ast.expr, plain: type, inverse: type, depth: int
+    ) -> list[tuple[bool, Expr]]:
+        """A long sum or product, which Python nests to the left, as one level."""
+        operands = []
+        while isinstance(node, ast.BinOp) and isinstance(node.op, (plain, inverse)):
+            operands.append((isinstance(node.op, plain), self._number(node.right, depth)))
+            node = node.left
+        return [(True, self._number(node, depth)), *reversed(operands)]
+
+    def _name(self, name: str) -> Expr:
+        if name in self.names:
+            return self.names[name]
+        for known, symbol in self.names.items():
+            if unicodedata.normalize("NFKC", known) == unicodedata.normalize("NFKC", name):
+                return symbol
+        numbered = re.fullmatch(r"x(\d{1,9})", name)
+        axis = int(numbered[1]) if numbered else {"x": 0, "y": 1, "z": 2}.get(name, -1)
+        if axis >= self.dimension:
+            raise self._error(
+                f"the coordinate {name!r} is beyond the dimension, which is {self.dimension} "
+                "(the length of start)"
+            )
+        hint = suggestion(name, [known for known in self.names if known != "π"])
+        raise self._error(f"unknown name {brief(name)}, not in parameters or coordinates; {hint}")
+
+    def _call(self, name: str, arguments: list[ast.expr], depth: int) -> Expr:
+        name = re.sub(r"^(np|numpy|math)\.", "", name)
+        if name not in FUNCTIONS and name != "where":
+            hint = suggestion(name, [*FUNCTIONS, "where"])
+            raise self._error(f"unknown function {brief(name)}; {hint}")
+        count = 3 if name == "where" else FUNCTIONS[name][0]
+        if len(arguments) != count if count else len(arguments) < 2:
+            raise self._error(f"{name} takes {count or 'two or more'} argument(s)")
+        if name == "where":
+            yes, no = (self._number(argument, depth) for argument in arguments[1:])
+            return _choose(self._condition(arguments[0], depth), yes, no)
+        return FUNCTIONS[name][1](*(self._number(argument, depth) for argument in arguments))

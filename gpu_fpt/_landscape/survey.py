@@ -1,0 +1,222 @@
+"""A look around the start, along rays: the problem's scales, and faults that would spoil a run."""
+
+import itertools
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import InputError
+from gpu_fpt._system.crossing import OPEN, cut
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._system.system import System
+
+_COARSE_SHARES = np.r_[0, np.geomspace(2.0**-20, 1, 81)]  # of a ray, where it is sampled
+_FINE_SHARES = np.linspace(0, 1 - 1e-6, 48)
+_THERMAL_RISE = 12.0  # in kT: above this, walkers are rare unless a target draws them on
+
+
+def trace_rays(
+    system: System, origins: Array, directions: Array, steps: Array
+) -> tuple[Array, Array]:
+    """The distance along each ray to the first target or wall, or inf, and what is there.
+
+    `steps` are ascending distances from zero, the same for all rays or one row a ray.
+    """
+    rays = origins.shape[1]
+    steps = np.broadcast_to(steps, (rays, steps.shape[-1]))
+    points = origins[:, :, None] + directions[:, :, None] * steps[:, :-1]
+    strides = directions[:, :, None] * np.diff(steps)
+    found = cut(system, points.reshape(len(origins), -1), strides.reshape(len(origins), -1))
+    ends, fractions = found.end.reshape(rays, -1), found.fraction.reshape(rays, -1)
+    ray, link = np.arange(rays), (ends != OPEN).argmax(axis=1)
+    distance = steps[ray, link] + fractions[ray, link] * np.diff(steps)[ray, link]
+    return np.where(ends[ray, link] == OPEN, np.inf, distance), ends[ray, link]
+
+
+def ray_steps(system: System, nearest: float, farthest: float, per_octave: int) -> Array:
+    """Steps that grow in proportion, but stay short of a period."""
+    lengths = [period[1] - period[0] for period in system.periods if period]
+    if lengths:
+        farthest = min(farthest, 2 * max(lengths) if all(system.periods) else 64 * max(lengths))
+    count = int(per_octave * np.log2(max(farthest / nearest, 2))) + 2
+    steps: Array = np.append(0.0, nearest * 2.0 ** (np.arange(count) / per_octave))
+    if lengths:
+        steps = np.union1d(steps, np.arange(0, farthest, min(lengths) / 4.1)[:4096])
+    return steps
+
+
+def _directions(system: System, origin: Array) -> Array:
+    dimension = system.dimension
+    if dimension <= 3:
+        around = [d for d in itertools.product((-1.0, 0.0, 1.0), repeat=dimension) if any(d)]
+        rays = np.array(around).T
+    else:
+        scattered = np.random.default_rng(0).normal(size=(dimension, 6))
+        rays = np.hstack([scattered, -scattered])
+    if dimension > 1:
+        nearest = np.argsort(np.abs(system.evaluate("distances", origin, origin)[:, 0]))[:6]
+        slopes = system.evaluate("slopes", origin, origin).reshape(-1, dimension)[nearest].T
+        rays = np.hstack([rays, -slopes[:, np.isfinite(slopes).all(axis=0) & slopes.any(axis=0)]])
+    return np.asarray(rays / np.linalg.norm(rays, axis=0))
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Arrays have one row a ray, after any row of axes, and one column a sample along it."""
+
+    system: System
+    origins: Array
+    directions: Array
+    boundary: Array  # the distance to the first target or wall, or inf
+    ends: Array  # what is there
+    reach: Array  # how far walkers go along the ray, at the most
+    points: Array
+    rise: Array  # the work against the force from the start, in kT
+
+    @cached_property
+    def visited(self) -> Array:
+        """Points that walkers come to, one a column."""
+        return np.asarray(self.points[:, np.isfinite(self.rise)])
+
+    @cached_property
+    def extent(self) -> float:
+        """The largest coordinate that matters."""
+        return float(max(np.abs(self.visited).max(), np.abs(self.system.starts).max()))
+
+    @cached_property
+    def length(self) -> float:
+        """The size of the region that walkers explore."""
+        return float(np.median(self.reach[self.reach > 0]))
+
+    def feature_length(self, ripple: float = np.inf) -> float:
+        """The shortest length over which the potential bends by a kT where walkers spend time.
+
+        Or over which it has ripples of more than `ripple` kT, which a longer step would not feel.
+        """
+        samples = max(4096 // self.system.dimension, 256)
+        distances = self.reach[:, None] * np.linspace(0, 1 - 1e-6, samples + 1)
+        rise = _climb(self.system, self.origins, self.directions, distances)[1]
+        common = rise - np.fmin.accumulate(rise, axis=1) < 4
+        shortest = self.length
+        for gap in (2**power for power in range(samples.bit_length() - 2)):
+            with np.errstate(all="ignore"):
+                bend = rise[:, 2 * gap :] - 2 * rise[:, gap:-gap] + rise[:, : -2 * gap]
+                wiggle = bend[:, 2 * gap :] - 2 * bend[:, gap:-gap] + bend[:, : -2 * gap]
+                # Noise of size s has fourth differences of size s √70.
+                counted = common[:, 2 * gap : -2 * gap] & np.isfinite(wiggle)
+                squares = np.where(counted, wiggle**2, 0).sum(axis=1) / counted.sum(axis=1)
+            found = (common[:, gap:-gap] & (np.abs(bend) > 1)).any(axis=1) | (
+                squares > 70 * ripple**2
+            )
+            shortest = min(shortest, distances[found, gap].min(initial=np.inf))
+        return float(shortest)
+
+    @cached_property
+    def diffusion_range(self) -> tuple[float, float]:
+        values = self.system.diffusivity(self.visited)
+        return float(np.nanmin(values)), float(np.nanmax(values))
+
+    @cached_property
+    def jump(self) -> Array | None:
+        """A point where the potential or D is discontinuous. A force cannot express that."""
+        equations = self.system.equations
+        fields = [
+            *([] if equations.potential is None else [equations.potential]),
+            *equations.diffusion,
+        ]
+        if not equations.may_jump and not self.system.functions:
+            return None
+        routine = equations.routine(
+            "jumps", lambda: Routine([equations.x], list(dict.fromkeys(fields)))
+        )
+        evaluator = self.system.bind(routine)
+        both = np.isfinite(self.rise[:, 1:])
+        low, high = self.points[:, :, :-1][:, both], self.points[:, :, 1:][:, both]
+        with np.errstate(all="ignore"):
+            # Halving toward the bend in the values closes in on a jump, and flattens anything else.
+            for _ in range(30):
+                quarters = [low + t * (high - low) for t in (0, 0.25, 0.5, 0.75, 1)]
+                v = [evaluator(self.system.wrap(point)) for point in quarters]
+                left = np.abs(v[0] - 2 * v[1] + v[2]).sum(0) > np.abs(v[2] - 2 * v[3] + v[4]).sum(0)
+                low, high = np.where(left, low, quarters[2]), np.where(left, quarters[2], high)
+            scale = np.abs(v[0])
+            scale[: equations.potential is not None] = 1
+            jumps = (np.abs(v[4] - v[0]) > 1e-4 * scale).any(axis=0)
+        # A tilted potential jumps at a periodic seam, where only its force counts.
+        jumps &= (
+            np.abs(self.system.wrap(quarters[4]) - self.system.wrap(quarters[0]))
+            < 1e-3 * self.length
+        ).all(0)
+        return np.asarray(low[:, jumps.argmax()]) if jumps.any() else None
+
+
+def _climb(
+    system: System, origins: Array, directions: Array, distances: Array
+) -> tuple[Array, Array]:
+    points = origins[:, :, None] + directions[:, :, None] * distances
+    flat = points.reshape(system.dimension, -1)
+    with np.errstate(all="ignore"):
+        if system.equations.potential is not None:
+            energy = system.energy(flat).reshape(distances.shape)
+            return points, energy - energy[:, :1]
+        pull = (system.pull(flat).reshape(points.shape) * directions[:, :, None]).sum(axis=0)
+        work = np.cumsum(-0.5 * (pull[:, 1:] + pull[:, :-1]) * np.diff(distances), axis=1)
+    return points, np.hstack([np.zeros((len(work), 1)), work])
+
+
+def _look(system: System) -> Survey:
+    starts = system.starts
+    chosen = starts[sorted({0, int(starts[:, 0].argmin()), int(starts[:, 0].argmax())})]
+    fans = [_directions(system, start[:, None]) for start in chosen]
+    directions = np.hstack(fans)
+    origins = np.repeat(chosen.T, [fan.shape[1] for fan in fans], axis=1)
+
+    # Exact distances tell the scale. Without them, rays start from the smallest step there is.
+    gaps = np.abs(system.evaluate("distances", chosen.T, chosen.T))
+    gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
+    if gaps.size and all(face.shape.kind != "general" for face in system.geometry.faces):
+        steps = ray_steps(system, gaps.min() / 2, gaps.max() * 64, 1)
+    else:
+        steps = ray_steps(system, max(1e-9 * np.abs(chosen).max(), 1e-18), 1e12, 4)
+    boundary, ends = trace_rays(system, origins, directions, steps)
+    hits = boundary[np.isfinite(boundary) & (boundary > 0)]
+    size = float(hits.max() if hits.size else gaps.max() if gaps.size else 1.0)
+    targets = boundary[(ends >= 0) & (boundary > 0)]
+    system.length = float(targets.min()) if targets.size else size
+
+    # A ray ends at the boundary, or once it has climbed well above the way to the targets.
+    limit = np.where(np.isfinite(boundary), boundary, 4 * size)
+    distances = limit[:, None] * _COARSE_SHARES
+    rise = _climb(system, origins, directions, distances)[1]
+    barriers = np.nan_to_num(rise[ends >= 0], nan=np.inf).max(axis=1)
+    ceiling = _THERMAL_RISE + min(barriers.min(initial=np.inf), 40.0 if barriers.size else 10.0)
+    beyond = ~(rise <= ceiling)
+    reach = np.where(
+        beyond.any(axis=1), distances[np.arange(len(limit)), beyond.argmax(axis=1)], limit
+    )
+    if system.functions:
+        system.length = float(np.median(reach[reach > 0]))
+    distances = reach[:, None] * _FINE_SHARES
+    points, rise = _climb(system, origins, directions, distances)
+    rise[np.logical_or.accumulate(~(rise <= ceiling), axis=1)] = np.nan
+    return Survey(system, origins, directions, boundary, ends, reach, points, rise)
+
+
+def check_diffusion(system: System, points: Array) -> None:
+    values = system.diffusivity(points)
+    bad = ~((values > 0) & np.isfinite(values))
+    if bad.any():
+        column = bad.any(axis=0).argmax()
+        raise InputError(
+            f"diffusion must be positive and finite wherever walkers go, but it is "
+            f"{values[bad[:, column].argmax(), column]:g} at {system.describe(points[:, column])}"
+        )
+
+
+def survey(system: System) -> Survey:
+    if system.survey is None:
+        system.survey = _look(system)
+    found: Survey = system.survey
+    return found

@@ -1,0 +1,236 @@
+"""Targets and walls as unions and intersections of faces.
+
+A face is a surface with a level that is positive outside the region it bounds. On a periodic axis
+a face stands for its image nearest to an anchor point, the start of the step in hand, so that its
+level is continuous along that step even across the seam.
+"""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass
+
+import sympy
+
+from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, join
+from gpu_fpt._regions.shapes import Shape, classify, simplify
+from gpu_fpt._formulas.symbolic import (
+    HALF,
+    ZERO,
+    Expr,
+    Floor,
+    Least,
+    Most,
+    depends_on,
+    exact,
+    symbols,
+)
+
+MAX_FACES = 1000
+Periods = Sequence[tuple[float, float] | None]
+
+
+@dataclass(frozen=True)
+class Face:
+    shape: Shape
+    centres: tuple[tuple[int, Expr], ...]  # (axis, the middle of the image), for periodic axes
+    crosses_seam: bool = False  # nothing bounds it along some periodic axis
+
+
+def leaves(condition: Condition) -> Iterator[Below]:
+    if isinstance(condition, Below):
+        yield condition
+    else:
+        for part in condition.parts:
+            yield from leaves(part)
+
+
+def alternatives(condition: Condition) -> tuple[Condition, ...]:
+    return condition.parts if isinstance(condition, Either) else (condition,)
+
+
+def wrapped(x: Expr, period: tuple[float, float] | None) -> Expr:
+    if period is None:
+        return x
+    length = exact(period[1] - period[0])
+    return x - length * Floor((x - exact(period[0])) / length)
+
+
+class Geometry:
+    """In `targets` and `walls` the level of each leaf is the number of a face."""
+
+    def __init__(
+        self,
+        targets: Mapping[str, Condition],
+        walls: Condition,
+        periods: Periods,
+        masks: Mapping[Expr, Expr],
+    ) -> None:
+        """`masks` gives a safe distance for each level that outlines a table's forbidden bins."""
+        self._masks = masks
+        self.periods = periods
+        self.x, self.anchor = symbols("x", len(periods)), symbols("anchor", len(periods))
+        self.intervals: list[tuple[int, Expr]] = []  # (axis, length) of bounds on periodic axes
+        self._numbers: dict[Face, int] = {}
+        regions = [self._place(simplify(c, self.x), {}) for c in [*targets.values(), walls]]
+        for name, region in zip(targets, regions, strict=False):
+            if region == Either(()):
+                raise InputError(f"absorbing: the condition of {name!r} is never true")
+        if len(self._numbers) > MAX_FACES:
+            raise InputError(f"absorbing and reflecting have more than {MAX_FACES} faces")
+
+        # The Langevin step relies on this order: targets, walls that need the place of a touch,
+        # other exact walls, and walls whose distance is only an estimate.
+        faces = list(self._numbers)
+        of_targets = {leaf.level for region in regions[:-1] for leaf in leaves(region)}
+        compound = [part for part in alternatives(regions[-1]) if not isinstance(part, Below)]
+        of_compounds = {leaf.level for part in compound for leaf in leaves(part)}
+        ranks = [
+            0 if f in of_targets else 3 if face.shape.kind == "general" else 2 - (f in of_compounds)
+            for f, face in enumerate(faces)
+        ]
+        order = sorted(range(len(faces)), key=ranks.__getitem__)
+        self.faces = [faces[f] for f in order]
+        self.target_faces, self.located_faces, self.bridged_faces = (
+            sum(rank <= last for rank in ranks) for last in range(3)
+        )
+        renumbered = {old: new for new, old in enumerate(order)}
+        *self.targets, self.walls = (_renumber(region, renumbered) for region in regions)
+        self.wall_faces = {leaf.level for leaf in leaves(self.walls)}
+        self.has_rough_walls = any(self.faces[f].shape.kind == "general" for f in self.wall_faces)
+        self.has_slanted_walls = any(self.faces[f].shape.axis is None for f in self.wall_faces)
+
+    def _place(self, condition: Condition, centres: dict[int, Expr]) -> Condition:
+        """Numbers the faces, giving each the periodic image that the planes around it select."""
+        if isinstance(condition, Either):
+            return join(Either, [self._place(part, centres) for part in condition.parts])
+        parts = list(condition.parts if isinstance(condition, Both) else [condition])
+        centres = dict(centres)
+        for axis, period in enumerate(self.periods):
+            if period and axis not in centres:
+                parts += self._bound(axis, period, parts, centres)
+        placed = [
+            self._face(part.level, centres)
+            if isinstance(part, Below)
+            else self._place(part, centres)
+            for part in parts
+        ]
+        return join(Both, placed)
+
+    def _bound(
+        self,
+        axis: int,
+        period: tuple[float, float],
+        parts: list[Condition],
+        centres: dict[int, Expr],
+    ) -> list[Condition]:
+        """Finds the interval that planes cut from a periodic axis. An open end is the seam."""
+        lows: list[Expr] = []
+        highs: list[Expr] = []
+        for part in parts:
+            if isinstance(part, Below) and (shape := classify(part.level, self.x)).axis == axis:
+                slope = shape.slope[axis]
+                if not slope.is_Number:
+                    raise InputError("on a periodic axis, write a bound as x >= a, not as k*x >= a")
+                (highs if slope > 0 else lows).append(self.x[axis] - (shape.level / slope).expand())
+        if not lows and not highs:
+            return []
+        low = Most.of(lows) if lows else exact(period[0])
+        high = Least.of(highs) if highs else exact(period[1])
+        centres[axis] = (low + high) / 2
+        self.intervals.append((axis, high - low))
+        seam = low - self.x[axis] if highs else self.x[axis] - high
+        return [] if lows and highs else [Below(seam)]
+
+    def _face(self, level: Expr, centres: dict[int, Expr]) -> Below:
+        shape, chosen, unbounded = classify(level, self.x), [], False
+        for axis, period in enumerate(self.periods):
+            if period and depends_on(level, [self.x[axis]]) and level not in self._masks:
+                centre = shape.centre[axis] if shape.centre else None
+                centre = centres.get(axis) if centre is None else centre
+                unbounded |= centre is None
+                chosen.append((axis, exact(sum(period) / 2) if centre is None else centre))
+        face = Face(shape, tuple(chosen), unbounded)
+        return Below(self._numbers.setdefault(face, len(self._numbers)))
+
+    def _image(self, face: Face, expression: Expr) -> Expr:
+        shifts = {}
+        for axis, centre in face.centres:
+            low, high = self.periods[axis] or (0, 0)
+            length = exact(high - low)
+            turns = Floor((self.anchor[axis] - centre) / length + HALF)
+            shifts[self.x[axis]] = self.x[axis] - length * turns
+        return expression.xreplace(shifts)
+
+    def faces_of(self, region: Condition) -> list[Face]:
+        return [self.faces[leaf.level] for leaf in leaves(region)]
+
+    def levels(self) -> list[Expr]:
+        return [self._image(face, face.shape.level) for face in self.faces]
+
+    def slopes(self) -> list[list[Expr]]:
+        return [[self._image(face, part) for part in face.shape.slope] for face in self.faces]
+
+    def steepness(self) -> list[Expr]:
+        return [sympy.sqrt(sympy.Add(*(part**2 for part in slope))) for slope in self.slopes()]
+
+    def distances(self) -> list[Expr]:
+        """Signed. Exact for planes and round faces, and right to first order for the others."""
+        distances = []
+        for face, level, steep in zip(self.faces, self.levels(), self.steepness(), strict=True):
+            shape = face.shape
+            if shape.kind == "round":
+                # The steepness on the face itself, taken at the centre where the axes give one.
+                centre = {
+                    x: ZERO if c is None else c for x, c in zip(self.x, shape.centre, strict=True)
+                }
+                square = sympy.Add(*(s**2 for s in shape.slope)) - 2 * shape.curvature * shape.level
+                distances.append(
+                    2 * level / (steep + sympy.sqrt(Most(square.xreplace(centre), ZERO)))
+                )
+            elif steep == 0:  # a condition on parameters alone
+                distances.append(level * 10**15)
+            else:
+                distances.append(level / steep)
+        return distances
+
+    def combine(self, levels: Sequence[Expr]) -> list[Expr]:
+        """One level a target, then one for the walls, from one a face."""
+        return [self.combined(region, levels) for region in [*self.targets, self.walls]]
+
+    def combined(self, region: Condition, levels: Sequence[Expr]) -> Expr:
+        if isinstance(region, Below):
+            return levels[region.level]
+        if not region.parts:
+            return sympy.Integer(-1 if isinstance(region, Both) else 1024)
+        parts = [self.combined(part, levels) for part in region.parts]
+        return (Most if isinstance(region, Both) else Least).of(parts)
+
+    def clearance(self) -> list[Expr]:
+        """For each region, a distance within which a walker surely does not meet it."""
+        pairs = zip(self.faces, self.distances(), strict=True)
+        safe = [
+            self._masks.get(face.shape.level, ZERO) if face.shape.kind == "general" else distance
+            for face, distance in pairs
+        ]
+        at_point = dict(zip(self.anchor, self.x, strict=True))
+        return self.combine([distance.xreplace(at_point) for distance in safe])
+
+    @property
+    def has_corners(self) -> bool:
+        """Whether a region has an edge that sticks out. Methods converge slowly there."""
+
+        def sticks_out(region: Condition) -> bool:
+            if isinstance(region, Below):
+                return False
+            if isinstance(region, Either):
+                return any(map(sticks_out, region.parts))
+            axes = {face.shape.axis for face in self.faces_of(region)}
+            return None in axes or len(axes) > 1
+
+        return len(self.x) > 1 and any(map(sticks_out, [*self.targets, self.walls]))
+
+
+def _renumber(region: Condition, numbers: Mapping[int, int]) -> Condition:
+    if isinstance(region, Below):
+        return Below(numbers[region.level])
+    return type(region)(tuple(_renumber(part, numbers) for part in region.parts))

@@ -1,0 +1,180 @@
+"""Recognises planes and spheres in conditions, however they are written."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Literal
+
+import sympy
+
+from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, join
+from gpu_fpt._formulas.symbolic import (
+    HALF,
+    ONE,
+    ZERO,
+    Expr,
+    Extreme,
+    Magnitude,
+    Most,
+    Where,
+    depends_on,
+    gradient,
+)
+
+_MAX_KINKS = 5  # taking abs, min or max apart can double the faces each time
+
+
+@dataclass(frozen=True)
+class Shape:
+    """The surface where `level` is zero. "round" covers spheres and circular cylinders."""
+
+    level: Expr
+    kind: Literal["plane", "round", "general"]
+    slope: tuple[Expr, ...]
+    curvature: Expr = ZERO  # of a round level, along its radius
+    centre: tuple[Expr, ...] = ()  # of a round one; None on the axes where it has none
+
+    @property
+    def axis(self) -> int | None:
+        """The axis that a plane is at right angles to."""
+        axes = [axis for axis, slope in enumerate(self.slope) if slope != 0]
+        return axes[0] if self.kind == "plane" and len(axes) == 1 else None
+
+
+def _vanishes(expression: Expr, scale: Expr) -> bool:
+    """Whether it is zero for all parameter values, up to the rounding of typed numbers."""
+    size = max(abs(sympy.N(term.as_coeff_Mul()[0])) for term in sympy.Add.make_args(scale.expand()))
+    terms = sympy.Add.make_args(expression.expand())
+    return all(abs(term.as_coeff_Mul()[0]) <= 1e-13 * size for term in terms)
+
+
+@lru_cache(maxsize=4096)
+def classify(level: Expr, x: tuple[Expr, ...]) -> Shape:
+    slope = tuple(gradient(level, x))
+    if not level.is_polynomial(*x):
+        return Shape(level, "general", slope)
+    if not any(depends_on(part, x) for part in slope):
+        return Shape(level, "plane", slope)
+    axes = [axis for axis, part in enumerate(slope) if part != 0]
+    used = [x[axis] for axis in axes]
+    rows = [gradient(slope[axis], used) for axis in axes]
+    if any(depends_on(entry, x) for row in rows for entry in row):
+        return Shape(level, "general", slope)
+    # Round means that the Hessian is a multiple of a projection, with the slope in its range.
+    hessian = sympy.SparseMatrix(rows)
+    square, trace = hessian * hessian, hessian.trace()
+    if trace == 0:
+        return Shape(level, "general", slope)
+    curvature = hessian[0, 0] if len(set(hessian.values())) == 1 and hessian.is_diagonal() else None
+    if curvature is None or 0 in hessian.diagonal():
+        curvature = sympy.cancel(square.trace() / trace)
+    origin = dict.fromkeys(x, ZERO)
+    offset = sympy.Matrix([slope[axis].xreplace(origin) for axis in axes])
+    fits = all(_vanishes(e, curvature**2) for e in (square - curvature * hessian).values()) and all(
+        _vanishes(left - curvature * right, curvature * right if right != 0 else curvature)
+        for left, right in zip(hessian * offset, offset, strict=True)
+    )
+    if not fits:
+        return Shape(level, "general", slope)
+    centres = {axis: -offset[i] / curvature for i, axis in enumerate(axes)}
+    centre = tuple(centres.get(axis) if hessian.is_diagonal() else None for axis in range(len(x)))
+    return Shape(level, "round", slope, curvature, centre)
+
+
+def _signed_power(value: Expr, exponent: Expr) -> Expr:
+    """sign(value) |value|**exponent, which keeps an inequality true for either sign."""
+    if value.is_Number:
+        return sympy.sign(value) * abs(value) ** exponent
+    return Where(value, ONE, -ONE) * Magnitude(value) ** exponent
+
+
+def _sign(value: Expr) -> int:
+    """The sign of a coefficient whatever the parameters are, or 0. It is taken not to vanish."""
+    nonzero = {s: sympy.Dummy(real=True, nonzero=True) for s in value.free_symbols}
+    value = value.xreplace(nonzero)
+    return 1 if value.is_positive else -1 if value.is_negative else 0
+
+
+def _peel(level: Expr, x: Sequence[Expr]) -> Expr | None:
+    """For a level a f(u) + b with a monotonic or even f: one with the same sign, in u alone."""
+    rest, term = level.as_independent(*x, as_Add=True)
+    factor, inner = term.as_independent(*x, as_Add=False)
+    if inner.is_Pow and inner.exp == HALF:
+        return _signed_power(factor, 2) * inner.base + _signed_power(rest, 2)
+    if inner.is_Pow and inner.exp.is_Integer and inner.exp > 1:
+        base = Magnitude(inner.base) if inner.exp.is_even else inner.base
+        if sign := _sign(factor):
+            return sign * (base - _signed_power(-rest / factor, 1 / inner.exp))
+        return _signed_power(factor, 1 / inner.exp) * base + _signed_power(rest, 1 / inner.exp)
+    if isinstance(inner, sympy.log):
+        return factor * (inner.args[0] - sympy.exp(-rest / factor))
+    if isinstance(inner, sympy.exp) and _sign(-rest / factor) > 0:
+        return factor * (inner.args[0] - sympy.log(-rest / factor))
+    return None
+
+
+def _split_kink(level: Expr, x: Sequence[Expr]) -> Condition | None:
+    """A level with an abs, min, max or where in it, as a condition on its smooth pieces."""
+    kinds = (Magnitude, Extreme, Where)
+    kinks = [
+        n for n in sympy.preorder_traversal(level) if isinstance(n, kinds) and depends_on(n, x)
+    ]
+    if not kinks:
+        return None
+    kink, marker = kinks[0], sympy.Dummy(real=True)
+    inside = set(sympy.preorder_traversal(kink))
+    if len(set(kinks) - inside) >= _MAX_KINKS:
+        return None
+    if isinstance(kink, Where):
+        lead, *pieces = kink.args
+    else:
+        pieces = [kink.args[0], -kink.args[0]] if isinstance(kink, Magnitude) else list(kink.args)
+        sense = getattr(kink, "sense", Most.sense)
+        lead = sense * (pieces[0] - pieces[1])
+    first, second = (Below(level.xreplace({kink: piece})) for piece in pieces)
+    weight = level.xreplace({kink: marker}).diff(marker)
+    if not isinstance(kink, Where) and not depends_on(weight, [*x, marker]) and _sign(weight):
+        return join(Both if _sign(weight) == sense else Either, [first, second])
+    return join(Either, [join(Both, [Below(-lead), first]), join(Both, [Below(lead), second])])
+
+
+def _split_slab(shape: Shape, x: Sequence[Expr]) -> Condition | None:
+    """A round level in a single direction is a pair of planes, which a thin target needs."""
+    sign = _sign(shape.curvature)
+    bend = sympy.Add(
+        *(slope.diff(variable) for slope, variable in zip(shape.slope, x, strict=True))
+    )
+    if shape.kind != "round" or not sign or not _vanishes(bend - shape.curvature, bend):
+        return None
+    slope, variable = next(pair for pair in zip(shape.slope, x, strict=True) if pair[0] != 0)
+    position = (slope / sympy.sqrt(shape.curvature * slope.diff(variable))).expand()
+    lowest = (position**2 - 2 * shape.level / shape.curvature).xreplace(dict.fromkeys(x, ZERO))
+    half_width = _signed_power(lowest, HALF)
+    sides = [Below(sign * (side * position - half_width)) for side in (1, -1)]
+    return join(Both if sign > 0 else Either, sides)
+
+
+def simplify(condition: Condition, x: tuple[Expr, ...]) -> Condition:
+    """The same closed region, with its levels as plain as they can be made.
+
+    A part that always holds is Both(()), and one that never does is Either(()).
+    """
+    if not isinstance(condition, Below):
+        parts = [simplify(part, x) for part in condition.parts]
+        decisive = Either(()) if isinstance(condition, Both) else Both(())
+        return decisive if decisive in parts else join(type(condition), parts)
+    level = condition.level
+    if level.is_Number:
+        return Both(()) if level < 0 or (level == 0 and not condition.strict) else Either(())
+    if not depends_on(level, x):
+        return Below(level)
+    if (peeled := _peel(level, x)) is not None:
+        return simplify(Below(peeled), x)
+    if (pieces := _split_kink(level, x)) is not None:
+        return simplify(pieces, x)
+    shape = classify(level, x)
+    if shape.kind == "round" and (planes := _split_slab(shape, x)) is not None:
+        return simplify(planes, x)
+    if shape.axis is not None and shape.slope[shape.axis].is_Number:
+        level = (level / abs(shape.slope[shape.axis])).expand()
+    return Below(level)

@@ -1,0 +1,4 @@
+"""Accuracy against cost.
+
+Others take `study`, `Study` and `StudyRow`.
+"""

@@ -1,0 +1,150 @@
+"""A problem's equations together with its numbers: what the methods and `solve` work from."""
+
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._system.equations import Equations
+from gpu_fpt._formulas.evaluator import Evaluator
+from gpu_fpt._regions.geometry import Geometry
+from gpu_fpt._profiles.profile import Profile
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.symbolic import Expr
+from gpu_fpt._formulas.tracing import PythonFunction
+
+
+@dataclass(eq=False)
+class System:
+    """Arrays of points have one row an axis and one column a point, except `starts`."""
+
+    equations: Equations
+    values: dict[Expr, float]
+    table: Array
+    starts: Array  # one row a start, inside the periodic cell
+    profiles: Sequence[Profile]
+    functions: Sequence[PythonFunction]
+    length: float = 1.0  # over which untraced functions vary; `survey` sets it
+    survey: Any = None  # kept here by `survey`
+    _evaluators: dict[tuple[str, Any], Evaluator] = field(default_factory=dict)
+
+    @property
+    def dimension(self) -> int:
+        return self.equations.dimension
+
+    @property
+    def geometry(self) -> Geometry:
+        return self.equations.geometry
+
+    @property
+    def periods(self) -> Sequence[tuple[float, float] | None]:
+        return self.equations.blueprint.periods
+
+    @cached_property
+    def target_names(self) -> tuple[str, ...]:
+        return tuple(name for name, _ in self.equations.blueprint.targets)
+
+    @cached_property
+    def bin_width(self) -> float:
+        """The typical spacing of the finest table, or inf."""
+        axes = [axis for profile in self.profiles for axis in profile.axes]
+        return min((float(np.median(np.diff(axis))) for axis in axes), default=np.inf)
+
+    @cached_property
+    def periodic_intervals(self) -> list[tuple[tuple[float, float], float]]:
+        """For each interval that bounds a region on a periodic axis: the period, and its length."""
+        intervals = self.geometry.intervals
+        lengths = self._numbers("intervals", [length for _, length in intervals])
+        periods = [self.periods[axis] or (0.0, 0.0) for axis, _ in intervals]
+        return list(zip(periods, lengths, strict=True))
+
+    @cached_property
+    def longest_step(self) -> float:
+        """A longer step could reach a second periodic image of a face, which would go unseen."""
+        arcs = [period[1] - period[0] for period in self.periods if period]
+        for (low, high), length in self.periodic_intervals:
+            if length < (1 - 1e-9) * (high - low):
+                arcs.append(high - low - length)
+        return min(arcs, default=np.inf) / 2
+
+    @cached_property
+    def landmarks(self) -> tuple[list[tuple[int, float]], list[tuple[Array, float]]]:
+        """(axis, position) of each axis-aligned plane, and (centre, radius) of each round face.
+
+        A centre is NaN on the axes where the face has none.
+        """
+        planes, rounds = [], []
+        for number, face in enumerate(self.geometry.faces):
+            shape = face.shape
+            if shape.axis is not None:
+                level, slope = self._numbers(
+                    ("plane", number), [shape.level, shape.slope[shape.axis]]
+                )
+                planes.append((shape.axis, -level / slope))
+            elif shape.kind == "round":
+                steepness = sum(part**2 for part in shape.slope) - 2 * shape.curvature * shape.level
+                centre = [0 if part is None else part for part in shape.centre]
+                square, *values = self._numbers(
+                    ("round", number), [steepness / shape.curvature**2, *centre]
+                )
+                known = [part is not None for part in shape.centre]
+                rounds.append((np.where(known, values, np.nan), max(square, 0) ** 0.5))
+        return planes, rounds
+
+    def _numbers(self, key: Hashable, formulas: Sequence[Expr]) -> list[float]:
+        """Their values at the origin."""
+        routine = self.equations.routine(key, lambda: Routine([self.equations.x], formulas))
+        return list(self.bind(routine)(np.zeros((self.dimension, 1)))[:, 0].tolist())
+
+    def _call(self, number: int, axis: int, *point: Array) -> Array:
+        function = self.functions[number]
+        if axis < 0:
+            return function.value(*point)
+        return function.derivative(axis % len(point), axis >= len(point), self.length, *point)
+
+    def bind(
+        self, routine: Routine, dtype: Any = np.float64, values: Mapping[Expr, float] | None = None
+    ) -> Evaluator:
+        return Evaluator(routine, values or self.values, dtype, self.table, self._call)
+
+    def evaluate(self, name: str, *inputs: Array) -> Array:
+        """Runs a standard routine in the precision of its inputs."""
+        key = (name, inputs[0].dtype)
+        if key not in self._evaluators:
+            self._evaluators[key] = self.bind(self.equations.standard(name), inputs[0].dtype)
+        with np.errstate(all="ignore"):
+            return self._evaluators[key](*inputs)
+
+    def wrap(self, x: Array) -> Array:
+        return self.evaluate("wrap", x) if any(self.periods) else x
+
+    def energy(self, x: Array) -> Array:
+        return np.asarray(self.evaluate("energy", self.wrap(x))[0])
+
+    def pull(self, x: Array) -> Array:
+        return self.evaluate("pull", self.wrap(x))
+
+    def diffusivity(self, x: Array) -> Array:
+        return self.evaluate("diffusivity", self.wrap(x))
+
+    def region_levels(self, x: Array) -> Array:
+        """One row a target and one for the walls: at most zero inside."""
+        return self.evaluate("regions", self.evaluate("levels", x, x))
+
+    def region_distances(self, x: Array) -> Array:
+        return self.evaluate("regions", self.evaluate("distances", x, x))
+
+    def describe(self, point: Array) -> str:
+        """A point as a message shows it."""
+        names = {axis: name for name, axis in reversed(self.equations.blueprint.names)}
+        parts = [f"{names[axis]} = {value:.6g}" for axis, value in enumerate(point[:6])]
+        return ", ".join(parts) + (", ..." if len(point) > 6 else "")
+
+
+def first_target(levels: Array, limit: Any = 0.0) -> Array:
+    """For each column, the first target whose level is at most `limit`, or -1."""
+    inside = levels[:-1] <= limit
+    return np.where(inside.any(axis=0), inside.argmax(axis=0), -1)

@@ -1,0 +1,174 @@
+"""The ground that tables allow: inside their ends, and off their forbidden bins."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import InputError
+from gpu_fpt._system.equations import Equations
+from gpu_fpt._formulas.evaluator import Evaluator
+from gpu_fpt._regions.geometry import alternatives
+from gpu_fpt._formulas.parsing import Condition
+from gpu_fpt._profiles.profile import Profile
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._system.system import System
+
+_MOST_NODES = 300_000  # looked at when searching a table for a target
+
+
+def _ranges(lows: Sequence[float], highs: Sequence[float]) -> str:
+    return " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in zip(lows, highs, strict=True))
+
+
+def _nearest_nodes(profile: Profile, points: Array) -> tuple[Array, ...]:
+    """For points with one row an axis."""
+    indices = []
+    for axis, period, x in zip(profile.axes, profile.periodic, points, strict=True):
+        nodes = axis
+        if period:
+            nodes = np.append(axis, axis[0] + period[1] - period[0])
+            x = axis[0] + (x - axis[0]) % (period[1] - period[0])
+        indices.append(np.searchsorted((nodes[1:] + nodes[:-1]) / 2, x) % len(axis))
+    return tuple(indices)
+
+
+def _finite_stretch(profile: Profile, start: float) -> tuple[float, float] | None:
+    """In 1-D: the finite bins around `start`. A bin ends half-way to the next point."""
+    axis, finite, period = profile.axes[0], np.isfinite(profile.values), profile.periodic[0]
+    if period:
+        if finite.all():
+            return None
+        axis = np.concatenate([axis + turn * (period[1] - period[0]) for turn in range(-2, 3)])
+        finite = np.tile(finite, 5)
+    edges = np.r_[axis[0], (axis[1:] + axis[:-1]) / 2, axis[-1]]
+    node, gaps = np.searchsorted(edges[1:-1], start), np.flatnonzero(~finite)
+    low, high = gaps[gaps < node].max(initial=-1) + 1, gaps[gaps > node].min(initial=len(axis))
+    return float(edges[low]), float(edges[high])
+
+
+def allowed_range(
+    profiles: Sequence[Profile], starts: Array
+) -> tuple[tuple[int, float, float], ...]:
+    """(axis, low, high) for each axis along which the tables end."""
+    ends: dict[int, tuple[float, float]] = {}
+    for profile in profiles:
+        finite = np.isfinite(profile.values)
+        known = (
+            [axis[index] for axis, index in zip(profile.axes, np.nonzero(finite), strict=True)]
+            if not finite.all()
+            else list(profile.axes)
+        )
+        span = _ranges([axis.min() for axis in known], [axis.max() for axis in known])
+        own = {
+            index: (float(axis[0]), float(axis[-1]))
+            for index, axis in enumerate(profile.axes)
+            if not profile.periodic[index]
+        }
+        for axis, (low, high) in own.items():
+            outside = (starts[:, axis] < low) | (starts[:, axis] > high)
+            if outside.any():
+                whole = _ranges([a[0] for a in profile.axes], [a[-1] for a in profile.axes])
+                raise InputError(
+                    f"start: {starts[outside.argmax(), axis]:g} is outside the table, "
+                    f"which covers {whole}"
+                )
+        forbidden = ~finite[_nearest_nodes(profile, starts.T)]
+        if forbidden.any():
+            raise InputError(
+                f"start: {starts[forbidden.argmax()].tolist()} is on a bin that is inf, nan or "
+                f"masked; the table has finite values within {span}"
+            )
+        if profile.dimension == 1 and (stretch := _finite_stretch(profile, starts[0, 0])):
+            period = profile.periodic[0]
+            offsets = starts[:, 0] - stretch[0]
+            offsets = offsets % (period[1] - period[0]) if period else offsets
+            if ((offsets < 0) | (offsets > stretch[1] - stretch[0])).any():
+                raise InputError(
+                    "start: bins that are inf, nan or masked cut some starts off from the first, "
+                    f"which lies in {_ranges(stretch[:1], stretch[1:])}"
+                )
+            own[0] = stretch
+        for axis, (low, high) in own.items():
+            before = ends.get(axis, (low, high))
+            ends[axis] = (max(low, before[0]), min(high, before[1]))
+    return tuple((axis, low, high) for axis, (low, high) in sorted(ends.items()))
+
+
+def _connected(profile: Profile, starts: Array) -> Array:
+    """The finite nodes that all the starts can reach."""
+    finite = np.isfinite(profile.values)
+    if finite.all():
+        return finite
+    from scipy import ndimage, sparse
+
+    labels, count = ndimage.label(finite)
+    seams = [np.zeros((2, 0), int)]
+    for axis in np.flatnonzero([period is not None for period in profile.periodic]):
+        pairs = np.stack([labels.take(0, axis).ravel(), labels.take(-1, axis).ravel()])
+        seams.append(pairs[:, pairs.all(axis=0)])
+    joined = np.hstack(seams)
+    graph = sparse.coo_array((np.ones(joined.shape[1]), tuple(joined)), shape=(count + 1,) * 2)
+    labels = sparse.csgraph.connected_components(graph, directed=False)[1][labels]
+    own = np.unique(labels[_nearest_nodes(profile, starts.T)])
+    if len(own) > 1:
+        raise InputError(
+            "start: bins that are inf, nan or masked cut the starts off from each other"
+        )
+    return np.asarray(labels == own[0])
+
+
+def _touches(distance: Evaluator, profile: Profile, ground: Array, low: Array, high: Array) -> bool:
+    """Whether a region has a point on `ground`, by zooming in from the nodes nearest to it."""
+    nodes = np.flatnonzero(ground)
+    stride = 1 + len(nodes) // _MOST_NODES
+    indices = np.unravel_index(nodes[::stride], ground.shape)
+    points = np.stack([axis[i] for axis, i in zip(profile.axes, indices, strict=True)])
+    radius = stride * np.array([[np.diff(axis).max()] for axis in profile.axes])
+    around = np.array(list(itertools.product(np.linspace(-1, 1, 7), repeat=len(radius)))).T
+    for _ in range(9):
+        points = np.clip(points, low[:, None], high[:, None])
+        points = points[:, ground[_nearest_nodes(profile, points)]]
+        with np.errstate(all="ignore"):
+            distances = distance(points, points)[0]
+        if (distances <= 0).any():
+            return True
+        best = points[:, np.argsort(distances)[:8]]
+        points = (best[:, :, None] + (radius * around)[:, None, :]).reshape(len(radius), -1)
+        radius = radius / 3
+    return bool((distances <= 9 * radius.max()).any())
+
+
+def _distance_to(equations: Equations, region: Condition) -> Routine:
+    geometry = equations.geometry
+    return Routine([geometry.x, geometry.anchor], [geometry.combined(region, geometry.distances())])
+
+
+def check_targets_in_tables(system: System) -> None:
+    """Every part of every target: one beyond a table's end would silently act as a wall."""
+    geometry, equations = system.geometry, system.equations
+    low, high = np.full(system.dimension, -np.inf), np.full(system.dimension, np.inf)
+    for axis, *ends in equations.blueprint.table_ends:
+        if not system.periods[axis]:
+            low[axis], high[axis] = ends
+    for profile in system.profiles:
+        ground = _connected(profile, system.starts)
+        for name, region in zip(system.target_names, geometry.targets, strict=True):
+            for part in alternatives(region):
+                routine = equations.derived(_distance_to, part)
+                if _touches(system.bind(routine), profile, ground, low, high):
+                    continue
+                others = [tuple(set(range(ground.ndim)) - {axis}) for axis in range(ground.ndim)]
+                nodes = [a[ground.any(axis=o)] for a, o in zip(profile.axes, others, strict=True)]
+                span = _ranges(
+                    [max(n[0], end) for n, end in zip(nodes, low, strict=True)],
+                    [min(n[-1], end) for n, end in zip(nodes, high, strict=True)],
+                )
+                what = f"a part of {name!r}" if part is not region else repr(name)
+                why = "outside the table" + (
+                    " or cut off by inf, nan or masked bins" * (not ground.all())
+                )
+                raise InputError(
+                    f"absorbing: {what} is {why}; from the start, walkers can reach {span}"
+                )
