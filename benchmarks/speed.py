@@ -154,10 +154,10 @@ def generator():
     text = """
 #include "prelude.h"
 namespace fpt {
-#include "vector_types.h"
-#include "vector_math.h"
-#include "basics.h"
-#include "random.h"
+#include "numbers/vector_types.h"
+#include "numbers/vector_math.h"
+#include "numbers/basics.h"
+#include "numbers/random.h"
 }
 extern "C" long long draw(long long rounds, Scalar* sink) {
     using namespace fpt;

@@ -35,9 +35,9 @@ PROBES = {
     "pow": "a = pow(fabs(x), real(1.7)); b = pow(x, real(3));",
 }
 BODY = "".join(f"if (which == {i}) {{ {text} }}\n" for i, text in enumerate(PROBES.values()))
-HEAD = '#include "prelude.h"\nnamespace fpt {{\n{}#include "basics.h"\n#include "random.h"\n'.format
+HEAD = '#include "prelude.h"\nnamespace fpt {{\n{}#include "numbers/basics.h"\n#include "numbers/random.h"\n'.format
 CPU = (
-    HEAD('#include "vector_types.h"\n#include "vector_math.h"\n')
+    HEAD('#include "numbers/vector_types.h"\n#include "numbers/vector_math.h"\n')
     + """extern "C" void probe(int which, Count key, int n, unsigned int* words, Scalar* values) {
     for (int at = 0; at < n; at += LANES) {
         Word w[4]; Real x, a, b;
@@ -53,7 +53,7 @@ CPU = (
     }}}"""
 ).replace("BODY", BODY)
 CUDA = (
-    HEAD('#include "cuda_types.h"\n')
+    HEAD('#include "numbers/cuda_types.h"\n')
     + """FPT_INLINE void work(int which, Count key, int n, unsigned int* words, Scalar* values) {
         const int at = blockIdx.x * blockDim.x + threadIdx.x;
         Word w[4]; Real x = values[at], a = 0, b = 0;

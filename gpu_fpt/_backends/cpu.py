@@ -47,7 +47,7 @@ def _on_threads(count: int, work: Callable[[int], None]) -> None:
 class CpuEngine:
     def __init__(self, plan: Plan, threads: int | None) -> None:
         self.plan, self.threads = plan, threads or usable_cores()
-        self.library = compiler.load(source(plan, "cpu_driver.cpp"))
+        self.library = compiler.load(source(plan, "drivers/cpu_driver.cpp"))
         self.library.fpt_walk.restype = self.library.fpt_summarise.restype = None
         self.lanes = int(self.library.fpt_lanes())
         self.smallest = 32 * self.lanes * self.threads

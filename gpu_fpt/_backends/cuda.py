@@ -22,9 +22,9 @@ CURE = (
     'pip install "gpu-fpt[cuda13]" (NVIDIA driver 580 or newer) or "gpu-fpt[cuda12]" '
     "(driver 525 or newer, and for cards before Turing), and only one of them"
 )
-DRIVER = "cuda_driver.cu"
+DRIVER = "drivers/cuda_driver.cu"
 OPTIONS = ("--std=c++17",)
-BLOCK = 128  # as in kernels/cuda_driver.cu
+BLOCK = 128  # as in kernels/drivers/cuda_driver.cu
 LAUNCH_SECONDS = 0.1  # a display's watchdog ends a launch after two seconds
 FIRST_ROUNDS = 16
 _SUMMARY_BLOCKS = 32

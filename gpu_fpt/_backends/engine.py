@@ -11,7 +11,7 @@ from gpu_fpt._backends.summary import Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import Plan
 
-# `Run` and `Counter` of kernels/run.h.
+# `Run` and `Counter` of kernels/drivers/run.h.
 RUN = np.dtype(
     [
         (name, np.uint64)

@@ -17,7 +17,7 @@ from gpu_fpt._methods.base import Plan
 from gpu_fpt._formulas.evaluator import constant_values
 from gpu_fpt._formulas.routine import Routine
 
-_INCLUDE = re.compile(r'^#include "([\w.]+)"\n', re.MULTILINE)
+_INCLUDE = re.compile(r'^#include "([\w./]+)"\n', re.MULTILINE)
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _ARGUMENT_BYTES = 3584  # a GPU kernel's arguments may take 4096 in all
 _LONG_ROUTINE = 400  # operations; copies of a longer one at each call would slow the compiler
@@ -56,7 +56,7 @@ def constants_by_pointer(plan: Plan) -> bool:
 
 
 def slot_bytes(plan: Plan) -> int:
-    """Room for `Slot` in kernels/cuda_driver.cu, which asserts that it is enough."""
+    """Room for `Slot` in kernels/drivers/cuda_driver.cu, which asserts that it is enough."""
     return 8 * (18 + plan.system.dimension + plan.memory_rows)
 
 

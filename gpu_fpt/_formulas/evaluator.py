@@ -12,7 +12,7 @@ from gpu_fpt._formulas.symbolic import Expr
 
 
 def tiny(dtype: Any) -> float:
-    """The TINY of kernels/basics.h."""
+    """The TINY of kernels/numbers/basics.h."""
     return 1e-36 if np.dtype(dtype) == np.float32 else 1e-300
 
 

@@ -1,4 +1,4 @@
-"""What a Langevin step touched. kernels/contacts.h and kernels/walls.h explain each part."""
+"""What a Langevin step touched. kernels/boundaries/contacts.h and kernels/boundaries/walls.h explain each part."""
 
 from typing import Any
 

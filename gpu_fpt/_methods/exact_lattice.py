@@ -1,4 +1,4 @@
-"""The 1-D lattice with exact rates. The kernel is kernels/exact_lattice.h.
+"""The 1-D lattice with exact rates. The kernel is kernels/methods/exact_lattice.h.
 
 The mean obeys T(s) = τ(s) + Σ φ(s → s') T(s'), so it is exact if each site has its true mean exit
 time τ and splitting probabilities φ. Both come from quadrature between the site's neighbours.
@@ -85,7 +85,7 @@ def exact_plan(system: System, dtype: Any, spacing: float, sampled_clock: bool) 
     return Plan(
         system=system,
         dtype=dtype,
-        header="exact_lattice.h",
+        header="methods/exact_lattice.h",
         flags={"SAMPLED_CLOCK": sampled_clock},
         routines={},
         settings={},

@@ -1,4 +1,4 @@
-"""Time stepping: Euler's and Heun's schemes. The kernel is kernels/langevin.h."""
+"""Time stepping: Euler's and Heun's schemes. The kernel is kernels/methods/langevin.h."""
 
 import math
 from collections.abc import Sequence
@@ -82,7 +82,7 @@ class Langevin(Method):
         return Plan(
             system=system,
             dtype=dtype,
-            header="langevin.h",
+            header="methods/langevin.h",
             flags={
                 "HEUN": heun,
                 "BRIDGE": self.bridge,

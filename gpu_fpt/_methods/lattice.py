@@ -1,4 +1,4 @@
-"""Adib's lattice walker. The kernel is kernels/lattice.h."""
+"""Adib's lattice walker. The kernel is kernels/methods/lattice.h."""
 
 import math
 from dataclasses import dataclass
@@ -84,7 +84,7 @@ class Lattice(Method):
         return Plan(
             system=system,
             dtype=dtype,
-            header="lattice.h",
+            header="methods/lattice.h",
             flags={
                 "FREE": equations.is_free,
                 "SAMPLED_CLOCK": self.clock == "sampled",

@@ -1,4 +1,4 @@
-"""Walk on spheres under the local force. The kernel is kernels/spheres.h."""
+"""Walk on spheres under the local force. The kernel is kernels/methods/spheres.h."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar
@@ -62,7 +62,7 @@ class Spheres(Method):
         return Plan(
             system=system,
             dtype=dtype,
-            header="spheres.h",
+            header="methods/spheres.h",
             flags={"FREE": equations.is_free},
             routines={name: equations.standard(name) for name in ("clearance", "pull")},
             settings={

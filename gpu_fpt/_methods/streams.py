@@ -1,4 +1,4 @@
-"""The random numbers of kernels/random.h, for NumPy arrays of walkers."""
+"""The random numbers of kernels/numbers/random.h, for NumPy arrays of walkers."""
 
 from collections.abc import Sequence
 from typing import Any

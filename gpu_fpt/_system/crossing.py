@@ -1,4 +1,4 @@
-"""Where straight links first enter a target or a wall. kernels/links.h does the same."""
+"""Where straight links first enter a target or a wall. kernels/boundaries/links.h does the same."""
 
 from typing import NamedTuple
 

@@ -1,7 +1,7 @@
 // Adib's lattice walker ("Algorithms for Brownian first passage time estimation"), by
 // Gillespie's algorithm. `walker.x` holds the start, the lattice's origin, until the walker ends.
 // See gpu_fpt/_methods/lattice.py for the formulas `position`, `tilt_and_pace` and `rewind`.
-#include "links.h"
+#include "boundaries/links.h"
 
 struct Memory {
     Int site[DIM];

@@ -4,14 +4,14 @@
 #include "prelude.h"
 
 namespace fpt {
-#include "cuda_types.h"
-#include "basics.h"
-#include "random.h"
+#include "numbers/cuda_types.h"
+#include "numbers/basics.h"
+#include "numbers/random.h"
 #include "problem.h"
-#include "walker.h"
+#include "methods/walker.h"
 #include "method.h"
-#include "run.h"
-#include "summary.h"
+#include "drivers/run.h"
+#include "drivers/summary.h"
 
 // The host makes the slots as zeros, SLOT_BYTES apart.
 struct Slot {

@@ -2,7 +2,7 @@
 // A step is one long chain of dependent instructions. Every operation is therefore applied to
 // PARTS registers in turn, so that each chain fills the others' waits. cuda_types.h offers the same
 // names for one walker.
-#include "native_vectors.h"
+#include "numbers/native_vectors.h"
 
 // A `Result` whose parts are `expression`, in which `i` is the part's number. It is spelt out,
 // since loops here would triple the time to compile.

@@ -3,15 +3,15 @@
 #include "prelude.h"
 
 namespace fpt {
-#include "vector_types.h"
-#include "vector_math.h"
-#include "basics.h"
-#include "random.h"
+#include "numbers/vector_types.h"
+#include "numbers/vector_math.h"
+#include "numbers/basics.h"
+#include "numbers/random.h"
 #include "problem.h"
-#include "walker.h"
+#include "methods/walker.h"
 #include "method.h"
-#include "run.h"
-#include "summary.h"
+#include "drivers/run.h"
+#include "drivers/summary.h"
 
 using Lanes = unsigned long long;  // a bit for each
 constexpr Lanes EVERY_LANE = ~Lanes(0) >> (64 - LANES);

@@ -1,6 +1,6 @@
 // What a Langevin step touched on its way from x to y. Between its ends the path is a Brownian
 // bridge, which reaches a face with probability exp(-gap before * gap after).
-#include "walls.h"
+#include "boundaries/walls.h"
 
 constexpr Scalar OUT_OF_REACH = 22.2;  // no exponential variate is larger
 

@@ -1,6 +1,6 @@
 // The Langevin walker: Euler's or Heun's step. See gpu_fpt/_methods/langevin.py for the formulas
 // `drift`, `add_noise`, `noise_correction` and `wrap`.
-#include "contacts.h"
+#include "boundaries/contacts.h"
 
 struct Memory {
     Real spare;  // normals come in pairs, so in 1-D and 3-D one serves the next step
