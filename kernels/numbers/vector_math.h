@@ -1,4 +1,4 @@
-// Elementary functions on vectors. tests/test_kernel_math.py holds each to its error bound.
+// Elementary functions on vectors. tests/backends/test_kernel_math.py holds each to its error bound.
 constexpr int MANTISSA_BITS = FPT_DOUBLE ? 52 : 23;
 constexpr int EXPONENT_BIAS = FPT_DOUBLE ? 1023 : 127;
 constexpr double PI = 3.14159265358979323846;

@@ -165,7 +165,7 @@ def test_under_address_sanitizer():
     }
     done = subprocess.run(
         [sys.executable, "-c", UNDER_SANITIZER],
-        env=environment, cwd=Path(__file__).parent, capture_output=True, text=True,
+        env=environment, cwd=Path(__file__).parents[1], capture_output=True, text=True,
     )  # fmt: skip
     assert done.stdout == "clean\n", done.stderr
     assert "heap-buffer-overflow" in done.stderr

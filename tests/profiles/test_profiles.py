@@ -15,8 +15,8 @@ import gpu_fpt as fpt
 from gpu_fpt import Problem, Profile, read_profile, solve, thermal_energy
 from gpu_fpt._profiles import columns
 
-DATA = Path(__file__).with_name("data")
-REAL = Path(__file__).parents[2] / "shared" / "profiles"
+DATA = Path(__file__).parents[1] / "data"
+REAL = Path(__file__).parents[3] / "shared" / "profiles"
 X, F = [0.0, 0.5, 1.0, 1.5], [2.25, -0.125, 1.0, 3.5]
 ROWS = list(zip(X, F, strict=True))
 

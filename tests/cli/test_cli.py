@@ -9,7 +9,7 @@ import gpu_fpt as fpt
 from gpu_fpt._cli import check
 from gpu_fpt._cli.main import main
 
-DATA = Path(__file__).with_name("data")
+DATA = Path(__file__).parents[1] / "data"
 FILE = """[problem]
 potential = "x**2/2"  # in kT, Å
 start = 0.0

@@ -90,7 +90,7 @@ def test_more_walkers_extend_it(tmp_path):
 
 
 def test_the_sample_of_format_1_goes_on(tmp_path):
-    path = shutil.copy(Path(__file__).with_name("data") / "checkpoint_v1.npz", tmp_path)
+    path = shutil.copy(Path(__file__).parents[1] / "data" / "checkpoint_v1.npz", tmp_path)
     options = {"walkers": 50, "backend": "numpy", "precision": "double"}
     np.testing.assert_allclose(
         run(path, **options).times, run(None, seed=7, **options).times, rtol=1e-9

@@ -17,7 +17,7 @@ from gpu_fpt import Langevin, Lattice, simulate
 from gpu_fpt._backends.summary import Summary
 from gpu_fpt._ensemble import simulate as simulation
 
-DATA = Path(__file__).with_name("data")
+DATA = Path(__file__).parents[1] / "data"
 
 
 def run(problem=LINEAR, method=Langevin(0.5), **options):  # noqa: B008
