@@ -3,10 +3,6 @@
 The public interface is what this module exports. Everything else is private.
 """
 
-from gpu_fpt._estimate.estimate import Estimate, estimate
-from gpu_fpt._solve.solution import Solution
-from gpu_fpt._solve.solve import solve
-from gpu_fpt._study.study import Study, StudyRow, study
 from gpu_fpt._ensemble.result import Result, load, merge
 from gpu_fpt._ensemble.simulate import kernel_source, simulate
 from gpu_fpt._errors import (
@@ -17,13 +13,17 @@ from gpu_fpt._errors import (
     PerformanceWarning,
     StorageError,
 )
+from gpu_fpt._estimate.estimate import Estimate, estimate
 from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._methods.spheres import Spheres
 from gpu_fpt._model.problem import Problem
+from gpu_fpt._model.units import thermal_energy
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._profiles.profile_files import read_profile
-from gpu_fpt._model.units import thermal_energy
+from gpu_fpt._solve.solution import Solution
+from gpu_fpt._solve.solve import solve
+from gpu_fpt._study.study import Study, StudyRow, study
 from gpu_fpt._version import __version__
 
 __all__ = [

@@ -5,7 +5,21 @@ from pathlib import Path
 
 import gpu_fpt
 
-LAYERS = ['_formulas', '_regions', '_profiles', '_system', '_landscape', '_model', '_methods', '_backends', '_ensemble', '_solve', '_estimate', '_study', '_cli']
+LAYERS = [
+    "_formulas",
+    "_regions",
+    "_profiles",
+    "_system",
+    "_landscape",
+    "_model",
+    "_methods",
+    "_backends",
+    "_ensemble",
+    "_solve",
+    "_estimate",
+    "_study",
+    "_cli",
+]
 
 
 def imports(layer):

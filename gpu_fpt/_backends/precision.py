@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._methods.base import Method, Plan
 from gpu_fpt._landscape.survey import survey
+from gpu_fpt._methods.base import Method, Plan
 from gpu_fpt._system.system import System
 
 DTYPES: dict[str, Any] = {"single": np.float32, "double": np.float64}

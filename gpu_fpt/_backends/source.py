@@ -13,9 +13,9 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import BackendError
-from gpu_fpt._methods.base import Plan
 from gpu_fpt._formulas.evaluator import constant_values
 from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._methods.base import Plan
 
 _INCLUDE = re.compile(r'^#include "([\w./]+)"\n', re.MULTILINE)
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}

@@ -9,9 +9,6 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
-from gpu_fpt._estimate.estimate import estimate
-from gpu_fpt._solve.solve import solve
-from gpu_fpt._study.study import study
 from gpu_fpt._backends.selection import BACKENDS
 from gpu_fpt._checks import positive, truth
 from gpu_fpt._cli.bench import bench
@@ -20,8 +17,11 @@ from gpu_fpt._cli.problem_file import ProblemFile, options_of, read_problem_file
 from gpu_fpt._display import printable, text_table
 from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import BackendError, InputError, NoAnswerError, StorageError
+from gpu_fpt._estimate.estimate import estimate
 from gpu_fpt._files import check_writable
 from gpu_fpt._plots import need_matplotlib
+from gpu_fpt._solve.solve import solve
+from gpu_fpt._study.study import study
 from gpu_fpt._version import __version__
 
 Flags = dict[str, Any]

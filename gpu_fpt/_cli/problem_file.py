@@ -10,20 +10,20 @@ from typing import Any
 
 import numpy as np
 
-from gpu_fpt._estimate.estimate import estimate
-from gpu_fpt._solve.solve import solve
 from gpu_fpt._checks import brief, known_keys, whole
 from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import InputError
-from gpu_fpt._methods.base import Method
-from gpu_fpt._methods.registry import method_from
+from gpu_fpt._estimate.estimate import estimate
 from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.parsing import Reader
-from gpu_fpt._model.problem import ARGUMENTS, Problem
-from gpu_fpt._profiles.profile_files import read_profile
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._profiles.text_files import open_text
+from gpu_fpt._methods.base import Method
+from gpu_fpt._methods.registry import method_from
+from gpu_fpt._model.problem import ARGUMENTS, Problem
 from gpu_fpt._model.units import thermal_energy
+from gpu_fpt._profiles.profile_files import read_profile
+from gpu_fpt._profiles.text_files import open_text
+from gpu_fpt._solve.solve import solve
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**24

@@ -23,10 +23,10 @@ from gpu_fpt._ensemble.record import Record
 from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.spans import Span
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, StorageError, warn
+from gpu_fpt._landscape.survey import check_diffusion
 from gpu_fpt._methods.base import DIVERGED, Method
 from gpu_fpt._methods.registry import checked_method
 from gpu_fpt._model.problem import Problem
-from gpu_fpt._landscape.survey import check_diffusion
 
 KEEP_TIMES_UP_TO = 10**7
 MAX_STEPS = {"cuda": 10**8, "cpu": 10**8, "numpy": 10**6}  # from seconds to a minute of waiting

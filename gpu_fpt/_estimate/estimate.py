@@ -7,15 +7,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from gpu_fpt._estimate.ladder import (
-    COST_RATIO,
-    FEWEST_WALKERS,
-    FIRST_WALKERS,
-    Z95,
-    Ladder,
-    Rung,
-    candidates,
-)
 from gpu_fpt._checks import known_keys, positive, truth, whole
 from gpu_fpt._display import Shown, with_error
 from gpu_fpt._ensemble.distribution import tail_index
@@ -30,6 +21,15 @@ from gpu_fpt._ensemble.simulate import (
     sample,
 )
 from gpu_fpt._errors import InputError, NoAnswerError
+from gpu_fpt._estimate.ladder import (
+    COST_RATIO,
+    FEWEST_WALKERS,
+    FIRST_WALKERS,
+    Z95,
+    Ladder,
+    Rung,
+    candidates,
+)
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import describe_method
 from gpu_fpt._model.problem import Problem

@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from gpu_fpt._backends.summary import Summary
+from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._methods.spheres import RELATIVE_SHELL, Spheres, unsupported
-from gpu_fpt._landscape.survey import survey
 from gpu_fpt._system.system import System
 
 Z95 = 1.96

@@ -14,9 +14,9 @@ from numpy.polynomial import chebyshev
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._system.crossing import WALL
-from gpu_fpt._profiles.interpolation import knots_of
 from gpu_fpt._landscape.survey import check_diffusion, ray_steps, survey, trace_rays
+from gpu_fpt._profiles.interpolation import knots_of
+from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.system import System
 
 _DEGREE = 16

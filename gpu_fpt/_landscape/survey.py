@@ -8,8 +8,8 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
-from gpu_fpt._system.crossing import OPEN, cut
 from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._system.crossing import OPEN, cut
 from gpu_fpt._system.system import System
 
 _COARSE_SHARES = np.r_[0, np.geomspace(2.0**-20, 1, 81)]  # of a ray, where it is sampled

@@ -10,11 +10,11 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
-from gpu_fpt._methods.streams import Streams
 from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._landscape.survey import survey
 from gpu_fpt._formulas.symbolic import Expr
+from gpu_fpt._landscape.survey import survey
+from gpu_fpt._methods.streams import Streams
 from gpu_fpt._system.system import System
 
 UNFINISHED, DIVERGED = -1, -2  # an outcome >= 0 is the number of a target

@@ -6,12 +6,8 @@ import numpy as np
 import sympy
 
 from gpu_fpt._checks import Array
-from gpu_fpt._methods.base import UNFINISHED, Plan
-from gpu_fpt._methods.streams import Streams
-from gpu_fpt._system.equations import Equations
 from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._landscape.survey import survey
 from gpu_fpt._formulas.symbolic import (
     HALF,
     Expr,
@@ -22,6 +18,10 @@ from gpu_fpt._formulas.symbolic import (
     constant,
     symbols,
 )
+from gpu_fpt._landscape.survey import survey
+from gpu_fpt._methods.base import UNFINISHED, Plan
+from gpu_fpt._methods.streams import Streams
+from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System, first_target
 
 DT = constant("dt")

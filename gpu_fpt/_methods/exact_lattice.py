@@ -10,9 +10,9 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError, NoAnswerError
+from gpu_fpt._landscape.line import Panels, Stretch, stretches
 from gpu_fpt._methods.base import Crowd, Ended, Plan, conclude
 from gpu_fpt._system.crossing import WALL
-from gpu_fpt._landscape.line import Panels, Stretch, stretches
 from gpu_fpt._system.system import System
 
 LIFETIME, RARE_CHANCE, RARE_ROW, COMMON_ROW, TARGET, POSITION = range(6)

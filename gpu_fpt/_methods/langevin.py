@@ -10,6 +10,9 @@ import sympy
 
 from gpu_fpt._checks import Array, one_of, positive, truth
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.symbolic import Expr, gradient, symbols
+from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.base import (
     DIVERGED,
     Crowd,
@@ -22,9 +25,6 @@ from gpu_fpt._methods.base import (
 )
 from gpu_fpt._methods.contacts import DT, Boundaries, boundary_routines, boundary_values
 from gpu_fpt._system.equations import Equations
-from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._landscape.survey import survey
-from gpu_fpt._formulas.symbolic import Expr, gradient, symbols
 from gpu_fpt._system.system import System
 
 

@@ -9,12 +9,12 @@ import sympy
 
 from gpu_fpt._checks import Array, one_of, positive
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.symbolic import HALF, Expr, Floor, constant, symbols
 from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, refuse_jumps, rounding
 from gpu_fpt._methods.exact_lattice import exact_plan
 from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._system.equations import Equations
-from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import HALF, Expr, Floor, constant, symbols
 from gpu_fpt._system.system import System
 
 _SPACING, _UNIT = constant("spacing"), constant("time_unit")

@@ -7,9 +7,9 @@ import numpy as np
 
 from gpu_fpt._checks import Array, positive
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, far_limit, refuse_jumps
 from gpu_fpt._methods.streams import Streams
-from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._system.system import System, first_target
 
 RELATIVE_SHELL = 1e-5

@@ -7,14 +7,14 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
-from gpu_fpt._system.equations import KT, Blueprint, Field, Untraced, equations_of
-from gpu_fpt._profiles.interpolation import TableLayout, filled, tabulate
-from gpu_fpt._profiles.profile import Period, Profile
 from gpu_fpt._formulas.symbolic import Expr, constant
-from gpu_fpt._system.system import System
-from gpu_fpt._system.tables import allowed_range, check_targets_in_tables
 from gpu_fpt._formulas.tracing import PythonFunction
 from gpu_fpt._model.validation import validate
+from gpu_fpt._profiles.interpolation import TableLayout, filled, tabulate
+from gpu_fpt._profiles.profile import Period, Profile
+from gpu_fpt._system.equations import KT, Blueprint, Field, Untraced, equations_of
+from gpu_fpt._system.system import System
+from gpu_fpt._system.tables import allowed_range, check_targets_in_tables
 
 Given: TypeAlias = float | str | Profile | Callable[..., Any]
 

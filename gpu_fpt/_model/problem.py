@@ -11,11 +11,11 @@ import sympy
 
 from gpu_fpt._checks import Array, brief, frozen, known_keys, number, positive
 from gpu_fpt._errors import InputError, PerformanceWarning, warn
-from gpu_fpt._model.assembly import Given, assemble
 from gpu_fpt._formulas.parsing import usable_name
+from gpu_fpt._formulas.tracing import Untraceable, text_of, trace
+from gpu_fpt._model.assembly import Given, assemble
 from gpu_fpt._profiles.profile import Period, Profile
 from gpu_fpt._system.system import System
-from gpu_fpt._formulas.tracing import Untraceable, text_of, trace
 
 MAX_DIMENSION = 1000
 MAX_TARGETS = 256

@@ -11,8 +11,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._formulas.symbolic import Clip, Expr, Floor, Lookup, Polynomial, Search, Whole, exact
+from gpu_fpt._profiles.profile import Profile
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ import sympy
 
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, join
-from gpu_fpt._regions.shapes import Shape, classify, simplify
 from gpu_fpt._formulas.symbolic import (
     HALF,
     ZERO,
@@ -24,6 +23,7 @@ from gpu_fpt._formulas.symbolic import (
     exact,
     symbols,
 )
+from gpu_fpt._regions.shapes import Shape, classify, simplify
 
 MAX_FACES = 1000
 Periods = Sequence[tuple[float, float] | None]

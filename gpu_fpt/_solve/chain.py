@@ -6,9 +6,9 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_fpt._solve.linear import Generator
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._solve.linear import Generator
 from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._system.system import System, first_target
 

@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
-from gpu_fpt._solve.chain import RateRule
 from gpu_fpt._checks import Array
-from gpu_fpt._methods.lattice import bernoulli
-from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._landscape.survey import survey
+from gpu_fpt._methods.lattice import bernoulli
+from gpu_fpt._solve.chain import RateRule
+from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._system.system import System
 
 _GRADING = 0.35  # how fast cells widen with the distance from a small feature

@@ -2,9 +2,6 @@
 
 import dataclasses
 
-from gpu_fpt._solve.solution import Solution
-from gpu_fpt._solve.solve_grid import solve_continuum, solve_lattice
-from gpu_fpt._solve.solve_line import solve_line
 from gpu_fpt._checks import brief, positive
 from gpu_fpt._display import with_error
 from gpu_fpt._ensemble.simulate import checked_problem
@@ -12,6 +9,9 @@ from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
 from gpu_fpt._methods.base import Method, refuse_jumps
 from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._model.problem import Problem
+from gpu_fpt._solve.solution import Solution
+from gpu_fpt._solve.solve_grid import solve_continuum, solve_lattice
+from gpu_fpt._solve.solve_line import solve_line
 
 DEFAULT_RTOL = {1: 1e-6, 2: 1e-4, 3: 1e-3}
 FIRST_ORDER_RTOL = 1e-2  # with corners or slanted walls, there is a warning only beyond this

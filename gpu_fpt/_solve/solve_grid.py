@@ -5,14 +5,14 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._landscape.line import stretches
+from gpu_fpt._methods.lattice import Hopper, Lattice
 from gpu_fpt._solve.chain import OFF_GRID, Chain, Grid, NoWayOut
 from gpu_fpt._solve.mesh import core_box, finite_volumes, make_axes
 from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer
-from gpu_fpt._checks import Array
-from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._methods.lattice import Hopper, Lattice
 from gpu_fpt._system.crossing import OPEN
-from gpu_fpt._landscape.line import stretches
 from gpu_fpt._system.system import System
 
 BYTES_A_NODE = 1500

@@ -4,11 +4,11 @@ import dataclasses
 
 import numpy as np
 
-from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._system.crossing import WALL
 from gpu_fpt._landscape.line import Panels, Stretch, stretches
+from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer
+from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.system import System
 
 

@@ -12,7 +12,6 @@ from typing import Any
 
 import numpy as np
 
-from gpu_fpt._solve.solve import solve
 from gpu_fpt._checks import PathLike, one_of, positive
 from gpu_fpt._display import Shown, with_error
 from gpu_fpt._ensemble.result import Result
@@ -23,6 +22,7 @@ from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method, describe_method
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._plots import plot_costs
+from gpu_fpt._solve.solve import solve
 
 _COSTS = {
     "force_evaluations": "force evaluations a walker",

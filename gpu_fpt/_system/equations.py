@@ -8,8 +8,6 @@ from typing import TypeAlias
 import sympy
 
 from gpu_fpt._errors import InputError
-from gpu_fpt._regions.geometry import Geometry, wrapped
-from gpu_fpt._profiles.interpolation import TableLayout
 from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, Reader, join
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import (
@@ -26,6 +24,8 @@ from gpu_fpt._formulas.symbolic import (
     gradient,
     symbols,
 )
+from gpu_fpt._profiles.interpolation import TableLayout
+from gpu_fpt._regions.geometry import Geometry, wrapped
 
 KT = constant("kT")
 # A little under a half, so that forbidden bins that touch at a corner leave no gap.

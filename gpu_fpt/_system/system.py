@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._system.equations import Equations
 from gpu_fpt._formulas.evaluator import Evaluator
-from gpu_fpt._regions.geometry import Geometry
-from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
 from gpu_fpt._formulas.tracing import PythonFunction
+from gpu_fpt._profiles.profile import Profile
+from gpu_fpt._regions.geometry import Geometry
+from gpu_fpt._system.equations import Equations
 
 
 @dataclass(eq=False)

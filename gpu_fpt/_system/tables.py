@@ -7,12 +7,12 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
-from gpu_fpt._system.equations import Equations
 from gpu_fpt._formulas.evaluator import Evaluator
-from gpu_fpt._regions.geometry import alternatives
 from gpu_fpt._formulas.parsing import Condition
-from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._profiles.profile import Profile
+from gpu_fpt._regions.geometry import alternatives
+from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
 _MOST_NODES = 300_000  # looked at when searching a table for a target

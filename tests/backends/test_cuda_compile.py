@@ -9,8 +9,8 @@ from device.sass import StepPath
 
 from gpu_fpt import Langevin, Lattice, Problem, Spheres, kernel_source
 from gpu_fpt._backends.cuda import OPTIONS
-from gpu_fpt._methods.registry import METHODS
 from gpu_fpt._formulas.parsing import FUNCTIONS
+from gpu_fpt._methods.registry import METHODS
 
 # In CI a missing NVRTC is a failure, and not a reason to skip.
 pytestmark = pytest.mark.skipif(
