@@ -3,8 +3,9 @@
 The public interface is what this module exports. Everything else is private.
 """
 
+from gpu_fpt._ensemble.kernel_source import kernel_source
 from gpu_fpt._ensemble.result import Result, load, merge
-from gpu_fpt._ensemble.simulate import kernel_source, simulate
+from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import (
     AccuracyWarning,
     BackendError,

@@ -10,16 +10,9 @@ from typing import Any
 from gpu_fpt._checks import known_keys, positive, truth, whole
 from gpu_fpt._display import Shown, with_error
 from gpu_fpt._ensemble.distribution import tail_index
-from gpu_fpt._ensemble.simulate import (
-    Hardware,
-    NeverArrived,
-    Options,
-    OutOfTime,
-    checked_problem,
-    checked_seed,
-    fresh_seed,
-    sample,
-)
+from gpu_fpt._ensemble.hardware import Hardware
+from gpu_fpt._ensemble.options import Options, checked_seed, fresh_seed
+from gpu_fpt._ensemble.sampling import NeverArrived, OutOfTime, sample
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._estimate.ladder import (
     COST_RATIO,
@@ -32,7 +25,7 @@ from gpu_fpt._estimate.ladder import (
 )
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import describe_method
-from gpu_fpt._model.problem import Problem
+from gpu_fpt._model.problem import Problem, checked_problem
 
 DAY = 86_400.0
 _FIRST_PILOT_SECONDS = 40.0

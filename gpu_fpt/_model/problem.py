@@ -190,6 +190,12 @@ class Problem:
 ARGUMENTS = tuple(inspect.signature(Problem).parameters)[:-1]
 
 
+def checked_problem(problem: object) -> Problem:
+    if not isinstance(problem, Problem):
+        raise InputError(f"problem must be a Problem, not {brief(problem)}")
+    return problem
+
+
 def _is_list(value: Any) -> bool:
     is_vector = isinstance(value, np.ndarray) and value.ndim == 1
     return is_vector or isinstance(value, list | tuple | sympy.MatrixBase)

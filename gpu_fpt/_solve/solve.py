@@ -4,11 +4,10 @@ import dataclasses
 
 from gpu_fpt._checks import brief, positive
 from gpu_fpt._display import with_error
-from gpu_fpt._ensemble.simulate import checked_problem
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
 from gpu_fpt._methods.base import Method, refuse_jumps
 from gpu_fpt._methods.lattice import Lattice
-from gpu_fpt._model.problem import Problem
+from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._solve.solution import Solution
 from gpu_fpt._solve.solve_grid import solve_continuum, solve_lattice
 from gpu_fpt._solve.solve_line import solve_line

@@ -15,12 +15,12 @@ import numpy as np
 from gpu_fpt._checks import PathLike, one_of, positive
 from gpu_fpt._display import Shown, with_error
 from gpu_fpt._ensemble.result import Result
-from gpu_fpt._ensemble.simulate import checked_problem, simulate
+from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._files import as_path, replacing
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method, describe_method
-from gpu_fpt._model.problem import Problem
+from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._plots import plot_costs
 from gpu_fpt._solve.solve import solve
 

@@ -15,7 +15,7 @@ from matplotlib import pyplot
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, simulate
 from gpu_fpt._backends.summary import Summary
-from gpu_fpt._ensemble import simulate as simulation
+from gpu_fpt._ensemble import sampling
 
 DATA = Path(__file__).parents[1] / "data"
 
@@ -81,7 +81,7 @@ def test_a_heavy_tail_is_warned_of():
 
 
 def test_times_are_kept_by_default_only_up_to_a_limit(monkeypatch):
-    monkeypatch.setattr(simulation, "KEEP_TIMES_UP_TO", 399)
+    monkeypatch.setattr(sampling, "KEEP_TIMES_UP_TO", 399)
     assert run(keep_times=True).times.size == 400
     with pytest.raises(fpt.NoAnswerError, match="keep_times"):
         _ = run().times

@@ -1,0 +1,128 @@
+"""Runs one ensemble whose options have been checked."""
+
+import contextlib
+import dataclasses
+import math
+import time
+
+from gpu_fpt._backends.engine import Batch, Overrun, Request
+from gpu_fpt._backends.summary import Summary
+from gpu_fpt._ensemble import runner
+from gpu_fpt._ensemble.checkpoint import Checkpoint
+from gpu_fpt._ensemble.hardware import Hardware
+from gpu_fpt._ensemble.options import Options, fresh_seed
+from gpu_fpt._ensemble.pools import Pool
+from gpu_fpt._ensemble.record import Record
+from gpu_fpt._ensemble.result import Result
+from gpu_fpt._ensemble.resuming import resumed
+from gpu_fpt._ensemble.spans import Span
+from gpu_fpt._errors import InputError, NoAnswerError, StorageError
+from gpu_fpt._landscape.survey import check_diffusion
+from gpu_fpt._methods.base import DIVERGED, Method
+from gpu_fpt._model.problem import Problem
+
+KEEP_TIMES_UP_TO = 10**7
+MAX_STEPS = {"cuda": 10**8, "cpu": 10**8, "numpy": 10**6}  # from seconds to a minute of waiting
+
+
+class NeverArrived(NoAnswerError):
+    """A walker reached max_steps."""
+
+
+class OutOfTime(Exception):
+    """The deadline passed."""
+
+
+def _step_limit(pool: Pool, options: Options) -> int:
+    default = MAX_STEPS[pool.ready.backend]
+    if options.max_steps or options.max_time is None:
+        return options.max_steps or default
+    steps = options.max_time / pool.ready.time_unit
+    # Hops come at a rate of a few a time unit, unless forces are huge.
+    return max(default, math.ceil(min(steps * (2 if pool.ready.fixed_step else 1000), 2**62)))
+
+
+def _explain_divergence(problem: Problem, pool: Pool, request: Request) -> None:
+    """Runs a chunk again to see where its walkers were lost, in case D is at fault."""
+    again = dataclasses.replace(request, keep_times=True, keep_exits=True)
+    batch = pool.submit(again).result()[0]
+    check_diffusion(problem._system, batch.exits[batch.outcomes == DIVERGED].T)
+
+
+def sample(
+    problem: Problem,
+    method: Method,
+    hardware: Hardware,
+    options: Options,
+    held: Checkpoint | None = None,
+) -> Result:
+    stored = held.read() if held else None
+    if held and stored:
+        hardware, options = resumed(held, stored, problem, method, hardware, options)
+    seed = fresh_seed() if options.seed is None else options.seed
+    by_default = options.keep_times is None and options.walkers <= KEEP_TIMES_UP_TO
+    keep_times = bool(options.keep_times or options.keep_exits or by_default)
+    kept = ["times", "outcomes"] * keep_times + ["exits"] * options.keep_exits
+
+    pool = hardware.pool(problem, method)
+    ready, max_steps = pool.ready, _step_limit(pool, options)
+    nothing = Summary.empty(len(problem.targets))
+    base = stored or Record(
+        problem,
+        method,
+        ready.backend,
+        ready.precision,
+        options.max_time,
+        max_steps,
+        seed,
+        spans=(),
+        summary=nothing,
+        arrays={},
+        force_evaluations=ready.setup_evaluations,
+        seconds=0.0,
+    )
+    whole_run = Span(seed, options.first_walker, options.first_walker + options.walkers)
+    tally = runner.Tally(base, whole_run, kept, ready.evaluations_per_step)
+    template = Request(
+        seed, 0, 0, max_steps, options.max_time or math.inf, keep_times, options.keep_exits
+    )
+    unexplained = problem._system.equations.varying_diffusion
+
+    def on_batch(request: Request, batch: Batch) -> None:
+        nonlocal unexplained
+        if batch.summary.diverged and unexplained:
+            unexplained = False
+            _explain_divergence(problem, pool, request)
+
+    def on_tick() -> None:
+        if held:
+            held.save(tally.walkers, tally.record)
+        if time.monotonic() > options.deadline and tally.remaining():
+            raise OutOfTime
+
+    try:
+        on_tick()  # stores the seed, and shows at once whether the checkpoint can be written
+        runner.run(
+            pool,
+            tally,
+            template,
+            short_chunks=held is not None,
+            progress=options.progress,
+            on_batch=on_batch,
+            on_tick=on_tick,
+        )
+    except BaseException as error:
+        if held and not isinstance(error, StorageError):
+            with contextlib.suppress(StorageError, InputError):
+                held.save(tally.walkers, tally.record, now=True)
+        if isinstance(error, Overrun):
+            raise NeverArrived(
+                f"a walker reached max_steps = {max_steps:,} without arriving. Walkers may never "
+                "reach a target (does the force lead away from it?), "
+                "or the barrier is too high for "
+                "sampling. Set max_time to get the survival curve, raise max_steps, or use solve"
+            ) from None
+        raise
+    if held:
+        held.save(tally.walkers, tally.record, now=True)
+    return Result(tally.record())
