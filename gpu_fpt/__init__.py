@@ -21,7 +21,7 @@ from gpu_fpt._methods.spheres import Spheres
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._model.units import thermal_energy
 from gpu_fpt._profiles.profile import Profile
-from gpu_fpt._profiles.profile_files import read_profile
+from gpu_fpt._profiles.reading import read_profile
 from gpu_fpt._solve.solution import Solution
 from gpu_fpt._solve.solve import solve
 from gpu_fpt._study.study import Study, StudyRow, study

@@ -21,7 +21,7 @@ from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import method_from
 from gpu_fpt._model.problem import ARGUMENTS, Problem
 from gpu_fpt._model.units import thermal_energy
-from gpu_fpt._profiles.profile_files import read_profile
+from gpu_fpt._profiles.reading import read_profile
 from gpu_fpt._profiles.text_files import open_text
 from gpu_fpt._solve.solve import solve
 

@@ -1,0 +1,53 @@
+"""PLUMED's grids, which begin with #! FIELDS."""
+
+from gpu_fpt._profiles.columns import Columns
+from gpu_fpt._profiles.formats.layout import Layout, header_number, split_words
+from gpu_fpt._profiles.profile import Period
+
+
+def recognise(columns: Columns, column_given: bool) -> Layout | None:
+    lines = [
+        (line, split_words(text.lstrip('"')[2:]))
+        for line, text in columns.header
+        if text.lstrip('"').startswith("#!")
+    ]
+    line, fields = next(((n, words[1:]) for n, words in lines if words[:1] == ["FIELDS"]), (0, []))
+    if not line:
+        if any(words[:1] == ["SET"] for _, words in lines):
+            raise columns.error(lines[0][0], "the PLUMED header has lost its #! FIELDS line")
+        return None
+    if len(fields) != columns.values.shape[1]:
+        raise columns.error(
+            line, f"FIELDS names {len(fields)} columns, but the rows have {columns.values.shape[1]}"
+        )
+    if fields[0] == "time":
+        raise columns.error(
+            line, "this is a trajectory or a HILLS file; make a grid with plumed sum_hills"
+        )
+    settings = {
+        words[1]: (n, words[2]) for n, words in lines if len(words) == 3 and words[0] == "SET"
+    }
+    names = [
+        name for name in fields if any(f"{key}_{name}" in settings for key in ("min", "periodic"))
+    ]
+    names = names or [name for name in fields if f"der_{name}" in fields]
+    if not names:
+        return None
+    if names != fields[: len(names)] or len(names) == len(fields):
+        raise columns.error(line, "FIELDS must list the coordinates, then the free energy")
+    periods: list[Period] = []
+    counts = []
+    for name in names:
+        flag_line, flag = settings.get(f"periodic_{name}", (line, "false"))
+        if flag.lower() not in ("true", "false"):
+            raise columns.error(flag_line, f"periodic_{name} must be true or false")
+        ends = [settings.get(f"{key}_{name}") for key in ("min", "max")]
+        if flag.lower() == "true" and not all(ends):
+            raise columns.error(flag_line, f"a periodic axis needs min_{name} and max_{name}")
+        bounds = [header_number(columns, *end) for end in ends if end]
+        periods.append((bounds[0], bounds[1]) if flag.lower() == "true" else None)
+        bins = settings.get(f"nbins_{name}")
+        counts.append(
+            tuple(round(header_number(columns, *bins)) + more for more in (0, 1)) if bins else ()
+        )
+    return Layout(len(names), len(names), names, periods, counts, fields)
