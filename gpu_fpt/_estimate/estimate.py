@@ -14,14 +14,15 @@ from gpu_fpt._ensemble.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, checked_seed, fresh_seed
 from gpu_fpt._ensemble.sampling import NeverArrived, OutOfTime, sample
 from gpu_fpt._errors import InputError, NoAnswerError
-from gpu_fpt._estimate.ladder import (
-    COST_RATIO,
+from gpu_fpt._estimate.bias import Z95
+from gpu_fpt._estimate.candidates import candidates
+from gpu_fpt._estimate.ladder import COST_RATIO, Ladder, Rung
+from gpu_fpt._estimate.planning import (
     FEWEST_WALKERS,
     FIRST_WALKERS,
-    Z95,
-    Ladder,
-    Rung,
-    candidates,
+    next_runs,
+    projected_work,
+    walkers_for,
 )
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import describe_method
@@ -162,8 +163,8 @@ class _Search:
                 except (InputError, NeverArrived):
                     continue
                 # A lattice's bias is the more erratic, so it has to win clearly.
-                if 2 * rival.projected_work(pilot, self.rtol) < ladder.projected_work(
-                    pilot, self.rtol
+                if 2 * projected_work(rival, pilot, self.rtol) < projected_work(
+                    ladder, pilot, self.rtol
                 ):
                     ladder = rival
         self._climb(ladder, self.rtol)
@@ -181,17 +182,17 @@ class _Search:
                 return False
             if most_work == math.inf:
                 self._check_duration(ladder)
-            refine, walkers = ladder.next_runs(rtol)
+            refine, walkers = next_runs(ladder, rtol)
             if refine:
                 self._add_rung(ladder, walkers)
                 continue
             walkers = self._affordable(ladder, walkers)
             for rung in ladder.used:
-                if not self._sample(ladder, rung, ladder.walkers_for(rung, walkers)):
+                if not self._sample(ladder, rung, walkers_for(ladder, rung, walkers)):
                     break
 
     def _estimate(self, ladder: Ladder) -> Estimate | None:
-        found, finest = ladder.assess(), ladder.rungs[-1] if ladder.rungs else None
+        found, finest = ladder.bound(), ladder.rungs[-1] if ladder.rungs else None
         if not (found and finest and finest.summary) or finest.walkers < FEWEST_WALKERS:
             return None
         if tail_index(finest.summary) < 2:

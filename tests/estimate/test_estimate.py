@@ -76,11 +76,11 @@ def ladder_with(means, stderr, gain):
 
 
 def test_it_extrapolates_only_where_the_order_is_seen():
-    seen = ladder_with([1.081, 1.009, 1.001], 1e-5, gain=9).assess()
+    seen = ladder_with([1.081, 1.009, 1.001], 1e-5, gain=9).bound()
     assert seen.extrapolated and seen.mfpt == pytest.approx(1)
-    slower = ladder_with([1.04, 1.02, 1.01], 1e-5, gain=9).assess()
+    slower = ladder_with([1.04, 1.02, 1.01], 1e-5, gain=9).bound()
     assert not slower.extrapolated and slower.bias >= 0.01
-    through_zero = ladder_with([1.2, 1.002, 1.002], 1e-5, gain=9).assess()
+    through_zero = ladder_with([1.2, 1.002, 1.002], 1e-5, gain=9).bound()
     assert through_zero.bias >= 0.002
 
 
