@@ -36,6 +36,12 @@ RING_MEAN = 2.2 * 2.8 / 2
 STRETCHED = Problem(start=(0, 0), diffusion=(4, 1), absorbing="x**2/4 + y**2 >= 1")
 
 
+def in_the_plane(potential="0", **options):
+    return Problem(
+        **{"potential": potential, "start": (0.3, 0.4), "absorbing": "x >= 5", **options}
+    )
+
+
 def euler(dt):
     return Langevin(dt, scheme="euler", bridge=False)
 

@@ -28,6 +28,23 @@ def pytest_configure(config):
         config.add_cleanup(lambda: shutil.rmtree(folder, ignore_errors=True))
 
 
+QUICK = [
+    "formulas/",
+    "regions/",
+    "system/",
+    "model/",
+    "test_layers",
+    "test_contract",
+    "test_solve.",
+]
+
+
+def pytest_collection_modifyitems(items):
+    for item in items:
+        if any(part in item.nodeid.split("::")[0] for part in QUICK):
+            item.add_marker("quick")
+
+
 @pytest.fixture
 def machine():
     """One stand-in GPU."""

@@ -14,7 +14,7 @@ import gpu_fpt as fpt
 from gpu_fpt._cli.main import main
 
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/*.md"))]
 CODE = re.compile(r"(?<!<!-- not run -->\n)```python\n(.*?)```", re.S)
 
 

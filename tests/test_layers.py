@@ -42,3 +42,13 @@ def test_back_ends_know_no_method():
         "_methods.base",
         "_methods.streams",
     }
+
+
+def test_every_room_is_in_the_order_and_says_what_it_is_for():
+    rooms = {path.parent.name: path for path in Path(gpu_fpt.__file__).parent.glob("*/__init__.py")}
+    assert set(rooms) == set(LAYERS)
+    assert all(len(path.read_text().splitlines()) >= 3 for path in rooms.values())
+
+
+def test_solve_does_not_need_the_sampler():
+    assert not {name.split(".")[0] for name in imports("_solve")} & {"_backends", "_ensemble"}

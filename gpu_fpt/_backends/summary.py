@@ -1,4 +1,4 @@
-"""Mergeable statistics of passage times. kernels/drivers/summary.h makes the same from raw times."""
+"""Mergeable statistics of passage times. kernels/drivers/summary.h makes the same."""
 
 from dataclasses import dataclass
 

@@ -17,6 +17,7 @@ from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.resuming import resumed
 from gpu_fpt._ensemble.spans import Span
 from gpu_fpt._errors import InputError, NoAnswerError, StorageError
+from gpu_fpt._landscape.features import or_use
 from gpu_fpt._landscape.survey import check_diffusion
 from gpu_fpt._methods.base import DIVERGED, Method
 from gpu_fpt._model.problem import Problem
@@ -119,8 +120,8 @@ def sample(
             raise NeverArrived(
                 f"a walker reached max_steps = {max_steps:,} without arriving. Walkers may never "
                 "reach a target (does the force lead away from it?), "
-                "or the barrier is too high for "
-                "sampling. Set max_time to get the survival curve, raise max_steps, or use solve"
+                "or the barrier is too high for sampling. Set max_time to get the survival curve, "
+                f"or raise max_steps{or_use(problem._system, 'solve')}"
             ) from None
         raise
     if held:

@@ -3,17 +3,24 @@
 import math
 
 from gpu_fpt._estimate.ladder import COST_RATIO, Ladder
+from gpu_fpt._landscape.features import declare
 from gpu_fpt._landscape.survey import survey
-from gpu_fpt._methods.langevin import Langevin
+from gpu_fpt._methods.exact_lattice import EXACT_LATTICE
+from gpu_fpt._methods.langevin import LANGEVIN, Langevin
 from gpu_fpt._methods.lattice import Lattice
-from gpu_fpt._methods.spheres import RELATIVE_SHELL, Spheres, unsupported
+from gpu_fpt._methods.spheres import RELATIVE_SHELL, SPHERES, Spheres
 from gpu_fpt._system.system import System
+
+# It takes whatever one of its methods takes.
+_IN_GENERAL = declare("estimate", LANGEVIN.supports)
+_ON_A_LINE = declare("estimate", EXACT_LATTICE.supports)
 
 
 def candidates(system: System, rtol: float) -> list[Ladder]:
     """The ladders worth a pilot run, each beginning at about the coarsest step that makes sense."""
+    (_ON_A_LINE if system.dimension == 1 else _IN_GENERAL).require(system)
     equations, geometry, seen = system.equations, system.geometry, survey(system)
-    if equations.constant_force and not unsupported(system) and seen.jump is None:
+    if SPHERES.takes(system):
         share = min(RELATIVE_SHELL, rtol / 30)
         gap = float(system.evaluate("clearance", system.starts.T)[:-1].min(axis=0).mean())
         method = Spheres(shell=None if share == RELATIVE_SHELL else share * gap)

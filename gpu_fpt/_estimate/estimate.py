@@ -24,6 +24,7 @@ from gpu_fpt._estimate.planning import (
     projected_work,
     walkers_for,
 )
+from gpu_fpt._landscape.features import or_use
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import describe_method
 from gpu_fpt._model.problem import Problem, checked_problem
@@ -32,7 +33,6 @@ DAY = 86_400.0
 _FIRST_PILOT_SECONDS = 40.0
 _PILOT_RTOL = 0.04
 _MOST_FAILURES = 8
-_USE_SOLVE = "Use solve, which needs no sampling, in up to three dimensions"
 
 
 @dataclass(frozen=True, repr=False)
@@ -130,11 +130,11 @@ def estimate(
         if search.best is None:
             waited = f"in {time.monotonic() - began:.0f} s not even the pilot runs have finished"
             lead = waited if time_budget else f"this would take days: {waited}"
-            raise NoAnswerError(f"{lead}. {_USE_SOLVE}, or give a larger time_budget") from None
+            raise NoAnswerError(f"{lead}. Give a larger time_budget{search.or_solve}") from None
     except NeverArrived:
         raise NoAnswerError(
             "this would take days, if the mean is finite at all: a single walker reached max_steps "
-            f"without arriving, as over a high barrier. {_USE_SOLVE}, or raise max_steps"
+            f"without arriving, as over a high barrier. Raise max_steps{search.or_solve}"
         ) from None
     assert search.best is not None
     return dataclasses.replace(search.best, seconds=time.monotonic() - began)
@@ -146,6 +146,7 @@ class _Search:
     ) -> None:
         self.problem, self.rtol, self.options, self.began = problem, rtol, options, began
         self.ladders = candidates(problem._system, rtol)
+        self.or_solve = or_use(problem._system, "solve")
         self.best: Estimate | None = None
         self.hardware, self.width = hardware, 0
         self.precisions: set[str] = set()
@@ -200,7 +201,7 @@ class _Search:
                 return None
             raise NoAnswerError(
                 "the times have so heavy a tail that their mean is infinite or has no error bar; "
-                f"confine the walkers. {_USE_SOLVE}"
+                f"confine the walkers{self.or_solve}"
             )
         shares = (finest.summary.counts / finest.walkers).tolist()
         return Estimate(
@@ -284,5 +285,5 @@ class _Search:
         if (seconds := walkers * steps * self.seconds_a_step) > DAY:
             raise NoAnswerError(
                 f"this would take days (at least {seconds / DAY:.2g}): {walkers:.1g} walkers of "
-                f"{steps:.1g} steps each. {_USE_SOLVE}; or raise rtol, or set time_budget"
+                f"{steps:.1g} steps each. Raise rtol, or set time_budget{self.or_solve}"
             )

@@ -216,7 +216,4 @@ def check_diffusion(system: System, points: Array) -> None:
 
 
 def survey(system: System) -> Survey:
-    if system.survey is None:
-        system.survey = _look(system)
-    found: Survey = system.survey
-    return found
+    return system.derived(_look)

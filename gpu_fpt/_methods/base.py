@@ -9,10 +9,10 @@ from typing import Any, ClassVar, NamedTuple, Protocol
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
+from gpu_fpt._landscape.features import Tool
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.streams import Streams
 from gpu_fpt._system.system import System
@@ -102,8 +102,17 @@ class Method(ABC):
         """Whether only the mean of the times is right, and not their distribution."""
         return False
 
+    @property
     @abstractmethod
-    def _plan(self, system: System, dtype: Any) -> Plan: ...
+    def _tool(self) -> Tool:
+        """What it has declared that it can take, with these settings."""
+
+    @abstractmethod
+    def _make_plan(self, system: System, dtype: Any) -> Plan: ...
+
+    def _plan(self, system: System, dtype: Any) -> Plan:
+        self._tool.require(system)
+        return self._make_plan(system, dtype)
 
     def _settings(self) -> dict[str, Any]:
         return dataclasses.asdict(self)  # type: ignore[call-overload, no-any-return]
@@ -120,14 +129,6 @@ def far_limit(dtype: Any) -> float:
 def rounding(system: System, dtype: Any) -> float:
     """How far rounding may move a position, or the place where a level vanishes."""
     return 8 * float(np.finfo(dtype).eps) * survey(system).extent
-
-
-def refuse_jumps(system: System) -> None:
-    if (point := survey(system).jump) is not None:
-        raise InputError(
-            f"the potential or diffusion jumps at {system.describe(point)}, and this method feels "
-            'only slopes; smooth the jump, or in 1-D use solve or Lattice(rates="exact")'
-        )
 
 
 def conclude(target: Array, lost: Array, x: Array) -> Ended | None:

@@ -1,4 +1,4 @@
-"""What a Langevin step touched. kernels/boundaries/contacts.h and kernels/boundaries/walls.h explain each part."""
+"""What a Langevin step touched. contacts.h and walls.h in kernels/boundaries explain it."""
 
 from typing import Any
 

@@ -10,11 +10,27 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError, NoAnswerError
+from gpu_fpt._landscape.features import Feature, declare, or_use
 from gpu_fpt._landscape.line import Panels, Stretch, stretches
 from gpu_fpt._methods.base import Crowd, Ended, Plan, conclude
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.system import System
 
+EXACT_LATTICE = declare(
+    'Lattice(rates="exact")',
+    [
+        Feature.VARYING_FORCE,
+        Feature.NO_POTENTIAL,
+        Feature.PROFILE,
+        Feature.UNTRACED,
+        Feature.VARYING_DIFFUSION,
+        Feature.WALLS,
+        Feature.PERIODIC,
+        Feature.GENERAL_TARGET,
+        Feature.JUMP,
+        Feature.TANGLED_JUMP,
+    ],
+)
 LIFETIME, RARE_CHANCE, RARE_ROW, COMMON_ROW, TARGET, POSITION = range(6)
 _MOST_SITES = 300_000
 
@@ -61,8 +77,6 @@ def _rows(system: System, stretch: Stretch, spacing: float, first: int) -> tuple
 
 
 def exact_plan(system: System, dtype: Any, spacing: float, sampled_clock: bool) -> Plan:
-    if system.dimension != 1:
-        raise InputError(f'rates="exact" works in one dimension only, not in {system.dimension}')
     tables: list[Array] = []
     starts, evaluations = np.zeros_like(system.starts), 0
     for stretch in stretches(system):
@@ -72,7 +86,9 @@ def exact_plan(system: System, dtype: Any, spacing: float, sampled_clock: bool) 
     table = np.concatenate(tables)
     time_unit = float(table[starts[:, 0].astype(int), LIFETIME].max())
     if not np.isfinite(table).all() or len(table) >= 2**24:
-        raise NoAnswerError('rates="exact" cannot tabulate this problem; use solve')
+        raise NoAnswerError(
+            f'rates="exact" cannot tabulate this problem; check kT{or_use(system, "solve")}'
+        )
     table[:, LIFETIME] = np.minimum(table[:, LIFETIME] / time_unit, 1e30)
     # A hop that is rarer than the random numbers can express would bias the mean unseen.
     inner = table[(table[:, RARE_CHANCE] > 0) & (table[:, RARE_CHANCE] < 1e-6)]
@@ -80,7 +96,7 @@ def exact_plan(system: System, dtype: Any, spacing: float, sampled_clock: bool) 
     if (inner[:, RARE_CHANCE] * rare_rows[:, LIFETIME] > 1e-3).any():
         raise InputError(
             "spacing is so coarse that a hop rarer than one in a million carries part of the mean; "
-            "take a smaller one, or use solve"
+            f"take a smaller one{or_use(system, 'solve')}"
         )
     return Plan(
         system=system,

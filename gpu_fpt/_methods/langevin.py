@@ -12,6 +12,7 @@ from gpu_fpt._checks import Array, one_of, positive, truth
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, gradient, symbols
+from gpu_fpt._landscape.features import Feature, Tool, declare
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.base import (
     DIVERGED,
@@ -20,12 +21,28 @@ from gpu_fpt._methods.base import (
     Method,
     Plan,
     far_limit,
-    refuse_jumps,
     rounding,
 )
 from gpu_fpt._methods.contacts import DT, Boundaries, boundary_routines, boundary_values
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
+
+LANGEVIN = declare(
+    "Langevin",
+    [
+        Feature.SEVERAL_AXES,
+        Feature.MANY_AXES,
+        Feature.UNEVEN_DIFFUSION,
+        Feature.VARYING_FORCE,
+        Feature.NO_POTENTIAL,
+        Feature.PROFILE,
+        Feature.UNTRACED,
+        Feature.VARYING_DIFFUSION,
+        Feature.WALLS,
+        Feature.PERIODIC,
+        Feature.GENERAL_TARGET,
+    ],
+)
 
 
 @dataclass(frozen=True)
@@ -56,8 +73,11 @@ class Langevin(Method):
     def step(self) -> float:
         return self.dt
 
-    def _plan(self, system: System, dtype: Any) -> Plan:
-        refuse_jumps(system)
+    @property
+    def _tool(self) -> Tool:
+        return LANGEVIN
+
+    def _make_plan(self, system: System, dtype: Any) -> Plan:
         equations, geometry, heun = system.equations, system.geometry, self.scheme == "heun"
         shortest, longest = (math.sqrt(2 * d * self.dt) for d in survey(system).diffusion_range)
         walls = bool(geometry.wall_faces)

@@ -11,12 +11,29 @@ from gpu_fpt._checks import Array, one_of, positive
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import HALF, Expr, Floor, constant, symbols
-from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, refuse_jumps, rounding
-from gpu_fpt._methods.exact_lattice import exact_plan
+from gpu_fpt._landscape.features import Feature, Tool, declare
+from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, rounding
+from gpu_fpt._methods.exact_lattice import EXACT_LATTICE, exact_plan
 from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
+LATTICE = declare(
+    "Lattice",
+    [
+        Feature.SEVERAL_AXES,
+        Feature.MANY_AXES,
+        Feature.UNEVEN_DIFFUSION,
+        Feature.VARYING_FORCE,
+        Feature.NO_POTENTIAL,
+        Feature.PROFILE,
+        Feature.UNTRACED,
+        Feature.VARYING_DIFFUSION,
+        Feature.WALLS,
+        Feature.PERIODIC,
+        Feature.GENERAL_TARGET,
+    ],
+)
 _SPACING, _UNIT = constant("spacing"), constant("time_unit")
 
 
@@ -68,10 +85,13 @@ class Lattice(Method):
             )
         return spacings
 
-    def _plan(self, system: System, dtype: Any) -> Plan:
+    @property
+    def _tool(self) -> Tool:
+        return EXACT_LATTICE if self.rates == "exact" else LATTICE
+
+    def _make_plan(self, system: System, dtype: Any) -> Plan:
         if self.rates == "exact":
             return exact_plan(system, dtype, self.spacing, self.clock == "sampled")
-        refuse_jumps(system)
         equations, spacings = system.equations, self._spacings(system)
         time_unit = self.spacing**2 / float(system.diffusivity(system.starts[:1].T).max())
         shared = ("levels", "steepness", "regions", "clearance", "wall_faces", "aligned_faces")

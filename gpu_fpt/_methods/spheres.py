@@ -8,10 +8,15 @@ import numpy as np
 from gpu_fpt._checks import Array, positive
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.evaluator import tiny
-from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, far_limit, refuse_jumps
+from gpu_fpt._landscape.features import Feature, Tool, declare
+from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, far_limit
 from gpu_fpt._methods.streams import Streams
 from gpu_fpt._system.system import System, first_target
 
+SPHERES = declare("Spheres()", [Feature.SEVERAL_AXES, Feature.MANY_AXES, Feature.NO_POTENTIAL])
+CAPPED_SPHERES = declare(
+    "Spheres(radius)", [*SPHERES.supports, Feature.VARYING_FORCE, Feature.UNTRACED]
+)
 RELATIVE_SHELL = 1e-5
 
 
@@ -45,13 +50,12 @@ class Spheres(Method):
     def mean_only(self) -> bool:
         return True
 
-    def _plan(self, system: System, dtype: Any) -> Plan:
+    @property
+    def _tool(self) -> Tool:
+        return SPHERES if self.radius is None else CAPPED_SPHERES
+
+    def _make_plan(self, system: System, dtype: Any) -> Plan:
         equations = system.equations
-        if reason := unsupported(system):
-            raise InputError(f"Spheres cannot handle {reason}; use Langevin or Lattice")
-        if self.radius is None and not equations.constant_force:
-            raise InputError("Spheres needs a radius, because the force varies with position")
-        refuse_jumps(system)
         distances = system.evaluate("clearance", system.starts.T)[:-1].min(axis=0)
         length = float(np.median(distances))
         shell = self.shell or RELATIVE_SHELL * length
@@ -79,23 +83,6 @@ class Spheres(Method):
             resolution=min(100 * shell, self.radius or length),
             sensitive=("clearance", "pull"),
         )
-
-
-def unsupported(system: System) -> str | None:
-    """The feature of a problem that rules the method out, if there is one."""
-    equations, geometry = system.equations, system.geometry
-    if system.profiles:
-        return "a profile"
-    if geometry.wall_faces:
-        return "reflecting walls"
-    if any(system.periods):
-        return "periodic axes"
-    if equations.varying_diffusion or np.ptp(system.diffusivity(system.starts[:1].T)):
-        return "diffusion that differs by axis or with position"
-    for (name, text), region in zip(equations.blueprint.targets, geometry.targets, strict=True):
-        if any(face.shape.kind == "general" for face in geometry.faces_of(region)):
-            return f"the target {name!r}, {text!r}, which is not made of planes and spheres"
-    return None
 
 
 def bessel_ratio(x: Array, dimension: int) -> Array:

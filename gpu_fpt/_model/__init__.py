@@ -1,4 +1,4 @@
 """`Problem` and its checks.
 
-Others take `Problem`, its `_system`, and `checked_problem`. A new argument of a problem begins here.
+Others take `Problem`, its `_system`, and `checked_problem`. A new argument begins here.
 """

@@ -5,12 +5,13 @@ import dataclasses
 from gpu_fpt._checks import brief, positive
 from gpu_fpt._display import with_error
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
-from gpu_fpt._methods.base import Method, refuse_jumps
+from gpu_fpt._landscape.features import or_use
+from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._solve.solution import Solution
-from gpu_fpt._solve.solve_grid import solve_continuum, solve_lattice
-from gpu_fpt._solve.solve_line import solve_line
+from gpu_fpt._solve.solve_grid import FINITE_VOLUMES, solve_continuum, solve_lattice
+from gpu_fpt._solve.solve_line import QUADRATURE, solve_line
 
 DEFAULT_RTOL = {1: 1e-6, 2: 1e-4, 3: 1e-3}
 FIRST_ORDER_RTOL = 1e-2  # with corners or slanted walls, there is a warning only beyond this
@@ -33,12 +34,13 @@ def solve(
     """
     system = checked_problem(problem)._system
     geometry = system.geometry
-    if system.dimension > 3:
-        raise InputError(f"solve works in up to 3 dimensions, not {system.dimension}; use estimate")
+    (QUADRATURE if system.dimension == 1 else FINITE_VOLUMES).require(system)
     if method is not None and not isinstance(method, Lattice):
         raise InputError(
             f"method must be a Lattice, or None for the continuum, not {brief(method)}"
         )
+    if method is not None:
+        method._tool.require(system)
     wanted = DEFAULT_RTOL[system.dimension] if rtol is None else positive("rtol", rtol)
     memory_limit = positive("memory_limit", memory_limit)
 
@@ -46,11 +48,7 @@ def solve(
         answer = solve_lattice(system, method, memory_limit)
     elif system.dimension == 1:
         answer = solve_line(system)
-    elif method is not None:
-        raise InputError(f'rates="exact" works in one dimension only, not in {system.dimension}')
     else:
-        if system.equations.varying_diffusion or any(system.periods):
-            refuse_jumps(system)
         answer = solve_continuum(system, wanted, memory_limit)
     if method is not None and method.mean_only:
         answer = dataclasses.replace(
@@ -71,7 +69,8 @@ def solve(
         )
         message = (
             f"solve reached {with_error(answer.mean, answer.error)}, short of rtol = {wanted:g}, "
-            f"which cannot be had within {limit}; raise rtol or memory_limit, or use estimate"
+            f"which cannot be had within {limit}; raise rtol or memory_limit"
+            + or_use(system, "estimate")
         )
         if rtol is not None or answer.error > 0.3 * answer.mean:
             raise NoAnswerError(message)

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._landscape.features import Feature, declare, or_use
 from gpu_fpt._landscape.line import stretches
 from gpu_fpt._methods.lattice import Hopper, Lattice
 from gpu_fpt._solve.chain import OFF_GRID, Chain, Grid, NoWayOut
@@ -15,6 +16,22 @@ from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer
 from gpu_fpt._system.crossing import OPEN
 from gpu_fpt._system.system import System
 
+FINITE_VOLUMES = declare(
+    "solve",
+    [
+        Feature.SEVERAL_AXES,
+        Feature.UNEVEN_DIFFUSION,
+        Feature.VARYING_FORCE,
+        Feature.NO_POTENTIAL,
+        Feature.PROFILE,
+        Feature.UNTRACED,
+        Feature.VARYING_DIFFUSION,
+        Feature.WALLS,
+        Feature.PERIODIC,
+        Feature.GENERAL_TARGET,
+        Feature.JUMP,
+    ],
+)
 BYTES_A_NODE = 1500
 _QUICK_NODES = 200_000  # past this, refining goes on only if it can reach the tolerance
 _MOST_LATTICES = 256
@@ -25,17 +42,17 @@ class TooLarge(NoAnswerError):
 
 
 def _grid(system: System, axes: Sequence[Array], memory_limit: float) -> Grid:
-    _check_size([len(axis) for axis in axes], memory_limit)
+    _check_size(system, [len(axis) for axis in axes], memory_limit)
     return Grid(system, axes)
 
 
-def _check_size(shape: Sequence[float], memory_limit: float) -> None:
+def _check_size(system: System, shape: Sequence[float], memory_limit: float) -> None:
     if (size := math.prod(map(float, shape)) * BYTES_A_NODE) > memory_limit:
         raise TooLarge(
             f"a grid of {' × '.join(f'{n:.0f}' for n in shape)} would need about "
             f"{size / 1e9:.3g} GB, "
-            f"past the memory limit of {memory_limit / 1e9:.3g} GB; raise memory_limit, "
-            "or use estimate"
+            f"past the memory limit of {memory_limit / 1e9:.3g} GB; raise memory_limit"
+            + or_use(system, "estimate")
         )
 
 
@@ -174,7 +191,7 @@ def solve_lattice(system: System, method: Lattice, memory_limit: float) -> Answe
         for axis, period in enumerate(system.periods):
             if period:
                 ranges[axis] = 0, round(np.ptp(period) / hopper.spacings[axis]) - 1
-        _check_size(np.ptp(ranges, axis=1) + 1, memory_limit)
+        _check_size(system, np.ptp(ranges, axis=1) + 1, memory_limit)
         axes = [
             x + h * np.arange(r[0], r[1] + 1)
             for x, h, r in zip(start, hopper.spacings, ranges, strict=True)

@@ -6,10 +6,27 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._landscape.features import Feature, declare
 from gpu_fpt._landscape.line import Panels, Stretch, stretches
 from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.system import System
+
+QUADRATURE = declare(
+    "solve",
+    [
+        Feature.VARYING_FORCE,
+        Feature.NO_POTENTIAL,
+        Feature.PROFILE,
+        Feature.UNTRACED,
+        Feature.VARYING_DIFFUSION,
+        Feature.WALLS,
+        Feature.PERIODIC,
+        Feature.GENERAL_TARGET,
+        Feature.JUMP,
+        Feature.TANGLED_JUMP,
+    ],
+)
 
 
 def _fields(system: System, stretch: Stretch, tolerance: float) -> tuple[Panels, list[Array]]:

@@ -18,6 +18,7 @@ from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._files import as_path, replacing
+from gpu_fpt._landscape.features import or_use, tools_for
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method, describe_method
 from gpu_fpt._model.problem import Problem, checked_problem
@@ -202,8 +203,9 @@ def study(
         raise InputError("methods must be a list of one or more methods")
     folder = None if checkpoint is None else _checkpoint_folder(checkpoint)
     if reference is None:
-        if problem.dimension > 3:
-            raise InputError("reference is required beyond three dimensions; estimate can give one")
+        if "solve" not in tools_for(problem._system):
+            advice = or_use(problem._system, "estimate")
+            raise InputError(f"reference is required, as solve cannot take this; give one{advice}")
         reference = solve(problem)
     value = positive("reference", getattr(reference, "mfpt", reference))
 

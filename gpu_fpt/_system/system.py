@@ -1,9 +1,9 @@
 """A problem's equations together with its numbers: what the methods and `solve` work from."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -15,6 +15,8 @@ from gpu_fpt._formulas.tracing import PythonFunction
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._regions.geometry import Geometry
 from gpu_fpt._system.equations import Equations
+
+_Found = TypeVar("_Found")
 
 
 @dataclass(eq=False)
@@ -28,8 +30,15 @@ class System:
     profiles: Sequence[Profile]
     functions: Sequence[PythonFunction]
     length: float = 1.0  # over which untraced functions vary; `survey` sets it
-    survey: Any = None  # kept here by `survey`
     _evaluators: dict[tuple[str, Any], Evaluator] = field(default_factory=dict)
+    _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    def derived(self, find: Callable[["System"], _Found]) -> _Found:
+        """`find(self)`, found once."""
+        if find not in self._derived:
+            self._derived[find] = find(self)
+        found: _Found = self._derived[find]
+        return found
 
     @property
     def dimension(self) -> int:

@@ -35,7 +35,10 @@ PROBES = {
     "pow": "a = pow(fabs(x), real(1.7)); b = pow(x, real(3));",
 }
 BODY = "".join(f"if (which == {i}) {{ {text} }}\n" for i, text in enumerate(PROBES.values()))
-HEAD = '#include "prelude.h"\nnamespace fpt {{\n{}#include "numbers/basics.h"\n#include "numbers/random.h"\n'.format
+HEAD = (
+    '#include "prelude.h"\nnamespace fpt {{\n{}'
+    '#include "numbers/basics.h"\n#include "numbers/random.h"\n'
+).format
 CPU = (
     HEAD('#include "numbers/vector_types.h"\n#include "numbers/vector_math.h"\n')
     + """extern "C" void probe(int which, Count key, int n, unsigned int* words, Scalar* values) {

@@ -1,4 +1,4 @@
-"""One small file a format. Each has `recognise`, which gives a `Layout`, or None for another's file.
+"""One small file a format. Its `recognise` gives a `Layout`, or None for another's file.
 
 To add a format, write its file and list it here.
 """

@@ -1,0 +1,109 @@
+"""What a problem has, what each tool can take, and the one check that compares them.
+
+A new feature is an entry in `Feature` and a line in `_features`. Every tool then refuses it, until
+it declares it.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from gpu_fpt._errors import InputError
+from gpu_fpt._landscape.survey import survey
+from gpu_fpt._system.system import System
+
+
+class Feature(Enum):
+    SEVERAL_AXES = "more than one dimension"
+    MANY_AXES = "more than three dimensions"
+    VARYING_FORCE = "a force that varies with position"
+    NO_POTENTIAL = "a force given without a potential"
+    PROFILE = "a profile"
+    UNTRACED = "a Python function that cannot be traced"
+    JUMP = "a potential or D that jumps"
+    TANGLED_JUMP = "a jump beside a varying D or a periodic axis"
+    VARYING_DIFFUSION = "diffusion that varies with position"
+    UNEVEN_DIFFUSION = "diffusion that differs by axis"
+    WALLS = "reflecting walls"
+    PERIODIC = "periodic axes"
+    GENERAL_TARGET = "a target of general shape"
+
+
+def _features(system: System) -> dict[Feature, str]:
+    equations, geometry = system.equations, system.geometry
+    general = [
+        f"{name!r}, {text!r}, is not made of planes and spheres"
+        for (name, text), region in zip(equations.blueprint.targets, geometry.targets, strict=True)
+        if any(face.shape.kind == "general" for face in geometry.faces_of(region))
+    ]
+    point = survey(system).jump
+    jump = point is not None and f"it jumps at {system.describe(point)}"
+    axes = f"start has {system.dimension} coordinates"
+    found = {
+        Feature.SEVERAL_AXES: system.dimension > 1 and axes,
+        Feature.MANY_AXES: system.dimension > 3 and axes,
+        Feature.VARYING_FORCE: not equations.constant_force,
+        Feature.NO_POTENTIAL: equations.potential is None,
+        Feature.PROFILE: bool(system.profiles),
+        Feature.UNTRACED: bool(system.functions),
+        Feature.JUMP: jump,
+        Feature.TANGLED_JUMP: (equations.varying_diffusion or any(system.periods)) and jump,
+        Feature.VARYING_DIFFUSION: equations.varying_diffusion,
+        Feature.UNEVEN_DIFFUSION: bool(np.ptp(system.diffusivity(system.starts[:1].T))),
+        Feature.WALLS: bool(geometry.wall_faces),
+        Feature.PERIODIC: any(system.periods),
+        Feature.GENERAL_TARGET: bool(general) and general[0],
+    }
+    return {f: has if isinstance(has, str) else "" for f, has in found.items() if has}
+
+
+def features_of(system: System) -> Mapping[Feature, str]:
+    """Each with what shows it in this problem, where that is not plain."""
+    return system.derived(_features)
+
+
+@dataclass(frozen=True)
+class Tool:
+    """A method or a solver, under the name by which users know it. Several may share a name."""
+
+    name: str
+    supports: frozenset[Feature]
+
+    def takes(self, system: System) -> bool:
+        return self.supports.issuperset(features_of(system))
+
+    def require(self, system: System) -> None:
+        if self.takes(system):
+            return
+        lacking = [
+            feature.value + f" ({detail})" * bool(detail)
+            for feature, detail in features_of(system).items()
+            if feature not in self.supports
+        ]
+        others = tools_for(system)
+        advice = f"use {_either(others)}" if others else "nothing here takes all that it has"
+        raise InputError(f"{self.name} cannot take {_either(lacking)}; {advice}")
+
+
+TOOLS: list[Tool] = []
+
+
+def declare(name: str, supports: Iterable[Feature]) -> Tool:
+    TOOLS.append(Tool(name, frozenset(supports)))
+    return TOOLS[-1]
+
+
+def tools_for(system: System) -> list[str]:
+    """The names of those that can take the whole problem."""
+    return list(dict.fromkeys(tool.name for tool in TOOLS if tool.takes(system)))
+
+
+def or_use(system: System, name: str) -> str:
+    """The end of a piece of advice, or nothing if that tool would refuse the problem."""
+    return f", or use {name}" if name in tools_for(system) else ""
+
+
+def _either(items: list[str]) -> str:
+    return " or ".join(filter(None, [", ".join(items[:-1]), items[-1]]))
