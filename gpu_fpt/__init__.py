@@ -14,7 +14,8 @@ from gpu_fpt._errors import (
     PerformanceWarning,
     StorageError,
 )
-from gpu_fpt._estimate.estimate import Estimate, estimate
+from gpu_fpt._estimate.answer import Estimate
+from gpu_fpt._estimate.estimate import estimate
 from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._methods.spheres import Spheres

@@ -5,6 +5,11 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 
+UNCHECKED = (
+    "not checked",
+    "an untraced function can only be sampled, so a narrow feature may have been missed",
+)
+
 
 def with_error(value: float, error: float) -> str:
     """To the second digit of the error."""

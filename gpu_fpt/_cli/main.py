@@ -149,7 +149,7 @@ _COMMANDS: dict[str, tuple[Callable[..., None], str, str]] = {
         f"walkers {_SAMPLING} max-time first-walker checkpoint output plot",
     ),
     "estimate": (_estimate, "sample to a stated accuracy", f"rtol time-budget {_SAMPLING}"),
-    "solve": (_solve, "solve the backward equation", "rtol memory-limit lattice"),
+    "solve": (_solve, "solve the backward equation", "rtol memory-limit lattice quiet"),
     "study": (_study, "compare methods", f"walkers reference {_SAMPLING} checkpoint output plot"),
     "check": (_check, "test each back end on this machine", "backend"),
     "bench": (

@@ -2,7 +2,6 @@
 
 import dataclasses
 import queue
-import sys
 import time
 from collections.abc import Callable
 from typing import Any
@@ -14,9 +13,9 @@ from gpu_fpt._ensemble.pools import Pool
 from gpu_fpt._ensemble.record import PER_WALKER, Record
 from gpu_fpt._ensemble.spans import Span, missing, unite
 from gpu_fpt._errors import InputError
+from gpu_fpt._progress import Progress
 
 CHUNK_SECONDS = 1.0
-QUIET_SECONDS = 2.0  # a shorter run shows no progress
 
 
 class Tally:
@@ -78,32 +77,6 @@ class Tally:
             force_evaluations=base.force_evaluations + evaluations,
             seconds=base.seconds + time.perf_counter() - self._began,
         )
-
-
-class Progress:
-    def __init__(self, wanted: bool | None, total: int, done: int) -> None:
-        self._total, self._initial, self._began = total, done, time.time()
-        self._delay = {True: 0.0, None: QUIET_SECONDS, False: np.inf}[wanted]
-        self._bar: Any = None
-        self.show(done)
-
-    def show(self, done: int) -> None:
-        if self._bar is None and time.time() - self._began >= self._delay and sys.stderr:
-            from tqdm import tqdm
-
-            live = sys.stderr.isatty() or "ipykernel" in sys.modules
-            self._bar = tqdm(
-                total=self._total, initial=self._initial, unit=" walkers", unit_scale=True,
-                leave=False, smoothing=0, miniters=0, mininterval=0.2 if live else 5.0,
-            )  # fmt: skip
-            self._bar.start_t, self._bar.n = self._began, done
-            self._bar.refresh()
-        if self._bar is not None:
-            self._bar.update(max(done - self._bar.n, 0))
-
-    def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
 
 
 def _next_size(pool: Pool, count: int, seconds: float) -> int:

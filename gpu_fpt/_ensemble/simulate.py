@@ -13,6 +13,7 @@ from gpu_fpt._ensemble.sampling import sample
 from gpu_fpt._errors import AccuracyWarning, InputError, warn
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method
+from gpu_fpt._methods.strides import jumped_feature
 from gpu_fpt._model.problem import Problem, checked_problem
 
 
@@ -70,6 +71,9 @@ def simulate(
         raise InputError("keep_exits keeps the times too; leave keep_times out")
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
     problem, method = checked_problem(problem), checked_method(method)
+    method._tool.require(problem._system)
+    if jumped := jumped_feature(problem._system, method):
+        warn(jumped, AccuracyWarning)
     with holding(checkpoint) as held:
         result = sample(problem, method, hardware, options, held)
     if tail := result._tail_warning():

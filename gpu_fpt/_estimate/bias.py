@@ -83,6 +83,11 @@ class Trend:
         clear = min(self.last.at_least(_LAST_IS_CLEAR), self.prior.at_least(_PRIOR_IS_CLEAR))
         return self.fits_order and clear >= 0
 
+    @property
+    def is_settling(self) -> bool:
+        """Whether the differences may be falling fast enough for their sum to be bounded."""
+        return self.last.at_least(_CONTRADICTION) * _SLOWEST_GAIN < self.prior.at_least(-1)
+
     def plain(self) -> Bound:
         # The difference before the last guards against a bias that passes through zero.
         difference = max(abs(self.last.value), abs(self.prior.value) / self.gain)

@@ -1,9 +1,16 @@
 """Which methods are worth a pilot run, and the step that each begins with."""
 
+import contextlib
 import math
 
+import numpy as np
+
+from gpu_fpt._errors import InputError
+from gpu_fpt._estimate.hazards import SLACK, steps_for
 from gpu_fpt._estimate.ladder import COST_RATIO, Ladder
-from gpu_fpt._landscape.features import declare
+from gpu_fpt._landscape.common_ground import common_ground
+from gpu_fpt._landscape.ends import line_atlas, stretches
+from gpu_fpt._landscape.features import Feature, declare, features_of
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE
 from gpu_fpt._methods.langevin import LANGEVIN, Langevin
@@ -11,47 +18,87 @@ from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._methods.spheres import RELATIVE_SHELL, SPHERES, Spheres
 from gpu_fpt._system.system import System
 
+_MOST_HOPS = 500
 # It takes whatever one of its methods takes.
 _IN_GENERAL = declare("estimate", LANGEVIN.supports)
 _ON_A_LINE = declare("estimate", EXACT_LATTICE.supports)
 
 
-def candidates(system: System, rtol: float) -> list[Ladder]:
-    """The ladders worth a pilot run, each beginning at about the coarsest step that makes sense."""
-    (_ON_A_LINE if system.dimension == 1 else _IN_GENERAL).require(system)
-    equations, geometry, seen = system.equations, system.geometry, survey(system)
-    if SPHERES.takes(system):
-        share = min(RELATIVE_SHELL, rtol / 30)
-        gap = float(system.evaluate("clearance", system.starts.T)[:-1].min(axis=0).mean())
-        method = Spheres(shell=None if share == RELATIVE_SHELL else share * gap)
-        return [Ladder(lambda _: method, math.inf, floor=3 * share)]
-    rough = bool(system.profiles) or equations.may_kink
-    floor = min(1e-6, rtol / 30)
-    if system.dimension == 1 and (rough or seen.jump is not None):
-        spacing = min(max(seen.feature_length(), seen.length / 32), seen.length / 4)
-        return [
-            Ladder(lambda n: Lattice(spacing / 2**n, rates="exact", clock="mean"), math.inf, floor)
-        ]
+def _exact_ladder(system: System, floor: float) -> Ladder:
+    """Any spacing is exact, so it takes one that needs few hops."""
+    mean = max(common_ground(system, stretch).mean for stretch in stretches(system))
+    spacing = survey(system).length / 4
+    for _ in range(12):
+        method = Lattice(spacing, rates="exact", clock="mean")
+        with contextlib.suppress(InputError):
+            if mean < _MOST_HOPS * method._plan(system, np.float64).time_unit:
+                break
+        spacing *= 2
+    return Ladder(lambda _: method, math.inf, floor, light_tail=True)
 
+
+def _needs_exact_rates(system: System, dt: float) -> bool:
+    """Whether the line holds anything that steps, or a sample of walkers, could miss."""
+    if system.profiles or system.equations.may_kink or Feature.JUMP in features_of(system):
+        return True
+    for stretch in stretches(system):
+        ground = common_ground(system, stretch)
+        if ground.hides_weight or stretch.low.pole is not None or stretch.high.pole is not None:
+            return True
+        if ground.low < ground.high:
+            atlas = line_atlas(system, np.array([ground.low, ground.high]))
+            if steps_for(system, atlas).min(initial=np.inf) < dt / SLACK:
+                return True
+    return False
+
+
+def first_step(system: System, rtol: float) -> float:
+    """About the coarsest time step that makes sense, by what lies along the survey's rays."""
+    seen = survey(system)
     radii = [radius for _, radius in system.landmarks[1] if radius > 0]
+    length = min(seen.feature_length(math.sqrt(rtol) / 2), seen.length / system.dimension**0.5)
     length = min(
-        seen.feature_length(math.sqrt(rtol) / 2), seen.length / system.dimension**0.5, *radii
+        [length, *(radius for radius in radii if radius > seen.length / 20 or system.dimension > 3)]
     )
     if system.profiles:
         length = max(length, system.bin_width)
-    length = min(length, system.longest_step / 7 if any(system.periods) else math.inf)
-    dt = float(f"{length**2 / (2 * seen.diffusion_range[1]):.2g}")
+    # A narrower feature that a ray happens to meet is weighed with the others, as a hazard.
+    length = min(
+        max(length, seen.length / 40), system.longest_step / 7 if any(system.periods) else math.inf
+    )
+    return float(f"{length**2 / (2 * seen.diffusion_range[1]):.2g}")
+
+
+def unbiased(system: System, rtol: float) -> Ladder | None:
+    """A method that has no step, if one suits the problem."""
+    (_ON_A_LINE if system.dimension == 1 else _IN_GENERAL).require(system)
+    if system.dimension == 1 and _needs_exact_rates(system, first_step(system, rtol)):
+        return _exact_ladder(system, min(1e-6, rtol / 30))
+    if not SPHERES.takes(system):
+        return None
+    share = min(RELATIVE_SHELL, rtol / 30)
+    gap = float(system.evaluate("clearance", system.starts.T)[:-1].min(axis=0).mean())
+    method = Spheres(shell=None if share == RELATIVE_SHELL else share * gap)
+    return Ladder(lambda _: method, math.inf, floor=3 * share)
+
+
+def steppers(system: System, rtol: float, dt: float) -> list[Ladder]:
+    """The ladders worth a pilot run, beginning at `dt` or at a spacing to match."""
+    equations, geometry = system.equations, system.geometry
+    rough, floor = bool(system.profiles) or equations.may_kink, min(1e-6, rtol / 30)
     slanted_walls = geometry.has_slanted_walls
     curved = any(face.shape.kind != "plane" for face in geometry.faces)
-    # Orders in dt, or in spacing squared. `assess` lowers one that the runs contradict.
+    # Orders in dt, or in spacing squared. A `Trend` lowers one that the runs contradict.
     if geometry.has_corners or geometry.has_rough_walls:
         orders = (0.5, 0.5)
     else:
         smooth = 1.5 if geometry.wall_faces else 2.0
         langevin = 1.0 if curved or rough or slanted_walls or system.functions else smooth
-        orders = (langevin, 0.5 if slanted_walls or equations.may_kink else 1.0)
+        orders = (langevin, 0.5 if equations.may_kink else 1.0)
     ladders = [Ladder(lambda n: Langevin(dt / COST_RATIO**n), COST_RATIO ** orders[0], floor, 2.0)]
-    if system.dimension <= 3:
+    # At a slanted wall the lattice's bias is too erratic to bound.
+    if system.dimension <= 3 and not slanted_walls:
+        length = math.sqrt(2 * dt * survey(system).diffusion_range[1])
 
         def lattice(n: int) -> Lattice:
             return Lattice(0.7 * length / COST_RATIO ** (n / 2), clock="mean")

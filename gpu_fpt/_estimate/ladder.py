@@ -9,6 +9,7 @@ from gpu_fpt._estimate.bias import Z95, Bound, Measured, Trend
 from gpu_fpt._methods.base import Method
 
 COST_RATIO = 3  # each rung takes this many times the steps of the one before
+FEWEST_WALKERS = 1000
 
 
 @dataclass(eq=False)
@@ -30,6 +31,13 @@ class Rung:
         mean, squares = self.summary.mean_and_squares()
         return Measured(mean, math.sqrt(squares / (self.walkers - 1) / self.walkers))
 
+    def share(self, target: int) -> Measured:
+        """With Agresti and Coull's error, which holds for a target that no walker reached."""
+        assert self.summary
+        count, walkers = int(self.summary.counts[target]), self.walkers
+        safe = (count + 2) / (walkers + 4)
+        return Measured(count / walkers, math.sqrt(safe * (1 - safe) / (walkers + 4)))
+
 
 @dataclass(eq=False)
 class Ladder:
@@ -37,6 +45,9 @@ class Ladder:
     gain: float  # by which the bias should fall from rung to rung; inf if there is no step
     floor: float = 1e-6  # the relative bias that no step removes: rounding, or a shell
     step_cost: float = 1.0
+    light_tail: bool = False  # the variance is known to be finite
+    retries: bool = False  # with no step to refine, whether a finer one follows if walkers diverge
+    fewest: int = FEWEST_WALKERS  # on each rung, for its mean and noise to count
     rungs: list[Rung] = field(default_factory=list)
     tried: int = 0
     work: float = 0.0
@@ -65,3 +76,10 @@ class Ladder:
         mean, sigma = self.rungs[-1].mean_and_stderr()
         bound = trend.bound() if (trend := self.trend()) else Bound(mean, Z95 * sigma, 0)
         return bound._replace(bias=bound.bias + self.floor * mean)
+
+    def share_bound(self, target: int) -> Bound:
+        shares = [rung.share(target) for rung in self.used]
+        bound = Bound(shares[-1].value, Z95 * shares[-1].sigma, 0)
+        if self.depth > 1:  # a share may converge more slowly than the mean
+            bound = Trend(shares[0], shares[1], shares[2], min(self.gain, COST_RATIO)).plain()
+        return bound._replace(bias=bound.bias + self.floor)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 from gpu_fpt._estimate.bias import LEFT_OVER, Bound
 from gpu_fpt._estimate.ladder import COST_RATIO, Ladder, Rung
 
-FIRST_WALKERS, FEWEST_WALKERS = 64, 1000
+FIRST_WALKERS = 64
 # Of the error allowed: with a larger bias, a finer rung is cheaper than more walkers.
 _BIAS_SHARE = 0.4
 # A finer rung is costly, and is considered again and again, so chance must not call for it.
@@ -49,14 +49,14 @@ def next_runs(ladder: Ladder, rtol: float) -> tuple[bool, int]:
         return True, max(walkers // 2, FIRST_WALKERS)
     growth = _MARGIN * (shrinking / (allowed - lasting)) ** 2
     wanted = walkers * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH)
-    return False, math.ceil(max(wanted, min(FEWEST_WALKERS, _MOST_GROWTH * walkers)))
+    return False, math.ceil(max(wanted, min(ladder.fewest, _MOST_GROWTH * walkers)))
 
 
 def walkers_for(ladder: Ladder, rung: Rung, finest: int) -> int:
     """The higher the order, the less the coarser rungs' noise matters."""
     share = min(max(COST_RATIO**0.5 / ladder.gain, _LEAST_SHARE), 1)
     share = 1 if rung is ladder.rungs[-1] else share
-    return max(math.ceil(share * finest), min(finest, FEWEST_WALKERS))
+    return max(math.ceil(share * finest), min(finest, ladder.fewest))
 
 
 def projected_work(ladder: Ladder, pilot_rtol: float, rtol: float) -> float:

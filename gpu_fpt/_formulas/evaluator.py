@@ -22,7 +22,7 @@ def _special(name: str, x: Array) -> Array:
     return np.asarray(getattr(scipy.special, name)(x))
 
 
-_NUMPY: dict[str, Callable[..., Any]] = {
+FUNCTIONS: dict[str, Callable[..., Any]] = {
     **{name: getattr(np, name) for name in ELEMENTARY - {"erf", "erfc"}},
     **{name: getattr(np, name) for name in ["sqrt", "sign", "floor", "expm1", "log1p"]},
     **{name: partial(_special, name) for name in ["erf", "erfc"]},
@@ -64,7 +64,7 @@ def _schedule(routine: Routine, dtype: Any) -> _Schedule:
             schedule.constants.append((index, detail))
         else:
             spent = [operand for operand in operands if last_use[operand] == index]
-            schedule.steps.append((index, _NUMPY.get(name), operands, spent))
+            schedule.steps.append((index, FUNCTIONS.get(name), operands, spent))
     return schedule
 
 

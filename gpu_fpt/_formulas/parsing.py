@@ -286,6 +286,11 @@ class Reader:
                 f"the coordinate {name!r} is beyond the dimension, which is {self.dimension} "
                 "(the length of start)"
             )
+        if 0 <= axis < self.dimension and not numbered and self.dimension > 3:
+            raise self._error(
+                f"{name!r} is a coordinate only up to three dimensions, and start has "
+                f"{self.dimension}; write x{axis}, or give several 1-D starts as an (n, 1) array"
+            )
         hint = suggestion(name, [known for known in self.names if known != "π"])
         raise self._error(f"unknown name {brief(name)}, not in parameters or coordinates; {hint}")
 

@@ -11,7 +11,7 @@ from enum import Enum
 import numpy as np
 
 from gpu_fpt._errors import InputError
-from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape import nearby
 from gpu_fpt._system.system import System
 
 
@@ -23,7 +23,6 @@ class Feature(Enum):
     PROFILE = "a profile"
     UNTRACED = "a Python function that cannot be traced"
     JUMP = "a potential or D that jumps"
-    TANGLED_JUMP = "a jump beside a varying D or a periodic axis"
     VARYING_DIFFUSION = "diffusion that varies with position"
     UNEVEN_DIFFUSION = "diffusion that differs by axis"
     WALLS = "reflecting walls"
@@ -38,7 +37,7 @@ def _features(system: System) -> dict[Feature, str]:
         for (name, text), region in zip(equations.blueprint.targets, geometry.targets, strict=True)
         if any(face.shape.kind == "general" for face in geometry.faces_of(region))
     ]
-    point = survey(system).jump
+    point = nearby.jump(system)
     jump = point is not None and f"it jumps at {system.describe(point)}"
     axes = f"start has {system.dimension} coordinates"
     found = {
@@ -49,7 +48,6 @@ def _features(system: System) -> dict[Feature, str]:
         Feature.PROFILE: bool(system.profiles),
         Feature.UNTRACED: bool(system.functions),
         Feature.JUMP: jump,
-        Feature.TANGLED_JUMP: (equations.varying_diffusion or any(system.periods)) and jump,
         Feature.VARYING_DIFFUSION: equations.varying_diffusion,
         Feature.UNEVEN_DIFFUSION: bool(np.ptp(system.diffusivity(system.starts[:1].T))),
         Feature.WALLS: bool(geometry.wall_faces),

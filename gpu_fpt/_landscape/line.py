@@ -1,11 +1,10 @@
 """One-dimensional problems by quadrature, in logarithms, so that no barrier overflows.
 
 With resistance density e^U / D and mass density e^-U, every exit time and splitting probability is
-an integral of positive terms. Panels are halved until a Chebyshev polynomial resolves both.
+an integral of positive terms. Panels begin as the atlas's boxes, and are halved until a Chebyshev
+polynomial resolves both.
 """
 
-from collections.abc import Iterator
-from dataclasses import dataclass
 from functools import cache
 from typing import NamedTuple
 
@@ -14,225 +13,276 @@ from numpy.polynomial import chebyshev
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._landscape.survey import check_diffusion, ray_steps, survey, trace_rays
+from gpu_fpt._landscape.atlas import State
+from gpu_fpt._landscape.ends import MARGINAL, End, Stretch, line_atlas, unrolled_energy
+from gpu_fpt._landscape.survey import check_diffusion, survey
 from gpu_fpt._profiles.interpolation import knots_of
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.system import System
 
 _DEGREE = 16
 _MOST_PANELS = 400_000
-_IMPASSABLE = 600.0  # kT; e^709 is the largest double
-_NEGLIGIBLE = 50.0  # kT below the largest weight
+_BEND = 0.05  # in kT. A feature that bends a panel less, and lies between its nodes, adds < 1e-9.
 
 
-class End(NamedTuple):
-    position: float
-    target: int  # WALL for a wall, and for a cut-off that walkers do not reach
-    heavy_tail: bool = False  # beyond the cut-off, enough weight to make the variance infinite
+class Care(NamedTuple):
+    tolerance: float
+    # A panel that falls by more kT than this, with neighbours that fall alike, is integrated by an
+    # asymptotic series. They fall by more than any barrier that walkers pass.
+    steep: float
+    # A larger fall would round away the rest. Force and D are scaled to it, keeping the drift.
+    steepest: float
 
 
-@dataclass(frozen=True)
-class Stretch:
-    """The interval between two ends, unrolled if the axis is periodic, and the starts in it."""
+FINE, ROUGH = Care(1e-11, 4000, 1e7), Care(1e-7, 3000, 3e6)
 
-    low: End
-    high: End
-    rows: Array  # of the problem's starts
-    starts: Array
+
+class Divergent(NoAnswerError):
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "the mean is infinite: walkers linger without bound near an end of the line, where D "
+            "vanishes or the potential falls without limit"
+        )
+
+
+class Exits(NamedTuple):
+    """At each node, for the segment that it lies in."""
+
+    log_time: Array
+    down: Array  # the chance of leaving that way
+    up: Array
+    log_slope: Array  # of the size of the time's slope
+
+
+class _Rules(NamedTuple):
+    """On [0, 1]. The last three act on values at the nodes."""
+
+    nodes: Array
+    fit: Array
+    running: Array
+    slope: Array
 
 
 @cache
-def _rules() -> tuple[Array, Array, Array]:
-    """On [0, 1]: nodes, values to Chebyshev coefficients, and values to running integrals."""
+def _rules() -> _Rules:
     nodes = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
     fit = np.linalg.inv(chebyshev.chebvander(nodes, _DEGREE))
     running = chebyshev.chebvander(nodes, _DEGREE + 1) @ chebyshev.chebint(fit, lbnd=-1) / 2
     running[0] = 0
-    return (nodes + 1) / 2, fit.T, running.T
+    slope = 2 * chebyshev.chebvander(nodes, _DEGREE - 1) @ chebyshev.chebder(fit)
+    return _Rules((nodes + 1) / 2, fit.T, running.T, slope.T)
 
 
-def _unrolled_energy(system: System, x: Array) -> Array:
-    """A potential that is tilted keeps rising past the seam, as its force says."""
-    energy = system.energy(x.reshape(1, -1)).reshape(x.shape)
+def _roughness(values: Array) -> Array:
+    return np.asarray(np.abs(values @ _rules().fit)[:, -3:].sum(axis=1))
+
+
+def _too_wild() -> NoAnswerError:
+    return NoAnswerError("the potential or D has too many wells or jumps for the quadrature")
+
+
+def _first_edges(system: System, stretch: Stretch, marks: Array) -> Array:
+    low, high = stretch.low.position, stretch.high.position
+    knots = np.concatenate([np.zeros(0), *(knots_of(p)[0] for p in system.profiles)])
     if period := system.periods[0]:
-        low, high = system.evaluate("energy", np.array([period]))[0]
-        energy = energy + (high - low) * np.floor((x - period[0]) / (period[1] - period[0]))
-    return energy
+        knots = (knots + np.ptp(period) * np.arange(-2, 3)[:, None]).ravel()
+    away = survey(system).length * 2.0 ** np.arange(64)
+    extra = np.r_[np.linspace(low, high, 65), stretch.starts[0] + np.r_[-away, away]]
+    atlas = line_atlas(system, np.r_[low, extra[(extra > low) & (extra < high)], high], _BEND)
+    if (atlas.state == State.CROWDED).any():
+        raise _too_wild()
+    extra = np.r_[knots, atlas.boxes.low[0]]
+    return np.union1d(marks, extra[(extra > low) & (extra < high)])
 
 
-def _rise_along(system: System, x: Array) -> Array:
-    if system.equations.potential is not None:
-        energy = _unrolled_energy(system, x)
-        return np.asarray(energy - energy[0])
-    pull = system.pull(((x[1:] + x[:-1]) / 2)[None])[0]
-    return np.asarray(np.r_[0, -np.cumsum(pull * np.diff(x))])
-
-
-def _find_end(system: System, start: float, sense: float) -> End:
-    scale = max(survey(system).length, 1e-9 * abs(start))
-    origin, direction = np.array([[start]]), np.array([[sense]])
-    steps = ray_steps(system, 1e-6 * scale, 1e18 * scale, 32)
-    distance, end = (a[0] for a in trace_rays(system, origin, direction, steps))
-    if np.isfinite(distance):
-        if any(face.shape.kind == "general" for face in system.geometry.faces):
-            steps = np.linspace(0, 1.05 * distance, 20_001)
-            distance, end = (a[0] for a in trace_rays(system, origin, direction, steps))
-        steps = np.linspace(0, distance, 4097)
-        if distance == 0:
-            return End(start, int(end))
-    elif system.periods[0]:
-        raise NoAnswerError("the mean is infinite: no target lies on the periodic axis")
-
-    x = start + sense * steps
-    rise = _rise_along(system, x)
-    blocked = ~(rise - np.fmin.accumulate(rise) < _IMPASSABLE) & ~(rise == -np.inf)
-    if blocked.any():  # an infinite wall, or the edge of the formula's domain
-        last = int(blocked.argmax()) - 1
-        for _ in range(4):
-            fine = np.linspace(x[last], x[last + 1], 1025)
-            x = np.r_[x[:last], fine]
-            rise = np.r_[rise[:last], rise[last] + _rise_along(system, fine)]
-            passable = rise - np.fmin.accumulate(rise) < _IMPASSABLE
-            last = len(x) - 2 if passable.all() else int(passable.argmin()) - 1
-        x, rise = x[: last + 1], rise[: last + 1]
-        if rise[-1] < rise.min() + 12 and not np.isposinf(_rise_along(system, fine[[0, -1]])[1]):
-            raise NoAnswerError(
-                f"the potential is not finite beyond {system.describe(x[-1:])}, where walkers "
-                "do go; put a wall there with reflecting="
-            )
-    elif np.isfinite(distance):
-        return End(start + sense * float(distance), int(end))
-
-    # Even a well behind a high barrier counts toward the mean, so look at all the samples.
-    weight = np.log(np.abs(np.diff(x)) + 1e-300) - rise[1:]
-    if not blocked.any() and not weight[-1] < weight.max() - 23:
-        side = "+" if sense > 0 else "-"
-        raise NoAnswerError(
-            f"the mean is infinite: nothing keeps walkers from wandering off to {side}infinity; "
-            "add a wall with reflecting=, or a potential that rises there"
-        )
-    squared = weight + 2 * np.log1p(np.abs(x[1:] - start) / scale)
-    heavy = not blocked.any() and not squared[-1] < squared.max() - 18
-    measure = weight if heavy else squared
-    last = min(int(np.flatnonzero(measure > measure.max() - _NEGLIGIBLE)[-1]) + 2, len(x) - 1)
-    return End(float(x[last]), WALL, heavy)
-
-
-def stretches(system: System) -> Iterator[Stretch]:
-    """The starts, grouped by the interval that walkers from them can explore."""
-    starts, period = system.starts[:, 0], system.periods[0]
-    rows = np.arange(len(starts))
-    while rows.size:
-        with np.errstate(all="ignore"):
-            low, high = (_find_end(system, float(starts[rows[0]]), sense) for sense in (-1.0, 1.0))
-            if low.target == WALL == high.target:
-                raise NoAnswerError(
-                    "the mean is infinite, or beyond 1e260: "
-                    f"from {system.describe(starts[rows[:1]])}, "
-                    f"walls or barriers of over {_IMPASSABLE:.0f} kT bar the way to every target"
-                )
-        x = starts[rows]
-        if period:
-            x = np.where(x < low.position, x + np.ptp(period), x)
-            x = np.where(x > high.position, x - np.ptp(period), x)
-        inside = (x >= low.position) & (x <= high.position)
-        inside[0] = True
-        yield Stretch(low, high, rows[inside], x[inside])
-        rows = rows[~inside]
+def _is_steep(system: System, left: Array, right: Array, marks: Array, care: Care) -> Array:
+    width = right - left
+    around = left[:, None] + width[:, None] * np.linspace(-1, 2, 49)
+    pull = system.pull(around.reshape(1, -1)).reshape(around.shape)
+    even = (pull * np.sign(pull[:, :1])).min(axis=1) * width > care.steep / 4
+    return np.asarray(
+        even & (np.searchsorted(marks, left - width) == np.searchsorted(marks, right + width))
+    )
 
 
 class Panels:
     """Arrays have one row a panel and one column a node. The `marks` are among the `edges`."""
 
-    def __init__(self, system: System, marks: Array, tolerance: float = 1e-10) -> None:
-        nodes, fit, running = _rules()
-        low, high = marks.min(), marks.max()
-        knots = np.concatenate([np.zeros(0), *(knots_of(p)[0] for p in system.profiles)])
-        if period := system.periods[0]:
-            knots = (
-                np.append(knots, period[0]) + np.ptp(period) * np.arange(-2, 3)[:, None]
-            ).ravel()
-        seen = survey(system).visited[0]
-        extra = np.r_[np.linspace(low, high, 65), knots, seen]
-        edges = np.union1d(marks, extra[(extra > low) & (extra < high)])
+    def __init__(self, system: System, stretch: Stretch, marks: Array, care: Care = FINE) -> None:
+        self.ends = (stretch.low, stretch.high)
+        marks = np.union1d(marks, [end.position for end in self.ends])
+        edges = _first_edges(system, stretch, marks)
         left, right, kept = edges[:-1], edges[1:], []
-        finest = 1e-14 * max(survey(system).length, survey(system).extent)
         while left.size:
-            x = left[:, None] + (right - left)[:, None] * nodes
-            diffusion = system.diffusivity(x.reshape(1, -1)).reshape(x.shape)
-            if not (diffusion > 0).all():
-                check_diffusion(system, x.reshape(1, -1))
             with np.errstate(all="ignore"):
-                if system.equations.potential is None:
-                    pull = system.pull(x.reshape(1, -1)).reshape(x.shape)
-                    energy = -(right - left)[:, None] * (pull @ running)
-                    rough = (right - left) * np.abs(pull @ fit)[:, -3:].sum(axis=1)
-                else:
-                    energy, rough = _unrolled_energy(system, x), np.zeros(len(x))
-                if not np.isfinite(energy).all():
-                    place = system.describe(x[~np.isfinite(energy)][:1])
-                    raise NoAnswerError(f"the potential is not finite at {place}, where walkers go")
-                spread = np.ptp(energy, axis=1)
-                density = np.exp(energy - energy.max(axis=1, keepdims=True)) / diffusion
-                rough += np.abs(density @ fit)[:, -3:].sum(axis=1) / density.max(axis=1)
-                # Rounding in U, or in x far from the origin, is roughness that halving cannot cure.
-                noise = np.abs(energy).max(axis=1) + spread * np.abs(left) / (right - left)
-            done = (spread < 3) & (rough < tolerance + 2e-15 * noise)
-            done |= right - left < np.maximum(finest, 1e-14 * np.abs(left))
-            kept.append((x[done], energy[done], diffusion[done]))
+                done, *fields = self._resolve(system, left, right, marks, care)
+            kept.append([field[done] for field in fields])
             middle = (left + right)[~done] / 2
             left, right = np.r_[left[~done], middle], np.r_[middle, right[~done]]
             if sum(len(part[0]) for part in kept) + len(left) > _MOST_PANELS + len(marks):
-                raise NoAnswerError(
-                    f"the potential or D varies too wildly for {_MOST_PANELS:,} quadrature panels"
-                )
-        x, energy, diffusion = (np.concatenate(arrays) for arrays in zip(*kept, strict=True))
+                raise _too_wild()
+        x, energy, diffusion, steep = (np.concatenate(a) for a in zip(*kept, strict=True))
         order = np.argsort(x[:, 0], kind="stable")
-        self.x, self.energy, self.log_diffusion = x[order], energy[order], np.log(diffusion[order])
-        if system.equations.potential is None:
-            self.energy += np.r_[0, np.cumsum(self.energy[:-1, -1])][:, None]
-        self.energy -= self.energy.min()
-        self.edges = np.r_[self.x[:, 0], high]
+        self.x, energy, self._steep = x[order], energy[order], steep[order]
+        self.edges = np.r_[self.x[:, 0], marks[-1]]
         self.widths = np.diff(self.edges)
+        self.log_diffusion = np.log(diffusion[order])
 
-    def _running(self, log_density: Array, segment: Array, backward: bool = False) -> Array:
-        """The log of the integral from the start of each segment (or its end) to each node."""
-        flip = slice(None, None, -1 if backward else 1)
+        softening = np.maximum(np.ptp(energy, axis=1, keepdims=True) / care.steepest, 1)
+        home = min(int(np.searchsorted(self.edges, stretch.starts[0])), len(x) - 1)
+        if system.equations.potential is None or steep.any() or (softening > 1).any():
+            energy = (energy - energy[:, :1]) / softening
+            rises = energy[:, -1]  # summed from the start, where the digits are needed
+            before = np.r_[-np.cumsum(rises[:home][::-1])[::-1], 0, np.cumsum(rises[home:-1])]
+            energy += before[:, None]
+        self.energy = energy - energy[home, 0]
+        self._resistance = self.energy - self.log_diffusion - np.log(softening)
+
+    @staticmethod
+    def _resolve(
+        system: System, left: Array, right: Array, marks: Array, care: Care
+    ) -> tuple[Array, ...]:
+        """Whether each panel will do; then its nodes, U and D there, and whether it is steep."""
+        rules, width = _rules(), right - left
+        x = left[:, None] + width[:, None] * rules.nodes
+        diffusion = system.diffusivity(x.reshape(1, -1)).reshape(x.shape)
+        if not (diffusion > 0).all():
+            check_diffusion(system, x.reshape(1, -1))
+
+        def work(x: Array) -> Array:
+            return np.asarray(
+                -np.ptp(x, axis=1)[:, None] * system.pull(x.reshape(1, -1)).reshape(x.shape)
+            )
+
+        def filled(values: Array) -> Array:
+            """A formula such as sin(x)/x has no value at a single point, which may be an edge."""
+            for end, inner in ((0, 1), (-1, -2)):
+                values[:, end] = np.where(
+                    np.isnan(values[:, end]), values[:, inner], values[:, end]
+                )
+            return values
+
+        if system.equations.potential is None:
+            slope = filled(np.nan_to_num(work(x), nan=np.nan, posinf=np.nan, neginf=np.nan))
+            energy, rough = slope @ rules.running, _roughness(slope)
+        else:
+            energy, rough = filled(unrolled_energy(system, x)), np.zeros(len(x))
+        finest = 1e-14 * np.maximum(np.abs(left), survey(system).length)
+        if (bad := ~np.isfinite(energy).all(axis=1) & (width < finest)).any() or (
+            ~np.isfinite(energy)
+        ).all(axis=1).sum() > 64:
+            place = system.describe(
+                left[bad if bad.any() else ~np.isfinite(energy).all(axis=1)][:1]
+            )
+            raise NoAnswerError(f"the potential is not finite at {place}, where walkers go")
+        spread, logs = np.ptp(energy, axis=1), np.log(diffusion)
+        density = np.exp(energy - energy.max(axis=1, keepdims=True)) / diffusion
+        rough += _roughness(density) / density.max(axis=1)
+        # Rounding in U, or in x far from the origin, is roughness that halving cannot cure.
+        rounding = 2e-15 * np.abs(left) / width
+        noise = 2e-15 * np.abs(energy).max(axis=1) + (spread + np.ptp(logs, axis=1)) * rounding
+        done = (spread < 3) & (rough < care.tolerance + noise)
+
+        steep = spread > care.steep
+        if steep.any():
+            slope = work(x[steep])
+            rough = _roughness(slope) / np.abs(slope).max(axis=1) + _roughness(logs[steep])
+            fits = rough < 10 * care.tolerance + rounding[steep]
+            fits &= _is_steep(system, left[steep], right[steep], marks, care)
+            steep[steep] = fits
+            energy[steep] = slope[fits] @ rules.running
+        return done | steep | (width < finest), x, energy, diffusion, steep
+
+    def _beyond(self, end: End, x: Array, log_density: Array) -> float:
+        """The log of the integral past an end, where `x` begins."""
+        if end.pole is None:
+            return -np.inf
+        distance = np.abs(x - end.pole)
+        inward = distance[-1] > distance[0]
+        # Over a good range, and clear of the end, where a running integral may have just begun.
+        other = int(np.argmax(np.abs(np.log(distance / distance[0])) > 1)) or len(x) - 1
+        if not np.isfinite(log_density[[0, other]]).all():
+            return -np.inf
+        power = (log_density[other] - log_density[0]) / np.log(distance[other] / distance[0])
+        if (margin := (power + 1) * (1 if inward else -1)) < MARGINAL:
+            raise Divergent
+        return float(log_density[0] + np.log(distance[0] / margin))
+
+    def _running(
+        self, log_density: Array, segment: Array, backward: bool = False, bounded: bool = False
+    ) -> Array:
+        """The log of the integral from the start of each segment (or its end) to each node.
+
+        Unless `bounded`, it includes what lies past the end of the line.
+        """
+        rules, flip = _rules(), slice(None, None, -1 if backward else 1)
         log_density, segment = log_density[flip, flip], segment[flip]
         peak = np.maximum(log_density.max(axis=1, keepdims=True), -1e300)
-        local = np.maximum(np.exp(log_density - peak) @ _rules()[2], 0) * self.widths[flip, None]
-        local = np.log(local) + peak
-        before = np.r_[-np.inf, np.where(segment[1:] == segment[:-1], local[:-1, -1], -np.inf)]
+        local = np.log(np.maximum(np.exp(log_density - peak) @ rules.running, 0)) + peak
+        steep = self._steep[flip] & (np.abs(log_density[:, -1] - log_density[:, 0]) > 500)
+        if steep.any():  # the integral of e^f is e^f w, where w = (1 - w') / f'
+            f = log_density[steep]
+            rate = (f - f[:, :1]) @ rules.slope
+            w = 1 / rate
+            for _ in range(2):
+                w = (1 - w @ rules.slope) / rate
+            whole = f + np.log(np.abs(w))
+            local[steep] = np.where(rate[:, :1] > 0, whole, whole[:, :1])
+            local[steep, 0] = -np.inf
+        local += np.log(self.widths[flip, None])
+        first = -np.inf
+        if not bounded:
+            first = self._beyond(self.ends[backward], self.x[flip, flip][:, 0], log_density[:, 0])
+        before = np.r_[first, np.where(segment[1:] == segment[:-1], local[:-1, -1], -np.inf)]
         span = 1
         while (same := segment[span:] == segment[:-span]).any():  # a scan, by doubling
             before[span:] = np.logaddexp(before[span:], np.where(same, before[:-span], -np.inf))
             span *= 2
         return np.asarray(np.logaddexp(before[:, None], local)[flip, flip])
 
-    def exits(
-        self, stops: Array, closed: tuple[bool, bool], log_source: Array | float = 0.0
-    ) -> tuple[Array, Array, Array]:
-        """At each node: the log of the mean time to leave its segment, and the chances of leaving
-        down and up. Segments lie between `stops`; `closed` says which outer ends reflect.
+    def resistances(self, stops: Array | None = None) -> tuple[Array, Array, Array]:
+        """Logs of the resistance from each node down and up to its segment's ends, and in all.
+
+        A reflecting end is an infinite resistance, whose constant cancels: it is given as 0.
+        """
+        segment, closed = self._segments(stops)
+        with np.errstate(all="ignore"):
+            below, above = (
+                np.where(
+                    closed[up], 0, self._running(self._resistance, segment, up, end.target == WALL)
+                )
+                for up, end in zip((False, True), self.ends, strict=True)
+            )
+            return below, above, np.where(closed[0] | closed[1], 0, np.logaddexp(below, above))
+
+    def _segments(self, stops: Array | None) -> tuple[Array, list[Array]]:
+        """The segment of each panel, and whether that reflects below and above."""
+        segment = np.searchsorted([] if stops is None else stops, self.edges[:-1], side="right")
+        pairs = zip(self.ends, segment[[0, -1]], strict=True)
+        return segment, [((end.target == WALL) & (segment == own))[:, None] for end, own in pairs]
+
+    def exits(self, stops: Array | None = None, log_source: Array | float = 0.0) -> Exits:
+        """From the segments between `stops`, or from the whole line.
 
         With a source s(x), the time is the mean of the integral of s along the path.
         """
-        segment = np.searchsorted(stops, self.edges[:-1], side="right")
-        no_way_down = (closed[0] & (segment == segment[0]))[:, None]
-        no_way_up = (closed[1] & (segment == segment[-1]))[:, None]
+        segment, (no_way_down, no_way_up) = self._segments(stops)
+        below, above, total = self.resistances(stops)
         with np.errstate(all="ignore"):
-            resistance, mass = self.energy - self.log_diffusion, log_source - self.energy
-            # A reflecting end is an infinite resistance, whose constant cancels below.
-            below = np.where(no_way_down, 0, self._running(resistance, segment))
-            above = np.where(no_way_up, 0, self._running(resistance, segment, backward=True))
-            total = np.where(no_way_down | no_way_up, 0, np.logaddexp(below, above))
-            time = np.logaddexp(
-                above + self._running(mass + below, segment),
-                below + self._running(mass + above, segment, backward=True),
-            )
+            mass = log_source - self.energy
+            behind = self._running(mass + below, segment)
+            ahead = self._running(mass + above, segment, backward=True)
+            time = np.logaddexp(above + behind, below + ahead)
             down = np.where(no_way_down, 0, np.where(no_way_up, 1, np.exp(above - total)))
             up = np.where(no_way_up, 0, np.where(no_way_down, 1, np.exp(below - total)))
-        return time - total, down, up
+            behind, ahead = (
+                np.where(no_way_up, -np.inf, behind),
+                np.where(no_way_down, -np.inf, ahead),
+            )
+            larger = np.maximum(behind, ahead)
+            net = larger + np.log(-np.expm1(np.minimum(behind, ahead) - larger))
+            slope = self._resistance + np.where(np.isnan(net), -np.inf, net) - total
+        return Exits(time - total, down, up, slope)
 
     def at(self, values: Array, marks: Array) -> Array:
         return np.asarray(np.r_[values[:, 0], values[-1, -1]][np.searchsorted(self.edges, marks)])

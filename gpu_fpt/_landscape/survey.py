@@ -1,4 +1,7 @@
-"""A look around the start, along rays: the problem's scales, and faults that would spoil a run."""
+"""A first look around the start, along rays, for the problem's scales.
+
+Rays miss whatever lies off them. `atlas` is what sees everything.
+"""
 
 import itertools
 from dataclasses import dataclass
@@ -8,7 +11,6 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
-from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._system.crossing import OPEN, cut
 from gpu_fpt._system.system import System
 
@@ -74,6 +76,7 @@ class Survey:
     reach: Array  # how far walkers go along the ray, at the most
     points: Array
     rise: Array  # the work against the force from the start, in kT
+    ceiling: float  # the rise beyond which walkers are rare
 
     @cached_property
     def visited(self) -> Array:
@@ -97,7 +100,7 @@ class Survey:
         """
         samples = max(4096 // self.system.dimension, 256)
         distances = self.reach[:, None] * np.linspace(0, 1 - 1e-6, samples + 1)
-        rise = _climb(self.system, self.origins, self.directions, distances)[1]
+        rise = climb(self.system, self.origins, self.directions, distances)[1]
         common = rise - np.fmin.accumulate(rise, axis=1) < 4
         shortest = self.length
         for gap in (2**power for power in range(samples.bit_length() - 2)):
@@ -119,40 +122,22 @@ class Survey:
         return float(np.nanmin(values)), float(np.nanmax(values))
 
     @cached_property
-    def jump(self) -> Array | None:
-        """A point where the potential or D is discontinuous. A force cannot express that."""
-        equations = self.system.equations
-        fields = [
-            *([] if equations.potential is None else [equations.potential]),
-            *equations.diffusion,
-        ]
-        if not equations.may_jump and not self.system.functions:
-            return None
-        routine = equations.routine(
-            "jumps", lambda: Routine([equations.x], list(dict.fromkeys(fields)))
-        )
-        evaluator = self.system.bind(routine)
-        both = np.isfinite(self.rise[:, 1:])
-        low, high = self.points[:, :, :-1][:, both], self.points[:, :, 1:][:, both]
-        with np.errstate(all="ignore"):
-            # Halving toward the bend in the values closes in on a jump, and flattens anything else.
-            for _ in range(30):
-                quarters = [low + t * (high - low) for t in (0, 0.25, 0.5, 0.75, 1)]
-                v = [evaluator(self.system.wrap(point)) for point in quarters]
-                left = np.abs(v[0] - 2 * v[1] + v[2]).sum(0) > np.abs(v[2] - 2 * v[3] + v[4]).sum(0)
-                low, high = np.where(left, low, quarters[2]), np.where(left, quarters[2], high)
-            scale = np.abs(v[0])
-            scale[: equations.potential is not None] = 1
-            jumps = (np.abs(v[4] - v[0]) > 1e-4 * scale).any(axis=0)
-        # A tilted potential jumps at a periodic seam, where only its force counts.
-        jumps &= (
-            np.abs(self.system.wrap(quarters[4]) - self.system.wrap(quarters[0]))
-            < 1e-3 * self.length
-        ).all(0)
-        return np.asarray(low[:, jumps.argmax()]) if jumps.any() else None
+    def box(self) -> Array:
+        """(low, high) for each axis: where walkers are seen to go, and the starts."""
+        hit = np.isfinite(self.boundary) & ((self.ends >= 0) | np.isfinite(self.rise[:, -1]))
+        edges = self.origins[:, hit] + self.directions[:, hit] * self.boundary[hit]
+        points = np.hstack([self.visited, edges, self.system.starts.T])
+        box = np.array([points.min(axis=1), points.max(axis=1)]).T
+        for axis, period in enumerate(self.system.periods):
+            if period:
+                box[axis] = period
+            elif box[axis, 0] == box[axis, 1]:
+                box[axis] += [-self.length, self.length]
+        box.flags.writeable = False
+        return box
 
 
-def _climb(
+def climb(
     system: System, origins: Array, directions: Array, distances: Array
 ) -> tuple[Array, Array]:
     points = origins[:, :, None] + directions[:, :, None] * distances
@@ -189,7 +174,7 @@ def _look(system: System) -> Survey:
     # A ray ends at the boundary, or once it has climbed well above the way to the targets.
     limit = np.where(np.isfinite(boundary), boundary, 4 * size)
     distances = limit[:, None] * _COARSE_SHARES
-    rise = _climb(system, origins, directions, distances)[1]
+    rise = climb(system, origins, directions, distances)[1]
     barriers = np.nan_to_num(rise[ends >= 0], nan=np.inf).max(axis=1)
     ceiling = _THERMAL_RISE + min(barriers.min(initial=np.inf), 40.0 if barriers.size else 10.0)
     beyond = ~(rise <= ceiling)
@@ -199,9 +184,13 @@ def _look(system: System) -> Survey:
     if system.functions:
         system.length = float(np.median(reach[reach > 0]))
     distances = reach[:, None] * _FINE_SHARES
-    points, rise = _climb(system, origins, directions, distances)
+    points, rise = climb(system, origins, directions, distances)
+    if system.dimension == 1 and system.equations.varying_diffusion:
+        # Where D falls to zero on an open side, the line ends.
+        positive = system.diffusivity(points.reshape(1, -1)).reshape(rise.shape) > 0
+        rise[~positive & ~np.isfinite(boundary)[:, None]] = np.nan
     rise[np.logical_or.accumulate(~(rise <= ceiling), axis=1)] = np.nan
-    return Survey(system, origins, directions, boundary, ends, reach, points, rise)
+    return Survey(system, origins, directions, boundary, ends, reach, points, rise, ceiling)
 
 
 def check_diffusion(system: System, points: Array) -> None:

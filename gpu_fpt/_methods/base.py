@@ -86,6 +86,7 @@ class Method(ABC):
     """A way to sample passage times: a frozen dataclass of settings that can make a plan."""
 
     name: ClassVar[str]
+    _finds_any_face: ClassVar[bool] = False  # however small beside its stride
 
     @property
     @abstractmethod
@@ -106,6 +107,10 @@ class Method(ABC):
     @abstractmethod
     def _tool(self) -> Tool:
         """What it has declared that it can take, with these settings."""
+
+    def _stride(self, diffusion: Array) -> Array | float:
+        """How far a step goes where D is this; 0 if it feels all that lies on its way."""
+        return 0.0
 
     @abstractmethod
     def _make_plan(self, system: System, dtype: Any) -> Plan: ...

@@ -192,6 +192,13 @@ class Boundaries:
         hidden |= ~(np.abs(gap) < 0.1)
         return np.where(hidden, UNFINISHED, first_target(levels, self.slack)), point
 
+    def _is_interior(self, x: Array, point: Array, face: int) -> Array:
+        outside = point + (1e-3 + 4 * self.slack) * self.across(point, x, face)
+        gaps = self.gaps(outside, x)
+        alone = np.where(np.arange(len(gaps)) == face, -1, 1).astype(x.dtype)[:, None]
+        conditional = first_target(self.regions(alone)) < 0
+        return np.asarray(conditional & (first_target(self.regions(gaps)) >= 0))
+
     def _touch(
         self,
         streams: Streams,
@@ -229,6 +236,8 @@ class Boundaries:
         real &= face < flags["TARGET_FACES"]
         if self.walls and real.any():
             target, point = self._visible_target(x, face, point)
+        if flags["CORNERS"] and real.any():
+            real &= ~self._is_interior(x, point, face)
         return np.where(real, target, UNFINISHED), fraction, point, rebound
 
     def meet(self, streams: Streams, sound: Array, x: Array, y: Array) -> tuple[Array, Array]:

@@ -2,6 +2,7 @@
 
 The mean obeys T(s) = τ(s) + Σ φ(s → s') T(s'), so it is exact if each site has its true mean exit
 time τ and splitting probabilities φ. Both come from quadrature between the site's neighbours.
+Ground that is seldom entered and seldom left gets no sites, so the last site's τ includes it.
 """
 
 from typing import Any
@@ -10,10 +11,11 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError, NoAnswerError
+from gpu_fpt._landscape.common_ground import common_ground
+from gpu_fpt._landscape.ends import Stretch, stretches
 from gpu_fpt._landscape.features import Feature, declare, or_use
-from gpu_fpt._landscape.line import Panels, Stretch, stretches
+from gpu_fpt._landscape.line import Panels
 from gpu_fpt._methods.base import Crowd, Ended, Plan, conclude
-from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.system import System
 
 EXACT_LATTICE = declare(
@@ -28,7 +30,6 @@ EXACT_LATTICE = declare(
         Feature.PERIODIC,
         Feature.GENERAL_TARGET,
         Feature.JUMP,
-        Feature.TANGLED_JUMP,
     ],
 )
 LIFETIME, RARE_CHANCE, RARE_ROW, COMMON_ROW, TARGET, POSITION = range(6)
@@ -41,20 +42,27 @@ def _rows(system: System, stretch: Stretch, spacing: float, first: int) -> tuple
     The rows are the low end, the sites, the high end, then the starts that are on no site.
     """
     low, high, origin = stretch.low.position, stretch.high.position, stretch.starts[0]
-    if (high - low) / spacing > _MOST_SITES:
+    lowest, highest = low, high
+    ground = common_ground(system, stretch)
+    if ground.hides_weight or (high - low) / spacing > _MOST_SITES:
+        lowest, highest = (
+            max(low, ground.low - spacing / 1e3),
+            min(high, ground.high + spacing / 1e3),
+        )
+    if (highest - lowest) / spacing > _MOST_SITES:
         raise InputError(
             f'rates="exact" tabulates at most {_MOST_SITES:,} sites, and walkers range over '
-            f"[{low:.4g}, {high:.4g}]; take a larger spacing, which costs no accuracy"
+            f"[{lowest:.4g}, {highest:.4g}]; take a larger spacing, which costs no accuracy"
         )
     margin = 1e-9 + 1e-15 * abs(origin) / spacing
     count = np.arange(
-        np.ceil((low - origin) / spacing + margin), np.floor((high - origin) / spacing - margin) + 1
+        np.ceil((lowest - origin) / spacing + margin),
+        np.floor((highest - origin) / spacing - margin) + 1,
     )
     nodes = np.r_[low, origin + spacing * count, high]
     on_site = np.isin(stretch.starts, nodes[1:-1])
     points = np.r_[nodes, stretch.starts[~on_site]]
-    panels = Panels(system, points)
-    closed = (stretch.low.target == WALL, stretch.high.target == WALL)
+    panels = Panels(system, stretch, points)
 
     table = np.zeros((len(points), 6))
     table[:, TARGET], table[:, POSITION] = -1, system.wrap(points[None])[0]
@@ -63,7 +71,7 @@ def _rows(system: System, stretch: Stretch, spacing: float, first: int) -> tuple
     for parity in (0, 1):
         stops = np.unique(np.r_[0, 1 + parity : len(nodes) : 2, len(nodes) - 1])
         rows = np.r_[2 - parity : len(nodes) - 1 : 2, len(nodes) : len(points) * parity]
-        time, down, up = (panels.at(a, points[rows]) for a in panels.exits(nodes[stops], closed))
+        time, down, up = (panels.at(a, points[rows]) for a in panels.exits(nodes[stops])[:3])
         above = np.clip(np.searchsorted(nodes[stops], points[rows]), 1, len(stops) - 1)
         neighbours = first + stops[above - 1], first + stops[above]
         with np.errstate(over="ignore"):

@@ -11,7 +11,7 @@ import sympy
 from gpu_fpt._checks import Array, one_of, positive, truth
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import Expr, gradient, symbols
+from gpu_fpt._formulas.symbolic import Expr, Magnitude, gradient, symbols
 from gpu_fpt._landscape.features import Feature, Tool, declare
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.base import (
@@ -77,6 +77,9 @@ class Langevin(Method):
     def _tool(self) -> Tool:
         return LANGEVIN
 
+    def _stride(self, diffusion: Array) -> Array:
+        return np.asarray(np.sqrt(2 * diffusion * self.dt))
+
     def _make_plan(self, system: System, dtype: Any) -> Plan:
         equations, geometry, heun = system.equations, system.geometry, self.scheme == "heun"
         shortest, longest = (math.sqrt(2 * d * self.dt) for d in survey(system).diffusion_range)
@@ -108,6 +111,7 @@ class Langevin(Method):
                 "BRIDGE": self.bridge,
                 "WALLS": walls,
                 "ROUGH_WALLS": geometry.has_rough_walls,
+                "CORNERS": geometry.has_corners,
                 "VARYING_DIFFUSION": equations.varying_diffusion,
                 "TARGET_FACES": geometry.target_faces,
                 "LOCATED_FACES": geometry.located_faces,
@@ -168,7 +172,8 @@ def _noise_correction(equations: Equations, heun: bool) -> Routine:
     """
     x, axes = equations.x, range(equations.dimension)
     push, z, sign = (symbols(stem, equations.dimension) for stem in ("push", "z", "sign"))
-    spread = [sympy.sqrt(2 * DT * part) for part in equations.diffusion]
+    # SymPy takes the root of a square to Abs, whose second derivative is a delta.
+    spread = [sympy.sqrt(2 * DT * d).replace(sympy.Abs, Magnitude) for d in equations.diffusion]
     slopes = {part: gradient(part, x) for part in set(spread if heun else ())}
     shared = {
         part: sympy.Add(

@@ -89,6 +89,9 @@ class Lattice(Method):
     def _tool(self) -> Tool:
         return EXACT_LATTICE if self.rates == "exact" else LATTICE
 
+    def _stride(self, diffusion: Array) -> float:
+        return 0.0 if self.rates == "exact" else self.spacing
+
     def _make_plan(self, system: System, dtype: Any) -> Plan:
         if self.rates == "exact":
             return exact_plan(system, dtype, self.spacing, self.clock == "sampled")

@@ -33,6 +33,7 @@ class Spheres(Method):
     radius: float | None = None
     shell: float | None = None
     name: ClassVar[str] = "spheres"
+    _finds_any_face: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         given = {name: value for name, value in self._settings().items() if value is not None}
@@ -53,6 +54,9 @@ class Spheres(Method):
     @property
     def _tool(self) -> Tool:
         return SPHERES if self.radius is None else CAPPED_SPHERES
+
+    def _stride(self, diffusion: Array) -> float:
+        return self.radius or 0.0
 
     def _make_plan(self, system: System, dtype: Any) -> Plan:
         equations = system.equations

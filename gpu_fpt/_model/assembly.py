@@ -87,7 +87,10 @@ def assemble(
         components = range(dimension) if many else [None]
         forces = tuple(collector.field("force", force, axis) for axis in components)
     if forces is not None and len(forces) != dimension:
-        raise InputError(f"force has {len(forces)} component(s), but start has {dimension}")
+        raise InputError(
+            f"force has {len(forces)} component(s), but start has {dimension}"
+            + "; several starts in 1-D are an (n, 1) array" * (len(forces) == 1)
+        )
     if isinstance(diffusion, tuple):
         diffusions = tuple(collector.field("diffusion", part) for part in diffusion)
     else:

@@ -66,7 +66,7 @@ class Geometry:
         masks: Mapping[Expr, Expr],
     ) -> None:
         """`masks` gives a safe distance for each level that outlines a table's forbidden bins."""
-        self._masks = masks
+        self.masks = masks
         self.periods = periods
         self.x, self.anchor = symbols("x", len(periods)), symbols("anchor", len(periods))
         self.intervals: list[tuple[int, Expr]] = []  # (axis, length) of bounds on periodic axes
@@ -144,7 +144,7 @@ class Geometry:
     def _face(self, level: Expr, centres: dict[int, Expr]) -> Below:
         shape, chosen, unbounded = classify(level, self.x), [], False
         for axis, period in enumerate(self.periods):
-            if period and depends_on(level, [self.x[axis]]) and level not in self._masks:
+            if period and depends_on(level, [self.x[axis]]) and level not in self.masks:
                 centre = shape.centre[axis] if shape.centre else None
                 centre = centres.get(axis) if centre is None else centre
                 unbounded |= centre is None
@@ -209,25 +209,24 @@ class Geometry:
         """For each region, a distance within which a walker surely does not meet it."""
         pairs = zip(self.faces, self.distances(), strict=True)
         safe = [
-            self._masks.get(face.shape.level, ZERO) if face.shape.kind == "general" else distance
+            self.masks.get(face.shape.level, ZERO) if face.shape.kind == "general" else distance
             for face, distance in pairs
         ]
         at_point = dict(zip(self.anchor, self.x, strict=True))
         return self.combine([distance.xreplace(at_point) for distance in safe])
 
+    def sticks_out(self, region: Condition) -> bool:
+        if isinstance(region, Below):
+            return False
+        if isinstance(region, Either):
+            return any(map(self.sticks_out, region.parts))
+        axes = {face.shape.axis for face in self.faces_of(region)}
+        return None in axes or len(axes) > 1
+
     @property
     def has_corners(self) -> bool:
         """Whether a region has an edge that sticks out. Methods converge slowly there."""
-
-        def sticks_out(region: Condition) -> bool:
-            if isinstance(region, Below):
-                return False
-            if isinstance(region, Either):
-                return any(map(sticks_out, region.parts))
-            axes = {face.shape.axis for face in self.faces_of(region)}
-            return None in axes or len(axes) > 1
-
-        return len(self.x) > 1 and any(map(sticks_out, [*self.targets, self.walls]))
+        return len(self.x) > 1 and any(map(self.sticks_out, [*self.targets, self.walls]))
 
 
 def _renumber(region: Condition, numbers: Mapping[int, int]) -> Condition:

@@ -1,117 +1,81 @@
 """A Markov chain on a rectangular grid, cut down to the sites that walkers reach."""
 
-import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
+from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._solve.linear import Generator
-from gpu_fpt._system.crossing import OPEN, WALL, cut
-from gpu_fpt._system.system import System, first_target
+from gpu_fpt._solve.grid import Grid
+from gpu_fpt._solve.linear import Generator, NoWayOut
+from gpu_fpt._solve.solution import Field
+from gpu_fpt._system.crossing import OPEN, WALL
 
 OFF_GRID = -3
 
 
-class NoWayOut(NoAnswerError):
-    def __init__(self, *_: object) -> None:
-        super().__init__(
-            "the mean is infinite: walls or forbidden ground shut the start off from the targets, "
-            "or a target is too small for the grid to find"
-        )
+@dataclass
+class Rates:
+    """One row a link and one column a site."""
+
+    rates: Array
+    ends: Array
+    log_mass: Array | None = None  # the stationary weight of each site
+    spreading: Array | None = None  # the rates that diffusion alone would give
+    hidden: Array | None = None  # what conduction along unresolved layers might add
+    # Links that end on an edge between targets: (link, sites, each target's share).
+    shared: list[tuple[int, Array, Array]] = field(default_factory=list)
 
 
-class Grid:
-    """A periodic axis does not repeat its first node."""
-
-    def __init__(self, system: System, axes: Sequence[Array]) -> None:
-        self.system, self.axes = system, tuple(axes)
-        self.shape = tuple(len(axis) for axis in axes)
-        self.size = int(np.prod(self.shape, dtype=float))
-
-    def points(self, sites: Array) -> Array:
-        indices = np.unravel_index(sites, self.shape)
-        return np.array([axis[index] for axis, index in zip(self.axes, indices, strict=True)])
-
-    def _closed(self, axis: int) -> Array:
-        nodes, period = self.axes[axis], self.system.periods[axis]
-        return np.append(nodes, nodes[0] + period[1] - period[0]) if period else nodes
-
-    def links(self, sites: Array) -> tuple[Array, Array]:
-        """The neighbour (-1 off the grid) and the length of each link, one row a link."""
-        neighbours, lengths = [], []
-        for axis, index in enumerate(np.unravel_index(sites, self.shape)):
-            stride, count = int(np.prod(self.shape[axis + 1 :])), self.shape[axis]
-            widths, periodic = np.diff(self._closed(axis)), bool(self.system.periods[axis])
-            for sense in (-1, 1):
-                there, cell = index + sense, index + min(sense, 0)
-                inside = periodic | ((there >= 0) & (there < count))
-                neighbours.append(np.where(inside, sites + (there % count - index) * stride, -1))
-                lengths.append(widths.take(cell, mode="wrap" if periodic else "clip"))
-        return np.array(neighbours), np.array(lengths)
-
-    def corners(self, points: Array) -> tuple[Array, Array, Array]:
-        """For interpolation: each point's corner sites, their weights, and what lies between.
-
-        A corner behind a wall has no weight. One behind a target stands for the target's edge.
-        """
-        cells, fractions, widths = [], [], []
-        outside = np.zeros(points.shape[1], bool)
-        for axis, x in enumerate(points):
-            nodes = self._closed(axis)
-            if self.system.periods[axis]:
-                x = nodes[0] + (x - nodes[0]) % (nodes[-1] - nodes[0])
-            outside |= (x < nodes[0]) | (x > nodes[-1])
-            cells.append(np.clip(np.searchsorted(nodes, x, side="right") - 1, 0, len(nodes) - 2))
-            widths.append(np.diff(nodes)[cells[-1]])
-            fractions.append((x - nodes[cells[-1]]) / widths[-1])
-        t = np.array(fractions)
-        t = np.where(np.abs(t - np.round(t)) < 1e-9, np.round(t), t)
-        rows = []
-        for corner in itertools.product((0, 1), repeat=len(points)):
-            up = np.array(corner)[:, None]
-            found = cut(self.system, points, (up - t) * np.array(widths))
-            weight = np.where(up, t, 1 - t).prod(axis=0) / np.maximum(found.fraction, 1e-12)
-            site = np.ravel_multi_index(tuple(np.array(cells) + up), self.shape, mode="wrap")
-            # The wall itself counts as this side of it.
-            on_wall = (found.end == WALL) & (found.fraction > 1 - 1e-9) & (weight > 1 - 1e-9)
-            end = np.where(on_wall, OPEN, found.end)
-            rows.append((site, np.where((end == WALL) | outside, 0, weight), end))
-        sites, weights, ends = map(np.array, zip(*rows, strict=True))
-        return sites, weights, ends
-
-
-# The rate of each link of some sites and what it leads to, given the links' neighbours and lengths.
-RateRule = Callable[[Array, Array, Array], tuple[Array, Array]]
+RateRule = Callable[[Grid, Array], Rates]
 
 
 class Chain:
-    """With `escape`, a walker that leaves the grid is lost; otherwise the grid's edge reflects."""
+    """With `escape`, a walker that leaves the grid is lost; otherwise the grid's edge reflects.
 
-    def __init__(self, grid: Grid, rule: RateRule, starts: Array, escape: bool = False) -> None:
+    So does the edge of the nodes that are `kept`. `anchors` are points where deep basins may lie.
+    """
+
+    def __init__(
+        self,
+        grid: Grid,
+        rule: RateRule,
+        starts: Array,
+        *,
+        escape: bool = False,
+        kept: Array | None = None,
+        anchors: Array | None = None,
+        check_size: Callable[[int], None] = lambda _: None,
+    ) -> None:
         self.grid, system = grid, grid.system
-        x = grid.points(np.arange(grid.size))
-        self._target_at = first_target(system.region_levels(x))
-        sites = np.flatnonzero(self._target_at < 0)
-        neighbours, lengths = grid.links(sites)
+        self._target_at, sites = grid.survey_nodes(kept)
+        check_size(len(sites))
         with np.errstate(all="ignore"):
-            rates, ends = rule(x[:, sites], neighbours, lengths)
-        del x, lengths
-        ends = np.where((ends == OPEN) & (neighbours < 0), OFF_GRID if escape else WALL, ends)
+            found = rule(grid, sites)
+        neighbours = grid.links(sites)[0]
+        # Even a boundary that the last link reaches is off the grid: a finer grid's would not.
+        leaves = (neighbours < 0) & (escape | (found.ends == OPEN))
+        ends = np.where(leaves, OFF_GRID if escape else WALL, found.ends)
         beyond = self._target_at[neighbours]
         ends = np.where((ends == OPEN) & (beyond >= 0), beyond, ends)
-        rates = np.where(ends == WALL, 0, rates)
+        ends[(ends == OPEN) & (grid.numbering(sites)[neighbours] < 0)] = WALL
+        rates = np.where(ends == WALL, 0, found.rates)
 
-        self._start = grid.corners(starts)
-        seeds = self._start[0][(self._start[1] > 0) & (self._start[2] == OPEN)]
+        corners = grid.corners(starts)
+        seeds = corners[0][(corners[1] > 0) & (corners[2] == OPEN)]
         moves = (ends == OPEN) & (rates > 1e-250)
         sources = np.broadcast_to(sites, moves.shape)[moves]
         reached = _reached(sources, neighbours[moves], seeds, grid.size)[sites]
         self.sites, self.rates, self.ends = sites[reached], rates[:, reached], ends[:, reached]
-        self._number = np.full(grid.size + 1, -1)
-        self._number[self.sites] = np.arange(len(self.sites))
+        self._number = grid.numbering(self.sites)
+        self._neighbours = np.where(moves, self._number[neighbours], -1)[:, reached]
+        self.log_mass, self._spreading, self._hidden = (
+            None if array is None else array[..., reached]
+            for array in (found.log_mass, found.spreading, found.hidden)
+        )
         if not np.isfinite(self.rates).all():
             site = self.sites[np.isfinite(self.rates).all(axis=0).argmin()]
             raise NoAnswerError(
@@ -119,63 +83,176 @@ class Chain:
                 f"{system.describe(grid.points(site))}, "
                 "where walkers go; put a wall before it with reflecting="
             )
-        leak = np.where(self.ends == OPEN, 0, self.rates).sum(axis=0)
-        if not leak.any():
+        self._fluxes = self._target_fluxes(found, rates, sites)
+        self._from_starts, self._at_once = self._weights(corners)
+        self._leak = np.where(self.ends == OPEN, 0, self.rates).sum(axis=0)
+        if not self._leak.any() or np.isnan(self._at_once).any():
             raise NoWayOut
-        hops = np.where(moves[:, reached], self.rates, 0)
-        self.generator = Generator(hops, self._number[neighbours[:, reached]], leak)
+        guess = np.zeros((system.dimension, 0)) if anchors is None else anchors
+        numbers = self._number[np.ravel_multi_index(grid.nearest(list(guess)), grid.shape)]
+        self._first_anchors = np.unique(numbers[numbers >= 0])
 
-    def flux(self, end: int, links: int | slice = slice(None)) -> Array:
-        """The rate from each site into `end`."""
-        return np.asarray(
-            np.atleast_2d(np.where(self.ends == end, self.rates, 0)[links]).sum(axis=0)
+    def _target_fluxes(self, found: Rates, rates: Array, sites: Array) -> Any:
+        """The rate from each site (columns) into each target."""
+        from scipy import sparse
+
+        plain = self.ends >= 0
+        rows, columns, values = [], [], []
+        for link, own, shares in found.shared:
+            numbers = self._number[sites[own]]
+            known = (numbers >= 0) & (self.ends[link, numbers] >= 0)
+            plain[link, numbers[known]] = False
+            targets, which = np.nonzero(shares * known)
+            rows.append(targets)
+            columns.append(numbers[which])
+            values.append(shares[targets, which] * rates[link, own[which]])
+        places = (
+            np.concatenate([self.ends[plain], *rows]),
+            np.concatenate([np.nonzero(plain)[1], *columns]),
         )
+        shape = (len(self.grid.system.target_names), len(self.sites))
+        return sparse.csr_array((np.concatenate([self.rates[plain], *values]), places), shape=shape)
 
-    def _interpolate(self, values: Array, corners: tuple[Array, ...], target: int | None) -> Array:
+    def _weights(self, corners: tuple[Array, ...]) -> tuple[Any, Array]:
+        """For each point (rows): its weights on the sites, and on the targets."""
+        from scipy import sparse
+
         sites, weights, ends = corners
         ends = np.where(ends == OPEN, self._target_at[sites], ends)
-        weights = np.where((ends >= 0) | (self._number[sites] >= 0), weights, 0)
-        found = np.where(ends >= 0, ends == target, values[self._number[sites]])
+        numbers = np.where(ends >= 0, -1, self._number[sites])
+        weights = np.where((ends >= 0) | (numbers >= 0), weights, 0)
         with np.errstate(invalid="ignore"):
-            return np.asarray((weights * found).sum(axis=0) / weights.sum(axis=0))
+            weights = weights / weights.sum(axis=0)
+        used = (numbers >= 0) & (weights > 0)
+        places, shape = (np.nonzero(used)[1], numbers[used]), (sites.shape[1], len(self.sites))
+        targets = range(len(self.grid.system.target_names))
+        at_once = np.array([(weights * (ends == target)).sum(axis=0) for target in targets]).T
+        return sparse.csr_array((weights[used], places), shape=shape), at_once
 
-    def at_start(self, values: Array, target: int | None = None) -> float:
-        """The mean over the starts of a field that is 1 on `target` and 0 on the others."""
-        found = self._interpolate(values, self._start, target)
-        if np.isnan(found).any():
-            raise NoWayOut
-        return float(found.mean())
+    def _generator(self, rates: Array, anchors: Array) -> Generator:
+        hops = np.where(self._neighbours >= 0, rates, 0)
+        return Generator(hops, self._neighbours, self._leak, anchors, self.log_mass)
+
+    @cached_property
+    def generator(self) -> Generator:
+        return self._generator(self.rates, self._first_anchors)
+
+    @property
+    def anchors(self) -> Array:
+        return self.grid.points(self.sites[self.generator.anchors])
+
+    @cached_property
+    def _entering(self) -> Array:
+        return np.asarray(self._from_starts.mean(axis=0))
+
+    def _mean_of(self, generator: Generator) -> Array:
+        return generator.solve(np.ones(len(self.sites)), self._entering[None])
 
     @cached_property
     def mean(self) -> Array:
-        return self.generator.solve(np.ones(len(self.sites)))
+        return self._mean_of(self.generator)
+
+    def _occupation_of(self, generator: Generator) -> Array:
+        from scipy import sparse
+
+        wanted = sparse.vstack([self._fluxes, sparse.csr_array(np.ones((1, len(self.sites))))])
+        return generator.occupation(self._entering, wanted)
+
+    @cached_property
+    def occupation(self) -> Array:
+        """The mean time that a walker spends on each site."""
+        return self._occupation_of(self.generator)
+
+    @cached_property
+    def mfpt(self) -> float:
+        return float(self._entering @ self.mean)
+
+    def escapes(self) -> Array:
+        """The chance of leaving the grid along each link."""
+        return np.asarray(np.where(self.ends == OFF_GRID, self.rates, 0) @ self.occupation)
+
+    def _moments(self, mean: Array, occupation: Array) -> Array:
+        mfpt = self._entering @ mean
+        chances: Array = self._fluxes @ occupation + self._at_once.mean(axis=0)
+        if not mfpt > 0:  # the grid is so coarse that every start is taken for a target
+            return np.append([0, 0], chances)
+        second = 2 * (occupation / mfpt) @ (mean / mfpt)
+        return np.append([mfpt, mfpt * np.sqrt(max(second - 1, 0))], chances / chances.sum())
 
     def moments(self) -> Array:
-        """At the start: the mean, the second moment, and the chance of each target."""
-        others = range(len(self.grid.system.target_names) - 1)
-        chances = [self.at_start(self.generator.solve(self.flux(t)), t) for t in others]
-        chances.append(1 - sum(chances))
-        return np.array(
-            [self.at_start(self.mean), self.at_start(self.generator.solve(2 * self.mean)), *chances]
-        )
+        """At the start: the mean, the standard deviation, and the chance of each target."""
+        return self._moments(self.mean, self.occupation)
 
-    def field(self) -> Array:
+    def moments_with_hidden_conduction(self) -> Array:
+        if self._hidden is None or not self._hidden.any():
+            return self.moments()
+        generator = self._generator(self.rates + self._hidden, self.generator.anchors)
+        return self._moments(self._mean_of(generator), self._occupation_of(generator))
+
+    def _changes(self, values: Array) -> Array:
+        """Along each link, of a field that is zero beyond the sites."""
+        there = np.where(self._neighbours >= 0, values[self._neighbours], 0)
+        return np.where((self._neighbours >= 0) | (self.ends >= 0), there - values, 0)
+
+    def spread_from_slopes(self) -> float:
+        """The standard deviation from its rate of growth, 2 D |∇T|².
+
+        Under a strong drift the chain's own is too large, as its hops come at random times.
+        """
+        assert self._spreading is not None
+        changes = self._changes(self.mean) / self.mfpt
+        growth = np.where(changes != 0, self._spreading * changes**2, 0).sum(axis=0)
+        among = np.var(self._from_starts @ self.mean / self.mfpt)
+        return float(self.mfpt * np.sqrt(self.occupation @ growth + among))
+
+    def importance(self) -> Array:
+        """For each site, about the share of the mean, or of a chance, that is lost without it.
+
+        That is the time spent there, and the time spent elsewhere by way of it.
+        """
+
+        def carried(values: Array, at_start: float) -> Array:
+            # In a deep basin the differences are lost to rounding, but the way out lies through it.
+            changes = np.abs(self._changes(values)) + 1e-12 * values
+            return np.asarray(self.occupation * (self.rates * (changes / at_start)).sum(axis=0))
+
+        with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
+            total = self.occupation / self.mfpt + carried(self.mean, self.mfpt)
+            chances = self._fluxes @ self.occupation
+            for target in np.argsort(chances)[: min(len(chances) - 1, 4)]:
+                if chances[target] > 1e-30:
+                    flux = self._fluxes[[target]].toarray()[0]
+                    total += carried(
+                        self.generator.solve(flux, self._entering[None]), chances[target]
+                    )
+        return np.nan_to_num(total, nan=1, posinf=1)
+
+    def on_grid(self, values: Array) -> Array:
+        whole = np.zeros(self.grid.size, values.dtype)
+        whole[self.sites] = values
+        return whole.reshape(self.grid.shape)
+
+    def release(self) -> None:
+        """Keeps the mean, and lets go of the matrix and its factors."""
+        _ = self.mean
+        for name in ("generator", "rates", "ends", "_neighbours", "_spreading", "_hidden"):
+            self.__dict__.pop(name, None)
+
+    def field(self) -> Field:
+        self.release()
+        mean, system = self.mean, self.grid.system
         values = np.where(self._target_at >= 0, 0.0, np.nan)
-        values[self.sites] = self.mean
-        return values.reshape(self.grid.shape)
-
-    def interpolator(self) -> Callable[[Array], Array]:
-        """It keeps the mean, and lets go of the matrix and its factors."""
-        mean = self.mean
-        del self.generator, self.rates, self.ends
+        in_wall = system.region_levels(self.grid.points(self.sites))[-1] < 0
+        values[self.sites] = np.where(in_wall, np.nan, mean)
 
         def at(points: Array) -> Array:
             sites, weights, ends = self.grid.corners(points)
             # A point on a wall may have no weight on any site that walkers reach.
             weights = weights + 1e-9 * ((ends == OPEN) & weights.any(axis=0))
-            return self._interpolate(mean, (sites, weights, ends), None)
+            on_sites, at_once = self._weights((sites, weights, ends))
+            return np.asarray(on_sites @ mean + 0 * at_once[:, 0])
 
-        return at
+        return Field(self.grid.axes, values.reshape(self.grid.shape), at)
 
 
 def _reached(sources: Array, destinations: Array, seeds: Array, size: int) -> Array:

@@ -1,158 +1,200 @@
-"""Grids for the continuum limit, and the finite-volume rates on them."""
+"""Rectangular grids that resolve what an atlas holds."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._landscape.atlas import Atlas, Kind, State, stands_out
+from gpu_fpt._landscape.boxes import Boxes
 from gpu_fpt._landscape.survey import survey
-from gpu_fpt._methods.lattice import bernoulli
-from gpu_fpt._solve.chain import RateRule
-from gpu_fpt._system.crossing import OPEN, WALL, cut
+from gpu_fpt._profiles.interpolation import knots_of
+from gpu_fpt._solve.grid import Grid
 from gpu_fpt._system.system import System
 
-_GRADING = 0.35  # how fast cells widen with the distance from a small feature
-_STRETCH = 1.4  # from one cell to the next, beyond the core
-_BLOCK = 1 << 16
+# All of these are for the base cells, which the first grid cuts in two.
+FIRST_REFINEMENT = 2
+_GRADING = 0.7  # how fast cells widen with the distance from a feature
+_CORE_CELLS = {2: 8, 3: 4}
+_SHEET_CELLS = {2: 48, 3: 10}  # along a thin sheet that lies along no axis, which none can resolve
+_TABLE_CELLS = {2: 5000, 3: 700}  # in all, beyond which a cell spans several bins
+_MOST_CLUSTERS = 200
+_BESIDE_A_JUMP = 2e-5  # of the problem's length: nodes lie this far to each side of a flat jump
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A core whose marks are nodes at every refinement, and cells that stretch beyond it."""
+    """A map from the base grid's index to the position. Marks fall on whole indices."""
 
-    index: Array  # a table of a smooth map from the coarsest grid's index to the position
+    index: Array
     position: Array
     periodic: bool
 
-    def nodes(self, refinement: int, outer: Sequence[int]) -> Array:
-        """With each coarsest cell cut in `refinement`, and `outer` of them on each side."""
-        cells = round(self.index[-1])
-        core = np.interp(np.arange(cells * refinement + 1) / refinement, self.index, self.position)
-        if self.periodic:
-            return np.asarray(core[:-1])
-        width = (core[-1] - core[0]) / cells / np.log(_STRETCH)
-        low, high = (
-            width * (_STRETCH ** (np.arange(1, n * refinement + 1) / refinement) - 1) for n in outer
+    @property
+    def cells(self) -> int:
+        return round(float(self.index[-1]))
+
+    def nodes(self, refinement: int) -> Array:
+        places = np.arange(self.cells * refinement + (not self.periodic)) / refinement
+        return np.asarray(np.interp(places, self.index, self.position))
+
+
+def _axis(marks: Array, demands: Array, periodic: bool) -> Axis:
+    """`demands` has a row (low, high, spacing) for each stretch that needs some."""
+    low, high = marks[0], marks[-1]
+    if periodic:
+        demands = np.vstack([demands + np.array([s, s, 0]) for s in (low - high, 0, high - low)])
+    ends = np.union1d(demands[:, :2], marks)
+    wanted = np.full(len(ends), np.inf)
+    firsts, lasts = np.searchsorted(ends, demands[:, :2].T)
+    for row in np.argsort(-demands[:, 2]):
+        wanted[firsts[row] : lasts[row] + 1] = demands[row, 2]
+    inside = np.full(len(ends), np.inf)
+    for row in np.argsort(-demands[:, 2]):
+        inside[firsts[row] : lasts[row]] = demands[row, 2]
+    for step in (1, -1):  # not by a running minimum of sums, which would round a narrow one away
+        for i in range(len(ends))[::step][1:]:
+            wanted[i] = min(wanted[i], wanted[i - step] + _GRADING * abs(ends[i] - ends[i - step]))
+
+    def spacing(x: Array) -> Array:
+        i = np.clip(np.searchsorted(ends, x, side="right") - 1, 0, len(ends) - 2)
+        graded = np.minimum(
+            wanted[i] + _GRADING * (x - ends[i]), wanted[i + 1] + _GRADING * (ends[i + 1] - x)
         )
-        return np.asarray(np.r_[core[0] - low[::-1], core, core[-1] + high])
+        return np.asarray(np.minimum(graded, inside[i]))
+
+    x = marks
+    while (
+        long := np.diff(x) > np.minimum(spacing(x[1:]), spacing(x[:-1])) / 16
+    ).any() or x is marks:
+        x = np.union1d(x, np.r_[(x[1:] + x[:-1])[long] / 2, ends[(ends > low) & (ends < high)]])
+    count = np.r_[0, np.cumsum(np.diff(x) / spacing((x[1:] + x[:-1]) / 2))]
+    at_marks = count[np.searchsorted(x, marks)]
+    whole = np.r_[0, np.cumsum(np.maximum(np.ceil(np.diff(at_marks) - 0.05), 1))]
+    return Axis(np.asarray(np.interp(count, at_marks, whole)), x, periodic)
 
 
-def core_box(system: System) -> Array:
-    """(low, high) for each axis: where walkers are seen to go, the starts, and small targets."""
-    seen = survey(system)
-    hit = np.isfinite(seen.boundary) & ((seen.ends >= 0) | np.isfinite(seen.rise[:, -1]))
-    edges = seen.origins[:, hit] + seen.directions[:, hit] * seen.boundary[hit]
-    points = np.hstack([seen.visited, edges, system.starts.T])
-    box = np.array([points.min(axis=1), points.max(axis=1)]).T
-    for axis, period in enumerate(system.periods):
+def _cap_sheets(atlas: Atlas, wanted: Array, extent: Array, which: Array, sheet: Array) -> None:
+    """Widens `wanted` on the features among `which` that are too long for their thinness."""
+    most = _SHEET_CELLS[len(extent)]
+    fine = which[(wanted[:, which] < extent[:, None] / most).any(axis=0)]
+    if not fine.size:
+        return
+    labels = atlas.boxes[fine].clusters()
+    pits = stands_out(atlas.lowest[fine], labels) & (atlas.state[fine] != State.CROWDED)
+    kinds = np.unique(labels)
+    for own in (
+        [labels == kind for kind in kinds] if len(kinds) <= _MOST_CLUSTERS else [labels >= 0]
+    ):
+        boxes = atlas.boxes[fine[own]]
+        span = boxes.high.max(axis=1) - boxes.low.min(axis=1)
+        needy = (wanted[:, fine[own]] < extent[:, None] / most).any(axis=1)
+        if (span < extent / 2)[needy].any():
+            _cap_sheets(atlas, wanted, span, fine[own], sheet)
+        else:
+            flat = fine[own & ~pits]
+            wanted[:, flat] = np.maximum(wanted[:, flat], span[:, None] / most)
+            sheet[flat] = True
+
+
+def _table_stride(system: System) -> int:
+    cells = max((profile.values.size for profile in system.profiles), default=1)
+    excess = (cells / _TABLE_CELLS[system.dimension]) ** (1 / system.dimension)
+    return int(2 ** max(math.ceil(math.log2(excess)), 0))
+
+
+def _apart(marks: Array, gap: float) -> Array:
+    """Without those that crowd an earlier one."""
+    kept = np.zeros(0)
+    for mark in marks:
+        if not (np.abs(kept - mark) <= gap).any():
+            kept = np.append(kept, mark)
+    return kept
+
+
+class Mesh:
+    """A family of grids over `box`. A `coarseness` above 1 widens every cell."""
+
+    def __init__(
+        self, system: System, box: Array, core: Array, atlas: Atlas, coarseness: float = 1
+    ) -> None:
+        self.system, self.box, self.core, self.atlas = system, box, core, atlas
+        self.stride, self.coarseness = _table_stride(system), coarseness
+        widths, smallest = atlas.boxes.widths, atlas.state == State.SMALLEST
+        # A flat jump needs nodes beside it, and a pole no finer ones than the search went to.
+        self._jumps = atlas.broken & smallest
+        size = np.where(smallest, np.maximum(atlas.size, widths), atlas.size)
+        self.size = np.where(atlas.state == State.CROWDED, 0, size)
+        wanted, self.sheet = FIRST_REFINEMENT * self.size, np.zeros(len(atlas), bool)
+        fields = (atlas.kind < Kind.SHAPE) | (atlas.state == State.CROWDED)
+        _cap_sheets(atlas, wanted, np.ptp(box, axis=1), np.flatnonzero(fields), self.sheet)
+        wanted = np.where(wanted > 0, wanted, widths)
+        self.axes = [self._axis(axis, wanted[axis]) for axis in range(system.dimension)]
+
+    def _jump_marks(self, axis: int) -> tuple[Array, Array]:
+        """Also demands for finer cells where jumps meet, as at the corner of a small box."""
+        length, boxes = survey(self.system).length, self.atlas.boxes
+        places = _apart(np.unique(boxes.centres[axis, self._jumps[axis]]), 4e-7 * length)
+        gaps = np.minimum(np.diff(places, prepend=-np.inf), np.diff(places, append=np.inf))
+        beside = np.clip(gaps / 8, 1e-7 * length, _BESIDE_A_JUMP * length)
+        meet = (self._jumps[axis] & (self._jumps.sum(axis=0) > 1)).any()
+        demands = np.array([places, places, np.minimum(gaps, length) / 16]).T
+        return np.r_[places - beside, places + beside], demands[: None if meet else 0]
+
+    def _axis(self, axis: int, wanted: Array) -> Axis:
+        system, boxes, period = self.system, self.atlas.boxes, self.system.periods[axis]
+        low, high = self.box[axis]
+        spacing = min(
+            np.ptp(self.core[axis]) / _CORE_CELLS[system.dimension], 2 * system.longest_step
+        )
+        needy = np.isfinite(wanted)
+        # To a quarter of an octave, so that a row of boxes makes one demand.
+        rounded = 2 ** (np.floor(4 * np.log2(wanted[needy])) / 4)
+        rows = np.unique(
+            np.array([boxes.low[axis, needy], boxes.high[axis, needy], rounded]).T, axis=0
+        )
+        jumps, corners = self._jump_marks(axis)
+        demands = np.vstack([[*self.core[axis], spacing], rows, corners])
+        demands[:, 2] *= self.coarseness
+
+        cuts = [position for along, position in system.landmarks[0] if along == axis]
+        cuts += system.starts[:, axis].tolist() if len(system.starts) <= 4 else []
+        marks = np.r_[cuts, jumps]
+        knots = np.concatenate(
+            [np.zeros(0), *(knots_of(p)[axis][:: self.stride] for p in system.profiles)]
+        )
         if period:
-            box[axis] = period
-        elif box[axis, 0] == box[axis, 1]:
-            box[axis] += [-seen.length, seen.length]
-    return box
+            marks, knots = (low + (m - low) % (high - low) for m in (marks, knots))
+        marks = _apart(np.r_[low, high, marks[(marks > low) & (marks < high)]], 1e-9 * spacing)
+        if knots.size:  # so near another mark, a knot would only make a sliver of a cell
+            knots = _apart(
+                knots[(knots > low) & (knots < high)], system.bin_width * self.stride / 4
+            )
+            clear = np.abs(knots[:, None] - marks).min(axis=1) > system.bin_width / 8
+            marks = np.r_[marks, knots[clear]]
+        return _axis(np.sort(marks), demands, period is not None)
 
+    def nodes(self, refinement: int) -> float:
+        return math.prod(axis.cells * refinement + 1.0 for axis in self.axes)
 
-def _axis(system: System, axis: int, low: float, high: float, spacing: float) -> Axis:
-    planes, rounds = system.landmarks
-    period = system.periods[axis]
-    cuts = [position for plane_axis, position in planes if plane_axis == axis]
-    features = [(low, high, spacing)]
-    for centre, radius in rounds:
-        if np.isfinite(centre[axis]) and radius > 0:
-            features.append((centre[axis] - radius, centre[axis] + radius, radius / 2))
-    if system.geometry.has_corners:
-        sides = [end for feature in features[1:] for end in feature[:2]]
-        gaps = pairwise(sorted({*cuts, *sides}))
-        features += [
-            (a, b, max((b - a) / 2, spacing / 8)) for a, b in gaps if b - a > 1e-9 * spacing
+    def grid(self, refinement: int) -> Grid:
+        return Grid(self.system, [axis.nodes(refinement) for axis in self.axes])
+
+    def unresolved(self, axes: Sequence[Array]) -> Array:
+        """Whether each box of the atlas holds something finer than a grid's cells there."""
+        boxes: Boxes = self.atlas.boxes
+        spacings = [
+            np.diff(nodes)[np.clip(np.searchsorted(nodes, x) - 1, 0, len(nodes) - 2)]
+            for nodes, x in zip(axes, boxes.centres, strict=True)
         ]
-    if len(system.starts) <= 4:
-        cuts += system.starts[:, axis].tolist()
-    if period:
-        cuts = [low + (position - low) % (high - low) for position in cuts]
-        features += [(a + s, b + s, h) for a, b, h in features for s in (low - high, high - low)]
-    else:  # a plane at the very end of the core should be that end
-        low, high = (
-            next((c for c in cuts if abs(c - end) < spacing / 100), end) for end in (low, high)
-        )
-    marks = [low]
-    for position in [*sorted(c for c in cuts if low < c < high - 1e-9 * spacing), high]:
-        marks += [position] * bool(position - marks[-1] > 1e-9 * spacing)
+        return np.asarray((np.array(spacings) > 2 * self.size).any(axis=0))
 
-    index, places = [np.zeros(1)], [np.array([low])]
-    for left, right in pairwise(marks):
-        x = np.linspace(left, right, 2049)
-        widths = np.min(
-            [h + _GRADING * np.maximum(np.maximum(a - x, x - b), 0) for a, b, h in features], axis=0
-        )
-        count = np.cumsum(np.diff(x) * 2 / (widths[1:] + widths[:-1]))
-        index.append(index[-1][-1] + count / count[-1] * max(np.ceil(count[-1] - 0.01), 1))
-        places.append(x[1:])
-    return Axis(np.concatenate(index), np.concatenate(places), period is not None)
-
-
-def make_axes(system: System, most_nodes: float) -> list[Axis]:
-    """The coarsest grid: one that resolves the potential, unless that takes over `most_nodes`."""
-    box = core_box(system)
-    sizes, fewest = box[:, 1] - box[:, 0], 16 if system.dimension == 2 else 8
-    wanted = np.minimum(
-        sizes / fewest,
-        max(survey(system).feature_length(0.02), system.bin_width if system.profiles else 0),
-    )
-    if system.equations.blueprint.masks:
-        wanted = np.minimum(wanted, 2 * system.bin_width)
-    wanted *= max(np.prod(sizes / wanted) / most_nodes, 1) ** (1 / system.dimension)
-    wanted = np.minimum(
-        wanted, min(system.longest_step, *(sizes / 4)) if any(system.periods) else sizes / 4
-    )
-    return [
-        _axis(system, axis, box[axis, 0], box[axis, 1], wanted[axis])
-        for axis in range(system.dimension)
-    ]
-
-
-def finite_volumes(system: System) -> RateRule:
-    """Scharfetter and Gummel's fluxes, on links that end where a boundary cuts them."""
-
-    def rule(x: Array, neighbours: Array, lengths: Array) -> tuple[Array, Array]:
-        blocks = [slice(first, first + _BLOCK) for first in range(0, x.shape[1], _BLOCK)]
-        parts = [_rates(system, x[:, b], lengths[:, b]) for b in blocks]
-        return np.hstack([p[0] for p in parts]), np.hstack([p[1] for p in parts])
-
-    return rule
-
-
-def _rates(system: System, x: Array, lengths: Array) -> tuple[Array, Array]:
-    clearance = system.evaluate("clearance", x)[: None if system.geometry.wall_faces else -1].min(
-        axis=0
-    )
-    has_energy = system.equations.potential is not None
-    energy = system.energy(x) if has_energy else 0
-    conductances, shares = np.empty_like(lengths), np.empty_like(lengths)
-    ends = np.full(lengths.shape, OPEN, np.int16)
-    for link, length in enumerate(lengths):
-        axis, sense = link // 2, 2 * (link % 2) - 1
-        stride = np.zeros_like(x)
-        stride[axis] = sense * length
-        near = np.flatnonzero(clearance < 1.05 * length)
-        found = cut(system, x[:, near], stride[:, near])
-        ends[link, near] = found.end
-        stride[axis, near] *= found.arm
-        arm, middle = np.abs(stride[axis]), x + stride / 2
-        rise = system.energy(x + stride) - energy if has_energy else np.zeros_like(arm)
-        by_force = np.full(len(arm), not has_energy)
-        if period := system.periods[axis]:  # a tilted potential jumps at the seam
-            there = x[axis] + stride[axis] * (1 + 1e-9)
-            by_force |= (there < period[0]) | (there >= period[1])
-        if by_force.any():
-            here, step = x[:, by_force], stride[:, by_force]
-            pulls = [system.pull(here + t * step)[axis] for t in (0.5 - 12**-0.5, 0.5 + 12**-0.5)]
-            rise[by_force] = -step[axis] * (pulls[0] + pulls[1]) / 2
-        diffusion = system.diffusivity(middle)[axis]
-        ends[link, rise > 600] = np.where(ends[link] >= 0, ends[link], WALL)[rise > 600]
-        conductances[link] = np.where(diffusion > 0, diffusion, np.nan) * bernoulli(rise) / arm
-        shares[link] = np.where((ends[link] == WALL) & ~(rise > 600), arm, arm / 2)
-    volumes = np.repeat(shares[0::2] + shares[1::2], 2, axis=0)
-    return conductances / volumes, ends
+    def resolves_tables(self, refinement: int) -> bool:
+        """Whether a grid has every knot, or skips some only where a table is smooth."""
+        if refinement >= self.stride:
+            return True
+        if self.system.equations.blueprint.masks:
+            return False
+        return bool(self.system.table_bend * (self.stride / refinement) ** 2 <= 1)

@@ -2,19 +2,24 @@
 
 import dataclasses
 
-from gpu_fpt._checks import brief, positive
+from gpu_fpt._checks import brief, positive, truth
 from gpu_fpt._display import with_error
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
 from gpu_fpt._landscape.features import or_use
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._model.problem import Problem, checked_problem
-from gpu_fpt._solve.solution import Solution
-from gpu_fpt._solve.solve_grid import FINITE_VOLUMES, solve_continuum, solve_lattice
+from gpu_fpt._progress import stages
+from gpu_fpt._solve.solution import Answer, Goal, Solution
+from gpu_fpt._solve.solve_grid import FINITE_VOLUMES, solve_continuum
+from gpu_fpt._solve.solve_lattice import solve_lattice
 from gpu_fpt._solve.solve_line import QUADRATURE, solve_line
+from gpu_fpt._system.system import System
 
 DEFAULT_RTOL = {1: 1e-6, 2: 1e-4, 3: 1e-3}
-FIRST_ORDER_RTOL = 1e-2  # with corners or slanted walls, there is a warning only beyond this
+# Where convergence is irregular, the default goes past these only while that is cheap.
+IRREGULAR_RTOL, TABLE_3D_RTOL = 1e-2, 3e-2
+_USELESS = 0.3  # an error of this share of the mean is no answer
 
 
 def solve(
@@ -23,17 +28,19 @@ def solve(
     *,
     rtol: float | None = None,
     memory_limit: float = 2e9,
+    progress: bool | None = None,
 ) -> Solution:
     """Finds the mean first-passage time without sampling, in one to three dimensions.
 
     Args:
         method: A `Lattice`, for that lattice's own exact values. Otherwise the continuum limit.
-        rtol: The relative error to refine to. It is an error if that is out of reach. By default
-            1e-6, 1e-4 or 1e-3 by dimension, and only a warning.
+        rtol: The relative error to refine the mean, `std` and `splitting` to. It is an error if
+            the mean's is out of reach. By default 1e-6, 1e-4 or 1e-3 by dimension, and then only
+            a warning.
         memory_limit: In bytes, for the grid.
+        progress: Whether to show the work on standard error. By default after two seconds.
     """
     system = checked_problem(problem)._system
-    geometry = system.geometry
     (QUADRATURE if system.dimension == 1 else FINITE_VOLUMES).require(system)
     if method is not None and not isinstance(method, Lattice):
         raise InputError(
@@ -41,38 +48,50 @@ def solve(
         )
     if method is not None:
         method._tool.require(system)
-    wanted = DEFAULT_RTOL[system.dimension] if rtol is None else positive("rtol", rtol)
+    if rtol is None:
+        measured = system.dimension == 3 and system.profiles
+        goal = Goal(DEFAULT_RTOL[system.dimension], TABLE_3D_RTOL if measured else IRREGULAR_RTOL)
+    else:
+        goal = Goal(positive("rtol", rtol), float(rtol))
     memory_limit = positive("memory_limit", memory_limit)
 
-    if method is not None and method.rates == "adib":
-        answer = solve_lattice(system, method, memory_limit)
-    elif system.dimension == 1:
-        answer = solve_line(system)
-    else:
-        answer = solve_continuum(system, wanted, memory_limit)
+    with stages("solve", None if progress is None else truth("progress", progress)) as report:
+        if method is not None and method.rates == "adib":
+            answer = solve_lattice(system, method, memory_limit)
+        elif system.dimension == 1:
+            answer = solve_line(system)
+        else:
+            answer = solve_continuum(system, goal, memory_limit, report)
     if method is not None and method.mean_only:
-        answer = dataclasses.replace(
-            answer, second_moment=f"{method} gets only the mean time right"
-        )
+        answer = dataclasses.replace(answer, no_spread=f"{method} gets only the mean time right")
+    return Solution(problem, _judged(system, answer, goal, rtol is not None, memory_limit))
 
-    if (
-        rtol is None
-        and system.dimension > 1
-        and (geometry.has_corners or geometry.has_slanted_walls)
-    ):
-        wanted = FIRST_ORDER_RTOL
-    if answer.error > wanted * answer.mean:
-        limit = (
-            f"the memory limit of {memory_limit / 1e9:.3g} GB"
+
+def _judged(system: System, answer: Answer, goal: Goal, asked: bool, memory_limit: float) -> Answer:
+    """Says where the answer falls short of the goal."""
+    limit = f"the memory limit of {memory_limit / 1e9:.3g} GB"
+    if answer.doubt:
+        message = f"solve cannot resolve {answer.doubt}, within {limit}; raise memory_limit"
+        if asked:
+            raise NoAnswerError(f"{message}, or leave rtol out for an answer with no error bound")
+        warn(f"{message}. The answer has no error bound", AccuracyWarning)
+        return dataclasses.replace(answer, errors=answer.errors + float("inf"))
+    shortfalls = goal.shortfalls(answer.values, answer.errors, answer.irregular)
+    shortfalls[1] *= not answer.no_spread
+    if not shortfalls.max() > 1:
+        return answer
+    which = 0 if shortfalls[0] > 1 else int(shortfalls.argmax())
+    what = ["", "a std of ", *(f"P({name}) = " for name in system.target_names)][which]
+    message = (
+        f"solve reached {what}{with_error(answer.values[which], answer.errors[which])}, short of "
+        f"rtol = {goal.irregular_rtol if answer.irregular else goal.rtol:g}, which cannot be had "
+        + (
+            f"within {limit}; raise rtol or memory_limit"
             if system.dimension > 1
-            else "double precision"
+            else "in double precision; raise rtol"
         )
-        message = (
-            f"solve reached {with_error(answer.mean, answer.error)}, short of rtol = {wanted:g}, "
-            f"which cannot be had within {limit}; raise rtol or memory_limit"
-            + or_use(system, "estimate")
-        )
-        if rtol is not None or answer.error > 0.3 * answer.mean:
-            raise NoAnswerError(message)
-        warn(message, AccuracyWarning)
-    return Solution(problem, answer)
+    )
+    if which == 0 and (asked or answer.errors[0] > _USELESS * answer.values[0]):
+        raise NoAnswerError(message + or_use(system, "estimate"))
+    warn(message, AccuracyWarning)
+    return answer

@@ -1,222 +1,223 @@
-"""`solve` on grids: the continuum limit in two and three dimensions, and a lattice's own values."""
+"""`solve` in two and three dimensions: finite volumes on ever finer grids."""
 
-import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._landscape.features import Feature, declare, or_use
-from gpu_fpt._landscape.line import stretches
-from gpu_fpt._methods.lattice import Hopper, Lattice
-from gpu_fpt._solve.chain import OFF_GRID, Chain, Grid, NoWayOut
-from gpu_fpt._solve.mesh import core_box, finite_volumes, make_axes
-from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer
-from gpu_fpt._system.crossing import OPEN
+from gpu_fpt._landscape.atlas import Kind, State
+from gpu_fpt._landscape.features import Feature, declare
+from gpu_fpt._solve.chain import Chain
+from gpu_fpt._solve.extrapolation import Convergence, extrapolate
+from gpu_fpt._solve.ground import TooLarge
+from gpu_fpt._solve.linear import NoWayOut
+from gpu_fpt._solve.mesh import Mesh
+from gpu_fpt._solve.pilot import BYTES_A_SITE, Kept, Pilot, chain_on, run_pilot, sees_everything
+from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer, Field, Goal
 from gpu_fpt._system.system import System
 
 FINITE_VOLUMES = declare(
     "solve",
     [
         Feature.SEVERAL_AXES,
-        Feature.UNEVEN_DIFFUSION,
         Feature.VARYING_FORCE,
         Feature.NO_POTENTIAL,
         Feature.PROFILE,
         Feature.UNTRACED,
+        Feature.JUMP,
         Feature.VARYING_DIFFUSION,
+        Feature.UNEVEN_DIFFUSION,
         Feature.WALLS,
         Feature.PERIODIC,
         Feature.GENERAL_TARGET,
-        Feature.JUMP,
     ],
 )
-BYTES_A_NODE = 1500
-_QUICK_NODES = 200_000  # past this, refining goes on only if it can reach the tolerance
-_MOST_LATTICES = 256
+_LEFT_OUT = 1 / 100  # of the tolerance: what the ground that is left out may add
+_ROUNDING = np.array([1e-9, 1e-7])  # of the mean and of the standard deviation
+_CHEAP_SITES = 120_000  # about a second's work
+_WHOLE_UP_TO = 20_000  # sites, below which leaving ground out saves nothing
 
 
-class TooLarge(NoAnswerError):
-    pass
+class _Level(NamedTuple):
+    refinement: int
+    values: Array
+    from_slopes: float  # the standard deviation, found another way
+    hidden: Array  # how far conduction along unresolved layers would move the values
+    thin: bool  # some layer is thinner than the cells
 
 
-def _grid(system: System, axes: Sequence[Array], memory_limit: float) -> Grid:
-    _check_size(system, [len(axis) for axis in axes], memory_limit)
-    return Grid(system, axes)
-
-
-def _check_size(system: System, shape: Sequence[float], memory_limit: float) -> None:
-    if (size := math.prod(map(float, shape)) * BYTES_A_NODE) > memory_limit:
-        raise TooLarge(
-            f"a grid of {' × '.join(f'{n:.0f}' for n in shape)} would need about "
-            f"{size / 1e9:.3g} GB, "
-            f"past the memory limit of {memory_limit / 1e9:.3g} GB; raise memory_limit"
-            + or_use(system, "estimate")
-        )
-
-
-def _is_open(system: System, link: int, size: float) -> bool:
-    """Whether, far out on that side, there is neither a boundary nor a high potential."""
-    points = np.repeat(system.starts[:1].T, 2, axis=1)
-    points[link // 2, 1] += (2 * (link % 2) - 1) * 1e4 * size
-    if (system.region_levels(points)[: None if system.geometry.wall_faces else -1, 1] <= 0).any():
-        return False
-    work = -system.pull(points)[link // 2, 1] * np.diff(points[link // 2])[0]
-    return not work > 20
-
-
-def _enclose(
-    system: System, build: Callable[[Array], Chain], tolerance: float
-) -> tuple[Array, bool]:
-    """How many times to widen each side so that no walkers to speak of leave the grid.
-
-    Also whether the second moment settled too.
-    """
-    widenings = np.zeros((system.dimension, 2), int)
-    before, growing = np.zeros(2), 0
-    for _ in range(30):
-        try:
-            chain = build(widenings)
-        except TooLarge:
-            if growing < 3:
-                raise
-            break
-        escapes = np.zeros(widenings.size)
-        for link in range(widenings.size):
-            if (flux := chain.flux(OFF_GRID, link)).any():
-                escapes[link] = chain.at_start(chain.generator.solve(flux, 1e-6))
-        if escapes.sum() < 1e-4 * tolerance:
-            return widenings, True
-        second = chain.generator.solve(2 * chain.mean, 1e-8)
-        moments = np.array([chain.at_start(chain.mean), chain.at_start(second)])
-        change = np.abs(moments - before) / moments
-        if escapes.sum() < tolerance and change[0] < tolerance:
-            return widenings, bool(change[1] < 1e-2)
-        growing, before = growing + 1 if change[0] > 0.02 else 0, moments
-        size = max(np.ptp(axis) for axis in chain.grid.axes)
-        if growing > 6 and _is_open(system, int(escapes.argmax()), size):
-            break
-        widenings += (escapes > min(1e-2 * escapes.max(), tolerance / 10)).reshape(-1, 2)
-    raise NoAnswerError(
-        "the mean is infinite, or too nearly so to find: it keeps growing with the cut-off, "
-        "because "
-        "walkers wander away; confine them with reflecting= or with a potential"
-    )
-
-
-def _extrapolate(levels: Sequence[Array], staircase: bool) -> tuple[Array, Array]:
-    """Richardson's second-order limit from the last three grids, and its error."""
-    first, second = levels[-2] - levels[-3], levels[-1] - levels[-2]
-    change = np.abs(second + second / 3 - first / 3)
-    with np.errstate(all="ignore"):
-        ratio = first / second
-    regular = np.maximum(change, np.abs(second) / 60)
-    slow = np.abs(second) * np.maximum(1.5 / (np.clip(np.nan_to_num(np.abs(ratio)), 1.5, 4) - 1), 1)
-    error = np.where((ratio > 3.3) & (ratio < 5), regular, np.maximum(slow, np.abs(first) / 4))
-    if staircase:  # first order, and erratic: two grids may agree by chance
-        error = np.maximum(slow, np.abs(first))
-    return levels[-1] + second / 3, error
-
-
-def solve_continuum(system: System, rtol: float, memory_limit: float) -> Answer:
-    dimension, most_nodes = system.dimension, memory_limit / BYTES_A_NODE
-    axes = make_axes(system, min(most_nodes, 1e6) / 4**dimension / 2)
-    rule, starts = finite_volumes(system), system.starts.T
-
-    def build(widenings: Array, refinement: int, escape: bool) -> Chain:
-        # The search's last links reach one cell past its grid, to a boundary that may lie there.
-        outer = 2 * widenings + (not escape)
-        nodes = [axis.nodes(refinement, counts) for axis, counts in zip(axes, outer, strict=True)]
-        return Chain(_grid(system, nodes, memory_limit), rule, starts, escape)
-
-    for refinement in (1, 2, 4):
-        try:
-            widenings, settled = _enclose(system, lambda w: build(w, refinement, True), rtol / 30)  # noqa: B023
-            chain = build(widenings, refinement, False)
-            break
-        except NoWayOut:  # a coarse grid may miss a small target, or close a narrow channel
-            if refinement == 4:
-                raise
-    levels = [chain.moments()]
+def _refinements(mesh: Mesh, first: int) -> Iterator[int]:
+    """In 3-D, doubling costs eight times as much, so there are grids between, unless that would
+    miss a table's knots."""
     while True:
-        refinement *= 2
-        del chain
-        chain = build(widenings, refinement, False)
-        levels.append(chain.moments())
-        if len(levels) < 3:
-            continue
-        values, errors = _extrapolate(levels, system.geometry.has_slanted_walls)
-        if system.geometry.has_slanted_walls:
-            errors[0] = max(errors[0], 0.25 * values[0] / min(chain.grid.shape))
-        excess = max(errors[0] / values[0], errors[2:].max() / 10) / rtol
-        levels_left = math.floor(math.log2(most_nodes / chain.grid.size) / dimension)
-        hopeless = chain.grid.size > _QUICK_NODES and excess > 8**levels_left
-        if excess <= 1 or levels_left < 1 or hopeless:
-            break
-    return Answer(
-        mean=float(values[0]),
-        second_moment=float(values[1]) if settled else INFINITE_VARIANCE,
-        splitting=values[2:],
-        error=float(errors[0] + values[0] * (rtol / 30 if widenings.any() else 1e-9)),
-        how=f"finite volumes on {' × '.join(map(str, chain.grid.shape))} nodes",
-        axes=chain.grid.axes,
-        field=chain.field(),
-        at=chain.interpolator(),
-    )
+        yield first
+        if mesh.system.dimension == 3 and not mesh.system.profiles:
+            yield first * 3 // 2
+        first *= 2
 
 
-def solve_lattice(system: System, method: Lattice, memory_limit: float) -> Answer:
-    plan = method._plan(system, np.float64)
-    hopper, box = Hopper(plan), core_box(system)
-    starts, repeats = np.unique(system.starts, axis=0, return_counts=True)
-    if len(starts) > _MOST_LATTICES:
-        raise NoAnswerError(
-            f"each start has its own lattice, and solve takes {_MOST_LATTICES} at most"
+def _trimmed(pilot: Pilot, tolerance: float) -> tuple[Mesh, Kept | None]:
+    """Without the features and the far ground that do not matter."""
+    mesh = pilot.mesh
+    if not sees_everything(mesh, pilot.chain, pilot.refinement):
+        return mesh, None
+    kept = Kept.of(pilot.chain, tolerance)
+    own, margins = kept.box(), np.ptp(mesh.core, axis=1) / 16
+    low = np.maximum(np.minimum(own[:, 0], mesh.core[:, 0] - margins), mesh.box[:, 0])
+    high = np.minimum(np.maximum(own[:, 1], mesh.core[:, 1] + margins), mesh.box[:, 1])
+    atlas = mesh.atlas[kept.meets(mesh.atlas)]
+    return Mesh(mesh.system, np.array([low, high]).T, mesh.core, atlas, mesh.coarseness), kept
+
+
+def _convergence(mesh: Mesh, levels: list[_Level]) -> Convergence:
+    system, geometry = mesh.system, mesh.system.geometry
+    if any(level.thin for level in levels[-3:]):
+        return Convergence.ERRATIC
+    uneven = geometry.has_slanted_walls or geometry.has_corners or system.equations.may_kink
+    return Convergence.UNEVEN if uneven or system.profiles else Convergence.SMOOTH
+
+
+def _limit(mesh: Mesh, levels: list[_Level]) -> tuple[Array, Array]:
+    kind, refinements = _convergence(mesh, levels), [level.refinement for level in levels]
+    values, errors = extrapolate(refinements, [level.values for level in levels], kind)
+    if values[1] < values[0] / 2:
+        other = extrapolate(refinements, [np.array([level.from_slopes]) for level in levels], kind)
+        if other[1][0] < errors[1]:
+            values[1], errors[1] = other[0][0], other[1][0]
+    # The trial conduction also shorts a strip one cell wide, which falls away at first order.
+    before, last = levels[-2:]
+    ratio = last.refinement / before.refinement
+    lasting = np.abs(ratio * last.hidden - before.hidden) / (ratio - 1)
+    return values, errors + 1.5 * np.minimum(lasting, np.abs(last.hidden))
+
+
+def _doubt(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str | None:
+    """A feature that matters, and that the finest grid does not resolve."""
+    system, atlas, axes = mesh.system, mesh.atlas, chain.grid.axes
+    if not mesh.resolves_tables(refinement):
+        return f"the table, whose bins are {system.bin_width:.2g} wide"
+    integrated = mesh.sheet & (atlas.kind < Kind.SHAPE) & (system.dimension == 2)
+    flat = (atlas.state == State.SMALLEST) & ((atlas.size < atlas.boxes.widths).sum(axis=0) <= 1)
+    missed = mesh.unresolved(axes) & ~integrated & ~flat
+    if missed.any():
+        missed &= Kept.of(chain, rtol * _LEFT_OUT).meets(atlas)
+    # What is narrower than the search went may hold far more than the nodes beside it show.
+    spots = np.flatnonzero((atlas.state == State.SMALLEST) & ~flat & (atlas.kind == Kind.ENERGY))
+    if spots.size:
+        nodes = chain.grid.nearest(list(atlas.boxes.centres[:, spots]))
+        points = np.array([axis[index] for axis, index in zip(axes, nodes, strict=True)])
+        has_potential = system.equations.potential is not None
+        depth = system.energy(points) - atlas.lowest[spots] if has_potential else 0 * spots
+        shares = chain.on_grid(chain.occupation)[nodes] / chain.mfpt
+        missed[spots] |= shares * np.exp(np.where(depth < 600, depth, 5)) > rtol / 10
+    return atlas[missed].describe(system) if missed.any() else None
+
+
+def _whole_field(mesh: Mesh, refinement: int, memory_limit: float, anchors: Array) -> Field:
+    """With no ground left out, on the finest grid that is then within reach."""
+    while refinement > 2 and mesh.nodes(refinement) > min(
+        memory_limit / BYTES_A_SITE, 4 * _CHEAP_SITES
+    ):
+        refinement //= 2
+    return chain_on(mesh, refinement, memory_limit, anchors=anchors).field()
+
+
+def _measure(mesh: Mesh, chain: Chain, refinement: int) -> _Level:
+    values = chain.moments()
+    thin = bool((mesh.unresolved(chain.grid.axes) & mesh.sheet).any())
+    hidden = chain.moments_with_hidden_conduction() - values if thin else 0 * values
+    narrow = values[1] < 2 * values[0] and not chain.anchors.size
+    return _Level(refinement, values, chain.spread_from_slopes() if narrow else 0.0, hidden, thin)
+
+
+class _Refiner:
+    """Holds the finest grid so far, and the levels that led to it."""
+
+    def __init__(self, system: System, goal: Goal, memory_limit: float) -> None:
+        self.goal, self.memory_limit = goal, memory_limit
+        self.tolerance = goal.rtol * _LEFT_OUT
+        pilot = run_pilot(system, self.tolerance, memory_limit)
+        self.mesh, self.kept = _trimmed(pilot, self.tolerance)
+        self.chain, self.anchors, self.beyond = pilot.chain, pilot.chain.anchors, pilot.beyond
+        self.chain.release()
+        self.first, self.is_whole = pilot.refinement, True
+        self.levels: list[_Level] = []
+
+    def sites(self, refinement: int) -> float:
+        if not self.levels:
+            return self.mesh.nodes(refinement)
+        growth = (refinement / self.levels[-1].refinement) ** self.mesh.system.dimension
+        return len(self.chain.sites) * growth
+
+    def add(self, refinement: int) -> None:
+        mesh = self.mesh
+        if self.levels:
+            worth_it = self.sites(refinement) > _WHOLE_UP_TO
+            if worth_it and sees_everything(mesh, self.chain, self.levels[-1].refinement):
+                self.kept = Kept.of(self.chain, self.tolerance)
+            self.chain.release()
+        kept = self.kept if mesh.nodes(refinement) > _WHOLE_UP_TO else None
+        self.chain = chain_on(mesh, refinement, self.memory_limit, kept, anchors=self.anchors)
+        self.levels.append(_measure(mesh, self.chain, refinement))
+        self.anchors, self.is_whole = self.chain.anchors, kept is None
+
+    def answer(self) -> Answer:
+        mesh, chain, finest = self.mesh, self.chain, self.levels[-1].refinement
+        values, errors = _limit(mesh, self.levels)
+        left_out = np.array(self.beyond) + _ROUNDING + self.tolerance * (not self.is_whole)
+        errors[:2] += values[:2] * left_out
+        if len(mesh.system.target_names) > 1:
+            errors[2:] += left_out[0] * np.clip(values[2:], self.tolerance, 1)
+        shape = " × ".join(map(str, chain.grid.shape))
+        whole = partial(_whole_field, mesh, finest, self.memory_limit, self.anchors)
+        return Answer(
+            values,
+            errors,
+            how=f"finite volumes on {len(chain.sites):,} of {shape} nodes",
+            field=chain.field if self.is_whole else whole,
+            no_spread=INFINITE_VARIANCE if self.beyond[1] == np.inf else None,
+            doubt=_doubt(mesh, chain, finest, self.goal.rtol),
+            irregular=_convergence(mesh, self.levels) is not Convergence.SMOOTH,
         )
-    settled = True
-    if system.dimension == 1 and not system.periods[0]:
-        ends = [end for stretch in stretches(system) for end in (stretch.low, stretch.high)]
-        box[0] = min(ends).position, max(ends).position
-        settled = not any(end.heavy_tail for end in ends)
 
-    def rule(x: Array, neighbours: Array, lengths: Array) -> tuple[Array, Array]:
-        rates, _, ends = hopper.links(system.wrap(x))
-        return rates / plan.time_unit, np.full(rates.shape, OPEN) if ends is None else ends
+    def is_worth(self, answer: Answer, refinement: int) -> bool:
+        """Whether to go on to a finer grid."""
+        sites, goal = self.sites(refinement), self.goal
+        if answer.doubt:
+            tables = self.mesh.resolves_tables(self.levels[-1].refinement)
+            return sites <= 4 * _CHEAP_SITES or not tables
+        if goal.excess(answer.values, answer.errors) <= 1:
+            return False
+        excess = goal.excess(answer.values, answer.errors, answer.irregular)
+        if excess <= 1:
+            return sites <= _CHEAP_SITES
+        # Even at third order, the grids that fit in memory may fall short.
+        room = self.memory_limit / BYTES_A_SITE / len(self.chain.sites)
+        return sites <= 4 * _CHEAP_SITES or excess <= room ** (3 / self.mesh.system.dimension)
 
-    def build(start: Array, widenings: Array, escape: bool) -> Chain:
-        margins = np.ptp(box, axis=1, keepdims=True) / 4 * (2.0**widenings - 1) * [-1, 1]
-        reach = (box + margins - start[:, None]) / hopper.spacings[:, None]
-        ranges = np.round(reach) + (3 + widenings) * [-1, 1]
-        for axis, period in enumerate(system.periods):
-            if period:
-                ranges[axis] = 0, round(np.ptp(period) / hopper.spacings[axis]) - 1
-        _check_size(system, np.ptp(ranges, axis=1) + 1, memory_limit)
-        axes = [
-            x + h * np.arange(r[0], r[1] + 1)
-            for x, h, r in zip(start, hopper.spacings, ranges, strict=True)
-        ]
-        return Chain(Grid(system, axes), rule, start[:, None], escape)
 
-    rows = []
-    for start in starts:
-        widenings = np.zeros((system.dimension, 2), int)
-        if system.dimension > 1:
-            widenings, settled = _enclose(system, lambda w: build(start, w, True), 1e-7)  # noqa: B023
-        chain = build(start, widenings, False)
-        hops = chain.at_start(chain.generator.solve(chain.generator.total))
-        rows.append(np.r_[hops, chain.moments()])
-    hops, mean, second, *splitting = np.average(rows, axis=0, weights=repeats).tolist()
-    if not math.isfinite(mean):
-        raise NoAnswerError("the mean is beyond the range of floating point; check kT and its unit")
-    return Answer(
-        mean=mean,
-        second_moment=second if settled and math.isfinite(second) else INFINITE_VARIANCE,
-        splitting=np.array(splitting),
-        error=mean * (1e-7 if widenings.any() else 1e-9),
-        how=f"the equations of {method}",
-        axes=chain.grid.axes,
-        field=chain.field(),
-        at=chain.interpolator(),
-        steps=hops,
-    )
+def solve_continuum(
+    system: System, goal: Goal, memory_limit: float, report: Callable[[str], None]
+) -> Answer:
+    report("finding the ground that matters")
+    refiner, answer = _Refiner(system, goal, memory_limit), None
+    for refinement in _refinements(refiner.mesh, refiner.first):
+        if answer and not refiner.is_worth(answer, refinement):
+            break
+        report(f"grid {len(refiner.levels) + 1}, of about {refiner.sites(refinement):,.0f} nodes")
+        try:
+            refiner.add(refinement)
+        except TooLarge:
+            if answer is None:
+                raise
+            break
+        except NoWayOut:  # a coarse grid may close a narrow channel
+            if refiner.levels or refinement > 8:
+                raise
+        if len(refiner.levels) >= 3:
+            answer = refiner.answer()
+    assert answer is not None
+    refiner.chain.release()
+    return answer

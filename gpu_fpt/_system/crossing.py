@@ -29,10 +29,13 @@ def _entry(start: Array, middle: Array, end: Array, slack: Array, tolerance: flo
     return np.where(on_site, 1, np.where(enters, np.fmin(np.fmax(t, 0), 1), 2)).astype(t.dtype)
 
 
-def cut(system: System, x: Array, stride: Array, tolerance: float = 1e-9) -> Cut:
+def cut(
+    system: System, x: Array, stride: Array, tolerance: float = 1e-9, slanted: bool = True
+) -> Cut:
     """Follows each face's level as a parabola along the links from x to x + stride.
 
     That is exact for planes and round faces. A point within `tolerance` links of a face is on it.
+    Unless `slanted`, links pass through walls that lie along no axis.
     """
     geometry = system.geometry
     with np.errstate(all="ignore"):
@@ -47,9 +50,12 @@ def cut(system: System, x: Array, stride: Array, tolerance: float = 1e-9) -> Cut
         there = system.evaluate("levels", origin + t * stride[:, links], origin) - slack[:, links]
         there[faces, np.arange(len(t))] = -1
         levels = system.evaluate("regions", there)
+        if not slanted:
+            levels[-1] = system.upright_walls(there)
     target = first_target(levels)
     is_wall = np.array([f in geometry.wall_faces for f in range(len(when))])[faces]
     is_aligned = np.array([face.shape.axis is not None for face in geometry.faces])[faces]
+    is_wall &= is_aligned | slanted
     hits = np.flatnonzero((target >= 0) | (is_wall & (levels[-1] <= 0)))
     hits = hits[np.argsort(t[hits], kind="stable")]
     hits = hits[np.unique(links[hits], return_index=True)[1]]  # the earliest on each link

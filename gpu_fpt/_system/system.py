@@ -12,9 +12,10 @@ from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
 from gpu_fpt._formulas.tracing import PythonFunction
+from gpu_fpt._profiles.interpolation import TableLayout
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._regions.geometry import Geometry
-from gpu_fpt._system.equations import Equations
+from gpu_fpt._system.equations import KT, Equations
 
 _Found = TypeVar("_Found")
 
@@ -61,6 +62,24 @@ class System:
         """The typical spacing of the finest table, or inf."""
         axes = [axis for profile in self.profiles for axis in profile.axes]
         return min((float(np.median(np.diff(axis))) for axis in axes), default=np.inf)
+
+    @cached_property
+    def table_bend(self) -> float:
+        """The largest second difference in any table: of U in kT, or of ln D."""
+        bends = [0.0]
+        for profile, is_energy in zip(self.profiles, self.energy_tables, strict=True):
+            with np.errstate(all="ignore"):
+                values = profile.values / self.values[KT] if is_energy else np.log(profile.values)
+                for axis in np.flatnonzero(np.array(values.shape) > 2):
+                    curves = np.abs(np.diff(values, 2, axis))
+                    bends.append(float(curves[np.isfinite(curves)].max(initial=0)))
+        return max(bends)
+
+    @property
+    def energy_tables(self) -> list[bool]:
+        """Whether each profile is the potential, which comes first, or a D."""
+        first = isinstance(self.equations.blueprint.potential, TableLayout)
+        return [first and not number for number in range(len(self.profiles))]
 
     @cached_property
     def periodic_intervals(self) -> list[tuple[tuple[float, float], float]]:
@@ -142,6 +161,11 @@ class System:
     def region_levels(self, x: Array) -> Array:
         """One row a target and one for the walls: at most zero inside."""
         return self.evaluate("regions", self.evaluate("levels", x, x))
+
+    def upright_walls(self, levels: Array) -> Array:
+        """From the faces' levels, that of the walls made only of planes along the axes."""
+        aligned = np.array([[face.shape.axis is not None] for face in self.geometry.faces])
+        return np.asarray(self.evaluate("regions", np.where(aligned, levels, 1.0))[-1])
 
     def region_distances(self, x: Array) -> Array:
         return self.evaluate("regions", self.evaluate("distances", x, x))

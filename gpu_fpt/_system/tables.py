@@ -18,7 +18,7 @@ from gpu_fpt._system.system import System
 _MOST_NODES = 300_000  # looked at when searching a table for a target
 
 
-def _ranges(lows: Sequence[float], highs: Sequence[float]) -> str:
+def _ranges(lows: Sequence[float] | Array, highs: Sequence[float] | Array) -> str:
     return " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in zip(lows, highs, strict=True))
 
 
@@ -159,16 +159,23 @@ def check_targets_in_tables(system: System) -> None:
                 routine = equations.derived(_distance_to, part)
                 if _touches(system.bind(routine), profile, ground, low, high):
                     continue
-                others = [tuple(set(range(ground.ndim)) - {axis}) for axis in range(ground.ndim)]
-                nodes = [a[ground.any(axis=o)] for a, o in zip(profile.axes, others, strict=True)]
-                span = _ranges(
-                    [max(n[0], end) for n, end in zip(nodes, low, strict=True)],
-                    [min(n[-1], end) for n, end in zip(nodes, high, strict=True)],
-                )
                 what = f"a part of {name!r}" if part is not region else repr(name)
-                why = "outside the table" + (
-                    " or cut off by inf, nan or masked bins" * (not ground.all())
+                everywhere = (
+                    np.ones_like(ground),
+                    *(np.array([a[i] for a in profile.axes]) for i in (0, -1)),
                 )
-                raise InputError(
-                    f"absorbing: {what} is {why}; from the start, walkers can reach {span}"
-                )
+                if not _touches(system.bind(routine), profile, *everywhere):
+                    span = _ranges(*everywhere[1:])
+                    raise InputError(f"absorbing: {what} is outside the table, which covers {span}")
+                raise InputError(f"absorbing: {what} is {_cut_off(profile, ground, low, high)}")
+
+
+def _cut_off(profile: Profile, ground: Array, low: Array, high: Array) -> str:
+    if ground.all():
+        return f"outside the range that the tables share, {_ranges(low, high)}"
+    others = [tuple(set(range(ground.ndim)) - {axis}) for axis in range(ground.ndim)]
+    nodes = [a[ground.any(axis=o)] for a, o in zip(profile.axes, others, strict=True)]
+    span = _ranges([n[0] for n in nodes], [n[-1] for n in nodes])
+    if ground.ndim > 1:
+        span = f"{ground.sum():,} of the {np.isfinite(profile.values).sum():,} finite bins"
+    return f"on inf, nan or masked bins, or cut off by them; walkers can reach only {span}"

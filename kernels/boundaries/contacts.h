@@ -65,6 +65,24 @@ FPT_INLINE Real visible_target(const Context& k, Mask active, const Real (&x)[DI
     return pick(hidden, real(UNFINISHED), first_target(level, k.c[SLACK]));
 }
 
+// Whether a point on `face` lies within the targets and not on their surface, as on the side of a
+// patch that another target surrounds. The path came in by another face, whose touch decides.
+FPT_INLINE Mask is_interior(const Context& k, const Real (&x)[DIM], const Real (&point)[DIM],
+                            Real face) {
+    Real gap[FACES], level[TARGETS + 1], outside[DIM], direction[DIM];
+    // A face that absorbs whatever the others say has a touch of its own, independent of theirs.
+    FPT_UNROLL
+    for (int f = 0; f < FACES; ++f) gap[f] = pick(face == Scalar(f), real(-1), real(1));
+    regions(k, gap, level);
+    const Mask conditional = first_target(level, 0) < 0;
+    across(k, point, x, &face, direction);
+    assign(outside, point);
+    shift(outside, real(Scalar(1e-3) + 4 * k.c[SLACK]), direction);
+    gaps(k, outside, x, gap);
+    regions(k, gap, level);
+    return conditional & (first_target(level, 0) >= 0);
+}
+
 // Finds when and where `face` was touched, and what is there. `energy` is the exponential variate
 // that decided the touch; it also fixes how deep the free path went.
 FPT_RARE void touch(const Context& k, Random& random, Mask touched, const Real (&x)[DIM],
@@ -117,6 +135,7 @@ FPT_RARE void touch(const Context& k, Random& random, Mask touched, const Real (
     touched &= face < Scalar(TARGET_FACES);
     if (!any(touched)) return;
     if constexpr (WALLS) target = visible_target(k, touched, x, face, point);
+    if constexpr (CORNERS) touched &= !is_interior(k, x, point, face);
     const Mask first =
         touched & (target >= 0) & ((contacts.target < 0) | (fraction < contacts.fraction));
     contacts.target = pick(first, target, contacts.target);

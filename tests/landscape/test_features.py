@@ -27,7 +27,6 @@ SAMPLES = {
     Feature.PROFILE: (GAP.replace(potential=Profile(X, X * X), kT=1), BOWL),
     Feature.UNTRACED: (UNTRACED, BOWL),
     Feature.JUMP: (GAP.replace(potential=STEP), (1 + math.e) / 4),
-    Feature.TANGLED_JUMP: (GAP.replace(diffusion=f"1 + {STEP}"), 1 / 8 + 3 / 16),
     Feature.VARYING_DIFFUSION: (GAP.replace(diffusion="1 + x**2"), math.log(2) / 2),
     Feature.UNEVEN_DIFFUSION: (
         Problem(start=(0, 0), diffusion=(2, 1), absorbing="abs(x) >= 1"),

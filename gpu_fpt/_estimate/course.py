@@ -1,0 +1,174 @@
+"""Which way `estimate` goes, given what the landscape holds."""
+
+import dataclasses
+import math
+
+from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._estimate.answer import Estimate
+from gpu_fpt._estimate.bias import Z95
+from gpu_fpt._estimate.candidates import first_step, steppers, unbiased
+from gpu_fpt._estimate.climber import Climber
+from gpu_fpt._estimate.hazards import Hazards, describe_well, find_hazards
+from gpu_fpt._estimate.ladder import COST_RATIO, FEWEST_WALKERS, Ladder
+from gpu_fpt._methods.langevin import Langevin
+from gpu_fpt._solve.solution import Answer, Goal
+from gpu_fpt._solve.solve_grid import solve_continuum
+
+# The steps that are spent unasked to resolve a hazard. A time budget scales them, from this many
+# seconds. They are counts and not times, so that a seed takes the same course on any machine.
+_PATIENCE = {"numpy": 1e8, "cpu": 1e10, "cuda": 1e11}
+_PATIENT_SECONDS = 45.0
+_LADDER_COST = 1 + COST_RATIO + 2 * COST_RATIO**2  # over its first rung's, with the bias's noise
+_REFEREE_MEMORY = 5e8
+_FIRST_LOOK = 0.05  # the accuracy at which a sample is first held against the backward equation
+_FROM_A_WELL = 16  # walkers
+
+
+class Course:
+    """`doubt` names what the walkers could not resolve or sample, if there is such a thing."""
+
+    def __init__(self, climber: Climber) -> None:
+        self.climber, self.system, self.rtol = climber, climber.problem._system, climber.rtol
+        self.doubt: str | None = None
+        self.cure = self._task = ""
+        self.referee: Answer | None = None
+        self._is_plain = True  # nothing would keep the bias from falling as its trend says
+
+    def run(self) -> None:
+        system, climber, rtol = self.system, self.climber, self.rtol
+        stepless, dt = unbiased(system, rtol), first_step(system, rtol)
+        if system.dimension == 1:
+            ladders = [stepless] if stepless else steppers(system, rtol, dt)
+            for ladder in ladders:  # the quadrature has seen both ends of the line
+                ladder.light_tail = True
+            return climber.run(*ladders)
+
+        hazards = find_hazards(system, rtol, dt)
+        needed = dt if stepless else hazards.dt.amount
+        self._is_plain = needed == dt and not system.geometry.has_corners
+        ladders = [stepless] if stepless else steppers(system, rtol, needed or dt)
+        for ladder in ladders:
+            ladder.light_tail = hazards.light_tail
+            ladder.fewest = max(math.ceil(min(hazards.walkers.amount, 2.0**50)), FEWEST_WALKERS)
+        if needed < dt or hazards.walkers.amount > self._walkers(hazards.moments or (1, 1)):
+            moments = hazards.moments or self._trial_moments(dt)
+            walkers = max(self._walkers(moments), hazards.walkers.amount)
+            steps = 50.0 if stepless else _LADDER_COST * max(moments[0] / max(needed, 1e-300), 1)
+            if (excess := walkers * steps / self._patience()) > 1:
+                return self._run_in_doubt(hazards, stepless, dt, excess)
+            self._task = (
+                f"resolve {hazards.dt.reason}"
+                if needed < dt
+                else f"sample {hazards.walkers.reason}"
+            )
+        climber.run(*ladders)
+        self._try_wells(hazards)
+
+    def context(self) -> str:
+        """For the message of a run that failed."""
+        return (
+            f" (the walkers have to {self.doubt or self._task})" if self.doubt or self._task else ""
+        )
+
+    def _walkers(self, moments: tuple[float, float]) -> float:
+        return max((Z95 * moments[1] / moments[0] / self.rtol) ** 2, FEWEST_WALKERS)
+
+    def _trial_moments(self, dt: float) -> tuple[float, float]:
+        """A step that jumps a feature may diverge on it, but the others tell the scale."""
+        result = self.climber.trial(self.climber.problem, Langevin(dt), 256, None)
+        mean = result._summary.mean_and_squares()[0] if result._summary.absorbed else dt
+        return mean, mean
+
+    def _seconds(self) -> float:
+        budget = self.climber.options.deadline - self.climber.began
+        return budget if budget < math.inf else _PATIENT_SECONDS
+
+    def _patience(self) -> float:
+        climber = self.climber
+        if climber.hardware.backend == "auto":
+            climber.trial(climber.problem, Langevin(1e-3 * first_step(self.system, 1)), 1, 1e-300)
+        work = max(self.system.dimension / 3, 1)  # a step costs more in many dimensions
+        return _PATIENCE[climber.hardware.backend] * self._seconds() / _PATIENT_SECONDS / work
+
+    def _run_in_doubt(
+        self, hazards: Hazards, stepless: Ladder | None, dt: float, excess: float
+    ) -> None:
+        """With one step, whose bias only the backward equation can tell."""
+        jumps = not stepless and hazards.dt.amount < dt
+        self.doubt = f"resolve {hazards.dt.reason}" if jumps else f"sample {hazards.walkers.reason}"
+        if excess < 1e6:
+            self.cure = f"; a time_budget of {2 * excess * self._seconds():.0e} s would let it try"
+        # A single rung that resolves it may be within reach, where three are not.
+        within_reach = jumps and excess < _LADDER_COST / COST_RATIO / 2
+        step = hazards.dt.amount / COST_RATIO if within_reach else dt / COST_RATIO**2
+        ladder = stepless or Ladder(
+            lambda n: Langevin(step / COST_RATIO**n), math.inf, retries=True
+        )
+        ladder.light_tail, ladder.fewest = True, FEWEST_WALKERS
+        self._call_referee()
+        self.climber.climb(ladder, max(self.rtol * 0.7, _FIRST_LOOK))
+        while self.referee and (found := self.climber.best) and not self.judged(found).converged:
+            gap = abs(found.mfpt - self.referee.values[0])
+            hopeless = gap - 1.5 * found.noise + self.referee.errors[0] > self.rtol * found.mfpt
+            if hopeless or found.noise < 0.4 * self.rtol * found.mfpt:
+                break
+            self.climber.climb(ladder, 0.7 * found.error / found.mfpt)
+
+    def _try_wells(self, hazards: Hazards) -> None:
+        """A well that walkers soon leave either adds little to the mean, or was visited often."""
+        found, problem = self.climber.best, self.climber.problem
+        assert found
+        patience = found.mfpt * max(found.walkers * self.rtol / 40, 12)
+        for well in hazards.wells:
+            inside = problem.replace(start=well.bottom)
+            if self.climber.trial(inside, found.method, _FROM_A_WELL, patience).unfinished > 1:
+                self.doubt = (
+                    f"sample {describe_well(self.system, well)}, which walkers seldom enter and "
+                    f"seldom leave, and which has about {math.exp(min(well.log_weight, 700)):.1g} "
+                    "times the Boltzmann weight of the start's surroundings"
+                )
+                self.cure = "; wall it off with reflecting= if it should not count"
+                return
+
+    def _call_referee(self) -> None:
+        if self.system.dimension in (2, 3) and self.referee is None:
+            goal = Goal(self.rtol / 4, self.rtol / 4)
+            try:
+                answer = solve_continuum(self.system, goal, _REFEREE_MEMORY, lambda _: None)
+            except NoAnswerError:
+                return
+            self.referee = None if answer.doubt else answer
+
+    def judged(self, found: Estimate) -> Estimate:
+        """With an error that the runs, or failing them the backward equation, can support."""
+        trend = self.climber.latest.trend() if self.climber.latest else None
+        if not self.doubt and (
+            found.converged or (self._is_plain and (not trend or trend.is_settling))
+        ):
+            return found
+        self._call_referee()
+        if self.referee is None:
+            if not self.doubt and trend and trend.is_settling:
+                return found
+            error, shares = (
+                math.inf,
+                dict.fromkeys(found.splitting, float(len(found.splitting) > 1)),
+            )
+        else:
+            values, errors = self.referee.values, self.referee.errors
+            error = max(float(abs(found.mfpt - values[0]) + errors[0]), found.noise)
+            shares = {
+                name: max(float(abs(share - value) + own), found.splitting_error[name])
+                for (name, share), value, own in zip(
+                    found.splitting.items(), values[2:], errors[2:], strict=True
+                )
+            }
+            error = error if self.doubt else max(error, found.error)
+        return dataclasses.replace(
+            found,
+            error=found.noise + (error - found.noise),
+            bias=error - found.noise,
+            splitting_error=shares,
+            converged=error <= self.rtol * found.mfpt,
+            _shortfall=f"as it could not {self.doubt}" if self.doubt else found._shortfall,
+        )

@@ -1,0 +1,174 @@
+"""What a sample would miss unawares: features that its step jumps, and ground it never visits.
+
+Steps that all jump a feature agree with each other, so refining them shows nothing.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._landscape import nearby
+from gpu_fpt._landscape.atlas import CORNER_HALVINGS, Atlas, Kind
+from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.wells import Well, other_wells
+from gpu_fpt._solve.chain import Chain
+from gpu_fpt._solve.ground import Wandering
+from gpu_fpt._solve.pilot import chain_on, run_pilot
+from gpu_fpt._system.system import System
+
+SLACK = 9  # a first step this many times too long for a feature resolves it at the third rung
+_GUIDE_TOLERANCE, _GUIDE_MEMORY = 1e-5, 2e9
+_GUIDE_NODES = 150_000
+_VISITS = 40  # to rare ground, for its part of the noise to be measured
+_NEAR_A_TARGET = 0.01  # of the problem's length
+
+
+class Need(NamedTuple):
+    amount: float
+    reason: str = ""
+
+
+@dataclass(frozen=True)
+class Hazards:
+    dt: Need  # the first step that resolves every feature that matters
+    walkers: Need  # the fewest that visit all the ground that matters
+    moments: tuple[float, float] | None = None  # the mean and std, roughly, if they are known
+    light_tail: bool = False  # the variance is known to be finite
+    wells: tuple[Well, ...] = ()  # that walkers may not leave for long
+
+
+class _Guide(NamedTuple):
+    atlas: Atlas
+    chain: Chain
+    importance: Array
+    moments: Array
+    light_tail: bool
+
+
+def _guide(system: System) -> _Guide | None:
+    try:
+        pilot = run_pilot(system, _GUIDE_TOLERANCE, _GUIDE_MEMORY)
+        mesh, chain, refinement = pilot.mesh, pilot.chain, pilot.refinement
+        while not mesh.resolves_tables(refinement) and mesh.nodes(2 * refinement) < _GUIDE_NODES:
+            refinement *= 2
+        if refinement > pilot.refinement:
+            chain = chain_on(mesh, refinement, _GUIDE_MEMORY, anchors=chain.anchors)
+        importance, moments = chain.on_grid(chain.importance()), chain.moments()
+    except Wandering:
+        raise
+    except NoAnswerError:  # the grid is at fault, perhaps; walkers will tell
+        return None
+    chain.release()
+    return _Guide(mesh.atlas, chain, importance, moments, pilot.beyond[1] < np.inf)
+
+
+def steps_for(system: System, atlas: Atlas) -> Array:
+    """The time step that resolves each box."""
+    # Corners are refined far beyond the size of the shape that they belong to.
+    shape = 2.0 ** (CORNER_HALVINGS[min(system.dimension, 3)] + 2)
+    sizes = atlas.finest * np.select(
+        [atlas.kind == Kind.CORNER, atlas.kind == Kind.SHAPE], [shape, 2], 1
+    )
+    with np.errstate(all="ignore"):
+        steps = sizes**2 / (2 * system.diffusivity(atlas.boxes.centres).max(axis=0))
+    return np.where(steps >= 0, steps, np.inf)
+
+
+def _step_by_importance(system: System, guide: _Guide, rtol: float, dt: float) -> Need:
+    steps, axes = steps_for(system, guide.atlas), guide.chain.grid.axes
+    # A step that lands on a steep feature is thrown far, so all within a step of it counts.
+    stride = math.sqrt(2 * dt * survey(system).diffusion_range[1])
+    for limit in np.unique(2 ** np.ceil(np.log2(steps[steps < dt / SLACK] + 1e-300))):
+        own = guide.atlas[steps <= limit]
+        if guide.importance[own.boxes.cover(axes, stride / 2)].sum() > rtol / 10:
+            return Need(limit, own.describe(system))
+    return Need(dt)
+
+
+def _step_for_tables(system: System, guide: _Guide, rtol: float, dt: float) -> Need:
+    """From the second differences of the energy between the guide's nodes."""
+    grid = guide.chain.grid
+    energy = system.energy(grid.points(np.arange(grid.size))).reshape(grid.shape)
+    curvature = np.zeros(grid.shape)
+    for axis, nodes in enumerate(grid.axes):
+        slopes = np.diff(np.moveaxis(energy, axis, -1)) / np.diff(nodes)
+        inner = np.moveaxis(curvature, axis, -1)[..., 1:-1]
+        np.maximum(inner, 2 * np.abs(np.diff(slopes)) / (nodes[2:] - nodes[:-2]), out=inner)
+    order = np.argsort(-curvature, axis=None)
+    shares = guide.chain.on_grid(guide.chain.occupation).ravel()[order] / guide.moments[0]
+    node = order[min(int(np.searchsorted(np.cumsum(shares), rtol)), len(order) - 1)]
+    size = max(curvature.flat[node], 1e-300) ** -0.5
+    step = size**2 / (2 * survey(system).diffusion_range[1])
+    place = f"a well or barrier near {system.describe(grid.points(node))}, about {size:.2g} wide"
+    return Need(step, place) if step < dt / SLACK else Need(dt)
+
+
+def _walkers(system: System, guide: _Guide, rtol: float) -> Need:
+    chain = guide.chain
+    order = np.argsort(-chain.mean)
+    time = chain.occupation[order]
+    # Of the ground from which the way is longest: its share of the mean, and the chance of a visit.
+    shares, chances = (
+        np.cumsum(time) / guide.moments[0],
+        np.cumsum(time / (chain.mean[order] + 1e-300)),
+    )
+    visits = np.where(shares > rtol / 4, np.minimum(_VISITS, 32 * (shares / rtol) ** 2), 0)
+    needed = visits / (chances + 1e-300)
+    far = order[: needed.argmax() + 1]
+    place = system.describe(chain.grid.points(chain.sites[far[chain.occupation[far].argmax()]]))
+    share = shares[np.searchsorted(chances, 10 * chances[needed.argmax()]) - 1]
+    return Need(
+        float(needed.max()),
+        f"the ground near {place}, which holds about {share:.0%} of the mean, "
+        f"though only one walker in {1 / chances[needed.argmax()]:.0e} goes there",
+    )
+
+
+def _is_confined(system: System) -> bool:
+    seen = survey(system)
+    return bool((np.isfinite(seen.boundary) | np.isnan(seen.rise[:, -1])).all())
+
+
+def _without_a_grid(system: System, rtol: float, dt: float) -> Hazards:
+    atlas, step = nearby.nearby(system), Need(dt)
+    if (jumped := (steps := steps_for(system, atlas)) < dt / SLACK).any():
+        step = Need(float(steps.min()), atlas[jumped].describe(system))
+    wells = tuple(well for well in other_wells(system) if well.log_weight > math.log(rtol / 100))
+    for well in wells:
+        own = well.width**2 / (2 * float(system.diffusivity(well.bottom[:, None]).max()))
+        if own < min(step.amount, dt / SLACK):
+            step = Need(own, describe_well(system, well))
+    gap = float(system.region_distances(system.starts.T)[:-1].min(axis=0).mean())
+    chance, walkers = gap / survey(system).length, Need(0)
+    if chance < _NEAR_A_TARGET:
+        walkers = Need(
+            10 * _VISITS / chance, "the ground away from the target, which few walkers reach"
+        )
+    return Hazards(
+        step, walkers, light_tail=chance < _NEAR_A_TARGET and _is_confined(system), wells=wells
+    )
+
+
+def describe_well(system: System, well: Well) -> str:
+    return f"a well near {system.describe(well.bottom)}, about {well.width:.2g} wide"
+
+
+def find_hazards(system: System, rtol: float, dt: float) -> Hazards:
+    """For two or more dimensions. `dt` is the first step that the look along rays suggests."""
+    guide = system.derived(_guide) if system.dimension <= 3 else None
+    if guide is None:
+        return _without_a_grid(system, rtol, dt)
+    step = _step_by_importance(system, guide, rtol, dt)
+    if system.profiles:
+        step = min(step, _step_for_tables(system, guide, rtol, dt))
+    if system.equations.may_jump:
+        near = guide.atlas[np.flatnonzero(guide.atlas.broken.any(axis=0))]
+        matters = guide.importance[guide.chain.grid.nearest(list(near.boxes.centres))] > 1e-3 * rtol
+        if (point := nearby.jump_in(system, near[matters])) is not None:
+            step = Need(0.0, f"a jump near {system.describe(point)}")
+    mean, std = guide.moments[:2].tolist()
+    return Hazards(step, _walkers(system, guide, rtol), (mean, std), guide.light_tail)

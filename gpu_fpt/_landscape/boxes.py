@@ -1,0 +1,146 @@
+"""Sets of boxes: in space, or along straight lines through it."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+
+_RASTER = {1: 1024, 2: 192, 3: 40}  # cells an axis, on which boxes are found to touch
+
+
+@dataclass(frozen=True)
+class Lines:
+    """One a column. A position along one counts multiples of its direction."""
+
+    origins: Array
+    directions: Array
+
+
+@dataclass(frozen=True)
+class Boxes:
+    """One row a side and one column a box. On `lines`, each is a piece of the line `line`."""
+
+    low: Array
+    high: Array
+    line: Array
+    lines: Lines | None = None
+
+    @classmethod
+    def between(cls, edges: Sequence[Array]) -> "Boxes":
+        low, high = (
+            np.array([a.ravel() for a in np.meshgrid(*(e[part] for e in edges), indexing="ij")])
+            for part in (slice(-1), slice(1, None))
+        )
+        return cls(low, high, np.zeros(low.shape[1], int))
+
+    @classmethod
+    def along(cls, lines: Lines, edges: Array) -> "Boxes":
+        """`edges` has one row a line."""
+        line = np.repeat(np.arange(len(edges)), edges.shape[1] - 1)
+        return cls(edges[:, :-1].reshape(1, -1), edges[:, 1:].reshape(1, -1), line, lines)
+
+    @classmethod
+    def join(cls, parts: Sequence["Boxes"]) -> "Boxes":
+        fields = zip(*((part.low, part.high, part.line) for part in parts), strict=True)
+        low, high, line = (np.concatenate(arrays, axis=-1) for arrays in fields)
+        return cls(low, high, line, parts[0].lines)
+
+    def __len__(self) -> int:
+        return len(self.line)
+
+    def __getitem__(self, chosen: Array | slice) -> "Boxes":
+        return Boxes(self.low[:, chosen], self.high[:, chosen], self.line[chosen], self.lines)
+
+    @property
+    def widths(self) -> Array:
+        return np.asarray(self.high - self.low)
+
+    @property
+    def centres(self) -> Array:
+        """In space."""
+        middle: Array = (self.low + self.high) / 2
+        if self.lines is None:
+            return middle
+        origins, directions = self.lines.origins, self.lines.directions
+        return np.asarray(origins[:, self.line] + directions[:, self.line] * middle)
+
+    @property
+    def sides(self) -> Array:
+        """[axis, side, box] is how far that side runs along that axis of space."""
+        if self.lines is None:
+            return np.asarray(np.eye(len(self.low))[:, :, None] * self.widths)
+        return np.asarray(self.lines.directions[:, None, self.line] * self.widths)
+
+    def split(self, pieces: Array) -> tuple["Boxes", Array]:
+        """Cut in `pieces` along each side. Also the number of each new box's parent."""
+        boxes, parents = self, np.arange(len(self))
+        for side in range(len(self.low)):
+            counts = pieces[side, parents]
+            source = np.repeat(np.arange(len(boxes)), counts)
+            place = np.arange(len(source)) - (np.cumsum(counts) - counts)[source]
+            boxes, parents, counts = boxes[source], parents[source], counts[source]
+            low, high = boxes.low[side].copy(), boxes.high[side].copy()
+            boxes.low[side] = low + (high - low) * (place / counts)
+            inner = low + (high - low) * ((place + 1) / counts)
+            boxes.high[side] = np.where(place + 1 == counts, high, inner)
+        return boxes, parents
+
+    def clusters(self) -> Array:
+        """A number for each box, shared by those that touch or nearly do."""
+        if self.lines is not None:
+            return self.line
+        from scipy import ndimage
+
+        # In ranks and not lengths, so that a far box does not blur the near ones together.
+        firsts, lasts, cells = [], [], _RASTER[len(self.low)]
+        for low, high in zip(self.low, self.high, strict=True):
+            edges = np.unique(np.r_[low, high])
+            gaps = np.diff(edges)
+            ranks = np.r_[0, np.cumsum(np.log1p(gaps / np.median(gaps)))]
+            places = (ranks / ranks[-1] * (cells - 1)).astype(int)
+            firsts.append(places[np.searchsorted(edges, low)])
+            lasts.append(places[np.searchsorted(edges, high)])
+        covered = paint((cells,) * len(firsts), np.array(firsts), np.array(lasts))
+        return np.asarray(ndimage.label(covered)[0][tuple(firsts)])
+
+    def nodes(self, axes: Sequence[Array], margin: float = 0.0) -> tuple[Array, Array]:
+        """The first and last nodes of a grid that enclose each box, with a margin round it."""
+        firsts = [
+            np.searchsorted(axis, low - margin, side="right") - 1
+            for axis, low in zip(axes, self.low, strict=True)
+        ]
+        lasts = [np.searchsorted(a, high + margin) for a, high in zip(axes, self.high, strict=True)]
+        limits = np.array([[len(axis) - 1] for axis in axes])
+        return np.clip(firsts, 0, limits), np.clip(lasts, 0, limits)
+
+    def cover(self, axes: Sequence[Array], margin: float = 0.0) -> Array:
+        """Whether each node of a grid is among those."""
+        return paint(tuple(map(len, axes)), *self.nodes(axes, margin))
+
+
+def _corners(firsts: Array, lasts: Array) -> list[tuple[int, tuple[Array, ...]]]:
+    return [
+        ((-1) ** sum(corner), tuple(np.where(np.array(corner)[:, None], lasts + 1, firsts)))
+        for corner in itertools.product((0, 1), repeat=len(firsts))
+    ]
+
+
+def paint(shape: tuple[int, ...], firsts: Array, lasts: Array) -> Array:
+    """Whether each cell lies in any of the ranges."""
+    counts = np.zeros([size + 1 for size in shape], np.int32)
+    for sign, corner in _corners(firsts, lasts):
+        np.add.at(counts, corner, sign)
+    for axis in range(len(shape)):
+        np.cumsum(counts, axis, out=counts)
+    return np.asarray(counts[(slice(-1),) * len(shape)] > 0)
+
+
+def count_within(marked: Array, firsts: Array, lasts: Array) -> Array:
+    """How many marked cells each range holds."""
+    counts = np.pad(marked.astype(np.int32), (1, 0))
+    for axis in range(marked.ndim):
+        np.cumsum(counts, axis, out=counts)
+    return np.abs(sum(sign * counts[corner] for sign, corner in _corners(firsts, lasts)))

@@ -1,0 +1,27 @@
+"""Whether a method's step jumps over a feature of the landscape."""
+
+import numpy as np
+
+from gpu_fpt._landscape.atlas import Kind
+from gpu_fpt._landscape.features import or_use
+from gpu_fpt._landscape.nearby import narrow_features
+from gpu_fpt._methods.base import Method
+from gpu_fpt._system.system import System
+
+_JUMPED = 4.0  # a stride of this many times a feature's size does not feel it
+
+
+def jumped_feature(system: System, method: Method) -> str | None:
+    """A warning, if there is one to give."""
+    if not np.any(method._stride(np.ones(1))) or (atlas := narrow_features(system)) is None:
+        return None
+    stride = method._stride(np.abs(system.diffusivity(atlas.boxes.centres)).max(axis=0))
+    jumped = (stride > _JUMPED * atlas.finest) & ~(
+        (atlas.kind == Kind.SHAPE) & method._finds_any_face
+    )
+    if not jumped.any():
+        return None
+    return (
+        f"a step of {method} jumps over {atlas[jumped].describe(system)}, so the times may be far "
+        f"off; take steps that move a walker less than that{or_use(system, 'solve')}"
+    )

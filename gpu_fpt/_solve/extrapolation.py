@@ -1,0 +1,48 @@
+"""Richardson's limit from three grids, and an error that holds if they do not follow its law."""
+
+from collections.abc import Sequence
+from enum import Enum
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+
+# Second order counts as seen if the differences fall within these factors of what it predicts.
+_ORDER_WINDOW = (0.82, 1.25)
+
+
+class Convergence(Enum):
+    """With the least share of the extrapolation that counts as error."""
+
+    SMOOTH = 1 / 20
+    UNEVEN = 1.0  # second order on the whole, as where a boundary or a kink cuts cells at random
+    ERRATIC = 3.0  # first order, and two grids may agree by chance
+
+
+def extrapolate(
+    refinements: Sequence[int], values: Sequence[Array], kind: Convergence
+) -> tuple[Array, Array]:
+    coarse, middle, fine = 1 / np.array(refinements[-3:])
+    first, second = values[-2] - values[-3], values[-1] - values[-2]
+    correction = second * fine**2 / (middle**2 - fine**2)
+    change = np.abs(second + correction - first * middle**2 / (coarse**2 - middle**2))
+    with np.errstate(all="ignore"):
+        fall = np.nan_to_num(first / second, nan=np.inf)
+    expected = fall * (middle**2 - fine**2) / (coarse**2 - middle**2)
+    regular = (expected > _ORDER_WINDOW[0]) & (expected < _ORDER_WINDOW[1])
+
+    # What is left at first order, or at the lower one that the differences show.
+    slowness = np.clip((coarse - middle) / (middle - fine) / (np.abs(fall) + 1e-300), 0, 4 / 3)
+    left = (
+        np.abs(second)
+        * fine
+        / (middle - fine)
+        * np.clip(0.75 * slowness / (1 - slowness / 2), 1, 3)
+    )
+    earlier = np.abs(first) * fine / (coarse - middle)  # the same, from the two coarser grids
+    if kind is Convergence.ERRATIC:
+        return values[-1] + correction, np.maximum(1.5 * left, 1.5 * earlier)
+    irregular = np.maximum(left, earlier / 2)
+    return values[-1] + correction, np.where(
+        regular, np.maximum(change, kind.value * np.abs(correction)), irregular
+    )

@@ -1,0 +1,103 @@
+"""A rectangular grid, its links, and interpolation that respects boundaries."""
+
+import itertools
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._system.crossing import OPEN, WALL, cut
+from gpu_fpt._system.system import System, first_target
+
+_BLOCK = 1 << 18
+
+
+class Grid:
+    """A periodic axis does not repeat its first node."""
+
+    def __init__(self, system: System, axes: Sequence[Array]) -> None:
+        self.system, self.axes = system, tuple(axes)
+        self.shape = tuple(len(axis) for axis in axes)
+        self.size = int(np.prod(self.shape, dtype=float))
+
+    def points(self, sites: Array) -> Array:
+        indices = np.unravel_index(sites, self.shape)
+        return np.array([axis[index] for axis, index in zip(self.axes, indices, strict=True)])
+
+    def numbering(self, sites: Array) -> Array:
+        """The place of each node among `sites`, or -1, which the node -1 has too."""
+        numbers = np.full(self.size + 1, -1, np.int32)
+        numbers[sites] = np.arange(len(sites))
+        return numbers
+
+    def grown(self, marked: Array, steps: int = 1) -> Array:
+        """The marked nodes and their neighbours, diagonal ones too."""
+        from scipy import ndimage
+
+        modes = ["wrap" if period else "constant" for period in self.system.periods]
+        return np.asarray(
+            ndimage.maximum_filter(marked.reshape(self.shape), 2 * steps + 1, mode=modes)
+        )
+
+    def nearest(self, points: Sequence[Array]) -> tuple[Array, ...]:
+        """The index on each axis of the nodes nearest to some coordinates."""
+        pairs = zip(self.axes, points, strict=True)
+        return tuple(np.searchsorted((nodes[1:] + nodes[:-1]) / 2, x) for nodes, x in pairs)
+
+    def survey_nodes(self, kept: Array | None) -> tuple[Array, Array]:
+        """The target at each node or -1, and the sites: kept, and not deep in a target or wall."""
+        targets, clear = np.full(self.size, -1, np.int16), np.zeros(self.size, bool)
+        nodes = np.arange(self.size) if kept is None else np.flatnonzero(kept)
+        for part in np.array_split(nodes, len(nodes) // _BLOCK + 1):
+            levels = self.system.region_levels(self.points(part))
+            targets[part], clear[part] = first_target(levels), levels[-1] >= 0
+        if self.system.geometry.wall_faces:
+            clear = self.grown(clear).ravel()
+        return targets, nodes[clear[nodes] & (targets[nodes] < 0)]
+
+    def _closed(self, axis: int) -> Array:
+        nodes, period = self.axes[axis], self.system.periods[axis]
+        return np.append(nodes, nodes[0] + period[1] - period[0]) if period else nodes
+
+    def links(self, sites: Array) -> tuple[Array, Array]:
+        """The neighbour (-1 off the grid) and the length of each link, one row a link."""
+        neighbours, lengths = [], []
+        for axis, index in enumerate(np.unravel_index(sites, self.shape)):
+            stride, count = int(np.prod(self.shape[axis + 1 :])), self.shape[axis]
+            widths, periodic = np.diff(self._closed(axis)), bool(self.system.periods[axis])
+            for sense in (-1, 1):
+                there, cell = index + sense, index + min(sense, 0)
+                inside = periodic | ((there >= 0) & (there < count))
+                neighbours.append(np.where(inside, sites + (there % count - index) * stride, -1))
+                lengths.append(widths.take(cell, mode="wrap" if periodic else "clip"))
+        return np.array(neighbours), np.array(lengths)
+
+    def corners(self, points: Array) -> tuple[Array, Array, Array]:
+        """For interpolation: each point's corner sites, their weights, and what lies between.
+
+        A corner behind a wall has no weight. One behind a target stands for the target's edge.
+        """
+        cells, fractions, widths = [], [], []
+        outside = np.zeros(points.shape[1], bool)
+        for axis, x in enumerate(points):
+            nodes = self._closed(axis)
+            if self.system.periods[axis]:
+                x = nodes[0] + (x - nodes[0]) % (nodes[-1] - nodes[0])
+            outside |= (x < nodes[0]) | (x > nodes[-1])
+            cells.append(np.clip(np.searchsorted(nodes, x, side="right") - 1, 0, len(nodes) - 2))
+            widths.append(np.diff(nodes)[cells[-1]])
+            fractions.append((x - nodes[cells[-1]]) / widths[-1])
+        t = np.array(fractions)
+        t = np.where(np.abs(t - np.round(t)) < 1e-9, np.round(t), t)
+        rows = []
+        for corner in itertools.product((0, 1), repeat=len(points)):
+            up = np.array(corner)[:, None]
+            found = cut(self.system, points, (up - t) * np.array(widths))
+            weight = np.where(up, t, 1 - t).prod(axis=0) / np.maximum(found.fraction, 1e-12)
+            site = np.ravel_multi_index(tuple(np.array(cells) + up), self.shape, mode="wrap")
+            # The wall itself counts as this side of it.
+            on_wall = (found.end == WALL) & (found.fraction > 1 - 1e-9) & (weight > 1 - 1e-9)
+            end = np.where(on_wall, OPEN, found.end)
+            rows.append((site, np.where((end == WALL) | outside, 0, weight), end))
+        sites, weights, ends = map(np.array, zip(*rows, strict=True))
+        return sites, weights, ends

@@ -1,0 +1,211 @@
+"""Seeded problems whose truth is known without the package: `generate(seed)`.
+
+Most are a random landscape in one coordinate s, lifted to more dimensions in a way that leaves the
+motion of s closed. Their truth is a plain quadrature on a mesh that knows where the features are.
+"""
+
+import math
+import warnings
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+import gpu_fpt as fpt
+
+TRUTH_RTOL = 1e-7
+
+
+class Known(NamedTuple):
+    label: str
+    arguments: dict
+    mfpt: float
+    std: float | None = None
+    splitting: dict | None = None
+
+    @property
+    def problem(self):
+        return fpt.Problem(**self.arguments)
+
+
+@dataclass
+class Landscape:
+    """Terms are (text in s, the same as a function). U is their sum, and 1/D their product."""
+
+    energy: list = field(default_factory=list)
+    slowness: list = field(default_factory=list)
+    marks: list = field(default_factory=list)  # (place, width)
+    kinds: list = field(default_factory=list)
+
+    def add(self, random):
+        kind = random.choice(["well", "barrier", "layer", "step", "slab", "jump"])
+        c, w = round(random.uniform(0.25, 0.93), 5), float(f"{10 ** random.uniform(-5, -1):.3g}")
+        if kind in ("well", "barrier"):
+            # A narrow one has to be deep or high to matter.
+            a = round(random.uniform(0.3, 1) * math.log(4 / w), 3) * (-1 if kind == "well" else 1)
+            term = f"{a}*exp(-((S - {c})/{w})**2)", lambda s: a * np.exp(-(((s - c) / w) ** 2))
+        elif kind == "layer":
+            a = round(random.uniform(0.1, 1) / w, 3)
+            term = (
+                f"1 + {a}*exp(-((S - {c})/{w})**2)",
+                lambda s: 1 + a * np.exp(-(((s - c) / w) ** 2)),
+            )
+        elif kind == "step":
+            a = round(random.uniform(-1.5, 1.5), 3)
+            term = f"{a}*tanh((S - {c})/{w})", lambda s: a * np.tanh((s - c) / w)
+        elif kind == "slab":
+            a = round(1 + random.uniform(0.1, 1) / w, 3)
+            term = f"where(abs(S - {c}) < {w}, {a}, 1)", lambda s: np.where(abs(s - c) < w, a, 1)
+        else:
+            a = round(random.uniform(-2, 2), 3)
+            term = f"where(S < {c}, 0, {a})", lambda s: np.where(s < c, 0, a)
+        (self.slowness if kind in ("layer", "slab") else self.energy).append(term)
+        self.marks.append((c, w))
+        self.kinds.append(kind if kind == "jump" else f"{kind} {w:g}")
+
+    def texts(self, s):
+        potential = " + ".join(f"({text})" for text, _ in self.energy)
+        slowness = "*".join(f"({text})" for text, _ in self.slowness)
+        return potential.replace("S", s), f"1/({slowness.replace('S', s)})" if slowness else 1
+
+    def truth(self, low, start, both_absorb, radial_axes):
+        """The mean, the standard deviation, and the chance of leaving through s = 1."""
+        offsets = np.r_[0, np.arange(0.25, 6, 0.25), 6 * 1.5 ** np.arange(32)]
+        marks = np.concatenate(
+            [np.linspace(low, 1, 41), [start], low + 0.7 ** np.arange(8, 40)]
+            + [c + w * sign * offsets for c, w in self.marks for sign in (-1, 1)]
+        )
+        marks = np.unique(marks[(marks >= low) & (marks <= 1)])
+        coarse, fine = (
+            self._midpoints(marks, n, start, both_absorb, radial_axes) for n in (200, 400)
+        )
+        mean, second, chance = (4 * fine - coarse) / 3
+        return mean, math.sqrt(second - mean**2), chance
+
+    def _midpoints(self, marks, parts, start, both_absorb, radial_axes):
+        edges = np.interp(np.arange((len(marks) - 1) * parts + 1) / parts, range(len(marks)), marks)
+        s, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
+        weight = np.exp(-sum(f(s) for _, f in self.energy)) * s ** (radial_axes - 1)
+        resistance = widths / weight * math.prod(f(s) for _, f in self.slowness)
+        above = np.r_[np.cumsum(resistance[::-1])[::-1], 0]
+
+        def solved(source):
+            mass = source * weight * widths
+            values = np.r_[np.cumsum(((np.cumsum(mass) - mass / 2) * resistance)[::-1])[::-1], 0]
+            return values - values[0] * above / above[0] if both_absorb else values
+
+        mean, at = solved(1), np.abs(edges - start).argmin()
+        second = solved(mean[1:] + mean[:-1])
+        return np.array([mean[at], second[at], 1 - both_absorb * above[at] / above[0]])
+
+
+def _landscape(random):
+    tilt, ripple = round(random.uniform(-3, 2), 3), round(random.uniform(0, 1), 3)
+    base = f"{tilt}*S + {ripple}*cos(7*S)", lambda s: tilt * s + ripple * np.cos(7 * s)
+    landscape = Landscape([base])
+    for _ in range(random.choice([0, 1, 1, 1, 2])):
+        landscape.add(random)
+    return landscape
+
+
+def _dot(vector):
+    return "(" + " + ".join(f"{float(a)!r}*x{i}" for i, a in enumerate(vector) if a) + ")"
+
+
+def _wedge(random):
+    """Walls that meet at the origin and run along radii, round a start on the first axis."""
+    below, above = random.uniform(0.4, 2.6, 2)
+    sides = [_dot([-math.sin(below), -math.cos(below)]), _dot([-math.sin(above), math.cos(above)])]
+    return (" or " if below + above < math.pi else " and ").join(f"{side} >= 0" for side in sides)
+
+
+def _lifted(random, dimension):
+    landscape, start = _landscape(random), round(random.uniform(0.15, 0.9), 4)
+    lifts = ["separable", "rotated", "radial"] + ["wedge"] * (dimension == 2)
+    lift = random.choice(lifts) if dimension > 1 else "line"
+    both_absorb, low, walls, across = random.random() < 0.3, 0, [], []
+    frame = np.eye(dimension)
+    if lift in ("radial", "wedge"):
+        s = "sqrt(" + " + ".join(f"x{i}**2" for i in range(dimension)) + ")"
+        low = 0.1 if both_absorb or random.random() < 0.5 else 0
+        walls += [f"({_wedge(random)})"] if lift == "wedge" else []
+    if lift in ("rotated", "radial"):
+        frame = np.linalg.qr(random.normal(size=(dimension, dimension)))[0]
+    if lift in ("line", "separable", "rotated"):
+        s = _dot(frame[0])
+        for axis in frame[1:]:
+            if random.random() < 0.5 and dimension <= 3:
+                walls.append(f"abs({_dot(axis)}) >= {random.uniform(0.2, 0.6):.3f}")
+            else:
+                across.append(f"{random.uniform(4, 20):.3f}*{_dot(axis)}**2")
+    is_radial = lift in ("radial", "wedge")
+    targets = {"far": f"{s} >= 1"}
+    if both_absorb:
+        targets["near"] = f"{s} <= {low}"
+    elif low or not is_radial:
+        walls.append(f"{s} <= {low}")
+    potential, diffusion = landscape.texts(s)
+    mean, std, chance = landscape.truth(low, start, both_absorb, dimension if is_radial else 1)
+    arguments = {
+        "potential": " + ".join([potential, *across]),
+        "diffusion": diffusion,
+        "start": (start * frame[0]).tolist(),
+        "absorbing": targets,
+        "reflecting": " or ".join(walls) or None,
+    }
+    label = ", ".join([f"{dimension}-D {lift}", *landscape.kinds])
+    return Known(label, arguments, mean, std, {"far": chance} if both_absorb else None)
+
+
+def _sector(random):
+    """All of its edge absorbs. Past a half turn, its corner sticks out. The mean is a series."""
+    angle, r = random.uniform(0.3, 1.9) * math.pi, random.uniform(0.2, 0.8)
+    turn, theta = random.uniform(0, 2 * math.pi), random.uniform(0.2, 0.8) * angle
+    n = np.arange(1, 40_000, 2)
+    orders = n * math.pi / angle
+    mean = (
+        4 / (n * math.pi) * (r * r - r**orders) / (orders**2 - 4) * np.sin(orders * theta)
+    ).sum()
+    first = _dot([math.sin(turn), -math.cos(turn)])
+    second = _dot([-math.sin(turn + angle), math.cos(turn + angle)])
+    corner = f"{first} >= 0 {'or' if angle < math.pi else 'and'} {second} >= 0"
+    arguments = {
+        "start": [r * math.cos(turn + theta), r * math.sin(turn + theta)],
+        "absorbing": f"x0**2 + x1**2 >= 1 or ({corner})",
+    }
+    return Known(f"2-D sector of {angle:.2f}", arguments, mean)
+
+
+def generate(seed, dimension=None):
+    random = np.random.default_rng(seed)
+    drawn = int(random.choice([1, 2, 3, 10], p=[0.42, 0.42, 0.08, 0.08]))
+    if (dimension or drawn) == 2 and random.random() < 0.08:
+        return _sector(random)
+    return _lifted(random, dimension or drawn)
+
+
+class Verdict(NamedTuple):
+    word: str  # "right", "warned", "refused" or "wrong"
+    miss: float = math.nan  # the distance from the truth, over the stated error
+    answer: object = None
+    message: str = ""
+
+
+def judge(known, call, **options):
+    """`solve` must hold in every number that it gives, and `estimate` in its mean."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", fpt.AccuracyWarning)
+        try:
+            answer = call(known.problem, progress=False, **options)
+        except (fpt.NoAnswerError, fpt.InputError) as error:
+            return Verdict("refused", message=str(error))
+    claims = [(answer.mfpt, answer.error, known.mfpt)]
+    if call is fpt.solve:
+        claims += [(answer.std, answer.std_error, known.std)] * (known.std is not None)
+        for name, chance in (known.splitting or {}).items():
+            claims.append((answer.splitting[name], answer.splitting_error[name], chance))
+    miss = max(abs(value - true) / (error + TRUTH_RTOL * true) for value, error, true in claims)
+    said = [str(w.message) for w in caught if w.category is fpt.AccuracyWarning]
+    return Verdict(
+        "warned" if said else "right" if miss <= 1 else "wrong", miss, answer, " ".join(said)
+    )
