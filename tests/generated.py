@@ -178,7 +178,7 @@ def _sector(random):
 
 def generate(seed, dimension=None):
     random = np.random.default_rng(seed)
-    drawn = int(random.choice([1, 2, 3, 10], p=[0.42, 0.42, 0.08, 0.08]))
+    drawn = int(random.choice([1, 2, 3, 10], p=[0.5, 0.36, 0.06, 0.08]))
     if (dimension or drawn) == 2 and random.random() < 0.08:
         return _sector(random)
     return _lifted(random, dimension or drawn)

@@ -19,6 +19,7 @@ from gpu_fpt._methods.spheres import RELATIVE_SHELL, SPHERES, Spheres
 from gpu_fpt._system.system import System
 
 _MOST_HOPS = 500
+_MOST_STEPS = 200  # a walker, at the coarsest step. With more, exact rates are far cheaper.
 # It takes whatever one of its methods takes.
 _IN_GENERAL = declare("estimate", LANGEVIN.supports)
 _ON_A_LINE = declare("estimate", EXACT_LATTICE.supports)
@@ -38,12 +39,14 @@ def _exact_ladder(system: System, floor: float) -> Ladder:
 
 
 def _needs_exact_rates(system: System, dt: float) -> bool:
-    """Whether the line holds anything that steps, or a sample of walkers, could miss."""
+    """Whether the line is slow to pass, or holds anything that steps or a sample could miss."""
     if system.profiles or system.equations.may_kink or Feature.JUMP in features_of(system):
         return True
     for stretch in stretches(system):
         ground = common_ground(system, stretch)
         if ground.hides_weight or stretch.low.pole is not None or stretch.high.pole is not None:
+            return True
+        if ground.mean > _MOST_STEPS * dt:
             return True
         if ground.low < ground.high:
             atlas = line_atlas(system, np.array([ground.low, ground.high]))

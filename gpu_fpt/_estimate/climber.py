@@ -77,7 +77,7 @@ class Climber:
                 self._check_duration(ladder)
             refine, walkers = next_runs(ladder, rtol)
             if refine:
-                self._add_rung(ladder, walkers)
+                self.add_rung(ladder, walkers)
                 continue
             walkers = self._affordable(ladder, walkers)
             for rung in ladder.used:
@@ -115,10 +115,14 @@ class Climber:
             seconds=0.0,
         )
 
-    def _add_rung(self, ladder: Ladder, walkers: int) -> None:
+    def add_rung(self, ladder: Ladder, walkers: int) -> None:
         rung = ladder.new_rung()
         ladder.rungs.append(rung)
-        self._sample(ladder, rung, walkers)
+        try:
+            self._sample(ladder, rung, walkers)
+        except OutOfTime:
+            ladder.rungs.remove(rung)
+            raise
 
     def _sample(self, ladder: Ladder, rung: Rung, walkers: int) -> bool:
         """Brings a rung up to `walkers`. If any diverge, it and the coarser ones are dropped."""

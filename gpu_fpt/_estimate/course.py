@@ -1,8 +1,11 @@
 """Which way `estimate` goes, given what the landscape holds."""
 
+import contextlib
 import dataclasses
 import math
+import time
 
+from gpu_fpt._ensemble.sampling import OutOfTime
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.bias import Z95
@@ -19,7 +22,9 @@ from gpu_fpt._solve.solve_grid import solve_continuum
 _PATIENCE = {"numpy": 1e8, "cpu": 1e10, "cuda": 1e11}
 _PATIENT_SECONDS = 45.0
 _LADDER_COST = 1 + COST_RATIO + 2 * COST_RATIO**2  # over its first rung's, with the bias's noise
+_LADDER_SHARE = 0.03  # of the patience, beyond which the backward equation checks a single step
 _REFEREE_MEMORY = 5e8
+_OVERTIME = 0.25  # of a time budget, in which the backward equation may still begin a grid
 _FIRST_LOOK = 0.05  # the accuracy at which a sample is first held against the backward equation
 _FROM_A_WELL = 16  # walkers
 
@@ -32,6 +37,7 @@ class Course:
         self.doubt: str | None = None
         self.cure = self._task = ""
         self.referee: Answer | None = None
+        self._referee_was_called = False
         self._is_plain = True  # nothing would keep the bias from falling as its trend says
 
     def run(self) -> None:
@@ -54,13 +60,13 @@ class Course:
             moments = hazards.moments or self._trial_moments(dt)
             walkers = max(self._walkers(moments), hazards.walkers.amount)
             steps = 50.0 if stepless else _LADDER_COST * max(moments[0] / max(needed, 1e-300), 1)
-            if (excess := walkers * steps / self._patience()) > 1:
+            excess = float(walkers * steps / self._patience())
+            # Three short steps cost far more than one, and the backward equation.
+            if excess > (_LADDER_SHARE if hazards.moments and needed < dt else 1):
                 return self._run_in_doubt(hazards, stepless, dt, excess)
-            self._task = (
-                f"resolve {hazards.dt.reason}"
-                if needed < dt
-                else f"sample {hazards.walkers.reason}"
-            )
+            self._task = f"resolve {hazards.dt.reason}"
+            if needed == dt:
+                self._task = f"sample {hazards.walkers.reason}"
         climber.run(*ladders)
         self._try_wells(hazards)
 
@@ -96,23 +102,32 @@ class Course:
         """With one step, whose bias only the backward equation can tell."""
         jumps = not stepless and hazards.dt.amount < dt
         self.doubt = f"resolve {hazards.dt.reason}" if jumps else f"sample {hazards.walkers.reason}"
-        if excess < 1e6:
-            self.cure = f"; a time_budget of {2 * excess * self._seconds():.0e} s would let it try"
+        self.cure = "; give a larger time_budget"
         # A single rung that resolves it may be within reach, where three are not.
-        within_reach = jumps and excess < _LADDER_COST / COST_RATIO / 2
+        within_reach = jumps and excess < _LADDER_COST / COST_RATIO
+        if not within_reach:
+            seconds = 2 * excess * self._seconds()
+            self.cure = f"; a time_budget of {seconds:.0e} s would let it try" * (excess < 1e6)
         step = hazards.dt.amount / COST_RATIO if within_reach else dt / COST_RATIO**2
         ladder = stepless or Ladder(
             lambda n: Langevin(step / COST_RATIO**n), math.inf, retries=True
         )
         ladder.light_tail, ladder.fewest = True, FEWEST_WALKERS
-        self._call_referee()
         self.climber.climb(ladder, max(self.rtol * 0.7, _FIRST_LOOK))
+        self._call_referee()
         while self.referee and (found := self.climber.best) and not self.judged(found).converged:
-            gap = abs(found.mfpt - self.referee.values[0])
-            hopeless = gap - 1.5 * found.noise + self.referee.errors[0] > self.rtol * found.mfpt
-            if hopeless or found.noise < 0.4 * self.rtol * found.mfpt:
+            gap, allowed = abs(found.mfpt - self.referee.values[0]), self.rtol * found.mfpt
+            if gap - 1.5 * found.noise + self.referee.errors[0] < allowed < 2.5 * found.noise:
+                self.climber.climb(ladder, 0.7 * found.error / found.mfpt)
+            elif (
+                within_reach
+                and gap > found.noise
+                and excess * COST_RATIO**ladder.tried < 2 * _LADDER_COST
+            ):
+                self.climber.add_rung(ladder, FEWEST_WALKERS)
+                self.climber.climb(ladder, max(self.rtol * 0.7, _FIRST_LOOK))
+            else:
                 break
-            self.climber.climb(ladder, 0.7 * found.error / found.mfpt)
 
     def _try_wells(self, hazards: Hazards) -> None:
         """A well that walkers soon leave either adds little to the mean, or was visited often."""
@@ -131,13 +146,15 @@ class Course:
                 return
 
     def _call_referee(self) -> None:
-        if self.system.dimension in (2, 3) and self.referee is None:
-            goal = Goal(self.rtol / 4, self.rtol / 4)
-            try:
-                answer = solve_continuum(self.system, goal, _REFEREE_MEMORY, lambda _: None)
-            except NoAnswerError:
-                return
-            self.referee = None if answer.doubt else answer
+        def check_time(_: str) -> None:
+            if time.monotonic() > self.climber.options.deadline + _OVERTIME * self._seconds():
+                raise OutOfTime
+
+        if self.system.dimension in (2, 3) and not self._referee_was_called:
+            goal, self._referee_was_called = Goal(self.rtol / 4, self.rtol / 4), True
+            with contextlib.suppress(NoAnswerError, OutOfTime):
+                answer = solve_continuum(self.system, goal, _REFEREE_MEMORY, check_time)
+                self.referee = None if answer.doubt else answer
 
     def judged(self, found: Estimate) -> Estimate:
         """With an error that the runs, or failing them the backward equation, can support."""

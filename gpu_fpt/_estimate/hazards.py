@@ -85,7 +85,8 @@ def _step_by_importance(system: System, guide: _Guide, rtol: float, dt: float) -
     for limit in np.unique(2 ** np.ceil(np.log2(steps[steps < dt / SLACK] + 1e-300))):
         own = guide.atlas[steps <= limit]
         if guide.importance[own.boxes.cover(axes, stride / 2)].sum() > rtol / 10:
-            return Need(limit, own.describe(system))
+            weights = guide.importance[guide.chain.grid.nearest(list(own.boxes.centres))]
+            return Need(limit, own[weights >= weights.max() / 10].describe(system))
     return Need(dt)
 
 

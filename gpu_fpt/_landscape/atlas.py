@@ -120,15 +120,17 @@ def search(
 ) -> Atlas:
     """Splits `boxes` until their bends are within `tolerance`, or their sides below `smallest`."""
     terrain, sides = system.derived(Terrain), len(boxes.low)
-    halvings, parts = np.zeros(len(boxes), int), []
+    tip, parts = np.zeros(len(boxes)), []  # the size to which an edge that stands alone is split
     with np.errstate(all="ignore"):
         while True:
             outline, bends = terrain.outline(boxes), terrain.bounded(boxes, tolerance, kink_weight)
+            widths, longest = boxes.widths, boxes.widths.max(axis=0)
             isolated = (outline.faces > 1) & (outline.faces <= sides)
-            halvings = np.where(isolated, halvings + 1, 0)
-            corner = (outline.faces > 1) & (halvings <= CORNER_HALVINGS[sides]) & (sides > 1)
-            widths = boxes.widths
-            toward_corner = 1.01 * corner * (widths >= widths.max(axis=0) / 2)
+            tip = isolated * np.where(
+                tip > 0, tip, 1.01 * longest / 2 ** (CORNER_HALVINGS[sides] + 1)
+            )
+            corner = (outline.faces > 1) & (sides > 1)
+            toward_corner = 1.01 * corner * (longest > tip) * (widths >= longest / 2)
             causes = np.array([bends.energy, bends.diffusion, outline.bend, toward_corner])
             excess = np.where(bends.broken, np.inf, causes.max(axis=0))
             live = ~outline.buried
@@ -142,26 +144,26 @@ def search(
             crowded = np.flatnonzero(goes_on)[_crowded(boxes[goes_on], bends.lowest[goes_on])]
             state[crowded], goes_on[crowded] = State.CROWDED, False
 
-            kind = np.where(halvings > 0, Kind.CORNER, causes.max(axis=1).argmax(axis=0))
+            kind = np.where(isolated, Kind.CORNER, causes.max(axis=1).argmax(axis=0))
             # A bend grows with the square of a width, but at a kink with the width itself.
             size = widths / causes.max(axis=0) ** np.where(bends.broken, 1, 0.5)
-            size = np.where(outline.faces > 1, np.minimum(size, widths.max(axis=0)), size)
-            shape = widths / np.sqrt(outline.bend)
-            found = Atlas(boxes, size, bends.broken, bends.lowest, kind, state)
+            edge = np.where(outline.faces > 1, np.maximum(longest, tip), np.inf)
+            shape = np.minimum(widths / np.sqrt(outline.bend), edge)
+            found = Atlas(boxes, np.minimum(size, edge), bends.broken, bends.lowest, kind, state)
             parts.append((found[live & ~goes_on], shape[:, live & ~goes_on]))
             if not goes_on.any():
                 break
             many = np.where(excess > 64, 8 if sides == 1 else 4, 2)
             many = np.where(divides.sum(axis=0) > 2, 2, many)
             boxes, parents = boxes[goes_on].split(np.where(divides, many, 1)[:, goes_on])
-            halvings = halvings[goes_on][parents]
+            tip = tip[goes_on][parents]
         atlas = Atlas.join([part for part, _ in parts])
         return _measured(terrain, atlas, np.hstack([shape for _, shape in parts]), tolerance)
 
 
 def _measured(terrain: Terrain, atlas: Atlas, shape: Array, tolerance: float) -> Atlas:
     """With sizes from samples, wherever the looser bounds show that those miss nothing."""
-    smooth = (atlas.state != State.CROWDED) & (atlas.kind != Kind.CORNER)
+    smooth = atlas.state != State.CROWDED
     smooth &= (atlas.state == State.RESOLVED) | atlas.broken.any(axis=0)
     if terrain.is_flat or not smooth.any():
         return atlas
@@ -173,7 +175,8 @@ def _measured(terrain: Terrain, atlas: Atlas, shape: Array, tolerance: float) ->
     )
     own = np.where(atlas.broken[:, smooth], atlas.size[:, smooth], own)
     atlas.size[:, smooth] = np.minimum(own, shape[:, smooth])
-    atlas.kind[smooth] = np.vstack([sizes.min(axis=1), shape[:, smooth].min(axis=0)]).argmin(axis=0)
+    kind = np.vstack([sizes.min(axis=1), shape[:, smooth].min(axis=0)]).argmin(axis=0)
+    atlas.kind[smooth] = np.where(kind == Kind.SHAPE, np.maximum(atlas.kind[smooth], kind), kind)
     return atlas
 
 

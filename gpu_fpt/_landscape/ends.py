@@ -103,8 +103,15 @@ class _March:
 
     def _boundary(self, steps: Array) -> tuple[float, int]:
         origin, direction = np.array([[self.start]]), np.array([[self.sense]])
-        distance, end = trace_rays(self.system, origin, direction, steps)
-        return float(distance[0]), int(end[0])
+        (distance,), (end,) = trace_rays(self.system, origin, direction, steps)
+        # A step follows a face as a parabola, so a general one needs ever shorter steps.
+        for _ in range(4 * any(f.shape.kind == "general" for f in self.system.geometry.faces)):
+            if not 0 < distance < np.inf:
+                break
+            gap = np.diff(steps)[np.searchsorted(steps[:-1], distance) - 1]
+            steps = np.union1d(steps, np.maximum(distance + gap * np.linspace(-1, 1.1, 64), 0))
+            (distance,), (end,) = trace_rays(self.system, origin, direction, steps)
+        return float(distance), int(end)
 
     def end(self) -> End:
         system, start, sense = self.system, self.start, self.sense
@@ -186,7 +193,7 @@ class _March:
         if len(self.x) < 2:
             return self.start
         weights = self._weights()
-        last = int(np.flatnonzero(weights > weights.max() - _NEGLIGIBLE)[-1]) + 2
+        last = int(np.flatnonzero(weights >= weights.max() - _NEGLIGIBLE)[-1]) + 2
         return float(self.x[min(last, len(self.x) - 1)])
 
     def _open_end(self) -> End:

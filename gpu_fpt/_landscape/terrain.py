@@ -25,6 +25,8 @@ _POLYNOMIAL = {"input", "literal", "constant", "add", "sub", "neg", "mul"}
 _STENCIL = np.array([-0.5, -0.25, 0, 0.25, 0.5]) * (1 - 1e-6)
 # A face is resolved by boxes about half its radius of curvature wide.
 _FACE_BEND = 1.5
+_FAINT = 1e-5  # a field that changes by less than this over a box hides nothing there
+_GENTLE = 20
 
 
 class Relief(NamedTuple):
@@ -39,7 +41,10 @@ class Relief(NamedTuple):
 
     @classmethod
     def bounded(cls, jet: Jet, shape: tuple[int, ...]) -> "Relief":
-        rows = (jet.slope.least, jet.slope.most, jet.curve.most, jet.broken, 0.0)
+        # At the tip of a cone the slope has no bound, though the field hardly changes.
+        most = (jet.value.high - jet.value.low) / _FAINT
+        slope, curve = np.fmin(jet.slope.most, most), np.fmin(jet.curve.most, most)
+        rows = (jet.slope.least, slope, curve, jet.broken, 0.0)
         spread = (np.broadcast_to(row, shape) for row in rows)
         return cls(np.broadcast_to(jet.value.low, shape[1:]), *spread)
 
@@ -50,6 +55,8 @@ class Relief(NamedTuple):
         least = np.maximum(np.maximum(slopes.min(axis=0), -slopes.max(axis=0)), 0)
         rows = [4 * least, 4 * np.abs(slopes).max(axis=0), 16 * np.abs(curves).max(axis=0)]
         least, most, curve, ripple = (np.nan_to_num(r) for r in [*rows, np.abs(ripples[0])])
+        # However sharply it turns, a gentle slope bends by little until it has gone some way.
+        curve = np.minimum(curve, (_GENTLE * most.max(axis=0)) ** 2)
         lowest = np.fmin.reduce(values, axis=(0, 1))
         return cls(lowest, least, most, curve, np.zeros(curve.shape, bool), ripple)
 

@@ -15,7 +15,10 @@ def jumped_feature(system: System, method: Method) -> str | None:
     """A warning, if there is one to give."""
     if not np.any(method._stride(np.ones(1))) or (atlas := narrow_features(system)) is None:
         return None
-    stride = method._stride(np.abs(system.diffusivity(atlas.boxes.centres)).max(axis=0))
+    diffusion = system.diffusivity(atlas.boxes.centres)
+    if (diffusion < 0).any():  # an error, if walkers come there, and not a matter of the step
+        return None
+    stride = method._stride(diffusion.max(axis=0))
     jumped = (stride > _JUMPED * atlas.finest) & ~(
         (atlas.kind == Kind.SHAPE) & method._finds_any_face
     )

@@ -46,3 +46,18 @@ def extrapolate(
     return values[-1] + correction, np.where(
         regular, np.maximum(change, kind.value * np.abs(correction)), irregular
     )
+
+
+def extrapolate_doublings(
+    refinements: Sequence[int], values: Sequence[Array]
+) -> tuple[Array, Array]:
+    """From each of the last two grids and the one half as fine.
+
+    Grids that differ by less than a doubling magnify the scatter that a curved target causes.
+    """
+    before, last = (
+        (values[i] - values[refinements.index(refinements[i] // 2)]) / 3 for i in (-2, -1)
+    )
+    limit = values[-1] + last
+    # At first order, three times the difference of the two limits would just be left.
+    return limit, np.maximum(3 * np.abs(limit - values[-2] - before), np.abs(last) / 3)

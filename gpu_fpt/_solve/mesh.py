@@ -76,11 +76,25 @@ def _axis(marks: Array, demands: Array, periodic: bool) -> Axis:
     return Axis(np.asarray(np.interp(count, at_marks, whole)), x, periodic)
 
 
+def _cells_to_resolve(boxes: Boxes, wanted: Array) -> float:
+    """Roughly, in all. A layer that lies along the axes takes few, however thin it is."""
+    total = 1.0
+    for low, high, own in zip(boxes.low, boxes.high, np.maximum(wanted, 1e-100), strict=True):
+        octaves, cells = np.floor(np.log2(np.minimum(own, 1e100))), 1.0
+        for octave in np.unique(octaves):
+            lows, highs = np.sort(low[octaves == octave]), np.sort(high[octaves == octave])
+            cells += (highs - np.maximum(lows, np.r_[-np.inf, highs[:-1]])).sum() / 2 ** (
+                octave + 1
+            )
+        total *= cells
+    return total
+
+
 def _cap_sheets(atlas: Atlas, wanted: Array, extent: Array, which: Array, sheet: Array) -> None:
     """Widens `wanted` on the features among `which` that are too long for their thinness."""
     most = _SHEET_CELLS[len(extent)]
     fine = which[(wanted[:, which] < extent[:, None] / most).any(axis=0)]
-    if not fine.size:
+    if not fine.size or _cells_to_resolve(atlas.boxes[fine], wanted[:, fine]) < most ** len(extent):
         return
     labels = atlas.boxes[fine].clusters()
     pits = stands_out(atlas.lowest[fine], labels) & (atlas.state[fine] != State.CROWDED)

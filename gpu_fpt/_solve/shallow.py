@@ -13,6 +13,7 @@ _KILLING = 1e-14  # a hop. It keeps a trap from making the matrix singular; refi
 _WEIGHT_RANGE = 330.0  # in kT, to each side. Multigrid multiplies pairs of weights.
 _DIRECT_TOLERANCE, _MULTIGRID_TOLERANCE = 1e-7, 1e-3  # a last correction leaves about its square
 _MOST_PASSES = 80
+_IMBALANCE = 1e-2
 
 
 class RoundingError(NoAnswerError):
@@ -73,13 +74,16 @@ class Shallow:
             matrix.indices, matrix.indptr = (
                 a.astype(np.int32) for a in (matrix.indices, matrix.indptr)
             )
+            # Without the second pass, the coarse grids may lose the slow decay of a thin trap.
             solver = pyamg.ruge_stuben_solver(
-                matrix, interpolation="direct", max_coarse=500, coarse_solver="splu"
-            )
+                matrix, CF=("RS", {"second_pass": True}), interpolation="direct", max_coarse=500,
+                presmoother=("gauss_seidel", {"sweep": "forward"}), coarse_solver="splu",
+                postsmoother=("gauss_seidel", {"sweep": "backward"}),
+            )  # fmt: skip
             self._cycles[transposed] = solver.aspreconditioner().matvec
         return self._cycles[transposed]
 
-    def _approximate(self, source: Array, transposed: bool, rtol: float = 1e-6) -> Array:
+    def _approximate(self, source: Array, transposed: bool, rtol: float = 3e-4) -> Array:
         if self._direct:
             return np.asarray(self._factors.solve(source, "T" if transposed else "N"))
         from scipy.sparse.linalg import LinearOperator, gmres
@@ -113,6 +117,14 @@ class Shallow:
         moves.data *= u[chances.indices] - np.repeat(u, np.diff(chances.indptr))
         return np.asarray(source - self._leak * u + moves.sum(axis=1))
 
+    def _balances(self, source: Array, u: Array, transposed: bool) -> bool:
+        """Whether as much leaves as enters. Corrections are small also if multigrid is blind."""
+        if self._direct or not (transposed or self._reversible):
+            return True
+        weights = np.ones(len(u)) if transposed else self._weights
+        lost = weights @ self._residual(source, u, transposed)
+        return bool(abs(lost) <= _IMBALANCE * (weights @ source))
+
     def solve(self, source: Array, transposed: bool, wanted: Any) -> Array:
         """Refines until each of the sums `wanted @ u` has settled, however small it is."""
         before, after = (1, 1 / self._total) if transposed else (1 / self._total, 1)
@@ -129,7 +141,8 @@ class Shallow:
             sums, changes = (np.abs(wanted @ (v * after)) for v in (u, correction))
             worst = float((changes / (sums + 1e-280)).max(initial=0))
             # The adjoint's residual has no differences to keep its digits, and may stall.
-            if worst <= tolerance or (self._direct and previous / 2 < worst < 1e-4):
+            settled = worst <= tolerance or (self._direct and previous / 2 < worst < 1e-4)
+            if settled and self._balances(source, u, transposed):
                 return np.asarray(np.maximum(u, 0) * after * self._free)
             if not np.isfinite(worst):
                 break

@@ -10,7 +10,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._landscape.atlas import Kind, State
 from gpu_fpt._landscape.features import Feature, declare
 from gpu_fpt._solve.chain import Chain
-from gpu_fpt._solve.extrapolation import Convergence, extrapolate
+from gpu_fpt._solve.extrapolation import Convergence, extrapolate, extrapolate_doublings
 from gpu_fpt._solve.ground import TooLarge
 from gpu_fpt._solve.linear import NoWayOut
 from gpu_fpt._solve.mesh import Mesh
@@ -82,6 +82,9 @@ def _convergence(mesh: Mesh, levels: list[_Level]) -> Convergence:
 def _limit(mesh: Mesh, levels: list[_Level]) -> tuple[Array, Array]:
     kind, refinements = _convergence(mesh, levels), [level.refinement for level in levels]
     values, errors = extrapolate(refinements, [level.values for level in levels], kind)
+    if kind is Convergence.SMOOTH and {r // 2 for r in refinements[-2:]} <= set(refinements[:-2]):
+        wider, own = extrapolate_doublings(refinements, [level.values for level in levels])
+        values, errors = np.where(own < errors, wider, values), np.minimum(own, errors)
     if values[1] < values[0] / 2:
         other = extrapolate(refinements, [np.array([level.from_slopes]) for level in levels], kind)
         if other[1][0] < errors[1]:

@@ -86,7 +86,8 @@ def test_it_extrapolates_only_where_the_order_is_seen():
 
 def test_a_time_budget_returns_the_accuracy_reached():
     estimate(HARMONIC, rtol=0.1)  # compiles
-    answer = estimate(HARMONIC, rtol=1e-4, seed=1, time_budget=3)
+    with pytest.warns(fpt.AccuracyWarning, match="short of rtol = 0.0001, when time ran out"):
+        answer = estimate(HARMONIC, rtol=1e-4, seed=1, time_budget=3)
     assert not answer.converged and "time ran out" in repr(answer)
     assert abs(answer.mfpt - HARMONIC_MEAN) < 4 / 1.96 * answer.noise + answer.bias
 
@@ -95,9 +96,15 @@ def test_a_time_budget_returns_the_accuracy_reached():
     ("height", "options"), [(30, {"rtol": 0.01, "max_steps": 1e6}), (9, {"rtol": 4e-5})]
 )
 def test_a_job_of_days_points_to_solve(height, options):
-    problem = Problem(potential=f"{height}*(x**2 - 1)**2", start=-1, absorbing="x >= 1")
+    problem = Problem(potential=f"{height}*(x**2 - 1)**2 + y**2", start=(-1, 0), absorbing="x >= 1")
     with pytest.raises(fpt.NoAnswerError, match="days.*solve"):
         estimate(problem, seed=1, backend="cpu", **options)
+
+
+def test_a_high_barrier_in_one_dimension_takes_exact_rates():
+    problem = Problem(potential="30*(x**2 - 1)**2", start=-1, absorbing="x >= 1")
+    answer = estimate(problem, rtol=0.01, seed=1)
+    assert abs(answer.mfpt - 4.008129e11) < 4 / 1.96 * answer.noise + answer.bias
 
 
 @pytest.mark.parametrize("potential", ["0", "x"])

@@ -147,3 +147,13 @@ def test_diffusion_that_is_not_positive_says_where():
     for method in (Langevin(0.01), Lattice(0.1)):
         with pytest.raises(fpt.InputError, match=r"at x = 0\.[67]\d*, y = 0\.[23]"):
             run(hidden, method, 2000, backend="numpy")
+
+
+@pytest.mark.parametrize("half_width", [0.5, 0.02])
+def test_a_shared_face_credits_the_target_at_the_point_of_contact(half_width, backend):
+    targets = {"patch": f"y >= 1 and abs(x) <= {half_width}", "rest": "abs(y) >= 1"}
+    problem = Problem(start=(0, 0), absorbing=targets)
+    result = fpt.simulate(problem, Langevin(0.02), walkers=100_000, seed=1, backend=backend)
+    exact = math.atan(math.tanh(math.pi * half_width / 4)) * 2 / math.pi
+    assert abs(result.splitting["patch"] - exact) < 4 * result.splitting_stderr["patch"]
+    assert abs(result.mfpt - 0.5) < 4 * result.stderr

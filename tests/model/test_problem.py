@@ -87,3 +87,11 @@ def test_a_problem_is_an_immutable_value_that_pickles():
 )
 def test_thermal_energy(unit, value):
     assert fpt.thermal_energy(300, unit) == pytest.approx(value, rel=1e-6, abs=0)
+
+
+@pytest.mark.parametrize("fields", [{"potential": "x**2"}, {"force": "-x"}, {}])
+def test_a_flat_array_of_starts_in_one_dimension_is_explained(fields):
+    starts = np.linspace(0, 0.5, 10)
+    with pytest.raises(fpt.InputError, match=r"\(n, 1\) array"):
+        fpt.Problem(start=starts, absorbing="x >= 1", **fields)
+    assert fpt.Problem(start=starts[:, None], absorbing="x >= 1", **fields).dimension == 1

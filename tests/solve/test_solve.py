@@ -51,6 +51,7 @@ def barrier(height, start=-1):
         (barrier(30), 4.008129e11, 1e-6),
         (LINEAR.replace(potential="-3000*x"), 1 / 3000, 1e-6),
         (Problem(potential="-2*log(x)", start=0.5, absorbing="x >= 1"), 0.75 / 6, 1e-6),
+        (Problem(diffusion="x**2", start=0.5, absorbing="x <= 0 or x >= 1"), math.log(2), 1e-6),
         (SQUARE, SQUARE_MEAN, 1e-4),
         (WELL, WELL_MEAN, 1e-4),
         (DISC, DISC_MEAN, 1e-4),
@@ -148,7 +149,13 @@ def test_many_starts_are_averaged(dimension):
         (Problem(start=(0, 0), absorbing="x >= 1"), {}, "infinite"),
         (Problem(potential="x", start=(0, 0), absorbing="x >= 1"), {}, "infinite"),
         (Problem(start=(0, 0), absorbing="x >= 2", reflecting="x**2 + y**2 >= 1"), {}, "infinite"),
-        (barrier(50, (-1, 0)), {}, "rounding"),
+        (Problem(potential="log(x)", start=2, absorbing="x <= 1"), {}, "infinite"),
+        (Problem(potential="20*x**2 - x**4", start=0, absorbing="x >= 0.3"), {}, "infinite"),
+        (
+            Problem(potential="20*x**2 + 4*x**3 + y**2", start=(0, 0), absorbing="x >= 0.3"),
+            {},
+            "infinite",
+        ),
         (SQUARE, {"method": Lattice(1e-5)}, "memory limit of 2 GB"),
         (WELL, {"rtol": 1e-9, "memory_limit": 3e7}, "memory limit"),
     ],
@@ -163,3 +170,22 @@ def test_a_finite_mean_with_an_infinite_variance():
     assert solution.mfpt == pytest.approx(1.5, rel=1e-6)  # T = (x² - 1) / 2
     with pytest.raises(fpt.NoAnswerError, match="variance is infinite"):
         _ = solution.std
+
+
+def test_rtol_covers_the_spread_and_the_splitting():
+    targets = {"patch": "y >= 1 and abs(x) <= 0.5", "rest": "abs(y) >= 1"}
+    solution = solve(Problem(start=(0, 0), absorbing=targets), rtol=1e-4)
+    exact = math.atan(math.tanh(math.pi / 8)) * 2 / math.pi  # by a conformal map of the strip
+    assert (
+        abs(solution.splitting["patch"] - exact)
+        <= solution.splitting_error["patch"]
+        <= 1e-4 * exact
+    )
+    assert abs(solution.std - 6**-0.5) <= solution.std_error <= 1e-4 * solution.std
+
+
+def test_progress_is_shown_on_request(capsys):
+    solve(SQUARE, progress=False)
+    assert not capsys.readouterr().err
+    solve(SQUARE, progress=True)
+    assert "solve: " in capsys.readouterr().err

@@ -35,3 +35,11 @@ def test_forbidden_bins_reflect_at_their_edges():
 def test_starts_and_targets_off_the_table(changes, message):
     with pytest.raises(fpt.InputError, match=message):
         Problem(**{"potential": GAPPY, "kT": 1, "start": 1, "absorbing": "x >= 3", **changes})
+
+
+def test_a_target_that_forbidden_bins_cut_off_is_not_said_to_be_in_reach():
+    values = np.zeros((9, 9))
+    values[3:8, 3:8], values[5, 5] = np.inf, 0
+    island = Profile([np.arange(9.0)] * 2, values)
+    with pytest.raises(fpt.InputError, match="cut off by them; .* only 56 of the 57 finite bins"):
+        Problem(potential=island, kT=1, start=(0, 0), absorbing="hypot(x - 5, y - 5) <= 0.2")

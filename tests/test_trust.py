@@ -1,0 +1,60 @@
+"""The stated error holds, on hard problems and on a sample of generated ones."""
+
+import tomllib
+from pathlib import Path
+
+import pytest
+from generated import Known, generate, judge
+from scipy import stats
+
+import gpu_fpt as fpt
+
+HARD = tomllib.loads((Path(__file__).parent / "data" / "hard_problems.toml").read_text())
+
+
+def hard(call):
+    names = [name for name, case in HARD.items() if call in case["calls"]]
+    return pytest.mark.parametrize("name", names)
+
+
+def known(name):
+    case = HARD[name]
+    return Known(name, case["problem"], case["mfpt"], case.get("std"), case.get("splitting"))
+
+
+@hard("solve")
+def test_solve_on_a_hard_problem(name):
+    in_space = known(name).problem.dimension == 3
+    verdict = judge(known(name), fpt.solve, **({"rtol": 0.03} if in_space else {}))
+    assert verdict.word == "right", verdict
+
+
+@hard("estimate")
+def test_estimate_on_a_hard_problem(name):
+    case = known(name)
+    verdict = judge(case, fpt.estimate, rtol=0.05, seed=1)
+    answer, may_warn = verdict.answer, "estimate" in HARD[name].get("may_warn", [])
+    assert answer and (not verdict.message or (may_warn and " near x = " in verdict.message))
+    assert answer.converged == (not verdict.message)
+    assert abs(answer.mfpt - case.mfpt) < 4 / 1.96 * answer.noise + answer.bias
+    for target, chance in (case.splitting or {}).items():
+        assert abs(answer.splitting[target] - chance) < 4 / 1.96 * answer.splitting_error[target]
+
+
+@pytest.mark.parametrize(
+    ("dimension", "seed"), [(1, seed) for seed in range(40)] + [(2, seed) for seed in range(6)]
+)
+def test_solve_on_a_generated_problem(dimension, seed):
+    verdict = judge(generate(seed, dimension), fpt.solve)
+    assert verdict.word == "right", verdict
+
+
+@pytest.mark.parametrize(("dimension", "count"), [(1, 30), (2, 5), (10, 3)])
+def test_estimate_on_generated_problems(dimension, count):
+    verdicts = [
+        judge(generate(seed, dimension), fpt.estimate, rtol=0.05, seed=seed)
+        for seed in range(count)
+    ]
+    assert all(verdict.miss < 4 / 1.96 for verdict in verdicts), verdicts
+    assert stats.binom.sf(sum(verdict.miss > 1 for verdict in verdicts) - 1, count, 0.05) > 3e-5
+    assert dimension > 1 or not any(verdict.message for verdict in verdicts)
