@@ -1,5 +1,6 @@
 """Runs routines on NumPy arrays."""
 
+import operator
 from collections.abc import Callable, Mapping
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
@@ -105,7 +106,7 @@ class Evaluator:
             for index, number in constants:
                 self._initial[index] = numbers[number, ...]
         special: dict[str, Any] = {
-            "lookup": partial(_lookup, table, self._dtype),
+            "lookup": _Lookup(table, self._dtype),
             "search": partial(_search, table, self._dtype),
             "call": call,
         }
@@ -153,9 +154,19 @@ class Evaluator:
         return self._gather(values, inputs)
 
 
-def _lookup(table: Any, dtype: Any, offset: int, strides: tuple[int, ...], *cells: Array) -> Array:
-    index = sum(c.astype(np.intp) * stride for c, stride in zip(cells, strides, strict=True))
-    return np.asarray(table.take(index + offset), dtype)
+class _Lookup:
+    """A cell's corners are looked up one after another, so its index is kept."""
+
+    def __init__(self, table: Any, dtype: Any) -> None:
+        self._table, self._dtype = table, dtype
+        self._last: tuple[tuple[int, ...], tuple[Array, ...], Any] = ((), (), None)
+
+    def __call__(self, offset: int, strides: tuple[int, ...], *cells: Array) -> Array:
+        known_strides, known_cells, index = self._last
+        if strides != known_strides or not all(map(operator.is_, cells, known_cells)):
+            index = sum(c.astype(np.intp) * s for c, s in zip(cells, strides, strict=True))
+            self._last = strides, cells, index
+        return np.asarray(self._table[offset:].take(index), self._dtype)
 
 
 def _search(table: Any, dtype: Any, offset: int, cells: int, x: Array) -> Array:

@@ -205,6 +205,13 @@ class Chain:
         among = np.var(self._from_starts @ self.mean / self.mfpt)
         return float(self.mfpt * np.sqrt(self.occupation @ growth + among))
 
+    def _current(self) -> Array:
+        """The net share of the walkers that leave each site."""
+        out = self.occupation * self.rates
+        links = np.arange(len(out))[:, None] ^ 1
+        back = np.where(self._neighbours >= 0, out[links, self._neighbours], 0)
+        return np.asarray(np.maximum((1 - 1e-6) * out - back, 0).sum(axis=0).clip(0, 1))
+
     def importance(self) -> Array:
         """For each site, about the share of the mean, or of a chance, that is lost without it.
 
@@ -218,6 +225,8 @@ class Chain:
 
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             total = self.occupation / self.mfpt + carried(self.mean, self.mfpt)
+            # Past a barrier no time is left to lose, but the walkers still have to get through.
+            total += self._current() / len(self.sites) ** (1 / self.grid.system.dimension)
             chances = self._fluxes @ self.occupation
             for target in np.argsort(chances)[: min(len(chances) - 1, 4)]:
                 if chances[target] > 1e-30:

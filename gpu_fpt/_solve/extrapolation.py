@@ -14,7 +14,7 @@ _ORDER_WINDOW = (0.82, 1.25)
 class Convergence(Enum):
     """With the least share of the extrapolation that counts as error."""
 
-    SMOOTH = 1 / 20
+    SMOOTH = 1 / 10
     UNEVEN = 1.0  # second order on the whole, as where a boundary or a kink cuts cells at random
     ERRATIC = 3.0  # first order, and two grids may agree by chance
 
@@ -44,7 +44,7 @@ def extrapolate(
         return values[-1] + correction, np.maximum(1.5 * left, 1.5 * earlier)
     irregular = np.maximum(left, earlier / 2)
     return values[-1] + correction, np.where(
-        regular, np.maximum(change, kind.value * np.abs(correction)), irregular
+        regular, np.maximum(1.5 * change, kind.value * np.abs(correction)), irregular
     )
 
 

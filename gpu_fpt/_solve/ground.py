@@ -8,6 +8,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape.beyond import heavy_ground
+from gpu_fpt._landscape.ends import IMPASSABLE
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._landscape.terrain import Terrain
 from gpu_fpt._solve.chain import OFF_GRID, Chain
@@ -89,6 +90,18 @@ def _hidden(system: System, chain: Chain, box: Array, horizon: Array, tolerance:
     return np.array([ends.min(axis=1), ends.max(axis=1)]).T.clip(horizon[:, :1], horizon[:, 1:])
 
 
+def _runs_away(system: System, chain: Chain, at_horizon: Array, let_out: float) -> bool:
+    """Whether walkers who get over a barrier go downhill for ever, however few they are."""
+    far = at_horizon.ravel()
+    if chain.escapes()[far].sum() > 1e-3 * let_out:
+        return True
+    edge = (chain.ends[far] == OFF_GRID).any(axis=0) & (chain.occupation > 0)
+    if system.equations.potential is None or not edge.any():
+        return False
+    lowest = system.energy(chain.grid.points(chain.sites[edge])).min()
+    return bool(lowest < system.energy(system.starts.T).min() - IMPASSABLE)
+
+
 def enclose(system: System, build: Callable[[Array], Chain], tolerance: float) -> Enclosure:
     """`build` makes the chain on a box, from which walkers escape at the edges."""
     inner = box = first_box(system)
@@ -112,7 +125,7 @@ def enclose(system: System, build: Callable[[Array], Chain], tolerance: float) -
         outer = np.log(outer + 1e-300) + np.log(chain.mfpt) * np.array([1, 2])
         ratios, before = np.exp(np.minimum(outer - before, 0)), outer
         growing = growing + 1 if ratios[0] > _STILL_GROWING and shares[0].sum() > tolerance else 0
-        rest = shares.sum(axis=(1, 2)) * 8 / np.maximum(1 - ratios, 1e-9)
+        rest = shares.sum(axis=(1, 2)) * 8 / (1 - np.minimum(ratios, _STILL_GROWING))
         diverges = ratios[1] > _STILL_GROWING and shares[1].sum() > 1e-3
         found = Enclosure(box, chain, (rest[0] + escapes.sum(), np.inf if diverges else rest[1]))
 
@@ -131,12 +144,8 @@ def enclose(system: System, build: Callable[[Array], Chain], tolerance: float) -
                 reach > 30 * sizes, 15, np.where(far, 3, 1)
             )
             continue
-        if (
-            let_out
-            and escapes.sum() > 1e-3 * let_out
-            and ((box - horizon) * outward >= 0)[escapes == escapes.max()].all()
-        ):
-            raise Wandering  # over a barrier, and downhill for ever
+        if let_out and _runs_away(system, chain, (box - horizon) * outward >= 0, let_out):
+            raise Wandering
         wider = _hidden(
             system, chain, box, np.where(outward * (box - horizon) > 0, box, horizon), tolerance
         )

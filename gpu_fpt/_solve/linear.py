@@ -15,7 +15,7 @@ from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._solve.shallow import RoundingError, Shallow
 
 # Hops before a walker is absorbed: more call for an anchor, and the most can still be solved for.
-_TRAPPED, _MOST_HOPS = 1e9, 1e13
+_TRAPPED, _MOST_HOPS = 3e10, 1e13
 _MOST_ANCHORS = 400
 
 

@@ -39,9 +39,11 @@ def _share(s: Array) -> Array:
     return np.where(np.abs(s) < 1e-3, 0.5 - s / 12, 1 / s - 1 / np.expm1(s))
 
 
-def _bulge_weight(s: Array) -> Array:
-    """The mean of 4 t (1 - t) under the weight e^(s t)."""
-    return np.where(np.abs(s) < 0.03, 2 / 3, 4 * (1 / np.tanh(s / 2) - 2 / s) / s)
+def _lift(bulge: Array, s: Array) -> Array:
+    """The log of the mean of e^(4 bulge t (1 - t)) under the weight e^(s t), from two cumulants."""
+    mean = np.where(np.abs(s) < 0.03, 2 / 3, 4 * (1 / np.tanh(s / 2) - 2 / s) / s)
+    variance = 4 / 45 / (1 + s**2 / 180)  # right in both limits
+    return np.asarray(bulge * mean + np.minimum(bulge**2 * variance / 2, np.abs(bulge * mean)))
 
 
 def _in_series(a: Integrals, b: Integrals) -> Integrals:
@@ -115,9 +117,9 @@ class Quadrature:
         bulge = np.where(np.isinf(rise), 0, bulge)
         rise, length = np.clip(rise, -1e12, 1e12), np.log(np.abs(stride))
         both, grown = np.array([rise, -rise]), np.array([growth, -growth])
-        share, lift = _share(both), (bulge - swell) * _bulge_weight(rise - growth)
+        share, lift = _share(both), _lift(bulge - swell, rise - growth)
         # A D that grows along the link draws the mass toward that end.
-        mass = np.log(share) - grown * share * (share + 0.5) / 3 - bulge * _bulge_weight(rise)
+        mass = np.log(share) - grown * share * (share + 0.5) / 3 + _lift(-bulge, rise)
         steepness = np.nan_to_num((np.abs(rise) + np.abs(growth)) / np.abs(stride))
         found = Integrals(
             rise,

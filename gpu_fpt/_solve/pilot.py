@@ -18,6 +18,7 @@ from gpu_fpt._solve.linear import NoWayOut
 from gpu_fpt._solve.mesh import FIRST_REFINEMENT, Mesh
 from gpu_fpt._solve.volumes import finite_volumes
 from gpu_fpt._system.system import System
+from gpu_fpt._system.tables import unseen_depth
 
 BYTES_A_SITE = 1500
 _BYTES_A_NODE = 30  # that is no site
@@ -69,8 +70,14 @@ class Kept:
     nodes: Array
 
     @classmethod
-    def of(cls, chain: Chain, tolerance: float) -> "Kept":
+    def of(cls, chain: Chain, tolerance: float, skipped_bins: int = 0) -> "Kept":
+        """`skipped_bins` is how many of a table's bins a cell spans, if that is more than one."""
         importance = chain.importance()
+        if skipped_bins:
+            points = chain.grid.points(chain.sites)
+            importance *= np.exp(
+                np.minimum(unseen_depth(chain.grid.system, points, skipped_bins), 300)
+            )
         order = np.argsort(importance)
         matters = np.empty(len(order), bool)
         matters[order] = np.cumsum(importance[order]) > tolerance
@@ -90,10 +97,15 @@ class Kept:
         return count_within(self.nodes, *atlas.boxes.nodes(self.grid.axes)) > 0
 
 
-def sees_everything(mesh: Mesh, chain: Chain, refinement: int) -> bool:
-    """Whether each feature is resolved, or is a layer that the links integrate across."""
-    missed = mesh.unresolved(chain.grid.axes) & ~mesh.sheet
-    return not missed.any() and mesh.resolves_tables(refinement)
+def ground_to_keep(mesh: Mesh, chain: Chain, refinement: int, tolerance: float) -> Kept | None:
+    """None if the grid is too coarse to tell. Its links do integrate across a thin layer."""
+    if (mesh.unresolved(chain.grid.axes) & ~mesh.sheet).any():
+        return None
+    if mesh.resolves_tables(refinement):
+        return Kept.of(chain, tolerance)
+    if mesh.system.equations.blueprint.masks:
+        return None
+    return Kept.of(chain, tolerance, -(-mesh.stride // refinement))
 
 
 @dataclass(frozen=True)
@@ -127,7 +139,8 @@ def run_pilot(system: System, tolerance: float, memory_limit: float) -> Pilot:
         anchors = chain.anchors
         return chain
 
-    refinement = FIRST_REFINEMENT
+    # A table's knots are among the base nodes, which are therefore many.
+    refinement = 1 if system.profiles and system.dimension == 2 else FIRST_REFINEMENT
     while True:
         try:
             found = enclose(system, partial(build, refinement=refinement), tolerance)

@@ -1,6 +1,7 @@
 """Solves a chain that has no deep traps: by sparse LU, or in three dimensions by multigrid."""
 
-from collections.abc import Callable
+import copy
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -14,6 +15,7 @@ _WEIGHT_RANGE = 330.0  # in kT, to each side. Multigrid multiplies pairs of weig
 _DIRECT_TOLERANCE, _MULTIGRID_TOLERANCE = 1e-7, 1e-3  # a last correction leaves about its square
 _MOST_PASSES = 80
 _IMBALANCE = 1e-2
+_FORWARD, _BACKWARD = (("gauss_seidel", {"sweep": way}) for way in ("forward", "backward"))
 
 
 class RoundingError(NoAnswerError):
@@ -43,7 +45,6 @@ class Shallow:
         self._chances = (sparse.diags_array(self._free / self._total) @ hops @ free).tocsr()
         self._matrix = ((1 + _KILLING) * sparse.eye_array(len(leak)) - self._chances).tocsr()
         self._direct = not in_space or len(leak) <= _DIRECT_UP_TO
-        self._cycles: dict[bool, Callable[[Array], Array]] = {}
         self._weights, self._reversible = np.ones(len(leak)), log_mass is not None
         if self._direct:
             self._factorise()
@@ -62,33 +63,42 @@ class Shallow:
         except RuntimeError:
             raise RoundingError from None
 
-    def _cycle(self, transposed: bool) -> Callable[[Array], Array]:
+    @cached_property
+    def _hierarchy(self) -> Any:
         """With the stationary weights the matrix is symmetric, which multigrid needs most."""
         import pyamg
         from scipy import sparse
 
-        transposed &= not self._reversible
-        if transposed not in self._cycles:
-            weighted = sparse.diags_array(self._weights) @ self._matrix
-            matrix = sparse.csr_matrix(weighted.T if transposed else weighted)
-            matrix.indices, matrix.indptr = (
-                a.astype(np.int32) for a in (matrix.indices, matrix.indptr)
-            )
-            # Without the second pass, the coarse grids may lose the slow decay of a thin trap.
-            solver = pyamg.ruge_stuben_solver(
-                matrix, CF=("RS", {"second_pass": True}), interpolation="direct", max_coarse=500,
-                presmoother=("gauss_seidel", {"sweep": "forward"}), coarse_solver="splu",
-                postsmoother=("gauss_seidel", {"sweep": "backward"}),
-            )  # fmt: skip
-            self._cycles[transposed] = solver.aspreconditioner().matvec
-        return self._cycles[transposed]
+        matrix = sparse.csr_matrix(sparse.diags_array(self._weights) @ self._matrix)
+        matrix.indices, matrix.indptr = (
+            a.astype(np.int32) for a in (matrix.indices, matrix.indptr)
+        )
+        # Without the second pass, the coarse grids may lose the slow decay of a thin trap.
+        return pyamg.ruge_stuben_solver(
+            matrix, CF=("RS", {"second_pass": True}), interpolation="direct", max_coarse=500,
+            presmoother=_FORWARD, postsmoother=_BACKWARD, coarse_solver="splu",
+        )  # fmt: skip
+
+    @cached_property
+    def _transposed_hierarchy(self) -> Any:
+        import pyamg
+
+        if self._reversible and self._weights.min() > np.exp(1 - _WEIGHT_RANGE):
+            return self._hierarchy
+        levels = list(map(copy.copy, self._hierarchy.levels))
+        for level in levels:
+            level.A = level.A.T.tocsr()
+        hierarchy = pyamg.MultilevelSolver(levels, coarse_solver="splu")
+        pyamg.relaxation.smoothing.change_smoothers(hierarchy, _FORWARD, _BACKWARD)
+        return hierarchy
 
     def _approximate(self, source: Array, transposed: bool, rtol: float = 3e-4) -> Array:
         if self._direct:
             return np.asarray(self._factors.solve(source, "T" if transposed else "N"))
         from scipy.sparse.linalg import LinearOperator, gmres
 
-        cycle, weights, matrix = self._cycle(transposed), self._weights, self._matrix
+        hierarchy = self._transposed_hierarchy if transposed else self._hierarchy
+        cycle, weights, matrix = hierarchy.aspreconditioner().matvec, self._weights, self._matrix
         if not (unit := np.abs(source).max()):
             return source
 

@@ -14,7 +14,7 @@ from gpu_fpt._solve.extrapolation import Convergence, extrapolate, extrapolate_d
 from gpu_fpt._solve.ground import TooLarge
 from gpu_fpt._solve.linear import NoWayOut
 from gpu_fpt._solve.mesh import Mesh
-from gpu_fpt._solve.pilot import BYTES_A_SITE, Kept, Pilot, chain_on, run_pilot, sees_everything
+from gpu_fpt._solve.pilot import BYTES_A_SITE, Kept, Pilot, chain_on, ground_to_keep, run_pilot
 from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer, Field, Goal
 from gpu_fpt._system.system import System
 
@@ -37,7 +37,7 @@ FINITE_VOLUMES = declare(
 _LEFT_OUT = 1 / 100  # of the tolerance: what the ground that is left out may add
 _ROUNDING = np.array([1e-9, 1e-7])  # of the mean and of the standard deviation
 _CHEAP_SITES = 120_000  # about a second's work
-_WHOLE_UP_TO = 20_000  # sites, below which leaving ground out saves nothing
+_WHOLE_UP_TO = 8000  # sites, below which leaving ground out saves nothing
 
 
 class _Level(NamedTuple):
@@ -61,9 +61,8 @@ def _refinements(mesh: Mesh, first: int) -> Iterator[int]:
 def _trimmed(pilot: Pilot, tolerance: float) -> tuple[Mesh, Kept | None]:
     """Without the features and the far ground that do not matter."""
     mesh = pilot.mesh
-    if not sees_everything(mesh, pilot.chain, pilot.refinement):
+    if (kept := ground_to_keep(mesh, pilot.chain, pilot.refinement, tolerance)) is None:
         return mesh, None
-    kept = Kept.of(pilot.chain, tolerance)
     own, margins = kept.box(), np.ptp(mesh.core, axis=1) / 16
     low = np.maximum(np.minimum(own[:, 0], mesh.core[:, 0] - margins), mesh.box[:, 0])
     high = np.minimum(np.maximum(own[:, 1], mesh.core[:, 1] + margins), mesh.box[:, 1])
@@ -76,7 +75,8 @@ def _convergence(mesh: Mesh, levels: list[_Level]) -> Convergence:
     if any(level.thin for level in levels[-3:]):
         return Convergence.ERRATIC
     uneven = geometry.has_slanted_walls or geometry.has_corners or system.equations.may_kink
-    return Convergence.UNEVEN if uneven or system.profiles else Convergence.SMOOTH
+    skips_knots = bool(system.profiles) and levels[-3].refinement < max(mesh.stride, 2)
+    return Convergence.UNEVEN if uneven or skips_knots else Convergence.SMOOTH
 
 
 def _limit(mesh: Mesh, levels: list[_Level]) -> tuple[Array, Array]:
@@ -157,9 +157,9 @@ class _Refiner:
     def add(self, refinement: int) -> None:
         mesh = self.mesh
         if self.levels:
-            worth_it = self.sites(refinement) > _WHOLE_UP_TO
-            if worth_it and sees_everything(mesh, self.chain, self.levels[-1].refinement):
-                self.kept = Kept.of(self.chain, self.tolerance)
+            if self.sites(refinement) > _WHOLE_UP_TO:
+                last = self.levels[-1].refinement
+                self.kept = ground_to_keep(mesh, self.chain, last, self.tolerance) or self.kept
             self.chain.release()
         kept = self.kept if mesh.nodes(refinement) > _WHOLE_UP_TO else None
         self.chain = chain_on(mesh, refinement, self.memory_limit, kept, anchors=self.anchors)
@@ -173,6 +173,7 @@ class _Refiner:
         errors[:2] += values[:2] * left_out
         if len(mesh.system.target_names) > 1:
             errors[2:] += left_out[0] * np.clip(values[2:], self.tolerance, 1)
+        kind = _convergence(mesh, self.levels)
         shape = " × ".join(map(str, chain.grid.shape))
         whole = partial(_whole_field, mesh, finest, self.memory_limit, self.anchors)
         return Answer(
@@ -182,7 +183,7 @@ class _Refiner:
             field=chain.field if self.is_whole else whole,
             no_spread=INFINITE_VARIANCE if self.beyond[1] == np.inf else None,
             doubt=_doubt(mesh, chain, finest, self.goal.rtol),
-            irregular=_convergence(mesh, self.levels) is not Convergence.SMOOTH,
+            irregular=bool(mesh.system.profiles) or kind is not Convergence.SMOOTH,
         )
 
     def is_worth(self, answer: Answer, refinement: int) -> bool:
@@ -195,7 +196,8 @@ class _Refiner:
             return False
         excess = goal.excess(answer.values, answer.errors, answer.irregular)
         if excess <= 1:
-            return sites <= _CHEAP_SITES
+            work = sites + self.mesh.nodes(refinement) / 8
+            return work <= _CHEAP_SITES / (3 if self.mesh.system.profiles else 1)
         # Even at third order, the grids that fit in memory may fall short.
         room = self.memory_limit / BYTES_A_SITE / len(self.chain.sites)
         return sites <= 4 * _CHEAP_SITES or excess <= room ** (3 / self.mesh.system.dimension)

@@ -127,6 +127,8 @@ class Equations:
 
     @cached_property
     def constant_force(self) -> bool:
+        if isinstance(self.blueprint.potential, TableLayout):  # whose slope is slow to derive
+            return False
         return not any(depends_on(sympy.S.One * part, self.x) for part in self.force)
 
     @cached_property

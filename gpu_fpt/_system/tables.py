@@ -12,7 +12,7 @@ from gpu_fpt._formulas.parsing import Condition
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._regions.geometry import alternatives
-from gpu_fpt._system.equations import Equations
+from gpu_fpt._system.equations import KT, Equations
 from gpu_fpt._system.system import System
 
 _MOST_NODES = 300_000  # looked at when searching a table for a target
@@ -32,6 +32,19 @@ def _nearest_nodes(profile: Profile, points: Array) -> tuple[Array, ...]:
             x = axis[0] + (x - axis[0]) % (period[1] - period[0])
         indices.append(np.searchsorted((nodes[1:] + nodes[:-1]) / 2, x) % len(axis))
     return tuple(indices)
+
+
+def unseen_depth(system: System, points: Array, bins: int) -> Array:
+    """By how much U falls, in kT, and ln D rises, within some bins of each point."""
+    from scipy import ndimage
+
+    depth = np.zeros(points.shape[1])
+    for profile, is_energy in zip(system.profiles, system.energy_tables, strict=True):
+        values = profile.values / system.values[KT] if is_energy else -np.log(profile.values)
+        modes = ["wrap" if period else "nearest" for period in profile.periodic]
+        lowest = ndimage.minimum_filter(values, 2 * (bins // 2) + 1, mode=modes)
+        depth += (values - lowest)[_nearest_nodes(profile, points)]
+    return depth
 
 
 def _finite_stretch(profile: Profile, start: float) -> tuple[float, float] | None:
