@@ -15,7 +15,7 @@ class Convergence(Enum):
     """With the least share of the extrapolation that counts as error."""
 
     SMOOTH = 1 / 10
-    UNEVEN = 1.0  # second order on the whole, as where a boundary or a kink cuts cells at random
+    UNEVEN = 2.0  # second order on the whole, as where a boundary or a kink cuts cells at random
     ERRATIC = 3.0  # first order, and two grids may agree by chance
 
 

@@ -15,7 +15,7 @@ from gpu_fpt._landscape.terrain import Terrain
 from gpu_fpt._system.system import System
 
 _BULGE = 0.1  # in kT, or of ln D: a piece that is further from straight is halved
-_HALVINGS = 26
+_HALVINGS = 23
 
 
 class Integrals(NamedTuple):

@@ -10,10 +10,11 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
 
 _DIRECT_UP_TO = 4000  # sites in three dimensions; beyond that, multigrid is quicker
+_DIRECT_AT_NEED = 70_000  # where multigrid fails, as over a barrier with no potential to guide it
 _KILLING = 1e-14  # a hop. It keeps a trap from making the matrix singular; refining removes it.
 _WEIGHT_RANGE = 330.0  # in kT, to each side. Multigrid multiplies pairs of weights.
 _DIRECT_TOLERANCE, _MULTIGRID_TOLERANCE = 1e-7, 1e-3  # a last correction leaves about its square
-_MOST_PASSES = 80
+_MOST_PASSES, _UNWEIGHTED_PASSES = 80, 8
 _IMBALANCE = 1e-2
 _FORWARD, _BACKWARD = (("gauss_seidel", {"sweep": way}) for way in ("forward", "backward"))
 
@@ -137,12 +138,22 @@ class Shallow:
 
     def solve(self, source: Array, transposed: bool, wanted: Any) -> Array:
         """Refines until each of the sums `wanted @ u` has settled, however small it is."""
+        try:
+            return self._refined(source, transposed, wanted)
+        except RoundingError:
+            if self._direct or len(source) > _DIRECT_AT_NEED:
+                raise
+        self._direct = True
+        self._factorise()
+        return self._refined(source, transposed, wanted)
+
+    def _refined(self, source: Array, transposed: bool, wanted: Any) -> Array:
         before, after = (1, 1 / self._total) if transposed else (1 / self._total, 1)
         source = source * self._free * before
         tolerance = _DIRECT_TOLERANCE if self._direct else _MULTIGRID_TOLERANCE
         u, previous = self._approximate(source, transposed), np.inf
         correction = u
-        for _ in range(_MOST_PASSES):
+        for _ in range(_MOST_PASSES if self._direct or self._reversible else _UNWEIGHTED_PASSES):
             residual = self._residual(source, u, transposed)
             if not self._direct:  # rounding where u is large would hide the sites where it is tiny
                 residual[np.abs(correction) < 1e-7 * np.abs(u)] = 0

@@ -15,6 +15,7 @@ from gpu_fpt._solve.ground import TooLarge
 from gpu_fpt._solve.linear import NoWayOut
 from gpu_fpt._solve.mesh import Mesh
 from gpu_fpt._solve.pilot import BYTES_A_SITE, Kept, Pilot, chain_on, ground_to_keep, run_pilot
+from gpu_fpt._solve.shallow import RoundingError
 from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer, Field, Goal
 from gpu_fpt._system.system import System
 
@@ -36,6 +37,7 @@ FINITE_VOLUMES = declare(
 )
 _LEFT_OUT = 1 / 100  # of the tolerance: what the ground that is left out may add
 _ROUNDING = np.array([1e-9, 1e-7])  # of the mean and of the standard deviation
+_THIN_LAYERS = 1e-4  # what integrating a link across a layer leaves, whatever the grid
 _CHEAP_SITES = 120_000  # about a second's work
 _WHOLE_UP_TO = 8000  # sites, below which leaving ground out saves nothing
 
@@ -89,6 +91,12 @@ def _limit(mesh: Mesh, levels: list[_Level]) -> tuple[Array, Array]:
         other = extrapolate(refinements, [np.array([level.from_slopes]) for level in levels], kind)
         if other[1][0] < errors[1]:
             values[1], errors[1] = other[0][0], other[1][0]
+    if kind is not Convergence.SMOOTH and len(levels) > 3:  # three grids may agree by chance
+        earlier = extrapolate(refinements[:-1], [level.values for level in levels[:-1]], kind)[1]
+        gain = (refinements[-1] / refinements[-2]) ** 2
+        errors = np.maximum(errors, np.minimum(earlier, 20 * errors) / gain)
+    if kind is Convergence.ERRATIC:
+        errors = np.maximum(errors, _THIN_LAYERS * np.r_[values[:2], values[2:] * (1 - values[2:])])
     # The trial conduction also shorts a strip one cell wide, which falls away at first order.
     before, last = levels[-2:]
     ratio = last.refinement / before.refinement
@@ -162,9 +170,9 @@ class _Refiner:
                 self.kept = ground_to_keep(mesh, self.chain, last, self.tolerance) or self.kept
             self.chain.release()
         kept = self.kept if mesh.nodes(refinement) > _WHOLE_UP_TO else None
-        self.chain = chain_on(mesh, refinement, self.memory_limit, kept, anchors=self.anchors)
-        self.levels.append(_measure(mesh, self.chain, refinement))
-        self.anchors, self.is_whole = self.chain.anchors, kept is None
+        chain = chain_on(mesh, refinement, self.memory_limit, kept, anchors=self.anchors)
+        self.levels.append(_measure(mesh, chain, refinement))
+        self.chain, self.anchors, self.is_whole = chain, chain.anchors, kept is None
 
     def answer(self) -> Answer:
         mesh, chain, finest = self.mesh, self.chain, self.levels[-1].refinement
@@ -214,7 +222,7 @@ def solve_continuum(
         report(f"grid {len(refiner.levels) + 1}, of about {refiner.sites(refinement):,.0f} nodes")
         try:
             refiner.add(refinement)
-        except TooLarge:
+        except (TooLarge, RoundingError):
             if answer is None:
                 raise
             break

@@ -1,0 +1,53 @@
+"""How often the stated error holds on generated problems.
+
+Usage: trust.py [solve | estimate] [FIRST END], for the seeds from FIRST up to END.
+Each problem's verdict goes to standard error, and the counts to standard output.
+"""
+
+import sys
+import time
+from collections import defaultdict
+from pathlib import Path
+
+from report import row
+
+import gpu_fpt as fpt
+
+sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
+from generated import generate, judge
+
+WORDS = ["right", "warned", "refused", "wrong"]
+
+
+def options(name, seed, dimension):
+    if name == "solve":
+        return {"memory_limit": 4e8} if dimension == 3 else {}
+    # At the tightest of these, `estimate` extrapolates.
+    rtol = [0.03, 0.05, 0.01, 0.05, 0.003, 0.03][seed % 6]
+    return {"rtol": rtol, "seed": seed, "time_budget": 8, "threads": 1}
+
+
+def count(name, seeds):
+    verdicts = defaultdict(list)
+    for seed in seeds:
+        known, began = generate(seed), time.perf_counter()
+        dimension = len(known.arguments["start"])
+        if name == "solve" and dimension > 3:
+            continue
+        verdict = judge(known, getattr(fpt, name), **options(name, seed, dimension))
+        verdicts[dimension].append(verdict)
+        extrapolated = "extrapolated" * getattr(verdict.answer, "extrapolated", False)
+        seconds = f"{verdict.miss:.2g}; {time.perf_counter() - began:.1f} s; {extrapolated}"
+        print(seed, known.label, verdict.word, seconds, verdict.message, sep="; ", file=sys.stderr)
+    for dimension, own in sorted(verdicts.items()):
+        misses = [verdict.miss for verdict in own if verdict.answer]
+        counts = [sum(verdict.word == word for verdict in own) for word in WORDS]
+        warned_outside = sum(verdict.word == "warned" and verdict.miss > 1 for verdict in own)
+        row(f"`{name}`", dimension, len(own), *counts, warned_outside, max(misses, default=0.0))
+
+
+if __name__ == "__main__":
+    numbers = [int(word) for word in sys.argv[1:] if word.isdigit()]
+    row("call", "dimension", "problems", *WORDS, "warned and outside", "worst miss over the error")
+    for name in [word for word in sys.argv[1:] if not word.isdigit()] or ["solve", "estimate"]:
+        count(name, range(*numbers) if numbers else range(1000, 1500))
