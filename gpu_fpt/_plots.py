@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -56,4 +57,58 @@ def plot_costs(
     ax.set(xlabel=cost, ylabel="relative error (hollow: upper bound)")
     ax.grid(alpha=0.25)
     ax.legend(fontsize="small")
+    return ax.figure
+
+
+@dataclass(frozen=True)
+class Scene:
+    """A landscape on one or two axes. Masks have the shape of `values`."""
+
+    axes: Sequence[Array]
+    values: Array
+    names: Sequence[str]
+    label: str
+    title: str
+    errors: Array | None
+    walls: Array
+    targets: Mapping[str, Array] = field(default_factory=dict)
+    starts: Array | None = None  # one row an axis
+
+
+def _shade(ax: Any, scene: Scene, mask: Array, **style: Any) -> None:
+    if len(scene.axes) == 2:
+        hatches = {"hatches": [style.get("hatch")], "colors": [style["facecolor"]]}
+        ax.contourf(*scene.axes, mask.T.astype(float), [0.5, 1.5], alpha=style["alpha"], **hatches)
+    else:
+        shape = {"step": "mid", "linewidth": 0, "transform": ax.get_xaxis_transform()}
+        ax.fill_between(scene.axes[0], 0, mask, **shape, **(style | {"label": None}))
+    ax.fill([], [], **style)  # for the legend
+
+
+def plot_scene(scene: Scene, ax: Any) -> Any:
+    if ax is None:
+        ax = _pyplot().subplots(figsize=(6.4, 4.4), layout="constrained")[1]
+    # Between dollar signs, Matplotlib would take a heading for a formula.
+    label, title, *names = (t.replace("$", r"\$") for t in [scene.label, scene.title, *scene.names])
+    x, values = scene.axes[0], scene.values
+    if len(scene.axes) == 1:
+        ax.plot(x, values, marker="." * (len(x) < 100))
+        if scene.errors is not None:
+            ax.fill_between(x, values - scene.errors, values + scene.errors, alpha=0.3, linewidth=0)
+        ax.set(xlabel=names[0], ylabel=label, xlim=(x[0], x[-1]))
+    else:
+        colours = ax.pcolormesh(*scene.axes, values.T, shading="nearest", rasterized=True)
+        ax.figure.colorbar(colours, ax=ax, label=label)
+        ax.set(xlabel=names[0], ylabel=names[1])
+    if scene.walls.any():
+        _shade(ax, scene, scene.walls, facecolor="0.8", hatch="//", alpha=0.8, label="forbidden")
+    for number, (name, mask) in enumerate(scene.targets.items()):
+        name = " " + name.replace("$", r"\$")
+        _shade(ax, scene, mask, facecolor=f"C{(3, 1, 6, 5)[number % 4]}", alpha=0.6, label=name)
+    if scene.starts is not None:
+        heights = scene.starts[1] if len(scene.axes) == 2 else np.interp(scene.starts[0], x, values)
+        ax.plot(scene.starts[0], heights, "*", color="white", mec="black", ms=13, label="start")
+    if ax.get_legend_handles_labels()[0]:
+        ax.legend(fontsize="small")
+    ax.set_title(title, fontsize="small", wrap=True)
     return ax.figure

@@ -11,15 +11,19 @@ from typing import Any, NoReturn
 
 from gpu_fpt._backends.selection import BACKENDS
 from gpu_fpt._checks import positive, truth
+from gpu_fpt._cli import show
 from gpu_fpt._cli.bench import bench
 from gpu_fpt._cli.check import check_all
-from gpu_fpt._cli.problem_file import ProblemFile, options_of, read_problem_file
+from gpu_fpt._cli.problem_file import ProblemFile, is_problem_file, options_of, read_problem_file
 from gpu_fpt._display import printable, text_table
 from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import BackendError, InputError, NoAnswerError, StorageError
 from gpu_fpt._estimate.estimate import estimate
 from gpu_fpt._files import check_writable
+from gpu_fpt._model.problem import Problem
 from gpu_fpt._plots import need_matplotlib
+from gpu_fpt._profiles.profile import Profile
+from gpu_fpt._profiles.reading import read_profile
 from gpu_fpt._solve.solve import solve
 from gpu_fpt._study.study import study
 from gpu_fpt._version import __version__
@@ -34,6 +38,14 @@ def count(text: str) -> int | float:
 
 def devices(text: str) -> str | list[int]:
     return text if text == "all" else [int(number) for number in text.split(",")]
+
+
+def heading(text: str) -> int | str:
+    return int(text) if text.isdecimal() else text
+
+
+def headings(text: str) -> list[int | str]:
+    return [heading(part.strip()) for part in text.split(",")]
 
 
 _FLAGS: dict[str, dict[str, Any]] = {
@@ -55,6 +67,13 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "lattice": {"action": "store_true", "help": "the exact values of the file's lattice"},
     "reference": {"type": float, "help": "the true mean; by default from solve"},
     "seconds": {"type": float, "help": "the shortest run to time"},
+    "column": {"type": heading, "help": "of the values: a heading, or a number from 0"},
+    "coordinates": {"type": headings, "help": "their columns, with commas between"},
+    "error-column": {"type": heading},
+    "scale": {"type": float, "help": "multiplies the values"},
+    "periodic": {"action": "store_true", "help": "along every axis"},
+    "allow-gaps": {"action": "store_true", "help": "forbid the points that have no row"},
+    "sheet": {"help": "of a workbook"},
     "quiet": {"action": "store_false", "dest": "progress", "help": "show no progress"},
     "json": {"action": "store_true", "help": "print JSON"},
 }
@@ -112,6 +131,20 @@ def _study(file: ProblemFile, flags: Flags, as_json: bool) -> None:
         answer.plot().savefig(plot)
 
 
+def _show_file(path: Path, flags: Flags, as_json: bool) -> None:
+    plot = _destinations(flags)[1]
+    if not is_problem_file(path):
+        shown: Profile | Problem = read_profile(path, **flags)
+    elif flags:
+        flag = next(iter(flags)).replace("_", "-")
+        raise InputError(f"a problem file says itself how to read its tables; leave out --{flag}")
+    else:
+        shown = read_problem_file(path).problem()
+    print(json.dumps(show.as_dict(shown), indent=2) if as_json else show.as_text(shown))
+    if plot:
+        shown.plot().savefig(plot)
+
+
 def _check(flags: Flags, as_json: bool) -> None:
     only, verdicts = _one_backend(flags), []
     for verdict in check_all(only):
@@ -151,6 +184,11 @@ _COMMANDS: dict[str, tuple[Callable[..., None], str, str]] = {
     "estimate": (_estimate, "sample to a stated accuracy", f"rtol time-budget {_SAMPLING}"),
     "solve": (_solve, "solve the backward equation", "rtol memory-limit lattice quiet"),
     "study": (_study, "compare methods", f"walkers reference {_SAMPLING} checkpoint output plot"),
+    "show": (
+        _show_file,
+        "show what a profile or a problem file holds",
+        "plot column coordinates error-column scale periodic allow-gaps sheet",
+    ),
     "check": (_check, "test each back end on this machine", "backend"),
     "bench": (
         _bench,
@@ -174,7 +212,8 @@ def _parser() -> _Parser:
             name, help=summary, description=summary, argument_default=argparse.SUPPRESS
         )
         if name not in ("check", "bench"):
-            command.add_argument("file", type=Path, help="a problem file (TOML)")
+            kinds = "a problem file (TOML)" + ", or a profile" * (name == "show")
+            command.add_argument("file", type=Path, help=kinds)
         for flag in [*flags.split(), "json"]:
             command.add_argument(f"--{flag}", **_FLAGS[flag])
     return parser
@@ -193,8 +232,10 @@ def main(arguments: Sequence[str] | None = None) -> int:
             warnings.showwarning = lambda message, *_, **__: _say("warning", message)
             flags = vars(_parser().parse_args(arguments))
             command, as_json = _COMMANDS[flags.pop("command")][0], flags.pop("json", False)
-            file = [read_problem_file(flags.pop("file"))] if "file" in flags else []
-            command(*file, flags, as_json)
+            paths = [flags.pop("file")] if "file" in flags else []
+            command(
+                *(paths if command is _show_file else map(read_problem_file, paths)), flags, as_json
+            )
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -1,5 +1,6 @@
 """Reads problem files. docs/formats.md describes them."""
 
+import contextlib
 import inspect
 import re
 import tomllib
@@ -12,7 +13,7 @@ import numpy as np
 
 from gpu_fpt._checks import brief, known_keys, whole
 from gpu_fpt._ensemble.simulate import simulate
-from gpu_fpt._errors import InputError
+from gpu_fpt._errors import AccuracyWarning, InputError, warn
 from gpu_fpt._estimate.estimate import estimate
 from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.parsing import Reader
@@ -20,7 +21,8 @@ from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import method_from
 from gpu_fpt._model.problem import ARGUMENTS, Problem
-from gpu_fpt._model.units import thermal_energy
+from gpu_fpt._model.units import standard_unit, thermal_energy, usual_unit
+from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._profiles.reading import read_profile
 from gpu_fpt._profiles.text_files import open_text
 from gpu_fpt._solve.solve import solve
@@ -65,6 +67,18 @@ def _method(table: Any) -> Method:
     return method_from({k: _number(k, v) if k in _STEPS else v for k, v in settings.items()})
 
 
+def _check_unit(unit: str, given: Any, kT: float) -> None:
+    """A bare number tells its unit if it is kT near room temperature in one."""
+    stated = standard_unit(given["unit"]) if isinstance(given, dict) else usual_unit(kT)
+    if stated not in (None, unit):
+        cure = "kT = 1" if unit == "kT" else f'kT = {{ temperature = ..., unit = "{unit}" }}'
+        warn(
+            f"the potential's file is in {unit}, but kT = {kT:.4g} is in {stated}; "
+            f"write {cure}, or convert the table with scale",
+            AccuracyWarning,
+        )
+
+
 @dataclass(frozen=True)
 class ProblemFile:
     path: Path
@@ -82,14 +96,23 @@ class ProblemFile:
             k: self.beside(k, options[k]) for k in ("checkpoint", "output") if k in options
         }
 
-    def _field(self, name: str, value: Any) -> Any:
+    def _field(self, name: str, value: Any, potential: Any = None) -> Any:
         if isinstance(value, list):
-            return [self._field(name, part) for part in value]
+            return [self._field(name, part, potential) for part in value]
         if not isinstance(value, dict):
             return value
-        known_keys(name, value, ["file", *options_of(read_profile)])
-        options = {key: item for key, item in value.items() if key != "file"}
-        return read_profile(self.beside(f"{name}.file", value.get("file")), **options)
+        known_keys(name, value, ["file", "mirrored", "extended", *options_of(read_profile)])
+        options = {key: value[key] for key in options_of(read_profile) if key in value}
+        profile = read_profile(self.beside(f"{name}.file", value.get("file")), **options)
+        if (about := value.get("mirrored", False)) is not False:
+            profile = profile.mirrored(None if about is True else _number("mirrored", about))
+        if (to := value.get("extended", False)) is True and not isinstance(potential, Profile):
+            raise InputError(
+                f"{name}: extended = true needs a potential from a file; give [low, high]"
+            )
+        if to is not False:
+            profile = profile.extended(potential if to is True else _number("extended", to))
+        return profile
 
     def _starts(self, table: dict[str, Any]) -> Any:
         known_keys("start", table, ["file"])
@@ -108,9 +131,12 @@ class ProblemFile:
         if "problem" not in self.content:
             raise InputError("there is no [problem] table")
         arguments = dict(self.content["problem"])
+        potential = self._field("potential", arguments.get("potential"))
         for name, value in arguments.items():
             if name in ("potential", "diffusion"):
-                arguments[name] = self._field(name, value)
+                arguments[name] = (
+                    potential if name == "potential" else self._field(name, value, potential)
+                )
             elif name == "kT" and isinstance(value, dict):
                 known_keys("kT", value, ["temperature", "unit"])
                 arguments[name] = thermal_energy(
@@ -122,7 +148,10 @@ class ProblemFile:
                 arguments[name] = _number(name, value)
             elif name in ("parameters", "periodic"):
                 arguments[name] = {k: _number(name, v) for k, v in _table(name, value).items()}
-        return Problem(**arguments)
+        problem = Problem(**arguments)
+        if isinstance(potential, Profile) and potential.unit:
+            _check_unit(potential.unit, self.content["problem"]["kT"], problem.kT)
+        return problem
 
     def method(self) -> Method:
         if "method" not in self.content:
@@ -143,6 +172,14 @@ class ProblemFile:
                 [_method({**table, key: step}) for step in table[key]] if key else [_method(table)]
             )
         return methods
+
+
+def is_problem_file(path: Path) -> bool:
+    if path.suffix.lower() == ".toml":
+        return True
+    with contextlib.suppress(InputError), open_text(path, MAX_BYTES) as file:
+        return bool(re.search(r"^\s*\[problem\]", file.read(2**16), re.M))
+    return False
 
 
 def read_problem_file(path: Path) -> ProblemFile:

@@ -126,9 +126,8 @@ def search(
             outline, bends = terrain.outline(boxes), terrain.bounded(boxes, tolerance, kink_weight)
             widths, longest = boxes.widths, boxes.widths.max(axis=0)
             isolated = (outline.faces > 1) & (outline.faces <= sides)
-            tip = isolated * np.where(
-                tip > 0, tip, 1.01 * longest / 2 ** (CORNER_HALVINGS[sides] + 1)
-            )
+            tip = np.where(tip > 0, tip, 1.01 * longest / 2 ** (CORNER_HALVINGS[sides] + 1))
+            tip[~isolated] = 0
             corner = (outline.faces > 1) & (sides > 1)
             toward_corner = 1.01 * corner * (longest > tip) * (widths >= longest / 2)
             causes = np.array([bends.energy, bends.diffusion, outline.bend, toward_corner])
@@ -139,7 +138,7 @@ def search(
 
             wide = widths > np.maximum(smallest, 1e-15 * np.abs(boxes.low) * 8)
             divides = (excess > 1) & wide & live
-            goes_on: Array = divides.any(axis=0)
+            goes_on = np.asarray(divides.any(axis=0))
             state = np.where((excess > 1).any(axis=0), State.SMALLEST, State.RESOLVED)
             crowded = np.flatnonzero(goes_on)[_crowded(boxes[goes_on], bends.lowest[goes_on])]
             state[crowded], goes_on[crowded] = State.CROWDED, False

@@ -66,7 +66,7 @@ def _wells(system: System) -> list[Well]:
             start + scatter * seen.length,
         ]
     )
-    usable: Array = (system.region_levels(seeds) > 0).all(axis=0)
+    usable = system.region_levels(seeds).min(axis=0) > 0
     usable &= np.isfinite(system.pull(seeds)).all(axis=0)
     usable[0] = True
     home, *others = _descend(system, seeds[:, usable], seen.length).T

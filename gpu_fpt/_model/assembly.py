@@ -11,7 +11,8 @@ from gpu_fpt._formulas.symbolic import Expr, constant
 from gpu_fpt._formulas.tracing import PythonFunction
 from gpu_fpt._model.validation import validate
 from gpu_fpt._profiles.interpolation import TableLayout, filled, tabulate
-from gpu_fpt._profiles.profile import Period, Profile
+from gpu_fpt._profiles.periods import Period
+from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._system.equations import KT, Blueprint, Field, Untraced, equations_of
 from gpu_fpt._system.system import System
 from gpu_fpt._system.tables import allowed_range, check_targets_in_tables
@@ -47,7 +48,9 @@ class _Collector:
             self.functions.append(PythonFunction(given, self.parameters, component))
             return Untraced(len(self.functions) - 1)
         if given.periodic != self.periods:
-            given = Profile(given.axes, given.values, periodic=list(self.periods))
+            given = Profile(
+                given.axes, given.values, periodic=list(self.periods), errors=given.errors
+            )
         self.profiles.append(given)
         values = filled(given.values)
         if argument == "diffusion" and values.min() <= 0:

@@ -10,11 +10,15 @@ import numpy as np
 import sympy
 
 from gpu_fpt._checks import Array, brief, frozen, known_keys, number, positive
-from gpu_fpt._errors import InputError, PerformanceWarning, warn
+from gpu_fpt._errors import AccuracyWarning, InputError, PerformanceWarning, warn
 from gpu_fpt._formulas.parsing import usable_name
 from gpu_fpt._formulas.tracing import Untraceable, text_of, trace
 from gpu_fpt._model.assembly import Given, assemble
-from gpu_fpt._profiles.profile import Period, Profile
+from gpu_fpt._model.scene import scene_of
+from gpu_fpt._model.table_checks import table_warnings
+from gpu_fpt._plots import plot_scene
+from gpu_fpt._profiles.periods import Period
+from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._system.system import System
 
 MAX_DIMENSION = 1000
@@ -104,7 +108,8 @@ class Problem:
         )
         if values.get("kT", self.kT) != self.kT:
             raise InputError("kT is given twice, as an argument and in parameters, and they differ")
-        _ = self._system
+        for message in table_warnings(self._system, lambda: self._assemble(diffusion=1.0)):
+            warn(message, AccuracyWarning)
 
     @property
     def dimension(self) -> int:
@@ -131,6 +136,10 @@ class Problem:
             }
         return Problem(**{**arguments, **changes})
 
+    def plot(self, ax: Any = None) -> Any:
+        """The landscape with the start, targets and walls. It gives the Matplotlib figure."""
+        return plot_scene(scene_of(self._system, self.coordinates), ax)
+
     @property
     def _conditions(self) -> Mapping[str, str]:
         given = self.absorbing
@@ -138,10 +147,13 @@ class Problem:
 
     @cached_property
     def _system(self) -> System:
+        return self._assemble(self.diffusion)
+
+    def _assemble(self, diffusion: Given | tuple[Given, ...]) -> System:
         return assemble(
             potential=self.potential,
             force=self.force,
-            diffusion=self.diffusion,
+            diffusion=diffusion,
             starts=self.start.reshape(-1, self.dimension),
             targets=self._conditions,
             reflecting=self.reflecting,

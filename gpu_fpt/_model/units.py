@@ -15,7 +15,17 @@ _JOULES = {
 _SPELLINGS = dict.fromkeys(["pN nm", "pN*nm", "pN.nm", "pN-nm", "pNnm", "pN⋅nm"], "pN·nm")
 
 
+def standard_unit(unit: str) -> str:
+    return one_of("unit", _SPELLINGS.get(str(unit), unit), _JOULES)
+
+
 def thermal_energy(temperature: float, unit: str) -> float:
     """kT at `temperature` kelvin, in "kJ/mol", "kcal/mol", "J", "eV" or "pN·nm" ("pN nm")."""
-    unit = one_of("unit", _SPELLINGS.get(str(unit), unit), _JOULES)
-    return _BOLTZMANN * positive("temperature", temperature) / _JOULES[unit]
+    joules = _JOULES[standard_unit(unit)]
+    return _BOLTZMANN * positive("temperature", temperature) / joules
+
+
+def usual_unit(kT: float) -> str | None:
+    """The unit in which that is the thermal energy of liquid water, if there is one."""
+    fitting = [u for u in _JOULES if thermal_energy(273, u) <= kT <= thermal_energy(373, u)]
+    return "kT" if kT == 1 else next(iter(fitting), None)

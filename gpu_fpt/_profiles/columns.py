@@ -1,28 +1,24 @@
 """Reads a text file as rows of numbers, with the comments and headings above them."""
 
-import csv
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, field
+from typing import TextIO
 
 import numpy as np
 
 from gpu_fpt._checks import Array, PathLike, brief
 from gpu_fpt._errors import InputError
+from gpu_fpt._profiles import cells as cell_rules
+from gpu_fpt._profiles.cells import MISSING, NUMBER, Shape, is_blank, split, without_comment
 from gpu_fpt._profiles.profile import MAX_POINTS
-from gpu_fpt._profiles.text_files import open_text
 
 MAX_BYTES = 4 * 2**30  # a 256³ grid with derivatives, as PLUMED prints it, has under 2 GB
 _MAX_LINE = 2**16
-_BLOCK = 2**20
+_FIRST_BLOCK, _BLOCK = 2**15, 2**20
 _MOST_HEADER_LINES = 10_000
-_COMMENT_MARKS = "#@%!&"
-_NUMBER = re.compile(
-    r"[+-]?((\d+\.?\d*|\.\d+)([eEdD][+-]?\d+)?|inf(inity)?|nan(\(\w*\))?)", re.I | re.A
-)
-_LIKE_A_VALUE = re.compile(
-    r"\W{0,3}\d|.*\d\.\d|[+-]?(inf|nan|∞)$|#[A-Z]|(n/?a|null|none|\W*)$", re.I
-)
+_LOOK_AHEAD = 12  # rows, to tell a column of labels from a title
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 _SPELLINGS = str.maketrans(
     {"−": "-", "\u00a0": " ", "\u202f": " ", "\ufeff": None, "\x1a": None, "\u200b": None}
@@ -31,65 +27,39 @@ _SPELLINGS = str.maketrans(
 
 @dataclass
 class Columns:
+    """A missing cell is NaN, and so is a label. Columns that are wholly empty are left out."""
+
     path: PathLike
     header: list[tuple[int, str]] = field(default_factory=list)  # all that precedes the numbers
     values: Array = field(default_factory=lambda: np.zeros((0, 0)))
     lines: Array = field(default_factory=lambda: np.zeros(0, int))  # the line number of each row
     separator: str | None = None  # None is white space
+    places: list[int] = field(default_factory=list)  # of each column among a row's cells
+    texts: frozenset[int] = frozenset()  # the columns of labels
+
+    @property
+    def width(self) -> int:
+        return int(self.values.shape[1])
 
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {message}")
 
-    def cells(self, text: str) -> list[str]:
-        """Empty cells at the end, which spreadsheets add, are dropped."""
-        if self.separator is None:
-            return [cell.strip('"') for cell in text.split()]
-        quoted = '"' in text
-        cells = (
-            next(csv.reader([text], delimiter=self.separator, skipinitialspace=True))
-            if quoted
-            else text.split(self.separator)
-        )
-        cells = [cell.strip() for cell in cells]
-        while cells and not cells[-1]:
-            cells.pop()
-        return cells
-
-
-def _separator(text: str) -> str | None:
-    for mark in ";|":
-        if mark in text:
-            return mark
-    if '"' in text and "," in re.sub(r'"[^"]*"', "", text):
-        return ","
-    if "," not in text:
-        return None
-    # "0,5 1,25" has decimal commas, and "0, 5" and "0,5" have two columns.
-    spaced = re.search(r"(^|\s),|,(\s|$)", text) or len(text.split()) == 1
-    return "," if spaced or "." in text else None
-
-
-def _is_blank(text: str) -> bool:
-    return not text.strip(' \t,;|"')
-
-
-def _is_comment(text: str) -> bool:
-    # A spreadsheet's error values begin like comments, and must not be skipped as such.
-    return text.lstrip(' \t"')[0] in _COMMENT_MARKS and not re.match(
-        r"\s*#(N/A|[A-Z/0]+[!?])", text
-    )
-
 
 class _Parser:
     def __init__(self, path: PathLike) -> None:
-        self.columns, self.width, self.margin = Columns(path), 0, 0
+        self.columns = Columns(path)
+        self.shape: Shape | None = None
         self.blocks: list[tuple[Array, Array]] = []
-        self.rows = 0
+        self.rows = self.first_line = 0
+        self.filled: set[int] = set()
+        self.shortest = (np.inf, 0)  # the fewest cells in a row, and its line
         self.decimal_marks: dict[str, int] = {}  # the first line with each
         self.ambiguous: tuple[int, str] | None = None
         self.marks_are_decimal = False
 
     def _number(self, line: int, cell: str) -> float:
+        if MISSING.fullmatch(cell):
+            return np.nan
         for mark in ".,":
             if mark in cell:
                 self.decimal_marks.setdefault(mark, line)
@@ -104,77 +74,74 @@ class _Parser:
                 "use one of them, and no thousands separators"
             )  # fmt: skip
         plain = cell.replace(",", ".").replace("∞", "inf")
-        if not _NUMBER.fullmatch(plain):
-            what = brief(cell) + " is not a number" if cell else "a cell is empty"
-            raise self.columns.error(line, f"{what}; write nan or inf for a bin without a value")
+        if not NUMBER.fullmatch(plain):
+            raise self.columns.error(
+                line, f"{brief(cell)} is not a number; write nan or inf for a bin without a value"
+            )
         return float(re.sub(r"(?<=[\d.])[dD]|\(\w*\)", lambda m: "e" * (len(m[0]) == 1), plain))
 
-    def _begins_data(self, text: str) -> bool:
-        """A title may begin with a number too, but a row of data is mostly numbers."""
-        self.columns.separator = _separator(text)
-        cells = self.columns.cells(text)
-        self.margin = next(i for i, cell in enumerate([*cells, "x"]) if cell)
-        # A damaged first row must count as data too, or it would be skipped as a title.
-        numbers = [bool(_NUMBER.fullmatch(cell.replace(",", "."))) for cell in cells[self.margin :]]
-        numeric = [bool(_LIKE_A_VALUE.match(cell)) for cell in cells[self.margin :]]
-        if len(numbers) == 1:  # a count of rows, say; but between separators, a row with a gap
-            self.margin = 0
-            return numbers[0] and self.columns.separator is not None
-        if numbers[:1] == [True]:
-            return len(numbers) == 2 or 2 * sum(numeric) > len(numbers)
-        return any(numbers) and all(numeric)
+    def _wrong_width(self, line: int, count: float, width: int) -> InputError:
+        return self.columns.error(
+            line, f"it has {count} column(s), but line {self.first_line} has {width}"
+        )
+
+    def _row(self, line: int, text: str, shape: Shape) -> list[float]:
+        cells = split(text, shape.separator)
+        if shape.separator is None and len(cells) < shape.width == text.count("\t") + 1:
+            cells = split(text, "\t")
+        self.filled.update(place for place, cell in enumerate(cells) if cell)
+        row = [np.nan if i in shape.texts else self._number(line, c) for i, c in enumerate(cells)]
+        if any(cells[shape.width :]) or (shape.separator is None and len(row) < shape.width):
+            raise self._wrong_width(line, len(row), shape.width)
+        self.shortest = min(self.shortest, (len(row), line))
+        return (row + [np.nan] * (shape.width - len(row)))[: shape.width]
 
     def feed(self, first_line: int, block: str) -> None:
-        if self.width and self._feed_plain(first_line, block):
+        if self.shape and self._feed_plain(first_line, block, self.shape):
             return
+        numbered = enumerate(block.translate(_SPELLINGS).split("\n"), first_line)
+        texts = [
+            (line, text, without_comment(text)) for line, text in numbered if not is_blank(text)
+        ]
         rows: list[list[float]] = []
         lines: list[int] = []
-        for line, text in enumerate(block.translate(_SPELLINGS).split("\n"), first_line):
-            if _is_blank(text):
-                continue
-            data = "" if _is_comment(text) else re.sub(r"\s#(\s.*|[a-z].*)?$", "", text)
-            if not self.width and not (data and self._begins_data(data)):
+        for place, (line, text, data) in enumerate(texts):
+            if not self.shape and data:
+                below = (texts[i][2] for i in range(place + 1, len(texts)) if texts[i][2])
+                following = list(itertools.islice(below, _LOOK_AHEAD))
+                self.shape, self.first_line = cell_rules.shape_of_data(data, following), line
+                self.columns.separator = self.shape.separator if self.shape else None
+            if not self.shape:
                 if len(self.columns.header) > _MOST_HEADER_LINES:
                     raise self.columns.error(line, "there are still no rows of two or more numbers")
-                self.columns.header.append((line, text.strip()))
-                continue
-            if not data:
-                if re.match(r"\s*#!\s*FIELDS", text):
-                    raise self.columns.error(line, "a second table begins; keep one in the file")
-                continue
-            cells = self.columns.cells(data)
-            cells = cells if any(cells[: self.margin]) else cells[self.margin :]
-            self.width = self.width or len(cells)
-            row = [self._number(line, cell) for cell in cells]
-            if self.width < 2:
-                raise self.columns.error(line, "a row needs a coordinate and a value")
-            if len(row) != self.width:
-                first = lines[0] if not self.blocks and lines else self.blocks[0][1][0]
-                raise self.columns.error(
-                    line, f"it has {len(row)} column(s), but line {first} has {self.width}"
-                )
-            rows.append(row)
-            lines.append(line)
+                self.columns.header.append((line, text.strip(" ") if data else text.strip()))
+            elif data:
+                rows.append(self._row(line, data, self.shape))
+                lines.append(line)
+            elif re.match(r"\s*#!\s*FIELDS", text):
+                raise self.columns.error(line, "a second table begins; keep one in the file")
         if rows:
             self._add(np.array(rows), np.array(lines))
 
-    def _feed_plain(self, first_line: int, block: str) -> bool:
+    def _feed_plain(self, first_line: int, block: str, shape: Shape) -> bool:
         """NumPy's reader, for a block with nothing unusual in it. It is ten times as fast."""
-        separator = self.columns.separator
-        if "," in self.decimal_marks or self.margin or not block.isascii() or "_" in block:
+        if "," in self.decimal_marks or shape.texts or not block.isascii() or "_" in block:
             return False
+        if block.isspace():
+            return True
         texts = block.split("\n")
         used = [i for i, text in enumerate(texts) if text and not text.isspace()]
         try:
             values = np.loadtxt(
-                [texts[i] for i in used] or ["x"], delimiter=separator, comments=None, ndmin=2
+                [texts[i] for i in used], delimiter=shape.separator, comments=None, ndmin=2
             )
         except ValueError:
             return False
-        if values.shape != (len(used), self.width):
+        if values.shape != (len(used), shape.width):
             return False
         if "." in block:
             self.decimal_marks.setdefault(".", first_line)
+        self.filled.update(range(shape.width))
         self._add(values, first_line + np.array(used))
         return True
 
@@ -184,38 +151,51 @@ class _Parser:
         if self.rows > MAX_POINTS:
             raise self.columns.error(lines[-1], f"the size limit is {MAX_POINTS:,} rows")
 
-
-def _blocks(path: PathLike) -> Iterator[tuple[int, str]]:
-    """Whole lines, with the number of the first. The header's block is small."""
-    with open_text(path, MAX_BYTES) as file:
-        line, size, total = 1, 2**12, 0
-        while block := file.read(size):
-            rest = file.readline(_MAX_LINE)
-            block += rest
-            total += len(block)
-            if len(rest) == _MAX_LINE or total > MAX_BYTES:
-                raise InputError(
-                    f"{path}, line {line + block.count(chr(10))}: it is too long; "
-                    f"a line may have {_MAX_LINE:,} characters"
-                )
-            yield line, block
-            line, size = line + block.count("\n"), min(4 * size, _BLOCK)
-
-
-def read_columns(path: PathLike) -> Columns:
-    parser = _Parser(path)
-    for line, block in _blocks(path):
-        parser.feed(line, block)
-    columns = parser.columns
-    if not parser.blocks:
-        line = columns.header[-1][0] if columns.header else 1
-        raise columns.error(line, "the file ends without a row of two or more numbers")
-    if parser.ambiguous and not parser.marks_are_decimal:
-        line, cell = parser.ambiguous
-        raise columns.error(
-            line, f"the comma in {cell!r} may be decimal or mark thousands; use points"
+    def finish(self) -> Columns:
+        columns = self.columns
+        if not self.shape:
+            line = columns.header[-1][0] if columns.header else 1
+            raise columns.error(line, "the file ends without a row of two or more numbers")
+        if self.ambiguous and not self.marks_are_decimal:
+            line, cell = self.ambiguous
+            raise columns.error(
+                line, f"the comma in {cell!r} may be decimal or mark thousands; use points"
+            )
+        columns.places = sorted(self.filled)
+        if len(self.filled - self.shape.texts) < 2:
+            raise columns.error(self.first_line, "a row needs a coordinate and a value")
+        if self.shortest[0] <= columns.places[-1]:
+            raise self._wrong_width(self.shortest[1], self.shortest[0], columns.places[-1] + 1)
+        values, columns.lines = (np.concatenate(parts) for parts in zip(*self.blocks, strict=True))
+        columns.values = (
+            values if len(self.filled) == values.shape[1] else values[:, columns.places]
         )
-    columns.values, columns.lines = (
-        np.concatenate(parts) for parts in zip(*parser.blocks, strict=True)
-    )
-    return columns
+        columns.texts = frozenset(map(columns.places.index, self.shape.texts))
+        return columns
+
+
+def blocks_of(path: PathLike, file: TextIO) -> Iterator[tuple[int, str]]:
+    """Whole lines, with the number of the first. The header's block is small."""
+    line, size, total = 1, _FIRST_BLOCK, 0
+    while block := file.read(size):
+        rest = file.readline(_MAX_LINE)
+        # However long its rows, the first block has enough of them to look ahead.
+        for _ in range(4 * _LOOK_AHEAD * (line == 1)):
+            if len(rest) < _MAX_LINE:
+                block, rest = block + rest, file.readline(_MAX_LINE)
+        block += rest
+        total += len(block)
+        if len(rest) == _MAX_LINE or total > MAX_BYTES:
+            raise InputError(
+                f"{path}, line {line + block.count(chr(10))}: it is too long; "
+                f"a line may have {_MAX_LINE:,} characters"
+            )
+        yield line, block
+        line, size = line + block.count("\n"), min(4 * size, _BLOCK)
+
+
+def read_columns(path: PathLike, blocks: Iterable[tuple[int, str]]) -> Columns:
+    parser = _Parser(path)
+    for line, block in blocks:
+        parser.feed(line, block)
+    return parser.finish()

@@ -1,17 +1,17 @@
 """A table of values on a grid."""
 
-import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gpu_fpt._checks import Array, brief, frozen, known_keys, number
+from gpu_fpt._checks import Array, brief, frozen, number, one_of, whole
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.parsing import usable_name
+from gpu_fpt._plots import Scene, plot_scene
+from gpu_fpt._profiles.periods import Period, is_range, period_of, repeats_end, requests_by_axis
 
 MAX_POINTS = 2**27  # 512 cubed; four numbers a point still fit a 32-bit index
-Period = tuple[float, float] | None
 
 
 class Profile:
@@ -25,46 +25,160 @@ class Profile:
             dict of them by axis name. True takes the period from the grid: one spacing more than
             its span, unless the span is already 360 or 2π.
         names: Names for the axes, which formulas and conditions may then use.
+        errors: The standard error of each value, for `Solution.profile_error`.
+        unit: That of the values, if it is known. Nothing is converted.
+
+    Profiles with the same axes, values, periods and names are equal, whatever the last two.
     """
 
     axes: tuple[Array, ...]
     values: Array
     periodic: tuple[Period, ...]
     names: tuple[str, ...] | None
+    errors: Array | None = None
+    unit: str | None = None
+    _measured: Array | None = None
+    _source: tuple[str, str] | None = None  # the layout of its file, and what was taken from it
 
     def __init__(
-        self, axes: Any, values: Any, *, periodic: Any = None, names: Sequence[str] | None = None
+        self,
+        axes: Any,
+        values: Any,
+        *,
+        periodic: Any = None,
+        names: Sequence[str] | None = None,
+        errors: Any = None,
+        unit: str | None = None,
     ) -> None:
         grid, table = _checked_grid(axes, values)
+        spread = None if errors is None else _checked_grid(axes, errors, "errors")[1]
+        if spread is not None and (spread < 0).any():
+            raise InputError("errors must not be negative")
+        if not isinstance(unit, str | None):
+            raise InputError(f"unit must be text, not {brief(unit)}")
         if names is not None:
             given = [names] if isinstance(names, str) else names
             names = tuple(usable_name("names", name) for name in given)
             if len(set(names)) != len(grid) or len(names) != len(grid):
                 raise InputError(f"names must give {len(grid)} different names, one an axis")
         periods = []
-        for axis, request in enumerate(_requests(periodic, names, len(grid))):
-            period = _period(grid[axis], request)
-            if period and _repeats_end(grid[axis], period):
+        for axis, request in enumerate(requests_by_axis(periodic, names, len(grid))):
+            period = period_of(grid[axis], request)
+            if period and repeats_end(grid[axis], period):
                 grid[axis], table = grid[axis][:-1], np.delete(table, -1, axis)
+                spread = None if spread is None else np.delete(spread, -1, axis)
             periods.append(period)
         self.__dict__.update(
             axes=tuple(map(frozen, grid)),
             values=frozen(table),
             periodic=tuple(periods),
             names=names,
+            errors=None if spread is None else frozen(spread),
+            unit=unit,
         )
 
     @property
     def dimension(self) -> int:
         return len(self.axes)
 
+    def mirrored(self, about: float | None = None, *, axis: int | str = 0) -> "Profile":
+        """Both halves, from a table of one. By default about zero, which must be at its end."""
+        index = self._open_axis(axis)
+        nodes, centre = self.axes[index], 0.0 if about is None else number("about", about)
+        near = int(abs(nodes[-1] - centre) < abs(nodes[0] - centre))
+        gap, step = (
+            (nodes[-1] - centre, nodes[-2] - nodes[-1])
+            if near
+            else (nodes[0] - centre, nodes[1] - nodes[0])
+        )
+        if not -1.01 < gap / step < 1.01:
+            raise InputError(
+                f"about: the table covers [{nodes[0]:g}, {nodes[-1]:g}], so {centre:g} is not "
+                "within a bin of either end; give the mirror's place as about="
+            )
+        own = np.flatnonzero((nodes - centre) / step > -0.01)
+        images = own[(nodes[own] - centre) / step > 0.01]
+        places = np.r_[nodes[own], 2 * centre - nodes[images]]
+        return self._taken(index, np.sort(places), np.r_[own, images][np.argsort(places)])
+
+    def extended(self, to: Any, *, axis: int | str = 0) -> "Profile":
+        """With its first and last values held out to (low, high), or over another profile."""
+        if isinstance(to, Profile) and to.dimension == self.dimension:
+            profile = self
+            for index, nodes in enumerate(to.axes):
+                if not self.periodic[index]:
+                    profile = profile.extended((nodes[0], nodes[-1]), axis=index)
+            return profile
+        if not is_range(to) or not to[0] < to[1]:
+            raise InputError(
+                f"to must be (low, high) or a profile with as many axes, not {brief(to)}"
+            )
+        index, (low, high) = self._open_axis(axis), (number("to", end) for end in to)
+        nodes = self.axes[index]
+        others = tuple(set(range(self.dimension)) - {index})
+        first, last = np.flatnonzero(np.isfinite(self.values).any(axis=others))[[0, -1]]
+        places = np.union1d(nodes, [min(low, nodes[0]), max(high, nodes[-1])])
+        return self._taken(index, places, np.searchsorted(nodes, places).clip(first, last))
+
+    def _open_axis(self, axis: int | str) -> int:
+        names = list(self.names or "xyz"[: self.dimension])
+        index = (
+            names.index(one_of("axis", axis, names))
+            if isinstance(axis, str)
+            else whole("axis", axis, 0, self.dimension - 1)
+        )
+        if self.periodic[index]:
+            raise InputError(f"axis: {names[index]} is periodic, and so has no end")
+        return index
+
+    def _taken(self, axis: int, nodes: Array, sources: Array) -> "Profile":
+        """With new nodes on an axis, each of which has the values of an old one."""
+        profile = Profile(
+            [*self.axes[:axis], nodes, *self.axes[axis + 1 :]],
+            self.values.take(sources, axis),
+            periodic=list(self.periodic),
+            names=self.names,
+            errors=None if self.errors is None else self.errors.take(sources, axis),
+            unit=self.unit,
+        )
+        profile.__dict__.update(
+            _source=self._source, _measured=self._measurements().take(sources, axis)
+        )
+        return profile
+
+    def _measurements(self) -> Array:
+        """A number for each point. Copies of a point share it, and with it their error."""
+        own = np.arange(self.values.size).reshape(self.values.shape)
+        return own if self._measured is None else self._measured
+
+    def _read_from(self, layout: str, taken: str) -> "Profile":
+        self.__dict__["_source"] = layout, taken
+        return self
+
+    def _scene(self) -> Scene:
+        names = list(self.names or "xyz")
+        label, values = (
+            self.unit or "value",
+            np.where(np.isfinite(self.values), self.values, np.nan),
+        )
+        if self.dimension == 3:
+            label, values = f"{label}, the least along {names[2]}", np.fmin.reduce(values, axis=2)
+        errors = self.errors if self.dimension == 1 else None
+        title = ": ".join(self._source or ())
+        return Scene(self.axes[:2], values, names[:2], label, title, errors, np.isnan(values))
+
+    def plot(self, ax: Any = None) -> Any:
+        """The values, with forbidden ground hatched. It gives the Matplotlib figure."""
+        return plot_scene(self._scene(), ax)
+
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Profile cannot be changed; make a new one")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(state)
-        for array in (*self.axes, self.values):
-            array.flags.writeable = False
+        for array in (*self.axes, self.values, self.errors):
+            if array is not None:
+                array.flags.writeable = False
 
     def __eq__(self, other: object) -> bool:
         return (
@@ -88,17 +202,17 @@ class Profile:
         return f"Profile({'; '.join(parts)})"
 
 
-def _checked_grid(axes: Any, values: Any) -> tuple[list[Array], Array]:
+def _checked_grid(axes: Any, values: Any, name: str = "values") -> tuple[list[Array], Array]:
     try:
         table = np.ma.filled(np.ma.asarray(values, dtype=np.float64), np.nan)
         grid = [np.asarray(a, dtype=np.float64) for a in (axes if np.ndim(axes[0]) else [axes])]
     except (TypeError, ValueError, IndexError, KeyError):
-        raise InputError("axes and values of a Profile must be arrays of numbers") from None
+        raise InputError(f"axes and {name} of a Profile must be arrays of numbers") from None
     if not 1 <= len(grid) <= 3 or any(axis.ndim != 1 or len(axis) < 2 for axis in grid):
         raise InputError("axes must be one to three 1-D arrays, of two or more points each")
     shape = tuple(len(axis) for axis in grid)
     if table.shape != shape:
-        raise InputError(f"values has the shape {table.shape}, but the axes make {shape}")
+        raise InputError(f"{name} has the shape {table.shape}, but the axes make {shape}")
     if table.size > MAX_POINTS:
         raise InputError(f"values has {table.size:,} points; the limit is {MAX_POINTS:,}")
     for index, axis in enumerate(grid):
@@ -107,69 +221,5 @@ def _checked_grid(axes: Any, values: Any) -> tuple[list[Array], Array]:
         if not (np.isfinite(axis).all() and (np.diff(grid[index]) > 0).all()):
             raise InputError(f"axes: axis {index} must be finite and sorted, with no repeats")
     if not np.isfinite(table).any():
-        raise InputError("values has no finite number")
+        raise InputError(f"{name} has no finite number")
     return grid, table
-
-
-def _is_range(value: Any) -> bool:
-    plain = int | float | np.integer | np.floating
-    return (
-        isinstance(value, list | tuple)
-        and len(value) == 2
-        and all(isinstance(end, plain) and not isinstance(end, bool) for end in value)
-    )
-
-
-def _requests(periodic: Any, names: Sequence[str] | None, dimension: int) -> list[Any]:
-    """What `periodic` says of each axis."""
-    if periodic is None or isinstance(periodic, bool | np.bool_) or _is_range(periodic):
-        return [periodic] * dimension
-    axis_of = {name: i for i in range(dimension) for name in ("xyz"[i], f"x{i}")}
-    axis_of |= {name: i for i, name in enumerate(names or ())}
-    if isinstance(periodic, str):
-        periodic = [periodic]
-    if isinstance(periodic, list | tuple) and all(isinstance(name, str) for name in periodic):
-        periodic = dict.fromkeys(periodic, True)
-    if isinstance(periodic, Mapping):
-        known_keys("periodic", periodic, axis_of)
-        by_axis = {axis_of[name]: request for name, request in periodic.items()}
-        return [by_axis.get(axis) for axis in range(dimension)]
-    if not isinstance(periodic, list | tuple) or len(periodic) != dimension:
-        raise InputError(
-            f"periodic must be True, False or (low, high) for each of {dimension} axes"
-        )
-    return list(periodic)
-
-
-def _repeats_end(axis: Array, period: tuple[float, float]) -> bool:
-    return bool(abs(axis[-1] - axis[0] - (period[1] - period[0])) < 0.01 * np.diff(axis).min())
-
-
-def _period(axis: Array, request: Any) -> Period:
-    span, spacing = float(axis[-1] - axis[0]), float(np.diff(axis).min())
-    if _is_range(request):
-        low, high = (number("periodic", end) for end in request)
-        if not span < high - low + 0.01 * spacing:
-            raise InputError(
-                f"periodic: the table spans [{axis[0]:g}, {axis[-1]:g}], "
-                f"which is more than the period ({low:g}, {high:g})"
-            )
-        if high - low - span > 1.5 * np.diff(axis).max():
-            raise InputError(
-                f"periodic: the table spans only [{axis[0]:g}, {axis[-1]:g}] "
-                f"of the period ({low:g}, {high:g}); fill the rest, with inf if it is forbidden"
-            )
-        return low, high
-    if request is not None and not isinstance(request, bool | np.bool_):
-        raise InputError(f"periodic must be True, False or (low, high), not {brief(request)}")
-    if not request:
-        return None
-    step = span / (len(axis) - 1)
-    turns = [t for t in (360.0, 2 * math.pi) for s in (span, span + step) if abs(s - t) < step / 50]
-    if not turns and np.ptp(np.diff(axis)) > step / 50:
-        raise InputError("periodic: an uneven axis does not tell its period; give (low, high)")
-    length = turns[0] if turns else span + step
-    # Bin centres, or rounded ends, of a range that begins at zero or is centred on it.
-    usual = [low for low in (0.0, -length / 2) if -0.02 < (axis[0] - low) / step < 0.52]
-    low = usual[0] if usual else float(axis[0])
-    return low, low + length

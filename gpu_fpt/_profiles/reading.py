@@ -1,79 +1,27 @@
 """`read_profile`: from a file to a table."""
 
-import math
+import io
+import itertools
 import re
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from gpu_fpt._checks import Array, PathLike, brief, number, suggestion, whole
-from gpu_fpt._errors import InputError
-from gpu_fpt._profiles.columns import Columns, read_columns
-from gpu_fpt._profiles.formats import FORMATS
-from gpu_fpt._profiles.formats.layout import WHAM_MASK, Layout
+from gpu_fpt._checks import PathLike, number, truth
+from gpu_fpt._errors import AccuracyWarning, InputError, warn
+from gpu_fpt._profiles import columns as column_files
+from gpu_fpt._profiles.formats import FORMATS, GRIDS
+from gpu_fpt._profiles.formats.layout import Choice, Table, file_error
+from gpu_fpt._profiles.gridding import table_from
+from gpu_fpt._profiles.headings import energy_unit
+from gpu_fpt._profiles.padding import unpadded
+from gpu_fpt._profiles.periods import requests_by_axis
 from gpu_fpt._profiles.profile import Profile
+from gpu_fpt._profiles.text_files import as_text, open_bytes
+from gpu_fpt._profiles.workbooks import is_workbook, sheet_text
 
 _NAME = re.compile(r"[A-Za-z_]\w*(\.\w+)*", re.A)
-
-
-def _grid(columns: Columns, layout: Layout, values: Array) -> tuple[list[Array], Array]:
-    """From the coordinates themselves, so that the order of the rows does not matter."""
-    points, lines = columns.values[:, : layout.dimension], columns.lines
-    if not np.isfinite(points).all():
-        raise columns.error(
-            lines[np.isfinite(points).all(axis=1).argmin()], "a coordinate is not finite"
-        )
-    axes, indices = zip(*(np.unique(x + 0.0, return_inverse=True) for x in points.T), strict=True)
-    shape = tuple(len(axis) for axis in axes)
-    described = " × ".join(map(str, shape))
-    if min(shape) < 2:
-        raise columns.error(lines[-1], "a profile needs two or more points along each axis")
-    if math.prod(shape) > 2 * len(points):
-        raise columns.error(
-            lines[0],
-            f"the rows do not form a grid: {len(points)} of them, on {described} coordinates",
-        )
-    places: Any = np.ravel_multi_index(indices, shape)
-    row_at = np.full(math.prod(shape), -1)
-    row_at[places] = np.arange(len(places))
-    twin = row_at[places]
-    clash = (values != values[twin]) & ~(np.isnan(values) & np.isnan(values[twin]))
-    if clash.any():
-        row = int(clash.argmax())
-        raise columns.error(
-            lines[twin[row]], f"it repeats the point of line {lines[row]} with another value"
-        )
-    if (row_at < 0).any():
-        gap = int(row_at.argmin())
-        point = [float(axis[i]) for axis, i in zip(axes, np.unravel_index(gap, shape), strict=True)]
-        near = lines[row_at[max(gap - 1, 0)]]
-        raise columns.error(
-            near, f"the {described} grid lacks the point {point}; is the file cut short?"
-        )
-    for axis, (size, allowed) in enumerate(zip(shape, layout.counts or (), strict=False)):
-        if allowed and size not in allowed:
-            raise columns.error(
-                lines[-1],
-                f"axis {axis} has {size} points, but the header says {allowed[0]}; "
-                "is the file cut short?",
-            )
-    return list(axes), values[row_at].reshape(shape)
-
-
-def _column(columns: Columns, layout: Layout, column: int | str | None) -> int:
-    if column is None:
-        return layout.column
-    if not isinstance(column, str):
-        return whole("column", column, layout.dimension, columns.values.shape[1] - 1)
-    if column not in layout.headings[layout.dimension :]:
-        hint = (
-            suggestion(column, layout.headings[layout.dimension :])
-            if layout.headings
-            else "give its number"
-        )
-        raise InputError(f"column: {columns.path} has no heading {brief(column)}; {hint}")
-    return list(layout.headings).index(column)
 
 
 def _usable_names(names: Sequence[str] | None) -> Sequence[str] | None:
@@ -81,8 +29,42 @@ def _usable_names(names: Sequence[str] | None) -> Sequence[str] | None:
     return names if usable and not {"and", "or", "not"} & set(names or ()) else None
 
 
+def _table(path: PathLike, choice: Choice, sheet: str | None, allow_gaps: bool) -> Table:
+    with open_bytes(path, column_files.MAX_BYTES) as raw:
+        if sheet is not None and not is_workbook(raw.peek(4)):
+            raise InputError(f"sheet: {path} is not a workbook")
+        text = (
+            io.StringIO(sheet_text(path, raw, sheet))
+            if is_workbook(raw.peek(4))
+            else as_text(path, raw)
+        )
+        blocks = column_files.blocks_of(path, text)
+        first = next(blocks, (1, ""))
+        blocks = itertools.chain([first], blocks)
+        for claims, read in GRIDS:
+            if claims(first[1]):
+                if choice:
+                    raise file_error(
+                        path, "it has no columns to choose from; leave those arguments out"
+                    )
+                return read(path, (block for _, block in blocks))
+        columns = column_files.read_columns(path, blocks)
+    found = next(filter(None, (recognise(columns, choice) for recognise in FORMATS)))
+    if isinstance(found, Table) and choice.error_column is not None:
+        raise file_error(path, "a matrix has no column of errors; leave error_column out")
+    return found if isinstance(found, Table) else table_from(columns, found, choice, allow_gaps)
+
+
 def read_profile(
-    path: PathLike, *, scale: float = 1.0, periodic: Any = None, column: int | str | None = None
+    path: PathLike,
+    *,
+    scale: float = 1.0,
+    periodic: Any = None,
+    column: int | str | None = None,
+    coordinates: int | str | Sequence[int | str] | None = None,
+    error_column: int | str | None = None,
+    allow_gaps: bool = False,
+    sheet: str | None = None,
 ) -> Profile:
     """Reads a free energy or a diffusion coefficient. The layout is recognised from the content.
 
@@ -90,18 +72,43 @@ def read_profile(
         scale: Multiplies the values, to change their unit.
         periodic: As for `Profile`. By default what the header says, or else not periodic.
         column: Which column holds the values, by heading or counting from 0, if that is unclear.
+        coordinates: Likewise, the column of the coordinate, or a list with one an axis.
+        error_column: Likewise, that of the values' standard errors.
+        allow_gaps: Whether points of the grid that have no row are forbidden ground, and no error.
+        sheet: The name of the sheet, in a workbook that has several.
     """
     if number("scale", scale) == 0:
         raise InputError("scale must not be zero")
-    columns = read_columns(path)
-    layout = next(filter(None, (found(columns, column is not None) for found in FORMATS)))
-    if layout.dimension > 3:
-        raise columns.error(columns.header[0][0], f"it has {layout.dimension} axes; the limit is 3")
-    values = columns.values[:, _column(columns, layout, column)]
-    axes, table = _grid(columns, layout, np.where(values == WHAM_MASK, np.inf, values))
-    table[np.isfinite(table)] *= scale
+    listed = coordinates if isinstance(coordinates, list | tuple | None) else [coordinates]
+    if listed is not None and not 1 <= len(listed) <= 3:
+        raise InputError("coordinates must name one to three columns")
+    if not isinstance(sheet, str | None):
+        raise InputError("sheet must be a name")
+    choice = Choice(column, listed, error_column)
+    table = _table(path, choice, sheet, truth("allow_gaps", allow_gaps))
+    names = _usable_names(table.names)
     try:
-        periods = layout.periods if periodic is None else periodic
-        return Profile(axes, table, periodic=periods, names=_usable_names(layout.names))
+        given = table.periods if periodic is None else periodic
+        table, periods = unpadded(table, requests_by_axis(given, names, len(table.axes)))
+        has_errors = (
+            table.errors is not None and (table.errors[np.isfinite(table.errors)] > 0).any()
+        )
+        profile = Profile(
+            table.axes,
+            np.where(np.isfinite(table.values), table.values * scale, table.values),
+            periodic=periods,
+            names=names,
+            errors=table.errors * abs(scale) if table.errors is not None and has_errors else None,
+            unit=energy_unit(table.label) if abs(scale) == 1 else None,
+        )
     except InputError as error:
-        raise columns.error(int(columns.lines[0]), str(error)) from None
+        raise file_error(path, str(error)) from None
+    if table.doubt and column is None and scale > 0:
+        warn(
+            f"{path} may hold no free energy: {table.doubt}. A bias needs a negative scale, and a "
+            "histogram h becomes -kT ln h"
+            + ". If the values are right as they are, pass column="
+            * table.has_columns,
+            AccuracyWarning,
+        )
+    return profile._read_from(table.format, table.taken)

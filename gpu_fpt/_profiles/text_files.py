@@ -1,8 +1,10 @@
 """Decodes text files however an editor or a spreadsheet saved them."""
 
 import codecs
+import gzip
 import io
 import os
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 
@@ -10,6 +12,8 @@ from gpu_fpt._checks import PathLike
 from gpu_fpt._errors import InputError
 from gpu_fpt._files import as_path
 
+_BEST_PACKING = 1040  # no gzip file is smaller than its contents by more
+_OTHER_PACKINGS = (b"\x1f\x8b", b"PK\3\4", b"BZh9")
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
@@ -29,22 +33,47 @@ def _encoding(head: bytes) -> str:
     return "utf-8-sig"
 
 
+def _check_size(path: PathLike, size: int, most_bytes: int, verb: str = "has") -> None:
+    if size > most_bytes:
+        raise InputError(f"{path} {verb} {size:,} bytes, past the size limit of {most_bytes:,}")
+
+
+def _unpacked(path: PathLike, raw: io.BufferedReader, most_bytes: int) -> io.BufferedReader:
+    """One that could pass the limit is measured first, which is far quicker than parsing it."""
+    if not raw.seekable():
+        raise InputError(f"{path} is a packed stream; unpack it first")
+    if os.fstat(raw.fileno()).st_size * _BEST_PACKING > most_bytes:
+        with gzip.open(raw) as trial:
+            while trial.read(2**22):
+                _check_size(path, trial.tell(), most_bytes, "unpacks to over")
+        raw.seek(0)
+    return io.BufferedReader(gzip.open(raw))
+
+
 @contextmanager
-def open_text(path: PathLike, most_bytes: int) -> Iterator[io.TextIOWrapper]:
-    """Any line ending reads as a newline. A byte of a legacy code page reads as U+FFFD: digits
-    are the same in all of them, so the caller decides whether the letter mattered."""
+def open_bytes(path: PathLike, most_bytes: int) -> Iterator[io.BufferedReader]:
+    """Unpacked, if it is a gzip file."""
     try:
         with as_path("path", path).open("rb") as raw:
-            if (size := os.fstat(raw.fileno()).st_size) > most_bytes:
-                raise InputError(
-                    f"{path} has {size:,} bytes, past the size limit of {most_bytes:,}"
-                )
-            head = raw.peek(4096)[:4096]
-            encoding = _encoding(head)
-            if encoding == "utf-8-sig" and (
-                b"\0" in head or head.startswith((b"\x1f\x8b", b"PK\3\4"))
-            ):
-                raise InputError(f"{path} is not a text file; unpack it, or export it as CSV")
-            yield io.TextIOWrapper(raw, encoding, errors="replace")
+            _check_size(path, os.fstat(raw.fileno()).st_size, most_bytes)
+            yield _unpacked(path, raw, most_bytes) if raw.peek(2)[:2] == b"\x1f\x8b" else raw
+    except (EOFError, zlib.error, gzip.BadGzipFile):
+        raise InputError(f"{path} is a gzip file that is damaged or cut short") from None
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}") from None
+
+
+def as_text(path: PathLike, raw: io.BufferedReader) -> io.TextIOWrapper:
+    """Any line ending reads as a newline. A byte of a legacy code page reads as U+FFFD: digits
+    are the same in all of them, so the caller decides whether the letter mattered."""
+    head = raw.peek(4096)[:4096]
+    encoding = _encoding(head)
+    if encoding == "utf-8-sig" and (b"\0" in head or head.startswith(_OTHER_PACKINGS)):
+        raise InputError(f"{path} is not a text file; unpack it, or export it as CSV")
+    return io.TextIOWrapper(raw, encoding, errors="replace")
+
+
+@contextmanager
+def open_text(path: PathLike, most_bytes: int) -> Iterator[io.TextIOWrapper]:
+    with open_bytes(path, most_bytes) as raw:
+        yield as_text(path, raw)

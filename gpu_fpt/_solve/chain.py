@@ -205,12 +205,19 @@ class Chain:
         among = np.var(self._from_starts @ self.mean / self.mfpt)
         return float(self.mfpt * np.sqrt(self.occupation @ growth + among))
 
-    def _current(self) -> Array:
-        """The net share of the walkers that leave each site."""
+    def _currents(self) -> Array:
+        """The net share of the walkers that each link carries away. In a deep basin it is mostly
+        rounding, which is cut off at the one passage that a walker makes."""
         out = self.occupation * self.rates
         links = np.arange(len(out))[:, None] ^ 1
         back = np.where(self._neighbours >= 0, out[links, self._neighbours], 0)
-        return np.asarray(np.maximum((1 - 1e-6) * out - back, 0).sum(axis=0).clip(0, 1))
+        return np.where(np.abs(out - back) > 1e-9 * out, out - back, 0).clip(-1, 1)
+
+    def resistance_shares(self) -> Array:
+        """[axis, site]: how the log of the mean follows that of the resistance there."""
+        drops = -self._currents() * self._changes(self.mean) / self.mfpt
+        drops = drops * np.where(self._neighbours >= 0, 0.5, 1)
+        return np.asarray(drops[0::2] + drops[1::2])
 
     def importance(self) -> Array:
         """For each site, about the share of the mean, or of a chance, that is lost without it.
@@ -226,7 +233,8 @@ class Chain:
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             total = self.occupation / self.mfpt + carried(self.mean, self.mfpt)
             # Past a barrier no time is left to lose, but the walkers still have to get through.
-            total += self._current() / len(self.sites) ** (1 / self.grid.system.dimension)
+            passing = self._currents().clip(0).sum(axis=0)
+            total += passing / len(self.sites) ** (1 / self.grid.system.dimension)
             chances = self._fluxes @ self.occupation
             for target in np.argsort(chances)[: min(len(chances) - 1, 4)]:
                 if chances[target] > 1e-30:

@@ -42,7 +42,7 @@ def extrapolate(
     earlier = np.abs(first) * fine / (coarse - middle)  # the same, from the two coarser grids
     if kind is Convergence.ERRATIC:
         return values[-1] + correction, np.maximum(1.5 * left, 1.5 * earlier)
-    irregular = np.maximum(left, earlier / 2)
+    irregular = np.maximum(left, earlier / (2 if coarse > 3 * fine else 1))
     return values[-1] + correction, np.where(
         regular, np.maximum(1.5 * change, kind.value * np.abs(correction)), irregular
     )

@@ -10,8 +10,9 @@ from gpu_fpt._checks import Array
 from gpu_fpt._landscape.atlas import Atlas, Kind, State, stands_out
 from gpu_fpt._landscape.boxes import Boxes
 from gpu_fpt._landscape.survey import survey
-from gpu_fpt._profiles.interpolation import knots_of
+from gpu_fpt._profiles.interpolation import filled, knots_of
 from gpu_fpt._solve.grid import Grid
+from gpu_fpt._system.equations import KT
 from gpu_fpt._system.system import System
 
 # All of these are for the base cells, which the first grid cuts in two.
@@ -20,6 +21,7 @@ _GRADING = 0.7  # how fast cells widen with the distance from a feature
 _CORE_CELLS = {2: 8, 3: 4}
 _SHEET_CELLS = {2: 48, 3: 10}  # along a thin sheet that lies along no axis, which none can resolve
 _TABLE_CELLS = {2: 5000, 3: 700}  # in all, beyond which a cell spans several bins
+_HEAVY_BIN, _SHARP = 1e-3, 2.0  # of the Boltzmann weight; in kT, as a second difference
 _MOST_CLUSTERS = 200
 _BESIDE_A_JUMP = 2e-5  # of the problem's length: nodes lie this far to each side of a flat jump
 
@@ -119,6 +121,19 @@ def _table_stride(system: System) -> int:
     return int(2 ** max(math.ceil(math.log2(excess)), 0))
 
 
+def _sharp_wells(system: System, axis: int, stride: int) -> Array:
+    """Demands for the bins of a table that are heavy, and that bend by more than a cell may."""
+    if not any(system.energy_tables) or len(nodes := system.profiles[0].axes[axis]) < 3:
+        return np.zeros((0, 3))
+    energy = np.moveaxis(filled(system.profiles[0].values), axis, 0) / system.values[KT]
+    weights = np.exp(energy.min() - energy).reshape(len(nodes), -1)
+    bends = np.diff(energy, 2, axis=0).reshape(len(nodes) - 2, -1)
+    bend = np.where(weights[1:-1] > _HEAVY_BIN * weights.sum(), bends, 0).max(axis=1)
+    parts = 2 ** np.ceil(np.log2(np.maximum(bend, 1) / _SHARP) / 2 + 1)
+    demands = np.array([nodes[:-2], nodes[2:], stride * (nodes[2:] - nodes[:-2]) / 2 / parts]).T
+    return np.asarray(demands[bend > _SHARP])
+
+
 def _apart(marks: Array, gap: float) -> Array:
     """Without those that crowd an earlier one."""
     kept = np.zeros(0)
@@ -170,7 +185,9 @@ class Mesh:
             np.array([boxes.low[axis, needy], boxes.high[axis, needy], rounded]).T, axis=0
         )
         jumps, corners = self._jump_marks(axis)
-        demands = np.vstack([[*self.core[axis], spacing], rows, corners])
+        demands = np.vstack(
+            [[*self.core[axis], spacing], rows, corners, _sharp_wells(system, axis, self.stride)]
+        )
         demands[:, 2] *= self.coarseness
 
         cuts = [position for along, position in system.landmarks[0] if along == axis]

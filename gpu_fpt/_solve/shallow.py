@@ -10,11 +10,11 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
 
 _DIRECT_UP_TO = 4000  # sites in three dimensions; beyond that, multigrid is quicker
-_DIRECT_AT_NEED = 70_000  # where multigrid fails, as over a barrier with no potential to guide it
+_DIRECT_AT_NEED = 70_000  # where multigrid fails
 _KILLING = 1e-14  # a hop. It keeps a trap from making the matrix singular; refining removes it.
 _WEIGHT_RANGE = 330.0  # in kT, to each side. Multigrid multiplies pairs of weights.
 _DIRECT_TOLERANCE, _MULTIGRID_TOLERANCE = 1e-7, 1e-3  # a last correction leaves about its square
-_MOST_PASSES, _UNWEIGHTED_PASSES = 80, 8
+_MOST_PASSES = 80
 _IMBALANCE = 1e-2
 _FORWARD, _BACKWARD = (("gauss_seidel", {"sweep": way}) for way in ("forward", "backward"))
 
@@ -25,6 +25,26 @@ class RoundingError(NoAnswerError):
             "rounding would spoil the answer: the grid has too many deep traps, or rates that "
             "differ too widely. Check the unit of kT, or reduce the problem to one dimension"
         )
+
+
+def _fitted_log_mass(hops: Any) -> Array:
+    """For a force with no potential: the weights that come nearest to detailed balance."""
+    import pyamg
+    from scipy import sparse
+
+    both = (hops.multiply(hops.T > 0)).tocsr()
+    both.eliminate_zeros()
+    logs = both.copy()
+    logs.data = np.log(logs.data)
+    links = both.astype(bool).astype(float)
+    laplacian = sparse.csr_matrix(sparse.diags_array(links.sum(axis=1) + 1e-9) - links)
+    laplacian.indices, laplacian.indptr = (
+        a.astype(np.int32) for a in (laplacian.indices, laplacian.indptr)
+    )
+    solver = pyamg.ruge_stuben_solver(
+        laplacian, interpolation="direct", max_coarse=500, coarse_solver="splu"
+    )
+    return np.asarray(solver.solve(logs.sum(axis=0) - logs.sum(axis=1), tol=1e-6, accel="cg"))
 
 
 class Shallow:
@@ -49,8 +69,8 @@ class Shallow:
         self._weights, self._reversible = np.ones(len(leak)), log_mass is not None
         if self._direct:
             self._factorise()
-        elif log_mass is not None:
-            logs = log_mass + np.log(self._total)
+        else:
+            logs = (_fitted_log_mass(hops) if log_mass is None else log_mass) + np.log(self._total)
             self._weights = np.exp(
                 np.maximum(logs - logs.max(), -2 * _WEIGHT_RANGE) + _WEIGHT_RANGE
             )
@@ -117,7 +137,18 @@ class Shallow:
         """Right in its order of magnitude, or else huge."""
         scale = 1 / self._total
         given = source * self._free * (1 if transposed else scale)
-        return np.asarray(self._approximate(given, transposed, 0.03) * (scale if transposed else 1))
+        found = self._approximate(given, transposed, 0.03)
+        is_possible = np.abs(found).max() < 10 * np.abs(given).sum() / _KILLING
+        if not is_possible and self._turn_direct():
+            found = self._approximate(given, transposed)
+        return np.asarray(found * (scale if transposed else 1))
+
+    def _turn_direct(self) -> bool:
+        if self._direct or len(self._total) > _DIRECT_AT_NEED:
+            return False
+        self._direct = True
+        self._factorise()
+        return True
 
     def _residual(self, source: Array, u: Array, transposed: bool) -> Array:
         chances = self._chances
@@ -141,10 +172,8 @@ class Shallow:
         try:
             return self._refined(source, transposed, wanted)
         except RoundingError:
-            if self._direct or len(source) > _DIRECT_AT_NEED:
+            if not self._turn_direct():
                 raise
-        self._direct = True
-        self._factorise()
         return self._refined(source, transposed, wanted)
 
     def _refined(self, source: Array, transposed: bool, wanted: Any) -> Array:
@@ -153,7 +182,7 @@ class Shallow:
         tolerance = _DIRECT_TOLERANCE if self._direct else _MULTIGRID_TOLERANCE
         u, previous = self._approximate(source, transposed), np.inf
         correction = u
-        for _ in range(_MOST_PASSES if self._direct or self._reversible else _UNWEIGHTED_PASSES):
+        for _ in range(_MOST_PASSES):
             residual = self._residual(source, u, transposed)
             if not self._direct:  # rounding where u is large would hide the sites where it is tiny
                 residual[np.abs(correction) < 1e-7 * np.abs(u)] = 0

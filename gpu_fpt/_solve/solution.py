@@ -52,6 +52,7 @@ class Answer:
     steps: float | None = None
     doubt: str | None = None  # what was found, but could not be resolved
     irregular: bool = False  # convergence is erratic, or the data are a measured table
+    table_spread: tuple[float, float] | None = None  # over the mean; see `sensitivity`
 
 
 class Solution(Shown):
@@ -86,6 +87,10 @@ class Solution(Shown):
     def std_error(self) -> float:
         return self._spread(self._answer.errors)
 
+    def _from_tables(self, which: int) -> float | None:
+        spread = self._answer.table_spread
+        return None if spread is None else self.mfpt * spread[which]
+
     def _by_target(self, numbers: Array) -> dict[str, float]:
         return dict(zip(self._problem.targets, np.clip(numbers[2:], 0, 1).tolist(), strict=True))
 
@@ -97,6 +102,17 @@ class Solution(Shown):
     def splitting_error(self) -> dict[str, float]:
         """The absolute error of each of `splitting`."""
         return self._by_target(self._answer.errors)
+
+    @property
+    def profile_error(self) -> float | None:
+        """The standard error of `mfpt` that the profiles' `errors` imply, to first order and if
+        those of different bins are independent. None if there are none. `error` leaves it out."""
+        return self._from_tables(0)
+
+    @property
+    def profile_error_bound(self) -> float | None:
+        """The most that `profile_error` can be, however the bins' errors are correlated."""
+        return self._from_tables(1)
 
     @property
     def checked(self) -> bool:
@@ -144,11 +160,22 @@ class Solution(Shown):
         spread = (None, None) if self._answer.no_spread else (self.std, self.std_error)
         names = ("mfpt", "error", "splitting", "splitting_error", "checked")
         data = {name: getattr(self, name) for name in names}
+        if self._answer.table_spread:
+            data |= {
+                "profile_error": self.profile_error,
+                "profile_error_bound": self.profile_error_bound,
+            }
         data |= dict(zip(("std", "std_error"), spread, strict=True))
         return data if self.steps is None else data | {"steps": self.steps}
 
     def _table(self) -> tuple[str, list[tuple[str, str]]]:
         rows = [("mfpt", with_error(self.mfpt, self.error))]
+        if self._answer.table_spread:
+            spread = (
+                f"± {self.profile_error:.2g} more if its bins err independently, "
+                f"and at most ± {self.profile_error_bound:.2g} if not (first order)"
+            )
+            rows.append(("from the table", spread))
         if not self._answer.no_spread:
             rows.append(("std", with_error(self.std, self.std_error)))
         if len(self._problem.targets) > 1:

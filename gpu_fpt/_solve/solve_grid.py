@@ -15,6 +15,7 @@ from gpu_fpt._solve.ground import TooLarge
 from gpu_fpt._solve.linear import NoWayOut
 from gpu_fpt._solve.mesh import Mesh
 from gpu_fpt._solve.pilot import BYTES_A_SITE, Kept, Pilot, chain_on, ground_to_keep, run_pilot
+from gpu_fpt._solve.sensitivity import has_errors, table_spread
 from gpu_fpt._solve.shallow import RoundingError
 from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer, Field, Goal
 from gpu_fpt._system.system import System
@@ -190,6 +191,7 @@ class _Refiner:
             how=f"finite volumes on {len(chain.sites):,} of {shape} nodes",
             field=chain.field if self.is_whole else whole,
             no_spread=INFINITE_VARIANCE if self.beyond[1] == np.inf else None,
+            table_spread=table_spread(chain) if has_errors(mesh.system) else None,
             doubt=_doubt(mesh, chain, finest, self.goal.rtol),
             irregular=bool(mesh.system.profiles) or kind is not Convergence.SMOOTH,
         )

@@ -131,7 +131,7 @@ def finite_volumes(grid: Grid, sites: Array, rough_nodes: Array | None = None) -
     if rough.any():
         hidden = _hidden_conduction(system, x, cells, found, there) * rough
         rates.hidden = geometry * hidden / cells.reach * np.exp(-density)
-    if len(system.target_names) > 1:
+    if len(system.target_names) > 1 and system.dimension > 1:
         for link, ends in enumerate(cells.ends):
             own = np.flatnonzero(ends >= 0)
             shares = credits(system, x[:, own], link, cells.reach[link, own], cells.arms[:, own])

@@ -22,7 +22,7 @@ def _ranges(lows: Sequence[float] | Array, highs: Sequence[float] | Array) -> st
     return " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in zip(lows, highs, strict=True))
 
 
-def _nearest_nodes(profile: Profile, points: Array) -> tuple[Array, ...]:
+def nearest_nodes(profile: Profile, points: Array) -> tuple[Array, ...]:
     """For points with one row an axis."""
     indices = []
     for axis, period, x in zip(profile.axes, profile.periodic, points, strict=True):
@@ -43,7 +43,7 @@ def unseen_depth(system: System, points: Array, bins: int) -> Array:
         values = profile.values / system.values[KT] if is_energy else -np.log(profile.values)
         modes = ["wrap" if period else "nearest" for period in profile.periodic]
         lowest = ndimage.minimum_filter(values, 2 * (bins // 2) + 1, mode=modes)
-        depth += (values - lowest)[_nearest_nodes(profile, points)]
+        depth += (values - lowest)[nearest_nodes(profile, points)]
     return depth
 
 
@@ -87,7 +87,7 @@ def allowed_range(
                     f"start: {starts[outside.argmax(), axis]:g} is outside the table, "
                     f"which covers {whole}"
                 )
-        forbidden = ~finite[_nearest_nodes(profile, starts.T)]
+        forbidden = ~finite[nearest_nodes(profile, starts.T)]
         if forbidden.any():
             raise InputError(
                 f"start: {starts[forbidden.argmax()].tolist()} is on a bin that is inf, nan or "
@@ -109,7 +109,7 @@ def allowed_range(
     return tuple((axis, low, high) for axis, (low, high) in sorted(ends.items()))
 
 
-def _connected(profile: Profile, starts: Array) -> Array:
+def connected(profile: Profile, starts: Array) -> Array:
     """The finite nodes that all the starts can reach."""
     finite = np.isfinite(profile.values)
     if finite.all():
@@ -124,7 +124,7 @@ def _connected(profile: Profile, starts: Array) -> Array:
     joined = np.hstack(seams)
     graph = sparse.coo_array((np.ones(joined.shape[1]), tuple(joined)), shape=(count + 1,) * 2)
     labels = sparse.csgraph.connected_components(graph, directed=False)[1][labels]
-    own = np.unique(labels[_nearest_nodes(profile, starts.T)])
+    own = np.unique(labels[nearest_nodes(profile, starts.T)])
     if len(own) > 1:
         raise InputError(
             "start: bins that are inf, nan or masked cut the starts off from each other"
@@ -142,7 +142,7 @@ def _touches(distance: Evaluator, profile: Profile, ground: Array, low: Array, h
     around = np.array(list(itertools.product(np.linspace(-1, 1, 7), repeat=len(radius)))).T
     for _ in range(9):
         points = np.clip(points, low[:, None], high[:, None])
-        points = points[:, ground[_nearest_nodes(profile, points)]]
+        points = points[:, ground[nearest_nodes(profile, points)]]
         with np.errstate(all="ignore"):
             distances = distance(points, points)[0]
         if (distances <= 0).any():
@@ -166,7 +166,7 @@ def check_targets_in_tables(system: System) -> None:
         if not system.periods[axis]:
             low[axis], high[axis] = ends
     for profile in system.profiles:
-        ground = _connected(profile, system.starts)
+        ground = connected(profile, system.starts)
         for name, region in zip(system.target_names, geometry.targets, strict=True):
             for part in alternatives(region):
                 routine = equations.derived(_distance_to, part)

@@ -1,27 +1,89 @@
-"""What the reader of a format finds out, and helpers for reading headers."""
+"""What the reader of a format is asked and finds out, and helpers for reading headers."""
 
 import math
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from typing import Any
 
-from gpu_fpt._checks import brief, number
+from gpu_fpt._checks import Array, PathLike, brief, number, suggestion, whole
+from gpu_fpt._errors import InputError
 from gpu_fpt._profiles.columns import Columns
-from gpu_fpt._profiles.profile import Period
+from gpu_fpt._profiles.headings import bare
+from gpu_fpt._profiles.periods import Period
 
 WHAM_MASK = 9999999.0
 
 
+@dataclass(frozen=True)
+class Choice:
+    """The columns that the user named, each by its heading or its number."""
+
+    column: Any = None
+    coordinates: Sequence[Any] | None = None
+    error_column: Any = None
+
+    def __bool__(self) -> bool:
+        return any(value is not None for value in vars(self).values())
+
+
 @dataclass
 class Layout:
-    """The coordinates are the first `dimension` columns."""
+    """Which columns of a file hold what."""
 
-    dimension: int
+    format: str
+    coordinates: Sequence[int]
     column: int
+    error_column: int | None = None
+    headings: Sequence[str] = ()
+    names: dict[int, str] = field(default_factory=dict)  # this and the next two are by column
+    periods: dict[int, Period] = field(default_factory=dict)
+    counts: dict[int, tuple[int, ...]] = field(default_factory=dict)  # that the header allows
+    label: str = ""  # what else the header says of the values
+    first_row: int = 0
+    may_be_padded: bool = False  # with rows from the other end of a period
+    may_be_histogram: bool = False
+
+
+@dataclass
+class Table:
+    format: str
+    axes: list[Array]
+    values: Array
+    errors: Array | None = None
     names: Sequence[str] | None = None
     periods: Sequence[Period] | None = None
-    counts: Sequence[tuple[int, ...]] | None = None  # the numbers of points that the header allows
-    headings: Sequence[str] = ()
+    label: str = ""  # the heading of the values, which may tell their unit
+    taken: str = ""  # which columns
+    doubt: str | None = None  # why the values may be no energy
+    may_be_padded: bool = False
+    has_columns: bool = False
+
+
+def column_number(argument: str, columns: Columns, headings: Sequence[str], given: Any) -> int:
+    if not isinstance(given, str):
+        found = [whole(argument, given, 0, columns.width - 1)]
+    else:
+        matches = [
+            [i for i, heading in enumerate(headings) if heading == given],
+            [i for i, heading in enumerate(headings) if bare(heading) == given],
+            [i for i, h in enumerate(headings) if given.lower() in (h.lower(), bare(h).lower())],
+        ]
+        found = next(filter(None, matches), [])
+    if len(found) != 1:
+        hint = f"give one of the numbers {found}" if found else "give its number"
+        hint = (
+            suggestion(given, list(filter(None, headings))) if any(headings) and not found else hint
+        )
+        count = "several headings" if found else "no heading"
+        raise InputError(f"{argument}: {columns.path} has {count} {brief(given)}; {hint}")
+    if found[0] in columns.texts:
+        raise InputError(f"{argument}: column {found[0]} of {columns.path} holds text")
+    return found[0]
+
+
+def file_error(path: PathLike, message: str) -> InputError:
+    return InputError(f"{path}: {message}")
 
 
 def split_words(text: str) -> list[str]:

@@ -1,11 +1,12 @@
 """PLUMED's grids, which begin with #! FIELDS."""
 
 from gpu_fpt._profiles.columns import Columns
-from gpu_fpt._profiles.formats.layout import Layout, header_number, split_words
-from gpu_fpt._profiles.profile import Period
+from gpu_fpt._profiles.formats.layout import Choice, Layout, header_number, split_words
+from gpu_fpt._profiles.formats.plain import layout_of
+from gpu_fpt._profiles.headings import is_error
 
 
-def recognise(columns: Columns, column_given: bool) -> Layout | None:
+def recognise(columns: Columns, choice: Choice) -> Layout | None:
     lines = [
         (line, split_words(text.lstrip('"')[2:]))
         for line, text in columns.header
@@ -32,12 +33,15 @@ def recognise(columns: Columns, column_given: bool) -> Layout | None:
     ]
     names = names or [name for name in fields if f"der_{name}" in fields]
     if not names:
-        return None
+        return layout_of("PLUMED", columns, fields, choice)
     if names != fields[: len(names)] or len(names) == len(fields):
         raise columns.error(line, "FIELDS must list the coordinates, then the free energy")
-    periods: list[Period] = []
-    counts = []
-    for name in names:
+    column = len(names)
+    error = column + 1 if any(map(is_error, fields[column + 1 : column + 2])) else None
+    error = None if error and fields[error].startswith(("der_", f"d{fields[column]}_")) else error
+    layout = Layout("PLUMED", range(column), column, error, fields, dict(enumerate(fields)))
+    layout.may_be_histogram = True
+    for axis, name in enumerate(names):
         flag_line, flag = settings.get(f"periodic_{name}", (line, "false"))
         if flag.lower() not in ("true", "false"):
             raise columns.error(flag_line, f"periodic_{name} must be true or false")
@@ -45,9 +49,8 @@ def recognise(columns: Columns, column_given: bool) -> Layout | None:
         if flag.lower() == "true" and not all(ends):
             raise columns.error(flag_line, f"a periodic axis needs min_{name} and max_{name}")
         bounds = [header_number(columns, *end) for end in ends if end]
-        periods.append((bounds[0], bounds[1]) if flag.lower() == "true" else None)
-        bins = settings.get(f"nbins_{name}")
-        counts.append(
-            tuple(round(header_number(columns, *bins)) + more for more in (0, 1)) if bins else ()
-        )
-    return Layout(len(names), len(names), names, periods, counts, fields)
+        layout.periods[axis] = (bounds[0], bounds[1]) if flag.lower() == "true" else None
+        if bins := settings.get(f"nbins_{name}"):
+            count = round(header_number(columns, *bins))
+            layout.counts[axis] = (count, count + 1)
+    return layout

@@ -1,0 +1,50 @@
+"""A problem as a picture shows it: on one or two axes, and through its start on any others."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_fpt._landscape.survey import survey
+from gpu_fpt._plots import Scene
+from gpu_fpt._system.system import System
+
+_POINTS = {1: 1200, 2: 300}  # an axis
+_MARGIN = 0.06  # so that a target or a wall at the very edge shows
+
+
+def scene_of(system: System, names: Sequence[str]) -> Scene:
+    shown, seen = min(system.dimension, 2), survey(system)
+    box = (
+        np.array([axis[[0, -1]] for axis in system.profiles[0].axes])
+        if system.profiles
+        else seen.box
+    )
+    axes = []
+    for (low, high), period in zip(box[:shown], system.periods, strict=False):
+        margin = _MARGIN * (high - low)
+        first, last = period or (low - margin, high + margin)
+        axes.append(np.linspace(first, last, _POINTS[shown]))
+    shape = [len(axis) for axis in axes]
+    points = np.repeat(system.starts[:1].T, np.prod(shape), axis=1)
+    points[:shown] = [grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")]
+    if system.equations.potential is not None:
+        label, values = "potential / kT", system.energy(points)
+        if not system.profiles:  # a steep rim would flatten the rest
+            values = np.minimum(values, system.energy(system.starts.T).max() + 2 * seen.ceiling)
+    elif shown == 1:
+        label, values = "force / kT", system.pull(points)[0]
+    else:
+        label, values = "size of the force / kT", np.linalg.norm(system.pull(points), axis=0)
+    *targets, walls = system.region_levels(system.wrap(points)).reshape(-1, *shape)
+    values = np.where(np.isfinite(values) & (walls >= 0).ravel(), values, np.nan).reshape(shape)
+    return Scene(
+        axes,
+        values,
+        names[:shown],
+        label,
+        "a slice through the start" * (system.dimension > 2),
+        None,
+        (walls < 0) & (np.min(targets, axis=0) > 0),
+        {name: level <= 0 for name, level in zip(system.target_names, targets, strict=True)},
+        system.starts[:1000].T[:shown],
+    )

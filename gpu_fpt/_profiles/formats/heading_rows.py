@@ -1,0 +1,65 @@
+"""Finds the row of headings above some columns."""
+
+import re
+
+from gpu_fpt._profiles.cells import is_number, split
+from gpu_fpt._profiles.columns import Columns
+from gpu_fpt._profiles.formats.layout import split_words
+
+_UNIT = re.compile(r"[(\[].*[)\]]|(nm|Å|deg|rad|k(J|cal)/mol|kT)|-?")
+_TWO_WORDS = re.compile(r"free energy|(std\.?|standard) (dev|err)\S*|reaction coord\S*", re.I)
+
+
+def _phrases(text: str) -> list[str]:
+    """Words, but a unit stays with the word before it, and "Free Energy" is one."""
+    phrases: list[str] = []
+    for word in re.findall(r"(?:[^\s(\[]|\([^)]*\)|\[[^\]]*\])+", text):
+        joined = f"{phrases[-1]} {word}" if phrases else ""
+        if joined and (_UNIT.fullmatch(word) or _TWO_WORDS.fullmatch(joined)):
+            phrases[-1] = joined
+        else:
+            phrases.append(word)
+    return phrases
+
+
+def _cells(columns: Columns, line: str) -> list[str]:
+    """One for each column, or none."""
+    text = re.sub(r'^\s*("?)[#%!]+', r"\1", line)
+    text = text.lstrip('"') if text.count('"') % 2 else text
+    if columns.separator:
+        cells = split(text, columns.separator)
+        if len(cells) > columns.places[-1] and all(cells[p] for p in columns.places[1:]):
+            return [cells[place] for place in columns.places]
+    ways = [
+        [cell for cell in split(text, columns.separator or "\t") if cell],
+        split(text, None) if '"' in text else [],
+        re.split(r"\s{2,}|\t", text.strip()),
+        _phrases(text),
+        split_words(text),
+    ]
+    for words in ways:
+        if len(words) == columns.width:
+            return [word.strip('"') for word in words]
+    # R and pandas leave out the heading of the row names.
+    counts_rows = 0 in columns.texts or (columns.values[1:, 0] - columns.values[:-1, 0] == 1).all()
+    fitting = [words for words in ways if len(words) == columns.width - 1 > 1]
+    return ["", *fitting[0]] if counts_rows and fitting and text == line else []
+
+
+def headings_of(columns: Columns) -> list[str]:
+    """From the last line above the numbers, or from the last two if one has their units."""
+    units = [""] * columns.width
+    for _, line in columns.header[:-3:-1]:
+        cells = _cells(columns, line)
+        words = cells or split_words(line.lstrip("#%!"))
+        is_split = columns.separator is not None and columns.separator in line
+        if all(map(_UNIT.fullmatch, words)):
+            units = cells or units
+        elif cells and (is_split or not any(map(is_number, cells))):
+            return [
+                f"{cell} ({unit.strip('()[]')})" if unit else cell
+                for cell, unit in zip(cells, units, strict=True)
+            ]
+        else:
+            break
+    return []

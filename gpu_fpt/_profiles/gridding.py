@@ -1,0 +1,138 @@
+"""From rows in any order to a table on a grid."""
+
+import dataclasses
+import math
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import InputError
+from gpu_fpt._profiles import headings as words
+from gpu_fpt._profiles.columns import Columns
+from gpu_fpt._profiles.formats.layout import WHAM_MASK, Choice, Layout, Table, column_number
+from gpu_fpt._profiles.profile import MAX_POINTS
+
+_SPARSEST = 200  # points of the grid for each row, where gaps are allowed
+
+
+def _chosen(columns: Columns, layout: Layout, choice: Choice) -> Layout:
+    def number(argument: str, given: Any) -> int:
+        return column_number(argument, columns, layout.headings, given)
+
+    layout = dataclasses.replace(layout)
+    if choice.coordinates:
+        layout.coordinates = [number("coordinates", given) for given in choice.coordinates]
+    if choice.column is not None and (column := number("column", choice.column)) != layout.column:
+        layout.column, layout.error_column, layout.label = column, None, ""
+    if choice.error_column is not None:
+        layout.error_column = number("error_column", choice.error_column)
+    used = [*layout.coordinates, layout.column, layout.error_column]
+    if len(set(used)) < len(used):
+        raise InputError(
+            f"{columns.path} has its coordinates in the column(s) {list(layout.coordinates)}; "
+            "column, coordinates and error_column must all differ"
+        )
+    if len(layout.coordinates) > 3:
+        line = columns.header[0][0] if columns.header else 1
+        raise columns.error(line, f"it has {len(layout.coordinates)} axes; the limit is 3")
+    return layout
+
+
+def _with_gaps(axis: Array) -> Array:
+    """With the points that an even grid would have between these."""
+    steps = np.diff(axis)
+    multiples = np.round(steps / steps.min())
+    step = steps.sum() / multiples.sum()
+    if multiples.sum() > _SPARSEST * len(axis) or np.abs(steps / step - multiples).max() > 0.1:
+        return axis
+    places = np.r_[0, np.cumsum(multiples)]
+    return np.asarray(np.interp(np.arange(places[-1] + 1), places, axis))
+
+
+def _grid(columns: Columns, layout: Layout, allow_gaps: bool) -> tuple[list[Array], Array]:
+    """The axes, and the row at each point, or -1."""
+    points, lines = columns.values[:, layout.coordinates] + 0.0, columns.lines
+    values = columns.values[:, layout.column]
+    if not np.isfinite(points).all():
+        line = lines[np.isfinite(points).all(axis=1).argmin()]
+        raise columns.error(line, "a coordinate is missing or not finite")
+    axes = [np.unique(x) for x in points.T]
+    if min(map(len, axes)) < 2:
+        raise columns.error(lines[-1], "a profile needs two or more points along each axis")
+    axes = list(map(_with_gaps, axes)) if allow_gaps else axes
+    shape = tuple(map(len, axes))
+    size, described = math.prod(shape), " × ".join(map(str, shape))
+    could_fill = size <= min(_SPARSEST * len(points), MAX_POINTS)
+    cure = "if bins that were never visited are left out, pass allow_gaps=True to forbid them"
+    if not could_fill or (size > 2 * len(points) and not allow_gaps):
+        raise columns.error(
+            lines[0], f"the rows do not form a grid: {len(points)} of them, on {described} "
+            f"coordinates; {cure if could_fill else 'pass coordinates= to say which columns do'}"
+        )  # fmt: skip
+    places: Any = np.ravel_multi_index(tuple(map(np.searchsorted, axes, points.T)), shape)
+    row_at = np.full(size, -1)
+    row_at[places] = np.arange(len(places))
+    twin = row_at[places]
+    clash = (values != values[twin]) & ~(np.isnan(values) & np.isnan(values[twin]))
+    if clash.any():
+        row = int(clash.argmax())
+        raise columns.error(
+            lines[twin[row]], f"it repeats the point of line {lines[row]} with another value"
+        )
+    if (row_at < 0).any() and not allow_gaps:
+        gap = int(row_at.argmin())
+        point = [float(axis[i]) for axis, i in zip(axes, np.unravel_index(gap, shape), strict=True)]
+        raise columns.error(
+            lines[row_at[max(gap - 1, 0)]],
+            f"the {described} grid lacks the point {point}. Is the file cut short? Or, {cure}",
+        )
+    for axis, (count, column) in enumerate(zip(shape, layout.coordinates, strict=True)):
+        if count not in (allowed := layout.counts.get(column, (count,))) and not allow_gaps:
+            raise columns.error(
+                lines[-1],
+                f"axis {axis} has {count} points, but the header says {allowed[0]}; "
+                "is the file cut short?",
+            )
+    return axes, row_at.reshape(shape)
+
+
+def _doubt(layout: Layout, headings: list[str], axes: list[Array], values: Array) -> str | None:
+    heading, first = headings[layout.column], headings[layout.coordinates[0]]
+    if words.is_no_energy(heading):
+        return f"the values are headed {heading!r}"
+    if words.is_time(first):
+        return f"the coordinate is headed {first!r}"
+    if layout.may_be_histogram and not words.names_values(heading) and (values >= 0).all():
+        total = values.sum() * math.prod(float(np.diff(axis).mean()) for axis in axes)
+        if abs(total - 1) < 0.03:
+            return f"the values of {heading!r} integrate to 1"
+    return None
+
+
+def table_from(columns: Columns, layout: Layout, choice: Choice, allow_gaps: bool) -> Table:
+    layout, rows = _chosen(columns, layout, choice), slice(layout.first_row, None)
+    columns = dataclasses.replace(columns, values=columns.values[rows], lines=columns.lines[rows])
+    axes, row_at = _grid(columns, layout, allow_gaps)
+    values = np.where(row_at < 0, np.nan, columns.values[row_at, layout.column])
+    values[values == WHAM_MASK] = np.inf
+    headings = list(layout.headings) or [""] * columns.width
+
+    def shown(column: int) -> str:
+        return f"{column} ({headings[column]})" if headings[column] else str(column)
+
+    table = Table(layout.format, axes, values, may_be_padded=layout.may_be_padded, has_columns=True)
+    table.names = [layout.names.get(column, "") for column in layout.coordinates]
+    table.periods = [layout.periods.get(column) for column in layout.coordinates]
+    table.label = (
+        headings[layout.column] if words.energy_unit(headings[layout.column]) else layout.label
+    )
+    table.doubt = _doubt(layout, headings, axes, values)
+    table.taken = f"coordinates {', '.join(map(shown, layout.coordinates))}; "
+    table.taken += f"values {shown(layout.column)}"
+    if layout.error_column is not None:
+        table.errors = np.abs(columns.values[row_at, layout.error_column])
+        table.taken += f"; errors {shown(layout.error_column)}"
+    if layout.first_row:
+        table.taken += f"; the last frame, from line {columns.lines[0]}"
+    return table
