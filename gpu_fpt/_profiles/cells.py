@@ -62,6 +62,8 @@ def _separator(text: str, following: Sequence[str]) -> str | None:
             return "\t"
     if "," not in text:
         return None
+    if following and text.count(",") == following[0].count(",") and " " not in following[0].strip():
+        return "," if "\t" not in following[0] else None
     # "0,5 1,25" has decimal commas, and "0, 5" and "0,5" have two columns.
     spaced = re.search(r"(^|\s),|,(\s|$)", text) or len(text.split()) == 1
     return "," if spaced or "." in text or re.search(r"[A-Za-z],|,[A-Za-z]", text) else None
@@ -105,7 +107,8 @@ def shape_of_data(text: str, following: Sequence[str]) -> Shape | None:
     elif numbers[:1] == [True]:
         is_data = len(numbers) == 2 or 2 * sum(numeric) > len(numbers)
     else:
-        is_data = any(numbers) and all(numeric)
+        ends_in_number = [bool(separator and re.search(r"\s[+-]?\d+$", cell)) for cell in filled]
+        is_data = any(numbers) and all(map(max, numeric, ends_in_number))
     # The labels above a matrix, with no cell for the corner.
     if len(cells) > 2 and rows and all(len(row) == len(cells) + 1 for row in rows):
         is_data &= not (all(numbers) and len(filled) == len(cells) and _is_even(cells))

@@ -124,7 +124,9 @@ class Shallow:
             return source
 
         def product(u: Array) -> Array:
-            return cycle((weights * u) @ matrix if transposed else weights * (matrix @ u))
+            return np.asarray(
+                cycle((weights * u) @ matrix if transposed else weights * (matrix @ u))
+            )
 
         # Preconditioned on the left, so that what is made small is the error and not the residual.
         first = cycle(source / unit * (1 if transposed else weights))

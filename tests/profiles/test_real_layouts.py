@@ -149,6 +149,22 @@ def test_an_ambiguity_is_refused_with_advice_that_works(text, right, read):
     assert Profile(profile.axes, profile.values) == Profile(X, F)
 
 
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (line(",z", "{i},{x}"), "only the column 'z'"),
+        (line(",z,F", "{i},{x},"), "only the column 'z'"),
+        (line("dG,z", "{f},{x}").replace("6,1.0", "about 6,1"), "'about 6' is not a number"),
+        (line("z,F,err", "{x},,{e}"), "pass column='err'"),
+        (line("z,F,err", "{x},{e},{f}").replace("1.0,", ",", 1), "line 2: a coordinate is missing"),
+    ],
+    ids=range(5),
+)
+def test_a_lost_column_or_cell_is_not_passed_over(text, message, read):
+    with pytest.raises(fpt.InputError, match=message):
+        read(text)
+
+
 def test_columns_are_chosen_by_heading(read):
     turned = read_profile(
         FILES / "heading_with_spaces.out", column="Free Energy", coordinates=["b", "a"]

@@ -6,21 +6,24 @@ import numpy as np
 
 from gpu_fpt._profiles.cells import is_number, split, trimmed
 from gpu_fpt._profiles.columns import Columns
+from gpu_fpt._profiles.formats.heading_rows import headings_of
 from gpu_fpt._profiles.formats.layout import Choice, Table, header_number
 
 
 def _numbers_become_headings(columns: Columns) -> None:
-    """A first row with an empty corner is no row of data."""
-    labels = columns.values[0, 1:]
-    if np.isnan(columns.values[0, 0]) and 0 not in columns.texts and np.isfinite(labels).all():
-        is_default = (labels == np.arange(len(labels))).all()  # as pandas names them
-        if len(columns.values) > 2 and (is_default or len(labels) > 1):
-            cells = [""] * (columns.places[-1] + 1)
-            for place, label in zip(columns.places[1:], labels, strict=True):
-                cells[place] = f"{label:.15g}"
-            columns.separator = columns.separator or ";"
-            columns.header.append((int(columns.lines[0]), columns.separator.join(cells)))
-            columns.values, columns.lines = columns.values[1:], columns.lines[1:]
+    """A first row with an empty corner is no row of data, unless it is a damaged one."""
+    corner, labels = columns.values[0, 0], columns.values[0, 1:]
+    if not np.isnan(corner) or 0 in columns.texts or len(columns.values) < 3:
+        return
+    steps = np.diff(labels)
+    is_axis = (len(labels) > 1 and (steps > 0).all()) or (len(labels) > 2 and (steps < 0).all())
+    if (is_axis or labels.tolist() == [0]) and not headings_of(columns):
+        cells = [""] * (columns.places[-1] + 1)
+        for place, label in zip(columns.places[1:], labels, strict=True):
+            cells[place] = f"{label:.15g}"
+        columns.separator = columns.separator or ";"
+        columns.header.append((int(columns.lines[0]), columns.separator.join(cells)))
+        columns.values, columns.lines = columns.values[1:], columns.lines[1:]
 
 
 def recognise(columns: Columns, choice: Choice) -> Table | None:

@@ -121,6 +121,14 @@ class _Roles:
         needed = (not self.coordinates) + (self.column is None)
         while len(self.free) > max(needed, 1) and self._is_index(self.free[0], self.free[1:]):
             del self.free[0]
+        if self.is_headed and not self.coordinates and len(self.free) == 2:
+            first, other = (self.headings[c] for c in self.free)
+            is_index = words.is_index(first) and self._counts_rows(self.free[0])
+            if is_index and self.column is None and not words.may_name_values(other):
+                raise self._refusal(
+                    f"beside the row numbers there is only the column {other!r}; if those numbers "
+                    f"are the coordinate, pass coordinates={self.free[0]}"
+                )
 
     def _values_come_first(self) -> bool:
         first, *rest = self.free
