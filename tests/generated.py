@@ -201,7 +201,8 @@ def judge(known, call, **options):
             return Verdict("refused", message=str(error))
     claims = [(answer.mfpt, answer.error, known.mfpt)]
     if call is fpt.solve:
-        claims += [(answer.std, answer.std_error, known.std)] * (known.std is not None)
+        if known.std is not None:
+            claims.append((answer.std, answer.std_error, known.std))
         for name, chance in (known.splitting or {}).items():
             claims.append((answer.splitting[name], answer.splitting_error[name], chance))
     miss = max(abs(value - true) / (error + TRUTH_RTOL * true) for value, error, true in claims)

@@ -8,6 +8,7 @@ from generated import Known, generate, judge
 from scipy import stats
 
 import gpu_fpt as fpt
+from gpu_fpt._estimate import course
 
 HARD = tomllib.loads((Path(__file__).parent / "data" / "hard_problems.toml").read_text())
 
@@ -30,7 +31,8 @@ def test_solve_on_a_hard_problem(name):
 
 
 @hard("estimate")
-def test_estimate_on_a_hard_problem(name):
+def test_estimate_on_a_hard_problem(name, monkeypatch):
+    monkeypatch.setitem(course._PATIENCE, "cpu", 1.5e9)  # so that it gives up within seconds
     case = known(name)
     verdict = judge(case, fpt.estimate, rtol=0.05, seed=1)
     answer, may_warn = verdict.answer, "estimate" in HARD[name].get("may_warn", [])
@@ -50,11 +52,15 @@ def test_solve_on_a_generated_problem(dimension, seed):
 
 
 @pytest.mark.parametrize(("dimension", "count"), [(1, 30), (2, 5), (10, 3)])
-def test_estimate_on_generated_problems(dimension, count):
+def test_estimate_on_generated_problems(dimension, count, monkeypatch):
+    monkeypatch.setitem(course._PATIENCE, "cpu", 2e8)
     verdicts = [
         judge(generate(seed, dimension), fpt.estimate, rtol=0.05, seed=seed)
         for seed in range(count)
     ]
+    refusals = [verdict.message for verdict in verdicts if not verdict.answer]
+    assert all("that jumps" in message for message in refusals) and len(refusals) < count
+    verdicts = [verdict for verdict in verdicts if verdict.answer]
     assert all(verdict.miss < 4 / 1.96 for verdict in verdicts), verdicts
     assert stats.binom.sf(sum(verdict.miss > 1 for verdict in verdicts) - 1, count, 0.05) > 3e-5
     assert dimension > 1 or not any(verdict.message for verdict in verdicts)

@@ -15,6 +15,7 @@ from gpu_fpt._landscape.terrain import Terrain
 from gpu_fpt._system.system import System
 
 _BULGE = 0.1  # in kT, or of ln D: a piece that is further from straight is halved
+_BULGE_IN_A_LAYER = 0.02  # where finer grids make the pieces no shorter
 _HALVINGS = 23
 
 
@@ -101,13 +102,18 @@ class Quadrature:
         # Far out, a link may span any number of ripples, and its value does not matter.
         self._spare = 50_000 + 16 * len(stride) + 400 * int(doubtful.sum())
         with np.errstate(all="ignore"):
-            return self._integrate(x, stride, doubtful.copy(), _HALVINGS)
+            allowed = np.where(doubtful, _BULGE_IN_A_LAYER, _BULGE)
+            return self._integrate(x, stride, doubtful.copy(), allowed, _HALVINGS)
 
-    def _integrate(self, x: Array, stride: Array, doubtful: Array, halvings: int) -> Integrals:
+    def _integrate(
+        self, x: Array, stride: Array, doubtful: Array, allowed: Array, halvings: int
+    ) -> Integrals:
         rise, bulge, twist, logs = self._sample(x, stride)
         growth, swell = logs[2] - logs[0], logs[1] - (logs[0] + logs[2]) / 2
-        halved = np.abs(bulge) + np.abs(twist) > _BULGE * (1 + np.abs(rise) / 8)
-        halved |= (np.abs(swell) > _BULGE) | (np.abs(growth) > 1) | np.isposinf(np.abs(rise))
+        halved = np.abs(bulge) + np.abs(twist) > allowed * (1 + np.abs(rise) / 8)
+        halved |= (
+            (np.abs(swell) > allowed) | (np.abs(growth) > 10 * allowed) | np.isposinf(np.abs(rise))
+        )
         halved |= np.isnan(rise + growth) & np.isfinite(logs[0]) & (halvings > _HALVINGS - 4)
         halved |= np.abs(stride) > 1.01 * self.system.bin_width
         if doubtful.any():
@@ -133,7 +139,8 @@ class Quadrature:
         if len(which) and halvings and self._spare > 0:
             starts, half = np.tile(x[:, which], 2), np.tile(stride[which] / 2, 2)
             starts[self.axis, len(which) :] += stride[which] / 2
-            parts = self._integrate(starts, half, np.tile(doubtful[which], 2), halvings - 1)
+            twice = np.tile(which, 2)
+            parts = self._integrate(starts, half, doubtful[twice], allowed[twice], halvings - 1)
             first, second = zip(*(np.split(field, 2, axis=-1) for field in parts), strict=True)
             for field, better in zip(
                 found, _in_series(Integrals(*first), Integrals(*second)), strict=True
