@@ -28,6 +28,7 @@ from gpu_fpt._formulas.symbolic import (
     Sign,
     Where,
     exact,
+    exponential,
 )
 
 MAX_CHARACTERS = 100_000
@@ -83,11 +84,13 @@ def _choose(condition: Condition, yes: Expr, no: Expr) -> Expr:
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
-    if exponent.is_Number and abs(exponent) > MAX_EXPONENT and base != sympy.E:
+    if base is sympy.E:
+        return exponential(exponent)
+    if exponent.is_Number and abs(exponent) > MAX_EXPONENT:
         raise OverflowError
     if exponent.is_Float and float(2 * exponent).is_integer():
         exponent = sympy.Rational(int(2 * exponent), 2)
-    if base == sympy.E or (exponent.is_Rational and exponent.q <= 2):
+    if exponent.is_Rational and exponent.q <= 2:
         return base**exponent
     if base.is_number and exponent.is_number:
         return exact(math.pow(float(base), float(exponent)))
@@ -97,7 +100,8 @@ def _power(base: Expr, exponent: Expr) -> Expr:
 _UNARY = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "erf", "erfc"]
 # Each function with its number of arguments; None is two or more.
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
-    **{name: (1, getattr(sympy, name)) for name in ["exp", "log", "sqrt", *_UNARY]},
+    **{name: (1, getattr(sympy, name)) for name in ["log", "sqrt", *_UNARY]},
+    "exp": (1, exponential),
     **{"arc" + name[1:]: (1, getattr(sympy, name)) for name in ["asin", "acos", "atan"]},
     **dict.fromkeys(["atan2", "arctan2"], (2, sympy.atan2)),
     "ln": (1, sympy.log),

@@ -31,6 +31,12 @@ def exact(value: float) -> Expr:
     return sympy.Integer(int(value)) if whole else sympy.Float(value, precision=53)
 
 
+def exponential(argument: Expr) -> Expr:
+    """SymPy takes a float out of the exponent, as a factor that may overflow. A fraction stays."""
+    number, rest = argument.as_coeff_Add()
+    return sympy.exp(sympy.Rational(number) + rest if rest != 0 and abs(number) > 30 else argument)
+
+
 class Primitive(sympy.Function):  # type: ignore[misc]
     """A function that both back ends know under the name `operation`."""
 

@@ -22,6 +22,7 @@ from gpu_fpt._system.system import System
 
 _DEGREE = 16
 _MOST_PANELS = 400_000
+_ROUNDED = 1e-6  # the most roughness that is put down to cancellation inside a formula
 _BEND = 0.05  # in kT. A feature that bends a panel less, and lies between its nodes, adds < 1e-9.
 
 
@@ -113,11 +114,12 @@ class Panels:
         marks = np.union1d(marks, [end.position for end in self.ends])
         edges = _first_edges(system, stretch, marks)
         left, right, kept = edges[:-1], edges[1:], []
+        before = np.full(len(left), np.inf)
         while left.size:
             with np.errstate(all="ignore"):
-                done, *fields = self._resolve(system, left, right, marks, care)
+                done, rough, *fields = self._resolve(system, left, right, before, marks, care)
             kept.append([field[done] for field in fields])
-            middle = (left + right)[~done] / 2
+            middle, before = (left + right)[~done] / 2, np.tile(rough[~done], 2)
             left, right = np.r_[left[~done], middle], np.r_[middle, right[~done]]
             if sum(len(part[0]) for part in kept) + len(left) > _MOST_PANELS + len(marks):
                 raise _too_wild()
@@ -140,9 +142,10 @@ class Panels:
 
     @staticmethod
     def _resolve(
-        system: System, left: Array, right: Array, marks: Array, care: Care
+        system: System, left: Array, right: Array, before: Array, marks: Array, care: Care
     ) -> tuple[Array, ...]:
-        """Whether each panel will do; then its nodes, U and D there, and whether it is steep."""
+        """Whether each panel will do, and how rough it is; then its nodes, U and D there, and
+        whether it is steep. `before` is how rough it was before it was halved."""
         rules, width = _rules(), right - left
         x = left[:, None] + width[:, None] * rules.nodes
         diffusion = system.diffusivity(x.reshape(1, -1)).reshape(x.shape)
@@ -181,17 +184,18 @@ class Panels:
         # Rounding in U, or in x far from the origin, is roughness that halving cannot cure.
         rounding = 2e-15 * np.abs(left) / width
         noise = 2e-15 * np.abs(energy).max(axis=1) + (spread + np.ptp(logs, axis=1)) * rounding
-        done = (spread < 3) & (rough < care.tolerance + noise)
+        stalled = (before / 4 < rough) & (rough < _ROUNDED)
+        done = (spread < 3) & ((rough < care.tolerance + noise) | stalled)
 
         steep = spread > care.steep
         if steep.any():
             slope = work(x[steep])
-            rough = _roughness(slope) / np.abs(slope).max(axis=1) + _roughness(logs[steep])
-            fits = rough < 10 * care.tolerance + rounding[steep]
+            uneven = _roughness(slope) / np.abs(slope).max(axis=1) + _roughness(logs[steep])
+            fits = uneven < 10 * care.tolerance + rounding[steep]
             fits &= _is_steep(system, left[steep], right[steep], marks, care)
             steep[steep] = fits
             energy[steep] = slope[fits] @ rules.running
-        return done | steep | (width < finest), x, energy, diffusion, steep
+        return done | steep | (width < finest), rough, x, energy, diffusion, steep
 
     def _beyond(self, end: End, x: Array, log_density: Array) -> float:
         """The log of the integral past an end, where `x` begins."""

@@ -51,6 +51,7 @@ class Answer:
     no_spread: str | None = None  # why there is no standard deviation
     steps: float | None = None
     doubt: str | None = None  # what was found, but could not be resolved
+    narrowest: str | None = None  # a feature that makes the grids costly
     irregular: bool = False  # convergence is erratic, or the data are a measured table
     table_spread: tuple[float, float] | None = None  # over the mean; see `sensitivity`
 

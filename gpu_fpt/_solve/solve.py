@@ -80,6 +80,7 @@ def _judged(system: System, answer: Answer, goal: Goal, asked: bool, memory_limi
     shortfalls[1] *= not answer.no_spread
     if not shortfalls.max() > 1:
         return answer
+    limit += f", as the grid has to resolve {answer.narrowest}" * bool(answer.narrowest)
     which = 0 if shortfalls[0] > 1 else int(shortfalls.argmax())
     what = ["", "a std of ", *(f"P({name}) = " for name in system.target_names)][which]
     message = (

@@ -40,6 +40,7 @@ _LEFT_OUT = 1 / 100  # of the tolerance: what the ground that is left out may ad
 _ROUNDING = np.array([1e-9, 1e-7])  # of the mean and of the standard deviation
 _THIN_LAYERS = 1e-4  # what integrating a link across a layer leaves, whatever the grid
 _CHEAP_SITES = 120_000  # about a second's work
+_POOR = 0.1  # with a larger error, any grid that fits is worth its time
 _WHOLE_UP_TO = 8000  # sites, below which leaving ground out saves nothing
 
 
@@ -183,6 +184,7 @@ class _Refiner:
         if len(mesh.system.target_names) > 1:
             errors[2:] += left_out[0] * np.clip(values[2:], self.tolerance, 1)
         kind = _convergence(mesh, self.levels)
+        narrow = mesh.atlas.finest < np.ptp(mesh.core, axis=1).min() / 100
         shape = " × ".join(map(str, chain.grid.shape))
         whole = partial(_whole_field, mesh, finest, self.memory_limit, self.anchors)
         return Answer(
@@ -192,6 +194,7 @@ class _Refiner:
             field=chain.field if self.is_whole else whole,
             no_spread=INFINITE_VARIANCE if self.beyond[1] == np.inf else None,
             table_spread=table_spread(chain) if has_errors(mesh.system) else None,
+            narrowest=mesh.atlas[narrow].describe(mesh.system) if narrow.any() else None,
             doubt=_doubt(mesh, chain, finest, self.goal.rtol),
             irregular=bool(mesh.system.profiles) or kind is not Convergence.SMOOTH,
         )
@@ -208,6 +211,8 @@ class _Refiner:
         if excess <= 1:
             work = sites + self.mesh.nodes(refinement) / 8
             return work <= _CHEAP_SITES / (3 if self.mesh.system.profiles else 1)
+        if answer.errors[0] > _POOR * answer.values[0]:
+            return True
         # Even at third order, the grids that fit in memory may fall short.
         room = self.memory_limit / BYTES_A_SITE / len(self.chain.sites)
         return sites <= 4 * _CHEAP_SITES or excess <= room ** (3 / self.mesh.system.dimension)

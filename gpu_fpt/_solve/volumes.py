@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._landscape.survey import survey
 from gpu_fpt._landscape.terrain import Terrain
 from gpu_fpt._solve.cells import Cells, credits, cut_cells
 from gpu_fpt._solve.chain import Rates
@@ -90,7 +91,7 @@ def _axis_weights(system: System, x: Array, cells: Cells, found: Integrals, roug
         squares[:, sites] = _normals(system, points, radius)
     squares = (
         np.nan_to_num(np.minimum(squares, 1e200))
-        + 1e-6 / cells.arms.max(axis=0) ** 2 * ~rough
+        + 1e-6 / survey(system).length ** 2 * ~rough
         + 1e-200
     )
     return np.asarray(squares / squares.sum(axis=0))

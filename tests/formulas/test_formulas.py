@@ -142,3 +142,9 @@ def test_a_function_that_cannot_be_traced_runs_on_numpy(potential, reason, tmp_p
         fpt.simulate(problem, Langevin(0.25), backend="cpu", **options)
     with pytest.raises(fpt.InputError, match="cannot be stored"):
         result.save(tmp_path / "result.npz")
+
+
+@pytest.mark.parametrize("potential", ["exp(-(1 + cos(x))/1.1e-3)", "e**(-(1 + cos(x))/1.1e-3)"])
+def test_a_large_constant_stays_inside_an_exponent(potential):
+    system = fpt.Problem(potential=potential, start=2, absorbing="x >= 4")._system
+    assert system.energy(np.array([[3.1]])) == pytest.approx(np.exp(-(1 + np.cos(3.1)) / 1.1e-3))

@@ -125,3 +125,18 @@ def test_the_generators_own_quadrature():
     assert tilted[2] == pytest.approx(math.expm1(-0.3) / math.expm1(-1), rel=1e-9)
     mean, std, _ = Landscape([("", lambda s: 0 * s)]).truth(0, 0, False, 3)
     assert (mean, std) == pytest.approx((1 / 6, 90**-0.5), rel=1e-8)
+
+
+@pytest.mark.parametrize("start", [2, (2, 0)])
+def test_a_thin_barrier_on_the_seam_whose_formula_cancels(start):
+    potential = "9*exp(-(1 + cos(x))/1e-7)" + " + y**2" * (start != 2)
+    ring = {"periodic": {"x": (-math.pi, math.pi)}, "absorbing": "0.5 <= x <= 1"}
+    solution = solve(Problem(potential=potential, start=start, **ring))
+    # The same ring, unrolled onto the unit interval.
+    length = 2 * math.pi - 0.5
+    place, width = (math.pi - 1) / length, 2e-7**0.5 / length
+    line = Landscape(
+        [("", lambda s: 9 * np.exp(-(((s - place) / width) ** 2)))], [], [(place, width)]
+    )
+    exact = line.truth(0, 1 / length, True, 1)[0] * length**2
+    assert abs(solution.mfpt - exact) <= solution.error + 1e-7 * exact
