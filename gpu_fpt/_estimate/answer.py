@@ -16,7 +16,8 @@ class Estimate(Shown):
 
     Attributes:
         noise: The 95% half-width from the finite ensemble.
-        bias: A bound on what the finite step adds, measured by refining it; inf if there is none.
+        bias: A bound on what the finite step adds, measured by refining it, or inf. For a method
+            with no step, a small allowance for the skew of the times.
         converged: Whether `error` is within the `rtol` asked for. If not, there was a warning.
         extrapolated: Whether `mfpt` is extrapolated to a zero step.
         method: The finest that was run.

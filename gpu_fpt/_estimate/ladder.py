@@ -10,6 +10,10 @@ from gpu_fpt._methods.base import Method
 
 COST_RATIO = 3  # each rung takes this many times the steps of the one before
 FEWEST_WALKERS = 1000
+# Times are skewed, and a run stops when its error looks small, so a low mean tends to come with a
+# low error. Over √walkers this share of the noise covers it: four times Cornish and Fisher's term
+# for exponential times. A ladder of steps has more than that to spare in its bound on the bias.
+_LEAN = 6.0
 
 
 @dataclass(eq=False)
@@ -74,7 +78,8 @@ class Ladder:
         if len(self.rungs) < self.depth:
             return None
         mean, sigma = self.rungs[-1].mean_and_stderr()
-        bound = trend.bound() if (trend := self.trend()) else Bound(mean, Z95 * sigma, 0)
+        lean = Z95 * sigma * min(_LEAN / math.sqrt(self.rungs[-1].walkers), 0.1)
+        bound = trend.bound() if (trend := self.trend()) else Bound(mean, Z95 * sigma, lean)
         return bound._replace(bias=bound.bias + self.floor * mean)
 
     def share_bound(self, target: int) -> Bound:

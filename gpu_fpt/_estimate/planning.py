@@ -27,7 +27,8 @@ class Outlook(NamedTuple):
 
 def _outlook(ladder: Ladder, bound: Bound) -> Outlook:
     if (trend := ladder.trend()) is None:
-        return Outlook(bound.bias, bound.noise)
+        lasting = ladder.floor * bound.mfpt
+        return Outlook(lasting, bound.error - lasting)
     rest, improved = trend.rest, trend.extrapolated()
     sure = rest * max(trend.last.at_least(_SURE), trend.prior.at_least(_SURE) / trend.gain, 0)
     if bound.extrapolated:

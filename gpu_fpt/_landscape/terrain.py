@@ -55,6 +55,7 @@ class Relief(NamedTuple):
         least = np.maximum(np.maximum(slopes.min(axis=0), -slopes.max(axis=0)), 0)
         rows = [4 * least, 4 * np.abs(slopes).max(axis=0), 16 * np.abs(curves).max(axis=0)]
         least, most, curve, ripple = (np.nan_to_num(r) for r in [*rows, np.abs(ripples[0])])
+        curve[curve < 1e-13 * np.abs(values).max(axis=0)] = 0  # rounding, as across a sliver
         # However sharply it turns, a gentle slope bends by little until it has gone some way.
         curve = np.minimum(curve, (_GENTLE * most.max(axis=0)) ** 2)
         lowest = np.fmin.reduce(values, axis=(0, 1))
