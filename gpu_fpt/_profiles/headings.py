@@ -4,7 +4,7 @@ import re
 
 _ERROR = re.compile(r"\+/?-|±|err|std|sigma|σ|(?<![a-z])(sem?|sd|ci)(?![a-z])|uncert|dev", re.I)
 # After the values, these are their errors. Alone, they are a difference of free energies.
-_DIFFERENCE = re.compile(r"(d|Δ|δ|delta[ _]?)(F|G|A|W|U|E|D|pmf|fes)(?![a-z])", re.I)
+_DIFFERENCE = re.compile(r"(d|Δ|δ|delta[ _]?)(F|G|A|W|U|E|D|pmf|fes)(?![a-z]| ?/ ?d)", re.I)
 _ENERGY = re.compile(
     r"(?<![a-z])(pmf|fes|fe|free|gibbs|potential|diffusi[a-z]+)(?![a-z])|free.?en|energ|énerg"
     r"|^(d|Δ|∆|delta[ _]?)[FGA](?![a-z])|(?<![a-z])(kcal|kj)",
@@ -14,7 +14,7 @@ _SYMBOL = re.compile(r"[FGUWAEVD](?![A-Za-z])|[fg]$")
 _INDEX = re.compile(r"|unnamed.*|index|idx|id|row|level_0|no\.?|#|\.\.\.1", re.I)
 _NO_ENERGY = re.compile(
     r"(?<!neg)(?<!negative)bias|hist|count|prob|densit|distr|popul|weight|grad|force|kde|rms[df]"
-    r"|entropy|(?<![a-z])(der_|rho(?![a-z])|msd|rdf|g\(r\))|^(hh\w?|h[a-z0-9]?|p)(?![a-z])",
+    r"|d\w+ ?/ ?d[a-zξ]|entropy|(?<![a-z])(der_|rho(?![a-z])|msd|rdf|g\(r\))|^(hh\w?|h[a-z0-9]?|p)(?![a-z])",
     re.I,
 )
 _TIME = re.compile(r"(time|step|frame)s?(?![a-z])", re.I)

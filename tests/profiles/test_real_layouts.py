@@ -96,6 +96,8 @@ def test_files_that_hold_the_profile(name, axis):
         ("# z [A]   Free energy [kcal mol-1]   std dev", "{x} {f} {e}", "z", "kcal/mol"),
         ("z,PMF\nnm,kT", "{x},{f}", "z", "kT"),
         ("z,counts,free_energy", "{x},{c},{f}", "z", None),
+        ("z F dF/dz", "{x} {f} {c}", "z", None),
+        ("PMF,deviation", "{f},{x}", "deviation", None),
         ("z,F,comment", "{x},{f},", "z", None),
     ],
 )
@@ -165,6 +167,11 @@ def test_a_lost_column_or_cell_is_not_passed_over(text, message, read):
         read(text)
 
 
+def test_whole_coordinates_are_not_taken_for_row_numbers(read):
+    assert read(line("n F err", "{i} {x} {e}")) == Profile(np.arange(9), X, names="n")
+    assert read(line("", "{i} {f} {e}"), column=1) == Profile(np.arange(9), F)
+
+
 def test_columns_are_chosen_by_heading(read):
     turned = read_profile(
         FILES / "heading_with_spaces.out", column="Free Energy", coordinates=["b", "a"]
@@ -227,10 +234,11 @@ def test_colvars_files_that_are_no_pmf(suffix, read):
         (line("#! FIELDS d hh dhh_d\n#! SET min_d 1", "{x} {e} 0"), "hh"),
         ("#! FIELDS d mine\n#! SET min_d 0\n0 0.2\n1 0.5\n2 0.3", "mine"),
         (line("z,Probability", "{x},{e}"), "Probability"),
+        (line("z dA/dz", "{x} {e}"), "dA/dz"),
         (line('@ title "RMSD"\n@ xaxis label "Time (ps)"', "{x} {e}"), "Time"),
         (line('@ title "Radial distribution"', "{x} {e}"), "Radial"),
     ],
-    ids=range(6),
+    ids=range(7),
 )
 def test_what_is_no_energy_is_named(text, heading, read):
     with pytest.warns(fpt.AccuracyWarning, match=f"no free energy.*{heading}"):

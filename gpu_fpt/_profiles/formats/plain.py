@@ -106,7 +106,9 @@ class _Roles:
         before = rest[:-1] if self.column is None else [c for c in rest if c < self.column]
         if not self._counts_rows(first) or not self._is_grid(before):
             return False
-        if words.names_values(headings[rest[0]]):
+        if words.names_values(headings[rest[0]]) or (
+            words.is_error(headings[rest[-1]], True) and len(rest) == 2
+        ):
             return False
         named = self.column is not None or any(words.may_name_values(headings[c]) for c in rest[1:])
         if not named and len(self._leading(before)) == 1:
@@ -130,64 +132,47 @@ class _Roles:
                     f"are the coordinate, pass coordinates={self.free[0]}"
                 )
 
+    def _without_errors(self, columns: list[int]) -> list[int]:
+        return [c for c in columns if not words.is_error(self.headings[c], True)] or columns
+
     def _values_come_first(self) -> bool:
-        first, *rest = self.free
-        rest = [c for c in rest if not words.is_error(self.headings[c], True)]
-        others = [self.headings[c] for c in rest]
-        if not rest or any(map(words.names_values, others)):
+        first, rest = self.free[0], self._without_errors(self.free[1:])
+        heading, own = self.headings[first], self.values[:, first]
+        if any(words.may_name_values(self.headings[c]) for c in rest):
             return False
-        if words.names_values(self.headings[first]) and not any(map(words.may_name_values, others)):
+        if words.names_values(heading):
             return True
-        own = self.values[:, first]
-        if words.may_name_values(self.headings[first]) and not any(
-            map(words.may_name_values, others)
-        ):
-            if not _is_even(own) and (
-                self._is_grid(rest) or (len(rest) == 1 and not _is_sorted(own))
-            ):
+        if words.may_name_values(heading):
+            is_scrambled = len(rest) == 1 and not _is_sorted(own)
+            if not _is_even(own) and (self._is_grid(rest) or is_scrambled):
                 return True
-            if (
-                self.headings[first][0] in "FGU"
-                and len(rest) == 1
-                and _is_sorted(self.values[:, rest[0]])
-            ):
+            if heading[0] in "FGU" and len(rest) == 1 and _is_sorted(self.values[:, rest[0]]):
                 raise self._refusal(
                     "either column may be the coordinate; pass "
                     f"coordinates={self._name(rest[0])} or coordinates={self._name(first)}"
                 )
         is_coordinate = _is_even(own) or _is_sorted(own) or self._is_grid(self.free[:-1])
         repeats = len(np.unique(own)) <= 0.7 * len(own) and len(self._leading(rest)) < len(rest)
-        return (
-            not is_coordinate
-            and not repeats
-            and self._is_grid(rest)
-            and not any(map(words.may_name_values, others))
-        )
+        return not is_coordinate and not repeats and self._is_grid(rest)
+
+    def _is_value_and_error(self, columns: list[int]) -> bool:
+        if len(columns) != 2:
+            return False
+        values, errors = self.values[:, columns].T
+        return _may_be_errors(values, errors) and not _is_even(errors)
 
     def _value_column(self) -> int:
-        rest, values = self.free, self.values
-        if not rest:
+        if not (rest := self.free):
             raise self._refusal("no column is left for the values")
         candidates = [c for c in rest if not words.is_error(self.headings[c], c != rest[0])]
-        for test in (words.names_values, words.may_name_values):
-            if len(named := [c for c in candidates if test(self.headings[c])]) == 1:
-                return named[0]
-            if named:
-                break
-        if (
-            candidates[:1] == rest[:1]
-            and (len(rest) == 1 or rest[1] not in candidates)
-            and len(named) < 2
-        ):
+        named = [c for c in candidates if words.names_values(self.headings[c])]
+        named = named or [c for c in candidates if words.may_name_values(self.headings[c])]
+        if len(named) == 1:
+            return named[0]
+        stands_alone = rest[0] in candidates and not set(rest[1:2]) & set(candidates)
+        if stands_alone and (not named or named[0] == rest[0]):
             return rest[0]
-        if not self.is_headed and (
-            self.is_wham()
-            or (
-                len(rest) == 2
-                and _may_be_errors(*values[:, rest].T)
-                and not _is_even(values[:, rest[1]])
-            )
-        ):
+        if not self.is_headed and (self.is_wham() or self._is_value_and_error(rest)):
             return rest[0]
         options = " or ".join(f"column={self._name(c)}" for c in (candidates or rest)[:4])
         raise self._refusal(
@@ -211,7 +196,7 @@ class _Roles:
             if self.column is None and len(self.free) > 1 and self._values_come_first():
                 self.column = self.free.pop(0)
             before = [c for c in self.free if self.column is None or c < self.column]
-            after = [c for c in self.free if not words.is_error(self.headings[c], True)]
+            after = self._without_errors(self.free)
             self.coordinates = self._leading(
                 before[:-1] if self.column is None else before or after
             )
@@ -224,7 +209,8 @@ class _Roles:
         is_error = words.is_error(self.headings[error], True)
         if not self.is_headed:
             alone = self.free[-1] == error and _may_be_errors(*self.values[:, [column, error]].T)
-            is_error = (alone and self.column is None) or (self.is_wham() and column == 1)
+            alone &= self.column is None and not _is_probability(*self.values[:, [column, error]].T)
+            is_error = alone or (self.is_wham() and column == 1)
         return self.coordinates, column, error if is_error else None
 
 
