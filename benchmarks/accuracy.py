@@ -138,9 +138,33 @@ def orders():
         row(*cells)
 
 
+def on_a_line(height, target):
+    well = f"{height}*(x**2 - 1)**2"
+    return fpt.solve(fpt.Problem(potential=well, start=-1, absorbing=f"x >= {target}")).mfpt
+
+
+def tabulated(points, dimension):
+    """A 10 kT double well in a channel that lies along no axis."""
+    x, way = np.linspace(-1.6, 1.6, points), [(0.8, 0.6), (2 / 3, 2 / 3, 1 / 3)][dimension - 2]
+    grid = np.array(np.meshgrid(*[x] * dimension, indexing="ij"))
+    along = np.tensordot(way, grid, 1)
+    values = 10 * (along**2 - 1) ** 2 + 15 * ((grid**2).sum(axis=0) - along**2)
+    return fpt.Problem(
+        potential=fpt.Profile([x] * dimension, values),
+        kT=1,
+        start=-np.array(way),
+        absorbing=" + ".join(f"{part}*x{i}" for i, part in enumerate(way)) + " >= 0.8",
+    )
+
+
 def solver():
     shell = fpt.Problem(start=(1.5, 0, 0), absorbing="not 1 < hypot(x, y, z) < 3")
     barrier = fpt.Problem(potential="30*(x**2 - 1)**2", start=-1, absorbing="x >= 1")
+    channel = fpt.Problem(
+        potential="290*((0.8*x + 0.6*y)**2 - 1)**2 + 900*(0.8*y - 0.6*x)**2",
+        start=(-0.8, -0.6),
+        absorbing="0.8*x + 0.6*y >= 1",
+    )
     fpt.solve(paper_problem("square"))  # imports SciPy
     row("problem", "seconds", "stated error", "true error")
     for name, problem, exact in [
@@ -149,9 +173,12 @@ def solver():
         ("square", paper_problem("square"), 0.07367135328),
         ("double well", paper_problem("double well"), 6.424535),
         ("3-D shell", shell, 11 / 24),
+        ("290 kT slanted channel", channel, on_a_line(290, 1)),
+        ("201² table", tabulated(201, 2), on_a_line(10, 0.8)),
+        ("64³ table", tabulated(64, 3), on_a_line(10, 0.8)),
     ]:
         began = time.perf_counter()
-        solution = fpt.solve(problem)
+        solution = fpt.solve(problem, progress=False)
         row(
             name,
             time.perf_counter() - began,

@@ -14,7 +14,8 @@ _SYMBOL = re.compile(r"[FGUWAEVD](?![A-Za-z])|[fg]$")
 _INDEX = re.compile(r"|unnamed.*|index|idx|id|row|level_0|no\.?|#|\.\.\.1", re.I)
 _NO_ENERGY = re.compile(
     r"(?<!neg)(?<!negative)bias|hist|count|prob|densit|distr|popul|weight|grad|force|kde|rms[df]"
-    r"|d\w+ ?/ ?d[a-zξ]|entropy|(?<![a-z])(der_|rho(?![a-z])|msd|rdf|g\(r\))|^(hh\w?|h[a-z0-9]?|p)(?![a-z])",
+    r"|d\w+ ?/ ?d[a-zξ]|entropy"
+    r"|(?<![a-z])(der_|rho(?![a-z])|msd|rdf|g\(r\))|^(hh\w?|h[a-z0-9]?|p)(?![a-z])",
     re.I,
 )
 _TIME = re.compile(r"(time|step|frame)s?(?![a-z])", re.I)

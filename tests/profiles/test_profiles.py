@@ -174,3 +174,30 @@ def test_published_profiles(name, unit, kelvin, diffusion, start, absorbing, mea
     if mean < 1000:
         answer = fpt.estimate(problem, rtol=0.02, seed=1)
         assert abs(answer.mfpt - mean) < 4 / 1.96 * answer.error
+
+
+@pytest.mark.skipif(not REAL.is_dir(), reason="the published profiles are not here")
+@pytest.mark.parametrize(
+    ("name", "kT", "start", "absorbing", "mean"),
+    [
+        (
+            "plumed_2d_t1_t2_periodic_99x99.dat",
+            2.494,
+            (-1.1741306, -0.4125324),
+            "0.9202645 <= x0 <= 1.1106641",
+            302.6,
+        ),
+        ("colvars_abf_2d_nonperiodic_61x37.pmf", 0.596, (0.2, 90), "x0 >= 2.2", 8590),
+        (
+            "plumed_2d_nacl_sumhills.dat",
+            2.494,
+            (0.275593045, 4.80401225),
+            "x0 >= 0.44626449",
+            1.0978,
+        ),
+    ],
+)
+def test_published_surfaces(name, kT, start, absorbing, mean):
+    problem = Problem(potential=read_profile(REAL / name), kT=kT, start=start, absorbing=absorbing)
+    solution = solve(problem, memory_limit=4e8)
+    assert abs(solution.mfpt / mean - 1) < 2e-3 and solution.error < 0.01 * mean
