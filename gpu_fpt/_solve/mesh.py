@@ -22,6 +22,7 @@ _CORE_CELLS = {2: 8, 3: 4}
 _SHEET_CELLS = {2: 48, 3: 10}  # along a thin sheet that lies along no axis, which none can resolve
 _TABLE_CELLS = {2: 5000, 3: 700}  # in all, beyond which a cell spans several bins
 _HEAVY_BIN, _SHARP = 1e-3, 2.0  # of the Boltzmann weight; in kT, as a second difference
+_CELL_SHARE = 0.03  # of the resistance, for one slice of cells
 _MOST_CLUSTERS = 200
 _BESIDE_A_JUMP = 2e-5  # of the problem's length: nodes lie this far to each side of a flat jump
 
@@ -144,12 +145,22 @@ def _apart(marks: Array, gap: float) -> Array:
 
 
 class Mesh:
-    """A family of grids over `box`. A `coarseness` above 1 widens every cell."""
+    """A family of grids over `box`. A `coarseness` above 1 widens every cell.
+
+    `focus` has further demands for each axis, as rows of (low, high, spacing).
+    """
 
     def __init__(
-        self, system: System, box: Array, core: Array, atlas: Atlas, coarseness: float = 1
+        self,
+        system: System,
+        box: Array,
+        core: Array,
+        atlas: Atlas,
+        coarseness: float = 1,
+        focus: Sequence[Array] = (),
     ) -> None:
         self.system, self.box, self.core, self.atlas = system, box, core, atlas
+        self._focus = focus or [np.zeros((0, 3))] * system.dimension
         self.stride, self.coarseness = _table_stride(system), coarseness
         widths, smallest = atlas.boxes.widths, atlas.state == State.SMALLEST
         # A flat jump needs nodes beside it, and a pole no finer ones than the search went to.
@@ -189,6 +200,7 @@ class Mesh:
             [[*self.core[axis], spacing], rows, corners, _sharp_wells(system, axis, self.stride)]
         )
         demands[:, 2] *= self.coarseness
+        demands = np.vstack([demands, self._focus[axis]])
 
         cuts = [position for along, position in system.landmarks[0] if along == axis]
         cuts += system.starts[:, axis].tolist() if len(system.starts) <= 4 else []
@@ -206,6 +218,18 @@ class Mesh:
             clear = np.abs(knots[:, None] - marks).min(axis=1) > system.bin_width / 8
             marks = np.r_[marks, knots[clear]]
         return _axis(np.sort(marks), demands, period is not None)
+
+    def focused(self, shares: Array, refinement: int) -> "Mesh":
+        """With more cells where `shares`, on the nodes of one of its grids, are concentrated."""
+        focus = []
+        for number, axis in enumerate(self.axes):
+            along = np.moveaxis(shares, number, 0).reshape(shares.shape[number], -1).sum(axis=1)
+            cells = np.minimum(np.arange(len(along)) // refinement, axis.cells - 1)
+            held = np.bincount(cells, along) / along.sum()
+            parts = 2 ** np.clip(np.round(np.log2(held / _CELL_SHARE + 1e-9)), 0, 3)
+            edges = np.asarray(np.interp(np.arange(axis.cells + 1), axis.index, axis.position))
+            focus.append(np.array([edges[:-1], edges[1:], np.diff(edges) / parts]).T[parts > 1])
+        return Mesh(self.system, self.box, self.core, self.atlas, self.coarseness, focus)
 
     def nodes(self, refinement: int) -> float:
         return math.prod(axis.cells * refinement + 1.0 for axis in self.axes)

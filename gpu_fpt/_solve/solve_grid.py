@@ -1,5 +1,6 @@
 """`solve` in two and three dimensions: finite volumes on ever finer grids."""
 
+import contextlib
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple
@@ -176,6 +177,14 @@ class _Refiner:
         self.levels.append(_measure(mesh, chain, refinement))
         self.chain, self.anchors, self.is_whole = chain, chain.anchors, kept is None
 
+    def focus(self) -> None:
+        """Begins again, on grids that are finer where the passage is decided."""
+        shares = self.chain.on_grid(np.abs(self.chain.resistance_shares()).sum(axis=0))
+        last = self.levels[-1].refinement
+        self.kept = ground_to_keep(self.mesh, self.chain, last, self.tolerance) or self.kept
+        self.mesh, self.levels = self.mesh.focused(shares, last), []
+        self.chain.release()
+
     def answer(self) -> Answer:
         mesh, chain, finest = self.mesh, self.chain, self.levels[-1].refinement
         values, errors = _limit(mesh, self.levels)
@@ -218,13 +227,22 @@ class _Refiner:
         return sites <= 4 * _CHEAP_SITES or excess <= room ** (3 / self.mesh.system.dimension)
 
 
-def solve_continuum(
-    system: System, goal: Goal, memory_limit: float, report: Callable[[str], None]
-) -> Answer:
-    report("finding the ground that matters")
-    refiner, answer = _Refiner(system, goal, memory_limit), None
+def _refine(refiner: _Refiner, report: Callable[[str], None], may_focus: bool) -> Answer:
+    answer = None
     for refinement in _refinements(refiner.mesh, refiner.first):
         if answer and not refiner.is_worth(answer, refinement):
+            break
+        is_short = answer and refiner.goal.excess(answer.values, answer.errors, True) > 1
+        if (
+            may_focus
+            and answer
+            and is_short
+            and not answer.doubt
+            and refiner.sites(refinement) > _CHEAP_SITES / 1.5
+        ):
+            refiner.focus()
+            with contextlib.suppress(TooLarge, RoundingError):
+                return _refine(refiner, report, may_focus=False)
             break
         report(f"grid {len(refiner.levels) + 1}, of about {refiner.sites(refinement):,.0f} nodes")
         try:
@@ -241,3 +259,11 @@ def solve_continuum(
     assert answer is not None
     refiner.chain.release()
     return answer
+
+
+def solve_continuum(
+    system: System, goal: Goal, memory_limit: float, report: Callable[[str], None]
+) -> Answer:
+    report("finding the ground that matters")
+    # A formula's grid already follows its features. A table's follows only its bins.
+    return _refine(_Refiner(system, goal, memory_limit), report, may_focus=bool(system.profiles))
