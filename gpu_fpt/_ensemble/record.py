@@ -43,7 +43,9 @@ class Record:
 
 def merged(records: Sequence[Record]) -> Record:
     first = records[0]
-    for name in ("problem", "method", "max_time"):
+    if not all(record.problem._runs_like(first.problem) for record in records):
+        raise InputError("only runs with the same problem can be merged")
+    for name in ("method", "max_time"):
         if any(getattr(record, name) != getattr(first, name) for record in records):
             raise InputError(f"only runs with the same {name} can be merged")
     spans = unite(span for record in records for span in record.spans)

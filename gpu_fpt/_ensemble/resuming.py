@@ -29,7 +29,7 @@ def resumed(
         },
     )
     asked = {
-        "problem": problem,
+        "problem": stored.problem if problem._runs_like(stored.problem) else problem,
         "method": method,
         "seed": seed if options.seed is None else options.seed,
         "backend": hardware.backend,

@@ -1,5 +1,6 @@
 """The description of a first-passage problem."""
 
+import dataclasses
 import inspect
 from collections.abc import Mapping, Sequence
 from functools import cached_property
@@ -188,6 +189,23 @@ class Problem:
         mine, theirs = self._arguments(), other._arguments()
         same_start = np.array_equal(mine.pop("start"), theirs.pop("start"))
         return same_start and mine == theirs and self.targets == other.targets
+
+    def _runs_like(self, other: "Problem") -> bool:
+        """Equal but for the names of a table's axes, which depend on how its headings were read."""
+        if self == other:
+            return True
+        mine, theirs = self._system, other._system
+        plans = [system.equations.blueprint for system in (mine, theirs)]
+        names = dict(plans[1].names)
+        return (
+            bool(mine.profiles)
+            and not mine.functions
+            and all(names.get(name, axis) == axis for name, axis in plans[0].names)
+            and dataclasses.replace(plans[0], names=plans[1].names) == plans[1]
+            and mine.values == theirs.values
+            and np.array_equal(mine.starts, theirs.starts)
+            and np.array_equal(mine.table, theirs.table)
+        )
 
     def __hash__(self) -> int:
         return hash((self.potential, self.force, self.targets, self.kT, self.coordinates))

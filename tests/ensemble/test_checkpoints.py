@@ -150,3 +150,16 @@ def test_a_full_disk_keeps_the_last_good_one(tmp_path, monkeypatch):
 def test_an_unwritable_path_is_refused_before_the_run(tmp_path):
     with pytest.raises(fpt.InputError, match="checkpoint: cannot write"):
         run(tmp_path / "no folder" / "run.npz", walkers=1e15)
+
+
+def test_a_table_whose_axis_has_gained_a_name_still_resumes(tmp_path):
+    def problem(values, names=None):
+        table = fpt.Profile([0, 1, 2], values, names=names)
+        return fpt.Problem(potential=table, kT=1, start=0.5, absorbing="x >= 1.5")
+
+    path, options = tmp_path / "run.npz", {"seed": 1, "backend": "numpy"}
+    first = run(path, problem([0, 1, 0]), **options)
+    resumed = run(path, problem([0, 1, 0], "z"), walkers=400, **options)
+    np.testing.assert_array_equal(resumed.times[:300], first.times)
+    with pytest.raises(fpt.InputError, match="another problem"):
+        run(path, problem([0, 2, 0], "z"), walkers=400, **options)
