@@ -1,6 +1,6 @@
 """How often the stated error holds on generated problems.
 
-Usage: trust.py [solve | estimate] [FIRST END], for the seeds from FIRST up to END.
+Usage: trust.py [solve | estimate | extrapolating] [FIRST END], for the seeds from FIRST up to END.
 Each problem's verdict goes to standard error, and the counts to standard output.
 """
 
@@ -14,7 +14,7 @@ from report import row
 import gpu_fpt as fpt
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from generated import generate, judge
+from generated import generate, judge, smooth
 
 WORDS = ["right", "warned", "refused", "wrong"]
 
@@ -22,7 +22,6 @@ WORDS = ["right", "warned", "refused", "wrong"]
 def options(name, seed, dimension):
     if name == "solve":
         return {"memory_limit": 4e8} if dimension == 3 else {}
-    # At the tightest of these, `estimate` extrapolates.
     rtol = [0.03, 0.05, 0.01, 0.05, 0.003, 0.03][seed % 6]
     return {"rtol": rtol, "seed": seed, "time_budget": 8, "threads": 1}
 
@@ -46,8 +45,19 @@ def count(name, seeds):
         row(f"`{name}`", dimension, len(own), *counts, warned_outside, max(misses, default=0.0))
 
 
+def extrapolating(seeds):
+    verdicts = [judge(smooth(seed), fpt.estimate, rtol=0.003, seed=seed) for seed in seeds]
+    misses = [verdict.miss for verdict in verdicts if verdict.answer.extrapolated]
+    row("problems", "extrapolated", "outside", "worst miss over the error")
+    row(len(verdicts), len(misses), sum(miss > 1 for miss in misses), max(misses, default=0.0))
+
+
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdigit()]
-    row("call", "dimension", "problems", *WORDS, "warned and outside", "worst miss over the error")
-    for name in [word for word in sys.argv[1:] if not word.isdigit()] or ["solve", "estimate"]:
-        count(name, range(*numbers) if numbers else range(1000, 1500))
+    names = [word for word in sys.argv[1:] if not word.isdigit()]
+    for name in names or ["solve", "estimate", "extrapolating"]:
+        if name == "extrapolating":
+            extrapolating(range(*numbers) if numbers else range(40))
+        else:
+            row("call", "dimension", "problems", *WORDS, "warned and outside", "worst miss")
+            count(name, range(*numbers) if numbers else range(2000, 2550))

@@ -176,6 +176,16 @@ def _sector(random):
     return Known(f"2-D sector of {angle:.2f}", arguments, mean)
 
 
+def smooth(seed):
+    """A wide well with a plane target, where the bias shows its order. The way back is open."""
+    random = np.random.default_rng(seed)
+    a, b = round(random.uniform(45, 80), 2), round(random.uniform(0, 100), 2)
+    well = f"{a}*(S - 0.8)**2 + {b}*(S - 0.8)**4", lambda s: a * (s - 0.8) ** 2 + b * (s - 0.8) ** 4
+    landscape, start = Landscape([well]), round(random.uniform(0.7, 0.9), 3)
+    arguments = {"potential": landscape.texts("x")[0], "start": [start], "absorbing": "x >= 1"}
+    return Known("1-D smooth", arguments, *landscape.truth(0, start, False, 1)[:2])
+
+
 def generate(seed, dimension=None):
     random = np.random.default_rng(seed)
     drawn = int(random.choice([1, 2, 3, 10], p=[0.5, 0.36, 0.06, 0.08]))

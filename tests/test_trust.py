@@ -45,7 +45,9 @@ def test_estimate_on_a_hard_problem(name, monkeypatch):
 
 @pytest.mark.parametrize(
     ("dimension", "seed"),
-    [(1, seed) for seed in range(40)] + [(2, seed) for seed in (0, 1, 2, 3, 86, 1330, 1496)],
+    [(1, seed) for seed in range(40)]
+    + [(2, seed) for seed in (0, 1, 2, 3, 86, 1330, 1496)]
+    + [(3, 2493)],
 )
 def test_solve_on_a_generated_problem(dimension, seed):
     verdict = judge(generate(seed, dimension), fpt.solve)

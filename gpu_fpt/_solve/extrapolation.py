@@ -42,9 +42,12 @@ def extrapolate(
     earlier = np.abs(first) * fine / (coarse - middle)  # the same, from the two coarser grids
     if kind is Convergence.ERRATIC:
         return values[-1] + correction, np.maximum(1.5 * left, 1.5 * earlier)
-    irregular = np.maximum(left, earlier / (2 if coarse > 3 * fine else 1))
+    # Over a single doubling, three grids too often seem to follow the law by chance.
+    is_wide = coarse > 3 * fine
+    irregular = np.maximum(left, earlier / (2 if is_wide else 1))
+    share = kind.value if is_wide else max(kind.value, 1.5)
     return values[-1] + correction, np.where(
-        regular, np.maximum(1.5 * change, kind.value * np.abs(correction)), irregular
+        regular, np.maximum(1.5 * change, share * np.abs(correction)), irregular
     )
 
 
