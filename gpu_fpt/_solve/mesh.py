@@ -130,6 +130,7 @@ def _sharp_wells(system: System, axis: int, stride: int) -> Array:
     weights = np.exp(energy.min() - energy).reshape(len(nodes), -1)
     bends = np.diff(energy, 2, axis=0).reshape(len(nodes) - 2, -1)
     bend = np.where(weights[1:-1] > _HEAVY_BIN * weights.sum(), bends, 0).max(axis=1)
+    bend *= min(stride / 4, 1) ** 2  # the third grid cuts a base cell in four
     parts = 2 ** np.ceil(np.log2(np.maximum(bend, 1) / _SHARP) / 2 + 1)
     demands = np.array([nodes[:-2], nodes[2:], stride * (nodes[2:] - nodes[:-2]) / 2 / parts]).T
     return np.asarray(demands[bend > _SHARP])
