@@ -75,6 +75,8 @@ class Quadrature:
     def __init__(self, system: System, axis: int) -> None:
         self.system, self.axis = system, axis
         self._spare = 0
+        widths = (float(np.median(np.diff(profile.axes[axis]))) for profile in system.profiles)
+        self._bin_width = min(widths, default=np.inf)
 
     def _sample(self, x: Array, stride: Array) -> tuple[Array, Array, Array, Array]:
         """The rise, how far the middle lies above a straight line, a cubic term, and ln D."""
@@ -82,9 +84,8 @@ class Quadrature:
         points[self.axis] += (stride * np.array([[0], [0.5], [1]])).ravel()
         logs = np.log(system.evaluate("diffusivity", points)[self.axis]).reshape(3, -1)
         if system.equations.potential is None:
-            first, middle, last = -stride * system.evaluate("pull", points)[self.axis].reshape(
-                3, -1
-            )
+            pull = system.evaluate("pull", points)[self.axis]
+            first, middle, last = -stride * pull.reshape(3, -1)
             twist = (first - 2 * middle + last) / 6
             return middle + twist, (first - last) / 8, twist, logs
         first, middle, last = system.evaluate("energy", points).reshape(3, -1)
@@ -111,11 +112,9 @@ class Quadrature:
         rise, bulge, twist, logs = self._sample(x, stride)
         growth, swell = logs[2] - logs[0], logs[1] - (logs[0] + logs[2]) / 2
         halved = np.abs(bulge) + np.abs(twist) > allowed * (1 + np.abs(rise) / 8)
-        halved |= (
-            (np.abs(swell) > allowed) | (np.abs(growth) > 10 * allowed) | np.isposinf(np.abs(rise))
-        )
+        halved |= (np.abs(swell) > allowed) | (np.abs(growth) > 10 * allowed) | np.isinf(rise)
         halved |= np.isnan(rise + growth) & np.isfinite(logs[0]) & (halvings > _HALVINGS - 4)
-        halved |= np.abs(stride) > 1.01 * self.system.bin_width
+        halved |= np.abs(stride) > 1.01 * self._bin_width
         if doubtful.any():
             doubtful[doubtful] = self._hides_something(x[:, doubtful], stride[doubtful])
         halved |= doubtful
