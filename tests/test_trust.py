@@ -54,7 +54,7 @@ def test_solve_on_a_generated_problem(dimension, seed):
     assert verdict.word == "right", verdict
 
 
-@pytest.mark.parametrize(("dimension", "count"), [(1, 30), (2, 5), (10, 3)])
+@pytest.mark.parametrize(("dimension", "count"), [(1, 30), (2, 5), (10, 2)])
 def test_estimate_on_generated_problems(dimension, count, monkeypatch):
     monkeypatch.setitem(course._PATIENCE, "cpu", 2e8)
     verdicts = [

@@ -72,12 +72,14 @@ def test_a_pit_between_the_nodes_of_the_first_grids_is_kept():
     x = np.linspace(0, 4, 201)
     slope = np.repeat(8 * np.minimum(np.abs(x - 0.5), 2.5)[:, None], 201, axis=1)
     pit = 26 * np.exp(-np.add.outer((x - 3.54) ** 2, (x - 2.04) ** 2) / 0.05**2)
-    way = {"kT": 1, "start": (0.5, 2), "absorbing": "x <= 0.1"}
+    across = [(0.5, y) for y in np.arange(0.25, 4, 0.5)]
+    way = {"kT": 1, "start": across, "absorbing": "x <= 0.1"}
     problems = [Problem(potential=Profile([x, x], u), **way) for u in (slope - pit, slope)]
     with_pit, without = (solve(problem, rtol=0.02) for problem in problems)
-    # Far behind the start, its weight adds to the mean times the resistance before the start.
+    # With starts all across, the mean gains the pit's weight times the resistance before them.
     near = np.mgrid[3.3:3.8:0.001, 1.8:2.3:0.001].reshape(2, -1)
-    weight = np.exp(-problems[0]._system.energy(near)).sum() * 0.001**2 / 4
+    energy = problems[0]._system.energy
+    weight = np.exp(energy(np.array([[0.5], [2]])) - energy(near)).sum() * 0.001**2 / 4
     assert with_pit.mfpt - without.mfpt == pytest.approx(weight * np.expm1(3.2) / 8, rel=0.01)
 
 
