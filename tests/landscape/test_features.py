@@ -69,7 +69,7 @@ def test_every_feature_and_tool_has_a_sample():
 @pairs(METHODS, supported=True)
 def test_a_method_is_right_on_what_it_declares(name, feature, backend):
     problem, mean = SAMPLES[feature]
-    options = {"walkers": 2000 if backend == "numpy" else 5000, "seed": 1, "backend": backend}
+    options = {"walkers": 5000, "seed": 1, "backend": backend}
     if feature is Feature.UNTRACED and backend != "numpy" and "exact" not in name:
         with pytest.raises(fpt.BackendError, match='backend="numpy"'):
             fpt.simulate(problem, METHODS[name], **options)
