@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 
 HUGE = 1e300
-UNBOUNDED = 1e100  # an end beyond this stands for infinity
 
 
 class Interval:

@@ -9,7 +9,7 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._system.equations import KT
 from gpu_fpt._system.system import System
-from gpu_fpt._system.tables import connected, nearest_nodes
+from gpu_fpt._system.tables import connected, finite_range, nearest_nodes
 
 _LOST_WEIGHT = 0.005  # a share of the Boltzmann weight that is no longer a matter of rounding
 _MUCH = 0.25  # of the weight or of the resistance
@@ -42,13 +42,6 @@ def _covers(profile: Profile, points: Array) -> Array:
     return np.asarray(inside)
 
 
-def _known_range(profile: Profile) -> str:
-    nodes = [
-        a[i] for a, i in zip(profile.axes, np.nonzero(np.isfinite(profile.values)), strict=True)
-    ]
-    return " × ".join(f"[{own.min():g}, {own.max():g}]" for own in nodes)
-
-
 def _narrow_diffusion(system: System, unconfined: Callable[[], System]) -> str | None:
     energy, *others = system.profiles
     corners = _points([nodes[[0, -1]] for nodes in energy.axes])
@@ -74,8 +67,8 @@ def _narrow_diffusion(system: System, unconfined: Callable[[], System]) -> str |
     if (share := weights[~kept[whole]].sum() / weights.sum()) < _LOST_WEIGHT:
         return None
     return (
-        f"diffusion has values within {_known_range(short[0])}, but the potential within "
-        f"{_known_range(energy)}. Where D ends or has a gap there is a wall, and it shuts off "
+        f"diffusion has values within {finite_range(short[0])}, but the potential within "
+        f"{finite_range(energy)}. Where D ends or has a gap there is a wall, and it shuts off "
         f"{share:.1%} of the Boltzmann weight. Hold D's last values with "
         "diffusion.extended(potential) (extended = true in a problem file), mirror half a table "
         "with mirrored(), leave out rows that have no value, or state the wall with reflecting="

@@ -27,9 +27,19 @@ class RoundingError(NoAnswerError):
         )
 
 
+def _multigrid(matrix: Any, **options: Any) -> Any:
+    import pyamg
+    from scipy import sparse
+
+    matrix = sparse.csr_matrix(matrix)
+    matrix.indices, matrix.indptr = (a.astype(np.int32) for a in (matrix.indices, matrix.indptr))
+    return pyamg.ruge_stuben_solver(
+        matrix, interpolation="direct", max_coarse=500, coarse_solver="splu", **options
+    )
+
+
 def _fitted_log_mass(hops: Any) -> Array:
     """For a force with no potential: the weights that come nearest to detailed balance."""
-    import pyamg
     from scipy import sparse
 
     both = (hops.multiply(hops.T > 0)).tocsr()
@@ -37,13 +47,7 @@ def _fitted_log_mass(hops: Any) -> Array:
     logs = both.copy()
     logs.data = np.log(logs.data)
     links = both.astype(bool).astype(float)
-    laplacian = sparse.csr_matrix(sparse.diags_array(links.sum(axis=1) + 1e-9) - links)
-    laplacian.indices, laplacian.indptr = (
-        a.astype(np.int32) for a in (laplacian.indices, laplacian.indptr)
-    )
-    solver = pyamg.ruge_stuben_solver(
-        laplacian, interpolation="direct", max_coarse=500, coarse_solver="splu"
-    )
+    solver = _multigrid(sparse.diags_array(links.sum(axis=1) + 1e-9) - links)
     return np.asarray(solver.solve(logs.sum(axis=0) - logs.sum(axis=1), tol=1e-6, accel="cg"))
 
 
@@ -87,18 +91,15 @@ class Shallow:
     @cached_property
     def _hierarchy(self) -> Any:
         """With the stationary weights the matrix is symmetric, which multigrid needs most."""
-        import pyamg
         from scipy import sparse
 
-        matrix = sparse.csr_matrix(sparse.diags_array(self._weights) @ self._matrix)
-        matrix.indices, matrix.indptr = (
-            a.astype(np.int32) for a in (matrix.indices, matrix.indptr)
-        )
         # Without the second pass, the coarse grids may lose the slow decay of a thin trap.
-        return pyamg.ruge_stuben_solver(
-            matrix, CF=("RS", {"second_pass": True}), interpolation="direct", max_coarse=500,
-            presmoother=_FORWARD, postsmoother=_BACKWARD, coarse_solver="splu",
-        )  # fmt: skip
+        return _multigrid(
+            sparse.diags_array(self._weights) @ self._matrix,
+            CF=("RS", {"second_pass": True}),
+            presmoother=_FORWARD,
+            postsmoother=_BACKWARD,
+        )
 
     @cached_property
     def _transposed_hierarchy(self) -> Any:

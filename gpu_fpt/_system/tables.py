@@ -22,6 +22,12 @@ def _ranges(lows: Sequence[float] | Array, highs: Sequence[float] | Array) -> st
     return " × ".join(f"[{low:.6g}, {high:.6g}]" for low, high in zip(lows, highs, strict=True))
 
 
+def finite_range(profile: Profile) -> str:
+    indices = np.nonzero(np.isfinite(profile.values))
+    known = [axis[index] for axis, index in zip(profile.axes, indices, strict=True)]
+    return _ranges([axis.min() for axis in known], [axis.max() for axis in known])
+
+
 def nearest_nodes(profile: Profile, points: Array) -> tuple[Array, ...]:
     """For points with one row an axis."""
     indices = []
@@ -68,12 +74,6 @@ def allowed_range(
     ends: dict[int, tuple[float, float]] = {}
     for profile in profiles:
         finite = np.isfinite(profile.values)
-        known = (
-            [axis[index] for axis, index in zip(profile.axes, np.nonzero(finite), strict=True)]
-            if not finite.all()
-            else list(profile.axes)
-        )
-        span = _ranges([axis.min() for axis in known], [axis.max() for axis in known])
         own = {
             index: (float(axis[0]), float(axis[-1]))
             for index, axis in enumerate(profile.axes)
@@ -91,7 +91,7 @@ def allowed_range(
         if forbidden.any():
             raise InputError(
                 f"start: {starts[forbidden.argmax()].tolist()} is on a bin that is inf, nan or "
-                f"masked; the table has finite values within {span}"
+                f"masked; the table has finite values within {finite_range(profile)}"
             )
         if profile.dimension == 1 and (stretch := _finite_stretch(profile, starts[0, 0])):
             period = profile.periodic[0]
