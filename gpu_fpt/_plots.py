@@ -112,3 +112,62 @@ def plot_scene(scene: Scene, ax: Any) -> Any:
         ax.legend(fontsize="small")
     ax.set_title(title, fontsize="small", wrap=True)
     return ax.figure
+
+
+def _band(ax: Any, mean: float, error: float) -> None:
+    ax.axhline(mean, color="black", linewidth=1, label=f"estimate {mean:.4g}")
+    if error < mean:
+        ax.axhspan(mean - error, mean + error, color="0.85", zorder=0)
+    ax.set_ylabel("mean first-passage time")
+    ax.legend(fontsize="small")
+
+
+def plot_runs(runs: Sequence[tuple[str, float, float]], mean: float, error: float, ax: Any) -> Any:
+    """Each run is a label, a mean and its noise."""
+    if ax is None:
+        ax = _pyplot().subplots(figsize=(5.5, 4), layout="constrained")[1]
+    labels, means, noises = zip(*runs, strict=True)
+    ax.errorbar([label.replace(", ", "\n") for label in labels], means, noises, fmt="o", capsize=3)
+    ax.tick_params(axis="x", labelsize="x-small")
+    ax.margins(x=0.25)
+    _band(ax, mean, error)
+    return ax.figure
+
+
+@dataclass(frozen=True)
+class CellMap:
+    """On one or two axes. Values are NaN where there is no cell."""
+
+    names: Sequence[str]
+    edges: Sequence[Array]
+    weights: Array
+    remaining: Array
+
+
+def plot_cells(
+    cells: CellMap, rounds: Array, means: Array, mean: float, error: float, axes: Any
+) -> Any:
+    """`means` has a row for each of `rounds`: the replicas' own, and last that of them all."""
+    if axes is None:
+        axes = _pyplot().subplots(1, 3, figsize=(12, 3.6), layout="constrained")[1]
+    names = [name.replace("$", r"\$") for name in cells.names]
+    panels = {
+        "share of the time, log₁₀": np.log10(cells.weights),
+        "remaining time": cells.remaining,
+    }
+    for ax, (label, values) in zip(axes, panels.items(), strict=False):
+        if len(names) == 1:
+            ax.stairs(values, cells.edges[0], baseline=None)
+            ax.set(xlabel=names[0], ylabel=label)
+        else:
+            ax.figure.colorbar(ax.pcolormesh(*cells.edges, values.T), ax=ax, label=label)
+            ax.set(xlabel=names[0], ylabel=names[1])
+    last = axes[2]
+    if len(rounds):
+        last.plot(rounds, means[:, :-1], color="C0", linewidth=0.6, alpha=0.6)[0].set_label(
+            "replicas"
+        )
+        last.plot(rounds, means[:, -1], "o-", color="C3", label="together")
+    last.set_xlabel("rounds at the finest step")
+    _band(last, mean, error)
+    return last.figure

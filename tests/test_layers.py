@@ -16,6 +16,7 @@ LAYERS = [
     "_backends",
     "_ensemble",
     "_solve",
+    "_rare",
     "_estimate",
     "_study",
     "_cli",

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpu_fpt._backends import compiler
 from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
+from gpu_fpt._backends.rounds import Herd, Rounds
 from gpu_fpt._backends.source import constants, constants_by_pointer, source
 from gpu_fpt._backends.summary import COUNTERS, Summary
 from gpu_fpt._checks import Array
@@ -44,21 +45,25 @@ def _on_threads(count: int, work: Callable[[int], None]) -> None:
         helper.join()
 
 
-class CpuEngine:
-    def __init__(self, plan: Plan, threads: int | None) -> None:
+class _Compiled:
+    def __init__(self, plan: Plan, threads: int | None, driver: str) -> None:
         self.plan, self.threads = plan, threads or usable_cores()
-        self.library = compiler.load(source(plan, "drivers/cpu_driver.cpp"))
-        self.library.fpt_walk.restype = self.library.fpt_summarise.restype = None
+        self.library = compiler.load(source(plan, driver))
         self.lanes = int(self.library.fpt_lanes())
-        self.smallest = 32 * self.lanes * self.threads
-        self.largest = min(max(self.threads << 18, 1 << 21), 1 << 23)
-        self._scratch: list[tuple[Array, Array]] = []
         self.values = constants(plan)
         address = np.array([self.values.ctypes.data], np.uintp)
         self.constants = address if constants_by_pointer(plan) else self.values
-        self.table, self.starts = (
-            np.ascontiguousarray(a, plan.dtype) for a in (plan.table, plan.starts)
-        )
+        self.table = np.ascontiguousarray(plan.table, plan.dtype)
+
+
+class CpuEngine(_Compiled):
+    def __init__(self, plan: Plan, threads: int | None) -> None:
+        super().__init__(plan, threads, "drivers/cpu_driver.cpp")
+        self.library.fpt_walk.restype = self.library.fpt_summarise.restype = None
+        self.smallest = 32 * self.lanes * self.threads
+        self.largest = min(max(self.threads << 18, 1 << 21), 1 << 23)
+        self._scratch: list[tuple[Array, Array]] = []
+        self.starts = np.ascontiguousarray(plan.starts, plan.dtype)
 
     def run(self, request: Request, watch: Watch) -> Batch:
         if request.keep_times:
@@ -113,3 +118,39 @@ class CpuEngine:
         _on_threads(threads, summarise)
         summary = Summary.of_parts(moments, histograms.sum(axis=0), int(watch.counters[STEPS]))
         return Batch(summary, times, outcomes, exits) if request.keep_times else Batch(summary)
+
+
+class CpuRounds(_Compiled):
+    """Each thread takes one replica at a time."""
+
+    smallest = largest = 1
+
+    def __init__(self, plan: Plan, threads: int | None) -> None:
+        super().__init__(plan, threads, "drivers/cpu_rounds.cpp")
+        self.library.fpt_rounds.restype = None
+
+    def run(self, request: Rounds, watch: Watch) -> Herd:
+        layout, herd, dtype = request.layout, request.herd, self.plan.dtype
+        shared = [self.constants, self.table, request.sizes()]
+        shared += [layout.first_slot, layout.next, layout.first_start]
+        shared += [np.ascontiguousarray(a, dtype) for a in (layout.boxes, layout.starts)]
+        before = np.ascontiguousarray(herd.positions, dtype)
+        after, parents = np.zeros_like(before), np.pad(herd.parents, ((0, 0), (0, 1)))
+        weights, sums = herd.weights.copy(), herd.sums.copy()
+        replicas = iter(range(len(herd.keys)))
+
+        def work(_: int) -> None:
+            spare, scratch = (
+                np.empty_like(before[0]),
+                np.empty(4 * (layout.slots + layout.cells + 1)),
+            )
+            for r in replicas:
+                buffers = (after[r], spare) if request.count % 2 else (spare, after[r])
+                own = (before[r], *buffers, parents[r], weights[r], sums[r], scratch)
+                pointers = (*map(_pointer, (*shared, *own)), ctypes.byref(watch.stop))
+                rounds = map(ctypes.c_uint, (request.first, request.count))
+                self.library.fpt_rounds(*pointers, ctypes.c_uint64(herd.keys[r]), *rounds)
+
+        _on_threads(min(self.threads, len(herd.keys)), work)
+        watch.check()
+        return Herd(herd.keys, weights, sums, after, parents[:, :-1])

@@ -3,7 +3,7 @@
 import ctypes
 import math
 from dataclasses import dataclass, field
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -79,4 +79,5 @@ class Engine(Protocol):
     smallest: int  # requests for fewer walkers than this waste much of the hardware
     largest: int
 
-    def run(self, request: Request, watch: Watch) -> Batch: ...
+    def run(self, request: Any, watch: Watch) -> Any:
+        """A `Batch` for a `Request`; or, for a plan in rounds, a `Herd` for `Rounds`."""

@@ -3,9 +3,10 @@
 from collections.abc import Sequence
 
 from gpu_fpt._backends import cuda
-from gpu_fpt._backends.cpu import CpuEngine
+from gpu_fpt._backends.cpu import CpuEngine, CpuRounds
 from gpu_fpt._backends.engine import Engine
 from gpu_fpt._backends.numpy_engine import NumpyEngine
+from gpu_fpt._backends.numpy_rounds import NumpyRounds
 from gpu_fpt._errors import BackendError, PerformanceWarning, warn
 from gpu_fpt._methods.base import Plan
 
@@ -15,13 +16,12 @@ Devices = Sequence[int] | str | None
 
 def _engines(plan: Plan, backend: str, threads: int | None, devices: Devices) -> list[Engine]:
     if backend == "numpy":
-        return [NumpyEngine(plan)]
+        return [NumpyRounds(plan) if plan.in_rounds else NumpyEngine(plan)]
     if backend == "cpu":
-        return [CpuEngine(plan, threads)]
-    if devices is None:
-        return [cuda.CudaEngine(plan, None)]
+        return [(CpuRounds if plan.in_rounds else CpuEngine)(plan, threads)]
     numbers = range(cuda.device_count()) if isinstance(devices, str) else devices
-    return [cuda.CudaEngine(plan, number) for number in numbers]
+    on_device = cuda.CudaRounds if plan.in_rounds else cuda.CudaEngine
+    return [on_device(plan, number) for number in numbers or ()] or [on_device(plan, None)]
 
 
 def make_engines(

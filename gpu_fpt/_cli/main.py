@@ -63,6 +63,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "plot": {"type": Path, "help": "save a picture"},
     "rtol": {"type": float, "help": "the relative error to reach"},
     "time-budget": {"type": float, "help": "seconds to spend at the most"},
+    "along": {
+        "action": "append",
+        "help": "a formula for the cells of weighted walkers; up to three",
+    },
+    "rare": {"action": argparse.BooleanOptionalAction, "help": "force or forbid weighted walkers"},
     "memory-limit": {"type": float, "help": "bytes for the grid"},
     "lattice": {"action": "store_true", "help": "the exact values of the file's lattice"},
     "reference": {"type": float, "help": "the true mean; by default from solve"},
@@ -107,9 +112,14 @@ def _run(file: ProblemFile, flags: Flags, as_json: bool) -> None:
 
 
 def _estimate(file: ProblemFile, flags: Flags, as_json: bool) -> None:
-    shared = {k: v for k, v in file.options("run").items() if k in options_of(estimate)}
+    wanted = set(options_of(estimate)) - {"checkpoint"}  # that of a run is of another kind
+    shared = {k: v for k, v in file.options("run").items() if k in wanted}
     options: Flags = {"rtol": DEFAULT_RTOL} | shared | file.options("estimate") | flags
-    _show(estimate(file.problem(), **options), as_json)
+    plot = _destinations(options)[1]
+    answer = estimate(file.problem(), **options)
+    _show(answer, as_json)
+    if plot:
+        answer.plot().savefig(plot)
 
 
 def _solve(file: ProblemFile, flags: Flags, as_json: bool) -> None:
@@ -181,7 +191,11 @@ _COMMANDS: dict[str, tuple[Callable[..., None], str, str]] = {
         "run an ensemble",
         f"walkers {_SAMPLING} max-time first-walker checkpoint output plot",
     ),
-    "estimate": (_estimate, "sample to a stated accuracy", f"rtol time-budget {_SAMPLING}"),
+    "estimate": (
+        _estimate,
+        "sample to a stated accuracy",
+        f"rtol time-budget along rare {_SAMPLING} checkpoint plot",
+    ),
     "solve": (_solve, "solve the backward equation", "rtol memory-limit lattice quiet"),
     "study": (_study, "compare methods", f"walkers reference {_SAMPLING} checkpoint output plot"),
     "show": (

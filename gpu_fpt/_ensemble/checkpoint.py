@@ -41,12 +41,21 @@ class Checkpoint:
             f"checkpoint: {self.path} {reason}; it is left as it is, so give another path"
         )
 
-    def save(self, walkers: int, record: Callable[[], Record], now: bool = False) -> None:
+    def write(self, writer: Callable[[Path], None], now: bool) -> bool:
+        """Whether it was time to."""
         began = time.monotonic()
-        if walkers != self._saved and (now or began >= self._due):
-            storage.write(self.path, record(), "checkpoint")
+        if not now and began < self._due:
+            return False
+        writer(self.path)
+        self._due = time.monotonic() + max(INTERVAL, 50 * (time.monotonic() - began))
+        return True
+
+    def save(self, walkers: int, record: Callable[[], Record], now: bool = False) -> None:
+        def writer(path: Path) -> None:
+            storage.write(path, record(), "checkpoint")
+
+        if walkers != self._saved and self.write(writer, now):
             self._saved = walkers
-            self._due = time.monotonic() + max(INTERVAL, 50 * (time.monotonic() - began))
 
 
 def _try_lock(handle: int) -> None:

@@ -9,11 +9,14 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from gpu_fpt._backends.cpu import usable_cores
-from gpu_fpt._backends.engine import FINISHED, Batch, Engine, Request, Watch
+from gpu_fpt._backends.engine import FINISHED, Engine, Request, Watch
 from gpu_fpt._backends.precision import plan_for, precision_of
+from gpu_fpt._backends.rounds import Rounds
 from gpu_fpt._backends.selection import Devices, make_engines
 from gpu_fpt._methods.base import Method
 from gpu_fpt._model.problem import Problem
+
+Work = Request | Rounds
 
 
 @dataclass(frozen=True)
@@ -46,8 +49,8 @@ class Pool(Protocol):
 
     def workers(self) -> int: ...
 
-    def submit(self, request: Request) -> Any:
-        """A future of the batch and the seconds that it took."""
+    def submit(self, request: Work, worker: int | None = None) -> Any:
+        """A future of the answer and the seconds that it took. `worker` asks for the same one."""
 
     def finished_in_flight(self) -> int: ...
 
@@ -63,7 +66,7 @@ def _prepare(job: Job, backend: str, threads: int | None) -> tuple[Readiness, li
     return Readiness(backend, precision_of(plan), *sizes, *clock, *costs), engines
 
 
-def _timed(engine: Engine, request: Request, watch: Watch) -> tuple[Batch, float]:
+def _timed(engine: Engine, request: Work, watch: Watch) -> tuple[Any, float]:
     began = time.perf_counter()
     return engine.run(request, watch), time.perf_counter() - began
 
@@ -75,15 +78,16 @@ class LocalPool:
 
     def __init__(self, job: Job) -> None:
         self.ready, self._idle = _prepare(job, job.backend, job.threads)
-        self._count = len(self._idle)
+        self._engines = list(self._idle)
         self._running: dict[threading.Thread, Watch] = {}
 
     def workers(self) -> int:
-        return self._count
+        return len(self._engines)
 
-    def submit(self, request: Request) -> Future[tuple[Batch, float]]:
-        engine, watch = self._idle.pop(0), Watch()
-        future: Future[tuple[Batch, float]] = Future()
+    def submit(self, request: Work, worker: int | None = None) -> Future[tuple[Any, float]]:
+        engine, watch = self._idle[0] if worker is None else self._engines[worker], Watch()
+        self._idle.remove(engine)
+        future: Future[tuple[Any, float]] = Future()
 
         def work() -> None:
             try:
@@ -130,7 +134,7 @@ def prepare_worker(job: Job) -> Readiness:
     return _on_worker(job, job.backend)[0]
 
 
-def run_chunk(job: Job, backend: str, request: Request) -> tuple[Batch, float]:
+def run_chunk(job: Job, backend: str, request: Work) -> tuple[Any, float]:
     return _timed(_on_worker(job, backend)[1][0], request, Watch())
 
 
@@ -166,7 +170,7 @@ class ExecutorPool:
             self._counted, self._count = time.monotonic(), sum(self._executor.nthreads().values())
         return max(self._count, 1)
 
-    def submit(self, request: Request) -> Any:
+    def submit(self, request: Work, worker: int | None = None) -> Any:
         future = self._submit(run_chunk, self._job, self.ready.backend, request)
         self._futures = [*(f for f in self._futures if not f.done()), future]
         return future

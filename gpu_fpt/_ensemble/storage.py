@@ -1,11 +1,12 @@
 """The .npz format of results and checkpoints. docs/formats.md describes it."""
 
+import contextlib
 import json
 import tokenize
 import zipfile
 import zlib
-from collections.abc import Mapping
-from typing import Any
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, TypeVar
 
 import numpy as np
 
@@ -18,8 +19,11 @@ from gpu_fpt._files import as_path, replacing
 from gpu_fpt._methods.registry import describe_method, method_from
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._profiles.profile import Profile
+from gpu_fpt._version import __version__
 
-FORMAT, FORMAT_VERSION = "gpu-fpt", 1
+FORMAT, FORMAT_VERSION = "gpu-fpt", 2
+ESTIMATE = "estimate checkpoint"  # the kinds are this, "result" and "checkpoint"
+_Found = TypeVar("_Found")
 _PLAIN = ("seed", "backend", "precision", "max_time", "max_steps", "force_evaluations", "seconds")
 _DAMAGE = (
     ValueError,
@@ -61,7 +65,7 @@ def encode_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
     return {name: encode(name, value) for name, value in arguments.items()}, arrays
 
 
-def _decode_problem(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Problem:
+def decode_problem(description: Mapping[str, Any], arrays: Mapping[str, Array]) -> Problem:
     def decode(value: Any) -> Any:
         if isinstance(value, list):
             return [decode(part) for part in value]
@@ -75,15 +79,36 @@ def _decode_problem(description: Mapping[str, Any], arrays: Mapping[str, Array])
     return Problem(**{**description, **fields, "start": arrays["start"]})
 
 
-def write(path: PathLike, record: Record, kind: str) -> None:
-    problem, arrays = encode_problem(record.problem)
-    summary = record.summary
+def write_archive(
+    path: PathLike,
+    kind: str,
+    problem: Problem,
+    fields: Mapping[str, Any],
+    arrays: Mapping[str, Array],
+) -> None:
+    """It takes the oldest version that can hold it, so that older releases can read it."""
+    description, members = encode_problem(problem)
     header = {
         "format": FORMAT,
-        "format_version": FORMAT_VERSION,
+        "format_version": 2 if kind == ESTIMATE else 1,
         "kind": kind,
+        "package_version": __version__,
+        "problem": description,
+        **fields,
+    }
+    everything: dict[str, Any] = {
+        "header": np.array(json.dumps(header, indent=1)),
+        **members,
+        **arrays,
+    }
+    with replacing(path) as file:
+        np.savez(file, **everything)
+
+
+def write(path: PathLike, record: Record, kind: str) -> None:
+    summary = record.summary
+    header = {
         "package_version": record.version,
-        "problem": problem,
         "method": describe_method(record.method),
         "targets": record.problem.targets,
         "walkers": [span._asdict() for span in record.spans],
@@ -93,24 +118,18 @@ def write(path: PathLike, record: Record, kind: str) -> None:
             for name in ("unfinished", "diverged", "steps", "first_bin")
         },
     }
-    members: dict[str, Any] = {
-        "header": np.array(json.dumps(header, indent=1)),
+    members = {
         **{name: getattr(summary, name) for name in ("counts", "means", "squares", "histogram")},
         "histogram_edges": bin_edges(summary.first_bin + np.arange(summary.histogram.size + 1)),
-        **arrays,
         **record.arrays,
     }
-    with replacing(path) as file:
-        np.savez(file, **members)
+    write_archive(path, kind, record.problem, header, members)
 
 
-def _decode(arrays: dict[str, Array]) -> tuple[Record, str]:
-    header = json.loads(str(arrays["header"]))
-    if header["format"] != FORMAT:
-        raise ValueError("its header is another program's")
-    if header["format_version"] > FORMAT_VERSION:
-        raise _Newer(header["format_version"])
-    problem = _decode_problem(header["problem"], arrays)
+def _decode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> tuple[Record, str] | None:
+    if header["kind"] == ESTIMATE:
+        return None
+    problem = decode_problem(header["problem"], arrays)
     fields: dict[str, Any] = {n: arrays[n] for n in ("counts", "means", "squares", "histogram")}
     fields |= {n: int(header[n]) for n in ("first_bin", "unfinished", "diverged", "steps")}
     summary = Summary(**fields)
@@ -139,19 +158,11 @@ def _decode(arrays: dict[str, Array]) -> tuple[Record, str]:
     return record, header["kind"]
 
 
-def read(path: PathLike) -> tuple[Record, str]:
-    """The record, and whether the file is a "result" or a "checkpoint"."""
+@contextlib.contextmanager
+def decoding(path: PathLike) -> Iterator[None]:
+    """Turns whatever a damaged file may cause into one clear error."""
     try:
-        file = as_path("path", path).open("rb")
-    except OSError as error:
-        raise InputError(f"cannot read {path}: {error.strerror}") from None
-    try:
-        with file:
-            if not zipfile.is_zipfile(file):
-                raise ValueError("it is no whole .npz archive")
-            file.seek(0)
-            with np.load(file, allow_pickle=False) as archive:
-                return _decode({name: archive[name] for name in archive.files})
+        yield
     except _Newer as newer:
         raise InputError(
             f"{path} has the newer format version {newer}, and this release reads up to "
@@ -160,3 +171,35 @@ def read(path: PathLike) -> tuple[Record, str]:
     except (*_DAMAGE, *_ZIP_DAMAGE) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
         raise InputError(f"{path} is damaged, or is no gpu-fpt file: {reason}") from None
+
+
+def read_archive(
+    path: PathLike, decode: Callable[[Mapping[str, Any], Mapping[str, Array]], _Found]
+) -> _Found:
+    """`decode` takes the header and the arrays."""
+    try:
+        file = as_path("path", path).open("rb")
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}") from None
+    with decoding(path), file:
+        if not zipfile.is_zipfile(file):
+            raise ValueError("it is no whole .npz archive")
+        file.seek(0)
+        with np.load(file, allow_pickle=False) as archive:
+            arrays = {name: archive[name] for name in archive.files}
+        header = json.loads(str(arrays["header"]))
+        if header["format"] != FORMAT:
+            raise ValueError("its header is another program's")
+        if header["format_version"] > FORMAT_VERSION:
+            raise _Newer(header["format_version"])
+        return decode(header, arrays)
+
+
+def read(path: PathLike) -> tuple[Record, str]:
+    """The record, and whether the file is a "result" or a "checkpoint"."""
+    if (found := read_archive(path, _decode)) is None:
+        raise InputError(
+            f"{path} is the checkpoint of an estimate, and holds no one ensemble; "
+            "give it to estimate as its checkpoint"
+        )
+    return found

@@ -6,8 +6,11 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpu_fpt._display import UNCHECKED, Shown, with_error
+from gpu_fpt._estimate.bias import Z95
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import describe_method
+from gpu_fpt._plots import plot_runs
+from gpu_fpt._rare.picture import CellPicture
 
 
 @dataclass(frozen=True, repr=False)
@@ -25,6 +28,7 @@ class Estimate(Shown):
         runs: (method, walkers, mean, standard error) of each run that the answer rests on.
         splitting_error: The 95% half-width of each of `splitting`, bias included.
         checked: False if an untraced function could only be sampled, which may miss a feature.
+        rare: Whether the walkers were weighted. `walkers` then counts the slots of all replicas.
     """
 
     mfpt: float
@@ -44,6 +48,19 @@ class Estimate(Shown):
     splitting_error: dict[str, float] = dataclasses.field(default_factory=dict)
     checked: bool = True
     _shortfall: str = "when time ran out"
+    rare: bool = False
+    _picture: CellPicture | None = dataclasses.field(default=None, compare=False)
+
+    def plot(self, axes: Any = None) -> Any:
+        """The Matplotlib figure of the runs against their steps, on one axes.
+
+        For weighted walkers it takes three: the cells' weights, their remaining times, and the
+        replicas as they converge.
+        """
+        if self._picture:
+            return self._picture.plot(self.mfpt, self.error, axes)
+        runs = [(str(method), mean, Z95 * sigma) for method, _, mean, sigma in self.runs]
+        return plot_runs(runs, self.mfpt, self.error, axes)
 
     def to_dict(self) -> dict[str, Any]:
         runs = [(describe_method(method), *rest) for method, *rest in self.runs]
@@ -63,7 +80,7 @@ class Estimate(Shown):
             ("of which", f"noise {self.noise:.2g}, bias {self.bias:.2g}"),
             *(shares if len(shares) > 1 else []),
             ("method", f"{self.method}" + ", extrapolated" * self.extrapolated),
-            ("walkers", f"{self.walkers:,}, seed {self.seed}"),
+            ("walkers", f"{self.walkers:,}{', weighted' * self.rare}, seed {self.seed}"),
             ("ran on", f"{self.backend}, {self.precision} precision, {self.seconds:.3g} s"),
             *[UNCHECKED] * (not self.checked),
         ]

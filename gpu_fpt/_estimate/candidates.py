@@ -25,6 +25,18 @@ _IN_GENERAL = declare("estimate", LANGEVIN.supports)
 _ON_A_LINE = declare("estimate", EXACT_LATTICE.supports)
 
 
+def line_mean(system: System) -> float:
+    """The mean in one dimension, by quadrature."""
+    own = stretches(system)
+    return sum(common_ground(system, s).mean * len(s.starts) for s in own) / sum(
+        len(s.starts) for s in own
+    )
+
+
+def has_singular_end(system: System) -> bool:
+    return any(end.pole is not None for s in stretches(system) for end in (s.low, s.high))
+
+
 def _exact_ladder(system: System, floor: float) -> Ladder:
     """Any spacing is exact, so it takes one that needs few hops."""
     mean = max(common_ground(system, stretch).mean for stretch in stretches(system))
@@ -42,11 +54,11 @@ def _needs_exact_rates(system: System, dt: float) -> bool:
     """Whether the line is slow to pass, or holds anything that steps or a sample could miss."""
     if system.profiles or system.equations.may_kink or Feature.JUMP in features_of(system):
         return True
+    if has_singular_end(system):
+        return True
     for stretch in stretches(system):
         ground = common_ground(system, stretch)
-        if ground.hides_weight or stretch.low.pole is not None or stretch.high.pole is not None:
-            return True
-        if ground.mean > _MOST_STEPS * dt:
+        if ground.hides_weight or ground.mean > _MOST_STEPS * dt:
             return True
         if ground.low < ground.high:
             atlas = line_atlas(system, np.array([ground.low, ground.high]))
@@ -85,26 +97,28 @@ def unbiased(system: System, rtol: float) -> Ladder | None:
     return Ladder(lambda _: method, math.inf, floor=3 * share)
 
 
+def langevin_order(system: System) -> float:
+    """The power of dt with which its bias should fall, unless the runs contradict it."""
+    geometry = system.geometry
+    if geometry.has_corners or geometry.has_rough_walls:
+        return 0.5
+    rough = bool(system.profiles) or system.equations.may_kink or bool(system.functions)
+    if rough or geometry.has_slanted_walls or any(f.shape.kind != "plane" for f in geometry.faces):
+        return 1.0
+    return 1.5 if geometry.wall_faces else 2.0
+
+
 def steppers(system: System, rtol: float, dt: float) -> list[Ladder]:
     """The ladders worth a pilot run, beginning at `dt` or at a spacing to match."""
-    equations, geometry = system.equations, system.geometry
-    rough, floor = bool(system.profiles) or equations.may_kink, min(1e-6, rtol / 30)
-    slanted_walls = geometry.has_slanted_walls
-    curved = any(face.shape.kind != "plane" for face in geometry.faces)
-    # Orders in dt, or in spacing squared. A `Trend` lowers one that the runs contradict.
-    if geometry.has_corners or geometry.has_rough_walls:
-        orders = (0.5, 0.5)
-    else:
-        smooth = 1.5 if geometry.wall_faces else 2.0
-        langevin = 1.0 if curved or rough or slanted_walls or system.functions else smooth
-        orders = (langevin, 0.5 if equations.may_kink else 1.0)
-    ladders = [Ladder(lambda n: Langevin(dt / COST_RATIO**n), COST_RATIO ** orders[0], floor, 2.0)]
+    order, floor = langevin_order(system), min(1e-6, rtol / 30)
+    ladders = [Ladder(lambda n: Langevin(dt / COST_RATIO**n), COST_RATIO**order, floor, 2.0)]
     # At a slanted wall the lattice's bias is too erratic to bound.
-    if system.dimension <= 3 and not slanted_walls:
+    if system.dimension <= 3 and not system.geometry.has_slanted_walls:
+        lattice_order = 0.5 if system.equations.may_kink else min(order, 1.0)  # in spacing squared
         length = math.sqrt(2 * dt * survey(system).diffusion_range[1])
 
         def lattice(n: int) -> Lattice:
             return Lattice(0.7 * length / COST_RATIO ** (n / 2), clock="mean")
 
-        ladders.append(Ladder(lattice, COST_RATIO ** orders[1], floor, 2.0))
+        ladders.append(Ladder(lattice, COST_RATIO**lattice_order, floor, 2.0))
     return ladders

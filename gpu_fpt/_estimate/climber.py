@@ -12,6 +12,7 @@ from gpu_fpt._ensemble.sampling import NeverArrived, OutOfTime, sample
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.bias import Z95
+from gpu_fpt._estimate.journal import Journal
 from gpu_fpt._estimate.ladder import COST_RATIO, Ladder, Rung
 from gpu_fpt._estimate.planning import (
     FIRST_WALKERS,
@@ -32,8 +33,15 @@ _TRIAL_WALKERS = 15 << 60  # the index of the first
 
 class Climber:
     def __init__(
-        self, problem: Problem, rtol: float, hardware: Hardware, options: Options, began: float
+        self,
+        problem: Problem,
+        rtol: float,
+        hardware: Hardware,
+        options: Options,
+        began: float,
+        journal: Journal,
     ) -> None:
+        self.journal = journal
         self.problem, self.rtol, self.options, self.began = problem, rtol, options, began
         self.ladders: list[Ladder] = []
         self.latest: Ladder | None = None  # the one that `best` is from
@@ -133,7 +141,7 @@ class Climber:
         deadline = self.options.deadline
         if not self.width:
             pool = self.hardware.pool(self.problem, rung.method)
-            self.hardware = dataclasses.replace(self.hardware, backend=pool.ready.backend)
+            self.settle(pool.ready.backend)
             self.width = (
                 pool.workers() * pool.ready.smallest // (1 if pool.ready.backend == "numpy" else 32)
             )
@@ -144,11 +152,11 @@ class Climber:
         options = dataclasses.replace(
             self.options, walkers=count, first_walker=first, deadline=deadline
         )
-        result = sample(self.problem, rung.method, self.hardware, options)
+        result = self._run(self.problem, rung.method, options)
         summary = result._summary
         ladder.work += ladder.step_cost * summary.steps
         self.precisions.add(result.precision)
-        if result.seconds > 0.05:
+        if result.seconds > 0.05 and summary.steps:
             self.seconds_a_step = result.seconds / summary.steps * min(count / self.width, 1)
         if summary.diverged:
             del ladder.rungs[: ladder.rungs.index(rung) + 1]
@@ -175,9 +183,32 @@ class Climber:
             max_time=max_time,
             deadline=time.monotonic() + _FIRST_PILOT_SECONDS if deadline == math.inf else deadline,
         )
-        result = sample(problem, method, self.hardware, options)
-        self.hardware = dataclasses.replace(self.hardware, backend=result.backend)
+        return self._run(problem, method, options)
+
+    def _run(self, problem: Problem, method: Method, options: Options) -> Result:
+        page = self.journal.page(problem, method, options)
+        if page and (stored := page.read()) and stored.spans:
+            # An earlier call, with another rtol or more time, may have asked for more.
+            starts, reached = (
+                len(problem._system.starts),
+                stored.spans[-1].end - options.first_walker,
+            )
+            options = dataclasses.replace(
+                options, walkers=max(options.walkers, -(-reached // starts) * starts)
+            )
+        result = sample(problem, method, self.hardware, options, page)
+        self.settle(result.backend)
         return result
+
+    def settle(self, backend: str) -> None:
+        """What "auto" turned out to be holds for the rest."""
+        self.hardware = dataclasses.replace(self.hardware, backend=backend)
+        self.journal.settings["backend"] = backend
+
+    def tick(self) -> None:
+        self.journal.save()
+        if time.monotonic() > self.options.deadline:
+            raise OutOfTime
 
     def _affordable(self, ladder: Ladder, walkers: int) -> int:
         cost = self.seconds_a_step * sum(rung.steps for rung in ladder.used)

@@ -4,16 +4,23 @@ import contextlib
 import dataclasses
 import math
 import time
+from collections.abc import Sequence
 
-from gpu_fpt._ensemble.sampling import OutOfTime
+import numpy as np
+
+from gpu_fpt._ensemble.sampling import NeverArrived, OutOfTime
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.bias import Z95
-from gpu_fpt._estimate.candidates import first_step, steppers, unbiased
+from gpu_fpt._estimate.candidates import first_step, has_singular_end, line_mean, steppers, unbiased
 from gpu_fpt._estimate.climber import Climber
-from gpu_fpt._estimate.hazards import Hazards, describe_well, find_hazards
+from gpu_fpt._estimate.hazards import Hazards, describe_well, find_hazards, heavy_wells
 from gpu_fpt._estimate.ladder import COST_RATIO, FEWEST_WALKERS, Ladder
-from gpu_fpt._methods.langevin import Langevin
+from gpu_fpt._estimate.weighing import Weighing
+from gpu_fpt._landscape.wells import home_of, on_a_target
+from gpu_fpt._methods.langevin import LANGEVIN, Langevin
+from gpu_fpt._rare.pilot import Unreachable
+from gpu_fpt._rare.tuning import stiffness
 from gpu_fpt._solve.solution import Answer, Goal
 from gpu_fpt._solve.solve_grid import solve_continuum
 
@@ -26,23 +33,34 @@ _LADDER_SHARE = 0.03  # of the patience, beyond which the backward equation chec
 _REFEREE_MEMORY = 5e8
 _OVERTIME = 0.25  # of a time budget, in which the backward equation may still begin a grid
 _FIRST_LOOK = 0.05  # the accuracy at which a sample is first held against the backward equation
-_FROM_A_WELL = 16  # walkers
+_FROM_A_WELL, _TRIAL = 16, 64  # walkers
+# Steps a walker, beyond which weighted walkers are the cheaper, and then the only way.
+_RARE, _HOPELESS = 1e4, 4e5
+_FARTHEST, _TIGHT = 1e100, 5e-3  # on a line, more steps or a smaller rtol are for exact rates
+_SHORTEST = 1e-3  # of the first step: weighted walkers take none shorter for a narrow feature
+_GUIDE_ERROR = 0.15
 
 
 class Course:
     """`doubt` names what the walkers could not resolve or sample, if there is such a thing."""
 
-    def __init__(self, climber: Climber) -> None:
+    def __init__(self, climber: Climber, rare: bool | None, along: Sequence[str]) -> None:
+        """`rare` is None where it may choose whether to weight the walkers."""
+        self.rare, self.along = rare, along
         self.climber, self.system, self.rtol = climber, climber.problem._system, climber.rtol
         self.doubt: str | None = None
         self.cure = self._task = ""
         self.referee: Answer | None = None
-        self._referee_was_called = False
+        self._referee_was_called = self._has_unvisited_well = False
         self._is_plain = True  # nothing would keep the bias from falling as its trend says
 
     def run(self) -> None:
         system, climber, rtol = self.system, self.climber, self.rtol
         stepless, dt = unbiased(system, rtol), first_step(system, rtol)
+        if self.rare or (
+            self.rare is None and system.dimension == 1 and self._line_needs_weights(dt)
+        ):
+            return self._weigh(find_hazards(system, rtol, dt), dt)
         if system.dimension == 1:
             ladders = [stepless] if stepless else steppers(system, rtol, dt)
             for ladder in ladders:  # the quadrature has seen both ends of the line
@@ -50,6 +68,93 @@ class Course:
             return climber.run(*ladders)
 
         hazards = find_hazards(system, rtol, dt)
+        may_weigh = self.rare is None and not stepless
+        if may_weigh and (steps := self._steps_a_walker(hazards, dt)) > _RARE:
+            try:
+                return self._weigh(hazards, dt)
+            except Unreachable:
+                if steps > _HOPELESS:
+                    raise
+                may_weigh, self.doubt, climber.best = False, None, None
+        try:
+            self._run_plainly(hazards, stepless, dt)
+        except NeverArrived:
+            if not may_weigh:
+                raise
+            return self._weigh(hazards, dt)
+        if self._has_unvisited_well and self.rare is None:
+            self._weigh(hazards, dt)
+
+    def _line_needs_weights(self, dt: float) -> bool:
+        """Exact rates serve a line better, unless the user has an axis or a target is rare."""
+        system = self.system
+        if not self.along and len(system.target_names) == 1:
+            return False
+        if self.rtol < _TIGHT or not LANGEVIN.takes(system) or has_singular_end(system):
+            return False
+        return (
+            _RARE * dt < line_mean(system) < _FARTHEST * dt
+            and find_hazards(system, self.rtol, dt).dt.amount == dt
+        )
+
+    def _steps_a_walker(self, hazards: Hazards, dt: float) -> float:
+        """About how many plain sampling would take, counting the walkers that rare ground adds."""
+        if hazards.moments:
+            walkers = max(self._walkers(hazards.moments), hazards.walkers.amount)
+            return hazards.moments[0] / dt * walkers / self._walkers((1, 1))
+        # A step that is unstable in the start's well would throw walkers over any barrier.
+        home = np.repeat(home_of(self.system)[:, None], 8, axis=1)
+        rate = float(stiffness(self.system, home, dt / 100, np.random.default_rng(0)).max())
+        for step in min(dt, 0.5 / (rate + 1e-300)) / np.array([1, 9, 81]):
+            step = float(f"{step:.2g}")
+            trial = self.climber.trial(
+                self.climber.problem, Langevin(step), _TRIAL, 2 * _RARE * step
+            )
+            if not trial.diverged:
+                break
+        return 2 * _RARE * _TRIAL / (_TRIAL - trial.unfinished + 1e-9) if trial.unfinished else 0.0
+
+    def _weigh(self, hazards: Hazards, dt: float) -> None:
+        system, climber = self.system, self.climber
+        LANGEVIN.require(system)
+        wells = [
+            well.bottom for well in heavy_wells(system, self.rtol) if not on_a_target(system, well)
+        ]
+        if hazards.moments and hazards.walkers.amount > self._walkers(hazards.moments):
+            wells += [] if hazards.walkers.point is None else [np.ravel(hazards.walkers.point)]
+        self.doubt, self.cure, climber.best, climber.latest = None, "", None, None
+        if hazards.dt.amount < dt * _SHORTEST:
+            self.doubt = f"resolve {hazards.dt.reason}"
+        self._is_plain, self._task = True, ""
+        weighing = Weighing(climber, self.along, self._patience, self.doubt or "")
+        try:
+            weighing.run(dt if self.doubt else hazards.dt.amount, wells)
+        finally:
+            self.doubt, self.cure = weighing.verdict()
+            self._hold_against(
+                line_mean(system) if system.dimension == 1 else (hazards.moments or [0])[0]
+            )
+
+    def _hold_against(self, guide: float) -> None:
+        """Up to three dimensions the backward equation is at hand, so a gross miss cannot pass."""
+        found = self.climber.best
+        if self.doubt or not guide or not found or not found.converged:
+            return
+        if self.system.dimension > 1:
+            if not self.along and abs(found.mfpt - guide) < found.error + _GUIDE_ERROR * guide:
+                return
+            self._call_referee()
+            if self.referee is None:
+                return
+            guide = float(self.referee.values[0])
+        if abs(found.mfpt - guide) > 2 * found.error + self.rtol / 4 * guide:
+            self.doubt = (
+                f"sample all the ground that matters: the backward equation gives {guide:.4g}"
+            )
+            self.cure = "; leave along out" * bool(self.along)
+
+    def _run_plainly(self, hazards: Hazards, stepless: Ladder | None, dt: float) -> None:
+        system, climber, rtol = self.system, self.climber, self.rtol
         needed = dt if stepless else hazards.dt.amount
         self._is_plain = needed == dt and not system.geometry.has_corners
         ladders = [stepless] if stepless else steppers(system, rtol, needed or dt)
@@ -142,7 +247,10 @@ class Course:
                     f"seldom leave, and which has about {math.exp(min(well.log_weight, 700)):.1g} "
                     "times the Boltzmann weight of the start's surroundings"
                 )
-                self.cure = "; wall it off with reflecting= if it should not count"
+                self.cure = (
+                    "; leave rare out, or wall it off with reflecting= if it should not count"
+                )
+                self._has_unvisited_well = True
                 return
 
     def _call_referee(self) -> None:
@@ -160,7 +268,7 @@ class Course:
         """With an error that the runs, or failing them the backward equation, can support."""
         trend = self.climber.latest.trend() if self.climber.latest else None
         if not self.doubt and (
-            found.converged or (self._is_plain and (not trend or trend.is_settling))
+            found.converged or found.rare or (self._is_plain and (not trend or trend.is_settling))
         ):
             return found
         self._call_referee()

@@ -6,8 +6,9 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from gpu_fpt._checks import known_keys, positive, truth, whole
+from gpu_fpt._checks import PathLike, known_keys, one_of, positive, truth, whole
 from gpu_fpt._display import with_error
+from gpu_fpt._ensemble.checkpoint import holding
 from gpu_fpt._ensemble.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, checked_seed, fresh_seed
 from gpu_fpt._ensemble.sampling import NeverArrived, OutOfTime
@@ -15,7 +16,9 @@ from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
 from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.climber import Climber
 from gpu_fpt._estimate.course import Course
+from gpu_fpt._estimate.journal import Journal
 from gpu_fpt._model.problem import Problem, checked_problem
+from gpu_fpt._rare.axes import check_along
 
 
 def estimate(
@@ -31,6 +34,9 @@ def estimate(
     progress: bool | None = None,
     executor: Any = None,
     devices: Sequence[int] | str | None = None,
+    along: Any = None,
+    rare: bool | str = "auto",
+    checkpoint: PathLike | None = None,
     **unknown: Any,
 ) -> Estimate:
     """Finds the mean first-passage time to a relative error, choosing method, step and ensemble.
@@ -39,6 +45,10 @@ def estimate(
         rtol: The 95% half-width to reach, as a share of the mean.
         time_budget: Seconds. When they are spent, it warns, and gives the accuracy reached.
             Without one, a job that would take over a day is refused.
+        along: For weighted walkers, one to three formulas that tell how far a walker has come. By
+            default the coordinates up to three dimensions, and above that each target's distance.
+        rare: True or False forces or forbids weighted walkers. "auto" takes them where plain
+            sampling would cost more.
 
     The other arguments are those of `simulate`.
     """
@@ -48,10 +58,11 @@ def estimate(
         raise InputError(
             f"rtol is a share of the mean, such as 0.01, and must be below 1, not {rtol}"
         )
-    seed = checked_seed(seed)
+    problem, seed = checked_problem(problem), checked_seed(seed)
+    weighted, formulas = _weighting(problem, rare, along)
     options = Options(
         walkers=0,
-        seed=fresh_seed() if seed is None else seed,
+        seed=seed,
         max_steps=None if max_steps is None else whole("max_steps", max_steps, 1, 2**62),
         keep_times=False,
         progress=None if progress is None else truth("progress", progress),
@@ -60,24 +71,65 @@ def estimate(
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
     if rtol < 3e-5 and precision == "auto":
         hardware = dataclasses.replace(hardware, precision="double")
-    climber = Climber(checked_problem(problem), float(rtol), hardware, options, began)
-    course, or_solve = Course(climber), climber.or_solve
+    settings: dict[str, Any] = {"seed": seed, "along": list(formulas)}
+    settings |= {"backend": hardware.backend, "precision": hardware.precision}
+    with holding(checkpoint) as held:
+        journal = Journal(held, problem, settings)
+        if settings["seed"] is None:
+            settings["seed"] = fresh_seed()
+        options = dataclasses.replace(options, seed=settings["seed"])
+        hardware = dataclasses.replace(
+            hardware, backend=settings["backend"], precision=settings["precision"]
+        )
+        course = Course(
+            Climber(problem, float(rtol), hardware, options, began, journal), weighted, formulas
+        )
+        with journal.kept():
+            _follow(course)
+    return _concluded(course)
+
+
+def _weighting(problem: Problem, rare: object, along: Any) -> tuple[bool | None, tuple[str, ...]]:
+    if isinstance(rare, str):
+        one_of("rare, if it is not true or false,", rare, ["auto"])
+    weighted = None if isinstance(rare, str) else truth("rare", rare)
+    if along is None:
+        return weighted, ()
+    if weighted is False:
+        raise InputError("along is for weighted walkers, which rare=False forbids; leave one out")
+    formulas = problem._formulas("along", along)
+    check_along(problem._system, formulas)
+    return weighted, formulas
+
+
+def _follow(course: Course) -> None:
+    climber, or_solve = course.climber, course.climber.or_solve
     try:
         course.run()
     except OutOfTime:
         if climber.best is None:
-            waited = f"in {time.monotonic() - began:.0f} s not even the pilot runs have finished"
-            lead = waited if time_budget else f"this would take days: {waited}"
+            waited = (
+                f"in {time.monotonic() - climber.began:.0f} s not even the pilot runs have finished"
+            )
+            lead = (
+                waited if climber.options.deadline < math.inf else f"this would take days: {waited}"
+            )
             raise NoAnswerError(
                 f"{lead}{course.context()}. Give a larger time_budget{or_solve}"
             ) from None
     except NeverArrived:
         raise NoAnswerError(
             "this would take days, if the mean is finite at all: a single walker reached max_steps "
-            f"without arriving, as over a high barrier{course.context()}. Raise max_steps{or_solve}"
+            f"without arriving, as over a high barrier{course.context()}. "
+            f"Raise max_steps{', or leave rare out' * (course.rare is False)}{or_solve}"
         ) from None
+
+
+def _concluded(course: Course) -> Estimate:
+    climber, or_solve, rtol = course.climber, course.climber.or_solve, course.rtol
     assert climber.best is not None
-    answer = dataclasses.replace(course.judged(climber.best), seconds=time.monotonic() - began)
+    answer = course.judged(climber.best)
+    answer = dataclasses.replace(answer, seconds=time.monotonic() - climber.began)
     if not answer.converged:
         reached = f"{with_error(answer.mfpt, answer.error)}, short of rtol = {rtol:g}"
         if answer.error == math.inf:

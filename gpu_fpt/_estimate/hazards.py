@@ -30,6 +30,7 @@ _NEAR_A_TARGET = 0.01  # of the problem's length
 class Need(NamedTuple):
     amount: float
     reason: str = ""
+    point: Array | None = None
 
 
 @dataclass(frozen=True)
@@ -120,12 +121,13 @@ def _walkers(system: System, guide: _Guide, rtol: float) -> Need:
     visits = np.where(shares > rtol / 4, np.minimum(_VISITS, 32 * (shares / rtol) ** 2), 0)
     needed = visits / (chances + 1e-300)
     far = order[: needed.argmax() + 1]
-    place = system.describe(chain.grid.points(chain.sites[far[chain.occupation[far].argmax()]]))
+    point = chain.grid.points(chain.sites[far[chain.occupation[far].argmax()]])
     share = shares[np.searchsorted(chances, 10 * chances[needed.argmax()]) - 1]
     return Need(
         float(needed.max()),
-        f"the ground near {place}, which holds about {share:.0%} of the mean, "
+        f"the ground near {system.describe(point)}, which holds about {share:.0%} of the mean, "
         f"though only one walker in {1 / chances[needed.argmax()]:.0e} goes there",
+        point,
     )
 
 
@@ -134,11 +136,15 @@ def _is_confined(system: System) -> bool:
     return bool((np.isfinite(seen.boundary) | np.isnan(seen.rise[:, -1])).all())
 
 
+def heavy_wells(system: System, rtol: float) -> tuple[Well, ...]:
+    return tuple(well for well in other_wells(system) if well.log_weight > math.log(rtol / 100))
+
+
 def _without_a_grid(system: System, rtol: float, dt: float) -> Hazards:
     atlas, step = nearby.nearby(system), Need(dt)
     if (jumped := (steps := steps_for(system, atlas)) < dt / SLACK).any():
         step = Need(float(steps.min()), atlas[jumped].describe(system))
-    wells = tuple(well for well in other_wells(system) if well.log_weight > math.log(rtol / 100))
+    wells = heavy_wells(system, rtol)
     for well in wells:
         own = well.width**2 / (2 * float(system.diffusivity(well.bottom[:, None]).max()))
         if own < min(step.amount, dt / SLACK):
@@ -159,13 +165,13 @@ def describe_well(system: System, well: Well) -> str:
 
 
 def find_hazards(system: System, rtol: float, dt: float) -> Hazards:
-    """For two or more dimensions. `dt` is the first step that the look along rays suggests."""
-    guide = system.derived(_guide) if system.dimension <= 3 else None
+    """`dt` is the first step that the look along rays suggests."""
+    guide = system.derived(_guide) if system.dimension in (2, 3) else None
     if guide is None:
         return _without_a_grid(system, rtol, dt)
     step = _step_by_importance(system, guide, rtol, dt)
     if system.profiles:
-        step = min(step, _step_for_tables(system, guide, rtol, dt))
+        step = min(step, _step_for_tables(system, guide, rtol, dt), key=lambda need: need.amount)
     if system.equations.may_jump:
         near = guide.atlas[np.flatnonzero(guide.atlas.broken.any(axis=0))]
         matters = guide.importance[guide.chain.grid.nearest(list(near.boxes.centres))] > 1e-3 * rtol

@@ -7,8 +7,9 @@ from dataclasses import dataclass, field
 from gpu_fpt._backends.summary import Summary
 from gpu_fpt._estimate.bias import Z95, Bound, Measured, Trend
 from gpu_fpt._methods.base import Method
+from gpu_fpt._rare.replicas import STEP_RATIO
 
-COST_RATIO = 3  # each rung takes this many times the steps of the one before
+COST_RATIO = STEP_RATIO  # each rung takes this many times the steps of the one before
 FEWEST_WALKERS = 1000
 # Times are skewed, and a run stops when its error looks small, so a low mean tends to come with a
 # low error. Over √walkers this share of the noise covers it: four times Cornish and Fisher's term

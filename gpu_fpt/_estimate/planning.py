@@ -3,12 +3,12 @@
 import math
 from typing import NamedTuple
 
-from gpu_fpt._estimate.bias import LEFT_OVER, Bound
+from gpu_fpt._estimate.bias import LEFT_OVER, Bound, Trend
 from gpu_fpt._estimate.ladder import COST_RATIO, Ladder, Rung
 
 FIRST_WALKERS = 64
 # Of the error allowed: with a larger bias, a finer rung is cheaper than more walkers.
-_BIAS_SHARE = 0.4
+BIAS_SHARE = 0.4
 # A finer rung is costly, and is considered again and again, so chance must not call for it.
 _SURE = 3
 # With a gain above this, more walkers may show the order for less than a finer rung costs.
@@ -25,17 +25,14 @@ class Outlook(NamedTuple):
     shrinking: float  # and the error that they will
 
 
-def _outlook(ladder: Ladder, bound: Bound) -> Outlook:
-    if (trend := ladder.trend()) is None:
-        lasting = ladder.floor * bound.mfpt
-        return Outlook(lasting, bound.error - lasting)
+def outlook(trend: Trend, bound: Bound) -> Outlook:
     rest, improved = trend.rest, trend.extrapolated()
     sure = rest * max(trend.last.at_least(_SURE), trend.prior.at_least(_SURE) / trend.gain, 0)
     if bound.extrapolated:
         noise_in_bias = 2 * rest * (1 + rest) * trend.last.sigma
         lasting = max(LEFT_OVER * sure, improved.bias - noise_in_bias)
         return Outlook(lasting, improved.error - lasting)
-    if trend.fits_order and not trend.shows_order and ladder.gain > _HIGH_GAIN:
+    if trend.fits_order and not trend.shows_order and trend.expected_gain > _HIGH_GAIN:
         return Outlook(LEFT_OVER * sure, improved.noise)
     return Outlook(sure, bound.error - sure)
 
@@ -44,9 +41,10 @@ def next_runs(ladder: Ladder, rtol: float) -> tuple[bool, int]:
     """Whether to add a rung, and how many walkers the finest should then have."""
     if (bound := ladder.bound()) is None:
         return True, FIRST_WALKERS
-    lasting, shrinking = _outlook(ladder, bound)
+    trend, floor = ladder.trend(), ladder.floor * bound.mfpt
+    lasting, shrinking = outlook(trend, bound) if trend else (floor, bound.error - floor)
     walkers, allowed = ladder.rungs[-1].walkers, rtol * bound.mfpt
-    if lasting > _BIAS_SHARE * allowed:
+    if lasting > BIAS_SHARE * allowed:
         return True, max(walkers // 2, FIRST_WALKERS)
     growth = _MARGIN * (shrinking / (allowed - lasting)) ** 2
     wanted = walkers * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH)

@@ -92,6 +92,21 @@ def _wells(system: System) -> list[Well]:
     return sorted(wells, key=lambda well: -well.log_weight)[:_MOST_WELLS]
 
 
+def on_a_target(system: System, well: Well) -> bool:
+    """Whether the descent merely ran into one."""
+    return bool(system.region_distances(well.bottom[:, None])[:-1].min() < well.width / 10)
+
+
+def _home(system: System) -> Array:
+    with np.errstate(all="ignore"):
+        return _descend(system, system.starts[:1].T, survey(system).length)[:, 0]
+
+
+def home_of(system: System) -> Array:
+    """Where the force takes the first start."""
+    return system.derived(_home)
+
+
 def other_wells(system: System) -> list[Well]:
     """The heaviest few."""
     if system.equations.constant_force:

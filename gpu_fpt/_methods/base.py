@@ -77,6 +77,7 @@ class Plan:
     memory_rows: int = 0
     evaluations_per_step: int = 1
     setup_evaluations: int = 0
+    in_rounds: bool = False  # for weighted walkers in cells
 
     def bind(self, name: str) -> Evaluator:
         return self.system.bind(self.routines[name], self.dtype, self.values)

@@ -17,7 +17,7 @@ _NUMBERS = {
 }
 
 
-def philox(block: Array, key: int) -> Array:
+def philox(block: Array, key: int | Array) -> Array:
     """Philox4x32-10 of each column of four words."""
     a, b, c, d = block.astype(np.uint64)
     key_low, key_high = key & _WORD, key >> 32
@@ -38,7 +38,7 @@ class Streams:
         self._numbers = _NUMBERS[self.dtype]
 
     @classmethod
-    def of_walkers(cls, seed: int, indices: Array, dtype: Any) -> "Streams":
+    def of_walkers(cls, seed: int | Array, indices: Array, dtype: Any) -> "Streams":
         block = np.zeros((4, len(indices)), np.uint64)
         block[0], block[1] = indices & _WORD, indices >> 32
         streams = cls([*philox(block, seed), np.zeros(len(indices), dtype)])

@@ -141,6 +141,15 @@ class Problem:
         """The landscape with the start, targets and walls. It gives the Matplotlib figure."""
         return plot_scene(scene_of(self._system, self.coordinates), ax)
 
+    def _formulas(self, argument: str, given: Any) -> tuple[str, ...]:
+        """One formula of the coordinates or several, as text."""
+        convert = _Converter(self.coordinates, self.parameters)
+        return tuple(
+            text
+            for part in (given if _is_list(given) else [given])
+            for text in convert.formulas(argument, part)
+        )
+
     @property
     def _conditions(self) -> Mapping[str, str]:
         given = self.absorbing
@@ -335,6 +344,10 @@ class _Converter:
         try:
             return trace(argument, given, self.coordinates, self.parameters)
         except Untraceable as reason:
+            if argument == "along":
+                raise InputError(
+                    f"along: the function cannot be traced: {reason}; write it as text"
+                ) from None
             if argument in ("absorbing", "reflecting"):
                 raise InputError(
                     f"{argument}: the function cannot be traced: {reason}; "
@@ -356,6 +369,13 @@ class _Converter:
         if argument == "diffusion":
             return positive(argument, converted)
         return repr(number(f"{argument}, if it is no formula,", converted)).removesuffix(".0")
+
+    def formulas(self, argument: str, given: Any) -> list[str]:
+        converted = self._text(argument, given)
+        texts = list(converted) if _is_list(converted) else [converted]
+        if not all(isinstance(text, str) for text in texts):
+            raise InputError(f'{argument} must be formulas such as "x0 - x1", not {brief(given)}')
+        return texts
 
     def force(self, given: Any) -> Any:
         converted = self._text("force", given)

@@ -52,7 +52,7 @@ class _InARow:
         return np.array(values)
 
 
-def _eliminate(rates: Array, leak: Array) -> Array:
+def eliminate(rates: Array, leak: Array) -> Array:
     """The time spent in each state (columns) from each (rows), for a small dense chain."""
     rates, leak, times = rates.copy(), leak.copy(), np.eye(len(leak))
     for state in range(len(leak)):
@@ -97,7 +97,7 @@ class Generator:
             into = self._hops[:, self.anchors].tocsc()
             sources = (into[:, [a]].toarray()[:, 0] for a in range(len(self.anchors)))
             between = np.array([self._onward(source) for source in sources]).T
-            self._times = _eliminate(between, self._onward(leak))
+            self._times = eliminate(between, self._onward(leak))
 
     def _anchor(self, log_mass: Array | None) -> None:
         before = np.inf

@@ -83,9 +83,12 @@ class Equations:
         if not self.geometry.target_faces:
             raise InputError("absorbing: the condition is always true, so start is inside a target")
 
+    def formula(self, argument: str, text: str) -> Expr:
+        return Reader(argument, self._names, self.dimension).formula(text)
+
     def _field(self, argument: str, field: Field) -> Expr:
         if isinstance(field, str):
-            return Reader(argument, self._names, self.dimension).formula(field)
+            return self.formula(argument, field)
         if isinstance(field, TableLayout):
             return field.formula(self.x)
         return Call(field.number, -1, *self.x) if isinstance(field, Untraced) else constant(*field)

@@ -54,6 +54,12 @@ class System:
         return self.equations.blueprint.periods
 
     @cached_property
+    def names(self) -> tuple[str, ...]:
+        """Of the axes, as the user knows them."""
+        names = {axis: name for name, axis in reversed(self.equations.blueprint.names)}
+        return tuple(names[axis] for axis in range(self.dimension))
+
+    @cached_property
     def target_names(self) -> tuple[str, ...]:
         return tuple(name for name, _ in self.equations.blueprint.targets)
 
@@ -172,8 +178,9 @@ class System:
 
     def describe(self, point: Array) -> str:
         """A point as a message shows it."""
-        names = {axis: name for name, axis in reversed(self.equations.blueprint.names)}
-        parts = [f"{names[axis]} = {value:.6g}" for axis, value in enumerate(point[:6])]
+        parts = [
+            f"{name} = {value:.6g}" for name, value in zip(self.names, point[:6], strict=False)
+        ]
         return ", ".join(parts) + (", ..." if len(point) > 6 else "")
 
 

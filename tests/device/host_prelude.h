@@ -13,6 +13,11 @@ struct Index { unsigned int x; };
 static thread_local Index threadIdx, blockIdx, blockDim, gridDim;
 
 template <class T> T atomicAdd(T* to, T value) { return __atomic_fetch_add(to, value, __ATOMIC_RELAXED); }
+template <class T> T atomicMax(T* to, T value) {
+    T seen = __atomic_load_n(to, __ATOMIC_RELAXED);
+    while (seen < value && !__atomic_compare_exchange_n(to, &seen, value, true, __ATOMIC_RELAXED, __ATOMIC_RELAXED)) {}
+    return seen;
+}
 inline unsigned int __umulhi(unsigned int a, unsigned int b) { return (unsigned long long)a * b >> 32; }
 inline long long __double_as_longlong(double x) { long long n; memcpy(&n, &x, 8); return n; }
 inline double __longlong_as_double(long long n) { double x; memcpy(&x, &n, 8); return x; }

@@ -117,6 +117,10 @@ def getDeviceCount():
     return machine.devices
 
 
+def deviceSynchronize():
+    """Launches here end before they return."""
+
+
 def occupancyMaxActiveBlocksPerMultiprocessor(func, blockSize, dynamicSMemSize):
     assert all(type(value) is int for value in (func, blockSize, dynamicSMemSize))
     return 1
@@ -206,6 +210,7 @@ OFFERED = {
     "asarray": asarray,
     "cuda.Device": Device,
     "cuda.runtime.getDeviceCount": getDeviceCount,
+    "cuda.runtime.deviceSynchronize": deviceSynchronize,
     f"cuda.driver.{_occupancy.__name__}": _occupancy,
 }
 

@@ -98,7 +98,7 @@ def test_a_time_budget_returns_the_accuracy_reached():
 def test_a_job_of_days_points_to_solve(height, options):
     problem = Problem(potential=f"{height}*(x**2 - 1)**2 + y**2", start=(-1, 0), absorbing="x >= 1")
     with pytest.raises(fpt.NoAnswerError, match="days.*solve"):
-        estimate(problem, seed=1, backend="cpu", **options)
+        estimate(problem, seed=1, backend="cpu", rare=False, **options)
 
 
 def test_a_high_barrier_in_one_dimension_takes_exact_rates():

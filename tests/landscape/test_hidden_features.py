@@ -59,10 +59,12 @@ def in_ten_dimensions(potential, **options):
     return Problem(potential=f"{potential} + 2*({across})", **options)
 
 
-def test_a_well_that_no_walker_visits_is_named_in_ten_dimensions():
+def test_a_well_that_no_walker_visits_is_sampled_or_named_in_ten_dimensions():
     problem = in_ten_dimensions("22*(x0**2 - 1)**2", start=[1] + [0] * 9, absorbing="x0 >= 1.2")
-    with pytest.warns(fpt.AccuracyWarning, match=r"a well near x0 = -(1|0\.99)"):
-        answer = estimate(problem, rtol=0.1, seed=1)
+    answer = estimate(problem, rtol=0.1, seed=1)
+    assert answer.rare and abs(answer.mfpt - 0.7036558) < 2 * answer.noise + answer.bias
+    with pytest.warns(fpt.AccuracyWarning, match=r"a well near x0 = -(1|0\.99).*leave rare out"):
+        answer = estimate(problem, rtol=0.1, seed=1, rare=False)
     assert not answer.converged and abs(answer.mfpt - 0.7036558) < answer.error
 
 

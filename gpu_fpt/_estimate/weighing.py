@@ -1,0 +1,290 @@
+"""The course of `estimate` with weighted walkers: cells, a warm-up, and then a ladder of steps."""
+
+import contextlib
+import math
+import time
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from gpu_fpt._backends.rounds import Herd
+from gpu_fpt._checks import Array
+from gpu_fpt._display import with_error
+from gpu_fpt._ensemble import storage
+from gpu_fpt._ensemble.sampling import OutOfTime
+from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._estimate.answer import Estimate
+from gpu_fpt._estimate.candidates import langevin_order
+from gpu_fpt._estimate.climber import DAY, Climber
+from gpu_fpt._estimate.ladder import COST_RATIO
+from gpu_fpt._estimate.replica_ladder import ReplicaLadder
+from gpu_fpt._landscape.routes import find_routes
+from gpu_fpt._methods.in_cells import Axes
+from gpu_fpt._methods.langevin import Langevin
+from gpu_fpt._progress import stages
+from gpu_fpt._rare import stored
+from gpu_fpt._rare.axes import MOST_FORMULAS, as_formula, choose_axes
+from gpu_fpt._rare.chart import Chart
+from gpu_fpt._rare.crew import Crew
+from gpu_fpt._rare.picture import CellPicture
+from gpu_fpt._rare.pilot import Diverged, Unreachable, explore
+from gpu_fpt._rare.relaxation import Slowest, slowest
+from gpu_fpt._rare.replicas import Replicas
+from gpu_fpt._system.crossing import WALL
+
+_REPLICAS, _MANY_REPLICAS, _TIGHT = 16, 64, 4e-3  # the second for an rtol below the third
+_WARM_UP, _FIRST_STAGE = 40, 24  # rounds
+_RELAXATIONS = 4.0  # of the slowest direction, before anything is measured
+# Of the patience, by whether there is room for another axis, which a slower direction then gets.
+_WARM_SHARE = {True: 0.15, False: 0.5}
+_MOST_FAILURES = 6
+_FIRST_PILOT, _SECOND_PILOT = 400, 60  # stages at the most
+_ROUGH = 0.1  # the error that is worth reaching when there is a doubt
+_UNSEEN = 1e-6  # bounds the share of a target that cells on its own axis did not reach
+_RELAXATION = 2  # the purpose of its random numbers
+
+
+class Weighing:
+    """`doubt` names what the walkers could not sample, and `cure` what to try."""
+
+    def __init__(
+        self, climber: Climber, along: Sequence[str], patience: Callable[[], float], doubt: str
+    ) -> None:
+        self.climber, self.system, self.along = climber, climber.problem._system, along
+        self.patience, self.doubt, self.cure, self.slow = patience, doubt, "", ""
+        self.ladder = ReplicaLadder([], COST_RATIO ** langevin_order(self.system))
+        self.count = _MANY_REPLICAS if climber.rtol < _TIGHT else _REPLICAS
+        self._say: Callable[[str], None]
+        self.crew: Crew
+        self.chart: Chart
+
+    def run(self, longest: float, wells: Sequence[Array]) -> None:
+        """`longest` is the step of the coarsest rung, at the most."""
+        self._key, self._longest = (
+            f"weighted walkers, {self.count} replicas, steps to {longest:.2g}",
+            longest,
+        )
+        self._wells = wells
+        with stages("weighted walkers", self.climber.options.progress) as self._say:
+            if not self._resume():
+                self._begin()
+            self._warm_up()
+            self._climb()
+
+    def _hire(self, axes: Axes) -> None:
+        climber = self.climber
+        self.crew = Crew(
+            climber.problem, axes, climber.hardware, climber.options.seed or 0, climber.tick
+        )
+
+    def _resume(self) -> bool:
+        journal = self.climber.journal
+        if not journal.held or (entry := journal.find(self._key)) is None:
+            return False
+        with storage.decoding(journal.held.path):
+            axes, self.chart, self.ladder.rungs = stored.from_arrays(self.system, entry)
+            self.doubt, self.cure = entry["doubt"].tolist()
+        self._hire(axes)
+        self._keep()
+        return True
+
+    def _keep(self) -> None:
+        axes, chart, ladder = self.crew.axes, self.chart, self.ladder
+        self.climber.journal.keep(
+            self._key,
+            lambda: (
+                stored.as_arrays(axes, chart, ladder.rungs)
+                | {"doubt": np.array([self.doubt, self.cure])}
+            ),
+        )
+
+    def _begin(self, axes: Axes | None = None) -> None:
+        system = self.system
+        self._say("looking for routes")
+        sees_all = system.dimension <= 3 and not self.along
+        routes = find_routes(
+            system, self._wells, 1 if system.dimension == 1 else 3 if sees_all else 12
+        )
+        most_stages = _SECOND_PILOT if axes else _FIRST_PILOT
+        if axes is None:
+            axes, hiding = choose_axes(system, self.along, routes)
+            if hiding:
+                self.doubt = (
+                    f"sample a way through {system.describe(hiding.point)}, which lies "
+                    f"{hiding.depth:.0f} kT above other ground with the same values of along"
+                )
+                self.cure = "; give along formulas that tell the two apart, such as "
+                self.cure += repr(as_formula(system, hiding.point - hiding.lower))
+            elif not sees_all and (shut := [r for r in routes if r.blocked_by == WALL]):
+                self.doubt = "find a way past the walls to a well near "
+                self.doubt += system.describe(shut[0].images[:, -1])
+                self.cure = "; cover the well with reflecting= if it should not count"
+        self._hire(axes)
+        chart = explore(self.crew, routes, self._longest / COST_RATIO, most_stages, self._say)
+        self.climber.settle(self.crew.hardware.backend)
+        self.chart, self.ladder = (
+            chart,
+            ReplicaLadder([Replicas.begin(self.crew, chart, self.count)], self.ladder.gain),
+        )
+        self._keep()
+
+    def _slowest(self, first: Replicas) -> Slowest:
+        random = self.crew.random(_RELAXATION, first.done)
+        return slowest(self.system, self.chart, Herd.join(first.herds), random)
+
+    def _warm_up(self) -> None:
+        """The first replicas run until the directions that the cells hide have relaxed."""
+        self.climber.best = self._answer()
+        while len(self.ladder.rungs) == 1 and not (first := self.ladder.rungs[0]).is_warm:
+            self._say(f"warming up, {first.due} rounds")
+            if self._finish(first):
+                self._after_warm_stage(first) if first.done else first.plan(_WARM_UP)
+
+    def _after_warm_stage(self, first: Replicas) -> None:
+        slow, axes = self._slowest(first), self.crew.axes
+        lacking = first.done * (_RELAXATIONS * slow.time / first.age - 1)
+        if lacking <= 0 and first.done > _WARM_UP:
+            first.relaxation, self.slow = slow.time, ""
+            return first.end_warm_up()
+        if first.done > 4 * _WARM_UP:
+            self.slow = as_formula(self.system, slow.direction)
+        has_room = len(axes) < MOST_FORMULAS and not self.doubt
+        if lacking <= 0 or first.done * first.cost < self.patience() * _WARM_SHARE[has_room]:
+            rounds = math.ceil(max(min(1.2 * lacking, 2 * first.done), _WARM_UP // 2))
+            return first.plan(rounds, self.crew)
+        if has_room:
+            crew, toward = self.crew, slow.direction / np.linalg.norm(slow.direction)
+            with contextlib.suppress(Unreachable):
+                return self._begin(axes.with_direction(toward, self.system.starts[0]))
+            self.crew = crew
+        self.slow = as_formula(self.system, slow.direction)
+        self.doubt, self.cure = self.verdict()
+        first.relaxation = 0.0
+        first.end_warm_up()
+
+    def verdict(self) -> tuple[str, str]:
+        """The doubt and its cure, counting a direction that has yet to relax."""
+        if self.doubt or not self.slow:
+            return self.doubt, self.cure
+        cure = "; give a larger time_budget" + ", or put it in along" * (
+            None not in self.crew.axes.forms
+        )
+        return f"wait for the slow direction {self.slow} to relax", cure
+
+    def _finish(self, rung: Replicas) -> bool:
+        """Runs its stage. If a walker diverges, it and the coarser rungs are dropped."""
+        try:
+            rung.finish_stage(self.crew)
+        except Diverged:
+            rungs = self.ladder.rungs
+            if rungs[-1].number > _MOST_FAILURES:
+                raise NoAnswerError(
+                    f"walkers diverge even with a step of {rung.dt:.2g}: the mean is infinite "
+                    "because they run away, or the force is not finite somewhere that they go"
+                ) from None
+            self.ladder.rungs = rungs[rungs.index(rung) + 1 :] or [rung.branch(self.crew, 1)]
+            return False
+        return True
+
+    def _ready(self, rung: Replicas) -> bool:
+        """Brings a rung to its first measure, or runs the stage that is planned."""
+        while self._finish(rung):
+            if not rung.is_warm and not rung.done:
+                lived = self.chart.chain.moment * self.chart.dt
+                rung.plan(max(_WARM_UP // 2, math.ceil(rung.relaxation / lived)))
+            elif not rung.is_warm:
+                rung.end_warm_up()
+            elif rung.measure() is None:
+                if len(rung.stages) > 2 and rung.done * rung.cost > self.patience():
+                    raise NoAnswerError(
+                        "the weighted walkers arrive too seldom for an error to be given; give "
+                        "along formulas that change steadily on the way to a target"
+                    )
+                rounds = max(_FIRST_STAGE, rung.rounds, rung.done // 4)
+                rung.plan(rounds, self.crew if len(rung.stages) > 1 else None)
+            else:
+                return True
+        return False
+
+    def _climb(self) -> None:
+        ladder, climber = self.ladder, self.climber
+        if len(ladder.rungs) == 1 and not ladder.rungs[0].number:
+            ladder.rungs = [ladder.rungs[0].branch(self.crew, -1), ladder.rungs[0]]
+        while True:
+            while len(ladder.rungs) < 3:
+                ladder.rungs.append(ladder.rungs[-1].branch(self.crew, 1))
+            if not all(self._ready(rung) for rung in list(ladder.rungs)):
+                continue
+            found = climber.best = self._answer()
+            self._say(with_error(found.mfpt, found.error))
+            rtol = max(climber.rtol, _ROUGH) if self.doubt else climber.rtol
+            spent = sum(rung.done * rung.cost for rung in ladder.rungs)
+            if found.error <= rtol * found.mfpt or (self.doubt and spent > self.patience()):
+                return
+            if (wanted := ladder.rounds_for(rtol)) is None:
+                ladder.rungs = [*ladder.rungs[1:], ladder.rungs[-1].branch(self.crew, 1)]
+            else:
+                ladder.plan(self.crew, wanted, self._affordable(wanted))
+
+    def _affordable(self, wanted: Array) -> float:
+        """The steps that there is time for."""
+        climber, rate = self.climber, self.crew.rate
+        if climber.options.deadline < math.inf:
+            steps = 0.8 * (climber.options.deadline - time.monotonic()) * rate
+            if steps < sum(_FIRST_STAGE * rung.cost for rung in self.ladder.rungs):
+                raise OutOfTime
+            return steps
+        seconds = (
+            sum(rounds * rung.cost for rounds, rung in zip(wanted, self.ladder.rungs, strict=True))
+            / rate
+        )
+        # An error beyond the mean itself says little of what it would take.
+        if seconds > 2 * DAY and (
+            self.ladder.mean().error < self.ladder.mean().mfpt or self.crew.steps > self.patience()
+        ):
+            raise NoAnswerError(
+                f"this would take days (about {seconds / DAY:.2g}), even with weighted walkers. "
+                f"Raise rtol, give a better along, or set time_budget{climber.or_solve}"
+            )
+        return math.inf
+
+    def _answer(self) -> Estimate:
+        """Until three steps are measured, the pilot's values with no bound on their error."""
+        climber, chart, rungs, names = (
+            self.climber,
+            self.chart,
+            self.ladder.rungs,
+            self.system.target_names,
+        )
+        if len(rungs) == 3 and all(rung.measure() for rung in rungs):
+            mean, (shares, errors) = self.ladder.mean(), self.ladder.shares()
+            has_own_axes = not self.along and (
+                self.system.dimension <= 3 or len(names) <= MOST_FORMULAS
+            )
+            errors[shares == 0] = _UNSEEN if has_own_axes else (mean.noise / mean.mfpt) ** 2
+            runs = self.ladder.runs()
+        else:
+            mean = self.ladder.unbounded(chart.chain.mean * chart.dt)
+            shares, errors, runs = chart.chain.shares[:-2], np.ones(len(names)), ()
+        return Estimate(
+            mfpt=mean.mfpt,
+            error=mean.error,
+            noise=mean.noise,
+            bias=mean.bias,
+            converged=mean.error <= climber.rtol * mean.mfpt,
+            extrapolated=mean.extrapolated,
+            method=Langevin(rungs[-1].dt),
+            walkers=rungs[-1].count * chart.layout.slots,
+            runs=runs,
+            splitting=dict(zip(names, shares.tolist(), strict=True)),
+            splitting_error=dict(zip(names, (errors * (len(names) > 1)).tolist(), strict=True)),
+            checked=not self.system.functions,
+            seed=self.crew.seed,
+            backend=self.crew.hardware.backend,
+            precision="+".join(
+                sorted(self.crew.precisions or {self.crew.pool(chart.dt).ready.precision})
+            ),
+            seconds=0.0,
+            rare=True,
+            _picture=CellPicture.of(self.system, self.crew.axes, rungs[-1]),
+        )

@@ -1,0 +1,48 @@
+"""The directions in which a walker's place can change when, or where, it is absorbed."""
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._system.system import System
+
+_NOISE = 1e-6  # of the largest slope: finite differences tell nothing smaller
+
+
+def _span(vectors: Array, floor: float) -> Array:
+    if not vectors.size:
+        return vectors
+    basis, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
+    return np.asarray(basis[:, sizes > floor])
+
+
+def _units(vectors: Array) -> Array:
+    vectors = vectors[:, np.isfinite(vectors).all(axis=0) & vectors.any(axis=0)]
+    return np.asarray(vectors / np.linalg.norm(vectors, axis=0))
+
+
+def influential(system: System, points: Array, shift: float) -> Array:
+    """An orthonormal basis, in columns: what the boundaries and D depend on near `points`, what
+    pushes on that, and so on. A free axis, or a spring that nothing else feels, is left out."""
+    dimension, count = points.shape
+    shifts = shift * np.eye(dimension)[:, None]
+    sides = [(points[:, :, None] + way * shifts).reshape(dimension, -1) for way in (1, -1)]
+    diffusion = [system.diffusivity(side) for side in sides]
+    change = diffusion[0] * system.pull(sides[0]) - diffusion[1] * system.pull(sides[1])
+    jacobians = np.nan_to_num(change, posinf=0, neginf=0).reshape(dimension, count, dimension)
+    jacobians /= np.abs(jacobians).max(axis=(0, 2), keepdims=True) + 1e-300
+
+    faces = system.evaluate("slopes", points, points).reshape(-1, dimension, count)
+    direct = [faces.transpose(1, 0, 2).reshape(dimension, -1)]
+    direct.append((diffusion[0] - diffusion[1]).reshape(-1, dimension).T)
+    basis = fresh = _span(_units(np.hstack(direct)), _NOISE)
+    # Rounding would creep in by the directions that nothing feels, unless they are barred.
+    rows = np.vstack([jacobians.reshape(-1, dimension), basis.T])
+    sizes, directions = np.linalg.eigh(rows.T @ rows)
+    unfelt = directions[:, sizes < _NOISE**2 * sizes[-1]]
+    while fresh.size and basis.shape[1] + unfelt.shape[1] < dimension:
+        pushes = np.tensordot(fresh, jacobians, (0, 0)).reshape(-1, dimension).T
+        for known in (unfelt, basis, basis):
+            pushes -= known @ (known.T @ pushes)
+        fresh = _span(pushes, 10 * _NOISE)
+        basis = np.hstack([basis, fresh])
+    return basis
