@@ -1,6 +1,6 @@
 """What a good user would write without this package. Each function returns its useful steps.
 
-Numba, diffrax and ssm-simulators are no dependencies: see benchmarks/requirements.txt.
+Numba, diffrax, OpenMM and ssm-simulators are no dependencies: see benchmarks/requirements.txt.
 """
 
 import math
@@ -235,3 +235,86 @@ def ssm_drift_diffusion(walkers, dt):
     theta = {"v": 0.5, "a": 1.0, "z": 0.5, "t": 0.0}
     times = simulator(theta, "ddm", walkers, dt, max_t=20, smooth_unif=False, random_state=1)["rts"]
     return int(np.round(times.astype(float) / dt).sum()), times
+
+
+@jit
+def cluster_force(x, force):
+    """Of Lennard-Jones atoms, in units of kT = 0.2."""
+    force[:] = 0
+    for i in range(len(x) - 1):
+        fx = fy = fz = 0.0
+        for j in range(i + 1, len(x)):
+            dx, dy, dz = x[i, 0] - x[j, 0], x[i, 1] - x[j, 1], x[i, 2] - x[j, 2]
+            inverse = 1 / (dx * dx + dy * dy + dz * dz)
+            sixth = inverse * inverse * inverse
+            size = (240 * sixth - 120) * sixth * inverse
+            fx, fy, fz = fx + size * dx, fy + size * dy, fz + size * dz
+            force[j, 0] -= size * dx
+            force[j, 1] -= size * dy
+            force[j, 2] -= size * dz
+        force[i, 0] += fx
+        force[i, 1] += fy
+        force[i, 2] += fz
+
+
+@jit
+def chain_force(x, force):
+    force[0] = 0
+    for i in range(len(x) - 1):
+        for axis in range(3):
+            pull = 3 * (x[i + 1, axis] - x[i, axis])
+            force[i, axis] += pull
+            force[i + 1, axis] = -pull
+
+
+def numba_particles(forces, other, low, high, heun):
+    """Until the distance from particle 0 to `other` leaves (low, high). Heun has no bridge here."""
+
+    @jit
+    def run(walkers, dt, rng, start, most_steps):
+        kick, total = math.sqrt(2 * dt), 0
+        force, later = np.empty_like(start), np.empty_like(start)
+        for _ in range(walkers):
+            x = start.copy()
+            for _ in range(most_steps):
+                forces(x, force)
+                for i in range(len(x)):
+                    for axis in range(3):
+                        x[i, axis] += force[i, axis] * dt + kick * rng.standard_normal()
+                if heun:
+                    forces(x, later)
+                    for i in range(len(x)):
+                        for axis in range(3):
+                            x[i, axis] += (later[i, axis] - force[i, axis]) * (dt / 2)
+                total += 1
+                square = 0.0
+                for axis in range(3):
+                    square += (x[0, axis] - x[other, axis]) ** 2
+                if not low**2 < square < high**2:
+                    break
+        return total, None
+
+    return run
+
+
+def openmm_cluster(start, dt):
+    """Reduced units stand for nm, kJ/mol and ps. It steps 500 times between looks at the atoms."""
+    import openmm
+
+    system, pairs = openmm.System(), openmm.NonbondedForce()
+    for _ in start:
+        system.addParticle(1.0)
+        pairs.addParticle(0.0, 1.0, 1.0)
+    system.addForce(pairs)
+    integrator = openmm.BrownianIntegrator(0.2 / 0.0083144626, 0.2, dt)  # so that D is 1
+    platform = openmm.Platform.getPlatformByName("CPU")
+    context = openmm.Context(system, integrator, platform, {"Threads": "1"})
+
+    def run(steps):
+        context.setPositions(start)
+        for _ in range(batches := -(-steps // 500)):
+            integrator.step(500)
+            context.getState(getPositions=True)
+        return 500 * batches, None
+
+    return run

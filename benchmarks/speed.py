@@ -1,9 +1,11 @@
 """Speed against the peers, as ratios within one run. Usage: speed.py [SECTION ...]"""
 
 import ctypes
+import itertools
 import os
 import tempfile
 import time
+from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -12,6 +14,7 @@ from report import row, run_sections
 
 import gpu_fpt as fpt
 from gpu_fpt._backends import compiler, source
+from gpu_fpt._cli import workloads
 from gpu_fpt._cli.reference import paper_problem
 
 RNG = np.random.default_rng(1)
@@ -23,21 +26,20 @@ STEPS = {
     "double well": (0.005, 1 / 8),
     "30-D ball": (0.01, None),
 }
+PAIR = "4*(({0})**-6 - ({0})**-3)"
 euler = partial(fpt.Langevin, scheme="euler", bridge=False)
 
 
 def problem_named(name):
-    if name != "30-D ball":
-        return paper_problem(name)
-    square = " + ".join(f"x{i}**2" for i in range(peers.BALL_DIMENSION))
-    start, absorbing = [0] * peers.BALL_DIMENSION, f"{square} >= {peers.BALL_RADIUS**2}"
-    return fpt.Problem(potential=f"({square})/2", start=start, absorbing=absorbing)
+    return workloads.ball(peers.BALL_DIMENSION) if name == "30-D ball" else paper_problem(name)
 
 
-def ours(problem, method, backend="cpu", precision="single", threads=1):
+def ours(problem, method, backend="cpu", precision="single", threads=1, max_time=None):
     def run(walkers):
-        options = {"backend": backend, "precision": precision, "threads": threads}
-        result = fpt.simulate(problem, method, walkers=walkers, seed=1, progress=False, **options)
+        options = {"backend": backend, "precision": precision, "threads": threads, "seed": 1}
+        result = fpt.simulate(
+            problem, method, walkers=walkers, max_time=max_time, progress=False, **options
+        )
         return result.steps * walkers, result.times
 
     return run
@@ -137,16 +139,106 @@ def ssm():
 
 
 def table():
-    x = np.linspace(-2, 2, 201)
-    profile = fpt.Profile(x, 3 * (x**2 - 1) ** 2)
-    problem = fpt.Problem(potential=profile, kT=1, start=-1, absorbing="x >= 1")
-    forces = -np.gradient(profile.values, x)
+    problem = workloads.table()
+    forces = -np.gradient(problem.potential.values, problem.potential.axes[0])
 
     def loop(walkers):
         return peers.numba_table_euler(walkers, 0.002, RNG, forces, -2.0, 0.02, -1.0, 1.0)
 
     peer, own = race(loop, ours(problem, euler(0.002)))
     row("tabulated Euler step, ns: Numba, ours, ratio", peer, own, peer / own)
+
+
+def forbidden():
+    row("2-D table", "whole, ns", "forbidden above 8 kT", "ratio", "above 4 kT", "ratio")
+    for method in (euler(0.001), fpt.Langevin(0.001)):
+        runs = (ours(workloads.surface(highest), method) for highest in (np.inf, 8, 4))
+        whole, far, near = race(*runs, same_mean=False, seconds=0.2, repeats=3)
+        row(method.scheme, whole, far, far / whole, near, near / whole)
+
+
+def typed_out(problem, term):
+    """The same atoms, as one formula."""
+    pairs = itertools.combinations(range(problem.potential.count), 2)
+    squares = [" + ".join(f"({a}{i} - {a}{j})**2" for a in "xyz") for i, j in pairs]
+    return problem.replace(
+        potential=" + ".join(term.format(square) for square in squares),
+        absorbing=f"{squares[0]} >= 9",
+    )
+
+
+def particles():
+    row("work", "scheme", "Numba, ns", "single, ns", "ratio")
+    atoms, beads = (peers.cluster_force, 1, 0, 3), (peers.chain_force, 99, 1, 1e9)
+    for name, problem, dt, steps, rules in [
+        ("13 atoms", workloads.cluster(13), 1e-4, 500, atoms),
+        ("as one formula", typed_cluster(), 1e-4, 500, atoms),
+        ("38 atoms", workloads.cluster(38), 1e-4, 200, atoms),
+        ("100-bead chain", workloads.chain(100), 0.01, 300, beads),
+    ]:
+        for method in (euler(dt), fpt.Langevin(dt)):
+            loop = peers.numba_particles(*rules, method.scheme == "heun")
+            given = {"start": problem.start.reshape(-1, 3).copy(), "most_steps": steps}
+            runs = (
+                partial(loop, dt=dt, rng=RNG, **given),
+                ours(problem, method, max_time=steps * dt),
+            )
+            peer, own = race(*runs, same_mean=False, seconds=0.3, repeats=3)
+            row(name, method.scheme, peer, own, peer / own)
+
+
+def openmm():
+    for count in (13, 38):
+        problem = workloads.cluster(count)
+        runs = peers.openmm_cluster(problem.start, 1e-4), ours(problem, euler(1e-4), max_time=0.02)
+        peer, own = race(*runs, same_mean=False, seconds=0.3, repeats=3)
+        row(f"{count} atoms, ns: OpenMM, ours, ratio", peer, own, peer / own)
+
+
+def first_calls():
+    """With making the problem, and an empty cache."""
+    kinds = {
+        "a 2-D formula": (partial(paper_problem, "double well"), 0.005),
+        "13 atoms": (partial(workloads.cluster, 13), 1e-4),
+        "38 atoms": (partial(workloads.cluster, 38), 1e-4),
+        "100-bead chain": (partial(workloads.chain, 100), 0.01),
+        "30-D ball": (partial(workloads.ball, 30), 0.01),
+        "13 atoms as one formula": (typed_cluster, 1e-4),
+    }
+    row("first call", "seconds", "over the first row")
+    with ProcessPoolExecutor(1, max_tasks_per_child=1) as executor:
+        times = list(executor.map(first_call, *zip(*kinds.values(), strict=True)))
+    for name, seconds in zip(kinds, times, strict=True):
+        row(name, seconds, seconds / times[0])
+
+
+def first_call(make, dt):
+    with tempfile.TemporaryDirectory() as empty:
+        os.environ["GPU_FPT_CACHE_DIR"], began = empty, time.perf_counter()
+        ours(make(), fpt.Langevin(dt), precision="auto", max_time=10 * dt)(100)
+        return time.perf_counter() - began
+
+
+def typed_cluster():
+    return typed_out(workloads.cluster(13), PAIR)
+
+
+def sweeps():
+    problem = fpt.Problem(potential="k*x**2/2", parameters={"k": 1}, start=0, absorbing="x >= 2")
+    values, options = 1 + np.linspace(-0.01, 0.01, 1000), {"seed": 1, "threads": 1}
+    for method in (fpt.Langevin(0.05), fpt.Lattice(0.25)):
+
+        def many(walkers, method=method):
+            fpt.sweep(
+                problem, method, over={"k": values}, walkers=max(walkers // 1000, 2), **options
+            )
+            return walkers, None
+
+        def one(walkers, method=method):
+            return walkers, fpt.simulate(problem, method, walkers=walkers, **options).times
+
+        swept, plain = race(many, one, walkers=10**6, same_mean=False, repeats=3)
+        row(f"{method.name}: 1,000 values, over one run of as many walkers", swept / plain)
 
 
 def generator():
@@ -226,5 +318,6 @@ def dimensions():
 
 if __name__ == "__main__":
     run_sections(
-        numba, methods, threads, short, table, generator, numpy, ssm, diffrax, latency, dimensions
-    )
+        numba, methods, threads, short, table, forbidden, particles, openmm, first_calls, sweeps,
+        generator, numpy, ssm, diffrax, latency, dimensions,
+    )  # fmt: skip

@@ -25,7 +25,10 @@ from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._profiles.reading import read_profile
 from gpu_fpt._solve.solution import Solution
 from gpu_fpt._solve.solve import solve
+from gpu_fpt._study.curve import Sweep
 from gpu_fpt._study.study import Study, StudyRow, study
+from gpu_fpt._study.sweep import sweep
+from gpu_fpt._system.particles import Particles
 from gpu_fpt._version import __version__
 
 __all__ = [
@@ -36,6 +39,7 @@ __all__ = [
     "Langevin",
     "Lattice",
     "NoAnswerError",
+    "Particles",
     "PerformanceWarning",
     "Problem",
     "Profile",
@@ -45,6 +49,7 @@ __all__ = [
     "StorageError",
     "Study",
     "StudyRow",
+    "Sweep",
     "__version__",
     "estimate",
     "kernel_source",
@@ -54,5 +59,6 @@ __all__ = [
     "simulate",
     "solve",
     "study",
+    "sweep",
     "thermal_energy",
 ]

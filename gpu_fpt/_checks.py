@@ -90,3 +90,18 @@ def frozen(values: Any) -> Array:
     array = np.array(values, dtype=np.float64, order="C")
     array.flags.writeable = False
     return array
+
+
+def numbers_in_a_row(name: str, values: Any) -> Array:
+    try:
+        array = np.asarray(values)
+        if (
+            array.dtype.kind in "iuf"
+            and array.ndim == 1
+            and array.size
+            and np.isfinite(array).all()
+        ):
+            return frozen(array)
+    except ValueError:
+        pass
+    raise InputError(f"{name} must be a flat array of finite numbers, not {brief(values)}")

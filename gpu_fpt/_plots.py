@@ -171,3 +171,29 @@ def plot_cells(
     last.set_xlabel("rounds at the finest step")
     _band(last, mean, error)
     return last.figure
+
+
+def plot_curves(
+    name: str,
+    x: Array,
+    means: tuple[Array, Array],
+    shares: Mapping[str, tuple[Array, Array]],
+    axes: Any,
+) -> Any:
+    """Each curve has its values and their standard errors. Shares get a second axes."""
+    if axes is None:
+        count = 1 + bool(shares)
+        axes = _pyplot().subplots(1, count, figsize=(4.8 * count, 3.6), layout="constrained")[1]
+    panels = {"mean first-passage time": {"": means}, "splitting probability": shares}
+    order, axes = np.argsort(x), np.ravel(axes)
+    for ax, (label, curves) in zip(axes, panels.items(), strict=False):
+        for target, (values, errors) in curves.items():
+            own = " " + target.replace("$", r"\$")
+            ax.plot(x[order], values[order], marker="." * (len(x) < 60), label=own)
+            ax.fill_between(x[order], (values - errors)[order], (values + errors)[order], alpha=0.3)
+        ax.set(xlabel=name, ylabel=label)
+        if curves and curves is shares:
+            ax.legend(fontsize="small")
+    if np.fmax.reduce(means[0]) > 30 * np.fmin.reduce(means[0]):
+        axes[0].set_yscale("log")
+    return axes[0].figure

@@ -8,6 +8,7 @@ import os
 import platform
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import tempfile
@@ -21,7 +22,8 @@ CURE = 'install g++ or clang++, or pip install "gpu-fpt[compiler]"; CXX names a 
 _FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=off", "-fno-math-errno", "-w"]
 _FLAGS += ["-fno-trapping-math", "-fno-exceptions", "-fno-rtti", "-fno-strict-aliasing"]
 _FLAGS += ["-shared", "-fPIC"]
-_GCC_FLAGS = ["-fschedule-insns", "-fsched-pressure"]  # or it undoes the kernels' interleaving
+# Or it undoes the interleaving of a walker with few axes. With many, they only slow the compile.
+_GCC_FLAGS = ["-fschedule-insns", "-fsched-pressure"]
 _DIGEST_BYTES = 32
 _loaded: dict[tuple[tuple[str, ...], str], ctypes.CDLL] = {}
 _lock = threading.Lock()
@@ -67,23 +69,41 @@ def _call(command: list[str], folder: str) -> str:
         for name in ("ZIG_GLOBAL_CACHE_DIR", "ZIG_LOCAL_CACHE_DIR"):
             environment.setdefault(name, str(home / "zig"))
     try:
-        done = subprocess.run(
+        process = subprocess.Popen(
             command,
-            capture_output=True,
+            stdin=subprocess.DEVNULL,
+            stdout=subprocess.PIPE,
+            stderr=subprocess.PIPE,
             text=True,
             errors="replace",
             env=environment,
-            stdin=subprocess.DEVNULL,
+            process_group=0 if os.name == "posix" else None,
         )
     except OSError as error:
         raise BackendError(f"{command[0]} does not start: {error.strerror}") from None
-    if done.returncode:
-        lines = done.stderr.splitlines()
+    with process:
+        try:
+            output, messages = process.communicate()
+        except BaseException:
+            _end(process)
+            raise
+    if process.returncode:
+        lines = messages.splitlines()
         reason = next(
             (line for line in lines if "error" in line), lines[0] if lines else "no message"
         )
-        raise BackendError(f"{command[0]} failed with status {done.returncode}: {reason}")
-    return done.stdout
+        raise BackendError(f"{command[0]} failed with status {process.returncode}: {reason}")
+    return output
+
+
+def _end(process: subprocess.Popen[str]) -> None:
+    """With its children, which do the compiling."""
+    if sys.platform == "win32":
+        subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
+    else:
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+    process.wait()
 
 
 @cache
@@ -134,7 +154,8 @@ def _build(command: Command, source: str) -> ctypes.CDLL:
     with tempfile.TemporaryDirectory(ignore_cleanup_errors=True) as folder:
         text, built = Path(folder, "kernel.cpp"), Path(folder, name)
         text.write_text(source, encoding="utf-8")
-        tuning = [] if "__clang__" in _identity(command) else _GCC_FLAGS
+        is_plain = "__clang__" in _identity(command) or "#define FPT_WIDE" in source
+        tuning = [] if is_plain else _GCC_FLAGS
         _call([*command, *tuning, str(text), "-o", str(built)], folder)
         try:
             _store(cached, built.read_bytes())

@@ -13,7 +13,7 @@ import numpy as np
 from gpu_fpt._backends import compiler
 from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
 from gpu_fpt._backends.rounds import Herd, Rounds
-from gpu_fpt._backends.source import constants, constants_by_pointer, source
+from gpu_fpt._backends.source import constants, constants_by_pointer, source, starts_and_rows
 from gpu_fpt._backends.summary import COUNTERS, Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import Plan
@@ -46,6 +46,8 @@ def _on_threads(count: int, work: Callable[[int], None]) -> None:
 
 
 class _Compiled:
+    depth = 1
+
     def __init__(self, plan: Plan, threads: int | None, driver: str) -> None:
         self.plan, self.threads = plan, threads or usable_cores()
         self.library = compiler.load(source(plan, driver))
@@ -63,7 +65,7 @@ class CpuEngine(_Compiled):
         self.smallest = 32 * self.lanes * self.threads
         self.largest = min(max(self.threads << 18, 1 << 21), 1 << 23)
         self._scratch: list[tuple[Array, Array]] = []
-        self.starts = np.ascontiguousarray(plan.starts, plan.dtype)
+        self.starts = starts_and_rows(plan)
 
     def run(self, request: Request, watch: Watch) -> Batch:
         if request.keep_times:

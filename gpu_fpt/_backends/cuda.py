@@ -2,35 +2,45 @@
 
 import contextlib
 import ctypes
+import dataclasses
 import glob
-import importlib
+import importlib.util
 import os
+import sys
+import tempfile
+import threading
 import time
-from collections.abc import Iterator, Sequence
-from functools import cache
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from functools import cache, partial
+from pathlib import Path
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpu_fpt._backends.engine import FINISHED, STEPS, Batch, Overrun, Request, Stopped, Watch
+from gpu_fpt._backends.compiler import cache_folder
+from gpu_fpt._backends.cuda_errors import explained
+from gpu_fpt._backends.cuda_queue import TICKET, Queue, paced
+from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
 from gpu_fpt._backends.rounds import Herd, Rounds, on_host
-from gpu_fpt._backends.source import constants, constants_by_pointer, slot_bytes, source
+from gpu_fpt._backends.source import (
+    constants,
+    constants_by_pointer,
+    slot_bytes,
+    source,
+    starts_and_rows,
+)
 from gpu_fpt._backends.summary import COUNTERS, Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import BackendError
 from gpu_fpt._methods.base import Plan
 
-CURE = (
-    'pip install "gpu-fpt[cuda13]" (NVIDIA driver 580 or newer) or "gpu-fpt[cuda12]" '
-    "(driver 525 or newer, and for cards before Turing), and only one of them"
-)
 DRIVER, ROUNDS_DRIVER = "drivers/cuda_driver.cu", "drivers/cuda_rounds.cu"
 OPTIONS = ("--std=c++17",)
 BLOCK = 128  # as in kernels/drivers/cuda_driver.cu
-LAUNCH_SECONDS = 0.1  # a display's watchdog ends a launch after two seconds
-FIRST_ROUNDS = 16
-_SUMMARY_BLOCKS = 32
+_MOST_MOMENTS = 1 << 20  # threads times targets, in a summary
 _STUB_LIBRARY, _NO_DEVICE = 34, 100  # statuses of the CUDA driver
+_Found = TypeVar("_Found")
 
 
 def gpu_is_present() -> bool:
@@ -53,113 +63,155 @@ def _driver_sees_gpu() -> bool:
     return driver.cuInit(0) not in (_STUB_LIBRARY, _NO_DEVICE)
 
 
-@contextlib.contextmanager
-def _explained(action: str) -> Iterator[None]:
-    """CuPy's errors share no base class."""
-    try:
-        yield
-    except (BackendError, Overrun, Stopped):
-        raise
-    except Exception as error:
-        detail = " ".join(str(error).split())[:400]
-        raise BackendError(
-            f"the cuda back end cannot {action} ({type(error).__name__}: {detail}). "
-            f"It needs an NVIDIA GPU, its driver, and CuPy: {CURE}"
-        ) from error
+def _can_write(folder: Path) -> bool:
+    existing = next(path for path in (folder, *folder.parents) if os.path.exists(path))
+    return existing.is_dir() and os.access(existing, os.W_OK)
+
+
+@cache
+def _give_cupy_a_cache() -> None:
+    """Its import fails where the home folder cannot be written, as on many clusters."""
+    usual, own = (
+        Path(os.path.expanduser("~/.cupy/kernel_cache")).absolute(),
+        cache_folder() / "cupy",
+    )
+    if "CUPY_CACHE_DIR" not in os.environ and not _can_write(usual):
+        os.environ["CUPY_CACHE_DIR"] = str(own) if _can_write(own) else tempfile.mkdtemp("-cupy")
 
 
 def device_count() -> int:
-    with _explained("import CuPy"):
+    with explained("import CuPy"):
+        if "cupy" in sys.modules or importlib.util.find_spec("cupy"):
+            _give_cupy_a_cache()
         cupy = importlib.import_module("cupy")
-    with _explained("find a GPU and its driver"):
+    with explained("find a GPU and its driver"):
         count = int(cupy.cuda.runtime.getDeviceCount())
         if not count:
             raise LookupError("there is no device")
     return count
 
 
-def _paced(rounds: int, began: float) -> int:
-    """How many rounds would last LAUNCH_SECONDS, if `rounds` have lasted since `began`."""
-    growth = min(LAUNCH_SECONDS / max(time.perf_counter() - began, 1e-6), 4)
-    return min(max(int(rounds * growth), 1), 1 << 24)
+def _on_device(device: int, action: str, work: Callable[[], _Found]) -> _Found:
+    """In a thread of its own. To set the caller's device back would start a context on that one."""
+
+    def there() -> _Found:
+        importlib.import_module("cupy").cuda.Device(device).use()
+        return work()
+
+    helper = ThreadPoolExecutor(1)
+    try:
+        with explained(action):
+            return helper.submit(there).result()
+    finally:
+        helper.shutdown(wait=False)
 
 
 class _OnDevice:
-    """A plan's kernels and numbers on one GPU."""
+    """A plan's kernels and numbers on one GPU. `run` leaves its thread set to that GPU."""
 
     def __init__(self, plan: Plan, device: int | None, driver: str, names: Sequence[str]) -> None:
         count, text = device_count(), source(plan, driver)
         if device is not None and device >= count:
             raise BackendError(f"devices: there is no GPU {device}; this machine has {count}")
-        self.plan, self.cupy = plan, (cupy := importlib.import_module("cupy"))
-        with _explained("compile and load its kernel"):
-            self.device = cupy.cuda.Device(device).id
-            with cupy.cuda.Device(self.device) as gpu:
-                self.kernels = [cupy.RawKernel(text, name, OPTIONS) for name in names]
-                self.kernels[-1].compile()
-                # As many threads as stay resident: further blocks would wait for a whole launch.
-                resident = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
-                self.blocks = (
-                    max(resident(self.kernels[0].kernel.ptr, BLOCK, 0), 1)
-                    * gpu.attributes["MultiProcessorCount"]
-                )
-                self.table, self.starts = (
-                    self.upload(a, plan.dtype) for a in (plan.table, plan.starts)
-                )
-                values = constants(plan)
-                if constants_by_pointer(plan):
-                    self.values = self.upload(values)
-                    values = np.array([self.values.data.ptr], np.uint64)
-                # CuPy passes a host array of one element by value.
-                self.constants = values.view([("values", values.dtype, values.shape)])
+        self.plan, self.cupy = plan, importlib.import_module("cupy")
+        with explained("find its GPU"):
+            self.gpu = self.cupy.cuda.Device(device)
+        _on_device(self.gpu.id, "compile and load its kernel", partial(self._load, text, names))
+
+    def _load(self, text: str, names: Sequence[str]) -> None:
+        cupy, plan = self.cupy, self.plan
+        self.kernels = [cupy.RawKernel(text, name, OPTIONS) for name in names]
+        self.kernels[-1].compile()
+        # As many threads as stay resident: further blocks would wait for a whole launch.
+        resident = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
+        self.blocks = (
+            max(resident(self.kernels[0].kernel.ptr, BLOCK, 0), 1)
+            * self.gpu.attributes["MultiProcessorCount"]
+        )
+        self.table = self.upload(plan.table, plan.dtype)
+        self.starts, values = self.upload(starts_and_rows(plan)), constants(plan)
+        if constants_by_pointer(plan):
+            self.values = self.upload(values)
+            values = np.array([self.values.data.ptr], np.uint64)
+        # CuPy passes a host array of one element by value.
+        self.constants = values.view([("values", values.dtype, values.shape)])
+        self.room = self.gpu.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
 
     def upload(self, array: Array, dtype: Any = None) -> Any:
         return self.cupy.asarray(np.ascontiguousarray(array, dtype), blocking=True)
 
 
 class CudaEngine(_OnDevice):
+    # A run's last walker is out for a dozen mean times, and the shortest runs last four.
+    depth = 6
+
     def __init__(self, plan: Plan, device: int | None) -> None:
         super().__init__(plan, device, DRIVER, ["fpt_walk", "fpt_summarise"])
         self.walk, self.summarise = self.kernels
-        self.smallest = 32 * BLOCK * self.blocks
-        self.largest = 1 << 25
+        self.blocks = min(self.blocks, max(self.room // 4 // (BLOCK * slot_bytes(plan)), 1))
+        self.smallest, self.largest = 32 * BLOCK * self.blocks, 1 << 24
+        self._queue: Queue
+        self._queue_blocks, self._opening = 0, threading.Lock()
 
     def run(self, request: Request, watch: Watch) -> Batch:
-        with _explained("run its kernel"), self.cupy.cuda.Device(self.device):
-            cupy, count, system = self.cupy, request.count, self.plan.system
-            times, outcomes = cupy.empty(count, np.float64), cupy.empty(count, np.int16)
-            exits = (
-                cupy.empty((count, system.dimension), np.float64) if request.keep_exits else None
-            )
-            self._walk(request, watch, times, outcomes, exits)
+        with explained("run its kernel"):
+            self.gpu.use()
+            return self._in_pieces(request, watch)
 
-            blocks = min(_SUMMARY_BLOCKS, -(-count // (16 * BLOCK)))
-            moments = cupy.empty((blocks * BLOCK, len(system.target_names), 3), np.float64)
-            histogram = cupy.zeros(COUNTERS, np.uint32)
-            self.summarise(
-                (blocks,), (BLOCK,), (times, outcomes, np.uint64(count), moments, histogram)
-            )
-            summary = Summary.of_parts(moments.get(), histogram.get(), int(watch.counters[STEPS]))
-            if not request.keep_times:
-                return Batch(summary)
-            return Batch(
-                summary, times.get(), outcomes.get(), None if exits is None else exits.get()
-            )
+    def _in_pieces(self, request: Request, watch: Watch) -> Batch:
+        """Halves a request until it fits, as other programs may take memory at any time."""
+        size = request.count * (10 + 8 * self.plan.system.dimension * request.keep_exits)
+        if size < self.room / (2 * self.depth) or request.count <= BLOCK:
+            try:
+                return self._run(request, watch)
+            except MemoryError:
+                if request.count <= BLOCK:
+                    raise
+        half = request.count // 2
+        first = self._in_pieces(dataclasses.replace(request, count=half), watch)
+        rest = dataclasses.replace(request, first=request.first + half, count=request.count - half)
+        return first + self._in_pieces(rest, watch)
 
-    def _walk(self, request: Request, watch: Watch, *output: Any) -> None:
-        blocks = min(self.blocks, -(-request.count // BLOCK))
-        counters = self.cupy.zeros(4, np.uint64)
-        slots = self.cupy.zeros(blocks * BLOCK * slot_bytes(self.plan) // 8, np.uint64)
-        run = request.packed(self.plan)
-        arguments = (self.constants, run, self.table, self.starts, *output, counters, slots)
-        # Start short each time: the end of the last request ran on an almost idle device.
-        rounds = FIRST_ROUNDS
-        while watch.counters[FINISHED] < request.count:
-            began = time.perf_counter()
-            self.walk((blocks,), (BLOCK,), (*arguments, np.uint32(rounds)))
-            watch.counters[:] = counters.get()  # waits for the launch
-            rounds = _paced(rounds, began)
-            watch.check()
+    def _run(self, request: Request, watch: Watch) -> Batch:
+        cupy, count, system = self.cupy, request.count, self.plan.system
+        targets, queue = len(system.target_names), self._queue_for(count)
+        blocks = min(self.blocks, -(-count // (16 * BLOCK)), _MOST_MOMENTS // (BLOCK * targets))
+        moments = cupy.empty((blocks * BLOCK, targets, 3), np.float64)
+        times, outcomes = cupy.empty(count, np.float64), cupy.empty(count, np.int16)
+        exits = cupy.empty((count, system.dimension), np.float64) if request.keep_exits else None
+        histogram = cupy.zeros(COUNTERS, np.uint32)
+        queue.walk(request.packed(self.plan), (times, outcomes, exits), watch)
+        self.summarise((blocks,), (BLOCK,), (times, outcomes, np.uint64(count), moments, histogram))
+        summary = Summary.of_parts(moments.get(), histogram.get(), int(watch.counters[STEPS]))
+        if not request.keep_times:
+            return Batch(summary)
+        return Batch(summary, times.get(), outcomes.get(), None if exits is None else exits.get())
+
+    def _queue_for(self, count: int) -> Queue:
+        """The one that is open, unless it has too few threads."""
+        with self._opening:
+            if (blocks := min(self.blocks, -(-count // BLOCK))) > self._queue_blocks:
+                slots = self.cupy.zeros(blocks * BLOCK * slot_bytes(self.plan) // 8, np.uint64)
+                shared = (self.constants, self.table, self.starts)
+                launch = partial(_launch, self.cupy, self.walk, blocks, shared, slots)
+                self._queue, self._queue_blocks = Queue(launch), blocks
+            return self._queue
+
+
+def _launch(
+    cupy: Any,
+    walk: Any,
+    blocks: int,
+    shared: Sequence[Any],
+    slots: Any,
+    packed: Array,
+    oldest: int,
+    rounds: int,
+) -> Array:
+    tickets, end = cupy.asarray(packed, blocking=True), oldest + packed.nbytes // TICKET.itemsize
+    own = (tickets, np.uint32(oldest), np.uint32(end), slots, np.uint32(rounds))
+    walk((blocks,), (BLOCK,), (*shared, *own))
+    return np.asarray(tickets.get())  # waits for the launch
 
 
 class _Resident(NamedTuple):
@@ -169,20 +221,19 @@ class _Resident(NamedTuple):
     device: int
 
     def get(self) -> Array:
-        with _explained("fetch its walkers"):
-            return np.asarray(self.array.get())
+        return np.asarray(_on_device(self.device, "fetch its walkers", self.array.get))
 
 
 class CudaRounds(_OnDevice):
     """Walkers stay on the device. Only the cells' weights and sums come back."""
 
-    smallest = largest = 1
+    smallest = largest = depth = 1
 
     def __init__(self, plan: Plan, device: int | None) -> None:
         super().__init__(plan, device, ROUNDS_DRIVER, ["fpt_round", "fpt_resample"])
 
     def _resident(self, given: Any, dtype: Any) -> Any:
-        is_here = isinstance(given, _Resident) and given.device == self.device
+        is_here = isinstance(given, _Resident) and given.device == self.gpu.id
         return (
             given.array
             if is_here and given.array.dtype == dtype
@@ -190,7 +241,8 @@ class CudaRounds(_OnDevice):
         )
 
     def run(self, request: Rounds, watch: Watch) -> Herd:
-        with _explained("run its kernel"), self.cupy.cuda.Device(self.device):
+        with explained("run its kernel"):
+            self.gpu.use()
             return self._run(request, watch)
 
     def _run(self, request: Rounds, watch: Watch) -> Herd:
@@ -234,7 +286,7 @@ class CudaRounds(_OnDevice):
             if done + 1 == due:  # a watchdog counts launches that wait in a queue as one
                 cupy.cuda.runtime.deviceSynchronize()
                 watch.check()
-                queued = _paced(queued, began)
+                queued = paced(queued, began)
                 due, began = due + queued, time.perf_counter()
-        kept = (_Resident(array, self.device) for array in (x, parents))
+        kept = (_Resident(array, self.gpu.id) for array in (x, parents))
         return Herd(herd.keys, weights.get(), sums.get(), *kept)

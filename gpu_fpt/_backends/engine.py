@@ -10,13 +10,12 @@ import numpy as np
 from gpu_fpt._backends.summary import Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import Plan
+from gpu_fpt._system.system import System
 
 # `Run` and `Counter` of kernels/drivers/run.h.
 RUN = np.dtype(
-    [
-        (name, np.uint64)
-        for name in ("seed", "first", "count", "start_count", "step_limit", "limit_is_time")
-    ]
+    [(name, np.uint64) for name in ("seed", "first", "count", "start_count", "row_count", "block")]
+    + [("step_limit", np.uint64), ("limit_is_time", np.uint64)]
     + [("max_time", np.float64), ("time_unit", np.float64)]
 )
 CLAIMED, FINISHED, STEPS, OVERRUN = range(4)
@@ -39,6 +38,7 @@ class Request:
     max_time: float = math.inf
     keep_times: bool = False
     keep_exits: bool = False
+    block: int = 0  # in a sweep, this many walkers in a row share their parameters
 
     def limits(self, plan: Plan) -> tuple[int, bool, float]:
         """The step limit, whether it stands for max_time, and max_time with room for rounding."""
@@ -46,8 +46,15 @@ class Request:
         is_time = plan.fixed_step and steps <= self.max_steps
         return math.ceil(steps) if is_time else self.max_steps, is_time, self.max_time * (1 + 1e-14)
 
+    def rows_and_places(self, system: System) -> tuple[Array, Array]:
+        """For each walker, the number of its row of parameters and of its start."""
+        indices = np.uint64(self.first) + np.arange(self.count, dtype=np.uint64)
+        rows, places = np.divmod(indices, self.block) if self.block else (indices, indices)
+        return (rows % system.rows).astype(np.intp), (places % len(system.starts)).astype(np.intp)
+
     def packed(self, plan: Plan) -> Array:
-        fields = (self.seed, self.first, self.count, len(plan.starts), *self.limits(plan))
+        sizes = len(plan.starts), plan.system.rows, self.block
+        fields = (self.seed, self.first, self.count, *sizes, *self.limits(plan))
         return np.array([(*fields, plan.time_unit)], RUN)
 
 
@@ -57,6 +64,11 @@ class Batch:
     times: Array | None = None
     outcomes: Array | None = None
     exits: Array | None = None
+
+    def __add__(self, later: "Batch") -> "Batch":
+        pairs = zip(list(vars(self).values())[1:], list(vars(later).values())[1:], strict=True)
+        arrays = (None if own is None else np.concatenate([own, more]) for own, more in pairs)
+        return Batch(self.summary + later.summary, *arrays)
 
 
 @dataclass
@@ -78,6 +90,7 @@ class Engine(Protocol):
 
     smallest: int  # requests for fewer walkers than this waste much of the hardware
     largest: int
+    depth: int  # how many requests it is best given at once
 
     def run(self, request: Any, watch: Watch) -> Any:
         """A `Batch` for a `Request`; or, for a plan in rounds, a `Herd` for `Rounds`."""

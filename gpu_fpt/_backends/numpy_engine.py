@@ -16,7 +16,7 @@ _SCOUTS, _STALL = 32, 2048
 
 
 class NumpyEngine:
-    smallest = 1 << 12
+    smallest, depth = 1 << 12, 1
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.stepper = plan, plan.stepper(plan)
@@ -46,10 +46,14 @@ class _Run:
     def finish(self) -> Batch:
         plan, request = self.plan, self.request
         indices = np.uint64(request.first) + np.arange(request.count, dtype=np.uint64)
-        x = np.ascontiguousarray(plan.starts[indices % len(plan.starts)].T, plan.dtype)
+        rows, places = request.rows_and_places(plan.system)
+        x = np.ascontiguousarray(plan.starts[places].T, plan.dtype)
         memory = np.zeros((plan.memory_rows, request.count))
         streams = Streams.of_walkers(request.seed, indices, plan.dtype)
-        self._walk(Crowd(x, memory, np.zeros(request.count), streams), np.arange(request.count), 0)
+        crowd = Crowd(
+            x, memory, np.zeros(request.count), streams, rows if plan.system.varied else None
+        )
+        self._walk(crowd, np.arange(request.count), 0)
         summary = Summary.of_times(
             self.times, self.outcomes, len(plan.system.target_names), self.steps
         )

@@ -54,7 +54,7 @@ def _resample(
 
 
 class NumpyRounds:
-    smallest = largest = 1
+    smallest = largest = depth = 1
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.stepper, self.offsets = plan, plan.stepper(plan), plan.bind("offsets")

@@ -1,5 +1,7 @@
 """Chooses between single and double precision."""
 
+import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -12,29 +14,29 @@ from gpu_fpt._system.system import System
 DTYPES: dict[str, Any] = {"single": np.float32, "double": np.float64}
 # Rounding as a share of a step or of a formula's size: what "auto" accepts, and what anyone may.
 _SAFE, _TOLERABLE = 1e-3, 2e-2
+_ORDINARY = 16  # a length that is closer to 1 gains nothing from another unit
 
 
-def _position_rounding(plan: Plan) -> float:
-    system = plan.system
+def _position_rounding(plan: Plan, system: System) -> float:
     starts = system.starts[:: len(system.starts) // 256 + 1].T
     gap = float(np.median(system.region_distances(starts)[:-1].min(axis=0)))
     resolution = min(plan.resolution, gap) if gap > 0 else plan.resolution
     return float(np.finfo(plan.dtype).eps) * survey(system).extent / resolution
 
 
-def _formula_rounding(plan: Plan) -> float:
-    if not (1e-13 < plan.resolution < 1e13 and survey(plan.system).extent < 1e13):
+def _formula_rounding(plan: Plan, system: System) -> float:
+    if not (1e-13 < plan.resolution < 1e13 and survey(system).extent < 1e13):
         return np.inf
     if not plan.sensitive:
         return 0.0
-    visited = survey(plan.system).visited
-    points = plan.system.wrap(visited[:, :: visited.shape[1] // 100 + 1]).astype(np.float32)
+    visited, values = survey(system).visited, {**plan.values, **system.values}
+    points = system.wrap(visited[:, :: visited.shape[1] // 100 + 1]).astype(np.float32)
     exact, rough_rows, fine_rows = points.astype(np.float64), [], []
     for name in plan.sensitive:
         routine = plan.routines[name]
         groups = len(routine.input_sizes)
-        rough_rows.append(plan.bind(name).with_margin(*[points] * groups))
-        fine_rows.append(plan.system.bind(routine, np.float64, plan.values)(*[exact] * groups))
+        rough_rows.append(system.bind(routine, np.float32, values).with_margin(*[points] * groups))
+        fine_rows.append(system.bind(routine, np.float64, values)(*[exact] * groups))
     rough, fine = np.concatenate(rough_rows), np.concatenate(fine_rows)
     sizes = np.where(np.isfinite(fine), np.abs(fine), 0).max(axis=1, keepdims=True)
     errors = np.where(np.isfinite(fine) & (sizes > 0), np.abs(rough - fine) / sizes, 0)
@@ -43,27 +45,41 @@ def _formula_rounding(plan: Plan) -> float:
     return np.inf if np.isnan(worst) else worst
 
 
+def _worst(rounding: Callable[[Plan, System], float], plan: Plan) -> float:
+    with np.errstate(all="ignore"):
+        return max(rounding(plan, variant) for variant in plan.system.variants)
+
+
+def _in_single(system: System, method: Method, limit: float) -> Plan | str:
+    """A plan, or what is wrong with it."""
+    plan = method._plan(system, np.float32)
+    if system.functions and plan.routines:
+        return "a function that is not traced needs finite differences"
+    if _worst(_position_rounding, plan) > limit:
+        return "its steps are too small beside its coordinates"
+    if _worst(_formula_rounding, plan) <= limit:
+        return plan
+    length = 2.0 ** round(math.log2(survey(system).length))
+    if not 1 / _ORDINARY < length < _ORDINARY and not system.profiles:
+        plan = method._plan(system.rescaled(length), np.float32)
+        if _worst(_formula_rounding, plan) <= limit:
+            return plan
+    return "its formulas underflow, overflow or cancel"
+
+
 def plan_for(system: System, method: Method, precision: str) -> Plan:
     """`precision` is "single", "double" or "auto"."""
     if precision != "double":
-        plan = method._plan(system, np.float32)
-        limit = _SAFE if precision == "auto" else _TOLERABLE
-        with np.errstate(all="ignore"):
-            if system.functions and plan.routines:
-                fault = "a function that is not traced needs finite differences"
-            elif _position_rounding(plan) > limit:
-                fault = "its steps are too small beside its coordinates"
-            elif _formula_rounding(plan) > limit:
-                fault = "its formulas underflow, overflow or cancel"
-            else:
-                return plan
+        found = _in_single(system, method, _SAFE if precision == "auto" else _TOLERABLE)
+        if isinstance(found, Plan):
+            return found
         if precision == "single":
             raise NoAnswerError(
-                f"single precision would spoil this problem: {fault}; "
+                f"single precision would spoil this problem: {found}; "
                 'use precision="auto", or units in which lengths and energies are near 1'
             )
     plan = method._plan(system, np.float64)
-    if _position_rounding(plan) > _TOLERABLE:
+    if _worst(_position_rounding, plan) > _TOLERABLE:
         raise NoAnswerError(
             "even double precision cannot resolve such steps so far from the origin; "
             "shift the coordinates, or take larger steps"

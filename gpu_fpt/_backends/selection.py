@@ -7,7 +7,7 @@ from gpu_fpt._backends.cpu import CpuEngine, CpuRounds
 from gpu_fpt._backends.engine import Engine
 from gpu_fpt._backends.numpy_engine import NumpyEngine
 from gpu_fpt._backends.numpy_rounds import NumpyRounds
-from gpu_fpt._errors import BackendError, PerformanceWarning, warn
+from gpu_fpt._errors import BackendError
 from gpu_fpt._methods.base import Plan
 
 BACKENDS = ("cuda", "cpu", "numpy")
@@ -26,18 +26,18 @@ def _engines(plan: Plan, backend: str, threads: int | None, devices: Devices) ->
 
 def make_engines(
     plan: Plan, backend: str, threads: int | None = None, devices: Devices = None
-) -> tuple[str, list[Engine]]:
-    """The name of the back end, and its engines: one, or one a GPU."""
+) -> tuple[str, list[Engine], tuple[str, ...]]:
+    """The name of the back end; its engines, one or one a GPU; and why it is a slow one."""
     if backend != "auto":
-        return backend, _engines(plan, backend, threads, devices)
+        return backend, _engines(plan, backend, threads, devices), ()
+    notes: tuple[str, ...] = ()
     if not (plan.system.functions and plan.routines):
         try:
-            return "cuda", _engines(plan, "cuda", threads, devices)
+            return "cuda", _engines(plan, "cuda", threads, devices), notes
         except BackendError as error:
-            if cuda.gpu_is_present():
-                warn(f"there is a GPU, but {error}", PerformanceWarning)
+            notes += (f"there is a GPU, but {error}",) * cuda.gpu_is_present()
         try:
-            return "cpu", _engines(plan, "cpu", threads, devices)
+            return "cpu", _engines(plan, "cpu", threads, devices), notes
         except BackendError as error:
-            warn(f"running on the slow numpy back end, because {error}", PerformanceWarning)
-    return "numpy", _engines(plan, "numpy", threads, devices)
+            notes += (f"running on the slow numpy back end, because {error}",)
+    return "numpy", _engines(plan, "numpy", threads, devices), notes

@@ -26,6 +26,8 @@ from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._profiles.reading import read_profile
 from gpu_fpt._profiles.text_files import open_text
 from gpu_fpt._solve.solve import solve
+from gpu_fpt._system import particles
+from gpu_fpt._system.particles import Particles
 
 FORMAT_VERSION = 1
 MAX_BYTES = 2**24
@@ -101,6 +103,8 @@ class ProblemFile:
             return [self._field(name, part, potential) for part in value]
         if not isinstance(value, dict):
             return value
+        if name == "potential" and "file" not in value and value.keys() & particles.ARGUMENTS:
+            return Particles((given := dict(value)).pop("count", None), **given)
         known_keys(name, value, ["file", "mirrored", "extended", *options_of(read_profile)])
         options = {key: value[key] for key in options_of(read_profile) if key in value}
         profile = read_profile(self.beside(f"{name}.file", value.get("file")), **options)
@@ -114,18 +118,23 @@ class ProblemFile:
             profile = profile.extended(potential if to is True else _number("extended", to))
         return profile
 
-    def _starts(self, table: dict[str, Any]) -> Any:
+    def _starts(self, table: dict[str, Any], potential: Any) -> Any:
         known_keys("start", table, ["file"])
         path = self.beside("start.file", table.get("file"))
         with open_text(path, 2**30) as file:
             lines = [line for line in file if line.strip() and not line.lstrip().startswith("#")]
         try:
-            return np.loadtxt(lines or ["empty"], ndmin=2)
+            points = np.loadtxt(lines or ["empty"], ndmin=2)
         except ValueError as error:
             raise InputError(
                 f"start: {path} must have one point a line, "
                 f"with spaces between its coordinates ({error})"
             ) from None
+        if isinstance(potential, Particles) and points.shape[1] == potential.dimension:
+            if len(points) % potential.count:
+                raise InputError(f"start: {path} must have {potential.count} lines for each start")
+            return points.reshape(-1, potential.count, potential.dimension)
+        return points
 
     def problem(self) -> Problem:
         if "problem" not in self.content:
@@ -143,7 +152,7 @@ class ProblemFile:
                     value.get("temperature", "nothing"), value.get("unit", "")
                 )
             elif name == "start" and isinstance(value, dict):
-                arguments[name] = self._starts(value)
+                arguments[name] = self._starts(value, potential)
             elif name in ("start", "kT"):
                 arguments[name] = _number(name, value)
             elif name in ("parameters", "periodic"):

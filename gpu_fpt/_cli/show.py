@@ -10,6 +10,7 @@ from gpu_fpt._model.problem import Problem
 from gpu_fpt._model.scene import scene_of
 from gpu_fpt._plots import Scene
 from gpu_fpt._profiles.profile import Profile
+from gpu_fpt._system.particles import Particles
 
 _WIDTH, _HEIGHT = 64, 18
 _SHADES = " .:-=+*%@"
@@ -49,6 +50,8 @@ def _profile_rows(profile: Profile) -> list[tuple[str, str]]:
 
 def _fields(problem: Problem) -> dict[str, Any]:
     fields = {"potential": problem.potential, "force": problem.force}
+    if isinstance(problem.potential, Particles):
+        fields["potential"] = {k: v for k, v in problem.potential._arguments().items() if v}
     if isinstance(problem.diffusion, tuple):
         names = [f"diffusion along {name}" for name in problem.coordinates]
         fields |= zip(names, problem.diffusion, strict=True)

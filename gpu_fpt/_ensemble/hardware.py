@@ -6,10 +6,13 @@ from typing import Any
 from gpu_fpt._backends.precision import DTYPES
 from gpu_fpt._backends.selection import BACKENDS, Devices
 from gpu_fpt._checks import brief, one_of, whole
-from gpu_fpt._ensemble.pools import ExecutorPool, Job, LocalPool, Pool
-from gpu_fpt._errors import InputError
+from gpu_fpt._ensemble.executors import ExecutorPool
+from gpu_fpt._ensemble.options import Options
+from gpu_fpt._ensemble.pools import Job, LocalPool, Pool
+from gpu_fpt._errors import InputError, PerformanceWarning, warn
 from gpu_fpt._methods.base import Method
 from gpu_fpt._model.problem import Problem
+from gpu_fpt._progress import stages
 
 
 @dataclass(frozen=True)
@@ -51,6 +54,14 @@ class Hardware:
         threads = None if threads is None else whole("threads", threads, 1, 4096)
         return cls(backend, precision, threads, executor, devices)
 
-    def pool(self, problem: Problem, method: Method) -> Pool:
+    def pool(self, problem: Problem, method: Method, options: Options) -> Pool:
         job = Job(problem, method, self.backend, self.precision, self.threads, self.devices)
-        return LocalPool(job) if self.executor is None else ExecutorPool(job, self.executor)
+        with stages("gpu-fpt", False if options.progress is False else None) as say:
+            say("compiling the kernel")
+            if self.executor is None:
+                pool: Pool = LocalPool(job)
+            else:
+                pool = ExecutorPool(job, self.executor, options.deadline, say)
+        for note in pool.ready.notes:
+            warn(note, PerformanceWarning)
+        return pool

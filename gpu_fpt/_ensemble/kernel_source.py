@@ -4,6 +4,7 @@ from gpu_fpt._backends import cuda
 from gpu_fpt._backends.precision import DTYPES, plan_for
 from gpu_fpt._backends.source import source
 from gpu_fpt._checks import one_of
+from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method
 from gpu_fpt._model.problem import Problem, checked_problem
@@ -12,6 +13,10 @@ from gpu_fpt._model.problem import Problem, checked_problem
 def kernel_source(problem: Problem, method: Method, *, precision: str = "single") -> str:
     """The complete CUDA text that the "cuda" back end would compile."""
     system, method = checked_problem(problem)._system, checked_method(method)
-    if one_of("precision", precision, [*DTYPES, "auto"]) == "auto":
-        return source(plan_for(system, method, precision), cuda.DRIVER)
-    return source(method._plan(system, DTYPES[precision]), cuda.DRIVER)
+    try:
+        plan = plan_for(system, method, one_of("precision", precision, [*DTYPES, "auto"]))
+    except NoAnswerError:  # the text is given even where a run would be refused
+        if precision == "auto":
+            raise
+        plan = method._plan(system, DTYPES[precision])
+    return source(plan, cuda.DRIVER)

@@ -3,8 +3,13 @@
 import math
 import secrets
 from dataclasses import dataclass
+from typing import Any
 
-from gpu_fpt._checks import whole
+from gpu_fpt._checks import positive, truth, whole
+
+
+class OutOfTime(Exception):
+    """The deadline passed. Any text says what the time went on."""
 
 
 @dataclass(frozen=True)
@@ -20,10 +25,19 @@ class Options:
     keep_exits: bool = False
     progress: bool | None = None
     deadline: float = math.inf  # on time.monotonic's clock
+    block: int = 0  # in a sweep, this many walkers in a row share their parameters
 
-
-def checked_seed(seed: object) -> int | None:
-    return None if seed is None else whole("seed", seed, 0, 2**64 - 1)
+    @classmethod
+    def checked(
+        cls, walkers: int, seed: Any, max_time: Any, max_steps: Any, progress: Any
+    ) -> "Options":
+        return cls(
+            walkers=walkers,
+            seed=None if seed is None else whole("seed", seed, 0, 2**64 - 1),
+            max_time=None if max_time in (None, math.inf) else positive("max_time", max_time),
+            max_steps=None if max_steps is None else whole("max_steps", max_steps, 1, 2**62),
+            progress=None if progress is None else truth("progress", progress),
+        )
 
 
 def fresh_seed() -> int:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpu_fpt._backends.engine import Batch, Request
-from gpu_fpt._ensemble.pools import Pool
+from gpu_fpt._ensemble.pools import LocalPool, Pool
 from gpu_fpt._ensemble.record import PER_WALKER, Record
 from gpu_fpt._ensemble.spans import Span, missing, unite
 from gpu_fpt._errors import InputError
@@ -82,7 +82,7 @@ class Tally:
 def _next_size(pool: Pool, count: int, seconds: float) -> int:
     """About CHUNK_SECONDS of work, but a few times that rather than leave the hardware idle."""
     wanted, smallest = CHUNK_SECONDS * count / max(seconds, 1e-6), pool.ready.smallest
-    size = max(min(wanted, 16 * count), min(smallest, 4 * wanted), smallest / 8)
+    size = max(min(wanted, 16 * count), min(smallest, 4 * wanted), pool.least)
     return int(min(size, pool.ready.largest))
 
 
@@ -99,15 +99,15 @@ def run(
     """Runs what the tally lacks. `on_tick` is called ten times a second or more, and may raise."""
     todo, in_flight = tally.remaining(), 0
     done: queue.SimpleQueue[tuple[Request, Any]] = queue.SimpleQueue()
-    paced = short_chunks or pool.depth * pool.workers() > 1
-    size = pool.ready.smallest // 8 if paced else pool.ready.largest
+    paced = short_chunks or pool.workers() > 1 or not isinstance(pool, LocalPool)
+    size = pool.least if paced else pool.ready.largest
     bar = Progress(progress, tally.whole.size, tally.walkers)
     try:
         while todo or in_flight:
             while todo and in_flight < pool.depth * (workers := pool.workers()):
                 # Chunks shrink toward the end, so that the workers finish together.
-                share = sum(span.size for span in todo) // (2 * workers) if workers > 1 else size
-                count = min(size, max(share, pool.ready.smallest // 4), todo[0].size)
+                share = sum(span.size for span in todo) // (max(pool.depth, 2) * workers)
+                count = min(size, max(share, 2 * pool.least) if workers > 1 else size, todo[0].size)
                 request = dataclasses.replace(template, first=todo[0].first, count=count)
                 todo[0] = todo[0]._replace(first=todo[0].first + count)
                 todo = [span for span in todo if span.size]

@@ -4,19 +4,21 @@ import contextlib
 import dataclasses
 import math
 import time
+from collections.abc import Callable
 
 from gpu_fpt._backends.engine import Batch, Overrun, Request
 from gpu_fpt._backends.summary import Summary
 from gpu_fpt._ensemble import runner
 from gpu_fpt._ensemble.checkpoint import Checkpoint
 from gpu_fpt._ensemble.hardware import Hardware
-from gpu_fpt._ensemble.options import Options, fresh_seed
+from gpu_fpt._ensemble.options import Options, OutOfTime, fresh_seed
 from gpu_fpt._ensemble.pools import Pool
 from gpu_fpt._ensemble.record import Record
 from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.resuming import resumed
 from gpu_fpt._ensemble.spans import Span
 from gpu_fpt._errors import InputError, NoAnswerError, StorageError
+from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.features import or_use
 from gpu_fpt._landscape.survey import check_diffusion
 from gpu_fpt._methods.base import DIVERGED, Method
@@ -24,14 +26,11 @@ from gpu_fpt._model.problem import Problem
 
 KEEP_TIMES_UP_TO = 10**7
 MAX_STEPS = {"cuda": 10**8, "cpu": 10**8, "numpy": 10**6}  # from seconds to a minute of waiting
+_RERUN_NUMBERS = 1 << 21
 
 
 class NeverArrived(NoAnswerError):
     """A walker reached max_steps."""
-
-
-class OutOfTime(Exception):
-    """The deadline passed."""
 
 
 def _step_limit(pool: Pool, options: Options) -> int:
@@ -44,10 +43,16 @@ def _step_limit(pool: Pool, options: Options) -> int:
 
 
 def _explain_divergence(problem: Problem, pool: Pool, request: Request) -> None:
-    """Runs a chunk again to see where its walkers were lost, in case D is at fault."""
-    again = dataclasses.replace(request, keep_times=True, keep_exits=True)
-    batch = pool.submit(again).result()[0]
-    check_diffusion(problem._system, batch.exits[batch.outcomes == DIVERGED].T)
+    """Runs a chunk again in pieces, to see where its walkers were lost, in case D is at fault."""
+    system, end = problem._system, request.first + request.count
+    for first in range(request.first, end, size := _RERUN_NUMBERS // system.dimension):
+        again = dataclasses.replace(
+            request, first=first, count=min(size, end - first), keep_times=True, keep_exits=True
+        )
+        batch = pool.submit(again).result()[0]
+        if (lost := batch.outcomes == DIVERGED).any():
+            rows = again.rows_and_places(system)[0][lost] if system.varied else None
+            return check_diffusion(system, tagged(batch.exits[lost].T, rows))
 
 
 def sample(
@@ -56,7 +61,9 @@ def sample(
     hardware: Hardware,
     options: Options,
     held: Checkpoint | None = None,
+    observe: Callable[[Request, Batch], None] | None = None,
 ) -> Result:
+    """`observe` is shown the times of each chunk, whether or not they are kept."""
     stored = held.read() if held else None
     if held and stored:
         hardware, options = resumed(held, stored, problem, method, hardware, options)
@@ -65,7 +72,7 @@ def sample(
     keep_times = bool(options.keep_times or options.keep_exits or by_default)
     kept = ["times", "outcomes"] * keep_times + ["exits"] * options.keep_exits
 
-    pool = hardware.pool(problem, method)
+    pool = hardware.pool(problem, method, options)
     ready, max_steps = pool.ready, _step_limit(pool, options)
     nothing = Summary.empty(len(problem.targets))
     base = stored or Record(
@@ -85,12 +92,21 @@ def sample(
     whole_run = Span(seed, options.first_walker, options.first_walker + options.walkers)
     tally = runner.Tally(base, whole_run, kept, ready.evaluations_per_step)
     template = Request(
-        seed, 0, 0, max_steps, options.max_time or math.inf, keep_times, options.keep_exits
+        seed,
+        0,
+        0,
+        max_steps,
+        options.max_time or math.inf,
+        keep_times or bool(observe),
+        options.keep_exits,
+        options.block,
     )
     unexplained = problem._system.equations.varying_diffusion
 
     def on_batch(request: Request, batch: Batch) -> None:
         nonlocal unexplained
+        if observe:
+            observe(request, batch)
         if batch.summary.diverged and unexplained:
             unexplained = False
             _explain_divergence(problem, pool, request)

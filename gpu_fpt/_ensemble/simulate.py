@@ -1,13 +1,13 @@
 """`simulate`: the public call."""
 
-import math
+import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from gpu_fpt._checks import PathLike, known_keys, positive, truth, whole
+from gpu_fpt._checks import PathLike, known_keys, truth, whole
 from gpu_fpt._ensemble.checkpoint import holding
 from gpu_fpt._ensemble.hardware import Hardware
-from gpu_fpt._ensemble.options import Options, checked_seed
+from gpu_fpt._ensemble.options import Options
 from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.sampling import sample
 from gpu_fpt._errors import AccuracyWarning, InputError, warn
@@ -57,15 +57,11 @@ def simulate(
         devices: The GPUs to share the work: their numbers, or "all".
     """
     known_keys("simulate", unknown, [*(simulate.__kwdefaults__ or ()), "walkers"])
-    options = Options(
-        walkers=whole("walkers", walkers, 1, 2**62),
-        seed=checked_seed(seed),
+    options = dataclasses.replace(
+        Options.checked(whole("walkers", walkers, 1, 2**62), seed, max_time, max_steps, progress),
         first_walker=whole("first_walker", first_walker, 0, 2**64 - int(walkers)),
-        max_time=None if max_time in (None, math.inf) else positive("max_time", max_time),
-        max_steps=None if max_steps is None else whole("max_steps", max_steps, 1, 2**62),
         keep_times=None if keep_times is None else truth("keep_times", keep_times),
         keep_exits=truth("keep_exits", keep_exits),
-        progress=None if progress is None else truth("progress", progress),
     )
     if keep_exits and options.keep_times is False:
         raise InputError("keep_exits keeps the times too; leave keep_times out")

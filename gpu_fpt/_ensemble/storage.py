@@ -19,6 +19,7 @@ from gpu_fpt._files import as_path, replacing
 from gpu_fpt._methods.registry import describe_method, method_from
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._profiles.profile import Profile
+from gpu_fpt._system.particles import Particles
 from gpu_fpt._version import __version__
 
 FORMAT, FORMAT_VERSION = "gpu-fpt", 2
@@ -51,6 +52,13 @@ def encode_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
             arrays[name] = value.values
             arrays.update({f"{name}_axis{i}": axis for i, axis in enumerate(value.axes)})
             return {"table": name, "periodic": value.periodic, "names": value.names}
+        if isinstance(value, Particles):
+            return {"particles": value._arguments()}
+        if isinstance(value, np.ndarray):
+            arrays[name] = value
+            return {"array": name}
+        if name == "parameters":
+            return {key: encode(f"parameter{i}", value[key]) for i, key in enumerate(value)}
         if isinstance(value, tuple):
             return [encode(f"{name}{i}", part) for i, part in enumerate(value)]
         if callable(value):
@@ -71,11 +79,14 @@ def decode_problem(description: Mapping[str, Any], arrays: Mapping[str, Array]) 
             return [decode(part) for part in value]
         if not isinstance(value, dict):
             return value
+        if "table" not in value:
+            return arrays[value["array"]] if "array" in value else Particles(**value["particles"])
         name, periodic = value["table"], value["periodic"]
         axes = [arrays[f"{name}_axis{i}"] for i in range(len(periodic))]
         return Profile(axes, arrays[name], periodic=periodic, names=value["names"])
 
     fields = {name: decode(description[name]) for name in ("potential", "diffusion")}
+    fields["parameters"] = {name: decode(own) for name, own in description["parameters"].items()}
     return Problem(**{**description, **fields, "start": arrays["start"]})
 
 
@@ -88,9 +99,10 @@ def write_archive(
 ) -> None:
     """It takes the oldest version that can hold it, so that older releases can read it."""
     description, members = encode_problem(problem)
+    is_newer = kind == ESTIMATE or problem._system.equations.particles or problem._system.varied
     header = {
         "format": FORMAT,
-        "format_version": 2 if kind == ESTIMATE else 1,
+        "format_version": 2 if is_newer else 1,
         "kind": kind,
         "package_version": __version__,
         "problem": description,

@@ -20,9 +20,14 @@ from gpu_fpt._system.system import System
 
 _MOST_HOPS = 500
 _MOST_STEPS = 200  # a walker, at the coarsest step. With more, exact rates are far cheaper.
-# It takes whatever one of its methods takes.
-_IN_GENERAL = declare("estimate", LANGEVIN.supports)
+# It takes whatever one of its methods takes, but it looks at a single landscape.
+_IN_GENERAL = declare("estimate", LANGEVIN.supports - {Feature.VARIED})
 _ON_A_LINE = declare("estimate", EXACT_LATTICE.supports)
+
+
+def is_a_line(system: System) -> bool:
+    """Whether quadrature can see all of it."""
+    return system.dimension == 1 and not system.equations.particles
 
 
 def line_mean(system: System) -> float:
@@ -86,8 +91,8 @@ def first_step(system: System, rtol: float) -> float:
 
 def unbiased(system: System, rtol: float) -> Ladder | None:
     """A method that has no step, if one suits the problem."""
-    (_ON_A_LINE if system.dimension == 1 else _IN_GENERAL).require(system)
-    if system.dimension == 1 and _needs_exact_rates(system, first_step(system, rtol)):
+    (_ON_A_LINE if is_a_line(system) else _IN_GENERAL).require(system)
+    if is_a_line(system) and _needs_exact_rates(system, first_step(system, rtol)):
         return _exact_ladder(system, min(1e-6, rtol / 30))
     if not SPHERES.takes(system):
         return None

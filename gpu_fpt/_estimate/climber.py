@@ -6,9 +6,9 @@ import time
 
 from gpu_fpt._ensemble.distribution import tail_index
 from gpu_fpt._ensemble.hardware import Hardware
-from gpu_fpt._ensemble.options import Options
+from gpu_fpt._ensemble.options import Options, OutOfTime
 from gpu_fpt._ensemble.result import Result
-from gpu_fpt._ensemble.sampling import NeverArrived, OutOfTime, sample
+from gpu_fpt._ensemble.sampling import NeverArrived, sample
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.bias import Z95
@@ -140,7 +140,7 @@ class Climber:
             return True
         deadline = self.options.deadline
         if not self.width:
-            pool = self.hardware.pool(self.problem, rung.method)
+            pool = self.hardware.pool(self.problem, rung.method, self.options)
             self.settle(pool.ready.backend)
             self.width = (
                 pool.workers() * pool.ready.smallest // (1 if pool.ready.backend == "numpy" else 32)

@@ -8,13 +8,21 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_fpt._ensemble.sampling import NeverArrived, OutOfTime
+from gpu_fpt._ensemble.options import OutOfTime
+from gpu_fpt._ensemble.sampling import NeverArrived
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.bias import Z95
-from gpu_fpt._estimate.candidates import first_step, has_singular_end, line_mean, steppers, unbiased
+from gpu_fpt._estimate.candidates import (
+    first_step,
+    has_singular_end,
+    is_a_line,
+    line_mean,
+    steppers,
+    unbiased,
+)
 from gpu_fpt._estimate.climber import Climber
-from gpu_fpt._estimate.hazards import Hazards, describe_well, find_hazards, heavy_wells
+from gpu_fpt._estimate.hazards import Hazards, describe_well, find_hazards, has_a_grid, heavy_wells
 from gpu_fpt._estimate.ladder import COST_RATIO, FEWEST_WALKERS, Ladder
 from gpu_fpt._estimate.weighing import Weighing
 from gpu_fpt._landscape.wells import home_of, on_a_target
@@ -57,11 +65,9 @@ class Course:
     def run(self) -> None:
         system, climber, rtol = self.system, self.climber, self.rtol
         stepless, dt = unbiased(system, rtol), first_step(system, rtol)
-        if self.rare or (
-            self.rare is None and system.dimension == 1 and self._line_needs_weights(dt)
-        ):
+        if self.rare or (self.rare is None and is_a_line(system) and self._line_needs_weights(dt)):
             return self._weigh(find_hazards(system, rtol, dt), dt)
-        if system.dimension == 1:
+        if is_a_line(system):
             ladders = [stepless] if stepless else steppers(system, rtol, dt)
             for ladder in ladders:  # the quadrature has seen both ends of the line
                 ladder.light_tail = True
@@ -132,7 +138,7 @@ class Course:
         finally:
             self.doubt, self.cure = weighing.verdict()
             self._hold_against(
-                line_mean(system) if system.dimension == 1 else (hazards.moments or [0])[0]
+                line_mean(system) if is_a_line(system) else (hazards.moments or [0])[0]
             )
 
     def _hold_against(self, guide: float) -> None:
@@ -258,7 +264,7 @@ class Course:
             if time.monotonic() > self.climber.options.deadline + _OVERTIME * self._seconds():
                 raise OutOfTime
 
-        if self.system.dimension in (2, 3) and not self._referee_was_called:
+        if has_a_grid(self.system) and not self._referee_was_called:
             goal, self._referee_was_called = Goal(self.rtol / 4, self.rtol / 4), True
             with contextlib.suppress(NoAnswerError, OutOfTime):
                 answer = solve_continuum(self.system, goal, _REFEREE_MEMORY, check_time)

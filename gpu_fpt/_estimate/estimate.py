@@ -6,12 +6,12 @@ import time
 from collections.abc import Sequence
 from typing import Any
 
-from gpu_fpt._checks import PathLike, known_keys, one_of, positive, truth, whole
+from gpu_fpt._checks import PathLike, known_keys, one_of, positive, truth
 from gpu_fpt._display import with_error
 from gpu_fpt._ensemble.checkpoint import holding
 from gpu_fpt._ensemble.hardware import Hardware
-from gpu_fpt._ensemble.options import Options, checked_seed, fresh_seed
-from gpu_fpt._ensemble.sampling import NeverArrived, OutOfTime
+from gpu_fpt._ensemble.options import Options, OutOfTime, fresh_seed
+from gpu_fpt._ensemble.sampling import NeverArrived
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
 from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.climber import Climber
@@ -58,20 +58,17 @@ def estimate(
         raise InputError(
             f"rtol is a share of the mean, such as 0.01, and must be below 1, not {rtol}"
         )
-    problem, seed = checked_problem(problem), checked_seed(seed)
+    problem = checked_problem(problem)
     weighted, formulas = _weighting(problem, rare, along)
-    options = Options(
-        walkers=0,
-        seed=seed,
-        max_steps=None if max_steps is None else whole("max_steps", max_steps, 1, 2**62),
+    options = dataclasses.replace(
+        Options.checked(0, seed, None, max_steps, progress),
         keep_times=False,
-        progress=None if progress is None else truth("progress", progress),
         deadline=math.inf if time_budget is None else began + positive("time_budget", time_budget),
     )
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
     if rtol < 3e-5 and precision == "auto":
         hardware = dataclasses.replace(hardware, precision="double")
-    settings: dict[str, Any] = {"seed": seed, "along": list(formulas)}
+    settings: dict[str, Any] = {"seed": options.seed, "along": list(formulas)}
     settings |= {"backend": hardware.backend, "precision": hardware.precision}
     with holding(checkpoint) as held:
         journal = Journal(held, problem, settings)
@@ -106,7 +103,7 @@ def _follow(course: Course) -> None:
     climber, or_solve = course.climber, course.climber.or_solve
     try:
         course.run()
-    except OutOfTime:
+    except OutOfTime as cause:
         if climber.best is None:
             waited = (
                 f"in {time.monotonic() - climber.began:.0f} s not even the pilot runs have finished"
@@ -114,9 +111,8 @@ def _follow(course: Course) -> None:
             lead = (
                 waited if climber.options.deadline < math.inf else f"this would take days: {waited}"
             )
-            raise NoAnswerError(
-                f"{lead}{course.context()}. Give a larger time_budget{or_solve}"
-            ) from None
+            context = f" ({cause})" if cause.args else course.context()
+            raise NoAnswerError(f"{lead}{context}. Give a larger time_budget{or_solve}") from None
     except NeverArrived:
         raise NoAnswerError(
             "this would take days, if the mean is finite at all: a single walker reached max_steps "

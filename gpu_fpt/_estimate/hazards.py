@@ -14,6 +14,7 @@ from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape import nearby
 from gpu_fpt._landscape.atlas import CORNER_HALVINGS, Atlas, Kind
 from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.terms import searched
 from gpu_fpt._landscape.wells import Well, other_wells
 from gpu_fpt._solve.chain import Chain
 from gpu_fpt._solve.ground import Wandering
@@ -48,6 +49,10 @@ class _Guide(NamedTuple):
     importance: Array
     moments: Array
     light_tail: bool
+
+
+def has_a_grid(system: System) -> bool:
+    return system.dimension in (2, 3) and not system.equations.particles
 
 
 def _guide(system: System) -> _Guide | None:
@@ -141,9 +146,11 @@ def heavy_wells(system: System, rtol: float) -> tuple[Well, ...]:
 
 
 def _without_a_grid(system: System, rtol: float, dt: float) -> Hazards:
-    atlas, step = nearby.nearby(system), Need(dt)
-    if (jumped := (steps := steps_for(system, atlas)) < dt / SLACK).any():
-        step = Need(float(steps.min()), atlas[jumped].describe(system))
+    step = Need(dt)
+    for part in searched(system):
+        steps = steps_for(part, atlas := nearby.nearby(part))
+        if (jumped := steps < min(dt / SLACK, step.amount)).any():
+            step = Need(float(steps.min()), atlas[jumped].describe(part))
     wells = heavy_wells(system, rtol)
     for well in wells:
         own = well.width**2 / (2 * float(system.diffusivity(well.bottom[:, None]).max()))
@@ -166,7 +173,7 @@ def describe_well(system: System, well: Well) -> str:
 
 def find_hazards(system: System, rtol: float, dt: float) -> Hazards:
     """`dt` is the first step that the look along rays suggests."""
-    guide = system.derived(_guide) if system.dimension in (2, 3) else None
+    guide = system.derived(_guide) if has_a_grid(system) else None
     if guide is None:
         return _without_a_grid(system, rtol, dt)
     step = _step_by_importance(system, guide, rtol, dt)

@@ -11,7 +11,7 @@ from gpu_fpt._backends.rounds import Herd
 from gpu_fpt._checks import Array
 from gpu_fpt._display import with_error
 from gpu_fpt._ensemble import storage
-from gpu_fpt._ensemble.sampling import OutOfTime
+from gpu_fpt._ensemble.options import OutOfTime
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.candidates import langevin_order
@@ -73,9 +73,7 @@ class Weighing:
 
     def _hire(self, axes: Axes) -> None:
         climber = self.climber
-        self.crew = Crew(
-            climber.problem, axes, climber.hardware, climber.options.seed or 0, climber.tick
-        )
+        self.crew = Crew(climber.problem, axes, climber.hardware, climber.options, climber.tick)
 
     def _resume(self) -> bool:
         journal = self.climber.journal

@@ -8,8 +8,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array, frozen
-from gpu_fpt._formulas.routine import ELEMENTARY, Routine
-from gpu_fpt._formulas.symbolic import Expr
+from gpu_fpt._formulas.opaque import Loop
+from gpu_fpt._formulas.routine import ELEMENTARY, Operation, Passes, Routine
+from gpu_fpt._formulas.symbolic import Expr, depends_on
+from gpu_fpt._formulas.tagged import rows_of, tagged
+
+_LOOP_BLOCK = 16_000  # numbers an array: more would leave the cache
 
 
 def tiny(dtype: Any) -> float:
@@ -46,7 +50,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 class _Schedule(NamedTuple):
     literals: list[Any]  # None for every other operation
     constants: list[tuple[int, int]]
-    inputs: list[tuple[int, int, int]]
+    inputs: list[tuple[int, int, int | None]]  # None for a whole group
     # An operation, its NumPy function if it has one, its operands, and those it is the last to use.
     steps: list[tuple[int, Any, tuple[int, ...], list[int]]]
 
@@ -59,6 +63,8 @@ def _schedule(routine: Routine, dtype: Any) -> _Schedule:
     for index, (name, operands, detail) in enumerate(routine.operations):
         if name == "input":
             schedule.inputs.append((index, detail[0], detail[1]))
+        elif name == "inputs":
+            schedule.inputs.append((index, detail, None))
         elif name == "literal":
             schedule.literals[index] = np.array(detail, dtype)
         elif name == "constant":
@@ -81,13 +87,29 @@ def constant_values(routine: Routine, values: Mapping[Expr, float]) -> Array:
     return _constants(routine, tuple(values[symbol] for symbol in routine.parameters))
 
 
+def own_constants(
+    routine: Routine, values: Mapping[Expr, float], varied: Mapping[Expr, Array]
+) -> dict[int, Array]:
+    """By their numbers, the constants that differ from walker to walker: one entry a row."""
+    numbers = [n for n, c in enumerate(routine.constants) if varied and depends_on(c, varied)]
+    if not numbers:
+        return {}
+    given = np.array(np.broadcast_arrays(*(varied.get(s, values[s]) for s in routine.parameters)))
+    own = Routine([routine.parameters], [routine.constants[n] for n in numbers], hoist=False)
+    with np.errstate(all="ignore"):
+        return dict(zip(numbers, Evaluator(own, {}, np.float64)(given), strict=True))
+
+
 def _narrowed(value: Any) -> Any:
     size = np.abs(value)
     return np.where(size < 1e-32, 0, np.where(size > 1e32, value * np.inf, value))
 
 
 class Evaluator:
-    """A routine with its constants filled in. Inputs and outputs have one column a walker."""
+    """A routine with its constants filled in. Inputs and outputs have one column a walker.
+
+    A symbol that is `varied` has its plain value, unless an input is `Tagged`.
+    """
 
     def __init__(
         self,
@@ -96,6 +118,7 @@ class Evaluator:
         dtype: Any,
         table: Array | None = None,
         call: Callable[..., Array] | None = None,
+        varied: Mapping[Expr, Array] | None = None,
     ) -> None:
         self._dtype, self._outputs = np.dtype(dtype), routine.outputs
         literals, constants, self._inputs, steps = _schedule(routine, self._dtype)
@@ -105,22 +128,36 @@ class Evaluator:
                 numbers = constant_values(routine, values).astype(self._dtype)
             for index, number in constants:
                 self._initial[index] = numbers[number, ...]
+        own = own_constants(routine, values, varied or {})
+        with np.errstate(all="ignore"):
+            self._own = [(index, own[n].astype(dtype)) for index, n in constants if n in own]
+        self._is_varied = bool(varied)
         special: dict[str, Any] = {
             "lookup": _Lookup(table, self._dtype),
             "search": partial(_search, table, self._dtype),
             "call": call,
         }
 
-        def bound(index: int) -> Any:
-            name, _, detail = routine.operations[index]
+        def bound(operation: Operation) -> Any:
+            name, _, detail = operation
+            if name == "entry":
+                return operator.itemgetter(detail)
+            if name == "centred":
+                return partial(_centred, detail)
+            if name == "loops":
+                return _Loops(detail, partial(Evaluator, values=values, dtype=dtype, varied=varied))
             return partial(special[name], *detail)
 
-        self._steps = [(step[0], step[1] or bound(step[0]), *step[2:]) for step in steps]
+        self._steps = [(s[0], s[1] or bound(routine.operations[s[0]]), *s[2:]) for s in steps]
 
     def _begin(self, inputs: tuple[Array, ...]) -> list[Any]:
-        values = self._initial.copy()
+        values, rows = self._initial.copy(), rows_of(*inputs) if self._is_varied else None
+        if rows is not None:
+            for index, numbers in self._own:
+                values[index] = numbers[rows]
+            inputs = tuple(map(np.asarray, inputs))
         for index, group, row in self._inputs:
-            values[index] = inputs[group][row]
+            values[index] = tagged(inputs[group], rows) if row is None else inputs[group][row]
         return values
 
     def _gather(self, values: list[Any], inputs: tuple[Array, ...]) -> Array:
@@ -144,14 +181,54 @@ class Evaluator:
     def with_margin(self, *inputs: Array) -> Array:
         """As if floats had a narrower range. A GPU flushes the smallest ones to zero."""
         values = self._begin(inputs)
-        for index, function, operands, _ in self._steps:
+        steps = [(i, getattr(f, "with_margin", f), operands) for i, f, operands, _ in self._steps]
+        for index, function, operands in steps:
             values[index] = function(*[values[operand] for operand in operands])
         sizes = np.abs(np.concatenate(values, axis=None))
         if ((sizes > 1e32) | ((sizes > 0) & (sizes < 1e-32))).any():
             values = list(map(_narrowed, values))
-            for index, function, operands, _ in self._steps:
+            for index, function, operands in steps:
                 values[index] = _narrowed(function(*[values[operand] for operand in operands]))
         return self._gather(values, inputs)
+
+
+def _centred(space: int, x: Array) -> Array:
+    by_particle = np.asarray(x).reshape(-1, space, x.shape[1])
+    return np.asarray(by_particle - by_particle.mean(axis=0)).reshape(x.shape)
+
+
+class _Loops:
+    """A term is run on the rows of its loop and the walkers at once."""
+
+    def __init__(self, passes: Passes, bind: Callable[[Routine], Evaluator]) -> None:
+        self._slopes = passes.slopes
+        self._terms = [(loop, bind(routine)) for loop, routine in passes.loops]
+
+    def __call__(self, x: Array, run: Callable[..., Array] = Evaluator.__call__) -> Array:
+        result = np.zeros((len(x) if self._slopes else 1, x.shape[1]), x.dtype)
+        rows = rows_of(x)
+        for loop, term in self._terms:
+            size = max(_LOOP_BLOCK // len(loop.rows), 1)
+            for first in range(0, x.shape[1], size):
+                own = slice(first, first + size)
+                members = x[:, own][loop.rows.T].reshape(loop.width, -1)
+                every_row = None if rows is None else np.tile(rows[own], len(loop.rows))
+                values = run(term, tagged(members, every_row))
+                values = values.reshape(len(values) * len(loop.rows), -1)
+                result[:, own] += _scatter(loop, len(x)) @ values if self._slopes else values.sum(0)
+        return result
+
+    def with_margin(self, x: Array) -> Array:
+        return self(x, Evaluator.with_margin)
+
+
+@lru_cache(maxsize=32)
+def _scatter(loop: Loop, dimension: int) -> Any:
+    from scipy.sparse import csr_array
+
+    axes = loop.rows.T.ravel()
+    ones = np.ones(len(axes), np.float32)
+    return csr_array((ones, (axes, np.arange(len(axes)))), (dimension, len(axes)))
 
 
 class _Lookup:

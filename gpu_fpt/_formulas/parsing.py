@@ -128,10 +128,20 @@ def usable_name(argument: str, name: object) -> str:
 
 
 class Reader:
-    """Reads the text of one argument. `names` gives the symbol for each name."""
+    """Reads the text of one argument. `names` gives the symbol for each name.
 
-    def __init__(self, argument: str, names: Mapping[str, Expr], dimension: int) -> None:
+    `dimension` is None where the axes have no numbered names. `functions` adds to the usual ones.
+    """
+
+    def __init__(
+        self,
+        argument: str,
+        names: Mapping[str, Expr],
+        dimension: int | None,
+        functions: Mapping[str, tuple[int, Callable[..., Expr]]] | None = None,
+    ) -> None:
         self.argument, self.dimension = argument, dimension
+        self.functions = {**FUNCTIONS, **(functions or {})}
         self.names = {**_CONSTANTS, **names}
         self.aliases: dict[str, str] = {}
 
@@ -155,7 +165,10 @@ class Reader:
 
     def _tree(self, text: str) -> ast.expr:
         if len(text) > MAX_CHARACTERS:
-            raise self._error(f"{len(text):,} characters are past the limit of {MAX_CHARACTERS:,}")
+            raise self._error(
+                f"{len(text):,} characters are past the limit of {MAX_CHARACTERS:,}; "
+                "for many particles, use Particles"
+            )
         plain = " ".join(text.split())
         for sign, spelling in {"^": "**", "≥": ">=", "≤": "<=", "−": "-"}.items():
             plain = plain.replace(sign, spelling)
@@ -285,12 +298,12 @@ class Reader:
                 return symbol
         numbered = re.fullmatch(r"x(\d{1,9})", name)
         axis = int(numbered[1]) if numbered else {"x": 0, "y": 1, "z": 2}.get(name, -1)
-        if axis >= self.dimension:
+        if self.dimension is not None and axis >= self.dimension:
             raise self._error(
                 f"the coordinate {name!r} is beyond the dimension, which is {self.dimension} "
                 "(the length of start)"
             )
-        if 0 <= axis < self.dimension and not numbered and self.dimension > 3:
+        if axis >= 0 and not numbered and (self.dimension or 0) > 3:
             raise self._error(
                 f"{name!r} is a coordinate only up to three dimensions, and start has "
                 f"{self.dimension}; write x{axis}, or give several 1-D starts as an (n, 1) array"
@@ -300,13 +313,16 @@ class Reader:
 
     def _call(self, name: str, arguments: list[ast.expr], depth: int) -> Expr:
         name = re.sub(r"^(np|numpy|math)\.", "", name)
-        if name not in FUNCTIONS and name != "where":
-            hint = suggestion(name, [*FUNCTIONS, "where"])
+        if name not in self.functions and name != "where":
+            hint = suggestion(name, [*self.functions, "where"])
+            if name in ("distance", "gyration"):
+                hint = "it is for absorbing, reflecting and along, with Particles as the potential"
             raise self._error(f"unknown function {brief(name)}; {hint}")
-        count = 3 if name == "where" else FUNCTIONS[name][0]
-        if len(arguments) != count if count else len(arguments) < 2:
-            raise self._error(f"{name} takes {count or 'two or more'} argument(s)")
+        count = 3 if name == "where" else self.functions[name][0]
+        if len(arguments) < 2 if count is None else len(arguments) != count:
+            wanted = "two or more" if count is None else count
+            raise self._error(f"{name} takes {wanted} argument(s)")
         if name == "where":
             yes, no = (self._number(argument, depth) for argument in arguments[1:])
             return _choose(self._condition(arguments[0], depth), yes, no)
-        return FUNCTIONS[name][1](*(self._number(argument, depth) for argument in arguments))
+        return self.functions[name][1](*(self._number(argument, depth) for argument in arguments))

@@ -4,6 +4,7 @@ Common subexpressions are computed once. Whatever is the same for all walkers be
 constant, worked out on the host in double precision: so a new parameter value compiles nothing.
 """
 
+from collections import Counter
 from collections.abc import Sequence
 from functools import cached_property
 from typing import Any, NamedTuple
@@ -11,10 +12,13 @@ from typing import Any, NamedTuple
 import sympy
 
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.adjoints import reverse_gradient
+from gpu_fpt._formulas.opaque import Block, Centred, Entry, Loop, Opaque, Shared, SquaredGyration
 from gpu_fpt._formulas.symbolic import Call, Expr, Lookup, Polynomial, Search
 
 ELEMENTARY = {"exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"}
 ELEMENTARY |= {"atan2", "erf", "erfc"}
+_LONG_SUM = 4  # terms
 
 
 class Operation(NamedTuple):
@@ -23,24 +27,46 @@ class Operation(NamedTuple):
     detail: Any = None
 
 
+class Passes(NamedTuple):
+    """The detail of "loops": each with the routine of its term, or of that term's slopes."""
+
+    loops: tuple[tuple[Loop, "Routine"], ...]
+    slopes: bool
+
+
+def _bare(node: Expr) -> Expr:
+    return _bare(node.content) if isinstance(node, Shared) else node
+
+
 class Routine:
     """Computes `outputs` from groups of per-walker `inputs`, such as a point."""
 
     def __init__(
-        self, inputs: Sequence[Sequence[Expr]], outputs: Sequence[Expr], hoist: bool = True
+        self,
+        inputs: Sequence[Sequence[Expr]],
+        outputs: Sequence[Expr],
+        hoist: bool = True,
+        outer: "Routine | None" = None,
     ) -> None:
+        """The term of a loop numbers its constants with those of the `outer` routine."""
         self.input_sizes = [len(group) for group in inputs]
         self.operations: list[Operation] = []
-        self.constants: list[Expr] = []
+        self.constants: list[Expr] = outer.constants if outer else []
         self._hoist = hoist
         self._numbered: dict[Operation, int] = {}
-        self._lowered: dict[Expr, int] = {}
+        self._lowered: dict[Expr | Block, int] = {}
         self._places = {s: (g, i) for g, group in enumerate(inputs) for i, s in enumerate(group)}
         self._varying: dict[Expr, bool] = {}
-        self.outputs = [self._lower(sympy.S.One * output) for output in outputs]
-        self.parameters = sorted(
-            {s for value in self.constants for s in value.free_symbols}, key=str
-        )
+        self._divisions: Counter[Expr] = Counter()
+        self._inverse_roots: set[Expr] = set()
+        outputs = [sympy.S.One * output for output in outputs]
+        for output in outputs:
+            self._varies(output)
+        self.outputs = [self._lower(output) for output in outputs]
+
+    @cached_property
+    def parameters(self) -> list[Expr]:
+        return sorted({s for value in self.constants for s in value.free_symbols}, key=str)
 
     @cached_property
     def host(self) -> "Routine":
@@ -55,12 +81,20 @@ class Routine:
         return self._numbered[operation]
 
     def _varies(self, node: Expr) -> bool:
+        """On its first visit to a node it also notes what that divides by."""
         if node not in self._varying:
+            inside = (node.content,) if isinstance(node, Shared) else node.args
+            varies = [self._varies(operand) for operand in inside]
             self._varying[node] = (
-                node in self._places
-                or isinstance(node, Lookup | Search | Call)
-                or any(self._varies(argument) for argument in node.args)
+                any(varies)
+                or node in self._places
+                or isinstance(node, Lookup | Search | Call | Entry | SquaredGyration)
             )
+            for factor in inside:
+                if factor.is_Pow and factor.exp.is_Rational and factor.exp < 0:
+                    self._divisions[_bare(factor.base)] += factor.exp.q == 1
+                    if factor.exp.q == 2:
+                        self._inverse_roots.add(_bare(factor.base))
         return self._varying[node]
 
     def _lower(self, node: Expr) -> int:
@@ -74,6 +108,8 @@ class Routine:
         simple = node.is_Rational and abs(node.p) <= 1024 and node.q in (1, 2, 4)
         if simple or (not self._hoist and (node.is_Number or node.is_NumberSymbol)):
             return self._emit("literal", detail=float(node))
+        if isinstance(node, Opaque):
+            return self._open(node)
         if self._hoist and not self._varies(node):
             self.constants.append(node)
             return self._emit("constant", detail=len(self.constants) - 1)
@@ -98,6 +134,32 @@ class Routine:
             raise InputError(f"a formula is not a finite real number: it comes to hold {name}")
         return self._emit(getattr(node, "operation", name), *map(self._lower, node.args))
 
+    def _open(self, node: Expr) -> int:
+        if isinstance(node, Entry):
+            return self._emit("entry", self._block(node.content), detail=node.number)
+        return self._lower(node.content if isinstance(node, Shared) else node.formula())
+
+    def _block(self, block: Block) -> int:
+        if block not in self._lowered:
+            point = self._emit("inputs", detail=self._places[block.x[0]][0])
+            if isinstance(block, Centred):
+                self._lowered[block] = self._emit("centred", point, detail=block.space)
+            else:
+                terms = tuple((loop, self._term(loop, block.slopes)) for loop in block.loops)
+                self._lowered[block] = self._emit(
+                    "loops", point, detail=Passes(terms, block.slopes)
+                )
+        return self._lowered[block]
+
+    def _term(self, loop: Loop, slopes: bool) -> "Routine":
+        outputs = reverse_gradient(loop.term, loop.members, 1) if slopes else [loop.term]
+        return Routine([loop.members], outputs, outer=self)
+
+    def _first_place(self, node: Expr) -> tuple[int, int]:
+        if isinstance(node, Entry):
+            return len(self.input_sizes), node.number
+        return self._places.get(node) or min(map(self._first_place, node.args), default=(99, 0))
+
     def _split(self, node: Expr) -> tuple[Expr, list[Expr]]:
         """The operands that are the same for all walkers, joined into one, and the others."""
         if not self._hoist:
@@ -107,6 +169,10 @@ class Routine:
 
     def _sum(self, node: Expr) -> int:
         fixed, terms = self._split(node)
+        if self._hoist and len(terms) > _LONG_SUM:
+            if fixed != 0:  # other sums may differ only in their constant
+                return self._emit("add", self._lower(sympy.Add(*terms)), self._lower(fixed))
+            terms.sort(key=self._first_place)  # so that it can be printed as a loop
         terms.sort(key=lambda term: bool(term.is_Mul))  # a product added last can be fused
         total = None if fixed == 0 else self._lower(fixed)
         for term in terms:
@@ -122,7 +188,8 @@ class Routine:
         fixed, factors = self._split(node)
         above, below = [], []
         for factor in factors:
-            if factor.is_Pow and factor.exp.is_Integer and factor.exp < 0:
+            divides = factor.is_Pow and factor.exp.is_Integer and factor.exp < 0
+            if divides and self._divisions[_bare(factor.base)] < 2:
                 below.append(self._power(factor.base, -factor.exp))
             else:
                 above.append(self._lower(factor))
@@ -144,7 +211,9 @@ class Routine:
         if not (exponent.is_Rational and exponent.q <= 2):
             return self._emit("pow", self._lower(base), self._lower(exponent))
         value, count = self._lower(base), abs(exponent.p)
-        if exponent.q == 2:
+        if exponent.q == 2 and exponent > 0 and self._hoist and _bare(base) in self._inverse_roots:
+            value = self._emit("mul", value, self._emit("inverse_sqrt", value))
+        elif exponent.q == 2:
             value = self._emit("sqrt" if exponent > 0 else "inverse_sqrt", value)
         elif exponent < 0:
             value = self._emit("div", self._emit("literal", detail=1.0), value)

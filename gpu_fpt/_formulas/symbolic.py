@@ -5,7 +5,7 @@ no reasoning, and differentiate piece by piece. No symbol carries a name that a 
 """
 
 from collections import defaultdict
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Sequence
 from functools import cache
 from typing import Any, TypeAlias
 
@@ -197,10 +197,18 @@ class Call(Primitive):
         return sympy.Add(*(Call(number, i, *point) * x.diff(symbol) for i, x in enumerate(point)))
 
 
+def split_off(kind: Any, expression: Expr, variables: Collection[Expr]) -> tuple[Expr, Expr]:
+    """As a sum or a product: the part that does not depend on the variables, and the rest."""
+    parts: tuple[list[Expr], list[Expr]] = ([], [])
+    for part in kind.make_args(expression):
+        parts[depends_on(part, variables)].append(part)
+    return kind(*parts[0]), kind(*parts[1])
+
+
 def gradient(expression: Expr, variables: Sequence[Expr]) -> list[Expr]:
     """Term by term, so that a chain of n coordinates costs n derivatives and not n squared."""
     wanted = set(variables)
-    factor, rest = expression.as_independent(*variables, as_Add=False)
+    factor, rest = split_off(sympy.Mul, expression, wanted)
     terms: dict[Expr, list[Expr]] = defaultdict(list)
     for term in sympy.Add.make_args(rest):
         present = term.free_symbols & wanted

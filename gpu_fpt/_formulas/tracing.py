@@ -210,7 +210,7 @@ def trace(
     except TypeError as error:
         raise InputError(
             f"{argument}: the function must take one argument for each of the "
-            f"{len(point)} coordinate(s) of start, then any parameters by name ({error})"
+            f"{len(point)} coordinate(s), then any parameters by name ({error})"
         ) from None
     try:
         value = function(*point, **named)

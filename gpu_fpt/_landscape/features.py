@@ -12,6 +12,7 @@ import numpy as np
 
 from gpu_fpt._errors import InputError
 from gpu_fpt._landscape import nearby
+from gpu_fpt._landscape.terms import searched
 from gpu_fpt._system.system import System
 
 
@@ -28,6 +29,8 @@ class Feature(Enum):
     WALLS = "reflecting walls"
     PERIODIC = "periodic axes"
     GENERAL_TARGET = "a target of general shape"
+    PARTICLES = "Particles as its potential"
+    VARIED = "parameters that differ from walker to walker"
 
 
 def _features(system: System) -> dict[Feature, str]:
@@ -37,8 +40,9 @@ def _features(system: System) -> dict[Feature, str]:
         for (name, text), region in zip(equations.blueprint.targets, geometry.targets, strict=True)
         if any(face.shape.kind == "general" for face in geometry.faces_of(region))
     ]
-    point = nearby.jump(system)
-    jump = point is not None and f"it jumps at {system.describe(point)}"
+    parts = searched(system) if equations.may_jump or system.functions else []
+    jumps = ((part, nearby.jump(part)) for part in parts)
+    jump = next((f"it jumps at {part.describe(x)}" for part, x in jumps if x is not None), False)
     axes = f"start has {system.dimension} coordinates"
     found = {
         Feature.SEVERAL_AXES: system.dimension > 1 and axes,
@@ -53,6 +57,8 @@ def _features(system: System) -> dict[Feature, str]:
         Feature.WALLS: bool(geometry.wall_faces),
         Feature.PERIODIC: any(system.periods),
         Feature.GENERAL_TARGET: bool(general) and general[0],
+        Feature.PARTICLES: bool(equations.particles),
+        Feature.VARIED: bool(system.varied),
     }
     return {f: has if isinstance(has, str) else "" for f, has in found.items() if has}
 

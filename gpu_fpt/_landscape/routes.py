@@ -122,7 +122,7 @@ def _gates(
     way, middle = (end - home)[:, None], (home + end)[:, None] / 2
     length = float(np.linalg.norm(way))
     if system.dimension == 1:
-        return middle
+        return np.asarray(middle)
     scatter = random.normal(size=(system.dimension, _SCOUTS)) * np.geomspace(0.15, 1.5, _SCOUTS)
     scatter -= way * (way.T @ scatter) / length**2
     x = middle + length * np.hstack([1e-3 * scatter[:, :1], scatter, -scatter])

@@ -198,10 +198,17 @@ def check_diffusion(system: System, points: Array) -> None:
     bad = ~((values > 0) & np.isfinite(values))
     if bad.any():
         column = bad.any(axis=0).argmax()
+        place = system.describe(np.asarray(points)[:, column])
         raise InputError(
             f"diffusion must be positive and finite wherever walkers go, but it is "
-            f"{values[bad[:, column].argmax(), column]:g} at {system.describe(points[:, column])}"
+            f"{values[bad[:, column].argmax(), column]:g} at {place}"
         )
+
+
+def diffusion_range(system: System) -> tuple[float, float]:
+    """Over all its variants."""
+    lows, highs = zip(*(survey(own).diffusion_range for own in system.variants), strict=True)
+    return min(lows), max(highs)
 
 
 def survey(system: System) -> Survey:

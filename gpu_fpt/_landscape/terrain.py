@@ -1,7 +1,7 @@
 """How far from straight the potential, ln D and the boundaries are over boxes.
 
 A bend is a second difference across a whole side: in kT for the potential, and of ln D. Tables are
-left out, since they hold nothing finer than their bins.
+left out, since they hold nothing finer than their bins; and loops, whose terms are searched alone.
 """
 
 from functools import reduce
@@ -12,6 +12,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas import bounds
 from gpu_fpt._formulas.bounds import Jet
+from gpu_fpt._formulas.opaque import Opaque
 from gpu_fpt._formulas.parsing import Below, Both, Condition
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import ONE, Call, Expr, Lookup, depends_on
@@ -82,7 +83,7 @@ class Outline(NamedTuple):
 def _fields(equations: Equations) -> tuple[list[Expr], list[Expr]]:
     """The potential or the force, and each D, where they are neither constant nor tables."""
     pulls = equations.force if equations.potential is None else [equations.potential]
-    if equations.potential is not None and equations.potential.has(Lookup):
+    if equations.potential is not None and equations.potential.has(Lookup, Opaque):
         pulls = []
     varying = [d for d in equations.diffusion if depends_on(d, equations.x) and not d.has(Lookup)]
     return [ONE * part for part in pulls], list(dict.fromkeys(varying))
@@ -95,7 +96,7 @@ def _fields_routine(equations: Equations) -> Routine:
 
 def _faces_routine(equations: Equations) -> Routine:
     geometry = equations.geometry
-    levels = [ONE if level.has(Lookup) else level for level in geometry.levels()]
+    levels = [ONE if level.has(Lookup, Opaque) else level for level in geometry.levels()]
     return Routine([equations.x, geometry.anchor], levels)
 
 
@@ -123,7 +124,9 @@ class Terrain:
         """Whether it can hide nothing: it has only polynomials, planes, and no small sphere."""
         system = self.system
         smallest = min((radius for _, radius in system.landmarks[1]), default=np.inf)
-        curved = {f.shape.kind for f in system.geometry.faces if not f.shape.level.has(Lookup)}
+        curved = {
+            f.shape.kind for f in system.geometry.faces if not f.shape.level.has(Lookup, Opaque)
+        }
         names = {operation.name for operation in self._routine.operations}
         return (
             names <= _POLYNOMIAL

@@ -12,6 +12,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
+from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.features import Tool
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.streams import Streams
@@ -28,13 +29,19 @@ class Crowd:
     memory: Array
     clock: Array  # always in double precision
     streams: Streams
+    rows: Array | None = None  # of the per-walker parameters, if there are any
+
+    def at(self, points: Array) -> Array:
+        """For routines, which need to know whose points they are."""
+        return tagged(points, self.rows)
 
     def subset(self, walkers: Array | slice) -> "Crowd":
         x, memory = (
             a[:, walkers].copy() if isinstance(walkers, slice) else a.take(walkers, axis=1)
             for a in (self.x, self.memory)
         )
-        return Crowd(x, memory, self.clock[walkers], self.streams.subset(walkers))
+        rows = None if self.rows is None else self.rows[walkers]
+        return Crowd(x, memory, self.clock[walkers], self.streams.subset(walkers), rows)
 
     @staticmethod
     def join(crowds: Sequence["Crowd"]) -> "Crowd":
@@ -42,7 +49,8 @@ class Crowd:
             return crowds[0]
         fields = zip(*((c.x, c.memory, c.clock, *c.streams.state) for c in crowds), strict=True)
         x, memory, clock, *state = (np.concatenate(parts, axis=-1) for parts in fields)
-        return Crowd(x, memory, clock, Streams(state))
+        rows = [crowd.rows for crowd in crowds if crowd.rows is not None]
+        return Crowd(x, memory, clock, Streams(state), np.concatenate(rows) if rows else None)
 
 
 class Ended(NamedTuple):
@@ -134,7 +142,7 @@ def far_limit(dtype: Any) -> float:
 
 def rounding(system: System, dtype: Any) -> float:
     """How far rounding may move a position, or the place where a level vanishes."""
-    return 8 * float(np.finfo(dtype).eps) * survey(system).extent
+    return 8 * float(np.finfo(dtype).eps) * max(survey(own).extent for own in system.variants)
 
 
 def conclude(target: Array, lost: Array, x: Array) -> Ended | None:

@@ -18,7 +18,7 @@ from gpu_fpt._formulas.symbolic import (
     constant,
     symbols,
 )
-from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.survey import diffusion_range
 from gpu_fpt._methods.base import UNFINISHED, Plan
 from gpu_fpt._methods.streams import Streams
 from gpu_fpt._system.equations import Equations
@@ -32,7 +32,7 @@ _UNUSED = [Routine([()] * inputs, []) for inputs in (1, 2, 3)]
 
 
 def boundary_values(system: System, dtype: Any) -> dict[Expr, float]:
-    return {_SMALLEST_D: survey(system).diffusion_range[0], _TINY: 1e6 * tiny(dtype)}
+    return {_SMALLEST_D: diffusion_range(system)[0], _TINY: 1e6 * tiny(dtype)}
 
 
 def boundary_routines(equations: Equations, used: bool) -> dict[str, Routine]:
@@ -224,7 +224,7 @@ class Boundaries:
         levels, own = self._levels_on_face(x, point, face)
         real, target = np.abs(own) < 0.1, first_target(levels, self.slack)
 
-        rebound = np.zeros_like(x)
+        rebound = np.zeros_like(y)
         if face in self.walls:
             lift = 0.5 * (np.sqrt((after - before) ** 2 + 4 * energy) - before - after)
             depth, direction = lift if flags["BRIDGE"] else -2 * after, self.across(y, x, face)

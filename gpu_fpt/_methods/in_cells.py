@@ -9,8 +9,9 @@ import numpy as np
 import sympy
 
 from gpu_fpt._checks import Array
+from gpu_fpt._formulas.adjoints import reverse_gradient
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import HALF, Expr, Floor, Least, exact, gradient, symbols
+from gpu_fpt._formulas.symbolic import HALF, Expr, Floor, Least, exact, symbols
 from gpu_fpt._landscape.features import Tool
 from gpu_fpt._methods.base import Method, Plan
 from gpu_fpt._system.equations import Equations
@@ -58,7 +59,7 @@ def _places(equations: Equations, forms: tuple[Form, ...]) -> Routine:
 
 
 def _slopes(equations: Equations, forms: tuple[Form, ...]) -> Routine:
-    slopes = [gradient(sympy.S.One * q, equations.x) for q in _expressions(equations, forms)]
+    slopes = [reverse_gradient(q, equations.x) for q in _expressions(equations, forms)]
     return Routine([equations.x], [part for slope in slopes for part in slope])
 
 

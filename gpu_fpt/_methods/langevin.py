@@ -13,7 +13,7 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, Magnitude, gradient, symbols
 from gpu_fpt._landscape.features import Feature, Tool, declare
-from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.survey import diffusion_range
 from gpu_fpt._methods.base import (
     DIVERGED,
     Crowd,
@@ -41,6 +41,8 @@ LANGEVIN = declare(
         Feature.WALLS,
         Feature.PERIODIC,
         Feature.GENERAL_TARGET,
+        Feature.PARTICLES,
+        Feature.VARIED,
     ],
 )
 
@@ -82,7 +84,7 @@ class Langevin(Method):
 
     def _make_plan(self, system: System, dtype: Any) -> Plan:
         equations, geometry, heun = system.equations, system.geometry, self.scheme == "heun"
-        shortest, longest = (math.sqrt(2 * d * self.dt) for d in survey(system).diffusion_range)
+        shortest, longest = (math.sqrt(2 * d * self.dt) for d in diffusion_range(system))
         walls = bool(geometry.wall_faces)
         spread = 6.7 if walls else 3.0  # no normal number is larger, and no walker may leak
         if (walls or self.bridge) and spread * longest > system.longest_step:
@@ -220,16 +222,16 @@ class _Stepper:
         return np.vstack([crowd.memory, crowd.streams.normals(dimension - 1)])
 
     def _correct(self, crowd: Crowd, push: Array, z: Array, y: Array) -> None:
-        x, guess = crowd.x, y
+        x, guess = crowd.at(crowd.x), y
         if self.flags["WALLS"]:
             guess = self.boundaries.confine(x, y.copy())
-        y += 0.5 * (self.drift(self.system.wrap(guess)) - push)
+        y += 0.5 * (self.drift(crowd.at(self.system.wrap(guess))) - push)
         if self.flags["VARYING_DIFFUSION"]:
             signs = np.array([crowd.streams.signs() for _ in x]) if len(x) > 1 else z
             y += self.noise_correction(x, push, z, signs)
 
     def step(self, crowd: Crowd, phase: int) -> Ended | None:
-        x, z = crowd.x, self._normals(crowd, phase)
+        x, z = crowd.at(crowd.x), self._normals(crowd, phase)
         if self.flags["HEUN"]:
             push = self.drift(x)
             y = self.add_noise(x, z, push) + x

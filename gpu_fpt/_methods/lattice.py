@@ -10,7 +10,7 @@ import sympy
 from gpu_fpt._checks import Array, one_of, positive
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import HALF, Expr, Floor, constant, symbols
+from gpu_fpt._formulas.symbolic import HALF, Expr, Floor, constant, depends_on, symbols
 from gpu_fpt._landscape.features import Feature, Tool, declare
 from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, rounding
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE, exact_plan
@@ -32,6 +32,8 @@ LATTICE = declare(
         Feature.WALLS,
         Feature.PERIODIC,
         Feature.GENERAL_TARGET,
+        Feature.PARTICLES,
+        Feature.VARIED,
     ],
 )
 _SPACING, _UNIT = constant("spacing"), constant("time_unit")
@@ -135,7 +137,8 @@ class Lattice(Method):
 
 def _faces_lie_on_sites(system: System, spacings: Array) -> bool:
     axes = [face.shape.axis for face in system.geometry.faces]
-    if system.geometry.wall_faces or None in axes:
+    moves = any(depends_on(level, system.varied) for level in system.geometry.levels())
+    if system.geometry.wall_faces or None in axes or moves:
         return False
     starts = system.starts.T
     hops = system.evaluate("distances", starts, starts) / spacings[np.array(axes), None]
@@ -226,7 +229,7 @@ class Hopper:
         strides = np.kron(np.diag(self.spacings), [-1, 1]).astype(x.dtype)
         found = cut(
             self.system,
-            np.tile(x[:, near], len(rates)),
+            x[:, np.tile(near, len(rates))],
             np.repeat(strides, len(near), axis=1),
             self.settings["TOLERANCE"],
         )
@@ -249,7 +252,7 @@ class Hopper:
         site, columns = crowd.memory, np.arange(crowd.x.shape[1])
         # Sites are whole numbers in double precision, which count hops exactly.
         x = self.position(crowd.x, site.astype(crowd.x.dtype))
-        rates, arms, ends = self.links(x)
+        rates, arms, ends = self.links(crowd.at(x))
         running = [rates[0]]
         for rate in rates[1:]:
             running.append(running[-1] + rate)

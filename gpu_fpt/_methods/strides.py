@@ -5,6 +5,7 @@ import numpy as np
 from gpu_fpt._landscape.atlas import Kind
 from gpu_fpt._landscape.features import or_use
 from gpu_fpt._landscape.nearby import narrow_features
+from gpu_fpt._landscape.terms import searched
 from gpu_fpt._methods.base import Method
 from gpu_fpt._system.system import System
 
@@ -13,7 +14,17 @@ _JUMPED = 4.0  # a stride of this many times a feature's size does not feel it
 
 def jumped_feature(system: System, method: Method) -> str | None:
     """A warning, if there is one to give."""
-    if not np.any(method._stride(np.ones(1))) or (atlas := narrow_features(system)) is None:
+    if not np.any(method._stride(np.ones(1))):
+        return None
+    jumped = next(filter(None, (_jumped(part, method) for part in searched(system))), None)
+    return jumped and (
+        f"a step of {method} jumps over {jumped}, so the times may be far "
+        f"off; take steps that move a walker less than that{or_use(system, 'solve')}"
+    )
+
+
+def _jumped(system: System, method: Method) -> str | None:
+    if (atlas := narrow_features(system)) is None:
         return None
     diffusion = system.diffusivity(atlas.boxes.centres)
     if (diffusion < 0).any():  # an error, if walkers come there, and not a matter of the step
@@ -22,9 +33,4 @@ def jumped_feature(system: System, method: Method) -> str | None:
     jumped = (stride > _JUMPED * atlas.finest) & ~(
         (atlas.kind == Kind.SHAPE) & method._finds_any_face
     )
-    if not jumped.any():
-        return None
-    return (
-        f"a step of {method} jumps over {atlas[jumped].describe(system)}, so the times may be far "
-        f"off; take steps that move a walker less than that{or_use(system, 'solve')}"
-    )
+    return atlas[jumped].describe(system) if jumped.any() else None

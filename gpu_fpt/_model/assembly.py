@@ -1,5 +1,6 @@
 """Builds the system of a problem from its checked arguments."""
 
+import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any, TypeAlias
 
@@ -9,15 +10,16 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.symbolic import Expr, constant
 from gpu_fpt._formulas.tracing import PythonFunction
-from gpu_fpt._model.validation import validate
+from gpu_fpt._model.validation import MAX_ROWS, validate
 from gpu_fpt._profiles.interpolation import TableLayout, filled, tabulate
 from gpu_fpt._profiles.periods import Period
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._system.equations import KT, Blueprint, Field, Untraced, equations_of
+from gpu_fpt._system.particles import Particles
 from gpu_fpt._system.system import System
 from gpu_fpt._system.tables import allowed_range, check_targets_in_tables
 
-Given: TypeAlias = float | str | Profile | Callable[..., Any]
+Given: TypeAlias = float | str | Profile | Particles | Callable[..., Any]
 
 
 class _Collector:
@@ -38,7 +40,7 @@ class _Collector:
         return layout
 
     def field(self, argument: str, given: Given, component: int | None = None) -> Field:
-        if isinstance(given, str):
+        if isinstance(given, str | Particles):
             return given
         if isinstance(given, float):
             name = f"{argument}{len(self.values)}"
@@ -61,6 +63,19 @@ class _Collector:
         return self.store(given, values - values.min() if argument == "potential" else values)
 
 
+def _varied(parameters: Mapping[Expr, float | Array]) -> dict[Expr, Array]:
+    """The arrays, repeated to one length."""
+    arrays = {
+        symbol: value for symbol, value in parameters.items() if isinstance(value, np.ndarray)
+    }
+    if (rows := math.lcm(*map(len, arrays.values()))) > MAX_ROWS:
+        raise InputError(
+            f"parameters: the arrays make {rows:,} different walkers, and the limit is "
+            f"{MAX_ROWS:,}; give them one length, below that"
+        )
+    return {symbol: np.resize(array, rows) for symbol, array in arrays.items()}
+
+
 def assemble(
     *,
     potential: Given | None,
@@ -71,10 +86,11 @@ def assemble(
     reflecting: str | None,
     periods: Sequence[Period],
     kT: float,
-    parameters: Mapping[str, float],
+    parameters: Mapping[str, float | Array],
     names: Mapping[str, int],
 ) -> System:
-    dimension, collector = starts.shape[1], _Collector(parameters, periods)
+    first = {name: float(np.ravel(value)[0]) for name, value in parameters.items()}
+    dimension, collector = starts.shape[1], _Collector(first, periods)
     starts = starts.copy()
     for axis, period in enumerate(periods):
         if period:
@@ -86,7 +102,7 @@ def assemble(
     if isinstance(force, tuple):
         forces = tuple(collector.field("force", part) for part in force)
     elif force is not None:
-        many = np.ndim(PythonFunction(force, parameters, None).function(*starts[0])) > 0
+        many = np.ndim(PythonFunction(force, first, None).function(*starts[0])) > 0
         components = range(dimension) if many else [None]
         forces = tuple(collector.field("force", force, axis) for axis in components)
     if forces is not None and len(forces) != dimension:
@@ -118,11 +134,16 @@ def assemble(
     except RecursionError:
         raise InputError("a formula or a condition is nested too deeply") from None
     values = collector.values | {KT: kT}
-    values |= dict(zip(equations.parameters, parameters.values(), strict=True))
+    values |= dict(zip(equations.parameters, first.values(), strict=True))
     parts = collector.parts or [np.zeros(1)]
     table = parts[0] if len(parts) == 1 else np.concatenate(parts)
-    system = System(equations, values, table, starts, collector.profiles, collector.functions)
-    if collector.profiles:
-        check_targets_in_tables(system)
+    varied = _varied(dict(zip(equations.parameters, parameters.values(), strict=True)))
+    if varied and collector.functions:
+        raise InputError("a function that cannot be traced cannot take arrays in parameters")
+    system = System(
+        equations, values, table, starts, collector.profiles, collector.functions, varied
+    )
+    for variant in system.variants if collector.profiles else ():
+        check_targets_in_tables(variant)
     validate(system)
     return system

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gpu_fpt._checks import Array, brief, frozen, known_keys, number, positive
+from gpu_fpt._checks import Array, brief, frozen, known_keys, number, numbers_in_a_row, positive
 from gpu_fpt._errors import AccuracyWarning, InputError, PerformanceWarning, warn
 from gpu_fpt._formulas.parsing import usable_name
 from gpu_fpt._formulas.tracing import Untraceable, text_of, trace
@@ -20,9 +20,9 @@ from gpu_fpt._model.table_checks import table_warnings
 from gpu_fpt._plots import plot_scene
 from gpu_fpt._profiles.periods import Period
 from gpu_fpt._profiles.profile import Profile
+from gpu_fpt._system.particles import MAX_DIMENSION, Particles
 from gpu_fpt._system.system import System
 
-MAX_DIMENSION = 1000
 MAX_TARGETS = 256
 UNNAMED_TARGET = "target"
 
@@ -34,15 +34,17 @@ class Problem:
     kept as text. A problem cannot be changed; `replace` makes a variant.
 
     Args:
-        potential: A formula or a `Profile`, in the unit of `kT`.
+        potential: A formula, a `Profile` or `Particles`, in the unit of `kT`.
         force: Instead of `potential`: one formula an axis.
         start: A number, a point, or an (n, d) array: walker i starts at row i mod n.
+            For `Particles` a point has the shape (count, dimension).
         absorbing: A condition that is true where a walker ends, or a dict of them by name.
         reflecting: A condition that is true where a walker cannot go.
         periodic: (low, high) by the name of the axis.
         diffusion: A number, a formula or a `Profile`; or one of those an axis.
         kT: The thermal energy. 1 if not given, but required with a tabulated potential.
         parameters: Numbers by name, for formulas and conditions. A new value compiles nothing.
+            Of an array, walker i takes entry i mod n.
         coordinates: Names of the axes, beside x0, x1, ... and, up to three dimensions, x, y, z.
     """
 
@@ -54,7 +56,7 @@ class Problem:
     periodic: Mapping[str, tuple[float, float]]
     diffusion: Given | tuple[Given, ...]
     kT: float
-    parameters: Mapping[str, float]
+    parameters: Mapping[str, Any]
     coordinates: tuple[str, ...]
 
     def __init__(
@@ -68,13 +70,20 @@ class Problem:
         periodic: Mapping[str, Sequence[float]] | None = None,
         diffusion: Any = 1,
         kT: float | None = None,
-        parameters: Mapping[str, float] | None = None,
+        parameters: Mapping[str, Any] | None = None,
         coordinates: Sequence[str] | None = None,
         **unknown: Any,
     ) -> None:
         known_keys("Problem", unknown, ARGUMENTS)
-        starts = _starts(start)
-        dimension = starts.shape[-1]
+        if isinstance(potential, Particles):
+            starts, coordinates = (
+                _placed(potential, start, coordinates, periodic),
+                potential.coordinates,
+            )
+            dimension = len(coordinates)
+        else:
+            starts = _starts(start)
+            dimension = starts.shape[-1]
         fields = [potential, *(diffusion if _is_list(diffusion) else [diffusion])]
         profiles = [field for field in fields if isinstance(field, Profile)]
         for profile in profiles:
@@ -128,6 +137,10 @@ class Problem:
             changes["parameters"] = {**self.parameters, **changes["parameters"]}
         if "potential" in changes or "force" in changes:
             arguments.update(potential=None, force=None)
+            if isinstance(changes.get("potential"), Particles):
+                arguments["coordinates"] = None
+            elif isinstance(self.potential, Particles):
+                arguments["start"] = self._system.starts
         if self.kT == 1 and not isinstance(self.potential, Profile):
             arguments["kT"] = None  # the default must not pass to a profile unasked
         if "kT" in changes and "kT" in self.parameters:
@@ -170,7 +183,9 @@ class Problem:
             periods=[self.periodic.get(name) for name in self.coordinates],
             kT=self.kT,
             parameters=self.parameters,
-            names=_names(self.coordinates, self.parameters),
+            names={name: axis for axis, name in enumerate(self.coordinates)}
+            if isinstance(self.potential, Particles)
+            else _names(self.coordinates, self.parameters),
         )
 
     def _arguments(self) -> dict[str, Any]:
@@ -184,7 +199,9 @@ class Problem:
         self.__dict__.update(
             {k: MappingProxyType(v) if isinstance(v, dict) else v for k, v in state.items()}
         )
-        self.start.flags.writeable = False
+        for array in (self.start, *self.parameters.values()):
+            if isinstance(array, np.ndarray):
+                array.flags.writeable = False
 
     def __setattr__(self, name: str, value: object) -> None:
         raise AttributeError("a Problem cannot be changed; use problem.replace(...)")
@@ -197,7 +214,8 @@ class Problem:
             return NotImplemented
         mine, theirs = self._arguments(), other._arguments()
         same_start = np.array_equal(mine.pop("start"), theirs.pop("start"))
-        return same_start and mine == theirs and self.targets == other.targets
+        same_numbers = same_start and _alike(mine.pop("parameters"), theirs.pop("parameters"))
+        return same_numbers and mine == theirs and self.targets == other.targets
 
     def _runs_like(self, other: "Problem") -> bool:
         """Equal but for the names of a table's axes, which depend on how its headings were read."""
@@ -212,6 +230,7 @@ class Problem:
             and all(names.get(name, axis) == axis for name, axis in plans[0].names)
             and dataclasses.replace(plans[0], names=plans[1].names) == plans[1]
             and mine.values == theirs.values
+            and _alike(mine.varied, theirs.varied)
             and np.array_equal(mine.starts, theirs.starts)
             and np.array_equal(mine.table, theirs.table)
         )
@@ -221,6 +240,8 @@ class Problem:
 
     def __repr__(self) -> str:
         defaults = {"diffusion": 1.0, "kT": 1.0, "coordinates": _default_names(self.dimension)}
+        if isinstance(self.potential, Particles):
+            defaults["coordinates"] = self.coordinates
         arguments = self._arguments() | {"start": self.start.tolist()}
         shown = [f"{k}={brief(v)}" for k, v in arguments.items() if v and v != defaults.get(k)]
         return f"Problem({', '.join(shown)})"
@@ -240,18 +261,44 @@ def _is_list(value: Any) -> bool:
     return is_vector or isinstance(value, list | tuple | sympy.MatrixBase)
 
 
-def _starts(start: Any) -> Array:
-    """A point, or one a row."""
+def _alike(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> bool:
+    return first.keys() == second.keys() and all(np.array_equal(first[k], second[k]) for k in first)
+
+
+def _numbers(start: Any) -> Array:
     if start is None:
         raise InputError("start is required: a number, a point, or an (n, d) array")
     try:
         if np.asarray(start).dtype.kind not in "iufO":
             raise TypeError
-        starts = frozen(np.atleast_1d(np.asarray(start, dtype=np.float64)))
+        return frozen(np.atleast_1d(np.asarray(start, dtype=np.float64)))
     except (TypeError, ValueError, OverflowError):
         raise InputError(
             f"start must be a number, a point or an (n, d) array, not {brief(start)}"
         ) from None
+
+
+def _placed(particles: Particles, start: Any, coordinates: Any, periodic: Any) -> Array:
+    """The start of particles. A point may also be flat, as it is in `Result.exits`."""
+    if coordinates is not None and tuple(coordinates) != particles.coordinates:
+        raise InputError("Particles name their own coordinates x0, y0, ...; leave coordinates out")
+    if periodic:
+        raise InputError("Particles cannot take periodic axes; confine them with external")
+    starts, shape = _numbers(start), (particles.count, particles.dimension)
+    is_flat = starts.shape[-1] == len(particles.coordinates) and starts.ndim < 3
+    if not (is_flat or (starts.shape[-2:] == shape and starts.ndim < 4)) or not starts.size:
+        raise InputError(
+            f"start must have the shape {shape} for these Particles, or (n, {shape[0]}, "
+            f"{shape[1]}) for several starts, not {starts.shape}"
+        )
+    if not np.isfinite(starts).all():
+        raise InputError("start must be finite")
+    return starts
+
+
+def _starts(start: Any) -> Array:
+    """A point, or one a row."""
+    starts = _numbers(start)
     if starts.ndim > 2 or not starts.size or not np.isfinite(starts).all():
         raise InputError("start must be a finite number, a point or an (n, d) array")
     if starts.shape[-1] > MAX_DIMENSION:
@@ -262,13 +309,19 @@ def _starts(start: Any) -> Array:
     return starts
 
 
-def _parameters(parameters: Any) -> dict[str, float]:
+def _parameter(name: str, value: Any) -> float | Array:
+    if not isinstance(value, list | tuple | range) and not np.ndim(value):
+        return number(f"parameters[{name!r}]", value)
+    if name == "kT":
+        raise InputError("kT cannot be an array; divide the potential by a parameter of your own")
+    return numbers_in_a_row(f"parameters[{name!r}]", value)
+
+
+def _parameters(parameters: Any) -> dict[str, Any]:
     if parameters is not None and not isinstance(parameters, Mapping):
         raise InputError(f'parameters must be a dict such as {{"k": 2.0}}, not {brief(parameters)}')
     named = {str(k) if isinstance(k, sympy.Symbol) else k: v for k, v in (parameters or {}).items()}
-    values = {
-        usable_name("parameters", k): number(f"parameters[{k!r}]", v) for k, v in named.items()
-    }
+    values = {usable_name("parameters", k): _parameter(k, v) for k, v in named.items()}
     return dict(sorted(values.items()))
 
 
@@ -361,6 +414,8 @@ class _Converter:
             return given
 
     def field(self, argument: str, given: Any) -> Given:
+        if isinstance(given, Particles) and argument == "potential":
+            return given
         converted = self._text(argument, given)
         if isinstance(converted, Profile) and argument == "force":
             raise InputError("force cannot be a profile; give the profile as potential")

@@ -1,18 +1,76 @@
 """What a new system must pass before any walker runs."""
 
+import math
+
 import numpy as np
 
+from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.tagged import rows_of, tagged
 from gpu_fpt._landscape.survey import check_diffusion, survey
+from gpu_fpt._landscape.terms import alone, arms
+from gpu_fpt._system.particles import Term
 from gpu_fpt._system.system import System, first_target
+
+MAX_ROWS = 10**7  # of per-walker parameters, and of their pairings with starts
+_BLOCK = 1 << 20  # numbers
 
 
 def validate(system: System) -> None:
-    starts = np.ascontiguousarray(system.starts.T)
-    _check_periodic_regions(system)
+    for variant in system.variants:
+        _check_periodic_regions(variant)
+    if system.equations.particles:
+        _check_overlaps(system)
+    if (count := math.lcm(len(system.starts), system.rows)) > MAX_ROWS and system.varied:
+        raise InputError(
+            f"start and the arrays in parameters make {count:,} different walkers, and the limit "
+            f"is {MAX_ROWS:,}; give them one length"
+        )
+    for first in range(0, count, size := _BLOCK // system.dimension):
+        walkers = np.arange(first, min(first + size, count))
+        starts = np.ascontiguousarray(system.starts[walkers % len(system.starts)].T)
+        _check_starts(system, tagged(starts, walkers % system.rows if system.varied else None))
+    for variant in system.variants:
+        if system.equations.varying_diffusion:
+            check_diffusion(variant, survey(variant).visited)
+        elif system.functions:
+            survey(variant)  # finds the step for their finite differences
+
+
+def _check_overlaps(system: System) -> None:
+    """Particles may coincide only where the force between them has no direction to choose."""
+    assert system.equations.particles
+    for term in system.equations.particles._terms():
+        if term.argument == "external" or (term.argument != "angles" and _is_soft(system, term)):
+            continue
+        for first in range(0, len(system.starts), size := _BLOCK // term.groups.size + 1):
+            together = np.argwhere(~arms(system, term, system.starts[first : first + size]).any(3))
+            if len(together):
+                start, group, arm = together[0]
+                one, other = term.groups[group, arm : arm + 2]
+                raise InputError(
+                    f"start{f'[{first + start}]' * (len(system.starts) > 1)}: particles {one} and "
+                    f"{other} are at the same point, where the force of {term.argument} is not "
+                    "defined; move them apart"
+                )
+
+
+def _is_soft(system: System, term: Term) -> bool:
+    origin = np.zeros((1, 1))
+    line = alone(system, term, origin, "r >= 1", 1.0)
+    return bool(np.isfinite(line.energy(origin)[0]) and line.pull(origin)[0, 0] == 0)
+
+
+def _place(system: System, starts: Array, column: int | np.integer) -> str:
+    rows = rows_of(starts)
+    walker = "" if rows is None else f"; with entry {rows[column]} of the parameters"
+    return system.describe(np.asarray(starts)[:, column]) + walker
+
+
+def _check_starts(system: System, starts: Array) -> None:
     levels = system.region_levels(starts)
     if np.isnan(levels).any():
-        place = system.describe(starts[:, np.isnan(levels).any(axis=0).argmax()])
+        place = _place(system, starts, np.isnan(levels).any(axis=0).argmax())
         raise InputError(f"absorbing or reflecting is not defined at the start ({place})")
     rounding = 8 * np.finfo(float).eps * np.abs(starts).max(axis=0)
     distances = system.region_distances(starts)
@@ -20,13 +78,13 @@ def validate(system: System) -> None:
     if (target >= 0).any():
         row = int((target >= 0).argmax())
         raise InputError(
-            f"start ({system.describe(starts[:, row])}) is inside the target "
+            f"start ({_place(system, starts, row)}) is inside the target "
             f"{system.target_names[target[row]]!r}; absorbing is true where a walker ends"
         )
     buried = (levels[-1] < 0) & ~(distances[-1] >= -rounding)
     if buried.any():
         raise InputError(
-            f"start ({system.describe(starts[:, buried.argmax()])}) is inside a wall; "
+            f"start ({_place(system, starts, buried.argmax())}) is inside a wall; "
             "reflecting is true where a walker cannot go"
         )
 
@@ -34,14 +92,10 @@ def validate(system: System) -> None:
     has_potential = system.equations.potential is not None
     values = system.energy(starts)[None] if has_potential else system.pull(starts)
     if not np.isfinite(values).all():
-        place = system.describe(starts[:, np.isfinite(values).all(axis=0).argmin()])
+        place = _place(system, starts, int(np.isfinite(values).all(axis=0).argmin()))
         raise InputError(
             f"{'potential' if has_potential else 'force'} is not finite at the start ({place})"
         )
-    if system.equations.varying_diffusion:
-        check_diffusion(system, survey(system).visited)
-    elif system.functions:
-        survey(system)  # finds the step for their finite differences
 
 
 def _check_periodic_regions(system: System) -> None:

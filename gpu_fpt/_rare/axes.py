@@ -85,14 +85,17 @@ def _independent(system: System, forms: tuple[Form, ...]) -> tuple[Form, ...]:
 
 def _folded(system: System, axes: Axes, route: Route) -> Hiding:
     """Past a barrier walkers stay as rare as on its top, so the axes must not lead back."""
+    from scipy.spatial.distance import cdist
+
     x, tops = route.points, np.maximum.accumulate(route.heights)
     places = axes.places(system, x)
     moves = np.abs(axes.difference(places[:, 1:], places[:, :-1]))
     near = np.pad(moves, ((0, 0), (0, 1)), "edge") * 2 + np.ptp(places, axis=1, keepdims=True) / 100
     apart = axes.difference(np.repeat(places, len(tops), axis=1), np.tile(places, len(tops)))
     same = (np.abs(apart).reshape(-1, len(tops), len(tops)) <= near[:, :, None]).all(axis=0)
-    order = np.arange(len(tops))
-    depths = np.where(same & (order[:, None] > order + len(tops) // 8), tops[:, None] - tops, 0)
+    # A route that turns back on itself comes to the same ground again, which hides nothing.
+    distances = cdist(x.T, x.T)
+    depths = np.where(same & (distances > distances.max() / 8), tops[:, None] - tops, 0)
     later, earlier = np.unravel_index(depths.argmax(), depths.shape)
     return Hiding(float(depths.max()), x[:, later], x[:, earlier])
 

@@ -11,6 +11,7 @@ import numpy as np
 from gpu_fpt._backends.rounds import STEP_COUNT, WALK_COUNT, Herd, Layout, Pace, Rounds
 from gpu_fpt._checks import Array
 from gpu_fpt._ensemble.hardware import Hardware
+from gpu_fpt._ensemble.options import Options
 from gpu_fpt._ensemble.pools import Pool
 from gpu_fpt._ensemble.runner import CHUNK_SECONDS
 from gpu_fpt._methods.in_cells import Axes, InCells
@@ -28,11 +29,12 @@ class Crew:
         problem: Problem,
         axes: Axes,
         hardware: Hardware,
-        seed: int,
+        options: Options,
         on_tick: Callable[[], None],
     ) -> None:
         self.problem, self.system, self.axes = problem, problem._system, axes
-        self.hardware, self.seed, self.on_tick = hardware, seed, on_tick
+        self.hardware, self.options, self.on_tick = hardware, options, on_tick
+        self.seed = options.seed or 0
         self.precisions: set[str] = set()
         self.steps = self.walks = self.seconds = 0.0
         self._pools: dict[float, Pool] = {}
@@ -48,7 +50,7 @@ class Crew:
     def pool(self, dt: float) -> Pool:
         if dt not in self._pools:
             pool = self._pools[dt] = self.hardware.pool(
-                self.problem, InCells(Langevin(dt), self.axes)
+                self.problem, InCells(Langevin(dt), self.axes), self.options
             )
             self.hardware = dataclasses.replace(self.hardware, backend=pool.ready.backend)
             self.precisions.add(pool.ready.precision)

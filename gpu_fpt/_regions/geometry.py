@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import sympy
 
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.opaque import SquaredGyration
 from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, join
 from gpu_fpt._formulas.symbolic import (
     HALF,
@@ -18,6 +19,7 @@ from gpu_fpt._formulas.symbolic import (
     Expr,
     Floor,
     Least,
+    Magnitude,
     Most,
     depends_on,
     exact,
@@ -178,7 +180,14 @@ class Geometry:
         distances = []
         for face, level, steep in zip(self.faces, self.levels(), self.steepness(), strict=True):
             shape = face.shape
-            if shape.kind == "round":
+            if shape.kind == "round" and (measures := level.atoms(SquaredGyration)):
+                square = measures.pop()
+                factor, scale = shape.curvature * square.count / 2, sympy.sqrt(square.count)
+                radii = sympy.sqrt(square) + sympy.sqrt(
+                    Most((square * factor - level) / factor, ZERO)
+                )
+                distances.append(scale * level / (Magnitude(factor) * radii))
+            elif shape.kind == "round":
                 # The steepness on the face itself, taken at the centre where the axes give one.
                 centre = {
                     x: ZERO if c is None else c for x, c in zip(self.x, shape.centre, strict=True)

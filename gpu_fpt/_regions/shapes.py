@@ -7,6 +7,8 @@ from typing import Literal
 
 import sympy
 
+from gpu_fpt._formulas.adjoints import reverse_gradient
+from gpu_fpt._formulas.opaque import SquaredGyration
 from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, join
 from gpu_fpt._formulas.symbolic import (
     HALF,
@@ -19,6 +21,7 @@ from gpu_fpt._formulas.symbolic import (
     Where,
     depends_on,
     gradient,
+    split_off,
 )
 
 _MAX_KINKS = 5  # taking abs, min or max apart can double the faces each time
@@ -48,8 +51,19 @@ def _vanishes(expression: Expr, scale: Expr) -> bool:
     return all(abs(term.as_coeff_Mul()[0]) <= 1e-13 * size for term in terms)
 
 
+def _about_the_centre(level: Expr, x: tuple[Expr, ...]) -> Shape:
+    """A bound on the radius of gyration is a cylinder, whose axis is the motion of the centre."""
+    slope = tuple(reverse_gradient(level, x))
+    factor, inner = split_off(sympy.Mul, split_off(sympy.Add, level, x)[1], x)
+    if not isinstance(inner, SquaredGyration):
+        return Shape(level, "general", slope)
+    return Shape(level, "round", slope, 2 * factor / inner.count, (None,) * len(x))
+
+
 @lru_cache(maxsize=4096)
 def classify(level: Expr, x: tuple[Expr, ...]) -> Shape:
+    if level.has(SquaredGyration):
+        return _about_the_centre(level, x)
     slope = tuple(gradient(level, x))
     if not level.is_polynomial(*x):
         return Shape(level, "general", slope)
@@ -97,8 +111,8 @@ def _sign(value: Expr) -> int:
 
 def _peel(level: Expr, x: Sequence[Expr]) -> Expr | None:
     """For a level a f(u) + b with a monotonic or even f: one with the same sign, in u alone."""
-    rest, term = level.as_independent(*x, as_Add=True)
-    factor, inner = term.as_independent(*x, as_Add=False)
+    rest, term = split_off(sympy.Add, level, x)
+    factor, inner = split_off(sympy.Mul, term, x)
     if inner.is_Pow and inner.exp == HALF:
         return _signed_power(factor, 2) * inner.base + _signed_power(rest, 2)
     if inner.is_Pow and inner.exp.is_Integer and inner.exp > 1:
@@ -173,7 +187,8 @@ def simplify(condition: Condition, x: tuple[Expr, ...]) -> Condition:
     if (pieces := _split_kink(level, x)) is not None:
         return simplify(pieces, x)
     shape = classify(level, x)
-    if shape.kind == "round" and (planes := _split_slab(shape, x)) is not None:
+    may_be_flat = shape.kind == "round" and not level.has(SquaredGyration)
+    if may_be_flat and (planes := _split_slab(shape, x)) is not None:
         return simplify(planes, x)
     if shape.axis is not None and shape.slope[shape.axis].is_Number:
         level = (level / abs(shape.slope[shape.axis])).expand()

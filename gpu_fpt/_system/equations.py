@@ -8,7 +8,10 @@ from typing import TypeAlias
 import sympy
 
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.adjoints import reverse_gradient, with_loops
+from gpu_fpt._formulas.opaque import Loop, Opaque, total
 from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, Reader, join
+from gpu_fpt._formulas.rescaling import rescaled
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import (
     Call,
@@ -26,6 +29,7 @@ from gpu_fpt._formulas.symbolic import (
 )
 from gpu_fpt._profiles.interpolation import TableLayout
 from gpu_fpt._regions.geometry import Geometry, wrapped
+from gpu_fpt._system.particles import Particles, Term
 
 KT = constant("kT")
 # A little under a half, so that forbidden bins that touch at a corner leave no gap.
@@ -37,8 +41,8 @@ class Untraced:
     number: int
 
 
-# Text, a table, a Python function, or the name of a constant whose value comes at run time.
-Field: TypeAlias = str | TableLayout | Untraced | tuple[str]
+# A tuple holds the name of a constant whose value comes at run time.
+Field: TypeAlias = str | TableLayout | Untraced | tuple[str] | Particles
 
 
 @dataclass(frozen=True)
@@ -53,6 +57,7 @@ class Blueprint:
     periods: tuple[tuple[float, float] | None, ...]
     table_ends: tuple[tuple[int, float, float], ...]  # (axis, low, high): walls
     masks: tuple[TableLayout, ...]  # 1 on forbidden ground
+    is_rescaled: bool = False  # the force is worked out in a unit of length of its own
 
 
 class Equations:
@@ -62,8 +67,11 @@ class Equations:
         self.blueprint, self.dimension = blueprint, len(blueprint.periods)
         self.x = symbols("x", self.dimension)
         self.parameters = symbols("parameter", len(blueprint.parameters))
-        self._names = {"kT": KT} | {name: self.x[axis] for name, axis in blueprint.names}
-        self._names |= dict(zip(blueprint.parameters, self.parameters, strict=True))
+        self._constants = {"kT": KT} | dict(zip(blueprint.parameters, self.parameters, strict=True))
+        self._names = self._constants | {name: self.x[axis] for name, axis in blueprint.names}
+        given = blueprint.potential
+        self.particles = given if isinstance(given, Particles) else None
+        self.loops = list(map(self._loop, self.particles._terms())) if self.particles else []
         self._routines: dict[Hashable, Routine] = {}
 
         self.potential: Expr | None = None
@@ -83,18 +91,37 @@ class Equations:
         if not self.geometry.target_faces:
             raise InputError("absorbing: the condition is always true, so start is inside a target")
 
+    def _reader(self, argument: str) -> Reader:
+        if not self.particles:
+            return Reader(argument, self._names, self.dimension)
+        measures = None if argument == "diffusion" else self.particles._measures(argument, self.x)
+        return Reader(argument, self._names, None, measures)
+
     def formula(self, argument: str, text: str) -> Expr:
-        return Reader(argument, self._names, self.dimension).formula(text)
+        return self._reader(argument).formula(text)
+
+    def _loop(self, term: Term) -> Loop:
+        assert self.particles
+        if taken := set(term.variables) & set(self.blueprint.parameters):
+            raise InputError(
+                f"parameters: {taken.pop()!r} is already a variable of {term.argument}"
+            )
+        return self.particles._loop(
+            term,
+            lambda own: Reader(term.argument, {**self._constants, **own}, None).formula(term.text),
+        )
 
     def _field(self, argument: str, field: Field) -> Expr:
         if isinstance(field, str):
             return self.formula(argument, field)
+        if isinstance(field, Particles):
+            return total(self.loops, self.x)
         if isinstance(field, TableLayout):
             return field.formula(self.x)
         return Call(field.number, -1, *self.x) if isinstance(field, Untraced) else constant(*field)
 
     def _condition(self, argument: str, text: str) -> Condition:
-        return Reader(argument, self._names, self.dimension).condition(text)
+        return self._reader(argument).condition(text)
 
     def _walls(self) -> list[Condition]:
         blueprint = self.blueprint
@@ -111,7 +138,15 @@ class Equations:
 
     @cached_property
     def force(self) -> list[Expr]:
-        return self._force or [-slope for slope in gradient(self.potential, self.x)]
+        potential, x = self.potential, self.x
+        scale = rescaled if self.blueprint.is_rescaled else lambda formula, _: formula
+        if potential is None:
+            return [scale(part, x) for part in self._force]
+        if self.dimension > 3 and not potential.has(Call):
+            return reverse_gradient(scale(with_loops(-potential, x), x), x)
+        if (potential := scale(potential, x)).has(Opaque):
+            return reverse_gradient(-potential, x)
+        return [-slope for slope in gradient(potential, x)]
 
     @cached_property
     def diffusion_slopes(self) -> list[list[Expr]]:
@@ -141,7 +176,8 @@ class Equations:
         pairs = [(blueprint.potential, self.potential)]
         pairs += zip(blueprint.force or (), self._force, strict=False)
         pairs += zip(blueprint.diffusion, self.diffusion, strict=True)
-        return [expression for field, expression in pairs if isinstance(field, str)]
+        texts = [expression for field, expression in pairs if isinstance(field, str)]
+        return texts + [loop.term for loop in self.loops]
 
     @cached_property
     def may_jump(self) -> bool:

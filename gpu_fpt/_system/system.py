@@ -1,7 +1,8 @@
 """A problem's equations together with its numbers: what the methods and `solve` work from."""
 
+import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -9,20 +10,25 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas.evaluator import Evaluator
+from gpu_fpt._formulas.rescaling import LENGTH
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
+from gpu_fpt._formulas.tagged import rows_of, tagged
 from gpu_fpt._formulas.tracing import PythonFunction
 from gpu_fpt._profiles.interpolation import TableLayout
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._regions.geometry import Geometry
-from gpu_fpt._system.equations import KT, Equations
+from gpu_fpt._system.equations import KT, Equations, equations_of
 
 _Found = TypeVar("_Found")
 
 
 @dataclass(eq=False)
 class System:
-    """Arrays of points have one row an axis and one column a point, except `starts`."""
+    """Arrays of points have one row an axis and one column a point, except `starts`.
+
+    Where parameters differ from walker to walker, `values` has those of the first.
+    """
 
     equations: Equations
     values: dict[Expr, float]
@@ -30,8 +36,9 @@ class System:
     starts: Array  # one row a start, inside the periodic cell
     profiles: Sequence[Profile]
     functions: Sequence[PythonFunction]
+    varied: Mapping[Expr, Array] = field(default_factory=dict)  # walker i takes row i mod `rows`
     length: float = 1.0  # over which untraced functions vary; `survey` sets it
-    _evaluators: dict[tuple[str, Any], Evaluator] = field(default_factory=dict)
+    _evaluators: dict[tuple[str, Any], Evaluator] = field(default_factory=dict, init=False)
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def derived(self, find: Callable[["System"], _Found]) -> _Found:
@@ -40,6 +47,33 @@ class System:
             self._derived[find] = find(self)
         found: _Found = self._derived[find]
         return found
+
+    @property
+    def rows(self) -> int:
+        return max(map(len, self.varied.values()), default=1)
+
+    @cached_property
+    def variants(self) -> list["System"]:
+        """Without varied parameters: for walkers with the least, middle and most of each."""
+        orders = [np.argsort(values, kind="stable") for values in self.varied.values()]
+        rows = sorted({int(order[n]) for order in orders for n in (0, len(order) // 2, -1)})
+        own = [{symbol: float(a[row]) for symbol, a in self.varied.items()} for row in rows]
+        starts = [
+            self.starts[row % (step := math.gcd(self.rows, len(self.starts))) :: step]
+            for row in rows
+        ]
+        return [
+            replace(self, values=self.values | values, starts=its, varied={})
+            for values, its in zip(own, starts, strict=True)
+        ] or [self]
+
+    def rescaled(self, length: float) -> "System":
+        """The same, with its force worked out in that unit of length."""
+        equations = equations_of(replace(self.equations.blueprint, is_rescaled=True))
+        same = replace(self, equations=equations, values=self.values | {LENGTH: length})
+        same._derived = self._derived
+        vars(same)["variants"] = self.variants
+        return same
 
     @property
     def dimension(self) -> int:
@@ -98,6 +132,8 @@ class System:
     @cached_property
     def longest_step(self) -> float:
         """A longer step could reach a second periodic image of a face, which would go unseen."""
+        if self.varied:
+            return min(variant.longest_step for variant in self.variants)
         arcs = [period[1] - period[0] for period in self.periods if period]
         for (low, high), length in self.periodic_intervals:
             if length < (1 - 1e-9) * (high - low):
@@ -142,7 +178,7 @@ class System:
     def bind(
         self, routine: Routine, dtype: Any = np.float64, values: Mapping[Expr, float] | None = None
     ) -> Evaluator:
-        return Evaluator(routine, values or self.values, dtype, self.table, self._call)
+        return Evaluator(routine, values or self.values, dtype, self.table, self._call, self.varied)
 
     def evaluate(self, name: str, *inputs: Array) -> Array:
         """Runs a standard routine in the precision of its inputs."""
@@ -153,7 +189,7 @@ class System:
             return self._evaluators[key](*inputs)
 
     def wrap(self, x: Array) -> Array:
-        return self.evaluate("wrap", x) if any(self.periods) else x
+        return tagged(self.evaluate("wrap", x), rows_of(x)) if any(self.periods) else x
 
     def energy(self, x: Array) -> Array:
         return np.asarray(self.evaluate("energy", self.wrap(x))[0])

@@ -22,6 +22,7 @@ struct Pack {
     Walker walker;
     Memory memory;
     Random random;
+    Real own[OWN + !OWN];
     Count tick, due;    // the steps this pack has taken, and no lane's segment ends before `due`
     Lanes busy;         // a bit for each lane that holds a walker; the others step in vain
     Count number[LANES], born[LANES], segment_end[LANES];
@@ -90,6 +91,10 @@ struct Driver {
                 if (many_starts) {
                     const Scalar* start = start_of(run, starts, number);
                     for (int i = 0; i < DIM; ++i) pack.walker.x[i][lane] = start[i];
+                }
+                if constexpr (OWN > 0) {
+                    const Scalar* row = row_of(run, starts, number);
+                    for (int i = 0; i < OWN; ++i) pack.own[i][lane] = row[i];
                 }
                 pack.number[lane] = number;
                 pack.born[lane] = tick;
@@ -178,9 +183,10 @@ extern "C" void fpt_walk(const fpt::Constants* constants, const fpt::Run* run, c
                          fpt::Count* counters, const int* stop, fpt::Count claim_size) {
     using namespace fpt;
     const Constants copy = *constants;
-    const Context k{copy, table};
     Driver driver{*run, {times, outcomes, exits}, starts, counters, claim_size};
     Pack pack = {};
+    const Context k{copy, table, pack.own};
+    for (int i = 0; i < OWN; ++i) pack.own[i] = real(row_of(*run, starts, 0)[i]);
     pack.due = NEVER;
     pack.random.start(0, Word{}, Word{});  // idle lanes too must leave rejection loops
     driver.reset(pack, EVERY_LANE);

@@ -193,7 +193,7 @@ extern "C" void fpt_rounds(const fpt::Constants* constants, const Scalar* table,
                            fpt::Count key, unsigned int first_round, unsigned int rounds) {
     using namespace fpt;
     const Constants copy = *constants;
-    const Context k{copy, table};
+    const Context k{copy, table, nullptr};
     const Cells cells{*sizes, first_slot, next, first_start, boxes, starts};
     static_assert(sizeof(Queue) <= 32 && sizeof(Walk) <= 24, "the host allocates too little");
     Queue* queues = reinterpret_cast<Queue*>(scratch + sizes->slots);

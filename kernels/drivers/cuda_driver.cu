@@ -1,6 +1,8 @@
 // The GPU driver: one walker a thread. Passage times are near exponential, so a thread whose walker
 // ends takes the next one from a counter, in the same flat loop, and the warp stays busy. A launch
 // lasts a set number of rounds; each thread then leaves its walker in a slot for the next launch.
+// The host keeps several runs open, so that threads go on to the next while the last few walkers of
+// one are still out.
 #include "prelude.h"
 
 namespace fpt {
@@ -13,10 +15,25 @@ namespace fpt {
 #include "drivers/run.h"
 #include "drivers/summary.h"
 
+// One run. gpu_fpt/_backends/cuda_queue.py mirrors it.
+struct Ticket {
+    Run run;  // with a count of 0 once it is withdrawn
+    Output output;
+    Count counters[4];
+};
+
+// Tickets are numbered as they come. Those from `oldest` up to `end` are here.
+struct Queue {
+    Ticket* tickets;
+    unsigned int oldest, end;
+    FPT_INLINE Ticket& operator[](unsigned int number) const { return tickets[number - oldest]; }
+};
+
 // The host makes the slots as zeros, SLOT_BYTES apart.
 struct Slot {
     unsigned int rounds;  // how many of the last launch's rounds this thread worked
     unsigned int left;    // the steps left in the walker's segment; 0 without a walker
+    unsigned int ticket;  // the walker's; all earlier ones have run out
     Count number, steps;  // which walker, and its steps before this segment
     Count finished, finished_steps;  // this thread's totals, not yet added to the counters
     double elapsed;
@@ -32,18 +49,41 @@ struct Thread {
     Memory memory;
     Random random;
     unsigned int left;
+    Real own[OWN + !OWN];
 };
 
-FPT_INLINE bool take_walker(const Run& run, const Scalar* starts, Count* counters, Slot& slot,
-                            Thread& thread) {
-    const Count number = atomicAdd(counters + CLAIMED, 1ull);
-    if (number >= run.count) return false;
+FPT_INLINE void report(const Queue& queue, Slot& slot) {
+    if (!slot.finished) return;
+    atomicAdd(queue[slot.ticket].counters + FINISHED, slot.finished);
+    atomicAdd(queue[slot.ticket].counters + STEPS, slot.finished_steps);
+    slot.finished = slot.finished_steps = 0;
+}
+
+FPT_INLINE void load_row(const Run& run, const Scalar* starts, Count number, Thread& thread) {
+    if constexpr (OWN > 0) {
+        const Scalar* row = row_of(run, starts, number);
+        FPT_UNROLL
+        for (int i = 0; i < OWN + !OWN; ++i) thread.own[i] = row[i];
+    }
+}
+
+FPT_INLINE bool take_walker(const Queue& queue, const Scalar* starts, Slot& slot, Thread& thread) {
+    Count number;
+    FPT_NO_UNROLL
+    for (;; ++slot.ticket) {
+        if (slot.ticket == queue.end) return false;
+        number = atomicAdd(queue[slot.ticket].counters + CLAIMED, 1ull);
+        if (number < queue[slot.ticket].run.count) break;
+        report(queue, slot);
+    }
+    const Run& run = queue[slot.ticket].run;
     const Count index = run.first + number;
     const Scalar* start = start_of(run, starts, number);
     thread.walker = Walker{};
     thread.memory = Memory{};
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) thread.walker.x[i] = start[i];
+    load_row(run, starts, number, thread);
     if constexpr (!FIXED_STEP) thread.walker.horizon = horizon_after(run, 0);
     thread.random.start(run.seed, Word(index), Word(index >> 32));
     thread.left = (unsigned int)segment_length(run, 0);
@@ -54,8 +94,9 @@ FPT_INLINE bool take_walker(const Run& run, const Scalar* starts, Count* counter
 }
 
 // The walker has ended, or its segment has. Leaves `left` at 0 if the thread is now free.
-FPT_INLINE void settle(const Run& run, const Output& output, Count* counters, bool ended,
-                       Slot& slot, Thread& thread) {
+FPT_INLINE void settle(Ticket& ticket, bool ended, Slot& slot, Thread& thread) {
+    const Run& run = ticket.run;
+    const Output& output = ticket.output;
     Walker& walker = thread.walker;
     const Count steps = slot.steps + segment_length(run, slot.steps) - thread.left;
     const double elapsed = slot.elapsed + (double(walker.clock) - double(walker.carry));
@@ -69,7 +110,7 @@ FPT_INLINE void settle(const Run& run, const Output& output, Count* counters, bo
         }
         return;
     }
-    if (!ended && !run.limit_is_time) atomicAdd(counters + OVERRUN, 1ull);
+    if (!ended && !run.limit_is_time) atomicAdd(ticket.counters + OVERRUN, 1ull);
     record(run, output, slot.number, steps, elapsed, int(ended ? walker.outcome : UNFINISHED));
     if (output.exits) {
         FPT_UNROLL
@@ -83,12 +124,10 @@ FPT_INLINE void settle(const Run& run, const Output& output, Count* counters, bo
 // Takes one step of each phase, or fewer if the walker ends. A segment is a whole number of
 // rounds, unless it is the walker's last.
 template <int Phase = 0>
-FPT_INLINE void take_round(const Context& k, const Run& run, const Output& output, Count* counters,
-                           Slot& slot, Thread& thread) {
+FPT_INLINE void take_round(const Context& k, const Queue& queue, Slot& slot, Thread& thread) {
     const bool ended = step<Phase>(k, thread.walker, thread.memory, thread.random);
-    if (--thread.left == 0 || ended) settle(run, output, counters, ended, slot, thread);
-    else if constexpr (Phase + 1 < PHASES)
-        take_round<Phase + 1>(k, run, output, counters, slot, thread);
+    if (--thread.left == 0 || ended) settle(queue[slot.ticket], ended, slot, thread);
+    else if constexpr (Phase + 1 < PHASES) take_round<Phase + 1>(k, queue, slot, thread);
     // Only `settle` reads these. Saying so moves their computation off the common path.
     thread.walker.outcome = 0;
     if constexpr (FIXED_STEP) thread.walker.clock = thread.walker.carry = 0;
@@ -99,21 +138,27 @@ constexpr int BLOCK = 128, RESIDENT_BLOCKS = SINGLE && DIM <= 2 && FACES <= 4 ? 
 }  // namespace fpt
 
 extern "C" __global__ void __launch_bounds__(fpt::BLOCK, fpt::RESIDENT_BLOCKS)
-fpt_walk(const fpt::Constants constants, const fpt::Run run, const Scalar* __restrict__ table,
-         const Scalar* __restrict__ starts, double* times, short* outcomes, double* exits,
-         fpt::Count* counters, fpt::Count* slots, unsigned int rounds) {
+fpt_walk(const fpt::Constants constants, const Scalar* __restrict__ table,
+         const Scalar* __restrict__ starts, fpt::Ticket* tickets, unsigned int oldest,
+         unsigned int end, fpt::Count* slots, unsigned int rounds) {
     using namespace fpt;
     const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x;
     Slot& slot = *reinterpret_cast<Slot*>(slots + id * (SLOT_BYTES / sizeof(Count)));
-    const Context k{constants, table};
-    const Output output{times, outcomes, exits};
+    const Queue queue{tickets, oldest, end};
     Thread thread{slot.walker, slot.memory, slot.random, slot.left};
+    const Context k{constants, table, thread.own};
+    if (slot.ticket < oldest) {
+        slot.ticket = oldest;
+        thread.left = 0;
+    }
+    if (thread.left && !queue[slot.ticket].run.count) thread.left = 0;
+    if (thread.left) load_row(queue[slot.ticket].run, starts, slot.number, thread);
 
     unsigned int round = 0;
     FPT_NO_UNROLL
     for (; round < rounds; ++round) {
-        if (thread.left == 0 && !take_walker(run, starts, counters, slot, thread)) break;
-        take_round(k, run, output, counters, slot, thread);
+        if (thread.left == 0 && !take_walker(queue, starts, slot, thread)) break;
+        take_round(k, queue, slot, thread);
     }
 
     slot.rounds = round;
@@ -121,11 +166,7 @@ fpt_walk(const fpt::Constants constants, const fpt::Run run, const Scalar* __res
     slot.random = thread.random;
     slot.walker = thread.walker;
     slot.memory = thread.memory;
-    if (slot.finished) {
-        atomicAdd(counters + FINISHED, slot.finished);
-        atomicAdd(counters + STEPS, slot.finished_steps);
-        slot.finished = slot.finished_steps = 0;
-    }
+    report(queue, slot);
 }
 
 extern "C" __global__ void fpt_summarise(const double* times, const short* outcomes,

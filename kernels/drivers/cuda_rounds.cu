@@ -54,7 +54,7 @@ fpt_round(const fpt::Constants constants, const Scalar* __restrict__ table, cons
         passages[id] = {0, -1};
         return;
     }
-    const Context k{constants, table};
+    const Context k{constants, table, nullptr};
     const Cells cells{sizes, nullptr, next, nullptr, boxes, starts};
     const Scalar* x = origin(cells, from + replica * sizes.slots * DIM, parents[id]);
     Walker walker = {};

@@ -4,7 +4,8 @@ constexpr Count SEGMENT = 1 << 16;
 
 struct Run {
     Count seed, first, count;  // walkers [first, first + count)
-    Count start_count;
+    Count start_count, row_count;  // the rows of the walkers' own constants follow the starts
+    Count block;                   // in a sweep, the walkers of each row; otherwise 0
     Count step_limit;
     Count limit_is_time;  // whether the step limit stands for max_time, not for max_steps
     double max_time, time_unit;
@@ -19,7 +20,15 @@ struct Output {
 };
 
 FPT_INLINE const Scalar* start_of(const Run& run, const Scalar* starts, Count walker) {
-    return run.start_count == 1 ? starts : starts + (run.first + walker) % run.start_count * DIM;
+    if (run.start_count == 1) return starts;
+    const Count index = run.first + walker;
+    return starts + (run.block ? index % run.block : index) % run.start_count * DIM;
+}
+
+FPT_INLINE const Scalar* row_of(const Run& run, const Scalar* starts, Count walker) {
+    const Count index = run.first + walker;
+    return starts + run.start_count * DIM +
+           (run.block ? index / run.block : index % run.row_count) * OWN;
 }
 
 // How many steps a walker that has taken `steps` may take before the driver looks at it again.

@@ -4,8 +4,17 @@
 #define FPT_INLINE __device__ __forceinline__
 #define FPT_RARE __device__ __forceinline__  // a real call would put its arrays in local memory
 #define FPT_RARELY(condition) (condition)
-#define FPT_UNROLL _Pragma("unroll")
+#define FPT_UNROLL_ALL _Pragma("unroll")
 #define FPT_NO_UNROLL _Pragma("unroll 1")
+// Registers hold a walker of a few dozen axes, if no index is left for run time. Beyond that, its
+// arrays are in local memory, which the hardware interleaves so that a warp's loads coalesce.
+#if FPT_DIM <= 32
+#define FPT_UNROLL FPT_UNROLL_ALL
+#define FPT_UNROLL_PAIRS FPT_UNROLL_ALL
+#else
+#define FPT_UNROLL _Pragma("unroll 4")
+#define FPT_UNROLL_PAIRS FPT_NO_UNROLL
+#endif
 
 [[maybe_unused]] constexpr int LANES = 1;
 using Real = Scalar;

@@ -3,7 +3,13 @@
 #define FPT_INLINE inline __attribute__((always_inline))
 #define FPT_RARE __attribute__((noinline))
 #define FPT_RARELY(condition) __builtin_expect(condition, 0)
+#ifndef FPT_WIDE
 #define FPT_UNROLL _Pragma("GCC unroll 8")
+#else  // it would mostly lengthen the compile
+#define FPT_UNROLL _Pragma("GCC unroll 2")
+#endif
+#define FPT_UNROLL_ALL _Pragma("GCC unroll 64")
+#define FPT_UNROLL_PAIRS _Pragma("GCC unroll 1")
 #define FPT_NO_UNROLL _Pragma("GCC unroll 1")
 
 #if defined(__AVX512DQ__)

@@ -65,7 +65,7 @@ struct Random {
     // An odd N leaves one number over.
     template <int N>
     FPT_INLINE void normals(Real (&z)[N], Real& left_over) {
-        if constexpr (N <= 8) {
+        if constexpr (N <= 8 || (LANES == 1 && N <= 32)) {
             FPT_UNROLL
             for (int i = 0; i + 1 < N; i += 2) normal_pair(z[i], z[i + 1]);
         } else {

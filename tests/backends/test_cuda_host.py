@@ -15,7 +15,7 @@ from device import nvrtc, standin
 
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, simulate
-from gpu_fpt._backends import cuda, source
+from gpu_fpt._backends import cuda_queue, source
 
 COARSE = Lattice(ROOT6 / 2)
 
@@ -27,7 +27,7 @@ def walks(machine):
 @pytest.mark.parametrize("method", [COARSE, Langevin(0.25)], ids=str)
 def test_walkers_that_span_many_launches(method, machine, monkeypatch):
     whole = simulate(HARMONIC, method, walkers=300, seed=1, backend="cuda")
-    monkeypatch.setattr(cuda, "LAUNCH_SECONDS", 0)  # one round a launch
+    monkeypatch.setattr(cuda_queue, "LAUNCH_SECONDS", 0)  # one round a launch
     machine.launches.clear()
     pieces = simulate(HARMONIC, method, walkers=300, seed=1, backend="cuda")
     assert len(walks(machine)) > 100
@@ -129,10 +129,15 @@ def test_the_stand_in_offers_only_what_cupy_has():
         for position, parameter in enumerate(inspect.signature(own).parameters.values()):
             named_only = parameter.kind is parameter.KEYWORD_ONLY
             assert parameter.name in (real if named_only else real[position : position + 1]), path
-    attributes = ["RawKernel.kernel", "cuda.function.Function.ptr", "ndarray.data"]
+    attributes = [
+        "cuda.MemoryPool.free_bytes",
+        "RawKernel.kernel",
+        "cuda.function.Function.ptr",
+        "ndarray.data",
+    ]
     attributes += [
         "cuda.MemoryPointer.ptr",
-        *(f"cuda.Device.{n}" for n in ("id", "attributes", "__enter__")),
+        *(f"cuda.Device.{n}" for n in ("id", "attributes", "mem_info", "use")),
     ]
     assert all(reduce(getattr, path.split("."), cupy) for path in attributes)
     assert hasattr(cupy.cuda.runtime, "cudaDevAttrMultiProcessorCount")

@@ -7,6 +7,7 @@ device, and cannot be indexed by the host. Threads run in shuffled order, on rea
 
 import contextlib
 import ctypes
+import functools
 import os
 import re
 import sys
@@ -19,16 +20,26 @@ import numpy as np
 
 from device import nvrtc
 from gpu_fpt import simulate
-from gpu_fpt._backends import compiler, cuda
+from gpu_fpt._backends import compiler, cuda_queue
 
 PRELUDE = Path(__file__).with_name("host_prelude.h").read_text()
 # AddressSanitizer has guards of its own, which see reads too.
 GUARD = 0 if "-fsanitize=address" in os.environ.get("GPU_FPT_CXXFLAGS", "") else 256
 GARBAGE, GUARD_BYTE = 0xA5, 0x5C
 HOST_THREADS = 3
-_libc = ctypes.CDLL(None)
-_libc.malloc.restype, _libc.malloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t]
-_libc.free.argtypes = [ctypes.c_void_p]
+
+
+@functools.cache
+def _libc():
+    """Its malloc is the one that AddressSanitizer watches."""
+    library = ctypes.CDLL("msvcrt" if os.name == "nt" else None)
+    library.malloc.restype, library.malloc.argtypes = ctypes.c_void_p, [ctypes.c_size_t]
+    library.free.argtypes = [ctypes.c_void_p]
+    return library
+
+
+class OutOfMemoryError(MemoryError):
+    pass
 
 
 class DeviceFault(Exception):
@@ -41,12 +52,29 @@ class Machine:
     def __init__(self, devices):
         self.devices, self.local = devices, threading.local()
         self.launches = []  # (device, kernel, threads)
+        self.contexts = set()  # the devices that were set or used
+        self.multiprocessors, self.memory = 2, 1 << 32
+        self.arrays, self.most_held = weakref.WeakSet(), 0
         self.bytes_to_host = 0
+        self.lock = threading.RLock()
         self.after_launch = lambda name, arguments: None
 
     @property
     def current(self):
         return getattr(self.local, "device", 0)
+
+    @property
+    def held(self):
+        with self.lock:
+            return sum(array._size for array in self.arrays if array._device == self.current)
+
+    def admit(self, array):
+        with self.lock:
+            if (held := self.held + array._size) > self.memory:
+                raise OutOfMemoryError(f"Out of memory allocating {array._size:,} bytes")
+            self.contexts.add(self.current)
+            self.arrays.add(array)
+            self.most_held = max(self.most_held, held)
 
 
 machine = Machine(1)
@@ -56,11 +84,12 @@ class ndarray:
     def __init__(self, shape, dtype):
         self.shape, self.dtype, self._device = shape, np.dtype(dtype), machine.current
         self._size = int(np.prod(shape)) * self.dtype.itemsize
-        base = _libc.malloc(self._size + 2 * GUARD)
-        weakref.finalize(self, _libc.free, base)
+        base = _libc().malloc(self._size + 2 * GUARD)
+        weakref.finalize(self, _libc().free, base)
         ctypes.memset(base, GUARD_BYTE, self._size + 2 * GUARD)
         ctypes.memset(base + GUARD, GARBAGE, self._size)
         self.data = types.SimpleNamespace(ptr=base + GUARD)
+        machine.admit(self)
 
     def _contents(self):
         memory = (ctypes.c_char * self._size).from_address(self.data.ptr)
@@ -72,6 +101,9 @@ class ndarray:
                 raise DeviceFault("a kernel wrote out of bounds")
 
     def get(self):
+        if self._device != machine.current:
+            machine.contexts.add(machine.current)  # CuPy would set this device back
+        self._check_guards()
         machine.bytes_to_host += self._size
         return self._contents().copy()
 
@@ -101,16 +133,21 @@ class Device:
 
     @property
     def attributes(self):
-        return {"MultiProcessorCount": 2}
+        return {"MultiProcessorCount": machine.multiprocessors}
 
-    def __enter__(self):
+    @property
+    def mem_info(self):
+        return machine.memory - machine.held, machine.memory
+
+    def use(self):
         if not 0 <= self.id < machine.devices:
             raise DeviceFault("invalid device ordinal")
-        self._before, machine.local.device = machine.current, self.id
-        return self
+        machine.local.device = self.id
+        machine.contexts.add(self.id)
 
-    def __exit__(self, *error):
-        machine.local.device = self._before
+
+def get_default_memory_pool():
+    return types.SimpleNamespace(free_bytes=lambda: 0)
 
 
 def getDeviceCount():
@@ -208,6 +245,7 @@ OFFERED = {
     "empty": empty,
     "zeros": zeros,
     "asarray": asarray,
+    "get_default_memory_pool": get_default_memory_pool,
     "cuda.Device": Device,
     "cuda.runtime.getDeviceCount": getDeviceCount,
     "cuda.runtime.deviceSynchronize": deviceSynchronize,
@@ -236,19 +274,18 @@ def installed(devices=1):
             sys.modules["cupy"] = real
 
 
-def busy_share(machine, patch, problem, method, walkers_a_thread=100):
+def busy_share(machine, patch, problem, method, walkers_a_thread=100, **options):
     """The share of a warp's lanes that step, with launches of one round, so all are in lockstep."""
-    patch(cuda, "FIRST_ROUNDS", 1)
-    patch(cuda, "LAUNCH_SECONDS", 0)
-    threads, totals = 2 * cuda.BLOCK, np.zeros(2)
+    patch(cuda_queue, "FIRST_ROUNDS", 1)
+    patch(cuda_queue, "LAUNCH_SECONDS", 0)
+    threads, totals = machine.multiprocessors * 128, []
 
     def count(name, arguments):
         if name == "fpt_walk":  # a slot begins with the rounds that its thread worked
             rounds = arguments[-2].get().view(np.uint32).reshape(threads // 32, 32, -1)[..., 0]
-            totals[:] += rounds.sum(), 32 * rounds.max(axis=1).sum()
+            totals.append((rounds.sum(), 32 * rounds.max(axis=1).sum()))
 
     machine.after_launch = count
-    simulate(
-        problem, method, walkers=walkers_a_thread * threads, seed=1, backend="cuda", progress=False
-    )
-    return totals[0] / totals[1]
+    walkers = walkers_a_thread * threads * machine.devices
+    simulate(problem, method, walkers=walkers, seed=1, backend="cuda", progress=False, **options)
+    return np.divide(*np.sum(totals, axis=0))

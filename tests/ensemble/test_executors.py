@@ -11,7 +11,7 @@ from cases import HARMONIC, LINEAR, TABLE
 from distributed import Client, LocalCluster
 
 import gpu_fpt as fpt
-from gpu_fpt._ensemble import pools, runner
+from gpu_fpt._ensemble import executors, runner
 
 METHOD = fpt.Langevin(0.25)
 
@@ -58,7 +58,7 @@ def test_tasks_in_flight_are_bounded_and_take_one_core(monkeypatch):
     with Counting(2) as executor:
         assert_same_as_here(executor)
     assert len(pending) > 30 and max(pending) <= 4
-    assert list(pools._prepared.values())[-1][1][0].threads == 1
+    assert list(executors._prepared.values())[-1][1][0].threads == 1
 
 
 def test_dask_runs_simulate_estimate_and_study(client):

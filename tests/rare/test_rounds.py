@@ -10,6 +10,7 @@ from gpu_fpt import Langevin, Problem
 from gpu_fpt._backends import cuda, source
 from gpu_fpt._backends.rounds import STEP_COUNT, WALK_COUNT, WEIGHTED_TIME, Herd, Pace
 from gpu_fpt._ensemble.hardware import Hardware
+from gpu_fpt._ensemble.options import Options
 from gpu_fpt._methods.in_cells import Axes, InCells
 from gpu_fpt._rare.chain import Chain
 from gpu_fpt._rare.crew import Crew
@@ -36,7 +37,7 @@ def ring(backend, **hardware):
     layout = cells.layout(3 + np.arange(len(cells)) % 7, system.starts)
     nobody = Walkers(np.zeros((0, 2)), np.zeros(0), np.zeros(0, int))
     where = Hardware.checked(backend, "double", hardware.get("threads"), None, None)
-    crew = Crew(RING, AXES, where, 1, lambda: None)
+    crew = Crew(RING, AXES, where, Options(0, 1), lambda: None)
     born = cells.entering[len(keys) :]
     return crew, layout, populate(layout, nobody, born, crew.keys(3, 0), crew.random(0))
 

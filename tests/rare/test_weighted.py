@@ -57,7 +57,8 @@ def test_other_features(name):
 
 # One formula, so one kernel. Cells along x alone hide what decides each mean.
 HIDING = Problem(
-    potential="(h - a*tanh(2*y))*(x**2 - 1)**2 + b*(y**2 - 1)**2 + c*y*(1 - tanh(8*(x + 0.3))) + d*y",
+    potential="(h - a*tanh(2*y))*(x**2 - 1)**2 + b*(y**2 - 1)**2"
+    " + c*y*(1 - tanh(8*(x + 0.3))) + d*y",
     parameters={"h": 14, "a": 0, "b": 0, "c": 0, "d": 0},
     start=(-1, -1),
     absorbing="x >= 0.8",

@@ -1,0 +1,97 @@
+"""The runs that are open on one GPU. Their walkers share its threads and its launches."""
+
+import threading
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._backends.engine import CLAIMED, FINISHED, RUN, Watch
+from gpu_fpt._checks import Array
+
+LAUNCH_SECONDS = 0.1  # a display's watchdog ends a launch after two seconds
+FIRST_ROUNDS = 16
+# `Ticket` of kernels/drivers/cuda_driver.cu.
+TICKET = np.dtype([("run", RUN), ("output", np.uint64, 3), ("counters", np.uint64, 4)])
+
+
+def paced(rounds: int, began: float) -> int:
+    """How many rounds would last LAUNCH_SECONDS, if `rounds` have lasted since `began`."""
+    growth = min(LAUNCH_SECONDS / max(time.perf_counter() - began, 1e-6), 4)
+    return min(max(int(rounds * growth), 1), 1 << 24)
+
+
+@dataclass(eq=False)
+class _Ticket:
+    run: Array
+    output: Sequence[Any]  # held for as long as a launch may write to it
+    counters: Array
+    is_withdrawn: bool = False
+
+    def lacks(self, counter: int) -> bool:
+        return not self.is_withdrawn and bool(self.counters[counter] < self.run["count"][0])
+
+    def packed(self) -> Array:
+        record = np.zeros(1, TICKET)
+        record["run"], record["counters"] = self.run, self.counters
+        record["output"] = [0 if array is None else array.data.ptr for array in self.output]
+        record["run"]["count"] *= not self.is_withdrawn
+        return record.view(np.uint64)
+
+
+class Queue:
+    """Each run has a thread that waits for it, and one of those at a time launches for all.
+
+    `launch` takes the tickets, the oldest one's number and the rounds, and gives the tickets back.
+    """
+
+    def __init__(self, launch: Callable[[Array, int, int], Array]) -> None:
+        self._launch, self._turn, self._is_launching = launch, threading.Condition(), False
+        self._tickets: list[_Ticket] = []
+        self._oldest, self._rounds, self._ran_dry = 0, FIRST_ROUNDS, False
+
+    def walk(self, run: Array, output: Sequence[Any], watch: Watch) -> None:
+        watch.counters[:] = 0
+        ticket = _Ticket(run, output, watch.counters)
+        with self._turn:
+            self._tickets.append(ticket)
+        try:
+            while ticket.lacks(FINISHED):
+                self._launch_or_wait(ticket)
+                watch.check()
+        finally:
+            ticket.is_withdrawn = True
+
+    def _launch_or_wait(self, own: _Ticket) -> None:
+        with self._turn:
+            if self._is_launching:
+                self._turn.wait()
+                return
+            if not own.lacks(FINISHED):
+                return
+            self._is_launching = True
+            while not self._tickets[0].lacks(FINISHED):
+                del self._tickets[0]
+                self._oldest += 1
+            tickets = list(self._tickets)
+        try:
+            self._run(tickets)
+        finally:
+            with self._turn:
+                self._is_launching = False
+                self._turn.notify_all()
+
+    def _run(self, tickets: list[_Ticket]) -> None:
+        waiting = [ticket for ticket in tickets if ticket.lacks(CLAIMED)]
+        # Start short after a lull: the last launches ran on an almost idle device.
+        if waiting and self._ran_dry:
+            self._rounds = FIRST_ROUNDS
+        began, packed = time.perf_counter(), np.concatenate([t.packed() for t in tickets])
+        after = self._launch(packed, self._oldest, self._rounds).view(TICKET)["counters"]
+        for ticket, counters in zip(tickets, after, strict=True):
+            if not ticket.is_withdrawn:
+                ticket.counters[:] = counters
+        self._rounds = paced(self._rounds, began)
+        self._ran_dry = not any(ticket.lacks(CLAIMED) for ticket in tickets)

@@ -1,0 +1,196 @@
+"""A routine as a C++ function. It holds only operations and numbers, and no text of the user's.
+
+With many axes, statements that differ only in their indices become loops, so the text stays short.
+"""
+
+import itertools
+import re
+from collections import Counter
+from collections.abc import Iterator
+from functools import lru_cache
+
+import numpy as np
+
+from gpu_fpt._formulas.opaque import Loop
+from gpu_fpt._formulas.routine import Passes, Routine
+
+_INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
+_LEAVES = {"input", "inputs", "literal", "constant", "entry"}
+_LONG_ROUTINE = 400  # operations; copies of a longer one at each call would slow the compiler
+MANY_AXES = 12
+_FEWEST_REPEATS = 6  # of a statement, for a loop
+_FEW_USES, _SHORT, _LONGEST = 4, 100, 400  # a short term is repeated; the compiler will share it
+_INDEX = re.compile(r"(?<=\[)(\d+)(?=\])")
+
+
+def _loop(count: int, statement: str) -> str:
+    return f"FPT_UNROLL for (int n = 0; n < {count}; ++n) {statement}"
+
+
+def _stepping(first: int, step: int) -> str:
+    return f"{first} + {step} * n" if step else str(first)
+
+
+def _rolled(statements: list[str]) -> Iterator[str]:
+    pieces = [_INDEX.split(statement) for statement in statements]
+    indices = [np.array(piece[1::2], int) for piece in pieces]
+    first = 0
+    while first < len(pieces):
+        end, piece = first + 1, list(pieces[first])
+        while end < len(pieces) and pieces[end][::2] == piece[::2]:
+            steps = indices[first + 1] - indices[first]
+            if (indices[end] != indices[first] + (end - first) * steps).any():
+                break
+            end += 1
+        if end - first < _FEWEST_REPEATS:
+            yield statements[first]
+            first += 1
+        else:
+            piece[1::2] = map(_stepping, indices[first], steps)
+            yield _loop(end - first, "".join(piece))
+            first = end
+
+
+def _particles_in_pairs(loop: Loop) -> int:
+    """How many particles the loop takes all the pairs of, or 0."""
+    space = loop.width // 2
+    count = (int(loop.rows.max()) + 1) // max(space, 1)
+    pairs = np.array(np.triu_indices(count, 1)).T[:, :, None] * space + np.arange(space)
+    return count * np.array_equal(pairs.reshape(len(pairs), 2 * space), loop.rows)
+
+
+def _pass_over(loop: Loop, term: str, arguments: str) -> str:
+    """The functions that it calls are in kernels/numbers/loops.h."""
+    rows = loop.rows
+    if count := _particles_in_pairs(loop):
+        return f"add_pairs<{term}, {count}, {loop.width // 2}>({arguments});"
+    steps = rows[min(1, len(rows) - 1)] - rows[0]
+    if (np.diff(rows, axis=0) == steps).all():
+        listed, axes = "", ", ".join(map(_stepping, rows[0], steps))
+    else:
+        listed = f"static constexpr short rows[] = {{{', '.join(map(str, rows.flat))}}}; "
+        axes = ", ".join(f"rows[{loop.width} * n + {m}]" for m in range(loop.width))
+    call = f"{{ const int axes[] = {{{axes}}}; add_term<{term}>({arguments}, axes); }}"
+    return f"{{ {listed}{_loop(len(rows), call)} }}"
+
+
+class _Printer:
+    def __init__(self, name: str, routine: Routine, places: tuple[str, ...]) -> None:
+        self.name, self.routine, self.operations = name, routine, routine.operations
+        self.places, self.is_wide = places, max(routine.input_sizes, default=0) > MANY_AXES
+        operands = (operand for step in self.operations for operand in step.operands)
+        self.uses = Counter([*routine.outputs, *operands])
+        self.texts: dict[int, str] = {}
+        self.statements: dict[int, list[str]] = {}
+        self.sums: dict[int, list[int]] = {}  # the additions so far, of a sum that goes on
+        self.terms: list[str] = []
+
+    def _product_in(self, index: int) -> int | None:
+        """The operand of an addition that can be fused with it."""
+        name, operands, _ = self.operations[index]
+        products = [o for o in operands if self.operations[o].name == "mul" and self.uses[o] == 1]
+        return products[-1] if products and name in ("add", "sub") else None
+
+    def _value(self, index: int) -> str:
+        name, operands, detail = self.operations[index]
+        v = [self.texts[operand] for operand in operands]
+        if (product := self._product_in(index)) is not None:
+            a, b = (self.texts[operand] for operand in self.operations[product].operands)
+            self.statements.pop(product, None)
+            minus = "-" * (name == "sub")
+            if product == operands[1]:
+                return f"mul_add({minus}{a}, {b}, {v[0]})"
+            return f"mul_add({a}, {b}, {minus}{v[1]})"
+        match name:
+            case "add" | "sub" | "mul" | "div":
+                return f"({v[0]} {_INFIX[name]} {v[1]})"
+            case "neg":
+                return f"(-{v[0]})"
+            case "input":
+                return f"in{detail[0]}[{detail[1]}]"
+            case "inputs":
+                return f"in{detail}"
+            case "entry":
+                return f"{v[0]}[{detail}]"
+            case "literal":
+                return f"real({detail!r}f)"
+            case "constant":
+                return self.places[int(detail)]
+            case "lookup":
+                steps = [self.operations[o] for o in operands]
+                v = [
+                    self.texts[s.operands[0]] if s.name == "whole" else own
+                    for s, own in zip(steps, v, strict=True)
+                ]
+                cells = " + ".join(f"to_int({c}) * {s}" for c, s in zip(v, detail[1], strict=True))
+                return f"gather(k.table + {detail[0]}, {cells})"
+            case "search":
+                return f"search(k.table + {detail[0]}, {detail[1]}, {v[0]})"
+        return f"{name}({', '.join(v)})"
+
+    def _loops(self, array: str, point: str, passes: Passes) -> list[str]:
+        size = "DIM" if passes.slopes else "1"
+        statements = [f"Real {array}[{size}];", f"fill({array}, real(0));"]
+        for loop, routine in passes.loops:
+            term = f"{self.name}_term{len(self.terms)}"
+            self.terms.append(function(term, routine, self.places))
+            statements.append(_pass_over(loop, term, f"k, {point}, {array}"))
+        return statements
+
+    def _running_sum(self, additions: list[int]) -> list[str]:
+        variable = f"v{additions[-1]}"
+        statements = [f"Real {variable} = {self._value(additions[0])};"]
+        for before, addition in itertools.pairwise(additions):
+            self.statements.pop(before, None)
+            self.texts[before] = variable
+            statements.append(f"{variable} = {self._value(addition)};")
+        return statements
+
+    def _print(self, index: int) -> None:
+        name, operands, detail = self.operations[index]
+        self.texts[index] = variable = f"v{index}"
+        if name == "loops":
+            self.statements[index] = self._loops(variable, self.texts[operands[0]], detail)
+        elif name == "centred":
+            call = f"centre<{detail}>({self.texts[operands[0]]}, {variable});"
+            self.statements[index] = [f"Real {variable}[DIM];", call]
+        elif len(self.sums.get(index, ())) > _FEWEST_REPEATS:
+            self.statements[index] = self._running_sum(self.sums[index])
+        else:
+            value, uses = self._value(index), self.uses[index]
+            is_brief = uses <= _FEW_USES and len(value) <= (_LONGEST if uses == 1 else _SHORT)
+            if name == "inputs" or (self.is_wide and (name in _LEAVES or is_brief)):
+                self.texts[index] = value
+            else:
+                self.statements[index] = [f"const Real {variable} = {value};"]
+
+    def _find_sums(self) -> None:
+        for index, (name, operands, _) in enumerate(self.operations):
+            if name in ("add", "sub"):
+                goes_on = self.uses[operands[0]] == 1
+                self.sums[index] = self.sums.pop(operands[0], []) if goes_on else []
+                self.sums[index].append(index)
+
+    def text(self) -> str:
+        if self.is_wide:
+            self._find_sums()
+        for index in range(len(self.operations)):
+            self._print(index)
+        statements = [line for lines in self.statements.values() for line in lines]
+        statements += [f"out[{n}] = {self.texts[o]};" for n, o in enumerate(self.routine.outputs)]
+        body = "".join(f"    {s}\n" for s in (_rolled(statements) if self.is_wide else statements))
+        inputs = "".join(f"const Real* in{n}, " for n in range(len(self.routine.input_sizes)))
+        kind = "FPT_RARE" if size_of(body) > _LONG_ROUTINE or self.terms else "FPT_INLINE"
+        head = f"{kind} void {self.name}(const Context& k, {inputs}Real* out)"
+        return "".join(self.terms) + f"{head} {{\n{body}}}\n"
+
+
+def size_of(text: str) -> int:
+    """About how many operations it holds: each is printed with one bracket."""
+    return text.count("(") - text.count("real(")
+
+
+@lru_cache(maxsize=1024)
+def function(name: str, routine: Routine, places: tuple[str, ...]) -> str:
+    """`places` has the text for each of its constants."""
+    return _Printer(name, routine, places).text()

@@ -1,0 +1,171 @@
+"""`sweep`: an ensemble for each of many values of a parameter, all in one run."""
+
+import dataclasses
+import math
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._backends.engine import Batch, Request
+from gpu_fpt._backends.summary import pool
+from gpu_fpt._checks import Array, brief, known_keys, numbers_in_a_row, whole
+from gpu_fpt._ensemble.hardware import Hardware
+from gpu_fpt._ensemble.options import Options, fresh_seed
+from gpu_fpt._ensemble.sampling import sample
+from gpu_fpt._errors import AccuracyWarning, InputError, warn
+from gpu_fpt._landscape.features import Feature
+from gpu_fpt._methods.base import DIVERGED, UNFINISHED, Method
+from gpu_fpt._methods.registry import checked_method
+from gpu_fpt._methods.strides import jumped_feature
+from gpu_fpt._model.problem import Problem, checked_problem
+from gpu_fpt._model.validation import MAX_ROWS
+from gpu_fpt._study.curve import Sweep
+
+_ARGUMENTS = ("kT", "diffusion", "start")  # of a problem: each value of these is a run of its own
+_HEAVY_SHARE, _HEAVY_TIME = 1 / 3, 25  # of the variance that one time holds; that time, in means
+
+
+class _Sums:
+    """For each value. Its walkers are numbered in a row."""
+
+    def __init__(self, values: int, walkers: int, targets: int) -> None:
+        self.walkers = walkers
+        self.moments, self.longest = np.zeros((3, values)), np.zeros(values)
+        self.endings = np.zeros((values, targets - DIVERGED), np.int64)  # by outcome, from DIVERGED
+
+    def add(self, request: Request, batch: Batch) -> None:
+        assert batch.times is not None and batch.outcomes is not None
+        first, last = (
+            n // self.walkers for n in (request.first, request.first + request.count - 1)
+        )
+        own = slice(first, last + 1)
+        edges = np.maximum(np.arange(first, last + 1) * self.walkers - request.first, 0)
+        counts = np.diff(edges, append=request.count)
+        with np.errstate(invalid="ignore"):
+            means = np.add.reduceat(batch.times, edges) / counts
+            deviations = batch.times - np.repeat(means, counts)
+            squares = np.add.reduceat(np.square(deviations, out=deviations), edges)
+            both = np.stack([self.moments[:, own], [counts, means, squares]], axis=1)
+            self.moments[:, own] = pool(*both)
+        self.longest[own] = np.maximum(self.longest[own], np.maximum.reduceat(batch.times, edges))
+        found = [*batch.summary.counts, batch.summary.diverged, batch.summary.unfinished]
+        for outcome in range(DIVERGED, len(found) + DIVERGED):
+            if found[outcome]:
+                hits = np.add.reduceat(batch.outcomes == outcome, edges, dtype=np.int64)
+                self.endings[own, outcome - DIVERGED] += hits
+
+
+def _checked_values(problem: Problem, over: Any) -> dict[str, Array]:
+    if not isinstance(over, Mapping) or not over:
+        raise InputError(f'over must be a dict such as {{"f": [0, 1, 2]}}, not {brief(over)}')
+    known_keys("over", over, [*problem.parameters, *_ARGUMENTS])
+    values = {name: numbers_in_a_row(f"over[{name!r}]", given) for name, given in over.items()}
+    if len(set(map(len, values.values()))) > 1:
+        raise InputError("over: the arrays must have one length; for a grid, flatten a meshgrid")
+    return values
+
+
+def _runs(
+    problem: Problem, method: Method, over: Mapping[str, Array], options: Options
+) -> Iterator[tuple[Problem, Options]]:
+    count, system = len(next(iter(over.values()))), problem._system
+    parameters = [name for name in over if name in problem.parameters and name != "kT"]
+    others = [value for name, value in problem.parameters.items() if name not in over]
+    if (
+        len(parameters) == len(over)
+        and Feature.VARIED in method._tool.supports
+        and not (system.functions or any(map(np.ndim, others)))
+        and count * len(system.starts) <= MAX_ROWS
+    ):
+        together = dataclasses.replace(
+            options, walkers=count * options.walkers, block=options.walkers
+        )
+        # Every value meets every start, which is checked as if they came in turn.
+        if math.gcd(count, len(system.starts)) > 1:
+            problem.replace(
+                parameters={n: np.repeat(v, len(system.starts)) for n, v in over.items()}
+            )
+        yield problem.replace(parameters=over), together
+        return
+    for i in range(count):
+        changes: dict[str, Any] = {n: v[i] for n, v in over.items() if n not in parameters}
+        variant = problem.replace(
+            parameters={name: over[name][i] for name in parameters}, **changes
+        )
+        yield variant, dataclasses.replace(options, first_walker=i * options.walkers)
+
+
+def _warn_of(what: str, where: Array, over: Mapping[str, Array]) -> None:
+    if where.any():
+        first = ", ".join(f"{name} = {values[where.argmax()]:g}" for name, values in over.items())
+        warn(f"at {where.sum()} of the values, from {first}, {what}", AccuracyWarning)
+
+
+def sweep(
+    problem: Problem,
+    method: Method,
+    *,
+    over: Mapping[str, Any],
+    walkers: int | float,
+    seed: int | None = None,
+    backend: str = "auto",
+    precision: str = "auto",
+    threads: int | None = None,
+    max_time: float | None = None,
+    max_steps: int | float | None = None,
+    progress: bool | None = None,
+    executor: Any = None,
+    devices: Sequence[int] | str | None = None,
+    **unknown: Any,
+) -> Sweep:
+    """Runs an independent ensemble for each value.
+
+    Args:
+        over: Arrays of one length, by the names of parameters; or of kT, diffusion or a 1-D start.
+        walkers: How many for each value.
+
+    The other arguments are those of `simulate`.
+    """
+    known_keys("sweep", unknown, [*(sweep.__kwdefaults__ or ()), "over", "walkers"])
+    problem, method = checked_problem(problem), checked_method(method)
+    values = _checked_values(problem, over)
+    count = len(next(iter(values.values())))
+    walkers = whole("walkers", walkers, 2, 2**62 // count)
+    seed = fresh_seed() if seed is None else seed
+    options = Options.checked(walkers, seed, max_time, max_steps, progress)
+    hardware = Hardware.checked(backend, precision, threads, executor, devices)
+    sums, results, jumped = _Sums(count, walkers, len(problem.targets)), [], None
+    for variant, own in _runs(
+        problem, method, values, dataclasses.replace(options, keep_times=False)
+    ):
+        method._tool.require(variant._system)
+        if not jumped and (jumped := jumped_feature(variant._system, method)):
+            warn(jumped, AccuracyWarning)
+        results.append(result := sample(variant, method, hardware, own, observe=sums.add))
+        hardware = dataclasses.replace(hardware, backend=result.backend)
+
+    diverged, unfinished = (
+        sums.endings[:, outcome - DIVERGED] for outcome in (DIVERGED, UNFINISHED)
+    )
+    _, means, squares = np.where(diverged + unfinished, np.nan, sums.moments)
+    is_heavy = sums.longest > np.maximum(_HEAVY_TIME * means, np.sqrt(_HEAVY_SHARE * squares))
+    warn_of = partial(_warn_of, over=values)
+    warn_of("walkers were unfinished, so there is no mean; raise max_time", unfinished > 0)
+    warn_of("walkers diverged, so there is no mean; take a smaller step", diverged > 0)
+    warn_of("the times have a heavy tail, so stderr means nothing; confine the walkers", is_heavy)
+    return Sweep(
+        over=values,
+        mfpt=means,
+        stderr=np.sqrt(squares / (walkers * (walkers - 1.0))),
+        splitting=dict(zip(problem.targets, sums.endings[:, -DIVERGED:].T / walkers, strict=True)),
+        unfinished=unfinished,
+        diverged=diverged,
+        walkers=walkers,
+        method=method,
+        seed=options.seed or 0,
+        backend=hardware.backend,
+        precision="+".join(sorted({result.precision for result in results})),
+        seconds=sum(result.seconds for result in results),
+    )

@@ -1,0 +1,224 @@
+"""`Particles`: a potential that is a sum over pairs, bonds, angles and single particles."""
+
+import inspect
+import itertools
+from collections.abc import Callable, Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from gpu_fpt._checks import Array, brief, known_keys, number, whole
+from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.opaque import Centred, Loop, Shared, SquaredGyration
+from gpu_fpt._formulas.symbolic import Expr, Magnitude, symbols
+from gpu_fpt._formulas.tracing import Untraceable, text_of, trace
+
+MAX_DIMENSION = 1000
+MAX_FORMULAS, MAX_LISTED = 64, 100_000  # in `bonds` or `angles`, and the tuples that they list
+_WIDTHS = {"pairs": 2, "bonds": 2, "angles": 3, "external": 1}
+_SQUARE = sympy.Symbol("square", positive=True)
+Listed = Mapping[str, tuple[tuple[int, ...], ...]]
+
+
+class Term(NamedTuple):
+    argument: str
+    text: str
+    variables: tuple[str, ...]
+    groups: Array  # one row of particles for each time that it is counted
+
+
+class Particles:
+    """A potential for `count` particles, whose coordinates are x0, y0, z0, x1, ...
+
+    Args:
+        dimension: Of the space: 1, 2 or 3.
+        pairs: A formula in the distance `r`, for all pairs, bonded ones too.
+        bonds: One in `r` for neighbours in a chain, or {formula: [(i, j), ...]}.
+        angles: One in `theta` for three in a row, or {formula: [(i, j, k), ...]}. The angle is at
+            the middle particle, and is pi where they lie straight.
+        external: One in `x`, `y` and `z`, for each particle.
+    """
+
+    count: int
+    dimension: int
+    pairs: str | None
+    bonds: str | Listed | None
+    angles: str | Listed | None
+    external: str | None
+
+    def __init__(
+        self,
+        count: int,
+        *,
+        dimension: int = 3,
+        pairs: Any = None,
+        bonds: Any = None,
+        angles: Any = None,
+        external: Any = None,
+        **unknown: Any,
+    ) -> None:
+        known_keys("Particles", unknown, ARGUMENTS)
+        dimension = whole("dimension", dimension, 1, 3)
+        vars(self).update(
+            count=whole("count", count, 1, MAX_DIMENSION // dimension), dimension=dimension
+        )
+        if angles is not None and dimension == 1:
+            raise InputError("angles need a dimension of 2 or 3")
+        given = zip(_WIDTHS, (pairs, bonds, angles, external), strict=True)
+        vars(self).update({name: self._checked(name, value) for name, value in given})
+
+    def _variables(self, argument: str) -> tuple[str, ...]:
+        if argument == "external":
+            return tuple("xyz"[: self.dimension])
+        return ("theta",) if argument == "angles" else ("r",)
+
+    def _checked(self, argument: str, given: Any) -> str | Listed | None:
+        if given is None:
+            return None
+        if self.count < _WIDTHS[argument]:
+            raise InputError(f"{argument} need a count of at least {_WIDTHS[argument]}")
+        if not isinstance(given, Mapping) or argument not in ("bonds", "angles"):
+            return self._text(argument, given)
+        if len(given) > MAX_FORMULAS:
+            raise InputError(f"{argument} may have at most {MAX_FORMULAS} different formulas")
+        listed: dict[str, tuple[tuple[int, ...], ...]] = {}
+        for formula, groups in given.items():
+            text = self._text(argument, formula)
+            listed[text] = listed.get(text, ()) + self._groups(argument, groups)
+        return MappingProxyType(listed)
+
+    def _text(self, argument: str, given: Any) -> str:
+        if isinstance(given, sympy.Basic) and not isinstance(given, sympy.Lambda):
+            return text_of(argument, given)
+        if callable(given):
+            given = _traced(argument, given, self._variables(argument))
+        if isinstance(given, str):
+            return given
+        return repr(number(f"{argument}, if it is no formula,", given))
+
+    def _groups(self, argument: str, given: Any) -> tuple[tuple[int, ...], ...]:
+        width = _WIDTHS[argument]
+        try:
+            groups = [tuple(group) for group in itertools.islice(given, MAX_LISTED + 1)]
+        except TypeError:
+            groups = [()]
+        if len(groups) > MAX_LISTED or any(len(group) != width for group in groups):
+            raise InputError(
+                f"{argument}: each formula needs a list of up to {MAX_LISTED:,} tuples such as "
+                f"{tuple(range(width))}, not {brief(given)}"
+            )
+        return tuple(self._indices(argument, group) for group in groups)
+
+    def _indices(self, argument: str, group: tuple[Any, ...]) -> tuple[int, ...]:
+        indices = tuple(whole(f"{argument}: an index", index, -(2**63)) for index in group)
+        for index in indices:
+            if not 0 <= index < self.count:
+                raise InputError(
+                    f"{argument}: the index {index} in {indices} is out of range; the "
+                    f"{self.count} particles are numbered from 0 to {self.count - 1}"
+                )
+        if len(set(indices)) < len(indices):
+            raise InputError(f"{argument}: {indices} names one particle twice")
+        return indices
+
+    @property
+    def coordinates(self) -> tuple[str, ...]:
+        return tuple(f"{axis}{i}" for i in range(self.count) for axis in "xyz"[: self.dimension])
+
+    def _terms(self) -> list[Term]:
+        terms = []
+        for argument, width in _WIDTHS.items():
+            if isinstance(given := getattr(self, argument), str):
+                in_a_row = np.arange(self.count - width + 1)[:, None] + np.arange(width)
+                every_pair = np.array(np.triu_indices(self.count, 1)).T
+                given = {given: every_pair if argument == "pairs" else in_a_row}
+            terms += [
+                Term(argument, text, self._variables(argument), np.array(groups))
+                for text, groups in (given or {}).items()
+                if len(groups)
+            ]
+        return terms
+
+    def _loop(self, term: Term, read: Callable[[Mapping[str, Expr]], Expr]) -> Loop:
+        """`read` gives the term's formula, from what its variables stand for."""
+        space = self.dimension
+        rows = (term.groups[:, :, None] * space + np.arange(space)).reshape(len(term.groups), -1)
+        points = np.array(symbols("member", rows.shape[1])).reshape(-1, space)
+        if term.argument == "external":
+            return Loop.over(read(dict(zip(term.variables, points[0], strict=True))), rows)
+        if term.argument == "angles":
+            return Loop.over(read({"theta": _angle(*(points[::2] - points[1]))}), rows)
+        square = Shared(_squared(points[0] - points[1]), "square", 0)
+        return Loop.over(read({"r": sympy.sqrt(_SQUARE)}).xreplace({_SQUARE: square}), rows)
+
+    def _measures(self, argument: str, x: tuple[Expr, ...]) -> dict[str, tuple[int, Any]]:
+        """The functions that conditions may use, each with its number of arguments."""
+        points = np.array(x).reshape(self.count, -1)
+
+        def distance(*indices: Expr) -> Expr:
+            if not all(index.is_Integer for index in indices):
+                raise InputError(f"{argument}: distance takes the whole numbers of two particles")
+            first, second = self._indices(argument, tuple(map(int, indices)))
+            return sympy.sqrt(_squared(points[first] - points[second]))
+
+        def gyration() -> Expr:
+            if self.count < 3:
+                return distance(sympy.S.Zero, sympy.S.One) / 2 if self.count > 1 else sympy.S.Zero
+            return sympy.sqrt(SquaredGyration(Centred(x, self.dimension), "gyration", 0))
+
+        return {"distance": (2, distance), "gyration": (0, gyration)}
+
+    def _arguments(self) -> dict[str, Any]:
+        return {k: dict(v) if isinstance(v, Mapping) else v for k, v in vars(self).items()}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return self._arguments()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(vars(Particles(**state)))
+
+    def __setattr__(self, name: str, value: object) -> None:
+        raise AttributeError("Particles cannot be changed")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Particles) and self._arguments() == other._arguments()
+
+    def __hash__(self) -> int:
+        return hash((self.count, self.dimension, self.pairs, self.external))
+
+    def __repr__(self) -> str:
+        count, *given = self._arguments().items()
+        return f"Particles({count[1]}, {', '.join(f'{k}={brief(v)}' for k, v in given if v)})"
+
+
+ARGUMENTS = tuple(inspect.signature(Particles).parameters)[:-1]
+
+
+def _traced(argument: str, function: Callable[..., Any], variables: tuple[str, ...]) -> Any:
+    """Its further arguments are parameters, unless they have defaults."""
+    try:
+        further = list(inspect.signature(function).parameters.values())[len(variables) :]
+    except (TypeError, ValueError):
+        further = []
+    try:
+        return trace(
+            argument, function, variables, [p.name for p in further if p.default is p.empty]
+        )
+    except Untraceable as reason:
+        raise InputError(
+            f"{argument}: the function cannot be traced: {reason}; write it as text"
+        ) from None
+
+
+def _squared(vector: Array) -> Expr:
+    return sympy.Add(*(part**2 for part in vector))
+
+
+def _angle(u: Array, v: Array) -> Expr:
+    """Unlike the arc cosine, this keeps its digits and its slope where the two lie in line."""
+    crosses = [u[a] * v[b] - u[b] * v[a] for a, b in itertools.combinations(range(len(u)), 2)]
+    area = Shared(_squared(np.array(crosses)), "area", 0)
+    side = sympy.sqrt(area) if len(u) == 3 else Shared(Magnitude(crosses[0]), "area", 0)
+    return sympy.atan2(side, Shared(u @ v, "dot", 0))
