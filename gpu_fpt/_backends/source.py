@@ -101,7 +101,8 @@ def _problem_header(plan: Plan) -> str:
     parts.append(
         f"struct Constants {{\n    {member};\n"
         "    FPT_INLINE Scalar operator[](int index) const { return values[index]; }\n};\n"
-        "struct Context {\n    const Constants& c;\n    const Scalar* table;\n    const Real* own;\n};\n"
+        "struct Context {\n    const Constants& c;\n    const Scalar* table;\n"
+        "    const Real* own;\n};\n"
     )
     return "".join(parts + functions)
 

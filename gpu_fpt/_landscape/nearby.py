@@ -16,13 +16,16 @@ SMALLEST = 1e-7  # of the problem's length: where the search stops in two or mor
 _JUMP = 1e-4  # in kT, or of ln D
 _NARROW = 1 / 40  # of the problem's length. A step that jumps anything wider is plainly coarse.
 _MOST_LINES = 64
+_POLE = 1e6  # in kT
 
 
 def _low_ground(system: System, atlas: Atlas) -> Atlas:
     if system.equations.potential is None:
         return atlas
     highest = system.energy(system.starts.T).max() + survey(system).ceiling
-    return atlas[~(atlas.lowest > highest)]
+    # Beside a pole, as of r⁻¹² − r⁻⁶, terms cancel too much for any bound.
+    centres = system.energy(atlas.boxes.centres)
+    return atlas[~((atlas.lowest > highest) | ((atlas.state == State.SMALLEST) & (centres > highest + _POLE)))]
 
 
 def _nearby(system: System) -> Atlas:
