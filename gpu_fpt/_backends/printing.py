@@ -5,8 +5,8 @@ With many axes, statements that differ only in their indices become loops, so th
 
 import itertools
 import re
-from collections import Counter
-from collections.abc import Iterator
+from collections import Counter, defaultdict
+from collections.abc import Hashable, Iterator
 from functools import lru_cache
 
 import numpy as np
@@ -84,6 +84,11 @@ class _Printer:
         self.statements: dict[int, list[str]] = {}
         self.sums: dict[int, list[int]] = {}  # the additions so far, of a sum that goes on
         self.terms: list[str] = []
+        self.rows: dict[Hashable, str] = {}
+        self.offsets: dict[Hashable, list[int]] = defaultdict(list)  # that are looked up in a cell
+        for step in self.operations:
+            if step.name == "lookup":
+                self.offsets[step.operands, step.detail[1]].append(step.detail[0])
 
     def _product_in(self, index: int) -> int | None:
         """The operand of an addition that can be fused with it."""
@@ -117,16 +122,27 @@ class _Printer:
             case "constant":
                 return self.places[int(detail)]
             case "lookup":
-                steps = [self.operations[o] for o in operands]
-                v = [
-                    self.texts[s.operands[0]] if s.name == "whole" else own
-                    for s, own in zip(steps, v, strict=True)
-                ]
-                cells = " + ".join(f"to_int({c}) * {s}" for c, s in zip(v, detail[1], strict=True))
-                return f"gather(k.table + {detail[0]}, {cells})"
+                return self._lookup(index)
             case "search":
                 return f"search(k.table + {detail[0]}, {detail[1]}, {v[0]})"
         return f"{name}({', '.join(v)})"
+
+    def _lookup(self, index: int) -> str:
+        """Entries that lie within four of each other are fetched together."""
+        _, operands, (offset, strides) = self.operations[index]
+        steps = [(self.operations[o], o) for o in operands]
+        cells = [self.texts[step.operands[0] if step.name == "whole" else o] for step, o in steps]
+        cell = " + ".join(f"to_int({c}) * {s}" for c, s in zip(cells, strides, strict=True))
+        wanted = sorted(self.offsets[operands, strides])
+        while (first := max(wanted[-1] - 3, 0)) > offset:
+            wanted = [other for other in wanted if other < first]
+        if sum(other >= first for other in wanted) < 2 or max(self.offsets[operands, strides]) < 3:
+            return f"gather(k.table + {offset}, {cell})"
+        if (key := (operands, strides, first)) not in self.rows:
+            self.rows[key] = row = f"row{len(self.rows)}"
+            fetch = f"gather_row(k.table + {first}, {cell}, {row});"
+            self.statements[-len(self.rows)] = [f"Real {row}[4];", fetch]
+        return f"{self.rows[key]}[{offset - first}]"
 
     def _loops(self, array: str, point: str, passes: Passes) -> list[str]:
         size = "DIM" if passes.slopes else "1"

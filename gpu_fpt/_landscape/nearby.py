@@ -25,7 +25,12 @@ def _low_ground(system: System, atlas: Atlas) -> Atlas:
     highest = system.energy(system.starts.T).max() + survey(system).ceiling
     # Beside a pole, as of r⁻¹² − r⁻⁶, terms cancel too much for any bound.
     centres = system.energy(atlas.boxes.centres)
-    return atlas[~((atlas.lowest > highest) | ((atlas.state == State.SMALLEST) & (centres > highest + _POLE)))]
+    return atlas[
+        ~(
+            (atlas.lowest > highest)
+            | ((atlas.state == State.SMALLEST) & (centres > highest + _POLE))
+        )
+    ]
 
 
 def _nearby(system: System) -> Atlas:

@@ -10,7 +10,18 @@ import sympy
 from gpu_fpt._checks import Array, one_of, positive
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import HALF, Expr, Floor, constant, depends_on, symbols
+from gpu_fpt._formulas.symbolic import (
+    HALF,
+    Expm1,
+    Expr,
+    Floor,
+    Least,
+    Magnitude,
+    Where,
+    constant,
+    depends_on,
+    symbols,
+)
 from gpu_fpt._landscape.features import Feature, Tool, declare
 from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, rounding
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE, exact_plan
@@ -100,7 +111,7 @@ class Lattice(Method):
         equations, spacings = system.equations, self._spacings(system)
         time_unit = self.spacing**2 / float(system.diffusivity(system.starts[:1].T).max())
         shared = ("levels", "steepness", "regions", "clearance", "wall_faces", "aligned_faces")
-        own = (_spacings, _position, _tilt_and_pace, _rewind)
+        own = (_spacings, _position, _tilt_and_pace, _steady_uphill, _rewind)
         routines = {name: equations.standard(name) for name in shared}
         routines |= {build.__name__[1:]: equations.derived(build) for build in own}
         values = {**system.values, _SPACING: self.spacing, _UNIT: time_unit}
@@ -111,7 +122,7 @@ class Lattice(Method):
             dtype=dtype,
             header="methods/lattice.h",
             flags={
-                "FREE": equations.is_free,
+                "STEADY": _is_steady(equations),
                 "SAMPLED_CLOCK": self.clock == "sampled",
                 "WALLS": bool(system.geometry.wall_faces),
                 "VARYING_DIFFUSION": equations.varying_diffusion,
@@ -174,6 +185,18 @@ def _tilt_and_pace(equations: Equations) -> Routine:
     tilts = [-h * pull for h, pull in zip(spacings, pulls, strict=True)]
     paces = [_UNIT * part / h**2 for h, part in zip(spacings, diffusion, strict=True)]
     return Routine([equations.x], tilts + paces)
+
+
+def _is_steady(equations: Equations) -> bool:
+    return equations.constant_force and not equations.varying_diffusion
+
+
+def _steady_uphill(equations: Equations) -> Routine:
+    """Where the tilts are the same at all sites, `bernoulli` of their sizes."""
+    pulls = zip(_spacing_symbols(equations), equations.force, strict=True)
+    sizes = [Magnitude(h * pull) for h, pull in pulls] if _is_steady(equations) else []
+    sizes = [Least(size, 700) for size in sizes]
+    return Routine([], [Where(size, size / Expm1(size), 1) for size in sizes])
 
 
 def _rewind(equations: Equations) -> Routine:

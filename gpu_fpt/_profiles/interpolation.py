@@ -146,15 +146,17 @@ def _cubics(values: Array, widths: Sequence[Array], periodic: Sequence[bool]) ->
 
 def _clearances(forbidden: Array, widths: Sequence[Array], periodic: Sequence[bool]) -> Array:
     """For the cell above each node, a distance within which there is no forbidden ground."""
-    from scipy.ndimage import distance_transform_edt
+    from scipy.ndimage import distance_transform_edt, maximum_filter
 
     horizon, spacings = 24, [width.min() for width in widths]  # in cells, across a seam
     margins = [horizon * wraps for wraps in periodic]
     inner = tuple(slice(-1 if wraps else None) for wraps in periodic)
-    free = np.pad(forbidden[inner] == 0, [(m, m) for m in margins], mode="wrap")
+    marked = np.pad(forbidden[inner] != 0, [(m, m) for m in margins], mode="wrap")
+    # A forbidden node reaches into the cells on either side, and those touch one more each way.
+    touching = maximum_filter(marked, size=4, origin=-1, mode="constant")
     nodes = tuple(slice(m, m + size) for m, size in zip(margins, forbidden.shape, strict=True))
-    distances = np.minimum(distance_transform_edt(free, spacings)[nodes], horizon * min(spacings))
-    return np.asarray(np.maximum(distances - 2 * np.linalg.norm([w.max() for w in widths]), 0))
+    distances = distance_transform_edt(~touching, spacings)[nodes]
+    return np.asarray(np.minimum(distances, (horizon - 3) * min(spacings)))
 
 
 def tabulate(

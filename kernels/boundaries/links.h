@@ -85,12 +85,24 @@ FPT_INLINE void weigh_arm(Real tilt, Real arm, Real end, Real& conductance, Real
     weight = pick(end == WALL, quotient(arm, backward), arm * share);
 }
 
-// Corrects `rate` in the lanes that are `near` a boundary. For a link into a target, `end` becomes
-// the target's number plus half the link's length: one array fewer keeps a GPU from spilling.
-FPT_RARE void cut_links(const Context& k, Mask near, const Real (&x)[DIM],
-                        const Real (&local)[LINKS], Real (&rate)[LINKS], Real (&end)[LINKS]) {
+// A GPU's registers are short with many axes. It then finds all rates here, one link after another,
+// and cuts the chosen link again in place of keeping where each leads.
+constexpr bool ROOMY = LANES > 1 || DIM <= 4;
+
+// For a link into a target, the target's number plus half the link's length.
+FPT_INLINE Real packed_end(Real length, Real leads_to) {
+    return pick(leads_to >= 0, leads_to + 0.5f * length, real(OPEN));
+}
+
+FPT_INLINE Real stride_of(const Context& k, int link) {
     Real spacing[DIM];
     spacings(k, spacing);
+    return (link % 2 ? 1 : -1) * get(spacing, link / 2);
+}
+
+// Corrects `rate` in the lanes that are `near` a boundary.
+FPT_INLINE void cut_links(const Context& k, Mask near, const Real (&x)[DIM],
+                          const Real (&local)[LINKS], Real (&rate)[LINKS], Real (&end)[LINKS]) {
     Real down_conductance = real(0), down_weight = real(0);
     Mask down_is_cut = no_lanes();
     FPT_NO_UNROLL
@@ -98,12 +110,12 @@ FPT_RARE void cut_links(const Context& k, Mask near, const Real (&x)[DIM],
         const int axis = link / 2;
         const Scalar sense = link % 2 ? 1 : -1;
         Real length, leads_to, conductance, weight;
-        cut_link(k, x, axis, sense * get(spacing, axis), length, leads_to);
+        cut_link(k, x, axis, stride_of(k, link), length, leads_to);
         leads_to = pick(near, leads_to, real(OPEN));
-        put(end, link, pick(leads_to >= 0, leads_to + 0.5f * length, real(OPEN)));
+        if constexpr (ROOMY) put(end, link, packed_end(length, leads_to));
         weigh_arm(sense * get(local, axis), length, leads_to, conductance, weight);
         if (sense > 0) {
-            const Mask is_cut = down_is_cut | (leads_to != OPEN);
+            const Mask is_cut = ROOMY ? down_is_cut | (leads_to != OPEN) : all_lanes();
             const Real scale =
                 quotient(get(local, DIM + axis), down_weight + weight + Scalar(1e-20));
             put(rate, link - 1, pick(is_cut, down_conductance * scale, get(rate, link - 1)));

@@ -70,11 +70,14 @@ FPT_RARE void mirror(const Context& k, Mask active, const Real (&x)[DIM], Real (
     assign_where(active & stays, y, x);
 }
 
-// Whether the step is long enough that it could meet a wall.
+// Whether the step could meet a wall: the clear balls around its ends do not cover it.
 FPT_INLINE Mask may_meet_wall(const Context& k, const Real (&x)[DIM], const Real (&y)[DIM]) {
-    Real distance[TARGETS + 1];
-    clearance(k, x, distance);
-    return !(sqrt(squared_distance(x, y)) < distance[TARGETS]);
+    Real before[TARGETS + 1], after[TARGETS + 1];
+    const Real length = sqrt(squared_distance(x, y));
+    clearance(k, x, before);
+    if (const Mask near = !(length < before[TARGETS]); !any(near)) return near;
+    clearance(k, y, after);
+    return !(length < before[TARGETS] + most(after[TARGETS], real(0)));
 }
 
 FPT_INLINE void confine(const Context& k, Mask active, const Real (&x)[DIM], Real (&y)[DIM]) {

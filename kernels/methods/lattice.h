@@ -13,15 +13,90 @@ FPT_INLINE void forget(Memory& memory, Mask lanes) {
         memory.site[i] = as_signed(pick_word(lanes, Word{}, as_unsigned(memory.site[i])));
 }
 
+FPT_INLINE void find_rates(const Context& k, const Real (&x)[DIM], Real (&local)[LINKS],
+                           Real (&rate)[LINKS]) {
+    Real uphill[DIM];
+    tilt_and_pace(k, x, local);
+    if constexpr (STEADY) steady_uphill(k, uphill);
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) {
+        const Real tilt = local[i], pace = local[DIM + i];
+        if constexpr (!STEADY) uphill[i] = bernoulli(fabs(tilt));
+        rate[2 * i] = pace * (uphill[i] + most(real(0), tilt));
+        rate[2 * i + 1] = pace * (uphill[i] + most(real(0), -tilt));
+    }
+}
+
+struct Choice {
+    Real link, total;     // the rate of leaving the site; 0 where D is not positive
+    Real target, length;  // where the link leads, and after how many spacings
+};
+
+FPT_INLINE Real if_positive(const Real (&local)[LINKS], Real total) {
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i)
+        if constexpr (VARYING_DIFFUSION) total = where(local[DIM + i], total, real(0));
+    return total;
+}
+
 // The link that `share` of the total rate falls in. Never one whose rate is zero.
-FPT_INLINE Real choose_link(const Real (&rate)[LINKS], Real share) {
-    Real link = real(0), below = rate[0];
+FPT_INLINE Choice choose_link(const Real (&local)[LINKS], const Real (&rate)[LINKS], Real share) {
+    Real link = real(0), below = rate[0], total = rate[0];
+    FPT_UNROLL
+    for (int i = 1; i < LINKS; ++i) total += rate[i];
+    share *= total;
     FPT_UNROLL
     for (int i = 1; i < LINKS; ++i) {
         link = pick(WALLS ? (below <= share) & (rate[i] > 0) : below <= share, real(i), link);
         below += rate[i];
     }
-    return link;
+    return {link, if_positive(local, total), real(UNFINISHED), real(1)};
+}
+
+// The same choice where no link is cut, with half as many rates to hold and to search.
+FPT_INLINE Choice choose_by_axis(const Context& k, const Real (&x)[DIM], Real share) {
+    Real local[LINKS], uphill[DIM], below[DIM], total = real(0);
+    tilt_and_pace(k, x, local);
+    if constexpr (STEADY) steady_uphill(k, uphill);
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) {
+        const Real size = fabs(local[i]);
+        if constexpr (!STEADY) uphill[i] = bernoulli(size);
+        below[i] = total;
+        total = mul_add(local[DIM + i], mul_add(uphill[i], real(2), size), total);
+    }
+    share *= total;
+    Real axis = real(DIM - 1), middle = below[DIM - 1] + total;
+    Real lean = local[DIM - 1] * local[LINKS - 1];
+    FPT_UNROLL
+    for (int i = DIM - 2; i >= 0; --i) {
+        const Mask earlier = share < below[i + 1];
+        axis = pick(earlier, real(i), axis);
+        middle = pick(earlier, below[i] + below[i + 1], middle);
+        lean = pick(earlier, local[i] * local[DIM + i], lean);
+    }
+    const Real link = 2 * axis + pick(middle + lean <= 2 * share, real(1), real(0));
+    return {link, if_positive(local, total), real(UNFINISHED), real(1)};
+}
+
+FPT_RARE Choice choose_among_cut(const Context& k, Mask near, const Real (&x)[DIM], Real share) {
+    Real local[LINKS], rate[LINKS] = {}, end[LINKS];
+    if constexpr (ROOMY) find_rates(k, x, local, rate);
+    else tilt_and_pace(k, x, local);
+    cut_links(k, near, x, local, rate, end);
+    Choice choice = choose_link(local, rate, share);
+    Real packed;
+    if constexpr (ROOMY) {
+        packed = element(end, choice.link);
+    } else {
+        const int link = int(first_lane(choice.link));
+        Real length, leads_to;
+        cut_link(k, x, link / 2, stride_of(k, link), length, leads_to);
+        packed = packed_end(length, leads_to);
+    }
+    choice.target = pick(packed >= 0, whole(packed), choice.target);
+    choice.length = pick(packed >= 0, 2 * (packed - choice.target), choice.length);
+    return choice;
 }
 
 FPT_INLINE Real nearest(const Real (&distance)[TARGETS + 1]) {
@@ -33,65 +108,61 @@ FPT_INLINE Real nearest(const Real (&distance)[TARGETS + 1]) {
 
 template <int Phase>
 FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& random) {
-    Real site[DIM], x[DIM], local[LINKS], rate[LINKS], end[LINKS], distance[TARGETS + 1];
+    Real site[DIM], x[DIM], distance[TARGETS + 1];
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) site[i] = to_real(memory.site[i]);
     position(k, walker.x, site, x);
-    tilt_and_pace(k, x, local);
     Mask lost = is_lost(site, 1 << 30);
-    FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) {
-        const Real tilt = local[i], pace = local[DIM + i];
-        const Real uphill = FREE ? real(1) : bernoulli(fabs(tilt));
-        rate[2 * i] = pace * (uphill + most(real(0), tilt));
-        rate[2 * i + 1] = pace * (uphill + most(real(0), -tilt));
-        if constexpr (VARYING_DIFFUSION) lost |= !(pace > 0);
-    }
 
     // When every face lies on sites no link is cut, and the walker is the paper's.
     const bool on_sites = k.c[ON_SITES] > 0;
-    bool is_cut = false;
+    const Real share = random.uniform();
+    Choice choice;
+    Mask near = no_lanes();
     if (!on_sites) {
         clearance(k, x, distance);
-        const Mask near = nearest(distance) < k.c[REACH];
-        is_cut = any(near);
-        if (is_cut) cut_links(k, near, x, local, rate, end);
+        near = nearest(distance) < k.c[REACH];
     }
+    if (!on_sites && any(near)) {
+        Real copy[DIM];  // or x would have to stay in memory
+        assign(copy, x);
+        choice = choose_among_cut(k, near, copy, share);
+    } else if constexpr (DIM > 4) {
+        choice = choose_by_axis(k, x, share);
+    } else {
+        Real local[LINKS], rate[LINKS];
+        find_rates(k, x, local, rate);
+        choice = choose_link(local, rate, share);
+    }
+    lost |= !((choice.total > Scalar(1e-30)) & (choice.total < Scalar(1e30)));
+    advance_clock(walker, quotient(SAMPLED_CLOCK ? random.exponential() : real(1), choice.total));
 
-    Real total = rate[0];
-    FPT_UNROLL
-    for (int i = 1; i < LINKS; ++i) total += rate[i];
-    lost |= !((total > Scalar(1e-30)) & (total < Scalar(1e30)));
-    const Real link = choose_link(rate, random.uniform() * total);
-    advance_clock(walker, quotient(SAMPLED_CLOCK ? random.exponential() : real(1), total));
-
+    if constexpr (!ROOMY) {
+        FPT_UNROLL
+        for (int i = 0; i < DIM; ++i) site[i] = to_real(afresh(memory.site[i]));
+    }
     Real hop[DIM], wrapped_hop[DIM];
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i)
-        hop[i] = pick(link == Scalar(2 * i), real(-1),
-                      pick(link == Scalar(2 * i + 1), real(1), real(0)));
+        hop[i] = pick(choice.link == Scalar(2 * i), real(-1),
+                      pick(choice.link == Scalar(2 * i + 1), real(1), real(0)));
     rewind(k, site, hop, wrapped_hop);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) memory.site[i] += to_int(wrapped_hop[i]);
 
-    Real target = real(UNFINISHED), length = real(1), next[DIM];
+    Real target = choice.target, next[DIM];
     if (on_sites) {
-        shift(site, real(1), hop);
-        position(k, walker.x, site, next);
+        Real reached[DIM];
+        assign(reached, site);
+        shift(reached, real(1), hop);
+        position(k, walker.x, reached, next);
         clearance(k, next, distance);
         target = first_target(distance, k.c[HALF_SPACING]);
-    } else if (is_cut) {
-        const Real packed = element(end, link);
-        target = pick(packed >= 0, whole(packed), real(UNFINISHED));
-        length = pick(packed >= 0, 2 * (packed - target), length);
     }
     const Mask ended = conclude(walker, target, lost);
     if (FPT_RARELY(any(ended))) {
-        if (!on_sites) {
-            shift(site, length, hop);
-            position(k, walker.x, site, next);
-        }
-        assign_where(lost, next, x);
+        shift(site, pick(lost, real(0), choice.length), hop);
+        position(k, walker.x, site, next);
         assign_where(ended, walker.x, next);
     }
     return ended;

@@ -40,8 +40,12 @@ FPT_INLINE Real first_target(const Real (&level)[TARGETS + 1], Scalar limit) {
 
 // Whether a point is NaN or farther out than `limit`.
 FPT_INLINE Mask is_lost(const Real (&x)[DIM], Scalar limit) {
+    constexpr int HEAD = (DIM - 1) % 4 + 1;
     Real size = fabs(x[0]);
     FPT_UNROLL
-    for (int i = 1; i < DIM; ++i) size += fabs(x[i]);
+    for (int i = 1; i < HEAD; ++i) size += fabs(x[i]);
+    FPT_UNROLL
+    for (int i = HEAD; i < DIM; i += 4)  // in fours, as each addition waits for the last
+        size += (fabs(x[i]) + fabs(x[i + 1])) + (fabs(x[i + 2]) + fabs(x[i + 3]));
     return !(size < limit);
 }

@@ -4,10 +4,6 @@ using Count = unsigned long long;
 constexpr bool SINGLE = sizeof(Scalar) == 4;
 constexpr Scalar TINY = SINGLE ? 1e-36 : 1e-300;
 
-// Both give b if either is NaN.
-FPT_INLINE Real least(Real a, Real b) { return pick(a < b, a, b); }
-FPT_INLINE Real most(Real a, Real b) { return pick(a > b, a, b); }
-
 FPT_INLINE Real where(Real test, Real yes, Real no) { return pick(test > 0, yes, no); }
 FPT_INLINE Real sign(Real x) { return pick(x > 0, real(1), pick(x < 0, real(-1), x)); }
 
@@ -41,13 +37,13 @@ FPT_INLINE Real element(const Real (&values)[N], Real index) {
 // The same for an index that all lanes share. A long array is better off in memory.
 template <int N>
 FPT_INLINE Real get(const Real (&values)[N], int index) {
-    if constexpr (LANES > 1 || N > 8) return values[index];
+    if constexpr (LANES > 1 || N > 64) return values[index];
     else return element(values, real(index));
 }
 
 template <int N>
 FPT_INLINE void put(Real (&values)[N], int index, Real value) {
-    if constexpr (LANES > 1 || N > 8) {
+    if constexpr (LANES > 1 || N > 64) {
         values[index] = value;
     } else {
         FPT_UNROLL

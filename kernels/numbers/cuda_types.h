@@ -28,21 +28,49 @@ FPT_INLINE Int to_int(Real value) { return Int(value); }
 FPT_INLINE Int as_signed(Word word) { return Int(word); }
 FPT_INLINE Word as_unsigned(Int value) { return Word(value); }
 FPT_INLINE Real pick(Mask mask, Real yes, Real no) { return mask ? yes : no; }
+FPT_INLINE Real least(Real a, Real b) { return a < b ? a : b; }  // both give b if either is NaN
+FPT_INLINE Real most(Real a, Real b) { return a > b ? a : b; }
 FPT_INLINE Word pick_word(Mask mask, Word yes, Word no) { return mask ? yes : no; }
 FPT_INLINE Word high_product(Word a, unsigned int b) { return __umulhi(a, b); }
+FPT_INLINE Scalar first_lane(Real value) { return value; }
+// Hides that the value is an old one, so that what came of it is not kept in a register.
+FPT_INLINE Int afresh(Int value) {
+    asm volatile("" : "+r"(value));
+    return value;
+}
 FPT_INLINE bool any(Mask mask) { return mask; }
 FPT_INLINE Real gather(const Scalar* table, Int index) { return table[index]; }
+FPT_INLINE void gather_row(const Scalar* table, Int index, Real (&row)[4]) {
+    FPT_UNROLL_ALL
+    for (int i = 0; i < 4; ++i) row[i] = table[index + i];
+}
 FPT_INLINE void add_count(unsigned int* counter) { atomicAdd(counter, 1u); }
 FPT_INLINE long long bits_of(double value) { return __double_as_longlong(value); }
 FPT_INLINE double infinity() { return __longlong_as_double(0x7ffll << 52); }
 
 // CUDA overloads these for float and double.
-using ::acos; using ::asin; using ::atan; using ::atan2; using ::cos; using ::cosh;
+using ::acos; using ::asin; using ::atan; using ::atan2; using ::cosh;
 using ::erf; using ::erfc; using ::exp; using ::expm1; using ::fabs; using ::floor;
-using ::log; using ::log1p; using ::pow; using ::sin; using ::sinh; using ::sqrt;
-using ::tan; using ::tanh;
+using ::log; using ::log1p; using ::pow; using ::sinh; using ::sqrt; using ::tanh;
 
 FPT_INLINE Real mul_add(Real a, Real b, Real c) { return fma(a, b, c); }
+
+// CUDA's own sine keeps a table in local memory, for angles far larger than walkers meet.
+FPT_INLINE Real half_turns(Real x) {
+    constexpr double PI = 3.14159265358979323846;
+    constexpr Scalar HEAD = 2 * PI, TAIL = (2 * PI - HEAD) + 2.4492935982947064e-16;
+    const Real turns = floor(mul_add(x, Scalar(0.5 / PI), Scalar(0.5)));
+    return mul_add(turns, -TAIL, mul_add(turns, -HEAD, x)) * Scalar(1 / PI);
+}
+FPT_INLINE Real sin(Real x) {
+    if constexpr (FPT_DOUBLE) return sinpi(double(half_turns(x)));
+    else return sinpif(float(half_turns(x)));
+}
+FPT_INLINE Real cos(Real x) {
+    if constexpr (FPT_DOUBLE) return cospi(double(half_turns(x)));
+    else return cospif(float(half_turns(x)));
+}
+FPT_INLINE Real tan(Real x) { return sin(x) / cos(x); }
 
 // In (0, 1]: never 0, and 1 only by rounding in single precision.
 FPT_INLINE Real to_uniform(Word word) { return Real(word | 1u) * Scalar(1 / 4294967296.0); }

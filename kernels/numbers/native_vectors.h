@@ -32,20 +32,21 @@ namespace native {
 constexpr int LANES = FPT_VECTOR_BYTES / sizeof(Scalar);
 typedef Scalar Real __attribute__((vector_size(FPT_VECTOR_BYTES)));
 typedef int Int __attribute__((vector_size(4 * LANES)));
-typedef unsigned int Word __attribute__((vector_size(4 * LANES)));
 using Mask = decltype(Real{} < Real{});  // signed integers as wide as Scalar: all ones, or zero
 
-FPT_INLINE Word high_product(Word a, unsigned int b) {
-    Word high;
+template <class Words>
+FPT_INLINE Words high_product(Words a, unsigned int b) {
+    Words high;
 #if defined(__AVX2__)
-    typedef unsigned long long Pairs __attribute__((vector_size(4 * LANES)));
+    typedef unsigned long long Pairs __attribute__((vector_size(sizeof(Words))));
     const Pairs factor = Pairs{} + b;
     Pairs even, odd;
     asm("vpmuludq %2, %1, %0" : "=v"(even) : "v"(a), "v"(factor));
     asm("vpmuludq %2, %1, %0" : "=v"(odd) : "v"((Pairs)a >> 32), "v"(factor));
-    high = (Word)((even >> 32) | (odd & 0xFFFFFFFF00000000ull));
+    high = (Words)((even >> 32) | (odd & 0xFFFFFFFF00000000ull));
 #else
-    for (int lane = 0; lane < LANES; ++lane) high[lane] = ((unsigned long long)a[lane] * b) >> 32;
+    for (unsigned int lane = 0; lane < sizeof(Words) / 4; ++lane)
+        high[lane] = ((unsigned long long)a[lane] * b) >> 32;
 #endif
     return high;
 }
@@ -67,6 +68,31 @@ FPT_INLINE unsigned int lanes_of(Mask mask) {
 #endif
     return bits;
 }
+
+// The compiler cannot know that a mask is all ones or zero, and would first compare it with zero.
+FPT_INLINE Real pick(Mask mask, Real yes, Real no) {
+#if FPT_VECTOR_BYTES == 32 && FPT_DOUBLE
+    return __builtin_ia32_blendvpd256(no, yes, (Real)mask);
+#elif FPT_VECTOR_BYTES == 32
+    return __builtin_ia32_blendvps256(no, yes, (Real)mask);
+#else
+    return mask ? yes : no;
+#endif
+}
+
+#if defined(__AVX__)
+#define FPT_EXTREME(name, instruction, sign)                              \
+    FPT_INLINE Real name(Real a, Real b) {                                \
+        Real found;                                                       \
+        asm(instruction FPT_PACKED " %2, %1, %0" : "=v"(found) : "v"(a), "v"(b)); \
+        return found;                                                     \
+    }
+#else
+#define FPT_EXTREME(name, instruction, sign) \
+    FPT_INLINE Real name(Real a, Real b) { return a sign b ? a : b; }
+#endif
+FPT_EXTREME(least, "vmin", <)
+FPT_EXTREME(most, "vmax", >)
 
 FPT_INLINE Real sqrt(Real x) {
     Real root;
@@ -111,6 +137,30 @@ FPT_INLINE Real gather(const Scalar* table, Int index) {
     Real values;
     for (int lane = 0; lane < LANES; ++lane) values[lane] = table[index[lane]];
     return values;
+#endif
+}
+
+// Four neighbours for each lane. Without a gather instruction, whole rows are loaded and transposed.
+FPT_INLINE void gather_row(const Scalar* table, Int index, Real& a, Real& b, Real& c, Real& d) {
+#if FPT_VECTOR_BYTES == 32 && !FPT_DOUBLE && __has_builtin(__builtin_shufflevector)
+    typedef Scalar Row __attribute__((vector_size(16), aligned(4)));
+    Real rows[4];
+    FPT_UNROLL_ALL
+    for (int lane = 0; lane < 4; ++lane)
+        rows[lane] = __builtin_shufflevector(*(const Row*)(table + (unsigned int)index[lane]),
+                                             *(const Row*)(table + (unsigned int)index[lane + 4]),
+                                             0, 1, 2, 3, 4, 5, 6, 7);
+    const Real early = __builtin_shufflevector(rows[0], rows[1], 0, 8, 1, 9, 4, 12, 5, 13);
+    const Real late = __builtin_shufflevector(rows[0], rows[1], 2, 10, 3, 11, 6, 14, 7, 15);
+    const Real early_too = __builtin_shufflevector(rows[2], rows[3], 0, 8, 1, 9, 4, 12, 5, 13);
+    const Real late_too = __builtin_shufflevector(rows[2], rows[3], 2, 10, 3, 11, 6, 14, 7, 15);
+    a = __builtin_shufflevector(early, early_too, 0, 1, 8, 9, 4, 5, 12, 13);
+    b = __builtin_shufflevector(early, early_too, 2, 3, 10, 11, 6, 7, 14, 15);
+    c = __builtin_shufflevector(late, late_too, 0, 1, 8, 9, 4, 5, 12, 13);
+    d = __builtin_shufflevector(late, late_too, 2, 3, 10, 11, 6, 7, 14, 15);
+#else
+    a = gather(table, index), b = gather(table + 1, index);
+    c = gather(table + 2, index), d = gather(table + 3, index);
 #endif
 }
 }  // namespace native

@@ -154,7 +154,7 @@ FPT_INLINE Real to_uniform(Word word) {
 // The point at distance sqrt(square) and angle pi * turn / 2^31.
 FPT_INLINE void polar(Real square, Word turn, Real& x, Real& y) {
     const Real r = to_real(as_signed(turn << 1)) * Scalar(PI / 4294967296.0);
-    const Mask far_half = convert<Mask>(as_signed(turn ^ (turn << 1)));
+    const Mask far_half = convert<Mask>(parted(as_signed(turn ^ (turn << 1))));
     const Real radius = flip_sign(sqrt(square), sign_bits(as<Real>(far_half)));
     x = radius * near_cos(r);
     y = radius * near_sin(r);

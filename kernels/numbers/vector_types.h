@@ -9,8 +9,11 @@
 #define FPT_PART(number, expression) { constexpr int i = number; result.part[i] = (expression); }
 #if FPT_DIM <= 4
 constexpr int PARTS = 2;
-#define FPT_EACH_PART(Result, expression) \
-    Result result; FPT_PART(0, expression) FPT_PART(1, expression) return result
+#define FPT_EACH_PART(Result, expression)                                              \
+    Result result;                                                                     \
+    FPT_PART(0, expression)                                                            \
+    if constexpr (Result::COUNT > 1) FPT_PART(Result::COUNT - 1, expression)           \
+    return result
 #else  // many axes are independent chains already
 constexpr int PARTS = 1;
 #define FPT_EACH_PART(Result, expression) Result result; FPT_PART(0, expression) return result
@@ -21,20 +24,65 @@ template <class Vector>
 struct Wide {
     using Native = Vector;
     using Element = decltype(+Vector{}[0]);
-    Vector part[PARTS];
+    static constexpr int COUNT = LANES * sizeof(Element) / sizeof(Vector);
+    Vector part[COUNT];
 
     Wide() = default;
-    FPT_INLINE Wide(Element value) { part[0] = part[PARTS - 1] = value - Vector{}; }
+    // Left to itself, GCC copies a struct in pieces narrower than the loads that follow, which stall.
+    FPT_INLINE Wide(const Wide& other) { *this = other; }
+    FPT_INLINE Wide& operator=(const Wide& other) {
+        part[0] = other.part[0];
+        part[COUNT - 1] = other.part[COUNT - 1];
+        return *this;
+    }
+    FPT_INLINE Wide(Element value) { part[0] = part[COUNT - 1] = value - Vector{}; }
     FPT_INLINE Element& operator[](int lane) { return reinterpret_cast<Element*>(part)[lane]; }
     FPT_INLINE Element operator[](int lane) const {
         return reinterpret_cast<const Element*>(part)[lane];
     }
 };
 
+// Beside doubles, one register holds the integers of both parts.
+#if FPT_DOUBLE && FPT_DIM <= 4 && __has_builtin(__builtin_shufflevector)
+#define FPT_JOINED
+constexpr int INTEGER_BYTES = FPT_VECTOR_BYTES;
+#else
+constexpr int INTEGER_BYTES = sizeof(native::Int);
+#endif
+typedef int Integers __attribute__((vector_size(INTEGER_BYTES)));
+typedef unsigned int Words __attribute__((vector_size(INTEGER_BYTES)));
+
 using Real = Wide<native::Real>;
 using Mask = Wide<native::Mask>;
-using Int = Wide<native::Int>;
-using Word = Wide<native::Word>;
+using Int = Wide<Integers>;
+using Word = Wide<Words>;
+
+// An `Int` in the same parts as a `Real`, and back.
+using Parted = Wide<native::Int>;
+#ifdef FPT_JOINED
+#if FPT_VECTOR_BYTES == 64
+#define FPT_LOW 0, 1, 2, 3, 4, 5, 6, 7
+#define FPT_HIGH 8, 9, 10, 11, 12, 13, 14, 15
+#elif FPT_VECTOR_BYTES == 32
+#define FPT_LOW 0, 1, 2, 3
+#define FPT_HIGH 4, 5, 6, 7
+#else
+#define FPT_LOW 0, 1
+#define FPT_HIGH 2, 3
+#endif
+FPT_INLINE Parted parted(const Int& whole) {
+    Parted result;
+    result.part[0] = __builtin_shufflevector(whole.part[0], whole.part[0], FPT_LOW);
+    result.part[1] = __builtin_shufflevector(whole.part[0], whole.part[0], FPT_HIGH);
+    return result;
+}
+FPT_INLINE Int joined(const Parted& parts) {
+    FPT_EACH_PART(Int, __builtin_shufflevector(parts.part[0], parts.part[1], FPT_LOW, FPT_HIGH));
+}
+#else
+FPT_INLINE Parted parted(const Int& whole) { return whole; }
+FPT_INLINE Int joined(const Parted& parts) { return parts; }
+#endif
 
 #define FPT_BINARY(Result, Type, sign)                                 \
     FPT_INLINE Result operator sign(const Type& a, const Type& b) {    \
@@ -70,18 +118,22 @@ FPT_INLINE To convert(const From& from) {
 }
 
 FPT_INLINE Real real(Scalar value) { return value; }
-FPT_INLINE Real to_real(Int value) { return convert<Real>(value); }
-FPT_INLINE Int to_int(Real value) { return convert<Int>(value); }
+FPT_INLINE Real to_real(Int value) { return convert<Real>(parted(value)); }
+FPT_INLINE Int to_int(Real value) { return joined(convert<Parted>(value)); }
 FPT_INLINE Int as_signed(Word word) { return as<Int>(word); }
 FPT_INLINE Word as_unsigned(Int value) { return as<Word>(value); }
 
 FPT_INLINE Real pick(Mask mask, Real yes, Real no) {
-    FPT_EACH_PART(Real, mask.part[i] ? yes.part[i] : no.part[i]);
+    FPT_EACH_PART(Real, native::pick(mask.part[i], yes.part[i], no.part[i]));
 }
 FPT_INLINE Word pick_word(Mask mask, Word yes, Word no) {
-    const Int narrow = convert<Int>(mask);
+    const Int narrow = joined(convert<Parted>(mask));
     FPT_EACH_PART(Word, narrow.part[i] ? yes.part[i] : no.part[i]);
 }
+
+// Both give b if either is NaN.
+FPT_INLINE Real least(Real a, Real b) { FPT_EACH_PART(Real, native::least(a.part[i], b.part[i])); }
+FPT_INLINE Real most(Real a, Real b) { FPT_EACH_PART(Real, native::most(a.part[i], b.part[i])); }
 
 FPT_INLINE Real sqrt(Real x) { FPT_EACH_PART(Real, native::sqrt(x.part[i])); }
 FPT_INLINE Real mul_add(Real a, Real b, Real c) {
@@ -91,9 +143,19 @@ FPT_INLINE Word high_product(Word a, unsigned int b) {
     FPT_EACH_PART(Word, native::high_product(a.part[i], b));
 }
 FPT_INLINE Real gather(const Scalar* table, Int index) {
-    FPT_EACH_PART(Real, native::gather(table, index.part[i]));
+    const Parted indices = parted(index);
+    FPT_EACH_PART(Real, native::gather(table, indices.part[i]));
+}
+FPT_INLINE void gather_row(const Scalar* table, Int index, Real (&row)[4]) {
+    const Parted indices = parted(index);
+    FPT_UNROLL_ALL
+    for (int i = 0; i < PARTS; ++i)
+        native::gather_row(table, indices.part[i], row[0].part[i], row[1].part[i], row[2].part[i],
+                           row[3].part[i]);
 }
 
+FPT_INLINE Scalar first_lane(Real value) { return value[0]; }
+FPT_INLINE Int afresh(Int value) { return value; }
 FPT_INLINE bool any(Mask mask) {
     return native::lanes_of(mask.part[0] | mask.part[PARTS - 1]) != 0;
 }

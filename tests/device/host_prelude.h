@@ -23,6 +23,10 @@ inline long long __double_as_longlong(double x) { long long n; memcpy(&n, &x, 8)
 inline double __longlong_as_double(long long n) { double x; memcpy(&x, &n, 8); return x; }
 inline float rsqrtf(float x) { return 1 / sqrtf(x); }
 inline void sincospi(double x, double* s, double* c) { *s = sin(M_PI * x); *c = cos(M_PI * x); }
+#define sinpi(x) double(::sinl(acosl(-1) * (x)))
+#define cospi(x) double(::cosl(acosl(-1) * (x)))
+#define sinpif(x) float(::sin(M_PI * (x)))
+#define cospif(x) float(::cos(M_PI * (x)))
 // As on a device, a huge divisor gives zero.
 inline float __fdividef(float a, float b) { return fabsf(b) > 0x1p126f ? a * 0 : a / b; }
 // The hardware's logarithm is not exact at 1.
