@@ -6,21 +6,14 @@ import gpu_fpt as fpt
 
 BEADS, CONTACT = 10, 1.0  # lengths are in bond lengths
 
-
-def squared_distance(i, j):
-    return " + ".join(f"({axis}{j} - {axis}{i})**2" for axis in "xyz")
-
-
 bonds = np.random.default_rng(1).normal(scale=3**-0.5, size=(5500, BEADS, 3))
 chains = np.cumsum(bonds, axis=1)
-apart = np.linalg.norm(chains[:, -1] - chains[:, 0], axis=1) > CONTACT
-starts = chains[apart].reshape(-1, 3 * BEADS)
+starts = chains[np.linalg.norm(chains[:, -1] - chains[:, 0], axis=1) > CONTACT]
 
 problem = fpt.Problem(
-    coordinates=[f"{axis}{bead}" for bead in range(BEADS) for axis in "xyz"],
-    potential=" + ".join(f"3/2*({squared_distance(i, i + 1)})" for i in range(BEADS - 1)),
+    potential=fpt.Particles(BEADS, bonds="3/2*r**2"),
     start=starts,
-    absorbing=f"{squared_distance(0, BEADS - 1)} <= a**2",
+    absorbing=f"distance(0, {BEADS - 1}) <= a",
     parameters={"a": CONTACT},
 )
 result = fpt.simulate(problem, fpt.Langevin(dt=0.005), walkers=2 * len(starts), seed=1)

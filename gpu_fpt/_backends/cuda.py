@@ -91,6 +91,14 @@ def device_count() -> int:
     return count
 
 
+def device_names(devices: Sequence[int] | str | None) -> list[str]:
+    numbers = range(device_count()) if isinstance(devices, str) else devices
+    with explained("name its GPU"):
+        cuda = importlib.import_module("cupy").cuda
+        found = map(cuda.runtime.getDeviceProperties, numbers or [cuda.Device().id])
+        return [properties["name"].decode(errors="replace") for properties in found]
+
+
 def _on_device(device: int, action: str, work: Callable[[], _Found]) -> _Found:
     """In a thread of its own. To set the caller's device back would start a context on that one."""
 

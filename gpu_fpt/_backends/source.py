@@ -78,7 +78,10 @@ def _problem_header(plan: Plan) -> str:
     }
     parts = ["// Generated from the problem. Its numbers come at run time, in `Constants`.\n"]
     parts.append('#include "numbers/loops.h"\n')
-    parts += [f"constexpr int {name} = {int(value)};\n" for name, value in integers.items()]
+    parts += [
+        f"[[maybe_unused]] constexpr int {name} = {int(value)};\n"
+        for name, value in integers.items()
+    ]
     parts.append(f"enum Setting {{ {', '.join(plan.settings)} }};\n")
     functions, count, own = [], len(plan.settings), itertools.count()
     for name, routine in plan.routines.items():
@@ -96,7 +99,7 @@ def _problem_header(plan: Plan) -> str:
             f"limit is {MAX_OPERATIONS:,}); write sums over pairs, bonds or angles with Particles, "
             'or use backend="numpy"'
         )
-    parts.append(f"constexpr int OWN = {next(own)};  // constants a walker\n")
+    parts.append(f"[[maybe_unused]] constexpr int OWN = {next(own)};  // constants a walker\n")
     member = "const Scalar* values" if constants_by_pointer(plan) else f"Scalar values[{count + 1}]"
     parts.append(
         f"struct Constants {{\n    {member};\n"

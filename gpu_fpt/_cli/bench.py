@@ -1,54 +1,82 @@
 """`gpu-fpt bench`: steps a second on this machine."""
 
-from collections.abc import Iterator
+import contextlib
+import platform
+import re
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
-from gpu_fpt._backends.selection import BACKENDS
-from gpu_fpt._cli.reference import paper_problem
+from gpu_fpt._backends import cuda
+from gpu_fpt._backends.cpu import usable_cores
+from gpu_fpt._cli.workloads import WORKLOADS, Workload
+from gpu_fpt._display import printable
 from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import BackendError
-from gpu_fpt._methods.base import Method
-from gpu_fpt._methods.langevin import Langevin
-from gpu_fpt._methods.lattice import Lattice
-from gpu_fpt._methods.spheres import Spheres
+from gpu_fpt._progress import stages
+from gpu_fpt._version import __version__
 
-CASES: list[tuple[str, str, Method]] = [
-    ("harmonic", "euler", Langevin(0.01, scheme="euler", bridge=False)),
-    ("harmonic", "heun, bridge", Langevin(0.05)),
-    ("harmonic", "lattice", Lattice(6**0.5 / 8)),
-    ("double well", "euler", Langevin(0.01, scheme="euler", bridge=False)),
-    ("double well", "lattice", Lattice(0.25)),
-    ("square", "spheres", Spheres()),
-]
+Row = dict[str, Any]
 
 
-def _measure(name: str, method: Method, seconds: float, **options: Any) -> dict[str, Any]:
+def _measure(work: Workload, seconds: float, backend: str, options: dict[str, Any]) -> Row:
     """Grows the ensemble until a run lasts long enough to time."""
-    walkers = 256
+    problem, walkers = work.make(), 256
+    options = {"precision": work.precision, "seed": 1, "keep_times": False, **options}
+    options |= {"backend": backend, "max_time": work.max_time, "progress": False}
+    options |= {} if backend == "cuda" else {"devices": None}
+    # A GPU takes as long for a few walkers as for one a thread, so the rate must also level off.
+    rate = 0.0
     while True:
-        result = simulate(
-            paper_problem(name),
-            method,
-            walkers=walkers,
-            seed=1,
-            keep_times=False,
-            progress=False,
-            **options,
-        )
-        if result.seconds >= seconds:
-            rate = result.steps * walkers / result.seconds
+        result = simulate(problem, work.method, walkers=walkers, **options)
+        before, rate = rate, result.steps * walkers / result.seconds
+        if result.seconds >= seconds and (backend != "cuda" or rate < 1.1 * before):
             return {"precision": result.precision, "walkers": walkers, "steps_per_second": rate}
         walkers = int(walkers * min(max(1.3 * seconds / result.seconds, 2), 30))
 
 
-def bench(backend: str | None, seconds: float, **options: Any) -> Iterator[dict[str, Any]]:
-    """One row a case, for the back end named or for each that works."""
-    for candidate in [backend] if backend else BACKENDS:
-        for number, (name, label, method) in enumerate(CASES):
-            try:
-                measured = _measure(name, method, seconds, backend=candidate, **options)
-            except BackendError:
-                if backend or number:
-                    raise
-                break
-            yield {"backend": candidate, "problem": name, "method": label, **measured}
+def _device(backend: str, options: dict[str, Any]) -> str:
+    if backend == "cuda":
+        return " + ".join(cuda.device_names(options.get("devices")))
+    name = platform.processor() or platform.machine()
+    with contextlib.suppress(OSError, IndexError):
+        name = re.findall(r"model name\s*: (.*)", Path("/proc/cpuinfo").read_text())[0]
+    threads = 1 if backend == "numpy" else options.get("threads") or usable_cores()
+    return f"{name}, {threads} thread{'s' * (threads > 1)}"
+
+
+def bench(backend: str | None, seconds: float, **options: Any) -> Iterator[Row]:
+    """One row a workload, for the back end named or for each that works."""
+    on_cpu: dict[int, float] = {}
+    with stages("bench", None) as say:
+        for candidate in {None: ["cpu", "cuda", "numpy"], "cuda": ["cpu", "cuda"]}.get(
+            backend, [backend or ""]
+        ):
+            for number, work in enumerate(WORKLOADS):
+                say(f"{candidate}, {work.problem}")
+                try:
+                    row = _measure(work, seconds, candidate, options)
+                except BackendError:
+                    if candidate == backend or number:
+                        raise
+                    break
+                rate = row["steps_per_second"]
+                on_cpu |= {number: rate} if candidate == "cpu" else {}
+                if backend in (None, candidate):
+                    names = {"backend": candidate, "device": _device(candidate, options)}
+                    names |= {"problem": work.problem, "method": work.label}
+                    yield names | row | {"over_cpu": rate / on_cpu[number] if on_cpu else None}
+
+
+def as_markdown(rows: Sequence[Row]) -> str:
+    devices = {row["backend"]: printable(row["device"]) for row in rows}
+    lines = [f"gpu-fpt {__version__}", "", *(f"- {b}: {name}" for b, name in devices.items()), ""]
+    table = [["backend", "problem", "method", "precision", "steps a second", "over the CPU"]]
+    table.append(["---"] * len(table[0]))
+    for row in rows:
+        ratio = "" if row["over_cpu"] is None else f"{row['over_cpu']:.3g}"
+        table.append(
+            [*(row[name] for name in table[0][:4]), f"{row['steps_per_second']:.3g}", ratio]
+        )
+    widths = [max(map(len, column)) for column in zip(*table, strict=True)]
+    return "\n".join(lines + [f"| {' | '.join(map(str.ljust, row, widths))} |" for row in table])

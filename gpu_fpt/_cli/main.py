@@ -12,10 +12,10 @@ from typing import Any, NoReturn
 from gpu_fpt._backends.selection import BACKENDS
 from gpu_fpt._checks import positive, truth
 from gpu_fpt._cli import show
-from gpu_fpt._cli.bench import bench
+from gpu_fpt._cli.bench import as_markdown, bench
 from gpu_fpt._cli.check import check_all
 from gpu_fpt._cli.problem_file import ProblemFile, is_problem_file, options_of, read_problem_file
-from gpu_fpt._display import printable, text_table
+from gpu_fpt._display import printable
 from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import BackendError, InputError, NoAnswerError, StorageError
 from gpu_fpt._estimate.estimate import estimate
@@ -172,11 +172,7 @@ def _check(flags: Flags, as_json: bool) -> None:
 def _bench(flags: Flags, as_json: bool) -> None:
     backend, seconds = _one_backend(flags), positive("seconds", flags.pop("seconds", 0.3))
     rows = list(bench(backend, seconds, **flags))
-    names = ["backend", "problem", "method", "precision"]
-    table = [[*(row[name] for name in names), f"{row['steps_per_second']:.3g}"] for row in rows]
-    print(
-        json.dumps(rows, indent=2) if as_json else text_table([[*names, "steps a second"], *table])
-    )
+    print(json.dumps(rows, indent=2) if as_json else as_markdown(rows))
 
 
 def _one_backend(flags: Flags) -> str | None:

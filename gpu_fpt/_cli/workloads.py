@@ -32,7 +32,7 @@ def cluster_start(count: int) -> Array:
     """The icosahedron of 13 atoms, or the truncated octahedron of 38."""
     if count == 13:
         corners = [(0, a, b * (1 + 5**0.5) / 2) for a in (-1, 1) for b in (-1, 1)]
-        return 0.57 * np.array([(0, 0, 0), *(np.roll(c, n) for c in corners for n in range(3))])
+        return np.array([(0, 0, 0), *(0.57 * np.roll(c, n) for c in corners for n in range(3))])
     sites = np.array(list(itertools.product(range(-2, 3), repeat=3)))
     return np.asarray(0.78 * sites[np.isin((sites**2).sum(axis=1), (1, 3, 5))])
 

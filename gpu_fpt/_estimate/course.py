@@ -245,7 +245,7 @@ class Course:
         found, problem = self.climber.best, self.climber.problem
         assert found
         patience = found.mfpt * max(found.walkers * self.rtol / 40, 12)
-        for well in hazards.wells:
+        for well in (well for well in hazards.wells if not on_a_target(self.system, well)):
             inside = problem.replace(start=well.bottom)
             if self.climber.trial(inside, found.method, _FROM_A_WELL, patience).unfinished > 1:
                 self.doubt = (

@@ -18,16 +18,16 @@ from gpu_fpt._estimate.candidates import langevin_order
 from gpu_fpt._estimate.climber import DAY, Climber
 from gpu_fpt._estimate.ladder import COST_RATIO
 from gpu_fpt._estimate.replica_ladder import ReplicaLadder
-from gpu_fpt._landscape.routes import find_routes
+from gpu_fpt._landscape.routes import Route, find_routes
 from gpu_fpt._methods.in_cells import Axes
 from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._progress import stages
 from gpu_fpt._rare import stored
-from gpu_fpt._rare.axes import MOST_FORMULAS, as_formula, choose_axes
+from gpu_fpt._rare.axes import MOST_FORMULAS, as_formula, choose_axes, telling_apart, widened
 from gpu_fpt._rare.chart import Chart
 from gpu_fpt._rare.crew import Crew
 from gpu_fpt._rare.picture import CellPicture
-from gpu_fpt._rare.pilot import Diverged, Unreachable, explore
+from gpu_fpt._rare.pilot import Diverged, Limits, TooManyCells, Unreachable, explore
 from gpu_fpt._rare.relaxation import Slowest, slowest
 from gpu_fpt._rare.replicas import Replicas
 from gpu_fpt._system.crossing import WALL
@@ -39,6 +39,8 @@ _RELAXATIONS = 4.0  # of the slowest direction, before anything is measured
 _WARM_SHARE = {True: 0.15, False: 0.5}
 _MOST_FAILURES = 6
 _FIRST_PILOT, _SECOND_PILOT = 400, 60  # stages at the most
+_FEW_CELLS, _MOST_CELLS = 12_000, 40_000
+_TRIES = 12  # routes to each target, where the axes may hide one
 _ROUGH = 0.1  # the error that is worth reaching when there is a doubt
 _UNSEEN = 1e-6  # bounds the share of a target that cells on its own axis did not reach
 _RELAXATION = 2  # the purpose of its random numbers
@@ -67,7 +69,7 @@ class Weighing:
         self._wells = wells
         with stages("weighted walkers", self.climber.options.progress) as self._say:
             if not self._resume():
-                self._begin()
+                self._start()
             self._warm_up()
             self._climb()
 
@@ -96,29 +98,36 @@ class Weighing:
             ),
         )
 
-    def _begin(self, axes: Axes | None = None) -> None:
+    def _start(self) -> None:
+        """The coordinates hide nothing, but a wide basin can have too many cells on them."""
         system = self.system
+        if system.dimension <= 3 and not self.along:
+            routes = self._routes(3)
+            with contextlib.suppress(*[TooManyCells] * (system.dimension > 1)):
+                return self._begin(Axes.of(system, system.names), routes, _FIRST_PILOT, _FEW_CELLS)
+        routes = self._routes(_TRIES)
+        axes, hiding = choose_axes(system, self.along, routes)
+        if hiding:
+            self.doubt = (
+                f"sample a way through {system.describe(hiding.point)}, which lies "
+                f"{hiding.depth:.0f} kT above other ground with the same values of along"
+            )
+            self.cure = "; give along formulas that tell the two apart, such as "
+            self.cure += repr(telling_apart(system, hiding))
+        elif shut := [route for route in routes if route.blocked_by == WALL]:
+            self.doubt = "find a way past the walls to a well near "
+            self.doubt += system.describe(shut[0].images[:, -1])
+            self.cure = "; cover the well with reflecting= if it should not count"
+        self._begin(axes, routes, _FIRST_PILOT, _MOST_CELLS)
+
+    def _routes(self, tries: int) -> list[Route]:
         self._say("looking for routes")
-        sees_all = system.dimension <= 3 and not self.along
-        routes = find_routes(
-            system, self._wells, 1 if system.dimension == 1 else 3 if sees_all else 12
-        )
-        most_stages = _SECOND_PILOT if axes else _FIRST_PILOT
-        if axes is None:
-            axes, hiding = choose_axes(system, self.along, routes)
-            if hiding:
-                self.doubt = (
-                    f"sample a way through {system.describe(hiding.point)}, which lies "
-                    f"{hiding.depth:.0f} kT above other ground with the same values of along"
-                )
-                self.cure = "; give along formulas that tell the two apart, such as "
-                self.cure += repr(as_formula(system, hiding.point - hiding.lower))
-            elif not sees_all and (shut := [r for r in routes if r.blocked_by == WALL]):
-                self.doubt = "find a way past the walls to a well near "
-                self.doubt += system.describe(shut[0].images[:, -1])
-                self.cure = "; cover the well with reflecting= if it should not count"
+        return find_routes(self.system, self._wells, 1 if self.system.dimension == 1 else tries)
+
+    def _begin(self, axes: Axes, routes: Sequence[Route], stages: int, cells: int) -> None:
         self._hire(axes)
-        chart = explore(self.crew, routes, self._longest / COST_RATIO, most_stages, self._say)
+        limits = Limits(self._longest / COST_RATIO, stages, cells)
+        chart = explore(self.crew, routes, limits, self._say)
         self.climber.settle(self.crew.hardware.backend)
         self.chart, self.ladder = (
             chart,
@@ -144,18 +153,21 @@ class Weighing:
         if lacking <= 0 and first.done > _WARM_UP:
             first.relaxation, self.slow = slow.time, ""
             return first.end_warm_up()
-        if first.done > 4 * _WARM_UP:
-            self.slow = as_formula(self.system, slow.direction)
-        has_room = len(axes) < MOST_FORMULAS and not self.doubt
+        name = "change of shape"
+        if slow.direction is not None:
+            name = f"direction {as_formula(self.system, slow.direction)}"
+        self.slow = name * (first.done > 4 * _WARM_UP)
+        wider = widened(self.system, axes, slow.direction, self.system.starts[0])
+        has_room = bool(wider) and len(axes) < MOST_FORMULAS and not self.doubt
         if lacking <= 0 or first.done * first.cost < self.patience() * _WARM_SHARE[has_room]:
             rounds = math.ceil(max(min(1.2 * lacking, 2 * first.done), _WARM_UP // 2))
             return first.plan(rounds, self.crew)
-        if has_room:
-            crew, toward = self.crew, slow.direction / np.linalg.norm(slow.direction)
+        if wider and has_room:
+            crew = self.crew
             with contextlib.suppress(Unreachable):
-                return self._begin(axes.with_direction(toward, self.system.starts[0]))
+                return self._begin(wider, self._routes(_TRIES), _SECOND_PILOT, _MOST_CELLS)
             self.crew = crew
-        self.slow = as_formula(self.system, slow.direction)
+        self.slow = name
         self.doubt, self.cure = self.verdict()
         first.relaxation = 0.0
         first.end_warm_up()
@@ -167,7 +179,7 @@ class Weighing:
         cure = "; give a larger time_budget" + ", or put it in along" * (
             None not in self.crew.axes.forms
         )
-        return f"wait for the slow direction {self.slow} to relax", cure
+        return f"wait for the slow {self.slow} to relax", cure
 
     def _finish(self, rung: Replicas) -> bool:
         """Runs its stage. If a walker diverges, it and the coarser rungs are dropped."""
@@ -256,9 +268,8 @@ class Weighing:
         )
         if len(rungs) == 3 and all(rung.measure() for rung in rungs):
             mean, (shares, errors) = self.ladder.mean(), self.ladder.shares()
-            has_own_axes = not self.along and (
-                self.system.dimension <= 3 or len(names) <= MOST_FORMULAS
-            )
+            sees_all = self.crew.axes.forms == self.system.names
+            has_own_axes = sees_all or (not self.along and len(names) <= MOST_FORMULAS)
             errors[shares == 0] = _UNSEEN if has_own_axes else (mean.noise / mean.mfpt) ** 2
             runs = self.ladder.runs()
         else:

@@ -193,7 +193,7 @@ class Evaluator:
 
 
 def _centred(space: int, x: Array) -> Array:
-    by_particle = np.asarray(x).reshape(-1, space, x.shape[1])
+    by_particle = np.asarray(x).reshape(len(x) // space, space, x.shape[1])
     return np.asarray(by_particle - by_particle.mean(axis=0)).reshape(x.shape)
 
 

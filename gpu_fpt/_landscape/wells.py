@@ -7,11 +7,13 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.probes import probes
 from gpu_fpt._landscape.survey import climb, survey
+from gpu_fpt._landscape.symmetry import are_alike, is_rigid
 from gpu_fpt._system.system import System
 
 _SCATTERED, _DESCENTS = 96, 300
 _BARRIER = 2.0  # in kT, on the straight way home: less, and it is the same basin
 _MOST_WELLS = 6
+_SAME_DEPTH = 0.05  # in kT
 _FULL_HESSIAN_UP_TO = 200  # dimensions
 
 
@@ -78,6 +80,8 @@ def _wells(system: System) -> list[Well]:
     apart &= np.nanmax(rises, axis=1) - np.maximum(rises[:, -1], 0) < 600
     apart |= rises[:, -1] > _BARRIER  # lower than home: on a plateau, or behind a boundary
     depths = _rises(system, bottoms, start[:, 0])[:, -1]
+    if is_rigid(system) or are_alike(system):  # a copy of the start's well is no other well
+        apart &= np.abs(rises[:, -1]) > _SAME_DEPTH
     own = np.log(_widths(system, home, seen.length)).sum()
     wells: list[Well] = []
     for number in np.flatnonzero(apart)[np.argsort(-depths[apart])]:

@@ -15,6 +15,7 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._landscape.routes import Route
 from gpu_fpt._landscape.sliding import heights, onto, slide
 from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.symmetry import are_alike, is_rigid
 from gpu_fpt._methods.in_cells import Axes, Form
 from gpu_fpt._system.system import System
 
@@ -62,9 +63,7 @@ def not_finite(system: System, point: Array | None) -> InputError:
     )
 
 
-def _default_forms(system: System) -> tuple[Form, ...]:
-    if system.dimension <= 3:
-        return system.names
+def _distance_forms(system: System) -> tuple[Form, ...]:
     count = len(system.target_names)
     return tuple(
         tuple(range(first, count, MOST_FORMULAS)) for first in range(min(count, MOST_FORMULAS))
@@ -140,15 +139,28 @@ def _direction(system: System, hiding: Hiding) -> tuple[Array, Array]:
     for axis, period in enumerate(system.periods):
         if period:
             toward[axis] = math.remainder(toward[axis], period[1] - period[0])
-    return toward / np.linalg.norm(toward), hiding.point - toward / 2
+    return toward, hiding.point - toward / 2
+
+
+def _has_copies(system: System) -> bool:
+    """A direction would then show one copy of a route, and leave the others unsampled."""
+    return is_rigid(system) or are_alike(system)
+
+
+def widened(system: System, axes: Axes, toward: Array | None, about: Array) -> Axes | None:
+    """With one more axis, if there is one that may show this direction."""
+    if toward is not None and not _has_copies(system):
+        return axes.with_direction(toward / np.linalg.norm(toward), about)
+    forms = (*axes.forms, "gyration()")
+    return Axes.of(system, forms) if _independent(system, forms) == forms else None
 
 
 def choose_axes(
     system: System, along: Sequence[str], routes: Sequence[Route]
 ) -> tuple[Axes, Hiding | None]:
-    """The axes, and a route that they still hide too well."""
-    axes = best = Axes.of(system, _independent(system, tuple(along) or _default_forms(system)))
-    if not routes or (not along and system.dimension <= 3):
+    """The axes, and a route that they still hide too well. By default, the targets' distances."""
+    axes = best = Axes.of(system, _independent(system, tuple(along) or _distance_forms(system)))
+    if not routes:
         return axes, None
     with np.errstate(all="ignore"):
         hiding = least = _hiding(system, axes, routes[:_MOST_ROUTES])
@@ -157,11 +169,23 @@ def choose_axes(
             hiding.depth > (_HIDDEN if len(axes) < _MOST_AXES - 1 else _LOST)
             and len(axes) < _MOST_AXES
         ):
-            axes = axes.with_direction(*_direction(system, hiding))
+            if not (wider := widened(system, axes, *_direction(system, hiding))):
+                break
+            axes = wider
             hiding = _hiding(system, axes, routes[:_MOST_ROUTES])
             if hiding.depth < least.depth - 1:
                 best, least = axes, hiding
     return best, least if least.depth > _LOST else None
+
+
+def telling_apart(system: System, hiding: Hiding) -> str:
+    """A formula for `along`."""
+    if not (particles := system.equations.particles) or not is_rigid(system):
+        return as_formula(system, hiding.point - hiding.lower)
+    points = np.array([hiding.point, hiding.lower]).reshape(2, particles.count, -1)
+    distances = np.linalg.norm(points[:, :, None] - points[:, None], axis=3)
+    pair = np.unravel_index(np.ptp(distances, axis=0).argmax(), distances.shape[1:])
+    return "distance({}, {})".format(*pair)
 
 
 def as_formula(system: System, direction: Array) -> str:

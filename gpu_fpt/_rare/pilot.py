@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -27,13 +28,14 @@ _FEWEST_SLOTS = {1: 24, 2: 12, 3: 8, 4: 5}  # in a cell, by the number of axes
 _FIRST_NODES = {1: 60, 2: 30, 3: 12, 4: 8}  # across the problem
 _NEEDLESS = 1e-4  # of the greatest importance: the replicas do without such cells
 _FLOOR, _LOWEST_FLOOR = 3e-3, 1e-8  # the visits in a passage that make a cell worth having
-_FEWEST_STAGES, _MOST_CELLS = 5, 40_000
+_FEWEST_STAGES = 5
 _MOST_FAILURES = 12
 _SHUT_IN = 16  # stages in which no new ground is found
 _LONGEST = 1e250  # steps
 _SHUT_OFF = (
-    "no walker comes to a target, though walkers were pushed as far as they can go: walls or "
-    "barriers of over 500 kT may shut it off, or along may not lead to it"
+    "no walker comes to a target, though walkers were pushed as far as they can go: they may "
+    "wander off for good, walls or barriers of over 500 kT may shut it off, or along may not lead "
+    "to it"
 )
 _WANDERING = (
     "weighted walkers spread over ever more cells. They may wander off for good, or never reach a "
@@ -43,6 +45,17 @@ _WANDERING = (
 
 class Unreachable(NoAnswerError):
     """The cells did not come to hold a whole passage."""
+
+
+class TooManyCells(Unreachable):
+    def __init__(self, *_: object) -> None:
+        super().__init__(_WANDERING)
+
+
+class Limits(NamedTuple):
+    longest: float  # step
+    stages: int
+    cells: int
 
 
 class Diverged(Exception):
@@ -61,10 +74,8 @@ def check_sums(crew: Crew, herd: Herd) -> None:
 
 
 class _Pilot:
-    def __init__(
-        self, crew: Crew, routes: Sequence[Route], longest: float, most_stages: int
-    ) -> None:
-        self.most_stages = most_stages
+    def __init__(self, crew: Crew, routes: Sequence[Route], limits: Limits) -> None:
+        self.limits, longest = limits, limits.longest
         self.crew, self.system, self.axes = crew, crew.system, crew.axes
         self.random, self.longest, self.dt = crew.random(_PILOT), longest, longest
         self.floor, self.steps, self.stage, self.failures = _FLOOR, 8.0, 0, 0
@@ -121,8 +132,8 @@ class _Pilot:
         keys, start_keys = grid.locate(places), grid.locate(self.start_places)
         held = np.unique(np.append(keys, start_keys))
         keys_around = np.unique(grid.around(held, moves_within(len(self.axes), 1)))
-        if len(keys_around) > _MOST_CELLS or max(grid.shape) >= MOST_NODES:
-            raise Unreachable(_WANDERING)
+        if len(keys_around) > self.limits.cells or max(grid.shape) >= MOST_NODES:
+            raise TooManyCells
         cells = Cells(grid, keys_around, start_keys, reach, len(self.system.target_names))
         heaviest = self.weights.max(initial=self.start_weights.max())
         weights = np.append(self.weights / heaviest, self.scout_weights)
@@ -214,7 +225,7 @@ class _Pilot:
             herd = self._run(layout, walkers, np.bincount(births, self.start_weights), 2, _ROUNDS)
             chain = Chain(cells, sums := herd.sums.sum(axis=0))
             shut_in = shut_in + 1 if chain.shares[-1] else 0
-            if shut_in > _SHUT_IN or self.stage > self.most_stages or not chain.mean < _LONGEST:
+            if shut_in > _SHUT_IN or self.stage > self.limits.stages or not chain.mean < _LONGEST:
                 raise Unreachable(_WANDERING if chain.arrives else _SHUT_OFF)
             walkers, born = self._weighed(layout, herd, chain)
             worthy = chain.worth[walkers.cells] >= self.floor
@@ -257,12 +268,7 @@ def _needed(cells: Cells, chain: Chain) -> tuple[Cells, Array]:
 
 
 def explore(
-    crew: Crew,
-    routes: Sequence[Route],
-    longest: float,
-    most_stages: int,
-    say: Callable[[str], None],
+    crew: Crew, routes: Sequence[Route], limits: Limits, say: Callable[[str], None]
 ) -> Chart:
-    """`longest` is the longest step that it may take."""
-    with np.errstate(over="ignore", under="ignore"):
-        return _Pilot(crew, routes, longest, most_stages).explore(say)
+    with np.errstate(all="ignore"):
+        return _Pilot(crew, routes, limits).explore(say)

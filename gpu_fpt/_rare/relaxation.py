@@ -13,20 +13,20 @@ from gpu_fpt._backends.rounds import Herd
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.influence import influential
 from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.symmetry import is_rigid, shapes
 from gpu_fpt._rare.chart import Chart
 from gpu_fpt._system.system import System
 
 _NUMBERS = 400_000  # in the Jacobians
+_SHAPES, _MODES = 6000, 4
 
 
 class Slowest(NamedTuple):
     time: float
-    direction: Array
+    direction: Array | None  # None for a change of shape
 
 
 def slowest(system: System, chart: Chart, herd: Herd, random: np.random.Generator) -> Slowest:
-    from scipy.linalg import eigh
-
     layout = chart.layout
     _, slots, _, x = herd.walkers(layout)
     cells = layout.cell_of[slots]
@@ -37,19 +37,47 @@ def slowest(system: System, chart: Chart, herd: Herd, random: np.random.Generato
         return Slowest(0.0, np.ones(system.dimension))
     weights /= weights.sum()
 
+    measure = _of_shape if is_rigid(system) else _along_a_line
+    return measure(system, x, cells, weights, random)
+
+
+def _deviations(values: Array, cells: Array) -> Array:
+    """From the mean of their cell."""
+    members = np.bincount(cells)
+    means = np.zeros((len(members), values.shape[1]))
+    np.add.at(means, cells, values / members[cells, None])
+    return np.asarray(values - means[cells])
+
+
+def _of_shape(
+    system: System, x: Array, cells: Array, weights: Array, random: np.random.Generator
+) -> Slowest:
+    """A cluster turns, and swaps its particles, far more slowly than it needs to relax."""
+    few = slice(None, None, len(x) // _SHAPES + 1)
+    x, cells, weights = x[few], cells[few], weights[few] / (weights[few].sum() + 1e-300)
+    own = shapes(system, x)
+    apart, shift = _deviations(own, cells), 1e-6 * survey(system).length
+    kicks = shift * np.sqrt(system.diffusivity(x.T).T) * random.normal(size=x.shape)
+    variances, modes = np.linalg.eigh((apart.T * weights) @ apart)
+    diffusions = weights @ ((shapes(system, x + kicks) - own) @ modes[:, -_MODES:] / shift) ** 2
+    return Slowest(float((variances[-_MODES:] / (diffusions + 1e-300)).max()), None)
+
+
+def _along_a_line(
+    system: System, x: Array, cells: Array, weights: Array, random: np.random.Generator
+) -> Slowest:
+    from scipy.linalg import eigh
+
     count = min(max(_NUMBERS // system.dimension**2, 4), 48)
     points = x[random.choice(len(x), count, p=weights)].T
     basis = influential(system, points, 1e-5 * survey(system).length)
-    one_of_each = np.zeros(layout.cells, int)
+    one_of_each = np.zeros(cells.max() + 1, int)
     one_of_each[cells] = np.arange(len(cells))
     apart = x - x[one_of_each[cells]]
     for axis, period in enumerate(system.periods):
         if period:
             apart[:, axis] -= np.ptp(period) * np.round(apart[:, axis] / np.ptp(period))
-    apart = apart @ basis
-    means = np.zeros((layout.cells, basis.shape[1]))
-    np.add.at(means, cells, apart / members[cells, None])
-    apart -= means[cells]
+    apart = _deviations(apart @ basis, cells)
     diffusion = system.diffusivity(points).mean(axis=1)
     times, directions = eigh((apart.T * weights) @ apart, (basis.T * diffusion) @ basis)
     return Slowest(float(times[-1]), basis @ directions[:, -1])

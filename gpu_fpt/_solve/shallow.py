@@ -142,6 +142,8 @@ class Shallow:
         given = source * self._free * (1 if transposed else scale)
         found = self._approximate(given, transposed, 0.03)
         is_possible = np.abs(found).max() < 10 * np.abs(given).sum() / _KILLING
+        # No true value is negative. With fitted weights, that shows that multigrid has failed.
+        is_possible &= self._reversible or found.min() > -1e-3 * found.max()
         if not is_possible and self._turn_direct():
             found = self._approximate(given, transposed)
         return np.asarray(found * (scale if transposed else 1))

@@ -19,7 +19,7 @@ FPT_INLINE Real floor(Real x) {
 }
 
 // Interpolants at Chebyshev's nodes, in powers of the argument's square: sin(r) / r and cos(r) for
-// |r| <= pi / 2, and 2 atanh(s) / s for |s| <= 3 - sqrt(8).
+// |r| <= pi / 2, 2 atanh(s) / s for |s| <= 3 - sqrt(8), and atan(t) / t for |t| <= sqrt(2) - 1.
 #if FPT_DOUBLE
 constexpr Scalar SINE[] = {1.0, -0.16666666666666666, 0.008333333333333186, -0.00019841269841208638,
     2.7557319211223257e-06, -2.505210688997513e-08, 1.6058940847832492e-10, -7.643025738964345e-13,
@@ -29,12 +29,17 @@ constexpr Scalar COSINE[] = {1.0, -0.4999999999999997, 0.04166666666666388, -0.0
     -1.1462900350687044e-11, 4.6089602423243444e-14};
 constexpr Scalar LOGARITHM[] = {2.0000000000000004, 0.6666666666655285, 0.40000000061773056,
     0.2857141601597565, 0.22223434921408206, 0.18121922003893642, 0.16837813568898644};
+constexpr Scalar ARC_TANGENT[] = {1.0, -0.3333333333332844, 0.1999999999885511,
+    -0.14285714180976467, 0.11111106180455946, -0.09090773074808414, 0.07689953496306857,
+    -0.06640233930429408, 0.056883492268090106, -0.04348052215716462, 0.021135373157693246};
 #else
 constexpr Scalar SINE[] = {0.9999999957, -0.1666665794, 0.008333050087, -0.0001980901107,
     2.605092958e-06};
 constexpr Scalar COSINE[] = {0.999999953, -0.4999990474, 0.04166357225, -0.001385362263,
     2.315225672e-05};
 constexpr Scalar LOGARITHM[] = {2.000000236, 0.666522638, 0.4129504209};
+constexpr Scalar ARC_TANGENT[] = {0.9999999813, -0.3333278577, 0.1997408242, -0.1384849021,
+    0.07976291807};
 #endif
 
 // Horner's rule over every `Stride`th coefficient.
@@ -144,6 +149,18 @@ FPT_INLINE Real pow(Real base, Real power) {
     return pick(power == 0, real(1), pick(base < 0, of_negative, size));
 }
 
+FPT_INLINE Real atan2(Real y, Real x) {
+    const Real small = least(fabs(x), fabs(y)), large = most(fabs(x), fabs(y));
+    const Mask turned = small > large * Scalar(0.41421356237309505);  // by an eighth of a turn
+    const Real t = pick(turned, small - large, small) /
+                   pick(turned, small + large, pick(large == 0, real(1), large));
+    Real angle = mul_add(t, polynomial(ARC_TANGENT, t * t), pick(turned, real(PI / 4), real(0)));
+    angle = pick(fabs(y) > fabs(x), Scalar(PI / 2) - angle, angle);
+    angle = pick(flip_sign(real(1), sign_bits(x)) < 0, Scalar(PI) - angle, angle);
+    return pick(x == x, flip_sign(angle, sign_bits(y)), x);
+}
+FPT_INLINE Real atan(Real x) { return atan2(least(real(1e30), most(real(-1e30), x)), real(1)); }
+
 FPT_INLINE Real quotient(Real a, Real b) { return a / b; }
 
 // In (0, 1]: never 0, and 1 only by rounding in single precision.
@@ -168,11 +185,6 @@ FPT_INLINE Real each_lane(Real x, Function function) {
 }
 inline Real asin(Real x) { return each_lane(x, [](double v) { return __builtin_asin(v); }); }
 inline Real acos(Real x) { return each_lane(x, [](double v) { return __builtin_acos(v); }); }
-inline Real atan(Real x) { return each_lane(x, [](double v) { return __builtin_atan(v); }); }
 inline Real erf(Real x) { return each_lane(x, [](double v) { return __builtin_erf(v); }); }
 inline Real erfc(Real x) { return each_lane(x, [](double v) { return __builtin_erfc(v); }); }
 inline Real log1p(Real x) { return each_lane(x, [](double v) { return __builtin_log1p(v); }); }
-inline Real atan2(Real y, Real x) {
-    for (int lane = 0; lane < LANES; ++lane) y[lane] = __builtin_atan2(y[lane], x[lane]);
-    return y;
-}

@@ -1,14 +1,17 @@
 """Finding a compiler, and the cache of what it builds."""
 
+import contextlib
 import importlib.util
 import json
 import os
 import platform
 import shutil
+import signal
 import subprocess
 import sys
 
 import numpy as np
+import psutil
 import pytest
 from cases import HARMONIC, LINEAR, TABLE
 
@@ -108,3 +111,22 @@ def test_other_toolchains_give_the_same_walkers(
     other = fpt.simulate(problem, method, **options).times
     # Bit for bit, unless the processor lacks fused multiplication.
     np.testing.assert_allclose(other, usual, rtol=1e-4 if value == "-march=x86-64" else 0)
+
+
+@pytest.mark.skipif(os.name != "posix", reason="a shell script stands for the compiler")
+def test_a_long_compile_says_so_and_ends_with_its_children(tmp_path):
+    slow = tmp_path / "cxx"
+    slow.write_text(f"#!/bin/sh\nsleep 100 &\necho $! > {tmp_path}/child\nwait\n")
+    slow.chmod(0o755)
+    script = (
+        "import signal, gpu_fpt as fpt; signal.signal(signal.SIGINT, signal.default_int_handler);"
+        "gap = fpt.Problem(start=0, absorbing='abs(x) > 1');"
+        "fpt.simulate(gap, fpt.Lattice(1), walkers=1, backend='cpu')"
+    )
+    environment = os.environ | {"CXX": str(slow)}
+    with subprocess.Popen([sys.executable, "-c", script], env=environment, stderr=-1) as process:
+        assert b"compiling" in process.stderr.readline()
+        process.send_signal(signal.SIGINT)
+        assert b"KeyboardInterrupt" in process.stderr.read()
+    with contextlib.suppress(psutil.NoSuchProcess):
+        assert psutil.Process(int((tmp_path / "child").read_text())).status() == "zombie"

@@ -1,5 +1,6 @@
 """The CUDA text under NVRTC, with the options that RawKernel uses."""
 
+import math
 import os
 
 import pytest
@@ -9,6 +10,7 @@ from device.sass import StepPath
 
 from gpu_fpt import Langevin, Lattice, Problem, Spheres, kernel_source
 from gpu_fpt._backends.cuda import OPTIONS
+from gpu_fpt._cli.workloads import chain
 from gpu_fpt._formulas.parsing import FUNCTIONS
 from gpu_fpt._methods.registry import METHODS
 
@@ -72,6 +74,32 @@ def test_the_papers_problems_stay_in_registers_and_single_precision(problem, met
         path = StepPath(nvrtc.disassemble(kernel))
         assert len(path.instructions) > 50
         assert path.double_precision() == []
+
+
+TORUS = Problem(
+    potential="cos(x) + cos(y)*sin(x)",
+    start=(0, 0),
+    periodic={"x": (-math.pi, math.pi), "y": (-math.pi, math.pi)},
+    absorbing="hypot(x - 2, y - 2) <= 0.5",
+)
+
+
+@pytest.mark.parametrize(
+    ("problem", "method"),
+    [
+        *((ball(30, 6, "r2/2"), m) for m in FAMILIES[:4]),
+        (TORUS, Lattice(0.25)),
+        (chain(10), FAMILIES[1]),
+    ],
+    ids=["euler", "heun", "lattice", "spheres", "torus", "chain"],
+)
+def test_thirty_axes_need_no_local_memory(problem, method):
+    assert compiled(problem, method).resources("fpt_walk")["stack"] == 0
+
+
+def test_more_axes_are_looped_over_and_spill_nothing():
+    kernel = compiled(chain(100), Langevin(0.01))
+    assert kernel.resources("fpt_walk")["spills"] == 0 and "warning" not in kernel.log
 
 
 @pytest.mark.skipif(not nvrtc.disassembler(), reason="needs nvidia-cuda-nvdisasm")

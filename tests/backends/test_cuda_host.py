@@ -1,8 +1,10 @@
 """The real host code of the cuda back end, through the stand-in; and the stand-in itself."""
 
+import gc
 import inspect
 import os
 import re
+import runpy
 import subprocess
 import sys
 from functools import reduce
@@ -15,7 +17,9 @@ from device import nvrtc, standin
 
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, simulate
-from gpu_fpt._backends import cuda_queue, source
+from gpu_fpt._backends import cuda, cuda_queue, source
+from gpu_fpt._backends.engine import Request, Stopped, Watch
+from gpu_fpt._ensemble import runner
 
 COARSE = Lattice(ROOT6 / 2)
 
@@ -48,6 +52,81 @@ def test_warps_stay_busy(machine, monkeypatch):
     assert standin.busy_share(machine, monkeypatch.setattr, HARMONIC, COARSE) > 0.9
 
 
+@pytest.mark.parametrize("devices", [1, 2])
+def test_they_stay_busy_between_the_shortest_chunks(devices, monkeypatch, tmp_path):
+    monkeypatch.setattr(runner, "CHUNK_SECONDS", 0)
+    monkeypatch.setattr(standin, "HOST_THREADS", 1)
+    options = {"devices": "all"} if devices > 1 else {"checkpoint": tmp_path / "run.npz"}
+    with standin.installed(devices) as machine:
+        assert standin.busy_share(machine, monkeypatch.setattr, HARMONIC, COARSE, **options) > 0.9
+    assert sum(name == "fpt_summarise" for _, name, _ in machine.launches) > 20
+
+
+def test_a_withdrawn_run_leaves_its_threads_to_the_next(machine):
+    engine = cuda.CudaEngine(COARSE._plan(HARMONIC._system, np.float32), None)
+    request = Request(1, 0, 600, 10**6, keep_times=True)
+    expected, stopped = engine.run(request, Watch()).times, Watch()
+    stopped.stop.value = 1
+    with pytest.raises(Stopped):
+        engine.run(Request(2, 0, 10**5, 10**6), stopped)
+    np.testing.assert_array_equal(engine.run(request, Watch()).times, expected)
+
+
+@pytest.mark.parametrize("taken_later", [False, True])
+def test_chunks_fit_the_free_memory(taken_later, machine, monkeypatch):
+    options = {"walkers": 100_000, "seed": 1, "backend": "cuda", "keep_exits": True}
+    expected, machine.memory = simulate(LINEAR, Langevin(2), **options), 1_500_000
+    gc.collect()
+    if taken_later:
+        monkeypatch.setattr(standin.Device, "mem_info", (1 << 32, 1 << 32))
+    found = simulate(LINEAR, Langevin(2), **options)
+    np.testing.assert_array_equal(found.times, expected.times)
+    assert found.steps == expected.steps and found.exits.shape == (100_000, 1)
+
+
+@pytest.mark.parametrize(
+    ("error", "advice"),
+    [
+        (standin.OutOfMemoryError("Out of memory allocating 8 bytes"), "Close other programs"),
+        (RuntimeError("cudaErrorMemoryAllocation: out of memory"), "Close other programs"),
+        (RuntimeError("cudaErrorLaunchTimeout: the launch timed out"), "watchdog"),
+        (RuntimeError("CUDA_ERROR_ILLEGAL_ADDRESS: an illegal memory access"), "a bug in gpu-fpt"),
+    ],
+)
+def test_each_failure_has_its_own_advice(error, advice, machine):
+    def fail(*_):
+        raise error
+
+    machine.after_launch = fail
+    with pytest.raises(fpt.BackendError, match=advice) as caught:
+        simulate(HARMONIC, COARSE, walkers=10, backend="cuda")
+    assert "pip install" not in str(caught.value)
+
+
+def test_summaries_fill_a_large_device(machine):
+    machine.multiprocessors = 80
+    simulate(LINEAR, Langevin(2), walkers=200_000, seed=1, backend="cuda", keep_times=False)
+    assert machine.launches[-1] == (0, "fpt_summarise", 80 * cuda.BLOCK)
+
+
+@pytest.mark.skipif(not nvrtc.binding(), reason="needs CuPy")
+def test_cupy_imports_without_a_home_folder(tmp_path):
+    (tmp_path / "file").touch()  # not even root can make a folder under it
+    environment = {k: v for k, v in os.environ.items() if k != "CUPY_CACHE_DIR"}
+    script = (
+        "import contextlib, sys, gpu_fpt._backends.cuda as cuda\n"
+        "with contextlib.suppress(cuda.BackendError): cuda.device_count()\n"
+        "sys.exit('cupy' not in sys.modules)"
+    )
+    home = {"HOME": str(tmp_path / "file")}
+    assert subprocess.run([sys.executable, "-c", script], env=environment | home).returncode == 0
+
+
+def test_the_stand_in_loads_no_library_until_it_is_used(monkeypatch):
+    monkeypatch.setattr("ctypes.CDLL", None)
+    assert "Machine" in runpy.run_path(standin.__file__)
+
+
 def test_only_summaries_come_back(machine):
     simulate(LINEAR, Langevin(2), walkers=10**6, seed=1, backend="cuda", keep_times=False)
     assert machine.bytes_to_host < 300_000
@@ -58,9 +137,9 @@ def test_two_devices_share_the_work():
     with standin.installed(devices=2) as machine:
         both = simulate(HARMONIC, COARSE, devices="all", **options)
         assert {device for device, *_ in walks(machine)} == {0, 1}
-        machine.launches.clear()
+        machine.contexts.clear()
         second = simulate(HARMONIC, COARSE, devices=[1], **options)
-        assert {device for device, *_ in walks(machine)} == {1}
+        assert machine.contexts == {1} and machine.current == 0
         with pytest.raises(fpt.BackendError, match="no GPU 2"):
             simulate(HARMONIC, COARSE, devices=[0, 2], **options)
     np.testing.assert_array_equal(both.times, second.times)

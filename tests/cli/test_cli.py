@@ -6,7 +6,7 @@ import pytest
 from cases import HARMONIC_MEAN
 
 import gpu_fpt as fpt
-from gpu_fpt._cli import check
+from gpu_fpt._cli import bench, check
 from gpu_fpt._cli.main import main
 
 DATA = Path(__file__).parents[1] / "data"
@@ -116,7 +116,14 @@ def test_check_fails_a_wrong_one_and_explains_a_missing_one(command, monkeypatch
     assert "cpu: not usable" in out and "gpu-fpt[compiler]" in out
 
 
-def test_bench(command):
-    rows = json.loads(command("bench", "--backend", "cpu", "--seconds", 0.01, "--json")[1])
-    assert len(rows) == 6 and all(row["steps_per_second"] > 0 for row in rows)
-    assert "steps a second" in command("bench", "--backend", "cpu", "--seconds", 0.01)[1]
+def test_bench(command, machine, monkeypatch):
+    assert all(work.method._tool.takes(work.make()._system) for work in bench.WORKLOADS)
+    monkeypatch.setattr(bench, "WORKLOADS", bench.WORKLOADS[1:3])
+    rows = json.loads(command("bench", "--seconds", 0.01, "--json")[1])
+    assert [row["backend"] for row in rows[::2]] == ["cpu", "cuda", "numpy"]
+    assert rows[2]["over_cpu"] == rows[2]["steps_per_second"] / rows[0]["steps_per_second"]
+    *_, device, _, headings, _, _, last = command("bench", "--backend", "cuda", "--seconds", 0.01)[
+        1
+    ].splitlines()
+    assert device == "- cuda: Stand-in 0" and "| steps a second | over the CPU |" in headings
+    assert last.startswith("| cuda ") and float(last.split("|")[-2]) > 0

@@ -54,7 +54,7 @@ class Machine:
         self.launches = []  # (device, kernel, threads)
         self.contexts = set()  # the devices that were set or used
         self.multiprocessors, self.memory = 2, 1 << 32
-        self.arrays, self.most_held = weakref.WeakSet(), 0
+        self.arrays = weakref.WeakSet()
         self.bytes_to_host = 0
         self.lock = threading.RLock()
         self.after_launch = lambda name, arguments: None
@@ -70,11 +70,10 @@ class Machine:
 
     def admit(self, array):
         with self.lock:
-            if (held := self.held + array._size) > self.memory:
+            if self.held + array._size > self.memory:
                 raise OutOfMemoryError(f"Out of memory allocating {array._size:,} bytes")
             self.contexts.add(self.current)
             self.arrays.add(array)
-            self.most_held = max(self.most_held, held)
 
 
 machine = Machine(1)
@@ -152,6 +151,10 @@ def get_default_memory_pool():
 
 def getDeviceCount():
     return machine.devices
+
+
+def getDeviceProperties(device):
+    return {"name": b"Stand-in %d" % device}
 
 
 def deviceSynchronize():
@@ -248,6 +251,7 @@ OFFERED = {
     "get_default_memory_pool": get_default_memory_pool,
     "cuda.Device": Device,
     "cuda.runtime.getDeviceCount": getDeviceCount,
+    "cuda.runtime.getDeviceProperties": getDeviceProperties,
     "cuda.runtime.deviceSynchronize": deviceSynchronize,
     f"cuda.driver.{_occupancy.__name__}": _occupancy,
 }

@@ -101,7 +101,7 @@ def make_newer(path):
     with np.load(path) as archive:
         members = dict(archive)
     members["header"] = np.array(
-        json.dumps(json.loads(str(members["header"])) | {"format_version": 2})
+        json.dumps(json.loads(str(members["header"])) | {"format_version": 3})
     )
     np.savez(path, **members)
 

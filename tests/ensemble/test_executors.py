@@ -71,6 +71,41 @@ def test_dask_runs_simulate_estimate_and_study(client):
         assert call(executor=client).mfpt == pytest.approx(call().mfpt, rel=1e-12)
 
 
+def test_ctrl_c_stops_the_chunks_that_run(client, monkeypatch):
+    def interrupt(*_):
+        if all(client.run(lambda: len(executors._running)).values()):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr("gpu_fpt._progress.Progress.show", interrupt)
+    endless = HARMONIC.replace(absorbing="x >= sqrt(600)")
+    with pytest.raises(KeyboardInterrupt):
+        fpt.simulate(endless, METHOD, walkers=10**6, max_steps=1e15, executor=client)
+    assert client.submit(abs, -1).result(timeout=60) == 1
+
+
+def test_a_worker_tells_the_caller_that_it_is_slow(client):
+    before = client.run(lambda: os.environ["CXX"])
+    client.run(lambda: os.environ.update(CXX="no-such-compiler"))
+    try:
+        with pytest.warns(fpt.PerformanceWarning, match="slow numpy.*no-such-compiler"):
+            assert fpt.simulate(LINEAR, METHOD, walkers=99, executor=client).backend == "numpy"
+    finally:
+        client.run(lambda compiler: os.environ.update(CXX=compiler), next(iter(before.values())))
+
+
+def test_a_cluster_without_workers_is_named_and_keeps_the_budget(capsys, monkeypatch):
+    monkeypatch.setattr("gpu_fpt._progress.QUIET_SECONDS", 0.7)
+    with (
+        LocalCluster(
+            host="127.0.0.1", n_workers=0, scheduler_port=0, dashboard_address=None
+        ) as empty,
+        Client(empty, set_as_default=False) as client,
+        pytest.raises(fpt.NoAnswerError, match="waiting for a worker to join"),
+    ):
+        fpt.estimate(HARMONIC, rtol=0.05, executor=client, time_budget=2)
+    assert "waiting for a worker to join" in capsys.readouterr().err
+
+
 def test_a_worker_killed_in_mid_run_loses_nothing(client, monkeypatch):
     victims, add = [next(iter(client.run(os.getpid).values()))], runner.Tally.add
 

@@ -91,7 +91,15 @@ def test_progress_goes_to_standard_error(capsys):
     run()
     assert capsys.readouterr() == ("", "")
     run(progress=True)
-    assert "walkers" in capsys.readouterr().err
+    log = capsys.readouterr().err
+    assert "walkers" in log and "\r" not in log
+
+
+def test_a_terminal_has_its_line_rewritten(capsys, monkeypatch):
+    monkeypatch.setattr("sys.stderr.isatty", lambda: True)
+    run(progress=True)
+    shown = capsys.readouterr().err
+    assert "walkers" in shown and "\r" in shown and "\n" not in shown
 
 
 @pytest.mark.parametrize(

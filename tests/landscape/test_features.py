@@ -35,6 +35,15 @@ SAMPLES = {
     Feature.WALLS: (GAP.replace(absorbing="x >= 1", reflecting="x <= -0.5"), 1),
     Feature.PERIODIC: (GAP.replace(absorbing="1 <= x <= 3", periodic={"x": (-2, 2)}), 1 / 2),
     Feature.GENERAL_TARGET: (GAP.replace(absorbing="x**2 + x**4 >= 2"), 1 / 2),
+    Feature.PARTICLES: (
+        Problem(
+            potential=fpt.Particles(1, dimension=1, external="x**2"),
+            start=0,
+            absorbing="abs(x0) >= 1",
+        ),
+        BOWL,
+    ),
+    Feature.VARIED: (GAP.replace(absorbing="abs(x) >= a", parameters={"a": [0.9, 1.1]}), 0.505),
 }
 METHODS = {
     method._tool.name: method
@@ -98,7 +107,7 @@ def test_the_rest_is_refused_with_advice_that_works(name, feature):
 def test_advice_names_only_what_can_take_the_problem():
     for dimension in (3, 4):
         with pytest.raises(fpt.NoAnswerError, match="max_steps") as refusal:
-            fpt.estimate(ball(dimension, 9, "r2"), rtol=0.1, seed=1, max_steps=1000)
+            fpt.estimate(ball(dimension, 9, "r2"), rtol=0.1, seed=1, max_steps=1000, rare=False)
         assert ("solve" in str(refusal.value)) == (dimension == 3)
 
 

@@ -5,6 +5,7 @@ import math
 import numpy as np
 import pytest
 from barriers import BARRIERS, FAR_SIDE, padded, squares, two_sides
+from scipy.integrate import quad
 
 import gpu_fpt as fpt
 from gpu_fpt import Problem, Profile, estimate, solve
@@ -130,3 +131,11 @@ def test_a_target_out_of_reach_is_an_error(changes, message):
 def test_bad_options(options, message):
     with pytest.raises(fpt.InputError, match=message):
         estimate(BARRIERS["well"][0], rtol=0.1, seed=1, **options)
+
+
+def test_a_basin_with_too_many_cells_takes_the_distance_to_the_target(monkeypatch):
+    monkeypatch.setattr("gpu_fpt._estimate.weighing._FEW_CELLS", 100)
+    bowl = Problem(potential="(x**2 + y**2)/2", start=(0, 0), absorbing="hypot(x, y) >= 6")
+    answer = estimate(bowl, rtol=0.15, seed=1)
+    assert answer._picture.labels == ["distance to target"]
+    assert_holds(answer, quad(lambda r: math.expm1(r * r / 2) / r, 0, 6)[0])

@@ -1,0 +1,115 @@
+"""Parameters that differ from walker to walker, and sweeps."""
+
+import csv
+import json
+import math
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+from matplotlib import pyplot
+
+import gpu_fpt as fpt
+from gpu_fpt import Langevin, Lattice, Problem, Spheres, simulate, sweep
+from gpu_fpt._ensemble import runner
+
+GAP = Problem(
+    force="f", parameters={"f": 1}, start=0.3, absorbing={"back": "x <= 0", "through": "x >= 1"}
+)
+FORCES = np.array([-3.0, 0.5, 4.0])
+
+
+def through(f, start=0.3):
+    return np.expm1(-f * start) / np.expm1(-f)
+
+
+@pytest.mark.parametrize("method", [Langevin(0.01), Lattice(0.13)], ids=str)
+def test_each_walker_is_that_of_its_own_values(method, backend):
+    problem = Problem(
+        potential="k*x**2 + cos(y)",
+        diffusion="d*(1 + x**2)",
+        parameters={"k": [1, 0, -2], "d": [1, 2], "a": [0.6, 0.9, 0.7], "w": 0.45},
+        periodic={"y": (0, 2 * math.pi)},
+        start=[(0, 0), (0.1, 3), (0.2, 6), (0.3, 1)],
+        absorbing="x >= a",
+        reflecting="x <= -w*d",
+    )
+    options = {"seed": 1, "precision": "double"}
+    times = simulate(problem, method, walkers=60, backend=backend, **options).times
+    for row in (0, 1, 5):
+        values = {name: np.resize(v, 6)[row] for name, v in problem.parameters.items()}
+        alone = simulate(
+            problem.replace(parameters=values), method, walkers=60, backend="numpy", **options
+        )
+        np.testing.assert_allclose(times[row::6], alone.times[row::6], rtol=1e-7)
+
+
+def test_a_sweep_is_right_at_each_value(backend):
+    curve = sweep(GAP, Langevin(0.01), over={"f": FORCES}, walkers=10_000, seed=1, backend=backend)
+    assert (np.abs(curve.mfpt - (through(FORCES) - 0.3) / FORCES) < 4 * curve.stderr).all()
+    for share, exact in zip(curve.splitting["through"], through(FORCES), strict=True):
+        assert abs(share - exact) < 4 * math.sqrt(exact * (1 - exact) / 10_000)
+
+
+def test_a_thousand_values_take_one_run(machine):
+    sweep(GAP, Langevin(0.01), over={"f": np.linspace(0, 1, 1000)}, walkers=20, backend="cuda")
+    assert [name for _, name, _ in machine.launches].count("fpt_summarise") == 1
+
+
+def test_every_value_meets_every_start_however_the_chunks_fall(monkeypatch):
+    problem, options = GAP.replace(start=[[0.1], [0.5], [0.9]]), {"seed": 1, "precision": "double"}
+    monkeypatch.setattr(runner, "_next_size", lambda *_: 77)
+    with ThreadPoolExecutor(2) as executor:
+        curve = sweep(
+            problem, Langevin(0.01), over={"f": FORCES}, walkers=600, executor=executor, **options
+        )
+    for i, f in enumerate(FORCES):
+        own = problem.replace(parameters={"f": f})
+        alone = simulate(
+            own, Langevin(0.01), walkers=600, first_walker=600 * i, backend="numpy", **options
+        )
+        found = (curve.mfpt[i], curve.stderr[i], curve.splitting["back"][i])
+        assert found == pytest.approx((alone.mfpt, alone.stderr, alone.splitting["back"]))
+
+
+@pytest.mark.parametrize(
+    ("method", "over"), [(Spheres(), {"f": FORCES}), (Langevin(0.01), {"kT": 1 / FORCES[1:]})]
+)
+def test_what_cannot_share_a_run_takes_one_each(method, over):
+    curve, forces = (
+        sweep(GAP, method, over=over, walkers=5000, seed=1),
+        FORCES[-len(*over.values()) :],
+    )
+    assert (np.abs(curve.mfpt - (through(forces) - 0.3) / forces) < 4 * curve.stderr).all()
+
+
+def test_a_value_with_unfinished_walkers_has_no_mean(tmp_path):
+    problem = GAP.replace(absorbing={"=cmd()": "x <= 0", "through": "x >= 1"})
+    with pytest.warns(fpt.AccuracyWarning, match="at 1 of the values, from f = 0, .* unfinished"):
+        curve = sweep(
+            problem, Langevin(0.01), over={"f": [90, 0]}, walkers=99, seed=1, max_time=0.1
+        )
+    assert curve.mfpt[0] < 0.01 and np.isnan(curve.mfpt[1]) and curve.unfinished[1] > 0
+    assert json.loads(json.dumps(curve.to_dict()))["mfpt"][1] is None and "none" in repr(curve)
+    curve.to_csv(tmp_path / "curve.csv")
+    rows = list(csv.DictReader((tmp_path / "curve.csv").read_text().splitlines()))
+    assert [float(row["P(=cmd())"]) for row in rows] == curve.splitting["=cmd()"].tolist()
+    assert [len(ax.lines) for ax in curve.plot().axes] == [1, 2]
+    pyplot.close("all")
+
+
+@pytest.mark.parametrize(
+    ("over", "message"),
+    [
+        ({"g": [1]}, "unknown key 'g'"),
+        ({"f": []}, "flat array"),
+        ({"f": [1, math.nan]}, "finite"),
+        ({"f": [1, 2], "kT": [1]}, "one length"),
+        ([1, 2], "must be a dict"),
+        ({"L": [1, 2, 0.2, 3, 0.1]}, "entry 2 of the parameters.* inside the target"),
+    ],
+)
+def test_refusals(over, message):
+    problem = GAP.replace(absorbing="abs(x) >= L", parameters={"L": 1})
+    with pytest.raises(fpt.InputError, match=message):
+        sweep(problem, Langevin(0.01), over=over, walkers=10)
