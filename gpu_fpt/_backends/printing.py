@@ -20,6 +20,7 @@ _LONG_ROUTINE = 400  # operations; copies of a longer one at each call would slo
 MANY_AXES = 12
 _FEWEST_REPEATS = 6  # of a statement, for a loop
 _FEW_USES, _SHORT, _LONGEST = 4, 100, 400  # a short term is repeated; the compiler will share it
+_SERIES, _SERIES_SIZE = re.compile(r"\b(exp|log|sin|cos|tan|atan|pow)\w*\("), 8
 _INDEX = re.compile(r"(?<=\[)(\d+)(?=\])")
 
 
@@ -203,7 +204,7 @@ class _Printer:
 
 def size_of(text: str) -> int:
     """About how many operations it holds: each is printed with one bracket."""
-    return text.count("(") - text.count("real(")
+    return text.count("(") - text.count("real(") + _SERIES_SIZE * len(_SERIES.findall(text))
 
 
 @lru_cache(maxsize=1024)

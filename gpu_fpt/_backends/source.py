@@ -14,10 +14,12 @@ from gpu_fpt._errors import BackendError, InputError
 from gpu_fpt._formulas.evaluator import constant_values, own_constants
 from gpu_fpt._formulas.symbolic import depends_on
 from gpu_fpt._methods.base import Plan
+from gpu_fpt._system.system import System
 
 _INCLUDE = re.compile(r'^#include "([\w./]+)"\n', re.MULTILINE)
 _ARGUMENT_BYTES = 3584  # a GPU kernel's arguments may take 4096 in all
-MAX_OPERATIONS = 40_000
+MAX_OPERATIONS = 30_000  # about a minute of compiling
+_SHORT_TEXT = 2000  # characters that cannot come to as many
 
 
 @cache
@@ -93,12 +95,6 @@ def _problem_header(plan: Plan) -> str:
         )
         functions.append(function(name, routine, places))
         count += len(routine.constants)
-    if (size := sum(map(size_of, functions))) > MAX_OPERATIONS:
-        raise InputError(
-            f"the formulas come to {size:,} operations, which would take minutes to compile (the "
-            f"limit is {MAX_OPERATIONS:,}); write sums over pairs, bonds or angles with Particles, "
-            'or use backend="numpy"'
-        )
     parts.append(f"[[maybe_unused]] constexpr int OWN = {next(own)};  // constants a walker\n")
     member = "const Scalar* values" if constants_by_pointer(plan) else f"Scalar values[{count + 1}]"
     parts.append(
@@ -114,6 +110,20 @@ def _problem_header(plan: Plan) -> str:
 def _assemble(driver: str, opening: str, problem: str, header: str) -> str:
     generated = {"prelude.h": opening, "problem.h": problem, "method.h": kernel_file(header)}
     return inline(kernel_file(driver), generated)
+
+
+def refuse_long_formulas(system: System) -> None:
+    blueprint = system.equations.blueprint
+    fields = [blueprint.potential, *(blueprint.force or ())]
+    if system.functions or sum(len(text) for text in fields if isinstance(text, str)) < _SHORT_TEXT:
+        return
+    force = system.equations.standard("pull")
+    if (size := size_of(function("pull", force, ("k",) * len(force.constants)))) > MAX_OPERATIONS:
+        raise InputError(
+            f"the force comes to {size:,} operations, which would take minutes to compile (the "
+            f"limit is {MAX_OPERATIONS:,}); write sums over pairs, bonds or angles with Particles, "
+            'or use backend="numpy"'
+        )
 
 
 def source(plan: Plan, driver: str) -> str:

@@ -5,6 +5,7 @@ from typing import Any
 
 from gpu_fpt._backends.precision import DTYPES
 from gpu_fpt._backends.selection import BACKENDS, Devices
+from gpu_fpt._backends.source import refuse_long_formulas
 from gpu_fpt._checks import brief, one_of, whole
 from gpu_fpt._ensemble.executors import ExecutorPool
 from gpu_fpt._ensemble.options import Options
@@ -53,6 +54,11 @@ class Hardware:
                     )
         threads = None if threads is None else whole("threads", threads, 1, 4096)
         return cls(backend, precision, threads, executor, devices)
+
+    def require(self, problem: Problem) -> None:
+        """To be called before the landscape is searched, so that a refusal is quick."""
+        if self.backend != "numpy":
+            refuse_long_formulas(problem._system)
 
     def pool(self, problem: Problem, method: Method, options: Options) -> Pool:
         job = Job(problem, method, self.backend, self.precision, self.threads, self.devices)

@@ -67,6 +67,7 @@ def simulate(
         raise InputError("keep_exits keeps the times too; leave keep_times out")
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
     problem, method = checked_problem(problem), checked_method(method)
+    hardware.require(problem)
     method._tool.require(problem._system)
     if jumped := jumped_feature(problem._system, method):
         warn(jumped, AccuracyWarning)

@@ -66,6 +66,7 @@ def estimate(
         deadline=math.inf if time_budget is None else began + positive("time_budget", time_budget),
     )
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
+    hardware.require(problem)
     if rtol < 3e-5 and precision == "auto":
         hardware = dataclasses.replace(hardware, precision="double")
     settings: dict[str, Any] = {"seed": options.seed, "along": list(formulas)}

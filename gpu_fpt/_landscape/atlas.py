@@ -116,9 +116,17 @@ def _crowded(boxes: Boxes, lowest: Array) -> Array:
 
 
 def search(
-    system: System, boxes: Boxes, smallest: float, tolerance: float = 1.0, kink_weight: float = 1.0
+    system: System,
+    boxes: Boxes,
+    smallest: float,
+    tolerance: float = 1.0,
+    kink_weight: float = 1.0,
+    highest: float = np.inf,
 ) -> Atlas:
-    """Splits `boxes` until their bends are within `tolerance`, or their sides below `smallest`."""
+    """Splits `boxes` until their bends are within `tolerance`, or their sides below `smallest`.
+
+    Those in which every sample of the potential is above `highest` are left out.
+    """
     terrain, sides = system.derived(Terrain), len(boxes.low)
     tip, parts = np.zeros(len(boxes)), []  # the size to which an edge that stands alone is split
     with np.errstate(all="ignore"):
@@ -135,6 +143,9 @@ def search(
             live = ~outline.buried
             if (doubtful := live & (excess > 1e6).any(axis=0)).any():
                 live[doubtful] = ~terrain.is_undefined(boxes[doubtful])
+
+            if highest < np.inf and (rough := live & (excess > 1).any(axis=0)).any():
+                live[rough] = ~(terrain.sampled(boxes[rough]).lowest > highest)
 
             wide = widths > np.maximum(smallest, 1e-15 * np.abs(boxes.low) * 8)
             divides = (excess > 1) & wide & live

@@ -16,13 +16,19 @@ SMALLEST = 1e-7  # of the problem's length: where the search stops in two or mor
 _JUMP = 1e-4  # in kT, or of ln D
 _NARROW = 1 / 40  # of the problem's length. A step that jumps anything wider is plainly coarse.
 _MOST_LINES = 64
-_POLE = 1e6  # in kT
+_WALL, _POLE = 600, 1e6  # in kT
+
+
+def _highest(system: System) -> float:
+    if system.equations.potential is None:
+        return np.inf
+    return float(system.energy(system.starts.T).max() + survey(system).ceiling)
 
 
 def _low_ground(system: System, atlas: Atlas) -> Atlas:
     if system.equations.potential is None:
         return atlas
-    highest = system.energy(system.starts.T).max() + survey(system).ceiling
+    highest = _highest(system)
     # Beside a pole, as of r⁻¹² − r⁻⁶, terms cancel too much for any bound.
     centres = system.energy(atlas.boxes.centres)
     return atlas[
@@ -38,7 +44,7 @@ def _nearby(system: System) -> Atlas:
     if system.dimension <= 3:
         return _low_ground(system, search_box(system, seen.box, SMALLEST * seen.length))
     lines = scouting_lines(system)
-    atlas = search_lines(system, lines, SMALLEST)
+    atlas = search_lines(system, lines, SMALLEST, highest=_highest(system) + _WALL)
     lengths = np.linalg.norm(lines.directions, axis=0)[atlas.boxes.line]
     return _low_ground(system, dataclasses.replace(atlas, size=atlas.size * lengths)[lengths > 0])
 

@@ -14,6 +14,7 @@ from gpu_fpt._system.system import System
 
 _MOST_TERMS = 48
 _NEWTON_STEPS = 40
+_CORE = 1e30  # in kT: a probe that is higher has found the core of an atom, which no step jumps
 
 
 def _inner(node: Expr) -> Expr | None:
@@ -69,10 +70,12 @@ def probes(system: System) -> Array:
         return system.derived(_probes)
 
 
-def search_lines(system: System, lines: Lines, smallest: float, tolerance: float = 1.0) -> Atlas:
+def search_lines(
+    system: System, lines: Lines, smallest: float, tolerance: float = 1.0, highest: float = np.inf
+) -> Atlas:
     """From 0 to 1 along each. `smallest` is a share of that, and so are the sizes."""
     edges = np.broadcast_to(np.linspace(0, 1 - 1e-6, 17), (lines.origins.shape[1], 17))
-    return search(system, Boxes.along(lines, edges), smallest, tolerance)
+    return search(system, Boxes.along(lines, edges), smallest, tolerance, highest=highest)
 
 
 def scouting_lines(system: System) -> Lines:
@@ -82,7 +85,10 @@ def scouting_lines(system: System) -> Lines:
     """
     seen, start = survey(system), system.starts[:1].T
     origins, directions = [seen.origins], [seen.directions * seen.reach]
-    toward = np.repeat(probes(system) - start, 2, axis=1)
+    spots = probes(system)
+    if system.equations.potential is not None:
+        spots = spots[:, ~(system.energy(spots) > system.energy(start) + _CORE)]
+    toward = np.repeat(spots - start, 2, axis=1)
     if toward.size:
         aside = np.random.default_rng(1).normal(size=toward.shape) / system.dimension**0.5
         aims = 1.2 * toward + 0.1 * seen.length * aside

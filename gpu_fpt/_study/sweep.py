@@ -136,6 +136,7 @@ def sweep(
     seed = fresh_seed() if seed is None else seed
     options = Options.checked(walkers, seed, max_time, max_steps, progress)
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
+    hardware.require(problem)
     sums, results, jumped = _Sums(count, walkers, len(problem.targets)), [], None
     for variant, own in _runs(
         problem, method, values, dataclasses.replace(options, keep_times=False)

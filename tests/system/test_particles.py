@@ -126,6 +126,7 @@ def test_the_kernel_does_not_grow_with_the_count():
 
 def test_a_formula_too_long_to_compile_points_to_particles(monkeypatch):
     monkeypatch.setattr(source, "MAX_OPERATIONS", 100)
+    monkeypatch.setattr(source, "_SHORT_TEXT", 100)
     problem = typed([f"sin({i}*x{i % 5} - x{i // 5})" for i in range(25)], 5)
     with pytest.raises(fpt.InputError, match="minutes to compile.*Particles"):
         fpt.simulate(problem, Langevin(1e-5), walkers=1)
