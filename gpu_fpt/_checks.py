@@ -105,3 +105,13 @@ def numbers_in_a_row(name: str, values: Any) -> Array:
     except ValueError:
         pass
     raise InputError(f"{name} must be a flat array of finite numbers, not {brief(values)}")
+
+
+def numbers_or_one(name: str, given: Any) -> Array:
+    try:
+        values = np.asarray(given, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if np.isnan(values).any():
+        raise InputError(f"{name} must be a number or an array of numbers, not {brief(given)}")
+    return values

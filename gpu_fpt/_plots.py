@@ -10,6 +10,8 @@ import numpy as np
 from gpu_fpt._checks import Array, one_of
 from gpu_fpt._errors import BackendError
 
+_MOST_PATHS = 40
+
 
 def _pyplot() -> Any:
     try:
@@ -24,20 +26,57 @@ def need_matplotlib(suffix: str) -> None:
     one_of("the plot's file ending", suffix.lower().lstrip("."), known)
 
 
+def row_of_axes(count: int) -> Any:
+    return _pyplot().subplots(1, count, figsize=(4 * count, 3.2), layout="constrained")[1]
+
+
+def _plain(text: str) -> str:
+    """Between dollar signs, Matplotlib would take it for a formula."""
+    return text.replace("$", r"\$")
+
+
+def plot_paths(
+    paths: Sequence[tuple[Array, Array]], names: Sequence[str], periods: Sequence[Any], ax: Any
+) -> None:
+    """In two dimensions in the plane, and otherwise the first coordinate against the time."""
+    is_plane = len(names) == 2
+    for times, points in paths[:_MOST_PATHS]:
+        shown = points if is_plane else np.c_[times, points[:, 0]]
+        seams = np.zeros(len(times) - 1, bool)
+        for own, period in zip(points.T[: 1 + is_plane], periods, strict=False):
+            seams |= np.abs(np.diff(own)) > (np.ptp(period) / 2 if period else np.inf)
+        broken = np.insert(shown, np.flatnonzero(seams) + 1, np.nan, axis=0)
+        (line,) = ax.plot(*broken.T, linewidth=0.6, alpha=0.8)
+        ax.plot(*shown[-1], "o", color=line.get_color(), markersize=4)
+    labels = names if is_plane else ("time", names[0])
+    ax.set(xlabel=_plain(labels[0]), ylabel=_plain(labels[1]))
+
+
+def plot_densities(times: Array, densities: Mapping[str, Array], survival: Array, axes: Any) -> Any:
+    for name, density in densities.items():
+        axes[0].plot(times, density, label=" " + _plain(name))
+    axes[0].set(xlabel="first-passage time", ylabel="probability density", xlim=(0, times[-1]))
+    if len(densities) > 1:
+        axes[0].legend(frameon=False)
+    return _plot_survival(times, survival, axes[1])
+
+
+def _plot_survival(times: Array, survival: Array, ax: Any) -> Any:
+    ax.semilogy(times[survival > 0], survival[survival > 0])
+    ax.set(xlabel="time", ylabel="survival probability", xlim=(0, times[-1]))
+    return ax.figure
+
+
 def plot_distribution(
-    density: Array, edges: Array, times: Array, survival: Array, mean: float | None, axes: Any
+    density: Any, edges: Any, times: Array, survival: Array, mean: float | None, axes: Any
 ) -> Any:
-    if axes is None:
-        axes = _pyplot().subplots(1, 2, figsize=(8, 3.2), layout="constrained")[1]
     left, right = axes
     left.stairs(density, edges, fill=True, alpha=0.7)
     left.set(xlabel="first-passage time", ylabel="probability density", xlim=(0, edges[-1]))
     if mean is not None:
         left.axvline(mean, color="black", linestyle="--", linewidth=1, label=f"mean {mean:.4g}")
         left.legend(frameon=False)
-    right.semilogy(times[survival > 0], survival[survival > 0])
-    right.set(xlabel="time", ylabel="survival probability", xlim=(0, edges[-1]))
-    return left.figure
+    return _plot_survival(times, survival, right)
 
 
 def plot_costs(
@@ -88,8 +127,7 @@ def _shade(ax: Any, scene: Scene, mask: Array, **style: Any) -> None:
 def plot_scene(scene: Scene, ax: Any) -> Any:
     if ax is None:
         ax = _pyplot().subplots(figsize=(6.4, 4.4), layout="constrained")[1]
-    # Between dollar signs, Matplotlib would take a heading for a formula.
-    label, title, *names = (t.replace("$", r"\$") for t in [scene.label, scene.title, *scene.names])
+    label, title, *names = map(_plain, [scene.label, scene.title, *scene.names])
     x, values = scene.axes[0], scene.values
     if len(scene.axes) == 1:
         ax.plot(x, values, marker="." * (len(x) < 100))
@@ -103,7 +141,7 @@ def plot_scene(scene: Scene, ax: Any) -> Any:
     if scene.walls.any():
         _shade(ax, scene, scene.walls, facecolor="0.8", hatch="//", alpha=0.8, label="forbidden")
     for number, (name, mask) in enumerate(scene.targets.items()):
-        name = " " + name.replace("$", r"\$")
+        name = " " + _plain(name)
         _shade(ax, scene, mask, facecolor=f"C{(3, 1, 6, 5)[number % 4]}", alpha=0.6, label=name)
     if scene.starts is not None:
         heights = scene.starts[1] if len(scene.axes) == 2 else np.interp(scene.starts[0], x, values)
@@ -150,7 +188,7 @@ def plot_cells(
     """`means` has a row for each of `rounds`: the replicas' own, and last that of them all."""
     if axes is None:
         axes = _pyplot().subplots(1, 3, figsize=(12, 3.6), layout="constrained")[1]
-    names = [name.replace("$", r"\$") for name in cells.names]
+    names = list(map(_plain, cells.names))
     panels = {
         "share of the time, log₁₀": np.log10(cells.weights),
         "remaining time": cells.remaining,
@@ -188,7 +226,7 @@ def plot_curves(
     order, axes = np.argsort(x), np.ravel(axes)
     for ax, (label, curves) in zip(axes, panels.items(), strict=False):
         for target, (values, errors) in curves.items():
-            own = " " + target.replace("$", r"\$")
+            own = " " + _plain(target)
             ax.plot(x[order], values[order], marker="." * (len(x) < 60), label=own)
             ax.fill_between(x[order], (values - errors)[order], (values + errors)[order], alpha=0.3)
         ax.set(xlabel=name, ylabel=label)

@@ -87,6 +87,7 @@ class CpuEngine(_Compiled):
     def _run(self, request: Request, watch: Watch, times: Array, outcomes: Array) -> Batch:
         count, system = request.count, self.plan.system
         exits = np.empty((count, system.dimension)) if request.keep_exits else None
+        paths = np.zeros(request.path_shape(system)) if request.path_points else None
         threads = min(self.threads, -(-count // self.lanes))
         # Large claims keep threads off each other's cache lines; small ones even out the end.
         claim = self.lanes * min(max(count // (threads * self.lanes * 256), 1), 16)
@@ -99,6 +100,7 @@ class CpuEngine(_Compiled):
             times,
             outcomes,
             exits,
+            paths,
             watch.counters,
         )
         arguments = (*map(_pointer, arrays), ctypes.byref(watch.stop), ctypes.c_uint64(claim))
@@ -119,7 +121,9 @@ class CpuEngine(_Compiled):
 
         _on_threads(threads, summarise)
         summary = Summary.of_parts(moments, histograms.sum(axis=0), int(watch.counters[STEPS]))
-        return Batch(summary, times, outcomes, exits) if request.keep_times else Batch(summary)
+        return (
+            Batch(summary, times, outcomes, exits, paths) if request.keep_times else Batch(summary)
+        )
 
 
 class CpuRounds(_Compiled):

@@ -5,6 +5,7 @@ import ctypes
 import dataclasses
 import glob
 import importlib.util
+import math
 import os
 import sys
 import tempfile
@@ -169,6 +170,7 @@ class CudaEngine(_OnDevice):
     def _in_pieces(self, request: Request, watch: Watch) -> Batch:
         """Halves a request until it fits, as other programs may take memory at any time."""
         size = request.count * (10 + 8 * self.plan.system.dimension * request.keep_exits)
+        size += 8 * math.prod(request.path_shape(self.plan.system))
         if size < self.room / (2 * self.depth) or request.count <= BLOCK:
             try:
                 return self._run(request, watch)
@@ -187,13 +189,15 @@ class CudaEngine(_OnDevice):
         moments = cupy.empty((blocks * BLOCK, targets, 3), np.float64)
         times, outcomes = cupy.empty(count, np.float64), cupy.empty(count, np.int16)
         exits = cupy.empty((count, system.dimension), np.float64) if request.keep_exits else None
+        paths = cupy.zeros(request.path_shape(system), np.float64) if request.path_points else None
+        output = times, outcomes, exits, paths
         histogram = cupy.zeros(COUNTERS, np.uint32)
-        queue.walk(request.packed(self.plan), (times, outcomes, exits), watch)
+        queue.walk(request.packed(self.plan), output, watch)
         self.summarise((blocks,), (BLOCK,), (times, outcomes, np.uint64(count), moments, histogram))
         summary = Summary.of_parts(moments.get(), histogram.get(), int(watch.counters[STEPS]))
         if not request.keep_times:
             return Batch(summary)
-        return Batch(summary, times.get(), outcomes.get(), None if exits is None else exits.get())
+        return Batch(summary, *(None if array is None else array.get() for array in output))
 
     def _queue_for(self, count: int) -> Queue:
         """The one that is open, unless it has too few threads."""

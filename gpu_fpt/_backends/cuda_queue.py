@@ -14,7 +14,7 @@ from gpu_fpt._checks import Array
 LAUNCH_SECONDS = 0.1  # a display's watchdog ends a launch after two seconds
 FIRST_ROUNDS = 16
 # `Ticket` of kernels/drivers/cuda_driver.cu.
-TICKET = np.dtype([("run", RUN), ("output", np.uint64, 3), ("counters", np.uint64, 4)])
+TICKET = np.dtype([("run", RUN), ("output", np.uint64, 4), ("counters", np.uint64, 4)])
 
 
 def paced(rounds: int, began: float) -> int:

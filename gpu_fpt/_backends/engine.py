@@ -15,10 +15,15 @@ from gpu_fpt._system.system import System
 # `Run` and `Counter` of kernels/drivers/run.h.
 RUN = np.dtype(
     [(name, np.uint64) for name in ("seed", "first", "count", "start_count", "row_count", "block")]
-    + [("step_limit", np.uint64), ("limit_is_time", np.uint64)]
+    + [("path_points", np.uint64), ("step_limit", np.uint64), ("limit_is_time", np.uint64)]
     + [("max_time", np.float64), ("time_unit", np.float64)]
 )
 CLAIMED, FINISHED, STEPS, OVERRUN = range(4)
+
+
+def path_stride(steps: int, points: int) -> int:
+    """How many steps apart the points of a path are kept, once a walker has taken so many."""
+    return 1 << (steps // points).bit_length()
 
 
 class Overrun(Exception):
@@ -39,6 +44,7 @@ class Request:
     keep_times: bool = False
     keep_exits: bool = False
     block: int = 0  # in a sweep, this many walkers in a row share their parameters
+    path_points: int = 0  # the most that are kept of each walker's path: an odd number, or 0
 
     def limits(self, plan: Plan) -> tuple[int, bool, float]:
         """The step limit, whether it stands for max_time, and max_time with room for rounding."""
@@ -52,8 +58,12 @@ class Request:
         rows, places = np.divmod(indices, self.block) if self.block else (indices, indices)
         return (rows % system.rows).astype(np.intp), (places % len(system.starts)).astype(np.intp)
 
+    def path_shape(self, system: System) -> tuple[int, int, int]:
+        """`path_row` in kernels/drivers/run.h has the layout."""
+        return self.count, self.path_points, system.dimension + 2
+
     def packed(self, plan: Plan) -> Array:
-        sizes = len(plan.starts), plan.system.rows, self.block
+        sizes = len(plan.starts), plan.system.rows, self.block, self.path_points
         fields = (self.seed, self.first, self.count, *sizes, *self.limits(plan))
         return np.array([(*fields, plan.time_unit)], RUN)
 
@@ -63,7 +73,8 @@ class Batch:
     summary: Summary
     times: Array | None = None
     outcomes: Array | None = None
-    exits: Array | None = None
+    exits: Array | None = None  # where each walker was last
+    paths: Array | None = None
 
     def __add__(self, later: "Batch") -> "Batch":
         pairs = zip(list(vars(self).values())[1:], list(vars(later).values())[1:], strict=True)

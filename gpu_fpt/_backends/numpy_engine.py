@@ -4,7 +4,7 @@ import itertools
 
 import numpy as np
 
-from gpu_fpt._backends.engine import FINISHED, Batch, Overrun, Request, Watch
+from gpu_fpt._backends.engine import FINISHED, Batch, Overrun, Request, Watch, path_stride
 from gpu_fpt._backends.summary import Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import UNFINISHED, Crowd, Plan
@@ -40,6 +40,7 @@ class _Run:
         self.outcomes = np.full(request.count, UNFINISHED, np.int16)
         dimension = self.plan.system.dimension
         self.exits = np.zeros((request.count, dimension)) if request.keep_exits else None
+        self.paths = np.zeros(request.path_shape(self.plan.system)) if request.path_points else None
         self.block = max(_BLOCK // dimension, 4096)
         self.steps = 0
 
@@ -59,7 +60,7 @@ class _Run:
         )
         if not request.keep_times:
             return Batch(summary)
-        return Batch(summary, self.times, self.outcomes, self.exits)
+        return Batch(summary, self.times, self.outcomes, self.exits, self.paths)
 
     def _walk(self, crowd: Crowd, numbers: Array, taken: int) -> None:
         """Takes walkers that have all taken `taken` steps to their ends."""
@@ -89,12 +90,16 @@ class _Run:
         """Walkers that end step on in vain until there are enough to be worth removing."""
         plan, alive, living = self.plan, np.ones(numbers.size, bool), numbers.size
         horizon = np.inf if plan.fixed_step else self.max_time / plan.time_unit
-        endings = []
+        endings, last_seen = [], []
         for steps in range(taken + 1, taken + _STRETCH + 1):
             if self.watch.stop.value:
                 self.watch.check()
+            is_watched = self.exits is not None and horizon < np.inf
+            before = self.stepper.locate(crowd).copy() if is_watched else None
             ended = self.stepper.step(crowd, (steps - 1) % plan.phases)
             self.steps += living
+            if before is not None and (late := alive & (crowd.clock > horizon)).any():
+                last_seen.append((numbers[late], before[:, late]))
             if ended is not None:
                 fresh = alive[ended.walkers]
                 alive[ended.walkers], living = False, living - int(np.count_nonzero(fresh))
@@ -107,7 +112,10 @@ class _Run:
             if steps == self.step_limit and living:
                 if not self.limit_is_time:
                     raise Overrun
+                last_seen.append((numbers[alive], crowd.x[:, alive]))
                 alive[:], living = False, 0
+            if self.paths is not None:
+                self._trace(self.paths, crowd, numbers, alive, steps)
             if living < 0.85 * numbers.size or (
                 steps == taken + _STRETCH and living < numbers.size
             ):
@@ -121,7 +129,19 @@ class _Run:
                 np.concatenate(parts, axis=-1) for parts in zip(*endings, strict=True)
             )
             self._record(*(field[..., fresh] for field in fields))
+        if self.exits is not None:
+            for own, points in last_seen:
+                self.exits[own] = points.T
         return crowd, numbers
+
+    def _trace(self, paths: Array, crowd: Crowd, numbers: Array, alive: Array, steps: int) -> None:
+        points = self.request.path_points
+        if steps % path_stride(steps, points) == 0:
+            clock = np.full(len(alive), steps) if self.plan.fixed_step else crowd.clock
+            rows = [np.full(len(alive), steps), clock * self.plan.time_unit]
+            paths[numbers[alive], steps % points] = np.vstack(
+                [*rows, self.stepper.locate(crowd)]
+            ).T[alive]
 
     def _record(self, numbers: Array, clock: Array, outcomes: Array, exits: Array) -> None:
         times = clock * self.plan.time_unit

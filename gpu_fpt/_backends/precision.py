@@ -2,11 +2,13 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.base import Method, Plan
 from gpu_fpt._system.system import System
@@ -14,6 +16,7 @@ from gpu_fpt._system.system import System
 DTYPES: dict[str, Any] = {"single": np.float32, "double": np.float64}
 # Rounding as a share of a step or of a formula's size: what "auto" accepts, and what anyone may.
 _SAFE, _TOLERABLE = 1e-3, 2e-2
+_EARLY = 1e4  # steps, over which formulas of the time are tried before a run
 _ORDINARY = 16  # a length that is closer to 1 gains nothing from another unit
 
 
@@ -24,7 +27,7 @@ def _position_rounding(plan: Plan, system: System) -> float:
     return float(np.finfo(plan.dtype).eps) * survey(system).extent / resolution
 
 
-def _formula_rounding(plan: Plan, system: System) -> float:
+def _formula_rounding(plan: Plan, system: System, steps: float = _EARLY) -> float:
     if not (1e-13 < plan.resolution < 1e13 and survey(system).extent < 1e13):
         return np.inf
     if not plan.sensitive:
@@ -32,6 +35,11 @@ def _formula_rounding(plan: Plan, system: System) -> float:
     visited, values = survey(system).visited, {**plan.values, **system.values}
     points = system.wrap(visited[:, :: visited.shape[1] // 100 + 1]).astype(np.float32)
     exact, rough_rows, fine_rows = points.astype(np.float64), [], []
+    if plan.clocks:
+        counts = np.floor(steps * np.random.default_rng(0).random(points.shape[1]))
+        points, exact = (
+            tagged(x, None, plan.clocks(plan, values, counts, x.dtype)) for x in (points, exact)
+        )
     for name in plan.sensitive:
         routine = plan.routines[name]
         groups = len(routine.input_sizes)
@@ -85,6 +93,14 @@ def plan_for(system: System, method: Method, precision: str) -> Plan:
             "shift the coordinates, or take larger steps"
         )
     return plan
+
+
+def holds_until(system: System, method: Method, time: float) -> bool:
+    """Whether single precision still follows formulas of the time then."""
+    if time < _EARLY * (method.step or 0):
+        return True
+    plan = plan_for(system, method, "single")
+    return _worst(partial(_formula_rounding, steps=time / plan.time_unit), plan) <= _TOLERABLE
 
 
 def precision_of(plan: Plan) -> str:

@@ -15,7 +15,7 @@ from gpu_fpt._formulas.opaque import Loop
 from gpu_fpt._formulas.routine import Passes, Routine
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
-_LEAVES = {"input", "inputs", "literal", "constant", "entry"}
+_LEAVES = {"input", "inputs", "literal", "constant", "clock", "entry"}
 _LONG_ROUTINE = 400  # operations; copies of a longer one at each call would slow the compiler
 MANY_AXES = 12
 _FEWEST_REPEATS = 6  # of a statement, for a loop
@@ -122,6 +122,8 @@ class _Printer:
                 return f"real({detail!r}f)"
             case "constant":
                 return self.places[int(detail)]
+            case "clock":
+                return f"k.clock[{detail}]"
             case "lookup":
                 return self._lookup(index)
             case "search":

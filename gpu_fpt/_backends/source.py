@@ -64,7 +64,7 @@ def constants_by_pointer(plan: Plan) -> bool:
 
 def slot_bytes(plan: Plan) -> int:
     """Room for `Slot` in kernels/drivers/cuda_driver.cu, which asserts that it is enough."""
-    return 8 * (19 + plan.system.dimension + plan.memory_rows)
+    return 8 * (20 + plan.system.dimension + plan.memory_rows)
 
 
 def _problem_header(plan: Plan) -> str:
@@ -101,7 +101,7 @@ def _problem_header(plan: Plan) -> str:
         f"struct Constants {{\n    {member};\n"
         "    FPT_INLINE Scalar operator[](int index) const { return values[index]; }\n};\n"
         "struct Context {\n    const Constants& c;\n    const Scalar* table;\n"
-        "    const Real* own;\n};\n"
+        "    const Real* own;\n    const Real* clock;\n};\n"
     )
     return "".join(parts + functions)
 
@@ -114,10 +114,10 @@ def _assemble(driver: str, opening: str, problem: str, header: str) -> str:
 
 def refuse_long_formulas(system: System) -> None:
     blueprint = system.equations.blueprint
-    fields = [blueprint.potential, *(blueprint.force or ())]
+    fields = [blueprint.potential, *(blueprint.force or blueprint.drift or ())]
     if system.functions or sum(len(text) for text in fields if isinstance(text, str)) < _SHORT_TEXT:
         return
-    force = system.equations.standard("pull")
+    force = system.equations.standard("drift" if blueprint.drift else "pull")
     if (size := size_of(function("pull", force, ("k",) * len(force.constants)))) > MAX_OPERATIONS:
         raise InputError(
             f"the force comes to {size:,} operations, which would take minutes to compile (the "

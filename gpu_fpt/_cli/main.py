@@ -58,6 +58,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "max-time": {"type": float, "help": "leave longer walks unfinished"},
     "max-steps": {"type": count, "help": "stop when a walker takes this many steps"},
     "first-walker": {"type": count, "help": "the index of the first walker"},
+    "keep-paths": {"type": count, "help": "of how many walkers to keep the path"},
     "checkpoint": {"type": Path, "help": "keep finished work here, and go on from it"},
     "output": {"type": Path, "help": "save the result (.npz), or a study's rows (.csv)"},
     "plot": {"type": Path, "help": "save a picture"},
@@ -125,7 +126,11 @@ def _estimate(file: ProblemFile, flags: Flags, as_json: bool) -> None:
 def _solve(file: ProblemFile, flags: Flags, as_json: bool) -> None:
     options = file.options("solve") | flags
     method = file.method() if truth("lattice", options.pop("lattice", False)) else None
-    _show(solve(file.problem(), method, **options), as_json)
+    plot = _destinations(options)[1]
+    answer = solve(file.problem(), method, **options)
+    _show(answer, as_json)
+    if plot:
+        answer.plot().savefig(plot)
 
 
 def _study(file: ProblemFile, flags: Flags, as_json: bool) -> None:
@@ -185,14 +190,14 @@ _COMMANDS: dict[str, tuple[Callable[..., None], str, str]] = {
     "run": (
         _run,
         "run an ensemble",
-        f"walkers {_SAMPLING} max-time first-walker checkpoint output plot",
+        f"walkers {_SAMPLING} max-time first-walker keep-paths checkpoint output plot",
     ),
     "estimate": (
         _estimate,
         "sample to a stated accuracy",
         f"rtol time-budget along rare {_SAMPLING} checkpoint plot",
     ),
-    "solve": (_solve, "solve the backward equation", "rtol memory-limit lattice quiet"),
+    "solve": (_solve, "solve the backward equation", "rtol memory-limit lattice quiet plot"),
     "study": (_study, "compare methods", f"walkers reference {_SAMPLING} checkpoint output plot"),
     "show": (
         _show_file,

@@ -50,6 +50,7 @@ def _profile_rows(profile: Profile) -> list[tuple[str, str]]:
 
 def _fields(problem: Problem) -> dict[str, Any]:
     fields = {"potential": problem.potential, "force": problem.force}
+    fields |= {"drift": problem.drift, "noise": problem.noise}
     if isinstance(problem.potential, Particles):
         fields["potential"] = {k: v for k, v in problem.potential._arguments().items() if v}
     if isinstance(problem.diffusion, tuple):

@@ -9,6 +9,11 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
 
 
+def count_by(ascending: Array, t: Array) -> Array:
+    """Times that are whole steps carry rounding: 3 * 0.1 is past 0.3."""
+    return np.asarray(np.searchsorted(ascending, t * (1 + 1e-14), side="right"))
+
+
 class Distribution:
     def __init__(self, summary: Summary, times: Array | None, max_time: float | None) -> None:
         self.summary, self.max_time = summary, max_time
@@ -29,14 +34,12 @@ class Distribution:
         )
         return edges, np.r_[0, np.cumsum(histogram)]
 
-    def survival(self, t: Array) -> Array:
+    def absorbed_by(self, t: Array) -> Array:
         if self.sorted is None:
             absorbed: Array = np.interp(t, *self._curve)
         else:
-            # Times that are whole steps carry rounding: 3 * 0.1 is past 0.3.
-            finite = self.sorted[: self.summary.absorbed]
-            absorbed = np.searchsorted(finite, t * (1 + 1e-14), side="right")
-        return np.asarray(1 - absorbed / self.summary.walkers)
+            absorbed = count_by(self.sorted[: self.summary.absorbed], t)
+        return np.asarray(absorbed / self.summary.walkers)
 
     def quantile(self, q: Array) -> Array:
         rank = q * self.summary.walkers

@@ -26,6 +26,7 @@ class Options:
     progress: bool | None = None
     deadline: float = math.inf  # on time.monotonic's clock
     block: int = 0  # in a sweep, this many walkers in a row share their parameters
+    path_points: int = 0
 
     @classmethod
     def checked(

@@ -8,12 +8,14 @@ import numpy as np
 
 from gpu_fpt._backends.summary import Summary
 from gpu_fpt._checks import Array
+from gpu_fpt._ensemble.paths import Path
 from gpu_fpt._ensemble.spans import Span, unite
 from gpu_fpt._errors import InputError
 from gpu_fpt._methods.base import Method
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._version import __version__
 
+# Here "exits" has the last position of every walker, absorbed or not.
 PER_WALKER = {"times": np.float64, "outcomes": np.int16, "exits": np.float64}
 
 
@@ -32,6 +34,7 @@ class Record:
     force_evaluations: int
     seconds: float
     version: str = __version__
+    paths: tuple[Path, ...] = ()  # of the first walkers
 
     def pieces(self) -> list[tuple[Span, dict[str, Array]]]:
         ends = np.cumsum([span.size for span in self.spans]).tolist()
@@ -63,6 +66,7 @@ def merged(records: Sequence[Record]) -> Record:
         max_steps=max(record.max_steps for record in records),
         seed=first.seed if len({span.seed for span in spans}) == 1 else None,
         spans=spans,
+        paths=min(records, key=lambda record: record.spans).paths,
         summary=sum((record.summary for record in records[1:]), first.summary),
         arrays={name: np.concatenate([arrays[name] for _, arrays in pieces]) for name in kept},
         force_evaluations=sum(record.force_evaluations for record in records),

@@ -7,16 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from gpu_fpt._checks import Array, PathLike, brief, number, whole
+from gpu_fpt._checks import Array, PathLike, brief, frozen, number, numbers_or_one, whole
 from gpu_fpt._display import Shown, with_error
 from gpu_fpt._ensemble import storage
-from gpu_fpt._ensemble.distribution import Distribution, tail_index
+from gpu_fpt._ensemble.distribution import Distribution, count_by, tail_index
+from gpu_fpt._ensemble.paths import Path
 from gpu_fpt._ensemble.record import Record, merged
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
-from gpu_fpt._methods.base import Method
+from gpu_fpt._methods.base import UNFINISHED, Method
 from gpu_fpt._methods.registry import describe_method
 from gpu_fpt._model.problem import Problem
-from gpu_fpt._plots import plot_distribution
+from gpu_fpt._plots import plot_distribution, plot_paths, row_of_axes
 
 
 class Result(Shown):
@@ -202,7 +203,28 @@ class Result(Shown):
     @property
     def exits(self) -> Array:
         """One row a walker: where it was absorbed, or NaN."""
-        return self._kept("exits", "keep_exits")
+        last = self._kept("exits", "keep_exits")
+        if self._summary.absorbed == self.walkers:
+            return last
+        return frozen(np.where(self.outcomes[:, None] < 0, np.nan, last))
+
+    @property
+    def positions(self) -> Array:
+        """One row a walker: where it was last, whether or not it was absorbed."""
+        last = self._kept("exits", "keep_exits")
+        if np.isnan(last[self.outcomes == UNFINISHED]).any():
+            raise NoAnswerError(
+                "the release that stored these walkers kept no positions for the unfinished; "
+                "run them again, or use exits"
+            )
+        return last
+
+    @property
+    def paths(self) -> list[Path]:
+        """(times, points) for each of the first walkers. A long path is thinned evenly."""
+        if not self._record.paths:
+            raise NoAnswerError("this run did not keep any paths; pass keep_paths=10 for ten")
+        return list(self._record.paths)
 
     @cached_property
     def _distribution(self) -> Distribution:
@@ -212,20 +234,22 @@ class Result(Shown):
         self._need_distribution(what)
         if self.diverged:
             warn(f"{self.diverged} diverged walkers count as never absorbed", AccuracyWarning)
-        try:
-            values = np.asarray(given, dtype=float)
-        except (TypeError, ValueError):
-            values = np.array(np.nan)
-        if np.isnan(values).any():
-            raise InputError(f"{name} must be a number or an array of numbers, not {brief(given)}")
-        return values
+        return numbers_or_one(name, given)
 
     def survival(self, t: Any) -> Any:
         """The share of walkers not yet absorbed at time `t`, a number or an array."""
-        times = self._checked("survival curve", "t", t)
+        return 1 - self.cdf(t)
+
+    def cdf(self, t: Any, target: str | None = None) -> Any:
+        """The share of all the walkers that a target, or any, has absorbed by the time `t`."""
+        times = self._checked("survival curve or cdf", "t", t)
         if self.unfinished and (times > (self.max_time or 0) * (1 + 1e-12)).any():
             raise NoAnswerError(f"survival is known only up to max_time = {self.max_time:g}")
-        values = self._distribution.survival(times)
+        if self.problem._target_number(target) is None or len(self.problem.targets) == 1:
+            values = self._distribution.absorbed_by(times)
+        else:
+            own = self.times[self.outcomes == self.problem._target_number(target)]
+            values = count_by(np.sort(own), times) / self.walkers
         return values if values.ndim else float(values)
 
     def quantile(self, q: Any) -> Any:
@@ -256,11 +280,17 @@ class Result(Shown):
         return -np.diff(self.survival(edges)) / np.diff(edges), edges
 
     def plot(self, axes: Any = None) -> Any:
-        """Draws the density and the survival curve, on two axes if given. Returns the figure."""
-        density, edges = self.density()
+        """The density, the survival curve and any paths, one an axes. It gives the figure."""
+        density, edges = (
+            self.density() if self._summary.absorbed else ([0], [0, self.max_time or 1])
+        )
         times = np.linspace(0, edges[-1], 400)
         mean = None if self._shortfall() else self.mfpt
-        return plot_distribution(density, edges, times, self.survival(times), mean, axes)
+        axes = row_of_axes(2 + bool(self._record.paths)) if axes is None else axes
+        if self._record.paths and len(axes) > 2:
+            system = self.problem._system
+            plot_paths(self._record.paths, system.names, system.periods, axes[2])
+        return plot_distribution(density, edges, times, self.survival(times), mean, axes[:2])
 
     def save(self, path: PathLike) -> None:
         """Writes a .npz file, atomically, under exactly this name."""

@@ -54,8 +54,6 @@ class Tally:
         return missing(self.whole, self._done[1])
 
     def add(self, span: Span, batch: Batch) -> None:
-        if batch.exits is not None and batch.outcomes is not None:
-            batch.exits[batch.outcomes < 0] = np.nan
         if span == self.whole:  # no need for a copy
             self._arrays = {name: getattr(batch, name) for name in self._arrays}
         else:

@@ -6,12 +6,16 @@ import math
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from gpu_fpt._backends.engine import Batch, Overrun, Request
-from gpu_fpt._backends.summary import Summary
+from gpu_fpt._backends.precision import holds_until
+from gpu_fpt._backends.summary import Summary, bin_edges
 from gpu_fpt._ensemble import runner
 from gpu_fpt._ensemble.checkpoint import Checkpoint
 from gpu_fpt._ensemble.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, OutOfTime, fresh_seed
+from gpu_fpt._ensemble.paths import paths_in, points_of_each
 from gpu_fpt._ensemble.pools import Pool
 from gpu_fpt._ensemble.record import Record
 from gpu_fpt._ensemble.result import Result
@@ -20,7 +24,7 @@ from gpu_fpt._ensemble.spans import Span
 from gpu_fpt._errors import InputError, NoAnswerError, StorageError
 from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.features import or_use
-from gpu_fpt._landscape.survey import check_diffusion
+from gpu_fpt._landscape.survey import check_noise
 from gpu_fpt._methods.base import DIVERGED, Method
 from gpu_fpt._model.problem import Problem
 
@@ -52,7 +56,7 @@ def _explain_divergence(problem: Problem, pool: Pool, request: Request) -> None:
         batch = pool.submit(again).result()[0]
         if (lost := batch.outcomes == DIVERGED).any():
             rows = again.rows_and_places(system)[0][lost] if system.varied else None
-            return check_diffusion(system, tagged(batch.exits[lost].T, rows))
+            return check_noise(system, tagged(batch.exits[lost].T, rows))
 
 
 def sample(
@@ -100,6 +104,7 @@ def sample(
         keep_times or bool(observe),
         options.keep_exits,
         options.block,
+        options.path_points,
     )
     unexplained = problem._system.equations.varying_diffusion
 
@@ -143,3 +148,40 @@ def sample(
     if held:
         held.save(tally.walkers, tally.record, now=True)
     return Result(tally.record())
+
+
+def with_paths(result: Result, hardware: Hardware, options: Options, count: int) -> Result:
+    problem, found = result.problem, {}
+    again = dataclasses.replace(
+        options,
+        walkers=count,
+        seed=result.seed,
+        keep_times=True,
+        keep_exits=True,
+        path_points=points_of_each(count, problem.dimension),
+    )
+
+    def observe(request: Request, batch: Batch) -> None:
+        found[request.first] = paths_in(problem._system, request, batch)
+
+    same = dataclasses.replace(hardware, backend=result.backend)
+    if result.precision == "double":  # as a checkpoint may have decided
+        same = dataclasses.replace(same, precision="double")
+    sample(problem, result.method, same, again, observe=observe)
+    paths = tuple(path for first in sorted(found) for path in found[first])
+    return Result(dataclasses.replace(result._record, paths=paths))
+
+
+def late_rounding(result: Result) -> str | None:
+    """A warning, if single precision could not follow the formulas as late as walkers lived."""
+    system, summary = result.problem._system, result._summary
+    if not system.equations.is_timed or result.precision != "single":
+        return None
+    latest = float(bin_edges(np.array(summary.first_bin + summary.histogram.size)))
+    latest = (summary.unfinished and result.max_time) or latest
+    if holds_until(system, result.method, latest):
+        return None
+    return (
+        f"single precision cannot follow the formulas as late as t = {latest:.3g}, which walkers "
+        'lived to see; use precision="double"'
+    )

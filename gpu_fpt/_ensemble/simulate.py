@@ -8,8 +8,9 @@ from gpu_fpt._checks import PathLike, known_keys, truth, whole
 from gpu_fpt._ensemble.checkpoint import holding
 from gpu_fpt._ensemble.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
+from gpu_fpt._ensemble.paths import points_of_each
 from gpu_fpt._ensemble.result import Result
-from gpu_fpt._ensemble.sampling import sample
+from gpu_fpt._ensemble.sampling import late_rounding, sample, with_paths
 from gpu_fpt._errors import AccuracyWarning, InputError, warn
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method
@@ -30,6 +31,7 @@ def simulate(
     max_steps: int | float | None = None,
     keep_times: bool | None = None,
     keep_exits: bool = False,
+    keep_paths: int = 0,
     first_walker: int = 0,
     progress: bool | None = None,
     checkpoint: PathLike | None = None,
@@ -49,7 +51,8 @@ def simulate(
         max_steps: The run stops with an error when a walker takes this many steps. By default
             1e8, or 1e6 on "numpy", or as many as `max_time` needs.
         keep_times: Whether to keep each walker's time and target. By default up to 1e7 walkers.
-        keep_exits: Whether to keep each walker's exit position, and its time and target too.
+        keep_exits: Whether to keep each walker's last position, and its time and target too.
+        keep_paths: Of how many walkers, the first, to keep the path.
         first_walker: The index of the first walker, to share one seed among separate runs.
         progress: Whether to show a bar on standard error. By default after two seconds.
         checkpoint: A file that keeps finished work. The same call goes on from it.
@@ -67,12 +70,18 @@ def simulate(
         raise InputError("keep_exits keeps the times too; leave keep_times out")
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
     problem, method = checked_problem(problem), checked_method(method)
+    if traced := min(whole("keep_paths", keep_paths, 0), options.walkers):
+        points_of_each(traced, problem.dimension)
     hardware.require(problem)
     method._tool.require(problem._system)
     if jumped := jumped_feature(problem._system, method):
         warn(jumped, AccuracyWarning)
     with holding(checkpoint) as held:
         result = sample(problem, method, hardware, options, held)
+    if traced:
+        result = with_paths(result, hardware, options, traced)
+    if late := late_rounding(result):
+        warn(late, AccuracyWarning)
     if tail := result._tail_warning():
         warn(tail, AccuracyWarning)
     return result

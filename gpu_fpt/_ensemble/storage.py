@@ -12,11 +12,13 @@ import numpy as np
 
 from gpu_fpt._backends.summary import BINS, Summary, bin_edges
 from gpu_fpt._checks import Array, PathLike
+from gpu_fpt._ensemble import paths
 from gpu_fpt._ensemble.record import PER_WALKER, Record
 from gpu_fpt._ensemble.spans import Span, unite
 from gpu_fpt._errors import InputError
 from gpu_fpt._files import as_path, replacing
 from gpu_fpt._methods.registry import describe_method, method_from
+from gpu_fpt._model.assembly import is_matrix
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._system.particles import Particles
@@ -26,6 +28,7 @@ FORMAT, FORMAT_VERSION = "gpu-fpt", 2
 ESTIMATE = "estimate checkpoint"  # the kinds are this, "result" and "checkpoint"
 _Found = TypeVar("_Found")
 _PLAIN = ("seed", "backend", "precision", "max_time", "max_steps", "force_evaluations", "seconds")
+_SINCE_VERSION_2 = ("drift", "noise")  # arguments of a problem
 _DAMAGE = (
     ValueError,
     KeyError,
@@ -69,7 +72,8 @@ def encode_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
         return value
 
     arguments = problem._arguments()
-    del arguments["start"]
+    for name in ("start", *(name for name in _SINCE_VERSION_2 if arguments[name] is None)):
+        del arguments[name]
     return {name: encode(name, value) for name, value in arguments.items()}, arrays
 
 
@@ -99,7 +103,10 @@ def write_archive(
 ) -> None:
     """It takes the oldest version that can hold it, so that older releases can read it."""
     description, members = encode_problem(problem)
-    is_newer = kind == ESTIMATE or problem._system.equations.particles or problem._system.varied
+    system, equations = problem._system, problem._system.equations
+    is_newer = kind == ESTIMATE or "path_ends" in arrays or description.keys() & _SINCE_VERSION_2
+    is_newer = is_newer or equations.particles or system.varied
+    is_newer = is_newer or equations.is_timed or is_matrix(problem.diffusion)
     header = {
         "format": FORMAT,
         "format_version": 2 if is_newer else 1,
@@ -134,7 +141,11 @@ def write(path: PathLike, record: Record, kind: str) -> None:
         **{name: getattr(summary, name) for name in ("counts", "means", "squares", "histogram")},
         "histogram_edges": bin_edges(summary.first_bin + np.arange(summary.histogram.size + 1)),
         **record.arrays,
+        **paths.as_arrays(record.paths),
     }
+    if "exits" in members and (stopped := members["outcomes"] < 0).any():
+        members["last_positions"] = members["exits"][stopped]
+        members["exits"] = np.where(stopped[:, None], np.nan, members["exits"])
     write_archive(path, kind, record.problem, header, members)
 
 
@@ -147,6 +158,8 @@ def _decode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> tuple[Rec
     summary = Summary(**fields)
     spans = unite(Span(**span) for span in header["walkers"])
     kept = {name: arrays[name] for name in PER_WALKER if name in arrays}
+    if "last_positions" in arrays:
+        kept["exits"][kept["outcomes"] < 0] = arrays["last_positions"]
     sizes = {summary.walkers, sum(span.size for span in spans), *map(len, kept.values())}
     shapes = {array.shape for array in (summary.counts, summary.means, summary.squares)}
     if (
@@ -164,6 +177,7 @@ def _decode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> tuple[Rec
         spans=spans,
         summary=summary,
         arrays=kept,
+        paths=paths.from_arrays(arrays, problem.dimension),
         version=header["package_version"],
         **{name: header[name] for name in _PLAIN},
     )

@@ -41,6 +41,8 @@ _MOST_FAILURES = 6
 _FIRST_PILOT, _SECOND_PILOT = 400, 60  # stages at the most
 _FEW_CELLS, _MOST_CELLS = 12_000, 40_000
 _TRIES = 12  # routes to each target, where the axes may hide one
+# Times the variance that the chain implies, and the error asked for: both call for another axis.
+_HIDDEN_NOISE, _FAR_OFF = 20, 4
 _ROUGH = 0.1  # the error that is worth reaching when there is a doubt
 _UNSEEN = 1e-6  # bounds the share of a target that cells on its own axis did not reach
 _RELAXATION = 2  # the purpose of its random numbers
@@ -56,6 +58,7 @@ class Weighing:
         self.patience, self.doubt, self.cure, self.slow = patience, doubt, "", ""
         self.ladder = ReplicaLadder([], COST_RATIO ** langevin_order(self.system))
         self.count = _MANY_REPLICAS if climber.rtol < _TIGHT else _REPLICAS
+        self._may_widen = True
         self._say: Callable[[str], None]
         self.crew: Crew
         self.chart: Chart
@@ -71,7 +74,8 @@ class Weighing:
             if not self._resume():
                 self._start()
             self._warm_up()
-            self._climb()
+            while not self._climb():
+                self._warm_up()
 
     def _hire(self, axes: Axes) -> None:
         climber = self.climber
@@ -162,15 +166,32 @@ class Weighing:
         if lacking <= 0 or first.done * first.cost < self.patience() * _WARM_SHARE[has_room]:
             rounds = math.ceil(max(min(1.2 * lacking, 2 * first.done), _WARM_UP // 2))
             return first.plan(rounds, self.crew)
-        if wider and has_room:
-            crew = self.crew
-            with contextlib.suppress(Unreachable):
-                return self._begin(wider, self._routes(_TRIES), _SECOND_PILOT, _MOST_CELLS)
-            self.crew = crew
+        if wider and has_room and self._begin_again(wider):
+            return None
         self.slow = name
         self.doubt, self.cure = self.verdict()
         first.relaxation = 0.0
         first.end_warm_up()
+
+    def _begin_again(self, axes: Axes) -> bool:
+        crew = self.crew
+        with contextlib.suppress(Unreachable):
+            self._begin(axes, self._routes(_TRIES), _SECOND_PILOT, _MOST_CELLS)
+            return True
+        self.crew = crew
+        return False
+
+    def _widen(self) -> bool:
+        """Gives the slowest direction an axis, if most of the noise comes from what cells hide."""
+        rungs, axes = self.ladder.rungs, self.crew.axes
+        excess = np.median([measure.excess for rung in rungs if (measure := rung.measure())])
+        if excess < _HIDDEN_NOISE or self.doubt or not self._may_widen:
+            return False
+        if len(axes) >= min(MOST_FORMULAS, self.system.dimension):
+            return False
+        wider = widened(self.system, axes, self._slowest(rungs[0]).direction, self.system.starts[0])
+        self._may_widen = wider is not None and self._begin_again(wider)
+        return self._may_widen
 
     def verdict(self) -> tuple[str, str]:
         """The doubt and its cure, counting a direction that has yet to relax."""
@@ -216,7 +237,8 @@ class Weighing:
                 return True
         return False
 
-    def _climb(self) -> None:
+    def _climb(self) -> bool:
+        """False if it began again on other axes."""
         ladder, climber = self.ladder, self.climber
         if len(ladder.rungs) == 1 and not ladder.rungs[0].number:
             ladder.rungs = [ladder.rungs[0].branch(self.crew, -1), ladder.rungs[0]]
@@ -230,7 +252,9 @@ class Weighing:
             rtol = max(climber.rtol, _ROUGH) if self.doubt else climber.rtol
             spent = sum(rung.done * rung.cost for rung in ladder.rungs)
             if found.error <= rtol * found.mfpt or (self.doubt and spent > self.patience()):
-                return
+                return True
+            if found.error > _FAR_OFF * rtol * found.mfpt and self._widen():
+                return False
             if (wanted := ladder.rounds_for(rtol)) is None:
                 ladder.rungs = [*ladder.rungs[1:], ladder.rungs[-1].branch(self.crew, 1)]
             else:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._formulas.clocks import CLOCKS
 from gpu_fpt._formulas.evaluator import FUNCTIONS, constant_values
 from gpu_fpt._formulas.intervals import HUGE, Interval
 from gpu_fpt._formulas.routine import Routine
@@ -249,8 +250,9 @@ def bound(
     values: Mapping[Expr, float],
     inputs: Sequence[Sequence[Jet]],
     kink_weight: float = 1.0,
+    clocks: Sequence[Jet] = (),
 ) -> list[Jet]:
-    """The routine must not read a table or call an untraced function."""
+    """The routine must not read a table, hold a loop or call an untraced function."""
     pieces, constants = _Pieces(kink_weight), constant_values(routine, values)
     rules: dict[str, Callable[..., Jet]] = {
         "add": add,
@@ -275,6 +277,9 @@ def bound(
             given = [jets[operand] for operand in operands]
             if name == "input":
                 jets[index] = inputs[detail[0]][detail[1]]
+            elif name == "clock":
+                now = np.float64(values.get(CLOCKS[detail], 0.0))
+                jets[index] = clocks[detail] if clocks else Jet.fixed(now)
             elif not operands:
                 jets[index] = Jet.fixed(
                     np.float64(detail if name == "literal" else constants[detail])

@@ -8,10 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array, frozen
+from gpu_fpt._formulas.clocks import CLOCKS
 from gpu_fpt._formulas.opaque import Loop
 from gpu_fpt._formulas.routine import ELEMENTARY, Operation, Passes, Routine
 from gpu_fpt._formulas.symbolic import Expr, depends_on
-from gpu_fpt._formulas.tagged import rows_of, tagged
+from gpu_fpt._formulas.tagged import tagged, tags_of
 
 _LOOP_BLOCK = 16_000  # numbers an array: more would leave the cache
 
@@ -50,6 +51,7 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 class _Schedule(NamedTuple):
     literals: list[Any]  # None for every other operation
     constants: list[tuple[int, int]]
+    clocks: list[tuple[int, int]]
     inputs: list[tuple[int, int, int | None]]  # None for a whole group
     # An operation, its NumPy function if it has one, its operands, and those it is the last to use.
     steps: list[tuple[int, Any, tuple[int, ...], list[int]]]
@@ -57,7 +59,7 @@ class _Schedule(NamedTuple):
 
 @lru_cache(maxsize=2048)
 def _schedule(routine: Routine, dtype: Any) -> _Schedule:
-    schedule = _Schedule([None] * len(routine.operations), [], [], [])
+    schedule = _Schedule([None] * len(routine.operations), [], [], [], [])
     last_use = {o: i for i, step in enumerate(routine.operations) for o in step.operands}
     last_use |= dict.fromkeys(routine.outputs, -1)
     for index, (name, operands, detail) in enumerate(routine.operations):
@@ -69,6 +71,8 @@ def _schedule(routine: Routine, dtype: Any) -> _Schedule:
             schedule.literals[index] = np.array(detail, dtype)
         elif name == "constant":
             schedule.constants.append((index, detail))
+        elif name == "clock":
+            schedule.clocks.append((index, detail))
         else:
             spent = [operand for operand in operands if last_use[operand] == index]
             schedule.steps.append((index, FUNCTIONS.get(name), operands, spent))
@@ -108,7 +112,7 @@ def _narrowed(value: Any) -> Any:
 class Evaluator:
     """A routine with its constants filled in. Inputs and outputs have one column a walker.
 
-    A symbol that is `varied` has its plain value, unless an input is `Tagged`.
+    A clock, or a symbol that is `varied`, has its plain value unless an input is `Tagged`.
     """
 
     def __init__(
@@ -121,17 +125,18 @@ class Evaluator:
         varied: Mapping[Expr, Array] | None = None,
     ) -> None:
         self._dtype, self._outputs = np.dtype(dtype), routine.outputs
-        literals, constants, self._inputs, steps = _schedule(routine, self._dtype)
+        literals, constants, self._clocks, self._inputs, steps = _schedule(routine, self._dtype)
         self._initial = literals.copy()
         if constants:
             with np.errstate(all="ignore"):
                 numbers = constant_values(routine, values).astype(self._dtype)
             for index, number in constants:
                 self._initial[index] = numbers[number, ...]
+        for index, number in self._clocks:
+            self._initial[index] = np.array(values.get(CLOCKS[number], 0.0), dtype)
         own = own_constants(routine, values, varied or {})
         with np.errstate(all="ignore"):
             self._own = [(index, own[n].astype(dtype)) for index, n in constants if n in own]
-        self._is_varied = bool(varied)
         special: dict[str, Any] = {
             "lookup": _Lookup(table, self._dtype),
             "search": partial(_search, table, self._dtype),
@@ -151,13 +156,18 @@ class Evaluator:
         self._steps = [(s[0], s[1] or bound(routine.operations[s[0]]), *s[2:]) for s in steps]
 
     def _begin(self, inputs: tuple[Array, ...]) -> list[Any]:
-        values, rows = self._initial.copy(), rows_of(*inputs) if self._is_varied else None
+        values, (rows, clocks) = self._initial.copy(), tags_of(*inputs)
         if rows is not None:
             for index, numbers in self._own:
                 values[index] = numbers[rows]
+        if clocks is not None:
+            for index, number in self._clocks:
+                values[index] = clocks[number]
+        if rows is not None or clocks is not None:
             inputs = tuple(map(np.asarray, inputs))
         for index, group, row in self._inputs:
-            values[index] = tagged(inputs[group], rows) if row is None else inputs[group][row]
+            given = inputs[group]
+            values[index] = tagged(given, rows, clocks) if row is None else given[row]
         return values
 
     def _gather(self, values: list[Any], inputs: tuple[Array, ...]) -> Array:
@@ -206,14 +216,13 @@ class _Loops:
 
     def __call__(self, x: Array, run: Callable[..., Array] = Evaluator.__call__) -> Array:
         result = np.zeros((len(x) if self._slopes else 1, x.shape[1]), x.dtype)
-        rows = rows_of(x)
         for loop, term in self._terms:
             size = max(_LOOP_BLOCK // len(loop.rows), 1)
             for first in range(0, x.shape[1], size):
                 own = slice(first, first + size)
-                members = x[:, own][loop.rows.T].reshape(loop.width, -1)
-                every_row = None if rows is None else np.tile(rows[own], len(loop.rows))
-                values = run(term, tagged(members, every_row))
+                block = x[:, own]
+                tags = (t if t is None else np.tile(t, len(loop.rows)) for t in tags_of(block))
+                values = run(term, tagged(block[loop.rows.T].reshape(loop.width, -1), *tags))
                 values = values.reshape(len(values) * len(loop.rows), -1)
                 result[:, own] += _scatter(loop, len(x)) @ values if self._slopes else values.sum(0)
         return result

@@ -15,6 +15,7 @@ import sympy
 
 from gpu_fpt._checks import brief, suggestion
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.clocks import Clocks
 from gpu_fpt._formulas.symbolic import (
     HALF,
     Expm1,
@@ -139,8 +140,10 @@ class Reader:
         names: Mapping[str, Expr],
         dimension: int | None,
         functions: Mapping[str, tuple[int, Callable[..., Expr]]] | None = None,
+        clocks: Clocks | None = None,
     ) -> None:
         self.argument, self.dimension = argument, dimension
+        self.clocks = clocks or Clocks(())
         self.functions = {**FUNCTIONS, **(functions or {})}
         self.names = {**_CONSTANTS, **names}
         self.aliases: dict[str, str] = {}
@@ -267,6 +270,7 @@ class Reader:
                 return _power(self._number(base, depth), self._number(exponent, depth))
             case ast.BinOp(left, ast.Mod(), right):
                 dividend, period = self._number(left, depth), self._number(right, depth)
+                dividend = self.clocks.within_period(dividend, period)
                 return dividend - period * Floor(dividend / period)
             case ast.IfExp(test, yes, no):
                 return self._call("where", [test, yes, no], depth)
@@ -325,4 +329,7 @@ class Reader:
         if name == "where":
             yes, no = (self._number(argument, depth) for argument in arguments[1:])
             return _choose(self._condition(arguments[0], depth), yes, no)
-        return self.functions[name][1](*(self._number(argument, depth) for argument in arguments))
+        values = [self._number(argument, depth) for argument in arguments]
+        if name in ("sin", "cos", "tan"):
+            values = [self.clocks.within_period(values[0], 2 * sympy.pi)]
+        return self.functions[name][1](*values)

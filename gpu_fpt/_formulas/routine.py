@@ -13,6 +13,7 @@ import sympy
 
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.adjoints import reverse_gradient
+from gpu_fpt._formulas.clocks import NUMBER_OF_CLOCK
 from gpu_fpt._formulas.opaque import Block, Centred, Entry, Loop, Opaque, Shared, SquaredGyration
 from gpu_fpt._formulas.symbolic import Call, Expr, Lookup, Polynomial, Search
 
@@ -88,6 +89,7 @@ class Routine:
             self._varying[node] = (
                 any(varies)
                 or node in self._places
+                or node in NUMBER_OF_CLOCK
                 or isinstance(node, Lookup | Search | Call | Entry | SquaredGyration)
             )
             for factor in inside:
@@ -105,6 +107,8 @@ class Routine:
     def _translate(self, node: Expr) -> int:
         if node in self._places:
             return self._emit("input", detail=self._places[node])
+        if node in NUMBER_OF_CLOCK:
+            return self._emit("clock", detail=NUMBER_OF_CLOCK[node])
         simple = node.is_Rational and abs(node.p) <= 1024 and node.q in (1, 2, 4)
         if simple or (not self._hoist and (node.is_Number or node.is_NumberSymbol)):
             return self._emit("literal", detail=float(node))

@@ -193,13 +193,31 @@ def _wanted_parameters(function: Callable[..., Any], names: Sequence[str]) -> li
         return []
 
 
+def takes_time(function: Callable[..., Any], coordinates: int) -> bool:
+    """Whether it has an argument `t` after its coordinates, with no default."""
+    try:
+        further = list(inspect.signature(function).parameters.values())
+    except (TypeError, ValueError):
+        return False
+    return any(
+        p.name == "t" and p.default is p.empty and (n >= coordinates or p.kind is p.KEYWORD_ONLY)
+        for n, p in enumerate(further)
+    )
+
+
+def _texts(argument: str, value: Any) -> Any:
+    if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
+        return [_texts(argument, part) for part in value]
+    return text_of(argument, _unwrap(value))
+
+
 def trace(
     argument: str,
     function: Callable[..., Any],
     coordinates: Sequence[str],
     parameters: Sequence[str],
-) -> str | list[str]:
-    """The text of what `function` returns. Its arguments that name parameters receive them."""
+) -> Any:
+    """What `function` returns, as text or lists of it. Arguments that name parameters get them."""
     point = [Tracer(sympy.Symbol(name)) for name in coordinates]
     named = {name: Tracer(sympy.Symbol(name)) for name in _wanted_parameters(function, parameters)}
     try:
@@ -213,10 +231,7 @@ def trace(
             f"{len(point)} coordinate(s), then any parameters by name ({error})"
         ) from None
     try:
-        value = function(*point, **named)
-        if isinstance(value, list | tuple) or (isinstance(value, np.ndarray) and value.ndim):
-            return [text_of(argument, _unwrap(part)) for part in value]
-        return text_of(argument, _unwrap(value))
+        return _texts(argument, function(*point, **named))
     except (Untraceable, InputError):
         raise
     except Exception as error:  # the user's code may raise anything on meeting a Tracer

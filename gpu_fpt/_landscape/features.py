@@ -11,8 +11,11 @@ from enum import Enum
 import numpy as np
 
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._landscape import nearby
 from gpu_fpt._landscape.terms import searched
+from gpu_fpt._regions.geometry import alternatives
+from gpu_fpt._system.equations import JUMPS
 from gpu_fpt._system.system import System
 
 
@@ -31,6 +34,54 @@ class Feature(Enum):
     GENERAL_TARGET = "a target of general shape"
     PARTICLES = "Particles as its potential"
     VARIED = "parameters that differ from walker to walker"
+    NOISE_JUMP = "a noise that jumps"
+    QUIET = "an axis without noise"
+    CORRELATED = "noise that is correlated between axes"
+    TIME = "a dependence on time"
+    GATE = "a target that appears, jumps or is of general shape as it moves"
+
+
+# What only paths can show: there is no one landscape that a grid could cover.
+FREE_FORM = frozenset([Feature.NOISE_JUMP, Feature.QUIET, Feature.CORRELATED, Feature.TIME])
+_SNAPSHOTS = 0.618 * 1e3 ** np.arange(-5, 4)  # times at which a jump is looked for
+
+
+def _jump(system: System) -> str | bool:
+    equations = system.equations
+    if not (equations.may_jump or system.functions):
+        return False
+    if equations.is_ito and not equations.varying_diffusion:
+        return False
+    later = list(map(system.snapshot, _SNAPSHOTS)) if equations.is_timed else []
+    parts = (part for own in (system, *later) if own.has_landscape for part in searched(own))
+    jumps = ((part, nearby.jump(part)) for part in parts)
+    return next((f"it jumps at {part.describe(x)}" for part, x in jumps if x is not None), False)
+
+
+def _quiet_axis(system: System) -> str | bool:
+    if not system.equations.is_ito:
+        return False
+    starts = system.starts[:: len(system.starts) // 256 + 1].T
+    times = _SNAPSHOTS if system.equations.is_timed else np.zeros(1)
+    points = system.at(np.tile(starts, len(times)), times.repeat(starts.shape[1]))
+    is_noisy = system.diffusivity(points).reshape(len(starts), len(times), -1) > 0
+    is_quiet = ~is_noisy.any(axis=1).all(axis=1)
+    return bool(is_quiet.any()) and f"{system.names[is_quiet.argmax()]} has none at the start"
+
+
+def _has_gate(system: System) -> bool:
+    """Whether targets do more than move steadily, as whole planes, slabs or spheres."""
+    for part in (part for region in system.geometry.targets for part in alternatives(region)):
+        shapes = [face.shape for face in system.geometry.faces_of(part)]
+        if not any(is_timed(shape.level) for shape in shapes):
+            continue
+        if len(shapes) > 1 and (len(shapes) > 2 or is_timed(shapes[0].level + shapes[1].level)):
+            return True
+        for shape in shapes:
+            steps = (step.args[0] for step in shape.level.atoms(*JUMPS))
+            if shape.kind == "general" or not any(shape.slope) or any(map(is_timed, steps)):
+                return True
+    return False
 
 
 def _features(system: System) -> dict[Feature, str]:
@@ -40,10 +91,7 @@ def _features(system: System) -> dict[Feature, str]:
         for (name, text), region in zip(equations.blueprint.targets, geometry.targets, strict=True)
         if any(face.shape.kind == "general" for face in geometry.faces_of(region))
     ]
-    parts = searched(system) if equations.may_jump or system.functions else []
-    jumps = ((part, nearby.jump(part)) for part in parts)
-    jump = next((f"it jumps at {part.describe(x)}" for part, x in jumps if x is not None), False)
-    axes = f"start has {system.dimension} coordinates"
+    jump, axes = _jump(system), f"start has {system.dimension} coordinates"
     found = {
         Feature.SEVERAL_AXES: system.dimension > 1 and axes,
         Feature.MANY_AXES: system.dimension > 3 and axes,
@@ -51,7 +99,7 @@ def _features(system: System) -> dict[Feature, str]:
         Feature.NO_POTENTIAL: equations.potential is None,
         Feature.PROFILE: bool(system.profiles),
         Feature.UNTRACED: bool(system.functions),
-        Feature.JUMP: jump,
+        Feature.NOISE_JUMP if equations.is_ito else Feature.JUMP: jump,
         Feature.VARYING_DIFFUSION: equations.varying_diffusion,
         Feature.UNEVEN_DIFFUSION: bool(np.ptp(system.diffusivity(system.starts[:1].T))),
         Feature.WALLS: bool(geometry.wall_faces),
@@ -59,6 +107,10 @@ def _features(system: System) -> dict[Feature, str]:
         Feature.GENERAL_TARGET: bool(general) and general[0],
         Feature.PARTICLES: bool(equations.particles),
         Feature.VARIED: bool(system.varied),
+        Feature.QUIET: _quiet_axis(system),
+        Feature.CORRELATED: equations.is_correlated,
+        Feature.TIME: equations.is_timed,
+        Feature.GATE: equations.is_timed and _has_gate(system),
     }
     return {f: has if isinstance(has, str) else "" for f, has in found.items() if has}
 

@@ -137,6 +137,8 @@ class Panels:
             rises = energy[:, -1]  # summed from the start, where the digits are needed
             before = np.r_[-np.cumsum(rises[:home][::-1])[::-1], 0, np.cumsum(rises[home:-1])]
             energy += before[:, None]
+        if system.equations.is_ito:
+            energy = energy + self.log_diffusion
         self.energy = energy - energy[home, 0]
         self._resistance = self.energy - self.log_diffusion - np.log(softening)
 
@@ -153,9 +155,10 @@ class Panels:
             check_diffusion(system, x.reshape(1, -1))
 
         def work(x: Array) -> Array:
-            return np.asarray(
-                -np.ptp(x, axis=1)[:, None] * system.pull(x.reshape(1, -1)).reshape(x.shape)
-            )
+            flat = x.reshape(1, -1)
+            is_ito = system.equations.is_ito  # ln D is added later, as it may jump
+            pull = system.drift(flat) / system.diffusivity(flat) if is_ito else system.pull(flat)
+            return np.asarray(-np.ptp(x, axis=1)[:, None] * pull.reshape(x.shape))
 
         def filled(values: Array) -> Array:
             """A formula such as sin(x)/x has no value at a single point, which may be an edge."""

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._system.crossing import OPEN, cut
 from gpu_fpt._system.system import System
 
@@ -142,6 +143,8 @@ def climb(
 ) -> tuple[Array, Array]:
     points = origins[:, :, None] + directions[:, :, None] * distances
     flat = points.reshape(system.dimension, -1)
+    if not system.has_landscape:
+        return points, np.zeros(distances.shape)
     with np.errstate(all="ignore"):
         if system.equations.potential is not None:
             energy = system.energy(flat).reshape(distances.shape)
@@ -160,6 +163,7 @@ def _look(system: System) -> Survey:
 
     # Exact distances tell the scale. Without them, rays start from the smallest step there is.
     gaps = np.abs(system.evaluate("distances", chosen.T, chosen.T))
+    gaps = gaps[[any(part != 0 for part in face.shape.slope) for face in system.geometry.faces]]
     gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
     if gaps.size and all(face.shape.kind != "general" for face in system.geometry.faces):
         steps = ray_steps(system, gaps.min() / 2, gaps.max() * 64, 1)
@@ -185,7 +189,10 @@ def _look(system: System) -> Survey:
         system.length = float(np.median(reach[reach > 0]))
     distances = reach[:, None] * _FINE_SHARES
     points, rise = climb(system, origins, directions, distances)
-    if system.dimension == 1 and system.equations.varying_diffusion:
+    if system.equations.is_ito and system.equations.varying_diffusion and system.dimension > 1:
+        flat = points.reshape(system.dimension, -1)
+        rise[~(system.diffusivity(flat) >= 0).all(axis=0).reshape(rise.shape)] = np.nan
+    elif system.dimension == 1 and system.equations.varying_diffusion and system.has_landscape:
         # Where D falls to zero on an open side, the line ends.
         positive = system.diffusivity(points.reshape(1, -1)).reshape(rise.shape) > 0
         rise[~positive & ~np.isfinite(boundary)[:, None]] = np.nan
@@ -199,9 +206,29 @@ def check_diffusion(system: System, points: Array) -> None:
     if bad.any():
         column = bad.any(axis=0).argmax()
         place = system.describe(np.asarray(points)[:, column])
+        name = "the square of noise, over two," if system.equations.is_ito else "diffusion"
         raise InputError(
-            f"diffusion must be positive and finite wherever walkers go, but it is "
+            f"{name} must be positive and finite wherever walkers go, but it is "
             f"{values[bad[:, column].argmax(), column]:g} at {place}"
+        )
+
+
+def check_noise(system: System, points: Array) -> None:
+    """That a step can be taken from there. A noise may vanish, and so may a D that changes."""
+    equations = system.equations
+    if not equations.is_ito and not any(map(is_timed, equations.noise_formulas)):
+        check_diffusion(system, points)
+        if not equations.is_correlated:
+            return
+    kicks = system.noise(points, np.ones((len(equations.z), points.shape[1])))
+    if (bad := ~np.isfinite(kicks).all(axis=0)).any():
+        place = system.describe(np.asarray(points)[:, bad.argmax()])
+        if not equations.is_ito:
+            kind = "positive" + " definite" * equations.is_correlated
+            raise InputError(f"diffusion must be {kind} wherever walkers go, but is not at {place}")
+        raise InputError(
+            f"noise is not finite at {place}, where walkers go; where a step may overshoot, "
+            "guard a root, as in sqrt(max(x, 0))"
         )
 
 

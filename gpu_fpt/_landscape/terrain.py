@@ -22,7 +22,7 @@ from gpu_fpt._regions.geometry import alternatives, leaves
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
-_POLYNOMIAL = {"input", "literal", "constant", "add", "sub", "neg", "mul"}
+_POLYNOMIAL = {"input", "literal", "constant", "clock", "add", "sub", "neg", "mul"}
 _STENCIL = np.array([-0.5, -0.25, 0, 0.25, 0.5]) * (1 - 1e-6)
 # A face is resolved by boxes about half its radius of curvature wide.
 _FACE_BEND = 1.5

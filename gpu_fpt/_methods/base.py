@@ -4,7 +4,7 @@ import dataclasses
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, NamedTuple, Protocol
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 
@@ -31,9 +31,9 @@ class Crowd:
     streams: Streams
     rows: Array | None = None  # of the per-walker parameters, if there are any
 
-    def at(self, points: Array) -> Array:
-        """For routines, which need to know whose points they are."""
-        return tagged(points, self.rows)
+    def at(self, points: Array, clocks: Array | None = None) -> Array:
+        """For routines, which need to know whose points they are, and when."""
+        return tagged(points, self.rows, clocks)
 
     def subset(self, walkers: Array | slice) -> "Crowd":
         x, memory = (
@@ -59,8 +59,12 @@ class Ended(NamedTuple):
     exits: Array
 
 
-class Stepper(Protocol):
+class Stepper(ABC):
+    @abstractmethod
     def step(self, crowd: Crowd, phase: int) -> Ended | None: ...
+
+    def locate(self, crowd: Crowd) -> Array:
+        return crowd.x
 
 
 @dataclass(frozen=True, eq=False)
@@ -85,6 +89,8 @@ class Plan:
     memory_rows: int = 0
     evaluations_per_step: int = 1
     setup_evaluations: int = 0
+    # For formulas of the time: from the plan, values, counts of steps and a dtype, the readings.
+    clocks: Callable[..., Array] | None = None
     in_rounds: bool = False  # for weighted walkers in cells
 
     def bind(self, name: str) -> Evaluator:

@@ -3,101 +3,20 @@
 from typing import Any
 
 import numpy as np
-import sympy
 
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas.evaluator import tiny
-from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import (
-    HALF,
-    Expr,
-    Least,
-    Magnitude,
-    Most,
-    Where,
-    constant,
-    symbols,
-)
-from gpu_fpt._landscape.survey import diffusion_range
+from gpu_fpt._formulas.tagged import tagged, tags_of
 from gpu_fpt._methods.base import UNFINISHED, Plan
 from gpu_fpt._methods.streams import Streams
-from gpu_fpt._system.equations import Equations
-from gpu_fpt._system.system import System, first_target
+from gpu_fpt._system.system import first_target
 
-DT = constant("dt")
-_SMALLEST_D, _TINY = constant("smallest_diffusion"), constant("tiny")
 _OUT_OF_REACH = 22.2
 _MIRRORINGS = 6
-_UNUSED = [Routine([()] * inputs, []) for inputs in (1, 2, 3)]
 
 
-def boundary_values(system: System, dtype: Any) -> dict[Expr, float]:
-    return {_SMALLEST_D: diffusion_range(system)[0], _TINY: 1e6 * tiny(dtype)}
-
-
-def boundary_routines(equations: Equations, used: bool) -> dict[str, Routine]:
-    """The kernel names them all, so those that it will not call are there too, but empty."""
-    rough = equations.geometry.has_rough_walls
-    return {
-        "wall_faces": equations.standard("wall_faces"),
-        "clearance": equations.standard("clearance") if rough else _UNUSED[0],
-        "gaps": equations.derived(_gaps) if used else _UNUSED[1],
-        "across": equations.derived(_across) if used else _UNUSED[2],
-    }
-
-
-def _relative_diffusion(equations: Equations) -> list[Expr]:
-    """A step may end beyond a face, where D need not be positive."""
-    ratios = [part / _SMALLEST_D for part in equations.diffusion]
-    floor = sympy.Float(1e-3)
-    return [Most(ratio, floor) for ratio in ratios] if equations.varying_diffusion else ratios
-
-
-def _gaps(equations: Equations) -> Routine:
-    geometry, ratios = equations.geometry, _relative_diffusion(equations)
-    gaps = []
-    for face, slope, distance in zip(
-        geometry.faces, geometry.slopes(), geometry.distances(), strict=True
-    ):
-        axes = [axis for axis, part in enumerate(slope) if part != 0] or [0]
-        square = sympy.Add(*(slope[i] ** 2 for i in axes))
-        if len({ratios[i] for i in axes}) == 1:
-            shares = {axes[0]: sympy.S.One}
-        else:
-            shares = {i: (slope[i] ** 2 + _TINY / len(axes)) / (square + _TINY) for i in axes}
-        along = sympy.Add(*(share * ratios[i] for i, share in shares.items()))
-        if equations.varying_diffusion and square != 0:
-            # D half-way to the face makes the gap the integral of 1 / sqrt(D), to second order.
-            slopes = equations.diffusion_slopes
-            growth = sympy.Add(
-                *(s * slopes[i][j] * slope[j] for i, s in shares.items() for j in axes)
-            )
-            along = Most(along - distance * growth * square**-HALF / (2 * _SMALLEST_D), along / 4)
-        gap = distance * along**-HALF / sympy.sqrt(_SMALLEST_D * DT)
-        gaps.append(Least(10**6, Most(-(10**6), gap)) if face.shape.kind == "general" else gap)
-    return Routine([equations.x, geometry.anchor], gaps)
-
-
-def _across(equations: Equations) -> Routine:
-    (face,), slopes, ratios = (
-        symbols("face", 1),
-        equations.geometry.slopes(),
-        _relative_diffusion(equations),
-    )
-    if len(slopes) > 1:
-        slopes = [
-            [Where(HALF - Magnitude(face - f), s, 0) for s in slope]
-            for f, slope in enumerate(slopes)
-        ]
-    normal = [sympy.Add(*parts) for parts in zip(*slopes, strict=True)]
-    square = sympy.Add(*(ratio * part**2 for ratio, part in zip(ratios, normal, strict=True)))
-    scale = sympy.sqrt(_SMALLEST_D * DT) * (square + _TINY) ** -HALF
-    shifts = [ratio * part * scale for ratio, part in zip(ratios, normal, strict=True)]
-    return Routine([equations.x, equations.geometry.anchor, [face]], shifts)
-
-
-def _touch_fraction(streams: Streams, before: Array, after: Array) -> Array:
-    ratio, root = np.abs(after) / before, np.abs(streams.normals(1)[0]) / before
+def _touch_fraction(streams: Streams, before: Array, after: Array, noise: Array) -> Array:
+    ratio, root = np.abs(after) / before, np.abs(streams.normals(1)[0] * np.sqrt(noise)) / before
     large = ratio + root * (root + np.sqrt(root * root + 2 * ratio)) + tiny(before.dtype)
     inverse = np.where(streams.uniform() * (large + ratio) <= large, large, ratio * (ratio / large))
     return np.asarray(1 / (1 + inverse))
@@ -117,6 +36,7 @@ class Boundaries:
         self.gaps, self.regions = plan.bind("gaps"), plan.bind("regions")
         self.levels, self._across = plan.bind("levels"), plan.bind("across")
         self.add_noise, self.clearance = plan.bind("add_noise"), plan.bind("clearance")
+        self.noise_shares, self.ticks = plan.bind("noise_shares"), plan.bind("clock_ticks")()
         self.walls = sorted(plan.system.geometry.wall_faces)
 
     def across(self, point: Array, x: Array, face: Any) -> Array:
@@ -208,18 +128,24 @@ class Boundaries:
         before: Array,
         after: Array,
         energy: Array,
+        noise: Array,
     ) -> tuple[Array, Array, Array, Array]:
         """For walkers that touched `face`: the target there, when, where, and a wall's push."""
         flags, point, fraction = self.flags, y, np.ones_like(before)
         if face < flags["LOCATED_FACES"]:
             bridge = flags["BRIDGE"]
             fraction = (
-                _touch_fraction(streams, before, after) if bridge else before / (before - after)
+                _touch_fraction(streams, before, after, noise)
+                if bridge
+                else before / (before - after)
             )
             point = x + fraction * (y - x)
             if bridge and len(x) > 1:
-                z = streams.normals(len(x)) * np.sqrt(fraction * (1 - fraction))
+                z = streams.normals(flags["NOISES"]) * np.sqrt(fraction * (1 - fraction))
                 point = self.add_noise(x, z, point)
+        if flags["CLOCKS"]:
+            rows, clocks = tags_of(x)
+            x = tagged(x, rows, (fraction - 1) * self.ticks + clocks)
         point = self._project(x, face, point)
         levels, own = self._levels_on_face(x, point, face)
         real, target = np.abs(own) < 0.1, first_target(levels, self.slack)
@@ -240,10 +166,15 @@ class Boundaries:
             real &= ~self._is_interior(x, point, face)
         return np.where(real, target, UNFINISHED), fraction, point, rebound
 
-    def meet(self, streams: Streams, sound: Array, x: Array, y: Array) -> tuple[Array, Array]:
-        """The target of each walker or -1, and the part of the step it used. Moves y."""
+    def meet(
+        self, streams: Streams, sound: Array, x: Array, later: Array, y: Array
+    ) -> tuple[Array, Array]:
+        """The target of each walker or -1, and the part of the step it used. Moves y.
+
+        `later` is x, tagged with the time at the end of the step.
+        """
         flags, count = self.flags, x.shape[1]
-        before, after = self.gaps(x, x), self.gaps(y, x)
+        before, after = self.gaps(x, x), self.gaps(y, later)
         target, fraction = np.full(count, UNFINISHED, np.int16), np.ones(count, x.dtype)
         met = sound.copy() if flags["ROUGH_WALLS"] else np.zeros(count, bool)
         exits, rebounds = [], []
@@ -252,18 +183,23 @@ class Boundaries:
         for face in np.flatnonzero(near[: flags["BRIDGED_FACES"]].any(axis=1)).tolist():
             walkers = np.flatnonzero(near[face])
             start, end = np.maximum(before[face, walkers], 1e-6), after[face, walkers]
-            energy = np.zeros_like(start)
+            energy, noise = np.zeros_like(start), np.ones_like(start)
             if flags["BRIDGE"]:
                 ahead = streams.subset(walkers)
                 energy = ahead.exponential()
                 streams.follow(walkers, ahead)
+                if flags["FAINT_NOISE"]:
+                    noise = self.noise_shares(x[:, walkers], x[:, walkers])[face]
+                    energy = energy * noise
                 touched = start * end <= energy
-                walkers, start, end, energy = (a[touched] for a in (walkers, start, end, energy))
+                walkers, start, end, energy, noise = (
+                    a[touched] for a in (walkers, start, end, energy, noise)
+                )
             if not walkers.size:
                 continue
             ahead = streams.subset(walkers)
             found, when, point, rebound = self._touch(
-                ahead, x[:, walkers], y[:, walkers], face, start, end, energy
+                ahead, later[:, walkers], y[:, walkers], face, start, end, energy, noise
             )
             streams.follow(walkers, ahead)
             first = (found >= 0) & ((target[walkers] < 0) | (when < fraction[walkers]))
@@ -278,7 +214,7 @@ class Boundaries:
                 for walkers, rebound in rebounds:
                     y[:, walkers] += rebound
                 y[:, rest] = self.confine(x[:, rest], y[:, rest])
-            target[rest] = first_target(self.regions(self.gaps(y[:, rest], x[:, rest])))
+            target[rest] = first_target(self.regions(self.gaps(y[:, rest], later[:, rest])))
         for walkers, point in exits:
             y[:, walkers] = point
         return target, fraction if flags["BRIDGE"] else np.ones_like(fraction)

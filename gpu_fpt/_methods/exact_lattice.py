@@ -15,7 +15,7 @@ from gpu_fpt._landscape.common_ground import common_ground
 from gpu_fpt._landscape.ends import Stretch, stretches
 from gpu_fpt._landscape.features import Feature, declare, or_use
 from gpu_fpt._landscape.line import Panels
-from gpu_fpt._methods.base import Crowd, Ended, Plan, conclude
+from gpu_fpt._methods.base import Crowd, Ended, Plan, Stepper, conclude
 from gpu_fpt._system.system import System
 
 EXACT_LATTICE = declare(
@@ -30,6 +30,7 @@ EXACT_LATTICE = declare(
         Feature.PERIODIC,
         Feature.GENERAL_TARGET,
         Feature.JUMP,
+        Feature.NOISE_JUMP,
     ],
 )
 LIFETIME, RARE_CHANCE, RARE_ROW, COMMON_ROW, TARGET, POSITION = range(6)
@@ -124,10 +125,13 @@ def exact_plan(system: System, dtype: Any, spacing: float, sampled_clock: bool) 
     )
 
 
-class _Stepper:
+class _Stepper(Stepper):
     def __init__(self, plan: Plan) -> None:
         self.columns = np.ascontiguousarray(plan.table.reshape(-1, 6).T, plan.dtype)
         self.sampled_clock = plan.flags["SAMPLED_CLOCK"]
+
+    def locate(self, crowd: Crowd) -> Array:
+        return self.columns[POSITION:].take(crowd.x[0].astype(np.intp), axis=1)
 
     def step(self, crowd: Crowd, phase: int) -> Ended | None:
         lifetime, chance, rare, common = self.columns[:TARGET].take(

@@ -23,7 +23,7 @@ from gpu_fpt._formulas.symbolic import (
     symbols,
 )
 from gpu_fpt._landscape.features import Feature, Tool, declare
-from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, rounding
+from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, Stepper, conclude, rounding
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE, exact_plan
 from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._system.equations import Equations
@@ -226,7 +226,7 @@ class Links(NamedTuple):
     ends: Array | None
 
 
-class Hopper:
+class Hopper(Stepper):
     def __init__(self, plan: Plan) -> None:
         self.system, self.flags, self.settings = plan.system, plan.flags, plan.settings
         self.position, self.rewind = plan.bind("position"), plan.bind("rewind")
@@ -271,10 +271,13 @@ class Hopper:
         arms[:, near], ends[:, near] = arm.reshape(len(rates), -1), end.reshape(len(rates), -1)
         return Links(rates, arms, ends)
 
+    def locate(self, crowd: Crowd) -> Array:
+        # Sites are whole numbers in double precision, which count hops exactly.
+        return self.position(crowd.x, crowd.memory.astype(crowd.x.dtype))
+
     def step(self, crowd: Crowd, phase: int) -> Ended | None:
         site, columns = crowd.memory, np.arange(crowd.x.shape[1])
-        # Sites are whole numbers in double precision, which count hops exactly.
-        x = self.position(crowd.x, site.astype(crowd.x.dtype))
+        x = self.locate(crowd)
         rates, arms, ends = self.links(crowd.at(x))
         running = [rates[0]]
         for rate in rates[1:]:

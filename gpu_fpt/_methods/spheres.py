@@ -9,7 +9,7 @@ from gpu_fpt._checks import Array, positive
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._landscape.features import Feature, Tool, declare
-from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, conclude, far_limit
+from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, Stepper, conclude, far_limit
 from gpu_fpt._methods.streams import Streams
 from gpu_fpt._system.system import System, first_target
 
@@ -118,7 +118,7 @@ def _biased_direction(streams: Streams, axes: Array, kappas: Array) -> Array:
     return direction
 
 
-class _Stepper:
+class _Stepper(Stepper):
     def __init__(self, plan: Plan) -> None:
         self.clearance, self.pull = plan.bind("clearance"), plan.bind("pull")
         self.settings, self.free = plan.settings, plan.flags["FREE"]

@@ -24,7 +24,7 @@ def jumped_feature(system: System, method: Method) -> str | None:
 
 
 def _jumped(system: System, method: Method) -> str | None:
-    if (atlas := narrow_features(system)) is None:
+    if not system.has_landscape or (atlas := narrow_features(system)) is None:
         return None
     diffusion = system.diffusivity(atlas.boxes.centres)
     if (diffusion < 0).any():  # an error, if walkers come there, and not a matter of the step

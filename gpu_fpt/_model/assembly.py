@@ -14,12 +14,13 @@ from gpu_fpt._model.validation import MAX_ROWS, validate
 from gpu_fpt._profiles.interpolation import TableLayout, filled, tabulate
 from gpu_fpt._profiles.periods import Period
 from gpu_fpt._profiles.profile import Profile
-from gpu_fpt._system.equations import KT, Blueprint, Field, Untraced, equations_of
+from gpu_fpt._system.equations import KT, Blueprint, Entries, Field, Untraced, equations_of
 from gpu_fpt._system.particles import Particles
 from gpu_fpt._system.system import System
 from gpu_fpt._system.tables import allowed_range, check_targets_in_tables
 
 Given: TypeAlias = float | str | Profile | Particles | Callable[..., Any]
+MAX_FORMULA_ROWS = 6  # of a matrix as diffusion, whose root is then a formula too
 
 
 class _Collector:
@@ -62,6 +63,77 @@ class _Collector:
         # An offset of thousands of kT would cost single precision its digits.
         return self.store(given, values - values.min() if argument == "potential" else values)
 
+    def vector(self, argument: str, given: Any, start: Array) -> tuple[Field, ...] | None:
+        if given is None:
+            return None
+        if isinstance(given, tuple):
+            parts = tuple(self.field(argument, part) for part in given)
+        else:
+            many = np.ndim(PythonFunction(given, self.parameters, None).function(*start)) > 0
+            components = range(len(start)) if many else [None]
+            parts = tuple(self.field(argument, given, axis) for axis in components)
+        if len(parts) != len(start):
+            raise InputError(
+                f"{argument} has {len(parts)} component(s), but start has {len(start)}"
+                + "; several starts in 1-D are an (n, 1) array" * (len(parts) == 1)
+            )
+        return parts
+
+    def noise(self, given: Any, dimension: int) -> Entries:
+        if is_matrix(given):
+            return _entries(given)
+        parts = given if isinstance(given, tuple) else (given,) * dimension
+        fields = {
+            p: repr(p) if isinstance(p, float) else self.field("noise", p)
+            for p in dict.fromkeys(parts)
+        }
+        return tuple((axis, axis, fields[part]) for axis, part in enumerate(parts))
+
+    def diffusion(self, given: Any, dimension: int) -> dict[str, Any]:
+        if not isinstance(given, tuple):
+            return {"diffusion": (self.field("diffusion", given),) * dimension}
+        if not is_matrix(given):
+            return {"diffusion": tuple(self.field("diffusion", part) for part in given)}
+        noise: Entries = ()
+        if all(isinstance(entry, float) for row in given for entry in row):
+            given, root = _with_root(np.array(given))
+            noise = _entries(root)
+        couplings = tuple(entry for entry in _entries(given) if entry[0] != entry[1])
+        if couplings and not noise and dimension > MAX_FORMULA_ROWS:
+            raise InputError(
+                f"diffusion as a matrix of formulas may have {MAX_FORMULA_ROWS} rows at the most; "
+                "give numbers, or drift with a matrix as noise"
+            )
+        diagonal = [row[i] for i, row in enumerate(given)]
+        return {
+            "diffusion": tuple(self.field("diffusion", part) for part in diagonal),
+            "couplings": couplings,
+            "noise": noise if couplings else (),
+        }
+
+
+def is_matrix(given: Any) -> bool:
+    return isinstance(given, tuple) and isinstance(given[0], tuple)
+
+
+def _entries(rows: Any) -> Entries:
+    cells = ((i, j, part) for i, row in enumerate(rows) for j, part in enumerate(row))
+    return tuple((i, j, str(part)) for i, j, part in cells if part not in (0, "0"))
+
+
+def _with_root(matrix: Array) -> tuple[Any, Any]:
+    """A diffusion tensor without its rounding, and the root of twice that."""
+    if (np.abs(matrix - matrix.T) > 1e-12 * np.abs(matrix).max()).any():
+        raise InputError("diffusion as a matrix must be symmetric; for noise, any will do")
+    matrix = (matrix + matrix.T) / 2
+    try:
+        return matrix.tolist(), np.linalg.cholesky(2 * matrix).tolist()
+    except np.linalg.LinAlgError:
+        raise InputError(
+            "diffusion as a matrix must be positive definite, but it has the eigenvalue "
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}; for a direction without noise, use drift and noise"
+        ) from None
+
 
 def _varied(parameters: Mapping[Expr, float | Array]) -> dict[Expr, Array]:
     """The arrays, repeated to one length."""
@@ -80,7 +152,9 @@ def assemble(
     *,
     potential: Given | None,
     force: tuple[Given, ...] | Callable[..., Any] | None,
-    diffusion: Given | tuple[Given, ...],
+    diffusion: Any,
+    drift: Any,
+    noise: Any,
     starts: Array,
     targets: Mapping[str, str],
     reflecting: str | None,
@@ -98,22 +172,12 @@ def assemble(
             starts[outside, axis] = period[0] + (starts[outside, axis] - period[0]) % np.ptp(period)
 
     energy = None if potential is None else collector.field("potential", potential)
-    forces = None
-    if isinstance(force, tuple):
-        forces = tuple(collector.field("force", part) for part in force)
-    elif force is not None:
-        many = np.ndim(PythonFunction(force, first, None).function(*starts[0])) > 0
-        components = range(dimension) if many else [None]
-        forces = tuple(collector.field("force", force, axis) for axis in components)
-    if forces is not None and len(forces) != dimension:
-        raise InputError(
-            f"force has {len(forces)} component(s), but start has {dimension}"
-            + "; several starts in 1-D are an (n, 1) array" * (len(forces) == 1)
-        )
-    if isinstance(diffusion, tuple):
-        diffusions = tuple(collector.field("diffusion", part) for part in diffusion)
+    forces = collector.vector("force", force, starts[0])
+    drifts = collector.vector("drift", drift, starts[0])
+    if drifts is None:
+        spread = collector.diffusion(diffusion, dimension)
     else:
-        diffusions = (collector.field("diffusion", diffusion),) * dimension
+        spread = {"diffusion": (), "noise": collector.noise(noise, dimension)}
 
     ends = allowed_range(collector.profiles, starts)
     masked = [p for p in collector.profiles if dimension > 1 and not np.isfinite(p.values).all()]
@@ -122,7 +186,8 @@ def assemble(
         parameters=tuple(parameters),
         potential=energy,
         force=forces,
-        diffusion=diffusions,
+        drift=drifts,
+        **spread,
         targets=tuple(targets.items()),
         reflecting=reflecting,
         periods=tuple(periods),

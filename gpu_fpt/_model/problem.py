@@ -10,11 +10,20 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gpu_fpt._checks import Array, brief, frozen, known_keys, number, numbers_in_a_row, positive
-from gpu_fpt._errors import AccuracyWarning, InputError, PerformanceWarning, warn
+from gpu_fpt._checks import (
+    Array,
+    brief,
+    frozen,
+    known_keys,
+    number,
+    numbers_in_a_row,
+    one_of,
+    positive,
+)
+from gpu_fpt._errors import AccuracyWarning, InputError, warn
 from gpu_fpt._formulas.parsing import usable_name
-from gpu_fpt._formulas.tracing import Untraceable, text_of, trace
 from gpu_fpt._model.assembly import Given, assemble
+from gpu_fpt._model.conversion import Converter, is_list
 from gpu_fpt._model.scene import scene_of
 from gpu_fpt._model.table_checks import table_warnings
 from gpu_fpt._plots import plot_scene
@@ -23,15 +32,19 @@ from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._system.particles import MAX_DIMENSION, Particles
 from gpu_fpt._system.system import System
 
-MAX_TARGETS = 256
 UNNAMED_TARGET = "target"
+_OVERDAMPED, _ITO = ("potential", "force", "diffusion", "kT"), ("drift", "noise")
 
 
 class Problem:
-    """Overdamped motion, dx = (-D ∇U/kT + ∇D) dt + √(2D) dW, from a start until a target.
+    """Motion from a start until a target, stated in one of two ways.
+
+    Overdamped, it is dx = (-D ∇U/kT + ∇·D) dt + √(2D) dW. In Itô's form it is
+    dx = drift dt + noise dW, and then takes no potential, force, diffusion or kT.
 
     A formula may be text, a SymPy expression, or a Python function of the coordinates. All are
-    kept as text. A problem cannot be changed; `replace` makes a variant.
+    kept as text, and `t` in one is the time since the start. A problem cannot be changed; `replace`
+    makes a variant.
 
     Args:
         potential: A formula, a `Profile` or `Particles`, in the unit of `kT`.
@@ -41,11 +54,13 @@ class Problem:
         absorbing: A condition that is true where a walker ends, or a dict of them by name.
         reflecting: A condition that is true where a walker cannot go.
         periodic: (low, high) by the name of the axis.
-        diffusion: A number, a formula or a `Profile`; or one of those an axis.
+        diffusion: A number, a formula or a `Profile`; one of those an axis; or a symmetric matrix.
         kT: The thermal energy. 1 if not given, but required with a tabulated potential.
         parameters: Numbers by name, for formulas and conditions. A new value compiles nothing.
             Of an array, walker i takes entry i mod n.
         coordinates: Names of the axes, beside x0, x1, ... and, up to three dimensions, x, y, z.
+        drift: One formula an axis.
+        noise: One value, one an axis, or a matrix with one row an axis. It may be zero.
     """
 
     potential: Given | None
@@ -54,27 +69,32 @@ class Problem:
     absorbing: str | Mapping[str, str]
     reflecting: str | None
     periodic: Mapping[str, tuple[float, float]]
-    diffusion: Given | tuple[Given, ...]
-    kT: float
+    diffusion: Any
+    kT: float | None
     parameters: Mapping[str, Any]
     coordinates: tuple[str, ...]
+    drift: Any = None
+    noise: Any = None
 
     def __init__(
         self,
         *,
-        potential: Any = 0,
+        potential: Any = None,
         force: Any = None,
         start: Any = None,
         absorbing: Any = None,
         reflecting: Any = None,
         periodic: Mapping[str, Sequence[float]] | None = None,
-        diffusion: Any = 1,
+        diffusion: Any = None,
         kT: float | None = None,
         parameters: Mapping[str, Any] | None = None,
         coordinates: Sequence[str] | None = None,
+        drift: Any = None,
+        noise: Any = None,
         **unknown: Any,
     ) -> None:
         known_keys("Problem", unknown, ARGUMENTS)
+        overdamped = dict(zip(_OVERDAMPED, (potential, force, diffusion, kT), strict=True))
         if isinstance(potential, Particles):
             starts, coordinates = (
                 _placed(potential, start, coordinates, periodic),
@@ -84,7 +104,7 @@ class Problem:
         else:
             starts = _starts(start)
             dimension = starts.shape[-1]
-        fields = [potential, *(diffusion if _is_list(diffusion) else [diffusion])]
+        fields = [potential, *(diffusion if is_list(diffusion) else [diffusion])]
         profiles = [field for field in fields if isinstance(field, Profile)]
         for profile in profiles:
             if profile.dimension != dimension:
@@ -100,24 +120,20 @@ class Problem:
             )
         values = _parameters(parameters)
         axes = _coordinates(coordinates, profiles, values, dimension)
-        convert = _Converter(axes, values)
-        potential = 0 if potential is None else potential
-        if force is not None and not (isinstance(potential, int | float) and potential == 0):
-            raise InputError("give either potential or force, not both")
+        convert = Converter(axes, values)
+        if drift is None and noise is None:
+            motion = _overdamped(convert, values, **overdamped)
+        else:
+            motion = _ito(convert, drift, noise, overdamped)
         self.__dict__.update(
-            potential=None if force is not None else convert.field("potential", potential),
-            force=None if force is None else convert.force(force),
+            dict.fromkeys([*_OVERDAMPED, *_ITO]) | motion,
             start=starts,
             absorbing=convert.targets(absorbing),
             reflecting=None if reflecting is None else convert.condition("reflecting", reflecting),
             periodic=MappingProxyType(_periodic(periodic, profiles, axes, _names(axes, values))),
-            diffusion=convert.diffusion(diffusion),
-            kT=positive("kT", values.get("kT", 1.0) if kT is None else kT),
             parameters=MappingProxyType(values),
             coordinates=axes,
         )
-        if values.get("kT", self.kT) != self.kT:
-            raise InputError("kT is given twice, as an argument and in parameters, and they differ")
         for message in table_warnings(self._system, lambda: self._assemble(diffusion=1.0)):
             warn(message, AccuracyWarning)
 
@@ -135,8 +151,10 @@ class Problem:
         arguments = self._arguments()
         if isinstance(changes.get("parameters"), Mapping):
             changes["parameters"] = {**self.parameters, **changes["parameters"]}
-        if "potential" in changes or "force" in changes:
-            arguments.update(potential=None, force=None)
+        if any(changes.get(name) is not None for name in _ITO):
+            arguments.update(dict.fromkeys(_OVERDAMPED))
+        elif "potential" in changes or "force" in changes:
+            arguments.update(dict.fromkeys(["potential", "force", *_ITO]))
             if isinstance(changes.get("potential"), Particles):
                 arguments["coordinates"] = None
             elif isinstance(self.potential, Particles):
@@ -154,12 +172,15 @@ class Problem:
         """The landscape with the start, targets and walls. It gives the Matplotlib figure."""
         return plot_scene(scene_of(self._system, self.coordinates), ax)
 
+    def _target_number(self, name: str | None) -> int | None:
+        return None if name is None else self.targets.index(one_of("target", name, self.targets))
+
     def _formulas(self, argument: str, given: Any) -> tuple[str, ...]:
         """One formula of the coordinates or several, as text."""
-        convert = _Converter(self.coordinates, self.parameters)
+        convert = Converter(self.coordinates, self.parameters)
         return tuple(
             text
-            for part in (given if _is_list(given) else [given])
+            for part in (given if is_list(given) else [given])
             for text in convert.formulas(argument, part)
         )
 
@@ -172,16 +193,18 @@ class Problem:
     def _system(self) -> System:
         return self._assemble(self.diffusion)
 
-    def _assemble(self, diffusion: Given | tuple[Given, ...]) -> System:
+    def _assemble(self, diffusion: Any) -> System:
         return assemble(
             potential=self.potential,
             force=self.force,
             diffusion=diffusion,
+            drift=self.drift,
+            noise=self.noise,
             starts=self.start.reshape(-1, self.dimension),
             targets=self._conditions,
             reflecting=self.reflecting,
             periods=[self.periodic.get(name) for name in self.coordinates],
-            kT=self.kT,
+            kT=self.kT or self.parameters.get("kT", 1.0),
             parameters=self.parameters,
             names={name: axis for axis, name in enumerate(self.coordinates)}
             if isinstance(self.potential, Particles)
@@ -236,7 +259,9 @@ class Problem:
         )
 
     def __hash__(self) -> int:
-        return hash((self.potential, self.force, self.targets, self.kT, self.coordinates))
+        return hash(
+            (self.potential, self.force, self.drift, self.targets, self.kT, self.coordinates)
+        )
 
     def __repr__(self) -> str:
         defaults = {"diffusion": 1.0, "kT": 1.0, "coordinates": _default_names(self.dimension)}
@@ -256,9 +281,39 @@ def checked_problem(problem: object) -> Problem:
     return problem
 
 
-def _is_list(value: Any) -> bool:
-    is_vector = isinstance(value, np.ndarray) and value.ndim == 1
-    return is_vector or isinstance(value, list | tuple | sympy.MatrixBase)
+def _overdamped(
+    convert: Converter,
+    values: Mapping[str, Any],
+    potential: Any,
+    force: Any,
+    diffusion: Any,
+    kT: Any,
+) -> dict[str, Any]:
+    potential = 0 if potential is None else potential
+    if force is not None and not (isinstance(potential, int | float) and potential == 0):
+        raise InputError("give either potential or force, not both")
+    kT = positive("kT", values.get("kT", 1.0) if kT is None else kT)
+    if values.get("kT", kT) != kT:
+        raise InputError("kT is given twice, as an argument and in parameters, and they differ")
+    return {
+        "potential": None if force is not None else convert.field("potential", potential),
+        "force": None if force is None else convert.vector("force", force),
+        "diffusion": convert.spread("diffusion", 1 if diffusion is None else diffusion),
+        "kT": kT,
+    }
+
+
+def _ito(convert: Converter, drift: Any, noise: Any, others: Mapping[str, Any]) -> dict[str, Any]:
+    if mixed := [name for name, value in others.items() if value is not None]:
+        raise InputError(
+            f"{'noise' if drift is None else 'drift'} cannot go with {' or '.join(mixed)}; give "
+            "either drift and noise, or potential or force with diffusion and kT. For a constant "
+            "D, drift = D*force/kT and noise = sqrt(2*D)"
+        )
+    if noise is None:
+        raise InputError("noise is required with drift: dx = drift dt + noise dW")
+    drift = [0] * len(convert.coordinates) if drift is None else drift
+    return {"drift": convert.vector("drift", drift), "noise": convert.spread("noise", noise)}
 
 
 def _alike(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> bool:
@@ -368,7 +423,7 @@ def _periodic(
     known_keys("periodic", periodic or {}, names)
     periods: list[Period] = [None] * len(coordinates)
     for name, ends in (periodic or {}).items():
-        if not _is_list(ends) or len(ends) != 2:
+        if not is_list(ends) or len(ends) != 2:
             raise InputError(f"periodic[{name!r}] must be (low, high), not {brief(ends)}")
         low, high = (number(f"periodic[{name!r}]", end) for end in ends)
         if low >= high:
@@ -380,87 +435,3 @@ def _periodic(
             if own and period and abs(np.ptp(own) / np.ptp(period) - 1) > 1e-4:
                 raise InputError(f"periodic: {period} differs from the profile's period, {own}")
     return {name: period for name, period in zip(coordinates, periods, strict=True) if period}
-
-
-class _Converter:
-    """Brings formulas and conditions, however they were given, to text."""
-
-    def __init__(self, coordinates: Sequence[str], parameters: Mapping[str, float]) -> None:
-        self.coordinates, self.parameters = coordinates, list(parameters)
-
-    def _text(self, argument: str, given: Any) -> Any:
-        """Text; a list of texts; or a function that cannot be traced."""
-        if isinstance(given, sympy.Basic) and not isinstance(given, sympy.Lambda):
-            return text_of(argument, given)
-        if not callable(given):
-            return given
-        try:
-            return trace(argument, given, self.coordinates, self.parameters)
-        except Untraceable as reason:
-            if argument == "along":
-                raise InputError(
-                    f"along: the function cannot be traced: {reason}; write it as text"
-                ) from None
-            if argument in ("absorbing", "reflecting"):
-                raise InputError(
-                    f"{argument}: the function cannot be traced: {reason}; "
-                    'write the condition as text, such as "x <= 0 or x >= 1"'
-                ) from None
-            warn(
-                f"{argument}: the function cannot be traced, so it will run on the slow numpy "
-                f"back end: {reason}",
-                PerformanceWarning,
-            )
-            return given
-
-    def field(self, argument: str, given: Any) -> Given:
-        if isinstance(given, Particles) and argument == "potential":
-            return given
-        converted = self._text(argument, given)
-        if isinstance(converted, Profile) and argument == "force":
-            raise InputError("force cannot be a profile; give the profile as potential")
-        if isinstance(converted, str | Profile) or callable(converted):
-            return converted  # type: ignore[no-any-return]
-        if argument == "diffusion":
-            return positive(argument, converted)
-        return repr(number(f"{argument}, if it is no formula,", converted)).removesuffix(".0")
-
-    def formulas(self, argument: str, given: Any) -> list[str]:
-        converted = self._text(argument, given)
-        texts = list(converted) if _is_list(converted) else [converted]
-        if not all(isinstance(text, str) for text in texts):
-            raise InputError(f'{argument} must be formulas such as "x0 - x1", not {brief(given)}')
-        return texts
-
-    def force(self, given: Any) -> Any:
-        converted = self._text("force", given)
-        if callable(converted):
-            return converted
-        parts = converted if _is_list(converted) else [converted]
-        return tuple(self.field("force", part) for part in parts)
-
-    def diffusion(self, given: Any) -> Given | tuple[Given, ...]:
-        converted = self._text("diffusion", given)
-        if callable(converted):
-            return converted  # type: ignore[no-any-return]
-        if not _is_list(converted):
-            return self.field("diffusion", converted)
-        if len(converted) != len(self.coordinates):
-            raise InputError(
-                f"diffusion has {len(converted)} values, "
-                f"but start has {len(self.coordinates)} coordinate(s)"
-            )
-        return tuple(self.field("diffusion", part) for part in converted)
-
-    def condition(self, argument: str, given: Any) -> str:
-        converted = self._text(argument, given)
-        if not isinstance(converted, str):
-            raise InputError(f'{argument} must be a condition such as "x >= 1", not {brief(given)}')
-        return converted
-
-    def targets(self, given: Any) -> str | Mapping[str, str]:
-        if not isinstance(given, Mapping):
-            return self.condition("absorbing", given)
-        if not 1 <= len(given) <= MAX_TARGETS or not all(isinstance(name, str) for name in given):
-            raise InputError(f"absorbing must name from 1 to {MAX_TARGETS} targets, each by a text")
-        return MappingProxyType({k: self.condition("absorbing", v) for k, v in given.items()})

@@ -31,6 +31,10 @@ def scene_of(system: System, names: Sequence[str]) -> Scene:
         label, values = "potential / kT", system.energy(points)
         if not system.profiles:  # a steep rim would flatten the rest
             values = np.minimum(values, system.energy(system.starts.T).max() + 2 * seen.ceiling)
+    elif system.equations.is_ito:
+        label, values = "drift", system.drift(points)[0]
+        if shown > 1:
+            label, values = "size of the drift", np.linalg.norm(system.drift(points), axis=0)
     elif shown == 1:
         label, values = "force / kT", system.pull(points)[0]
     else:
@@ -42,7 +46,10 @@ def scene_of(system: System, names: Sequence[str]) -> Scene:
         values,
         names[:shown],
         label,
-        "a slice through the start" * (system.dimension > 2),
+        ", ".join(
+            ["a slice through the start"] * (system.dimension > 2)
+            + ["at t = 0"] * system.equations.is_timed
+        ),
         None,
         (walls < 0) & (np.min(targets, axis=0) > 0),
         {name: level <= 0 for name, level in zip(system.target_names, targets, strict=True)},

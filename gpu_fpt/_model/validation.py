@@ -3,11 +3,13 @@
 import math
 
 import numpy as np
+import sympy
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
-from gpu_fpt._formulas.tagged import rows_of, tagged
-from gpu_fpt._landscape.survey import check_diffusion, survey
+from gpu_fpt._formulas.symbolic import split_off
+from gpu_fpt._formulas.tagged import tagged, tags_of
+from gpu_fpt._landscape.survey import check_noise, survey
 from gpu_fpt._landscape.terms import alone, arms
 from gpu_fpt._system.particles import Term
 from gpu_fpt._system.system import System, first_target
@@ -21,6 +23,7 @@ def validate(system: System) -> None:
         _check_periodic_regions(variant)
     if system.equations.particles:
         _check_overlaps(system)
+    _check_no_bounce(system)
     if (count := math.lcm(len(system.starts), system.rows)) > MAX_ROWS and system.varied:
         raise InputError(
             f"start and the arrays in parameters make {count:,} different walkers, and the limit "
@@ -31,8 +34,8 @@ def validate(system: System) -> None:
         starts = np.ascontiguousarray(system.starts[walkers % len(system.starts)].T)
         _check_starts(system, tagged(starts, walkers % system.rows if system.varied else None))
     for variant in system.variants:
-        if system.equations.varying_diffusion:
-            check_diffusion(variant, survey(variant).visited)
+        if system.equations.varying_diffusion and not system.equations.is_ito:
+            check_noise(variant, survey(variant).visited)
         elif system.functions:
             survey(variant)  # finds the step for their finite differences
 
@@ -55,6 +58,20 @@ def _check_overlaps(system: System) -> None:
                 )
 
 
+def _check_no_bounce(system: System) -> None:
+    """A wall stops a position, and cannot know which coordinate to turn round as its velocity."""
+    equations, geometry = system.equations, system.geometry
+    for axis, drift in enumerate(equations.drift if equations.is_ito else ()):
+        velocity = split_off(sympy.Mul, drift, equations.x)[1]
+        is_inertial = velocity in equations.x and velocity != equations.x[axis]
+        is_walled = any(geometry.faces[f].shape.slope[axis] != 0 for f in geometry.wall_faces)
+        if is_inertial and is_walled and equations.diffusion[axis] == 0:
+            raise InputError(
+                f"reflecting: a wall would stop {system.names[axis]} without turning its velocity "
+                f"{system.names[equations.x.index(velocity)]} round; write it as a steep force in drift"
+            )
+
+
 def _is_soft(system: System, term: Term) -> bool:
     origin = np.zeros((1, 1))
     line = alone(system, term, origin, "r >= 1", 1.0)
@@ -62,7 +79,7 @@ def _is_soft(system: System, term: Term) -> bool:
 
 
 def _place(system: System, starts: Array, column: int | np.integer) -> str:
-    rows = rows_of(starts)
+    rows = tags_of(starts)[0]
     walker = "" if rows is None else f"; with entry {rows[column]} of the parameters"
     return system.describe(np.asarray(starts)[:, column]) + walker
 
@@ -88,14 +105,13 @@ def _check_starts(system: System, starts: Array) -> None:
             "reflecting is true where a walker cannot go"
         )
 
-    check_diffusion(system, starts)
-    has_potential = system.equations.potential is not None
-    values = system.energy(starts)[None] if has_potential else system.pull(starts)
-    if not np.isfinite(values).all():
-        place = _place(system, starts, int(np.isfinite(values).all(axis=0).argmin()))
-        raise InputError(
-            f"{'potential' if has_potential else 'force'} is not finite at the start ({place})"
-        )
+    check_noise(system, starts)
+    equations = system.equations
+    name = "drift" if equations.is_ito else "force" if equations.potential is None else "potential"
+    field = {"drift": system.drift, "force": system.pull, "potential": system.energy}[name]
+    if not (finite := np.isfinite(np.atleast_2d(field(starts)))).all():
+        place = _place(system, starts, int(finite.all(axis=0).argmin()))
+        raise InputError(f"{name} is not finite at the start ({place})")
 
 
 def _check_periodic_regions(system: System) -> None:

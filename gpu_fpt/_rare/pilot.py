@@ -11,7 +11,7 @@ from gpu_fpt._backends.rounds import ASTRAY, LOST, STEP_COUNT, WALK_COUNT, Herd,
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape.routes import Route
-from gpu_fpt._landscape.survey import check_diffusion, survey
+from gpu_fpt._landscape.survey import check_noise, survey
 from gpu_fpt._landscape.wells import home_of
 from gpu_fpt._rare import tuning
 from gpu_fpt._rare.axes import not_finite
@@ -29,6 +29,7 @@ _FIRST_NODES = {1: 60, 2: 30, 3: 12, 4: 8}  # across the problem
 _NEEDLESS = 1e-4  # of the greatest importance: the replicas do without such cells
 _FLOOR, _LOWEST_FLOOR = 3e-3, 1e-8  # the visits in a passage that make a cell worth having
 _FEWEST_STAGES = 5
+_LONGEST_DESCENT = 2000  # rounds
 _MOST_FAILURES = 12
 _SHUT_IN = 16  # stages in which no new ground is found
 _LONGEST = 1e250  # steps
@@ -67,7 +68,7 @@ def check_sums(crew: Crew, herd: Herd) -> None:
         if crew.system.equations.varying_diffusion:
             positions = herd.arrays()["positions"].reshape(-1, crew.system.dimension)
             used = positions.any(axis=1) & np.isfinite(positions).all(axis=1)
-            check_diffusion(crew.system, positions[used].T.astype(float))
+            check_noise(crew.system, positions[used].T.astype(float))
         raise Diverged
     if herd.sums[..., ASTRAY].any():
         raise not_finite(crew.system, None)
@@ -255,13 +256,25 @@ class _Pilot:
         return Chart(cells, counts, self.system.starts, self.dt, sums, walkers, born)
 
 
+def _visits_before(chain: Chain, is_core: Array) -> Array:
+    """The way down from a start bears little on the answer, but walkers have to take it."""
+    (sources, ends, chances), count = chain.links, len(is_core)
+    here, visits = chain.cells.entering, np.zeros(count)
+    for _ in range(_LONGEST_DESCENT):
+        if (here := np.where(is_core, 0, here)).sum() < 1e-3:
+            break
+        visits += here
+        here = np.bincount(ends, here[sources] * chances, count)[:count]
+    return visits
+
+
 def _needed(cells: Cells, chain: Chain) -> tuple[Cells, Array]:
     """Those that bear on the answer, and their neighbours; and their numbers among all."""
     values = np.c_[chain.committors[:, :-2], chain.remaining]
     leads = np.abs(values / (np.append(chain.shares[:-2], chain.mean) + 1e-300) - 1)
     leads = leads[:, np.append(chain.shares[:-2] > 0, True)].max(axis=1) * chain.visits
     is_core = (chain.importance > _NEEDLESS * chain.importance.max()) | (leads > 10 * _NEEDLESS)
-    core = cells.all_keys[is_core | (cells.entering > 0)]
+    core = cells.all_keys[is_core | (_visits_before(chain, is_core) > 0.01) | (cells.entering > 0)]
     around = cells.grid.around(core, moves_within(len(cells.grid.nodes), 1))
     kept = np.flatnonzero(np.isin(cells.all_keys, around))
     return dataclasses.replace(cells, keys=cells.keys[kept[kept < len(cells.keys)]]), kept

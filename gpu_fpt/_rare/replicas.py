@@ -35,6 +35,7 @@ class Measure(NamedTuple):
     sigmas: Array
     drifts: Array  # from the earlier rounds to the later, beyond what noise explains
     chain: Chain
+    excess: float  # the mean's variance, over what it would be if the cells hid nothing
 
 
 @dataclass(eq=False)
@@ -186,5 +187,6 @@ class Replicas:
         share, shift = marks[split], np.abs(chain.influence(early.reshape(shape)))
         drifts = np.maximum(shift - _SURE * sigmas * math.sqrt(share / (1 - share)), 0) / share
         with np.errstate(divide="ignore"):
-            self._measure = Measure(np.log([*chain.shares[:-2], chain.mean]), sigmas, drifts, chain)
+            values = np.log([*chain.shares[:-2], chain.mean])
+        self._measure = Measure(values, sigmas, drifts, chain, (sigmas[-1] / least[-1]) ** 2)
         return self._measure

@@ -21,6 +21,7 @@ QUADRATURE = declare(
         Feature.PROFILE,
         Feature.UNTRACED,
         Feature.JUMP,
+        Feature.NOISE_JUMP,
         Feature.VARYING_DIFFUSION,
         Feature.WALLS,
         Feature.PERIODIC,

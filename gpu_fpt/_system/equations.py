@@ -1,6 +1,6 @@
 """The symbolic form of a problem. Problems that differ only in their numbers share one."""
 
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from typing import TypeAlias
@@ -9,15 +9,18 @@ import sympy
 
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.adjoints import reverse_gradient, with_loops
+from gpu_fpt._formulas.clocks import CLOCKS, TIME, Clocks, is_timed
 from gpu_fpt._formulas.opaque import Loop, Opaque, total
 from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, Reader, join
 from gpu_fpt._formulas.rescaling import rescaled
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import (
+    ZERO,
     Call,
     Expr,
     Extreme,
     Floor,
+    Lookup,
     Magnitude,
     Sign,
     Where,
@@ -28,12 +31,15 @@ from gpu_fpt._formulas.symbolic import (
     symbols,
 )
 from gpu_fpt._profiles.interpolation import TableLayout
-from gpu_fpt._regions.geometry import Geometry, wrapped
+from gpu_fpt._regions.geometry import Geometry, leaves, wrapped
+from gpu_fpt._system.matrices import Columns, by_rows, cholesky, times
 from gpu_fpt._system.particles import Particles, Term
 
 KT = constant("kT")
 # A little under a half, so that forbidden bins that touch at a corner leave no gap.
 _FORBIDDEN_SHARE = 0.4
+JUMPS = (Where, Sign, Floor)
+KINKS = (*JUMPS, Magnitude, Extreme)
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,7 @@ class Untraced:
 
 # A tuple holds the name of a constant whose value comes at run time.
 Field: TypeAlias = str | TableLayout | Untraced | tuple[str] | Particles
+Entries: TypeAlias = tuple[tuple[int, int, Field], ...]  # by row and column, without the zeros
 
 
 @dataclass(frozen=True)
@@ -58,6 +65,9 @@ class Blueprint:
     table_ends: tuple[tuple[int, float, float], ...]  # (axis, low, high): walls
     masks: tuple[TableLayout, ...]  # 1 on forbidden ground
     is_rescaled: bool = False  # the force is worked out in a unit of length of its own
+    drift: tuple[Field, ...] | None = None  # Itô's, in place of potential, force and diffusion
+    noise: Entries = ()  # with a drift; or the root of twice a matrix of numbers as diffusion
+    couplings: Entries = ()  # of a matrix as diffusion, off its diagonal
 
 
 class Equations:
@@ -67,20 +77,22 @@ class Equations:
         self.blueprint, self.dimension = blueprint, len(blueprint.periods)
         self.x = symbols("x", self.dimension)
         self.parameters = symbols("parameter", len(blueprint.parameters))
-        self._constants = {"kT": KT} | dict(zip(blueprint.parameters, self.parameters, strict=True))
+        self._constants = {"t": TIME, "kT": KT}
+        self._constants |= zip(blueprint.parameters, self.parameters, strict=True)
+        self.clocks = Clocks([KT, *self.parameters])
         self._names = self._constants | {name: self.x[axis] for name, axis in blueprint.names}
         given = blueprint.potential
         self.particles = given if isinstance(given, Particles) else None
         self.loops = list(map(self._loop, self.particles._terms())) if self.particles else []
         self._routines: dict[Hashable, Routine] = {}
 
+        self.is_ito = blueprint.drift is not None
         self.potential: Expr | None = None
-        if blueprint.force is None:
+        if blueprint.force is None and not self.is_ito:
             self.potential = self._field("potential", blueprint.potential or "0") / KT
         self._force = [self._field("force", part) / KT for part in blueprint.force or ()]
-        fields = {part: self._field("diffusion", part) for part in set(blueprint.diffusion)}
-        self.diffusion = [fields[part] for part in blueprint.diffusion]
-        self.varying_diffusion = any(depends_on(part, self.x) for part in fields.values())
+        self._drift = [self._field("drift", part) for part in blueprint.drift or ()]
+        self._read_noise()
         targets = {name: self._condition("absorbing", text) for name, text in blueprint.targets}
         masks = {
             exact(_FORBIDDEN_SHARE) - m.formula(self.x): m.clearance(self.x)
@@ -91,11 +103,50 @@ class Equations:
         if not self.geometry.target_faces:
             raise InputError("absorbing: the condition is always true, so start is inside a target")
 
+    def _read_noise(self) -> None:
+        """`noise` is σ, with σ σᵀ = 2 D. It is None where D was given axis by axis."""
+        blueprint, axes = self.blueprint, range(self.dimension)
+        fields = {
+            part: self._field("diffusion", part) for part in dict.fromkeys(blueprint.diffusion)
+        }
+        self.diffusion = [fields[part] for part in blueprint.diffusion]
+        self._tensor: Columns = [{i: part} for i, part in enumerate(self.diffusion)]
+        for i, j, part in blueprint.couplings:
+            self._tensor[i][j] = self._field("diffusion", part)
+        for i, j, _ in blueprint.couplings:
+            if (self._tensor[i][j] - self._tensor[j].get(i, ZERO)).expand() != 0:
+                raise InputError(f"diffusion must be symmetric, but [{i}][{j}] is not [{j}][{i}]")
+
+        self.noise: Columns | None = None
+        if blueprint.noise or self.is_ito:
+            entries = {
+                p: self._field("noise", p) for p in dict.fromkeys(e[2] for e in blueprint.noise)
+            }
+            columns: dict[int, dict[int, Expr]] = {}
+            for i, j, part in blueprint.noise:
+                if entries[part] != 0:
+                    columns.setdefault(j, {})[i] = entries[part]
+            self.noise = [columns[j] for j in sorted(columns)] or [{}]
+        elif blueprint.couplings:
+            self.noise = cholesky([{j: 2 * d for j, d in row.items()} for row in self._tensor])
+        if self.is_ito:
+            rows = by_rows(self.noise or [], self.dimension)
+            self.diffusion = [sympy.Add(*(s**2 for s in rows[i].values())) / 2 for i in axes]
+        self.noise_formulas = list(
+            dict.fromkeys(
+                part
+                for own in (self.noise if self.is_ito else self._tensor) or ()
+                for part in own.values()
+            )
+        )
+        self.varying_diffusion = any(depends_on(part, self.x) for part in self.noise_formulas)
+        self.is_correlated = any(len(column) > 1 for column in self.noise or ())
+
     def _reader(self, argument: str) -> Reader:
         if not self.particles:
-            return Reader(argument, self._names, self.dimension)
+            return Reader(argument, self._names, self.dimension, None, self.clocks)
         measures = None if argument == "diffusion" else self.particles._measures(argument, self.x)
-        return Reader(argument, self._names, None, measures)
+        return Reader(argument, self._names, None, measures, self.clocks)
 
     def formula(self, argument: str, text: str) -> Expr:
         return self._reader(argument).formula(text)
@@ -106,10 +157,12 @@ class Equations:
             raise InputError(
                 f"parameters: {taken.pop()!r} is already a variable of {term.argument}"
             )
-        return self.particles._loop(
-            term,
-            lambda own: Reader(term.argument, {**self._constants, **own}, None).formula(term.text),
-        )
+
+        def read(own: Mapping[str, Expr]) -> Expr:
+            names = {**self._constants, **own}
+            return Reader(term.argument, names, None, None, self.clocks).formula(term.text)
+
+        return self.particles._loop(term, read)
 
     def _field(self, argument: str, field: Field) -> Expr:
         if isinstance(field, str):
@@ -127,6 +180,10 @@ class Equations:
         blueprint = self.blueprint
         text = blueprint.reflecting
         walls = [] if text is None else [self._condition("reflecting", text)]
+        if any(is_timed(leaf.level) for wall in walls for leaf in leaves(wall)):
+            raise InputError(
+                "reflecting cannot depend on t; write a wall that moves as a steep potential"
+            )
         for axis, low, high in blueprint.table_ends:
             x, period = self.x[axis], blueprint.periods[axis]
             if period:  # forbidden bins fill the rest of the ring
@@ -140,6 +197,11 @@ class Equations:
     def force(self) -> list[Expr]:
         potential, x = self.potential, self.x
         scale = rescaled if self.blueprint.is_rescaled else lambda formula, _: formula
+        if self.is_ito:  # the one that gives this drift, wherever the noise is as D's would be
+            pairs = enumerate(zip(self.drift, self.diffusion, strict=True))
+            return [
+                (b - self.diffusion_slopes[i][i]) / d if d != 0 else ZERO for i, (b, d) in pairs
+            ]
         if potential is None:
             return [scale(part, x) for part in self._force]
         if self.dimension > 3 and not potential.has(Call):
@@ -156,8 +218,15 @@ class Equations:
 
     @cached_property
     def drift(self) -> list[Expr]:
-        pairs = enumerate(zip(self.diffusion, self.force, strict=True))
-        return [part * force + self.diffusion_slopes[i][i] for i, (part, force) in pairs]
+        if self.is_ito:
+            scale = rescaled if self.blueprint.is_rescaled else lambda formula, _: formula
+            return [scale(part, self.x) for part in self._drift]
+        return [
+            times(self.force, row)
+            + self.diffusion_slopes[i][i]
+            + sympy.Add(*(part.diff(self.x[j]) for j, part in row.items() if j != i))
+            for i, row in enumerate(self._tensor)
+        ]
 
     @cached_property
     def is_free(self) -> bool:
@@ -175,17 +244,39 @@ class Equations:
         blueprint = self.blueprint
         pairs = [(blueprint.potential, self.potential)]
         pairs += zip(blueprint.force or (), self._force, strict=False)
-        pairs += zip(blueprint.diffusion, self.diffusion, strict=True)
+        pairs += zip(blueprint.drift or (), self._drift, strict=False)
         texts = [expression for field, expression in pairs if isinstance(field, str)]
+        texts += [part for part in self.noise_formulas if not part.has(Lookup)]
         return texts + [loop.term for loop in self.loops]
 
     @cached_property
     def may_jump(self) -> bool:
-        return any(formula.has(Where, Sign, Floor) for formula in self._formulas)
+        """From one place to the next."""
+        steps = (step for formula in self._formulas for step in formula.atoms(*JUMPS))
+        fixed = {*self._constants.values(), *CLOCKS}
+        return any(not step.args[0].free_symbols <= fixed for step in steps)
 
     @cached_property
     def may_kink(self) -> bool:
-        return self.may_jump or any(formula.has(Magnitude, Extreme) for formula in self._formulas)
+        return any(formula.has(*KINKS) for formula in self._formulas)
+
+    @cached_property
+    def is_timed(self) -> bool:
+        return any(map(is_timed, [*self._formulas, *(f.shape.level for f in self.geometry.faces)]))
+
+    @property
+    def z(self) -> tuple[Expr, ...]:
+        """A normal number for each source of noise."""
+        return symbols("z", len(self.noise) if self.noise else self.dimension)
+
+    def spread(self, dt: Expr) -> Columns:
+        """The noise of a step."""
+        if self.noise is None:
+            return [{i: sympy.sqrt(2 * dt * d)} for i, d in enumerate(self.diffusion)]
+        return [{i: sympy.sqrt(dt) * part for i, part in column.items()} for column in self.noise]
+
+    def kicks(self, dt: Expr) -> list[Expr]:
+        return [times(self.z, row) for row in by_rows(self.spread(dt), self.dimension)]
 
     def wrapped(self, point: Sequence[Expr]) -> list[Expr]:
         return list(map(wrapped, point, self.blueprint.periods))
@@ -207,6 +298,9 @@ class Equations:
         builders: dict[str, Callable[[], Routine]] = {
             "energy": lambda: Routine([x], [self.potential]),
             "pull": lambda: Routine([x], self.force),
+            "drift": lambda: Routine([x], self.drift),
+            "noise": lambda: Routine([x, self.z], self.kicks(1)),
+            "clocks": lambda: Routine([level[:1]], [r * level[0] for r in self.clocks.rates]),
             "diffusivity": lambda: Routine([x], self.diffusion),
             "wrap": lambda: Routine([x], self.wrapped(x)),
             "levels": lambda: Routine(pair, geometry.levels()),

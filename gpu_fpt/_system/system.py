@@ -9,11 +9,12 @@ from typing import Any, TypeVar
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._formulas.clocks import CLOCKS
 from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.rescaling import LENGTH
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
-from gpu_fpt._formulas.tagged import rows_of, tagged
+from gpu_fpt._formulas.tagged import tagged, tags_of
 from gpu_fpt._formulas.tracing import PythonFunction
 from gpu_fpt._profiles.interpolation import TableLayout
 from gpu_fpt._profiles.profile import Profile
@@ -27,7 +28,8 @@ _Found = TypeVar("_Found")
 class System:
     """Arrays of points have one row an axis and one column a point, except `starts`.
 
-    Where parameters differ from walker to walker, `values` has those of the first.
+    Where parameters differ from walker to walker, `values` has those of the first. The time is
+    zero, unless this is a `snapshot` or the points were made by `at`.
     """
 
     equations: Equations
@@ -66,6 +68,25 @@ class System:
             replace(self, values=self.values | values, starts=its, varied={})
             for values, its in zip(own, starts, strict=True)
         ] or [self]
+
+    def clocks(self, times: Array) -> Array:
+        return self.evaluate("clocks", np.asarray(times, float)[None])
+
+    def at(self, points: Array, times: Array) -> Array:
+        return tagged(points, None, self.clocks(times))
+
+    def snapshot(self, time: float) -> "System":
+        readings = zip(CLOCKS, self.clocks(np.array([time]))[:, 0].tolist(), strict=False)
+        return replace(self, values=self.values | dict(readings))
+
+    @cached_property
+    def has_landscape(self) -> bool:
+        """Whether the force tells where walkers go. With inertia, for one, it does not."""
+        equations = self.equations
+        if not (equations.is_ito or equations.is_timed):
+            return True
+        is_noisy = (self.diffusivity(self.starts[:: len(self.starts) // 256 + 1].T) > 0).all()
+        return bool(is_noisy and not (equations.is_ito and equations.is_correlated))
 
     def rescaled(self, length: float) -> "System":
         """The same, with its force worked out in that unit of length."""
@@ -189,13 +210,20 @@ class System:
             return self._evaluators[key](*inputs)
 
     def wrap(self, x: Array) -> Array:
-        return tagged(self.evaluate("wrap", x), rows_of(x)) if any(self.periods) else x
+        return tagged(self.evaluate("wrap", x), *tags_of(x)) if any(self.periods) else x
 
     def energy(self, x: Array) -> Array:
         return np.asarray(self.evaluate("energy", self.wrap(x))[0])
 
     def pull(self, x: Array) -> Array:
         return self.evaluate("pull", self.wrap(x))
+
+    def drift(self, x: Array) -> Array:
+        return self.evaluate("drift", self.wrap(x))
+
+    def noise(self, x: Array, z: Array) -> Array:
+        """σ z, where z has one row a source of noise."""
+        return self.evaluate("noise", self.wrap(x), z)
 
     def diffusivity(self, x: Array) -> Array:
         return self.evaluate("diffusivity", self.wrap(x))

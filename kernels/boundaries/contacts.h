@@ -1,5 +1,6 @@
 // What a Langevin step touched on its way from x to y. Between its ends the path is a Brownian
-// bridge, which reaches a face with probability exp(-gap before * gap after).
+// bridge, which reaches a face with probability exp(-gap before * gap after / noise). `noise` is 1,
+// unless with FAINT_NOISE the unit of a gap has come to its floor. At 0, the path is a straight line.
 #include "boundaries/walls.h"
 
 constexpr Scalar OUT_OF_REACH = 22.2;  // no exponential variate is larger
@@ -12,9 +13,10 @@ struct Contacts {
 // The fraction of the step at which a bridge that reaches a face first does so: V / (1 + V) with V
 // inverse Gaussian. This is Michael, Schucany and Haas's sampler, written for 1 / V, which stays
 // finite when the step ends on the face.
-FPT_INLINE Real touch_fraction(Random& random, Real before, Real after) {
+FPT_INLINE Real touch_fraction(Random& random, Real before, Real after, Real noise) {
     Real z, unused;
     random.normal_pair(z, unused);
+    if constexpr (FAINT_NOISE) z *= sqrt(noise);
     const Real ratio = fabs(after) / before, root = fabs(z) / before;
     const Real large = ratio + root * (root + sqrt(root * root + 2 * ratio)) + TINY;
     const Real inverse =
@@ -85,29 +87,32 @@ FPT_INLINE Mask is_interior(const Context& k, const Real (&x)[DIM], const Real (
 
 // Finds when and where `face` was touched, and what is there. `energy` is the exponential variate
 // that decided the touch; it also fixes how deep the free path went.
-FPT_RARE void touch(const Context& k, Random& random, Mask touched, const Real (&x)[DIM],
+FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Real (&x)[DIM],
                     const Real (&y)[DIM], Real face, Real before, Real after, Real energy,
-                    Contacts& contacts) {
+                    Real noise, Contacts& contacts) {
     Real point[DIM], level[TARGETS + 1], fraction = real(1);
     assign(point, y);
     const Mask located = touched & (face < Scalar(LOCATED_FACES));
     if (any(located)) {
         Random ahead = random;
-        fraction = BRIDGE ? touch_fraction(ahead, before, after) : before / (before - after);
+        fraction = BRIDGE ? touch_fraction(ahead, before, after, noise) : before / (before - after);
         Real between[DIM];
         FPT_UNROLL
         for (int i = 0; i < DIM; ++i) between[i] = x[i] + fraction * (y[i] - x[i]);
         if constexpr (BRIDGE && DIM > 1) {
-            Real z[DIM], unused;
+            Real z[NOISES], unused;
             ahead.normals(z, unused);
             const Real spread = sqrt(fraction * (1 - fraction));
             FPT_UNROLL
-            for (int i = 0; i < DIM; ++i) z[i] *= spread;
-            add_noise(k, x, z, between, between);
+            for (int i = 0; i < NOISES; ++i) z[i] *= spread;
+            add_noise(later, x, z, between, between);
         }
         random.follow(located, ahead);
         assign_where(located, point, between);
     }
+    Readings readings;
+    const Context then = within_step(later, pick(located, fraction, real(1)), readings);
+    const Context& k = CLOCKS ? then : later;
     project(k, x, face, point);
     // The gap to a general face is an estimate, and there may be no face there after all.
     touched &= fabs(levels_on_face(k, x, point, face, level)) < Scalar(0.1);
@@ -148,12 +153,14 @@ FPT_INLINE Mask within_reach(const Context& k, Real before, Real after) {
     return outside & (BRIDGE ? most(before, real(0)) * after < OUT_OF_REACH : after <= 0);
 }
 
-// Returns the lanes that a target absorbed, and moves y to where each walker is now.
-FPT_INLINE Mask meet_boundaries(const Context& k, Random& random, Mask active, const Real (&x)[DIM],
-                                Real (&y)[DIM], Real& target, Real& fraction) {
+// Returns the lanes that a target absorbed, and moves y to where each walker is now. `later` has
+// the time at the end of the step.
+FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& random, Mask active,
+                                const Real (&x)[DIM], Real (&y)[DIM], Real& target,
+                                Real& fraction) {
     Real before[FACES], after[FACES];
     gaps(k, x, x, before);
-    gaps(k, y, x, after);
+    gaps(later, y, x, after);
     Mask met = no_lanes();
     if constexpr (ROUGH_WALLS) met = active & may_meet_wall(k, x, y);
     Mask near = met;
@@ -184,15 +191,21 @@ FPT_INLINE Mask meet_boundaries(const Context& k, Random& random, Mask active, c
         Mask touched = active & (face < Scalar(BRIDGED_FACES));
         if (!any(touched)) break;
         start = most(start, real(1e-6));
-        Real energy = real(0);
+        Real energy = real(0), noise = real(1);
         if constexpr (BRIDGE) {
             Random ahead = random;
             energy = ahead.exponential();
             random.follow(touched, ahead);
+            if constexpr (FAINT_NOISE) {
+                Real shares[FACES];
+                noise_shares(k, x, x, shares);
+                noise = element(shares, face);
+                energy *= noise;
+            }
             touched &= start * end <= energy;
         }
         if (any(touched)) {
-            touch(k, random, touched, x, y, face, start, end, energy, contacts);
+            touch(later, random, touched, x, y, face, start, end, energy, noise, contacts);
             met |= touched;
         }
     }
@@ -201,7 +214,7 @@ FPT_INLINE Mask meet_boundaries(const Context& k, Random& random, Mask active, c
     if constexpr (WALLS) {
         shift(y, real(1), contacts.rebound);
         confine(k, met, x, y);
-        gaps(k, y, x, after);
+        gaps(later, y, x, after);
     }
     // Round a corner, or off a wall, a step can end in a target that no touch has found.
     Real level[TARGETS + 1];

@@ -130,7 +130,9 @@ struct Driver {
         steps += total;
     }
 
-    FPT_INLINE void end_segments(Pack& pack) {
+    FPT_RARE void end_segments(const Context& k, Pack& pack) {
+        Real x[DIM];
+        if (output.paths) locate(k, pack.walker, pack.memory, x);
         pack.due = NEVER;
         for (Lanes lanes = pack.busy; lanes; lanes &= lanes - 1) {
             const int lane = __builtin_ctzll(lanes);
@@ -143,7 +145,11 @@ struct Driver {
             }
             if (pack.segment_end[lane] == pack.tick) {
                 pack.segment_end[lane] += segment_length(run, taken);
-                if constexpr (!FIXED_STEP) {
+                if (output.paths)
+                    if (double* row =
+                            path_row(run, output, pack.number[lane], taken, clock_of(pack, lane)))
+                        for (int i = 0; i < DIM; ++i) row[i] = x[i][lane];
+                if (!FIXED_STEP && taken % SEGMENT == 0) {
                     pack.elapsed[lane] = clock_of(pack, lane);
                     pack.walker.clock[lane] = pack.walker.carry[lane] = 0;
                     pack.walker.horizon[lane] = horizon_after(run, pack.elapsed[lane]);
@@ -153,9 +159,9 @@ struct Driver {
         }
     }
 
-    FPT_RARE void settle(Pack& pack, Lanes ended) {
+    FPT_RARE void settle(const Context& k, Pack& pack, Lanes ended) {
         finish(pack, ended & pack.busy);
-        if (pack.tick >= pack.due) end_segments(pack);
+        if (pack.tick >= pack.due) end_segments(k, pack);
         reset(pack, ~pack.busy);
     }
 
@@ -163,7 +169,7 @@ struct Driver {
     FPT_INLINE void take_round(const Context& k, Pack& pack) {
         const Mask ended = step<Phase>(k, pack.walker, pack.memory, pack.random);
         ++pack.tick;
-        if (FPT_RARELY(any(ended) || pack.tick >= pack.due)) settle(pack, lanes_of(ended));
+        if (FPT_RARELY(any(ended) || pack.tick >= pack.due)) settle(k, pack, lanes_of(ended));
         if constexpr (Phase + 1 < PHASES) take_round<Phase + 1>(k, pack);
     }
 
@@ -180,10 +186,11 @@ extern "C" int fpt_lanes() { return fpt::LANES; }
 // `claim_size` is a multiple of the vector width. Setting `*stop` ends the call early.
 extern "C" void fpt_walk(const fpt::Constants* constants, const fpt::Run* run, const Scalar* table,
                          const Scalar* starts, double* times, short* outcomes, double* exits,
-                         fpt::Count* counters, const int* stop, fpt::Count claim_size) {
+                         double* paths, fpt::Count* counters, const int* stop,
+                         fpt::Count claim_size) {
     using namespace fpt;
     const Constants copy = *constants;
-    Driver driver{*run, {times, outcomes, exits}, starts, counters, claim_size};
+    Driver driver{*run, {times, outcomes, exits, paths}, starts, counters, claim_size};
     Pack pack = {};
     const Context k{copy, table, pack.own};
     for (int i = 0; i < OWN; ++i) pack.own[i] = real(row_of(*run, starts, 0)[i]);

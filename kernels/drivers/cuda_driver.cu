@@ -94,7 +94,7 @@ FPT_INLINE bool take_walker(const Queue& queue, const Scalar* starts, Slot& slot
 }
 
 // The walker has ended, or its segment has. Leaves `left` at 0 if the thread is now free.
-FPT_INLINE void settle(Ticket& ticket, bool ended, Slot& slot, Thread& thread) {
+FPT_INLINE void settle(const Context& k, Ticket& ticket, bool ended, Slot& slot, Thread& thread) {
     const Run& run = ticket.run;
     const Output& output = ticket.output;
     Walker& walker = thread.walker;
@@ -103,7 +103,15 @@ FPT_INLINE void settle(Ticket& ticket, bool ended, Slot& slot, Thread& thread) {
     if (!ended && steps < run.step_limit) {
         slot.steps = steps;
         thread.left = (unsigned int)segment_length(run, steps);
-        if constexpr (!FIXED_STEP) {
+        double* const row =
+            output.paths ? path_row(run, output, slot.number, steps, elapsed) : nullptr;
+        if (row) {
+            Real x[DIM];
+            locate(k, walker, thread.memory, x);
+            FPT_UNROLL
+            for (int i = 0; i < DIM; ++i) row[i] = x[i];
+        }
+        if (!FIXED_STEP && steps % SEGMENT == 0) {
             slot.elapsed = elapsed;
             walker.clock = walker.carry = 0;
             walker.horizon = horizon_after(run, elapsed);
@@ -121,16 +129,16 @@ FPT_INLINE void settle(Ticket& ticket, bool ended, Slot& slot, Thread& thread) {
     thread.left = 0;
 }
 
-// Takes one step of each phase, or fewer if the walker ends. A segment is a whole number of
-// rounds, unless it is the walker's last.
+// Takes one step of each phase, or fewer if the walker ends.
 template <int Phase = 0>
 FPT_INLINE void take_round(const Context& k, const Queue& queue, Slot& slot, Thread& thread) {
     const bool ended = step<Phase>(k, thread.walker, thread.memory, thread.random);
-    if (--thread.left == 0 || ended) settle(queue[slot.ticket], ended, slot, thread);
-    else if constexpr (Phase + 1 < PHASES) take_round<Phase + 1>(k, queue, slot, thread);
+    if (--thread.left == 0 || ended) settle(k, queue[slot.ticket], ended, slot, thread);
     // Only `settle` reads these. Saying so moves their computation off the common path.
     thread.walker.outcome = 0;
     if constexpr (FIXED_STEP) thread.walker.clock = thread.walker.carry = 0;
+    if constexpr (Phase + 1 < PHASES)
+        if (thread.left) take_round<Phase + 1>(k, queue, slot, thread);
 }
 
 // In blocks of 128, eight blocks an SM allow a thread 64 registers, which small problems fit in.

@@ -6,6 +6,7 @@ struct Run {
     Count seed, first, count;  // walkers [first, first + count)
     Count start_count, row_count;  // the rows of the walkers' own constants follow the starts
     Count block;                   // in a sweep, the walkers of each row; otherwise 0
+    Count path_points;             // an odd number, if the paths are wanted; otherwise 0
     Count step_limit;
     Count limit_is_time;  // whether the step limit stands for max_time, not for max_steps
     double max_time, time_unit;
@@ -17,6 +18,7 @@ struct Output {
     double* times;
     short* outcomes;
     double* exits;  // null unless the last positions are wanted
+    double* paths;  // zeros at first. By walker and point: the steps, the time, the position.
 };
 
 FPT_INLINE const Scalar* start_of(const Run& run, const Scalar* starts, Count walker) {
@@ -33,8 +35,28 @@ FPT_INLINE const Scalar* row_of(const Run& run, const Scalar* starts, Count walk
 
 // How many steps a walker that has taken `steps` may take before the driver looks at it again.
 FPT_INLINE Count segment_length(const Run& run, Count steps) {
-    const Count left = run.step_limit - steps;
-    return left < SEGMENT ? left : SEGMENT;
+    Count stride = SEGMENT;
+    if (run.path_points) {
+        stride = 1;
+        for (Count points = steps; points >= run.path_points && stride < SEGMENT; points /= 2)
+            stride *= 2;
+    }
+    const Count left = run.step_limit - steps, length = stride - (steps & (stride - 1));
+    return left < length ? left : length;
+}
+
+// The row for a walker's position, with its first two entries filled in; null if none is due.
+// Points are a power of two of steps apart, and the rows are odd in number. So when that stride
+// doubles, new points take just the rows of those that it leaves out.
+FPT_INLINE double* path_row(const Run& run, const Output& output, Count walker, Count steps,
+                            double elapsed) {
+    Count points = steps;
+    for (; points >= run.path_points; points /= 2)
+        if (points % 2) return nullptr;
+    double* row = output.paths + (walker * run.path_points + steps % run.path_points) * (DIM + 2);
+    row[0] = double(steps);
+    row[1] = (FIXED_STEP ? double(steps) : elapsed) * run.time_unit;
+    return row + 2;
 }
 
 // A little late, so that `record` decides who is unfinished and rounding does not.

@@ -5,6 +5,10 @@ enum Column { LIFETIME, RARE_CHANCE, RARE_ROW, COMMON_ROW, TARGET, POSITION, COL
 struct Memory {};
 FPT_INLINE void forget(Memory&, Mask) {}
 
+FPT_INLINE void locate(const Context& k, const Walker& walker, const Memory&, Real (&x)[DIM]) {
+    x[0] = gather(k.table + POSITION, to_int(walker.x[0]) * int(COLUMNS));
+}
+
 template <int Phase>
 FPT_INLINE Mask step(const Context& k, Walker& walker, Memory&, Random& random) {
     const auto cell = [&](Real row, Column column) {
@@ -17,6 +21,9 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory&, Random& random) 
     advance_clock(walker, (SAMPLED_CLOCK ? random.exponential() : real(1)) * cell(row, LIFETIME));
     const Mask ended = conclude(walker, cell(next, TARGET), no_lanes());
     walker.x[0] = next;
-    if (FPT_RARELY(any(ended))) walker.x[0] = pick(ended, cell(next, POSITION), next);
+    if (FPT_RARELY(any(ended))) {
+        const Real last = pick(walker.clock > walker.horizon, row, next);
+        walker.x[0] = pick(ended, cell(last, POSITION), next);
+    }
     return ended;
 }

@@ -13,6 +13,14 @@ FPT_INLINE void forget(Memory& memory, Mask lanes) {
         memory.site[i] = as_signed(pick_word(lanes, Word{}, as_unsigned(memory.site[i])));
 }
 
+FPT_INLINE void locate(const Context& k, const Walker& walker, const Memory& memory,
+                       Real (&x)[DIM]) {
+    Real site[DIM];
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) site[i] = to_real(memory.site[i]);
+    position(k, walker.x, site, x);
+}
+
 FPT_INLINE void find_rates(const Context& k, const Real (&x)[DIM], Real (&local)[LINKS],
                            Real (&rate)[LINKS]) {
     Real uphill[DIM];
@@ -161,7 +169,7 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
     }
     const Mask ended = conclude(walker, target, lost);
     if (FPT_RARELY(any(ended))) {
-        shift(site, pick(lost, real(0), choice.length), hop);
+        shift(site, pick(lost | (walker.clock > walker.horizon), real(0), choice.length), hop);
         position(k, walker.x, site, next);
         assign_where(ended, walker.x, next);
     }

@@ -3,6 +3,10 @@
 struct Memory {};
 FPT_INLINE void forget(Memory&, Mask) {}
 
+FPT_INLINE void locate(const Context&, const Walker& walker, const Memory&, Real (&x)[DIM]) {
+    assign(x, walker.x);
+}
+
 // I_{d/2}(x) / (x I_{d/2-1}(x)), from Perron's continued fraction. It is summed from its tail as
 // a quotient, scaled to stay in range, so that it costs two divisions.
 FPT_INLINE Real bessel_ratio(Real x) {

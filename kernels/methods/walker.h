@@ -2,10 +2,11 @@
 //
 //   struct Memory;               whatever else a walker carries; it starts as zeros
 //   void forget(Memory&, Mask);  zeroes it for the lanes that take a new walker
+//   void locate(const Context&, const Walker&, const Memory&, Real (&x)[DIM]);  between steps
 //   template <int Phase> Mask step(const Context&, Walker&, Memory&, Random&);
 //
 // A walker's steps take the phases 0 to PHASES - 1 in turn. `step` returns the lanes that ended
-// and leaves their `outcome`, and their last position in `x`.
+// and leaves their `outcome`, and their last position before max_time in `x`.
 constexpr Scalar UNFINISHED = -1, DIVERGED = -2;  // an outcome >= 0 is the number of a target
 
 struct Walker {
