@@ -10,7 +10,7 @@ from gpu_fpt._estimate.hazards import SLACK, steps_for
 from gpu_fpt._estimate.ladder import COST_RATIO, Ladder
 from gpu_fpt._landscape.common_ground import common_ground
 from gpu_fpt._landscape.ends import line_atlas, stretches
-from gpu_fpt._landscape.features import Feature, declare, features_of
+from gpu_fpt._landscape.features import FREE_FORM, Feature, declare, features_of
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE
 from gpu_fpt._methods.langevin import LANGEVIN, Langevin
@@ -27,7 +27,12 @@ _ON_A_LINE = declare("estimate", EXACT_LATTICE.supports)
 
 def is_a_line(system: System) -> bool:
     """Whether quadrature can see all of it."""
-    return system.dimension == 1 and not system.equations.particles
+    return system.dimension == 1 and EXACT_LATTICE.takes(system)
+
+
+def is_free_form(system: System) -> bool:
+    """Whether only paths can show where walkers go."""
+    return not is_a_line(system) and not FREE_FORM.isdisjoint(features_of(system))
 
 
 def line_mean(system: System) -> float:
@@ -89,9 +94,12 @@ def first_step(system: System, rtol: float) -> float:
     return float(f"{length**2 / (2 * seen.diffusion_range[1]):.2g}")
 
 
+def require_estimate(system: System) -> None:
+    (_ON_A_LINE if is_a_line(system) else _IN_GENERAL).require(system)
+
+
 def unbiased(system: System, rtol: float) -> Ladder | None:
     """A method that has no step, if one suits the problem."""
-    (_ON_A_LINE if is_a_line(system) else _IN_GENERAL).require(system)
     if is_a_line(system) and _needs_exact_rates(system, first_step(system, rtol)):
         return _exact_ladder(system, min(1e-6, rtol / 30))
     if not SPHERES.takes(system):
@@ -104,13 +112,14 @@ def unbiased(system: System, rtol: float) -> Ladder | None:
 
 def langevin_order(system: System) -> float:
     """The power of dt with which its bias should fall, unless the runs contradict it."""
-    geometry = system.geometry
-    if geometry.has_corners or geometry.has_rough_walls:
+    geometry, features = system.geometry, features_of(system)
+    if geometry.has_corners or geometry.has_rough_walls or Feature.NOISE_JUMP in features:
         return 0.5
     rough = bool(system.profiles) or system.equations.may_kink or bool(system.functions)
+    rough |= system.equations.switches_in_time or Feature.GATE in features
     if rough or geometry.has_slanted_walls or any(f.shape.kind != "plane" for f in geometry.faces):
         return 1.0
-    return 1.5 if geometry.wall_faces else 2.0
+    return 1.5 if geometry.wall_faces or Feature.QUIET in features else 2.0
 
 
 def steppers(system: System, rtol: float, dt: float) -> list[Ladder]:
@@ -118,7 +127,7 @@ def steppers(system: System, rtol: float, dt: float) -> list[Ladder]:
     order, floor = langevin_order(system), min(1e-6, rtol / 30)
     ladders = [Ladder(lambda n: Langevin(dt / COST_RATIO**n), COST_RATIO**order, floor, 2.0)]
     # At a slanted wall the lattice's bias is too erratic to bound.
-    if system.dimension <= 3 and not system.geometry.has_slanted_walls:
+    if system.dimension <= 3 and not (system.geometry.has_slanted_walls or is_free_form(system)):
         lattice_order = 0.5 if system.equations.may_kink else min(order, 1.0)  # in spacing squared
         length = math.sqrt(2 * dt * survey(system).diffusion_range[1])
 

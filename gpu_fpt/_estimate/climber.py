@@ -8,7 +8,7 @@ from gpu_fpt._ensemble.distribution import tail_index
 from gpu_fpt._ensemble.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, OutOfTime
 from gpu_fpt._ensemble.result import Result
-from gpu_fpt._ensemble.sampling import NeverArrived, sample
+from gpu_fpt._ensemble.sampling import NeverArrived, late_rounding, sample, with_paths
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.bias import Z95
@@ -20,8 +20,10 @@ from gpu_fpt._estimate.planning import (
     projected_work,
     walkers_for,
 )
+from gpu_fpt._estimate.scouting import WALKERS
 from gpu_fpt._landscape.features import or_use
 from gpu_fpt._methods.base import Method
+from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._model.problem import Problem
 
 DAY = 86_400.0
@@ -153,6 +155,11 @@ class Climber:
             self.options, walkers=count, first_walker=first, deadline=deadline
         )
         result = self._run(self.problem, rung.method, options)
+        if self.hardware.precision == "auto" and late_rounding(result):
+            self.hardware = dataclasses.replace(self.hardware, precision="double")
+            result = self._run(self.problem, rung.method, options)
+        elif late := late_rounding(result):
+            raise NoAnswerError(late)
         summary = result._summary
         ladder.work += ladder.step_cost * summary.steps
         self.precisions.add(result.precision)
@@ -185,8 +192,18 @@ class Climber:
         )
         return self._run(problem, method, options)
 
+    def trace(self, problem: Problem, dt: float, max_time: float | None) -> Result:
+        """A trial that keeps its paths."""
+        result = self.trial(problem, Langevin(dt), WALKERS, max_time)
+        options = dataclasses.replace(self.options, first_walker=_TRIAL_WALKERS, max_time=max_time)
+        return (
+            result
+            if result.diverged and problem is self.problem
+            else with_paths(result, self.hardware, options, WALKERS)
+        )
+
     def _run(self, problem: Problem, method: Method, options: Options) -> Result:
-        page = self.journal.page(problem, method, options)
+        page = self.journal.page(problem, method, options, self.hardware.precision)
         if page and (stored := page.read()) and stored.spans:
             # An earlier call, with another rtol or more time, may have asked for more.
             starts, reached = (

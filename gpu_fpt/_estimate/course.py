@@ -8,29 +8,35 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from gpu_fpt._checks import Array
 from gpu_fpt._ensemble.options import OutOfTime
 from gpu_fpt._ensemble.sampling import NeverArrived
-from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.bias import Z95
 from gpu_fpt._estimate.candidates import (
     first_step,
     has_singular_end,
     is_a_line,
+    is_free_form,
     line_mean,
+    require_estimate,
     steppers,
     unbiased,
 )
 from gpu_fpt._estimate.climber import Climber
 from gpu_fpt._estimate.hazards import Hazards, describe_well, find_hazards, has_a_grid, heavy_wells
 from gpu_fpt._estimate.ladder import COST_RATIO, FEWEST_WALKERS, Ladder
+from gpu_fpt._estimate.scouting import far_starts, scout
 from gpu_fpt._estimate.weighing import Weighing
 from gpu_fpt._landscape.wells import home_of, on_a_target
 from gpu_fpt._methods.langevin import LANGEVIN, Langevin
 from gpu_fpt._rare.pilot import Unreachable
 from gpu_fpt._rare.tuning import stiffness
+from gpu_fpt._solve.marching import TooLong
 from gpu_fpt._solve.solution import Answer, Goal
 from gpu_fpt._solve.solve_grid import solve_continuum
+from gpu_fpt._solve.solve_moving import MARCHING, solve_moving
 
 # The steps that are spent unasked to resolve a hazard. A time budget scales them, from this many
 # seconds. They are counts and not times, so that a seed takes the same course on any machine.
@@ -60,10 +66,14 @@ class Course:
         self.cure = self._task = ""
         self.referee: Answer | None = None
         self._referee_was_called = self._has_unvisited_well = False
+        self._visited: Array | None = None  # by scouts, where the landscape does not tell
         self._is_plain = True  # nothing would keep the bias from falling as its trend says
 
     def run(self) -> None:
         system, climber, rtol = self.system, self.climber, self.rtol
+        require_estimate(system)
+        if is_free_form(system):
+            return self._run_free_form()
         stepless, dt = unbiased(system, rtol), first_step(system, rtol)
         if self.rare or (self.rare is None and is_a_line(system) and self._line_needs_weights(dt)):
             return self._weigh(find_hazards(system, rtol, dt), dt)
@@ -75,7 +85,32 @@ class Course:
 
         hazards = find_hazards(system, rtol, dt)
         may_weigh = self.rare is None and not stepless
-        if may_weigh and (steps := self._steps_a_walker(hazards, dt)) > _RARE:
+        self._choose(hazards, stepless, dt, self._steps_a_walker(hazards, dt) if may_weigh else 0)
+
+    def _run_free_form(self) -> None:
+        system, climber = self.system, self.climber
+        if system.equations.is_timed:
+            if self.rare or self.along:
+                raise InputError(
+                    "weighted walkers cannot take a dependence on time; leave rare and along out"
+                )
+            self.rare = False
+            self._call_referee()
+        dt, steps, hazards, self._visited = scout(climber.problem, self.rtol, climber.trace)
+        if self.referee:
+            hazards = dataclasses.replace(hazards, light_tail=not self.referee.no_spread)
+        if self.rare:
+            return self._weigh(hazards, dt)
+        self._choose(hazards, None, dt, steps)
+        if self.referee:
+            self._hold_against(float(self.referee.values[0]))
+        elif not (system.has_landscape or system.equations.is_timed):
+            self._try_far_starts(dt)
+
+    def _choose(self, hazards: Hazards, stepless: Ladder | None, dt: float, steps: float) -> None:
+        """Between plain and weighted walkers, given about how many steps a plain one takes."""
+        climber, may_weigh = self.climber, self.rare is None and not stepless
+        if may_weigh and steps > _RARE:
             try:
                 return self._weigh(hazards, dt)
             except Unreachable:
@@ -132,7 +167,7 @@ class Course:
         if hazards.dt.amount < dt * _SHORTEST:
             self.doubt = f"resolve {hazards.dt.reason}"
         self._is_plain, self._task = True, ""
-        weighing = Weighing(climber, self.along, self._patience, self.doubt or "")
+        weighing = Weighing(climber, self.along, self._patience, self.doubt or "", self._visited)
         try:
             weighing.run(dt if self.doubt else hazards.dt.amount, wells)
         finally:
@@ -259,12 +294,35 @@ class Course:
                 self._has_unvisited_well = True
                 return
 
+    def _try_far_starts(self, dt: float) -> None:
+        """As `_try_wells`, where there is no landscape in which to look for them."""
+        found, climber = self.climber.best, self.climber
+        if self.doubt or not found or found.rare:
+            return
+        starts = far_starts(climber.problem, climber.trace, dt, found.mfpt)
+        patience = found.mfpt * max(found.walkers * self.rtol / 10, 30)
+        tried = climber.trace(
+            climber.problem.replace(start=starts), found.method.step or dt, patience
+        )
+        if stuck := [path.points[-1] for path in tried.paths if path.times[-1] >= patience]:
+            self.doubt = (
+                f"sample a trap near {self.system.describe(stuck[0])}, which walkers seldom enter "
+                "and seldom leave"
+            )
+            self.cure = "; pass rare=True, or make it a target if it should not count"
+
     def _call_referee(self) -> None:
         def check_time(_: str) -> None:
             if time.monotonic() > self.climber.options.deadline + _OVERTIME * self._seconds():
                 raise OutOfTime
 
-        if has_a_grid(self.system) and not self._referee_was_called:
+        if self.system.equations.is_timed and MARCHING.takes(self.system):
+            if not self._referee_was_called:
+                goal, self._referee_was_called = Goal(self.rtol / 10, self.rtol / 10), True
+                with contextlib.suppress(TooLong, InputError):
+                    answer = solve_moving(self.system, goal)
+                    self.referee = None if answer.doubt else answer
+        elif has_a_grid(self.system) and not self._referee_was_called:
             goal, self._referee_was_called = Goal(self.rtol / 4, self.rtol / 4), True
             with contextlib.suppress(NoAnswerError, OutOfTime):
                 answer = solve_continuum(self.system, goal, _REFEREE_MEMORY, check_time)

@@ -115,10 +115,11 @@ def _follow(course: Course) -> None:
             context = f" ({cause})" if cause.args else course.context()
             raise NoAnswerError(f"{lead}{context}. Give a larger time_budget{or_solve}") from None
     except NeverArrived:
+        may_weigh = course.rare is False and not course.system.equations.is_timed
         raise NoAnswerError(
             "this would take days, if the mean is finite at all: a single walker reached max_steps "
             f"without arriving, as over a high barrier{course.context()}. "
-            f"Raise max_steps{', or leave rare out' * (course.rare is False)}{or_solve}"
+            f"Raise max_steps{', or leave rare out' * may_weigh}{or_solve}"
         ) from None
 
 

@@ -13,12 +13,14 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape import nearby
 from gpu_fpt._landscape.atlas import CORNER_HALVINGS, Atlas, Kind
+from gpu_fpt._landscape.features import Feature, features_of
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._landscape.terms import searched
 from gpu_fpt._landscape.wells import Well, other_wells
 from gpu_fpt._solve.chain import Chain
 from gpu_fpt._solve.ground import Wandering
 from gpu_fpt._solve.pilot import chain_on, run_pilot
+from gpu_fpt._solve.solve_grid import FINITE_VOLUMES
 from gpu_fpt._system.system import System
 
 SLACK = 9  # a first step this many times too long for a feature resolves it at the third rung
@@ -52,7 +54,7 @@ class _Guide(NamedTuple):
 
 
 def has_a_grid(system: System) -> bool:
-    return system.dimension in (2, 3) and not system.equations.particles
+    return system.dimension > 1 and FINITE_VOLUMES.takes(system)
 
 
 def _guide(system: System) -> _Guide | None:
@@ -145,9 +147,10 @@ def heavy_wells(system: System, rtol: float) -> tuple[Well, ...]:
     return tuple(well for well in other_wells(system) if well.log_weight > math.log(rtol / 100))
 
 
-def _without_a_grid(system: System, rtol: float, dt: float) -> Hazards:
+def without_a_grid(system: System, rtol: float, dt: float) -> Hazards:
     step = Need(dt)
-    for part in searched(system):
+    is_searched = system.has_landscape and Feature.NOISE_JUMP not in features_of(system)
+    for part in searched(system) if is_searched else ():
         steps = steps_for(part, atlas := nearby.nearby(part))
         if (jumped := steps < min(dt / SLACK, step.amount)).any():
             step = Need(float(steps.min()), atlas[jumped].describe(part))
@@ -175,7 +178,7 @@ def find_hazards(system: System, rtol: float, dt: float) -> Hazards:
     """`dt` is the first step that the look along rays suggests."""
     guide = system.derived(_guide) if has_a_grid(system) else None
     if guide is None:
-        return _without_a_grid(system, rtol, dt)
+        return without_a_grid(system, rtol, dt)
     step = _step_by_importance(system, guide, rtol, dt)
     if system.profiles:
         step = min(step, _step_for_tables(system, guide, rtol, dt), key=lambda need: need.amount)

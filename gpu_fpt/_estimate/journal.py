@@ -100,8 +100,14 @@ class Journal:
             raise
         self.save(now=True)
 
-    def page(self, problem: Problem, method: Method, options: Options) -> "Page | None":
-        return Page(self, self.held.path, problem, method, options) if self.held else None
+    def page(
+        self, problem: Problem, method: Method, options: Options, precision: str
+    ) -> "Page | None":
+        if not self.held:
+            return None
+        return Page(
+            self, self.held.path, problem, method, options, precision != self.settings["precision"]
+        )
 
 
 def _entry(record: Record) -> Entry:
@@ -114,11 +120,21 @@ class Page(Checkpoint):
     """Stands for the checkpoint of one ensemble."""
 
     def __init__(
-        self, journal: Journal, path: Path, problem: Problem, method: Method, options: Options
+        self,
+        journal: Journal,
+        path: Path,
+        problem: Problem,
+        method: Method,
+        options: Options,
+        is_again: bool,
     ) -> None:
+        """`is_again` marks a run that is repeated in another precision."""
         super().__init__(path)
         self._journal, self._run, self._options = journal, (problem, method), options
         start = [] if problem is journal.problem else problem.start.tolist()
+        start += [repr(problem.noise)] * (problem.noise != journal.problem.noise) + [
+            "again"
+        ] * is_again
         self._key = json.dumps(
             [describe_method(method), options.first_walker, options.max_time, start]
         )

@@ -30,7 +30,7 @@ from gpu_fpt._rare.picture import CellPicture
 from gpu_fpt._rare.pilot import Diverged, Limits, TooManyCells, Unreachable, explore
 from gpu_fpt._rare.relaxation import Slowest, slowest
 from gpu_fpt._rare.replicas import Replicas
-from gpu_fpt._system.crossing import WALL
+from gpu_fpt._system.crossing import OPEN, WALL
 
 _REPLICAS, _MANY_REPLICAS, _TIGHT = 16, 64, 4e-3  # the second for an rtol below the third
 _WARM_UP, _FIRST_STAGE = 40, 24  # rounds
@@ -52,8 +52,15 @@ class Weighing:
     """`doubt` names what the walkers could not sample, and `cure` what to try."""
 
     def __init__(
-        self, climber: Climber, along: Sequence[str], patience: Callable[[], float], doubt: str
+        self,
+        climber: Climber,
+        along: Sequence[str],
+        patience: Callable[[], float],
+        doubt: str,
+        visited: Array | None,
     ) -> None:
+        """`visited` has points that walkers come to, where there is no landscape to tell."""
+        self._visited = visited
         self.climber, self.system, self.along = climber, climber.problem._system, along
         self.patience, self.doubt, self.cure, self.slow = patience, doubt, "", ""
         self.ladder = ReplicaLadder([], COST_RATIO ** langevin_order(self.system))
@@ -125,6 +132,8 @@ class Weighing:
         self._begin(axes, routes, _FIRST_PILOT, _MOST_CELLS)
 
     def _routes(self, tries: int) -> list[Route]:
+        if self._visited is not None and not self.system.has_landscape:
+            return [Route(0, self._visited, self._visited, 0 * self._visited[0], OPEN)]
         self._say("looking for routes")
         return find_routes(self.system, self._wells, 1 if self.system.dimension == 1 else tries)
 

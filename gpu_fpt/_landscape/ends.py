@@ -204,17 +204,22 @@ class _March:
             raise NoAnswerError(
                 "the mean is infinite: nothing keeps walkers from wandering off to "
                 f"{'+' if self.sense > 0 else '-'}infinity; "
-                "add a wall with reflecting=, or a potential that rises there"
+                "add a wall with reflecting=, or a potential that rises there; or, for the "
+                "distribution alone, give solve or simulate a max_time"
             )
         return End(position, WALL, self.start, energy + diffusion < 3 + MARGINAL)
+
+
+def end_toward(system: System, start: float, sense: int) -> End:
+    with np.errstate(all="ignore"):
+        return _March(system, start, sense).end()
 
 
 def _stretches(system: System) -> list[Stretch]:
     starts, period = system.starts[:, 0], system.periods[0]
     rows, found = np.arange(len(starts)), []
     while rows.size:
-        with np.errstate(all="ignore"):
-            low, high = (_March(system, float(starts[rows[0]]), sense).end() for sense in (-1, 1))
+        low, high = (end_toward(system, float(starts[rows[0]]), sense) for sense in (-1, 1))
         if low.target == WALL == high.target:
             raise NoAnswerError(
                 f"the mean is infinite, or beyond 1e260: from {system.describe(starts[rows[:1]])}, "

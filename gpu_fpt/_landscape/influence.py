@@ -27,7 +27,7 @@ def influential(system: System, points: Array, shift: float) -> Array:
     shifts = shift * np.eye(dimension)[:, None]
     sides = [(points[:, :, None] + way * shifts).reshape(dimension, -1) for way in (1, -1)]
     diffusion = [system.diffusivity(side) for side in sides]
-    change = diffusion[0] * system.pull(sides[0]) - diffusion[1] * system.pull(sides[1])
+    change = system.drift(sides[0]) - system.drift(sides[1])
     jacobians = np.nan_to_num(change, posinf=0, neginf=0).reshape(dimension, count, dimension)
     jacobians /= np.abs(jacobians).max(axis=(0, 2), keepdims=True) + 1e-300
 

@@ -291,5 +291,15 @@ class Panels:
             slope = self._resistance + np.where(np.isnan(net), -np.inf, net) - total
         return Exits(time - total, down, up, slope)
 
+    def hops(self, nodes: Array) -> Array:
+        """For each inner node: the log of the time to a neighbour, and the chances down and up."""
+        found = np.empty((3, len(nodes) - 2))
+        # Every other node stops the walk, so that those between see both their neighbours.
+        for parity in (0, 1):
+            stops = np.unique(np.r_[0, parity : len(nodes) : 2, len(nodes) - 1])
+            own = nodes[1 + parity : -1 : 2]
+            found[:, parity::2] = [self.at(a, own) for a in self.exits(nodes[stops])[:3]]
+        return found
+
     def at(self, values: Array, marks: Array) -> Array:
         return np.asarray(np.r_[values[:, 0], values[-1, -1]][np.searchsorted(self.edges, marks)])

@@ -102,6 +102,8 @@ def on_a_target(system: System, well: Well) -> bool:
 
 
 def _home(system: System) -> Array:
+    if not system.has_landscape:
+        return np.asarray(system.starts[0])
     with np.errstate(all="ignore"):
         return _descend(system, system.starts[:1].T, survey(system).length)[:, 0]
 
@@ -113,7 +115,7 @@ def home_of(system: System) -> Array:
 
 def other_wells(system: System) -> list[Well]:
     """The heaviest few."""
-    if system.equations.constant_force:
+    if not system.has_landscape or system.equations.constant_force:
         return []
     with np.errstate(all="ignore"):
         return system.derived(_wells)

@@ -68,18 +68,18 @@ def _rows(system: System, stretch: Stretch, spacing: float, first: int) -> tuple
     table = np.zeros((len(points), 6))
     table[:, TARGET], table[:, POSITION] = -1, system.wrap(points[None])[0]
     table[[0, len(nodes) - 1], TARGET] = np.maximum([stretch.low.target, stretch.high.target], -1)
-    # Every other site stops the walk, so that the sites between see both their neighbours.
-    for parity in (0, 1):
-        stops = np.unique(np.r_[0, 1 + parity : len(nodes) : 2, len(nodes) - 1])
-        rows = np.r_[2 - parity : len(nodes) - 1 : 2, len(nodes) : len(points) * parity]
-        time, down, up = (panels.at(a, points[rows]) for a in panels.exits(nodes[stops])[:3])
-        above = np.clip(np.searchsorted(nodes[stops], points[rows]), 1, len(stops) - 1)
-        neighbours = first + stops[above - 1], first + stops[above]
-        with np.errstate(over="ignore"):
-            table[rows, LIFETIME] = np.exp(time)
-        table[rows, RARE_CHANCE] = np.minimum(down, up)
-        table[rows, RARE_ROW] = np.where(down < up, *neighbours)
-        table[rows, COMMON_ROW] = np.where(down < up, *neighbours[::-1])
+    rows, hops = np.r_[1 : len(nodes) - 1, len(nodes) : len(points)], panels.hops(nodes)
+    above = np.clip(np.searchsorted(nodes, points[rows], "right"), 1, len(nodes) - 1)
+    below = above - 1 - (rows < len(nodes))
+    if not on_site.all():
+        others = [panels.at(a, points[len(nodes) :]) for a in panels.exits(nodes)[:3]]
+        hops = np.hstack([hops, others])
+    time, down, up = hops
+    with np.errstate(over="ignore"):
+        table[rows, LIFETIME] = np.exp(time)
+    table[rows, RARE_CHANCE] = np.minimum(down, up)
+    table[rows, RARE_ROW] = first + np.where(down < up, below, above)
+    table[rows, COMMON_ROW] = first + np.where(down < up, above, below)
     start_rows = np.searchsorted(nodes, stretch.starts)
     start_rows[~on_site] = np.arange(len(nodes), len(points))
     return table, first + start_rows, panels.x.size

@@ -24,6 +24,7 @@ from gpu_fpt._formulas.symbolic import (
     gradient,
     symbols,
 )
+from gpu_fpt._landscape.flow import moves
 from gpu_fpt._landscape.survey import diffusion_range, survey
 from gpu_fpt._methods.base import rounding
 from gpu_fpt._methods.step_clock import DT
@@ -69,15 +70,11 @@ def _scouted(system: System, dt: float) -> tuple[float, float]:
     x = system.starts[np.arange(_SCOUTS) % len(system.starts)].T
     strides, extents = np.zeros(len(x)), np.abs(seen.visited).max(axis=1)
     for step in range(_SCOUTING_STEPS):
-        here = system.at(x, np.full(_SCOUTS, step * dt))
-        z = random.normal(size=(len(system.equations.z), _SCOUTS))
-        moves = dt * system.drift(here) + dt**0.5 * system.noise(here, z)
-        is_sound = np.abs(moves).max(axis=0) < 1e6 * (seen.extent + strides.max()) + 1e300 * (
-            step < 3
-        )
-        moves = np.where(is_sound, moves, 0)
-        strides = np.maximum(strides, np.median(np.abs(moves), axis=1) / 0.67)
-        x = x + moves
+        moved = moves(system, system.at(x, np.full(_SCOUTS, step * dt)), dt, random)
+        if step > 2:  # an unstable step is for the run to find
+            moved[:, np.abs(moved).max(axis=0) > 1e6 * (seen.extent + strides.max())] = 0
+        strides = np.maximum(strides, np.median(np.abs(moved), axis=1) / 0.67)
+        x = x + moved
     noise = np.sqrt(2 * dt * np.nan_to_num(system.diffusivity(seen.visited), posinf=0).clip(0))
     periodic = [axis for axis, period in enumerate(system.periods) if period] or slice(None)
     longest = float(noise[periodic].max() or strides[periodic].max()) or seen.length

@@ -131,7 +131,7 @@ def _with_root(matrix: Array) -> tuple[Any, Any]:
     except np.linalg.LinAlgError:
         raise InputError(
             "diffusion as a matrix must be positive definite, but it has the eigenvalue "
-            f"{np.linalg.eigvalsh(matrix)[0]:.3g}; for a direction without noise, use drift and noise"
+            f"{np.linalg.eigvalsh(matrix)[0]:.3g}; if it may be zero, use drift and noise"
         ) from None
 
 

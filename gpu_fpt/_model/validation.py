@@ -68,7 +68,7 @@ def _check_no_bounce(system: System) -> None:
         if is_inertial and is_walled and equations.diffusion[axis] == 0:
             raise InputError(
                 f"reflecting: a wall would stop {system.names[axis]} without turning its velocity "
-                f"{system.names[equations.x.index(velocity)]} round; write it as a steep force in drift"
+                f"{system.names[equations.x.index(velocity)]} round; use a steep force in drift"
             )
 
 

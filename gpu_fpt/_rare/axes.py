@@ -12,6 +12,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._landscape.routes import Route
 from gpu_fpt._landscape.sliding import heights, onto, slide
 from gpu_fpt._landscape.survey import survey
@@ -42,6 +43,8 @@ def _scattered(system: System) -> Array:
 def check_along(system: System, along: Sequence[str]) -> None:
     if not 1 <= len(along) <= MOST_FORMULAS:
         raise InputError(f"along must be from 1 to {MOST_FORMULAS} formulas, not {len(along)}")
+    if any(is_timed(system.equations.formula("along", text)) for text in along):
+        raise InputError("along cannot depend on t; give formulas of the coordinates")
     points = _scattered(system)
     for text, values in zip(
         along, Axes.of(system, tuple(along)).places(system, points), strict=True
@@ -160,7 +163,7 @@ def choose_axes(
 ) -> tuple[Axes, Hiding | None]:
     """The axes, and a route that they still hide too well. By default, the targets' distances."""
     axes = best = Axes.of(system, _independent(system, tuple(along) or _distance_forms(system)))
-    if not routes:
+    if not routes or not system.has_landscape:
         return axes, None
     with np.errstate(all="ignore"):
         hiding = least = _hiding(system, axes, routes[:_MOST_ROUTES])

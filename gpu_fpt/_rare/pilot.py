@@ -106,11 +106,10 @@ class _Pilot:
         rate = float(np.quantile(tuning.stiffness(self.system, x, self.dt / 30, self.random), 0.9))
         self._set_step(0.1 / max(rate, 1e-300))
         strides = tuning.strides(self.system, self.axes, x, self.dt, self.random)
-        least = (
-            survey(self.system).length
-            / _FIRST_NODES[len(self.axes)]
-            / math.sqrt(2 * self.dt * survey(self.system).diffusion_range[1])
-        )
+        seen, least = survey(self.system), 0.0
+        if self.system.has_landscape:
+            stride = math.sqrt(2 * self.dt * seen.diffusion_range[1])
+            least = seen.length / _FIRST_NODES[len(self.axes)] / stride
         widths = np.sqrt((strides**2).mean(axis=1)) * max(1.5, least)
         widths = np.maximum(
             widths, np.ptp(self.scout_places, axis=1) / _FIRST_NODES[len(self.axes)] / 2
@@ -189,6 +188,8 @@ class _Pilot:
         ]
         if not all(len(slab.nodes) for slab in seen):
             return True
+        if not self.system.has_landscape:
+            seen = [tuning.with_true_heights(cells, chain, matter, s, a) for a, s in enumerate(seen)]
         few = self.random.integers(len(walkers.x), size=384)
         rates, before = tuning.stiffness(self.system, x[:, few], self.dt, self.random), self.dt
         ratio = tuning.step_ratio(

@@ -11,6 +11,7 @@ import numpy as np
 
 from gpu_fpt._backends.rounds import Herd
 from gpu_fpt._checks import Array
+from gpu_fpt._landscape.flow import moves
 from gpu_fpt._landscape.influence import influential
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._landscape.symmetry import is_rigid, shapes
@@ -19,6 +20,7 @@ from gpu_fpt._system.system import System
 
 _NUMBERS = 400_000  # in the Jacobians
 _SHAPES, _MODES = 6000, 4
+_TWINS, _PARTING = 8, 100  # pairs from each point, and their steps
 
 
 class Slowest(NamedTuple):
@@ -37,8 +39,9 @@ def slowest(system: System, chart: Chart, herd: Herd, random: np.random.Generato
         return Slowest(0.0, np.ones(system.dimension))
     weights /= weights.sum()
 
-    measure = _of_shape if is_rigid(system) else _along_a_line
-    return measure(system, x, cells, weights, random)
+    if is_rigid(system):
+        return _of_shape(system, x, cells, weights, random)
+    return _along_a_line(system, x, cells, weights, chart.dt, random)
 
 
 def _deviations(values: Array, cells: Array) -> Array:
@@ -63,8 +66,20 @@ def _of_shape(
     return Slowest(float((variances[-_MODES:] / (diffusions + 1e-300)).max()), None)
 
 
+def _spreading(
+    system: System, points: Array, basis: Array, dt: float, random: np.random.Generator
+) -> Array:
+    """The D that twins show as they part. An axis without noise has one through the drift."""
+    x = np.repeat(points, 2 * max(_TWINS, 4 * basis.shape[1] // points.shape[1]), axis=1)
+    for _ in range(_PARTING):
+        x = x + moves(system, x, dt / 2, random)
+    apart = basis.T @ (x[:, ::2] - x[:, 1::2])
+    diffusion = apart @ apart.T / apart.shape[1] / (2 * _PARTING * dt)
+    return np.asarray(diffusion + np.diag(1e-9 * diffusion.diagonal() + 1e-200))
+
+
 def _along_a_line(
-    system: System, x: Array, cells: Array, weights: Array, random: np.random.Generator
+    system: System, x: Array, cells: Array, weights: Array, dt: float, random: np.random.Generator
 ) -> Slowest:
     from scipy.linalg import eigh
 
@@ -78,6 +93,9 @@ def _along_a_line(
         if period:
             apart[:, axis] -= np.ptp(period) * np.round(apart[:, axis] / np.ptp(period))
     apart = _deviations(apart @ basis, cells)
-    diffusion = system.diffusivity(points).mean(axis=1)
-    times, directions = eigh((apart.T * weights) @ apart, (basis.T * diffusion) @ basis)
+    if system.has_landscape and not system.equations.is_correlated:
+        diffusion = (basis.T * system.diffusivity(points).mean(axis=1)) @ basis
+    else:
+        diffusion = _spreading(system, points, basis, dt, random)
+    times, directions = eigh((apart.T * weights) @ apart, diffusion)
     return Slowest(float(times[-1]), basis @ directions[:, -1])

@@ -6,6 +6,8 @@ import numpy as np
 
 from gpu_fpt._backends.rounds import Pace
 from gpu_fpt._checks import Array
+from gpu_fpt._landscape import flow
+from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.in_cells import Axes
 from gpu_fpt._rare.chain import Chain
 from gpu_fpt._rare.crew import OVERHEAD
@@ -31,14 +33,19 @@ _EVEN_SHARE = 0.2  # of the slots, in case the chain misjudges which cells matte
 
 
 def strides(system: System, axes: Axes, x: Array, dt: float, random: np.random.Generator) -> Array:
-    """How far the noise of one step moves each walker (a column) along each axis."""
-    kicks = np.sqrt(2 * dt * np.abs(system.diffusivity(x))) * random.normal(size=x.shape)
+    """How far one step moves each walker (a column) on each axis: in a landscape, by its noise."""
+    if system.has_landscape:
+        kicks = dt**0.5 * system.noise(x, random.normal(size=(len(system.equations.z), x.shape[1])))
+    else:
+        kicks = flow.moves(system, x, dt, random)
     moves = axes.difference(axes.places(system, x + kicks), axes.places(system, x))
     return np.nan_to_num(moves, posinf=0, neginf=0)
 
 
 def stiffness(system: System, x: Array, dt: float, random: np.random.Generator) -> Array:
     """The fastest rate at which the drift pulls together, or parts, walkers a step apart."""
+    if not system.has_landscape or system.equations.is_correlated:
+        return flow.fastest_rates(system, x, flow.sizes_of(x, survey(system).length), random)
     roots, direction = np.sqrt(np.abs(system.diffusivity(x))), random.normal(size=x.shape)
     rates = np.zeros(x.shape[1])
     with np.errstate(all="ignore"):
@@ -90,6 +97,22 @@ def slabs(cells: Cells, sums: Array, weights: Array, squares: Array, axis: int) 
     less, more = np.minimum(up, down) + ended, np.maximum(up, down)
     height = np.log((np.maximum(more, less) + 0.002) / (less + 0.002))
     return Slabs(own, weight[own], height, up + down + ended, np.sqrt(square))
+
+
+def with_true_heights(cells: Cells, chain: Chain, weights: Array, seen: Slabs, axis: int) -> Slabs:
+    """From the time spent in neighbouring cells. With inertia, the ways out of one tell nothing."""
+    index = cells.grid.indices(cells.all_keys)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        logs = np.log(chain.visits * chain.durations / cells.grid.widths(axis)[index[axis]])
+        along = np.flatnonzero((np.abs(cells.moves[axis]) == 1) & (np.abs(cells.moves).sum(0) == 1))
+        falls = np.abs(np.append(logs, np.nan)[cells.neighbours[:, along]] - logs[:, None])
+    is_known = np.isfinite(falls) & (np.arange(len(cells)) < len(cells.keys))[:, None]
+    total, count = (
+        np.bincount(index[axis], (weights + 1e-280) * own.sum(axis=1), cells.grid.shape[axis])
+        for own in (np.where(is_known, falls, 0), is_known)
+    )
+    heights = np.divide(total, count, out=np.full(len(total), _HEIGHTS[2]), where=count > 0)
+    return seen._replace(height=heights[seen.nodes])
 
 
 def spacing(cells: Cells, axis: int, seen: Slabs, stride_ratio: float, arrives: bool) -> Spacing:

@@ -71,7 +71,7 @@ class Chain:
         reached = _reached(sources, neighbours[moves], seeds, grid.size)[sites]
         self.sites, self.rates, self.ends = sites[reached], rates[:, reached], ends[:, reached]
         self._number = grid.numbering(self.sites)
-        self._neighbours = np.where(moves, self._number[neighbours], -1)[:, reached]
+        self.neighbours = np.where(moves, self._number[neighbours], -1)[:, reached]
         self.log_mass, self._spreading, self._hidden = (
             None if array is None else array[..., reached]
             for array in (found.log_mass, found.spreading, found.hidden)
@@ -83,10 +83,10 @@ class Chain:
                 f"{system.describe(grid.points(site))}, "
                 "where walkers go; put a wall before it with reflecting="
             )
-        self._fluxes = self._target_fluxes(found, rates, sites)
-        self._from_starts, self._at_once = self._weights(corners)
-        self._leak = np.where(self.ends == OPEN, 0, self.rates).sum(axis=0)
-        if not self._leak.any() or np.isnan(self._at_once).any():
+        self.fluxes = self._target_fluxes(found, rates, sites)
+        self._from_starts, self.at_once = self._weights(corners)
+        self.leak = np.where(self.ends == OPEN, 0, self.rates).sum(axis=0)
+        if not self.leak.any() or np.isnan(self.at_once).any():
             raise NoWayOut
         guess = np.zeros((system.dimension, 0)) if anchors is None else anchors
         numbers = self._number[np.ravel_multi_index(grid.nearest(list(guess)), grid.shape)]
@@ -129,9 +129,15 @@ class Chain:
         at_once = np.array([(weights * (ends == target)).sum(axis=0) for target in targets]).T
         return sparse.csr_array((weights[used], places), shape=shape), at_once
 
+    def weights_of(self, points: Array) -> tuple[Any, Array]:
+        sites, weights, ends = self.grid.corners(points)
+        # A point on a wall may have no weight on any site that walkers reach.
+        weights = weights + 1e-9 * ((ends == OPEN) & weights.any(axis=0))
+        return self._weights((sites, weights, ends))
+
     def _generator(self, rates: Array, anchors: Array) -> Generator:
-        hops = np.where(self._neighbours >= 0, rates, 0)
-        return Generator(hops, self._neighbours, self._leak, anchors, self.log_mass)
+        hops = np.where(self.neighbours >= 0, rates, 0)
+        return Generator(hops, self.neighbours, self.leak, anchors, self.log_mass)
 
     @cached_property
     def generator(self) -> Generator:
@@ -142,11 +148,11 @@ class Chain:
         return self.grid.points(self.sites[self.generator.anchors])
 
     @cached_property
-    def _entering(self) -> Array:
+    def entering(self) -> Array:
         return np.asarray(self._from_starts.mean(axis=0))
 
     def _mean_of(self, generator: Generator) -> Array:
-        return generator.solve(np.ones(len(self.sites)), self._entering[None])
+        return generator.solve(np.ones(len(self.sites)), self.entering[None])
 
     @cached_property
     def mean(self) -> Array:
@@ -155,8 +161,8 @@ class Chain:
     def _occupation_of(self, generator: Generator) -> Array:
         from scipy import sparse
 
-        wanted = sparse.vstack([self._fluxes, sparse.csr_array(np.ones((1, len(self.sites))))])
-        return generator.occupation(self._entering, wanted)
+        wanted = sparse.vstack([self.fluxes, sparse.csr_array(np.ones((1, len(self.sites))))])
+        return generator.occupation(self.entering, wanted)
 
     @cached_property
     def occupation(self) -> Array:
@@ -165,15 +171,15 @@ class Chain:
 
     @cached_property
     def mfpt(self) -> float:
-        return float(self._entering @ self.mean)
+        return float(self.entering @ self.mean)
 
     def escapes(self) -> Array:
         """The chance of leaving the grid along each link."""
         return np.asarray(np.where(self.ends == OFF_GRID, self.rates, 0) @ self.occupation)
 
     def _moments(self, mean: Array, occupation: Array) -> Array:
-        mfpt = self._entering @ mean
-        chances: Array = self._fluxes @ occupation + self._at_once.mean(axis=0)
+        mfpt = self.entering @ mean
+        chances: Array = self.fluxes @ occupation + self.at_once.mean(axis=0)
         if not mfpt > 0:  # the grid is so coarse that every start is taken for a target
             return np.append([0, 0], chances)
         second = 2 * (occupation / mfpt) @ (mean / mfpt)
@@ -191,8 +197,8 @@ class Chain:
 
     def _changes(self, values: Array) -> Array:
         """Along each link, of a field that is zero beyond the sites."""
-        there = np.where(self._neighbours >= 0, values[self._neighbours], 0)
-        return np.where((self._neighbours >= 0) | (self.ends >= 0), there - values, 0)
+        there = np.where(self.neighbours >= 0, values[self.neighbours], 0)
+        return np.where((self.neighbours >= 0) | (self.ends >= 0), there - values, 0)
 
     def spread_from_slopes(self) -> float:
         """The standard deviation from its rate of growth, 2 D |∇T|².
@@ -210,13 +216,13 @@ class Chain:
         rounding, which is cut off at the one passage that a walker makes."""
         out = self.occupation * self.rates
         links = np.arange(len(out))[:, None] ^ 1
-        back = np.where(self._neighbours >= 0, out[links, self._neighbours], 0)
+        back = np.where(self.neighbours >= 0, out[links, self.neighbours], 0)
         return np.where(np.abs(out - back) > 1e-9 * out, out - back, 0).clip(-1, 1)
 
     def resistance_shares(self) -> Array:
         """[axis, site]: how the log of the mean follows that of the resistance there."""
         drops = -self._currents() * self._changes(self.mean) / self.mfpt
-        drops = drops * np.where(self._neighbours >= 0, 0.5, 1)
+        drops = drops * np.where(self.neighbours >= 0, 0.5, 1)
         return np.asarray(drops[0::2] + drops[1::2])
 
     def importance(self) -> Array:
@@ -235,12 +241,12 @@ class Chain:
             # Past a barrier no time is left to lose, but the walkers still have to get through.
             passing = self._currents().clip(0).sum(axis=0)
             total += passing / len(self.sites) ** (1 / self.grid.system.dimension)
-            chances = self._fluxes @ self.occupation
+            chances = self.fluxes @ self.occupation
             for target in np.argsort(chances)[: min(len(chances) - 1, 4)]:
                 if chances[target] > 1e-30:
-                    flux = self._fluxes[[target]].toarray()[0]
+                    flux = self.fluxes[[target]].toarray()[0]
                     total += carried(
-                        self.generator.solve(flux, self._entering[None]), chances[target]
+                        self.generator.solve(flux, self.entering[None]), chances[target]
                     )
         return np.nan_to_num(total, nan=1, posinf=1)
 
@@ -252,7 +258,7 @@ class Chain:
     def release(self) -> None:
         """Keeps the mean, and lets go of the matrix and its factors."""
         _ = self.mean
-        for name in ("generator", "rates", "ends", "_neighbours", "_spreading", "_hidden"):
+        for name in ("generator", "rates", "ends", "neighbours", "_spreading", "_hidden"):
             self.__dict__.pop(name, None)
 
     def field(self) -> Field:
@@ -263,10 +269,7 @@ class Chain:
         values[self.sites] = np.where(in_wall, np.nan, mean)
 
         def at(points: Array) -> Array:
-            sites, weights, ends = self.grid.corners(points)
-            # A point on a wall may have no weight on any site that walkers reach.
-            weights = weights + 1e-9 * ((ends == OPEN) & weights.any(axis=0))
-            on_sites, at_once = self._weights((sites, weights, ends))
+            on_sites, at_once = self.weights_of(points)
             return np.asarray(on_sites @ mean + 0 * at_once[:, 0])
 
         return Field(self.grid.axes, values.reshape(self.grid.shape), at)

@@ -27,17 +27,21 @@ class NoWayOut(NoAnswerError):
         )
 
 
-class _InARow:
-    """Sites in a row, by elimination without a subtraction."""
+def pivots_in_a_row(downs: Array, ups: Array, leak: Array) -> list[float]:
+    """Of sites in a row with these rates, by elimination without a subtraction."""
+    pivots, kept = [], 0.0  # the chance of never coming back from the site below
+    for down, up, lost in zip(downs.tolist(), ups.tolist(), leak.tolist(), strict=True):
+        if not (pivot := lost + down * kept + up):
+            raise NoWayOut
+        kept = (lost + down * kept) / pivot
+        pivots.append(pivot)
+    return pivots
 
+
+class InARow:
     def __init__(self, rates: Array, leak: Array) -> None:
         self.down, self.up = rates.tolist()
-        self.pivots, kept = [], 0.0  # the chance of never coming back from the site below
-        for down, up, lost in zip(self.down, self.up, leak.tolist(), strict=True):
-            if not (pivot := lost + down * kept + up):
-                raise NoWayOut
-            kept = (lost + down * kept) / pivot
-            self.pivots.append(pivot)
+        self.pivots = pivots_in_a_row(rates[0], rates[1], leak)
 
     def solve(self, source: Array, transposed: bool) -> Array:
         inward, back = (
@@ -84,7 +88,7 @@ class Generator:
         self.total, self.anchors = rates.sum(axis=0) + leak, anchors
         sites, self._row = np.arange(len(leak)), None
         if len(rates) == 2 and (np.abs(neighbours - sites)[rates > 0] == 1).all():
-            self._row = _InARow(rates, leak)
+            self._row = InARow(rates, leak)
             return
         used = rates > 0
         places = (np.broadcast_to(sites, used.shape)[used], neighbours[used])

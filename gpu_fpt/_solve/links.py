@@ -35,7 +35,7 @@ def _log_mean_exp(s: Array) -> Array:
     return np.asarray(np.maximum(s, 0) + np.log(-np.expm1(-size) / size))
 
 
-def _share(s: Array) -> Array:
+def first_share(s: Array) -> Array:
     """The first end's part of the mass, for a rise s."""
     return np.where(np.abs(s) < 1e-3, 0.5 - s / 12, 1 / s - 1 / np.expm1(s))
 
@@ -122,7 +122,7 @@ class Quadrature:
         bulge = np.where(np.isinf(rise), 0, bulge)
         rise, length = np.clip(rise, -1e12, 1e12), np.log(np.abs(stride))
         both, grown = np.array([rise, -rise]), np.array([growth, -growth])
-        share, lift = _share(both), _lift(bulge - swell, rise - growth)
+        share, lift = first_share(both), _lift(bulge - swell, rise - growth)
         # A D that grows along the link draws the mass toward that end.
         mass = np.log(share) - grown * share * (share + 0.5) / 3 + _lift(-bulge, rise)
         steepness = np.nan_to_num((np.abs(rise) + np.abs(growth)) / np.abs(stride))

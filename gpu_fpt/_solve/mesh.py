@@ -232,6 +232,17 @@ class Mesh:
             focus.append(np.array([edges[:-1], edges[1:], np.diff(edges) / parts]).T[parts > 1])
         return Mesh(self.system, self.box, self.core, self.atlas, self.coarseness, focus)
 
+    def about_the_starts(self) -> "Mesh":
+        """With cells that also resolve the first arrivals, from starts that are near a target."""
+        starts = self.system.starts[:: len(self.system.starts) // 64 + 1].T
+        gaps = self.system.region_distances(starts)[:-1].min(axis=0)
+        gaps = np.maximum(gaps, 1e-4 * survey(self.system).length)
+        focus = [
+            np.vstack([own, np.array([x - gaps, x + gaps, gaps / 2]).T])
+            for own, x in zip(self._focus, starts, strict=True)
+        ]
+        return Mesh(self.system, self.box, self.core, self.atlas, self.coarseness, focus)
+
     def nodes(self, refinement: int) -> float:
         return math.prod(axis.cells * refinement + 1.0 for axis in self.axes)
 

@@ -27,6 +27,17 @@ class RoundingError(NoAnswerError):
         )
 
 
+def factored(matrix: Any) -> Any:
+    """An M-matrix needs no pivoting."""
+    from scipy.sparse.linalg import splu
+
+    try:
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
+        return splu(matrix.tocsc(), **options, options={"SymmetricMode": True})
+    except RuntimeError:
+        raise RoundingError from None
+
+
 def _multigrid(matrix: Any, **options: Any) -> Any:
     import pyamg
     from scipy import sparse
@@ -80,13 +91,7 @@ class Shallow:
             )
 
     def _factorise(self) -> None:
-        from scipy.sparse.linalg import splu
-
-        try:  # an M-matrix needs no pivoting
-            options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
-            self._factors = splu(self._matrix.tocsc(), **options, options={"SymmetricMode": True})
-        except RuntimeError:
-            raise RoundingError from None
+        self._factors = factored(self._matrix)
 
     @cached_property
     def _hierarchy(self) -> Any:

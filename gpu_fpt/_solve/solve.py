@@ -1,6 +1,9 @@
 """`solve`: the backward equation, with no sampling."""
 
 import dataclasses
+import math
+
+import numpy as np
 
 from gpu_fpt._checks import brief, positive, truth
 from gpu_fpt._display import with_error
@@ -10,10 +13,11 @@ from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._progress import stages
-from gpu_fpt._solve.solution import Answer, Goal, Solution
+from gpu_fpt._solve.solution import DISTRIBUTION_RTOL, Answer, Goal, Solution
 from gpu_fpt._solve.solve_grid import FINITE_VOLUMES, solve_continuum
 from gpu_fpt._solve.solve_lattice import solve_lattice
 from gpu_fpt._solve.solve_line import QUADRATURE, solve_line
+from gpu_fpt._solve.solve_moving import MARCHING, solve_moving
 from gpu_fpt._system.system import System
 
 DEFAULT_RTOL = {1: 1e-6, 2: 1e-4, 3: 1e-3}
@@ -29,6 +33,7 @@ def solve(
     rtol: float | None = None,
     memory_limit: float = 2e9,
     progress: bool | None = None,
+    max_time: float | None = None,
 ) -> Solution:
     """Finds the mean first-passage time without sampling, in one to three dimensions.
 
@@ -39,9 +44,15 @@ def solve(
             a warning.
         memory_limit: In bytes, for the grid.
         progress: Whether to show the work on standard error. By default after two seconds.
+        max_time: In one dimension: the distribution is needed only this far, and the mean may be
+            missing or infinite.
     """
     system = checked_problem(problem)._system
-    (QUADRATURE if system.dimension == 1 else FINITE_VOLUMES).require(system)
+    until = math.inf if max_time in (None, math.inf) else positive("max_time", max_time)
+    is_timed = system.equations.is_timed
+    (FINITE_VOLUMES if system.dimension > 1 else MARCHING if is_timed else QUADRATURE).require(
+        system
+    )
     if method is not None and not isinstance(method, Lattice):
         raise InputError(
             f"method must be a Lattice, or None for the continuum, not {brief(method)}"
@@ -50,7 +61,8 @@ def solve(
         method._tool.require(system)
     if rtol is None:
         measured = system.dimension == 3 and system.profiles
-        goal = Goal(DEFAULT_RTOL[system.dimension], TABLE_3D_RTOL if measured else IRREGULAR_RTOL)
+        usual = DISTRIBUTION_RTOL[1] if is_timed else DEFAULT_RTOL[system.dimension]
+        goal = Goal(usual, TABLE_3D_RTOL if measured else IRREGULAR_RTOL)
     else:
         goal = Goal(positive("rtol", rtol), float(rtol))
     memory_limit = positive("memory_limit", memory_limit)
@@ -58,12 +70,23 @@ def solve(
     with stages("solve", None if progress is None else truth("progress", progress)) as report:
         if method is not None and method.rates == "adib":
             answer = solve_lattice(system, method, memory_limit)
+        elif is_timed:
+            answer = solve_moving(system, goal, until)
         elif system.dimension == 1:
-            answer = solve_line(system)
+            try:
+                answer = solve_line(system)
+            except NoAnswerError:
+                if until == math.inf or method is not None:
+                    raise
+                MARCHING.require(system)
+                goal = goal if rtol else Goal(DISTRIBUTION_RTOL[1], IRREGULAR_RTOL)
+                answer = solve_moving(system, goal, until)
         else:
             answer = solve_continuum(system, goal, memory_limit, report)
     if method is not None and method.mean_only:
-        answer = dataclasses.replace(answer, no_spread=f"{method} gets only the mean time right")
+        answer = dataclasses.replace(
+            answer, no_spread=f"{method} gets only the mean time right", mean_only=True
+        )
     return Solution(problem, _judged(system, answer, goal, rtol is not None, memory_limit))
 
 
@@ -71,13 +94,14 @@ def _judged(system: System, answer: Answer, goal: Goal, asked: bool, memory_limi
     """Says where the answer falls short of the goal."""
     limit = f"the memory limit of {memory_limit / 1e9:.3g} GB"
     if answer.doubt:
-        message = f"solve cannot resolve {answer.doubt}, within {limit}; raise memory_limit"
+        cure = f", within {limit}; raise memory_limit" if system.dimension > 1 else "; widen it"
+        message = f"solve cannot resolve {answer.doubt}{cure}"
         if asked:
             raise NoAnswerError(f"{message}, or leave rtol out for an answer with no error bound")
         warn(f"{message}. The answer has no error bound", AccuracyWarning)
         return dataclasses.replace(answer, errors=answer.errors + float("inf"))
     shortfalls = goal.shortfalls(answer.values, answer.errors, answer.irregular)
-    shortfalls[1] *= not answer.no_spread
+    shortfalls[:2] = np.where([answer.no_mean is None, answer.no_spread is None], shortfalls[:2], 0)
     if not shortfalls.max() > 1:
         return answer
     limit += f", as the grid has to resolve {answer.narrowest}" * bool(answer.narrowest)
@@ -89,7 +113,7 @@ def _judged(system: System, answer: Answer, goal: Goal, asked: bool, memory_limi
         + (
             f"within {limit}; raise rtol or memory_limit"
             if system.dimension > 1
-            else "in double precision; raise rtol"
+            else "on the finest grid or in double precision; raise rtol"
         )
     )
     if which == 0 and (asked or answer.errors[0] > _USELESS * answer.values[0]):

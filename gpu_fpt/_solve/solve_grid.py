@@ -1,7 +1,7 @@
 """`solve` in two and three dimensions: finite volumes on ever finer grids."""
 
 import contextlib
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from functools import partial
 from typing import NamedTuple
 
@@ -12,13 +12,14 @@ from gpu_fpt._landscape.atlas import Kind, State
 from gpu_fpt._landscape.features import Feature, declare
 from gpu_fpt._solve.chain import Chain
 from gpu_fpt._solve.extrapolation import Convergence, extrapolate, extrapolate_doublings
+from gpu_fpt._solve.grid_details import GridDetails
 from gpu_fpt._solve.ground import TooLarge
 from gpu_fpt._solve.linear import NoWayOut
 from gpu_fpt._solve.mesh import Mesh
 from gpu_fpt._solve.pilot import BYTES_A_SITE, Kept, Pilot, chain_on, ground_to_keep, run_pilot
 from gpu_fpt._solve.sensitivity import has_errors, table_spread
 from gpu_fpt._solve.shallow import RoundingError
-from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer, Field, Goal
+from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer, Goal
 from gpu_fpt._system.system import System
 
 FINITE_VOLUMES = declare(
@@ -129,13 +130,22 @@ def _doubt(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str | None
     return atlas[missed].describe(system) if missed.any() else None
 
 
-def _whole_field(mesh: Mesh, refinement: int, memory_limit: float, anchors: Array) -> Field:
+def _whole_grid(mesh: Mesh, refinement: int, memory_limit: float, anchors: Array) -> Chain:
     """With no ground left out, on the finest grid that is then within reach."""
     while refinement > 2 and mesh.nodes(refinement) > min(
         memory_limit / BYTES_A_SITE, 4 * _CHEAP_SITES
     ):
         refinement //= 2
-    return chain_on(mesh, refinement, memory_limit, anchors=anchors).field()
+    return chain_on(mesh, refinement, memory_limit, anchors=anchors)
+
+
+def _grids(
+    memory_limit: float, kept: Kept | None, anchors: Array, mesh: Mesh, refinements: Iterable[int]
+) -> Iterator[tuple[float, Chain]]:
+    for refinement in refinements:
+        own = kept if mesh.nodes(refinement) > _WHOLE_UP_TO else None
+        with contextlib.suppress(NoWayOut):  # a coarse grid may close a narrow channel
+            yield 1 / refinement, chain_on(mesh, refinement, memory_limit, own, anchors=anchors)
 
 
 def _measure(mesh: Mesh, chain: Chain, refinement: int) -> _Level:
@@ -195,12 +205,28 @@ class _Refiner:
         kind = _convergence(mesh, self.levels)
         narrow = mesh.atlas.finest < np.ptp(mesh.core, axis=1).min() / 100
         shape = " × ".join(map(str, chain.grid.shape))
-        whole = partial(_whole_field, mesh, finest, self.memory_limit, self.anchors)
+        whole = partial(_whole_grid, mesh, finest, self.memory_limit, self.anchors)
+        grids = partial(_grids, self.memory_limit, self.kept, self.anchors)
+        last = [level.refinement for level in self.levels[-2:]]
+
+        def finer() -> Iterator[tuple[float, Chain]]:
+            with contextlib.suppress(TooLarge):
+                yield from grids(mesh.about_the_starts(), _refinements(mesh, first))
+
+        first = self.levels[0].refinement
         return Answer(
             values,
             errors,
             how=f"finite volumes on {len(chain.sites):,} of {shape} nodes",
-            field=chain.field if self.is_whole else whole,
+            field=chain.field if self.is_whole else lambda: whole().field(),
+            details=GridDetails(
+                finer,
+                partial(grids, mesh, last),
+                whole,
+                values[0],
+                values[1],
+                kind is Convergence.SMOOTH and not mesh.system.profiles,
+            ),
             no_spread=INFINITE_VARIANCE if self.beyond[1] == np.inf else None,
             table_spread=table_spread(chain) if has_errors(mesh.system) else None,
             narrowest=mesh.atlas[narrow].describe(mesh.system) if narrow.any() else None,

@@ -1,5 +1,9 @@
 """A lattice's own exact values."""
 
+import itertools
+from collections.abc import Iterator
+from functools import partial
+
 import numpy as np
 
 from gpu_fpt._checks import Array
@@ -8,7 +12,9 @@ from gpu_fpt._landscape.ends import stretches
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.lattice import Hopper, Lattice
 from gpu_fpt._solve.chain import Chain, Rates
+from gpu_fpt._solve.details import Details
 from gpu_fpt._solve.grid import Grid
+from gpu_fpt._solve.grid_details import GridDetails, NoDetails
 from gpu_fpt._solve.ground import enclose
 from gpu_fpt._solve.pilot import check_size
 from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer
@@ -66,11 +72,21 @@ def solve_lattice(system: System, method: Lattice, memory_limit: float) -> Answe
     values[1] = values[0] * np.sqrt(np.average(spreads**2 + (means - 1) ** 2, weights=repeats))
     field, errors = chain.field(), np.array(values) * (_ROUNDING + beyond[0])
     errors[1] += values[1] * beyond[1]
+
+    def grids(count: int) -> Iterator[tuple[float, Chain]]:
+        return itertools.repeat((0.0, build(starts[0], box, False)), count)
+
+    details: Details = GridDetails(
+        partial(grids, 6), partial(grids, 1), lambda: next(grids(1))[1], *values[:2]
+    )
+    if len(starts) > 1:
+        details = NoDetails("each start has its own lattice; solve for one at a time")
     return Answer(
         np.array(values),
         errors,
         how=f"the equations of {method}",
         field=lambda: field,
+        details=details,
         no_spread=None if np.isfinite(errors[1]) else INFINITE_VARIANCE,
         steps=float(hops),
     )

@@ -9,6 +9,7 @@ from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape.ends import End, Stretch, stretches
 from gpu_fpt._landscape.features import Feature, declare
 from gpu_fpt._landscape.line import FINE, ROUGH, Care, Divergent, Panels
+from gpu_fpt._solve.line_details import LineDetails
 from gpu_fpt._solve.sensitivity import has_errors, line_chain, table_spread
 from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer, Field
 from gpu_fpt._system.system import System
@@ -93,6 +94,7 @@ def solve_line(system: System) -> Answer:
         errors,
         how="quadrature",
         field=lambda: Field((axis,), means[first], lambda points: _means_from(system, points)),
+        details=LineDetails(system, *values[:2]),
         no_spread=None if np.isfinite(values[1]) else INFINITE_VARIANCE,
         table_spread=table_spread(line_chain(system)) if has_errors(system) else None,
     )

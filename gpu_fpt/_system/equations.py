@@ -249,16 +249,24 @@ class Equations:
         texts += [part for part in self.noise_formulas if not part.has(Lookup)]
         return texts + [loop.term for loop in self.loops]
 
+    def _switches_in_space(self, kinds: tuple[type, ...]) -> bool:
+        fixed = {*self._constants.values(), *CLOCKS}
+        nodes = (node for formula in self._formulas for node in formula.atoms(*kinds))
+        tests = (node.args[0] if isinstance(node, Where) else node for node in nodes)
+        return any(not test.free_symbols <= fixed for test in tests)
+
     @cached_property
     def may_jump(self) -> bool:
-        """From one place to the next."""
-        steps = (step for formula in self._formulas for step in formula.atoms(*JUMPS))
-        fixed = {*self._constants.values(), *CLOCKS}
-        return any(not step.args[0].free_symbols <= fixed for step in steps)
+        return self._switches_in_space(JUMPS)
 
     @cached_property
     def may_kink(self) -> bool:
-        return any(formula.has(*KINKS) for formula in self._formulas)
+        return self._switches_in_space(KINKS)
+
+    @cached_property
+    def switches_in_time(self) -> bool:
+        formulas = [*self._formulas, *(face.shape.level for face in self.geometry.faces)]
+        return any(is_timed(node) for formula in formulas for node in formula.atoms(*KINKS))
 
     @cached_property
     def is_timed(self) -> bool:

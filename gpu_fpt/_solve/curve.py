@@ -1,0 +1,77 @@
+"""When the walkers of one chain arrive, as far as they were followed, and at any time from that."""
+
+import itertools
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+
+
+class Reading(NamedTuple):
+    """One row a time. The first two have one column a target."""
+
+    cdf: Array
+    pdf: Array
+    survival: Array
+
+
+class Curve:
+    """It grows by bands. After the last, what is `left` decays at the last rate."""
+
+    def __init__(self, at_once: Array, left: float) -> None:
+        self.time, self.left, self.arrived, self.outflow = 0.0, left, at_once, 0 * at_once
+        self.powers = np.zeros((2, len(at_once)))  # the sums of t and of t² over the arrivals
+        self._knots = [(np.zeros(1), at_once[None], self.outflow[None], np.array([left]))]
+        self._breaks, self._count = [0], 0
+
+    def add(
+        self, times: Array, outflows: Array, weights: Array, survivals: Array, is_break: bool
+    ) -> None:
+        """`times` and `outflows` are by step and stage, and `weights` integrate over a step."""
+        gains = outflows * weights[:, None]
+        arrived = self.arrived + np.cumsum(gains.sum(axis=1), axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self.powers += np.einsum("pns,nst->pt", [times, times**2], gains)
+        self._knots.append((times[:, -1], arrived, outflows[:, -1], survivals))
+        self.time, self.arrived, self.outflow, self.left = (a[-1] for a in self._knots[-1])
+        self._count += len(times)
+        self._breaks += [self._count] * is_break
+
+    @property
+    def rate(self) -> float:
+        return max(float(self.outflow.sum() / self.left), 1e-300)
+
+    def totals(self) -> Array:
+        """For each target the sums of 1, t and t² over its arrivals, those to come included."""
+        rest, wait = self.outflow.clip(0) / self.rate, 1 / self.rate
+        with np.errstate(over="ignore", invalid="ignore"):
+            late = np.float64(self.time + wait)
+            tail = np.outer([1, late, late**2 + np.float64(wait) ** 2], rest)
+        return np.asarray(np.vstack([self.arrived, self.powers]) + tail)
+
+    @cached_property
+    def knots(self) -> tuple[Array, ...]:
+        return tuple(map(np.concatenate, zip(*self._knots, strict=True)))
+
+    @cached_property
+    def _splines(self) -> tuple[Any, Any, Any]:
+        """In units of the last time, which may be 1e200."""
+        from scipy.interpolate import CubicHermiteSpline, CubicSpline, PPoly
+
+        times, arrived, outflows, survivals = self.knots
+        times, slopes = times / self.time, outflows * self.time
+        ends = np.unique([*self._breaks, len(times) - 1])
+        pieces = [slice(first, last + 1) for first, last in itertools.pairwise(ends)]
+        return (
+            CubicHermiteSpline(times, arrived, slopes),
+            PPoly(np.hstack([CubicSpline(times[own], outflows[own]).c for own in pieces]), times),
+            CubicHermiteSpline(times, np.log(survivals), -slopes.sum(axis=1) / survivals),
+        )
+
+    def at(self, times: Array) -> Reading:
+        cdf, pdf, logs = (spline(np.clip(times / self.time, 0, 1)) for spline in self._splines)
+        decay = -self.rate * np.maximum(times - self.time, 0)
+        cdf = cdf - np.outer(np.expm1(decay), self.outflow.clip(0) / self.rate)
+        return Reading(cdf.clip(0), pdf.clip(0) * np.exp(decay)[:, None], np.exp(logs + decay))
