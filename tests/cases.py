@@ -64,6 +64,12 @@ def mean_from_wall(energy, wall, start, target, diffusion=lambda x: 1):
     return quad(outer, start, target)[0]
 
 
+def stays_between(t, start=0.0):
+    """The chance that a Brownian motion of unit noise has not left (-1, 1)."""
+    k = np.arange(1, 4001, 2) * np.pi / 2
+    return (2 / k * np.sin(k * (start + 1)) * np.exp(-np.multiply.outer(t, k * k) / 2)).sum(axis=-1)
+
+
 def _tabulated_line():
     x = np.linspace(0, 1, 41) ** 1.3 * 2
     potential, diffusion = Profile(x, x**2 / 2), Profile(x[::2], 1 + x[::2] ** 2)
@@ -82,6 +88,32 @@ CHANNEL_MEAN = mean_from_wall(lambda x: -x, 0, 0.2, 1)
 # From the centre, T is the integral of r / (2 D).
 RADIAL = Problem(start=(0, 0), diffusion="1 + x**2 + y**2", absorbing="x**2 + y**2 >= 1")
 RADIAL_MEAN = math.log(2) / 4
+
+
+GROWTH = Problem(drift="0.1*x", noise="0.2*x", start=1, absorbing="x >= 2")
+GROWTH_MEAN = math.log(2) / 0.08
+ONCOMING = Problem(drift=0.5, noise=1, start=0, absorbing="x >= 2 - t")
+# Seen from a frame that shakes with them, the drift is 1 and the target stands at 2.
+SHAKEN = Problem(drift="1 + cos(3*t)", noise=1, start=0, absorbing="x >= 2 + sin(3*t)/3")
+COUPLED = Problem(noise=[[1, 0], [0.8, 0.6]], start=(0, 0), absorbing="abs(x - y) >= 1")
+# On the clock s = t + t², this is free motion with E[s] = 1.
+HEATED = Problem(noise="sqrt(1 + 2*t)", start=0, absorbing="abs(x) >= 1")
+HEATED_MEAN = quad(lambda t: stays_between(t + t * t), 0, 10)[0]
+# Its noise turns with the place, but x itself is a plain Brownian motion.
+TWISTED = Problem(
+    drift=[0, "-y"], noise=[["cos(y)", "sin(y)"], [0.5, "x"]], start=(0, 0), absorbing="abs(x) >= 1"
+)
+
+
+def kramers(barrier, friction=1):
+    return Problem(
+        coordinates=["x", "v"],
+        drift=["v", "4*h*x*(1 - x**2) - g*v"],
+        noise=[0, "sqrt(2*g)"],
+        parameters={"h": barrier, "g": friction},
+        start=(-1, 0),
+        absorbing="x >= 0.8",
+    )
 
 
 @dataclass(frozen=True)
@@ -119,6 +151,14 @@ CASES = [
     Case("ring heun", RING, Langevin(0.03), RING_MEAN),
     Case("ring lattice", RING, Lattice(0.35), RING_MEAN),
     Case("channel heun", CHANNEL, Langevin(0.01), CHANNEL_MEAN, 1e-2),
+    Case("growth heun", GROWTH, Langevin(0.3), GROWTH_MEAN, 2e-3),
+    Case("growth lattice", GROWTH, Lattice(0.3, rates="exact"), GROWTH_MEAN),
+    Case("oncoming heun", ONCOMING, Langevin(2), 4 / 3),
+    Case("shaken heun", SHAKEN, Langevin(0.05), 2, 1e-3),
+    Case("heated heun", HEATED, Langevin(0.03), HEATED_MEAN, 2e-3),
+    Case("coupled heun", COUPLED, Langevin(0.2), 2.5),
+    Case("twisted heun", TWISTED, Langevin(0.02), 1, 3e-3),
+    Case("inertial heun", kramers(3), Langevin(0.04), 38.2, 1.5e-2),
 ]
 
 

@@ -126,13 +126,13 @@ def _with_root(matrix: Array) -> tuple[Any, Any]:
     if (np.abs(matrix - matrix.T) > 1e-12 * np.abs(matrix).max()).any():
         raise InputError("diffusion as a matrix must be symmetric; for noise, any will do")
     matrix = (matrix + matrix.T) / 2
-    try:
-        return matrix.tolist(), np.linalg.cholesky(2 * matrix).tolist()
-    except np.linalg.LinAlgError:
+    sizes = np.sqrt(np.abs(matrix.diagonal())) + 1e-150  # the axes may differ in their units
+    if np.linalg.eigvalsh(matrix / np.outer(sizes, sizes))[0] < 1e-12:
         raise InputError(
             "diffusion as a matrix must be positive definite, but it has the eigenvalue "
             f"{np.linalg.eigvalsh(matrix)[0]:.3g}; if it may be zero, use drift and noise"
-        ) from None
+        )
+    return matrix.tolist(), np.linalg.cholesky(2 * matrix).tolist()
 
 
 def _varied(parameters: Mapping[Expr, float | Array]) -> dict[Expr, Array]:

@@ -189,7 +189,9 @@ class _Pilot:
         if not all(len(slab.nodes) for slab in seen):
             return True
         if not self.system.has_landscape:
-            seen = [tuning.with_true_heights(cells, chain, matter, s, a) for a, s in enumerate(seen)]
+            seen = [
+                tuning.with_true_heights(cells, chain, matter, s, a) for a, s in enumerate(seen)
+            ]
         few = self.random.integers(len(walkers.x), size=384)
         rates, before = tuning.stiffness(self.system, x[:, few], self.dt, self.random), self.dt
         ratio = tuning.step_ratio(

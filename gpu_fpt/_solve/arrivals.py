@@ -58,7 +58,7 @@ class Arrivals:
             self.moment_errors = np.abs(self.moments - _moments(*levels[-3:-1])) / gain
         first = levels[-3].curve
         tail = first.time + np.array([0.3, 1, 2, 4]) / first.rate
-        times = np.append(first.knots[0], tail[tail < until])
+        times = np.append(first.plain_times(), tail[tail < until])
         earlier, last = _reading(*levels[-3:-1], times), _reading(*levels[-2:], times)
         self.chances = last.cdf[-1] if until < np.inf else self.moments[2 : 2 + last.cdf.shape[1]]
         self._factors = np.ones(len(self.chances))

@@ -55,6 +55,13 @@ class Curve:
     def knots(self) -> tuple[Array, ...]:
         return tuple(map(np.concatenate, zip(*self._knots, strict=True)))
 
+    def plain_times(self) -> Array:
+        """The knots, but for those just after a break, where the density has a cusp."""
+        times, first_band = self.knots[0], self._knots[1][0][-1]
+        breaks = np.append(-np.inf, times[self._breaks[1:]])
+        since = times - breaks[np.searchsorted(breaks, times, "right") - 1]
+        return np.asarray(times[since > first_band / 8])
+
     @cached_property
     def _splines(self) -> tuple[Any, Any, Any]:
         """In units of the last time, which may be 1e200."""

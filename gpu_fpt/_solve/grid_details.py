@@ -12,8 +12,8 @@ from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._solve.arrivals import SMOOTH_GAIN, Arrivals, Level, refined
 from gpu_fpt._solve.chain import Chain
 from gpu_fpt._solve.details import Details, SteadyFlow, first_band, nearest_gap, steps_a_band
-from gpu_fpt._solve.linear import Generator
-from gpu_fpt._solve.marching import STIFF, Solver, Stage, TooLong, march
+from gpu_fpt._solve.linear import eliminate
+from gpu_fpt._solve.marching import Solver, Stages, TooLong, march
 from gpu_fpt._solve.shallow import factored
 
 MOST_SITES = {1: 1e6, 2: 250_000, 3: 60_000}  # each band factors them
@@ -21,39 +21,47 @@ MOST_SITES = {1: 1e6, 2: 250_000, 3: 60_000}  # each band factors them
 
 class _ChainFlow(SteadyFlow):
     def __init__(self, chain: Chain) -> None:
+        from scipy import sparse
+
         system, self._chain = chain.grid.system, chain
         self.masses, self.at_once = chain.entering, chain.at_once.mean(axis=0)
         self.remaining, self.chances = chain.mean, chain.moments()[2:]
         self.first_band = first_band(system, nearest_gap(system))
-        self._hops = np.where(chain.neighbours >= 0, chain.rates, 0)
+        links, sites = np.nonzero(chain.neighbours >= 0)
+        places = chain.neighbours[links, sites], sites
+        self._inflow = sparse.csr_array(
+            (chain.rates[links, sites], places), (len(chain.sites),) * 2
+        )
         self._last: tuple[float, Any] = 0.0, None
 
-    def _solver(self, step: float, is_stiff: bool) -> Solver:
-        from scipy import sparse
-
-        chain, hops = self._chain, step * self._hops
-        lost, count = 1 + step * chain.leak, len(chain.sites)
-        if is_stiff:
-            exact = Generator(hops, chain.neighbours, lost, chain.generator.anchors, chain.log_mass)
-            wanted = sparse.vstack([chain.fluxes, sparse.csr_array(np.ones((1, count)))])
-
-            def solve(source: Array) -> Array:
-                parts = [(sign, np.maximum(sign * source, 0)) for sign in (1, -1)]
-                return np.asarray(sum(s * exact.occupation(p, wanted) for s, p in parts if p.any()))
-
-            return solve
-        links, sites = np.nonzero(hops)
-        inflow = sparse.csc_array(
-            (hops[links, sites], (chain.neighbours[links, sites], sites)), shape=(count, count)
-        )
-        solver: Solver = factored(sparse.diags_array(lost + hops.sum(axis=0)) - inflow).solve
-        return solver
-
-    def stages(self, times: Array, step: float, masses: Array) -> Iterator[Stage]:
+    def stages(self, times: Array, step: float, masses: Array) -> Stages:
+        chain = self._chain
         if step != self._last[0]:
-            hops = step * self._hops.sum(axis=0) @ np.abs(masses) / masses.sum()
-            self._last = step, self._solver(step, hops > STIFF)
-        return itertools.repeat(Stage(self._last[1], self._chain.fluxes.dot))
+            lost = 1 + step * chain.leak
+            self._last = step, _solver(step * self._inflow, lost, chain.generator.anchors)
+        return Stages(itertools.repeat(self._last[1]), lambda _, rows: rows @ chain.fluxes.T)
+
+
+def _solver(inflow: Any, lost: Array, anchors: Array) -> Solver:
+    """As in `linear`, the anchors of deep basins are eliminated last, and without a subtraction."""
+    from scipy import sparse
+
+    matrix = (sparse.diags_array(lost + inflow.sum(axis=0)) - inflow).tocsr()
+    free = np.setdiff1d(np.arange(len(lost)), anchors)
+    shallow: Solver = factored(matrix[free][:, free]).solve
+    if not len(anchors):
+        return shallow
+    into, around = inflow[anchors][:, free], shallow(inflow[free][:, anchors].toarray())
+    between = into @ around + inflow[anchors][:, anchors].toarray()
+    times = eliminate(between.T, lost[anchors] + lost[free] @ around)
+
+    def solve(source: Array) -> Array:
+        masses, before = np.empty(len(source)), shallow(source[free])
+        masses[anchors] = held = (source[anchors] + into @ before) @ times
+        masses[free] = before + around @ held
+        return masses
+
+    return solve
 
 
 def _committors(chain: Chain) -> Array:

@@ -15,7 +15,7 @@ from gpu_fpt._landscape.line import ROUGH, Panels
 from gpu_fpt._solve.arrivals import SMOOTH_GAIN, Arrivals, Level, refined
 from gpu_fpt._solve.details import Details, SteadyFlow, first_band, steps_a_band
 from gpu_fpt._solve.linear import InARow
-from gpu_fpt._solve.marching import STIFF, Stage, TooLong, march, row_solver
+from gpu_fpt._solve.marching import Stages, TooLong, march, row_solver
 from gpu_fpt._system.system import System
 
 _MOST_SITES, _MOST_MARKS = 120_000, 16
@@ -115,10 +115,9 @@ class _LineFlow(SteadyFlow):
             rates[side, side] = 0
         return rates, outflows, masses[1:-1], at_once
 
-    def stages(self, times: Array, step: float, masses: Array) -> Iterator[Stage]:
-        is_stiff = step * self._rates.max() > STIFF
-        solver = row_solver(self._rates[0], self._rates[1], self._leak, step, is_stiff)
-        return itertools.repeat(Stage(solver, self._outflows.dot))
+    def stages(self, times: Array, step: float, masses: Array) -> Stages:
+        solver = row_solver(self._rates[0], self._rates[1], self._leak, step)
+        return Stages(itertools.repeat(solver), lambda _, rows: rows @ self._outflows.T)
 
 
 @dataclasses.dataclass(frozen=True)

@@ -4,9 +4,11 @@ Steps come in bands of equal ones, and bands double in length. The scheme is Hai
 SDIRK of fourth order, which damps every fast mode however long a step is.
 """
 
+import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
@@ -31,11 +33,12 @@ _WEIGHTS = np.append(_STAGES[-1], _IMPLICIT)
 _MOMENTS = np.array([row.sum() + _IMPLICIT for row in _STAGES])  # of a step
 _STEEPEST, _GENTLE = 3.0, 1.2  # falls of ln(survival) in a band: too much, and room for more
 _SURGE, _FAINT = 20, 1e-5  # the most that the outflow may grow in a band, unless it is that small
+_CALM = 1e-4  # a change of the outflow in a band that lets the next be far longer
 _AFTER_A_BREAK = 1 / 1024  # of the first band
 _LATEST = 1e270
 _TRACE = 1e-290  # on every site, since subnormal numbers are a hundred times slower
 _MOST_WORK = 1e8  # steps times sites, counting a step's overhead as 300 of those
-STIFF = 1e6  # hops in a step, beyond which a factoring that subtracts would lose walkers
+_STIFF = 1e6  # hops in a step, beyond which a factoring that subtracts would lose walkers
 
 Solver: TypeAlias = Callable[[Array], Array]
 
@@ -48,9 +51,10 @@ class TooLong(NoAnswerError):
         )
 
 
-class Stage(NamedTuple):
-    solve: Solver  # u from u - step Lᵀ u, where L is the generator
-    outflow: Solver  # into each target, from the masses
+class Stages(NamedTuple):
+    solvers: Iterator[Solver]  # each gives u from u - step Lᵀ u, where L is the generator
+    # From which stages, and their masses in rows: for each, the flow into each target.
+    outflows: Callable[[slice, Array], Array]
 
 
 class Flow(ABC):
@@ -61,8 +65,8 @@ class Flow(ABC):
     first_band: float  # next to no walker arrives within it
 
     @abstractmethod
-    def stages(self, times: Array, step: float, masses: Array) -> Iterator[Stage]:
-        """One for each of `times`. The masses are those before the first."""
+    def stages(self, times: Array, step: float, masses: Array) -> Stages:
+        """At each of `times`. The masses are those before the first."""
 
     @abstractmethod
     def is_over(self, curve: Curve, masses: Array) -> bool:
@@ -73,18 +77,28 @@ class Flow(ABC):
         return wanted, False
 
 
-def row_solver(down: Array, up: Array, leak: Array, step: float, is_stiff: bool) -> Solver:
+def row_solver(down: Array, up: Array, leak: Array, step: float) -> Solver:
     """For sites in a row, with these rates."""
     from scipy.linalg import lapack
 
     down, up, lost = step * down, step * up, 1 + step * leak
-    if is_stiff:
+    if (down + up).max() > _STIFF:
         pivots, count = np.array(pivots_in_a_row(down, up, lost)), len(up)
         order = np.arange(1, count + 1, dtype=np.int32)
         factors = [-up[:-1] / pivots[:-1], pivots, -down[1:], np.zeros(count - 2), order]
     else:
         factors = lapack.dgttrf(-up[:-1], lost + down + up, -down[1:])[:5]
-    return lambda source: np.asarray(lapack.dgttrs(*factors, source)[0])
+    return lambda source: lapack.dgttrs(*factors, source)[0]
+
+
+def row_solvers(down: Array, up: Array, leak: Array, step: float) -> Iterator[Solver]:
+    """The same for each row of the rates, to be used once."""
+    from scipy.linalg import lapack
+
+    if step * (hops := down + up).max() > _STIFF:
+        return map(row_solver, down, up, leak, itertools.repeat(step))
+    bands = zip(-step * up[:, :-1], 1 + step * (leak + hops), -step * down[:, 1:], strict=True)
+    return (partial(lambda own, source: lapack.dgtsv(*own, source)[3], own) for own in bands)
 
 
 def _band(
@@ -93,18 +107,19 @@ def _band(
     """The last masses; by step and stage, the times and the outflows; and each step's survival."""
     step = length / count
     times = time + step * (np.arange(count)[:, None] + _MOMENTS)
-    stages = flow.stages(times.ravel(), _IMPLICIT * step, masses)
-    changes, outflows, survivals = np.empty((len(_STAGES), len(masses))), [], []
-    for _ in range(count):
+    solvers, outflows_of = flow.stages(times.ravel(), _IMPLICIT * step, masses)
+    changes, reached = np.empty((2, len(_STAGES), len(masses)))
+    rows, outflows, survivals = [row / _IMPLICIT for row in _STAGES], [], []
+    for first in range(0, times.size, len(rows)):
         masses = masses + _TRACE
-        for number, row in enumerate(_STAGES):
-            stage, known = next(stages), masses + row @ changes[:number]
-            reached = stage.solve(known)
-            changes[number] = (reached - known) / _IMPLICIT
-            outflows.append(stage.outflow(reached))
-        masses = reached
+        for number, row in enumerate(rows):
+            known = masses + row.dot(changes[:number]) if number else masses
+            reached[number] = found = next(solvers)(known)
+            np.subtract(found, known, changes[number])
+        masses = found
+        outflows.append(outflows_of(slice(first, first + len(rows)), reached))
         survivals.append(masses.sum())
-    return masses, times, np.reshape(outflows, (*times.shape, -1)), np.array(survivals)
+    return masses, times, np.array(outflows), np.array(survivals)
 
 
 def march(flow: Flow, count: int, until: float = math.inf) -> Curve:
@@ -134,5 +149,5 @@ def march(flow: Flow, count: int, until: float = math.inf) -> Curve:
         if is_break:
             wanted = min(wanted, flow.first_band) * _AFTER_A_BREAK
         elif not is_first and length > wanted / 4 and curve.left > before * math.exp(-_GENTLE):
-            wanted *= 2
+            wanted *= 8 if abs(last - first) < _CALM * first else 2
     return curve

@@ -1,62 +1,66 @@
 """A chain on a line whose nodes move with its ends, and whose rates change in time."""
 
-from collections.abc import Iterator
-from functools import partial
-
 import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._solve.curve import Curve
 from gpu_fpt._solve.links import first_share
-from gpu_fpt._solve.marching import STIFF, Flow, Stage, row_solver
+from gpu_fpt._solve.marching import Flow, Stages, row_solvers
 from gpu_fpt._solve.moving_ends import MovingEnds
 from gpu_fpt._solve.timetable import Timetable
 from gpu_fpt._system.system import System
 
 _KINKED_SAMPLES = 12  # of the drift on a link
-_GONE, _LEFT_OVER = 1e-8, 1e-7  # shares of the walkers, and of a moment
+_GAUSS = 12**-0.5
 
 
 class TooNarrow(Exception):
     """Walkers come to the cut-off on the side that is its argument."""
 
 
-def rises(system: System, x: Array, times: Array, speeds: Array) -> tuple[Array, Array]:
-    """By time: -∫ (drift - speed) / D over each link between the points `x`, and D at those."""
+def rises(system: System, x: Array, times: Array, speeds: Array) -> tuple[Array, Array, Array]:
+    """By time. For each link between the points `x`, the rise -∫ (drift - speed) / D, and how far
+    its middle lies above a straight line; and D at the points."""
     equations, widths = system.equations, np.diff(x)
 
-    def field(name: str, points: Array) -> Array:
+    def field(name: str, share: float | None = None) -> Array:
+        points = x if share is None else x[:, :-1] + share * widths
         flat = system.at(points.reshape(1, -1), np.repeat(times, points.shape[1]))
         return np.asarray(system.evaluate(name, flat)[0].reshape(points.shape))
 
-    diffusion = field("diffusivity", x)
-    middles = (
-        field("diffusivity", x[:, :-1] + widths / 2)
-        if equations.varying_diffusion
-        else diffusion[:, 1:]
+    diffusion = field("diffusivity")
+    slowness = widths / (
+        field("diffusivity", 0.5) if equations.varying_diffusion else diffusion[:, 1:]
     )
-    carried = (speeds[:, 1:] + speeds[:, :-1]) / 2 * widths / middles
+    carried = (speeds[:, 1:] + speeds[:, :-1]) / 2 * slowness
     if equations.potential is not None:
-        return np.diff(field("energy", x) - np.log(diffusion)) + carried, diffusion
-    count = _KINKED_SAMPLES if equations.may_kink else 1
-    drifts = (field("drift", x[:, :-1] + widths * (n + 0.5) / count) for n in range(count))
-    return carried - sum(drifts) / count * widths / middles, diffusion
-
-
-def _outflow(targets: Array, rates: Array, masses: Array) -> Array:
-    return np.asarray(targets @ (rates * masses[:: len(masses) - 1]))
+        energy = field("energy")
+        bulge = field("energy", 0.5) - (energy[:, 1:] + energy[:, :-1]) / 2
+        return np.diff(energy - np.log(diffusion)) + carried, bulge, diffusion
+    if equations.may_kink:
+        drift = sum(field("drift", (n + 0.5) / _KINKED_SAMPLES) for n in range(_KINKED_SAMPLES))
+        return carried - drift / _KINKED_SAMPLES * slowness, 0 * carried, diffusion
+    first, second = (field("drift", 0.5 + way * _GAUSS) for way in (-1, 1))
+    bulge = (second - first) * slowness / (16 * _GAUSS)
+    return carried - (first + second) / 2 * slowness, bulge, diffusion
 
 
 class MovingFlow(Flow):
     """`shares` place the nodes between the ends. An end is a site, which a target empties."""
 
     def __init__(
-        self, ends: MovingEnds, timetable: Timetable, shares: Array, first_band: float, limit: float
+        self,
+        ends: MovingEnds,
+        timetable: Timetable,
+        shares: Array,
+        first_band: float,
+        rtol: float,
+        may_widen: bool,
     ) -> None:
-        """More than the share `limit` of the walkers at a cut-off is too many."""
         self._system, self._ends, self._timetable = ends.system, ends, timetable
-        self._shares, self.first_band, self._limit = shares, first_band, limit
+        self._shares, self.first_band, self._left_over = shares, first_band, rtol / 30
+        self._limit = rtol / 30 if may_widen else np.inf  # of the walkers, at a cut-off
         self.at_once = np.zeros(len(self._system.target_names))
         low, high = ends.at(np.zeros(1)).places[:, 0]
         places = np.interp(
@@ -78,7 +82,7 @@ class MovingFlow(Flow):
         halvings = int((widths[1:] > widths[0] / 3).argmax())  # the ends may meet
         return length / 2**halvings, is_break and not halvings
 
-    def stages(self, times: Array, step: float, masses: Array) -> Iterator[Stage]:
+    def stages(self, times: Array, step: float, masses: Array) -> Stages:
         ends = self._ends.at(times)
         x, speeds = (
             np.outer(a[0], 1 - self._shares) + np.outer(a[1], self._shares) for a in ends[:2]
@@ -88,13 +92,15 @@ class MovingFlow(Flow):
             widths = np.outer(ends.places[1] - ends.places[0], np.diff(self._shares))
             x[:, 0] += 1e-9 * widths[:, 0]  # a field may be singular on an end itself
             x[:, -1] -= 1e-9 * widths[:, -1]
-            rise, diffusion = rises(self._system, x, times, speeds)
+            rise, bulge, diffusion = rises(self._system, x, times, speeds)
             rise = np.clip(rise, -1e12, 1e12)
             size = np.maximum(np.abs(rise), 1e-30)
-            uphill, share = size / np.expm1(size) / widths, first_share(rise)
+            lift = np.exp(np.clip(bulge / np.sqrt(2.25 + rise**2 / 16), -2, 2))
+            widths, lengths = widths / lift, widths * lift  # as the mass, and the resistance, count
+            uphill, share = size / np.expm1(size), first_share(rise)
             down, up, holds = np.zeros((3, *x.shape))
-            up[:, :-1] = uphill + np.maximum(-rise, 0) / widths
-            down[:, 1:] = uphill + np.maximum(rise, 0) / widths
+            up[:, :-1] = (uphill + np.maximum(-rise, 0)) / lengths
+            down[:, 1:] = (uphill + np.maximum(rise, 0)) / lengths
             holds[:, :-1] = widths * share
             holds[:, 1:] += widths * (1 - share)
             down, up = (conductance * diffusion / holds for conductance in (down, up))
@@ -105,15 +111,17 @@ class MovingFlow(Flow):
                 f"{self._system.describe(x[when, where : where + 1])} at t = {times[when]:.4g}; "
                 "put a wall before it with reflecting=, or use simulate"
             )
-        is_stiff = step * (down + up).max() > STIFF
         leak = np.zeros(x.shape)
         for side, inward in ((0, up), (-1, down)):
             leak[:, side] = absorbs[side] * 1e12 * (inward[:, side] + 1 / step)
             inward[:, side] *= ~absorbs[side]
-        targets = ends.targets.T[:, None] == np.arange(len(self.at_once))[:, None]
-        for row in range(len(times)):
-            solver = row_solver(down[row], up[row], leak[row], step, is_stiff)
-            yield Stage(solver, partial(_outflow, targets[row], leak[row, :: x.shape[1] - 1]))
+        into = ends.targets.T[:, :, None] == np.arange(len(self.at_once))
+        both = slice(None, None, x.shape[1] - 1)
+        into = into * leak[:, both, None]
+        return Stages(
+            row_solvers(down, up, leak, step),
+            lambda own, rows: (rows[:, None, both] @ into[own])[:, 0],
+        )
 
     def is_over(self, curve: Curve, masses: Array) -> bool:
         self.visited = np.maximum(self.visited, masses)
@@ -128,7 +136,7 @@ class MovingFlow(Flow):
         self._time, (first, second) = curve.time, curve.powers.sum(axis=1)
         rest = curve.left * curve.time
         return bool(
-            curve.left < _GONE
-            and rest < _LEFT_OVER * first
-            and (rest * curve.time < _LEFT_OVER * second or curve.time > 1e4 * first)
+            curve.left < self._left_over / 10
+            and rest < self._left_over * first
+            and (rest * curve.time < self._left_over * second or curve.time > 1e4 * first)
         )

@@ -56,6 +56,7 @@ class Answer:
     no_mean: str | None = None  # why there is none
     no_spread: str | None = None  # why there is no standard deviation
     steps: float | None = None
+    rtol: float = 0.0  # if the user gave one
     mean_only: bool = False  # of a method that gets no more right
     doubt: str | None = None  # what was found, but could not be resolved
     narrowest: str | None = None  # a feature that makes the grids costly
@@ -140,6 +141,7 @@ class Solution(Shown):
     def _arrivals(self) -> Arrivals:
         self._need_distribution("distribution")
         answer, wanted = self._answer, DISTRIBUTION_RTOL[self._problem.dimension]
+        wanted = max(wanted, answer.rtol)
         if answer.irregular and answer.errors[0] < np.inf:  # it cannot be better than its mean
             wanted = max(wanted, 3 * answer.errors[0] / answer.values[0])
         arrivals = answer.details.arrivals(wanted)

@@ -87,6 +87,7 @@ def solve(
         answer = dataclasses.replace(
             answer, no_spread=f"{method} gets only the mean time right", mean_only=True
         )
+    answer = dataclasses.replace(answer, rtol=rtol or 0.0)
     return Solution(problem, _judged(system, answer, goal, rtol is not None, memory_limit))
 
 

@@ -37,8 +37,9 @@ MARCHING = declare(
         Feature.TIME,
     ],
 )
-_CORE_CELLS, _MOST_CELLS, _MOST_SITES = 8, 1500, 40_000
-_STEPS = 3  # in a band, on the first level
+_CORE_CELLS, _MOST_CELLS = 8, 1500
+_MOST_WORK = 2e7  # sites times steps, for a level past the third: about ten seconds
+_REFINEMENT, _STEPS = 4, 4  # on the first level; the second is in a band
 _MOST_WIDENINGS = 12
 _WATCHED, _SNAPSHOTS = 7, 7  # points at which, and times at which, the formulas are searched
 _FIELD_POINTS, _MOST_POINTS = 25, 2000
@@ -83,7 +84,9 @@ class _Marcher:
             if self.ends.is_final[side]:
                 x = np.union1d(x, end + (self.starts[0] - end) * np.geomspace(1e-10, 1, 400))
         with np.errstate(all="ignore"):
-            rise, diffusion = rises(self.system, x[None], np.array([self.first_band]), 0 * x[None])
+            rise, _, diffusion = rises(
+                self.system, x[None], np.array([self.first_band]), 0 * x[None]
+            )
             changes = np.nan_to_num(np.hypot(rise / 3, np.diff(np.log(diffusion)))[0], posinf=0)
         # Far up a slope, which walkers may come to later, cells need not follow it.
         changes /= (
@@ -93,11 +96,10 @@ class _Marcher:
         return LineGrid(x, changes, self.starts, foci, self.core, self.cells)
 
     def _march(self, grid: LineGrid, level: int) -> tuple[MovingFlow, Curve]:
-        nodes = grid.nodes(2 << level)
+        nodes = grid.nodes(_REFINEMENT << level)
         shares = (nodes - nodes[0]) / (nodes[-1] - nodes[0])
-        limit = self.rtol / 30 if level == 0 else np.inf
-        flow = MovingFlow(self.ends, self.timetable, shares, self.first_band, limit)
-        return flow, march(flow, math.ceil(_STEPS * 1.8**level), self.until)
+        flow = MovingFlow(self.ends, self.timetable, shares, self.first_band, self.rtol, level == 0)
+        return flow, march(flow, math.ceil(_STEPS * 1.5**level), self.until)
 
     def _enclosed(self) -> tuple[LineGrid, MovingFlow, Curve]:
         """On the first level, with cut-offs that walkers do not feel."""
@@ -124,7 +126,7 @@ class _Marcher:
         """Nodes move, and so may features, so the narrowest sets the width of all the cells."""
         if self.system.derived(Terrain).is_plain:
             return 0.0
-        nodes, knots = grid.nodes(2), curve.knots
+        nodes, knots = grid.nodes(_REFINEMENT), curve.knots
         used = np.append(nodes[flow.visited > self.rtol / 1000], self.core)
         self.core = np.array([used.min(), used.max()])
         last = knots[0][np.flatnonzero(knots[-1] > self.rtol / 10)[-1]]
@@ -148,7 +150,8 @@ class _Marcher:
             grid, flow, curve = self._enclosed()
         for level in itertools.count(1):
             yield Level(2.0**-level, curve)
-            if level > 2 and (2 << level) * grid.cells > _MOST_SITES:
+            sites, steps = (_REFINEMENT << level) * grid.cells, 1.5 * len(curve.knots[0])
+            if level > 2 and sites * steps > _MOST_WORK:
                 return
             try:
                 curve = self._march(grid, level)[1]
@@ -193,8 +196,8 @@ def solve_moving(system: System, goal: Goal, until: float = math.inf) -> Answer:
         is_cut = until < np.inf and level.curve.time > until * (1 - 1e-9)
         found = Arrivals(levels, 1 if is_kinked else SMOOTH_GAIN, until if is_cut else np.inf)
         values, errors = found.moments[:count].copy(), found.moment_errors[:count].copy()
-        errors[:2] += values[:2] * (marcher.beyond + 1e-7)
-        errors[2:] += 1e-8
+        errors[:2] += values[:2] * (marcher.beyond + goal.rtol / 100)
+        errors[2:] += goal.rtol / 300
         if is_cut:
             values, errors = (
                 np.r_[np.nan, np.nan, found.chances],

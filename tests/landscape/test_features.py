@@ -6,7 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from cases import assert_mean, ball, mean_from_wall
+from cases import assert_mean, ball, mean_from_wall, stays_between
+from scipy.integrate import quad
 
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, Problem, Profile, Spheres
@@ -44,6 +45,20 @@ SAMPLES = {
         BOWL,
     ),
     Feature.VARIED: (GAP.replace(absorbing="abs(x) >= a", parameters={"a": [0.9, 1.1]}), 0.505),
+    Feature.NOISE_JUMP: (Problem(noise=f"1 + {STEP}", start=0, absorbing="abs(x) >= 1"), 13 / 16),
+    Feature.QUIET: (
+        Problem(drift=(0, "x - y"), noise=(1, 0), start=(0, 0), absorbing="abs(x) >= 1"),
+        1,
+    ),
+    Feature.CORRELATED: (
+        Problem(diffusion=[[2, 1], [1, 1]], start=(0, 0), absorbing="abs(x - y) >= 1"),
+        1 / 2,
+    ),
+    Feature.TIME: (GAP.replace(force="2*t", absorbing="abs(x - t**2) >= 1"), 1 / 2),
+    Feature.GATE: (
+        GAP.replace(absorbing="abs(x) >= 1 or t >= 0.5"),
+        quad(lambda t: stays_between(2 * t), 0, 0.5)[0],
+    ),
 }
 METHODS = {
     method._tool.name: method
@@ -83,7 +98,11 @@ def test_a_method_is_right_on_what_it_declares(name, feature, backend):
         with pytest.raises(fpt.BackendError, match='backend="numpy"'):
             fpt.simulate(problem, METHODS[name], **options)
     else:
-        assert_mean(fpt.simulate(problem, METHODS[name], **options), mean, 0.01)
+        assert_mean(
+            fpt.simulate(problem, METHODS[name], **options),
+            mean,
+            0.01 + 0.02 * (feature is Feature.NOISE_JUMP),
+        )
 
 
 @pairs(CALLS, supported=True)
