@@ -1,13 +1,16 @@
 """Static counts of the CUDA kernels, from NVRTC. No GPU takes part."""
 
 import sys
+import tempfile
 from pathlib import Path
 
 from report import row, run_sections
 
 import gpu_fpt as fpt
 from gpu_fpt._backends import cuda
+from gpu_fpt._cli import workloads
 from gpu_fpt._cli.reference import paper_problem
+from gpu_fpt._ensemble import runner
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from device import nvrtc, standin
@@ -48,13 +51,32 @@ def instructions():
         row(arch, "instructions in a harmonic Euler step", len(path.instructions) / 2)  # two a loop
 
 
+def many_axes():
+    row("sm_86, Heun with bridge", "registers", "local bytes", "spilled bytes")
+    for name, problem in {
+        "30-D ball": workloads.ball(30),
+        "13 atoms": workloads.cluster(13),
+        "100-bead chain": workloads.chain(100),
+    }.items():
+        text = fpt.kernel_source(problem, fpt.Langevin(1e-4))
+        used = nvrtc.compile_cuda(text, "sm_86", cuda.OPTIONS).resources("fpt_walk")
+        row(name, used["registers"], used["stack"], used["spills"])
+
+
 def lanes():
-    with standin.installed() as machine:
-        share = standin.busy_share(
-            machine, setattr, paper_problem("harmonic"), fpt.Lattice(6**0.5 / 2)
-        )
-    row("busy lanes at 100 walkers a thread", f"{share:.1%}")
+    """At 100 walkers a thread, and with the shortest chunks."""
+    runner.CHUNK_SECONDS, standin.HOST_THREADS = 0, 1
+    with tempfile.TemporaryDirectory() as folder:
+        for label, devices, options in [
+            ("plain", 1, {}),
+            ("with a checkpoint", 1, {"checkpoint": Path(folder, "run.npz")}),
+            ("on two devices", 2, {"devices": "all"}),
+        ]:
+            with standin.installed(devices) as machine:
+                work = paper_problem("harmonic"), fpt.Lattice(6**0.5 / 2)
+                share = standin.busy_share(machine, setattr, *work, **options)
+            row(f"busy lanes, {label}", f"{share:.1%}")
 
 
 if __name__ == "__main__":
-    run_sections(registers, instructions, lanes)
+    run_sections(registers, instructions, many_axes, lanes)

@@ -1,6 +1,6 @@
 """What a good user would write without this package. Each function returns its useful steps.
 
-Numba, diffrax, OpenMM and ssm-simulators are no dependencies: see benchmarks/requirements.txt.
+The peers are no dependencies: see benchmarks/requirements.txt.
 """
 
 import math
@@ -318,3 +318,40 @@ def openmm_cluster(start, dt):
         return 500 * batches, None
 
     return run
+
+
+def numba_inertial(heun):
+    @jit
+    def loop(walkers, dt, rng):
+        times, spread, total = np.empty(walkers), math.sqrt(2 * dt), 0
+        for walker in range(walkers):
+            x, v, steps = -1.0, 0.0, 0
+            while x < 0.8:
+                push = 12 * x * (1 - x * x) - v
+                y, w = x + v * dt, v + push * dt + spread * rng.standard_normal()
+                if heun:
+                    y, w = y + (w - v) * dt / 2, w + (12 * y * (1 - y * y) - w - push) * dt / 2
+                x, v, steps = y, w, steps + 1
+            times[walker] = steps * dt
+            total += steps
+        return total, times
+
+    return loop
+
+
+def pyddm_cdfs(dt, dx, times):
+    """Of each bound, for a leak and bounds that collapse. It takes its own solver in C."""
+    import pyddm
+
+    model = pyddm.Model(
+        drift=pyddm.DriftLinear(drift=1.2, x=-0.5, t=0),
+        noise=pyddm.NoiseConstant(noise=1),
+        bound=pyddm.BoundCollapsingExponential(B=1, tau=1),
+        dt=dt,
+        dx=dx,
+        T_dur=2,
+    )
+    solution = model.solve()
+    return np.array(
+        [np.interp(times, solution.t_domain, solution.cdf(c)) for c in ("correct", "error")]
+    )

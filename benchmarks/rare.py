@@ -25,7 +25,9 @@ def weighted(problem, along, seed, rtol=0.05, **options):
 def plain_step(problem, method):
     """In seconds, on all cores."""
     options = {"walkers": 2e5 // problem.dimension, "max_time": 2000 * method.dt, "seed": 1}
-    runs = [fpt.simulate(problem, method, backend="cpu", **options) for _ in range(3)]
+    runs = [
+        fpt.simulate(problem, method, backend="cpu", progress=False, **options) for _ in range(3)
+    ]
     return min(run.seconds / (run.steps * run.walkers) for run in runs)
 
 

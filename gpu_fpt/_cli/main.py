@@ -197,7 +197,11 @@ _COMMANDS: dict[str, tuple[Callable[..., None], str, str]] = {
         "sample to a stated accuracy",
         f"rtol time-budget along rare {_SAMPLING} checkpoint plot",
     ),
-    "solve": (_solve, "solve the backward equation", "rtol memory-limit lattice quiet plot"),
+    "solve": (
+        _solve,
+        "solve the backward equation",
+        "rtol memory-limit max-time lattice quiet plot",
+    ),
     "study": (_study, "compare methods", f"walkers reference {_SAMPLING} checkpoint output plot"),
     "show": (
         _show_file,

@@ -47,7 +47,8 @@ def test_known_means(problem, mean):
 def test_what_a_long_step_would_miss(drift):
     """The second axis has no noise, so that no grid can be asked."""
     problem = Problem(drift=[drift, "x - y"], noise=[1, 0], start=(0, 0), **BETWEEN)
-    assert abs((mean := on_a_line(drift)) - 1) > 0.2
+    mean = on_a_line(drift)
+    assert abs(mean - 1) > 0.2
     assert_holds(estimate(problem, rtol=0.04, seed=1), mean, 5e-3)
 
 

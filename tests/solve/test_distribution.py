@@ -199,9 +199,8 @@ def test_a_short_pulse_is_seen():
     """It moves walkers by 1/2 toward a target at 2, when hardly any has arrived."""
     pulse = "1 + 0.5*exp(-((t - 0.05)/1e-5)**2)/(1e-5*sqrt(pi))"
     for drift in (pulse, "1 + where(abs(t - 0.05) < 1e-5, 25000, 0)"):
-        assert solve(PLAIN.replace(drift=drift, absorbing="x >= 2")).mfpt == pytest.approx(
-            1.5, 1e-4
-        )
+        solution = solve(PLAIN.replace(drift=drift, absorbing="x >= 2"), rtol=1e-2)
+        assert solution.mfpt == pytest.approx(1.5, 1e-4)
 
 
 def test_a_thin_barrier_is_seen_in_time():

@@ -1,0 +1,84 @@
+"""Drift and noise, and the distribution from `solve`. Usage: equations.py [SECTION ...]"""
+
+import math
+import time
+
+import numpy as np
+import peers
+from report import row, run_sections
+from speed import RNG, euler, ours, race
+
+import gpu_fpt as fpt
+
+DECISION = fpt.Problem(
+    drift="v - 0.5*x",
+    noise=1,
+    start=0,
+    parameters={"v": 1.2},
+    absorbing={"up": "x >= exp(-t)", "down": "x <= -exp(-t)"},
+)
+TIMES = np.arange(1, 200) / 100
+
+
+def best_of(count, call):
+    seconds = []
+    for turn in range(count):
+        began = time.perf_counter()
+        found = call(turn)
+        seconds.append(time.perf_counter() - began)
+    return found, min(seconds)
+
+
+def pyddm():
+    """The error is the largest of each bound's cdf, from a solution that is 100 times finer."""
+
+    def own(rtol):
+        def call(turn):
+            problem = DECISION.replace(parameters={"v": 1.2 + 1e-12 * turn})
+            solution = fpt.solve(problem, rtol=rtol, progress=False)
+            return np.array([solution.cdf(TIMES, name) for name in problem.targets])
+
+        return best_of(5, call)
+
+    exact = own(1e-6)[0]
+    row("solver", "setting", "error", "seconds")
+    for rtol in (1e-2, None):
+        found, seconds = own(rtol)
+        row("solve", f"rtol {rtol}", np.abs(found - exact).max(), seconds)
+    for dt, dx in ((5e-3, 5e-3), (1e-3, 5e-3), (2e-4, 2.5e-3), (5e-5, 2e-3), (1e-5, 1e-3)):
+        found, seconds = best_of(2, lambda _, dt=dt, dx=dx: peers.pyddm_cdfs(dt, dx, TIMES))
+        row("PyDDM", f"dt {dt:g}, dx {dx:g}", np.abs(found - exact).max(), seconds)
+
+
+def inertia():
+    problem = fpt.Problem(
+        coordinates=["x", "v"],
+        drift=["v", "12*x*(1 - x**2) - v"],
+        noise=[0, math.sqrt(2)],
+        start=(-1, 0),
+        absorbing="x >= 0.8",
+    )
+    row("an inertial step", "Numba, ns", "single, ns", "ratio")
+    for method in (euler(0.002), fpt.Langevin(0.01)):
+        loop = peers.numba_inertial(method.scheme == "heun")
+        peer, own = race(lambda n, f=loop, dt=method.dt: f(n, dt, RNG), ours(problem, method))
+        row(method.scheme, peer, own, peer / own)
+
+
+def distributions():
+    row("problem", "the mean, s", "then the distribution, s", "its stated error")
+    well = "30*(x**2 - 1)**2"
+    for name, problem in {
+        "30 kT in 1-D": fpt.Problem(potential=well, start=-1, absorbing="x >= 1"),
+        "30 kT in 2-D": fpt.Problem(
+            potential=f"{well} + 5*y**2", start=(-1, 0), absorbing="x >= 1"
+        ),
+        "square": fpt.Problem(start=(0, 0), absorbing="max(abs(x), abs(y)) >= 1"),
+    }.items():
+        solution, first = best_of(2, lambda _, p=problem: fpt.solve(p.replace(), progress=False))
+        error, second = best_of(1, lambda _, s=solution: s.distribution_error)
+        row(name, first, second, error)
+
+
+if __name__ == "__main__":
+    run_sections(pyddm, inertia, distributions)
