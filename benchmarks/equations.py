@@ -6,6 +6,8 @@ import time
 import numpy as np
 import peers
 from report import row, run_sections
+from scipy.integrate import solve_ivp
+from scipy.stats import norm
 from speed import RNG, euler, ours, race
 
 import gpu_fpt as fpt
@@ -29,8 +31,30 @@ def best_of(count, call):
     return found, min(seconds)
 
 
+def spectral_cdfs(count=200, began=4e-3):
+    """By Chebyshev collocation in x over the bound, from the free Gaussian at an early time."""
+    y = np.cos(np.pi * np.arange(count + 1) / count)
+    weights = (-1.0) ** np.arange(count + 1) * np.r_[2, np.ones(count - 1), 2]
+    slope = np.outer(weights, 1 / weights) / (y[:, None] - y + np.eye(count + 1))
+    slope -= np.diag(slope.sum(axis=1))
+    bend, y = (slope @ slope)[1:-1, 1:-1], y[1:-1]
+
+    def generator(t, _=None):
+        matrix, spread = np.zeros((count + 1, count + 1)), math.exp(2 * t) / 2
+        matrix[:-2, :-2] = spread * bend - slope[1:-1, 1:-1] * (1.2 * math.exp(t) + 0.5 * y)
+        matrix[-2:, :-2] = spread * np.array([-slope[0, 1:-1], slope[-1, 1:-1]])
+        return matrix
+
+    bound = math.exp(-began)
+    first = norm.pdf(y, -2.4 * math.expm1(-began / 2) / bound, (1 - bound) ** 0.5 / bound)
+    return solve_ivp(
+        lambda t, state: generator(t) @ state, (began, TIMES[-1]), np.r_[first, 0, 0],
+        "Radau", TIMES, jac=generator, rtol=1e-9, atol=1e-11,
+    ).y[-2:]  # fmt: skip
+
+
 def pyddm():
-    """The error is the largest of each bound's cdf, from a solution that is 100 times finer."""
+    """The error is the largest of each bound's cdf."""
 
     def own(rtol):
         def call(turn):
@@ -40,12 +64,12 @@ def pyddm():
 
         return best_of(5, call)
 
-    exact = own(1e-6)[0]
+    exact = spectral_cdfs()
     row("solver", "setting", "error", "seconds")
     for rtol in (1e-2, None):
         found, seconds = own(rtol)
         row("solve", f"rtol {rtol}", np.abs(found - exact).max(), seconds)
-    for dt, dx in ((5e-3, 5e-3), (1e-3, 5e-3), (2e-4, 2.5e-3), (5e-5, 2e-3), (1e-5, 1e-3)):
+    for dt, dx in ((5e-3, 5e-3), (1e-3, 5e-3), (2e-4, 2.5e-3), (1e-4, 1e-3), (1e-5, 1e-3)):
         found, seconds = best_of(2, lambda _, dt=dt, dx=dx: peers.pyddm_cdfs(dt, dx, TIMES))
         row("PyDDM", f"dt {dt:g}, dx {dx:g}", np.abs(found - exact).max(), seconds)
 

@@ -27,7 +27,7 @@ def surprise(values):
 
 fit = minimize(surprise, [0.8, 0.8], method="Nelder-Mead", options={"xatol": 3e-3, "fatol": 0.05})
 print(f"v = {fit.x[0]:.3f} and bound = {fit.x[1]:.3f}, after {fit.nfev} solutions")
-assert (np.abs(fit.x - [1.2, 1]) < 4 * np.array([0.022, 0.006])).all()  # their standard errors
+assert (np.abs(fit.x - [1.2, 1]) < 4 * np.array([0.022, 0.006])).all()  # about their errors
 
 figure = solved(fit.x).plot()
 for n, own in enumerate(times.values()):

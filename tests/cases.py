@@ -158,7 +158,7 @@ CASES = [
     Case("heated heun", HEATED, Langevin(0.03), HEATED_MEAN, 2e-3),
     Case("coupled heun", COUPLED, Langevin(0.2), 2.5),
     Case("twisted heun", TWISTED, Langevin(0.02), 1, 3e-3),
-    Case("inertial heun", kramers(3), Langevin(0.04), 38.2, 1.5e-2),
+    Case("inertial heun", kramers(3), Langevin(0.02), 38.2, 8e-3),
 ]
 
 

@@ -158,7 +158,7 @@ class ProblemFile:
             elif name in ("parameters", "periodic"):
                 arguments[name] = {k: _number(name, v) for k, v in _table(name, value).items()}
         problem = Problem(**arguments)
-        if isinstance(potential, Profile) and potential.unit:
+        if isinstance(potential, Profile) and potential.unit and problem.kT:
             _check_unit(potential.unit, self.content["problem"]["kT"], problem.kT)
         return problem
 

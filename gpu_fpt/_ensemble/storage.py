@@ -104,9 +104,15 @@ def write_archive(
     """It takes the oldest version that can hold it, so that older releases can read it."""
     description, members = encode_problem(problem)
     system, equations = problem._system, problem._system.equations
-    is_newer = kind == ESTIMATE or "path_ends" in arrays or description.keys() & _SINCE_VERSION_2
-    is_newer = is_newer or equations.particles or system.varied
-    is_newer = is_newer or equations.is_timed or is_matrix(problem.diffusion)
+    is_newer = bool(
+        kind == ESTIMATE
+        or "path_ends" in arrays
+        or description.keys() & _SINCE_VERSION_2
+        or equations.particles
+        or system.varied
+        or equations.is_timed
+        or is_matrix(problem.diffusion)
+    )
     header = {
         "format": FORMAT,
         "format_version": 2 if is_newer else 1,

@@ -166,7 +166,7 @@ def step_for_space(
         missed = _missed(watched, segments, found, need.amount)
         if missed.sum() / places.shape[1] * duration / need.amount < rtol / 3:
             break
-        piece = missed.argmax(keepdims=True)
+        piece = np.array([missed.argmax()])
         point = segments.at(found.segment[piece], found.low[piece])[:-1, 0]
         need = Need(
             need.amount / SLACK, f"a thin layer or a small target near {system.describe(point)}"

@@ -65,7 +65,7 @@ def _quiet_axis(system: System) -> str | bool:
     times = _SNAPSHOTS if system.equations.is_timed else np.zeros(1)
     points = system.at(np.tile(starts, len(times)), times.repeat(starts.shape[1]))
     is_noisy = system.diffusivity(points).reshape(len(starts), len(times), -1) > 0
-    is_quiet = ~is_noisy.any(axis=1).all(axis=1)
+    is_quiet = np.asarray(~np.all(is_noisy.any(axis=1), axis=1))
     return bool(is_quiet.any()) and f"{system.names[is_quiet.argmax()]} has none at the start"
 
 

@@ -14,7 +14,7 @@ def moves(system: System, x: Array, dt: float, random: np.random.Generator) -> A
     z = random.normal(size=(len(system.equations.z), x.shape[1]))
     with np.errstate(all="ignore"):
         step = dt * system.drift(x) + dt**0.5 * system.noise(x, z)
-    return np.nan_to_num(step, posinf=0, neginf=0)
+    return np.asarray(np.nan_to_num(step, posinf=0, neginf=0))
 
 
 def fastest_rates(system: System, x: Array, scales: Array, random: np.random.Generator) -> Array:
@@ -36,4 +36,4 @@ def fastest_rates(system: System, x: Array, scales: Array, random: np.random.Gen
 def sizes_of(x: Array, fallback: float) -> Array:
     """For each axis, how far these points spread along it."""
     sizes = np.ptp(x, axis=1)
-    return np.where(sizes > 0, sizes, np.abs(x).max(axis=1) + fallback)
+    return np.asarray(np.where(sizes > 0, sizes, np.abs(x).max(axis=1) + fallback))

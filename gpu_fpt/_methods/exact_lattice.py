@@ -131,7 +131,7 @@ class _Stepper(Stepper):
         self.sampled_clock = plan.flags["SAMPLED_CLOCK"]
 
     def locate(self, crowd: Crowd) -> Array:
-        return self.columns[POSITION:].take(crowd.x[0].astype(np.intp), axis=1)
+        return np.asarray(self.columns[POSITION:].take(crowd.x[0].astype(np.intp), axis=1))
 
     def step(self, crowd: Crowd, phase: int) -> Ended | None:
         lifetime, chance, rare, common = self.columns[:TARGET].take(

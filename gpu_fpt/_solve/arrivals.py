@@ -40,9 +40,8 @@ def _moments(coarse: Level, fine: Level) -> Array:
     with np.errstate(all="ignore"):
         totals = [level.curve.totals().sum(axis=1) for level in (coarse, fine)]
         variance = _limit(coarse, fine, [second - first**2 for _, first, second in totals])
-        return np.r_[
-            firsts.sum(), np.sqrt(abs(variance)), chances / chances.sum(), firsts / chances
-        ]
+        overall = [firsts.sum(), np.sqrt(abs(variance))]
+        return np.concatenate([overall, chances / chances.sum(), firsts / chances])
 
 
 class Arrivals:
@@ -52,14 +51,14 @@ class Arrivals:
     """
 
     def __init__(self, levels: Sequence[Level], gain: float, until: float = np.inf) -> None:
-        self._levels, self.until = levels[-2:], until
+        self._levels, self.until = (levels[-2], levels[-1]), until
         self.moments = _moments(*levels[-2:])
         with np.errstate(invalid="ignore"):
             self.moment_errors = np.abs(self.moments - _moments(*levels[-3:-1])) / gain
         first = levels[-3].curve
         tail = first.time + np.array([0.3, 1, 2, 4]) / first.rate
         times = np.append(first.plain_times(), tail[tail < until])
-        earlier, last = _reading(*levels[-3:-1], times), _reading(*levels[-2:], times)
+        earlier, last = _reading(levels[-3], levels[-2], times), _reading(*self._levels, times)
         self.chances = last.cdf[-1] if until < np.inf else self.moments[2 : 2 + last.cdf.shape[1]]
         self._factors = np.ones(len(self.chances))
         peaks = np.maximum(last.pdf.max(axis=0), SMALL_CHANCE * last.pdf.max()) + 1e-300

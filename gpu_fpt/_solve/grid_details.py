@@ -115,7 +115,11 @@ class NoDetails(Details):
     def __init__(self, reason: str) -> None:
         self._reason = reason
 
-    def _refuse(self, *_: object) -> Any:
+    def arrivals(self, tolerance: float) -> Arrivals:
         raise NoAnswerError(self._reason)
 
-    arrivals = means_by_target = committors = _refuse
+    def means_by_target(self) -> Array:
+        raise NoAnswerError(self._reason)
+
+    def committors(self, points: Array) -> Array:
+        raise NoAnswerError(self._reason)

@@ -43,7 +43,7 @@ class LineGrid:
         near = (1.5 * np.arcsinh((x - place) / width) for place, width in foci)
         self._x, self._measure = x, slopes + sum(near) + cells * np.interp(x, core, [0, 1])
         self._measure += 1e-9 * np.arange(len(x))
-        marks = np.unique(starts) if len(np.unique(starts)) <= _MOST_MARKS else []
+        marks = np.unique(starts) if len(np.unique(starts)) <= _MOST_MARKS else np.empty(0)
         self._marks = np.union1d(x[[0, -1]], marks)
         self._places = np.interp(self._marks, x, self._measure)
         self._indices = np.append(0, np.cumsum(np.ceil(np.diff(self._places)))).astype(int)

@@ -92,7 +92,7 @@ class MovingEnds:
         self.cuts = np.array([starts.min() - 4 * length, starts.max() + 4 * length])
         for side in np.flatnonzero(np.isinf(first.places[:, 0])) if system.has_landscape else ():
             with contextlib.suppress(NoAnswerError):
-                end = end_toward(system, self.start, 2 * side - 1)
+                end = end_toward(system, self.start, 2 * int(side) - 1)
                 self.is_final[side] = end.pole is not None and end.pole != self.start
                 self.cuts[side] = end.position if end.pole != self.start else self.cuts[side]
 

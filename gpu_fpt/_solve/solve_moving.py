@@ -45,6 +45,10 @@ _WATCHED, _SNAPSHOTS = 7, 7  # points at which, and times at which, the formulas
 _FIELD_POINTS, _MOST_POINTS = 25, 2000
 
 
+def _spanning(ends: Array, count: int) -> Array:
+    return np.linspace(float(ends[0]), float(ends[1]), count)
+
+
 class _Marcher:
     """Finds the cut-offs and the first grid on the first level, and then refines."""
 
@@ -58,7 +62,7 @@ class _Marcher:
         self.gap = float(np.abs(self.starts[:, None] - near).min()) or float(np.ptp(near))
         self.core = np.array([f([*self.starts, *near]) for f in (min, max)])
         self.first_band = self._first_band()
-        watched = np.linspace(*self.core, _WATCHED + 2)[1:-1]
+        watched = _spanning(self.core, _WATCHED + 2)[1:-1]
         self.timetable = Timetable(
             system, np.append(watched, self.starts[0]), self.first_band, self.gap
         )
@@ -79,7 +83,7 @@ class _Marcher:
         foci = [(start, self.gap) for start in (self.starts.min(), self.starts.max())]
         if self.system.equations.switches_in_time:  # a thin layer then forms at a target
             foci += [(place, self.gap / 300) for place in self.targets]
-        x = np.union1d(around(foci, low, high), np.linspace(*self.core, 65))
+        x = np.union1d(around(foci, low, high), _spanning(self.core, 65))
         for side, end in enumerate((low, high)):
             if self.ends.is_final[side]:
                 x = np.union1d(x, end + (self.starts[0] - end) * np.geomspace(1e-10, 1, 400))
@@ -134,7 +138,7 @@ class _Marcher:
         for time, (low, high) in zip(times, self.ends.at(times).places.T, strict=True):
             own = low + (self.core - nodes[0]) / (nodes[-1] - nodes[0]) * (high - low)
             snapshot, width = self.system.snapshot(time), np.ptp(own)
-            atlas = search(snapshot, Boxes.between([np.linspace(*own, 9)]), 1e-7 * width)
+            atlas = search(snapshot, Boxes.between([_spanning(own, 9)]), 1e-7 * width)
             # A singular end is as narrow as one likes, but the grid is graded there.
             apart = np.abs(atlas.boxes.centres - np.array([[low], [high]])).min(axis=0)
             atlas = atlas[(atlas.kind < Kind.SHAPE) & (apart > 8 * atlas.finest) & ~atlas.broken[0]]
@@ -211,7 +215,7 @@ def solve_moving(system: System, goal: Goal, until: float = math.inf) -> Answer:
     details = _Details(system, goal, found)
 
     def field() -> Field:
-        x = np.linspace(*marcher.core, _FIELD_POINTS + 2)[1:-1]
+        x = _spanning(marcher.core, _FIELD_POINTS + 2)[1:-1]
         return Field((x,), details.values_from(x[None])[0], lambda p: details.values_from(p)[0])
 
     unfinished = (

@@ -34,7 +34,7 @@ struct Slot {
     unsigned int rounds;  // how many of the last launch's rounds this thread worked
     unsigned int left;    // the steps left in the walker's segment; 0 without a walker
     unsigned int ticket;  // the walker's; all earlier ones have run out
-    Count number, steps;  // which walker, and its steps before this segment
+    Count number, steps;  // which walker, and its steps once this segment is over
     Count finished, finished_steps;  // this thread's totals, not yet added to the counters
     double elapsed;
     Random random;
@@ -88,7 +88,7 @@ FPT_INLINE bool take_walker(const Queue& queue, const Scalar* starts, Slot& slot
     thread.random.start(run.seed, Word(index), Word(index >> 32));
     thread.left = (unsigned int)segment_length(run, 0);
     slot.number = number;
-    slot.steps = 0;
+    slot.steps = thread.left;
     slot.elapsed = 0;
     return true;
 }
@@ -98,11 +98,16 @@ FPT_INLINE void settle(const Context& k, Ticket& ticket, bool ended, Slot& slot,
     const Run& run = ticket.run;
     const Output& output = ticket.output;
     Walker& walker = thread.walker;
-    const Count steps = slot.steps + segment_length(run, slot.steps) - thread.left;
+    const Count steps = slot.steps - thread.left;
     const double elapsed = slot.elapsed + (double(walker.clock) - double(walker.carry));
     if (!ended && steps < run.step_limit) {
-        slot.steps = steps;
         thread.left = (unsigned int)segment_length(run, steps);
+        slot.steps = steps + thread.left;
+        if (!FIXED_STEP && steps % SEGMENT == 0) {
+            slot.elapsed = elapsed;
+            walker.clock = walker.carry = 0;
+            walker.horizon = horizon_after(run, elapsed);
+        }
         double* const row =
             output.paths ? path_row(run, output, slot.number, steps, elapsed) : nullptr;
         if (row) {
@@ -110,11 +115,6 @@ FPT_INLINE void settle(const Context& k, Ticket& ticket, bool ended, Slot& slot,
             locate(k, walker, thread.memory, x);
             FPT_UNROLL
             for (int i = 0; i < DIM; ++i) row[i] = x[i];
-        }
-        if (!FIXED_STEP && steps % SEGMENT == 0) {
-            slot.elapsed = elapsed;
-            walker.clock = walker.carry = 0;
-            walker.horizon = horizon_after(run, elapsed);
         }
         return;
     }
