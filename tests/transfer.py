@@ -20,7 +20,7 @@ def mean_of_scheme(problem, method, low, high, nodes=161):
         push = drift(x)
         y = x + add_noise(x, z, push)
         if method.scheme == "heun":
-            y = y + (drift(y) - push) / 2 + correction(x, push, z, z).sum(axis=0)
+            y = y + (drift(y) - push) / 2 + correction(x, push, z, z, 1 + 0 * z).sum(axis=0)
         before, after = np.maximum(gaps(x, x), 0), gaps(y, x)
         touch = np.exp(-before * np.maximum(after, 0))
         fraction = before * np.sqrt(np.pi) / 2 * erfcx((before + np.abs(after)) / 2)

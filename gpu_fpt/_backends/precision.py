@@ -23,7 +23,8 @@ _ORDINARY = 16  # a length that is closer to 1 gains nothing from another unit
 def _position_rounding(plan: Plan, system: System) -> float:
     starts = system.starts[:: len(system.starts) // 256 + 1].T
     gap = float(np.median(system.region_distances(starts)[:-1].min(axis=0)))
-    resolution = min(plan.resolution, gap) if gap > 0 else plan.resolution
+    is_felt = gap > 0 and not system.equations.reactivity
+    resolution = min(plan.resolution, gap) if is_felt else plan.resolution
     return float(np.finfo(plan.dtype).eps) * survey(system).extent / resolution
 
 

@@ -5,11 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._methods.base import DIVERGED, UNFINISHED
 
 # A time's bin is the leading bits of its double: 128 bins an octave, from 2**-160 to 2**96.
 _SHIFT, _FIRST_BIN, BINS = 45, (1023 - 160) << 7, 256 << 7
-COUNTERS = BINS + 2  # the unfinished and the diverged follow the bins
+COUNTERS = BINS + 3  # the unfinished, the diverged and the escaped follow the bins
 
 
 def bin_edges(bins: Array) -> Array:
@@ -46,6 +45,7 @@ class Summary:
     unfinished: int
     diverged: int
     steps: int
+    escaped: int = 0
 
     @classmethod
     def empty(cls, targets: int) -> "Summary":
@@ -57,18 +57,17 @@ class Summary:
         counts, means, squares = pool(*np.moveaxis(moments, -1, 0))
         used = np.flatnonzero(counters[:BINS] != 0)
         low, high = (int(used[0]), int(used[-1]) + 1) if used.size else (0, 0)
-        histogram, (unfinished, diverged) = (
+        histogram, (unfinished, diverged, escaped) = (
             counters[low:high].astype(np.int64),
             counters[BINS:].tolist(),
         )
-        return cls(
-            counts.astype(np.int64), means, squares, low, histogram, unfinished, diverged, steps
-        )
+        totals = unfinished, diverged, steps, escaped
+        return cls(counts.astype(np.int64), means, squares, low, histogram, *totals)
 
     @classmethod
     def of_times(cls, times: Array, outcomes: Array, targets: int, steps: int) -> "Summary":
         bins = np.clip((times.view(np.int64) >> _SHIFT) - _FIRST_BIN, 0, BINS - 1)
-        bins[outcomes == UNFINISHED], bins[outcomes == DIVERGED] = BINS, BINS + 1
+        bins[outcomes < 0] = BINS - 1 - outcomes[outcomes < 0].astype(np.int64)
         counters = np.bincount(bins, minlength=COUNTERS)
         return cls.of_parts(_moments_of(times, outcomes, targets)[None], counters, steps)
 
@@ -78,7 +77,7 @@ class Summary:
 
     @property
     def walkers(self) -> int:
-        return self.absorbed + self.unfinished + self.diverged
+        return self.absorbed + self.unfinished + self.diverged + self.escaped
 
     def mean_and_squares(self) -> tuple[float, float]:
         _, mean, squares = pool(self.counts, self.means, self.squares)
@@ -100,6 +99,6 @@ class Summary:
             histogram[part.first_bin - low :][: part.histogram.size] += part.histogram
         totals = (
             getattr(self, name) + getattr(other, name)
-            for name in ("unfinished", "diverged", "steps")
+            for name in ("unfinished", "diverged", "steps", "escaped")
         )
         return Summary(counts, means, squares, low, histogram, *totals)

@@ -45,7 +45,8 @@ class Distribution:
         rank = q * self.summary.walkers
         if (rank > self.summary.absorbed).any() or not self.summary.absorbed:
             share = self.summary.absorbed / self.summary.walkers
-            raise NoAnswerError(f"only {share:.3g} of the walkers were absorbed; raise max_time")
+            cure = "; raise max_time" * bool(self.summary.unfinished)
+            raise NoAnswerError(f"only {share:.3g} of the walkers were absorbed{cure}")
         if self.sorted is not None:
             return np.asarray(self.sorted[np.maximum(np.ceil(rank).astype(np.int64) - 1, 0)])
         edges, below = self._curve

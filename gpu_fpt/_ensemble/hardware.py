@@ -61,7 +61,8 @@ class Hardware:
             refuse_long_formulas(problem._system)
 
     def pool(self, problem: Problem, method: Method, options: Options) -> Pool:
-        job = Job(problem, method, self.backend, self.precision, self.threads, self.devices)
+        where = self.backend, self.precision, self.threads, self.devices
+        job = Job(problem, method, *where, is_endless=options.max_time is None)
         with stages("gpu-fpt", False if options.progress is False else None) as say:
             say("compiling the kernel")
             if self.executor is None:

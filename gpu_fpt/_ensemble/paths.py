@@ -12,7 +12,7 @@ import numpy as np
 from gpu_fpt._backends.engine import Batch, Request, path_stride
 from gpu_fpt._checks import Array, frozen
 from gpu_fpt._errors import InputError
-from gpu_fpt._methods.base import DIVERGED
+from gpu_fpt._methods.base import UNFINISHED
 from gpu_fpt._system.system import System
 
 _MOST_NUMBERS = 1 << 24  # 128 MB
@@ -35,7 +35,7 @@ def points_of_each(count: int, dimension: int) -> int:
 
 
 def paths_in(system: System, request: Request, batch: Batch) -> list[Path]:
-    """From the start to the last position, which for a walker that diverged has no time."""
+    """From the start to the last position, which for a walker that was lost has no time."""
     assert batch.paths is not None and batch.times is not None and batch.exits is not None
     assert batch.outcomes is not None
     paths, starts = [], system.starts[request.rows_and_places(system)[1]]
@@ -44,7 +44,7 @@ def paths_in(system: System, request: Request, batch: Batch) -> list[Path]:
     ):
         stride = path_stride(int(rows[:, 0].max()), request.path_points)
         rows = rows[(rows[:, 0] > 0) & (rows[:, 0] % stride == 0) & (rows[:, 1] < request.max_time)]
-        end = np.inf if outcome == DIVERGED else min(time, request.max_time)
+        end = np.inf if outcome < UNFINISHED else min(time, request.max_time)
         whole = np.vstack(
             [np.append(0, start), rows[np.argsort(rows[:, 0]), 1:], np.append(end, last)]
         )

@@ -25,6 +25,7 @@ class Job:
     precision: str
     threads: int | None
     devices: Devices
+    is_endless: bool = False  # there is no max_time
     token: str = field(default_factory=lambda: secrets.token_hex(16))
 
 
@@ -58,7 +59,7 @@ class Pool(Protocol):
 
 
 def prepare(job: Job, backend: str, threads: int | None) -> tuple[Readiness, list[Engine]]:
-    plan = plan_for(job.problem._system, job.method, job.precision)
+    plan = plan_for(job.problem._system.with_endless(job.is_endless), job.method, job.precision)
     backend, engines, notes = make_engines(plan, backend, threads, job.devices)
     sizes = min(e.smallest for e in engines), min(e.largest for e in engines)
     clock = plan.time_unit, plan.fixed_step

@@ -14,6 +14,7 @@ from gpu_fpt._ensemble.distribution import Distribution, count_by, tail_index
 from gpu_fpt._ensemble.paths import Path
 from gpu_fpt._ensemble.record import Record, merged
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
+from gpu_fpt._landscape.open_space import Leaving, open_space
 from gpu_fpt._methods.base import UNFINISHED, Method
 from gpu_fpt._methods.registry import describe_method
 from gpu_fpt._model.problem import Problem
@@ -21,7 +22,7 @@ from gpu_fpt._plots import plot_distribution, plot_paths, row_of_axes
 
 
 class Result(Shown):
-    """An ensemble of first-passage times. Each walker ended absorbed, unfinished or diverged.
+    """An ensemble of first-passage times. A walker is absorbed, unfinished, escaped or diverged.
 
     A number that the ensemble cannot honestly give raises `NoAnswerError`.
     """
@@ -82,6 +83,21 @@ class Result(Shown):
         return self._summary.diverged
 
     @property
+    def escaped(self) -> int:
+        """How many left for good, where space is open."""
+        return self._summary.escaped
+
+    @property
+    def captured(self) -> float:
+        """The share of the walkers that ended at any target, or were killed."""
+        return sum(self.splitting.values())
+
+    @property
+    def captured_stderr(self) -> float:
+        share = self.captured
+        return math.sqrt(max(share * (1 - share), 0) / self.walkers)
+
+    @property
     def steps(self) -> float:
         """The mean number of steps, hops or jumps of a walker."""
         return self._summary.steps / self.walkers
@@ -91,8 +107,13 @@ class Result(Shown):
         """The mean number for a walker."""
         return self._record.force_evaluations / self.walkers
 
-    def _shortfall(self) -> str:
+    def _shortfall(self, escapes_count: bool = True) -> str:
         reasons = []
+        if self.escaped and escapes_count:
+            reasons.append(
+                f"{self.escaped} of {self.walkers} walkers escaped for good, so the mean is "
+                "infinite (use captured or survival, or confine them)"
+            )
         if self.unfinished:
             reasons.append(
                 f"{self.unfinished} of {self.walkers} walkers were unfinished at max_time = "
@@ -101,13 +122,12 @@ class Result(Shown):
         if self.diverged:
             reasons.append(
                 f"{self.diverged} of {self.walkers} walkers diverged (take a smaller dt or "
-                "spacing, "
-                "and check that the force is finite wherever they go)"
+                "spacing, and check that the force is finite wherever they go, and confines them)"
             )
         return ", and ".join(reasons)
 
-    def _need_all(self, what: str) -> None:
-        if shortfall := self._shortfall():
+    def _need_all(self, what: str, escapes_count: bool = True) -> None:
+        if shortfall := self._shortfall(escapes_count):
             raise NoAnswerError(f"there is no {what}: {shortfall}")
 
     def _need_distribution(self, what: str) -> None:
@@ -152,7 +172,7 @@ class Result(Shown):
     @property
     def splitting(self) -> dict[str, float]:
         """The share of all the walkers that ended at each target."""
-        if shortfall := self._shortfall():
+        if shortfall := self._shortfall(escapes_count=False):
             warn(
                 f"the splitting probabilities add up to less than one: {shortfall}", AccuracyWarning
             )
@@ -165,9 +185,11 @@ class Result(Shown):
         return {name: math.sqrt(p * (1 - p) / self.walkers) for name, p in self.splitting.items()}
 
     def _by_target(self, values: Array, fewest: int) -> dict[str, float]:
-        if len(values) > 1:
+        if len(values) > 1 or self.escaped:
             self._need_distribution("mean time to each target")
-        self._need_all("mean time to each target")
+        # Where no force drives walkers off, those that do return take for ever on average.
+        is_driven = self.escaped and open_space(self.problem._system).leaving is Leaving.DRIVEN
+        self._need_all("mean time to each target", escapes_count=not is_driven)
         rows = zip(self.problem.targets, values.tolist(), self._summary.counts, strict=True)
         return {name: value for name, value, count in rows if count >= fewest}
 
@@ -197,7 +219,7 @@ class Result(Shown):
 
     @property
     def outcomes(self) -> Array:
-        """For each walker its target's index in `problem.targets`; -1 unfinished, -2 diverged."""
+        """For each walker an index in `problem.targets`; -1 unfinished, -2 diverged, -3 escaped."""
         return self._kept("outcomes", "keep_times")
 
     @property
@@ -308,9 +330,9 @@ class Result(Shown):
                 data[name] = getattr(self, name)
             except NoAnswerError:
                 data[name] = None
-        data["splitting"] = None if self._shortfall() else self.splitting
+        data["splitting"] = None if self._shortfall(False) else self.splitting
         plain = "walkers unfinished diverged steps force_evaluations seed backend precision seconds"
-        data |= {name: getattr(self, name) for name in plain.split()}
+        data |= {name: getattr(self, name) for name in [*plain.split(), "escaped"]}
         return data | {"method": describe_method(self.method)}
 
     def _tail_warning(self) -> str | None:
@@ -328,9 +350,9 @@ class Result(Shown):
         if not self._shortfall():
             error = self.stderr if self.walkers > 1 else math.inf
             rows = [("mfpt", with_error(self.mfpt, error) + " (standard error)")]
-            if len(self.problem.targets) > 1:
-                errors = self.splitting_stderr
-                rows += [(f"P({k})", with_error(p, errors[k])) for k, p in self.splitting.items()]
+        if not self._shortfall(False) and (len(self.problem.targets) > 1 or self.escaped):
+            errors = self.splitting_stderr
+            rows += [(f"P({k})", with_error(p, errors[k])) for k, p in self.splitting.items()]
         if tail := self._tail_warning():
             rows.append(("warning", tail))
         seed = "several seeds" if self.seed is None else f"seed {self.seed}"

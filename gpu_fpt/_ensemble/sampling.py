@@ -24,9 +24,11 @@ from gpu_fpt._ensemble.spans import Span
 from gpu_fpt._errors import InputError, NoAnswerError, StorageError
 from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.features import or_use
-from gpu_fpt._landscape.survey import check_noise
+from gpu_fpt._landscape.open_space import Leaving, open_space
+from gpu_fpt._landscape.survey import check_noise, check_rates
 from gpu_fpt._methods.base import DIVERGED, Method
 from gpu_fpt._model.problem import Problem
+from gpu_fpt._system.system import System
 
 KEEP_TIMES_UP_TO = 10**7
 MAX_STEPS = {"cuda": 10**8, "cpu": 10**8, "numpy": 10**6}  # from seconds to a minute of waiting
@@ -47,7 +49,7 @@ def _step_limit(pool: Pool, options: Options) -> int:
 
 
 def _explain_divergence(problem: Problem, pool: Pool, request: Request) -> None:
-    """Runs a chunk again in pieces, to see where its walkers were lost, in case D is at fault."""
+    """Runs a chunk again in pieces, to see if D or a rate is at fault where walkers are lost."""
     system, end = problem._system, request.first + request.count
     for first in range(request.first, end, size := _RERUN_NUMBERS // system.dimension):
         again = dataclasses.replace(
@@ -56,7 +58,16 @@ def _explain_divergence(problem: Problem, pool: Pool, request: Request) -> None:
         batch = pool.submit(again).result()[0]
         if (lost := batch.outcomes == DIVERGED).any():
             rows = again.rows_and_places(system)[0][lost] if system.varied else None
-            return check_noise(system, tagged(batch.exits[lost].T, rows))
+            points = tagged(batch.exits[lost].T, rows)
+            if system.equations.varying_diffusion:
+                check_noise(system, points)
+            return check_rates(system, points)
+
+
+def _other_way(system: System) -> str:
+    if open_space(system).leaving is Leaving.BY_CHANCE:
+        return "; in open space use Langevin, whose steps grow far from the targets"
+    return or_use(system, "solve")
 
 
 def sample(
@@ -106,7 +117,8 @@ def sample(
         options.block,
         options.path_points,
     )
-    unexplained = problem._system.equations.varying_diffusion
+    equations = problem._system.equations
+    unexplained = equations.varying_diffusion or bool(equations.rates)
 
     def on_batch(request: Request, batch: Batch) -> None:
         nonlocal unexplained
@@ -142,7 +154,7 @@ def sample(
                 f"a walker reached max_steps = {max_steps:,} without arriving. Walkers may never "
                 "reach a target (does the force lead away from it?), "
                 "or the barrier is too high for sampling. Set max_time to get the survival curve, "
-                f"or raise max_steps{or_use(problem._system, 'solve')}"
+                f"or raise max_steps{_other_way(problem._system)}"
             ) from None
         raise
     if held:

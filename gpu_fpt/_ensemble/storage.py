@@ -28,7 +28,13 @@ FORMAT, FORMAT_VERSION = "gpu-fpt", 2
 ESTIMATE = "estimate checkpoint"  # the kinds are this, "result" and "checkpoint"
 _Found = TypeVar("_Found")
 _PLAIN = ("seed", "backend", "precision", "max_time", "max_steps", "force_evaluations", "seconds")
-_SINCE_VERSION_2 = ("drift", "noise")  # arguments of a problem
+_SINCE_VERSION_2 = (
+    "drift",
+    "noise",
+    "reactivity",
+    "killing",
+    "resetting",
+)  # arguments of a problem
 _DAMAGE = (
     ValueError,
     KeyError,
@@ -107,6 +113,8 @@ def write_archive(
     is_newer = bool(
         kind == ESTIMATE
         or "path_ends" in arrays
+        or "escaped" in fields
+        or "shortest" in fields.get("method", ())
         or description.keys() & _SINCE_VERSION_2
         or equations.particles
         or system.varied
@@ -143,6 +151,7 @@ def write(path: PathLike, record: Record, kind: str) -> None:
             for name in ("unfinished", "diverged", "steps", "first_bin")
         },
     }
+    header |= {"escaped": summary.escaped} if summary.escaped else {}
     members = {
         **{name: getattr(summary, name) for name in ("counts", "means", "squares", "histogram")},
         "histogram_edges": bin_edges(summary.first_bin + np.arange(summary.histogram.size + 1)),
@@ -161,7 +170,7 @@ def _decode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> tuple[Rec
     problem = decode_problem(header["problem"], arrays)
     fields: dict[str, Any] = {n: arrays[n] for n in ("counts", "means", "squares", "histogram")}
     fields |= {n: int(header[n]) for n in ("first_bin", "unfinished", "diverged", "steps")}
-    summary = Summary(**fields)
+    summary = Summary(**fields, escaped=int(header.get("escaped", 0)))
     spans = unite(Span(**span) for span in header["walkers"])
     kept = {name: arrays[name] for name in PER_WALKER if name in arrays}
     if "last_positions" in arrays:

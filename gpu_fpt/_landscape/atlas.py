@@ -25,8 +25,9 @@ _RIPPLE = 2e-3  # in kT; a box with more than this in it is not as smooth as its
 class Kind(IntEnum):
     ENERGY = 0
     DIFFUSION = 1
-    SHAPE = 2
-    CORNER = 3
+    RATE = 2
+    SHAPE = 3
+    CORNER = 4
 
 
 class State(IntEnum):
@@ -38,6 +39,7 @@ class State(IntEnum):
 _NAMES = {
     Kind.ENERGY: "a well or barrier",
     Kind.DIFFUSION: "a change in D",
+    Kind.RATE: "a change in the rate of killing or resetting",
     Kind.SHAPE: "a small target or wall",
     Kind.CORNER: "an edge of a target or wall",
 }
@@ -138,7 +140,9 @@ def search(
             tip[~isolated] = 0
             corner = (outline.faces > 1) & (sides > 1)
             toward_corner = 1.01 * corner * (longest > tip) * (widths >= longest / 2)
-            causes = np.array([bends.energy, bends.diffusion, outline.bend, toward_corner])
+            causes = np.array(
+                [bends.energy, bends.diffusion, bends.rate, outline.bend, toward_corner]
+            )
             excess = np.where(bends.broken, np.inf, causes.max(axis=0))
             live = ~outline.buried
             if (doubtful := live & (excess > 1e6).any(axis=0)).any():
@@ -157,6 +161,8 @@ def search(
             kind = np.where(isolated, Kind.CORNER, causes.max(axis=1).argmax(axis=0))
             # A bend grows with the square of a width, but at a kink with the width itself.
             size = widths / causes.max(axis=0) ** np.where(bends.broken, 1, 0.5)
+            size = np.minimum(size, widths / np.sqrt(bends.rate))
+            kind[(bends.rate * bends.broken).any(axis=0) & (kind < Kind.SHAPE)] = Kind.RATE
             edge = np.where(outline.faces > 1, np.maximum(longest, tip), np.inf)
             shape = np.minimum(widths / np.sqrt(outline.bend), edge)
             found = Atlas(boxes, np.minimum(size, edge), bends.broken, bends.lowest, kind, state)
@@ -179,13 +185,14 @@ def _measured(terrain: Terrain, atlas: Atlas, shape: Array, tolerance: float) ->
         return atlas
     boxes = atlas.boxes[smooth]
     bends = terrain.sampled(boxes, tolerance)
-    sizes = boxes.widths / np.sqrt(np.array([bends.energy, bends.diffusion]))
+    sizes = boxes.widths / np.sqrt(np.array([bends.energy, bends.diffusion, bends.rate]))
     own = np.where(
         bends.ripple > _RIPPLE, np.minimum(sizes.min(axis=0), boxes.widths), sizes.min(axis=0)
     )
     own = np.where(atlas.broken[:, smooth], atlas.size[:, smooth], own)
     atlas.size[:, smooth] = np.minimum(own, shape[:, smooth])
     kind = np.vstack([sizes.min(axis=1), shape[:, smooth].min(axis=0)]).argmin(axis=0)
+    kind[(atlas.kind[smooth] == Kind.RATE) & atlas.broken[:, smooth].any(axis=0)] = Kind.RATE
     atlas.kind[smooth] = np.where(kind == Kind.SHAPE, np.maximum(atlas.kind[smooth], kind), kind)
     return atlas
 

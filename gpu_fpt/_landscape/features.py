@@ -39,10 +39,15 @@ class Feature(Enum):
     CORRELATED = "noise that is correlated between axes"
     TIME = "a dependence on time"
     GATE = "a target that appears, jumps or is of general shape as it moves"
+    REACTIVITY = "a finite reactivity"
+    KILLING = "killing"
+    RESETTING = "resetting"
+    RESETTING_APART = "resetting to several starts"
 
 
 # What only paths can show: there is no one landscape that a grid could cover.
 FREE_FORM = frozenset([Feature.NOISE_JUMP, Feature.QUIET, Feature.CORRELATED, Feature.TIME])
+REACTIONS = (Feature.REACTIVITY, Feature.KILLING, Feature.RESETTING)
 _SNAPSHOTS = 0.618 * 1e3 ** np.arange(-5, 4)  # times at which a jump is looked for
 
 
@@ -111,6 +116,10 @@ def _features(system: System) -> dict[Feature, str]:
         Feature.CORRELATED: equations.is_correlated,
         Feature.TIME: equations.is_timed,
         Feature.GATE: equations.is_timed and _has_gate(system),
+        Feature.REACTIVITY: bool(equations.reactivity),
+        Feature.KILLING: bool(equations.blueprint.killing),
+        Feature.RESETTING: equations.resets,
+        Feature.RESETTING_APART: equations.resets and bool(np.ptp(system.starts, axis=0).any()),
     }
     return {f: has if isinstance(has, str) else "" for f, has in found.items() if has}
 

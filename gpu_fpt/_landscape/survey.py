@@ -154,6 +154,19 @@ def climb(
     return points, np.hstack([np.zeros((len(work), 1)), work])
 
 
+def _unbounded(system: System) -> float:
+    """The size of a problem that has no boundary to tell it: how far walkers live to go."""
+    if not system.equations.rates:
+        return 1.0
+    origin, lengths = system.starts[:1].T, 2.0 ** np.arange(-100, 60, 0.5)
+    rays = _directions(system, origin)
+    points = (origin[:, :, None] + rays[:, :, None] * lengths).reshape(len(origin), -1)
+    lives = decay_length(system, points).reshape(-1, len(lengths))
+    with np.errstate(all="ignore"):
+        shares = np.nan_to_num(lengths / lives).max(axis=0)
+    return float(lengths[(shares >= min(shares.max(), 1)).argmax()]) if shares.any() else 1.0
+
+
 def _look(system: System) -> Survey:
     starts = system.starts
     chosen = starts[sorted({0, int(starts[:, 0].argmin()), int(starts[:, 0].argmax())})]
@@ -171,7 +184,7 @@ def _look(system: System) -> Survey:
         steps = ray_steps(system, max(1e-9 * np.abs(chosen).max(), 1e-18), 1e12, 4)
     boundary, ends = trace_rays(system, origins, directions, steps)
     hits = boundary[np.isfinite(boundary) & (boundary > 0)]
-    size = float(hits.max() if hits.size else gaps.max() if gaps.size else 1.0)
+    size = float(hits.max() if hits.size else gaps.max() if gaps.size else _unbounded(system))
     targets = boundary[(ends >= 0) & (boundary > 0)]
     system.length = float(targets.min()) if targets.size else size
 
@@ -230,6 +243,32 @@ def check_noise(system: System, points: Array) -> None:
             f"noise is not finite at {place}, where walkers go; where a step may overshoot, "
             "guard a root, as in sqrt(max(x, 0))"
         )
+
+
+def check_rates(system: System, points: Array) -> None:
+    if not system.equations.rates:
+        return
+    rates, kills = system.rates(points), len(system.equations.blueprint.killing)
+    if (bad := ~((rates >= 0) & np.isfinite(rates))).any():
+        row, column = np.argwhere(bad)[0]
+        name = f"killing[{system.target_names[row - kills]!r}]" if row < kills else "resetting"
+        raise InputError(
+            f"{name} must be finite and not negative wherever walkers go, but it is "
+            f"{rates[row, column]:g} at {system.describe(np.asarray(points)[:, column])}"
+        )
+
+
+def decay_length(system: System, points: Array) -> Array:
+    """How far walkers from each point diffuse before they are killed or reset; or inf."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        return np.sqrt(system.diffusivity(points).min(axis=0) / system.rates(points).sum(axis=0))
+
+
+def gaps_to_targets(system: System, points: Array) -> Array:
+    """Where no surface takes walkers at a touch, the problem's length stands in."""
+    gaps = system.region_distances(points)[:-1][system.reactivities < 0]
+    gaps = gaps.min(axis=0, initial=np.inf)
+    return np.where(gaps < 1e14, gaps, survey(system).length) if system.equations.reacts else gaps
 
 
 def diffusion_range(system: System) -> tuple[float, float]:

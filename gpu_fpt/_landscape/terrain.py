@@ -1,10 +1,10 @@
-"""How far from straight the potential, ln D and the boundaries are over boxes.
+"""How far from straight the potential, ln D, the rates and the boundaries are over boxes.
 
 A bend is a second difference across a whole side: in kT for the potential, and of ln D. Tables are
 left out, since they hold nothing finer than their bins; and loops, whose terms are searched alone.
 """
 
-from functools import reduce
+from functools import cached_property, reduce
 from typing import NamedTuple
 
 import numpy as np
@@ -71,6 +71,7 @@ class Bends(NamedTuple):
     broken: Array
     ripple: Array
     lowest: Array  # of the potential, and NaN if there is no formula for it
+    rate: Array  # of killing and resetting
 
 
 class Outline(NamedTuple):
@@ -92,6 +93,10 @@ def _fields(equations: Equations) -> tuple[list[Expr], list[Expr]]:
 def _fields_routine(equations: Equations) -> Routine:
     pulls, diffusions = _fields(equations)
     return Routine([equations.x], pulls + diffusions)
+
+
+def _varying_rates(equations: Equations) -> Routine:
+    return Routine([equations.x], [r for r in equations.rates if depends_on(r, equations.x)])
 
 
 def _faces_routine(equations: Equations) -> Routine:
@@ -116,7 +121,9 @@ class Terrain:
         self._pulls = len(pulls)
         self._routine = equations.derived(_fields_routine)
         self._evaluate = system.bind(self._routine)
+        self._rates = equations.derived(_varying_rates)
         self.is_flat = not diffusions and (not pulls or equations.constant_force)
+        self.is_flat &= not self._rates.outputs
         self.has_bounds = not any(field.has(Call) for field in pulls + diffusions)
 
     @property
@@ -127,7 +134,7 @@ class Terrain:
         curved = {
             f.shape.kind for f in system.geometry.faces if not f.shape.level.has(Lookup, Opaque)
         }
-        names = {operation.name for operation in self._routine.operations}
+        names = {own.name for own in (*self._routine.operations, *self._rates.operations)}
         return (
             names <= _POLYNOMIAL
             and len(self._routine.outputs) == self._pulls
@@ -140,6 +147,27 @@ class Terrain:
         values = self._evaluate(points)
         energy = values[: self._pulls if self.system.equations.potential is not None else 0]
         return np.vstack([energy, np.log(values[self._pulls :])])
+
+    @cached_property
+    def _faint_rate(self) -> float:
+        """A feature that is lower than this hides nothing."""
+        system, seen = self.system, survey(self.system)
+        usual = np.nanmedian(system.rates(seen.visited).sum(axis=0))
+        return float(1e-3 * usual + 1e-6 * seen.diffusion_range[0] / seen.length**2)
+
+    def _with_rates(self, bends: Bends, boxes: Boxes, reliefs: list[tuple[Relief, Array]]) -> Bends:
+        """Each relief comes with the highest rate. One must be near to straight over a box, and
+        change by less than the rate at which walkers cross it."""
+        diffusion = self.system.diffusivity(boxes.centres).min(axis=0)
+        rate, broken = np.zeros(boxes.low.shape), bends.broken
+        for relief, highest in reliefs:
+            matters = ~(highest < self._faint_rate)
+            shape = np.where(relief.broken, 0, 2 * relief.curve / highest)
+            change = np.where(relief.broken, highest - relief.lowest, relief.most_slope)
+            own = np.fmax(shape, change * (boxes.sides**2).sum(axis=0) / diffusion)
+            rate = np.maximum(rate, np.nan_to_num(own, nan=np.inf) * matters)
+            broken = broken | (relief.broken & matters)
+        return bends._replace(rate=np.nan_to_num(rate), broken=broken)
 
     def _coordinates(self, boxes: Boxes) -> tuple[Array, list[Jet]]:
         centres = self.system.wrap(boxes.centres)
@@ -159,7 +187,12 @@ class Terrain:
         shape = boxes.low.shape
         works = np.array([np.broadcast_to(jet.value.least, shape[1:]) for jet in pulls])
         reliefs = [Relief.bounded(jet, shape) for jet in pulls + logs]
-        return self._bends(reliefs[: len(pulls)], reliefs[len(pulls) :], works, shape, tolerance)
+        bends = self._bends(reliefs[: len(pulls)], reliefs[len(pulls) :], works, shape, tolerance)
+        if not self._rates.outputs:
+            return bends
+        jets = bounds.bound(self._rates, self.system.values, [x], kink_weight)
+        rates = [(Relief.bounded(jet, shape), np.asarray(jet.value.high)) for jet in jets]
+        return self._with_rates(bends, boxes, rates)
 
     def sampled(self, boxes: Boxes, tolerance: float = 1.0) -> Bends:
         """From five points along each side."""
@@ -172,7 +205,13 @@ class Terrain:
             pulls = np.einsum("apsb,awb->wpsb", pulls, sides)
         works = np.nan_to_num(np.abs(pulls).min(axis=(1, 2)))
         reliefs = [Relief.sampled(field) for field in [*pulls, *logs]]
-        return self._bends(reliefs[: len(pulls)], reliefs[len(pulls) :], works, shape, tolerance)
+        bends = self._bends(reliefs[: len(pulls)], reliefs[len(pulls) :], works, shape, tolerance)
+        if not self._rates.outputs:
+            return bends
+        values = self.system.bind(self._rates)(points.reshape(len(points), -1))
+        fields = values.reshape(-1, *points.shape[1:])
+        rates = [(Relief.sampled(field), field.max(axis=(0, 1))) for field in fields]
+        return self._with_rates(bends, boxes, rates)
 
     def _bends(
         self,
@@ -195,7 +234,8 @@ class Terrain:
         ripple = reduce(np.maximum, [r.ripple for r in pulls + logs], np.zeros(shape))
         # On a steep slope walkers only drift, and a bend matters only beside the slope itself.
         energy = np.nan_to_num(energy / (tolerance + rise / 2), nan=np.inf)
-        return Bends(energy, diffusion / tolerance, broken, ripple / (1 + rise / 2), lowest)
+        ripple = ripple / (1 + rise / 2)
+        return Bends(energy, diffusion / tolerance, broken, ripple, lowest, np.zeros(shape))
 
     def most_pull(self, boxes: Boxes, directions: Array) -> Array:
         """For a problem given by its force: a bound on that along a direction for each box."""

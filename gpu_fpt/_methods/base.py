@@ -14,11 +14,12 @@ from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
 from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.features import Tool
+from gpu_fpt._landscape.open_space import Leaving, open_space
 from gpu_fpt._landscape.survey import survey
 from gpu_fpt._methods.streams import Streams
 from gpu_fpt._system.system import System
 
-UNFINISHED, DIVERGED = -1, -2  # an outcome >= 0 is the number of a target
+UNFINISHED, DIVERGED, ESCAPED = -1, -2, -3  # an outcome >= 0 is the number of a target
 
 
 @dataclass
@@ -127,6 +128,10 @@ class Method(ABC):
         """How far a step goes where D is this; 0 if it feels all that lies on its way."""
         return 0.0
 
+    def _shrinking(self, system: System, points: Array) -> Array | float:
+        """The share of that stride which it takes at these points."""
+        return 1.0
+
     @abstractmethod
     def _make_plan(self, system: System, dtype: Any) -> Plan: ...
 
@@ -146,13 +151,32 @@ def far_limit(dtype: Any) -> float:
     return 1e18 if np.dtype(dtype) == np.float32 else 1e150
 
 
+def way_out(system: System, dtype: Any, may_stop: bool) -> tuple[dict[str, int], dict[str, float]]:
+    """The flags and settings by which a kernel ends the walkers that leave.
+
+    If it `may_stop` them, it does so as soon as they will not return.
+    """
+    space, far = open_space(system), far_limit(dtype)
+    if may_stop and system.is_endless:
+        far = min(far, space.gone)
+    return {"LEAVING": space.leaving}, {"FAR": far, "BEYOND": min(space.beyond, far)}
+
+
+def fate(plan: Plan, x: Array, push: Array) -> Array:
+    """Of walkers that were lost in a step from x. kernels/methods/walker.h explains it."""
+    size, leaving = np.abs(x).sum(axis=0), plan.flags["LEAVING"]
+    is_outward = ((x / size * push).sum(axis=0) > 0) | (leaving == Leaving.BY_CHANCE)
+    has_left = (size >= plan.settings["BEYOND"]) & is_outward & (leaving != Leaving.NEVER)
+    return np.where(has_left, ESCAPED, DIVERGED)
+
+
 def rounding(system: System, dtype: Any) -> float:
     """How far rounding may move a position, or the place where a level vanishes."""
     return 8 * float(np.finfo(dtype).eps) * max(survey(own).extent for own in system.variants)
 
 
-def conclude(target: Array, lost: Array, x: Array) -> Ended | None:
+def conclude(target: Array, lost: Array, x: Array, fates: Array | int = DIVERGED) -> Ended | None:
     walkers = np.flatnonzero((target >= 0) | lost)
     if not walkers.size:
         return None
-    return Ended(walkers, np.where(lost[walkers], DIVERGED, target[walkers]), x[:, walkers])
+    return Ended(walkers, np.where(lost, fates, target)[walkers], x[:, walkers])

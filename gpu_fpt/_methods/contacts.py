@@ -37,6 +37,7 @@ class Boundaries:
         self.levels, self._across = plan.bind("levels"), plan.bind("across")
         self.add_noise, self.clearance = plan.bind("add_noise"), plan.bind("clearance")
         self.noise_shares, self.ticks = plan.bind("noise_shares"), plan.bind("clock_ticks")()
+        self.reactivities, self.uptake = plan.bind("reactivities"), plan.bind("uptake")
         self.walls = sorted(plan.system.geometry.wall_faces)
 
     def across(self, point: Array, x: Array, face: Any) -> Array:
@@ -101,8 +102,12 @@ class Boundaries:
             point = point - self.gaps(point, x)[face] * self.across(point, x, face)
         return point
 
-    def _visible_target(self, x: Array, face: int, point: Array) -> tuple[Array, Array]:
-        limit = (1e-4 + 4 * self.slack) ** 2 * (self.across(point, x, face) ** 2).sum(axis=0)
+    def _visible_target(
+        self, x: Array, face: int, point: Array, stride: Any
+    ) -> tuple[Array, Array]:
+        limit = (1e-4 * stride + 4 * self.slack) ** 2 * (self.across(point, x, face) ** 2).sum(
+            axis=0
+        )
         confined = self.confine(x, point.copy())
         hidden = ~(_squared_distance(confined, point) <= limit)
         if hidden.any():
@@ -112,8 +117,8 @@ class Boundaries:
         hidden |= ~(np.abs(gap) < 0.1)
         return np.where(hidden, UNFINISHED, first_target(levels, self.slack)), point
 
-    def _is_interior(self, x: Array, point: Array, face: int) -> Array:
-        outside = point + (1e-3 + 4 * self.slack) * self.across(point, x, face)
+    def _is_interior(self, x: Array, point: Array, face: int, stride: Any) -> Array:
+        outside = point + (1e-3 * stride + 4 * self.slack) * self.across(point, x, face)
         gaps = self.gaps(outside, x)
         alone = np.where(np.arange(len(gaps)) == face, -1, 1).astype(x.dtype)[:, None]
         conditional = first_target(self.regions(alone)) < 0
@@ -129,6 +134,7 @@ class Boundaries:
         after: Array,
         energy: Array,
         noise: Array,
+        stride: Any,
     ) -> tuple[Array, Array, Array, Array]:
         """For walkers that touched `face`: the target there, when, where, and a wall's push."""
         flags, point, fraction = self.flags, y, np.ones_like(before)
@@ -141,7 +147,7 @@ class Boundaries:
             )
             point = x + fraction * (y - x)
             if bridge and len(x) > 1:
-                z = streams.normals(flags["NOISES"]) * np.sqrt(fraction * (1 - fraction))
+                z = streams.normals(flags["NOISES"]) * (stride * np.sqrt(fraction * (1 - fraction)))
                 point = self.add_noise(x, z, point)
         if flags["CLOCKS"]:
             rows, clocks = tags_of(x)
@@ -150,39 +156,56 @@ class Boundaries:
         levels, own = self._levels_on_face(x, point, face)
         real, target = np.abs(own) < 0.1, first_target(levels, self.slack)
 
-        rebound = np.zeros_like(y)
+        rebound = lifted = np.zeros_like(y)
         if face in self.walls:
             lift = 0.5 * (np.sqrt((after - before) ** 2 + 4 * energy) - before - after)
             depth, direction = lift if flags["BRIDGE"] else -2 * after, self.across(y, x, face)
             if flags["VARYING_DIFFUSION"]:
                 direction = self.across(y + 0.5 * depth * direction, x, face)
-            rebound = np.where(
-                real & (levels[-1] <= self.slack) & (target < 0), depth * direction, 0
-            )
+            lifted = depth * direction
+            rebound = np.where(real & (levels[-1] <= self.slack) & (target < 0), lifted, 0)
         real &= face < flags["TARGET_FACES"]
         if self.walls and real.any():
-            target, point = self._visible_target(x, face, point)
+            target, point = self._visible_target(x, face, point, stride)
         if flags["CORNERS"] and real.any():
-            real &= ~self._is_interior(x, point, face)
+            real &= ~self._is_interior(x, point, face, stride)
+        if flags["REACTIVE"] and face in self.walls:
+            own = np.take_along_axis(self.reactivities(x), target.clip(0)[None], axis=0)[0]
+            tries = np.flatnonzero(real & (target >= 0) & (own >= 0))
+            unit = self.uptake(point, x, np.full((1, len(own)), face, x.dtype))[0]
+            ahead = streams.subset(tries)
+            needed = ahead.exponential() / ((own * unit)[tries] + tiny(x.dtype))
+            streams.follow(tries, ahead)
+            reacts = needed < depth[tries]
+            taken, needed, thrown = tries[reacts], needed[reacts], tries[~reacts]
+            if flags["BRIDGE"]:
+                ahead = streams.subset(taken)
+                fraction[taken] = _touch_fraction(
+                    ahead, before[taken] + needed, after[taken] + needed, noise[taken]
+                )
+                streams.follow(taken, ahead)
+            rebound[:, thrown], real[thrown] = lifted[:, thrown], False
         return np.where(real, target, UNFINISHED), fraction, point, rebound
 
     def meet(
-        self, streams: Streams, sound: Array, x: Array, later: Array, y: Array
+        self, streams: Streams, sound: Array, x: Array, later: Array, y: Array, share: Any
     ) -> tuple[Array, Array]:
         """The target of each walker or -1, and the part of the step it used. Moves y.
 
-        `later` is x, tagged with the time at the end of the step.
+        `later` is x, tagged with the time at the end of the step. That lasts a `share` of dt.
         """
         flags, count = self.flags, x.shape[1]
         before, after = self.gaps(x, x), self.gaps(y, later)
         target, fraction = np.full(count, UNFINISHED, np.int16), np.ones(count, x.dtype)
         met = sound.copy() if flags["ROUGH_WALLS"] else np.zeros(count, bool)
         exits, rebounds = [], []
-        near = np.maximum(before, 0) * after < _OUT_OF_REACH if flags["BRIDGE"] else after <= 0
+        reach = _OUT_OF_REACH * share
+        near = np.maximum(before, 0) * after < reach if flags["BRIDGE"] else after <= 0
         near &= (before >= -self.slack) & sound
         for face in np.flatnonzero(near[: flags["BRIDGED_FACES"]].any(axis=1)).tolist():
             walkers = np.flatnonzero(near[face])
-            start, end = np.maximum(before[face, walkers], 1e-6), after[face, walkers]
+            stride = np.sqrt(share[walkers]) if flags["GRADED"] else 1.0
+            start, end = np.maximum(before[face, walkers], 1e-6 * stride), after[face, walkers]
             energy, noise = np.zeros_like(start), np.ones_like(start)
             if flags["BRIDGE"]:
                 ahead = streams.subset(walkers)
@@ -190,7 +213,9 @@ class Boundaries:
                 streams.follow(walkers, ahead)
                 if flags["FAINT_NOISE"]:
                     noise = self.noise_shares(x[:, walkers], x[:, walkers])[face]
-                    energy = energy * noise
+                if flags["GRADED"]:
+                    noise = noise * share[walkers]
+                energy = energy * noise
                 touched = start * end <= energy
                 walkers, start, end, energy, noise = (
                     a[touched] for a in (walkers, start, end, energy, noise)
@@ -198,8 +223,9 @@ class Boundaries:
             if not walkers.size:
                 continue
             ahead = streams.subset(walkers)
+            stride = np.sqrt(share[walkers]) if flags["GRADED"] else 1.0
             found, when, point, rebound = self._touch(
-                ahead, later[:, walkers], y[:, walkers], face, start, end, energy, noise
+                ahead, later[:, walkers], y[:, walkers], face, start, end, energy, noise, stride
             )
             streams.follow(walkers, ahead)
             first = (found >= 0) & ((target[walkers] < 0) | (when < fraction[walkers]))
@@ -214,7 +240,10 @@ class Boundaries:
                 for walkers, rebound in rebounds:
                     y[:, walkers] += rebound
                 y[:, rest] = self.confine(x[:, rest], y[:, rest])
-            target[rest] = first_target(self.regions(self.gaps(y[:, rest], later[:, rest])))
+            levels = self.regions(self.gaps(y[:, rest], later[:, rest]))
+            if flags["REACTIVE"]:
+                levels[:-1][self.reactivities(x[:, rest]) >= 0] = 1
+            target[rest] = first_target(levels)
         for walkers, point in exits:
             y[:, walkers] = point
         return target, fraction if flags["BRIDGE"] else np.ones_like(fraction)

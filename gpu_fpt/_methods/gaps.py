@@ -3,7 +3,7 @@
 Where that noise may fade, the unit has a floor, and `noise_shares` tells how much of it is noise.
 """
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -103,24 +103,25 @@ def boundary_routines(equations: Equations, used: bool) -> dict[str, Routine]:
         "wall_faces": equations.standard("wall_faces"),
         "clearance": equations.standard("clearance") if rough else _UNUSED[0],
         "gaps": equations.derived(gaps) if used else _UNUSED[1],
-        "across": equations.derived(across) if used else _UNUSED[2],
+        "across": equations.derived(on_a_face, across) if used else _UNUSED[2],
+        "uptake": equations.derived(on_a_face, _uptake) if equations.reactivity else _UNUSED[2],
         "noise_shares": equations.derived(_noise_shares) if used and fades else _UNUSED[1],
     }
 
 
-def _of_face(values: Sequence[Expr]) -> Expr:
+def of_face(values: Sequence[Expr]) -> Expr:
     """The one that the input `face` numbers."""
     (face,) = symbols("face", 1)
     chosen = (Where(HALF - Magnitude(face - f), value, 0) for f, value in enumerate(values))
     return sympy.Add(*chosen) if len(values) > 1 else values[0]
 
 
-def _normal(equations: Equations) -> list[Expr]:
-    return [_of_face(parts) for parts in zip(*equations.geometry.slopes(), strict=True)]
+def normal_of_face(equations: Equations) -> list[Expr]:
+    return [of_face(parts) for parts in zip(*equations.geometry.slopes(), strict=True)]
 
 
 def _limited(gap: Expr, kind: str) -> Expr:
-    return Least(10**6, Most(-(10**6), gap)) if kind == "general" else gap
+    return Least(10**9, Most(-(10**9), gap)) if kind == "general" else gap
 
 
 def _relative_diffusion(equations: Equations) -> list[Expr]:
@@ -155,19 +156,18 @@ def _gaps(equations: Equations) -> Routine:
     return Routine([equations.x, geometry.anchor], gaps)
 
 
-def _across(equations: Equations) -> Routine:
-    normal, ratios = _normal(equations), _relative_diffusion(equations)
+def _across(equations: Equations) -> list[Expr]:
+    normal, ratios = normal_of_face(equations), _relative_diffusion(equations)
     square = sympy.Add(*(ratio * part**2 for ratio, part in zip(ratios, normal, strict=True)))
     scale = sympy.sqrt(_SMALLEST_D * DT) * (square + _TINY) ** -HALF
-    shifts = [ratio * part * scale for ratio, part in zip(ratios, normal, strict=True)]
-    return Routine([equations.x, equations.geometry.anchor, symbols("face", 1)], shifts)
+    return [ratio * part * scale for ratio, part in zip(ratios, normal, strict=True)]
 
 
 def _floors(equations: Equations) -> list[Expr]:
     return [constant(f"floor{f}") for f in range(len(equations.geometry.faces))]
 
 
-def _inverse_size(slope: Sequence[Expr]) -> Expr:
+def inverse_size(slope: Sequence[Expr]) -> Expr:
     square = sympy.Add(*(part**2 for part in slope))
     return (square if square.is_positive else square + _TINY) ** -HALF
 
@@ -175,7 +175,7 @@ def _inverse_size(slope: Sequence[Expr]) -> Expr:
 def _variance(equations: Equations, slope: Sequence[Expr]) -> Expr:
     """D dt along a slope."""
     pushes = (times(slope, column) for column in equations.spread(DT))
-    return sympy.Add(*(push**2 for push in pushes)) / 2 * _inverse_size(slope) ** 2
+    return sympy.Add(*(push**2 for push in pushes)) / 2 * inverse_size(slope) ** 2
 
 
 def _variances(equations: Equations) -> list[Expr]:
@@ -189,7 +189,7 @@ def _variances(equations: Equations) -> list[Expr]:
             slopes = gradient(_variance(equations, held), equations.x)
             growth = times(held, dict(enumerate(slopes)))
             growth = growth.xreplace(dict(zip(stand_ins, slope, strict=True)))
-            variance = Most(variance - distance * growth * _inverse_size(slope) / 2, variance / 4)
+            variance = Most(variance - distance * growth * inverse_size(slope) / 2, variance / 4)
         variances.append(variance)
     return variances
 
@@ -213,14 +213,25 @@ def _noise_shares(equations: Equations) -> Routine:
     return Routine([equations.x, equations.geometry.anchor], shares)
 
 
-def _floored_across(equations: Equations) -> Routine:
+def _floored_across(equations: Equations) -> list[Expr]:
     """Along D n as far as the noise goes, and along the normal n for the rest of the unit."""
-    normal, columns = _normal(equations), equations.spread(DT)
+    normal, columns = normal_of_face(equations), equations.spread(DT)
     variance = Most(_variance(equations, normal), ZERO)
-    unit = Most(_root(variance), _of_face(_floors(equations)))
-    pushes, scale = [times(normal, column) for column in columns], _inverse_size(normal)
-    shifts = [
+    unit = Most(_root(variance), of_face(_floors(equations)))
+    pushes, scale = [times(normal, column) for column in columns], inverse_size(normal)
+    return [
         scale * (times(pushes, row) / (2 * unit) + (unit - variance / unit) * part)
         for row, part in zip(by_rows(columns, len(normal)), normal, strict=True)
     ]
-    return Routine([equations.x, equations.geometry.anchor, symbols("face", 1)], shifts)
+
+
+def on_a_face(equations: Equations, build: Callable[[Equations], list[Expr]]) -> Routine:
+    return Routine([equations.x, equations.geometry.anchor, symbols("face", 1)], build(equations))
+
+
+def _uptake(equations: Equations) -> list[Expr]:
+    """Times κ, how many walkers a face takes for a lift of one gap: its length, over D."""
+    normal = normal_of_face(equations)
+    across = (_floored_across if noise_may_fade(equations) else _across)(equations)
+    unit = times(normal, dict(enumerate(across))) * inverse_size(normal)
+    return [DT / Most(_variance(equations, normal) / unit, _TINY)]

@@ -164,7 +164,7 @@ class InCells(Method):
         return self.inner._tool
 
     def _make_plan(self, system: System, dtype: Any) -> Plan:
-        plan, axes = self.inner._make_plan(system, dtype), self.axes
+        plan, axes = self.inner._make_plan(system.with_endless(False), dtype), self.axes
         offsets = system.equations.derived(_offsets, axes.forms, axes.periods)
         return dataclasses.replace(
             plan,

@@ -1,7 +1,6 @@
 """Time stepping: Euler's and Heun's schemes. The kernel is kernels/methods/langevin.h."""
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cache
 from typing import Any, ClassVar
@@ -14,24 +13,27 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, Magnitude, gradient, symbols
-from gpu_fpt._formulas.tagged import tagged, tags_of
-from gpu_fpt._landscape.features import Feature, Tool, declare
+from gpu_fpt._landscape.features import REACTIONS, Feature, Tool, declare
+from gpu_fpt._landscape.open_space import Leaving, open_space
 from gpu_fpt._methods.base import (
-    DIVERGED,
-    Crowd,
-    Ended,
     Method,
     Plan,
-    Stepper,
-    far_limit,
+    way_out,
 )
-from gpu_fpt._methods.contacts import Boundaries
+from gpu_fpt._methods.events import (
+    FUSE_ROWS,
+    reaction_flags,
+    reaction_routines,
+)
 from gpu_fpt._methods.gaps import boundary_routines, noise_may_fade, scales
-from gpu_fpt._methods.step_clock import DIGITS, DT, clock_ticks, counted_on, read_clocks, readings
+from gpu_fpt._methods.grading import grading_values, shares_at, step_share, why_not_graded
+from gpu_fpt._methods.langevin_step import LangevinStepper
+from gpu_fpt._methods.step_clock import DIGITS, DT, clock_ticks, read_clocks, readings
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.matrices import by_rows, times
 from gpu_fpt._system.system import System
 
+_BLUR = 10  # so few steps are the shortest that rounding may be this much coarser beside them
 LANGEVIN = declare(
     "Langevin",
     [
@@ -53,11 +55,13 @@ LANGEVIN = declare(
         Feature.CORRELATED,
         Feature.TIME,
         Feature.GATE,
+        *REACTIONS,
+        Feature.RESETTING_APART,
     ],
 )
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class Langevin(Method):
     """Steps of `dt` in time.
 
@@ -66,16 +70,33 @@ class Langevin(Method):
         scheme: "heun" (two force evaluations a step) or "euler" (one).
         bridge: Whether to catch the touches of a target between the ends of a step, and to draw
             their time. Without it, the bias falls only with the square root of `dt`.
+        shortest: If given, steps shrink from `dt` down to this near edges, small targets and thin
+            layers.
     """
 
     dt: float
     scheme: str = "heun"
     bridge: bool = True
+    shortest: float | None = None
     name: ClassVar[str] = "langevin"
 
     def __post_init__(self) -> None:
         one_of("scheme", self.scheme, ["heun", "euler"])
         self._store(dt=positive("dt", self.dt), bridge=truth("bridge", self.bridge))
+        if self.shortest is not None:
+            self._store(shortest=positive("shortest", self.shortest))
+            if self.shortest > self.dt:
+                raise InputError(f"shortest must be at most dt = {self.dt:g}, which is the longest")
+
+    def __repr__(self) -> str:
+        return f"Langevin({', '.join(f'{k}={v!r}' for k, v in self._settings().items())})"
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: value for name, value in super()._settings().items() if value is not None}
+
+    @property
+    def _least_share(self) -> float:
+        return (self.shortest or self.dt) / self.dt
 
     @property
     def order(self) -> float:
@@ -92,6 +113,12 @@ class Langevin(Method):
     def _stride(self, diffusion: Array) -> Array:
         return np.asarray(np.sqrt(2 * diffusion * self.dt))
 
+    def _shrinking(self, system: System, points: Array) -> Array | float:
+        if self._least_share == 1 or why_not_graded(system):
+            return 1.0
+        longest = scales(system, self.dt, np.float64).longest
+        return np.sqrt(shares_at(system, points, longest, self._least_share))
+
     def _make_plan(self, system: System, dtype: Any) -> Plan:
         equations, geometry, heun = system.equations, system.geometry, self.scheme == "heun"
         resolution, longest, slack, values = scales(system, self.dt, dtype)
@@ -103,11 +130,25 @@ class Langevin(Method):
                 f"dt is too long for the periodic axes; keep it below {0.99 * limit:.3g}"
             )
 
+        space, shrinks = open_space(system), self._least_share < 1
+        if shrinks and (reason := why_not_graded(system)):
+            raise InputError(f"Langevin with shortest cannot take {reason}; leave shortest out")
+        # With steps of one length, a walker would never get far enough to count as gone.
+        grows = space.leaving is Leaving.BY_CHANCE and system.is_endless
+        if is_graded := shrinks or grows:
+            values |= grading_values(system, longest, self._least_share)
+            resolution *= min(_BLUR * self._least_share**0.5, 1)
+        leaving, limits = way_out(system, dtype, may_stop=space.is_steady)
+
         routines = {name: equations.standard(name) for name in ("wrap", "levels", "regions")}
         routines |= {
             "drift": equations.derived(_drift),
             "add_noise": equations.derived(_add_noise),
-            "noise_correction": equations.derived(_noise_correction, heun),
+            "noise_correction": equations.derived(_noise_correction, heun, is_graded),
+            "step_share": equations.derived(step_share, not why_not_graded(system))
+            if is_graded
+            else Routine([()], []),
+            **reaction_routines(equations, DT),
             "read_clocks": equations.derived(read_clocks),
             "clock_ticks": equations.derived(clock_ticks),
             **boundary_routines(equations, walls or self.bridge),
@@ -135,10 +176,13 @@ class Langevin(Method):
                 "LOCATED_FACES": geometry.located_faces,
                 "BRIDGED_FACES": geometry.bridged_faces,
                 "PROJECTIONS": 1 if one_projection else 4,
+                "GRADED": is_graded,
+                **leaving,
+                **reaction_flags(equations),
             },
             routines=routines,
             settings={
-                "FAR": far_limit(dtype),
+                **limits,
                 "SLACK": slack,
                 "GRAIN": min(
                     longest, system.bin_width / 3 if equations.blueprint.masks else np.inf
@@ -147,13 +191,17 @@ class Langevin(Method):
             values={**system.values, DT: self.dt, **values},
             table=system.table,
             starts=system.starts,
-            stepper=_Stepper,
+            stepper=LangevinStepper,
             time_unit=self.dt,
             resolution=resolution,
-            sensitive=("drift", "gaps" if walls or self.bridge else "levels"),
-            fixed_step=True,
+            sensitive=("drift", "gaps" if walls or self.bridge else "levels")
+            + ("event_rates",) * bool(equations.rates),
+            fixed_step=not (is_graded or equations.resets),
             phases=2 if len(equations.z) in (1, 3) else 1,
-            memory_rows=1 + DIGITS * equations.is_timed,
+            memory_rows=1
+            + DIGITS * equations.is_timed
+            + system.dimension * equations.resets
+            + FUSE_ROWS * bool(equations.rates),
             clocks=readings if equations.is_timed else None,
             evaluations_per_step=2 if heun else 1,
         )
@@ -163,35 +211,25 @@ def _drift(equations: Equations) -> Routine:
     return Routine([equations.x], [DT * part for part in equations.drift])
 
 
-def _kicks(equations: Equations, base: Sequence[Expr]) -> list[Expr]:
-    return [b + kick for b, kick in zip(base, equations.kicks(DT), strict=True)]
-
-
 def _add_noise(equations: Equations) -> Routine:
     base = symbols("base", equations.dimension)
-    return Routine([equations.x, equations.z, base], _kicks(equations, base))
+    moves = [b + kick for b, kick in zip(base, equations.kicks(DT), strict=True)]
+    return Routine([equations.x, equations.z, base], moves)
 
 
-def _euler_move(equations: Equations) -> Routine:
-    moves = _kicks(equations, [DT * part for part in equations.drift])
-    return Routine([equations.x, equations.z], moves)
-
-
-def _target_levels(equations: Equations) -> Routine:
-    geometry = equations.geometry
-    return Routine([equations.x, geometry.anchor], geometry.combine(geometry.levels())[:-1])
-
-
-def _noise_correction(equations: Equations, heun: bool) -> Routine:
+def _noise_correction(equations: Equations, heun: bool, is_graded: bool) -> Routine:
     """What the weak second-order Taylor scheme adds to the noise when D varies.
 
     Averaging the noise over both ends of the step, as the drift is, would solve Stratonovich's
-    equation. Products of random signs stand in for the Lévy areas.
+    equation. Products of random signs stand in for the Lévy areas. In a graded step, z and the
+    push come scaled.
     """
     x, z = equations.x, equations.z
     push, sign = symbols("push", len(x)), symbols("sign", len(z))
+    inputs = [x, push, z, sign, symbols("share", 1)]
+    share = inputs[-1][0] if is_graded else 1
     if not (heun and equations.varying_diffusion):
-        return Routine([x, push, z, sign], [])
+        return Routine(inputs, [])
     # SymPy takes the root of a square to Abs, whose second derivative is a delta.
     columns = [
         {axis: part.replace(sympy.Abs, Magnitude) for axis, part in column.items()}
@@ -214,7 +252,7 @@ def _noise_correction(equations: Equations, heun: bool) -> Routine:
             )
         )
         moved = sympy.Add(*((times(z, rows[a]) + push[a]) * slope[a] for a in axes))
-        return moved + bend / 2, {source: times(slope, columns[source]) for source in sources}
+        return moved + share * bend / 2, {s: share * times(slope, columns[s]) for s in sources}
 
     def term(j: int, entry: Expr) -> Expr:
         whole, alone = changes(entry)
@@ -222,87 +260,4 @@ def _noise_correction(equations: Equations, heun: bool) -> Routine:
         return (z[j] * whole - alone.get(j, 0) + sign[j] * areas) / 2
 
     terms = [sympy.Add(*itertools.starmap(term, row.items())) for row in rows]
-    return Routine([x, push, z, sign], terms)
-
-
-class _Stepper(Stepper):
-    def __init__(self, plan: Plan) -> None:
-        self.system, self.flags, self.far = plan.system, plan.flags, plan.settings["FAR"]
-        self.drift, self.add_noise = plan.bind("drift"), plan.bind("add_noise")
-        self.noise_correction, self.read_clocks = map(
-            plan.bind, ["noise_correction", "read_clocks"]
-        )
-        self.has_contacts = self.flags["BRIDGE"] or self.flags["WALLS"]
-        # A call costs NumPy as much as a thousand walkers do, so these two join several routines.
-        equations = self.system.equations
-        self.euler_move, self.target_levels = (
-            self.system.bind(equations.derived(build), plan.dtype, plan.values)
-            for build in (_euler_move, _target_levels)
-        )
-        self.boundaries = Boundaries(plan)
-        self.periodic = any(self.system.periods)
-
-    def _normals(self, crowd: Crowd, phase: int) -> Array:
-        count, spare = self.flags["NOISES"], crowd.memory[:1]
-        if phase == 0:
-            z = crowd.streams.normals(count)
-            crowd.memory = (
-                np.vstack([z[-1:], crowd.memory[1:]], dtype=z.dtype)
-                if self.flags["CLOCKS"]
-                else z[-1:]
-            )
-            return z[:count]
-        return spare if count == 1 else np.vstack([spare, crowd.streams.normals(count - 1)])
-
-    def _clocks(self, crowd: Crowd) -> tuple[Array | None, Array | None]:
-        """At both ends of the step, which it counts."""
-        if not self.flags["CLOCKS"]:
-            return None, None
-        now, later = crowd.memory[1:], counted_on(crowd.memory[1:])
-        crowd.memory = np.vstack([crowd.memory[:1], later])
-        return self.read_clocks(crowd.at(now)), self.read_clocks(crowd.at(later))
-
-    def _correct(
-        self, crowd: Crowd, x: Array, later: Array, push: Array, z: Array, y: Array
-    ) -> None:
-        guess = self.boundaries.confine(x, y.copy()) if self.flags["WALLS"] else y
-        later_push = self.drift(tagged(self.system.wrap(guess), *tags_of(later)))
-        if self.flags["TIMED_NOISE"]:
-            later_push = self.add_noise(x, -z, self.add_noise(later, z, later_push))
-        y += 0.5 * (later_push - push)
-        if self.flags["VARYING_DIFFUSION"]:
-            signs = np.array([crowd.streams.signs() for _ in z]) if len(z) > 1 else z
-            y += self.noise_correction(x, push, z, signs)
-
-    def step(self, crowd: Crowd, phase: int) -> Ended | None:
-        z = self._normals(crowd, phase)
-        x, later = (crowd.at(crowd.x, clocks) for clocks in self._clocks(crowd))
-        if self.flags["HEUN"]:
-            push = self.drift(x)
-            y = self.add_noise(x, z, push) + x
-            self._correct(crowd, x, later, push, z, y)
-        else:
-            y = self.euler_move(x, z) + x
-        if self.has_contacts:
-            sound = np.abs(y).sum(axis=0) < self.far
-            target, fraction = self.boundaries.meet(crowd.streams, sound, x, later, y)
-            walkers = np.flatnonzero(~sound | (target >= 0))
-        else:
-            size = np.abs(y[0]) if len(y) == 1 else np.abs(y).sum(axis=0)
-            sound, levels = size < self.far, self.target_levels(y, later)
-            inside = levels[0] <= 0 if len(levels) == 1 else (levels <= 0).any(axis=0)
-            walkers = (sound <= inside).nonzero()[0]  # lost, or inside
-        crowd.x = self.system.wrap(y) if self.periodic else y
-        if not walkers.size:
-            return None
-        if self.has_contacts:
-            outcomes, crowd.clock[walkers] = target[walkers], fraction[walkers]
-        else:
-            outcomes, crowd.clock[walkers] = (levels.take(walkers, 1) <= 0).argmax(axis=0), 1
-        exits = crowd.x.take(walkers, 1)
-        if not (sound := sound[walkers]).all():
-            outcomes, exits = (
-                np.where(sound, outcomes, DIVERGED),
-                np.where(sound, exits, x[:, walkers]),
-            )
-        return Ended(walkers, outcomes, exits)
+    return Routine(inputs, terms)

@@ -1,5 +1,6 @@
 """Adib's lattice walker. The kernel is kernels/methods/lattice.h."""
 
+import itertools
 import math
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -22,11 +23,31 @@ from gpu_fpt._formulas.symbolic import (
     depends_on,
     symbols,
 )
-from gpu_fpt._landscape.features import Feature, Tool, declare
-from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, Stepper, conclude, rounding
+from gpu_fpt._landscape.features import REACTIONS, Feature, Tool, declare
+from gpu_fpt._methods.base import (
+    DIVERGED,
+    Crowd,
+    Ended,
+    Method,
+    Plan,
+    Stepper,
+    conclude,
+    fate,
+    rounding,
+    way_out,
+)
+from gpu_fpt._methods.events import (
+    FUSE_ROWS,
+    Events,
+    reaction_flags,
+    reaction_routines,
+    sum_of,
+    uniform_for,
+)
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE, exact_plan
-from gpu_fpt._system.crossing import OPEN, WALL, cut
-from gpu_fpt._system.equations import Equations
+from gpu_fpt._methods.gaps import normal_of_face, on_a_face
+from gpu_fpt._system.crossing import OPEN, WALL, Cut, cut
+from gpu_fpt._system.equations import NEVER, Equations
 from gpu_fpt._system.system import System
 
 LATTICE = declare(
@@ -45,6 +66,8 @@ LATTICE = declare(
         Feature.GENERAL_TARGET,
         Feature.PARTICLES,
         Feature.VARIED,
+        *REACTIONS,
+        Feature.RESETTING_APART,
     ],
 )
 _SPACING, _UNIT = constant("spacing"), constant("time_unit")
@@ -114,6 +137,9 @@ class Lattice(Method):
         own = (_spacings, _position, _tilt_and_pace, _steady_uphill, _rewind)
         routines = {name: equations.standard(name) for name in shared}
         routines |= {build.__name__[1:]: equations.derived(build) for build in own}
+        routines |= reaction_routines(equations, _UNIT)
+        routines["exposure"] = equations.derived(on_a_face, _exposure)
+        leaving, limits = way_out(system, dtype, may_stop=True)
         values = {**system.values, _SPACING: self.spacing, _UNIT: time_unit}
         values |= dict(zip(_spacing_symbols(equations), spacings.tolist(), strict=True))
         on_sites = _faces_lie_on_sites(system, spacings)
@@ -126,6 +152,8 @@ class Lattice(Method):
                 "SAMPLED_CLOCK": self.clock == "sampled",
                 "WALLS": bool(system.geometry.wall_faces),
                 "VARYING_DIFFUSION": equations.varying_diffusion,
+                **leaving,
+                **reaction_flags(equations),
             },
             routines=routines,
             settings={
@@ -133,6 +161,7 @@ class Lattice(Method):
                 "TOLERANCE": max(rounding(system, dtype) / spacings.min(), 1e-9),
                 "REACH": 1.05 * spacings.max(),
                 "HALF_SPACING": spacings.min() / 2,
+                **limits,
             },
             values=values,
             table=system.table,
@@ -141,21 +170,23 @@ class Lattice(Method):
             time_unit=time_unit,
             # With no link to cut, rounding has only to keep the sites apart.
             resolution=self.spacing * (10 if on_sites else 1),
-            sensitive=("tilt_and_pace", "levels", "steepness"),
-            memory_rows=system.dimension,
+            sensitive=("tilt_and_pace", "levels", "steepness")
+            + ("event_rates",) * bool(equations.rates),
+            memory_rows=system.dimension + FUSE_ROWS * bool(equations.rates),
         )
 
 
 def _faces_lie_on_sites(system: System, spacings: Array) -> bool:
-    axes = [face.shape.axis for face in system.geometry.faces]
+    solid = [face.shape.level != NEVER for face in system.geometry.faces]
+    axes = [face.shape.axis for face in itertools.compress(system.geometry.faces, solid)]
     moves = any(depends_on(level, system.varied) for level in system.geometry.levels())
     if system.geometry.wall_faces or None in axes or moves:
         return False
     starts = system.starts.T
-    hops = system.evaluate("distances", starts, starts) / spacings[np.array(axes), None]
+    hops = system.evaluate("distances", starts, starts)[solid] / spacings[np.array(axes, int), None]
     tolerance = max(rounding(system, np.float64) / spacings.min(), 1e-9)
     clear = system.evaluate("clearance", starts)[:-1].min() > spacings.min() / 2
-    return bool(clear and np.abs(hops - np.round(hops)).max() <= tolerance)
+    return bool(clear and np.abs(hops - np.round(hops)).max(initial=0) <= tolerance)
 
 
 def _spacing_symbols(equations: Equations) -> list[Expr]:
@@ -185,6 +216,16 @@ def _tilt_and_pace(equations: Equations) -> Routine:
     tilts = [-h * pull for h, pull in zip(spacings, pulls, strict=True)]
     paces = [_UNIT * part / h**2 for h, part in zip(spacings, diffusion, strict=True)]
     return Routine([equations.x], tilts + paces)
+
+
+def _exposure(equations: Equations) -> list[Expr]:
+    """Times κ, what a face lets in along each axis, over what a whole link conducts."""
+    if not equations.reactivity:
+        return []
+    normal = normal_of_face(equations)
+    size = sympy.sqrt(sympy.Add(*(part**2 for part in normal))).replace(sympy.Abs, Magnitude)
+    rows = zip(normal, _spacing_symbols(equations), equations.diffusion, strict=True)
+    return [Magnitude(part) / size * h / diffusion for part, h, diffusion in rows]
 
 
 def _is_steady(equations: Equations) -> bool:
@@ -231,7 +272,17 @@ class Hopper(Stepper):
         self.system, self.flags, self.settings = plan.system, plan.flags, plan.settings
         self.position, self.rewind = plan.bind("position"), plan.bind("rewind")
         self.tilt_and_pace, self.clearance = plan.bind("tilt_and_pace"), plan.bind("clearance")
-        self.spacings = plan.bind("spacings")()[:, 0]
+        self.spacings, self.plan, self.events = plan.bind("spacings")()[:, 0], plan, Events(plan)
+        self.reactivities, self.exposure = plan.bind("reactivities"), plan.bind("exposure")
+
+    def _intakes(self, x: Array, strides: Array, found: Cut) -> tuple[Array, Array]:
+        """`Intake` in kernels/boundaries/links.h."""
+        columns, axis = np.arange(x.shape[1]), np.abs(strides).argmax(axis=0)
+        point = x + found.fraction * strides
+        own = np.where(found.end < 0, -1, self.reactivities(x)[found.end.clip(0), columns])
+        share = self.exposure(point, x, found.face[None].astype(x.dtype))[axis, columns]
+        aligned = np.array([face.shape.axis is not None for face in self.system.geometry.faces])
+        return np.where(own < 0, own, own * share), np.where(aligned[found.face], found.arm, 0.5)
 
     def links(self, x: Array) -> Links:
         """Rates are in the plan's unit of time, and NaN where D is not positive."""
@@ -250,20 +301,22 @@ class Hopper(Stepper):
             return Links(rates, None, None)
 
         strides = np.kron(np.diag(self.spacings), [-1, 1]).astype(x.dtype)
-        found = cut(
-            self.system,
-            x[:, np.tile(near, len(rates))],
-            np.repeat(strides, len(near), axis=1),
-            self.settings["TOLERANCE"],
-        )
+        origins, strides = x[:, np.tile(near, len(rates))], np.repeat(strides, len(near), axis=1)
+        found = cut(self.system, origins, strides, self.settings["TOLERANCE"])
         arm, end = (a.reshape(len(x), 2, -1) for a in (found.arm, found.end))
         z = tilt[:, None, near] * np.array([[-1], [1]], x.dtype) * arm
         forward, square = bernoulli(z), z * z
         series = 0.5 - z * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square / 1209600)))
         share = np.where(np.abs(z) < 0.25, series, (1 - forward) / z)
-        weight = np.where(end == WALL, arm / bernoulli(-z), arm * share).sum(axis=1, keepdims=True)
-        cut_rates = np.where(end == WALL, 0, forward / arm) * (
-            pace[:, None, near] / (weight + 1e-20)
+        weight = np.where(end == WALL, arm / bernoulli(-z), arm * share)
+        conductance = np.where(end == WALL, 0, forward / arm)
+        if self.flags["REACTIVE"]:
+            intake, whole = (a.reshape(arm.shape) for a in self._intakes(origins, strides, found))
+            inverse = 1 / (arm * intake + bernoulli(-z))
+            conductance = np.where(intake < 0, conductance, forward * intake * inverse)
+            weight = np.where(intake < 0, weight, (arm * intake * weight + whole) * inverse)
+        cut_rates = conductance * (
+            pace[:, None, near] / (weight.sum(axis=1, keepdims=True) + 1e-20)
         )
         is_cut = np.repeat((end != OPEN).any(axis=1), 2, axis=0)
         rates[:, near] = np.where(is_cut, cut_rates.reshape(len(rates), -1), rates[:, near])
@@ -273,30 +326,52 @@ class Hopper(Stepper):
 
     def locate(self, crowd: Crowd) -> Array:
         # Sites are whole numbers in double precision, which count hops exactly.
-        return self.position(crowd.x, crowd.memory.astype(crowd.x.dtype))
+        return self.position(crowd.x, crowd.memory[: len(crowd.x)].astype(crowd.x.dtype))
+
+    def _meet_events(self, crowd: Crowd, x: Array, total: Array) -> tuple[Array, Array, Array]:
+        """The walkers whose hop an event comes before, their outcomes, and the rate of leaving."""
+        rates = self.events.rates(crowd.at(x))
+        own = sum_of(rates)
+        self.events.light(crowd)
+        fired = self.events.burn(crowd, np.log1p(own / np.maximum(total, 1e-30)))[0]
+        share = uniform_for(crowd.streams, fired) * own[fired]
+        return (
+            fired,
+            self.events.outcomes(rates[:, fired], share),
+            np.where(own >= 0, total + own, 0),
+        )
 
     def step(self, crowd: Crowd, phase: int) -> Ended | None:
-        site, columns = crowd.memory, np.arange(crowd.x.shape[1])
+        site, columns = crowd.memory[: len(crowd.x)].copy(), np.arange(crowd.x.shape[1])
         x = self.locate(crowd)
         rates, arms, ends = self.links(crowd.at(x))
         running = [rates[0]]
         for rate in rates[1:]:
             running.append(running[-1] + rate)
         total = running[-1]
-        lost = ~((total > 1e-30) & (total < 1e30) & (np.abs(site).sum(axis=0) < 2**30))
         share, link = crowd.streams.uniform() * total, np.zeros(len(total), np.intp)
         for i in range(1, len(rates)):
             taken = running[i - 1] <= share
             link = (
                 np.where(taken & (rates[i] > 0), i, link) if self.flags["WALLS"] else link + taken
             )
+        target = np.full(len(total), OPEN) if ends is None else ends[link, columns]
+        if self.flags["EVENTS"]:
+            fired, outcomes, total = self._meet_events(crowd, x, total)
+            target[fired], link[fired] = outcomes, -1
+        lost = ~((total > 1e-30) & (total < 1e30) & (np.abs(site).sum(axis=0) < 2**30))
+        fates: Array | int = DIVERGED
+        if self.flags["LEAVING"]:
+            lost |= ~(np.abs(x).sum(axis=0) < self.settings["FAR"])
+            fates = fate(self.plan, x, -self.tilt_and_pace(crowd.at(x))[: len(x)])
         crowd.clock += (crowd.streams.exponential() if self.flags["SAMPLED_CLOCK"] else 1) / total
 
         down = np.arange(0, len(rates), 2)[:, None]
         hop = (link == down + 1).astype(np.float64) - (link == down)
-        crowd.memory = site + self.rewind(site, hop)
-        target = np.full(len(total), OPEN) if ends is None else ends[link, columns]
-        ended = conclude(target, lost, x)
+        crowd.memory[: len(x)] += self.rewind(site, hop)
+        if self.flags["RESETS"]:
+            crowd.memory[: len(x), fired] = 0
+        ended = conclude(target, lost, x, fates)
         if ended is None or arms is None:
             return ended
         walkers = ended.walkers

@@ -9,7 +9,18 @@ from gpu_fpt._checks import Array, positive
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._landscape.features import Feature, Tool, declare
-from gpu_fpt._methods.base import Crowd, Ended, Method, Plan, Stepper, conclude, far_limit
+from gpu_fpt._methods.base import (
+    DIVERGED,
+    Crowd,
+    Ended,
+    Method,
+    Plan,
+    Stepper,
+    conclude,
+    far_limit,
+    fate,
+    way_out,
+)
 from gpu_fpt._methods.streams import Streams
 from gpu_fpt._system.system import System, first_target
 
@@ -67,17 +78,18 @@ class Spheres(Method):
             raise InputError(
                 f"shell must be well below the start's distance to a target, {length:g}"
             )
+        flags, limits = way_out(system, dtype, may_stop=self.radius is not None)
         return Plan(
             system=system,
             dtype=dtype,
             header="methods/spheres.h",
-            flags={"FREE": equations.is_free},
+            flags={"FREE": equations.is_free, **flags},
             routines={name: equations.standard(name) for name in ("clearance", "pull")},
             settings={
                 "RADIUS": self.radius or far_limit(dtype),
                 "SHELL": shell,
                 "INVERSE_LENGTH": 1 / length,
-                "FAR": far_limit(dtype),
+                **limits,
             },
             values=system.values,
             table=system.table,
@@ -121,7 +133,7 @@ def _biased_direction(streams: Streams, axes: Array, kappas: Array) -> Array:
 class _Stepper(Stepper):
     def __init__(self, plan: Plan) -> None:
         self.clearance, self.pull = plan.bind("clearance"), plan.bind("pull")
-        self.settings, self.free = plan.settings, plan.flags["FREE"]
+        self.plan, self.settings, self.free = plan, plan.settings, plan.flags["FREE"]
 
     def step(self, crowd: Crowd, phase: int) -> Ended | None:
         x, dimension, settings = crowd.x, len(crowd.x), self.settings
@@ -139,6 +151,7 @@ class _Stepper(Stepper):
             direction = _biased_direction(crowd.streams, downhill * inverse, kappa)
         ratio = 1 / dimension if self.free else bessel_ratio(kappa, dimension)
         crowd.clock += 0.5 * (radius * settings["INVERSE_LENGTH"]) ** 2 * ratio
+        fates = fate(self.plan, x, downhill) if self.plan.flags["LEAVING"] else DIVERGED
         crowd.x = x = x + radius * direction
         lost = ~((np.abs(x).sum(axis=0) < settings["FAR"]) & (kappa < 1e15))
-        return conclude(first_target(self.clearance(x), settings["SHELL"]), lost, x)
+        return conclude(first_target(self.clearance(x), settings["SHELL"]), lost, x, fates)

@@ -29,7 +29,7 @@ def _jumped(system: System, method: Method) -> str | None:
     diffusion = system.diffusivity(atlas.boxes.centres)
     if (diffusion < 0).any():  # an error, if walkers come there, and not a matter of the step
         return None
-    stride = method._stride(diffusion.max(axis=0))
+    stride = method._stride(diffusion.max(axis=0)) * method._shrinking(system, atlas.boxes.centres)
     jumped = (stride > _JUMPED * atlas.finest) & ~(
         (atlas.kind == Kind.SHAPE) & method._finds_any_face
     )

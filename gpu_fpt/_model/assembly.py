@@ -14,7 +14,7 @@ from gpu_fpt._model.validation import MAX_ROWS, validate
 from gpu_fpt._profiles.interpolation import TableLayout, filled, tabulate
 from gpu_fpt._profiles.periods import Period
 from gpu_fpt._profiles.profile import Profile
-from gpu_fpt._system.equations import KT, Blueprint, Entries, Field, Untraced, equations_of
+from gpu_fpt._system.equations import KT, NEVER, Blueprint, Entries, Field, Untraced, equations_of
 from gpu_fpt._system.particles import Particles
 from gpu_fpt._system.system import System
 from gpu_fpt._system.tables import allowed_range, check_targets_in_tables
@@ -158,6 +158,9 @@ def assemble(
     starts: Array,
     targets: Mapping[str, str],
     reflecting: str | None,
+    reactivity: Mapping[str, float | str],
+    killing: Mapping[str, float | str],
+    resetting: float | str | None,
     periods: Sequence[Period],
     kT: float,
     parameters: Mapping[str, float | Array],
@@ -188,7 +191,14 @@ def assemble(
         force=forces,
         drift=drifts,
         **spread,
-        targets=tuple(targets.items()),
+        targets=(*targets.items(), *((name, "") for name in killing)),
+        reactivity=tuple(
+            (number, collector.field("reactivity", reactivity[name]))
+            for number, name in enumerate(targets)
+            if name in reactivity
+        ),
+        killing=tuple(collector.field("killing", rate) for rate in killing.values()),
+        resetting=None if resetting is None else collector.field("resetting", resetting),
         reflecting=reflecting,
         periods=tuple(periods),
         table_ends=ends,
@@ -198,7 +208,7 @@ def assemble(
         equations = equations_of(blueprint)
     except RecursionError:
         raise InputError("a formula or a condition is nested too deeply") from None
-    values = collector.values | {KT: kT}
+    values = collector.values | {KT: kT, NEVER: 1.0}
     values |= dict(zip(equations.parameters, first.values(), strict=True))
     parts = collector.parts or [np.zeros(1)]
     table = parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -15,6 +15,7 @@ from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._system.particles import Particles
 
 MAX_TARGETS, MAX_ENTRIES = 256, 2500
+_ONLY_TEXT = ("along", "reactivity", "killing", "resetting")
 
 
 def is_list(value: Any) -> bool:
@@ -40,7 +41,7 @@ class Converter:
         try:
             return trace(argument, given, self.coordinates, self.parameters + time)
         except Untraceable as reason:
-            if argument == "along" or time:
+            if argument in _ONLY_TEXT or time:
                 raise InputError(
                     f"{argument}: the function cannot be traced: {reason}; write it as text"
                 ) from None
@@ -120,6 +121,15 @@ class Converter:
             return number(f"{argument}: an entry of a matrix, if it is no formula,", converted)
 
         return tuple(tuple(map(entry, row)) for row in rows)
+
+    def rate(self, argument: str, given: Any) -> float | str:
+        """Or a reactivity."""
+        converted = self._text(argument, given)
+        if isinstance(converted, str):
+            return converted
+        if (value := number(f"{argument}, if it is no formula,", converted)) < 0:
+            raise InputError(f"{argument} must not be negative, but it is {value:g}")
+        return value
 
     def condition(self, argument: str, given: Any) -> str:
         converted = self._text(argument, given)

@@ -24,6 +24,7 @@ from gpu_fpt._errors import AccuracyWarning, InputError, warn
 from gpu_fpt._formulas.parsing import usable_name
 from gpu_fpt._model.assembly import Given, assemble
 from gpu_fpt._model.conversion import Converter, is_list
+from gpu_fpt._model.reactions import reactions
 from gpu_fpt._model.scene import scene_of
 from gpu_fpt._model.table_checks import table_warnings
 from gpu_fpt._plots import plot_scene
@@ -61,12 +62,17 @@ class Problem:
         coordinates: Names of the axes, beside x0, x1, ... and, up to three dimensions, x, y, z.
         drift: One formula an axis.
         noise: One value, one an axis, or a matrix with one row an axis. It may be zero.
+        reactivity: κ, a length over a time, by the name of a target, or one for all. That target
+            absorbs a flux of κ times the density, and reflects the rest.
+        killing: Rates by name, or one called "killed". Each ends a walker wherever it is, and is an
+            outcome like a target. With it, `absorbing` may be left out.
+        resetting: The rate at which a walker returns to its start.
     """
 
     potential: Given | None
     force: Any
     start: Array
-    absorbing: str | Mapping[str, str]
+    absorbing: str | Mapping[str, str] | None
     reflecting: str | None
     periodic: Mapping[str, tuple[float, float]]
     diffusion: Any
@@ -75,6 +81,9 @@ class Problem:
     coordinates: tuple[str, ...]
     drift: Any = None
     noise: Any = None
+    reactivity: Mapping[str, float | str] | None = None
+    killing: Mapping[str, float | str] | None = None
+    resetting: float | str | None = None
 
     def __init__(
         self,
@@ -91,6 +100,9 @@ class Problem:
         coordinates: Sequence[str] | None = None,
         drift: Any = None,
         noise: Any = None,
+        reactivity: Any = None,
+        killing: Any = None,
+        resetting: Any = None,
         **unknown: Any,
     ) -> None:
         known_keys("Problem", unknown, ARGUMENTS)
@@ -128,12 +140,13 @@ class Problem:
         self.__dict__.update(
             dict.fromkeys([*_OVERDAMPED, *_ITO]) | motion,
             start=starts,
-            absorbing=convert.targets(absorbing),
+            absorbing=None if absorbing is None and killing else convert.targets(absorbing),
             reflecting=None if reflecting is None else convert.condition("reflecting", reflecting),
             periodic=MappingProxyType(_periodic(periodic, profiles, axes, _names(axes, values))),
             parameters=MappingProxyType(values),
             coordinates=axes,
         )
+        self.__dict__.update(reactions(convert, self._conditions, reactivity, killing, resetting))
         for message in table_warnings(self._system, lambda: self._assemble(diffusion=1.0)):
             warn(message, AccuracyWarning)
 
@@ -143,8 +156,8 @@ class Problem:
 
     @property
     def targets(self) -> tuple[str, ...]:
-        """The names of the targets. A single condition is called "target"."""
-        return tuple(self._conditions)
+        """The names of the targets and then of killing. A single condition is called "target"."""
+        return (*self._conditions, *(self.killing or ()))
 
     def replace(self, **changes: Any) -> "Problem":
         """A problem with some arguments changed. `parameters` need only name those that change."""
@@ -187,7 +200,7 @@ class Problem:
     @property
     def _conditions(self) -> Mapping[str, str]:
         given = self.absorbing
-        return {UNNAMED_TARGET: given} if isinstance(given, str) else given
+        return {UNNAMED_TARGET: given} if isinstance(given, str) else given or {}
 
     @cached_property
     def _system(self) -> System:
@@ -203,6 +216,9 @@ class Problem:
             starts=self.start.reshape(-1, self.dimension),
             targets=self._conditions,
             reflecting=self.reflecting,
+            reactivity=self.reactivity or {},
+            killing=self.killing or {},
+            resetting=self.resetting,
             periods=[self.periodic.get(name) for name in self.coordinates],
             kT=self.kT or self.parameters.get("kT", 1.0),
             parameters=self.parameters,

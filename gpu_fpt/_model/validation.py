@@ -9,7 +9,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.symbolic import split_off
 from gpu_fpt._formulas.tagged import tagged, tags_of
-from gpu_fpt._landscape.survey import check_noise, survey
+from gpu_fpt._landscape.survey import check_noise, check_rates, survey
 from gpu_fpt._landscape.terms import alone, arms
 from gpu_fpt._system.particles import Term
 from gpu_fpt._system.system import System, first_target
@@ -34,10 +34,23 @@ def validate(system: System) -> None:
         starts = np.ascontiguousarray(system.starts[walkers % len(system.starts)].T)
         _check_starts(system, tagged(starts, walkers % system.rows if system.varied else None))
     for variant in system.variants:
+        _check_reactions(variant)
         if system.equations.varying_diffusion and not system.equations.is_ito:
             check_noise(variant, survey(variant).visited)
         elif system.functions:
             survey(variant)  # finds the step for their finite differences
+
+
+def _check_reactions(system: System) -> None:
+    for target in system.equations.reactivity:
+        if not 0 <= (value := system.reactivities[target]) < np.inf:
+            raise InputError(
+                f"reactivity[{system.target_names[target]!r}] must be finite and not negative, "
+                f"but it is {value:g}"
+            )
+    # Without a landscape, the survey's rays do not tell where walkers go.
+    if system.equations.rates and system.has_landscape:
+        check_rates(system, survey(system).visited)
 
 
 def _check_overlaps(system: System) -> None:
@@ -91,7 +104,9 @@ def _check_starts(system: System, starts: Array) -> None:
         raise InputError(f"absorbing or reflecting is not defined at the start ({place})")
     rounding = 8 * np.finfo(float).eps * np.abs(starts).max(axis=0)
     distances = system.region_distances(starts)
-    target = first_target(np.fmin(levels, distances - rounding))
+    inside = np.fmin(levels, distances - rounding)
+    inside[list(system.equations.reactivity)] = 1  # these are walls, on which a walker may start
+    target = first_target(inside)
     if (target >= 0).any():
         row = int((target >= 0).argmax())
         raise InputError(
@@ -101,11 +116,13 @@ def _check_starts(system: System, starts: Array) -> None:
     buried = (levels[-1] < 0) & ~(distances[-1] >= -rounding)
     if buried.any():
         raise InputError(
-            f"start ({_place(system, starts, buried.argmax())}) is inside a wall; "
+            f"start ({_place(system, starts, buried.argmax())}) is inside a wall"
+            f"{' or a reactive target' * bool(system.equations.reactivity)}; "
             "reflecting is true where a walker cannot go"
         )
 
     check_noise(system, starts)
+    check_rates(system, starts)
     equations = system.equations
     name = "drift" if equations.is_ito else "force" if equations.potential is None else "potential"
     field = {"drift": system.drift, "force": system.pull, "potential": system.energy}[name]

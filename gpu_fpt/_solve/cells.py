@@ -27,6 +27,8 @@ class Cells(NamedTuple):
     arms: Array  # how far the cell does
     apertures: Array | float = 1.0
     volumes: Array | float = 1.0
+    measured: Array | float = 1.0  # the open share of each side, as this cell alone sees it
+    is_flush: Array | bool = True  # whether the cell ends at the wall that a link ends at
 
 
 def _strides(x: Array, link: int, lengths: Array) -> Array:
@@ -37,9 +39,8 @@ def _strides(x: Array, link: int, lengths: Array) -> Array:
 
 def _cut_links(system: System, x: Array, lengths: Array, slanted: bool = True) -> Cut:
     regions = slice(None if system.geometry.wall_faces else -1)
-    found = Cut(
-        np.ones(lengths.shape), np.full(lengths.shape, OPEN, np.int16), np.ones(lengths.shape)
-    )
+    ends = np.full(lengths.shape, OPEN, np.int16)
+    found = Cut(np.ones(lengths.shape), ends, np.ones(lengths.shape), np.zeros_like(ends))
     for first in range(0, x.shape[1], _BLOCK):
         block = slice(first, first + _BLOCK)
         clearance = system.evaluate("clearance", x[:, block])[regions].min(axis=0)
@@ -170,7 +171,10 @@ def cut_cells(system: System, x: Array, lengths: Array, neighbours: Array, rough
     all_apertures, all_volumes = np.ones(lengths.shape), np.ones(x.shape[1])
     all_apertures[:, own], all_volumes[own] = apertures[:, plain], volumes[plain]
     facing = np.where((cells.ends == OPEN) & (neighbours >= 0), all_apertures[back, neighbours], 1)
-    return cells._replace(apertures=np.minimum(all_apertures, facing), volumes=all_volumes)
+    is_flush = np.ones(lengths.shape, bool)
+    is_flush[:, own] = soft.end == WALL
+    shared = np.minimum(all_apertures, facing)
+    return Cells(*cells[:3], shared, all_volumes, all_apertures, is_flush)
 
 
 def credits(system: System, x: Array, link: int, reach: Array, arms: Array) -> Array:

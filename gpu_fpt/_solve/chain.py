@@ -9,8 +9,9 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._landscape.survey import check_rates
 from gpu_fpt._solve.grid import Grid
-from gpu_fpt._solve.linear import Generator, NoWayOut
+from gpu_fpt._solve.linear import Generator, NoWayOut, Renewing
 from gpu_fpt._solve.solution import Field
 from gpu_fpt._system.crossing import OPEN, WALL
 
@@ -26,6 +27,8 @@ class Rates:
     log_mass: Array | None = None  # the stationary weight of each site
     spreading: Array | None = None  # the rates that diffusion alone would give
     hidden: Array | None = None  # what conduction along unresolved layers might add
+    events: Array | None = None  # of killing and resetting, if not as at the nodes
+    reactions: Array | None = None  # by target, through walls
     # Links that end on an edge between targets: (link, sites, each target's share).
     shared: list[tuple[int, Array, Array]] = field(default_factory=list)
 
@@ -83,14 +86,34 @@ class Chain:
                 f"{system.describe(grid.points(site))}, "
                 "where walkers go; put a wall before it with reflecting="
             )
+        sinks, self.resets = self._sinks(found, reached)
         self.fluxes = self._target_fluxes(found, rates, sites)
         self._from_starts, self.at_once = self._weights(corners)
         self.leak = np.where(self.ends == OPEN, 0, self.rates).sum(axis=0)
+        self._sunk = np.zeros(1)
+        if sinks is not None:
+            self._sunk = sinks.sum(axis=0)
+            self.fluxes, self.leak = self.fluxes + type(self.fluxes)(sinks), self.leak + self._sunk
         if not self.leak.any() or np.isnan(self.at_once).any():
             raise NoWayOut
         guess = np.zeros((system.dimension, 0)) if anchors is None else anchors
         numbers = self._number[np.ravel_multi_index(grid.nearest(list(guess)), grid.shape)]
         self._first_anchors = np.unique(numbers[numbers >= 0])
+
+    def _sinks(self, found: Rates, reached: Array) -> tuple[Array | None, Array | None]:
+        """The rates that no link carries: by target and site, and of resetting by site."""
+        system = self.grid.system
+        if not system.equations.rates and found.reactions is None:
+            return None, None
+        sinks = np.zeros((len(system.target_names), len(self.sites)))
+        if found.reactions is not None:
+            sinks += found.reactions[:, reached]
+        x = self.grid.points(self.sites)
+        check_rates(system, x[:, system.region_levels(x)[-1] >= 0])
+        events = system.rates(x) if found.events is None else found.events[:, reached]
+        events, kills = np.nan_to_num(events).clip(0), len(system.equations.blueprint.killing)
+        sinks[len(sinks) - kills :] += events[:kills]
+        return sinks, events[-1] if system.equations.resets else None
 
     def _target_fluxes(self, found: Rates, rates: Array, sites: Array) -> Any:
         """The rate from each site (columns) into each target."""
@@ -137,7 +160,10 @@ class Chain:
 
     def _generator(self, rates: Array, anchors: Array) -> Generator:
         hops = np.where(self.neighbours >= 0, rates, 0)
-        return Generator(hops, self.neighbours, self.leak, anchors, self.log_mass)
+        chain = hops, self.neighbours, self.leak, anchors, self.log_mass
+        if self.resets is None:
+            return Generator(*chain)
+        return Renewing(*chain, self.resets, self.entering)
 
     @cached_property
     def generator(self) -> Generator:
@@ -208,6 +234,9 @@ class Chain:
         assert self._spreading is not None
         changes = self._changes(self.mean) / self.mfpt
         growth = np.where(changes != 0, self._spreading * changes**2, 0).sum(axis=0)
+        growth += self._sunk * (self.mean / self.mfpt) ** 2
+        if self.resets is not None:
+            growth += self.resets * (self.mean / self.mfpt - 1) ** 2
         among = np.var(self._from_starts @ self.mean / self.mfpt)
         return float(self.mfpt * np.sqrt(self.occupation @ growth + among))
 
@@ -234,7 +263,8 @@ class Chain:
         def carried(values: Array, at_start: float) -> Array:
             # In a deep basin the differences are lost to rounding, but the way out lies through it.
             changes = np.abs(self._changes(values)) + 1e-12 * values
-            return np.asarray(self.occupation * (self.rates * (changes / at_start)).sum(axis=0))
+            flows = (self.rates * (changes / at_start)).sum(axis=0) + self._sunk
+            return np.asarray(self.occupation * flows)
 
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             total = self.occupation / self.mfpt + carried(self.mean, self.mfpt)

@@ -20,8 +20,8 @@ class Reading(NamedTuple):
 class Curve:
     """It grows by bands. After the last, what is `left` decays at the last rate."""
 
-    def __init__(self, at_once: Array, left: float) -> None:
-        self.time, self.left, self.arrived, self.outflow = 0.0, left, at_once, 0 * at_once
+    def __init__(self, at_once: Array, left: float, outflow: Array | float = 0.0) -> None:
+        self.time, self.left, self.arrived, self.outflow = 0.0, left, at_once, 0 * at_once + outflow
         self.powers = np.zeros((2, len(at_once)))  # the sums of t and of t² over the arrivals
         self._knots = [(np.zeros(1), at_once[None], self.outflow[None], np.array([left]))]
         self._breaks, self._count = [0], 0

@@ -6,6 +6,7 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._landscape.survey import decay_length, gaps_to_targets, survey
 from gpu_fpt._solve.arrivals import Arrivals
 from gpu_fpt._solve.curve import Curve
 from gpu_fpt._solve.marching import Flow
@@ -46,7 +47,16 @@ class SteadyFlow(Flow):
 
 def nearest_gap(system: System) -> float:
     """From a start to a target."""
-    gaps = system.region_distances(system.starts.T)[:-1].min(axis=0)
+    starts = system.starts.T
+    gaps = np.minimum(
+        system.region_distances(starts)[:-1].min(axis=0), gaps_to_targets(system, starts)
+    )
+    if (
+        system.equations.reacts
+    ):  # a start may be on a reactive target, which a grid takes for a wall
+        walls = np.maximum(system.region_distances(starts)[-1], 1e-3 * survey(system).length)
+        gaps = np.minimum(gaps, walls) if system.equations.reactivity else gaps
+        gaps = np.minimum(np.where(gaps > 0, gaps, walls), decay_length(system, starts))
     return float(gaps[gaps > 0].min())
 
 

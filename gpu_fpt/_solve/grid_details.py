@@ -27,6 +27,9 @@ class _ChainFlow(SteadyFlow):
         self.masses, self.at_once = chain.entering, chain.at_once.mean(axis=0)
         self.remaining, self.chances = chain.mean, chain.moments()[2:]
         self.first_band = first_band(system, nearest_gap(system))
+        if system.equations.rates:
+            kills = np.arange(len(self.at_once))[::-1] < len(system.equations.blueprint.killing)
+            self.first_outflow = kills * (chain.fluxes @ chain.entering)
         links, sites = np.nonzero(chain.neighbours >= 0)
         places = chain.neighbours[links, sites], sites
         self._inflow = sparse.csr_array(
@@ -37,8 +40,11 @@ class _ChainFlow(SteadyFlow):
     def stages(self, times: Array, step: float, masses: Array) -> Stages:
         chain = self._chain
         if step != self._last[0]:
-            lost = 1 + step * chain.leak
-            self._last = step, _solver(step * self._inflow, lost, chain.generator.anchors)
+            lost, resets = 1 + step * chain.leak, 0 if chain.resets is None else step * chain.resets
+            solver = _solver(step * self._inflow, lost + resets, chain.generator.anchors)
+            if chain.resets is not None:
+                solver = _renewing(solver, lost, step * chain.resets, chain.entering)
+            self._last = step, solver
         return Stages(itertools.repeat(self._last[1]), lambda _, rows: rows @ chain.fluxes.T)
 
 
@@ -60,6 +66,18 @@ def _solver(inflow: Any, lost: Array, anchors: Array) -> Solver:
         masses[anchors] = held = (source[anchors] + into @ before) @ times
         masses[free] = before + around @ held
         return masses
+
+    return solve
+
+
+def _renewing(once: Solver, lost: Array, resets: Array, entering: Array) -> Solver:
+    """What `once` loses to `resets` enters again."""
+    again = once(entering)
+    again = again / (lost @ again + max(1 - entering.sum(), 0))
+
+    def solve(source: Array) -> Array:
+        masses = once(source)
+        return np.asarray(masses + (resets @ masses) * again)
 
     return solve
 

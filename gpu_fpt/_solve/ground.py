@@ -7,6 +7,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._formulas.symbolic import depends_on
 from gpu_fpt._landscape.beyond import heavy_ground
 from gpu_fpt._landscape.ends import IMPASSABLE
 from gpu_fpt._landscape.survey import survey
@@ -66,6 +67,10 @@ def _outer_shares(chain: Chain, box: Array, inner: Array) -> Array:
 def _hidden(system: System, chain: Chain, box: Array, horizon: Array, tolerance: float) -> Array:
     """`box`, widened to take in any weight beyond it that could change the mean."""
     if system.equations.constant_force or system.profiles or not system.derived(Terrain).has_bounds:
+        return box
+    # No trap holds a walker that is killed or reset at the same rate everywhere.
+    is_even = [not depends_on(rate, system.equations.x) for rate in system.equations.rates]
+    if system.equations.rates and system.rates(system.starts[:1].T)[is_even].any():
         return box
     least, highest = np.full(box.shape, np.inf), np.full(box.shape, np.inf)
     has_potential = system.equations.potential is not None

@@ -154,3 +154,36 @@ class Generator:
             first = entering[self.anchors] + into @ self._shallow.solve(entering, True, into)
             held[self.anchors] = first @ self._times
         return held + self._shallow.solve(entering + held @ self._hops, True, wanted)
+
+
+class Renewing(Generator):
+    """The same, for walkers that also return to `entering` at the rates `resets`.
+
+    A passage is a row of tries, each of which ends for good with the same chance.
+    """
+
+    def __init__(
+        self,
+        rates: Array,
+        neighbours: Array,
+        leak: Array,
+        anchors: Array,
+        log_mass: Array | None,
+        resets: Array,
+        entering: Array,
+    ) -> None:
+        super().__init__(rates, neighbours, leak + resets, anchors, log_mass)
+        self._entering, self._resets = entering, resets
+        self._returns = super().solve(resets, entering[None])
+        self._ends = float(entering @ super().solve(leak, entering[None]))
+        self._ends += max(1 - entering.sum(), 0) * (entering.sum() < 1 - 1e-12)
+        if not self._ends > 1e-280:
+            raise NoWayOut
+
+    def solve(self, source: Array, wanted: Any) -> Array:
+        once = super().solve(source, self._entering[None])
+        return np.asarray(once + self._returns * (self._entering @ once / self._ends))
+
+    def occupation(self, entering: Array, wanted: Any) -> Array:
+        """`entering` is its own."""
+        return super().occupation(entering, wanted) / self._ends

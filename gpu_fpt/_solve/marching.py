@@ -63,6 +63,7 @@ class Flow(ABC):
     masses: Array
     at_once: Array
     first_band: float  # next to no walker arrives within it
+    first_outflow: Array | float = 0.0
 
     @abstractmethod
     def stages(self, times: Array, step: float, masses: Array) -> Stages:
@@ -125,7 +126,7 @@ def _band(
 def march(flow: Flow, count: int, until: float = math.inf) -> Curve:
     """With `count` steps in a band."""
     masses, wanted, work = flow.masses, flow.first_band, 0.0
-    curve = Curve(flow.at_once, float(masses.sum()))
+    curve = Curve(flow.at_once, float(masses.sum()), flow.first_outflow)
     while curve.time < until * (1 - 1e-12):
         length, is_break = flow.span(curve.time, min(wanted, until - curve.time))
         work += count * (len(masses) + 300)

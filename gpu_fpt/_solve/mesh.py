@@ -9,7 +9,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.atlas import Atlas, Kind, State, stands_out
 from gpu_fpt._landscape.boxes import Boxes
-from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.survey import decay_length, gaps_to_targets, survey
 from gpu_fpt._profiles.interpolation import filled, knots_of
 from gpu_fpt._solve.grid import Grid
 from gpu_fpt._system.equations import KT
@@ -18,9 +18,13 @@ from gpu_fpt._system.system import System
 # All of these are for the base cells, which the first grid cuts in two.
 FIRST_REFINEMENT = 2
 _GRADING = 0.7  # how fast cells widen with the distance from a feature
-_CORE_CELLS = {2: 8, 3: 4}
-_SHEET_CELLS = {2: 48, 3: 10}  # along a thin sheet that lies along no axis, which none can resolve
-_TABLE_CELLS = {2: 5000, 3: 700}  # in all, beyond which a cell spans several bins
+_CORE_CELLS = {1: 16, 2: 8, 3: 4}
+_SHEET_CELLS = {
+    1: 100_000,
+    2: 48,
+    3: 10,
+}  # along a thin sheet that lies along no axis, which none can resolve
+_TABLE_CELLS = {1: 100_000, 2: 5000, 3: 700}  # in all, beyond which a cell spans several bins
 _HEAVY_BIN, _SHARP = 1e-3, 2.0  # of the Boltzmann weight; in kT, as a second difference
 _CELL_SHARE = 0.03  # of the resistance, for one slice of cells
 _MOST_CLUSTERS = 200
@@ -136,6 +140,19 @@ def _sharp_wells(system: System, axis: int, stride: int) -> Array:
     return np.asarray(demands[bend > _SHARP])
 
 
+def _decays(system: System, core: Array, axis: int) -> Array:
+    """Demands for the layer in which walkers from a start are killed or reset."""
+    if not system.equations.rates:
+        return np.zeros((0, 3))
+    starts = system.starts[:: len(system.starts) // 64 + 1].T
+    lengths = decay_length(system, starts)
+    # Where the few that get through decide the mean or a chance, all of their way counts.
+    reach = np.clip(system.region_distances(starts)[:-1].min(axis=0), 2 * lengths, 40 * lengths)
+    reach = np.where(len(system.target_names) > len(system.equations.blueprint.killing), reach, 0)
+    rows = np.array([starts[axis] - reach, starts[axis] + reach, lengths]).T
+    return np.asarray(rows[lengths < np.ptp(core[axis])])
+
+
 def _apart(marks: Array, gap: float) -> Array:
     """Without those that crowd an earlier one."""
     kept = np.zeros(0)
@@ -200,6 +217,7 @@ class Mesh:
         demands = np.vstack(
             [[*self.core[axis], spacing], rows, corners, _sharp_wells(system, axis, self.stride)]
         )
+        demands = np.vstack([demands, _decays(system, self.core, axis)])
         demands[:, 2] *= self.coarseness
         demands = np.vstack([demands, self._focus[axis]])
 
@@ -236,6 +254,7 @@ class Mesh:
         """With cells that also resolve the first arrivals, from starts that are near a target."""
         starts = self.system.starts[:: len(self.system.starts) // 64 + 1].T
         gaps = self.system.region_distances(starts)[:-1].min(axis=0)
+        gaps = np.minimum(gaps, gaps_to_targets(self.system, starts))
         gaps = np.maximum(gaps, 1e-4 * survey(self.system).length)
         focus = [
             np.vstack([own, np.array([x - gaps, x + gaps, gaps / 2]).T])
@@ -247,7 +266,7 @@ class Mesh:
         return math.prod(axis.cells * refinement + 1.0 for axis in self.axes)
 
     def grid(self, refinement: int) -> Grid:
-        return Grid(self.system, [axis.nodes(refinement) for axis in self.axes])
+        return Grid(self.system.walled, [axis.nodes(refinement) for axis in self.axes])
 
     def unresolved(self, axes: Sequence[Array]) -> Array:
         """Whether each box of the atlas holds something finer than a grid's cells there."""

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._landscape.atlas import Atlas, search_box
+from gpu_fpt._landscape.atlas import Atlas, Kind, search_box
 from gpu_fpt._landscape.boxes import count_within
 from gpu_fpt._landscape.features import or_use
 from gpu_fpt._landscape.nearby import SMALLEST
@@ -22,7 +22,7 @@ from gpu_fpt._system.tables import unseen_depth
 
 BYTES_A_SITE = 1500
 _BYTES_A_NODE = 30  # that is no site
-_PILOT_NODES = {2: 100_000, 3: 60_000}
+_PILOT_NODES = {1: 20_000, 2: 100_000, 3: 60_000}
 _MARGIN = 1 / 16  # of the first box, so that links reach a boundary at its very edge
 
 
@@ -49,8 +49,13 @@ def chain_on(
     )
     check(0)
     grid = mesh.grid(refinement)
-    thin = mesh.atlas.boxes[mesh.unresolved(grid.axes)]
-    rule = partial(finite_volumes, rough_nodes=thin.cover(grid.axes) if len(thin) else None)
+    unresolved, is_rate = mesh.unresolved(grid.axes), mesh.atlas.kind == Kind.RATE
+    jumps = mesh.atlas.broken.any(axis=0) & (mesh.sheet | (mesh.atlas.broken.sum(axis=0) > 1))
+    rough, sinks = (
+        mesh.atlas.boxes[own].cover(grid.axes) if own.any() else None
+        for own in (unresolved, (unresolved | jumps) & is_rate)
+    )
+    rule = partial(finite_volumes, whole=system, rough_nodes=rough, sinks=sinks)
     return Chain(
         grid,
         rule,

@@ -50,9 +50,8 @@ def solve(
     system = checked_problem(problem)._system
     until = math.inf if max_time in (None, math.inf) else positive("max_time", max_time)
     is_timed = system.equations.is_timed
-    (FINITE_VOLUMES if system.dimension > 1 else MARCHING if is_timed else QUADRATURE).require(
-        system
-    )
+    on_a_grid = system.dimension > 1 or (system.equations.reacts and not is_timed)
+    (FINITE_VOLUMES if on_a_grid else MARCHING if is_timed else QUADRATURE).require(system)
     if method is not None and not isinstance(method, Lattice):
         raise InputError(
             f"method must be a Lattice, or None for the continuum, not {brief(method)}"
@@ -72,7 +71,7 @@ def solve(
             answer = solve_lattice(system, method, memory_limit)
         elif is_timed:
             answer = solve_moving(system, goal, until)
-        elif system.dimension == 1:
+        elif not on_a_grid:
             try:
                 answer = solve_line(system)
             except NoAnswerError:

@@ -1,4 +1,4 @@
-"""`solve` in two and three dimensions: finite volumes on ever finer grids."""
+"""`solve` in two and three dimensions, or with reactions: finite volumes on ever finer grids."""
 
 import contextlib
 from collections.abc import Callable, Iterable, Iterator
@@ -9,7 +9,8 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.atlas import Kind, State
-from gpu_fpt._landscape.features import Feature, declare
+from gpu_fpt._landscape.features import REACTIONS, Feature, declare
+from gpu_fpt._landscape.survey import survey
 from gpu_fpt._solve.chain import Chain
 from gpu_fpt._solve.extrapolation import Convergence, extrapolate, extrapolate_doublings
 from gpu_fpt._solve.grid_details import GridDetails
@@ -20,6 +21,7 @@ from gpu_fpt._solve.pilot import BYTES_A_SITE, Kept, Pilot, chain_on, ground_to_
 from gpu_fpt._solve.sensitivity import has_errors, table_spread
 from gpu_fpt._solve.shallow import RoundingError
 from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer, Goal
+from gpu_fpt._system.equations import KINKS
 from gpu_fpt._system.system import System
 
 FINITE_VOLUMES = declare(
@@ -36,6 +38,7 @@ FINITE_VOLUMES = declare(
         Feature.WALLS,
         Feature.PERIODIC,
         Feature.GENERAL_TARGET,
+        *REACTIONS,
     ],
 )
 _LEFT_OUT = 1 / 100  # of the tolerance: what the ground that is left out may add
@@ -80,7 +83,13 @@ def _convergence(mesh: Mesh, levels: list[_Level]) -> Convergence:
     system, geometry = mesh.system, mesh.system.geometry
     if any(level.thin for level in levels[-3:]):
         return Convergence.ERRATIC
+    # Where a target takes most of what crosses a cell, a cut cell places it only to first order.
+    if system.equations.reactivity and geometry.has_slanted_walls:
+        cell = np.ptp(mesh.core, axis=1).max() / 8 / levels[-2].refinement
+        if system.reactivities.max() * cell > survey(system).diffusion_range[0]:
+            return Convergence.ERRATIC
     uneven = geometry.has_slanted_walls or geometry.has_corners or system.equations.may_kink
+    uneven |= any(rate.has(*KINKS) for rate in system.equations.rates)
     skips_knots = bool(system.profiles) and levels[-3].refinement < max(mesh.stride, 2)
     return Convergence.UNEVEN if uneven or skips_knots else Convergence.SMOOTH
 
@@ -108,12 +117,27 @@ def _limit(mesh: Mesh, levels: list[_Level]) -> tuple[Array, Array]:
     return values, errors + 1.5 * np.minimum(lasting, np.abs(last.hidden))
 
 
+def _steps_in_a_rate(mesh: Mesh) -> Array:
+    """Boxes where a rate jumps, if samples show that: they would miss a strip that is too thin."""
+    system, atlas = mesh.system, mesh.atlas
+    jumps = (atlas.kind == Kind.RATE) & atlas.broken.any(axis=0)
+    if jumps.any():
+        boxes = atlas.boxes[jumps]
+        shifts = boxes.sides.swapaxes(0, 1)
+        changes = [
+            system.rates(boxes.centres + s) - system.rates(boxes.centres - s) for s in shifts
+        ]
+        jumps &= np.any(changes, axis=(0, 1)).mean() > 0.5
+    return np.asarray(jumps)
+
+
 def _doubt(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str | None:
     """A feature that matters, and that the finest grid does not resolve."""
     system, atlas, axes = mesh.system, mesh.atlas, chain.grid.axes
     if not mesh.resolves_tables(refinement):
         return f"the table, whose bins are {system.bin_width:.2g} wide"
-    integrated = mesh.sheet & (atlas.kind < Kind.SHAPE) & (system.dimension == 2)
+    integrated = mesh.sheet & (atlas.kind < Kind.RATE) & (system.dimension == 2)
+    integrated |= _steps_in_a_rate(mesh)
     flat = (atlas.state == State.SMALLEST) & ((atlas.size < atlas.boxes.widths).sum(axis=0) <= 1)
     missed = mesh.unresolved(axes) & ~integrated & ~flat
     if missed.any():

@@ -33,7 +33,8 @@ def solve_lattice(system: System, method: Lattice, memory_limit: float) -> Answe
         raise NoAnswerError(
             f"each start has its own lattice, and solve takes {_MOST_LATTICES} at most"
         )
-    if system.dimension == 1 and not system.periods[0]:
+    has_ends = system.dimension == 1 and not system.equations.reacts
+    if has_ends and not system.periods[0]:
         ends = [end for stretch in stretches(system) for end in (stretch.low, stretch.high)]
         box = np.array([[min(end.position for end in ends), max(end.position for end in ends)]])
         beyond = (0.0, np.inf if any(end.heavy_tail for end in ends) else 0.0)
@@ -61,7 +62,7 @@ def solve_lattice(system: System, method: Lattice, memory_limit: float) -> Answe
 
     rows = []
     for start in starts:
-        if system.dimension > 1:
+        if not has_ends:
             box, _, beyond = enclose(system, lambda box: build(start, box, True), _CUT_OFF)  # noqa: B023
         chain = build(start, box, False)
         rows.append(np.r_[chain.occupation @ chain.generator.total, chain.moments()])

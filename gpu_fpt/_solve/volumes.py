@@ -11,6 +11,7 @@ from gpu_fpt._solve.cells import Cells, credits, cut_cells
 from gpu_fpt._solve.chain import Rates
 from gpu_fpt._solve.grid import Grid
 from gpu_fpt._solve.links import Integrals, Quadrature
+from gpu_fpt._solve.sinks import mean_rates, reaction_rates
 from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._system.system import System
 
@@ -111,8 +112,14 @@ def _hidden_conduction(
     return np.where((cells.ends == OPEN) & (there >= 0), added, 0)
 
 
-def finite_volumes(grid: Grid, sites: Array, rough_nodes: Array | None = None) -> Rates:
-    """`rough_nodes` marks those beside a feature that is too thin for the grid."""
+def finite_volumes(
+    grid: Grid, sites: Array, whole: System, rough_nodes: Array | None, sinks: Array | None
+) -> Rates:
+    """`whole` has the reactive targets, which the grid's system takes for walls.
+
+    `rough_nodes` marks those beside a feature that is too thin for the grid, and `sinks` those
+    beside such a change in a rate.
+    """
     system, x = grid.system, grid.points(sites)
     neighbours, lengths = grid.links(sites)
     there = grid.numbering(sites)[neighbours]
@@ -129,10 +136,18 @@ def finite_volumes(grid: Grid, sites: Array, rough_nodes: Array | None = None) -
     rates.spreading = geometry * np.repeat(system.diffusivity(x), 2, axis=0) / cells.reach
     if system.equations.potential is not None:
         rates.log_mass = density + np.log(cells.volumes * widths.prod(axis=0)) - system.energy(x)
+    if whole.equations.rates:
+        uneven = np.zeros(len(sites), bool) if sinks is None else sinks.ravel()[sites]
+        rates.events = mean_rates(system, x, cells, uneven)
+    if whole.equations.reactivity:
+        rates.reactions = reaction_rates(whole, x, cells, density)
     if rough.any():
         hidden = _hidden_conduction(system, x, cells, found, there) * rough
         rates.hidden = geometry * hidden / cells.reach * np.exp(-density)
-    if len(system.target_names) > 1 and system.dimension > 1:
+    if (
+        len(system.target_names) - len(system.equations.blueprint.killing) > 1
+        and system.dimension > 1
+    ):
         for link, ends in enumerate(cells.ends):
             own = np.flatnonzero(ends >= 0)
             shares = credits(system, x[:, own], link, cells.reach[link, own], cells.arms[:, own])

@@ -22,7 +22,7 @@ _SHOWN = 12  # rows
 class Sweep(Shown):
     """Each array has one entry for each of the values in `over`.
 
-    `mfpt` and `stderr` are NaN, and there was a warning, where a walker is unfinished or diverged.
+    `mfpt` and `stderr` are NaN, and there was a warning, where a walker was not absorbed.
     """
 
     over: Mapping[str, Array]
@@ -31,6 +31,7 @@ class Sweep(Shown):
     splitting: Mapping[str, Array]
     unfinished: Array
     diverged: Array
+    escaped: Array
     walkers: int  # for each value
     method: Method
     seed: int
@@ -47,7 +48,8 @@ class Sweep(Shown):
         columns = [*self.over.items(), ("mfpt", self.mfpt), ("stderr", self.stderr)]
         for name, shares in self.splitting.items():
             columns += [(f"P({name})", shares), (f"stderr of P({name})", errors[name])]
-        return [*columns, ("unfinished", self.unfinished), ("diverged", self.diverged)]
+        columns += [("unfinished", self.unfinished), ("diverged", self.diverged)]
+        return columns + [("escaped", self.escaped)] * bool(self.escaped.any())
 
     def to_csv(self, path: PathLike) -> None:
         text, (names, columns) = io.StringIO(), zip(*self._columns(), strict=True)

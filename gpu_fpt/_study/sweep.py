@@ -16,7 +16,7 @@ from gpu_fpt._ensemble.options import Options, fresh_seed
 from gpu_fpt._ensemble.sampling import sample
 from gpu_fpt._errors import AccuracyWarning, InputError, warn
 from gpu_fpt._landscape.features import Feature
-from gpu_fpt._methods.base import DIVERGED, UNFINISHED, Method
+from gpu_fpt._methods.base import DIVERGED, ESCAPED, UNFINISHED, Method
 from gpu_fpt._methods.registry import checked_method
 from gpu_fpt._methods.strides import jumped_feature
 from gpu_fpt._model.problem import Problem, checked_problem
@@ -33,7 +33,7 @@ class _Sums:
     def __init__(self, values: int, walkers: int, targets: int) -> None:
         self.walkers = walkers
         self.moments, self.longest = np.zeros((3, values)), np.zeros(values)
-        self.endings = np.zeros((values, targets - DIVERGED), np.int64)  # by outcome, from DIVERGED
+        self.endings = np.zeros((values, targets - ESCAPED), np.int64)  # by outcome, from ESCAPED
 
     def add(self, request: Request, batch: Batch) -> None:
         assert batch.times is not None and batch.outcomes is not None
@@ -50,11 +50,12 @@ class _Sums:
             both = np.stack([self.moments[:, own], [counts, means, squares]], axis=1)
             self.moments[:, own] = pool(*both)
         self.longest[own] = np.maximum(self.longest[own], np.maximum.reduceat(batch.times, edges))
-        found = [*batch.summary.counts, batch.summary.diverged, batch.summary.unfinished]
-        for outcome in range(DIVERGED, len(found) + DIVERGED):
+        summary = batch.summary
+        found = [*summary.counts, summary.escaped, summary.diverged, summary.unfinished]
+        for outcome in range(ESCAPED, len(found) + ESCAPED):
             if found[outcome]:
                 hits = np.add.reduceat(batch.outcomes == outcome, edges, dtype=np.int64)
-                self.endings[own, outcome - DIVERGED] += hits
+                self.endings[own, outcome - ESCAPED] += hits
 
 
 def _checked_values(problem: Problem, over: Any) -> dict[str, Array]:
@@ -147,22 +148,24 @@ def sweep(
         results.append(result := sample(variant, method, hardware, own, observe=sums.add))
         hardware = dataclasses.replace(hardware, backend=result.backend)
 
-    diverged, unfinished = (
-        sums.endings[:, outcome - DIVERGED] for outcome in (DIVERGED, UNFINISHED)
+    escaped, diverged, unfinished = (
+        sums.endings[:, outcome - ESCAPED] for outcome in (ESCAPED, DIVERGED, UNFINISHED)
     )
-    _, means, squares = np.where(diverged + unfinished, np.nan, sums.moments)
+    _, means, squares = np.where(escaped + diverged + unfinished, np.nan, sums.moments)
     is_heavy = sums.longest > np.maximum(_HEAVY_TIME * means, np.sqrt(_HEAVY_SHARE * squares))
     warn_of = partial(_warn_of, over=values)
     warn_of("walkers were unfinished, so there is no mean; raise max_time", unfinished > 0)
     warn_of("walkers diverged, so there is no mean; take a smaller step", diverged > 0)
+    warn_of("walkers escaped for good, so there is no mean; use splitting", escaped > 0)
     warn_of("the times have a heavy tail, so stderr means nothing; confine the walkers", is_heavy)
     return Sweep(
         over=values,
         mfpt=means,
         stderr=np.sqrt(squares / (walkers * (walkers - 1.0))),
-        splitting=dict(zip(problem.targets, sums.endings[:, -DIVERGED:].T / walkers, strict=True)),
+        splitting=dict(zip(problem.targets, sums.endings[:, -ESCAPED:].T / walkers, strict=True)),
         unfinished=unfinished,
         diverged=diverged,
+        escaped=escaped,
         walkers=walkers,
         method=method,
         seed=options.seed or 0,

@@ -14,6 +14,7 @@ class Cut(NamedTuple):
     fraction: Array  # of the link that is free; 1 if it is open
     end: Array
     arm: Array  # the fraction as the lattice counts it
+    face: Array  # the one that it ends on, or 0
 
 
 def _entry(start: Array, middle: Array, end: Array, slack: Array, tolerance: float) -> Array:
@@ -65,4 +66,6 @@ def cut(
     end = np.full(x.shape[1], OPEN)
     fraction[links], end[links] = t, np.where(target >= 0, target, WALL)
     arm[links] = np.where(target >= 0, np.maximum(t, tolerance), np.where(is_aligned[hits], t, 0.5))
-    return Cut(fraction, end, arm)
+    face = np.zeros(x.shape[1], np.int16)
+    face[links] = faces[hits]
+    return Cut(fraction, end, arm, face)

@@ -36,6 +36,7 @@ from gpu_fpt._system.matrices import Columns, by_rows, cholesky, times
 from gpu_fpt._system.particles import Particles, Term
 
 KT = constant("kT")
+NEVER = constant("never")  # it is 1: the level of an outcome that has no surface
 # A little under a half, so that forbidden bins that touch at a corner leave no gap.
 _FORBIDDEN_SHARE = 0.4
 JUMPS = (Where, Sign, Floor)
@@ -68,6 +69,10 @@ class Blueprint:
     drift: tuple[Field, ...] | None = None  # Itô's, in place of potential, force and diffusion
     noise: Entries = ()  # with a drift; or the root of twice a matrix of numbers as diffusion
     couplings: Entries = ()  # of a matrix as diffusion, off its diagonal
+    reactivity: tuple[tuple[int, Field], ...] = ()  # by the number of its target
+    killing: tuple[Field, ...] = ()  # of the last targets, whose conditions are empty
+    resetting: Field | None = None
+    is_walled: bool = False  # the reactive targets are mere walls
 
 
 class Equations:
@@ -93,15 +98,49 @@ class Equations:
         self._force = [self._field("force", part) / KT for part in blueprint.force or ()]
         self._drift = [self._field("drift", part) for part in blueprint.drift or ()]
         self._read_noise()
-        targets = {name: self._condition("absorbing", text) for name, text in blueprint.targets}
+        self.rates = [self._field("killing", rate) for rate in blueprint.killing]
+        self.rates += [self._field("resetting", blueprint.resetting)] if self.resets else []
+        self.reactivity = {t: self._field("reactivity", own) for t, own in blueprint.reactivity}
+        surfaces = len(blueprint.targets) - len(blueprint.killing)
+        regions = [self._condition("absorbing", text) for _, text in blueprint.targets[:surfaces]]
+        regions += [Below(NEVER)] * len(blueprint.killing)
+        reflecting = [*self._walls(), *self._reactive_walls(regions)]
+        targets = {
+            name: Below(NEVER) if blueprint.is_walled and t in self.reactivity else regions[t]
+            for t, (name, _) in enumerate(blueprint.targets)
+        }
         masks = {
             exact(_FORBIDDEN_SHARE) - m.formula(self.x): m.clearance(self.x)
             for m in blueprint.masks
         }
-        walls = join(Either, [*self._walls(), *map(Below, masks)])
+        walls = join(Either, [*reflecting, *map(Below, masks)])
         self.geometry = Geometry(targets, walls, blueprint.periods, masks)
         if not self.geometry.target_faces:
             raise InputError("absorbing: the condition is always true, so start is inside a target")
+        if self.resets and self.is_timed:
+            raise InputError("resetting cannot go with a dependence on t; leave one of them out")
+
+    @property
+    def resets(self) -> bool:
+        """Its rate is then the last of `rates`, which begin with those of killing."""
+        return self.blueprint.resetting is not None
+
+    @property
+    def reacts(self) -> bool:
+        return bool(self.rates or self.reactivity)
+
+    def _reactive_walls(self, regions: Sequence[Condition]) -> list[Condition]:
+        """A target reflects whatever it does not absorb."""
+        for target, value in self.reactivity.items():
+            name = self.blueprint.targets[target][0]
+            if depends_on(value, self.x) or is_timed(value):
+                raise InputError(
+                    f"reactivity[{name!r}] may hold parameters, but no coordinate and no t; "
+                    "make a target of each patch"
+                )
+            if any(is_timed(leaf.level) for leaf in leaves(regions[target])):
+                raise InputError(f"reactivity: {name!r} depends on t, so it can only absorb")
+        return [regions[target] for target in self.reactivity]
 
     def _read_noise(self) -> None:
         """`noise` is σ, with σ σᵀ = 2 D. It is None where D was given axis by axis."""
@@ -265,12 +304,13 @@ class Equations:
 
     @cached_property
     def switches_in_time(self) -> bool:
-        formulas = [*self._formulas, *(face.shape.level for face in self.geometry.faces)]
+        formulas = [*self._formulas, *self.rates, *(f.shape.level for f in self.geometry.faces)]
         return any(is_timed(node) for formula in formulas for node in formula.atoms(*KINKS))
 
     @cached_property
     def is_timed(self) -> bool:
-        return any(map(is_timed, [*self._formulas, *(f.shape.level for f in self.geometry.faces)]))
+        levels = [face.shape.level for face in self.geometry.faces]
+        return any(map(is_timed, [*self._formulas, *self.rates, *levels]))
 
     @property
     def z(self) -> tuple[Expr, ...]:
@@ -310,6 +350,10 @@ class Equations:
             "noise": lambda: Routine([x, self.z], self.kicks(1)),
             "clocks": lambda: Routine([level[:1]], [r * level[0] for r in self.clocks.rates]),
             "diffusivity": lambda: Routine([x], self.diffusion),
+            "rates": lambda: Routine([x], self.rates),
+            "reactivities": lambda: Routine(  # -1 for a target that takes all
+                [x], [self.reactivity.get(t, -1) for t in range(len(geometry.targets))]
+            ),
             "wrap": lambda: Routine([x], self.wrapped(x)),
             "levels": lambda: Routine(pair, geometry.levels()),
             "steepness": lambda: Routine(pair, geometry.steepness()),

@@ -40,6 +40,7 @@ class System:
     functions: Sequence[PythonFunction]
     varied: Mapping[Expr, Array] = field(default_factory=dict)  # walker i takes row i mod `rows`
     length: float = 1.0  # over which untraced functions vary; `survey` sets it
+    is_endless: bool = False  # its walkers have no max_time, so those that leave must be ended
     _evaluators: dict[tuple[str, Any], Evaluator] = field(default_factory=dict, init=False)
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
@@ -95,6 +96,25 @@ class System:
         same._derived = self._derived
         vars(same)["variants"] = self.variants
         return same
+
+    def with_endless(self, is_endless: bool) -> "System":
+        same = replace(self, is_endless=is_endless)
+        same._derived, same._evaluators = self._derived, self._evaluators
+        vars(same)["variants"] = self.variants
+        return same
+
+    @cached_property
+    def walled(self) -> "System":
+        """The same, with mere walls for its reactive targets."""
+        if not self.equations.reactivity:
+            return self
+        blueprint = replace(self.equations.blueprint, is_walled=True)
+        return replace(self, equations=equations_of(blueprint))
+
+    @cached_property
+    def reactivities(self) -> Array:
+        """By target; -1 for one that takes all."""
+        return np.array(self.evaluate("reactivities", self.starts[:1].T)[:, 0])
 
     @property
     def dimension(self) -> int:
@@ -227,6 +247,10 @@ class System:
 
     def diffusivity(self, x: Array) -> Array:
         return self.evaluate("diffusivity", self.wrap(x))
+
+    def rates(self, x: Array) -> Array:
+        """Of each way of killing, and then of resetting."""
+        return self.evaluate("rates", self.wrap(x))
 
     def region_levels(self, x: Array) -> Array:
         """One row a target and one for the walls: at most zero inside."""

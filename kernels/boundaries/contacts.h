@@ -1,6 +1,7 @@
 // What a Langevin step touched on its way from x to y. Between its ends the path is a Brownian
 // bridge, which reaches a face with probability exp(-gap before * gap after / noise). `noise` is 1,
 // unless with FAINT_NOISE the unit of a gap has come to its floor. At 0, the path is a straight line.
+// With GRADED it is also multiplied by the step's `share` of dt.
 #include "boundaries/walls.h"
 
 constexpr Scalar OUT_OF_REACH = 22.2;  // no exponential variate is larger
@@ -16,7 +17,7 @@ struct Contacts {
 FPT_INLINE Real touch_fraction(Random& random, Real before, Real after, Real noise) {
     Real z, unused;
     random.normal_pair(z, unused);
-    if constexpr (FAINT_NOISE) z *= sqrt(noise);
+    if constexpr (FAINT_NOISE || GRADED) z *= sqrt(noise);
     const Real ratio = fabs(after) / before, root = fabs(z) / before;
     const Real large = ratio + root * (root + sqrt(root * root + 2 * ratio)) + TINY;
     const Real inverse =
@@ -49,10 +50,11 @@ FPT_INLINE Real levels_on_face(const Context& k, const Real (&x)[DIM], const Rea
 // The target at a touched point that may lie behind a wall. A wall beside the target only moves
 // the point along the face. If it is out of sight even after that, the wall shields the target.
 FPT_INLINE Real visible_target(const Context& k, Mask active, const Real (&x)[DIM], Real face,
-                               Real (&point)[DIM]) {
+                               Real stride, Real (&point)[DIM]) {
     Real confined[DIM], direction[DIM], level[TARGETS + 1];
     across(k, point, x, &face, direction);
-    const Real tolerance = (Scalar(1e-4) + 4 * k.c[SLACK]) * sqrt(dot(direction, direction));
+    const Real tolerance =
+        (Scalar(1e-4) * stride + 4 * k.c[SLACK]) * sqrt(dot(direction, direction));
     Mask hidden = active;
     FPT_NO_UNROLL
     for (int round = 0; round < 2; ++round) {
@@ -70,7 +72,7 @@ FPT_INLINE Real visible_target(const Context& k, Mask active, const Real (&x)[DI
 // Whether a point on `face` lies within the targets and not on their surface, as on the side of a
 // patch that another target surrounds. The path came in by another face, whose touch decides.
 FPT_INLINE Mask is_interior(const Context& k, const Real (&x)[DIM], const Real (&point)[DIM],
-                            Real face) {
+                            Real face, Real stride) {
     Real gap[FACES], level[TARGETS + 1], outside[DIM], direction[DIM];
     // A face that absorbs whatever the others say has a touch of its own, independent of theirs.
     FPT_UNROLL
@@ -79,7 +81,7 @@ FPT_INLINE Mask is_interior(const Context& k, const Real (&x)[DIM], const Real (
     const Mask conditional = first_target(level, 0) < 0;
     across(k, point, x, &face, direction);
     assign(outside, point);
-    shift(outside, real(Scalar(1e-3) + 4 * k.c[SLACK]), direction);
+    shift(outside, Scalar(1e-3) * stride + 4 * k.c[SLACK], direction);
     gaps(k, outside, x, gap);
     regions(k, gap, level);
     return conditional & (first_target(level, 0) >= 0);
@@ -89,7 +91,8 @@ FPT_INLINE Mask is_interior(const Context& k, const Real (&x)[DIM], const Real (
 // that decided the touch; it also fixes how deep the free path went.
 FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Real (&x)[DIM],
                     const Real (&y)[DIM], Real face, Real before, Real after, Real energy,
-                    Real noise, Contacts& contacts) {
+                    Real noise, Real share, Contacts& contacts) {
+    const Real stride = GRADED ? sqrt(share) : real(1);
     Real point[DIM], level[TARGETS + 1], fraction = real(1);
     assign(point, y);
     const Mask located = touched & (face < Scalar(LOCATED_FACES));
@@ -102,7 +105,7 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
         if constexpr (BRIDGE && DIM > 1) {
             Real z[NOISES], unused;
             ahead.normals(z, unused);
-            const Real spread = sqrt(fraction * (1 - fraction));
+            const Real spread = stride * sqrt(fraction * (1 - fraction));
             FPT_UNROLL
             for (int i = 0; i < NOISES; ++i) z[i] *= spread;
             add_noise(later, x, z, between, between);
@@ -118,13 +121,13 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
     touched &= fabs(levels_on_face(k, x, point, face, level)) < Scalar(0.1);
     Real target = first_target(level, k.c[SLACK]);
 
+    Real depth = real(0), lifted[DIM];
     if constexpr (WALLS) {
         // The path is lifted by its deepest excursion into the wall (Lepingle, 1995), which is
         // exact for a constant force. Without the bridge it is mirrored.
         const Real travel = after - before;
-        const Real depth =
-            BRIDGE ? 0.5f * (sqrt(travel * travel + 4 * energy) - before - after) : -2 * after;
-        Real is_wall[FACES], middle[DIM], direction[DIM], lifted[DIM];
+        depth = BRIDGE ? 0.5f * (sqrt(travel * travel + 4 * energy) - before - after) : -2 * after;
+        Real is_wall[FACES], middle[DIM], direction[DIM];
         wall_faces(k, is_wall);
         across(k, y, x, &face, direction);
         if constexpr (VARYING_DIFFUSION) {
@@ -139,8 +142,30 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
     }
     touched &= face < Scalar(TARGET_FACES);
     if (!any(touched)) return;
-    if constexpr (WALLS) target = visible_target(k, touched, x, face, point);
-    if constexpr (CORNERS) touched &= !is_interior(k, x, point, face);
+    if constexpr (WALLS) target = visible_target(k, touched, x, face, stride, point);
+    if constexpr (CORNERS) touched &= !is_interior(k, x, point, face, stride);
+    if constexpr (REACTIVE) {
+        // The lift is the local time on the face. The target takes the walker once that passes an
+        // exponential variate times D / κ: when the free path first comes as deep as that.
+        Real reactivity[TARGETS], unit;
+        reactivities(k, x, reactivity);
+        const Real own = element(reactivity, target);
+        const Mask tries = touched & (target >= 0) & (own >= 0);
+        if (any(tries)) {
+            uptake(k, point, x, &face, &unit);
+            Random ahead = random;
+            const Real needed = ahead.exponential() / (own * unit + TINY);
+            random.follow(tries, ahead);
+            const Mask reacts = tries & (needed < depth);
+            if (BRIDGE && any(reacts)) {
+                const Real when = touch_fraction(ahead, before + needed, after + needed, noise);
+                random.follow(reacts, ahead);
+                fraction = pick(reacts, when, fraction);
+            }
+            assign_where(tries & !reacts, contacts.rebound, lifted);
+            touched &= !tries | reacts;
+        }
+    }
     const Mask first =
         touched & (target >= 0) & ((contacts.target < 0) | (fraction < contacts.fraction));
     contacts.target = pick(first, target, contacts.target);
@@ -148,15 +173,15 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
     assign_where(first, contacts.exit, point);
 }
 
-FPT_INLINE Mask within_reach(const Context& k, Real before, Real after) {
+FPT_INLINE Mask within_reach(const Context& k, Real before, Real after, Real share) {
     const Mask outside = before >= -k.c[SLACK];
-    return outside & (BRIDGE ? most(before, real(0)) * after < OUT_OF_REACH : after <= 0);
+    return outside & (BRIDGE ? most(before, real(0)) * after < OUT_OF_REACH * share : after <= 0);
 }
 
 // Returns the lanes that a target absorbed, and moves y to where each walker is now. `later` has
 // the time at the end of the step.
 FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& random, Mask active,
-                                const Real (&x)[DIM], Real (&y)[DIM], Real& target,
+                                const Real (&x)[DIM], Real share, Real (&y)[DIM], Real& target,
                                 Real& fraction) {
     Real before[FACES], after[FACES];
     gaps(k, x, x, before);
@@ -166,7 +191,7 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
     Mask near = met;
     FPT_UNROLL
     for (int f = 0; f < BRIDGED_FACES; ++f)
-        near |= BRIDGE ? within_reach(k, before[f], after[f]) : after[f] <= 0;
+        near |= BRIDGE ? within_reach(k, before[f], after[f], share) : after[f] <= 0;
     if (!any(near)) return near;
 
     Contacts contacts;
@@ -183,14 +208,14 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
         face = real(BRIDGED_FACES);
         FPT_UNROLL
         for (int f = BRIDGED_FACES - 1; f >= 0; --f) {
-            const Mask next = within_reach(k, before[f], after[f]) & (previous < Scalar(f));
+            const Mask next = within_reach(k, before[f], after[f], share) & (previous < Scalar(f));
             face = pick(next, real(f), face);
             start = pick(next, before[f], start);
             end = pick(next, after[f], end);
         }
         Mask touched = active & (face < Scalar(BRIDGED_FACES));
         if (!any(touched)) break;
-        start = most(start, real(1e-6));
+        start = most(start, GRADED ? Scalar(1e-6) * sqrt(share) : real(1e-6));
         Real energy = real(0), noise = real(1);
         if constexpr (BRIDGE) {
             Random ahead = random;
@@ -200,12 +225,13 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
                 Real shares[FACES];
                 noise_shares(k, x, x, shares);
                 noise = element(shares, face);
-                energy *= noise;
             }
+            if constexpr (GRADED) noise *= share;
+            if constexpr (FAINT_NOISE || GRADED) energy *= noise;
             touched &= start * end <= energy;
         }
         if (any(touched)) {
-            touch(later, random, touched, x, y, face, start, end, energy, noise, contacts);
+            touch(later, random, touched, x, y, face, start, end, energy, noise, share, contacts);
             met |= touched;
         }
     }
@@ -219,6 +245,12 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
     // Round a corner, or off a wall, a step can end in a target that no touch has found.
     Real level[TARGETS + 1];
     regions(k, after, level);
+    if constexpr (REACTIVE) {
+        Real reactivity[TARGETS];
+        reactivities(k, x, reactivity);
+        FPT_UNROLL
+        for (int t = 0; t < TARGETS; ++t) level[t] = pick(reactivity[t] >= 0, real(1), level[t]);
+    }
     const Mask found = contacts.target >= 0;
     target = pick(found, contacts.target, first_target(level, 0));
     if constexpr (BRIDGE) fraction = contacts.fraction;

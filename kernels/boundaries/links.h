@@ -24,9 +24,15 @@ FPT_INLINE Real entry(Real start, Real middle, Real end, Real slack, Scalar tole
     return pick(on_site, real(1), pick(enters, clip(t, real(1)), real(2)));
 }
 
+// What a reactive target at the end of a link lets in, over what a link of full length conducts.
+// And how much of the link is this site's where it does not. Negative if the target takes all.
+struct Intake {
+    Real conductance, arm;
+};
+
 // The length of one link and what it leads to.
 FPT_INLINE void cut_link(const Context& k, const Real (&x)[DIM], int axis, Real stride, Real& arm,
-                         Real& end) {
+                         Real& end, Intake& intake) {
     const Scalar tolerance = k.c[TOLERANCE];
     Real point[DIM], start[FACES], middle[FACES], last[FACES], slack[FACES], when[FACES];
     Real is_wall[FACES], is_aligned[FACES];
@@ -49,6 +55,7 @@ FPT_INLINE void cut_link(const Context& k, const Real (&x)[DIM], int axis, Real 
     Real earliest = real(2);
     arm = real(1);
     end = real(OPEN);
+    intake = {real(-1), real(1)};
     FPT_NO_UNROLL
     for (int f = 0; f < FACES; ++f) {
         const Real t = get(when, f);
@@ -66,6 +73,16 @@ FPT_INLINE void cut_link(const Context& k, const Real (&x)[DIM], int axis, Real 
         // reflect the walker off the normal.
         const Real length =
             pick(absorbs, most(t, real(tolerance)), where(get(is_aligned, f), t, real(0.5)));
+        if constexpr (REACTIVE) {
+            const Real face = real(f);
+            Real reactivity[TARGETS], share[DIM];
+            reactivities(k, x, reactivity);
+            exposure(k, point, x, &face, share);
+            const Real own = pick(absorbs, element(reactivity, target), real(-1));
+            const Real open = pick(own < 0, own, own * get(share, axis));
+            intake = {pick(first, open, intake.conductance),
+                      pick(first, where(get(is_aligned, f), length, real(0.5)), intake.arm)};
+        }
         earliest = pick(first, t, earliest);
         arm = pick(first, length, arm);
         end = pick(first, pick(absorbs, target, real(WALL)), end);
@@ -74,7 +91,8 @@ FPT_INLINE void cut_link(const Context& k, const Real (&x)[DIM], int axis, Real 
 
 // An arm's conductance and its share of the site's weight, for a potential that rises by
 // `tilt` a spacing. A rate is a conductance over the weights of both arms of the axis.
-FPT_INLINE void weigh_arm(Real tilt, Real arm, Real end, Real& conductance, Real& weight) {
+FPT_INLINE void weigh_arm(Real tilt, Real arm, Real end, Intake intake, Real& conductance,
+                          Real& weight) {
     const Real z = tilt * arm, square = z * z;
     const Real uphill = bernoulli(fabs(z));
     const Real forward = uphill + most(-z, real(0)), backward = uphill + most(z, real(0));
@@ -83,6 +101,12 @@ FPT_INLINE void weigh_arm(Real tilt, Real arm, Real end, Real& conductance, Real
     const Real share = pick(fabs(z) < 0.25f, series, quotient(1 - forward, z));
     conductance = pick(end == WALL, real(0), quotient(forward, arm));
     weight = pick(end == WALL, quotient(arm, backward), arm * share);
+    if constexpr (REACTIVE) {  // in series with the arm
+        const Mask is_partial = intake.conductance >= 0;
+        const Real inverse = 1 / (arm * intake.conductance + backward), held = backward * inverse;
+        conductance = pick(is_partial, forward * intake.conductance * inverse, conductance);
+        weight = pick(is_partial, (1 - held) * weight + intake.arm * inverse, weight);
+    }
 }
 
 // A GPU's registers are short with many axes. It then finds all rates here, one link after another,
@@ -110,10 +134,11 @@ FPT_INLINE void cut_links(const Context& k, Mask near, const Real (&x)[DIM],
         const int axis = link / 2;
         const Scalar sense = link % 2 ? 1 : -1;
         Real length, leads_to, conductance, weight;
-        cut_link(k, x, axis, stride_of(k, link), length, leads_to);
+        Intake intake;
+        cut_link(k, x, axis, stride_of(k, link), length, leads_to, intake);
         leads_to = pick(near, leads_to, real(OPEN));
         if constexpr (ROOMY) put(end, link, packed_end(length, leads_to));
-        weigh_arm(sense * get(local, axis), length, leads_to, conductance, weight);
+        weigh_arm(sense * get(local, axis), length, leads_to, intake, conductance, weight);
         if (sense > 0) {
             const Mask is_cut = ROOMY ? down_is_cut | (leads_to != OPEN) : all_lanes();
             const Real scale =

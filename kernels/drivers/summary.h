@@ -6,8 +6,8 @@ struct Moments {
     double count, mean, squares;
 };
 
-// Summarises the walkers first, first + stride, ... below end, into `moments[targets]`. The two
-// counters after the histogram's bins are for the unfinished and the diverged.
+// Summarises the walkers first, first + stride, ... below end, into `moments[targets]`. The three
+// counters after the histogram's bins are for the unfinished, the diverged and the escaped.
 FPT_INLINE void summarise(const double* times, const short* outcomes, Count first, Count stride,
                           Count end, int targets, Moments* moments, unsigned int* histogram) {
     for (Count i = first; i < end; i += stride) {

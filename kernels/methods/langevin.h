@@ -1,15 +1,37 @@
 // The Langevin walker: Euler's or Heun's step. See gpu_fpt/_methods/langevin.py for the formulas
-// `drift`, `add_noise`, `noise_correction` and `wrap`.
+// `drift`, `add_noise`, `noise_correction` and `wrap`. With GRADED, a step lasts a `share` of dt
+// that depends on where it begins.
 #include "methods/clock.h"
+#include "methods/events.h"
 #include "boundaries/contacts.h"
+
+template <bool Needed>
+struct Home {};
+
+template <>
+struct Home<true> {
+    Real x[DIM];
+};
+
+// Exchanges the walker's start with x: it keeps that of `fresh` lanes, and gives it to `reset` ones.
+template <bool Needed>
+FPT_INLINE void visit(Home<Needed>& home, Mask fresh, Mask reset, Real (&x)[DIM]) {
+    if constexpr (Needed) {
+        assign_where(fresh, home.x, x);
+        assign_where(reset, x, home.x);
+    }
+}
 
 struct Memory {
     Real spare;  // normals come in pairs, so of one or three, one serves the next step
     Real digits[DIGITS];
+    Fuse<(EVENTS > 0)> fuse;
+    Home<(RESETS > 0)> home;
 };
 
 // A walker's first step overwrites the spare.
 FPT_INLINE void forget(Memory& memory, Mask lanes) {
+    put_out(memory.fuse, lanes);
     if constexpr (CLOCKS > 0)
         for (Real& digit : memory.digits) digit = pick(lanes, real(0), digit);
 }
@@ -32,12 +54,14 @@ FPT_INLINE void draw_normals(Random& random, Memory& memory, Real (&z)[NOISES]) 
 // Turns Euler's end point y into Heun's.
 FPT_INLINE void correct(const Context& k, const Context& later, Random& random,
                         const Real (&x)[DIM], const Real (&push)[DIM], const Real (&z)[NOISES],
-                        Real (&y)[DIM]) {
+                        Real share, Real (&y)[DIM]) {
     Real guess[DIM], later_push[DIM];
     assign(guess, y);
     if constexpr (WALLS) confine(k, all_lanes(), x, guess);
     wrap(k, guess, guess);
     drift(later, guess, later_push);
+    if constexpr (GRADED)
+        for (Real& part : later_push) part *= share;
     if constexpr (TIMED_NOISE) {  // it is averaged over the step as the drift is
         Real back[NOISES];
         FPT_UNROLL
@@ -53,9 +77,40 @@ FPT_INLINE void correct(const Context& k, const Context& later, Random& random,
         for (int i = 0; i < NOISES; ++i)
             signs[i] =
                 NOISES > 1 ? where(to_real(as_signed(random.next())), real(1), real(-1)) : real(1);
-        noise_correction(k, x, push, z, signs, extra);
+        noise_correction(k, x, push, z, signs, &share, extra);
         shift(y, real(1), extra);
     }
+}
+
+// Along the step from x to y, which lasts `length`, the rates are taken to change evenly. Returns
+// the lanes that an event stopped, and shortens `length` to it. One that finds a rate negative is
+// `lost` at that place.
+FPT_INLINE Mask meet_events(const Context& k, const Context& later, Memory& memory, Random& random,
+                            Mask& lost, Real (&x)[DIM], Real (&y)[DIM], Real& target, Real& length) {
+    Real first[RATES], last[RATES], left = real(0);
+    event_rates(k, x, first);
+    event_rates(later, y, last);
+    const Real a = sum_of(first), b = sum_of(last), hazard = 0.5f * length * (a + b);
+    const Mask spoilt = !lost & !((a >= 0) & (b >= 0) & (hazard < Scalar(1e30)));
+    assign_where(spoilt & (a >= 0), x, y);
+    lost |= spoilt;
+    const Mask fires = burn(memory.fuse, hazard, left) & !lost;
+    if (!FPT_RARELY(any(fires))) return fires;
+
+    const Real burnt = least(left / hazard, real(1)), lean = a / (a + b);
+    const Real when = burnt / (lean + sqrt(most(lean * lean + burnt * (1 - 2 * lean), real(0))));
+    Random ahead = random;
+    // The event takes place at one end or the other, so that on average it is in between.
+    const Real early = (1 - when) * a, share = ahead.uniform() * (early + when * b);
+    random.follow(fires, ahead);
+    const Mask at_first = (share < early) | (b == 0);
+    const Real event = pick(at_first, event_at(first, share / (1 - when)),
+                            event_at(last, (share - early) / when));
+    target = pick(fires, outcome_of(event), target);
+    length = pick(fires, when * length, length);
+    assign_where(fires & at_first, y, x);
+    visit(memory.home, no_lanes(), fires & (target < 0), y);
+    return fires;
 }
 
 template <int Phase>
@@ -63,18 +118,26 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
                              Random& random) {
     Real x[DIM], z[NOISES], push[DIM], move[DIM], y[DIM];
     assign(x, walker.x);
+    if constexpr (EVENTS > 0) visit(memory.home, light(memory.fuse, random), no_lanes(), x);
     draw_normals<Phase>(random, memory, z);
     drift(k, x, push);
+    Real share = real(1);
+    if constexpr (GRADED) {
+        step_share(k, x, &share);
+        const Real root = sqrt(share);
+        for (Real& part : z) part *= root;
+        for (Real& part : push) part *= share;
+    }
     add_noise(k, x, z, push, move);  // first, or a drift below the spacing of floats would be lost
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) y[i] = x[i] + move[i];
-    if constexpr (HEUN) correct(k, later, random, x, push, z, y);
+    if constexpr (HEUN) correct(k, later, random, x, push, z, share, y);
 
-    const Mask lost = is_lost(y, k.c[FAR]);
+    Mask lost = is_lost(y, k.c[FAR]);
     Real target = real(UNFINISHED), fraction = real(1);
     Mask ended = lost;
     if constexpr (BRIDGE || WALLS) {
-        ended |= meet_boundaries(k, later, random, !lost, x, y, target, fraction);
+        ended |= meet_boundaries(k, later, random, !lost, x, share, y, target, fraction);
     } else {
         Real face_level[FACES], level[TARGETS + 1];
         levels(later, y, x, face_level);
@@ -84,10 +147,21 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
         for (int t = 0; t < TARGETS; ++t) ended |= level[t] <= 0;
     }
     wrap(k, y, walker.x);
+    if constexpr (GRADED) fraction *= share;
+    if constexpr (EVENTS > 0) {
+        const Mask fires = meet_events(k, later, memory, random, lost, x, walker.x, target, fraction);
+        ended = (ended & !fires) | lost | (fires & (target >= 0));
+    }
+    Mask stays = lost;
+    if constexpr (!FIXED_STEP) {
+        advance_clock(walker, fraction);
+        stays |= walker.clock > walker.horizon;
+        ended |= stays;
+    }
     if (FPT_RARELY(any(ended))) {
-        assign_where(lost, walker.x, x);
-        walker.outcome = pick(lost, real(DIVERGED), target);
-        walker.clock = fraction;
+        assign_where(stays, walker.x, x);
+        walker.outcome = pick(lost, fate_of<LEAVING>(x, push, k.c[BEYOND]), target);
+        if constexpr (FIXED_STEP) walker.clock = fraction;
     }
     return ended;
 }

@@ -1,13 +1,16 @@
 // Adib's lattice walker ("Algorithms for Brownian first passage time estimation"), by
 // Gillespie's algorithm. `walker.x` holds the start, the lattice's origin, until the walker ends.
 // See gpu_fpt/_methods/lattice.py for the formulas `position`, `tilt_and_pace` and `rewind`.
+#include "methods/events.h"
 #include "boundaries/links.h"
 
 struct Memory {
     Int site[DIM];
+    Fuse<(EVENTS > 0)> fuse;
 };
 
 FPT_INLINE void forget(Memory& memory, Mask lanes) {
+    put_out(memory.fuse, lanes);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i)
         memory.site[i] = as_signed(pick_word(lanes, Word{}, as_unsigned(memory.site[i])));
@@ -99,7 +102,8 @@ FPT_RARE Choice choose_among_cut(const Context& k, Mask near, const Real (&x)[DI
     } else {
         const int link = int(first_lane(choice.link));
         Real length, leads_to;
-        cut_link(k, x, link / 2, stride_of(k, link), length, leads_to);
+        Intake unused;
+        cut_link(k, x, link / 2, stride_of(k, link), length, leads_to, unused);
         packed = packed_end(length, leads_to);
     }
     choice.target = pick(packed >= 0, whole(packed), choice.target);
@@ -112,6 +116,26 @@ FPT_INLINE Real nearest(const Real (&distance)[TARGETS + 1]) {
     FPT_UNROLL
     for (int t = 1; t < TARGETS + WALLS; ++t) smallest = least(smallest, distance[t]);
     return smallest;
+}
+
+// Lets killing and resetting compete with the hop. Returns the lanes where one of them came first.
+FPT_INLINE Mask meet_events(const Context& k, Memory& memory, Random& random, const Real (&x)[DIM],
+                            Choice& choice) {
+    Real rate[RATES], unused;
+    event_rates(k, x, rate);
+    const Real sum = sum_of(rate), odds = sum / most(choice.total, real(1e-30));
+    const Real series = odds * (1 - odds * (0.5f - odds * Scalar(1.0 / 3)));
+    const Real hazard = pick(odds < Scalar(2e-3), series, log(least(1 + odds, real(1e30))));
+    light(memory.fuse, random);
+    const Mask fires = burn(memory.fuse, hazard, unused);
+    choice.total = pick(sum >= 0, choice.total + sum, real(0));
+    if (FPT_RARELY(any(fires))) {
+        Random ahead = random;
+        choice.target = pick(fires, outcome_of(event_at(rate, ahead.uniform() * sum)), choice.target);
+        random.follow(fires, ahead);
+        choice.link = pick(fires, real(-1), choice.link);
+    }
+    return fires;
 }
 
 template <int Phase>
@@ -142,6 +166,9 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
         find_rates(k, x, local, rate);
         choice = choose_link(local, rate, share);
     }
+    Mask fires = no_lanes();
+    if constexpr (EVENTS > 0) fires = meet_events(k, memory, random, x, choice);
+    if constexpr (LEAVING > 0) lost |= is_lost(x, k.c[FAR]);
     lost |= !((choice.total > Scalar(1e-30)) & (choice.total < Scalar(1e30)));
     advance_clock(walker, quotient(SAMPLED_CLOCK ? random.exponential() : real(1), choice.total));
 
@@ -157,6 +184,7 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
     rewind(k, site, hop, wrapped_hop);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) memory.site[i] += to_int(wrapped_hop[i]);
+    if constexpr (RESETS) forget(memory, fires);
 
     Real target = choice.target, next[DIM];
     if (on_sites) {
@@ -165,10 +193,16 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
         shift(reached, real(1), hop);
         position(k, walker.x, reached, next);
         clearance(k, next, distance);
-        target = first_target(distance, k.c[HALF_SPACING]);
+        target = pick(fires, target, first_target(distance, k.c[HALF_SPACING]));
     }
     const Mask ended = conclude(walker, target, lost);
     if (FPT_RARELY(any(ended))) {
+        if constexpr (LEAVING > 0) {
+            Real local[LINKS], downhill[DIM];
+            tilt_and_pace(k, x, local);
+            for (int i = 0; i < DIM; ++i) downhill[i] = -local[i];
+            walker.outcome = pick(lost, fate_of<LEAVING>(x, downhill, k.c[BEYOND]), target);
+        }
         shift(site, pick(lost | (walker.clock > walker.horizon), real(0), choice.length), hop);
         position(k, walker.x, site, next);
         assign_where(ended, walker.x, next);

@@ -76,8 +76,9 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory&, Random& random) 
     const Real size = radius * k.c[INVERSE_LENGTH];
     advance_clock(walker, 0.5f * size * size * (FREE ? real(1.0 / DIM) : bessel_ratio(kappa)));
 
+    const Real fate = fate_of<LEAVING>(walker.x, downhill, k.c[BEYOND]);
     shift(walker.x, radius, direction);
     clearance(k, walker.x, distance);
     const Mask lost = is_lost(walker.x, k.c[FAR]) | !(kappa < Scalar(1e15));
-    return conclude(walker, first_target(distance, k.c[SHELL]), lost);
+    return conclude(walker, first_target(distance, k.c[SHELL]), lost, fate);
 }

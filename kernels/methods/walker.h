@@ -7,7 +7,7 @@
 //
 // A walker's steps take the phases 0 to PHASES - 1 in turn. `step` returns the lanes that ended
 // and leaves their `outcome`, and their last position before max_time in `x`.
-constexpr Scalar UNFINISHED = -1, DIVERGED = -2;  // an outcome >= 0 is the number of a target
+constexpr Scalar UNFINISHED = -1, DIVERGED = -2, ESCAPED = -3;  // or the number of a target
 
 struct Walker {
     Real x[DIM];
@@ -26,8 +26,8 @@ FPT_INLINE void advance_clock(Walker& walker, Real duration) {
 }
 
 // The lanes that a step of a method with a running clock has ended.
-FPT_INLINE Mask conclude(Walker& walker, Real target, Mask lost) {
-    walker.outcome = pick(lost, real(DIVERGED), target);
+FPT_INLINE Mask conclude(Walker& walker, Real target, Mask lost, Real fate = real(DIVERGED)) {
+    walker.outcome = pick(lost, fate, target);
     return lost | (target >= 0) | (walker.clock > walker.horizon);
 }
 
@@ -49,4 +49,19 @@ FPT_INLINE Mask is_lost(const Real (&x)[DIM], Scalar limit) {
     for (int i = HEAD; i < DIM; i += 4)  // in fours, as each addition waits for the last
         size += (fabs(x[i]) + fabs(x[i + 1])) + (fabs(x[i + 2]) + fabs(x[i + 3]));
     return !(size < limit);
+}
+
+// Of a walker that was lost in a step from x. It has escaped if it was already far out, and either
+// no force is left there (`Leaving` is 1) or it drives the walker on (2). An unstable step comes
+// from where the force points inward.
+template <int Leaving>
+FPT_INLINE Real fate_of(const Real (&x)[DIM], const Real (&push)[DIM], Scalar beyond) {
+    if constexpr (Leaving == 0) return real(DIVERGED);
+    Real size = real(0), outward = real(0);
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) size += fabs(x[i]);
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) outward += x[i] / size * push[i];
+    const Mask has_left = (size >= beyond) & (Leaving == 1 ? all_lanes() : outward > 0);
+    return pick(has_left, real(ESCAPED), real(DIVERGED));
 }
