@@ -15,6 +15,7 @@ from gpu_fpt._errors import (
     StorageError,
 )
 from gpu_fpt._estimate.answer import Estimate
+from gpu_fpt._estimate.association import Association, association_rate
 from gpu_fpt._estimate.estimate import estimate
 from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._methods.lattice import Lattice
@@ -33,6 +34,7 @@ from gpu_fpt._version import __version__
 
 __all__ = [
     "AccuracyWarning",
+    "Association",
     "BackendError",
     "Estimate",
     "InputError",
@@ -51,6 +53,7 @@ __all__ = [
     "StudyRow",
     "Sweep",
     "__version__",
+    "association_rate",
     "estimate",
     "kernel_source",
     "load",

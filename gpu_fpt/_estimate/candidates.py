@@ -11,11 +11,12 @@ from gpu_fpt._estimate.ladder import COST_RATIO, Ladder
 from gpu_fpt._landscape.common_ground import common_ground
 from gpu_fpt._landscape.ends import line_atlas, stretches
 from gpu_fpt._landscape.features import FREE_FORM, Feature, declare, features_of
-from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.survey import decay_length, survey
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE
 from gpu_fpt._methods.langevin import LANGEVIN, Langevin
 from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._methods.spheres import RELATIVE_SHELL, SPHERES, Spheres
+from gpu_fpt._system.equations import KINKS
 from gpu_fpt._system.system import System
 
 _MOST_HOPS = 500
@@ -91,6 +92,8 @@ def first_step(system: System, rtol: float) -> float:
     length = min(
         max(length, seen.length / 40), system.longest_step / 7 if any(system.periods) else math.inf
     )
+    if system.equations.rates:
+        length = min(length, float(decay_length(system, system.starts.T).min()))
     return float(f"{length**2 / (2 * seen.diffusion_range[1]):.2g}")
 
 
@@ -116,10 +119,22 @@ def langevin_order(system: System) -> float:
     if geometry.has_corners or geometry.has_rough_walls or Feature.NOISE_JUMP in features:
         return 0.5
     rough = bool(system.profiles) or system.equations.may_kink or bool(system.functions)
+    rough |= any(rate.has(*KINKS) for rate in system.equations.rates)
     rough |= system.equations.switches_in_time or Feature.GATE in features
     if rough or geometry.has_slanted_walls or any(f.shape.kind != "plane" for f in geometry.faces):
         return 1.0
-    return 1.5 if geometry.wall_faces or Feature.QUIET in features else 2.0
+    return (
+        1.5 if geometry.wall_faces or system.equations.rates or Feature.QUIET in features else 2.0
+    )
+
+
+def graded_ladder(dt: float, shortest: float, rtol: float) -> Ladder:
+    """What the shortest steps leave falls with their length, so they shrink the faster."""
+
+    def method(rung: int) -> Langevin:
+        return Langevin(dt / COST_RATIO**rung, shortest=shortest / COST_RATIO ** (2 * rung))
+
+    return Ladder(method, COST_RATIO, min(1e-6, rtol / 30), 4.0)
 
 
 def steppers(system: System, rtol: float, dt: float) -> list[Ladder]:

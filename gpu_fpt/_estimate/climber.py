@@ -165,6 +165,8 @@ class Climber:
         self.precisions.add(result.precision)
         if result.seconds > 0.05 and summary.steps:
             self.seconds_a_step = result.seconds / summary.steps * min(count / self.width, 1)
+        if summary.escaped:
+            raise NoAnswerError("the mean is infinite: walkers leave for good; confine them")
         if summary.diverged:
             del ladder.rungs[: ladder.rungs.index(rung) + 1]
             if (ladder.depth == 1 and not ladder.retries) or ladder.tried - len(

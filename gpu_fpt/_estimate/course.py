@@ -16,6 +16,7 @@ from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.bias import Z95
 from gpu_fpt._estimate.candidates import (
     first_step,
+    graded_ladder,
     has_singular_end,
     is_a_line,
     is_free_form,
@@ -25,11 +26,20 @@ from gpu_fpt._estimate.candidates import (
     unbiased,
 )
 from gpu_fpt._estimate.climber import Climber
-from gpu_fpt._estimate.hazards import Hazards, describe_well, find_hazards, has_a_grid, heavy_wells
+from gpu_fpt._estimate.hazards import (
+    SLACK,
+    Hazards,
+    describe_well,
+    find_hazards,
+    has_a_grid,
+    heavy_wells,
+)
 from gpu_fpt._estimate.ladder import COST_RATIO, FEWEST_WALKERS, Ladder
 from gpu_fpt._estimate.scouting import far_starts, scout
 from gpu_fpt._estimate.weighing import Weighing
+from gpu_fpt._landscape.open_space import open_space
 from gpu_fpt._landscape.wells import home_of, on_a_target
+from gpu_fpt._methods.grading import why_not_graded
 from gpu_fpt._methods.langevin import LANGEVIN, Langevin
 from gpu_fpt._rare.pilot import Unreachable
 from gpu_fpt._rare.tuning import stiffness
@@ -52,6 +62,7 @@ _FROM_A_WELL, _TRIAL = 16, 64  # walkers
 _RARE, _HOPELESS = 1e4, 4e5
 _FARTHEST, _TIGHT = 1e100, 5e-3  # on a line, more steps or a smaller rtol are for exact rates
 _SHORTEST = 1e-3  # of the first step: weighted walkers take none shorter for a narrow feature
+_GRADING = 1e-4  # the shortest of graded steps, over the step that the narrowest feature needs
 _GUIDE_ERROR = 0.15
 
 
@@ -67,11 +78,24 @@ class Course:
         self.referee: Answer | None = None
         self._referee_was_called = self._has_unvisited_well = False
         self._visited: Array | None = None  # by scouts, where the landscape does not tell
+        self._shortest: float | None = None  # of the first rung, if its steps are graded
         self._is_plain = True  # nothing would keep the bias from falling as its trend says
 
     def run(self) -> None:
         system, climber, rtol = self.system, self.climber, self.rtol
         require_estimate(system)
+        if open_space(system).leaving and not is_a_line(system):
+            raise NoAnswerError(
+                "the mean is infinite: walkers can leave for good; confine them with reflecting= "
+                "or with a potential. For the chance of capture use simulate, and for a rate "
+                "association_rate"
+            )
+        if system.equations.rates:
+            if self.rare or self.along:
+                raise InputError(
+                    "weighted walkers cannot take killing or resetting; leave rare and along out"
+                )
+            self.rare = False
         if is_free_form(system):
             return self._run_free_form()
         stepless, dt = unbiased(system, rtol), first_step(system, rtol)
@@ -85,7 +109,27 @@ class Course:
 
         hazards = find_hazards(system, rtol, dt)
         may_weigh = self.rare is None and not stepless
-        self._choose(hazards, stepless, dt, self._steps_a_walker(hazards, dt) if may_weigh else 0)
+        steps = self._steps_a_walker(hazards, dt) if may_weigh else 0
+        if not stepless and (graded := self._graded(hazards, dt, steps)):
+            hazards, steps = graded, 0
+        self._choose(hazards, stepless, dt, steps)
+        if system.equations.reacts and hazards.moments:
+            self._hold_against(hazards.moments[0])
+
+    def _graded(self, hazards: Hazards, dt: float, steps: float) -> Hazards | None:
+        """Those that are left for steps that shrink, if these are worth their cost."""
+        system, needed = self.system, hazards.dt.amount
+        is_narrow = 0 < needed < dt / SLACK
+        if why_not_graded(system) or not needed or not (is_narrow or system.geometry.has_corners):
+            return None
+        # Weighted walkers take steps of one length.
+        if steps > _RARE * min(dt / needed, _HOPELESS / _RARE if needed > dt * _SHORTEST else 1e3):
+            return None
+        graded = find_hazards(system, self.rtol, dt, is_graded=True)
+        if not system.geometry.has_corners and graded.dt.amount < SLACK * needed:
+            return None
+        self._shortest = max(needed * _GRADING, dt * 1e-14)
+        return graded
 
     def _run_free_form(self) -> None:
         system, climber = self.system, self.climber
@@ -181,7 +225,7 @@ class Course:
         found = self.climber.best
         if self.doubt or not guide or not found or not found.converged:
             return
-        if self.system.dimension > 1:
+        if has_a_grid(self.system) or self.system.dimension > 1:
             if not self.along and abs(found.mfpt - guide) < found.error + _GUIDE_ERROR * guide:
                 return
             self._call_referee()
@@ -199,6 +243,8 @@ class Course:
         needed = dt if stepless else hazards.dt.amount
         self._is_plain = needed == dt and not system.geometry.has_corners
         ladders = [stepless] if stepless else steppers(system, rtol, needed or dt)
+        if self._shortest:
+            ladders = [graded_ladder(needed, min(self._shortest, needed), rtol)]
         for ladder in ladders:
             ladder.light_tail = hazards.light_tail
             ladder.fewest = max(math.ceil(min(hazards.walkers.amount, 2.0**50)), FEWEST_WALKERS)

@@ -1,9 +1,10 @@
 """`estimate`: a mean to a stated accuracy, by sampling alone."""
 
+import contextlib
 import dataclasses
 import math
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any
 
 from gpu_fpt._checks import PathLike, known_keys, one_of, positive, truth
@@ -54,22 +55,48 @@ def estimate(
     """
     began = time.monotonic()
     known_keys("estimate", unknown, [*(estimate.__kwdefaults__ or ()), "rtol"])
+    rtol, problem = checked_rtol(rtol), checked_problem(problem)
+    weighted, formulas = _weighting(problem, rare, along)
+    limits, where = (time_budget, max_steps), (backend, precision, threads, executor, devices)
+    with climbing(
+        problem, rtol, began, seed, limits, progress, where, checkpoint, formulas
+    ) as climber:
+        _follow(course := Course(climber, weighted, formulas))
+    return _concluded(course)
+
+
+def checked_rtol(rtol: float) -> float:
     if not positive("rtol", rtol) < 1:
         raise InputError(
-            f"rtol is a share of the mean, such as 0.01, and must be below 1, not {rtol}"
+            f"rtol is a share of the answer, such as 0.01, and must be below 1, not {rtol}"
         )
-    problem = checked_problem(problem)
-    weighted, formulas = _weighting(problem, rare, along)
+    return float(rtol)
+
+
+@contextlib.contextmanager
+def climbing(
+    problem: Problem,
+    rtol: float,
+    began: float,
+    seed: int | None,
+    limits: tuple[float | None, int | float | None],
+    progress: bool | None,
+    where: tuple[str, str, Any, Any, Any],
+    checkpoint: PathLike | None,
+    along: Sequence[str] = (),
+) -> Iterator[Climber]:
+    """`limits` are the time budget and the most steps, and `where` the arguments of `Hardware`."""
+    time_budget, max_steps = limits
     options = dataclasses.replace(
         Options.checked(0, seed, None, max_steps, progress),
         keep_times=False,
         deadline=math.inf if time_budget is None else began + positive("time_budget", time_budget),
     )
-    hardware = Hardware.checked(backend, precision, threads, executor, devices)
+    hardware = Hardware.checked(*where)
     hardware.require(problem)
-    if rtol < 3e-5 and precision == "auto":
+    if rtol < 3e-5 and hardware.precision == "auto":
         hardware = dataclasses.replace(hardware, precision="double")
-    settings: dict[str, Any] = {"seed": options.seed, "along": list(formulas)}
+    settings: dict[str, Any] = {"seed": options.seed, "along": list(along)}
     settings |= {"backend": hardware.backend, "precision": hardware.precision}
     with holding(checkpoint) as held:
         journal = Journal(held, problem, settings)
@@ -79,12 +106,8 @@ def estimate(
         hardware = dataclasses.replace(
             hardware, backend=settings["backend"], precision=settings["precision"]
         )
-        course = Course(
-            Climber(problem, float(rtol), hardware, options, began, journal), weighted, formulas
-        )
         with journal.kept():
-            _follow(course)
-    return _concluded(course)
+            yield Climber(problem, rtol, hardware, options, began, journal)
 
 
 def _weighting(problem: Problem, rare: object, along: Any) -> tuple[bool | None, tuple[str, ...]]:
@@ -115,7 +138,8 @@ def _follow(course: Course) -> None:
             context = f" ({cause})" if cause.args else course.context()
             raise NoAnswerError(f"{lead}{context}. Give a larger time_budget{or_solve}") from None
     except NeverArrived:
-        may_weigh = course.rare is False and not course.system.equations.is_timed
+        equations = course.system.equations
+        may_weigh = course.rare is False and not (equations.is_timed or equations.rates)
         raise NoAnswerError(
             "this would take days, if the mean is finite at all: a single walker reached max_steps "
             f"without arriving, as over a high barrier{course.context()}. "

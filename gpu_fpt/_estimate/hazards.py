@@ -14,9 +14,10 @@ from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape import nearby
 from gpu_fpt._landscape.atlas import CORNER_HALVINGS, Atlas, Kind
 from gpu_fpt._landscape.features import Feature, features_of
-from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.survey import gaps_to_targets, survey
 from gpu_fpt._landscape.terms import searched
 from gpu_fpt._landscape.wells import Well, other_wells
+from gpu_fpt._methods.grading import shares_at
 from gpu_fpt._solve.chain import Chain
 from gpu_fpt._solve.ground import Wandering
 from gpu_fpt._solve.pilot import chain_on, run_pilot
@@ -54,7 +55,7 @@ class _Guide(NamedTuple):
 
 
 def has_a_grid(system: System) -> bool:
-    return system.dimension > 1 and FINITE_VOLUMES.takes(system)
+    return (system.dimension > 1 or system.equations.reacts) and FINITE_VOLUMES.takes(system)
 
 
 def _guide(system: System) -> _Guide | None:
@@ -74,8 +75,8 @@ def _guide(system: System) -> _Guide | None:
     return _Guide(mesh.atlas, chain, importance, moments, pilot.beyond[1] < np.inf)
 
 
-def steps_for(system: System, atlas: Atlas) -> Array:
-    """The time step that resolves each box."""
+def steps_for(system: System, atlas: Atlas, is_graded: bool = False) -> Array:
+    """The time step that resolves each box; or the longest of graded steps that do."""
     # Corners are refined far beyond the size of the shape that they belong to.
     shape = 2.0 ** (CORNER_HALVINGS[min(system.dimension, 3)] + 2)
     sizes = atlas.finest * np.select(
@@ -83,11 +84,17 @@ def steps_for(system: System, atlas: Atlas) -> Array:
     )
     with np.errstate(all="ignore"):
         steps = sizes**2 / (2 * system.diffusivity(atlas.boxes.centres).max(axis=0))
+        if is_graded:  # by the longest step that begins within the box
+            centres, sides = atlas.boxes.centres, atlas.boxes.sides.swapaxes(0, 1) / 2
+            points = [centres, *(centres + sides), *(centres - sides)]
+            steps /= np.max([shares_at(system, own, 0, 1e-30) for own in points], axis=0)
     return np.where(steps >= 0, steps, np.inf)
 
 
-def _step_by_importance(system: System, guide: _Guide, rtol: float, dt: float) -> Need:
-    steps, axes = steps_for(system, guide.atlas), guide.chain.grid.axes
+def _step_by_importance(
+    system: System, guide: _Guide, rtol: float, dt: float, is_graded: bool
+) -> Need:
+    steps, axes = steps_for(system, guide.atlas, is_graded), guide.chain.grid.axes
     # A step that lands on a steep feature is thrown far, so all within a step of it counts.
     stride = math.sqrt(2 * dt * survey(system).diffusion_range[1])
     for limit in np.unique(2 ** np.ceil(np.log2(steps[steps < dt / SLACK] + 1e-300))):
@@ -147,19 +154,20 @@ def heavy_wells(system: System, rtol: float) -> tuple[Well, ...]:
     return tuple(well for well in other_wells(system) if well.log_weight > math.log(rtol / 100))
 
 
-def without_a_grid(system: System, rtol: float, dt: float) -> Hazards:
+def without_a_grid(system: System, rtol: float, dt: float, is_graded: bool = False) -> Hazards:
     step = Need(dt)
     is_searched = system.has_landscape and Feature.NOISE_JUMP not in features_of(system)
     for part in searched(system) if is_searched else ():
-        steps = steps_for(part, atlas := nearby.nearby(part))
+        steps = steps_for(part, atlas := nearby.nearby(part), is_graded and part is system)
         if (jumped := steps < min(dt / SLACK, step.amount)).any():
             step = Need(float(steps.min()), atlas[jumped].describe(part))
     wells = heavy_wells(system, rtol)
     for well in wells:
         own = well.width**2 / (2 * float(system.diffusivity(well.bottom[:, None]).max()))
+        own /= shares_at(system, well.bottom[:, None], 0, 1e-30)[0] if is_graded else 1
         if own < min(step.amount, dt / SLACK):
             step = Need(own, describe_well(system, well))
-    gap = float(system.region_distances(system.starts.T)[:-1].min(axis=0).mean())
+    gap = float(gaps_to_targets(system, system.starts.T).mean())
     chance, walkers = gap / survey(system).length, Need(0)
     if chance < _NEAR_A_TARGET:
         walkers = Need(
@@ -174,12 +182,12 @@ def describe_well(system: System, well: Well) -> str:
     return f"a well near {system.describe(well.bottom)}, about {well.width:.2g} wide"
 
 
-def find_hazards(system: System, rtol: float, dt: float) -> Hazards:
+def find_hazards(system: System, rtol: float, dt: float, is_graded: bool = False) -> Hazards:
     """`dt` is the first step that the look along rays suggests."""
     guide = system.derived(_guide) if has_a_grid(system) else None
     if guide is None:
-        return without_a_grid(system, rtol, dt)
-    step = _step_by_importance(system, guide, rtol, dt)
+        return without_a_grid(system, rtol, dt, is_graded)
+    step = _step_by_importance(system, guide, rtol, dt, is_graded)
     if system.profiles:
         step = min(step, _step_for_tables(system, guide, rtol, dt), key=lambda need: need.amount)
     if system.equations.may_jump:

@@ -22,6 +22,7 @@ class Rung:
     number: int
     method: Method
     summary: Summary | None = None
+    measure: Callable[[Summary], Measured] | None = None  # what counts, if not the mean time
 
     @property
     def walkers(self) -> int:
@@ -33,6 +34,8 @@ class Rung:
 
     def mean_and_stderr(self) -> Measured:
         assert self.summary
+        if self.measure:
+            return self.measure(self.summary)
         mean, squares = self.summary.mean_and_squares()
         return Measured(mean, math.sqrt(squares / (self.walkers - 1) / self.walkers))
 
@@ -53,6 +56,7 @@ class Ladder:
     light_tail: bool = False  # the variance is known to be finite
     retries: bool = False  # with no step to refine, whether a finer one follows if walkers diverge
     fewest: int = FEWEST_WALKERS  # on each rung, for its mean and noise to count
+    measure: Callable[[Summary], Measured] | None = None
     rungs: list[Rung] = field(default_factory=list)
     tried: int = 0
     work: float = 0.0
@@ -67,7 +71,7 @@ class Ladder:
 
     def new_rung(self) -> Rung:
         self.tried += 1
-        return Rung(self.tried - 1, self.method_at(self.tried - 1))
+        return Rung(self.tried - 1, self.method_at(self.tried - 1), measure=self.measure)
 
     def trend(self) -> Trend | None:
         if self.depth == 1 or len(self.rungs) < self.depth:
