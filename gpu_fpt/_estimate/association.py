@@ -182,7 +182,7 @@ def _concluded(
     if not (taken := sum(found.splitting[name] for name in problem.targets)):
         raise NoAnswerError(
             f"none of {found.walkers:,} walkers reacted, so the rate is below about "
-            f"{6 * found.mfpt:.1g}; give a larger time_budget, and check that they can reach a target"
+            f"{6 * found.mfpt:.1g}; give a larger time_budget, and check that a target is exposed"
         )
     answer = Association(
         rate=found.mfpt,

@@ -97,6 +97,13 @@ def first_step(system: System, rtol: float) -> float:
     return float(f"{length**2 / (2 * seen.diffusion_range[1]):.2g}")
 
 
+def first_graded_step(system: System) -> float:
+    """As `first_step`, for steps that themselves shrink near what is narrow."""
+    seen = survey(system)
+    length = min(0.4 * seen.length, system.longest_step / 7)
+    return float(f"{length**2 / (2 * seen.diffusion_range[1]):.2g}")
+
+
 def require_estimate(system: System) -> None:
     (_ON_A_LINE if is_a_line(system) else _IN_GENERAL).require(system)
 

@@ -15,6 +15,7 @@ from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._estimate.answer import Estimate
 from gpu_fpt._estimate.bias import Z95
 from gpu_fpt._estimate.candidates import (
+    first_graded_step,
     first_step,
     graded_ladder,
     has_singular_end,
@@ -62,7 +63,8 @@ _FROM_A_WELL, _TRIAL = 16, 64  # walkers
 _RARE, _HOPELESS = 1e4, 4e5
 _FARTHEST, _TIGHT = 1e100, 5e-3  # on a line, more steps or a smaller rtol are for exact rates
 _SHORTEST = 1e-3  # of the first step: weighted walkers take none shorter for a narrow feature
-_GRADING = 1e-4  # the shortest of graded steps, over the step that the narrowest feature needs
+_GRADING = 1e-2  # the shortest of graded steps, over the step that the narrowest feature needs
+_MOST_RUNGS = 6
 _GUIDE_ERROR = 0.15
 
 
@@ -111,13 +113,13 @@ class Course:
         may_weigh = self.rare is None and not stepless
         steps = self._steps_a_walker(hazards, dt) if may_weigh else 0
         if not stepless and (graded := self._graded(hazards, dt, steps)):
-            hazards, steps = graded, 0
+            (hazards, dt), steps = graded, 0
         self._choose(hazards, stepless, dt, steps)
         if system.equations.reacts and hazards.moments:
             self._hold_against(hazards.moments[0])
 
-    def _graded(self, hazards: Hazards, dt: float, steps: float) -> Hazards | None:
-        """Those that are left for steps that shrink, if these are worth their cost."""
+    def _graded(self, hazards: Hazards, dt: float, steps: float) -> tuple[Hazards, float] | None:
+        """Those that are left for steps that shrink, and the first of them, if they are worth it."""
         system, needed = self.system, hazards.dt.amount
         is_narrow = 0 < needed < dt / SLACK
         if why_not_graded(system) or not needed or not (is_narrow or system.geometry.has_corners):
@@ -125,11 +127,13 @@ class Course:
         # Weighted walkers take steps of one length.
         if steps > _RARE * min(dt / needed, _HOPELESS / _RARE if needed > dt * _SHORTEST else 1e3):
             return None
-        graded = find_hazards(system, self.rtol, dt, is_graded=True)
+        first = dt if system.profiles else max(dt, first_graded_step(system))
+        graded = find_hazards(system, self.rtol, first, is_graded=True)
         if not system.geometry.has_corners and graded.dt.amount < SLACK * needed:
             return None
-        self._shortest = max(needed * _GRADING, dt * 1e-14)
-        return graded
+        # The search also follows a seam, as of atan2, down to its limit.
+        self._shortest = max(needed * _GRADING / SLACK, dt * 1e-9)
+        return graded, first
 
     def _run_free_form(self) -> None:
         system, climber = self.system, self.climber
@@ -245,6 +249,8 @@ class Course:
         ladders = [stepless] if stepless else steppers(system, rtol, needed or dt)
         if self._shortest:
             ladders = [graded_ladder(needed, min(self._shortest, needed), rtol)]
+            if hazards.moments and system.dimension < 3 and self._run_refereed(ladders[0], hazards):
+                return
         for ladder in ladders:
             ladder.light_tail = hazards.light_tail
             ladder.fewest = max(math.ceil(min(hazards.walkers.amount, 2.0**50)), FEWEST_WALKERS)
@@ -261,6 +267,35 @@ class Course:
                 self._task = f"sample {hazards.walkers.reason}"
         climber.run(*ladders)
         self._try_wells(hazards)
+
+    def _run_refereed(self, graded: Ladder, hazards: Hazards) -> bool:
+        """Three rungs of graded steps cost far more than one, and the backward equation."""
+        self._call_referee()
+        if not self.referee or self.referee.errors[0] > self.rtol / 3 * self.referee.values[0]:
+            return False
+        assert hazards.moments
+        if hazards.walkers.amount > self._walkers(hazards.moments):
+            return False
+        climber, (exact, margin) = self.climber, (self.referee.values[0], self.referee.errors[0])
+        ladder = Ladder(lambda n: graded.method_at(n + 1), math.inf, retries=True, light_tail=True)
+        self.doubt, self.cure = (
+            "bring the bias of its steps that low",
+            "; give a larger time_budget",
+        )
+        goal = max(_FIRST_LOOK, self.rtol)
+        while climber.climb(ladder, goal) and (found := climber.best):
+            if self.judged(found).converged:
+                break
+            gap, allowed = abs(found.mfpt - exact), self.rtol * found.mfpt - margin
+            if gap - found.noise < allowed / 2 and found.noise > allowed / 2:
+                goal = max(min(0.9 * found.error / found.mfpt, self.rtol), goal / 2)
+            elif ladder.tried < _MOST_RUNGS:
+                climber.add_rung(ladder, FEWEST_WALKERS)
+                goal = max(gap / exact / 2, self.rtol)
+            else:
+                self.cure = ""
+                break
+        return True
 
     def context(self) -> str:
         """For the message of a run that failed."""

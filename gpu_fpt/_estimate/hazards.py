@@ -4,18 +4,23 @@ Steps that all jump a feature agree with each other, so refining them shows noth
 """
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._formulas.opaque import Opaque
+from gpu_fpt._formulas.symbolic import Lookup
 from gpu_fpt._landscape import nearby
-from gpu_fpt._landscape.atlas import CORNER_HALVINGS, Atlas, Kind
+from gpu_fpt._landscape.atlas import CORNER_HALVINGS, Atlas, Kind, State
+from gpu_fpt._landscape.boxes import Lines
 from gpu_fpt._landscape.features import Feature, features_of
+from gpu_fpt._landscape.probes import search_lines
 from gpu_fpt._landscape.survey import gaps_to_targets, survey
 from gpu_fpt._landscape.terms import searched
+from gpu_fpt._landscape.terrain import Terrain
 from gpu_fpt._landscape.wells import Well, other_wells
 from gpu_fpt._methods.grading import shares_at
 from gpu_fpt._solve.chain import Chain
@@ -28,6 +33,8 @@ SLACK = 9  # a first step this many times too long for a feature resolves it at 
 _GUIDE_TOLERANCE, _GUIDE_MEMORY = 1e-5, 2e9
 _GUIDE_NODES = 150_000
 _VISITS = 40  # to rare ground, for its part of the noise to be measured
+_BURN = 0.3  # the most that a rate times a step may be, where the rate changes within a step
+_LINES = 48
 _NEAR_A_TARGET = 0.01  # of the problem's length
 
 
@@ -82,13 +89,48 @@ def steps_for(system: System, atlas: Atlas, is_graded: bool = False) -> Array:
     sizes = atlas.finest * np.select(
         [atlas.kind == Kind.CORNER, atlas.kind == Kind.SHAPE], [shape, 2], 1
     )
+    centres, sides = atlas.boxes.centres, atlas.boxes.sides.swapaxes(0, 1) / 2
+    around = [centres, *(centres + sides), *(centres - sides)]
     with np.errstate(all="ignore"):
-        steps = sizes**2 / (2 * system.diffusivity(atlas.boxes.centres).max(axis=0))
+        diffusion = system.diffusivity(centres).max(axis=0)
+        steps = sizes**2 / (2 * diffusion)
+        if (own := (atlas.kind == Kind.RATE) & (atlas.state != State.CROWDED)).any():
+            # Steps may jump a sink, if each that lands on it burns little.
+            rate = np.max([system.rates(x[:, own]).sum(axis=0) for x in around], axis=0)
+            bends = system.derived(Terrain).sampled(atlas.boxes[own])
+            others = (sides[..., own] ** 2).sum(axis=1) / np.maximum(bends.energy, bends.diffusion)
+            steps[own] = np.fmin(_BURN / rate, 2 * others.min(axis=0) / diffusion[own])
         if is_graded:  # by the longest step that begins within the box
-            centres, sides = atlas.boxes.centres, atlas.boxes.sides.swapaxes(0, 1) / 2
-            points = [centres, *(centres + sides), *(centres - sides)]
-            steps /= np.max([shares_at(system, own, 0, 1e-30) for own in points], axis=0)
+            steps /= np.max([shares_at(system, x, 0, 1e-30) for x in around], axis=0)
+            steps[_is_plain_shape(system, atlas)] = np.inf
+        is_sheet = (atlas.state == State.CROWDED) & (atlas.kind < Kind.SHAPE)
+        is_sheet &= (is_graded or atlas.kind == Kind.RATE) & (len(sides) > 1)
+        if is_sheet.any():
+            steps[is_sheet] = _steps_across(system, atlas[is_sheet], is_graded)
     return np.where(steps >= 0, steps, np.inf)
+
+
+def _is_plain_shape(system: System, atlas: Atlas) -> Array:
+    """Graded steps follow every edge, plane and sphere. Near a general face they may not."""
+    faces, centres = system.geometry.faces, atlas.boxes.centres
+    if any(face.shape.level.has(Lookup, Opaque) for face in faces):
+        return np.zeros(len(atlas), bool)
+    general = [face.shape.kind == "general" for face in faces]
+    gaps = np.abs(system.evaluate("distances", centres, centres)[general]).min(
+        axis=0, initial=np.inf
+    )
+    is_clear = gaps > 30 * np.linalg.norm(atlas.boxes.sides, axis=0).max(axis=0)
+    return np.asarray((atlas.kind == Kind.CORNER) | ((atlas.kind == Kind.SHAPE) & is_clear))
+
+
+def _steps_across(system: System, sheets: Atlas, is_graded: bool) -> float:
+    """A thin sheet is too wide to search, but lines through it show what it is like."""
+    boxes = sheets.boxes[np.linspace(0, len(sheets) - 1, _LINES).astype(int)]
+    ways = np.random.default_rng(0).normal(size=boxes.low.shape)
+    ways *= 3 * boxes.widths.max(axis=0) / np.linalg.norm(ways, axis=0)
+    atlas = search_lines(system, Lines(boxes.centres - ways / 2, ways), 1e-6)
+    atlas = replace(atlas, size=atlas.size * np.linalg.norm(ways, axis=0)[atlas.boxes.line])
+    return float(steps_for(system, atlas[atlas.kind < Kind.SHAPE], is_graded).min(initial=np.inf))
 
 
 def _step_by_importance(

@@ -83,7 +83,7 @@ def _about(system: System, centre: Array, outermost: Array, allowed: float) -> O
     if not np.abs(works[:, :, -1]).max() < _FADED:
         raise InputError(
             "association_rate needs a force that fades faster than 1/r, as Coulomb's does: under "
-            "this one walkers never lose sight of the site, so no concentration far away sets a rate"
+            "this one walkers never get clear of the site, so no far concentration sets a rate"
         )
     usual = diffusion.mean(axis=(0, 1))
     if not (diffusion > 0).all() or abs(np.log(usual[-1] / usual[-_STEPS])) > _FADED:

@@ -135,7 +135,7 @@ def search(
         while True:
             outline, bends = terrain.outline(boxes), terrain.bounded(boxes, tolerance, kink_weight)
             widths, longest = boxes.widths, boxes.widths.max(axis=0)
-            isolated = (outline.faces > 1) & (outline.faces <= sides)
+            isolated = (outline.faces > 1) & (outline.faces <= sides) & outline.is_plain
             tip = np.where(tip > 0, tip, 1.01 * longest / 2 ** (CORNER_HALVINGS[sides] + 1))
             tip[~isolated] = 0
             corner = (outline.faces > 1) & (sides > 1)

@@ -28,6 +28,7 @@ _STENCIL = np.array([-0.5, -0.25, 0, 0.25, 0.5]) * (1 - 1e-6)
 _FACE_BEND = 1.5
 _FAINT = 1e-5  # a field that changes by less than this over a box hides nothing there
 _GENTLE = 20
+_TANGENT = 1e-5  # of the problem's length: faces that cross twice within it merely touch
 
 
 class Relief(NamedTuple):
@@ -79,6 +80,7 @@ class Outline(NamedTuple):
     touched: Array  # perhaps partly so
     bend: Array  # of the faces that pass through, against their slope
     faces: Array  # how many meet there in an edge that sticks out
+    is_plain: Array  # if two do, whether they cross only once
 
 
 def _fields(equations: Equations) -> tuple[list[Expr], list[Expr]]:
@@ -261,9 +263,12 @@ class Terrain:
         jets = bounds.bound(routine, system.values, [x, list(map(Jet.fixed, centres))])
         low = np.array([np.broadcast_to(jet.value.low, shape[1]) for jet in jets])
         high = np.array([np.broadcast_to(jet.value.high, shape[1]) for jet in jets])
+        with np.errstate(invalid="ignore"):  # a box may end on a plane, but for rounding
+            low = low - np.nan_to_num(1e-9 * (high - low), posinf=0)
         passes = (low <= 0) & (high > 0)
         buried, touched = np.zeros((2, shape[1]), bool)
         active, faces = np.zeros_like(passes), np.zeros(shape[1], int)
+        meeting = np.zeros_like(passes)
         for region in [*geometry.targets, geometry.walls]:
             for part in alternatives(region):
                 own, meets = [leaf.level for leaf in leaves(part)], _combined(part, low) <= 0
@@ -272,10 +277,31 @@ class Terrain:
                 active[own] |= passes[own] & meets
                 if geometry.sticks_out(part):
                     faces = np.maximum(faces, passes[own].sum(axis=0) * meets)
+                    meeting[own] |= passes[own] & meets
         bend = np.zeros(shape)
         for face, jet, where in zip(geometry.faces, jets, active, strict=True):
             if face.shape.kind != "plane" and where.any():
                 relief = Relief.bounded(jet, shape)
                 against = _FACE_BEND * relief.curve / (relief.least_slope.max(axis=0) + 1e-300)
                 bend = np.maximum(bend, np.where(where, against, 0))
-        return Outline(buried, touched, bend, faces)
+        is_plain = np.ones(shape[1], bool)
+        pairs = np.flatnonzero((faces == 2) & (meeting.sum(axis=0) == 2) & bend.any(axis=0))
+        if shape[0] == system.dimension == 2 and pairs.size:
+            is_near, is_plain[pairs] = self._crossing(
+                boxes[pairs], meeting[:, pairs], bend[:, pairs]
+            )
+            faces[pairs[~is_near]] = 1
+        return Outline(buried, touched, bend, faces, is_plain)
+
+    def _crossing(self, boxes: Boxes, meeting: Array, bend: Array) -> tuple[Array, Array]:
+        """For two lines that pass through a box and may be all but parallel: whether they may
+        cross in it, and whether they bend too little to do so twice."""
+        system, centres = self.system, self.system.wrap(boxes.centres)
+        columns, pair = np.arange(len(boxes)), np.nonzero(meeting.T)[1].reshape(-1, 2).T
+        first, second = system.evaluate("distances", centres, centres)[pair, columns]
+        slopes = system.evaluate("slopes", centres, centres).reshape(-1, 2, len(boxes))
+        a, b = (slopes[own, :, columns].T / np.hypot(*slopes[own, :, columns].T) for own in pair)
+        size, turn = np.hypot(*boxes.widths), 2 * bend.max(axis=0)
+        sine, offset = np.abs(a[0] * b[1] - a[1] * b[0]), second - (a * b).sum(axis=0) * first
+        is_far = (np.abs(offset) > size * (sine + turn)) & (turn < 1)
+        return ~is_far, ~(sine < turn) | (size < _TANGENT * survey(system).length)

@@ -166,6 +166,10 @@ class Boundaries:
             rebound = np.where(real & (levels[-1] <= self.slack) & (target < 0), lifted, 0)
         real &= face < flags["TARGET_FACES"]
         if self.walls and real.any():
+            others = self.gaps(point, x).copy()
+            others[face] = 1
+            real &= (target >= 0) | (self.regions(others)[-1] < 0)
+        if self.walls and real.any():
             target, point = self._visible_target(x, face, point, stride)
         if flags["CORNERS"] and real.any():
             real &= ~self._is_interior(x, point, face, stride)

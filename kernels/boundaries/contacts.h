@@ -47,6 +47,17 @@ FPT_INLINE Real levels_on_face(const Context& k, const Real (&x)[DIM], const Rea
     return own;
 }
 
+// Whether a point on `face` is in a wall that another face bounds.
+FPT_INLINE Mask is_buried(const Context& k, const Real (&x)[DIM], const Real (&point)[DIM],
+                          Real face) {
+    Real gap[FACES], level[TARGETS + 1];
+    gaps(k, point, x, gap);
+    FPT_UNROLL
+    for (int f = 0; f < FACES; ++f) gap[f] = pick(face == Scalar(f), real(1), gap[f]);
+    regions(k, gap, level);
+    return level[TARGETS] < 0;
+}
+
 // The target at a touched point that may lie behind a wall. A wall beside the target only moves
 // the point along the face. If it is out of sight even after that, the wall shields the target.
 FPT_INLINE Real visible_target(const Context& k, Mask active, const Real (&x)[DIM], Real face,
@@ -141,6 +152,10 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
         assign_where(touched & on_wall & (target < 0), contacts.rebound, lifted);
     }
     touched &= face < Scalar(TARGET_FACES);
+    if constexpr (WALLS) {
+        if (!any(touched)) return;
+        touched &= (target >= 0) | is_buried(k, x, point, face);
+    }
     if (!any(touched)) return;
     if constexpr (WALLS) target = visible_target(k, touched, x, face, stride, point);
     if constexpr (CORNERS) touched &= !is_interior(k, x, point, face, stride);
