@@ -1,6 +1,7 @@
 """How often the stated error holds on generated problems.
 
-Usage: trust.py [solve | estimate | extrapolating] [FIRST END], for the seeds from FIRST up to END.
+Usage: trust.py [solve | estimate | extrapolating] [reacting] [FIRST END], for the seeds from FIRST
+up to END.
 Each problem's verdict goes to standard error, and the counts to standard output.
 """
 
@@ -14,7 +15,7 @@ from report import row
 import gpu_fpt as fpt
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from generated import generate, judge, smooth
+from generated import generate, judge, reacting, smooth
 
 WORDS = ["right", "warned", "refused", "wrong"]
 
@@ -26,7 +27,7 @@ def options(name, seed, dimension):
     return {"rtol": rtol, "seed": seed, "time_budget": 8, "threads": 1}
 
 
-def count(name, seeds):
+def count(name, seeds, generate):
     verdicts = defaultdict(list)
     for seed in seeds:
         known, began = generate(seed), time.perf_counter()
@@ -54,10 +55,13 @@ def extrapolating(seeds):
 
 if __name__ == "__main__":
     numbers = [int(word) for word in sys.argv[1:] if word.isdigit()]
-    names = [word for word in sys.argv[1:] if not word.isdigit()]
+    names = [word for word in sys.argv[1:] if not word.isdigit() and word != "reacting"]
+    kind, usual = (
+        (reacting, range(120)) if "reacting" in sys.argv else (generate, range(2000, 2550))
+    )
     for name in names or ["solve", "estimate", "extrapolating"]:
         if name == "extrapolating":
             extrapolating(range(*numbers) if numbers else range(40))
         else:
             row("call", "dimension", "problems", *WORDS, "warned and outside", "worst miss")
-            count(name, range(*numbers) if numbers else range(2000, 2550))
+            count(name, range(*numbers) if numbers else usual, kind)

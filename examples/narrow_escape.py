@@ -11,21 +11,25 @@ disc = fpt.Problem(
     absorbing="x**2 + y**2 >= 1 and x >= cos(w)",  # where both hold, the target wins
     parameters={"w": 0.5},  # half the window's angle
 )
-windows = np.array([0.2, 0.4, 0.8, 1.6])
+windows = np.array([0.003, 0.03, 0.3, 1.5])
+problems = [disc.replace(parameters={"w": w}) for w in windows]
 figure, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
 
-# The window's edges make the bias fall only as the square root of dt, so compare two steps.
-for dt, marker in [(1e-2, "s"), (1e-3, "o")]:
-    problems = [disc.replace(parameters={"w": w}) for w in windows]
-    results = [fpt.simulate(p, fpt.Langevin(dt), walkers=10_000, seed=1) for p in problems]
-    means, errors = np.array([(result.mfpt, 2 * result.stderr) for result in results]).T
-    ax.errorbar(windows, means, errors, fmt=marker, label=f"dt = {dt:g}")
-    print(f"dt = {dt:g}:", means.round(3))
+# Steps of one length miss a small window. Graded ones shrink near its edges.
+for label, method in [
+    ("one step", fpt.Langevin(0.01)),
+    ("graded steps", fpt.Langevin(0.01, shortest=1e-9)),
+]:
+    results = [fpt.simulate(p, method, walkers=3000, seed=1) for p in problems]
+    means, errors = np.array([(result.mfpt, result.stderr) for result in results]).T
+    ax.errorbar(windows, means, 2 * errors, fmt="o", label=label)
+    print(f"{label}:", means.round(3))
+assert (np.abs(means - 1 / 4 + np.log(np.sin(windows / 2))) < 4 * errors).all()
 
-w = np.geomspace(0.15, 2, 100)
-ax.semilogx(w, 1 / 4 - np.log(np.sin(w / 2)), "k-", linewidth=1, label="1/4 − ln sin(w/2)")
+w = np.geomspace(0.002, 2, 100)
+ax.loglog(w, 1 / 4 - np.log(np.sin(w / 2)), "k-", linewidth=1, label="1/4 − ln sin(w/2)")
 ax.set(xlabel="half-angle w of the window", ylabel="mean escape time from the centre")
 ax.set_xticks(windows, map(str, windows))
-ax.minorticks_off()
+ax.tick_params(axis="x", which="minor", bottom=False)
 ax.legend()
 figure.savefig("narrow_escape.png", dpi=110)

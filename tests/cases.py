@@ -116,6 +116,16 @@ def kramers(barrier, friction=1):
     )
 
 
+PUSHED = Problem(force=1, start=0, absorbing="x >= 1", reactivity=0.5)
+# A try ends after (1 - e⁻²) / 4 on average. It arrives with the chance e⁻², and a quarter
+# of the others are killed.
+RESET = Problem(start=0, absorbing="x >= 1", resetting=3, killing=1)
+RESET_MEAN = (1 - math.exp(-2)) / (1 + 3 * math.exp(-2))
+WINDOW = Problem(
+    start=(0, 0), reflecting="x**2 + y**2 >= 1", absorbing="x**2 + y**2 >= 1 and x >= cos(1.5)"
+)
+
+
 @dataclass(frozen=True)
 class Case:
     name: str
@@ -159,6 +169,13 @@ CASES = [
     Case("coupled heun", COUPLED, Langevin(0.2), 2.5),
     Case("twisted heun", TWISTED, Langevin(0.02), 1, 3e-3),
     Case("inertial heun", kramers(3), Langevin(0.02), 38.2, 8e-3),
+    Case("reactive heun", PUSHED, Langevin(3), 3),
+    Case("reactive lattice", PUSHED, Lattice(0.37), 3),
+    Case("reset heun", RESET, Langevin(2), RESET_MEAN),
+    Case("reset lattice", RESET, Lattice(0.1), RESET_MEAN, 3e-3),
+    Case(
+        "window heun", WINDOW, Langevin(0.03, shortest=1e-4), 0.25 - math.log(math.sin(0.75)), 0.03
+    ),
 ]
 
 

@@ -36,6 +36,7 @@ class Landscape:
     slowness: list = field(default_factory=list)
     marks: list = field(default_factory=list)  # (place, width)
     kinds: list = field(default_factory=list)
+    reactions: object = None
 
     def add(self, random):
         kind = random.choice(["well", "barrier", "layer", "step", "slab", "jump"])
@@ -77,7 +78,8 @@ class Landscape:
         )
         marks = np.unique(marks[(marks >= low) & (marks <= 1)])
         coarse, fine = (
-            self._midpoints(marks, n, start, both_absorb, radial_axes) for n in (200, 400)
+            self._midpoints(marks, n, start, both_absorb, radial_axes)
+            for n in ((50, 100) if self.reactions else (200, 400))
         )
         mean, second, chance = (4 * fine - coarse) / 3
         return mean, math.sqrt(second - mean**2), chance
@@ -87,6 +89,12 @@ class Landscape:
         s, widths = (edges[1:] + edges[:-1]) / 2, np.diff(edges)
         weight = np.exp(-sum(f(s) for _, f in self.energy)) * s ** (radial_axes - 1)
         resistance = widths / weight * math.prod(f(s) for _, f in self.slowness)
+        if self.reactions:
+            at, last = (
+                np.abs(edges - start).argmin(),
+                math.exp(-sum(f(1.0) for _, f in self.energy)),
+            )
+            return self.reactions.truth(edges, at, weight * widths, resistance, both_absorb, last)
         above = np.r_[np.cumsum(resistance[::-1])[::-1], 0]
 
         def solved(source):
@@ -97,6 +105,84 @@ class Landscape:
         mean, at = solved(1), np.abs(edges - start).argmin()
         second = solved(mean[1:] + mean[:-1])
         return np.array([mean[at], second[at], 1 - both_absorb * above[at] / above[0]])
+
+
+@dataclass
+class Reactions:
+    """A reactivity at s = 1, killing and resetting, of which a problem has one to three."""
+
+    reactivity: float | None = None
+    killing: tuple | None = None
+    resetting: float | None = None
+
+    @classmethod
+    def drawn(cls, random, landscape):
+        kinds = random.permutation(["reactivity", "killing", "resetting"])[: random.integers(1, 4)]
+        size = float(f"{10 ** random.uniform(-1, 1.3):.3g}")
+        c, w = round(random.uniform(0.25, 0.9), 4), float(f"{10 ** random.uniform(-3.5, -1):.3g}")
+        a, shape = round(size / w / 3, 3), random.choice(["even", "slope", "sink", "strip"])
+        killing = {
+            "even": (f"{size}", lambda s: size + 0 * s),
+            "slope": (f"{size}*S**2", lambda s: size * s * s),
+            "sink": (f"{a}*exp(-((S - {c})/{w})**2)", lambda s: a * np.exp(-(((s - c) / w) ** 2))),
+            "strip": (f"where(abs(S - {c}) < {w}, {a}, 0)", lambda s: a * (abs(s - c) < w)),
+        }[shape]
+        if "killing" in kinds and shape in ("sink", "strip"):
+            landscape.marks.append((c, w))
+        landscape.kinds += [f"{shape} killing" if kind == "killing" else kind for kind in kinds]
+        values = (
+            float(f"{10 ** random.uniform(-1, 2):.3g}"),
+            killing,
+            round(random.uniform(1, 9), 2),
+        )
+        names = ("reactivity", "killing", "resetting")
+        return cls(
+            *(value if name in kinds else None for name, value in zip(names, values, strict=True))
+        )
+
+    def arguments(self, s):
+        return {
+            "reactivity": self.reactivity and {"far": self.reactivity},
+            "killing": self.killing and self.killing[0].replace("S", s),
+            "resetting": self.resetting,
+        }
+
+    def truth(self, edges, at, mass, resistance, both_absorb, last_weight):
+        """A ladder of resistors, solved from one end and back, and then a row of tries."""
+        s = (edges[1:] + edges[:-1]) / 2
+
+        def at_nodes(values):
+            return np.convolve(values, [0.5, 0.5])
+
+        held, resets = at_nodes(mass), (self.resetting or 0) * at_nodes(mass)
+        far, lost = (
+            np.zeros(len(edges)),
+            at_nodes(mass * (self.killing[1](s) if self.killing else 0)),
+        )
+        far[-1] = (self.reactivity or 1e30) * last_weight
+        lost[0] += 1e30 * both_absorb
+        leaks, shares = (far + lost + resets).tolist(), []
+        for i, own in enumerate(resistance.tolist()):
+            shares.append(1 / (1 + leaks[i] * own))
+            leaks[i + 1] += leaks[i] * shares[-1]
+
+        def once(source):
+            values = source.tolist()
+            for i, share in enumerate(shares):
+                values[i + 1] += values[i] * share
+            values[-1] /= leaks[-1]
+            for i in reversed(range(len(shares))):
+                values[i] = (values[i] * resistance[i] + values[i + 1]) * shares[i]
+            return np.array(values)
+
+        returns, ends = once(resets), once(far + lost)[at]
+
+        def solved(source):
+            first = once(source)
+            return first + returns * first[at] / ends
+
+        mean = solved(held)
+        return np.array([mean[at], solved(2 * mean * held)[at], solved(far)[at]])
 
 
 def _landscape(random):
@@ -119,7 +205,7 @@ def _wedge(random):
     return (" or " if below + above < math.pi else " and ").join(f"{side} >= 0" for side in sides)
 
 
-def _lifted(random, dimension):
+def _lifted(random, dimension, reacts=False):
     landscape, start = _landscape(random), round(random.uniform(0.15, 0.9), 4)
     lifts = ["separable", "rotated", "radial"] + ["wedge"] * (dimension == 2)
     lift = random.choice(lifts) if dimension > 1 else "line"
@@ -144,6 +230,8 @@ def _lifted(random, dimension):
         targets["near"] = f"{s} <= {low}"
     elif low or not is_radial:
         walls.append(f"{s} <= {low}")
+    if reacts:
+        landscape.reactions = Reactions.drawn(random, landscape)
     potential, diffusion = landscape.texts(s)
     mean, std, chance = landscape.truth(low, start, both_absorb, dimension if is_radial else 1)
     arguments = {
@@ -152,9 +240,10 @@ def _lifted(random, dimension):
         "start": (start * frame[0]).tolist(),
         "absorbing": targets,
         "reflecting": " or ".join(walls) or None,
+        **(landscape.reactions.arguments(s) if reacts else {}),
     }
     label = ", ".join([f"{dimension}-D {lift}", *landscape.kinds])
-    return Known(label, arguments, mean, std, {"far": chance} if both_absorb else None)
+    return Known(label, arguments, mean, std, {"far": chance} if both_absorb or reacts else None)
 
 
 def _sector(random):
@@ -192,6 +281,31 @@ def generate(seed, dimension=None):
     if (dimension or drawn) == 2 and random.random() < 0.08:
         return _sector(random)
     return _lifted(random, dimension or drawn)
+
+
+def _window(random):
+    """From the centre of a disc to an arc of its rim, written in one of three ways."""
+    half, turn = 10 ** random.uniform(-3, 0), random.uniform(-1, 1)
+    along, aside = _dot([math.cos(turn), math.sin(turn)]), _dot([-math.sin(turn), math.cos(turn)])
+    arc = random.choice(
+        [
+            f"{along} >= {math.cos(half)!r}",
+            f"abs({aside}) <= {math.sin(half)!r} and {along} >= 0",
+            f"abs(atan2(x1, x0) - {turn!r}) <= {half!r}",
+        ]
+    )
+    rim = "x0**2 + x1**2 >= 1"
+    arguments = {"start": [0, 0], "reflecting": rim, "absorbing": f"{rim} and {arc}"}
+    return Known(f"2-D window of {half:.2g}", arguments, 0.25 - math.log(math.sin(half / 2)))
+
+
+def reacting(seed, dimension=None):
+    """With a reactivity, killing or resetting; or with a small window."""
+    random = np.random.default_rng([1, seed])
+    dimension = dimension or int(random.choice([1, 2, 3], p=[0.55, 0.4, 0.05]))
+    if dimension == 2 and random.random() < 0.2:
+        return _window(random)
+    return _lifted(random, dimension, reacts=True)
 
 
 class Verdict(NamedTuple):

@@ -109,7 +109,7 @@ def _run(file: ProblemFile, flags: Flags, as_json: bool) -> None:
         result.save(output)
     if plot:
         result.plot().savefig(plot)
-    result._need_all("mean")
+    result._need_all("mean", escapes_count=False)
 
 
 def _estimate(file: ProblemFile, flags: Flags, as_json: bool) -> None:

@@ -69,6 +69,9 @@ def describe_problem(problem: Problem) -> dict[str, Any]:
         "absorbing": dict(problem._conditions),
         "reflecting": problem.reflecting,
         "periodic": dict(problem.periodic),
+        "reactivity": dict(problem.reactivity or {}),
+        "killing": dict(problem.killing or {}),
+        "resetting": problem.resetting,
     }
 
 

@@ -119,7 +119,7 @@ class Course:
             self._hold_against(hazards.moments[0])
 
     def _graded(self, hazards: Hazards, dt: float, steps: float) -> tuple[Hazards, float] | None:
-        """Those that are left for steps that shrink, and the first of them, if they are worth it."""
+        """Those that are left for graded steps, and the first step, if these are worth it."""
         system, needed = self.system, hazards.dt.amount
         is_narrow = 0 < needed < dt / SLACK
         if why_not_graded(system) or not needed or not (is_narrow or system.geometry.has_corners):

@@ -1,6 +1,6 @@
 """Where the line ends for the walkers of a 1-D problem: at a target, a wall, or neither."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +11,7 @@ from gpu_fpt._landscape.atlas import Atlas, State, first_edges, search
 from gpu_fpt._landscape.boxes import Boxes
 from gpu_fpt._landscape.survey import check_diffusion, ray_steps, survey, trace_rays
 from gpu_fpt._system.crossing import WALL
+from gpu_fpt._system.equations import equations_of
 from gpu_fpt._system.system import System
 
 IMPASSABLE = 600.0  # kT; e^709 is the largest double
@@ -18,6 +19,7 @@ MARGINAL = 1e-6  # a power this near to -1 has an integral that diverges
 _NEGLIGIBLE = 50.0  # kT below the largest weight
 _HORIZON = 1e18  # in the problem's own lengths
 _NEAREST = 1e-9  # of the same: how near the quadrature goes to a singular end
+_LIGHT = 0.1  # a density that rises as this power toward a pole has under 1e-8 that near it
 
 
 class End(NamedTuple):
@@ -240,3 +242,29 @@ def _stretches(system: System) -> list[Stretch]:
 def stretches(system: System) -> list[Stretch]:
     """The starts, grouped by the interval that walkers from them can explore."""
     return system.derived(_stretches)
+
+
+def with_walls_at_poles(system: System) -> System:
+    """For a grid on a line, whose links would pass a place that walkers only ever approach."""
+    start, walls = float(system.starts[0, 0]), []
+    for sense, sign in ((-1, "<="), (1, ">=")):
+        try:
+            end = end_toward(system, start, sense)
+        except NoAnswerError:  # it looks at no reactions, which may well make the mean finite
+            continue
+        if end.pole in (None, start) or end.target != WALL:
+            continue
+        assert end.pole is not None
+        with np.errstate(all="ignore"):
+            if _powers(system, end.pole, end.position)[0] > _LIGHT:
+                raise NoAnswerError(
+                    f"walkers gather at {system.describe(np.array([end.pole]))}, where the force "
+                    "or D is singular, and with reactions solve cannot follow them; put a wall before "
+                    "it with reflecting=, or use simulate"
+                )
+        walls.append(f"{system.names[0]} {sign} {end.position!r}")
+    if not walls:
+        return system
+    blueprint = system.equations.blueprint
+    text = " or ".join(f"({wall})" for wall in [blueprint.reflecting, *walls] if wall)
+    return replace(system, equations=equations_of(replace(blueprint, reflecting=text)))

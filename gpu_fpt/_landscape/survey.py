@@ -261,7 +261,9 @@ def check_rates(system: System, points: Array) -> None:
 def decay_length(system: System, points: Array) -> Array:
     """How far walkers from each point diffuse before they are killed or reset; or inf."""
     with np.errstate(divide="ignore", invalid="ignore"):
-        return np.sqrt(system.diffusivity(points).min(axis=0) / system.rates(points).sum(axis=0))
+        diffusion = system.diffusivity(points)
+        slowest = np.where(diffusion > 0, diffusion, np.inf).min(axis=0)
+        return np.sqrt(slowest / system.rates(points).sum(axis=0))
 
 
 def gaps_to_targets(system: System, points: Array) -> Array:

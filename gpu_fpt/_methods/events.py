@@ -8,13 +8,13 @@ from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
 from gpu_fpt._methods.base import UNFINISHED, Crowd, Plan
 from gpu_fpt._methods.streams import Streams
-from gpu_fpt._system.equations import Equations
+from gpu_fpt._system.equations import Equations, without_rounding
 
 FUSE_ROWS = 2  # of a walker's memory in a kernel. NumPy's is in double precision, and needs one.
 
 
 def _event_rates(equations: Equations, unit: Expr) -> Routine:
-    return Routine([equations.x], [unit * rate for rate in equations.rates])
+    return Routine([equations.x], [unit * without_rounding(rate) for rate in equations.rates])
 
 
 def reaction_flags(equations: Equations) -> dict[str, int]:

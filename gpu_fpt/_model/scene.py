@@ -41,6 +41,7 @@ def scene_of(system: System, names: Sequence[str]) -> Scene:
         label, values = "size of the force / kT", np.linalg.norm(system.pull(points), axis=0)
     *targets, walls = system.region_levels(system.wrap(points)).reshape(-1, *shape)
     values = np.where(np.isfinite(values) & (walls >= 0).ravel(), values, np.nan).reshape(shape)
+    surfaces = [name for name, condition in system.equations.blueprint.targets if condition]
     return Scene(
         axes,
         values,
@@ -52,6 +53,6 @@ def scene_of(system: System, names: Sequence[str]) -> Scene:
         ),
         None,
         (walls < 0) & (np.min(targets, axis=0) > 0),
-        {name: level <= 0 for name, level in zip(system.target_names, targets, strict=True)},
+        {name: level <= 0 for name, level in zip(surfaces, targets, strict=False)},
         system.starts[:1000].T[:shown],
     )

@@ -8,6 +8,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.atlas import Atlas, Kind, search_box
 from gpu_fpt._landscape.boxes import count_within
+from gpu_fpt._landscape.ends import with_walls_at_poles
 from gpu_fpt._landscape.features import or_use
 from gpu_fpt._landscape.nearby import SMALLEST
 from gpu_fpt._landscape.survey import survey
@@ -122,6 +123,7 @@ class Pilot:
 
 
 def run_pilot(system: System, tolerance: float, memory_limit: float) -> Pilot:
+    system = with_walls_at_poles(system) if system.dimension == 1 else system
     core = first_box(system)
     meshes: list[Mesh] = []
     margins = (

@@ -245,7 +245,7 @@ class Solution(Shown):
             raise InputError(
                 f"points must have {dimension} finite coordinate(s), not {brief(points)}"
             )
-        system = self._problem._system
+        system = self._problem._system.walled
         x = system.wrap(given.reshape(-1, dimension).T)
         targets = first_target(levels := system.region_levels(x))
         values = np.where(targets < 0, np.nan, inside(targets))

@@ -350,7 +350,7 @@ class Equations:
             "noise": lambda: Routine([x, self.z], self.kicks(1)),
             "clocks": lambda: Routine([level[:1]], [r * level[0] for r in self.clocks.rates]),
             "diffusivity": lambda: Routine([x], self.diffusion),
-            "rates": lambda: Routine([x], self.rates),
+            "rates": lambda: Routine([x], list(map(without_rounding, self.rates))),
             "reactivities": lambda: Routine(  # -1 for a target that takes all
                 [x], [self.reactivity.get(t, -1) for t in range(len(geometry.targets))]
             ),
@@ -367,6 +367,20 @@ class Equations:
             "aligned_faces": lambda: Routine([], [int(f.shape.axis is not None) for f in faces]),
         }
         return self.routine(name, builders[name])
+
+
+def _envelope(formula: Expr) -> Expr:
+    """Its size, if no terms were to cancel."""
+    if isinstance(formula, sympy.Add | sympy.Mul):
+        return formula.func(*map(_envelope, formula.args))
+    return Magnitude(formula)
+
+
+def without_rounding(rate: Expr) -> Expr:
+    """Zero where a rate such as 1 + sin(x) is negative only by its rounding."""
+    if not rate.has(sympy.Add):
+        return rate
+    return Where(rate + _envelope(rate) / 100_000, Most(rate, ZERO), rate)
 
 
 equations_of = lru_cache(maxsize=128)(Equations)

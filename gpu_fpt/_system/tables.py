@@ -168,7 +168,7 @@ def check_targets_in_tables(system: System) -> None:
     for profile in system.profiles:
         ground = connected(profile, system.starts)
         for name, region in zip(system.target_names, geometry.targets, strict=True):
-            for part in alternatives(region):
+            for part in alternatives(region) if dict(equations.blueprint.targets)[name] else ():
                 routine = equations.derived(_distance_to, part)
                 if _touches(system.bind(routine), profile, ground, low, high):
                     continue

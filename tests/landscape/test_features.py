@@ -59,6 +59,13 @@ SAMPLES = {
         GAP.replace(absorbing="abs(x) >= 1 or t >= 0.5"),
         quad(lambda t: stays_between(2 * t), 0, 0.5)[0],
     ),
+    Feature.REACTIVITY: (GAP.replace(reactivity=4), 3 / 4),
+    Feature.KILLING: (GAP.replace(killing=1), 1 - 1 / math.cosh(1)),
+    Feature.RESETTING: (GAP.replace(resetting=1), math.cosh(1) - 1),
+    Feature.RESETTING_APART: (
+        GAP.replace(resetting=1, start=[[-0.5], [0.5]]),
+        math.cosh(1) / math.cosh(0.5) - 1,
+    ),
 }
 METHODS = {
     method._tool.name: method

@@ -1,0 +1,64 @@
+"""Small windows, and association rates. Usage: reactions.py [SECTION ...]"""
+
+import math
+import time
+
+from report import row, run_sections
+
+import gpu_fpt as fpt
+
+SPHERE = "x**2 + y**2 + z**2 <= 1"
+
+
+def disc(half):
+    rim = "x**2 + y**2 >= 1"
+    problem = fpt.Problem(
+        start=(0, 0), reflecting=rim, absorbing=f"{rim} and x >= cos(a)", parameters={"a": half}
+    )
+    return problem, 0.25 - math.log(math.sin(half / 2))
+
+
+def timed(call, *arguments, **options):
+    began = time.perf_counter()
+    return call(*arguments, progress=False, **options), time.perf_counter() - began
+
+
+def window():
+    harmonic = fpt.Problem(potential="x**2/2", start=0, absorbing="x >= sqrt(6)")
+    row("seed", "window to 1%, s", "miss", "harmonic to 0.1%, s")
+    for seed in range(3):
+        problem, exact = disc(0.03)
+        found, seconds = timed(fpt.estimate, problem, rtol=0.01, seed=seed)
+        other = timed(fpt.estimate, harmonic, rtol=0.001, seed=seed)[1]
+        row(seed, seconds, f"{found.mfpt / exact - 1:+.2%}", other)
+
+
+def sizes():
+    row(
+        "half-angle", "steps a walker", "over the mean", "bias", "solve, s", "its error", "its miss"
+    )
+    for half in (0.3, 0.03, 3e-3, 3e-4):
+        problem, exact = disc(half)
+        method = fpt.Langevin(0.01, shortest=(half / 300) ** 2)
+        result = fpt.simulate(problem, method, walkers=20_000, seed=1, progress=False)
+        solution, seconds = timed(fpt.solve, problem, rtol=3e-3)
+        bias = f"{result.mfpt / exact - 1:+.1%} ± {result.stderr / exact:.1%}"
+        errors = (f"{value / exact:.3%}" for value in (solution.error, solution.mfpt - exact))
+        row(half, round(result.steps), round(result.steps / exact), bias, seconds, *errors)
+
+
+def association():
+    ball = fpt.Problem(start=(2, 0, 0), absorbing=SPHERE)
+    row("site", "of 20 seeds, held at rtol 0.03", "seconds each")
+    for name, (problem, exact) in {
+        "cube": (ball.replace(absorbing="max(abs(x), abs(y), abs(z)) <= 0.5"), 0.6606785),
+        "reactive sphere": (ball.replace(reactivity=1), 0.5),
+        "Coulomb": (ball.replace(potential="-3/sqrt(x**2 + y**2 + z**2)"), -3 / math.expm1(-3)),
+    }.items():
+        runs = [timed(fpt.association_rate, problem, rtol=0.03, seed=seed) for seed in range(20)]
+        held = sum(abs(found.rate - 4 * math.pi * exact) <= found.error for found, _ in runs)
+        row(name, held, sum(seconds for _, seconds in runs) / len(runs))
+
+
+if __name__ == "__main__":
+    run_sections(window, sizes, association)

@@ -1,0 +1,102 @@
+"""`association_rate`, and `estimate` with reactions and small features."""
+
+import math
+
+import pytest
+from cases import WINDOW
+from scipy.integrate import quad
+
+import gpu_fpt as fpt
+from gpu_fpt import Problem, association_rate, estimate
+
+R = "sqrt(x**2 + y**2 + z**2)"
+BALL = Problem(start=(5, 0, 0), absorbing=f"{R} <= 1")
+SITES = {  # with their rates over 4π
+    "a cube": (BALL.replace(absorbing="max(abs(x), abs(y), abs(z)) <= 0.5"), 0.6606785),
+    "two spheres": (BALL.replace(absorbing="(abs(x) - 1)**2 + y**2 + z**2 <= 1"), 2 * math.log(2)),
+    "a spheroid": (BALL.replace(absorbing="x**2/4 + y**2 + z**2 <= 1"), 3**0.5 / math.acosh(2)),
+    "repelled, and reactive": (
+        BALL.replace(force=[f"2*{a}/{R}**3" for a in "xyz"], reactivity=2),
+        1 / (math.expm1(2) / 2 + math.exp(2) / 2),
+    ),
+    "in metres, off the origin": (
+        Problem(start=(0, 0, 0), diffusion=1e-10, absorbing="x*x + (y - 1e-8)**2 + z*z <= 1e-18"),
+        1e-19,
+    ),
+}
+
+
+def assert_holds(value, error, truth):
+    assert abs(value - truth) <= 4 / 1.96 * error
+
+
+@pytest.mark.parametrize("name", SITES)
+def test_known_rates(name):
+    problem, rate = SITES[name]
+    found = association_rate(problem, rtol=0.04, seed=1)
+    assert found.converged and found.error <= 0.04 * found.rate
+    assert_holds(found.rate, found.error, 4 * math.pi * rate)
+    assert found.to_dict()["rate"] == found.rate and "rate" in str(found)
+
+
+@pytest.mark.parametrize(
+    ("problem", "message"),
+    [
+        (Problem(start=(2, 0), absorbing="hypot(x, y) <= 1"), "every walker comes back"),
+        (BALL.replace(force=(1, 0, 0)), "force that fades"),
+        (BALL.replace(potential=f"log({R})"), "force that fades"),
+        (BALL.replace(reflecting="z <= -2"), "open space"),
+        (BALL.replace(absorbing="hypot(x, y) <= 1"), "open space"),
+        (BALL.replace(killing=1), "cannot take killing"),
+    ],
+)
+def test_refusals(problem, message):
+    with pytest.raises(fpt.InputError, match=message):
+        association_rate(problem, rtol=0.1)
+
+
+def test_a_site_that_nothing_reaches_has_no_rate():
+    with pytest.raises(fpt.NoAnswerError, match="walkers reacted|days"):
+        association_rate(BALL.replace(reactivity=0), rtol=0.1, seed=1, time_budget=4)
+
+
+def test_estimate_refuses_open_space_and_weights_with_killing():
+    with pytest.raises(fpt.NoAnswerError, match="association_rate"):
+        estimate(BALL, rtol=0.1)
+    with pytest.raises(fpt.InputError, match="weighted walkers cannot take killing"):
+        estimate(BALL.replace(killing=1), rtol=0.1, rare=True)
+
+
+def test_estimate_finds_a_small_window():
+    found = estimate(
+        WINDOW.replace(absorbing="x*x + y*y >= 1 and x >= cos(0.03)"), rtol=0.03, seed=1
+    )
+    assert found.converged and found.method.shortest
+    assert_holds(found.mfpt, found.error, 0.25 - math.log(math.sin(0.015)))
+
+
+def test_estimate_finds_a_small_target_in_five_dimensions():
+    r2 = " + ".join(f"x{i}**2" for i in range(5))
+    problem = Problem(
+        start=[0.5, 0, 0, 0, 0], absorbing=f"{r2} <= 0.09", reactivity=5, killing=0.5,
+        reflecting=f"{r2} >= 1",
+    )  # fmt: skip
+    line = Problem(
+        start=0.5, potential="-4*log(x)", absorbing="x <= 0.3", reactivity=5, killing=0.5,
+        reflecting="x >= 1",
+    )  # fmt: skip
+    found, exact = estimate(problem, rtol=0.03, seed=1), fpt.solve(line)
+    assert_holds(found.mfpt, found.error, exact.mfpt)
+    assert_holds(
+        found.splitting["target"], found.splitting_error["target"], exact.splitting["target"]
+    )
+
+
+def test_weighted_walkers_take_a_reactivity():
+    problem = Problem(start=-1, potential="15*(x*x - 1)**2", absorbing="x >= 0", reactivity=3)
+    well = quad(lambda x: math.exp(15 - 15 * (x * x - 1) ** 2), -2, 0, points=[-1])[0]
+    found = estimate(problem, rtol=0.1, seed=1)
+    assert found.rare
+    assert_holds(
+        found.mfpt, found.error, fpt.solve(problem.replace(reactivity=None)).mfpt + well / 3
+    )
