@@ -62,7 +62,7 @@ class Hardware:
 
     def pool(self, problem: Problem, method: Method, options: Options) -> Pool:
         where = self.backend, self.precision, self.threads, self.devices
-        job = Job(problem, method, *where, is_endless=options.max_time is None)
+        job = Job(problem, method, *where, is_endless=not (options.max_time or options.max_steps))
         with stages("gpu-fpt", False if options.progress is False else None) as say:
             say("compiling the kernel")
             if self.executor is None:

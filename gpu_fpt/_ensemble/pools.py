@@ -25,7 +25,7 @@ class Job:
     precision: str
     threads: int | None
     devices: Devices
-    is_endless: bool = False  # there is no max_time
+    is_endless: bool = False  # the caller has set no limit on the time or the steps
     token: str = field(default_factory=lambda: secrets.token_hex(16))
 
 

@@ -24,7 +24,7 @@ from gpu_fpt._ensemble.spans import Span
 from gpu_fpt._errors import InputError, NoAnswerError, StorageError
 from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.features import or_use
-from gpu_fpt._landscape.open_space import Leaving, open_space
+from gpu_fpt._landscape.open_space import open_space
 from gpu_fpt._landscape.survey import check_noise, check_rates
 from gpu_fpt._methods.base import DIVERGED, Method
 from gpu_fpt._model.problem import Problem
@@ -65,8 +65,8 @@ def _explain_divergence(problem: Problem, pool: Pool, request: Request) -> None:
 
 
 def _other_way(system: System) -> str:
-    if open_space(system).leaving is Leaving.BY_CHANCE:
-        return "; in open space use Langevin, whose steps grow far from the targets"
+    if open_space(system).gone < math.inf:
+        return "; or, to count those that escape, use Langevin and leave max_steps out"
     return or_use(system, "solve")
 
 

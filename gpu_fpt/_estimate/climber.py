@@ -181,7 +181,12 @@ class Climber:
         return True
 
     def trial(
-        self, problem: Problem, method: Method, walkers: int, max_time: float | None
+        self,
+        problem: Problem,
+        method: Method,
+        walkers: int,
+        max_time: float | None,
+        max_steps: int | None = None,
     ) -> Result:
         """A few walkers that no rung counts."""
         deadline = self.options.deadline
@@ -190,6 +195,7 @@ class Climber:
             walkers=walkers,
             first_walker=_TRIAL_WALKERS,
             max_time=max_time,
+            max_steps=max_steps or self.options.max_steps,
             deadline=time.monotonic() + _FIRST_PILOT_SECONDS if deadline == math.inf else deadline,
         )
         return self._run(problem, method, options)

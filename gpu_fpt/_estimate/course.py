@@ -132,8 +132,23 @@ class Course:
         if not system.geometry.has_corners and graded.dt.amount < SLACK * needed:
             return None
         # The search also follows a seam, as of atan2, down to its limit.
-        self._shortest = max(needed * _GRADING / SLACK, dt * 1e-9)
+        shortest = min(max(needed * _GRADING, dt * 1e-9), graded.dt.amount)
+        if is_narrow and not self._can_afford(
+            Langevin(graded.dt.amount, shortest=shortest), graded
+        ):
+            return None
+        self._shortest = shortest
         return graded, first
+
+    def _can_afford(self, method: Langevin, hazards: Hazards) -> bool:
+        """Crossing a layer takes many steps, however well they are graded."""
+        rungs = COST_RATIO**2 if hazards.moments and self.system.dimension < 3 else _LADDER_COST
+        most = max(self._patience() / rungs / self._walkers(hazards.moments or (1, 1)), _RARE)
+        try:
+            trial = self.climber.trial(self.climber.problem, method, _TRIAL, None, int(10 * most))
+        except NeverArrived:
+            return False
+        return trial.steps < most
 
     def _run_free_form(self) -> None:
         system, climber = self.system, self.climber
@@ -248,7 +263,7 @@ class Course:
         self._is_plain = needed == dt and not system.geometry.has_corners
         ladders = [stepless] if stepless else steppers(system, rtol, needed or dt)
         if self._shortest:
-            ladders = [graded_ladder(needed, min(self._shortest, needed), rtol)]
+            ladders = [graded_ladder(needed, self._shortest, rtol)]
             if hazards.moments and system.dimension < 3 and self._run_refereed(ladders[0], hazards):
                 return
         for ladder in ladders:

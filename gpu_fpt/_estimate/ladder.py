@@ -56,10 +56,10 @@ class Ladder:
     light_tail: bool = False  # the variance is known to be finite
     retries: bool = False  # with no step to refine, whether a finer one follows if walkers diverge
     fewest: int = FEWEST_WALKERS  # on each rung, for its mean and noise to count
-    measure: Callable[[Summary], Measured] | None = None
     rungs: list[Rung] = field(default_factory=list)
     tried: int = 0
     work: float = 0.0
+    measure: Callable[[Summary], Measured] | None = None
 
     @property
     def depth(self) -> int:

@@ -224,3 +224,17 @@ def gradient(expression: Expr, variables: Sequence[Expr]) -> list[Expr]:
 
 def depends_on(expression: Expr, variables: Iterable[Expr]) -> bool:
     return not expression.free_symbols.isdisjoint(variables)
+
+
+def _envelope(formula: Expr) -> Expr:
+    """Its size, if no terms were to cancel."""
+    if isinstance(formula, sympy.Add | sympy.Mul):
+        return formula.func(*map(_envelope, formula.args))
+    return Magnitude(formula)
+
+
+def without_rounding(rate: Expr) -> Expr:
+    """Zero where a rate such as 1 + sin(x) is negative only by its rounding."""
+    if not rate.has(sympy.Add):
+        return rate
+    return Where(rate + _envelope(rate) / 100_000, Most(rate, ZERO), rate)

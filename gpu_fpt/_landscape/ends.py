@@ -259,8 +259,8 @@ def with_walls_at_poles(system: System) -> System:
             if _powers(system, end.pole, end.position)[0] > _LIGHT:
                 raise NoAnswerError(
                     f"walkers gather at {system.describe(np.array([end.pole]))}, where the force "
-                    "or D is singular, and with reactions solve cannot follow them; put a wall before "
-                    "it with reflecting=, or use simulate"
+                    "or D is singular, and with reactions solve cannot follow them; put a wall "
+                    "before it with reflecting=, or use simulate"
                 )
         walls.append(f"{system.names[0]} {sign} {end.position!r}")
     if not walls:

@@ -5,10 +5,10 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import Expr
+from gpu_fpt._formulas.symbolic import Expr, without_rounding
 from gpu_fpt._methods.base import UNFINISHED, Crowd, Plan
 from gpu_fpt._methods.streams import Streams
-from gpu_fpt._system.equations import Equations, without_rounding
+from gpu_fpt._system.equations import Equations
 
 FUSE_ROWS = 2  # of a walker's memory in a kernel. NumPy's is in double precision, and needs one.
 

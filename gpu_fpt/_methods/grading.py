@@ -39,6 +39,9 @@ from gpu_fpt._system.system import System
 
 _INVERSE_LENGTH, _LEAST_SHARE, _GROWTH = map(constant, ["inverse_length", "least_share", "growth"])
 _SMALL = sympy.Float(1e-24)
+# Of the distance, at the most: the bridge takes a far sphere for a plane, which longer steps touch.
+_FAR_STRIDE = 0.15
+_NEWTON_STEPS = 30
 _MOST_EDGES, _MOST_LAYERS = 200, 40
 _BENDING_AXES = 6  # above this many, only first derivatives are taken
 _FUNCTIONS = (sympy.exp, Expm1, sympy.tanh, sympy.cosh, sympy.sinh, sympy.atan, sympy.erf)
@@ -178,7 +181,7 @@ def grading_values(system: System, stride: float, least_share: float) -> dict[Ex
     if is_open:
         length = space.core if feels else 2 * seen.extent
     values = {_INVERSE_LENGTH: 1 / max(length, 2 * stride), _LEAST_SHARE: least_share}
-    values[_GROWTH] = float(is_open)
+    values[_GROWTH] = is_open / max(stride * values[_INVERSE_LENGTH] / _FAR_STRIDE, 1) ** 2
     if feels:
         points = seen.visited[:, :: seen.visited.shape[1] // 50 + 1]
         distances = np.abs(system.evaluate("distances", points, points))
@@ -193,3 +196,39 @@ def shares_at(system: System, points: Array, stride: float, least_share: float) 
     routine = system.equations.derived(step_share, True)
     with np.errstate(all="ignore"):
         return np.array(system.bind(routine, values=values)(system.wrap(points))[0])
+
+
+def _sharpest_edge(system: System) -> float:
+    """The least sine of the angle at which two faces cross, by Newton's method."""
+    points, sharpest = survey(system).visited, 1.0
+    points = points[:, :: points.shape[1] // 40 + 1]
+    for pair in map(list, _edges(system.geometry)):
+        if all(system.geometry.faces[f].shape.axis is not None for f in pair):
+            continue
+        x = points.copy()
+        for _ in range(_NEWTON_STEPS):
+            slopes = system.evaluate("slopes", x, x).reshape(-1, *x.shape)[pair]
+            first, second = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
+            a, b = system.evaluate("distances", x, x)[pair]
+            cosine = (first * second).sum(axis=0)
+            square = (aside := second - cosine * first) ** 2
+            move = a * first + (b - cosine * a) * aside / square.sum(axis=0)
+            x, sizes = x - move, np.abs(move).max(axis=0)
+            if not (sizes > 1e-9 * survey(system).length).any():
+                break
+        sines = np.sqrt(square.sum(axis=0))[sizes < 1e-6 * survey(system).length]
+        sharpest = min(sharpest, float(sines[sines > 1e-7].min(initial=1)))
+    return sharpest
+
+
+def resolved_share(system: System, least_share: float) -> float:
+    """Of a whole step's length, what positions must resolve.
+
+    Few steps are the shortest, so rounding may be coarse beside them. But it moves an edge the
+    further, the more nearly parallel its faces are.
+    """
+    if least_share == 1:
+        return 1.0
+    with np.errstate(all="ignore"):
+        sine = system.derived(_sharpest_edge)
+    return float(min(least_share**0.5 * min(10, 170 * sine), 1))

@@ -26,14 +26,19 @@ from gpu_fpt._methods.events import (
     reaction_routines,
 )
 from gpu_fpt._methods.gaps import boundary_routines, noise_may_fade, scales
-from gpu_fpt._methods.grading import grading_values, shares_at, step_share, why_not_graded
+from gpu_fpt._methods.grading import (
+    grading_values,
+    resolved_share,
+    shares_at,
+    step_share,
+    why_not_graded,
+)
 from gpu_fpt._methods.langevin_step import LangevinStepper
 from gpu_fpt._methods.step_clock import DIGITS, DT, clock_ticks, read_clocks, readings
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.matrices import by_rows, times
 from gpu_fpt._system.system import System
 
-_BLUR = 10  # so few steps are the shortest that rounding may be this much coarser beside them
 LANGEVIN = declare(
     "Langevin",
     [
@@ -137,7 +142,7 @@ class Langevin(Method):
         grows = space.leaving is Leaving.BY_CHANCE and system.is_endless
         if is_graded := shrinks or grows:
             values |= grading_values(system, longest, self._least_share)
-            resolution *= min(_BLUR * self._least_share**0.5, 1)
+            resolution *= resolved_share(system, self._least_share)
         leaving, limits = way_out(system, dtype, may_stop=space.is_steady)
 
         routines = {name: equations.standard(name) for name in ("wrap", "levels", "regions")}

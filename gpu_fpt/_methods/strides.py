@@ -10,6 +10,7 @@ from gpu_fpt._methods.base import Method
 from gpu_fpt._system.system import System
 
 _JUMPED = 4.0  # a stride of this many times a feature's size does not feel it
+_BURNT = 0.1  # a rate times a step
 
 
 def jumped_feature(system: System, method: Method) -> str | None:
@@ -33,4 +34,9 @@ def _jumped(system: System, method: Method) -> str | None:
     jumped = (stride > _JUMPED * atlas.finest) & ~(
         (atlas.kind == Kind.SHAPE) & method._finds_any_face
     )
+    if (sinks := jumped & (atlas.kind == Kind.RATE)).any():  # it may, if landing there burns little
+        boxes = atlas.boxes[sinks]
+        rates = [system.rates(boxes.centres + s * boxes.sides.sum(axis=1)) for s in (-0.5, 0, 0.5)]
+        steps = (stride**2 / (2 * diffusion.max(axis=0)))[sinks]
+        jumped[sinks] = np.max(rates, axis=0).sum(axis=0) * steps > _BURNT
     return atlas[jumped].describe(system) if jumped.any() else None

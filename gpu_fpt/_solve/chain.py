@@ -154,6 +154,10 @@ class Chain:
 
     def weights_of(self, points: Array) -> tuple[Any, Array]:
         sites, weights, ends = self.grid.corners(points)
+        is_lost = ((self._number[sites] < 0) & (ends < 0)).all(axis=0)
+        if is_lost.any():
+            others = self.grid.corners(points[:, is_lost], "left")
+            sites[:, is_lost], weights[:, is_lost], ends[:, is_lost] = others
         # A point on a wall may have no weight on any site that walkers reach.
         weights = weights + 1e-9 * ((ends == OPEN) & weights.any(axis=0))
         return self._weights((sites, weights, ends))

@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -72,10 +73,11 @@ class Grid:
                 lengths.append(widths.take(cell, mode="wrap" if periodic else "clip"))
         return np.array(neighbours), np.array(lengths)
 
-    def corners(self, points: Array) -> tuple[Array, Array, Array]:
+    def corners(self, points: Array, side: Any = "right") -> tuple[Array, Array, Array]:
         """For interpolation: each point's corner sites, their weights, and what lies between.
 
         A corner behind a wall has no weight. One behind a target stands for the target's edge.
+        A point on a node is in the cell to that `side` of it.
         """
         cells, fractions, widths = [], [], []
         outside = np.zeros(points.shape[1], bool)
@@ -84,7 +86,7 @@ class Grid:
             if self.system.periods[axis]:
                 x = nodes[0] + (x - nodes[0]) % (nodes[-1] - nodes[0])
             outside |= (x < nodes[0]) | (x > nodes[-1])
-            cells.append(np.clip(np.searchsorted(nodes, x, side="right") - 1, 0, len(nodes) - 2))
+            cells.append(np.clip(np.searchsorted(nodes, x, side=side) - 1, 0, len(nodes) - 2))
             widths.append(np.diff(nodes)[cells[-1]])
             fractions.append((x - nodes[cells[-1]]) / widths[-1])
         t = np.array(fractions)

@@ -5,6 +5,7 @@ only takes from the resistance.
 """
 
 import itertools
+from functools import partial
 
 import numpy as np
 
@@ -35,7 +36,7 @@ def line_chain(system: System) -> Chain:
     parts = max(_LINE_NODES // len(knots), 2)
     places = np.arange((len(knots) - 1) * parts + (not period)) / parts
     nodes = np.interp(places, np.arange(len(knots)), knots)
-    return Chain(Grid(system, [nodes]), finite_volumes, system.starts.T)
+    return Chain(Grid(system, [nodes]), partial(finite_volumes, whole=system), system.starts.T)
 
 
 def _onto_table(profile: Profile, points: Array, amounts: Array) -> Array:

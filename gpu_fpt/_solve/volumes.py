@@ -113,7 +113,11 @@ def _hidden_conduction(
 
 
 def finite_volumes(
-    grid: Grid, sites: Array, whole: System, rough_nodes: Array | None, sinks: Array | None
+    grid: Grid,
+    sites: Array,
+    whole: System,
+    rough_nodes: Array | None = None,
+    sinks: Array | None = None,
 ) -> Rates:
     """`whole` has the reactive targets, which the grid's system takes for walls.
 

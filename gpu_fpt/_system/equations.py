@@ -29,6 +29,7 @@ from gpu_fpt._formulas.symbolic import (
     exact,
     gradient,
     symbols,
+    without_rounding,
 )
 from gpu_fpt._profiles.interpolation import TableLayout
 from gpu_fpt._regions.geometry import Geometry, leaves, wrapped
@@ -367,20 +368,6 @@ class Equations:
             "aligned_faces": lambda: Routine([], [int(f.shape.axis is not None) for f in faces]),
         }
         return self.routine(name, builders[name])
-
-
-def _envelope(formula: Expr) -> Expr:
-    """Its size, if no terms were to cancel."""
-    if isinstance(formula, sympy.Add | sympy.Mul):
-        return formula.func(*map(_envelope, formula.args))
-    return Magnitude(formula)
-
-
-def without_rounding(rate: Expr) -> Expr:
-    """Zero where a rate such as 1 + sin(x) is negative only by its rounding."""
-    if not rate.has(sympy.Add):
-        return rate
-    return Where(rate + _envelope(rate) / 100_000, Most(rate, ZERO), rate)
 
 
 equations_of = lru_cache(maxsize=128)(Equations)

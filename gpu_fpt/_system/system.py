@@ -40,7 +40,7 @@ class System:
     functions: Sequence[PythonFunction]
     varied: Mapping[Expr, Array] = field(default_factory=dict)  # walker i takes row i mod `rows`
     length: float = 1.0  # over which untraced functions vary; `survey` sets it
-    is_endless: bool = False  # its walkers have no max_time, so those that leave must be ended
+    is_endless: bool = False  # its walkers have no limit set, so those that leave must be ended
     _evaluators: dict[tuple[str, Any], Evaluator] = field(default_factory=dict, init=False)
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
 

@@ -1,8 +1,9 @@
 // Killing and resetting. A walker carries an exponential variate, its fuse, which the rates burn
 // down along its path. Where it runs out, an event happens. So a step draws no number for them.
-constexpr int RATES = EVENTS + !EVENTS, KILLINGS = EVENTS - RESETS;  // resetting comes last
+constexpr int RATES = EVENTS ? EVENTS : 1;
+constexpr int KILLINGS = EVENTS - RESETS;  // resetting comes last
 
-// A problem without events carries nothing.
+// A problem without events carries nothing, as a walker's memory only inherits this.
 template <bool Needed>
 struct Fuse {};
 

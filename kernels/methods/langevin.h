@@ -22,16 +22,14 @@ FPT_INLINE void visit(Home<Needed>& home, Mask fresh, Mask reset, Real (&x)[DIM]
     }
 }
 
-struct Memory {
+struct Memory : Fuse<(EVENTS > 0)>, Home<(RESETS > 0)> {
     Real spare;  // normals come in pairs, so of one or three, one serves the next step
     Real digits[DIGITS];
-    Fuse<(EVENTS > 0)> fuse;
-    Home<(RESETS > 0)> home;
 };
 
 // A walker's first step overwrites the spare.
 FPT_INLINE void forget(Memory& memory, Mask lanes) {
-    put_out(memory.fuse, lanes);
+    put_out(memory, lanes);
     if constexpr (CLOCKS > 0)
         for (Real& digit : memory.digits) digit = pick(lanes, real(0), digit);
 }
@@ -94,7 +92,7 @@ FPT_INLINE Mask meet_events(const Context& k, const Context& later, Memory& memo
     const Mask spoilt = !lost & !((a >= 0) & (b >= 0) & (hazard < Scalar(1e30)));
     assign_where(spoilt & (a >= 0), x, y);
     lost |= spoilt;
-    const Mask fires = burn(memory.fuse, hazard, left) & !lost;
+    const Mask fires = burn(memory, hazard, left) & !lost;
     if (!FPT_RARELY(any(fires))) return fires;
 
     const Real burnt = least(left / hazard, real(1)), lean = a / (a + b);
@@ -109,7 +107,7 @@ FPT_INLINE Mask meet_events(const Context& k, const Context& later, Memory& memo
     target = pick(fires, outcome_of(event), target);
     length = pick(fires, when * length, length);
     assign_where(fires & at_first, y, x);
-    visit(memory.home, no_lanes(), fires & (target < 0), y);
+    visit(memory, no_lanes(), fires & (target < 0), y);
     return fires;
 }
 
@@ -118,7 +116,7 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
                              Random& random) {
     Real x[DIM], z[NOISES], push[DIM], move[DIM], y[DIM];
     assign(x, walker.x);
-    if constexpr (EVENTS > 0) visit(memory.home, light(memory.fuse, random), no_lanes(), x);
+    if constexpr (EVENTS > 0) visit(memory, light(memory, random), no_lanes(), x);
     draw_normals<Phase>(random, memory, z);
     drift(k, x, push);
     Real share = real(1);

@@ -4,13 +4,12 @@
 #include "methods/events.h"
 #include "boundaries/links.h"
 
-struct Memory {
+struct Memory : Fuse<(EVENTS > 0)> {
     Int site[DIM];
-    Fuse<(EVENTS > 0)> fuse;
 };
 
 FPT_INLINE void forget(Memory& memory, Mask lanes) {
-    put_out(memory.fuse, lanes);
+    put_out(memory, lanes);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i)
         memory.site[i] = as_signed(pick_word(lanes, Word{}, as_unsigned(memory.site[i])));
@@ -126,8 +125,8 @@ FPT_INLINE Mask meet_events(const Context& k, Memory& memory, Random& random, co
     const Real sum = sum_of(rate), odds = sum / most(choice.total, real(1e-30));
     const Real series = odds * (1 - odds * (0.5f - odds * Scalar(1.0 / 3)));
     const Real hazard = pick(odds < Scalar(2e-3), series, log(least(1 + odds, real(1e30))));
-    light(memory.fuse, random);
-    const Mask fires = burn(memory.fuse, hazard, unused);
+    light(memory, random);
+    const Mask fires = burn(memory, hazard, unused);
     choice.total = pick(sum >= 0, choice.total + sum, real(0));
     if (FPT_RARELY(any(fires))) {
         Random ahead = random;

@@ -7,7 +7,8 @@
 //
 // A walker's steps take the phases 0 to PHASES - 1 in turn. `step` returns the lanes that ended
 // and leaves their `outcome`, and their last position before max_time in `x`.
-constexpr Scalar UNFINISHED = -1, DIVERGED = -2, ESCAPED = -3;  // or the number of a target
+constexpr Scalar UNFINISHED = -1, DIVERGED = -2;  // an outcome >= 0 is the number of a target
+[[maybe_unused]] constexpr Scalar ESCAPED = -3;
 
 struct Walker {
     Real x[DIM];

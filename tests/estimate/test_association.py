@@ -56,8 +56,8 @@ def test_refusals(problem, message):
 
 
 def test_a_site_that_nothing_reaches_has_no_rate():
-    with pytest.raises(fpt.NoAnswerError, match="walkers reacted|days"):
-        association_rate(BALL.replace(reactivity=0), rtol=0.1, seed=1, time_budget=4)
+    with pytest.raises(fpt.NoAnswerError, match="time_budget"):
+        association_rate(BALL.replace(reactivity=0), rtol=0.1, seed=1, time_budget=3)
 
 
 def test_estimate_refuses_open_space_and_weights_with_killing():
