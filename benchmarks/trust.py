@@ -22,7 +22,7 @@ WORDS = ["right", "warned", "refused", "wrong"]
 
 def options(name, seed, dimension):
     if name == "solve":
-        return {"memory_limit": 4e8} if dimension == 3 else {}
+        return {"memory_limit": 4e8} if dimension == 3 or "reacting" in sys.argv else {}
     rtol = [0.03, 0.05, 0.01, 0.05, 0.003, 0.03][seed % 6]
     return {"rtol": rtol, "seed": seed, "time_budget": 8, "threads": 1}
 

@@ -94,7 +94,7 @@ def _look_out(system: System) -> OpenSpace:
     rays, radii = directions(dimension, 64), _size(system) * _RADII
     points = (rays[:, :, None] * radii).reshape(dimension, -1)
     shape = (-1, rays.shape[1], len(radii))
-    is_free = (system.region_levels(points) > 0).all(axis=0).reshape(shape[1:])
+    is_free = np.asarray((system.region_levels(points) > 0).all(axis=0)).reshape(shape[1:])
     if not (free := is_free[:, -1]).any():
         return OpenSpace()
     diffusion = system.diffusivity(points).reshape(shape)[:, free]

@@ -263,7 +263,7 @@ def decay_length(system: System, points: Array) -> Array:
     with np.errstate(divide="ignore", invalid="ignore"):
         diffusion = system.diffusivity(points)
         slowest = np.where(diffusion > 0, diffusion, np.inf).min(axis=0)
-        return np.sqrt(slowest / system.rates(points).sum(axis=0))
+        return np.asarray(np.sqrt(slowest / system.rates(points).sum(axis=0)))
 
 
 def gaps_to_targets(system: System, points: Array) -> Array:

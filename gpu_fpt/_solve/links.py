@@ -78,10 +78,11 @@ class Quadrature:
         widths = (float(np.median(np.diff(profile.axes[axis]))) for profile in system.profiles)
         self._bin_width = min(widths, default=np.inf)
 
-    def _sample(self, x: Array, stride: Array) -> tuple[Array, Array, Array, Array]:
+    def _sample(self, x: Array, last: Array) -> tuple[Array, Array, Array, Array]:
         """The rise, how far the middle lies above a straight line, a cubic term, and ln D."""
         system, points = self.system, np.tile(x, 3)
-        points[self.axis] += (stride * np.array([[0], [0.5], [1]])).ravel()
+        stride = last - (own := x[self.axis])
+        points[self.axis] = np.concatenate([own, (own + last) / 2, last])
         logs = np.log(system.evaluate("diffusivity", points)[self.axis]).reshape(3, -1)
         if system.equations.potential is None:
             pull = system.evaluate("pull", points)[self.axis]
@@ -98,18 +99,21 @@ class Quadrature:
         bends = self.system.derived(Terrain).bounded(Boxes.along(Lines(x, directions), whole))
         return np.asarray(((np.maximum(bends.energy, bends.diffusion) > 1) | bends.broken)[0])
 
-    def __call__(self, x: Array, stride: Array, doubtful: Array) -> Integrals:
-        """Links that are `doubtful` may hide a feature between samples, and are bounded."""
+    def __call__(self, x: Array, stride: Array, last: Array, doubtful: Array) -> Integrals:
+        """Links that are `doubtful` may hide a feature between samples, and are bounded.
+
+        `last` is where each ends. Pieces share their ends to the bit, or a jump could fall between.
+        """
         # Far out, a link may span any number of ripples, and its value does not matter.
         self._spare = 50_000 + 16 * len(stride) + 400 * int(doubtful.sum())
         with np.errstate(all="ignore"):
             allowed = np.where(doubtful, _BULGE_IN_A_LAYER, _BULGE)
-            return self._integrate(x, stride, doubtful.copy(), allowed, _HALVINGS)
+            return self._integrate(x, stride, last, doubtful.copy(), allowed, _HALVINGS)
 
     def _integrate(
-        self, x: Array, stride: Array, doubtful: Array, allowed: Array, halvings: int
+        self, x: Array, stride: Array, last: Array, doubtful: Array, allowed: Array, halvings: int
     ) -> Integrals:
-        rise, bulge, twist, logs = self._sample(x, stride)
+        rise, bulge, twist, logs = self._sample(x, last)
         growth, swell = logs[2] - logs[0], logs[1] - (logs[0] + logs[2]) / 2
         halved = np.abs(bulge) + np.abs(twist) > allowed * (1 + np.abs(rise) / 8)
         halved |= (np.abs(swell) > allowed) | (np.abs(growth) > 10 * allowed) | np.isinf(rise)
@@ -137,9 +141,12 @@ class Quadrature:
         self._spare -= 2 * len(which)
         if len(which) and halvings and self._spare > 0:
             starts, half = np.tile(x[:, which], 2), np.tile(stride[which] / 2, 2)
-            starts[self.axis, len(which) :] += stride[which] / 2
+            starts[self.axis, len(which) :] = middle = (x[self.axis, which] + last[which]) / 2
+            ends = np.append(middle, last[which])
             twice = np.tile(which, 2)
-            parts = self._integrate(starts, half, doubtful[twice], allowed[twice], halvings - 1)
+            parts = self._integrate(
+                starts, half, ends, doubtful[twice], allowed[twice], halvings - 1
+            )
             first, second = zip(*(np.split(field, 2, axis=-1) for field in parts), strict=True)
             for field, better in zip(
                 found, _in_series(Integrals(*first), Integrals(*second)), strict=True

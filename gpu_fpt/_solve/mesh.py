@@ -268,14 +268,18 @@ class Mesh:
     def grid(self, refinement: int) -> Grid:
         return Grid(self.system.walled, [axis.nodes(refinement) for axis in self.axes])
 
-    def unresolved(self, axes: Sequence[Array]) -> Array:
-        """Whether each box of the atlas holds something finer than a grid's cells there."""
+    def unresolved(self, axes: Sequence[Array], by: float | None = None) -> Array:
+        """Whether each box of the atlas holds something finer than a grid's cells there.
+
+        Or, for one that is smooth, finer `by` that factor, as far as its bounds tell.
+        """
+        sizes = 2 * self.size if by is None else by * self.atlas.size * ~self.atlas.broken
         boxes: Boxes = self.atlas.boxes
         spacings = [
             np.diff(nodes)[np.clip(np.searchsorted(nodes, x) - 1, 0, len(nodes) - 2)]
             for nodes, x in zip(axes, boxes.centres, strict=True)
         ]
-        return np.asarray((np.array(spacings) > 2 * self.size).any(axis=0))
+        return np.asarray((np.array(spacings) > sizes).any(axis=0))
 
     def resolves_tables(self, refinement: int) -> bool:
         """Whether a grid has every knot, or skips some only where a table is smooth."""

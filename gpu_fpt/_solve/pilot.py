@@ -51,7 +51,7 @@ def chain_on(
     check(0)
     grid = mesh.grid(refinement)
     unresolved, is_rate = mesh.unresolved(grid.axes), mesh.atlas.kind == Kind.RATE
-    jumps = mesh.atlas.broken.any(axis=0) & (mesh.sheet | (mesh.atlas.broken.sum(axis=0) > 1))
+    jumps = mesh.atlas.broken.any(axis=0)
     rough, sinks = (
         mesh.atlas.boxes[own].cover(grid.axes) if own.any() else None
         for own in (unresolved, (unresolved | jumps) & is_rate)

@@ -17,7 +17,7 @@ _SPREAD = {1: [0.618034], 2: [0.754878, 0.569840], 3: [0.819173, 0.671044, 0.549
 def mean_rates(system: System, x: Array, cells: Cells, rough: Array) -> Array:
     """Those of events, by kind and site."""
     rates, own = np.array(system.rates(x)), np.flatnonzero(rough)
-    shifts, total = np.random.default_rng(0).random((len(x), len(own))), 0.0
+    shifts, total = np.random.default_rng(0).random((len(x), len(own))), np.zeros(1)
     low, widths = x[:, own] - cells.arms[0::2, own], (cells.arms[0::2] + cells.arms[1::2])[:, own]
     for number in range(_SAMPLES if own.size else 0):
         shares = (shifts + number * np.array(_SPREAD[len(x)])[:, None]) % 1

@@ -45,6 +45,7 @@ _LEFT_OUT = 1 / 100  # of the tolerance: what the ground that is left out may ad
 _ROUNDING = np.array([1e-9, 1e-7])  # of the mean and of the standard deviation
 _THIN_LAYERS = 1e-4  # what integrating a link across a layer leaves, whatever the grid
 _CHEAP_SITES = 120_000  # about a second's work
+_SAMPLED = 30  # a sink this many times thinner than the cells is met by many of their samples
 _POOR = 0.1  # with a larger error, any grid that fits is worth its time
 _WHOLE_UP_TO = 8000  # sites, below which leaving ground out saves nothing
 
@@ -138,6 +139,7 @@ def _doubt(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str | None
         return f"the table, whose bins are {system.bin_width:.2g} wide"
     integrated = mesh.sheet & (atlas.kind < Kind.RATE) & (system.dimension == 2)
     integrated |= _steps_in_a_rate(mesh)
+    integrated |= mesh.sheet & (atlas.kind == Kind.RATE) & ~mesh.unresolved(axes, _SAMPLED)
     flat = (atlas.state == State.SMALLEST) & ((atlas.size < atlas.boxes.widths).sum(axis=0) <= 1)
     missed = mesh.unresolved(axes) & ~integrated & ~flat
     if missed.any():

@@ -36,7 +36,10 @@ def _integrals(system: System, x: Array, cells: Cells, there: Array, rough: Arra
                 if link == down and period:
                     origin[axis] += (period[1] - period[0]) * (origin[axis] == period[0])
                 doubtful = rough[part] | (rough[there[link, part]] & (there[link, part] >= 0))
-                own = quadrature(origin, stride if link == up else -stride, doubtful)
+                signed, next_ = stride if link == up else -stride, x[axis, there[link, part]]
+                last = origin[axis] + signed
+                last = np.where((ends == OPEN) & (np.abs(next_ - last) < stride / 1e3), next_, last)
+                own = quadrature(origin, signed, last, doubtful)
                 # Before a wall, all of the mass is this site's.
                 whole = np.logaddexp(
                     own.mass[0], np.where(own.rise < 600, own.mass[1] - own.rise, -np.inf)

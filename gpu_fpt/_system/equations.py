@@ -100,7 +100,8 @@ class Equations:
         self._drift = [self._field("drift", part) for part in blueprint.drift or ()]
         self._read_noise()
         self.rates = [self._field("killing", rate) for rate in blueprint.killing]
-        self.rates += [self._field("resetting", blueprint.resetting)] if self.resets else []
+        if blueprint.resetting is not None:
+            self.rates.append(self._field("resetting", blueprint.resetting))
         self.reactivity = {t: self._field("reactivity", own) for t, own in blueprint.reactivity}
         surfaces = len(blueprint.targets) - len(blueprint.killing)
         regions = [self._condition("absorbing", text) for _, text in blueprint.targets[:surfaces]]
