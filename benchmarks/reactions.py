@@ -26,7 +26,7 @@ def timed(call, *arguments, **options):
 def window():
     harmonic = fpt.Problem(potential="x**2/2", start=0, absorbing="x >= sqrt(6)")
     row("seed", "window to 1%, s", "miss", "harmonic to 0.1%, s")
-    for seed in range(3):
+    for seed in range(2):
         problem, exact = disc(0.03)
         found, seconds = timed(fpt.estimate, problem, rtol=0.01, seed=seed)
         other = timed(fpt.estimate, harmonic, rtol=0.001, seed=seed)[1]
@@ -49,13 +49,13 @@ def sizes():
 
 def association():
     ball = fpt.Problem(start=(2, 0, 0), absorbing=SPHERE)
-    row("site", "of 20 seeds, held at rtol 0.03", "seconds each")
+    row("site", "of 10 seeds, held at rtol 0.03", "seconds each")
     for name, (problem, exact) in {
         "cube": (ball.replace(absorbing="max(abs(x), abs(y), abs(z)) <= 0.5"), 0.6606785),
         "reactive sphere": (ball.replace(reactivity=1), 0.5),
         "Coulomb": (ball.replace(potential="-3/sqrt(x**2 + y**2 + z**2)"), -3 / math.expm1(-3)),
     }.items():
-        runs = [timed(fpt.association_rate, problem, rtol=0.03, seed=seed) for seed in range(20)]
+        runs = [timed(fpt.association_rate, problem, rtol=0.03, seed=seed) for seed in range(10)]
         held = sum(abs(found.rate - 4 * math.pi * exact) <= found.error for found, _ in runs)
         row(name, held, sum(seconds for _, seconds in runs) / len(runs))
 

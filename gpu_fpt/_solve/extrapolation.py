@@ -16,6 +16,7 @@ class Convergence(Enum):
 
     SMOOTH = 1 / 10
     UNEVEN = 2.0  # second order on the whole, as where a boundary or a kink cuts cells at random
+    EDGED = 3.5  # the same, with a part of first order where a slanted wall meets an edge
     ERRATIC = 3.0  # first order, and two grids may agree by chance
 
 

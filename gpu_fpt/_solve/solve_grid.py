@@ -89,6 +89,8 @@ def _convergence(mesh: Mesh, levels: list[_Level]) -> Convergence:
         cell = np.ptp(mesh.core, axis=1).max() / 8 / levels[-2].refinement
         if system.reactivities.max() * cell > survey(system).diffusion_range[0]:
             return Convergence.ERRATIC
+    if geometry.has_slanted_walls and any(map(geometry.sticks_out, geometry.targets)):
+        return Convergence.EDGED
     uneven = geometry.has_slanted_walls or geometry.has_corners or system.equations.may_kink
     uneven |= any(rate.has(*KINKS) for rate in system.equations.rates)
     skips_knots = bool(system.profiles) and levels[-3].refinement < max(mesh.stride, 2)

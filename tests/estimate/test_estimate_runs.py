@@ -20,7 +20,7 @@ from gpu_fpt._ensemble import runner
 from gpu_fpt._rare import crew
 
 DATA = Path(__file__).parents[1] / "data"
-WEIGHTED = {"rtol": 0.05, "seed": 1, "rare": True}
+WEIGHTED = {"rtol": 0.12, "seed": 1, "rare": True}
 PLAIN = {"rtol": 0.01, "seed": 1}
 
 

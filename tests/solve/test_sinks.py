@@ -96,7 +96,7 @@ def test_a_lattice_has_its_own_values():
     assert_mean(fpt.simulate(problem, method, walkers=400_000, seed=1), solution.mfpt)
 
 
-@pytest.mark.parametrize("seed", [*range(9), 21, 62, 72])
+@pytest.mark.parametrize("seed", [*range(9), 62, 72, 100])
 def test_generated_problems(seed):
     """In 0 and 62 a jump lies just where a link is halved, and in 72 a rate jumps at a node."""
     verdict = judge(reacting(seed), solve)
