@@ -90,7 +90,7 @@ class Result(Shown):
     @property
     def captured(self) -> float:
         """The share of the walkers that ended at any target, or were killed."""
-        return sum(self.splitting.values())
+        return round(sum(self.splitting.values()) * self.walkers) / self.walkers
 
     @property
     def captured_stderr(self) -> float:

@@ -124,7 +124,9 @@ def _look_out(system: System) -> OpenSpace:
         is_settled = (outward * np.sign(outward[:, -1:]) > _NO_RETURN).all(axis=0) & (not general)
     else:
         is_settled = is_uniform & (works > 2 * _NO_RETURN).all(axis=0)
-        is_settled &= is_uniform[-1] and rim(system, system.geometry.targets) is not None
+        outermost = rim(system, system.geometry.targets) if is_uniform[-1] else None
+        is_settled &= outermost is not None and radii > np.abs(outermost).sum(axis=0).max(initial=0)
+    is_settled &= not equations.rates  # a sink may lie further on
     is_settled = np.logical_and.accumulate(is_settled[::-1])[::-1]
     if not is_settled[:-2].any():
         return OpenSpace(Leaving.DRIVEN, radii[2])

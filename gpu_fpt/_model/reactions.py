@@ -41,5 +41,5 @@ def reactions(
     return {
         "reactivity": MappingProxyType(finite) if finite else None,
         "killing": MappingProxyType(rates) if rates else None,
-        "resetting": resetting or None,
+        "resetting": None if resetting == 0 else resetting,
     }

@@ -256,7 +256,9 @@ class _Refiner:
                 kind is Convergence.SMOOTH and not mesh.system.profiles,
             ),
             no_spread=INFINITE_VARIANCE if self.beyond[1] == np.inf else None,
-            table_spread=table_spread(chain) if has_errors(mesh.system) else None,
+            table_spread=table_spread(chain)
+            if has_errors(mesh.system) and not mesh.system.equations.reacts
+            else None,
             narrowest=mesh.atlas[narrow].describe(mesh.system) if narrow.any() else None,
             doubt=_doubt(mesh, chain, finest, self.goal.rtol),
             irregular=bool(mesh.system.profiles) or kind is not Convergence.SMOOTH,

@@ -153,6 +153,11 @@ def test_every_back_end_counts_the_escaped(method, backend):
     assert_share(result.escaped, result.walkers, 1 - math.exp(-1))
 
 
+def test_a_sink_far_downstream_is_still_met():
+    problem = Problem(start=0, force=-1, absorbing="x >= 1", killing="9*exp(-((x + 3000)/9)**2)")
+    assert simulate(problem, Langevin(0.5), walkers=200, seed=1).captured == 1
+
+
 def test_an_unstable_step_is_no_escape():
     problem = Problem(start=(0, 3), potential="50*y**2 - x**2", absorbing="x >= 1e3")
     for scheme in ("euler", "heun"):

@@ -28,6 +28,7 @@ OPEN = Problem(start=0, force=-1, absorbing="x >= 1", reactivity=2.0)
         ({"reactivity": "-k", "parameters": {"k": 1}}, "not negative"),
         ({"killing": {"decay": "x"}}, r"killing\['decay'\] must be finite and not negative"),
         ({"resetting": "x + 0.5"}, "resetting must be finite and not negative"),
+        ({"resetting": ""}, "resetting"),
         ({"reactivity": {"lft": 1}}, "left"),
         ({"reactivity": "1 + x"}, "no coordinate"),
         ({"killing": {"left": 1}}, "names no target"),
