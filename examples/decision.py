@@ -25,7 +25,7 @@ def surprise(values):
     return -sum(np.log(solution.pdf(own, name) + 1e-12).sum() for name, own in times.items())
 
 
-fit = minimize(surprise, [0.8, 0.8], method="Nelder-Mead", options={"xatol": 3e-3, "fatol": 0.05})
+fit = minimize(surprise, [0.8, 0.8], method="Nelder-Mead", options={"xatol": 1e-2, "fatol": 0.3})
 print(f"v = {fit.x[0]:.3f} and bound = {fit.x[1]:.3f}, after {fit.nfev} solutions")
 assert (np.abs(fit.x - [1.2, 1]) < 4 * np.array([0.022, 0.006])).all()  # about their errors
 

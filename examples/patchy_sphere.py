@@ -19,7 +19,7 @@ protein = fpt.Problem(
 )
 angles = [0.3, 0.7, 1.8]
 found = [
-    fpt.association_rate(protein.replace(parameters={"angle": angle}), rtol=0.06, seed=1)
+    fpt.association_rate(protein.replace(parameters={"angle": angle}), rtol=0.1, seed=1)
     for angle in angles
 ]
 

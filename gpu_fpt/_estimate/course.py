@@ -142,8 +142,8 @@ class Course:
 
     def _can_afford(self, method: Langevin, hazards: Hazards) -> bool:
         """Crossing a layer takes many steps, however well they are graded."""
-        rungs = COST_RATIO**2 if hazards.moments and self.system.dimension < 3 else _LADDER_COST
-        most = max(self._patience() / rungs / self._walkers(hazards.moments or (1, 1)), _RARE)
+        rungs = COST_RATIO**3 if hazards.moments and self.system.dimension < 3 else _LADDER_COST
+        most = max(self._patience() / rungs / self._walkers(hazards.moments or (1, 1)), _RARE / 4)
         try:
             trial = self.climber.trial(self.climber.problem, method, _TRIAL, None, int(10 * most))
         except NeverArrived:

@@ -9,7 +9,7 @@ from gpu_fpt._solve.cells import Cells
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.system import System, first_target
 
-_SAMPLES = 128  # in a cell that a rate jumps in
+SAMPLES = 128  # in a cell that a rate jumps in
 _STEEPEST = 0.8  # how far the density may be taken to rise from a node in a wall to its surface
 _SPREAD = {1: [0.618034], 2: [0.754878, 0.569840], 3: [0.819173, 0.671044, 0.549700]}  # Roberts's
 
@@ -19,9 +19,9 @@ def mean_rates(system: System, x: Array, cells: Cells, rough: Array) -> Array:
     rates, own = np.array(system.rates(x)), np.flatnonzero(rough)
     shifts, total = np.random.default_rng(0).random((len(x), len(own))), np.zeros(1)
     low, widths = x[:, own] - cells.arms[0::2, own], (cells.arms[0::2] + cells.arms[1::2])[:, own]
-    for number in range(_SAMPLES if own.size else 0):
+    for number in range(SAMPLES if own.size else 0):
         shares = (shifts + number * np.array(_SPREAD[len(x)])[:, None]) % 1
-        total = total + system.rates(low + shares * widths) / _SAMPLES
+        total = total + system.rates(low + shares * widths) / SAMPLES
     rates[:, own] = np.where(np.isfinite(total), total, rates[:, own])
     return rates
 

@@ -20,6 +20,7 @@ from gpu_fpt._solve.mesh import Mesh
 from gpu_fpt._solve.pilot import BYTES_A_SITE, Kept, Pilot, chain_on, ground_to_keep, run_pilot
 from gpu_fpt._solve.sensitivity import has_errors, table_spread
 from gpu_fpt._solve.shallow import RoundingError
+from gpu_fpt._solve.sinks import SAMPLES
 from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer, Goal
 from gpu_fpt._system.equations import KINKS
 from gpu_fpt._system.system import System
@@ -134,6 +135,16 @@ def _steps_in_a_rate(mesh: Mesh) -> Array:
     return np.asarray(jumps)
 
 
+def _sampled_share(mesh: Mesh, chain: Chain) -> float:
+    """Of the events, those that hang on where a jump in their rate falls between two samples."""
+    jumps = (mesh.atlas.kind == Kind.RATE) & mesh.atlas.broken.any(axis=0)
+    if not jumps.any():
+        return 0.0
+    events = chain.occupation * mesh.system.rates(chain.grid.points(chain.sites)).sum(axis=0)
+    is_near = mesh.atlas.boxes[jumps].cover(chain.grid.axes).ravel()[chain.sites]
+    return float(2 * np.nansum(events[is_near]) / (np.nansum(events) + 1e-300) / SAMPLES)
+
+
 def _doubt(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str | None:
     """A feature that matters, and that the finest grid does not resolve."""
     system, atlas, axes = mesh.system, mesh.atlas, chain.grid.axes
@@ -228,6 +239,7 @@ class _Refiner:
         values, errors = _limit(mesh, self.levels)
         left_out = np.array(self.beyond) + _ROUNDING + self.tolerance * (not self.is_whole)
         errors[:2] += values[:2] * left_out
+        errors += np.abs(values) * _sampled_share(mesh, chain)
         if len(mesh.system.target_names) > 1:
             errors[2:] += left_out[0] * np.clip(values[2:], self.tolerance, 1)
         kind = _convergence(mesh, self.levels)

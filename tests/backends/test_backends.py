@@ -16,7 +16,17 @@ every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 
 
 @every_case
-def test_mean(case, backend):
+def test_mean(case, compiled_backend):
+    assert_case(case, compiled_backend)
+
+
+@pytest.mark.parametrize("case", CASES[::4], ids=lambda case: case.name)
+def test_mean_in_numpy(case):
+    """It is slow, and the next test holds it to the others in every case."""
+    assert_case(case, "numpy")
+
+
+def assert_case(case, backend):
     walkers = 200_000 if backend == "cpu" else 10_000
     result = simulate(case.problem, case.method, walkers=walkers, seed=1, backend=backend)
     assert (result.backend, result.precision) == (backend, "single")

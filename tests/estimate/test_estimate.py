@@ -71,7 +71,7 @@ def test_a_seed_repeats_it_and_it_shows_its_choices(backend):
 def ladder_with(means, stderr, gain):
     count = 10**6
     moments = [np.array([[[count, mean, stderr**2 * count**2]]]) for mean in means]
-    summaries = [Summary.of_parts(m, np.zeros(2**15 + 2, int), 0) for m in moments]
+    summaries = [Summary.of_parts(m, np.zeros(2**15 + 3, int), 0) for m in moments]
     return Ladder(Langevin, gain, 0, rungs=[Rung(0, Langevin(1), s) for s in summaries])
 
 

@@ -98,10 +98,25 @@ def test_every_feature_and_tool_has_a_sample():
 
 
 @pairs(METHODS, supported=True)
-def test_a_method_is_right_on_what_it_declares(name, feature, backend):
+def test_a_method_is_right_on_what_it_declares(name, feature, compiled_backend):
+    assert_right(name, feature, compiled_backend)
+
+
+@pairs(METHODS, supported=True)
+def test_numpy_takes_the_same_walks(name, feature):
+    """Its means would take minutes. The untraced function is held against its formula."""
+    problem, options = SAMPLES[feature][0], {"walkers": 4, "seed": 1, "precision": "double"}
+    own = fpt.simulate(problem, METHODS[name], backend="numpy", **options)
+    if feature is Feature.UNTRACED:
+        problem = SAMPLES[Feature.VARYING_FORCE][0]
+    single = fpt.simulate(problem, METHODS[name], backend="cpu", walkers=4, seed=1)
+    assert np.median(np.abs(own.times / single.times - 1)) < 0.01
+
+
+def assert_right(name, feature, backend):
     problem, mean = SAMPLES[feature]
     options = {"walkers": 5000, "seed": 1, "backend": backend}
-    if feature is Feature.UNTRACED and backend != "numpy" and "exact" not in name:
+    if feature is Feature.UNTRACED and "exact" not in name:
         with pytest.raises(fpt.BackendError, match='backend="numpy"'):
             fpt.simulate(problem, METHODS[name], **options)
     else:
