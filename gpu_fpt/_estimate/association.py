@@ -24,7 +24,7 @@ from gpu_fpt._estimate.candidates import graded_ladder
 from gpu_fpt._estimate.climber import Climber
 from gpu_fpt._estimate.estimate import checked_rtol, climbing
 from gpu_fpt._estimate.hazards import SLACK, steps_for
-from gpu_fpt._estimate.ladder import Ladder
+from gpu_fpt._estimate.ladder import Ladder, share_of
 from gpu_fpt._estimate.outer_space import OuterSpace, outer_space
 from gpu_fpt._landscape.atlas import Kind
 from gpu_fpt._landscape.nearby import narrow_features
@@ -168,9 +168,9 @@ def _ladder(between: Problem, space: OuterSpace, rtol: float) -> tuple[Ladder, s
 
 def _rate(space: OuterSpace, summary: Summary) -> Measured:
     walkers, taken = summary.walkers, int(summary.counts[:-1].sum())
-    chance, safe = max(taken, 0.5) / walkers, (taken + 2) / (walkers + 4)
+    chance = max(taken, 0.5) / walkers
     tries = 1 / (1 - (1 - chance) * space.returns)
-    spread = math.sqrt(safe * (1 - safe) / (walkers + 4)) * (1 - space.returns) * tries**2
+    spread = share_of(taken, walkers).sigma * (1 - space.returns) * tries**2
     return Measured(space.arrivals * chance * tries, space.arrivals * spread)
 
 

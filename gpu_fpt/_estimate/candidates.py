@@ -104,6 +104,12 @@ def first_graded_step(system: System) -> float:
     return float(f"{length**2 / (2 * seen.diffusion_range[1]):.2g}")
 
 
+def why_not_weighted(system: System) -> str | None:
+    if system.equations.rates:
+        return "killing or resetting"
+    return "a dependence on time" if system.equations.is_timed else None
+
+
 def require_estimate(system: System) -> None:
     (_ON_A_LINE if is_a_line(system) else _IN_GENERAL).require(system)
 

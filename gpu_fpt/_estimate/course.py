@@ -25,6 +25,7 @@ from gpu_fpt._estimate.candidates import (
     require_estimate,
     steppers,
     unbiased,
+    why_not_weighted,
 )
 from gpu_fpt._estimate.climber import Climber
 from gpu_fpt._estimate.hazards import (
@@ -92,11 +93,9 @@ class Course:
                 "or with a potential. For the chance of capture use simulate, and for a rate "
                 "association_rate"
             )
-        if system.equations.rates:
+        if reason := why_not_weighted(system):
             if self.rare or self.along:
-                raise InputError(
-                    "weighted walkers cannot take killing or resetting; leave rare and along out"
-                )
+                raise InputError(f"weighted walkers cannot take {reason}; leave rare and along out")
             self.rare = False
         if is_free_form(system):
             return self._run_free_form()
@@ -153,11 +152,6 @@ class Course:
     def _run_free_form(self) -> None:
         system, climber = self.system, self.climber
         if system.equations.is_timed:
-            if self.rare or self.along:
-                raise InputError(
-                    "weighted walkers cannot take a dependence on time; leave rare and along out"
-                )
-            self.rare = False
             self._call_referee()
         dt, steps, hazards, self._visited = scout(climber.problem, self.rtol, climber.trace)
         if self.referee:

@@ -15,6 +15,7 @@ from gpu_fpt._ensemble.options import Options, OutOfTime, fresh_seed
 from gpu_fpt._ensemble.sampling import NeverArrived
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
 from gpu_fpt._estimate.answer import Estimate
+from gpu_fpt._estimate.candidates import why_not_weighted
 from gpu_fpt._estimate.climber import Climber
 from gpu_fpt._estimate.course import Course
 from gpu_fpt._estimate.journal import Journal
@@ -138,8 +139,7 @@ def _follow(course: Course) -> None:
             context = f" ({cause})" if cause.args else course.context()
             raise NoAnswerError(f"{lead}{context}. Give a larger time_budget{or_solve}") from None
     except NeverArrived:
-        equations = course.system.equations
-        may_weigh = course.rare is False and not (equations.is_timed or equations.rates)
+        may_weigh = course.rare is False and not why_not_weighted(course.system)
         raise NoAnswerError(
             "this would take days, if the mean is finite at all: a single walker reached max_steps "
             f"without arriving, as over a high barrier{course.context()}. "

@@ -17,6 +17,12 @@ FEWEST_WALKERS = 1000
 _LEAN = 6.0
 
 
+def share_of(count: int, walkers: int) -> Measured:
+    """With Agresti and Coull's error, which holds for a target that no walker reached."""
+    safe = (count + 2) / (walkers + 4)
+    return Measured(count / walkers, math.sqrt(safe * (1 - safe) / (walkers + 4)))
+
+
 @dataclass(eq=False)
 class Rung:
     number: int
@@ -40,11 +46,8 @@ class Rung:
         return Measured(mean, math.sqrt(squares / (self.walkers - 1) / self.walkers))
 
     def share(self, target: int) -> Measured:
-        """With Agresti and Coull's error, which holds for a target that no walker reached."""
         assert self.summary
-        count, walkers = int(self.summary.counts[target]), self.walkers
-        safe = (count + 2) / (walkers + 4)
-        return Measured(count / walkers, math.sqrt(safe * (1 - safe) / (walkers + 4)))
+        return share_of(int(self.summary.counts[target]), self.walkers)
 
 
 @dataclass(eq=False)

@@ -363,7 +363,8 @@ class Hopper(Stepper):
         fates: Array | int = DIVERGED
         if self.flags["LEAVING"]:
             lost |= ~(np.abs(x).sum(axis=0) < self.settings["FAR"])
-            fates = fate(self.plan, x, -self.tilt_and_pace(crowd.at(x))[: len(x)])
+            if lost.any():
+                fates = fate(self.plan, x, -self.tilt_and_pace(crowd.at(x))[: len(x)])
         crowd.clock += (crowd.streams.exponential() if self.flags["SAMPLED_CLOCK"] else 1) / total
 
         down = np.arange(0, len(rates), 2)[:, None]

@@ -91,15 +91,13 @@ class Arrivals:
         return min(curve.time + float(np.log(curve.left / left)) / curve.rate, self.until)
 
 
-def refined(
-    levels: Iterable[Level], tolerance: float, gain: float, until: float = np.inf
-) -> Arrivals:
+def refined(levels: Iterable[Level], tolerance: float, gain: float) -> Arrivals:
     """It stops short if the levels do."""
     kept: list[Level] = []
     best = None
     for level in levels:
         kept = [*kept[-2:], level]
-        if len(kept) == 3 and (best := Arrivals(kept, gain, until)).error <= tolerance:
+        if len(kept) == 3 and (best := Arrivals(kept, gain)).error <= tolerance:
             break
     if best is None:
         raise NoAnswerError(

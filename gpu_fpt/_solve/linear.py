@@ -173,7 +173,7 @@ class Renewing(Generator):
         entering: Array,
     ) -> None:
         super().__init__(rates, neighbours, leak + resets, anchors, log_mass)
-        self._entering, self._resets = entering, resets
+        self._entering = entering
         self._returns = super().solve(resets, entering[None])
         self._ends = float(entering @ super().solve(leak, entering[None]))
         self._ends += max(1 - entering.sum(), 0) * (entering.sum() < 1 - 1e-12)

@@ -201,6 +201,7 @@ def test_a_short_pulse_is_seen():
     for drift in (pulse, "1 + where(abs(t - 0.05) < 1e-3, 250, 0)"):
         solution = solve(PLAIN.replace(drift=drift, absorbing="x >= 2"), rtol=1e-2)
         assert abs(solution.mfpt - 1.5) <= solution.error <= 1.5e-2
+        assert solution.mfpt == pytest.approx(1.5, 1e-4)
 
 
 def test_a_thin_barrier_is_seen_in_time():
