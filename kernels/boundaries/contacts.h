@@ -161,7 +161,7 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
     if constexpr (CORNERS) touched &= !is_interior(k, x, point, face, stride);
     if constexpr (REACTIVE) {
         // The lift is the local time on the face. The target takes the walker once that passes an
-        // exponential variate times D / κ: when the free path first comes as deep as that.
+        // exponential variate times D / kappa: when the free path first comes as deep as that.
         Real reactivity[TARGETS], unit;
         reactivities(k, x, reactivity);
         const Real own = element(reactivity, target);

@@ -189,6 +189,7 @@ class RawKernel:
 
     def __init__(self, code, name, options=()):
         assert isinstance(options, tuple)
+        assert code.isascii(), "CuPy writes the text to a file in the locale's encoding"
         self.code, self.name, self.options = code, name, options
         self._run = None
 
