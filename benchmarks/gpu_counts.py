@@ -10,7 +10,7 @@ import gpu_fpt as fpt
 from gpu_fpt._backends import cuda
 from gpu_fpt._cli import workloads
 from gpu_fpt._cli.reference import paper_problem
-from gpu_fpt._ensemble import runner
+from gpu_fpt._ensemble.execution import runner
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from device import nvrtc, standin

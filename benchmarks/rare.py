@@ -9,7 +9,7 @@ import numpy as np
 from report import row, run_sections
 
 import gpu_fpt as fpt
-from gpu_fpt._rare.crew import Crew
+from gpu_fpt._weighted_ensemble.executor import Crew
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from barriers import BARRIERS, rotated, squares

@@ -13,7 +13,7 @@ import peers
 from report import row, run_sections
 
 import gpu_fpt as fpt
-from gpu_fpt._backends import compiler, source
+from gpu_fpt._backends.compilation import compiler, source
 from gpu_fpt._cli import workloads
 from gpu_fpt._cli.reference import paper_problem
 

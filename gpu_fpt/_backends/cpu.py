@@ -10,10 +10,15 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_fpt._backends import compiler
+from gpu_fpt._backends.compilation import compiler
+from gpu_fpt._backends.compilation.source import (
+    constants,
+    constants_by_pointer,
+    source,
+    starts_and_rows,
+)
 from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
-from gpu_fpt._backends.rounds import Herd, Rounds
-from gpu_fpt._backends.source import constants, constants_by_pointer, source, starts_and_rows
+from gpu_fpt._backends.iterations import Herd, Rounds
 from gpu_fpt._backends.summary import COUNTERS, Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import Plan
@@ -132,7 +137,7 @@ class CpuRounds(_Compiled):
     smallest = largest = 1
 
     def __init__(self, plan: Plan, threads: int | None) -> None:
-        super().__init__(plan, threads, "drivers/cpu_rounds.cpp")
+        super().__init__(plan, threads, "drivers/cpu_iterations.cpp")
         self.library.fpt_rounds.restype = None
 
     def run(self, request: Rounds, watch: Watch) -> Herd:

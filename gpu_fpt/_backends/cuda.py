@@ -19,24 +19,24 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpu_fpt._backends.compiler import cache_folder
-from gpu_fpt._backends.cuda_errors import explained
-from gpu_fpt._backends.cuda_queue import TICKET, Queue, paced
-from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
-from gpu_fpt._backends.rounds import Herd, Rounds, on_host
-from gpu_fpt._backends.source import (
+from gpu_fpt._backends.compilation.compiler import cache_folder
+from gpu_fpt._backends.compilation.source import (
     constants,
     constants_by_pointer,
     slot_bytes,
     source,
     starts_and_rows,
 )
+from gpu_fpt._backends.cuda_errors import explained
+from gpu_fpt._backends.cuda_queue import TICKET, Queue, paced
+from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
+from gpu_fpt._backends.iterations import Herd, Rounds, on_host
 from gpu_fpt._backends.summary import COUNTERS, Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import BackendError
 from gpu_fpt._methods.base import Plan
 
-DRIVER, ROUNDS_DRIVER = "drivers/cuda_driver.cu", "drivers/cuda_rounds.cu"
+DRIVER, ROUNDS_DRIVER = "drivers/cuda_driver.cu", "drivers/cuda_iterations.cu"
 OPTIONS = ("--std=c++17",)
 BLOCK = 128  # as in kernels/drivers/cuda_driver.cu
 _MOST_MOMENTS = 1 << 20  # threads times targets, in a summary

@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._formulas.tagged import tagged
-from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.base import Method, Plan
 from gpu_fpt._system.system import System
 

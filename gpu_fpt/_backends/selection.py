@@ -6,7 +6,7 @@ from gpu_fpt._backends import cuda
 from gpu_fpt._backends.cpu import CpuEngine, CpuRounds
 from gpu_fpt._backends.engine import Engine
 from gpu_fpt._backends.numpy_engine import NumpyEngine
-from gpu_fpt._backends.numpy_rounds import NumpyRounds
+from gpu_fpt._backends.numpy_iterations import NumpyRounds
 from gpu_fpt._errors import BackendError
 from gpu_fpt._methods.base import Plan
 

@@ -24,7 +24,7 @@ from gpu_fpt._model.problem import Problem
 from gpu_fpt._plots import need_matplotlib
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._profiles.reading import read_profile
-from gpu_fpt._solve.solve import solve
+from gpu_fpt._solve.driver import solve
 from gpu_fpt._study.study import study
 from gpu_fpt._version import __version__
 

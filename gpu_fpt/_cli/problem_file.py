@@ -25,7 +25,7 @@ from gpu_fpt._model.units import standard_unit, thermal_energy, usual_unit
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._profiles.reading import read_profile
 from gpu_fpt._profiles.text_files import open_text
-from gpu_fpt._solve.solve import solve
+from gpu_fpt._solve.driver import solve
 from gpu_fpt._system import particles
 from gpu_fpt._system.particles import Particles
 

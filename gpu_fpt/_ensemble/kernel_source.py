@@ -1,8 +1,8 @@
 """`kernel_source`: the text that a run would compile."""
 
 from gpu_fpt._backends import cuda
+from gpu_fpt._backends.compilation.source import source
 from gpu_fpt._backends.precision import DTYPES, plan_for
-from gpu_fpt._backends.source import source
 from gpu_fpt._checks import one_of
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._methods.base import Method

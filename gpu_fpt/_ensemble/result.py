@@ -14,7 +14,7 @@ from gpu_fpt._ensemble.distribution import Distribution, count_by, tail_index
 from gpu_fpt._ensemble.paths import Path
 from gpu_fpt._ensemble.record import Record, merged
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
-from gpu_fpt._landscape.open_space import Leaving, open_space
+from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._methods.base import UNFINISHED, Method
 from gpu_fpt._methods.registry import describe_method
 from gpu_fpt._model.problem import Problem

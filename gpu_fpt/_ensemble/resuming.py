@@ -3,7 +3,7 @@
 import dataclasses
 
 from gpu_fpt._ensemble.checkpoint import Checkpoint
-from gpu_fpt._ensemble.hardware import Hardware
+from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
 from gpu_fpt._ensemble.record import Record
 from gpu_fpt._methods.base import Method

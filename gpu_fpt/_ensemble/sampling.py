@@ -11,23 +11,23 @@ import numpy as np
 from gpu_fpt._backends.engine import Batch, Overrun, Request
 from gpu_fpt._backends.precision import holds_until
 from gpu_fpt._backends.summary import Summary, bin_edges
-from gpu_fpt._ensemble import runner
 from gpu_fpt._ensemble.checkpoint import Checkpoint
-from gpu_fpt._ensemble.hardware import Hardware
+from gpu_fpt._ensemble.execution import runner
+from gpu_fpt._ensemble.execution.hardware import Hardware
+from gpu_fpt._ensemble.execution.pools import Pool
 from gpu_fpt._ensemble.options import Options, OutOfTime, fresh_seed
 from gpu_fpt._ensemble.paths import paths_in, points_of_each
-from gpu_fpt._ensemble.pools import Pool
 from gpu_fpt._ensemble.record import Record
 from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.resuming import resumed
 from gpu_fpt._ensemble.spans import Span
 from gpu_fpt._errors import InputError, NoAnswerError, StorageError
 from gpu_fpt._formulas.tagged import tagged
-from gpu_fpt._landscape.features import or_use
-from gpu_fpt._landscape.open_space import open_space
-from gpu_fpt._landscape.survey import check_noise, check_rates
+from gpu_fpt._landscape.escape import open_space
 from gpu_fpt._methods.base import DIVERGED, Method
+from gpu_fpt._model.capabilities import or_use
 from gpu_fpt._model.problem import Problem
+from gpu_fpt._system.field_checks import check_noise, check_rates
 from gpu_fpt._system.system import System
 
 KEEP_TIMES_UP_TO = 10**7

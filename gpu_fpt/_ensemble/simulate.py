@@ -6,7 +6,7 @@ from typing import Any
 
 from gpu_fpt._checks import PathLike, known_keys, truth, whole
 from gpu_fpt._ensemble.checkpoint import holding
-from gpu_fpt._ensemble.hardware import Hardware
+from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
 from gpu_fpt._ensemble.paths import points_of_each
 from gpu_fpt._ensemble.result import Result
@@ -14,7 +14,7 @@ from gpu_fpt._ensemble.sampling import late_rounding, sample, with_paths
 from gpu_fpt._errors import AccuracyWarning, InputError, warn
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method
-from gpu_fpt._methods.strides import jumped_feature
+from gpu_fpt._methods.step_resolution import jumped_feature
 from gpu_fpt._model.problem import Problem, checked_problem
 
 

@@ -10,17 +10,17 @@ from typing import Any
 from gpu_fpt._checks import PathLike, known_keys, one_of, positive, truth
 from gpu_fpt._display import with_error
 from gpu_fpt._ensemble.checkpoint import holding
-from gpu_fpt._ensemble.hardware import Hardware
+from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, OutOfTime, fresh_seed
 from gpu_fpt._ensemble.sampling import NeverArrived
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
-from gpu_fpt._estimate.answer import Estimate
-from gpu_fpt._estimate.candidates import why_not_weighted
-from gpu_fpt._estimate.climber import Climber
-from gpu_fpt._estimate.course import Course
-from gpu_fpt._estimate.journal import Journal
+from gpu_fpt._estimate.checkpoint import Journal
+from gpu_fpt._estimate.driver import Course
+from gpu_fpt._estimate.initial_step import why_not_weighted
+from gpu_fpt._estimate.refinement.direct import Climber
+from gpu_fpt._estimate.result import Estimate
 from gpu_fpt._model.problem import Problem, checked_problem
-from gpu_fpt._rare.axes import check_along
+from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import check_along
 
 
 def estimate(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.scales import survey
 from gpu_fpt._system.system import System
 
 _MOST_PARTICLES = 48  # whose distances describe a shape

@@ -13,10 +13,10 @@ from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
 from gpu_fpt._formulas.tagged import tagged
-from gpu_fpt._landscape.features import Tool
-from gpu_fpt._landscape.open_space import Leaving, open_space
-from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.escape import Leaving, open_space
+from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.streams import Streams
+from gpu_fpt._model.capabilities import Tool
 from gpu_fpt._system.system import System
 
 UNFINISHED, DIVERGED, ESCAPED = -1, -2, -3  # an outcome >= 0 is the number of a target

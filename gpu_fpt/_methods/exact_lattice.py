@@ -11,11 +11,11 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError, NoAnswerError
-from gpu_fpt._landscape.common_ground import common_ground
-from gpu_fpt._landscape.ends import Stretch, stretches
-from gpu_fpt._landscape.features import Feature, declare, or_use
-from gpu_fpt._landscape.line import Panels
+from gpu_fpt._landscape.one_d.boundaries import Stretch, stretches
+from gpu_fpt._landscape.one_d.quadrature import Panels
+from gpu_fpt._landscape.one_d.visited_range import common_ground
 from gpu_fpt._methods.base import Crowd, Ended, Plan, Stepper, conclude
+from gpu_fpt._model.capabilities import Feature, declare, or_use
 from gpu_fpt._system.system import System
 
 EXACT_LATTICE = declare(

@@ -13,8 +13,7 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, Magnitude, gradient, symbols
-from gpu_fpt._landscape.features import REACTIONS, Feature, Tool, declare
-from gpu_fpt._landscape.open_space import Leaving, open_space
+from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._methods.base import (
     Method,
     Plan,
@@ -25,16 +24,17 @@ from gpu_fpt._methods.events import (
     reaction_flags,
     reaction_routines,
 )
-from gpu_fpt._methods.gaps import boundary_routines, noise_may_fade, scales
-from gpu_fpt._methods.grading import (
+from gpu_fpt._methods.step_clock import DIGITS, DT, clock_ticks, read_clocks, readings
+from gpu_fpt._methods.time_stepping.adaptive_steps import (
     grading_values,
     resolved_share,
     shares_at,
     step_share,
     why_not_graded,
 )
-from gpu_fpt._methods.langevin_step import LangevinStepper
-from gpu_fpt._methods.step_clock import DIGITS, DT, clock_ticks, read_clocks, readings
+from gpu_fpt._methods.time_stepping.gaps import boundary_routines, noise_may_fade, scales
+from gpu_fpt._methods.time_stepping.numpy_step import LangevinStepper
+from gpu_fpt._model.capabilities import REACTIONS, Feature, Tool, declare
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.matrices import by_rows, times
 from gpu_fpt._system.system import System

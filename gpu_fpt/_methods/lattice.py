@@ -23,7 +23,6 @@ from gpu_fpt._formulas.symbolic import (
     depends_on,
     symbols,
 )
-from gpu_fpt._landscape.features import REACTIONS, Feature, Tool, declare
 from gpu_fpt._methods.base import (
     DIVERGED,
     Crowd,
@@ -45,7 +44,8 @@ from gpu_fpt._methods.events import (
     uniform_for,
 )
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE, exact_plan
-from gpu_fpt._methods.gaps import normal_of_face, on_a_face
+from gpu_fpt._methods.time_stepping.gaps import normal_of_face, on_a_face
+from gpu_fpt._model.capabilities import REACTIONS, Feature, Tool, declare
 from gpu_fpt._system.crossing import OPEN, WALL, Cut, cut
 from gpu_fpt._system.equations import NEVER, Equations
 from gpu_fpt._system.system import System

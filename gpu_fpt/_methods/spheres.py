@@ -8,7 +8,6 @@ import numpy as np
 from gpu_fpt._checks import Array, positive
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.evaluator import tiny
-from gpu_fpt._landscape.features import Feature, Tool, declare
 from gpu_fpt._methods.base import (
     DIVERGED,
     Crowd,
@@ -22,6 +21,7 @@ from gpu_fpt._methods.base import (
     way_out,
 )
 from gpu_fpt._methods.streams import Streams
+from gpu_fpt._model.capabilities import Feature, Tool, declare
 from gpu_fpt._system.system import System, first_target
 
 SPHERES = declare("Spheres()", [Feature.SEVERAL_AXES, Feature.MANY_AXES, Feature.NO_POTENTIAL])

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from gpu_fpt._landscape.survey import survey
+from gpu_fpt._landscape.scales import survey
 from gpu_fpt._plots import Scene
 from gpu_fpt._system.system import System
 

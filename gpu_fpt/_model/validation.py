@@ -9,8 +9,9 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.symbolic import split_off
 from gpu_fpt._formulas.tagged import tagged, tags_of
-from gpu_fpt._landscape.survey import check_noise, check_rates, survey
-from gpu_fpt._landscape.terms import alone, arms
+from gpu_fpt._landscape.particle_terms import alone, arms
+from gpu_fpt._landscape.scales import survey
+from gpu_fpt._system.field_checks import check_noise, check_rates
 from gpu_fpt._system.particles import Term
 from gpu_fpt._system.system import System, first_target
 

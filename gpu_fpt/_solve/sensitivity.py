@@ -12,9 +12,9 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._profiles.interpolation import TableLayout, filled, knots_of
 from gpu_fpt._profiles.profile import Profile
-from gpu_fpt._solve.chain import Chain
-from gpu_fpt._solve.grid import Grid
-from gpu_fpt._solve.volumes import finite_volumes
+from gpu_fpt._solve.discretisation.assembly import finite_volumes
+from gpu_fpt._solve.discretisation.generator import Chain
+from gpu_fpt._solve.discretisation.grid import Grid
 from gpu_fpt._system.equations import KT
 from gpu_fpt._system.system import System
 

@@ -12,8 +12,8 @@ from gpu_fpt._display import UNCHECKED, Shown, with_error
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._plots import plot_densities, row_of_axes
-from gpu_fpt._solve.arrivals import SMALL_CHANCE, Arrivals
-from gpu_fpt._solve.details import Details
+from gpu_fpt._solve.forward.distribution.arrivals import SMALL_CHANCE, Arrivals
+from gpu_fpt._solve.forward.distribution.details import Details
 from gpu_fpt._system.system import first_target
 
 INFINITE_VARIANCE = "the times have so heavy a tail that their variance is infinite"

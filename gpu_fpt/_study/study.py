@@ -18,12 +18,12 @@ from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._files import as_path, replacing
-from gpu_fpt._landscape.features import or_use, tools_for
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method, describe_method
+from gpu_fpt._model.capabilities import or_use, tools_for
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._plots import plot_costs
-from gpu_fpt._solve.solve import solve
+from gpu_fpt._solve.driver import solve
 
 _COSTS = {
     "force_evaluations": "force evaluations a walker",

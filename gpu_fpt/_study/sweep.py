@@ -11,14 +11,14 @@ import numpy as np
 from gpu_fpt._backends.engine import Batch, Request
 from gpu_fpt._backends.summary import pool
 from gpu_fpt._checks import Array, brief, known_keys, numbers_in_a_row, whole
-from gpu_fpt._ensemble.hardware import Hardware
+from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, fresh_seed
 from gpu_fpt._ensemble.sampling import sample
 from gpu_fpt._errors import AccuracyWarning, InputError, warn
-from gpu_fpt._landscape.features import Feature
 from gpu_fpt._methods.base import DIVERGED, ESCAPED, UNFINISHED, Method
 from gpu_fpt._methods.registry import checked_method
-from gpu_fpt._methods.strides import jumped_feature
+from gpu_fpt._methods.step_resolution import jumped_feature
+from gpu_fpt._model.capabilities import Feature
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._model.validation import MAX_ROWS
 from gpu_fpt._study.curve import Sweep

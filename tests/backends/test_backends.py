@@ -10,7 +10,7 @@ import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, Problem, simulate
 from gpu_fpt._backends.engine import Request, Watch
 from gpu_fpt._backends.selection import make_engines
-from gpu_fpt._ensemble import runner
+from gpu_fpt._ensemble.execution import runner
 
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 

@@ -16,10 +16,12 @@ import pytest
 from cases import HARMONIC, LINEAR, TABLE
 
 import gpu_fpt as fpt
-from gpu_fpt._backends import compiler
+from gpu_fpt._backends.compilation import compiler
 
 ANSWER = 'extern "C" int answer() { return 42; }'
-SCRIPT = f"from gpu_fpt._backends import compiler; print(compiler.load({ANSWER!r}).answer())"
+SCRIPT = (
+    f"from gpu_fpt._backends.compilation import compiler; print(compiler.load({ANSWER!r}).answer())"
+)
 
 
 def start(cache, **variables):

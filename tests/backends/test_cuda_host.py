@@ -17,9 +17,10 @@ from device import nvrtc, standin
 
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, simulate
-from gpu_fpt._backends import cuda, cuda_queue, source
+from gpu_fpt._backends import cuda, cuda_queue
+from gpu_fpt._backends.compilation import source
 from gpu_fpt._backends.engine import Request, Stopped, Watch
-from gpu_fpt._ensemble import runner
+from gpu_fpt._ensemble.execution import runner
 
 COARSE = Lattice(ROOT6 / 2)
 

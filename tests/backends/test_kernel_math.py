@@ -8,7 +8,8 @@ import numpy as np
 import pytest
 from scipy import special, stats
 
-from gpu_fpt._backends import compiler, cuda, source
+from gpu_fpt._backends import cuda
+from gpu_fpt._backends.compilation import compiler, source
 from gpu_fpt._methods.lattice import bernoulli
 from gpu_fpt._methods.spheres import bessel_ratio
 from gpu_fpt._methods.streams import Streams, philox

@@ -19,7 +19,8 @@ METHOD = Langevin(0.25)
 # It saves after every chunk, so that a signal may well land inside a write.
 ENDLESS = """
 import sys, gpu_fpt as fpt
-from gpu_fpt._ensemble import checkpoint, runner
+from gpu_fpt._ensemble import checkpoint
+from gpu_fpt._ensemble.execution import runner
 checkpoint.INTERVAL = runner.CHUNK_SECONDS = 0.01
 problem = fpt.Problem(potential="x**2/2", start=0, absorbing="x >= sqrt(6)")
 fpt.simulate(problem, fpt.Langevin(0.25), walkers=1e12, backend="cpu", checkpoint=sys.argv[1])

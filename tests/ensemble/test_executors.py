@@ -11,7 +11,7 @@ from cases import HARMONIC, LINEAR, TABLE
 from distributed import Client, LocalCluster
 
 import gpu_fpt as fpt
-from gpu_fpt._ensemble import executors, runner
+from gpu_fpt._ensemble.execution import executors, runner
 
 METHOD = fpt.Langevin(0.25)
 

@@ -19,7 +19,7 @@ from scipy import stats
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Problem, estimate
 from gpu_fpt._backends.summary import Summary
-from gpu_fpt._estimate.ladder import Ladder, Rung
+from gpu_fpt._estimate.refinement.sequence import Ladder, Rung
 
 
 @pytest.mark.parametrize(

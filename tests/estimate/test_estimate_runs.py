@@ -16,8 +16,8 @@ from matplotlib import pyplot
 import gpu_fpt as fpt
 from gpu_fpt import estimate
 from gpu_fpt._cli.main import main
-from gpu_fpt._ensemble import runner
-from gpu_fpt._rare import crew
+from gpu_fpt._ensemble.execution import runner
+from gpu_fpt._weighted_ensemble import executor
 
 DATA = Path(__file__).parents[1] / "data"
 WEIGHTED = {"rtol": 0.12, "seed": 1, "rare": True}
@@ -67,9 +67,9 @@ def interrupted(monkeypatch, holder, name, after):
 def test_a_checkpoint_resumes_to_the_same_answer(rare, tmp_path, monkeypatch):
     path, options = tmp_path / "run.npz", WEIGHTED if rare else PLAIN
     expected = undisturbed(rare)
-    monkeypatch.setattr(crew.Crew, "piece", lambda *_: 9)
+    monkeypatch.setattr(executor.Crew, "piece", lambda *_: 9)
     calls = interrupted(
-        monkeypatch, *((crew.Crew, "run", 22) if rare else (runner.Tally, "add", 9))
+        monkeypatch, *((executor.Crew, "run", 22) if rare else (runner.Tally, "add", 9))
     )
     with pytest.raises(KeyboardInterrupt):
         estimate(HARMONIC, backend="cpu", checkpoint=path, **options)
@@ -90,7 +90,7 @@ def test_a_checkpoint_resumes_to_the_same_answer(rare, tmp_path, monkeypatch):
 
 def test_a_stored_checkpoint_of_format_2_resumes(tmp_path, monkeypatch):
     path = shutil.copy(DATA / "estimate_v2.npz", tmp_path)
-    monkeypatch.setattr("gpu_fpt._estimate.weighing.explore", None)
+    monkeypatch.setattr("gpu_fpt._estimate.strategies.weighted_ensemble.explore", None)
     answer = estimate(HARMONIC, rtol=0.05, rare=True, checkpoint=path)
     assert answer.seed == 7 and abs(answer.mfpt - HARMONIC_MEAN) < 2 * answer.noise + answer.bias
 

@@ -8,7 +8,7 @@ import pytest
 from cases import CASES, HARMONIC
 
 from gpu_fpt import Langevin
-from gpu_fpt._backends import source
+from gpu_fpt._backends.compilation import source
 
 
 def code(text):

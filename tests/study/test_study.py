@@ -5,7 +5,7 @@ from cases import HARMONIC, HARMONIC_MEAN, ROOT6, euler
 from matplotlib import pyplot
 
 import gpu_fpt as fpt
-from gpu_fpt._ensemble import pools
+from gpu_fpt._ensemble.execution import pools
 
 METHODS = [fpt.Lattice(ROOT6 / 2), fpt.Lattice(ROOT6 / 4), euler(0.25)]
 

@@ -11,7 +11,7 @@ from matplotlib import pyplot
 
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, Problem, Spheres, simulate, sweep
-from gpu_fpt._ensemble import runner
+from gpu_fpt._ensemble.execution import runner
 
 GAP = Problem(
     force="f", parameters={"f": 1}, start=0.3, absorbing={"back": "x <= 0", "through": "x >= 1"}

@@ -9,7 +9,7 @@ import pytest
 
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Particles, Problem
-from gpu_fpt._backends import source
+from gpu_fpt._backends.compilation import source
 from gpu_fpt._cli.workloads import cluster_start
 
 RANDOM = np.random.default_rng(1)

@@ -1,0 +1,140 @@
+"""The space around a site, where the force is central and so the chance of return is known.
+
+The rate at which walkers from afar first reach a sphere of radius b is Debye's, 4π over the
+resistance ∫ e^U / (D r²) dr from b outward. They then lie evenly on it.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import InputError, NoAnswerError
+from gpu_fpt._landscape.escape import directions, rim
+from gpu_fpt._model.capabilities import Feature, features_of
+from gpu_fpt._system.system import System
+
+_MARGIN = 1.2  # of the inner sphere, around all that the site and its walls hold
+_OCTAVES, _STEPS = 30, 64  # of the radius, and its steps in each
+_RAYS = 96
+_FADED = 1e-4  # kT over a whole radius, at the last of those
+_WIDEST = 8  # octaves, by which the inner sphere may grow to where the force is central
+_REFUSED = (
+    Feature.PROFILE,
+    Feature.UNTRACED,
+    Feature.UNEVEN_DIFFUSION,
+    Feature.PERIODIC,
+    Feature.PARTICLES,
+    Feature.VARIED,
+    Feature.JUMP,
+    Feature.NOISE_JUMP,
+    Feature.QUIET,
+    Feature.CORRELATED,
+    Feature.TIME,
+    Feature.KILLING,
+    Feature.RESETTING,
+)
+
+
+@dataclass(frozen=True)
+class OuterSpace:
+    centre: Array
+    site: float  # the radius that holds the targets and the walls
+    inner: float
+    outer: float
+    arrivals: float  # at the inner sphere from afar: a volume over a time
+    returns: float  # the chance that a walker on the outer sphere comes back to the inner
+    unevenness: float  # a bound on the share of the rate that taking both as even may cost
+
+
+def _require(system: System) -> None:
+    if system.dimension != 3:
+        reason = (
+            "in fewer, every walker comes back, so the rate falls for ever and has no steady value"
+            if system.dimension < 3
+            else "for more, use simulate, which gives the chance of capture"
+        )
+        raise InputError(f"association_rate needs three dimensions: {reason}")
+    if lacking := [feature.value for feature in features_of(system) if feature in _REFUSED]:
+        raise InputError(
+            f"association_rate cannot take {' or '.join(lacking)}; for the chance of capture from "
+            "one start, use simulate"
+        )
+
+
+def _holds_all(system: System, centre: Array, radius: float) -> bool:
+    rays = directions(3, 20_000)
+    radii = radius * np.geomspace(1, 64, 20_000)[np.random.default_rng(0).permutation(20_000)]
+    points = np.hstack([rays * radius, rays * radii]) + centre[:, None]
+    return bool((system.region_levels(points) > 0).all())
+
+
+def _about(system: System, centre: Array, outermost: Array, allowed: float) -> OuterSpace | None:
+    """None if the force is not central about that point, within reach."""
+    site = float(np.linalg.norm(outermost - centre[:, None], axis=0).max())
+    while not _holds_all(system, centre, _MARGIN * site):
+        site *= _MARGIN
+    logs = np.arange(_OCTAVES * _STEPS + 1) * np.log(2) / _STEPS
+    radii, rays = _MARGIN * site * np.exp(logs), directions(3, _RAYS)
+    points = (centre[:, None, None] + rays[:, :, None] * radii).reshape(3, -1)
+    works = system.pull(points).reshape(3, _RAYS, -1) * radii
+    diffusion = system.diffusivity(points).reshape(3, _RAYS, -1)
+    outward = (works * rays[:, :, None]).sum(axis=0).mean(axis=0)
+    if not np.abs(works[:, :, -1]).max() < _FADED:
+        raise InputError(
+            "association_rate needs a force that fades faster than 1/r, as Coulomb's does: under "
+            "this one walkers never get clear of the site, so no far concentration sets a rate"
+        )
+    usual = diffusion.mean(axis=(0, 1))
+    if not (diffusion > 0).all() or abs(np.log(usual[-1] / usual[-_STEPS])) > _FADED:
+        raise InputError("association_rate needs a D that is positive, and constant far away")
+
+    # Walkers then arrive unevenly, which matters as far as the site can tell directions apart.
+    skew = np.linalg.norm(works - outward * rays[:, :, None], axis=0).max(axis=0)
+    skew += np.abs(diffusion / usual - 1).max(axis=(0, 1))
+    skew = np.maximum.accumulate(np.nan_to_num(skew, nan=np.inf)[::-1])[::-1]
+    costs = skew * (site / radii + skew)
+    if not (costs[: _WIDEST * _STEPS] <= allowed).any():
+        return None
+    inner = int((costs <= allowed).argmax())
+    outer = inner + int(_STEPS * np.clip(np.log2(site / radii[inner] / allowed**0.5), 1, None))
+
+    from scipy.integrate import cumulative_simpson, simpson
+
+    if system.equations.potential is None:
+        energy = cumulative_simpson(outward[::-1], dx=logs[1], initial=0)[::-1]
+    else:
+        energy = system.energy(points).reshape(_RAYS, -1)
+        energy = (energy - energy[:, -1:]).mean(axis=0)
+    resistances = np.exp(energy) / (usual * radii)
+    totals = [simpson(resistances[first:], dx=logs[1]) for first in (inner, outer)]
+    rough = simpson(resistances[inner::2], dx=2 * logs[1])
+    if not 0 < totals[0] < np.inf:
+        raise NoAnswerError("the rate is beyond the range of floating point; check kT and its unit")
+    returns = float(totals[1] / totals[0])
+    # They return unevenly too, by about the ratio of the spheres, after leaving as unevenly.
+    unevenness = costs[inner] + returns * (site / radii[outer]) ** 2 + abs(rough / totals[0] - 1)
+    arrivals = float(4 * np.pi / totals[0])
+    return OuterSpace(
+        centre, site, float(radii[inner]), float(radii[outer]), arrivals, returns, float(unevenness)
+    )
+
+
+def outer_space(system: System, allowed: float) -> OuterSpace:
+    """With an `unevenness` of about `allowed`, at the most."""
+    _require(system)
+    with np.errstate(all="ignore"):
+        if (outermost := rim(system, [*system.geometry.targets, system.geometry.walls])) is None:
+            raise InputError(
+                "association_rate needs open space: every target and wall must fit in a sphere"
+            )
+        centres = [centre for centre, _ in system.landmarks[1] if np.isfinite(centre).all()][:4]
+        centres += [np.zeros(3), (outermost.min(axis=1) + outermost.max(axis=1)) / 2]
+        spaces = (_about(system, c, outermost, allowed) for c in np.unique(centres, axis=0))
+        found = [space for space in spaces if space]
+    if not found:
+        raise InputError(
+            "association_rate needs a force that is nearly central within a few hundred times the "
+            "size of the site; raise rtol"
+        )
+    return min(found, key=lambda space: space.inner)

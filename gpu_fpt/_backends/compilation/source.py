@@ -1,0 +1,137 @@
+"""Assembles the text to compile: the kernel files, and the problem's formulas as C++."""
+
+import itertools
+import re
+from functools import cache, lru_cache
+from importlib import resources
+from pathlib import Path
+
+import numpy as np
+
+from gpu_fpt._backends.compilation.printing import MANY_AXES, function, size_of
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import BackendError, InputError
+from gpu_fpt._formulas.evaluator import constant_values, own_constants
+from gpu_fpt._formulas.symbolic import depends_on
+from gpu_fpt._methods.base import Plan
+from gpu_fpt._system.system import System
+
+_INCLUDE = re.compile(r'^#include "([\w./]+)"\n', re.MULTILINE)
+_ARGUMENT_BYTES = 3584  # a GPU kernel's arguments may take 4096 in all
+MAX_OPERATIONS = 30_000  # about a minute of compiling
+_SHORT_TEXT = 2000  # characters that cannot come to as many
+
+
+@cache
+def kernel_file(name: str) -> str:
+    installed = resources.files("gpu_fpt") / "_kernels" / name
+    checkout = Path(__file__).resolve().parents[3] / "kernels" / name
+    return (installed if installed.is_file() else checkout).read_text(encoding="utf-8")
+
+
+def inline(text: str, generated: dict[str, str]) -> str:
+    """CuPy's cache would not notice a change in an included file, so none is left."""
+    return _INCLUDE.sub(lambda m: inline(generated.get(m[1]) or kernel_file(m[1]), generated), text)
+
+
+def prelude(dtype: object, dimension: int) -> str:
+    double = dtype == np.float64
+    scalar = "double" if double else "float"
+    lines = [f"#define FPT_DOUBLE {int(double)}", f"#define FPT_DIM {dimension}"]
+    lines += ["#define FPT_WIDE"] * (dimension > MANY_AXES)
+    return "\n".join([*lines, f"using Scalar = {scalar};\n"])
+
+
+def constants(plan: Plan) -> Array:
+    """The settings, then each routine's constants. Never empty."""
+    values = [constant_values(routine, plan.values) for routine in plan.routines.values()]
+    with np.errstate(over="ignore"):
+        return np.concatenate([list(plan.settings.values()), *values, [0.0]]).astype(plan.dtype)
+
+
+def starts_and_rows(plan: Plan) -> Array:
+    """The starts, and after them each row of the constants that differ from walker to walker."""
+    own = [own_constants(r, plan.values, plan.system.varied) for r in plan.routines.values()]
+    rows = np.array([column for columns in own for column in columns.values()]).T
+    with np.errstate(over="ignore"):
+        return np.concatenate([plan.starts.ravel(), rows.ravel()], dtype=plan.dtype)
+
+
+def constants_by_pointer(plan: Plan) -> bool:
+    count = len(plan.settings) + sum(len(r.constants) for r in plan.routines.values()) + 1
+    return bool(count * np.dtype(plan.dtype).itemsize > _ARGUMENT_BYTES)
+
+
+def slot_bytes(plan: Plan) -> int:
+    """Room for `Slot` in kernels/drivers/cuda_driver.cu, which asserts that it is enough."""
+    return 8 * (20 + plan.system.dimension + plan.memory_rows)
+
+
+def _problem_header(plan: Plan) -> str:
+    system = plan.system
+    integers = {
+        "DIM": system.dimension,
+        "TARGETS": len(system.target_names),
+        "FACES": len(system.geometry.faces),
+        "PHASES": plan.phases,
+        "FIXED_STEP": plan.fixed_step,
+        "SLOT_BYTES": slot_bytes(plan),
+        **plan.flags,
+    }
+    parts = ["// Generated from the problem. Its numbers come at run time, in `Constants`.\n"]
+    parts.append('#include "numbers/loops.h"\n')
+    parts += [
+        f"[[maybe_unused]] constexpr int {name} = {int(value)};\n"
+        for name, value in integers.items()
+    ]
+    parts.append(f"enum Setting {{ {', '.join(plan.settings)} }};\n")
+    functions, count, own = [], len(plan.settings), itertools.count()
+    for name, routine in plan.routines.items():
+        places = tuple(
+            f"k.own[{next(own)}]"
+            if system.varied and depends_on(value, system.varied)
+            else f"real(k.c[{n}])"
+            for n, value in enumerate(routine.constants, count)
+        )
+        functions.append(function(name, routine, places))
+        count += len(routine.constants)
+    parts.append(f"[[maybe_unused]] constexpr int OWN = {next(own)};  // constants a walker\n")
+    member = "const Scalar* values" if constants_by_pointer(plan) else f"Scalar values[{count + 1}]"
+    parts.append(
+        f"struct Constants {{\n    {member};\n"
+        "    FPT_INLINE Scalar operator[](int index) const { return values[index]; }\n};\n"
+        "struct Context {\n    const Constants& c;\n    const Scalar* table;\n"
+        "    const Real* own;\n    const Real* clock;\n};\n"
+    )
+    return "".join(parts + functions)
+
+
+@lru_cache(maxsize=256)
+def _assemble(driver: str, opening: str, problem: str, header: str) -> str:
+    generated = {"prelude.h": opening, "problem.h": problem, "method.h": kernel_file(header)}
+    return inline(kernel_file(driver), generated)
+
+
+def refuse_long_formulas(system: System) -> None:
+    blueprint = system.equations.blueprint
+    fields = [blueprint.potential, *(blueprint.force or blueprint.drift or ())]
+    if system.functions or sum(len(text) for text in fields if isinstance(text, str)) < _SHORT_TEXT:
+        return
+    force = system.equations.standard("drift" if blueprint.drift else "pull")
+    if (size := size_of(function("pull", force, ("k",) * len(force.constants)))) > MAX_OPERATIONS:
+        raise InputError(
+            f"the force comes to {size:,} operations, which would take minutes to compile (the "
+            f"limit is {MAX_OPERATIONS:,}); write sums over pairs, bonds or angles with Particles, "
+            'or use backend="numpy"'
+        )
+
+
+def source(plan: Plan, driver: str) -> str:
+    if plan.system.functions and plan.routines:
+        raise BackendError(
+            "a Python function that cannot be traced cannot be compiled; write it as a formula, "
+            'or use backend="numpy"'
+        )
+    return _assemble(
+        driver, prelude(plan.dtype, plan.system.dimension), _problem_header(plan), plan.header
+    )

@@ -1,0 +1,141 @@
+"""Rounds of weighted walkers in NumPy, draw for draw as in kernels/drivers/bins.h."""
+
+import numpy as np
+
+from gpu_fpt._backends.engine import Watch
+from gpu_fpt._backends.iterations import (
+    LEAST_WEIGHT,
+    STEP_COUNT,
+    WALK_COUNT,
+    WEIGHTED_TIME,
+    Herd,
+    Layout,
+    Rounds,
+)
+from gpu_fpt._checks import Array
+from gpu_fpt._methods.base import Crowd, Plan
+from gpu_fpt._methods.streams import Streams
+
+_BLOCK = 1 << 17  # numbers an array
+
+
+def _shifts(keys: Array, number: int, cells: int) -> Array:
+    u = np.uint64
+    z = keys[:, None] + (u(number << 32) + np.arange(1, cells + 1, dtype=u)) * u(0x9E3779B97F4A7C15)
+    z = (z ^ (z >> u(30))) * u(0xBF58476D1CE4E5B9)
+    z = (z ^ (z >> u(27))) * u(0x94D049BB133111EB)
+    return np.asarray(((z ^ (z >> u(31))) >> u(24)) / 2.0**40)
+
+
+def _resample(
+    layout: Layout, shifts: Array, reached: Array, slots: Array, carried: Array
+) -> tuple[Array, Array]:
+    """The weights and parents of one replica, from its walkers in the order of their slots."""
+    counts, first, births = layout.counts, layout.first_slot, layout.first_birth
+    totals = np.bincount(reached, carried, layout.cells + 1)
+    order = np.argsort(reached, kind="stable")
+    order = order[(reached[order] < births) & (totals[reached[order]] > LEAST_WEIGHT)]
+    cells = reached[order]
+    shares = carried[order] / totals[cells]
+    before = np.cumsum(shares) - shares
+    before -= before[np.searchsorted(cells, cells)]
+    places = (np.maximum(before, 0) * counts[cells] + shifts[cells]).astype(np.intp)
+    inside = places < counts[cells]
+    marks = np.zeros(layout.slots, np.intp)
+    np.maximum.at(marks, (first[cells] + places)[inside], np.flatnonzero(inside))
+    parents = np.append(slots[order], 0)[np.maximum.accumulate(marks)]
+
+    own, starts = layout.cell_of[first[births] :], np.diff(layout.first_start)
+    spread = (np.arange(first[births], layout.slots) - first[own] + shifts[own]) / counts[own]
+    chosen = np.minimum((spread * starts[own - births]).astype(np.intp), starts[own - births] - 1)
+    parents[first[births] :] = ~(layout.first_start[own - births] + chosen)
+    totals[births:-1] = totals[-1] * (starts / len(layout.starts))
+    return np.where(totals[:-1] > LEAST_WEIGHT, totals[:-1] / counts, 0), parents
+
+
+class NumpyRounds:
+    smallest = largest = depth = 1
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.stepper, self.offsets = plan, plan.stepper(plan), plan.bind("offsets")
+        self.reach = plan.flags["REACH"]
+        self.moves = (2 * self.reach + 1) ** plan.flags["AXES"]
+        self.lost = self.moves + len(plan.system.target_names)
+
+    def run(self, request: Rounds, watch: Watch) -> Herd:
+        size = len(request.herd.keys) * request.layout.slots * self.plan.system.dimension
+        herds = request.herd.split(size // _BLOCK + 1)
+        with np.errstate(all="ignore"):
+            for part, herd in enumerate(herds):
+                for number in range(request.first, request.first + request.count):
+                    herd = self._round(request, herd, number, watch)
+                herds[part] = herd
+        return Herd.join(herds)
+
+    def _round(self, request: Rounds, herd: Herd, number: int, watch: Watch) -> Herd:
+        layout, dtype = request.layout, self.plan.dtype
+        replicas, slots, carried, x = herd.walkers(layout)
+        cells, indices = layout.cell_of[slots], slots.astype(np.uint64) + np.uint64(number << 32)
+        streams = Streams.of_walkers(herd.keys[replicas], indices, dtype)
+        memory = np.zeros((self.plan.memory_rows, len(slots)))
+        crowd = Crowd(np.ascontiguousarray(x.T, dtype), memory, np.zeros(len(slots)), streams)
+        boxes = layout.boxes.T.astype(dtype)[:, cells]
+        endings, steps, clocks, ends = self._walk(crowd, boxes, request, watch)
+
+        positions = np.zeros((len(herd.keys), layout.slots, len(ends)), dtype)
+        positions[replicas, slots] = ends.T
+        sums, rows = herd.sums.copy(), (replicas * layout.cells + cells) * layout.columns
+        for column, amount in (
+            (endings, carried),
+            (layout.columns + WEIGHTED_TIME, carried * (steps - 1 + clocks)),
+            (layout.columns + STEP_COUNT, steps),
+            (layout.columns + WALK_COUNT, 1.0),
+        ):
+            np.add.at(sums.reshape(-1), rows + column, amount)
+        edges = np.searchsorted(replicas, np.arange(len(herd.keys) + 1))
+        reached = layout.next[cells, endings]
+        drawn = [
+            _resample(layout, shifts, reached[low:high], slots[low:high], carried[low:high])
+            for shifts, low, high in zip(
+                _shifts(herd.keys, number, layout.cells), edges, edges[1:], strict=False
+            )
+        ]
+        weights, parents = map(np.array, zip(*drawn, strict=True))
+        return Herd(herd.keys, weights, sums, positions, parents.astype(np.int32))
+
+    def _look(self, x: Array, boxes: Array) -> tuple[Array, Array]:
+        offsets, side = self.offsets(x, boxes), 2 * self.reach + 1
+        sizes = np.abs(offsets)
+        left = np.asarray(~(sizes < 1).all(axis=0))
+        digits = np.fmin(np.fmax(offsets + (self.reach + 0.5), 0), side - 0.5).astype(np.intp)
+        moves = np.ravel_multi_index(tuple(digits), (side,) * len(digits))
+        moves = np.where(left, moves, self.moves // 2)
+        return np.where(sizes.sum(axis=0) < 1e30, moves, self.lost + 1), left
+
+    def _walk(
+        self, crowd: Crowd, boxes: Array, request: Rounds, watch: Watch
+    ) -> tuple[Array, Array, Array, Array]:
+        """Each walker's ending, steps, part of the last step, and position."""
+        count, phases, taken = len(crowd.clock), self.plan.phases, 0
+        endings, steps, clocks = np.zeros(count, np.intp), np.zeros(count), np.ones(count)
+        ends, numbers = np.empty_like(crowd.x), np.arange(count)
+        while numbers.size:
+            watch.check()
+            alive = np.ones(numbers.size, bool)
+            for _ in range(request.pace.stride * phases):
+                ended, taken = self.stepper.step(crowd, taken % phases), taken + 1
+                if ended is None:
+                    continue
+                fresh = alive[ended.walkers]
+                own, outcomes = numbers[ended.walkers[fresh]], ended.outcomes[fresh].astype(np.intp)
+                endings[own] = np.where(outcomes < 0, self.lost, self.moves + outcomes)
+                steps[own], clocks[own] = taken, crowd.clock[ended.walkers[fresh]]
+                ends[:, own], alive[ended.walkers] = ended.exits[:, fresh], False
+                crowd.x[:, ended.walkers] = self.plan.starts[0][:, None]
+            moves, left = self._look(crowd.x, boxes)
+            done = alive & (left | (taken >= request.pace.cap))
+            own = numbers[done]
+            endings[own], steps[own], ends[:, own] = moves[done], taken, crowd.x[:, done]
+            rest = np.flatnonzero(alive & ~done)
+            crowd, boxes, numbers = crowd.subset(rest), boxes[:, rest], numbers[rest]
+        return endings, steps, clocks, ends

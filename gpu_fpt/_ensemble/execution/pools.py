@@ -1,0 +1,116 @@
+"""Where chunks run: what any pool offers, and the one of this machine's engines."""
+
+import secrets
+import threading
+import time
+from concurrent.futures import Future
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple, Protocol
+
+from gpu_fpt._backends.engine import FINISHED, Engine, Request, Watch
+from gpu_fpt._backends.iterations import Rounds
+from gpu_fpt._backends.precision import plan_for, precision_of
+from gpu_fpt._backends.selection import Devices, make_engines
+from gpu_fpt._methods.base import Method
+from gpu_fpt._model.problem import Problem
+
+Work = Request | Rounds
+
+
+@dataclass(frozen=True)
+class Job:
+    problem: Problem
+    method: Method
+    backend: str
+    precision: str
+    threads: int | None
+    devices: Devices
+    is_endless: bool = False  # the caller has set no limit on the time or the steps
+    token: str = field(default_factory=lambda: secrets.token_hex(16))
+
+
+class Readiness(NamedTuple):
+    """What a job turned out to be, once planned and compiled."""
+
+    backend: str
+    precision: str
+    smallest: int
+    largest: int
+    time_unit: float
+    fixed_step: bool
+    evaluations_per_step: int
+    setup_evaluations: int
+    notes: tuple[str, ...]  # why it runs slower than it could
+
+
+class Pool(Protocol):
+    ready: Readiness
+    depth: int  # chunks in flight for each worker
+    least: int  # walkers in a chunk, however long they take
+
+    def workers(self) -> int: ...
+
+    def submit(self, request: Work, worker: int | None = None) -> Any:
+        """A future of the answer and the seconds that it took. `worker` asks for the same one."""
+
+    def finished_in_flight(self) -> int: ...
+
+    def close(self) -> None: ...
+
+
+def prepare(job: Job, backend: str, threads: int | None) -> tuple[Readiness, list[Engine]]:
+    plan = plan_for(job.problem._system.with_endless(job.is_endless), job.method, job.precision)
+    backend, engines, notes = make_engines(plan, backend, threads, job.devices)
+    sizes = min(e.smallest for e in engines), min(e.largest for e in engines)
+    clock = plan.time_unit, plan.fixed_step
+    costs = plan.evaluations_per_step, plan.setup_evaluations
+    return Readiness(backend, precision_of(plan), *sizes, *clock, *costs, notes), engines
+
+
+def timed(engine: Engine, request: Work, watch: Watch) -> tuple[Any, float]:
+    began = time.perf_counter()
+    return engine.run(request, watch), time.perf_counter() - began
+
+
+class LocalPool:
+    """A thread for each chunk, which leaves the caller's free for progress and Ctrl-C."""
+
+    def __init__(self, job: Job) -> None:
+        self.ready, self._engines = prepare(job, job.backend, job.threads)
+        self.depth, self.least = self._engines[0].depth, self.ready.smallest // 8
+        self._idle = self._engines * self.depth
+        self._running: dict[threading.Thread, Watch] = {}
+
+    def workers(self) -> int:
+        return len(self._engines)
+
+    def submit(self, request: Work, worker: int | None = None) -> Future[tuple[Any, float]]:
+        engine, watch = self._idle[0] if worker is None else self._engines[worker], Watch()
+        self._idle.remove(engine)
+        future: Future[tuple[Any, float]] = Future()
+
+        def work() -> None:
+            try:
+                outcome = timed(engine, request, watch)
+            except BaseException as error:
+                future.set_exception(error)
+            else:
+                self._idle.append(engine)
+                del self._running[thread]
+                future.set_result(outcome)
+
+        thread = threading.Thread(target=work, daemon=True)
+        self._running[thread] = watch
+        thread.start()
+        return future
+
+    def finished_in_flight(self) -> int:
+        return sum(int(watch.counters[FINISHED]) for watch in list(self._running.values()))
+
+    def close(self) -> None:
+        running = dict(self._running)
+        for watch in running.values():
+            watch.stop.value = 1
+        for thread in running:
+            if thread.is_alive():
+                thread.join()

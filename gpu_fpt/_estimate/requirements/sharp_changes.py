@@ -1,0 +1,186 @@
+"""What changes too suddenly along walkers' paths for a step to feel it, in time or in space.
+
+An effect is measured by how far it would move a walker, over how far walkers range.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._ensemble.paths import Path
+from gpu_fpt._estimate.requirements.from_landscape import SLACK, Need
+from gpu_fpt._formulas.clocks import is_timed
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.symbolic import ONE, Expr, depends_on
+from gpu_fpt._landscape.search.smooth_pieces import (
+    STENCIL,
+    Pieces,
+    Segments,
+    sampled,
+    smooth_pieces,
+)
+from gpu_fpt._landscape.stiffness import moves
+from gpu_fpt._system.equations import Equations
+from gpu_fpt._system.system import System
+
+_DRIFT, _NOISE, _FACE = range(3)
+_MOST_FIELDS, _NUMBERS = 48, 16_000  # the second is fields times segments
+_LONGEST_PATHS, _LINKS = 4, 128
+_SHORTEST = 4.0**-11  # of a segment
+_THIN = 1 / 40  # of a step: not even the third rung resolves it
+_MOST_REFINEMENTS = 6
+
+
+def _fields(equations: Equations, in_time: bool) -> list[tuple[int, int, Expr]]:
+    """Those that could hide something: the kind, the axis or face, and the formula."""
+    faces = equations.geometry.faces
+    at_point = dict(zip(equations.geometry.anchor, equations.x, strict=True))
+    fields = [
+        *((_DRIFT, axis, part) for axis, part in enumerate(equations.drift)),
+        *((_NOISE, axis, part) for axis, part in enumerate(equations.diffusion)),
+        *(
+            (_FACE, f, level.xreplace(at_point))
+            for f, level in enumerate(equations.geometry.levels())
+            if in_time or (f < equations.geometry.target_faces and faces[f].shape.kind == "general")
+        ),
+    ]
+    if in_time:
+        fields = [field for field in fields if is_timed(field[2])]
+    else:
+        fields = [
+            f
+            for f in fields
+            if depends_on(ONE * f[2], equations.x)
+            and (f[0] == _FACE or not f[2].is_polynomial(*equations.x))
+        ]
+    return fields[:: len(fields) // _MOST_FIELDS + 1]
+
+
+def _routine(equations: Equations, in_time: bool) -> Routine:
+    return Routine([equations.x], [field for _, _, field in _fields(equations, in_time)])
+
+
+class _Watched:
+    """`weights` turn a change of each field into an effect: over a unit of time, but for a face."""
+
+    def __init__(self, system: System, in_time: bool, places: Array, scales: Array) -> None:
+        self.system, self.routine = system, system.equations.derived(_routine, in_time)
+        fields = _fields(system.equations, in_time)
+        self.is_face = np.array([kind == _FACE for kind, _, _ in fields], bool)
+        levels = np.abs(sampled(system, self.routine, places)) if fields else places[:0]
+        self.weights = np.array(
+            [
+                1 / (np.nanmedian(own) + 1e-300) if kind == _FACE else scales[i] ** (-1.0 - kind)
+                for (kind, i, _), own in zip(fields, levels, strict=True)
+            ]
+        )
+
+    def pieces(self, segments: Segments, duration: float, rtol: float) -> Pieces:
+        floors = rtol / 300 / self.weights / np.where(self.is_face, 1, duration)
+        found = smooth_pieces(self.system, self.routine, segments, floors, _SHORTEST)
+        return found._replace(values=np.nan_to_num(found.values) * self.weights[:, None, None])
+
+
+def _frozen_in_space(paths: Sequence[Path]) -> Segments:
+    firsts, lasts = [], []
+    for times, points in sorted(paths, key=lambda path: -path.times[-1])[:_LONGEST_PATHS]:
+        # Walkers of a large ensemble live a few times as long as these.
+        edges = np.linspace(0, 3 * times[-1], _LINKS + 1)
+        x = points[np.searchsorted(times, edges[:-1] % times[-1])].T
+        firsts.append(np.vstack([x, edges[:-1]]))
+        lasts.append(np.vstack([x, edges[1:]]))
+    return Segments(np.hstack(firsts), np.hstack(lasts))
+
+
+def step_for_time(
+    system: System, paths: Sequence[Path], scales: Array, dt: float, rtol: float
+) -> Need:
+    """One that feels each pulse, and that errs little at each jump."""
+    segments, ends = _frozen_in_space(paths), np.sort([path.times[-1] for path in paths])
+    watched, mean = _Watched(system, True, segments.first[:, :: _LINKS // 4], scales), ends.mean()
+    if not len(watched.weights):
+        return Need(dt)
+    found = watched.pieces(segments, mean, rtol)
+    times = segments.at(found.segment, found.low)[-1]
+    widths = segments.at(found.segment, found.high)[-1] - times
+    alive = np.maximum(1 - np.searchsorted(ends, times) / len(ends), np.exp(-times / mean))
+    alive /= min(len(paths), _LONGEST_PATHS)
+    is_face = watched.is_face[:, None]
+    bends = np.abs(np.diff(found.values, 2, axis=1)).max(axis=1) * np.where(is_face, 1, 4 * widths)
+    pulses = np.where(found.is_sharp, 0, bends.max(axis=0) * alive)
+    jumps = np.ptp(found.values, axis=1)
+    jumps = np.where(is_face, jumps.clip(0, 1) / mean, jumps).max(axis=0) * found.is_sharp * alive
+
+    order = np.argsort(widths)
+    needs = [Need(dt)]
+    if (counts := np.cumsum(pulses[order]) > rtol / 10).any():
+        piece = order[counts.argmax()]
+        if (step := 4 * widths[piece]) < dt:
+            needs.append(Need(step, f"a pulse near t = {times[piece]:.4g}, about {step:.1g} long"))
+    if (step := SLACK * rtol / 3 / (jumps.sum() + 1e-300)) < dt:
+        needs.append(Need(step, f"a jump at t = {times[jumps.argmax()]:.4g}"))
+    return min(needs, key=lambda need: need.amount)
+
+
+def _missed(watched: _Watched, segments: Segments, found: Pieces, dt: float) -> Array:
+    """For each piece, the effect of what its step would not feel."""
+    count = segments.first.shape[1]
+    shares = found.low + (found.high - found.low) * STENCIL[:, None]
+    first, middle, last = (
+        (
+            watched.weights[:, None]
+            * sampled(
+                watched.system,
+                watched.routine,
+                segments.at(np.arange(count), np.full(count, share)),
+            )
+        )[:, None, found.segment]
+        for share in (0.0, 0.5, 1.0)
+    )
+    parabola = (
+        first + shares * (last - first) + 2 * shares * (1 - shares) * (2 * middle - first - last)
+    )
+    widths = found.high - found.low
+    effects = np.nan_to_num(np.abs(found.values - parabola).mean(axis=1)) * widths * dt
+    # A single jump is felt on average, as steps fall on either side of it at random.
+    sharps, thins = (np.bincount(found.segment, a, count) for a in (found.is_sharp, widths < _THIN))
+    is_hidden = ((sharps != 1) & (thins > 0))[found.segment] & (widths < _THIN)
+    enters = (found.values.min(axis=1) < 0) & (np.minimum(first, last)[:, 0] > 0)
+    pieces = np.bincount(found.segment, minlength=count)[found.segment]
+    return np.asarray(
+        np.where(watched.is_face[:, None], enters / pieces / SLACK, effects * is_hidden).max(axis=0)
+    )
+
+
+def step_for_space(
+    system: System, places: Array, scales: Array, dt: float, duration: float, rtol: float
+) -> Need:
+    """From steps out of `places`, which a walker covers in `duration`."""
+    watched, need, random = (
+        _Watched(system, False, places, scales),
+        Need(dt),
+        np.random.default_rng(1),
+    )
+    if not len(watched.weights):
+        return need
+    places = places[:, : _NUMBERS // len(watched.weights)]
+    for _ in range(_MOST_REFINEMENTS):
+        step = moves(system, system.at(places[:-1], places[-1]), need.amount, random)
+        segments = Segments(places, places + np.vstack([step, 0 * places[-1]]))
+        found = watched.pieces(segments, duration, rtol)
+        missed = _missed(watched, segments, found, need.amount)
+        if missed.sum() / places.shape[1] * duration / need.amount < rtol / 3:
+            break
+        piece = np.array([missed.argmax()])
+        point = segments.at(found.segment[piece], found.low[piece])[:-1, 0]
+        need = Need(
+            need.amount / SLACK, f"a thin layer or a small target near {system.describe(point)}"
+        )
+        # Few of the shorter steps would meet it by chance, so they begin close by.
+        near = np.flatnonzero(missed > 0)
+        share = len(np.unique(found.segment[near])) / places.shape[1]
+        own = random.choice(near, places.shape[1], p=missed[near] / missed[near].sum())
+        shares = found.low[own] + random.uniform(-0.5, 0.5, len(own)) / 3
+        places, duration = segments.at(found.segment[own], shares), duration * share / 3
+    return need

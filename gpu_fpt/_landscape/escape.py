@@ -1,0 +1,159 @@
+"""Whether walkers can leave for good, and how far out they have done so."""
+
+from enum import IntEnum
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._formulas.parsing import Below, Both, Condition
+from gpu_fpt._formulas.symbolic import depends_on
+from gpu_fpt._landscape.scales import survey
+from gpu_fpt._regions.geometry import alternatives
+from gpu_fpt._system.system import System
+
+_RADII = 2.0 ** np.arange(1, 21)  # in sizes of the problem
+_FADED = 1e-3  # kT over a whole radius, at the last of those
+_NO_RETURN = 25.0  # kT
+_PROJECTIONS, _AFAR = 200, 1e4
+
+
+class Leaving(IntEnum):
+    NEVER = 0
+    BY_CHANCE = 1  # no force is left far out, and there are three dimensions or more
+    DRIVEN = 2
+
+
+class OpenSpace(NamedTuple):
+    leaving: Leaving = Leaving.NEVER
+    beyond: float = np.inf  # a walker that is lost from further out than this has escaped
+    gone: float = np.inf  # and from here, hardly one in a million would come back
+    is_steady: bool = True  # no step can leap from the one to the other
+    core: float = np.inf  # the radius that holds the starts and the targets
+
+
+def directions(dimension: int, count: int) -> Array:
+    """Of unit length, in columns. In three dimensions they lie evenly, on Fibonacci's spiral."""
+    if dimension == 1:
+        return np.array([[-1.0, 1.0]])
+    if dimension == 3:
+        heights, angles = (
+            1 - (2 * np.arange(count) + 1) / count,
+            np.arange(count) * 2.399963229728653,
+        )
+        rings = np.sqrt(1 - heights**2)
+        return np.array([rings * np.cos(angles), rings * np.sin(angles), heights])
+    normals = np.random.default_rng(0).normal(size=(dimension, count))
+    return np.asarray(normals / np.linalg.norm(normals, axis=0))
+
+
+def _size(system: System) -> float:
+    planes, rounds = system.landmarks
+    marks = [abs(place) for _, place in planes]
+    marks += [float(np.linalg.norm(np.nan_to_num(centre))) + radius for centre, radius in rounds]
+    return max([survey(system).extent, *marks])
+
+
+def _deciding_face(region: Condition, distances: Array) -> Array:
+    if isinstance(region, Below):
+        return np.full(distances.shape[1], region.level)
+    faces = np.array([_deciding_face(part, distances) for part in region.parts])
+    own = np.take_along_axis(distances, faces, axis=0)
+    choice = own.argmax(axis=0) if isinstance(region, Both) else own.argmin(axis=0)
+    return np.asarray(faces[choice, np.arange(len(choice))])
+
+
+def rim(system: System, regions: list[Condition]) -> Array | None:
+    """Outermost points of the regions, found by coming in from afar. None if one has no end."""
+    size, found = _size(system), [np.zeros((system.dimension, 0))]
+    for part in (part for region in regions for part in alternatives(region)):
+        if not any(any(face.shape.slope) for face in system.geometry.faces_of(part)):
+            continue
+        x = _AFAR * size * directions(system.dimension, 256)
+        columns = np.arange(x.shape[1])
+        for _ in range(_PROJECTIONS):
+            distances = system.evaluate("distances", x, x).copy()
+            face = _deciding_face(part, distances)
+            if (gaps := distances[face, columns].clip(0)).max() < 1e-6 * size:
+                break
+            slopes = system.evaluate("slopes", x, x).reshape(-1, *x.shape)[face, :, columns].T
+            with np.errstate(all="ignore"):
+                x = x - np.where(gaps > 0, gaps * slopes / np.linalg.norm(slopes, axis=0), 0)
+        if not (np.abs(x) < _AFAR * size / 50).all():
+            return None
+        found.append(x)
+    return np.hstack(found)
+
+
+def _look_out(system: System) -> OpenSpace:
+    equations, dimension = system.equations, system.dimension
+    if equations.is_timed or equations.particles or not system.has_landscape:
+        return OpenSpace()
+    if system.profiles or system.functions or any(system.periods):
+        return OpenSpace()
+    rays, radii = directions(dimension, 64), _size(system) * _RADII
+    points = (rays[:, :, None] * radii).reshape(dimension, -1)
+    shape = (-1, rays.shape[1], len(radii))
+    is_free = np.asarray((system.region_levels(points) > 0).all(axis=0)).reshape(shape[1:])
+    if not (free := is_free[:, -1]).any():
+        return OpenSpace()
+    diffusion = system.diffusivity(points).reshape(shape)[:, free]
+    if equations.rates:
+        rates = system.rates(points).reshape(shape)[:, free].sum(axis=0)
+        if not (rates[:, -1] * radii[-1] ** 2 < _FADED * diffusion[:, :, -1].min(axis=0)).all():
+            return OpenSpace()
+    pulls = system.drift(points).reshape(shape)[:, free] / diffusion
+    works = np.linalg.norm(pulls, axis=0) * radii
+    if (works[:, -1] < _FADED).all():
+        is_even = np.allclose(diffusion[..., -1], diffusion[..., -3], rtol=0.1, atol=0)
+        if dimension < 3 or not is_even or free.mean() < 0.05:
+            return OpenSpace()
+        if (outermost := rim(system, system.geometry.targets)) is None:
+            return OpenSpace()
+        core = float(np.linalg.norm(np.hstack([outermost, system.starts.T]), axis=0).max())
+        core = core or survey(system).length
+        return OpenSpace(Leaving.BY_CHANCE, radii[9], radii[-1], core=core)
+    outward = (pulls * rays[:, free, None]).sum(axis=0) * radii
+    is_uniform = np.abs(pulls - pulls[:, :1, -1:]).max(axis=(0, 1)) < works[0, -1] / radii[-1] / 10
+    has_one_way = equations.potential is not None or dimension == 1 or is_uniform[-1]
+    if not (outward[:, -1] > _NO_RETURN).any() or not has_one_way:
+        return OpenSpace()
+
+    if dimension == 1:
+        general = any(face.shape.kind == "general" for face in system.geometry.faces)
+        is_settled = (outward * np.sign(outward[:, -1:]) > _NO_RETURN).all(axis=0) & (not general)
+    else:
+        is_settled = is_uniform & (works > 2 * _NO_RETURN).all(axis=0)
+        outermost = rim(system, system.geometry.targets) if is_uniform[-1] else None
+        is_settled &= outermost is not None and radii > np.abs(outermost).sum(axis=0).max(initial=0)
+    is_settled &= not equations.rates  # a sink may lie further on
+    is_settled = np.logical_and.accumulate(is_settled[::-1])[::-1]
+    if not is_settled[:-2].any():
+        return OpenSpace(Leaving.DRIVEN, radii[2])
+    first = int(is_settled.argmax())
+    is_steady = works[:, -1].max() / works[:, first].max() < (radii[-1] / radii[first]) ** 1.5
+    return OpenSpace(Leaving.DRIVEN, radii[first], 4 * dimension**0.5 * radii[first], is_steady)
+
+
+def _open_space(system: System) -> OpenSpace:
+    with np.errstate(all="ignore"):
+        found = [_look_out(variant) for variant in system.variants]
+    kinds, beyond, gone, is_steady, cores = zip(*found, strict=True)
+    if len(set(kinds)) == 1 and not _hides_weak_drift(system, kinds[0]):
+        return OpenSpace(kinds[0], float(max(beyond)), float(max(gone)), all(is_steady), max(cores))
+    if Leaving.DRIVEN not in kinds:
+        return OpenSpace()
+    return OpenSpace(Leaving.DRIVEN, float(max(own for own in beyond if own < np.inf)))
+
+
+def _hides_weak_drift(system: System, leaving: Leaving) -> bool:
+    """Between the variants, a parameter that changes its sign may leave no drift at all."""
+    return leaving is Leaving.DRIVEN and any(
+        values.min() <= 0 <= values.max()
+        and any(depends_on(part, [symbol]) for part in system.equations.drift)
+        for symbol, values in system.varied.items()
+    )
+
+
+def open_space(system: System) -> OpenSpace:
+    return system.derived(_open_space)

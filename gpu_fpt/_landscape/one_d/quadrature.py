@@ -1,0 +1,306 @@
+"""One-dimensional problems by quadrature, in logarithms, so that no barrier overflows.
+
+With resistance density e^U / D and mass density e^-U, every exit time and splitting probability is
+an integral of positive terms. Panels begin as the atlas's boxes, and are halved until a Chebyshev
+polynomial resolves both.
+"""
+
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+from numpy.polynomial import chebyshev
+
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._landscape.one_d.boundaries import MARGINAL, End, Stretch, line_atlas, unrolled_energy
+from gpu_fpt._landscape.scales import survey
+from gpu_fpt._landscape.search.subdivision import State
+from gpu_fpt._profiles.interpolation import knots_of
+from gpu_fpt._system.crossing import WALL
+from gpu_fpt._system.field_checks import check_diffusion
+from gpu_fpt._system.system import System
+
+_DEGREE = 16
+_MOST_PANELS = 400_000
+_ROUNDED = 1e-6  # the most roughness that is put down to cancellation inside a formula
+_BEND = 0.05  # in kT. A feature that bends a panel less, and lies between its nodes, adds < 1e-9.
+
+
+class Care(NamedTuple):
+    tolerance: float
+    # A panel that falls by more kT than this, with neighbours that fall alike, is integrated by an
+    # asymptotic series. They fall by more than any barrier that walkers pass.
+    steep: float
+    # A larger fall would round away the rest. Force and D are scaled to it, keeping the drift.
+    steepest: float
+
+
+FINE, ROUGH = Care(1e-11, 4000, 1e7), Care(1e-7, 3000, 3e6)
+
+
+class Divergent(NoAnswerError):
+    def __init__(self, *_: object) -> None:
+        super().__init__(
+            "the mean is infinite: walkers linger without bound near an end of the line, where D "
+            "vanishes or the potential falls without limit"
+        )
+
+
+class Exits(NamedTuple):
+    """At each node, for the segment that it lies in."""
+
+    log_time: Array
+    down: Array  # the chance of leaving that way
+    up: Array
+    log_slope: Array  # of the size of the time's slope
+
+
+class _Rules(NamedTuple):
+    """On [0, 1]. The last three act on values at the nodes."""
+
+    nodes: Array
+    fit: Array
+    running: Array
+    slope: Array
+
+
+@cache
+def _rules() -> _Rules:
+    nodes = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
+    fit = np.linalg.inv(chebyshev.chebvander(nodes, _DEGREE))
+    running = chebyshev.chebvander(nodes, _DEGREE + 1) @ chebyshev.chebint(fit, lbnd=-1) / 2
+    running[0] = 0
+    slope = 2 * chebyshev.chebvander(nodes, _DEGREE - 1) @ chebyshev.chebder(fit)
+    return _Rules((nodes + 1) / 2, fit.T, running.T, slope.T)
+
+
+def _roughness(values: Array) -> Array:
+    return np.asarray(np.abs(values @ _rules().fit)[:, -3:].sum(axis=1))
+
+
+def _too_wild() -> NoAnswerError:
+    return NoAnswerError("the potential or D has too many wells or jumps for the quadrature")
+
+
+def _first_edges(system: System, stretch: Stretch, marks: Array) -> Array:
+    low, high = stretch.low.position, stretch.high.position
+    knots = np.concatenate([np.zeros(0), *(knots_of(p)[0] for p in system.profiles)])
+    if period := system.periods[0]:
+        knots = (knots + np.ptp(period) * np.arange(-2, 3)[:, None]).ravel()
+    away = survey(system).length * 2.0 ** np.arange(64)
+    extra = np.r_[np.linspace(low, high, 65), stretch.starts[0] + np.r_[-away, away]]
+    atlas = line_atlas(system, np.r_[low, extra[(extra > low) & (extra < high)], high], _BEND)
+    if (atlas.state == State.CROWDED).any():
+        raise _too_wild()
+    extra = np.r_[knots, atlas.boxes.low[0]]
+    return np.union1d(marks, extra[(extra > low) & (extra < high)])
+
+
+def _is_steep(system: System, left: Array, right: Array, marks: Array, care: Care) -> Array:
+    width = right - left
+    around = left[:, None] + width[:, None] * np.linspace(-1, 2, 49)
+    pull = system.pull(around.reshape(1, -1)).reshape(around.shape)
+    even = (pull * np.sign(pull[:, :1])).min(axis=1) * width > care.steep / 4
+    return np.asarray(
+        even & (np.searchsorted(marks, left - width) == np.searchsorted(marks, right + width))
+    )
+
+
+class Panels:
+    """Arrays have one row a panel and one column a node. The `marks` are among the `edges`."""
+
+    def __init__(self, system: System, stretch: Stretch, marks: Array, care: Care = FINE) -> None:
+        self.ends = (stretch.low, stretch.high)
+        marks = np.union1d(marks, [end.position for end in self.ends])
+        edges = _first_edges(system, stretch, marks)
+        left, right, kept = edges[:-1], edges[1:], []
+        before = np.full(len(left), np.inf)
+        while left.size:
+            with np.errstate(all="ignore"):
+                done, rough, *fields = self._resolve(system, left, right, before, marks, care)
+            kept.append([field[done] for field in fields])
+            middle, before = (left + right)[~done] / 2, np.tile(rough[~done], 2)
+            left, right = np.r_[left[~done], middle], np.r_[middle, right[~done]]
+            if sum(len(part[0]) for part in kept) + len(left) > _MOST_PANELS + len(marks):
+                raise _too_wild()
+        x, energy, diffusion, steep = (np.concatenate(a) for a in zip(*kept, strict=True))
+        order = np.argsort(x[:, 0], kind="stable")
+        self.x, energy, self._steep = x[order], energy[order], steep[order]
+        self.edges = np.r_[self.x[:, 0], marks[-1]]
+        self.widths = np.diff(self.edges)
+        self.log_diffusion = np.log(diffusion[order])
+
+        softening = np.maximum(np.ptp(energy, axis=1, keepdims=True) / care.steepest, 1)
+        home = min(int(np.searchsorted(self.edges, stretch.starts[0])), len(x) - 1)
+        if system.equations.potential is None or steep.any() or (softening > 1).any():
+            energy = (energy - energy[:, :1]) / softening
+            rises = energy[:, -1]  # summed from the start, where the digits are needed
+            before = np.r_[-np.cumsum(rises[:home][::-1])[::-1], 0, np.cumsum(rises[home:-1])]
+            energy += before[:, None]
+        if system.equations.is_ito:
+            energy = energy + self.log_diffusion
+        self.energy = energy - energy[home, 0]
+        self._resistance = self.energy - self.log_diffusion - np.log(softening)
+
+    @staticmethod
+    def _resolve(
+        system: System, left: Array, right: Array, before: Array, marks: Array, care: Care
+    ) -> tuple[Array, ...]:
+        """Whether each panel will do, and how rough it is; then its nodes, U and D there, and
+        whether it is steep. `before` is how rough it was before it was halved."""
+        rules, width = _rules(), right - left
+        x = left[:, None] + width[:, None] * rules.nodes
+        diffusion = system.diffusivity(x.reshape(1, -1)).reshape(x.shape)
+        if not (diffusion > 0).all():
+            check_diffusion(system, x.reshape(1, -1))
+
+        def work(x: Array) -> Array:
+            flat = x.reshape(1, -1)
+            is_ito = system.equations.is_ito  # ln D is added later, as it may jump
+            pull = system.drift(flat) / system.diffusivity(flat) if is_ito else system.pull(flat)
+            return np.asarray(-np.ptp(x, axis=1)[:, None] * pull.reshape(x.shape))
+
+        def filled(values: Array) -> Array:
+            """A formula such as sin(x)/x has no value at a single point, which may be an edge."""
+            for end, inner in ((0, 1), (-1, -2)):
+                values[:, end] = np.where(
+                    np.isnan(values[:, end]), values[:, inner], values[:, end]
+                )
+            return values
+
+        if system.equations.potential is None:
+            slope = filled(np.nan_to_num(work(x), nan=np.nan, posinf=np.nan, neginf=np.nan))
+            energy, rough = slope @ rules.running, _roughness(slope)
+        else:
+            energy, rough = filled(unrolled_energy(system, x)), np.zeros(len(x))
+        finest = 1e-14 * np.maximum(np.abs(left), survey(system).length)
+        if (bad := ~np.isfinite(energy).all(axis=1) & (width < finest)).any() or (
+            ~np.isfinite(energy)
+        ).all(axis=1).sum() > 64:
+            place = system.describe(
+                left[bad if bad.any() else ~np.isfinite(energy).all(axis=1)][:1]
+            )
+            raise NoAnswerError(f"the potential is not finite at {place}, where walkers go")
+        spread, logs = np.ptp(energy, axis=1), np.log(diffusion)
+        density = np.exp(energy - energy.max(axis=1, keepdims=True)) / diffusion
+        rough += _roughness(density) / density.max(axis=1)
+        # Rounding in U, or in x far from the origin, is roughness that halving cannot cure.
+        rounding = 2e-15 * np.abs(left) / width
+        noise = 2e-15 * np.abs(energy).max(axis=1) + (spread + np.ptp(logs, axis=1)) * rounding
+        stalled = (before / 4 < rough) & (rough < _ROUNDED)
+        done = (spread < 3) & ((rough < care.tolerance + noise) | stalled)
+
+        steep = spread > care.steep
+        if steep.any():
+            slope = work(x[steep])
+            uneven = _roughness(slope) / np.abs(slope).max(axis=1) + _roughness(logs[steep])
+            fits = uneven < 10 * care.tolerance + rounding[steep]
+            fits &= _is_steep(system, left[steep], right[steep], marks, care)
+            steep[steep] = fits
+            energy[steep] = slope[fits] @ rules.running
+        return done | steep | (width < finest), rough, x, energy, diffusion, steep
+
+    def _beyond(self, end: End, x: Array, log_density: Array) -> float:
+        """The log of the integral past an end, where `x` begins."""
+        if end.pole is None:
+            return -np.inf
+        distance = np.abs(x - end.pole)
+        inward = distance[-1] > distance[0]
+        # Over a good range, and clear of the end, where a running integral may have just begun.
+        other = int(np.argmax(np.abs(np.log(distance / distance[0])) > 1)) or len(x) - 1
+        if not np.isfinite(log_density[[0, other]]).all():
+            return -np.inf
+        power = (log_density[other] - log_density[0]) / np.log(distance[other] / distance[0])
+        if (margin := (power + 1) * (1 if inward else -1)) < MARGINAL:
+            raise Divergent
+        return float(log_density[0] + np.log(distance[0] / margin))
+
+    def _running(
+        self, log_density: Array, segment: Array, backward: bool = False, bounded: bool = False
+    ) -> Array:
+        """The log of the integral from the start of each segment (or its end) to each node.
+
+        Unless `bounded`, it includes what lies past the end of the line.
+        """
+        rules, flip = _rules(), slice(None, None, -1 if backward else 1)
+        log_density, segment = log_density[flip, flip], segment[flip]
+        peak = np.maximum(log_density.max(axis=1, keepdims=True), -1e300)
+        local = np.log(np.maximum(np.exp(log_density - peak) @ rules.running, 0)) + peak
+        steep = self._steep[flip] & (np.abs(log_density[:, -1] - log_density[:, 0]) > 500)
+        if steep.any():  # the integral of e^f is e^f w, where w = (1 - w') / f'
+            f = log_density[steep]
+            rate = (f - f[:, :1]) @ rules.slope
+            w = 1 / rate
+            for _ in range(2):
+                w = (1 - w @ rules.slope) / rate
+            whole = f + np.log(np.abs(w))
+            local[steep] = np.where(rate[:, :1] > 0, whole, whole[:, :1])
+            local[steep, 0] = -np.inf
+        local += np.log(self.widths[flip, None])
+        first = -np.inf
+        if not bounded:
+            first = self._beyond(self.ends[backward], self.x[flip, flip][:, 0], log_density[:, 0])
+        before = np.r_[first, np.where(segment[1:] == segment[:-1], local[:-1, -1], -np.inf)]
+        span = 1
+        while (same := segment[span:] == segment[:-span]).any():  # a scan, by doubling
+            before[span:] = np.logaddexp(before[span:], np.where(same, before[:-span], -np.inf))
+            span *= 2
+        return np.asarray(np.logaddexp(before[:, None], local)[flip, flip])
+
+    def resistances(self, stops: Array | None = None) -> tuple[Array, Array, Array]:
+        """Logs of the resistance from each node down and up to its segment's ends, and in all.
+
+        A reflecting end is an infinite resistance, whose constant cancels: it is given as 0.
+        """
+        segment, closed = self._segments(stops)
+        with np.errstate(all="ignore"):
+            below, above = (
+                np.where(
+                    closed[up], 0, self._running(self._resistance, segment, up, end.target == WALL)
+                )
+                for up, end in zip((False, True), self.ends, strict=True)
+            )
+            return below, above, np.where(closed[0] | closed[1], 0, np.logaddexp(below, above))
+
+    def _segments(self, stops: Array | None) -> tuple[Array, list[Array]]:
+        """The segment of each panel, and whether that reflects below and above."""
+        segment = np.searchsorted([] if stops is None else stops, self.edges[:-1], side="right")
+        pairs = zip(self.ends, segment[[0, -1]], strict=True)
+        return segment, [((end.target == WALL) & (segment == own))[:, None] for end, own in pairs]
+
+    def exits(self, stops: Array | None = None, log_source: Array | float = 0.0) -> Exits:
+        """From the segments between `stops`, or from the whole line.
+
+        With a source s(x), the time is the mean of the integral of s along the path.
+        """
+        segment, (no_way_down, no_way_up) = self._segments(stops)
+        below, above, total = self.resistances(stops)
+        with np.errstate(all="ignore"):
+            mass = log_source - self.energy
+            behind = self._running(mass + below, segment)
+            ahead = self._running(mass + above, segment, backward=True)
+            time = np.logaddexp(above + behind, below + ahead)
+            down = np.where(no_way_down, 0, np.where(no_way_up, 1, np.exp(above - total)))
+            up = np.where(no_way_up, 0, np.where(no_way_down, 1, np.exp(below - total)))
+            behind, ahead = (
+                np.where(no_way_up, -np.inf, behind),
+                np.where(no_way_down, -np.inf, ahead),
+            )
+            larger = np.maximum(behind, ahead)
+            net = larger + np.log(-np.expm1(np.minimum(behind, ahead) - larger))
+            slope = self._resistance + np.where(np.isnan(net), -np.inf, net) - total
+        return Exits(time - total, down, up, slope)
+
+    def hops(self, nodes: Array) -> Array:
+        """For each inner node: the log of the time to a neighbour, and the chances down and up."""
+        found = np.empty((3, len(nodes) - 2))
+        # Every other node stops the walk, so that those between see both their neighbours.
+        for parity in (0, 1):
+            stops = np.unique(np.r_[0, parity : len(nodes) : 2, len(nodes) - 1])
+            own = nodes[1 + parity : -1 : 2]
+            found[:, parity::2] = [self.at(a, own) for a in self.exits(nodes[stops])[:3]]
+        return found
+
+    def at(self, values: Array, marks: Array) -> Array:
+        return np.asarray(np.r_[values[:, 0], values[-1, -1]][np.searchsorted(self.edges, marks)])

@@ -1,0 +1,212 @@
+"""The search for every well, barrier, jump, layer and small target in a part of space.
+
+A box is split until bounds over the whole of it show that nothing inside bends by more than a kT.
+"""
+
+import dataclasses
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._landscape.search.boxes import Boxes
+from gpu_fpt._landscape.search.field_bounds import Terrain
+from gpu_fpt._system.system import System
+
+# Boxes to split at once, by their number of sides. More mean a thin sheet that lies along no axis.
+_CROWD = {1: 40_000, 2: 4000, 3: 8000}
+CORNER_HALVINGS = {1: 0, 2: 7, 3: 3}  # toward an edge that sticks out, once it stands alone
+_FIRST_SAMPLES = {1: 4096, 2: 96, 3: 20}  # boxes an axis, for a function that has no bounds
+_RIPPLE = 2e-3  # in kT; a box with more than this in it is not as smooth as its bend says
+
+
+class Kind(IntEnum):
+    ENERGY = 0
+    DIFFUSION = 1
+    RATE = 2
+    SHAPE = 3
+    CORNER = 4
+
+
+class State(IntEnum):
+    RESOLVED = 0
+    CROWDED = 1  # one of too many
+    SMALLEST = 2  # holds a jump, a singularity, or something narrower than the search goes
+
+
+_NAMES = {
+    Kind.ENERGY: "a well or barrier",
+    Kind.DIFFUSION: "a change in D",
+    Kind.RATE: "a change in the rate of killing or resetting",
+    Kind.SHAPE: "a small target or wall",
+    Kind.CORNER: "an edge of a target or wall",
+}
+
+
+@dataclass(frozen=True)
+class Atlas:
+    """Boxes that cover the searched ground outside targets and walls, with one column each."""
+
+    boxes: Boxes
+    size: Array  # for each side, the length that resolves what the box holds; inf if any does
+    broken: Array  # for each side, whether a field may jump along it
+    lowest: Array  # a lower bound on the potential, or NaN
+    kind: Array
+    state: Array
+
+    def __len__(self) -> int:
+        return len(self.boxes)
+
+    def _arrays(self) -> list[Array]:
+        return [getattr(self, field.name) for field in dataclasses.fields(self)[1:]]
+
+    def __getitem__(self, chosen: Array) -> "Atlas":
+        return Atlas(self.boxes[chosen], *(array[..., chosen] for array in self._arrays()))
+
+    @classmethod
+    def join(cls, parts: Sequence["Atlas"]) -> "Atlas":
+        fields = zip(*(part._arrays() for part in parts), strict=True)
+        arrays = (np.concatenate(field, axis=-1) for field in fields)
+        return cls(Boxes.join([part.boxes for part in parts]), *arrays)
+
+    @property
+    def finest(self) -> Array:
+        return np.asarray(self.size.min(axis=0))
+
+    def describe(self, system: System) -> str:
+        """The place and the size of its narrowest feature, as a message shows them."""
+        box = int(self.finest.argmin())
+        place = system.describe(system.wrap(self.boxes.centres[:, [box]])[:, 0])
+        size = self.finest[box]
+        if self.state[box] != State.RESOLVED:
+            size = self.boxes.widths[:, box].min()
+        bound = "about" if self.state[box] == State.RESOLVED else "at most"
+        return f"{_NAMES[Kind(self.kind[box])]} near {place}, {bound} {size:.2g} wide"
+
+
+def first_edges(system: System, axis: int, low: float, high: float, parts: int = 8) -> Array:
+    """Even parts of an axis, cut at planes and seams too."""
+    if system.functions and parts > 1:
+        parts = max(parts, _FIRST_SAMPLES[system.dimension])
+    cuts = np.array([position for along, position in system.landmarks[0] if along == axis])
+    if period := system.periods[axis]:
+        length = period[1] - period[0]
+        turns = np.arange((low - period[0]) // length - 1, (high - period[0]) // length + 2)
+        cuts = (np.append(cuts, period[0])[:, None] + length * turns).ravel()
+    return np.union1d(np.linspace(low, high, parts + 1), cuts[(cuts > low) & (cuts < high)])
+
+
+def stands_out(lowest: Array, labels: Array) -> Array:
+    """Whether a box lies a kT below nearly all of its cluster, as a pit in a trench does."""
+    order = np.lexsort((lowest, labels))
+    first = np.searchsorted(labels[order], labels)
+    usual = lowest[order][first + np.bincount(labels)[labels] // 20]
+    return np.asarray(lowest < usual - 1)
+
+
+def _crowded(boxes: Boxes, lowest: Array) -> Array:
+    most = _CROWD[len(boxes.low)]
+    if len(boxes) <= most:
+        return np.zeros(len(boxes), bool)
+    labels = boxes.clusters()
+    counts = np.bincount(labels)
+    ascending = np.sort(counts)
+    largest_kept = ascending[np.cumsum(ascending) <= most // 2].max(initial=0)
+    return np.asarray((counts[labels] > largest_kept) & ~stands_out(lowest, labels))
+
+
+def search(
+    system: System,
+    boxes: Boxes,
+    smallest: float,
+    tolerance: float = 1.0,
+    kink_weight: float = 1.0,
+    highest: float = np.inf,
+) -> Atlas:
+    """Splits `boxes` until their bends are within `tolerance`, or their sides below `smallest`.
+
+    Those in which every sample of the potential is above `highest` are left out.
+    """
+    terrain, sides = system.derived(Terrain), len(boxes.low)
+    tip, parts = np.zeros(len(boxes)), []  # the size to which an edge that stands alone is split
+    with np.errstate(all="ignore"):
+        while True:
+            outline, bends = terrain.outline(boxes), terrain.bounded(boxes, tolerance, kink_weight)
+            widths, longest = boxes.widths, boxes.widths.max(axis=0)
+            isolated = (outline.faces > 1) & (outline.faces <= sides) & outline.is_plain
+            tip = np.where(tip > 0, tip, 1.01 * longest / 2 ** (CORNER_HALVINGS[sides] + 1))
+            tip[~isolated] = 0
+            corner = (outline.faces > 1) & (sides > 1)
+            toward_corner = 1.01 * corner * (longest > tip) * (widths >= longest / 2)
+            causes = np.array(
+                [bends.energy, bends.diffusion, bends.rate, outline.bend, toward_corner]
+            )
+            excess = np.where(bends.broken, np.inf, causes.max(axis=0))
+            live = ~outline.buried
+            if (doubtful := live & (excess > 1e6).any(axis=0)).any():
+                live[doubtful] = ~terrain.is_undefined(boxes[doubtful])
+
+            if highest < np.inf and (rough := live & (excess > 1).any(axis=0)).any():
+                live[rough] = ~(terrain.sampled(boxes[rough]).lowest > highest)
+
+            wide = widths > np.maximum(smallest, 1e-15 * np.abs(boxes.low) * 8)
+            divides = (excess > 1) & wide & live
+            goes_on = np.asarray(divides.any(axis=0))
+            state = np.where((excess > 1).any(axis=0), State.SMALLEST, State.RESOLVED)
+            crowded = np.flatnonzero(goes_on)[_crowded(boxes[goes_on], bends.lowest[goes_on])]
+            state[crowded], goes_on[crowded] = State.CROWDED, False
+
+            kind = np.where(isolated, Kind.CORNER, causes.max(axis=1).argmax(axis=0))
+            # A bend grows with the square of a width, but at a kink with the width itself.
+            size = widths / causes.max(axis=0) ** np.where(bends.broken, 1, 0.5)
+            size = np.minimum(size, widths / np.sqrt(bends.rate))
+            kind[(bends.rate * bends.broken).any(axis=0) & (kind < Kind.SHAPE)] = Kind.RATE
+            edge = np.where(outline.faces > 1, np.maximum(longest, tip), np.inf)
+            shape = np.minimum(widths / np.sqrt(outline.bend), edge)
+            found = Atlas(boxes, np.minimum(size, edge), bends.broken, bends.lowest, kind, state)
+            parts.append((found[live & ~goes_on], shape[:, live & ~goes_on]))
+            if not goes_on.any():
+                break
+            many = np.where(excess > 64, 8 if sides == 1 else 4, 2)
+            many = np.where(divides.sum(axis=0) > 2, 2, many)
+            boxes, parents = boxes[goes_on].split(np.where(divides, many, 1)[:, goes_on])
+            tip = tip[goes_on][parents]
+        atlas = Atlas.join([part for part, _ in parts])
+        return _measured(terrain, atlas, np.hstack([shape for _, shape in parts]), tolerance)
+
+
+def _measured(terrain: Terrain, atlas: Atlas, shape: Array, tolerance: float) -> Atlas:
+    """With sizes from samples, wherever the looser bounds show that those miss nothing."""
+    smooth = atlas.state != State.CROWDED
+    smooth &= (atlas.state == State.RESOLVED) | atlas.broken.any(axis=0)
+    if terrain.is_flat or not smooth.any():
+        return atlas
+    boxes = atlas.boxes[smooth]
+    bends = terrain.sampled(boxes, tolerance)
+    sizes = boxes.widths / np.sqrt(np.array([bends.energy, bends.diffusion, bends.rate]))
+    own = np.where(
+        bends.ripple > _RIPPLE, np.minimum(sizes.min(axis=0), boxes.widths), sizes.min(axis=0)
+    )
+    own = np.where(atlas.broken[:, smooth], atlas.size[:, smooth], own)
+    atlas.size[:, smooth] = np.minimum(own, shape[:, smooth])
+    kind = np.vstack([sizes.min(axis=1), shape[:, smooth].min(axis=0)]).argmin(axis=0)
+    kind[(atlas.kind[smooth] == Kind.RATE) & atlas.broken[:, smooth].any(axis=0)] = Kind.RATE
+    atlas.kind[smooth] = np.where(kind == Kind.SHAPE, np.maximum(atlas.kind[smooth], kind), kind)
+    return atlas
+
+
+def search_box(system: System, box: Array, smallest: float, core: Array | None = None) -> Atlas:
+    """`box` has (low, high) for each axis. Beyond its `core`, boxes begin ever larger."""
+    edges = []
+    for axis, ((low, high), own) in enumerate(zip(box, box if core is None else core, strict=True)):
+        away = np.ptp(own) * 4.0 ** np.arange(24)
+        cuts = np.r_[
+            own[0] - away,
+            own[1] + away,
+            first_edges(system, axis, *own),
+            first_edges(system, axis, low, high, 1),
+        ]
+        edges.append(np.unique(np.clip(cuts, low, high)))
+    return search(system, Boxes.between(edges), smallest)

@@ -1,0 +1,175 @@
+"""A method whose walkers also end when they leave a cell, and the axes on which cells lie."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any, ClassVar, TypeAlias
+
+import numpy as np
+import sympy
+
+from gpu_fpt._checks import Array
+from gpu_fpt._formulas.adjoints import reverse_gradient
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.symbolic import HALF, Expr, Floor, Least, exact, symbols
+from gpu_fpt._methods.base import Method, Plan
+from gpu_fpt._model.capabilities import Tool
+from gpu_fpt._system.equations import Equations
+from gpu_fpt._system.system import System
+
+# An axis is a formula, the distance to the nearest of some targets, or None for a direction.
+Form: TypeAlias = str | tuple[int, ...] | None
+
+
+def _direction_symbols(equations: Equations, number: int) -> tuple[tuple[Expr, ...], ...]:
+    return tuple(symbols(f"{stem}{number}_", equations.dimension) for stem in ("toward", "about"))
+
+
+def _expression(equations: Equations, form: Form, number: int) -> Expr:
+    x, geometry = equations.x, equations.geometry
+    if isinstance(form, str):
+        return equations.formula("along", form)
+    if form is None:
+        terms = []
+        for axis, (weight, middle) in enumerate(
+            zip(*_direction_symbols(equations, number), strict=True)
+        ):
+            period = equations.blueprint.periods[axis]
+            radius = exact((period[1] - period[0]) / (2 * math.pi)) if period else None
+            shift = x[axis] - middle
+            terms.append(weight * (radius * sympy.sin(shift / radius) if radius else shift))
+        return sympy.Add(*terms)
+    # The level of a general face is smoother than the estimate of its distance.
+    gaps = [
+        level if face.shape.kind == "general" else distance
+        for face, level, distance in zip(
+            geometry.faces, geometry.levels(), geometry.distances(), strict=True
+        )
+    ]
+    nearest = Least.of(geometry.combined(geometry.targets[target], gaps) for target in form)
+    return nearest.xreplace(dict(zip(geometry.anchor, x, strict=True)))
+
+
+def _expressions(equations: Equations, forms: tuple[Form, ...]) -> list[Expr]:
+    return [_expression(equations, form, number) for number, form in enumerate(forms)]
+
+
+def _places(equations: Equations, forms: tuple[Form, ...]) -> Routine:
+    return Routine([equations.x], _expressions(equations, forms))
+
+
+def _slopes(equations: Equations, forms: tuple[Form, ...]) -> Routine:
+    slopes = [reverse_gradient(q, equations.x) for q in _expressions(equations, forms)]
+    return Routine([equations.x], [part for slope in slopes for part in slope])
+
+
+def _offsets(equations: Equations, forms: tuple[Form, ...], periods: tuple[float, ...]) -> Routine:
+    box, offsets = symbols("box", 2 * len(forms)), []
+    for axis, (q, period) in enumerate(zip(_expressions(equations, forms), periods, strict=True)):
+        shift = q - box[axis]
+        if period:
+            shift -= exact(period) * Floor(shift / exact(period) + HALF)
+        offsets.append(shift * box[len(forms) + axis])
+    return Routine([equations.x, box], offsets)
+
+
+def _period(system: System, form: Form) -> float:
+    """That of an angle, or of a formula that grows evenly with periodic coordinates; else 0."""
+    if not isinstance(form, str):
+        return 0.0
+    equations = system.equations
+    expression = sympy.S.One * equations.formula("along", form).xreplace(
+        {symbol: exact(value) for symbol, value in system.values.items()}
+    )
+    terms = expression.as_coefficients_dict().items()
+    turns = {abs(factor) * 2 * math.pi for term, factor in terms if term.func is sympy.atan2}
+    for x, period in zip(equations.x, system.periods, strict=True):
+        if period and (slope := expression.diff(x)).is_number and slope != 0:
+            turns.add(abs(slope) * (period[1] - period[0]))
+    return float(min(turns, default=0))
+
+
+@dataclass(frozen=True)
+class Axes:
+    """The coordinates on which cells lie. Directions come as numbers, so they compile once."""
+
+    forms: tuple[Form, ...]
+    periods: tuple[float, ...]  # 0 for none
+    directions: tuple[tuple[tuple[float, ...], tuple[float, ...]], ...] = ()  # toward, and about
+
+    @classmethod
+    def of(cls, system: System, forms: tuple[Form, ...]) -> "Axes":
+        return cls(forms, tuple(_period(system, form) for form in forms))
+
+    def with_direction(self, toward: Array, about: Array) -> "Axes":
+        direction = tuple(toward.tolist()), tuple(about.tolist())
+        return Axes((*self.forms, None), (*self.periods, 0.0), (*self.directions, direction))
+
+    def __len__(self) -> int:
+        return len(self.forms)
+
+    @property
+    def reach(self) -> int:
+        """How many cells a walker can be counted to move along each axis in one round."""
+        return {1: 4, 2: 2}.get(len(self), 1)
+
+    def values(self, system: System) -> dict[Expr, float]:
+        values = dict(system.values)
+        for number, vectors in enumerate(self.directions, len(self) - len(self.directions)):
+            for names, vector in zip(
+                _direction_symbols(system.equations, number), vectors, strict=True
+            ):
+                values.update(zip(names, vector, strict=True))
+        return values
+
+    def _evaluate(self, system: System, build: Any, x: Array) -> Array:
+        routine = system.equations.derived(build, self.forms)
+        with np.errstate(all="ignore"):
+            return np.array(system.bind(routine, values=self.values(system))(system.wrap(x)))
+
+    def places(self, system: System, x: Array) -> Array:
+        """One row an axis, one column a point."""
+        return self._evaluate(system, _places, x)
+
+    def slopes(self, system: System, x: Array) -> Array:
+        """By axis, coordinate and point."""
+        return self._evaluate(system, _slopes, x).reshape(len(self), *x.shape)
+
+    def difference(self, first: Array, second: Array) -> Array:
+        """`first - second`, the short way round."""
+        periods, difference = np.array(self.periods)[:, None], first - second
+        return np.asarray(
+            difference - periods * np.round(difference / np.where(periods, periods, 1))
+        )
+
+
+@dataclass(frozen=True)
+class InCells(Method):
+    """The back ends run it in rounds. `inner` must take steps of a fixed time."""
+
+    inner: Method
+    axes: Axes
+    name: ClassVar[str] = "in cells"
+
+    @property
+    def order(self) -> float:
+        return self.inner.order
+
+    @property
+    def step(self) -> float | None:
+        return self.inner.step
+
+    @property
+    def _tool(self) -> Tool:
+        return self.inner._tool
+
+    def _make_plan(self, system: System, dtype: Any) -> Plan:
+        plan, axes = self.inner._make_plan(system.with_endless(False), dtype), self.axes
+        offsets = system.equations.derived(_offsets, axes.forms, axes.periods)
+        return dataclasses.replace(
+            plan,
+            flags={**plan.flags, "AXES": len(axes), "REACH": axes.reach},
+            routines={**plan.routines, "offsets": offsets},
+            values={**axes.values(system), **plan.values},
+            in_rounds=True,
+        )

@@ -1,0 +1,234 @@
+"""Steps that shrink near edges, small targets and thin layers, and grow in open space.
+
+A step's length is a fixed share of the `size` of what is nearest: its own width plus the distance
+to it. So a walker closes in on a feature, or leaves it, in a number of steps that grows with the
+logarithm of its smallness, and all the steps shrink together with dt.
+"""
+
+import itertools
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import sympy
+
+from gpu_fpt._checks import Array
+from gpu_fpt._formulas.opaque import Opaque
+from gpu_fpt._formulas.parsing import Condition
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.symbolic import (
+    ONE,
+    ZERO,
+    Call,
+    Expm1,
+    Expr,
+    Least,
+    Log1p,
+    Lookup,
+    Magnitude,
+    Most,
+    Power,
+    constant,
+    depends_on,
+    gradient,
+)
+from gpu_fpt._landscape.escape import Leaving, open_space
+from gpu_fpt._landscape.scales import survey
+from gpu_fpt._regions.geometry import Geometry, alternatives, leaves
+from gpu_fpt._system.equations import Equations
+from gpu_fpt._system.system import System
+
+_INVERSE_LENGTH, _LEAST_SHARE, _GROWTH = map(constant, ["inverse_length", "least_share", "growth"])
+_SMALL = sympy.Float(1e-24)
+# Of the distance, at the most: the bridge takes a far sphere for a plane, which longer steps touch.
+_FAR_STRIDE = 0.15
+_NEWTON_STEPS = 30
+_MOST_EDGES, _MOST_LAYERS = 200, 40
+_BENDING_AXES = 6  # above this many, only first derivatives are taken
+_FUNCTIONS = (sympy.exp, Expm1, sympy.tanh, sympy.cosh, sympy.sinh, sympy.atan, sympy.erf)
+
+
+def _square(parts: Sequence[Expr]) -> Expr:
+    return sympy.Add(*(part**2 for part in parts))
+
+
+def _bend(slope: Sequence[Expr], x: Sequence[Expr]) -> Expr:
+    """The size of the second derivatives."""
+    if sum(part != 0 for part in slope) > _BENDING_AXES:
+        return ZERO
+    return sympy.sqrt(_square([own for part in slope for own in gradient(ONE * part, x)])).replace(
+        sympy.Abs, Magnitude
+    )
+
+
+def _parts(geometry: Geometry, regions: Sequence[Condition]) -> list[tuple[Condition, list[int]]]:
+    """With the numbers of their faces, but for those that have no distance to speak of."""
+
+    def is_solid(number: int) -> bool:
+        shape = geometry.faces[number].shape
+        return any(shape.slope) and not shape.level.has(Lookup, Opaque)
+
+    parts = [part for region in regions for part in alternatives(region)]
+    return [(part, sorted(filter(is_solid, {f.level for f in leaves(part)}))) for part in parts]
+
+
+def _edges(geometry: Geometry) -> dict[tuple[int, int], list[Condition]]:
+    """Pairs of faces that may meet in an edge, and the regions on which it would lie."""
+    if len(geometry.x) == 1:
+        return {}
+    targets, walls = _parts(geometry, geometry.targets), _parts(geometry, [geometry.walls])
+    edges: dict[tuple[int, int], list[Condition]] = {}
+    for part, faces in targets + walls:
+        for pair in itertools.combinations(faces, 2) if geometry.sticks_out(part) else ():
+            edges.setdefault(pair, []).append(part)
+    for (part, own), (_, others) in itertools.product(targets, walls):
+        for first, second in itertools.product(own, others):
+            is_square = None not in (geometry.faces[f].shape.axis for f in (first, second))
+            if first != second and not is_square:
+                edges.setdefault((min(first, second), max(first, second)), []).append(part)
+    return edges
+
+
+def _apart(number: int) -> Expr:
+    return constant(f"apart{number}")
+
+
+def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
+    """Squared, as all sizes are, and in the problem's length."""
+    geometry, faces = equations.geometry, equations.geometry.faces
+    distances = [_INVERSE_LENGTH * distance for distance in geometry.distances()]
+    slopes, steepness = geometry.slopes(), geometry.steepness()
+    curvatures: dict[int, Expr] = {}
+
+    def away_from(parts: Sequence[Condition]) -> Expr:
+        nearest = Least.of(geometry.combined(part, distances) for part in dict.fromkeys(parts))
+        return Most(nearest, ZERO) ** 2
+
+    for part, numbers in _parts(geometry, [*geometry.targets, geometry.walls]):
+        for f in (f for f in numbers if faces[f].shape.kind != "plane"):
+            shape = faces[f].shape
+            bend = Magnitude(shape.curvature) if shape.kind == "round" else None
+            bend = _bend(slopes[f], equations.x) if bend is None else bend
+            curvatures[f] = Least(bend / (_INVERSE_LENGTH * steepness[f]), 10**12)
+            own = (Magnitude(distances[f]) + 1 / Most(curvatures[f], sympy.Float(1e-12))) ** 2
+            yield own if len(numbers) == 1 else Most(own, away_from([part]))
+    for number, ((i, j), parts) in enumerate(_edges(geometry).items()):
+        product = sympy.Add(*(a * b for a, b in zip(slopes[i], slopes[j], strict=True)))
+        cosine = Least(Most(product / (steepness[i] * steepness[j]), -1), 1)
+        # From the foot on the one face, along it to the other, which may be all but parallel.
+        offset = distances[j] - cosine * distances[i]
+        bend = curvatures.get(i, ZERO) + curvatures.get(j, ZERO)
+        along = offset**2 / (1 - cosine**2 + bend * Magnitude(offset) / 2 + _SMALL)
+        yield Most(distances[i] ** 2 + along, away_from(parts)) + _apart(number)
+
+
+def _layers(equations: Equations) -> dict[Expr, Expr]:
+    """The arguments of what is not linear in the fields, each with the change that it feels."""
+    blueprint, found = equations.blueprint, {}
+    pulls = equations.drift if blueprint.drift else equations.force if blueprint.force else []
+    for field in (
+        ONE * f for f in [*(pulls or [equations.potential]), *equations.diffusion, *equations.rates]
+    ):
+        for node in sympy.preorder_traversal(field) if not field.has(Opaque, Lookup, Call) else ():
+            if not node.args or not depends_on(inner := node.args[0], equations.x):
+                continue
+            if isinstance(node, _FUNCTIONS):
+                found[inner] = 1 + Magnitude(inner)
+            elif isinstance(node, sympy.sin | sympy.cos):
+                found[inner] = ONE
+            elif isinstance(node, Log1p):
+                found[1 + inner] = Magnitude(1 + inner)
+            elif isinstance(node, sympy.log | sympy.Pow | Power):
+                power = node.args[-1]
+                if not (power.is_Integer and power > 0):
+                    found.setdefault(inner, Magnitude(inner))
+    return found
+
+
+def _layer_sizes(equations: Equations) -> Iterator[Expr]:
+    for inner, change in _layers(equations).items():
+        slope = gradient(inner, equations.x)
+        steep = _square([part / _INVERSE_LENGTH for part in slope])
+        bend = _bend(slope, equations.x) / _INVERSE_LENGTH**2
+        yield 4 * change / (steep / change + bend)
+
+
+def step_share(equations: Equations, feels: bool) -> Routine:
+    """Of dt, at a point. Unless it `feels` the features, it only grows with the distance."""
+    x, geometry = equations.x, equations.geometry
+    size = Most(_GROWTH * _square([_INVERSE_LENGTH * part for part in x]), 1)
+    if feels:
+        size = Least.of([size, *_boundary_sizes(equations), *_layer_sizes(equations)])
+        size = Most(size.xreplace(dict(zip(geometry.anchor, x, strict=True))), _LEAST_SHARE)
+    return Routine([x], [size])
+
+
+def why_not_graded(system: System) -> str | None:
+    equations = system.equations
+    if equations.is_timed or not (system.diffusivity(system.starts[:1].T) > 0).all():
+        return "a dependence on time or an axis without noise"
+    if len(equations.geometry.faces) > 40 or len(_edges(equations.geometry)) > _MOST_EDGES:
+        return f"over 40 faces, or over {_MOST_EDGES} pairs of them that may meet"
+    if len(_layers(equations)) > _MOST_LAYERS:
+        return f"formulas with over {_MOST_LAYERS} functions of position"
+    return None
+
+
+def grading_values(system: System, stride: float, least_share: float) -> dict[Expr, float]:
+    """`stride` is that of a whole step."""
+    seen, space = survey(system), open_space(system)
+    is_open, feels = space.leaving is Leaving.BY_CHANCE, not why_not_graded(system)
+    length = float(np.ptp(seen.box, axis=1).max()) / 2
+    if is_open:
+        length = space.core if feels else 2 * seen.extent
+    values = {_INVERSE_LENGTH: 1 / max(length, 2 * stride), _LEAST_SHARE: least_share}
+    values[_GROWTH] = is_open / max(stride * values[_INVERSE_LENGTH] / _FAR_STRIDE, 1) ** 2
+    if feels:
+        points = seen.visited[:, :: seen.visited.shape[1] // 50 + 1]
+        distances = np.abs(system.evaluate("distances", points, points))
+        for number, (i, j) in enumerate(_edges(system.geometry)):  # one surface, written twice
+            is_twice = np.allclose(distances[i], distances[j], rtol=1e-9, atol=1e-9 * length)
+            values[_apart(number)] = 1e18 * is_twice
+    return values
+
+
+def shares_at(system: System, points: Array, stride: float, least_share: float) -> Array:
+    values = system.values | grading_values(system, stride, least_share)
+    routine = system.equations.derived(step_share, True)
+    with np.errstate(all="ignore"):
+        return np.array(system.bind(routine, values=values)(system.wrap(points))[0])
+
+
+def _sharpest_edge(system: System) -> float:
+    """The least sine of the angle at which two faces cross, by Newton's method."""
+    points, sharpest = survey(system).visited, 1.0
+    points = points[:, :: points.shape[1] // 40 + 1]
+    for pair in map(list, _edges(system.geometry)):
+        if all(system.geometry.faces[f].shape.axis is not None for f in pair):
+            continue
+        x = points.copy()
+        for _ in range(_NEWTON_STEPS):
+            slopes = system.evaluate("slopes", x, x).reshape(-1, *x.shape)[pair]
+            first, second = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
+            a, b = system.evaluate("distances", x, x)[pair]
+            cosine = (first * second).sum(axis=0)
+            square = (aside := second - cosine * first) ** 2
+            move = a * first + (b - cosine * a) * aside / square.sum(axis=0)
+            x, sizes = x - move, np.abs(move).max(axis=0)
+            if not (sizes > 1e-9 * survey(system).length).any():
+                break
+        sines = np.sqrt(square.sum(axis=0))[sizes < 1e-6 * survey(system).length]
+        sharpest = min(sharpest, float(sines[sines > 1e-7].min(initial=1)))
+    return sharpest
+
+
+def resolved_share(system: System, least_share: float) -> float:
+    """Of a whole step's length, what positions must resolve.
+
+    Few steps are the shortest, so rounding may be coarse beside them. But it moves an edge the
+    further, the more nearly parallel its faces are.
+    """
+    if least_share == 1:
+        return 1.0
+    with np.errstate(all="ignore"):
+        sine = system.derived(_sharpest_edge)
+    return float(min(least_share**0.5 * min(10, 170 * sine), 1))

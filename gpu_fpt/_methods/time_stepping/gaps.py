@@ -1,0 +1,237 @@
+"""Distances to the faces in the unit of a step's noise, √(D dt) along the normal.
+
+Where that noise may fade, the unit has a floor, and `noise_shares` tells how much of it is noise.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import sympy
+
+from gpu_fpt._checks import Array
+from gpu_fpt._formulas.evaluator import tiny
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.symbolic import (
+    HALF,
+    ZERO,
+    Expr,
+    Least,
+    Magnitude,
+    Most,
+    Where,
+    constant,
+    gradient,
+    symbols,
+)
+from gpu_fpt._landscape.scales import diffusion_range, survey
+from gpu_fpt._landscape.stiffness import moves
+from gpu_fpt._methods.base import rounding
+from gpu_fpt._methods.step_clock import DT
+from gpu_fpt._system.equations import Equations
+from gpu_fpt._system.matrices import by_rows, times
+from gpu_fpt._system.system import System
+
+_SMALLEST_D, _TINY = constant("smallest_diffusion"), constant("tiny")
+_UNUSED = [Routine([()] * inputs, []) for inputs in (1, 2, 3)]
+_FLOOR, _ROUNDINGS = 3e-3, 1e3  # the least unit: of a face's distance, and of its rounding
+_SCOUTS, _SCOUTING_STEPS = 16, 24
+
+
+def noise_may_fade(equations: Equations) -> bool:
+    return equations.noise is not None or equations.is_timed
+
+
+class Scales(NamedTuple):
+    resolution: float  # the shortest length that positions must resolve
+    longest: float  # stride
+    slack: float  # rounding, in gaps
+    values: dict[Expr, float]
+
+
+def scales(system: System, dt: float, dtype: Any) -> Scales:
+    values = {_TINY: 1e6 * tiny(dtype)}
+    if not noise_may_fade(system.equations):
+        lowest, highest = diffusion_range(system)
+        shortest, longest = (2 * dt * lowest) ** 0.5, (2 * dt * highest) ** 0.5
+        slack = max(2 * rounding(system, dtype) / shortest, 1e-9)
+        return Scales(shortest, longest, slack, values | {_SMALLEST_D: lowest})
+    with np.errstate(all="ignore"):
+        resolutions, strides = zip(*(_scouted(own, dt) for own in system.variants), strict=True)
+        floors, roundings = np.max([_face_scales(own, dtype) for own in system.variants], axis=0)
+    values |= zip(_floors(system.equations), floors.tolist(), strict=True)
+    slack = max(2 * float((roundings / floors).max()), 1e-9)
+    return Scales(min(resolutions), max(strides), slack, values)
+
+
+def _scouted(system: System, dt: float) -> tuple[float, float]:
+    """From a few steps, axis by axis, since a position and a velocity share no unit."""
+    random, seen = np.random.default_rng(0), survey(system)
+    x = system.starts[np.arange(_SCOUTS) % len(system.starts)].T
+    strides, extents = np.zeros(len(x)), np.abs(seen.visited).max(axis=1)
+    for step in range(_SCOUTING_STEPS):
+        moved = moves(system, system.at(x, np.full(_SCOUTS, step * dt)), dt, random)
+        if step > 2:  # an unstable step is for the run to find
+            moved[:, np.abs(moved).max(axis=0) > 1e6 * (seen.extent + strides.max())] = 0
+        strides = np.maximum(strides, np.median(np.abs(moved), axis=1) / 0.67)
+        x = x + moved
+    noise = np.sqrt(2 * dt * np.nan_to_num(system.diffusivity(seen.visited), posinf=0).clip(0))
+    periodic = [axis for axis, period in enumerate(system.periods) if period] or slice(None)
+    longest = float(noise[periodic].max() or strides[periodic].max()) or seen.length
+    shares = (strides / extents)[(strides > 0) & (extents > 0)]
+    return float(shares.min(initial=1)) * seen.extent, longest
+
+
+def _face_scales(system: System, dtype: Any) -> Array:
+    """For each face the floor of its unit, and how far rounding may move it."""
+    starts = system.starts[:: len(system.starts) // 64 + 1].T
+    distances = np.median(np.abs(system.evaluate("distances", starts, starts)), axis=1)
+    is_plain = [face.shape.kind != "general" for face in system.geometry.faces]
+    length = survey(system).length
+    distances = np.where(is_plain, distances, np.fmin(distances, length))
+    distances = np.where((distances > 0) & np.isfinite(distances), distances, length)
+    felt = [[part != 0 for part in face.shape.slope] for face in system.geometry.faces]
+    roundings = 8 * np.finfo(dtype).eps * (distances + (felt * np.abs(starts).max(axis=1)).max(1))
+    return np.array([np.maximum(_FLOOR * distances, _ROUNDINGS * roundings), roundings])
+
+
+def boundary_routines(equations: Equations, used: bool) -> dict[str, Routine]:
+    """The kernel names them all, so those that it will not call are there too, but empty."""
+    rough, fades = equations.geometry.has_rough_walls, noise_may_fade(equations)
+    gaps, across = (_floored_gaps, _floored_across) if fades else (_gaps, _across)
+    return {
+        "wall_faces": equations.standard("wall_faces"),
+        "clearance": equations.standard("clearance") if rough else _UNUSED[0],
+        "gaps": equations.derived(gaps) if used else _UNUSED[1],
+        "across": equations.derived(on_a_face, across) if used else _UNUSED[2],
+        "uptake": equations.derived(on_a_face, _uptake) if equations.reactivity else _UNUSED[2],
+        "noise_shares": equations.derived(_noise_shares) if used and fades else _UNUSED[1],
+    }
+
+
+def of_face(values: Sequence[Expr]) -> Expr:
+    """The one that the input `face` numbers."""
+    (face,) = symbols("face", 1)
+    chosen = (Where(HALF - Magnitude(face - f), value, 0) for f, value in enumerate(values))
+    return sympy.Add(*chosen) if len(values) > 1 else values[0]
+
+
+def normal_of_face(equations: Equations) -> list[Expr]:
+    return [of_face(parts) for parts in zip(*equations.geometry.slopes(), strict=True)]
+
+
+def _limited(gap: Expr, kind: str) -> Expr:
+    return Least(10**9, Most(-(10**9), gap)) if kind == "general" else gap
+
+
+def _relative_diffusion(equations: Equations) -> list[Expr]:
+    """A step may end beyond a face, where D need not be positive."""
+    ratios = [part / _SMALLEST_D for part in equations.diffusion]
+    floor = sympy.Float(1e-3)
+    return [Most(ratio, floor) for ratio in ratios] if equations.varying_diffusion else ratios
+
+
+def _gaps(equations: Equations) -> Routine:
+    geometry, ratios = equations.geometry, _relative_diffusion(equations)
+    gaps = []
+    for face, slope, distance in zip(
+        geometry.faces, geometry.slopes(), geometry.distances(), strict=True
+    ):
+        axes = [axis for axis, part in enumerate(slope) if part != 0] or [0]
+        square = sympy.Add(*(slope[i] ** 2 for i in axes))
+        if len({ratios[i] for i in axes}) == 1:
+            shares = {axes[0]: sympy.S.One}
+        else:
+            shares = {i: (slope[i] ** 2 + _TINY / len(axes)) / (square + _TINY) for i in axes}
+        along = sympy.Add(*(share * ratios[i] for i, share in shares.items()))
+        if equations.varying_diffusion and square != 0:
+            # D half-way to the face makes the gap the integral of 1 / sqrt(D), to second order.
+            slopes = equations.diffusion_slopes
+            growth = sympy.Add(
+                *(s * slopes[i][j] * slope[j] for i, s in shares.items() for j in axes)
+            )
+            along = Most(along - distance * growth * square**-HALF / (2 * _SMALLEST_D), along / 4)
+        gap = distance * along**-HALF / sympy.sqrt(_SMALLEST_D * DT)
+        gaps.append(_limited(gap, face.shape.kind))
+    return Routine([equations.x, geometry.anchor], gaps)
+
+
+def _across(equations: Equations) -> list[Expr]:
+    normal, ratios = normal_of_face(equations), _relative_diffusion(equations)
+    square = sympy.Add(*(ratio * part**2 for ratio, part in zip(ratios, normal, strict=True)))
+    scale = sympy.sqrt(_SMALLEST_D * DT) * (square + _TINY) ** -HALF
+    return [ratio * part * scale for ratio, part in zip(ratios, normal, strict=True)]
+
+
+def _floors(equations: Equations) -> list[Expr]:
+    return [constant(f"floor{f}") for f in range(len(equations.geometry.faces))]
+
+
+def inverse_size(slope: Sequence[Expr]) -> Expr:
+    square = sympy.Add(*(part**2 for part in slope))
+    return (square if square.is_positive else square + _TINY) ** -HALF
+
+
+def _variance(equations: Equations, slope: Sequence[Expr]) -> Expr:
+    """D dt along a slope."""
+    pushes = (times(slope, column) for column in equations.spread(DT))
+    return sympy.Add(*(push**2 for push in pushes)) / 2 * inverse_size(slope) ** 2
+
+
+def _variances(equations: Equations) -> list[Expr]:
+    """For each face; as in `_gaps`, half-way to it."""
+    geometry, variances = equations.geometry, []
+    for slope, distance in zip(geometry.slopes(), geometry.distances(), strict=True):
+        variance = _variance(equations, slope)
+        if equations.varying_diffusion and variance != 0:
+            stand_ins = symbols("normal", len(slope))
+            held = [ZERO if s == 0 else n for s, n in zip(slope, stand_ins, strict=True)]
+            slopes = gradient(_variance(equations, held), equations.x)
+            growth = times(held, dict(enumerate(slopes)))
+            growth = growth.xreplace(dict(zip(stand_ins, slope, strict=True)))
+            variance = Most(variance - distance * growth * inverse_size(slope) / 2, variance / 4)
+        variances.append(variance)
+    return variances
+
+
+def _root(variance: Expr) -> Expr:
+    return sympy.sqrt(variance).replace(sympy.Abs, Magnitude)
+
+
+def _floored_gaps(equations: Equations) -> Routine:
+    geometry = equations.geometry
+    rows = zip(
+        geometry.faces, geometry.distances(), _variances(equations), _floors(equations), strict=True
+    )
+    gaps = [_limited(d / Most(_root(v), floor), face.shape.kind) for face, d, v, floor in rows]
+    return Routine([equations.x, geometry.anchor], gaps)
+
+
+def _noise_shares(equations: Equations) -> Routine:
+    pairs = zip(_variances(equations), _floors(equations), strict=True)
+    shares = [Least(Most(variance / floor**2, ZERO), 1) for variance, floor in pairs]
+    return Routine([equations.x, equations.geometry.anchor], shares)
+
+
+def _floored_across(equations: Equations) -> list[Expr]:
+    """Along D n as far as the noise goes, and along the normal n for the rest of the unit."""
+    normal, columns = normal_of_face(equations), equations.spread(DT)
+    variance = Most(_variance(equations, normal), ZERO)
+    unit = Most(_root(variance), of_face(_floors(equations)))
+    pushes, scale = [times(normal, column) for column in columns], inverse_size(normal)
+    return [
+        scale * (times(pushes, row) / (2 * unit) + (unit - variance / unit) * part)
+        for row, part in zip(by_rows(columns, len(normal)), normal, strict=True)
+    ]
+
+
+def on_a_face(equations: Equations, build: Callable[[Equations], list[Expr]]) -> Routine:
+    return Routine([equations.x, equations.geometry.anchor, symbols("face", 1)], build(equations))
+
+
+def _uptake(equations: Equations) -> list[Expr]:
+    """Times κ, how many walkers a face takes for a lift of one gap: its length, over D."""
+    normal = normal_of_face(equations)
+    across = (_floored_across if noise_may_fade(equations) else _across)(equations)
+    unit = times(normal, dict(enumerate(across))) * inverse_size(normal)
+    return [DT / Most(_variance(equations, normal) / unit, _TINY)]

@@ -1,0 +1,166 @@
+"""The Langevin step in NumPy. kernels/methods/langevin.h explains it."""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.tagged import tagged, tags_of
+from gpu_fpt._methods.base import Crowd, Ended, Plan, Stepper, fate
+from gpu_fpt._methods.events import Events, sum_of, uniform_for
+from gpu_fpt._methods.step_clock import DIGITS, DT, counted_on
+from gpu_fpt._methods.time_stepping.contacts import Boundaries
+from gpu_fpt._system.equations import Equations
+from gpu_fpt._system.system import first_target
+
+
+def _euler_move(equations: Equations) -> Routine:
+    pairs = zip(equations.drift, equations.kicks(DT), strict=True)
+    return Routine([equations.x, equations.z], [DT * drift + kick for drift, kick in pairs])
+
+
+def _target_levels(equations: Equations) -> Routine:
+    geometry = equations.geometry
+    return Routine([equations.x, geometry.anchor], geometry.combine(geometry.levels())[:-1])
+
+
+class LangevinStepper(Stepper):
+    """A crowd's memory has the spare normal, the clock's digits or the start, and the fuse."""
+
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.system, self.flags = plan, plan.system, plan.flags
+        self.drift, self.add_noise = plan.bind("drift"), plan.bind("add_noise")
+        self.noise_correction, self.read_clocks, self.step_share = map(
+            plan.bind, ["noise_correction", "read_clocks", "step_share"]
+        )
+        self.has_contacts = self.flags["BRIDGE"] or self.flags["WALLS"]
+        # A call costs NumPy as much as a thousand walkers do, so these two join several routines.
+        equations = self.system.equations
+        self.euler_move, self.target_levels = (
+            self.system.bind(equations.derived(build), plan.dtype, plan.values)
+            for build in (_euler_move, _target_levels)
+        )
+        self.boundaries, self.events = Boundaries(plan), Events(plan)
+        self.periodic = any(self.system.periods)
+        self.is_plain = not (self.has_contacts or self.flags["EVENTS"] or self.flags["GRADED"])
+
+    def _normals(self, crowd: Crowd, phase: int) -> Array:
+        count = self.flags["NOISES"]
+        if phase == 0:
+            z = crowd.streams.normals(count)
+            if len(crowd.memory) == 1:
+                crowd.memory = z[-1:]
+            else:
+                crowd.memory[0] = z[-1]
+            return z[:count]
+        spare = crowd.memory[:1].astype(crowd.x.dtype, copy=False)
+        return spare if count == 1 else np.vstack([spare, crowd.streams.normals(count - 1)])
+
+    def _clocks(self, crowd: Crowd) -> tuple[Array | None, Array | None]:
+        """At both ends of the step, which it counts."""
+        if not self.flags["CLOCKS"]:
+            return None, None
+        now = crowd.memory[1 : 1 + DIGITS].astype(crowd.x.dtype)
+        crowd.memory[1 : 1 + DIGITS] = later = counted_on(now)
+        return self.read_clocks(crowd.at(now)), self.read_clocks(crowd.at(later))
+
+    def _correct(
+        self, crowd: Crowd, x: Array, later: Array, push: Array, z: Array, share: Any, y: Array
+    ) -> None:
+        guess = self.boundaries.confine(x, y.copy()) if self.flags["WALLS"] else y
+        later_push = self.drift(tagged(self.system.wrap(guess), *tags_of(later)))
+        if self.flags["GRADED"]:
+            later_push = later_push * share
+        if self.flags["TIMED_NOISE"]:
+            later_push = self.add_noise(x, -z, self.add_noise(later, z, later_push))
+        y += 0.5 * (later_push - push)
+        if self.flags["VARYING_DIFFUSION"]:
+            signs = np.array([crowd.streams.signs() for _ in z]) if len(z) > 1 else z
+            y += self.noise_correction(x, push, z, signs, np.full(z[:1].shape, share, z.dtype))
+
+    def _meet_events(
+        self, crowd: Crowd, x: Array, later: Array, sound: Array, target: Array, length: Array
+    ) -> None:
+        """It changes the last three, and `crowd.x`, and x where a rate is found to be negative."""
+        y = crowd.x
+        first, last = self.events.rates(x), self.events.rates(tagged(y, *tags_of(later)))
+        a, b = sum_of(first), sum_of(last)
+        hazard = 0.5 * length * (a + b)
+        spoilt = sound & ~((a >= 0) & (b >= 0) & (hazard < 1e30))
+        x[:, spoilt & (a >= 0)] = y[:, spoilt & (a >= 0)]
+        sound &= ~spoilt
+        fired, left = self.events.burn(crowd, np.where(sound, hazard, 0))
+        if not fired.size:
+            return
+        a, b, burnt = a[fired], b[fired], np.minimum(left / hazard[fired], 1)
+        lean = a / (a + b)
+        when = burnt / (lean + np.sqrt(np.maximum(lean * lean + burnt * (1 - 2 * lean), 0)))
+        early = (1 - when) * a
+        share = uniform_for(crowd.streams, fired) * (early + when * b)
+        at_first = (share < early) | (b == 0)
+        target[fired] = np.where(
+            at_first,
+            self.events.outcomes(first[:, fired], share / (1 - when)),
+            self.events.outcomes(last[:, fired], (share - early) / when),
+        )
+        length[fired] *= when
+        y[:, fired[at_first]] = x[:, fired[at_first]]
+        if (reset := fired[target[fired] < 0]).size:
+            y[:, reset] = crowd.memory[1 : 1 + len(y), reset]
+
+    def step(self, crowd: Crowd, phase: int) -> Ended | None:
+        flags = self.flags
+        if flags["EVENTS"] and (fresh := self.events.light(crowd)).size and flags["RESETS"]:
+            crowd.memory[1 : 1 + len(crowd.x), fresh] = crowd.x[:, fresh]
+        z = self._normals(crowd, phase)
+        x, later = (crowd.at(crowd.x, clocks) for clocks in self._clocks(crowd))
+        share = np.asarray(self.step_share(x)[0]) if flags["GRADED"] else 1.0
+        if flags["HEUN"] or flags["GRADED"]:
+            push = self.drift(x)
+            if flags["GRADED"]:
+                z, push = z * np.sqrt(share), push * share
+            y = self.add_noise(x, z, push) + x
+            if flags["HEUN"]:
+                self._correct(crowd, x, later, push, z, share, y)
+        else:
+            y = self.euler_move(x, z) + x
+        sound = (np.abs(y[0]) if len(y) == 1 else np.abs(y).sum(axis=0)) < self.plan.settings["FAR"]
+        if self.is_plain:
+            return self._end_plainly(crowd, x, later, y, sound)
+        if self.has_contacts:
+            target, length = self.boundaries.meet(crowd.streams, sound, x, later, y, share)
+        else:
+            levels = self.target_levels(y, later)
+            target, length = first_target(np.vstack([levels, levels[:1]])), np.ones_like(y[0])
+        crowd.x = self.system.wrap(y) if self.periodic else y
+        if flags["GRADED"]:
+            length = length * share
+        if flags["EVENTS"]:
+            self._meet_events(crowd, x, later, sound, target, length)
+        walkers = np.flatnonzero(~sound | (target >= 0))
+        if self.plan.fixed_step:
+            crowd.clock[walkers] = length[walkers]
+        else:
+            crowd.clock += length
+        return self._ended(crowd, x, walkers, sound, target[walkers]) if walkers.size else None
+
+    def _end_plainly(
+        self, crowd: Crowd, x: Array, later: Array, y: Array, sound: Array
+    ) -> Ended | None:
+        """The same in fewer calls, for a step that only looks at where it ends."""
+        levels = self.target_levels(y, later)
+        inside = levels[0] <= 0 if len(levels) == 1 else (levels <= 0).any(axis=0)
+        walkers = (sound <= inside).nonzero()[0]  # lost, or inside
+        crowd.x = self.system.wrap(y) if self.periodic else y
+        if not walkers.size:
+            return None
+        crowd.clock[walkers] = 1
+        return self._ended(crowd, x, walkers, sound, (levels.take(walkers, 1) <= 0).argmax(axis=0))
+
+    def _ended(self, crowd: Crowd, x: Array, walkers: Array, sound: Array, found: Array) -> Ended:
+        exits = crowd.x.take(walkers, 1)
+        if (sound := sound[walkers]).all():
+            return Ended(walkers, found, exits)
+        fates = fate(self.plan, x[:, walkers], self.drift(x[:, walkers]))
+        return Ended(walkers, np.where(sound, found, fates), np.where(sound, exits, x[:, walkers]))

@@ -1,0 +1,174 @@
+"""What a problem has, what each tool can take, and the one check that compares them.
+
+A new feature is an entry in `Feature` and a line in `_features`. Every tool then refuses it, until
+it declares it.
+"""
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from enum import Enum
+
+import numpy as np
+
+from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.clocks import is_timed
+from gpu_fpt._landscape.particle_terms import searched
+from gpu_fpt._landscape.search import narrow_features
+from gpu_fpt._regions.geometry import alternatives
+from gpu_fpt._system.equations import JUMPS
+from gpu_fpt._system.system import System
+
+
+class Feature(Enum):
+    SEVERAL_AXES = "more than one dimension"
+    MANY_AXES = "more than three dimensions"
+    VARYING_FORCE = "a force that varies with position"
+    NO_POTENTIAL = "a force given without a potential"
+    PROFILE = "a profile"
+    UNTRACED = "a Python function that cannot be traced"
+    JUMP = "a potential or D that jumps"
+    VARYING_DIFFUSION = "diffusion that varies with position"
+    UNEVEN_DIFFUSION = "diffusion that differs by axis"
+    WALLS = "reflecting walls"
+    PERIODIC = "periodic axes"
+    GENERAL_TARGET = "a target of general shape"
+    PARTICLES = "Particles as its potential"
+    VARIED = "parameters that differ from walker to walker"
+    NOISE_JUMP = "a noise that jumps"
+    QUIET = "an axis without noise"
+    CORRELATED = "noise that is correlated between axes"
+    TIME = "a dependence on time"
+    GATE = "a target that appears, jumps or is of general shape as it moves"
+    REACTIVITY = "a finite reactivity"
+    KILLING = "killing"
+    RESETTING = "resetting"
+    RESETTING_APART = "resetting to several starts"
+
+
+# What only paths can show: there is no one landscape that a grid could cover.
+FREE_FORM = frozenset([Feature.NOISE_JUMP, Feature.QUIET, Feature.CORRELATED, Feature.TIME])
+REACTIONS = (Feature.REACTIVITY, Feature.KILLING, Feature.RESETTING)
+_SNAPSHOTS = 0.618 * 1e3 ** np.arange(-5, 4)  # times at which a jump is looked for
+
+
+def _jump(system: System) -> str | bool:
+    equations = system.equations
+    if not (equations.may_jump or system.functions):
+        return False
+    if equations.is_ito and not equations.varying_diffusion:
+        return False
+    later = list(map(system.snapshot, _SNAPSHOTS)) if equations.is_timed else []
+    parts = (part for own in (system, *later) if own.has_landscape for part in searched(own))
+    jumps = ((part, narrow_features.jump(part)) for part in parts)
+    return next((f"it jumps at {part.describe(x)}" for part, x in jumps if x is not None), False)
+
+
+def _quiet_axis(system: System) -> str | bool:
+    if not system.equations.is_ito:
+        return False
+    starts = system.starts[:: len(system.starts) // 256 + 1].T
+    times = _SNAPSHOTS if system.equations.is_timed else np.zeros(1)
+    points = system.at(np.tile(starts, len(times)), times.repeat(starts.shape[1]))
+    is_noisy = system.diffusivity(points).reshape(len(starts), len(times), -1) > 0
+    is_quiet = np.asarray(~np.all(is_noisy.any(axis=1), axis=1))
+    return bool(is_quiet.any()) and f"{system.names[is_quiet.argmax()]} has none at the start"
+
+
+def _has_gate(system: System) -> bool:
+    """Whether targets do more than move steadily, as whole planes, slabs or spheres."""
+    for part in (part for region in system.geometry.targets for part in alternatives(region)):
+        shapes = [face.shape for face in system.geometry.faces_of(part)]
+        if not any(is_timed(shape.level) for shape in shapes):
+            continue
+        if len(shapes) > 1 and (len(shapes) > 2 or is_timed(shapes[0].level + shapes[1].level)):
+            return True
+        for shape in shapes:
+            steps = (step.args[0] for step in shape.level.atoms(*JUMPS))
+            if shape.kind == "general" or not any(shape.slope) or any(map(is_timed, steps)):
+                return True
+    return False
+
+
+def _features(system: System) -> dict[Feature, str]:
+    equations, geometry = system.equations, system.geometry
+    general = [
+        f"{name!r}, {text!r}, is not made of planes and spheres"
+        for (name, text), region in zip(equations.blueprint.targets, geometry.targets, strict=True)
+        if any(face.shape.kind == "general" for face in geometry.faces_of(region))
+    ]
+    jump, axes = _jump(system), f"start has {system.dimension} coordinates"
+    found = {
+        Feature.SEVERAL_AXES: system.dimension > 1 and axes,
+        Feature.MANY_AXES: system.dimension > 3 and axes,
+        Feature.VARYING_FORCE: not equations.constant_force,
+        Feature.NO_POTENTIAL: equations.potential is None,
+        Feature.PROFILE: bool(system.profiles),
+        Feature.UNTRACED: bool(system.functions),
+        Feature.NOISE_JUMP if equations.is_ito else Feature.JUMP: jump,
+        Feature.VARYING_DIFFUSION: equations.varying_diffusion,
+        Feature.UNEVEN_DIFFUSION: bool(np.ptp(system.diffusivity(system.starts[:1].T))),
+        Feature.WALLS: bool(geometry.wall_faces),
+        Feature.PERIODIC: any(system.periods),
+        Feature.GENERAL_TARGET: bool(general) and general[0],
+        Feature.PARTICLES: bool(equations.particles),
+        Feature.VARIED: bool(system.varied),
+        Feature.QUIET: _quiet_axis(system),
+        Feature.CORRELATED: equations.is_correlated,
+        Feature.TIME: equations.is_timed,
+        Feature.GATE: equations.is_timed and _has_gate(system),
+        Feature.REACTIVITY: bool(equations.reactivity),
+        Feature.KILLING: bool(equations.blueprint.killing),
+        Feature.RESETTING: equations.resets,
+        Feature.RESETTING_APART: equations.resets and bool(np.ptp(system.starts, axis=0).any()),
+    }
+    return {f: has if isinstance(has, str) else "" for f, has in found.items() if has}
+
+
+def features_of(system: System) -> Mapping[Feature, str]:
+    """Each with what shows it in this problem, where that is not plain."""
+    return system.derived(_features)
+
+
+@dataclass(frozen=True)
+class Tool:
+    """A method or a solver, under the name by which users know it. Several may share a name."""
+
+    name: str
+    supports: frozenset[Feature]
+
+    def takes(self, system: System) -> bool:
+        return self.supports.issuperset(features_of(system))
+
+    def require(self, system: System) -> None:
+        if self.takes(system):
+            return
+        lacking = [
+            feature.value + f" ({detail})" * bool(detail)
+            for feature, detail in features_of(system).items()
+            if feature not in self.supports
+        ]
+        others = tools_for(system)
+        advice = f"use {_either(others)}" if others else "nothing here takes all that it has"
+        raise InputError(f"{self.name} cannot take {_either(lacking)}; {advice}")
+
+
+TOOLS: list[Tool] = []
+
+
+def declare(name: str, supports: Iterable[Feature]) -> Tool:
+    TOOLS.append(Tool(name, frozenset(supports)))
+    return TOOLS[-1]
+
+
+def tools_for(system: System) -> list[str]:
+    """The names of those that can take the whole problem."""
+    return list(dict.fromkeys(tool.name for tool in TOOLS if tool.takes(system)))
+
+
+def or_use(system: System, name: str) -> str:
+    """The end of a piece of advice, or nothing if that tool would refuse the problem."""
+    return f", or use {name}" if name in tools_for(system) else ""
+
+
+def _either(items: list[str]) -> str:
+    return " or ".join(filter(None, [", ".join(items[:-1]), items[-1]]))

@@ -1,0 +1,79 @@
+"""The search past a cut-off, for ground that walkers seldom enter and seldom leave.
+
+A well's share of the mean goes with its Boltzmann weight, however high the barrier before it.
+"""
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._landscape.search.boxes import Boxes
+from gpu_fpt._landscape.search.field_bounds import Terrain
+from gpu_fpt._landscape.search.subdivision import first_edges
+from gpu_fpt._system.system import System
+
+_ROUNDS = 40
+_MOST_BOXES = 3000  # split in a round
+
+
+def _outside(system: System, box: Array, horizon: Array) -> Boxes:
+    edges = []
+    for axis, ((low, high), (lowest, highest)) in enumerate(zip(box, horizon, strict=True)):
+        away = (high - low) * 8.0 ** np.arange(8)
+        own = np.r_[
+            low - away, low, high, high + away, first_edges(system, axis, lowest, highest, 1)
+        ]
+        edges.append(np.unique(np.clip(own, lowest, highest)))
+    return Boxes.between(edges)
+
+
+def _by_side(boxes: Boxes, box: Array, values: Array) -> Array:
+    """For each box, the least of `values` over the sides of `box` that it lies beyond."""
+    beyond = np.stack([boxes.high <= box[:, :1], boxes.low >= box[:, 1:]], axis=1)
+    return np.asarray(np.where(beyond, values[:, :, None], np.inf).min(axis=(0, 1)))
+
+
+def _points_outward(system: System, boxes: Boxes, centre: Array) -> tuple[Array, Array]:
+    """Whether the force may lead away from `centre` in each box, and does at its middle."""
+    middles = boxes.centres
+    outward = middles - centre[:, None]
+    most = system.derived(Terrain).most_pull(boxes, outward)
+    return most > 0, (system.pull(middles) * outward).sum(axis=0) > 0
+
+
+def heavy_ground(
+    system: System, box: Array, horizon: Array, least_weight: Array, highest: Array
+) -> Boxes:
+    """Boxes between `box` and `horizon` whose Boltzmann weight may matter.
+
+    For each axis and side, that is a weight whose log passes `least_weight`, on ground lower than
+    `highest`. Without a potential, it is wherever the force leads further away.
+    """
+    terrain, boxes = system.derived(Terrain), _outside(system, box, horizon)
+    boxes = boxes[_by_side(boxes, box, least_weight) < np.inf]
+    found = [boxes[:0]]
+    with np.errstate(all="ignore"):
+        for _ in range(_ROUNDS):
+            if not len(boxes):
+                break
+            outline, bends = terrain.outline(boxes), terrain.bounded(boxes)
+            if system.equations.potential is None:
+                possible, sure = _points_outward(system, boxes, box.mean(axis=1))
+                excess = -np.abs(boxes.centres - box.mean(axis=1)[:, None]).max(axis=0)
+            else:
+                limit = np.log(boxes.widths).sum(axis=0) - _by_side(boxes, box, least_weight)
+                limit = np.minimum(limit, -_by_side(boxes, box, -highest))
+                excess = limit - bends.lowest
+                possible, sure = excess > 0, system.energy(boxes.centres) < limit
+            possible &= ~outline.buried
+            sure &= possible & (system.region_levels(boxes.centres) > 0).all(axis=0)
+            found.append(boxes[sure])
+            # Bounds are loosest across a boundary, so those boxes come last.
+            order = np.lexsort((-excess, outline.touched))
+            order = order[(possible & ~sure)[order]][:_MOST_BOXES]
+            bend = (bends.energy + bends.broken * 1e9 + outline.touched)[:, order]
+            widths = boxes.widths[:, order]
+            divides = (bend >= np.minimum(bend.max(axis=0) / 4, 1e9)) | (
+                widths == widths.max(axis=0)
+            ) & (bend.max(axis=0) < 1)
+            boxes = boxes[order].split(np.where(divides, 2, 1))[0]
+    return Boxes.join(found)

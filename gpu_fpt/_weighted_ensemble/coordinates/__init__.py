@@ -1,0 +1,4 @@
+"""Chooses the progress coordinates along which the weighted ensemble is binned.
+
+They come from minimum-energy paths to the targets, unless the user gives them.
+"""

@@ -1,0 +1,211 @@
+// Rounds of weighted walkers on a CPU: one replica a call, one walker a vector lane.
+#include "prelude.h"
+
+namespace fpt {
+#include "numbers/vector_types.h"
+#include "numbers/vector_math.h"
+#include "numbers/basics.h"
+#include "numbers/random.h"
+#include "problem.h"
+#include "methods/walker.h"
+#include "method.h"
+#include "drivers/bins.h"
+
+using Lanes = unsigned long long;  // a bit for each
+constexpr Lanes EVERY_LANE = ~Lanes(0) >> (64 - LANES);
+
+// Takes every slot of the cells that have weight through one round.
+struct Round {
+    const Cells cells;
+    const Count key;
+    const double* weights;
+    const int* parents;
+    Walk* walks;
+    const Scalar* from = nullptr;
+    Scalar* to = nullptr;
+    unsigned int number = 0;
+
+    int cell, next, end;   // the slots of the cell in hand that have not begun
+    int seeded_end;        // `seeded` has the streams of the LANES slots below this
+    Lanes busy = 0;
+    int slot[LANES] = {};
+    Walker walker = {};
+    Memory memory = {};
+    Random random = {}, seeded = {};
+    Real box[2 * AXES] = {}, taken = {};
+
+    FPT_INLINE bool find_cell() {
+        while (cell + 1 < cells.size.cells) {
+            if (!(weights[++cell] > 0)) continue;
+            next = cells.first_slot[cell];
+            end = cells.first_slot[cell + 1];
+            return true;
+        }
+        return false;
+    }
+
+    FPT_RARE void seed_streams(int first) {
+        Word low;
+        for (int lane = 0; lane < LANES; ++lane) low[lane] = first + lane;
+        seeded.start(key, low, Word(number));
+        seeded_end = first + LANES;
+    }
+
+    FPT_INLINE void refill() {
+        Lanes vacant = ~busy & EVERY_LANE;
+        const Mask fresh = mask_of(vacant);
+        taken = pick(fresh, real(0), taken);
+        forget(memory, fresh);
+        while (vacant && (next < end || find_cell())) {
+            if (next >= seeded_end) seed_streams(next);
+            const Scalar* own = cells.boxes + cell * 2 * AXES;
+            const int last = end < seeded_end ? end : seeded_end, base = seeded_end - LANES;
+            int at = next;
+            for (; vacant && at < last; vacant &= vacant - 1, ++at) {
+                const int lane = __builtin_ctzll(vacant);
+                const Scalar* x = origin(cells, from, parents[at]);
+                FPT_UNROLL
+                for (int i = 0; i < DIM; ++i) walker.x[i][lane] = x[i];
+                FPT_UNROLL
+                for (int i = 0; i < 4; ++i) random.state[i][lane] = seeded.state[i][at - base];
+                random.coming[lane] = seeded.coming[at - base];
+                FPT_UNROLL
+                for (int i = 0; i < 2 * AXES; ++i) box[i][lane] = own[i];
+                slot[lane] = at;
+            }
+            next = at;
+        }
+        busy = ~vacant & EVERY_LANE;
+    }
+
+    FPT_RARE void absorb(Mask ended) {
+        for (Lanes lanes = lanes_of(ended) & busy; lanes; lanes &= lanes - 1) {
+            const int lane = __builtin_ctzll(lanes);
+            walks[slot[lane]] = {ending_of(int(walker.outcome[lane])), int(taken[lane]),
+                                 walker.clock[lane]};
+            for (int i = 0; i < DIM; ++i) to[Count(slot[lane]) * DIM + i] = walker.x[i][lane];
+        }
+        busy &= ~lanes_of(ended);
+        // Idle lanes step on, which is harmless at a start.
+        for (int i = 0; i < DIM; ++i) walker.x[i] = pick(ended, real(cells.starts[i]), walker.x[i]);
+    }
+
+    template <int Phase = 0>
+    FPT_INLINE void take_turn(const Context& k) {
+        const Mask ended = step<Phase>(k, walker, memory, random);
+        taken += 1;
+        if (FPT_RARELY(any(ended))) absorb(ended);
+        if constexpr (Phase + 1 < PHASES) take_turn<Phase + 1>(k);
+    }
+
+    FPT_INLINE void look(const Context& k) {
+        Mask left;
+        const Int move = to_int(move_of(k, walker.x, box, left)), steps = to_int(taken);
+        const Lanes done = lanes_of(left | (taken >= Scalar(cells.size.cap))) & busy;
+        Walk* const walked = walks;
+        Scalar* const positions = to;
+        for (Lanes lanes = done; lanes; lanes &= lanes - 1) {
+            const int lane = __builtin_ctzll(lanes), at = slot[lane];
+            walked[at].ending = move[lane];
+            walked[at].steps = steps[lane];
+            FPT_UNROLL
+            for (int i = 0; i < DIM; ++i) positions[Count(at) * DIM + i] = walker.x[i][lane];
+        }
+        busy &= ~done;
+    }
+
+    // False if it was told to stop.
+    FPT_INLINE bool run(const Context& k, const int* stop) {
+        cell = -1;
+        next = end = seeded_end = 0;
+        for (refill(); busy; refill()) {
+            for (int turn = 0; turn < cells.size.stride; ++turn) take_turn(k);
+            look(k);
+            if (__atomic_load_n(stop, __ATOMIC_RELAXED)) return false;
+        }
+        return true;
+    }
+};
+
+// Where a cell's newcomers stand in its row of slots.
+struct Queue {
+    double total, scale, shift;
+    int first, count;
+};
+
+// Systematic resampling, without a branch that depends on the walkers: each marks the first slot
+// that it would take, later ones overwrite those that take none, and the gaps are then filled.
+FPT_RARE void resample(const Cells cells, Count key, unsigned int round, Walk* walks,
+                       double* weights, int* parents, double* sums, Queue* queues, double* before) {
+    const int count = cells.size.cells, births = cells.size.first_birth, slots = cells.size.slots;
+    for (int c = 0; c <= count; ++c) queues[c] = {0, 0, 0, slots, 0};
+    for (int c = 0; c < count; ++c) {
+        const double weight = weights[c];
+        if (!(weight > 0)) continue;
+        const int first = cells.first_slot[c], end = cells.first_slot[c + 1];
+        const int* next = cells.next + Count(c) * ENDINGS;
+        tally(walks + first, end - first, weight, sums + Count(c) * COLUMNS, [&](int i, int ending) {
+            const int to = walks[first + i].ending = next[ending];
+            queues[to].total = (before[first + i] = queues[to].total) + weight;
+        });
+    }
+    for (int c = 0; c < births; ++c) {
+        Queue& queue = queues[c];
+        if (!(queue.total > LEAST_WEIGHT)) continue;
+        queue.first = cells.first_slot[c];
+        queue.count = cells.first_slot[c + 1] - queue.first;
+        queue.scale = queue.count / queue.total;
+        queue.shift = shift_of(key, round, c);
+    }
+    __builtin_memset(parents, 0, slots * sizeof(int));
+    for (int c = 0; c < count; ++c) {
+        if (!(weights[c] > 0)) continue;
+        for (int slot = cells.first_slot[c], end = cells.first_slot[c + 1]; slot < end; ++slot) {
+            const Queue& queue = queues[walks[slot].ending];
+            const int place = int(before[slot] * queue.scale + queue.shift);
+            parents[slots + ((queue.first + place - slots) & -(place < queue.count))] = slot;
+        }
+    }
+    for (int c = 0; c < births; ++c) {
+        const Queue queue = queues[c];
+        weights[c] = queue.count ? queue.total / queue.count : 0;
+        for (int i = 0, parent = 0, *own = parents + queue.first; i < queue.count; ++i)
+            own[i] = parent = own[i] > parent ? own[i] : parent;
+    }
+    for (int c = births; c < count; ++c) {
+        const double total =
+            queues[count].total * give_birth(cells, c, shift_of(key, round, c), parents);
+        const int size = cells.first_slot[c + 1] - cells.first_slot[c];
+        weights[c] = total > LEAST_WEIGHT ? total / size : 0;
+    }
+}
+}  // namespace fpt
+
+extern "C" int fpt_lanes() { return fpt::LANES; }
+
+// Positions go from `start` to `odd` and then back and forth between it and `even`. `parents` has
+// one spare entry, and `scratch` 32 bytes for each slot and each cell, and 32 more.
+extern "C" void fpt_rounds(const fpt::Constants* constants, const Scalar* table,
+                           const fpt::Sizes* sizes, const int* first_slot, const int* next,
+                           const int* first_start, const Scalar* boxes, const Scalar* starts,
+                           const Scalar* start, Scalar* odd, Scalar* even, int* parents,
+                           double* weights, double* sums, double* scratch, const int* stop,
+                           fpt::Count key, unsigned int first_round, unsigned int rounds) {
+    using namespace fpt;
+    const Constants copy = *constants;
+    const Context k{copy, table, nullptr};
+    const Cells cells{*sizes, first_slot, next, first_start, boxes, starts};
+    static_assert(sizeof(Queue) <= 32 && sizeof(Walk) <= 24, "the host allocates too little");
+    Queue* queues = reinterpret_cast<Queue*>(scratch + sizes->slots);
+    Walk* walks = reinterpret_cast<Walk*>(queues + sizes->cells + 1);
+    Round round{cells, key, weights, parents, walks};
+    round.random.start(0, Word{}, Word{});
+    for (int i = 0; i < DIM; ++i) round.walker.x[i] = real(starts[i]);
+    for (unsigned int done = 0; done < rounds; ++done) {
+        round.from = done ? round.to : start;
+        round.to = done % 2 ? even : odd;
+        round.number = first_round + done;
+        if (!round.run(k, stop)) return;
+        resample(cells, key, round.number, walks, weights, parents, sums, queues, scratch);
+    }
+}

@@ -1,0 +1,168 @@
+"""Every tool against every feature. The pairs and the table in the docs come from the tools."""
+
+import math
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pytest
+from cases import assert_mean, ball, mean_from_wall, stays_between
+from scipy.integrate import quad
+
+import gpu_fpt as fpt
+from gpu_fpt import Langevin, Lattice, Problem, Profile, Spheres
+from gpu_fpt._model.capabilities import TOOLS, Feature, features_of, tools_for
+
+GAP = Problem(start=0, absorbing="abs(x) >= 1")
+BOWL = mean_from_wall(lambda x: x * x, 0, 0, 1)
+with warnings.catch_warnings(action="ignore"):
+    UNTRACED = GAP.replace(potential=lambda x: math.pow(x, 2))
+X = np.linspace(-1, 1, 41)
+STEP = "where(abs(x) > 0.5, 1, 0)"
+# For each feature, a problem that has little else, and its mean.
+SAMPLES = {
+    Feature.SEVERAL_AXES: (ball(2, 1), 1 / 4),
+    Feature.MANY_AXES: (ball(4, 1.5), 2.25 / 8),
+    Feature.VARYING_FORCE: (GAP.replace(potential="x**2"), BOWL),
+    Feature.NO_POTENTIAL: (GAP.replace(force="1"), math.tanh(0.5)),
+    Feature.PROFILE: (GAP.replace(potential=Profile(X, X * X), kT=1), BOWL),
+    Feature.UNTRACED: (UNTRACED, BOWL),
+    Feature.JUMP: (GAP.replace(potential=STEP), (1 + math.e) / 4),
+    Feature.VARYING_DIFFUSION: (GAP.replace(diffusion="1 + x**2"), math.log(2) / 2),
+    Feature.UNEVEN_DIFFUSION: (
+        Problem(start=(0, 0), diffusion=(2, 1), absorbing="abs(x) >= 1"),
+        1 / 4,
+    ),
+    Feature.WALLS: (GAP.replace(absorbing="x >= 1", reflecting="x <= -0.5"), 1),
+    Feature.PERIODIC: (GAP.replace(absorbing="1 <= x <= 3", periodic={"x": (-2, 2)}), 1 / 2),
+    Feature.GENERAL_TARGET: (GAP.replace(absorbing="x**2 + x**4 >= 2"), 1 / 2),
+    Feature.PARTICLES: (
+        Problem(
+            potential=fpt.Particles(1, dimension=1, external="x**2"),
+            start=0,
+            absorbing="abs(x0) >= 1",
+        ),
+        BOWL,
+    ),
+    Feature.VARIED: (GAP.replace(absorbing="abs(x) >= a", parameters={"a": [0.9, 1.1]}), 0.505),
+    Feature.NOISE_JUMP: (Problem(noise=f"1 + {STEP}", start=0, absorbing="abs(x) >= 1"), 13 / 16),
+    Feature.QUIET: (
+        Problem(drift=(0, "x - y"), noise=(1, 0), start=(0, 0), absorbing="abs(x) >= 1"),
+        1,
+    ),
+    Feature.CORRELATED: (
+        Problem(diffusion=[[2, 1], [1, 1]], start=(0, 0), absorbing="abs(x - y) >= 1"),
+        1 / 2,
+    ),
+    Feature.TIME: (GAP.replace(force="2*t", absorbing="abs(x - t**2) >= 1"), 1 / 2),
+    Feature.GATE: (
+        GAP.replace(absorbing="abs(x) >= 1 or t >= 0.5"),
+        quad(lambda t: stays_between(2 * t), 0, 0.5)[0],
+    ),
+    Feature.REACTIVITY: (GAP.replace(reactivity=4), 3 / 4),
+    Feature.KILLING: (GAP.replace(killing=1), 1 - 1 / math.cosh(1)),
+    Feature.RESETTING: (GAP.replace(resetting=1), math.cosh(1) - 1),
+    Feature.RESETTING_APART: (
+        GAP.replace(resetting=1, start=[[-0.5], [0.5]]),
+        math.cosh(1) / math.cosh(0.5) - 1,
+    ),
+}
+METHODS = {
+    method._tool.name: method
+    for method in (
+        Langevin(0.004), Lattice(0.05), Lattice(0.3, rates="exact"), Spheres(), Spheres(0.1)
+    )
+}  # fmt: skip
+CALLS = {
+    "solve": fpt.solve,
+    "estimate": lambda problem: fpt.estimate(problem, rtol=0.03, seed=1),
+}
+NAMES = [*CALLS, *METHODS]
+
+
+def pairs(names, supported):
+    return pytest.mark.parametrize(
+        ("name", "feature"),
+        [
+            pytest.param(name, feature, id=f"{name}-{feature.name}")
+            for name in names
+            for feature, (problem, _) in SAMPLES.items()
+            if (name in tools_for(problem._system)) == supported
+        ],
+    )
+
+
+def test_every_feature_and_tool_has_a_sample():
+    assert {tool.name for tool in TOOLS} == set(NAMES)
+    assert [f for f in Feature if f not in features_of(SAMPLES[f][0]._system)] == []
+
+
+@pairs(METHODS, supported=True)
+def test_a_method_is_right_on_what_it_declares(name, feature, compiled_backend):
+    assert_right(name, feature, compiled_backend)
+
+
+@pairs(METHODS, supported=True)
+def test_numpy_takes_the_same_walks(name, feature):
+    """Its means would take minutes. The untraced function is held against its formula."""
+    problem, options = SAMPLES[feature][0], {"walkers": 4, "seed": 1, "precision": "double"}
+    own = fpt.simulate(problem, METHODS[name], backend="numpy", **options)
+    if feature is Feature.UNTRACED:
+        problem = SAMPLES[Feature.VARYING_FORCE][0]
+    single = fpt.simulate(problem, METHODS[name], backend="cpu", walkers=4, seed=1)
+    assert np.median(np.abs(own.times / single.times - 1)) < 0.01
+
+
+def assert_right(name, feature, backend):
+    problem, mean = SAMPLES[feature]
+    options = {"walkers": 5000, "seed": 1, "backend": backend}
+    if feature is Feature.UNTRACED and "exact" not in name:
+        with pytest.raises(fpt.BackendError, match='backend="numpy"'):
+            fpt.simulate(problem, METHODS[name], **options)
+    else:
+        assert_mean(
+            fpt.simulate(problem, METHODS[name], **options),
+            mean,
+            0.01 + 0.02 * (feature is Feature.NOISE_JUMP),
+        )
+
+
+@pairs(CALLS, supported=True)
+def test_a_call_is_right_on_what_it_declares(name, feature):
+    problem, mean = SAMPLES[feature]
+    answer = CALLS[name](problem)
+    table = 1e-4 * (feature is Feature.PROFILE)  # the cubic is not quite the parabola
+    assert abs(answer.mfpt - mean) <= 4 / 1.96 * answer.error + table
+
+
+@pairs(NAMES, supported=False)
+def test_the_rest_is_refused_with_advice_that_works(name, feature):
+    problem = SAMPLES[feature][0]
+    with pytest.raises(fpt.InputError) as refusal:
+        CALLS.get(name, lambda p: fpt.simulate(p, METHODS[name], walkers=1))(problem)
+    reason, advice = str(refusal.value).split("; use ")
+    assert any(had.value in reason for had in features_of(problem._system))
+    assert advice.replace(" or ", ", ").split(", ") == tools_for(problem._system)
+
+
+def test_advice_names_only_what_can_take_the_problem():
+    for dimension in (3, 4):
+        with pytest.raises(fpt.NoAnswerError, match="max_steps") as refusal:
+            fpt.estimate(ball(dimension, 9, "r2"), rtol=0.1, seed=1, max_steps=1000, rare=False)
+        assert ("solve" in str(refusal.value)) == (dimension == 3)
+
+
+def table():
+    def cell(name, feature):
+        own = [tool.supports for tool in TOOLS if tool.name == name]
+        wide = [supports for supports in own if Feature.SEVERAL_AXES in supports] or own
+        return "yes" if feature in wide[0] else "in 1-D" if any(feature in s for s in own) else ""
+
+    rows = [["A problem with", *(f"`{name}`" for name in NAMES)], ["---"] * (len(NAMES) + 1)]
+    rows += [[feature.value, *(cell(name, feature) for name in NAMES)] for feature in Feature]
+    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+
+
+def test_the_docs_have_the_table_of_the_declarations():
+    page = (Path(__file__).parents[2] / "docs" / "choosing.md").read_text()
+    assert f"\n\n{table()}\n" in page, f"put this in docs/choosing.md:\n{table()}"
