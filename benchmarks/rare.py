@@ -9,7 +9,7 @@ import numpy as np
 from report import row, run_sections
 
 import gpu_fpt as fpt
-from gpu_fpt._weighted_ensemble.executor import Crew
+from gpu_fpt._weighted_ensemble.executor import IterationExecutor
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from barriers import BARRIERS, rotated, squares
@@ -41,8 +41,10 @@ def cases():
 def table():
     """Three seeds. The first also compiles, unless the kernel is in the cache."""
     row("case", "seconds, median", "plain steps: median, most", "held", "rate against simulate")
-    original, crews = Crew.__init__, []
-    Crew.__init__ = lambda self, *given: (crews.append(self), original(self, *given))[1]
+    original, crews = IterationExecutor.__init__, []
+    IterationExecutor.__init__ = lambda self, *given: (crews.append(self), original(self, *given))[
+        1
+    ]
     for name, (problem, along, exact) in cases():
         answers = [weighted(problem, along, seed) for seed in (1, 2, 3)]
         assert all(answer.converged and answer.rare for answer in answers)
@@ -50,7 +52,7 @@ def table():
         costs = f"{np.median(seconds) / step:.1e}, {max(seconds) / step:.1e}"
         held = sum(abs(answer.mfpt - exact) <= answer.error for answer in answers)
         row(name, np.median(seconds), costs, held, step * crews[-1].steps / crews[-1].seconds)
-    Crew.__init__ = original
+    IterationExecutor.__init__ = original
 
 
 def doubling():

@@ -173,7 +173,7 @@ def plot_runs(runs: Sequence[tuple[str, float, float]], mean: float, error: floa
 
 
 @dataclass(frozen=True)
-class CellMap:
+class BinMap:
     """On one or two axes. Values are NaN where there is no cell."""
 
     names: Sequence[str]
@@ -182,8 +182,8 @@ class CellMap:
     remaining: Array
 
 
-def plot_cells(
-    cells: CellMap, rounds: Array, means: Array, mean: float, error: float, axes: Any
+def plot_bins(
+    cells: BinMap, rounds: Array, means: Array, mean: float, error: float, axes: Any
 ) -> Any:
     """`means` has a row for each of `rounds`: the replicas' own, and last that of them all."""
     if axes is None:

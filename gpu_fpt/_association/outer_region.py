@@ -28,7 +28,7 @@ _REFUSED = (
     Feature.VARIED,
     Feature.JUMP,
     Feature.NOISE_JUMP,
-    Feature.QUIET,
+    Feature.DEGENERATE_NOISE,
     Feature.CORRELATED,
     Feature.TIME,
     Feature.KILLING,
@@ -77,7 +77,7 @@ def _about(system: System, centre: Array, outermost: Array, allowed: float) -> O
     logs = np.arange(_OCTAVES * _STEPS + 1) * np.log(2) / _STEPS
     radii, rays = _MARGIN * site * np.exp(logs), directions(3, _RAYS)
     points = (centre[:, None, None] + rays[:, :, None] * radii).reshape(3, -1)
-    works = system.pull(points).reshape(3, _RAYS, -1) * radii
+    works = system.force_over_kT(points).reshape(3, _RAYS, -1) * radii
     diffusion = system.diffusivity(points).reshape(3, _RAYS, -1)
     outward = (works * rays[:, :, None]).sum(axis=0).mean(axis=0)
     if not np.abs(works[:, :, -1]).max() < _FADED:

@@ -32,7 +32,7 @@ from gpu_fpt._landscape.search.subdivision import Kind
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import describe_method
 from gpu_fpt._methods.spheres import RELATIVE_SHELL, SPHERES, Spheres
-from gpu_fpt._methods.time_stepping.adaptive_steps import why_not_graded
+from gpu_fpt._methods.time_stepping.adaptive_steps import why_not_adaptive
 from gpu_fpt._model.problem import Problem, checked_problem
 
 _STARTS = 1597  # Fibonacci's; they lie so evenly that a site cannot tell
@@ -147,7 +147,7 @@ def _ladder(between: Problem, space: OuterSpace, rtol: float) -> tuple[Ladder, s
         share = min(RELATIVE_SHELL, rtol / 300)
         method = Spheres(shell=share * (space.inner - space.site))
         return Ladder(lambda _: method, math.inf, floor=30 * share), None
-    if reason := why_not_graded(system):
+    if reason := why_not_adaptive(system):
         raise InputError(f"association_rate cannot take {reason}; simplify the site")
     diffusion = float(system.diffusivity(system.starts.T).max())
     dt, shortest = (
@@ -155,14 +155,14 @@ def _ladder(between: Problem, space: OuterSpace, rtol: float) -> tuple[Ladder, s
         for length in (_STRIDE * space.outer, _SHORTEST * space.site)
     )
     first, doubt = dt, None
-    if (atlas := narrow_features(system)) is not None:
-        atlas = atlas[atlas.kind < Kind.SHAPE]
-        needed = float(steps_for(system, atlas, is_graded=True).min(initial=np.inf)) * SLACK
+    if (partition := narrow_features(system)) is not None:
+        partition = partition[partition.kind < Kind.SHAPE]
+        needed = float(steps_for(system, partition, is_adaptive=True).min(initial=np.inf)) * SLACK
         if needed < _FINEST * dt:
-            doubt = atlas.describe(system)
+            doubt = partition.describe(system)
         else:
             first = min(dt, needed)
-            shortest = min(shortest, first, float(steps_for(system, atlas).min(initial=np.inf)))
+            shortest = min(shortest, first, float(steps_for(system, partition).min(initial=np.inf)))
     return graded_ladder(first, shortest, rtol), doubt
 
 

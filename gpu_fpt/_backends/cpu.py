@@ -18,7 +18,7 @@ from gpu_fpt._backends.compilation.source import (
     starts_and_rows,
 )
 from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
-from gpu_fpt._backends.iterations import Herd, Rounds
+from gpu_fpt._backends.iterations import Iterations, ReplicaBatch
 from gpu_fpt._backends.summary import COUNTERS, Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import Plan
@@ -131,37 +131,37 @@ class CpuEngine(_Compiled):
         )
 
 
-class CpuRounds(_Compiled):
+class CpuIterations(_Compiled):
     """Each thread takes one replica at a time."""
 
     smallest = largest = 1
 
     def __init__(self, plan: Plan, threads: int | None) -> None:
         super().__init__(plan, threads, "drivers/cpu_iterations.cpp")
-        self.library.fpt_rounds.restype = None
+        self.library.fpt_iterations.restype = None
 
-    def run(self, request: Rounds, watch: Watch) -> Herd:
-        layout, herd, dtype = request.layout, request.herd, self.plan.dtype
+    def run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
+        bin_table, batch, dtype = request.bin_table, request.batch, self.plan.dtype
         shared = [self.constants, self.table, request.sizes()]
-        shared += [layout.first_slot, layout.next, layout.first_start]
-        shared += [np.ascontiguousarray(a, dtype) for a in (layout.boxes, layout.starts)]
-        before = np.ascontiguousarray(herd.positions, dtype)
-        after, parents = np.zeros_like(before), np.pad(herd.parents, ((0, 0), (0, 1)))
-        weights, sums = herd.weights.copy(), herd.sums.copy()
-        replicas = iter(range(len(herd.keys)))
+        shared += [bin_table.first_slot, bin_table.next, bin_table.first_start]
+        shared += [np.ascontiguousarray(a, dtype) for a in (bin_table.boxes, bin_table.starts)]
+        before = np.ascontiguousarray(batch.positions, dtype)
+        after, parents = np.zeros_like(before), np.pad(batch.parents, ((0, 0), (0, 1)))
+        weights, sums = batch.weights.copy(), batch.sums.copy()
+        replicas = iter(range(len(batch.keys)))
 
         def work(_: int) -> None:
             spare, scratch = (
                 np.empty_like(before[0]),
-                np.empty(4 * (layout.slots + layout.cells + 1)),
+                np.empty(4 * (bin_table.slots + bin_table.bins + 1)),
             )
             for r in replicas:
                 buffers = (after[r], spare) if request.count % 2 else (spare, after[r])
                 own = (before[r], *buffers, parents[r], weights[r], sums[r], scratch)
                 pointers = (*map(_pointer, (*shared, *own)), ctypes.byref(watch.stop))
-                rounds = map(ctypes.c_uint, (request.first, request.count))
-                self.library.fpt_rounds(*pointers, ctypes.c_uint64(herd.keys[r]), *rounds)
+                iterations = map(ctypes.c_uint, (request.first, request.count))
+                self.library.fpt_iterations(*pointers, ctypes.c_uint64(batch.keys[r]), *iterations)
 
-        _on_threads(min(self.threads, len(herd.keys)), work)
+        _on_threads(min(self.threads, len(batch.keys)), work)
         watch.check()
-        return Herd(herd.keys, weights, sums, after, parents[:, :-1])
+        return ReplicaBatch(batch.keys, weights, sums, after, parents[:, :-1])

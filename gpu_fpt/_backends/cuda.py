@@ -30,13 +30,13 @@ from gpu_fpt._backends.compilation.source import (
 from gpu_fpt._backends.cuda_errors import explained
 from gpu_fpt._backends.cuda_queue import TICKET, Queue, paced
 from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
-from gpu_fpt._backends.iterations import Herd, Rounds, on_host
+from gpu_fpt._backends.iterations import Iterations, ReplicaBatch, on_host
 from gpu_fpt._backends.summary import COUNTERS, Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import BackendError
 from gpu_fpt._methods.base import Plan
 
-DRIVER, ROUNDS_DRIVER = "drivers/cuda_driver.cu", "drivers/cuda_iterations.cu"
+DRIVER, ITERATIONS_DRIVER = "drivers/cuda_driver.cu", "drivers/cuda_iterations.cu"
 OPTIONS = ("--std=c++17",)
 BLOCK = 128  # as in kernels/drivers/cuda_driver.cu
 _MOST_MOMENTS = 1 << 20  # threads times targets, in a summary
@@ -218,10 +218,10 @@ def _launch(
     slots: Any,
     packed: Array,
     oldest: int,
-    rounds: int,
+    iterations: int,
 ) -> Array:
     tickets, end = cupy.asarray(packed, blocking=True), oldest + packed.nbytes // TICKET.itemsize
-    own = (tickets, np.uint32(oldest), np.uint32(end), slots, np.uint32(rounds))
+    own = (tickets, np.uint32(oldest), np.uint32(end), slots, np.uint32(iterations))
     walk((blocks,), (BLOCK,), (*shared, *own))
     return np.asarray(tickets.get())  # waits for the launch
 
@@ -236,13 +236,13 @@ class _Resident(NamedTuple):
         return np.asarray(_on_device(self.device, "fetch its walkers", self.array.get))
 
 
-class CudaRounds(_OnDevice):
-    """Walkers stay on the device. Only the cells' weights and sums come back."""
+class CudaIterations(_OnDevice):
+    """Walkers stay on the device. Only the bins' weights and sums come back."""
 
     smallest = largest = depth = 1
 
     def __init__(self, plan: Plan, device: int | None) -> None:
-        super().__init__(plan, device, ROUNDS_DRIVER, ["fpt_round", "fpt_resample"])
+        super().__init__(plan, device, ITERATIONS_DRIVER, ["fpt_iteration", "fpt_resample"])
 
     def _resident(self, given: Any, dtype: Any) -> Any:
         is_here = isinstance(given, _Resident) and given.device == self.gpu.id
@@ -252,27 +252,28 @@ class CudaRounds(_OnDevice):
             else self.upload(on_host(given), dtype)
         )
 
-    def run(self, request: Rounds, watch: Watch) -> Herd:
+    def run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
         with explained("run its kernel"):
             self.gpu.use()
             return self._run(request, watch)
 
-    def _run(self, request: Rounds, watch: Watch) -> Herd:
-        cupy, layout, herd, dtype = self.cupy, request.layout, request.herd, self.plan.dtype
-        replicas, sizes, (walk, resample) = len(herd.keys), request.sizes(), self.kernels
-        cell_of, following, first_slot, first_start = map(
-            self.upload, (layout.cell_of, layout.next, layout.first_slot, layout.first_start)
+    def _run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
+        cupy, bin_table, batch, dtype = self.cupy, request.bin_table, request.batch, self.plan.dtype
+        replicas, sizes, (walk, resample) = len(batch.keys), request.sizes(), self.kernels
+        bin_of, following, first_slot, first_start = map(
+            self.upload,
+            (bin_table.bin_of, bin_table.next, bin_table.first_slot, bin_table.first_start),
         )
-        boxes, starts = (self.upload(a, dtype) for a in (layout.boxes, layout.starts))
-        keys, weights, sums = map(self.upload, (herd.keys, herd.weights, herd.sums))
-        x, parents = self._resident(herd.positions, dtype), self._resident(herd.parents, np.int32)
+        boxes, starts = (self.upload(a, dtype) for a in (bin_table.boxes, bin_table.starts))
+        keys, weights, sums = map(self.upload, (batch.keys, batch.weights, batch.sums))
+        x, parents = self._resident(batch.positions, dtype), self._resident(batch.parents, np.int32)
         buffers, drawn = (
             [cupy.zeros(x.shape, dtype) for _ in range(2)],
             cupy.zeros(parents.shape, np.int32),
         )
-        walks, passages = (cupy.empty(2 * replicas * layout.slots, np.uint64) for _ in range(2))
-        senders = cupy.zeros(2 * replicas * (layout.cells + 1), np.uint64)
-        walking = (self.constants, self.table, sizes, cell_of, following, boxes, starts)
+        walks, passages = (cupy.empty(2 * replicas * bin_table.slots, np.uint64) for _ in range(2))
+        senders = cupy.zeros(2 * replicas * (bin_table.bins + 1), np.uint64)
+        walking = (self.constants, self.table, sizes, bin_of, following, boxes, starts)
         walking += (keys, weights, walks, passages, senders)  # type: ignore[assignment]
         drawing = (
             sizes,
@@ -286,14 +287,14 @@ class CudaRounds(_OnDevice):
             sums,
             drawn,
         )
-        by_slot, by_cell = (
-            (-(-replicas * size // BLOCK),) for size in (layout.slots, layout.cells)
+        by_slot, by_bin = (
+            (-(-replicas * size // BLOCK),) for size in (bin_table.slots, bin_table.bins)
         )
         queued, due, began = 1, 1, time.perf_counter()
         for done in range(request.count):
             counts = np.uint32(replicas), np.uint32(request.first + done)
             walk(by_slot, (BLOCK,), (*walking, parents, x, buffers[done % 2], *counts))
-            resample(by_cell, (BLOCK,), (*drawing, *counts))
+            resample(by_bin, (BLOCK,), (*drawing, *counts))
             x, parents = buffers[done % 2], drawn
             if done + 1 == due:  # a watchdog counts launches that wait in a queue as one
                 cupy.cuda.runtime.deviceSynchronize()
@@ -301,4 +302,4 @@ class CudaRounds(_OnDevice):
                 queued = paced(queued, began)
                 due, began = due + queued, time.perf_counter()
         kept = (_Resident(array, self.gpu.id) for array in (x, parents))
-        return Herd(herd.keys, weights.get(), sums.get(), *kept)
+        return ReplicaBatch(batch.keys, weights.get(), sums.get(), *kept)

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from gpu_fpt._backends.engine import Overrun, Stopped
 from gpu_fpt._errors import BackendError, InputError
 
-CURE = (
+REMEDY = (
     'pip install "gpu-fpt[cuda13]" (NVIDIA driver 580 or newer) or "gpu-fpt[cuda12]" '
     "(driver 525 or newer, and for cards before Turing), and only one of them"
 )
@@ -34,7 +34,7 @@ def _advice(error: Exception) -> str:
     name = (type(error).__name__ + str(error).partition(":")[0]).lower().replace("_", "")
     if isinstance(error, OSError) and "cupy" in str(error.filename).lower():
         return "CuPy cannot write its cache; set CUPY_CACHE_DIR to a folder that you can write"
-    usual = f"It needs an NVIDIA GPU, its driver, and CuPy: {CURE}"
+    usual = f"It needs an NVIDIA GPU, its driver, and CuPy: {REMEDY}"
     return next((advice for part, advice in _ADVICE.items() if part in name), usual)
 
 

@@ -104,4 +104,4 @@ class Engine(Protocol):
     depth: int  # how many requests it is best given at once
 
     def run(self, request: Any, watch: Watch) -> Any:
-        """A `Batch` for a `Request`; or, for a plan in rounds, a `Herd` for `Rounds`."""
+        """A `Batch` for a `Request`; or, for a plan in rounds, a `ReplicaBatch` for `Rounds`."""

@@ -1,4 +1,4 @@
-"""The protocol of a back end for weighted walkers. kernels/drivers/bins.h says what a round is."""
+"""The protocol of a back end for weighted walkers. kernels/drivers/bins.h says what an iteration is."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,23 +10,23 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 
-# The last columns of a cell's sums. Before them are the moves, and then the targets.
+# The last columns of a bin's sums. Before them are the moves, and then the targets.
 LOST, ASTRAY, WEIGHTED_TIME, STEP_COUNT, WALK_COUNT = range(-5, 0)
 LEAST_WEIGHT = 1e-290
 
 
 @dataclass(frozen=True, eq=False)
-class Layout:
-    """`Cells` in the kernels. The cells of births come last."""
+class BinTable:
+    """`Bins` in the kernels. The bins of births come last."""
 
     first_slot: Array
-    next: Array  # by cell and ending
+    next: Array  # by bin and ending
     first_start: Array
     boxes: Array
-    starts: Array  # in the order of their cells
+    starts: Array  # in the order of their bins
 
     @property
-    def cells(self) -> int:
+    def bins(self) -> int:
         return len(self.next)
 
     @property
@@ -35,7 +35,7 @@ class Layout:
 
     @property
     def first_birth(self) -> int:
-        return self.cells + 1 - len(self.first_start)
+        return self.bins + 1 - len(self.first_start)
 
     @property
     def columns(self) -> int:
@@ -46,8 +46,8 @@ class Layout:
         return np.diff(self.first_slot)
 
     @cached_property
-    def cell_of(self) -> Array:
-        return np.repeat(np.arange(self.cells, dtype=np.int32), self.counts)
+    def bin_of(self) -> Array:
+        return np.repeat(np.arange(self.bins, dtype=np.int32), self.counts)
 
 
 def on_host(array: Any) -> Array:
@@ -56,37 +56,37 @@ def on_host(array: Any) -> Array:
 
 
 @dataclass(frozen=True, eq=False)
-class Herd:
+class ReplicaBatch:
     """Replicas of weighted walkers. Every array has one row for each."""
 
     keys: Array  # of their random numbers
-    weights: Array  # by cell: that of each of its walkers, and 0 if it has none
-    sums: Array  # by cell and column, over the rounds so far
-    positions: Any  # by slot: where the last round ended
+    weights: Array  # by bin: that of each of its walkers, and 0 if it has none
+    sums: Array  # by bin and column, over the iterations so far
+    positions: Any  # by slot: where the last iteration ended
     parents: Any  # by slot: the row of `positions` to go on from, or the complement of a start's
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Herd, tuple(self.arrays().values())
+        return ReplicaBatch, tuple(self.arrays().values())
 
     def arrays(self) -> dict[str, Array]:
         return {f.name: on_host(getattr(self, f.name)) for f in dataclasses.fields(self)}
 
-    def split(self, parts: int) -> list["Herd"]:
+    def split(self, parts: int) -> list["ReplicaBatch"]:
         pieces = (np.array_split(a, min(parts, len(self.keys))) for a in self.arrays().values())
-        return [Herd(*arrays) for arrays in zip(*pieces, strict=True)]
+        return [ReplicaBatch(*arrays) for arrays in zip(*pieces, strict=True)]
 
     @staticmethod
-    def join(herds: Sequence["Herd"]) -> "Herd":
-        columns = zip(*(herd.arrays().values() for herd in herds), strict=True)
-        return Herd(*map(np.concatenate, columns))
+    def join(batches: Sequence["ReplicaBatch"]) -> "ReplicaBatch":
+        columns = zip(*(batch.arrays().values() for batch in batches), strict=True)
+        return ReplicaBatch(*map(np.concatenate, columns))
 
-    def walkers(self, layout: Layout) -> tuple[Array, Array, Array, Array]:
+    def walkers(self, bin_table: BinTable) -> tuple[Array, Array, Array, Array]:
         """The replica, slot, weight and position (a row) of each that there is."""
-        weights = self.weights[:, layout.cell_of]
+        weights = self.weights[:, bin_table.bin_of]
         replicas, slots = np.nonzero(weights > 0)
         parents = on_host(self.parents)[replicas, slots]
         x = on_host(self.positions)[replicas, np.maximum(parents, 0)].astype(np.float64)
-        x[parents < 0] = layout.starts[~parents[parents < 0]]
+        x[parents < 0] = bin_table.starts[~parents[parents < 0]]
         return replicas, slots, weights[replicas, slots], x
 
 
@@ -96,17 +96,19 @@ class Pace(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Rounds:
-    """Take `herd` through the rounds [first, first + count). The herd itself is not changed."""
+class Iterations:
+    """Take `batch` through the iterations [first, first + count). The batch itself is not changed."""
 
-    layout: Layout
+    bin_table: BinTable
     pace: Pace
-    herd: Herd
+    batch: ReplicaBatch
     first: int
     count: int
 
     def sizes(self) -> Array:
         """`Sizes` in the kernels, as one record."""
-        layout = self.layout
-        numbers = np.array([layout.cells, layout.slots, layout.first_birth, *self.pace], np.int32)
+        bin_table = self.bin_table
+        numbers = np.array(
+            [bin_table.bins, bin_table.slots, bin_table.first_birth, *self.pace], np.int32
+        )
         return numbers.view([("sizes", np.int32, numbers.shape)])

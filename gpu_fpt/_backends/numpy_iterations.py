@@ -1,4 +1,4 @@
-"""Rounds of weighted walkers in NumPy, draw for draw as in kernels/drivers/bins.h."""
+"""Iterations of weighted walkers in NumPy, draw for draw as in kernels/drivers/bins.h."""
 
 import numpy as np
 
@@ -8,9 +8,9 @@ from gpu_fpt._backends.iterations import (
     STEP_COUNT,
     WALK_COUNT,
     WEIGHTED_TIME,
-    Herd,
-    Layout,
-    Rounds,
+    BinTable,
+    Iterations,
+    ReplicaBatch,
 )
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import Crowd, Plan
@@ -19,41 +19,41 @@ from gpu_fpt._methods.streams import Streams
 _BLOCK = 1 << 17  # numbers an array
 
 
-def _shifts(keys: Array, number: int, cells: int) -> Array:
+def _shifts(keys: Array, number: int, bins: int) -> Array:
     u = np.uint64
-    z = keys[:, None] + (u(number << 32) + np.arange(1, cells + 1, dtype=u)) * u(0x9E3779B97F4A7C15)
+    z = keys[:, None] + (u(number << 32) + np.arange(1, bins + 1, dtype=u)) * u(0x9E3779B97F4A7C15)
     z = (z ^ (z >> u(30))) * u(0xBF58476D1CE4E5B9)
     z = (z ^ (z >> u(27))) * u(0x94D049BB133111EB)
     return np.asarray(((z ^ (z >> u(31))) >> u(24)) / 2.0**40)
 
 
 def _resample(
-    layout: Layout, shifts: Array, reached: Array, slots: Array, carried: Array
+    bin_table: BinTable, shifts: Array, reached: Array, slots: Array, carried: Array
 ) -> tuple[Array, Array]:
     """The weights and parents of one replica, from its walkers in the order of their slots."""
-    counts, first, births = layout.counts, layout.first_slot, layout.first_birth
-    totals = np.bincount(reached, carried, layout.cells + 1)
+    counts, first, births = bin_table.counts, bin_table.first_slot, bin_table.first_birth
+    totals = np.bincount(reached, carried, bin_table.bins + 1)
     order = np.argsort(reached, kind="stable")
     order = order[(reached[order] < births) & (totals[reached[order]] > LEAST_WEIGHT)]
-    cells = reached[order]
-    shares = carried[order] / totals[cells]
+    bins = reached[order]
+    shares = carried[order] / totals[bins]
     before = np.cumsum(shares) - shares
-    before -= before[np.searchsorted(cells, cells)]
-    places = (np.maximum(before, 0) * counts[cells] + shifts[cells]).astype(np.intp)
-    inside = places < counts[cells]
-    marks = np.zeros(layout.slots, np.intp)
-    np.maximum.at(marks, (first[cells] + places)[inside], np.flatnonzero(inside))
+    before -= before[np.searchsorted(bins, bins)]
+    places = (np.maximum(before, 0) * counts[bins] + shifts[bins]).astype(np.intp)
+    inside = places < counts[bins]
+    marks = np.zeros(bin_table.slots, np.intp)
+    np.maximum.at(marks, (first[bins] + places)[inside], np.flatnonzero(inside))
     parents = np.append(slots[order], 0)[np.maximum.accumulate(marks)]
 
-    own, starts = layout.cell_of[first[births] :], np.diff(layout.first_start)
-    spread = (np.arange(first[births], layout.slots) - first[own] + shifts[own]) / counts[own]
+    own, starts = bin_table.bin_of[first[births] :], np.diff(bin_table.first_start)
+    spread = (np.arange(first[births], bin_table.slots) - first[own] + shifts[own]) / counts[own]
     chosen = np.minimum((spread * starts[own - births]).astype(np.intp), starts[own - births] - 1)
-    parents[first[births] :] = ~(layout.first_start[own - births] + chosen)
-    totals[births:-1] = totals[-1] * (starts / len(layout.starts))
+    parents[first[births] :] = ~(bin_table.first_start[own - births] + chosen)
+    totals[births:-1] = totals[-1] * (starts / len(bin_table.starts))
     return np.where(totals[:-1] > LEAST_WEIGHT, totals[:-1] / counts, 0), parents
 
 
-class NumpyRounds:
+class NumpyIterations:
     smallest = largest = depth = 1
 
     def __init__(self, plan: Plan) -> None:
@@ -62,46 +62,48 @@ class NumpyRounds:
         self.moves = (2 * self.reach + 1) ** plan.flags["AXES"]
         self.lost = self.moves + len(plan.system.target_names)
 
-    def run(self, request: Rounds, watch: Watch) -> Herd:
-        size = len(request.herd.keys) * request.layout.slots * self.plan.system.dimension
-        herds = request.herd.split(size // _BLOCK + 1)
+    def run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
+        size = len(request.batch.keys) * request.bin_table.slots * self.plan.system.dimension
+        batches = request.batch.split(size // _BLOCK + 1)
         with np.errstate(all="ignore"):
-            for part, herd in enumerate(herds):
+            for part, batch in enumerate(batches):
                 for number in range(request.first, request.first + request.count):
-                    herd = self._round(request, herd, number, watch)
-                herds[part] = herd
-        return Herd.join(herds)
+                    batch = self._round(request, batch, number, watch)
+                batches[part] = batch
+        return ReplicaBatch.join(batches)
 
-    def _round(self, request: Rounds, herd: Herd, number: int, watch: Watch) -> Herd:
-        layout, dtype = request.layout, self.plan.dtype
-        replicas, slots, carried, x = herd.walkers(layout)
-        cells, indices = layout.cell_of[slots], slots.astype(np.uint64) + np.uint64(number << 32)
-        streams = Streams.of_walkers(herd.keys[replicas], indices, dtype)
+    def _round(
+        self, request: Iterations, batch: ReplicaBatch, number: int, watch: Watch
+    ) -> ReplicaBatch:
+        bin_table, dtype = request.bin_table, self.plan.dtype
+        replicas, slots, carried, x = batch.walkers(bin_table)
+        bins, indices = bin_table.bin_of[slots], slots.astype(np.uint64) + np.uint64(number << 32)
+        streams = Streams.of_walkers(batch.keys[replicas], indices, dtype)
         memory = np.zeros((self.plan.memory_rows, len(slots)))
         crowd = Crowd(np.ascontiguousarray(x.T, dtype), memory, np.zeros(len(slots)), streams)
-        boxes = layout.boxes.T.astype(dtype)[:, cells]
+        boxes = bin_table.boxes.T.astype(dtype)[:, bins]
         endings, steps, clocks, ends = self._walk(crowd, boxes, request, watch)
 
-        positions = np.zeros((len(herd.keys), layout.slots, len(ends)), dtype)
+        positions = np.zeros((len(batch.keys), bin_table.slots, len(ends)), dtype)
         positions[replicas, slots] = ends.T
-        sums, rows = herd.sums.copy(), (replicas * layout.cells + cells) * layout.columns
+        sums, rows = batch.sums.copy(), (replicas * bin_table.bins + bins) * bin_table.columns
         for column, amount in (
             (endings, carried),
-            (layout.columns + WEIGHTED_TIME, carried * (steps - 1 + clocks)),
-            (layout.columns + STEP_COUNT, steps),
-            (layout.columns + WALK_COUNT, 1.0),
+            (bin_table.columns + WEIGHTED_TIME, carried * (steps - 1 + clocks)),
+            (bin_table.columns + STEP_COUNT, steps),
+            (bin_table.columns + WALK_COUNT, 1.0),
         ):
             np.add.at(sums.reshape(-1), rows + column, amount)
-        edges = np.searchsorted(replicas, np.arange(len(herd.keys) + 1))
-        reached = layout.next[cells, endings]
+        edges = np.searchsorted(replicas, np.arange(len(batch.keys) + 1))
+        reached = bin_table.next[bins, endings]
         drawn = [
-            _resample(layout, shifts, reached[low:high], slots[low:high], carried[low:high])
+            _resample(bin_table, shifts, reached[low:high], slots[low:high], carried[low:high])
             for shifts, low, high in zip(
-                _shifts(herd.keys, number, layout.cells), edges, edges[1:], strict=False
+                _shifts(batch.keys, number, bin_table.bins), edges, edges[1:], strict=False
             )
         ]
         weights, parents = map(np.array, zip(*drawn, strict=True))
-        return Herd(herd.keys, weights, sums, positions, parents.astype(np.int32))
+        return ReplicaBatch(batch.keys, weights, sums, positions, parents.astype(np.int32))
 
     def _look(self, x: Array, boxes: Array) -> tuple[Array, Array]:
         offsets, side = self.offsets(x, boxes), 2 * self.reach + 1
@@ -113,7 +115,7 @@ class NumpyRounds:
         return np.where(sizes.sum(axis=0) < 1e30, moves, self.lost + 1), left
 
     def _walk(
-        self, crowd: Crowd, boxes: Array, request: Rounds, watch: Watch
+        self, crowd: Crowd, boxes: Array, request: Iterations, watch: Watch
     ) -> tuple[Array, Array, Array, Array]:
         """Each walker's ending, steps, part of the last step, and position."""
         count, phases, taken = len(crowd.clock), self.plan.phases, 0

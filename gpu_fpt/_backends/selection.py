@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 
 from gpu_fpt._backends import cuda
-from gpu_fpt._backends.cpu import CpuEngine, CpuRounds
+from gpu_fpt._backends.cpu import CpuEngine, CpuIterations
 from gpu_fpt._backends.engine import Engine
 from gpu_fpt._backends.numpy_engine import NumpyEngine
-from gpu_fpt._backends.numpy_iterations import NumpyRounds
+from gpu_fpt._backends.numpy_iterations import NumpyIterations
 from gpu_fpt._errors import BackendError
 from gpu_fpt._methods.base import Plan
 
@@ -16,11 +16,11 @@ Devices = Sequence[int] | str | None
 
 def _engines(plan: Plan, backend: str, threads: int | None, devices: Devices) -> list[Engine]:
     if backend == "numpy":
-        return [NumpyRounds(plan) if plan.in_rounds else NumpyEngine(plan)]
+        return [NumpyIterations(plan) if plan.in_iterations else NumpyEngine(plan)]
     if backend == "cpu":
-        return [(CpuRounds if plan.in_rounds else CpuEngine)(plan, threads)]
+        return [(CpuIterations if plan.in_iterations else CpuEngine)(plan, threads)]
     numbers = range(cuda.device_count()) if isinstance(devices, str) else devices
-    on_device = cuda.CudaRounds if plan.in_rounds else cuda.CudaEngine
+    on_device = cuda.CudaIterations if plan.in_iterations else cuda.CudaEngine
     return [on_device(plan, number) for number in numbers or ()] or [on_device(plan, None)]
 
 

@@ -217,13 +217,15 @@ _COMMANDS: dict[str, tuple[Callable[..., None], str, str]] = {
 }
 
 
-class _Parser(argparse.ArgumentParser):
+class _ArgumentParser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see {self.prog} --help")
 
 
-def _parser() -> _Parser:
-    parser = _Parser(prog="gpu-fpt", description="First-passage times of Brownian particles.")
+def _parser() -> _ArgumentParser:
+    parser = _ArgumentParser(
+        prog="gpu-fpt", description="First-passage times of Brownian particles."
+    )
     parser.add_argument("--version", action="version", version=f"gpu-fpt {__version__}")
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (_, summary, flags) in _COMMANDS.items():

@@ -73,10 +73,10 @@ def _check_unit(unit: str, given: Any, kT: float) -> None:
     """A bare number tells its unit if it is kT near room temperature in one."""
     stated = standard_unit(given["unit"]) if isinstance(given, dict) else usual_unit(kT)
     if stated not in (None, unit):
-        cure = "kT = 1" if unit == "kT" else f'kT = {{ temperature = ..., unit = "{unit}" }}'
+        remedy = "kT = 1" if unit == "kT" else f'kT = {{ temperature = ..., unit = "{unit}" }}'
         warn(
             f"the potential's file is in {unit}, but kT = {kT:.4g} is in {stated}; "
-            f"write {cure}, or convert the table with scale",
+            f"write {remedy}, or convert the table with scale",
             AccuracyWarning,
         )
 

@@ -45,8 +45,8 @@ class Distribution:
         rank = q * self.summary.walkers
         if (rank > self.summary.absorbed).any() or not self.summary.absorbed:
             share = self.summary.absorbed / self.summary.walkers
-            cure = "; raise max_time" * bool(self.summary.unfinished)
-            raise NoAnswerError(f"only {share:.3g} of the walkers were absorbed{cure}")
+            remedy = "; raise max_time" * bool(self.summary.unfinished)
+            raise NoAnswerError(f"only {share:.3g} of the walkers were absorbed{remedy}")
         if self.sorted is not None:
             return np.asarray(self.sorted[np.maximum(np.ceil(rank).astype(np.int64) - 1, 0)])
         edges, below = self._curve

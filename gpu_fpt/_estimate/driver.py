@@ -40,11 +40,11 @@ from gpu_fpt._estimate.requirements.from_paths import far_starts, scout
 from gpu_fpt._estimate.result import Estimate
 from gpu_fpt._estimate.strategies.weighted_ensemble import Weighing
 from gpu_fpt._landscape.escape import open_space
-from gpu_fpt._landscape.minima import home_of, on_a_target
+from gpu_fpt._landscape.minima import find_initial_minimum, on_a_target
 from gpu_fpt._methods.langevin import LANGEVIN, Langevin
-from gpu_fpt._methods.time_stepping.adaptive_steps import why_not_graded
+from gpu_fpt._methods.time_stepping.adaptive_steps import why_not_adaptive
 from gpu_fpt._solve.backward.finite_volume import solve_continuum
-from gpu_fpt._solve.forward.moving_boundary_1d import MARCHING, solve_moving
+from gpu_fpt._solve.forward.moving_boundary_1d import FORWARD_1D, solve_moving
 from gpu_fpt._solve.forward.sdirk import TooLong
 from gpu_fpt._solve.solution import Answer, Goal
 from gpu_fpt._weighted_ensemble.binning import Unreachable
@@ -77,7 +77,7 @@ class Course:
         self.rare, self.along = rare, along
         self.climber, self.system, self.rtol = climber, climber.problem._system, climber.rtol
         self.doubt: str | None = None
-        self.cure = self._task = ""
+        self.remedy = self._task = ""
         self.referee: Answer | None = None
         self._referee_was_called = self._has_unvisited_well = False
         self._visited: Array | None = None  # by scouts, where the landscape does not tell
@@ -121,13 +121,13 @@ class Course:
         """Those that are left for graded steps, and the first step, if these are worth it."""
         system, needed = self.system, hazards.dt.amount
         is_narrow = 0 < needed < dt / SLACK
-        if why_not_graded(system) or not needed or not (is_narrow or system.geometry.has_corners):
+        if why_not_adaptive(system) or not needed or not (is_narrow or system.geometry.has_corners):
             return None
         # Weighted walkers take steps of one length.
         if steps > _RARE * min(dt / needed, _HOPELESS / _RARE if needed > dt * _SHORTEST else 1e3):
             return None
         first = dt if system.profiles else max(dt, first_graded_step(system))
-        graded = find_hazards(system, self.rtol, first, is_graded=True)
+        graded = find_hazards(system, self.rtol, first, is_adaptive=True)
         if not system.geometry.has_corners and graded.dt.amount < SLACK * needed:
             return None
         # The search also follows a seam, as of atan2, down to its limit.
@@ -201,8 +201,10 @@ class Course:
             walkers = max(self._walkers(hazards.moments), hazards.walkers.amount)
             return hazards.moments[0] / dt * walkers / self._walkers((1, 1))
         # A step that is unstable in the start's well would throw walkers over any barrier.
-        home = np.repeat(home_of(self.system)[:, None], 8, axis=1)
-        rate = float(stiffness(self.system, home, dt / 100, np.random.default_rng(0)).max())
+        initial_minimum = np.repeat(find_initial_minimum(self.system)[:, None], 8, axis=1)
+        rate = float(
+            stiffness(self.system, initial_minimum, dt / 100, np.random.default_rng(0)).max()
+        )
         for step in min(dt, 0.5 / (rate + 1e-300)) / np.array([1, 9, 81]):
             step = float(f"{step:.2g}")
             trial = self.climber.trial(
@@ -220,7 +222,7 @@ class Course:
         ]
         if hazards.moments and hazards.walkers.amount > self._walkers(hazards.moments):
             wells += [] if hazards.walkers.point is None else [np.ravel(hazards.walkers.point)]
-        self.doubt, self.cure, climber.best, climber.latest = None, "", None, None
+        self.doubt, self.remedy, climber.best, climber.latest = None, "", None, None
         if hazards.dt.amount < dt * _SHORTEST:
             self.doubt = f"resolve {hazards.dt.reason}"
         self._is_plain, self._task = True, ""
@@ -228,7 +230,7 @@ class Course:
         try:
             weighing.run(dt if self.doubt else hazards.dt.amount, wells)
         finally:
-            self.doubt, self.cure = weighing.verdict()
+            self.doubt, self.remedy = weighing.verdict()
             self._hold_against(
                 line_mean(system) if is_a_line(system) else (hazards.moments or [0])[0]
             )
@@ -249,7 +251,7 @@ class Course:
             self.doubt = (
                 f"sample all the ground that matters: the backward equation gives {guide:.4g}"
             )
-            self.cure = "; leave along out" * bool(self.along)
+            self.remedy = "; leave along out" * bool(self.along)
 
     def _run_plainly(self, hazards: Hazards, stepless: Ladder | None, dt: float) -> None:
         system, climber, rtol = self.system, self.climber, self.rtol
@@ -287,7 +289,7 @@ class Course:
             return False
         climber, (exact, margin) = self.climber, (self.referee.values[0], self.referee.errors[0])
         ladder = Ladder(lambda n: graded.method_at(n + 1), math.inf, retries=True, light_tail=True)
-        self.doubt, self.cure = (
+        self.doubt, self.remedy = (
             "bring the bias of its steps that low",
             "; give a larger time_budget",
         )
@@ -302,7 +304,7 @@ class Course:
                 climber.add_rung(ladder, FEWEST_WALKERS)
                 goal = max(gap / exact / 2, self.rtol)
             else:
-                self.cure = ""
+                self.remedy = ""
                 break
         return True
 
@@ -338,12 +340,12 @@ class Course:
         """With one step, whose bias only the backward equation can tell."""
         jumps = not stepless and hazards.dt.amount < dt
         self.doubt = f"resolve {hazards.dt.reason}" if jumps else f"sample {hazards.walkers.reason}"
-        self.cure = "; give a larger time_budget"
+        self.remedy = "; give a larger time_budget"
         # A single rung that resolves it may be within reach, where three are not.
         within_reach = jumps and excess < _LADDER_COST / COST_RATIO
         if not within_reach:
             seconds = 2 * excess * self._seconds()
-            self.cure = f"; a time_budget of {seconds:.0e} s would let it try" * (excess < 1e6)
+            self.remedy = f"; a time_budget of {seconds:.0e} s would let it try" * (excess < 1e6)
         step = hazards.dt.amount / COST_RATIO if within_reach else dt / COST_RATIO**2
         ladder = stepless or Ladder(
             lambda n: Langevin(step / COST_RATIO**n), math.inf, retries=True
@@ -378,7 +380,7 @@ class Course:
                     f"seldom leave, and which has about {math.exp(min(well.log_weight, 700)):.1g} "
                     "times the Boltzmann weight of the start's surroundings"
                 )
-                self.cure = (
+                self.remedy = (
                     "; leave rare out, or wall it off with reflecting= if it should not count"
                 )
                 self._has_unvisited_well = True
@@ -399,24 +401,24 @@ class Course:
                 f"sample a trap near {self.system.describe(stuck[0])}, which walkers seldom enter "
                 "and seldom leave"
             )
-            self.cure = "; pass rare=True, or make it a target if it should not count"
+            self.remedy = "; pass rare=True, or make it a target if it should not count"
 
     def _call_referee(self) -> None:
         def check_time(_: str) -> None:
             if time.monotonic() > self.climber.options.deadline + _OVERTIME * self._seconds():
                 raise OutOfTime
 
-        if self.system.equations.is_timed and MARCHING.takes(self.system):
+        if self.system.equations.is_timed and FORWARD_1D.takes(self.system):
             if not self._referee_was_called:
                 goal, self._referee_was_called = Goal(self.rtol / 10, self.rtol / 10), True
                 with contextlib.suppress(TooLong, InputError):
                     answer = solve_moving(self.system, goal)
-                    self.referee = None if answer.doubt else answer
+                    self.referee = None if answer.unresolved else answer
         elif has_a_grid(self.system) and not self._referee_was_called:
             goal, self._referee_was_called = Goal(self.rtol / 4, self.rtol / 4), True
             with contextlib.suppress(NoAnswerError, OutOfTime):
                 answer = solve_continuum(self.system, goal, _REFEREE_MEMORY, check_time)
-                self.referee = None if answer.doubt else answer
+                self.referee = None if answer.unresolved else answer
 
     def judged(self, found: Estimate) -> Estimate:
         """With an error that the runs, or failing them the backward equation, can support."""

@@ -156,11 +156,11 @@ def _concluded(course: Course) -> Estimate:
         reached = f"{with_error(answer.mfpt, answer.error)}, short of rtol = {rtol:g}"
         if answer.error == math.inf:
             reached = f"{answer.mfpt:.4g}, with no bound on its error"
-        cure = course.cure if course.doubt else "; give a larger time_budget"
+        remedy = course.remedy if course.doubt else "; give a larger time_budget"
         if course.referee:
             or_solve += (
                 f", which gives {with_error(course.referee.values[0], course.referee.errors[0])}"
             )
-        advice = cure + or_solve if cure else or_solve.replace(", or", ";", 1)
+        advice = remedy + or_solve if remedy else or_solve.replace(", or", ";", 1)
         warn(f"estimate reached {reached}, {answer._shortfall}{advice}", AccuracyWarning)
     return answer

@@ -8,8 +8,8 @@ import numpy as np
 from gpu_fpt._errors import InputError
 from gpu_fpt._estimate.refinement.sequence import COST_RATIO, Ladder
 from gpu_fpt._estimate.requirements.from_landscape import SLACK, steps_for
-from gpu_fpt._landscape.one_d.boundaries import line_atlas, stretches
-from gpu_fpt._landscape.one_d.visited_range import common_ground
+from gpu_fpt._landscape.one_d.boundaries import domain_intervals, line_partition
+from gpu_fpt._landscape.one_d.visited_range import visited_range
 from gpu_fpt._landscape.scales import decay_length, survey
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE
 from gpu_fpt._methods.langevin import LANGEVIN, Langevin
@@ -38,19 +38,19 @@ def is_free_form(system: System) -> bool:
 
 def line_mean(system: System) -> float:
     """The mean in one dimension, by quadrature."""
-    own = stretches(system)
-    return sum(common_ground(system, s).mean * len(s.starts) for s in own) / sum(
+    own = domain_intervals(system)
+    return sum(visited_range(system, s).mean * len(s.starts) for s in own) / sum(
         len(s.starts) for s in own
     )
 
 
 def has_singular_end(system: System) -> bool:
-    return any(end.pole is not None for s in stretches(system) for end in (s.low, s.high))
+    return any(end.pole is not None for s in domain_intervals(system) for end in (s.low, s.high))
 
 
 def _exact_ladder(system: System, floor: float) -> Ladder:
     """Any spacing is exact, so it takes one that needs few hops."""
-    mean = max(common_ground(system, stretch).mean for stretch in stretches(system))
+    mean = max(visited_range(system, interval).mean for interval in domain_intervals(system))
     spacing = survey(system).length / 4
     for _ in range(12):
         method = Lattice(spacing, rates="exact", clock="mean")
@@ -67,13 +67,13 @@ def _needs_exact_rates(system: System, dt: float) -> bool:
         return True
     if has_singular_end(system):
         return True
-    for stretch in stretches(system):
-        ground = common_ground(system, stretch)
+    for interval in domain_intervals(system):
+        ground = visited_range(system, interval)
         if ground.hides_weight or ground.mean > _MOST_STEPS * dt:
             return True
         if ground.low < ground.high:
-            atlas = line_atlas(system, np.array([ground.low, ground.high]))
-            if steps_for(system, atlas).min(initial=np.inf) < dt / SLACK:
+            partition = line_partition(system, np.array([ground.low, ground.high]))
+            if steps_for(system, partition).min(initial=np.inf) < dt / SLACK:
                 return True
     return False
 
@@ -134,10 +134,16 @@ def langevin_order(system: System) -> float:
     rough = bool(system.profiles) or system.equations.may_kink or bool(system.functions)
     rough |= any(rate.has(*KINKS) for rate in system.equations.rates)
     rough |= system.equations.switches_in_time or Feature.GATE in features
-    if rough or geometry.has_slanted_walls or any(f.shape.kind != "plane" for f in geometry.faces):
+    if (
+        rough
+        or geometry.has_slanted_walls
+        or any(f.shape.kind != "plane" for f in geometry.surfaces)
+    ):
         return 1.0
     return (
-        1.5 if geometry.wall_faces or system.equations.rates or Feature.QUIET in features else 2.0
+        1.5
+        if geometry.wall_surfaces or system.equations.rates or Feature.DEGENERATE_NOISE in features
+        else 2.0
     )
 
 

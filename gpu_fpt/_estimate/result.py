@@ -10,7 +10,7 @@ from gpu_fpt._estimate.refinement.bias import Z95
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import describe_method
 from gpu_fpt._plots import plot_runs
-from gpu_fpt._weighted_ensemble.plotting import CellPicture
+from gpu_fpt._weighted_ensemble.plotting import BinPicture
 
 
 @dataclass(frozen=True, repr=False)
@@ -49,7 +49,7 @@ class Estimate(Shown):
     checked: bool = True
     _shortfall: str = "when time ran out"
     rare: bool = False
-    _picture: CellPicture | None = dataclasses.field(default=None, compare=False)
+    _picture: BinPicture | None = dataclasses.field(default=None, compare=False)
 
     def plot(self, axes: Any = None) -> Any:
         """The Matplotlib figure of the runs against their steps, on one axes.

@@ -32,7 +32,7 @@ def _partials(function: type, count: int) -> tuple[Expr, ...]:
     return tuple(function(*arguments).diff(argument) for argument in arguments)
 
 
-class _Sweep:
+class _ReverseSweep:
     def __init__(self, variables: Sequence[Expr]) -> None:
         self.variables, self.share = frozenset(variables), sharing("adjoint")
         self.order: list[Expr] = []  # the nodes that vary, each after its operands
@@ -93,7 +93,7 @@ class _Sweep:
 
 
 def reverse_gradient(formula: Expr, variables: Sequence[Expr], small: int = _SMALL) -> list[Expr]:
-    sweep, formula = _Sweep(variables), ONE * formula
+    sweep, formula = _ReverseSweep(variables), ONE * formula
     sweep.visit(formula)
     incoming: dict[Expr, list[Expr]] = defaultdict(list, {formula: [ONE]})
     in_branches: set[Expr] = set()
@@ -124,7 +124,7 @@ def _terms(formula: Expr, x: frozenset[Expr], factor: Expr = ONE) -> Iterator[Ex
 
 def with_loops(formula: Expr, x: tuple[Expr, ...]) -> Expr:
     """The same formula."""
-    axes, size = {variable: axis for axis, variable in enumerate(x)}, _Sweep(x).size
+    axes, size = {variable: axis for axis, variable in enumerate(x)}, _ReverseSweep(x).size
     if size(formula) < _WORTH_A_LOOP or formula.has(Opaque):
         return formula
     by_row: dict[tuple[int, ...], list[Expr]] = defaultdict(list)

@@ -215,7 +215,7 @@ def _angle(y: Jet, x: Jet) -> Jet:
     return angle._replace(centre=centre, value=value, broken=broken)
 
 
-class _Pieces:
+class _PiecewiseBounds:
     """Functions that choose between two pieces. A kink counts `kink_weight` times."""
 
     def __init__(self, kink_weight: float) -> None:
@@ -253,7 +253,7 @@ def bound(
     clocks: Sequence[Jet] = (),
 ) -> list[Jet]:
     """The routine must not read a table, hold a loop or call an untraced function."""
-    pieces, constants = _Pieces(kink_weight), constant_values(routine, values)
+    pieces, constants = _PiecewiseBounds(kink_weight), constant_values(routine, values)
     rules: dict[str, Callable[..., Jet]] = {
         "add": add,
         "sub": _subtract,

@@ -138,7 +138,7 @@ class Evaluator:
         with np.errstate(all="ignore"):
             self._own = [(index, own[n].astype(dtype)) for index, n in constants if n in own]
         special: dict[str, Any] = {
-            "lookup": _Lookup(table, self._dtype),
+            "lookup": _TableStep(table, self._dtype),
             "search": partial(_search, table, self._dtype),
             "call": call,
         }
@@ -150,7 +150,9 @@ class Evaluator:
             if name == "centred":
                 return partial(_centred, detail)
             if name == "loops":
-                return _Loops(detail, partial(Evaluator, values=values, dtype=dtype, varied=varied))
+                return _LoopStep(
+                    detail, partial(Evaluator, values=values, dtype=dtype, varied=varied)
+                )
             return partial(special[name], *detail)
 
         self._steps = [(s[0], s[1] or bound(routine.operations[s[0]]), *s[2:]) for s in steps]
@@ -207,7 +209,7 @@ def _centred(space: int, x: Array) -> Array:
     return np.asarray(by_particle - by_particle.mean(axis=0)).reshape(x.shape)
 
 
-class _Loops:
+class _LoopStep:
     """A term is run on the rows of its loop and the walkers at once."""
 
     def __init__(self, passes: Passes, bind: Callable[[Routine], Evaluator]) -> None:
@@ -240,7 +242,7 @@ def _scatter(loop: Loop, dimension: int) -> Any:
     return csr_array((ones, (axes, np.arange(len(axes)))), (dimension, len(axes)))
 
 
-class _Lookup:
+class _TableStep:
     """A cell's corners are looked up one after another, so its index is kept."""
 
     def __init__(self, table: Any, dtype: Any) -> None:

@@ -54,29 +54,29 @@ def _size(system: System) -> float:
     return max([survey(system).extent, *marks])
 
 
-def _deciding_face(region: Condition, distances: Array) -> Array:
+def _deciding_surface(region: Condition, distances: Array) -> Array:
     if isinstance(region, Below):
         return np.full(distances.shape[1], region.level)
-    faces = np.array([_deciding_face(part, distances) for part in region.parts])
-    own = np.take_along_axis(distances, faces, axis=0)
+    surfaces = np.array([_deciding_surface(part, distances) for part in region.parts])
+    own = np.take_along_axis(distances, surfaces, axis=0)
     choice = own.argmax(axis=0) if isinstance(region, Both) else own.argmin(axis=0)
-    return np.asarray(faces[choice, np.arange(len(choice))])
+    return np.asarray(surfaces[choice, np.arange(len(choice))])
 
 
 def rim(system: System, regions: list[Condition]) -> Array | None:
     """Outermost points of the regions, found by coming in from afar. None if one has no end."""
     size, found = _size(system), [np.zeros((system.dimension, 0))]
     for part in (part for region in regions for part in alternatives(region)):
-        if not any(any(face.shape.slope) for face in system.geometry.faces_of(part)):
+        if not any(any(surface.shape.slope) for surface in system.geometry.surfaces_of(part)):
             continue
         x = _AFAR * size * directions(system.dimension, 256)
         columns = np.arange(x.shape[1])
         for _ in range(_PROJECTIONS):
             distances = system.evaluate("distances", x, x).copy()
-            face = _deciding_face(part, distances)
-            if (gaps := distances[face, columns].clip(0)).max() < 1e-6 * size:
+            surface = _deciding_surface(part, distances)
+            if (gaps := distances[surface, columns].clip(0)).max() < 1e-6 * size:
                 break
-            slopes = system.evaluate("slopes", x, x).reshape(-1, *x.shape)[face, :, columns].T
+            slopes = system.evaluate("slopes", x, x).reshape(-1, *x.shape)[surface, :, columns].T
             with np.errstate(all="ignore"):
                 x = x - np.where(gaps > 0, gaps * slopes / np.linalg.norm(slopes, axis=0), 0)
         if not (np.abs(x) < _AFAR * size / 50).all():
@@ -102,8 +102,8 @@ def _look_out(system: System) -> OpenSpace:
         rates = system.rates(points).reshape(shape)[:, free].sum(axis=0)
         if not (rates[:, -1] * radii[-1] ** 2 < _FADED * diffusion[:, :, -1].min(axis=0)).all():
             return OpenSpace()
-    pulls = system.drift(points).reshape(shape)[:, free] / diffusion
-    works = np.linalg.norm(pulls, axis=0) * radii
+    forces_over_kT = system.drift(points).reshape(shape)[:, free] / diffusion
+    works = np.linalg.norm(forces_over_kT, axis=0) * radii
     if (works[:, -1] < _FADED).all():
         is_even = np.allclose(diffusion[..., -1], diffusion[..., -3], rtol=0.1, atol=0)
         if dimension < 3 or not is_even or free.mean() < 0.05:
@@ -113,14 +113,17 @@ def _look_out(system: System) -> OpenSpace:
         core = float(np.linalg.norm(np.hstack([outermost, system.starts.T]), axis=0).max())
         core = core or survey(system).length
         return OpenSpace(Leaving.BY_CHANCE, radii[9], radii[-1], core=core)
-    outward = (pulls * rays[:, free, None]).sum(axis=0) * radii
-    is_uniform = np.abs(pulls - pulls[:, :1, -1:]).max(axis=(0, 1)) < works[0, -1] / radii[-1] / 10
+    outward = (forces_over_kT * rays[:, free, None]).sum(axis=0) * radii
+    is_uniform = (
+        np.abs(forces_over_kT - forces_over_kT[:, :1, -1:]).max(axis=(0, 1))
+        < works[0, -1] / radii[-1] / 10
+    )
     has_one_way = equations.potential is not None or dimension == 1 or is_uniform[-1]
     if not (outward[:, -1] > _NO_RETURN).any() or not has_one_way:
         return OpenSpace()
 
     if dimension == 1:
-        general = any(face.shape.kind == "general" for face in system.geometry.faces)
+        general = any(surface.shape.kind == "general" for surface in system.geometry.surfaces)
         is_settled = (outward * np.sign(outward[:, -1:]) > _NO_RETURN).all(axis=0) & (not general)
     else:
         is_settled = is_uniform & (works > 2 * _NO_RETURN).all(axis=0)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._landscape.scales import climb, survey
+from gpu_fpt._landscape.scales import energy_along_rays, survey
 from gpu_fpt._landscape.search.line_probes import probes
 from gpu_fpt._landscape.symmetry import are_alike, is_rigid
 from gpu_fpt._system.system import System
@@ -25,16 +25,16 @@ class Well(NamedTuple):
 
 def _descend(system: System, x: Array, length: float) -> Array:
     """By steps along the force, which grow while they go downhill and keep clear of regions."""
-    step, pull = np.full(x.shape[1], 1e-3 * length), system.pull(x)
+    step, force_over_kT = np.full(x.shape[1], 1e-3 * length), system.force_over_kT(x)
     for _ in range(_DESCENTS):
-        direction = np.nan_to_num(pull / np.linalg.norm(pull, axis=0))
+        direction = np.nan_to_num(force_over_kT / np.linalg.norm(force_over_kT, axis=0))
         there = x + step * direction
-        later = system.pull(there)
-        taken = ((pull + later) * direction).sum(axis=0) > 0
+        later = system.force_over_kT(there)
+        taken = ((force_over_kT + later) * direction).sum(axis=0) > 0
         if system.equations.potential is not None:
             taken = system.energy(there) < system.energy(x)
         taken &= (system.region_levels(there) > 0).all(axis=0)
-        x, pull = np.where(taken, there, x), np.where(taken, later, pull)
+        x, force_over_kT = np.where(taken, there, x), np.where(taken, later, force_over_kT)
         step = np.minimum(step * np.where(taken, 1.6, 0.3), 4 * length)
         if (step < 1e-9 * length).all():
             break
@@ -43,18 +43,20 @@ def _descend(system: System, x: Array, length: float) -> Array:
 
 def _widths(system: System, point: Array, length: float) -> Array:
     shifts = 1e-7 * length * np.eye(len(point))
-    hessian = system.pull(point[:, None] - shifts) - system.pull(point[:, None] + shifts)
+    hessian = system.force_over_kT(point[:, None] - shifts) - system.force_over_kT(
+        point[:, None] + shifts
+    )
     hessian = np.nan_to_num(hessian / (2e-7 * length), posinf=0, neginf=0)
     small = len(point) <= _FULL_HESSIAN_UP_TO
     curvatures = np.linalg.eigvalsh(hessian + hessian.T) / 2 if small else hessian.diagonal()
     return np.asarray(np.maximum(curvatures, length**-2) ** -0.5)
 
 
-def _rises(system: System, origins: Array, end: Array) -> Array:
+def _energy_differences(system: System, origins: Array, end: Array) -> Array:
     """Along the straight way from each origin, closely at both ends, where wells are."""
     near = np.geomspace(1e-7, 0.5, 96)
     shares = np.broadcast_to(np.r_[0, near, 1 - near[-2::-1], 1], (origins.shape[1], 193))
-    return climb(system, origins, end[:, None] - origins, shares)[1]
+    return energy_along_rays(system, origins, end[:, None] - origins, shares)[1]
 
 
 def _wells(system: System) -> list[Well]:
@@ -69,25 +71,32 @@ def _wells(system: System) -> list[Well]:
         ]
     )
     usable = system.region_levels(seeds).min(axis=0) > 0
-    usable &= np.isfinite(system.pull(seeds)).all(axis=0)
+    usable &= np.isfinite(system.force_over_kT(seeds)).all(axis=0)
     usable[0] = True
-    home, *others = _descend(system, seeds[:, usable], seen.length).T
+    initial_minimum, *others = _descend(system, seeds[:, usable], seen.length).T
     if not others:
         return []
     bottoms = np.array(others).T
-    rises = _rises(system, bottoms, home)
-    apart = np.nanmax(rises, axis=1) > np.maximum(_BARRIER, rises[:, -1] + _BARRIER / 2)
-    apart &= np.nanmax(rises, axis=1) - np.maximum(rises[:, -1], 0) < 600
-    apart |= rises[:, -1] > _BARRIER  # lower than home: on a plateau, or behind a boundary
-    depths = _rises(system, bottoms, start[:, 0])[:, -1]
+    energy_differences = _energy_differences(system, bottoms, initial_minimum)
+    apart = np.nanmax(energy_differences, axis=1) > np.maximum(
+        _BARRIER, energy_differences[:, -1] + _BARRIER / 2
+    )
+    apart &= np.nanmax(energy_differences, axis=1) - np.maximum(energy_differences[:, -1], 0) < 600
+    apart |= (
+        energy_differences[:, -1] > _BARRIER
+    )  # lower than home: on a plateau, or behind a boundary
+    depths = _energy_differences(system, bottoms, start[:, 0])[:, -1]
     if is_rigid(system) or are_alike(system):  # a copy of the start's well is no other well
-        apart &= np.abs(rises[:, -1]) > _SAME_DEPTH
-    own = np.log(_widths(system, home, seen.length)).sum()
+        apart &= np.abs(energy_differences[:, -1]) > _SAME_DEPTH
+    own = np.log(_widths(system, initial_minimum, seen.length)).sum()
     wells: list[Well] = []
     for number in np.flatnonzero(apart)[np.argsort(-depths[apart])]:
         bottom = bottoms[:, number]
         known = np.array([well.bottom for well in wells]).reshape(-1, len(bottom)).T
-        if len(wells) and (np.nanmax(_rises(system, known, bottom), axis=1) < _BARRIER).any():
+        if (
+            len(wells)
+            and (np.nanmax(_energy_differences(system, known, bottom), axis=1) < _BARRIER).any()
+        ):
             continue
         widths = _widths(system, bottom, seen.length)
         wells.append(Well(bottom, float(widths.min()), depths[number] + np.log(widths).sum() - own))
@@ -101,16 +110,16 @@ def on_a_target(system: System, well: Well) -> bool:
     return bool(system.region_distances(well.bottom[:, None])[:-1].min() < well.width / 10)
 
 
-def _home(system: System) -> Array:
+def _initial_minimum(system: System) -> Array:
     if not system.has_landscape:
         return np.asarray(system.starts[0])
     with np.errstate(all="ignore"):
         return _descend(system, system.starts[:1].T, survey(system).length)[:, 0]
 
 
-def home_of(system: System) -> Array:
+def find_initial_minimum(system: System) -> Array:
     """Where the force takes the first start."""
-    return system.derived(_home)
+    return system.derived(_initial_minimum)
 
 
 def other_wells(system: System) -> list[Well]:

@@ -1,6 +1,6 @@
 """A first look around the start, along rays, for the problem's scales.
 
-Rays miss whatever lies off them. `atlas` is what sees everything.
+Rays miss whatever lies off them. `partition` is what sees everything.
 """
 
 import itertools
@@ -74,13 +74,13 @@ class Survey:
     ends: Array  # what is there
     reach: Array  # how far walkers go along the ray, at the most
     points: Array
-    rise: Array  # the work against the force from the start, in kT
+    energy_difference: Array  # the work against the force from the start, in kT
     ceiling: float  # the rise beyond which walkers are rare
 
     @cached_property
     def visited(self) -> Array:
         """Points that walkers come to, one a column."""
-        return np.asarray(self.points[:, np.isfinite(self.rise)])
+        return np.asarray(self.points[:, np.isfinite(self.energy_difference)])
 
     @cached_property
     def extent(self) -> float:
@@ -99,12 +99,18 @@ class Survey:
         """
         samples = max(4096 // self.system.dimension, 256)
         distances = self.reach[:, None] * np.linspace(0, 1 - 1e-6, samples + 1)
-        rise = climb(self.system, self.origins, self.directions, distances)[1]
-        common = rise - np.fmin.accumulate(rise, axis=1) < 4
+        energy_difference = energy_along_rays(
+            self.system, self.origins, self.directions, distances
+        )[1]
+        common = energy_difference - np.fmin.accumulate(energy_difference, axis=1) < 4
         shortest = self.length
         for gap in (2**power for power in range(samples.bit_length() - 2)):
             with np.errstate(all="ignore"):
-                bend = rise[:, 2 * gap :] - 2 * rise[:, gap:-gap] + rise[:, : -2 * gap]
+                bend = (
+                    energy_difference[:, 2 * gap :]
+                    - 2 * energy_difference[:, gap:-gap]
+                    + energy_difference[:, : -2 * gap]
+                )
                 wiggle = bend[:, 2 * gap :] - 2 * bend[:, gap:-gap] + bend[:, : -2 * gap]
                 # Noise of size s has fourth differences of size s √70.
                 counted = common[:, 2 * gap : -2 * gap] & np.isfinite(wiggle)
@@ -123,7 +129,9 @@ class Survey:
     @cached_property
     def box(self) -> Array:
         """(low, high) for each axis: where walkers are seen to go, and the starts."""
-        hit = np.isfinite(self.boundary) & ((self.ends >= 0) | np.isfinite(self.rise[:, -1]))
+        hit = np.isfinite(self.boundary) & (
+            (self.ends >= 0) | np.isfinite(self.energy_difference[:, -1])
+        )
         edges = self.origins[:, hit] + self.directions[:, hit] * self.boundary[hit]
         points = np.hstack([self.visited, edges, self.system.starts.T])
         box = np.array([points.min(axis=1), points.max(axis=1)]).T
@@ -136,7 +144,7 @@ class Survey:
         return box
 
 
-def climb(
+def energy_along_rays(
     system: System, origins: Array, directions: Array, distances: Array
 ) -> tuple[Array, Array]:
     points = origins[:, :, None] + directions[:, :, None] * distances
@@ -147,8 +155,12 @@ def climb(
         if system.equations.potential is not None:
             energy = system.energy(flat).reshape(distances.shape)
             return points, energy - energy[:, :1]
-        pull = (system.pull(flat).reshape(points.shape) * directions[:, :, None]).sum(axis=0)
-        work = np.cumsum(-0.5 * (pull[:, 1:] + pull[:, :-1]) * np.diff(distances), axis=1)
+        force_over_kT = (
+            system.force_over_kT(flat).reshape(points.shape) * directions[:, :, None]
+        ).sum(axis=0)
+        work = np.cumsum(
+            -0.5 * (force_over_kT[:, 1:] + force_over_kT[:, :-1]) * np.diff(distances), axis=1
+        )
     return points, np.hstack([np.zeros((len(work), 1)), work])
 
 
@@ -157,9 +169,9 @@ def heights(system: System, base: Array, x: Array) -> Array:
     if system.equations.potential is not None:
         return np.asarray(system.energy(x) - system.energy(base[:, None]))
     shares = np.broadcast_to(np.linspace(0, 1, 97), (x.shape[1], 97))
-    return climb(system, np.broadcast_to(base[:, None], x.shape), x - base[:, None], shares)[1][
-        :, -1
-    ]
+    return energy_along_rays(
+        system, np.broadcast_to(base[:, None], x.shape), x - base[:, None], shares
+    )[1][:, -1]
 
 
 def _unbounded(system: System) -> float:
@@ -184,9 +196,11 @@ def _look(system: System) -> Survey:
 
     # Exact distances tell the scale. Without them, rays start from the smallest step there is.
     gaps = np.abs(system.evaluate("distances", chosen.T, chosen.T))
-    gaps = gaps[[any(part != 0 for part in face.shape.slope) for face in system.geometry.faces]]
+    gaps = gaps[
+        [any(part != 0 for part in surface.shape.slope) for surface in system.geometry.surfaces]
+    ]
     gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
-    if gaps.size and all(face.shape.kind != "general" for face in system.geometry.faces):
+    if gaps.size and all(surface.shape.kind != "general" for surface in system.geometry.surfaces):
         steps = ray_steps(system, gaps.min() / 2, gaps.max() * 64, 1)
     else:
         steps = ray_steps(system, max(1e-9 * np.abs(chosen).max(), 1e-18), 1e12, 4)
@@ -199,26 +213,30 @@ def _look(system: System) -> Survey:
     # A ray ends at the boundary, or once it has climbed well above the way to the targets.
     limit = np.where(np.isfinite(boundary), boundary, 4 * size)
     distances = limit[:, None] * _COARSE_SHARES
-    rise = climb(system, origins, directions, distances)[1]
-    barriers = np.nan_to_num(rise[ends >= 0], nan=np.inf).max(axis=1)
+    energy_difference = energy_along_rays(system, origins, directions, distances)[1]
+    barriers = np.nan_to_num(energy_difference[ends >= 0], nan=np.inf).max(axis=1)
     ceiling = _THERMAL_RISE + min(barriers.min(initial=np.inf), 40.0 if barriers.size else 10.0)
-    beyond = ~(rise <= ceiling)
+    beyond = ~(energy_difference <= ceiling)
     reach = np.where(
         beyond.any(axis=1), distances[np.arange(len(limit)), beyond.argmax(axis=1)], limit
     )
     if system.functions:
         system.length = float(np.median(reach[reach > 0]))
     distances = reach[:, None] * _FINE_SHARES
-    points, rise = climb(system, origins, directions, distances)
+    points, energy_difference = energy_along_rays(system, origins, directions, distances)
     if system.equations.is_ito and system.equations.varying_diffusion and system.dimension > 1:
         flat = points.reshape(system.dimension, -1)
-        rise[~(system.diffusivity(flat) >= 0).all(axis=0).reshape(rise.shape)] = np.nan
+        energy_difference[
+            ~(system.diffusivity(flat) >= 0).all(axis=0).reshape(energy_difference.shape)
+        ] = np.nan
     elif system.dimension == 1 and system.equations.varying_diffusion and system.has_landscape:
         # Where D falls to zero on an open side, the line ends.
-        positive = system.diffusivity(points.reshape(1, -1)).reshape(rise.shape) > 0
-        rise[~positive & ~np.isfinite(boundary)[:, None]] = np.nan
-    rise[np.logical_or.accumulate(~(rise <= ceiling), axis=1)] = np.nan
-    return Survey(system, origins, directions, boundary, ends, reach, points, rise, ceiling)
+        positive = system.diffusivity(points.reshape(1, -1)).reshape(energy_difference.shape) > 0
+        energy_difference[~positive & ~np.isfinite(boundary)[:, None]] = np.nan
+    energy_difference[np.logical_or.accumulate(~(energy_difference <= ceiling), axis=1)] = np.nan
+    return Survey(
+        system, origins, directions, boundary, ends, reach, points, energy_difference, ceiling
+    )
 
 
 def decay_length(system: System, points: Array) -> Array:

@@ -92,7 +92,7 @@ class Plan:
     setup_evaluations: int = 0
     # For formulas of the time: from the plan, values, counts of steps and a dtype, the readings.
     clocks: Callable[..., Array] | None = None
-    in_rounds: bool = False  # for weighted walkers in cells
+    in_iterations: bool = False  # for weighted walkers in cells
 
     def bind(self, name: str) -> Evaluator:
         return self.system.bind(self.routines[name], self.dtype, self.values)
@@ -102,7 +102,7 @@ class Method(ABC):
     """A way to sample passage times: a frozen dataclass of settings that can make a plan."""
 
     name: ClassVar[str]
-    _finds_any_face: ClassVar[bool] = False  # however small beside its stride
+    _finds_any_surface: ClassVar[bool] = False  # however small beside its stride
 
     @property
     @abstractmethod

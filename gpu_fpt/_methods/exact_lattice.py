@@ -11,9 +11,9 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError, NoAnswerError
-from gpu_fpt._landscape.one_d.boundaries import Stretch, stretches
+from gpu_fpt._landscape.one_d.boundaries import DomainInterval, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import Panels
-from gpu_fpt._landscape.one_d.visited_range import common_ground
+from gpu_fpt._landscape.one_d.visited_range import visited_range
 from gpu_fpt._methods.base import Crowd, Ended, Plan, Stepper, conclude
 from gpu_fpt._model.capabilities import Feature, declare, or_use
 from gpu_fpt._system.system import System
@@ -37,14 +37,16 @@ LIFETIME, RARE_CHANCE, RARE_ROW, COMMON_ROW, TARGET, POSITION = range(6)
 _MOST_SITES = 300_000
 
 
-def _rows(system: System, stretch: Stretch, spacing: float, first: int) -> tuple[Array, Array, int]:
+def _rows(
+    system: System, interval: DomainInterval, spacing: float, first: int
+) -> tuple[Array, Array, int]:
     """The table's rows from `first` on, the row of each start, and the quadrature's cost.
 
     The rows are the low end, the sites, the high end, then the starts that are on no site.
     """
-    low, high, origin = stretch.low.position, stretch.high.position, stretch.starts[0]
+    low, high, origin = interval.low.position, interval.high.position, interval.starts[0]
     lowest, highest = low, high
-    ground = common_ground(system, stretch)
+    ground = visited_range(system, interval)
     if ground.hides_weight or (high - low) / spacing > _MOST_SITES:
         lowest, highest = (
             max(low, ground.low - spacing / 1e3),
@@ -61,13 +63,13 @@ def _rows(system: System, stretch: Stretch, spacing: float, first: int) -> tuple
         np.floor((highest - origin) / spacing - margin) + 1,
     )
     nodes = np.r_[low, origin + spacing * count, high]
-    on_site = np.isin(stretch.starts, nodes[1:-1])
-    points = np.r_[nodes, stretch.starts[~on_site]]
-    panels = Panels(system, stretch, points)
+    on_site = np.isin(interval.starts, nodes[1:-1])
+    points = np.r_[nodes, interval.starts[~on_site]]
+    panels = Panels(system, interval, points)
 
     table = np.zeros((len(points), 6))
     table[:, TARGET], table[:, POSITION] = -1, system.wrap(points[None])[0]
-    table[[0, len(nodes) - 1], TARGET] = np.maximum([stretch.low.target, stretch.high.target], -1)
+    table[[0, len(nodes) - 1], TARGET] = np.maximum([interval.low.target, interval.high.target], -1)
     rows, hops = np.r_[1 : len(nodes) - 1, len(nodes) : len(points)], panels.hops(nodes)
     above = np.clip(np.searchsorted(nodes, points[rows], "right"), 1, len(nodes) - 1)
     below = above - 1 - (rows < len(nodes))
@@ -80,7 +82,7 @@ def _rows(system: System, stretch: Stretch, spacing: float, first: int) -> tuple
     table[rows, RARE_CHANCE] = np.minimum(down, up)
     table[rows, RARE_ROW] = first + np.where(down < up, below, above)
     table[rows, COMMON_ROW] = first + np.where(down < up, above, below)
-    start_rows = np.searchsorted(nodes, stretch.starts)
+    start_rows = np.searchsorted(nodes, interval.starts)
     start_rows[~on_site] = np.arange(len(nodes), len(points))
     return table, first + start_rows, panels.x.size
 
@@ -88,8 +90,10 @@ def _rows(system: System, stretch: Stretch, spacing: float, first: int) -> tuple
 def exact_plan(system: System, dtype: Any, spacing: float, sampled_clock: bool) -> Plan:
     tables: list[Array] = []
     starts, evaluations = np.zeros_like(system.starts), 0
-    for stretch in stretches(system):
-        rows, starts[stretch.rows, 0], cost = _rows(system, stretch, spacing, sum(map(len, tables)))
+    for interval in domain_intervals(system):
+        rows, starts[interval.rows, 0], cost = _rows(
+            system, interval, spacing, sum(map(len, tables))
+        )
         tables.append(rows)
         evaluations += cost
     table = np.concatenate(tables)
@@ -117,7 +121,7 @@ def exact_plan(system: System, dtype: Any, spacing: float, sampled_clock: bool) 
         values={},
         table=table.ravel(),
         starts=starts,
-        stepper=_Stepper,
+        stepper=_ExactLatticeStepper,
         time_unit=time_unit,
         resolution=spacing,
         evaluations_per_step=0,
@@ -125,7 +129,7 @@ def exact_plan(system: System, dtype: Any, spacing: float, sampled_clock: bool) 
     )
 
 
-class _Stepper(Stepper):
+class _ExactLatticeStepper(Stepper):
     def __init__(self, plan: Plan) -> None:
         self.columns = np.ascontiguousarray(plan.table.reshape(-1, 6).T, plan.dtype)
         self.sampled_clock = plan.flags["SAMPLED_CLOCK"]

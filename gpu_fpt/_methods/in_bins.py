@@ -1,4 +1,4 @@
-"""A method whose walkers also end when they leave a cell, and the axes on which cells lie."""
+"""A method whose walkers also end when they leave a bin, and the axes on which bins lie."""
 
 import dataclasses
 import math
@@ -39,11 +39,11 @@ def _expression(equations: Equations, form: Form, number: int) -> Expr:
             shift = x[axis] - middle
             terms.append(weight * (radius * sympy.sin(shift / radius) if radius else shift))
         return sympy.Add(*terms)
-    # The level of a general face is smoother than the estimate of its distance.
+    # The level of a general surface is smoother than the estimate of its distance.
     gaps = [
-        level if face.shape.kind == "general" else distance
-        for face, level, distance in zip(
-            geometry.faces, geometry.levels(), geometry.distances(), strict=True
+        level if surface.shape.kind == "general" else distance
+        for surface, level, distance in zip(
+            geometry.surfaces, geometry.levels(), geometry.distances(), strict=True
         )
     ]
     nearest = Least.of(geometry.combined(geometry.targets[target], gaps) for target in form)
@@ -90,27 +90,29 @@ def _period(system: System, form: Form) -> float:
 
 
 @dataclass(frozen=True)
-class Axes:
-    """The coordinates on which cells lie. Directions come as numbers, so they compile once."""
+class ProgressCoordinates:
+    """The coordinates on which bins lie. Directions come as numbers, so they compile once."""
 
     forms: tuple[Form, ...]
     periods: tuple[float, ...]  # 0 for none
     directions: tuple[tuple[tuple[float, ...], tuple[float, ...]], ...] = ()  # toward, and about
 
     @classmethod
-    def of(cls, system: System, forms: tuple[Form, ...]) -> "Axes":
+    def of(cls, system: System, forms: tuple[Form, ...]) -> "ProgressCoordinates":
         return cls(forms, tuple(_period(system, form) for form in forms))
 
-    def with_direction(self, toward: Array, about: Array) -> "Axes":
+    def with_direction(self, toward: Array, about: Array) -> "ProgressCoordinates":
         direction = tuple(toward.tolist()), tuple(about.tolist())
-        return Axes((*self.forms, None), (*self.periods, 0.0), (*self.directions, direction))
+        return ProgressCoordinates(
+            (*self.forms, None), (*self.periods, 0.0), (*self.directions, direction)
+        )
 
     def __len__(self) -> int:
         return len(self.forms)
 
     @property
     def reach(self) -> int:
-        """How many cells a walker can be counted to move along each axis in one round."""
+        """How many bins a walker can be counted to move along each axis in one iteration."""
         return {1: 4, 2: 2}.get(len(self), 1)
 
     def values(self, system: System) -> dict[Expr, float]:
@@ -136,7 +138,7 @@ class Axes:
         return self._evaluate(system, _slopes, x).reshape(len(self), *x.shape)
 
     def difference(self, first: Array, second: Array) -> Array:
-        """`first - second`, the short way round."""
+        """`first - second`, the short way iteration."""
         periods, difference = np.array(self.periods)[:, None], first - second
         return np.asarray(
             difference - periods * np.round(difference / np.where(periods, periods, 1))
@@ -144,12 +146,12 @@ class Axes:
 
 
 @dataclass(frozen=True)
-class InCells(Method):
-    """The back ends run it in rounds. `inner` must take steps of a fixed time."""
+class InBins(Method):
+    """The back ends run it in iterations. `inner` must take steps of a fixed time."""
 
     inner: Method
-    axes: Axes
-    name: ClassVar[str] = "in cells"
+    coordinates: ProgressCoordinates
+    name: ClassVar[str] = "in bins"
 
     @property
     def order(self) -> float:
@@ -164,12 +166,15 @@ class InCells(Method):
         return self.inner._tool
 
     def _make_plan(self, system: System, dtype: Any) -> Plan:
-        plan, axes = self.inner._make_plan(system.with_endless(False), dtype), self.axes
-        offsets = system.equations.derived(_offsets, axes.forms, axes.periods)
+        plan, coordinates = (
+            self.inner._make_plan(system.with_endless(False), dtype),
+            self.coordinates,
+        )
+        offsets = system.equations.derived(_offsets, coordinates.forms, coordinates.periods)
         return dataclasses.replace(
             plan,
-            flags={**plan.flags, "AXES": len(axes), "REACH": axes.reach},
+            flags={**plan.flags, "AXES": len(coordinates), "REACH": coordinates.reach},
             routines={**plan.routines, "offsets": offsets},
-            values={**axes.values(system), **plan.values},
-            in_rounds=True,
+            values={**coordinates.values(system), **plan.values},
+            in_iterations=True,
         )

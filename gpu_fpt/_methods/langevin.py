@@ -26,11 +26,11 @@ from gpu_fpt._methods.events import (
 )
 from gpu_fpt._methods.step_clock import DIGITS, DT, clock_ticks, read_clocks, readings
 from gpu_fpt._methods.time_stepping.adaptive_steps import (
-    grading_values,
-    resolved_share,
-    shares_at,
-    step_share,
-    why_not_graded,
+    adaptive_step_values,
+    resolved_fraction,
+    step_fraction,
+    step_fractions_at,
+    why_not_adaptive,
 )
 from gpu_fpt._methods.time_stepping.gaps import boundary_routines, noise_may_fade, scales
 from gpu_fpt._methods.time_stepping.numpy_step import LangevinStepper
@@ -56,7 +56,7 @@ LANGEVIN = declare(
         Feature.PARTICLES,
         Feature.VARIED,
         Feature.NOISE_JUMP,
-        Feature.QUIET,
+        Feature.DEGENERATE_NOISE,
         Feature.CORRELATED,
         Feature.TIME,
         Feature.GATE,
@@ -100,7 +100,7 @@ class Langevin(Method):
         return {name: value for name, value in super()._settings().items() if value is not None}
 
     @property
-    def _least_share(self) -> float:
+    def _least_fraction(self) -> float:
         return (self.shortest or self.dt) / self.dt
 
     @property
@@ -119,15 +119,15 @@ class Langevin(Method):
         return np.asarray(np.sqrt(2 * diffusion * self.dt))
 
     def _shrinking(self, system: System, points: Array) -> Array | float:
-        if self._least_share == 1 or why_not_graded(system):
+        if self._least_fraction == 1 or why_not_adaptive(system):
             return 1.0
         longest = scales(system, self.dt, np.float64).longest
-        return np.sqrt(shares_at(system, points, longest, self._least_share))
+        return np.sqrt(step_fractions_at(system, points, longest, self._least_fraction))
 
     def _make_plan(self, system: System, dtype: Any) -> Plan:
         equations, geometry, heun = system.equations, system.geometry, self.scheme == "heun"
         resolution, longest, slack, values = scales(system, self.dt, dtype)
-        walls = bool(geometry.wall_faces)
+        walls = bool(geometry.wall_surfaces)
         spread = 6.7 if walls else 3.0  # no normal number is larger, and no walker may leak
         if (walls or self.bridge) and spread * longest > system.longest_step:
             limit = self.dt * (system.longest_step / (spread * longest)) ** 2
@@ -135,31 +135,31 @@ class Langevin(Method):
                 f"dt is too long for the periodic axes; keep it below {0.99 * limit:.3g}"
             )
 
-        space, shrinks = open_space(system), self._least_share < 1
-        if shrinks and (reason := why_not_graded(system)):
+        space, shrinks = open_space(system), self._least_fraction < 1
+        if shrinks and (reason := why_not_adaptive(system)):
             raise InputError(f"Langevin with shortest cannot take {reason}; leave shortest out")
         # With steps of one length, a walker would never get far enough to count as gone.
         grows = space.leaving is Leaving.BY_CHANCE and system.is_endless
-        if is_graded := shrinks or grows:
-            values |= grading_values(system, longest, self._least_share)
-            resolution *= resolved_share(system, self._least_share)
+        if is_adaptive := shrinks or grows:
+            values |= adaptive_step_values(system, longest, self._least_fraction)
+            resolution *= resolved_fraction(system, self._least_fraction)
         leaving, limits = way_out(system, dtype, may_stop=space.is_steady)
 
         routines = {name: equations.standard(name) for name in ("wrap", "levels", "regions")}
         routines |= {
             "drift": equations.derived(_drift),
             "add_noise": equations.derived(_add_noise),
-            "noise_correction": equations.derived(_noise_correction, heun, is_graded),
-            "step_share": equations.derived(step_share, not why_not_graded(system))
-            if is_graded
+            "noise_correction": equations.derived(_noise_correction, heun, is_adaptive),
+            "step_fraction": equations.derived(step_fraction, not why_not_adaptive(system))
+            if is_adaptive
             else Routine([()], []),
             **reaction_routines(equations, DT),
             "read_clocks": equations.derived(read_clocks),
             "clock_ticks": equations.derived(clock_ticks),
             **boundary_routines(equations, walls or self.bridge),
         }
-        is_exact = all(face.shape.kind != "general" for face in geometry.faces)
-        is_flat = all(face.shape.kind == "plane" for face in geometry.faces)
+        is_exact = all(surface.shape.kind != "general" for surface in geometry.surfaces)
+        is_flat = all(surface.shape.kind == "plane" for surface in geometry.surfaces)
         is_even = len(set(equations.diffusion)) == 1 and not equations.is_correlated
         one_projection = not equations.varying_diffusion and (is_flat or (is_exact and is_even))
         return Plan(
@@ -177,11 +177,11 @@ class Langevin(Method):
                 "FAINT_NOISE": noise_may_fade(equations),
                 "TIMED_NOISE": any(map(is_timed, equations.noise_formulas)),
                 "CLOCKS": len(equations.clocks.rates) * equations.is_timed,
-                "TARGET_FACES": geometry.target_faces,
-                "LOCATED_FACES": geometry.located_faces,
-                "BRIDGED_FACES": geometry.bridged_faces,
+                "TARGET_SURFACES": geometry.target_surfaces,
+                "LOCATED_SURFACES": geometry.located_surfaces,
+                "BRIDGED_SURFACES": geometry.bridged_surfaces,
                 "PROJECTIONS": 1 if one_projection else 4,
-                "GRADED": is_graded,
+                "ADAPTIVE": is_adaptive,
                 **leaving,
                 **reaction_flags(equations),
             },
@@ -201,7 +201,7 @@ class Langevin(Method):
             resolution=resolution,
             sensitive=("drift", "gaps" if walls or self.bridge else "levels")
             + ("event_rates",) * bool(equations.rates),
-            fixed_step=not (is_graded or equations.resets),
+            fixed_step=not (is_adaptive or equations.resets),
             phases=2 if len(equations.z) in (1, 3) else 1,
             memory_rows=1
             + DIGITS * equations.is_timed
@@ -222,7 +222,7 @@ def _add_noise(equations: Equations) -> Routine:
     return Routine([equations.x, equations.z, base], moves)
 
 
-def _noise_correction(equations: Equations, heun: bool, is_graded: bool) -> Routine:
+def _noise_correction(equations: Equations, heun: bool, is_adaptive: bool) -> Routine:
     """What the weak second-order Taylor scheme adds to the noise when D varies.
 
     Averaging the noise over both ends of the step, as the drift is, would solve Stratonovich's
@@ -232,7 +232,7 @@ def _noise_correction(equations: Equations, heun: bool, is_graded: bool) -> Rout
     x, z = equations.x, equations.z
     push, sign = symbols("push", len(x)), symbols("sign", len(z))
     inputs = [x, push, z, sign, symbols("share", 1)]
-    share = inputs[-1][0] if is_graded else 1
+    share = inputs[-1][0] if is_adaptive else 1
     if not (heun and equations.varying_diffusion):
         return Routine(inputs, [])
     # SymPy takes the root of a square to Abs, whose second derivative is a delta.

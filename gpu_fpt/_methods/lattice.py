@@ -44,7 +44,7 @@ from gpu_fpt._methods.events import (
     uniform_for,
 )
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE, exact_plan
-from gpu_fpt._methods.time_stepping.gaps import normal_of_face, on_a_face
+from gpu_fpt._methods.time_stepping.gaps import normal_of_surface, on_a_surface
 from gpu_fpt._model.capabilities import REACTIONS, Feature, Tool, declare
 from gpu_fpt._system.crossing import OPEN, WALL, Cut, cut
 from gpu_fpt._system.equations import NEVER, Equations
@@ -133,16 +133,23 @@ class Lattice(Method):
             return exact_plan(system, dtype, self.spacing, self.clock == "sampled")
         equations, spacings = system.equations, self._spacings(system)
         time_unit = self.spacing**2 / float(system.diffusivity(system.starts[:1].T).max())
-        shared = ("levels", "steepness", "regions", "clearance", "wall_faces", "aligned_faces")
+        shared = (
+            "levels",
+            "steepness",
+            "regions",
+            "clearance",
+            "wall_surfaces",
+            "aligned_surfaces",
+        )
         own = (_spacings, _position, _tilt_and_pace, _steady_uphill, _rewind)
         routines = {name: equations.standard(name) for name in shared}
         routines |= {build.__name__[1:]: equations.derived(build) for build in own}
         routines |= reaction_routines(equations, _UNIT)
-        routines["exposure"] = equations.derived(on_a_face, _exposure)
+        routines["exposure"] = equations.derived(on_a_surface, _exposure)
         leaving, limits = way_out(system, dtype, may_stop=True)
         values = {**system.values, _SPACING: self.spacing, _UNIT: time_unit}
         values |= dict(zip(_spacing_symbols(equations), spacings.tolist(), strict=True))
-        on_sites = _faces_lie_on_sites(system, spacings)
+        on_sites = _surfaces_lie_on_sites(system, spacings)
         return Plan(
             system=system,
             dtype=dtype,
@@ -150,7 +157,7 @@ class Lattice(Method):
             flags={
                 "STEADY": _is_steady(equations),
                 "SAMPLED_CLOCK": self.clock == "sampled",
-                "WALLS": bool(system.geometry.wall_faces),
+                "WALLS": bool(system.geometry.wall_surfaces),
                 "VARYING_DIFFUSION": equations.varying_diffusion,
                 **leaving,
                 **reaction_flags(equations),
@@ -176,11 +183,11 @@ class Lattice(Method):
         )
 
 
-def _faces_lie_on_sites(system: System, spacings: Array) -> bool:
-    solid = [face.shape.level != NEVER for face in system.geometry.faces]
-    axes = [face.shape.axis for face in itertools.compress(system.geometry.faces, solid)]
+def _surfaces_lie_on_sites(system: System, spacings: Array) -> bool:
+    solid = [surface.shape.level != NEVER for surface in system.geometry.surfaces]
+    axes = [surface.shape.axis for surface in itertools.compress(system.geometry.surfaces, solid)]
     moves = any(depends_on(level, system.varied) for level in system.geometry.levels())
-    if system.geometry.wall_faces or None in axes or moves:
+    if system.geometry.wall_surfaces or None in axes or moves:
         return False
     starts = system.starts.T
     hops = system.evaluate("distances", starts, starts)[solid] / spacings[np.array(axes, int), None]
@@ -210,19 +217,19 @@ def _tilt_and_pace(equations: Equations) -> Routine:
     """For each axis the rise over one spacing, in kT; then for each axis D / spacing²."""
     spacings, diffusion = _spacing_symbols(equations), equations.diffusion
     # The drift ∇D acts as a potential -ln D.
-    pulls = [
+    forces_over_kT = [
         f + equations.diffusion_slopes[i][i] / diffusion[i] for i, f in enumerate(equations.force)
     ]
-    tilts = [-h * pull for h, pull in zip(spacings, pulls, strict=True)]
+    tilts = [-h * force_over_kT for h, force_over_kT in zip(spacings, forces_over_kT, strict=True)]
     paces = [_UNIT * part / h**2 for h, part in zip(spacings, diffusion, strict=True)]
     return Routine([equations.x], tilts + paces)
 
 
 def _exposure(equations: Equations) -> list[Expr]:
-    """Times κ, what a face lets in along each axis, over what a whole link conducts."""
+    """Times κ, what a surface lets in along each axis, over what a whole link conducts."""
     if not equations.reactivity:
         return []
-    normal = normal_of_face(equations)
+    normal = normal_of_surface(equations)
     size = sympy.sqrt(sympy.Add(*(part**2 for part in normal))).replace(sympy.Abs, Magnitude)
     rows = zip(normal, _spacing_symbols(equations), equations.diffusion, strict=True)
     return [Magnitude(part) / size * h / diffusion for part, h, diffusion in rows]
@@ -234,8 +241,12 @@ def _is_steady(equations: Equations) -> bool:
 
 def _steady_uphill(equations: Equations) -> Routine:
     """Where the tilts are the same at all sites, `bernoulli` of their sizes."""
-    pulls = zip(_spacing_symbols(equations), equations.force, strict=True)
-    sizes = [Magnitude(h * pull) for h, pull in pulls] if _is_steady(equations) else []
+    forces_over_kT = zip(_spacing_symbols(equations), equations.force, strict=True)
+    sizes = (
+        [Magnitude(h * force_over_kT) for h, force_over_kT in forces_over_kT]
+        if _is_steady(equations)
+        else []
+    )
     sizes = [Least(size, 700) for size in sizes]
     return Routine([], [Where(size, size / Expm1(size), 1) for size in sizes])
 
@@ -280,9 +291,11 @@ class Hopper(Stepper):
         columns, axis = np.arange(x.shape[1]), np.abs(strides).argmax(axis=0)
         point = x + found.fraction * strides
         own = np.where(found.end < 0, -1, self.reactivities(x)[found.end.clip(0), columns])
-        share = self.exposure(point, x, found.face[None].astype(x.dtype))[axis, columns]
-        aligned = np.array([face.shape.axis is not None for face in self.system.geometry.faces])
-        return np.where(own < 0, own, own * share), np.where(aligned[found.face], found.arm, 0.5)
+        share = self.exposure(point, x, found.surface[None].astype(x.dtype))[axis, columns]
+        aligned = np.array(
+            [surface.shape.axis is not None for surface in self.system.geometry.surfaces]
+        )
+        return np.where(own < 0, own, own * share), np.where(aligned[found.surface], found.arm, 0.5)
 
     def links(self, x: Array) -> Links:
         """Rates are in the plan's unit of time, and NaN where D is not positive."""

@@ -44,7 +44,7 @@ class Spheres(Method):
     radius: float | None = None
     shell: float | None = None
     name: ClassVar[str] = "spheres"
-    _finds_any_face: ClassVar[bool] = True
+    _finds_any_surface: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         given = {name: value for name, value in self._settings().items() if value is not None}
@@ -84,7 +84,7 @@ class Spheres(Method):
             dtype=dtype,
             header="methods/spheres.h",
             flags={"FREE": equations.is_free, **flags},
-            routines={name: equations.standard(name) for name in ("clearance", "pull")},
+            routines={name: equations.standard(name) for name in ("clearance", "force_over_kT")},
             settings={
                 "RADIUS": self.radius or far_limit(dtype),
                 "SHELL": shell,
@@ -94,10 +94,10 @@ class Spheres(Method):
             values=system.values,
             table=system.table,
             starts=system.starts,
-            stepper=_Stepper,
+            stepper=_SpheresStepper,
             time_unit=length**2 / float(system.diffusivity(system.starts[:1].T)[0, 0]),
             resolution=min(100 * shell, self.radius or length),
-            sensitive=("clearance", "pull"),
+            sensitive=("clearance", "force_over_kT"),
         )
 
 
@@ -130,15 +130,15 @@ def _biased_direction(streams: Streams, axes: Array, kappas: Array) -> Array:
     return direction
 
 
-class _Stepper(Stepper):
+class _SpheresStepper(Stepper):
     def __init__(self, plan: Plan) -> None:
-        self.clearance, self.pull = plan.bind("clearance"), plan.bind("pull")
+        self.clearance, self.force_over_kT = plan.bind("clearance"), plan.bind("force_over_kT")
         self.plan, self.settings, self.free = plan, plan.settings, plan.flags["FREE"]
 
     def step(self, crowd: Crowd, phase: int) -> Ended | None:
         x, dimension, settings = crowd.x, len(crowd.x), self.settings
         radius = np.minimum(self.clearance(x)[:-1].min(axis=0), settings["RADIUS"])
-        downhill = self.pull(x)
+        downhill = self.force_over_kT(x)
         square = (downhill * downhill).sum(axis=0)
         inverse = 1 / np.sqrt(square + tiny(x.dtype))
         kappa = 0.5 * radius * square * inverse

@@ -25,18 +25,22 @@ def jumped_feature(system: System, method: Method) -> str | None:
 
 
 def _jumped(system: System, method: Method) -> str | None:
-    if not system.has_landscape or (atlas := narrow_features(system)) is None:
+    if not system.has_landscape or (partition := narrow_features(system)) is None:
         return None
-    diffusion = system.diffusivity(atlas.boxes.centres)
+    diffusion = system.diffusivity(partition.boxes.centres)
     if (diffusion < 0).any():  # an error, if walkers come there, and not a matter of the step
         return None
-    stride = method._stride(diffusion.max(axis=0)) * method._shrinking(system, atlas.boxes.centres)
-    jumped = (stride > _JUMPED * atlas.finest) & ~(
-        (atlas.kind == Kind.SHAPE) & method._finds_any_face
+    stride = method._stride(diffusion.max(axis=0)) * method._shrinking(
+        system, partition.boxes.centres
     )
-    if (sinks := jumped & (atlas.kind == Kind.RATE)).any():  # it may, if landing there burns little
-        boxes = atlas.boxes[sinks]
+    jumped = (stride > _JUMPED * partition.finest) & ~(
+        (partition.kind == Kind.SHAPE) & method._finds_any_surface
+    )
+    if (
+        sinks := jumped & (partition.kind == Kind.RATE)
+    ).any():  # it may, if landing there burns little
+        boxes = partition.boxes[sinks]
         rates = [system.rates(boxes.centres + s * boxes.sides.sum(axis=1)) for s in (-0.5, 0, 0.5)]
         steps = (stride**2 / (2 * diffusion.max(axis=0)))[sinks]
         jumped[sinks] = np.max(rates, axis=0).sum(axis=0) * steps > _BURNT
-    return atlas[jumped].describe(system) if jumped.any() else None
+    return partition[jumped].describe(system) if jumped.any() else None

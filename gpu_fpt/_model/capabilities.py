@@ -35,7 +35,7 @@ class Feature(Enum):
     PARTICLES = "Particles as its potential"
     VARIED = "parameters that differ from walker to walker"
     NOISE_JUMP = "a noise that jumps"
-    QUIET = "an axis without noise"
+    DEGENERATE_NOISE = "an axis without noise"
     CORRELATED = "noise that is correlated between axes"
     TIME = "a dependence on time"
     GATE = "a target that appears, jumps or is of general shape as it moves"
@@ -46,7 +46,9 @@ class Feature(Enum):
 
 
 # What only paths can show: there is no one landscape that a grid could cover.
-FREE_FORM = frozenset([Feature.NOISE_JUMP, Feature.QUIET, Feature.CORRELATED, Feature.TIME])
+FREE_FORM = frozenset(
+    [Feature.NOISE_JUMP, Feature.DEGENERATE_NOISE, Feature.CORRELATED, Feature.TIME]
+)
 REACTIONS = (Feature.REACTIVITY, Feature.KILLING, Feature.RESETTING)
 _SNAPSHOTS = 0.618 * 1e3 ** np.arange(-5, 4)  # times at which a jump is looked for
 
@@ -63,21 +65,23 @@ def _jump(system: System) -> str | bool:
     return next((f"it jumps at {part.describe(x)}" for part, x in jumps if x is not None), False)
 
 
-def _quiet_axis(system: System) -> str | bool:
+def _noiseless_axis(system: System) -> str | bool:
     if not system.equations.is_ito:
         return False
     starts = system.starts[:: len(system.starts) // 256 + 1].T
     times = _SNAPSHOTS if system.equations.is_timed else np.zeros(1)
     points = system.at(np.tile(starts, len(times)), times.repeat(starts.shape[1]))
     is_noisy = system.diffusivity(points).reshape(len(starts), len(times), -1) > 0
-    is_quiet = np.asarray(~np.all(is_noisy.any(axis=1), axis=1))
-    return bool(is_quiet.any()) and f"{system.names[is_quiet.argmax()]} has none at the start"
+    is_noiseless = np.asarray(~np.all(is_noisy.any(axis=1), axis=1))
+    return (
+        bool(is_noiseless.any()) and f"{system.names[is_noiseless.argmax()]} has none at the start"
+    )
 
 
 def _has_gate(system: System) -> bool:
     """Whether targets do more than move steadily, as whole planes, slabs or spheres."""
     for part in (part for region in system.geometry.targets for part in alternatives(region)):
-        shapes = [face.shape for face in system.geometry.faces_of(part)]
+        shapes = [surface.shape for surface in system.geometry.surfaces_of(part)]
         if not any(is_timed(shape.level) for shape in shapes):
             continue
         if len(shapes) > 1 and (len(shapes) > 2 or is_timed(shapes[0].level + shapes[1].level)):
@@ -94,7 +98,7 @@ def _features(system: System) -> dict[Feature, str]:
     general = [
         f"{name!r}, {text!r}, is not made of planes and spheres"
         for (name, text), region in zip(equations.blueprint.targets, geometry.targets, strict=True)
-        if any(face.shape.kind == "general" for face in geometry.faces_of(region))
+        if any(surface.shape.kind == "general" for surface in geometry.surfaces_of(region))
     ]
     jump, axes = _jump(system), f"start has {system.dimension} coordinates"
     found = {
@@ -107,12 +111,12 @@ def _features(system: System) -> dict[Feature, str]:
         Feature.NOISE_JUMP if equations.is_ito else Feature.JUMP: jump,
         Feature.VARYING_DIFFUSION: equations.varying_diffusion,
         Feature.UNEVEN_DIFFUSION: bool(np.ptp(system.diffusivity(system.starts[:1].T))),
-        Feature.WALLS: bool(geometry.wall_faces),
+        Feature.WALLS: bool(geometry.wall_surfaces),
         Feature.PERIODIC: any(system.periods),
         Feature.GENERAL_TARGET: bool(general) and general[0],
         Feature.PARTICLES: bool(equations.particles),
         Feature.VARIED: bool(system.varied),
-        Feature.QUIET: _quiet_axis(system),
+        Feature.DEGENERATE_NOISE: _noiseless_axis(system),
         Feature.CORRELATED: equations.is_correlated,
         Feature.TIME: equations.is_timed,
         Feature.GATE: equations.is_timed and _has_gate(system),

@@ -36,9 +36,12 @@ def scene_of(system: System, names: Sequence[str]) -> Scene:
         if shown > 1:
             label, values = "size of the drift", np.linalg.norm(system.drift(points), axis=0)
     elif shown == 1:
-        label, values = "force / kT", system.pull(points)[0]
+        label, values = "force / kT", system.force_over_kT(points)[0]
     else:
-        label, values = "size of the force / kT", np.linalg.norm(system.pull(points), axis=0)
+        label, values = (
+            "size of the force / kT",
+            np.linalg.norm(system.force_over_kT(points), axis=0),
+        )
     *targets, walls = system.region_levels(system.wrap(points)).reshape(-1, *shape)
     values = np.where(np.isfinite(values) & (walls >= 0).ravel(), values, np.nan).reshape(shape)
     surfaces = [name for name, condition in system.equations.blueprint.targets if condition]

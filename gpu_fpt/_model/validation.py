@@ -78,7 +78,7 @@ def _check_no_bounce(system: System) -> None:
     for axis, drift in enumerate(equations.drift if equations.is_ito else ()):
         velocity = split_off(sympy.Mul, drift, equations.x)[1]
         is_inertial = velocity in equations.x and velocity != equations.x[axis]
-        is_walled = any(geometry.faces[f].shape.slope[axis] != 0 for f in geometry.wall_faces)
+        is_walled = any(geometry.surfaces[f].shape.slope[axis] != 0 for f in geometry.wall_surfaces)
         if is_inertial and is_walled and equations.diffusion[axis] == 0:
             raise InputError(
                 f"reflecting: a wall would stop {system.names[axis]} without turning its velocity "
@@ -89,7 +89,7 @@ def _check_no_bounce(system: System) -> None:
 def _is_soft(system: System, term: Term) -> bool:
     origin = np.zeros((1, 1))
     line = alone(system, term, origin, "r >= 1", 1.0)
-    return bool(np.isfinite(line.energy(origin)[0]) and line.pull(origin)[0, 0] == 0)
+    return bool(np.isfinite(line.energy(origin)[0]) and line.force_over_kT(origin)[0, 0] == 0)
 
 
 def _place(system: System, starts: Array, column: int | np.integer) -> str:
@@ -126,7 +126,7 @@ def _check_starts(system: System, starts: Array) -> None:
     check_rates(system, starts)
     equations = system.equations
     name = "drift" if equations.is_ito else "force" if equations.potential is None else "potential"
-    field = {"drift": system.drift, "force": system.pull, "potential": system.energy}[name]
+    field = {"drift": system.drift, "force": system.force_over_kT, "potential": system.energy}[name]
     if not (finite := np.isfinite(np.atleast_2d(field(starts)))).all():
         place = _place(system, starts, int(finite.all(axis=0).argmin()))
         raise InputError(f"{name} is not finite at the start ({place})")
@@ -140,10 +140,10 @@ def _check_periodic_regions(system: System) -> None:
                 f"periodic: a bound in absorbing or reflecting selects nothing of the period "
                 f"({low:g}, {high:g}); across the seam, write an interval such as a <= x <= b"
             )
-    open_ended = [f for f, face in enumerate(geometry.faces) if face.crosses_seam]
+    open_ended = [f for f, surface in enumerate(geometry.surfaces) if surface.crosses_seam]
     if not open_ended:
         return
-    # Such a face is fine if it is periodic itself, or if it keeps clear of the seam.
+    # Such a surface is fine if it is periodic itself, or if it keeps clear of the seam.
     scatter = np.random.default_rng(0).uniform(-1, 1, (system.dimension, 512))
     longest = max(period[1] - period[0] for period in system.periods if period)
     points = system.wrap(system.starts[:1].T + scatter * longest * np.geomspace(0.01, 2, 512))

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._numerics.sparse_solver import RoundingError, Shallow
+from gpu_fpt._numerics.sparse_solver import RoundingError, SparseSolver
 
 # Hops before a walker is absorbed: more call for an anchor, and the most can still be solved for.
 _TRAPPED, _MOST_HOPS = 3e10, 1e13
@@ -38,7 +38,7 @@ def pivots_in_a_row(downs: Array, ups: Array, leak: Array) -> list[float]:
     return pivots
 
 
-class InARow:
+class TridiagonalSolver:
     def __init__(self, rates: Array, leak: Array) -> None:
         self.down, self.up = rates.tolist()
         self.pivots = pivots_in_a_row(rates[0], rates[1], leak)
@@ -88,7 +88,7 @@ class Generator:
         self.total, self.anchors = rates.sum(axis=0) + leak, anchors
         sites, self._row = np.arange(len(leak)), None
         if len(rates) == 2 and (np.abs(neighbours - sites)[rates > 0] == 1).all():
-            self._row = InARow(rates, leak)
+            self._row = TridiagonalSolver(rates, leak)
             return
         used = rates > 0
         places = (np.broadcast_to(sites, used.shape)[used], neighbours[used])
@@ -106,7 +106,7 @@ class Generator:
     def _anchor(self, log_mass: Array | None) -> None:
         before = np.inf
         while True:
-            self._shallow = Shallow(
+            self._shallow = SparseSolver(
                 self._hops, self.leak, self.anchors, len(self.rates) > 4, log_mass
             )
             hops = self._shallow.guess(self.total)
@@ -156,7 +156,7 @@ class Generator:
         return held + self._shallow.solve(entering + held @ self._hops, True, wanted)
 
 
-class Renewing(Generator):
+class RenewalEquation(Generator):
     """The same, for walkers that also return to `entering` at the rates `resets`.
 
     A passage is a row of tries, each of which ends for good with the same chance.

@@ -41,26 +41,33 @@ def onto(surfaces: Surfaces, x: Array, longest: Array | float, rounds: int) -> A
     return x
 
 
-def slide(
+def projected_descent(
     system: System, x: Array, surfaces: Surfaces | None, longest: Array | float, rounds: int
 ) -> Array:
     """The lowest points met, by Barzilai and Borwein's steps, none longer than `longest`."""
 
-    def along(pull: Array, slopes: Array) -> Array:
-        return np.asarray(pull - _across(slopes, np.einsum("adn,dn->an", slopes, pull)))
+    def along(force_over_kT: Array, slopes: Array) -> Array:
+        return np.asarray(
+            force_over_kT - _across(slopes, np.einsum("adn,dn->an", slopes, force_over_kT))
+        )
 
     surfaces = surfaces or _anywhere
     has_potential = system.equations.potential is not None
-    pull, level = system.pull(x), system.energy(x) if has_potential else np.zeros(x.shape[1])
-    push, best, lowest = along(pull, surfaces(x)[1]), x, level
+    force_over_kT, level = (
+        system.force_over_kT(x),
+        system.energy(x) if has_potential else np.zeros(x.shape[1]),
+    )
+    push, best, lowest = along(force_over_kT, surfaces(x)[1]), x, level
     step = 0.3 * longest / (np.linalg.norm(push, axis=0) + 1e-300)
     for _ in range(rounds):
         moves = _shortened(step * push, longest)
         off, slopes = surfaces(x + moves)
         there = x + moves - _shortened(_across(slopes, off), longest)
-        later, moved = system.pull(there), there - x
+        later, moved = system.force_over_kT(there), there - x
         reached = (
-            system.energy(there) if has_potential else level - ((pull + later) * moved).sum(0) / 2
+            system.energy(there)
+            if has_potential
+            else level - ((force_over_kT + later) * moved).sum(0) / 2
         )
         onward = along(later, slopes)
         taken = (reached < lowest + _LEEWAY) & np.isfinite(onward).all(axis=0)
@@ -69,9 +76,9 @@ def slide(
         step = np.where(
             taken, np.where(bend > 0, (moved**2).sum(axis=0) / bend, 4 * used), used / 4
         )
-        x, pull, push, level = (
+        x, force_over_kT, push, level = (
             np.where(taken, new, old)
-            for new, old in ((there, x), (later, pull), (onward, push), (reached, level))
+            for new, old in ((there, x), (later, force_over_kT), (onward, push), (reached, level))
         )
         best, lowest = np.where(level < lowest, x, best), np.fmin(level, lowest)
         if not (np.abs(push * step * push).sum(axis=0) > 1e-7).any():

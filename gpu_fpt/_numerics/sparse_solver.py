@@ -62,7 +62,7 @@ def _fitted_log_mass(hops: Any) -> Array:
     return np.asarray(solver.solve(logs.sum(axis=0) - logs.sum(axis=1), tol=1e-6, accel="cg"))
 
 
-class Shallow:
+class SparseSolver:
     """The sites `absorbing` take in whatever comes to them, and have the value zero."""
 
     def __init__(

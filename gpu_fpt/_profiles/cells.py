@@ -74,7 +74,7 @@ def trimmed(cells: list[str]) -> list[str]:
     return cells[filled[0] : filled[-1] + 1] if filled else []
 
 
-class Shape(NamedTuple):
+class TextShape(NamedTuple):
     separator: str | None
     width: int
     texts: frozenset[int]  # the columns of labels
@@ -92,12 +92,12 @@ def _label_columns(cells: list[str], rows: list[list[str]]) -> frozenset[int]:
     return own if sum(alike) > len(rows) / 2 else frozenset()
 
 
-def shape_of_data(text: str, following: Sequence[str]) -> Shape | None:
+def shape_of_data(text: str, following: Sequence[str]) -> TextShape | None:
     """None unless the data begin with this line. A title may begin with a number too."""
     separator = _separator(text, following)
     cells, rows = split(text, separator), [split(line, separator) for line in following]
     if texts := _label_columns(cells, rows):
-        return Shape(separator, len(cells), texts)
+        return TextShape(separator, len(cells), texts)
     filled = trimmed(cells)
     numbers = list(map(is_number, filled))
     # A damaged first row must count as data too, or it would be skipped as a title.
@@ -112,7 +112,7 @@ def shape_of_data(text: str, following: Sequence[str]) -> Shape | None:
     # The labels above a matrix, with no cell for the corner.
     if len(cells) > 2 and rows and all(len(row) == len(cells) + 1 for row in rows):
         is_data &= not (all(numbers) and len(filled) == len(cells) and _is_even(cells))
-    return Shape(separator, len(cells), frozenset()) if is_data else None
+    return TextShape(separator, len(cells), frozenset()) if is_data else None
 
 
 def _is_even(cells: list[str]) -> bool:

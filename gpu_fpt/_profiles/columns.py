@@ -11,7 +11,7 @@ import numpy as np
 from gpu_fpt._checks import Array, PathLike, brief
 from gpu_fpt._errors import InputError
 from gpu_fpt._profiles import cells as cell_rules
-from gpu_fpt._profiles.cells import MISSING, NUMBER, Shape, is_blank, split, without_comment
+from gpu_fpt._profiles.cells import MISSING, NUMBER, TextShape, is_blank, split, without_comment
 from gpu_fpt._profiles.profile import MAX_POINTS
 
 MAX_BYTES = 4 * 2**30  # a 256³ grid with derivatives, as PLUMED prints it, has under 2 GB
@@ -45,10 +45,10 @@ class Columns:
         return InputError(f"{self.path}, line {line}: {message}")
 
 
-class _Parser:
+class _ColumnParser:
     def __init__(self, path: PathLike) -> None:
         self.columns = Columns(path)
-        self.shape: Shape | None = None
+        self.shape: TextShape | None = None
         self.blocks: list[tuple[Array, Array]] = []
         self.rows = self.first_line = 0
         self.filled: set[int] = set()
@@ -85,7 +85,7 @@ class _Parser:
             line, f"it has {count} column(s), but line {self.first_line} has {width}"
         )
 
-    def _row(self, line: int, text: str, shape: Shape) -> list[float]:
+    def _row(self, line: int, text: str, shape: TextShape) -> list[float]:
         cells = split(text, shape.separator)
         if shape.separator is None and len(cells) < shape.width == text.count("\t") + 1:
             cells = split(text, "\t")
@@ -123,7 +123,7 @@ class _Parser:
         if rows:
             self._add(np.array(rows), np.array(lines))
 
-    def _feed_plain(self, first_line: int, block: str, shape: Shape) -> bool:
+    def _feed_plain(self, first_line: int, block: str, shape: TextShape) -> bool:
         """NumPy's reader, for a block with nothing unusual in it. It is ten times as fast."""
         if "," in self.decimal_marks or shape.texts or not block.isascii() or "_" in block:
             return False
@@ -195,7 +195,7 @@ def blocks_of(path: PathLike, file: TextIO) -> Iterator[tuple[int, str]]:
 
 
 def read_columns(path: PathLike, blocks: Iterable[tuple[int, str]]) -> Columns:
-    parser = _Parser(path)
+    parser = _ColumnParser(path)
     for line, block in blocks:
         parser.feed(line, block)
     return parser.finish()

@@ -64,11 +64,11 @@ def _grid(columns: Columns, layout: Layout, allow_gaps: bool) -> tuple[list[Arra
     shape = tuple(map(len, axes))
     size, described = math.prod(shape), " × ".join(map(str, shape))
     could_fill = size <= min(_SPARSEST * len(points), MAX_POINTS)
-    cure = "if bins that were never visited are left out, pass allow_gaps=True to forbid them"
+    remedy = "if bins that were never visited are left out, pass allow_gaps=True to forbid them"
     if not could_fill or (size > 2 * len(points) and not allow_gaps):
         raise columns.error(
             lines[0], f"the rows do not form a grid: {len(points)} of them, on {described} "
-            f"coordinates; {cure if could_fill else 'pass coordinates= to say which columns do'}"
+            f"coordinates; {remedy if could_fill else 'pass coordinates= to say which columns do'}"
         )  # fmt: skip
     places: Any = np.ravel_multi_index(tuple(map(np.searchsorted, axes, points.T)), shape)
     row_at = np.full(size, -1)
@@ -85,7 +85,7 @@ def _grid(columns: Columns, layout: Layout, allow_gaps: bool) -> tuple[list[Arra
         point = [float(axis[i]) for axis, i in zip(axes, np.unravel_index(gap, shape), strict=True)]
         raise columns.error(
             lines[row_at[max(gap - 1, 0)]],
-            f"the {described} grid lacks the point {point}. Is the file cut short? Or, {cure}",
+            f"the {described} grid lacks the point {point}. Is the file cut short? Or, {remedy}",
         )
     for axis, (count, column) in enumerate(zip(shape, layout.coordinates, strict=True)):
         if count not in (allowed := layout.counts.get(column, (count,))) and not allow_gaps:

@@ -1,7 +1,7 @@
-"""Targets and walls as unions and intersections of faces.
+"""Targets and walls as unions and intersections of surfaces.
 
-A face is a surface with a level that is positive outside the region it bounds. On a periodic axis
-a face stands for its image nearest to an anchor point, the start of the step in hand, so that its
+A surface is a surface with a level that is positive outside the region it bounds. On a periodic axis
+a surface stands for its image nearest to an anchor point, the start of the step in hand, so that its
 level is continuous along that step even across the seam.
 """
 
@@ -27,12 +27,12 @@ from gpu_fpt._formulas.symbolic import (
 )
 from gpu_fpt._regions.shapes import Shape, classify, simplify
 
-MAX_FACES = 1000
+MAX_SURFACES = 1000
 Periods = Sequence[tuple[float, float] | None]
 
 
 @dataclass(frozen=True)
-class Face:
+class BoundarySurface:
     shape: Shape
     centres: tuple[tuple[int, Expr], ...]  # (axis, the middle of the image), for periodic axes
     crosses_seam: bool = False  # nothing bounds it along some periodic axis
@@ -58,7 +58,7 @@ def wrapped(x: Expr, period: tuple[float, float] | None) -> Expr:
 
 
 class Geometry:
-    """In `targets` and `walls` the level of each leaf is the number of a face."""
+    """In `targets` and `walls` the level of each leaf is the number of a surface."""
 
     def __init__(
         self,
@@ -72,37 +72,45 @@ class Geometry:
         self.periods = periods
         self.x, self.anchor = symbols("x", len(periods)), symbols("anchor", len(periods))
         self.intervals: list[tuple[int, Expr]] = []  # (axis, length) of bounds on periodic axes
-        self._numbers: dict[Face, int] = {}
+        self._numbers: dict[BoundarySurface, int] = {}
         regions = [self._place(simplify(c, self.x), {}) for c in [*targets.values(), walls]]
         for name, region in zip(targets, regions, strict=False):
             if region == Either(()):
                 raise InputError(f"absorbing: the condition of {name!r} is never true")
-        if len(self._numbers) > MAX_FACES:
-            raise InputError(f"absorbing and reflecting have more than {MAX_FACES} faces")
+        if len(self._numbers) > MAX_SURFACES:
+            raise InputError(f"absorbing and reflecting have more than {MAX_SURFACES} surfaces")
 
         # The Langevin step relies on this order: targets, walls that need the place of a touch,
         # other exact walls, and walls whose distance is only an estimate.
-        faces = list(self._numbers)
+        surfaces = list(self._numbers)
         of_targets = {leaf.level for region in regions[:-1] for leaf in leaves(region)}
         compound = [part for part in alternatives(regions[-1]) if not isinstance(part, Below)]
         of_compounds = {leaf.level for part in compound for leaf in leaves(part)}
         ranks = [
-            0 if f in of_targets else 3 if face.shape.kind == "general" else 2 - (f in of_compounds)
-            for f, face in enumerate(faces)
+            0
+            if f in of_targets
+            else 3
+            if surface.shape.kind == "general"
+            else 2 - (f in of_compounds)
+            for f, surface in enumerate(surfaces)
         ]
-        order = sorted(range(len(faces)), key=ranks.__getitem__)
-        self.faces = [faces[f] for f in order]
-        self.target_faces, self.located_faces, self.bridged_faces = (
+        order = sorted(range(len(surfaces)), key=ranks.__getitem__)
+        self.surfaces = [surfaces[f] for f in order]
+        self.target_surfaces, self.located_surfaces, self.bridged_surfaces = (
             sum(rank <= last for rank in ranks) for last in range(3)
         )
         renumbered = {old: new for new, old in enumerate(order)}
         *self.targets, self.walls = (_renumber(region, renumbered) for region in regions)
-        self.wall_faces = {leaf.level for leaf in leaves(self.walls)}
-        self.has_rough_walls = any(self.faces[f].shape.kind == "general" for f in self.wall_faces)
-        self.has_slanted_walls = any(self.faces[f].shape.axis is None for f in self.wall_faces)
+        self.wall_surfaces = {leaf.level for leaf in leaves(self.walls)}
+        self.has_rough_walls = any(
+            self.surfaces[f].shape.kind == "general" for f in self.wall_surfaces
+        )
+        self.has_slanted_walls = any(
+            self.surfaces[f].shape.axis is None for f in self.wall_surfaces
+        )
 
     def _place(self, condition: Condition, centres: dict[int, Expr]) -> Condition:
-        """Numbers the faces, giving each the periodic image that the planes around it select."""
+        """Numbers the surfaces, giving each the periodic image that the planes around it select."""
         if isinstance(condition, Either):
             return join(Either, [self._place(part, centres) for part in condition.parts])
         parts = list(condition.parts if isinstance(condition, Both) else [condition])
@@ -111,7 +119,7 @@ class Geometry:
             if period and axis not in centres:
                 parts += self._bound(axis, period, parts, centres)
         placed = [
-            self._face(part.level, centres)
+            self._surface(part.level, centres)
             if isinstance(part, Below)
             else self._place(part, centres)
             for part in parts
@@ -143,7 +151,7 @@ class Geometry:
         seam = low - self.x[axis] if highs else self.x[axis] - high
         return [] if lows and highs else [Below(seam)]
 
-    def _face(self, level: Expr, centres: dict[int, Expr]) -> Below:
+    def _surface(self, level: Expr, centres: dict[int, Expr]) -> Below:
         shape, chosen, unbounded = classify(level, self.x), [], False
         for axis, period in enumerate(self.periods):
             if period and depends_on(level, [self.x[axis]]) and level not in self.masks:
@@ -151,35 +159,40 @@ class Geometry:
                 centre = centres.get(axis) if centre is None else centre
                 unbounded |= centre is None
                 chosen.append((axis, exact(sum(period) / 2) if centre is None else centre))
-        face = Face(shape, tuple(chosen), unbounded)
-        return Below(self._numbers.setdefault(face, len(self._numbers)))
+        surface = BoundarySurface(shape, tuple(chosen), unbounded)
+        return Below(self._numbers.setdefault(surface, len(self._numbers)))
 
-    def _image(self, face: Face, expression: Expr) -> Expr:
+    def _image(self, surface: BoundarySurface, expression: Expr) -> Expr:
         shifts = {}
-        for axis, centre in face.centres:
+        for axis, centre in surface.centres:
             low, high = self.periods[axis] or (0, 0)
             length = exact(high - low)
             turns = Floor((self.anchor[axis] - centre) / length + HALF)
             shifts[self.x[axis]] = self.x[axis] - length * turns
         return expression.xreplace(shifts)
 
-    def faces_of(self, region: Condition) -> list[Face]:
-        return [self.faces[leaf.level] for leaf in leaves(region)]
+    def surfaces_of(self, region: Condition) -> list[BoundarySurface]:
+        return [self.surfaces[leaf.level] for leaf in leaves(region)]
 
     def levels(self) -> list[Expr]:
-        return [self._image(face, face.shape.level) for face in self.faces]
+        return [self._image(surface, surface.shape.level) for surface in self.surfaces]
 
     def slopes(self) -> list[list[Expr]]:
-        return [[self._image(face, part) for part in face.shape.slope] for face in self.faces]
+        return [
+            [self._image(surface, part) for part in surface.shape.slope]
+            for surface in self.surfaces
+        ]
 
     def steepness(self) -> list[Expr]:
         return [sympy.sqrt(sympy.Add(*(part**2 for part in slope))) for slope in self.slopes()]
 
     def distances(self) -> list[Expr]:
-        """Signed. Exact for planes and round faces, and right to first order for the others."""
+        """Signed. Exact for planes and round surfaces, and right to first order for the others."""
         distances = []
-        for face, level, steep in zip(self.faces, self.levels(), self.steepness(), strict=True):
-            shape = face.shape
+        for surface, level, steep in zip(
+            self.surfaces, self.levels(), self.steepness(), strict=True
+        ):
+            shape = surface.shape
             if shape.kind == "round" and (measures := level.atoms(SquaredGyration)):
                 square = measures.pop()
                 factor, scale = shape.curvature * square.count / 2, sympy.sqrt(square.count)
@@ -188,7 +201,7 @@ class Geometry:
                 )
                 distances.append(scale * level / (Magnitude(factor) * radii))
             elif shape.kind == "round":
-                # The steepness on the face itself, taken at the centre where the axes give one.
+                # The steepness on the surface itself, taken at the centre where the axes give one.
                 centre = {
                     x: ZERO if c is None else c for x, c in zip(self.x, shape.centre, strict=True)
                 }
@@ -203,7 +216,7 @@ class Geometry:
         return distances
 
     def combine(self, levels: Sequence[Expr]) -> list[Expr]:
-        """One level a target, then one for the walls, from one a face."""
+        """One level a target, then one for the walls, from one a surface."""
         return [self.combined(region, levels) for region in [*self.targets, self.walls]]
 
     def combined(self, region: Condition, levels: Sequence[Expr]) -> Expr:
@@ -216,10 +229,12 @@ class Geometry:
 
     def clearance(self) -> list[Expr]:
         """For each region, a distance within which a walker surely does not meet it."""
-        pairs = zip(self.faces, self.distances(), strict=True)
+        pairs = zip(self.surfaces, self.distances(), strict=True)
         safe = [
-            self.masks.get(face.shape.level, ZERO) if face.shape.kind == "general" else distance
-            for face, distance in pairs
+            self.masks.get(surface.shape.level, ZERO)
+            if surface.shape.kind == "general"
+            else distance
+            for surface, distance in pairs
         ]
         at_point = dict(zip(self.anchor, self.x, strict=True))
         return self.combine([distance.xreplace(at_point) for distance in safe])
@@ -229,7 +244,7 @@ class Geometry:
             return False
         if isinstance(region, Either):
             return any(map(self.sticks_out, region.parts))
-        axes = {face.shape.axis for face in self.faces_of(region)}
+        axes = {surface.shape.axis for surface in self.surfaces_of(region)}
         return None in axes or len(axes) > 1
 
     @property

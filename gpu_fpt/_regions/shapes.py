@@ -24,7 +24,7 @@ from gpu_fpt._formulas.symbolic import (
     split_off,
 )
 
-_MAX_KINKS = 5  # taking abs, min or max apart can double the faces each time
+_MAX_KINKS = 5  # taking abs, min or max apart can double the surfaces each time
 
 
 @dataclass(frozen=True)

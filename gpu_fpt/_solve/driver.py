@@ -16,7 +16,7 @@ from gpu_fpt._progress import stages
 from gpu_fpt._solve.backward.finite_volume import FINITE_VOLUMES, solve_continuum
 from gpu_fpt._solve.backward.lattice import solve_lattice
 from gpu_fpt._solve.backward.quadrature_1d import QUADRATURE, solve_line
-from gpu_fpt._solve.forward.moving_boundary_1d import MARCHING, solve_moving
+from gpu_fpt._solve.forward.moving_boundary_1d import FORWARD_1D, solve_moving
 from gpu_fpt._solve.solution import DISTRIBUTION_RTOL, Answer, Goal, Solution
 from gpu_fpt._system.system import System
 
@@ -51,7 +51,7 @@ def solve(
     until = math.inf if max_time in (None, math.inf) else positive("max_time", max_time)
     is_timed = system.equations.is_timed
     on_a_grid = system.dimension > 1 or (system.equations.reacts and not is_timed)
-    (FINITE_VOLUMES if on_a_grid else MARCHING if is_timed else QUADRATURE).require(system)
+    (FINITE_VOLUMES if on_a_grid else FORWARD_1D if is_timed else QUADRATURE).require(system)
     if method is not None and not isinstance(method, Lattice):
         raise InputError(
             f"method must be a Lattice, or None for the continuum, not {brief(method)}"
@@ -77,7 +77,7 @@ def solve(
             except NoAnswerError:
                 if until == math.inf or method is not None:
                     raise
-                MARCHING.require(system)
+                FORWARD_1D.require(system)
                 goal = goal if rtol else Goal(DISTRIBUTION_RTOL[1], IRREGULAR_RTOL)
                 answer = solve_moving(system, goal, until)
         else:
@@ -93,9 +93,9 @@ def solve(
 def _judged(system: System, answer: Answer, goal: Goal, asked: bool, memory_limit: float) -> Answer:
     """Says where the answer falls short of the goal."""
     limit = f"the memory limit of {memory_limit / 1e9:.3g} GB"
-    if answer.doubt:
-        cure = f", within {limit}; raise memory_limit" if system.dimension > 1 else "; widen it"
-        message = f"solve cannot resolve {answer.doubt}{cure}"
+    if answer.unresolved:
+        remedy = f", within {limit}; raise memory_limit" if system.dimension > 1 else "; widen it"
+        message = f"solve cannot resolve {answer.unresolved}{remedy}"
         if asked:
             raise NoAnswerError(f"{message}, or leave rtol out for an answer with no error bound")
         warn(f"{message}. The answer has no error bound", AccuracyWarning)

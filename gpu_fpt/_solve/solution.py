@@ -58,7 +58,7 @@ class Answer:
     steps: float | None = None
     rtol: float = 0.0  # if the user gave one
     mean_only: bool = False  # of a method that gets no more right
-    doubt: str | None = None  # what was found, but could not be resolved
+    unresolved: str | None = None  # what was found, but could not be resolved
     narrowest: str | None = None  # a feature that makes the grids costly
     irregular: bool = False  # convergence is erratic, or the data are a measured table
     table_spread: tuple[float, float] | None = None  # over the mean; see `sensitivity`
@@ -147,7 +147,7 @@ class Solution(Shown):
         arrivals = answer.details.arrivals(wanted)
         if not answer.no_mean:
             arrivals.match(answer.values[2:])
-        if answer.doubt:
+        if answer.unresolved:
             arrivals.error = np.inf
         elif arrivals.error > wanted:
             warn(

@@ -14,7 +14,7 @@ class Cut(NamedTuple):
     fraction: Array  # of the link that is free; 1 if it is open
     end: Array
     arm: Array  # the fraction as the lattice counts it
-    face: Array  # the one that it ends on, or 0
+    surface: Array  # the one that it ends on, or 0
 
 
 def _entry(start: Array, middle: Array, end: Array, slack: Array, tolerance: float) -> Array:
@@ -33,9 +33,9 @@ def _entry(start: Array, middle: Array, end: Array, slack: Array, tolerance: flo
 def cut(
     system: System, x: Array, stride: Array, tolerance: float = 1e-9, slanted: bool = True
 ) -> Cut:
-    """Follows each face's level as a parabola along the links from x to x + stride.
+    """Follows each surface's level as a parabola along the links from x to x + stride.
 
-    That is exact for planes and round faces. A point within `tolerance` links of a face is on it.
+    That is exact for planes and round surfaces. A point within `tolerance` links of a surface is on it.
     Unless `slanted`, links pass through walls that lie along no axis.
     """
     geometry = system.geometry
@@ -45,17 +45,19 @@ def cut(
         slack = tolerance * length * system.evaluate("steepness", x, x)
         when = _entry(start, middle, last, slack, tolerance)
 
-        # Entering a face counts only if it means entering a region.
-        faces, links = np.nonzero(when < 2)
-        t, origin = when[faces, links], x[:, links]
+        # Entering a surface counts only if it means entering a region.
+        surfaces, links = np.nonzero(when < 2)
+        t, origin = when[surfaces, links], x[:, links]
         there = system.evaluate("levels", origin + t * stride[:, links], origin) - slack[:, links]
-        there[faces, np.arange(len(t))] = -1
+        there[surfaces, np.arange(len(t))] = -1
         levels = system.evaluate("regions", there)
         if not slanted:
             levels[-1] = system.upright_walls(there)
     target = first_target(levels)
-    is_wall = np.array([f in geometry.wall_faces for f in range(len(when))])[faces]
-    is_aligned = np.array([face.shape.axis is not None for face in geometry.faces])[faces]
+    is_wall = np.array([f in geometry.wall_surfaces for f in range(len(when))])[surfaces]
+    is_aligned = np.array([surface.shape.axis is not None for surface in geometry.surfaces])[
+        surfaces
+    ]
     is_wall &= is_aligned | slanted
     hits = np.flatnonzero((target >= 0) | (is_wall & (levels[-1] <= 0)))
     hits = hits[np.argsort(t[hits], kind="stable")]
@@ -66,6 +68,6 @@ def cut(
     end = np.full(x.shape[1], OPEN)
     fraction[links], end[links] = t, np.where(target >= 0, target, WALL)
     arm[links] = np.where(target >= 0, np.maximum(t, tolerance), np.where(is_aligned[hits], t, 0.5))
-    face = np.zeros(x.shape[1], np.int16)
-    face[links] = faces[hits]
-    return Cut(fraction, end, arm, face)
+    surface = np.zeros(x.shape[1], np.int16)
+    surface[links] = surfaces[hits]
+    return Cut(fraction, end, arm, surface)

@@ -117,7 +117,7 @@ class Equations:
         }
         walls = join(Either, [*reflecting, *map(Below, masks)])
         self.geometry = Geometry(targets, walls, blueprint.periods, masks)
-        if not self.geometry.target_faces:
+        if not self.geometry.target_surfaces:
             raise InputError("absorbing: the condition is always true, so start is inside a target")
         if self.resets and self.is_timed:
             raise InputError("resetting cannot go with a dependence on t; leave one of them out")
@@ -306,12 +306,12 @@ class Equations:
 
     @cached_property
     def switches_in_time(self) -> bool:
-        formulas = [*self._formulas, *self.rates, *(f.shape.level for f in self.geometry.faces)]
+        formulas = [*self._formulas, *self.rates, *(f.shape.level for f in self.geometry.surfaces)]
         return any(is_timed(node) for formula in formulas for node in formula.atoms(*KINKS))
 
     @cached_property
     def is_timed(self) -> bool:
-        levels = [face.shape.level for face in self.geometry.faces]
+        levels = [surface.shape.level for surface in self.geometry.surfaces]
         return any(map(is_timed, [*self._formulas, *self.rates, *levels]))
 
     @property
@@ -343,11 +343,11 @@ class Equations:
     def standard(self, name: str) -> Routine:
         """One of the routines that several methods and `solve` share."""
         x, geometry = self.x, self.geometry
-        pair, faces = [x, geometry.anchor], geometry.faces
-        level = symbols("level", len(faces))
+        pair, surfaces = [x, geometry.anchor], geometry.surfaces
+        level = symbols("level", len(surfaces))
         builders: dict[str, Callable[[], Routine]] = {
             "energy": lambda: Routine([x], [self.potential]),
-            "pull": lambda: Routine([x], self.force),
+            "force_over_kT": lambda: Routine([x], self.force),
             "drift": lambda: Routine([x], self.drift),
             "noise": lambda: Routine([x, self.z], self.kicks(1)),
             "clocks": lambda: Routine([level[:1]], [r * level[0] for r in self.clocks.rates]),
@@ -363,10 +363,12 @@ class Equations:
             "slopes": lambda: Routine(pair, [s for slope in geometry.slopes() for s in slope]),
             "clearance": lambda: Routine([x], geometry.clearance()),
             "regions": lambda: Routine([level], geometry.combine(level)),
-            "wall_faces": lambda: Routine(
-                [], [int(f in geometry.wall_faces) for f in range(len(faces))]
+            "wall_surfaces": lambda: Routine(
+                [], [int(f in geometry.wall_surfaces) for f in range(len(surfaces))]
             ),
-            "aligned_faces": lambda: Routine([], [int(f.shape.axis is not None) for f in faces]),
+            "aligned_surfaces": lambda: Routine(
+                [], [int(f.shape.axis is not None) for f in surfaces]
+            ),
         }
         return self.routine(name, builders[name])
 

@@ -145,16 +145,16 @@ class System:
         return min((float(np.median(np.diff(axis))) for axis in axes), default=np.inf)
 
     @cached_property
-    def table_bend(self) -> float:
+    def table_curvature(self) -> float:
         """The largest second difference in any table: of U in kT, or of ln D."""
-        bends = [0.0]
+        curvatures = [0.0]
         for profile, is_energy in zip(self.profiles, self.energy_tables, strict=True):
             with np.errstate(all="ignore"):
                 values = profile.values / self.values[KT] if is_energy else np.log(profile.values)
                 for axis in np.flatnonzero(np.array(values.shape) > 2):
                     curves = np.abs(np.diff(values, 2, axis))
-                    bends.append(float(curves[np.isfinite(curves)].max(initial=0)))
-        return max(bends)
+                    curvatures.append(float(curves[np.isfinite(curves)].max(initial=0)))
+        return max(curvatures)
 
     @property
     def energy_tables(self) -> list[bool]:
@@ -172,7 +172,7 @@ class System:
 
     @cached_property
     def longest_step(self) -> float:
-        """A longer step could reach a second periodic image of a face, which would go unseen."""
+        """A longer step could reach a second periodic image of a surface, which would go unseen."""
         if self.varied:
             return min(variant.longest_step for variant in self.variants)
         arcs = [period[1] - period[0] for period in self.periods if period]
@@ -183,13 +183,13 @@ class System:
 
     @cached_property
     def landmarks(self) -> tuple[list[tuple[int, float]], list[tuple[Array, float]]]:
-        """(axis, position) of each axis-aligned plane, and (centre, radius) of each round face.
+        """(axis, position) of each axis-aligned plane, and (centre, radius) of each round surface.
 
-        A centre is NaN on the axes where the face has none.
+        A centre is NaN on the axes where the surface has none.
         """
         planes, rounds = [], []
-        for number, face in enumerate(self.geometry.faces):
-            shape = face.shape
+        for number, surface in enumerate(self.geometry.surfaces):
+            shape = surface.shape
             if shape.axis is not None:
                 level, slope = self._numbers(
                     ("plane", number), [shape.level, shape.slope[shape.axis]]
@@ -235,8 +235,8 @@ class System:
     def energy(self, x: Array) -> Array:
         return np.asarray(self.evaluate("energy", self.wrap(x))[0])
 
-    def pull(self, x: Array) -> Array:
-        return self.evaluate("pull", self.wrap(x))
+    def force_over_kT(self, x: Array) -> Array:
+        return self.evaluate("force_over_kT", self.wrap(x))
 
     def drift(self, x: Array) -> Array:
         return self.evaluate("drift", self.wrap(x))
@@ -257,8 +257,8 @@ class System:
         return self.evaluate("regions", self.evaluate("levels", x, x))
 
     def upright_walls(self, levels: Array) -> Array:
-        """From the faces' levels, that of the walls made only of planes along the axes."""
-        aligned = np.array([[face.shape.axis is not None] for face in self.geometry.faces])
+        """From the surfaces' levels, that of the walls made only of planes along the axes."""
+        aligned = np.array([[surface.shape.axis is not None] for surface in self.geometry.surfaces])
         return np.asarray(self.evaluate("regions", np.where(aligned, levels, 1.0))[-1])
 
     def region_distances(self, x: Array) -> Array:

@@ -1,4 +1,4 @@
-"""Weighted walkers in cells, for passages that plain walkers would seldom make.
+"""Weighted walkers in bins, for passages that plain walkers would seldom make.
 
-Others take `choose_axes`, `explore` for the cells, and `Replicas`, which a `Crew` runs in them.
+Others take `choose_coordinates`, `explore` for the bins, and `Replicas`, which a `IterationExecutor` runs in them.
 """

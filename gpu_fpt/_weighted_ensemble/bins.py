@@ -1,4 +1,4 @@
-"""An uneven grid over the axes, and the cells of it that hold walkers."""
+"""An uneven grid over the axes, and the bins of it that hold walkers."""
 
 import itertools
 from collections.abc import Sequence
@@ -8,14 +8,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_fpt._backends.iterations import Herd, Layout
+from gpu_fpt._backends.iterations import BinTable, ReplicaBatch
 from gpu_fpt._checks import Array
 
 MOST_NODES = 4000  # on an axis
 
 
 class Spacing(NamedTuple):
-    """The widths of cells at some places of an axis. Between them it is linear."""
+    """The widths of bins at some places of an axis. Between them it is linear."""
 
     places: Array
     widths: Array
@@ -35,7 +35,7 @@ class Spacing(NamedTuple):
         return nodes
 
     def nodes(self, anchor: float, values: Array, period: float, margin: int) -> Array:
-        """One at `anchor`, and `margin` beyond the values on each side, or once round."""
+        """One at `anchor`, and `margin` beyond the values on each side, or once iteration."""
         if period:
             ring = np.array(self._march(anchor, anchor + period, 0, period))
             turn = np.interp(anchor + period, ring, np.arange(len(ring)))
@@ -47,7 +47,7 @@ class Spacing(NamedTuple):
 
 
 @dataclass(frozen=True, eq=False)
-class Grid:
+class BinGrid:
     """A node's key is its number in the whole grid. Indices have one row an axis."""
 
     nodes: Sequence[Array]
@@ -96,7 +96,7 @@ class Grid:
         return self.key(self.indices(keys)[:, :, None] + moves[:, None])
 
     def boxes(self, keys: Array) -> Array:
-        """A walker's round ends at the next node on any axis."""
+        """A walker's iteration ends at the next node on any axis."""
         centres, scales = [], []
         for axis, index in enumerate(self.indices(keys)):
             centres.append((self.padded(axis)[:-2] + self.widths(axis))[index])
@@ -104,16 +104,16 @@ class Grid:
         return np.array(centres + scales).T
 
 
-def moves_within(axes: int, reach: int) -> Array:
+def moves_within(coordinates: int, reach: int) -> Array:
     """One a column, in the order of the kernels' endings."""
-    return np.array(list(itertools.product(range(-reach, reach + 1), repeat=axes))).T
+    return np.array(list(itertools.product(range(-reach, reach + 1), repeat=coordinates))).T
 
 
 @dataclass(frozen=True, eq=False)
-class Cells:
+class Bins:
     """Those of `keys`, and then one of births for each node that is nearest to a start."""
 
-    grid: Grid
+    grid: BinGrid
     keys: Array  # ascending
     start_keys: Array  # of each start
     reach: int
@@ -140,20 +140,20 @@ class Cells:
         return moves_within(len(self.grid.nodes), self.reach)
 
     def find(self, keys: Array) -> Array:
-        """The cell of each key, or -1."""
+        """The bin of each key, or -1."""
         places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
         return np.where(self.keys[places] == keys, places, -1)
 
     @cached_property
     def neighbours(self) -> Array:
-        """By cell and move; -1 where there is none."""
+        """By bin and move; -1 where there is none."""
         return self.find(self.grid.around(self.all_keys, self.moves))
 
     @cached_property
     def following(self) -> Array:
-        """By cell and move. A walker that goes where there is no cell is counted to one on its way.
+        """By bin and move. A walker that goes where there is no bin is counted to one on its way.
 
-        That loses no weight: a cell is only a label, which says with whom a walker is resampled.
+        That loses no weight: a bin is only a label, which says with whom a walker is resampled.
         """
         following, side = self.neighbours, 2 * self.reach + 1
         for reach in range(self.reach - 1, -1, -1):
@@ -162,10 +162,10 @@ class Cells:
             following = np.where(following < 0, self.neighbours[:, columns], following)
         return following
 
-    def layout(self, counts: Array, starts: Array) -> Layout:
+    def bin_table(self, counts: Array, starts: Array) -> BinTable:
         """With `counts` slots in each."""
         returns = np.full((len(self), self.targets + 2), len(self))
-        return Layout(
+        return BinTable(
             first_slot=np.append(0, np.cumsum(counts)).astype(np.int32),
             next=np.hstack([self.following, returns]).astype(np.int32, order="C"),
             first_start=np.append(0, np.cumsum(self._births[1])).astype(np.int32),
@@ -177,30 +177,32 @@ class Cells:
 class Walkers(NamedTuple):
     x: Array  # one a row
     weights: Array
-    cells: Array  # none is one of births
+    bins: Array  # none is one of births
 
 
 def populate(
-    layout: Layout, walkers: Walkers, born: Array, keys: Array, random: np.random.Generator
-) -> Herd:
-    """A replica for each key, drawn from `walkers`. `born` is the weight of each cell of births."""
-    births, cell_of = layout.first_birth, layout.cell_of
-    totals = np.append(np.bincount(walkers.cells, walkers.weights, births), born)
-    order = np.argsort(walkers.cells, kind="stable")
-    cells = walkers.cells[order]
-    marks = np.cumsum(walkers.weights[order] / totals[cells])
-    low, high = (np.searchsorted(cells, cell_of, side) for side in ("left", "right"))
-    places = np.arange(layout.slots) - layout.first_slot[cell_of]
-    shares = (places + random.random((len(keys), layout.cells))[:, cell_of]) / layout.counts[
-        cell_of
+    bin_table: BinTable, walkers: Walkers, born: Array, keys: Array, random: np.random.Generator
+) -> ReplicaBatch:
+    """A replica for each key, drawn from `walkers`. `born` is the weight of each bin of births."""
+    births, bin_of = bin_table.first_birth, bin_table.bin_of
+    totals = np.append(np.bincount(walkers.bins, walkers.weights, births), born)
+    order = np.argsort(walkers.bins, kind="stable")
+    bins = walkers.bins[order]
+    marks = np.cumsum(walkers.weights[order] / totals[bins])
+    low, high = (np.searchsorted(bins, bin_of, side) for side in ("left", "right"))
+    places = np.arange(bin_table.slots) - bin_table.first_slot[bin_of]
+    shares = (places + random.random((len(keys), bin_table.bins))[:, bin_of]) / bin_table.counts[
+        bin_of
     ]
     chosen = np.clip(np.searchsorted(marks, np.append(0, marks)[low] + shares), low, high - 1)
-    positions = np.vstack([walkers.x[order], layout.starts[:1]])[chosen]
+    positions = np.vstack([walkers.x[order], bin_table.starts[:1]])[chosen]
 
-    parents = np.tile(np.arange(layout.slots, dtype=np.int32), (len(keys), 1))
-    newborn = np.flatnonzero(cell_of >= births)
-    own = cell_of[newborn] - births
-    starts = (shares[:, newborn] * np.diff(layout.first_start)[own]).astype(int)
-    parents[:, newborn] = ~(layout.first_start[own] + starts)
-    sums = np.zeros((len(keys), layout.cells, layout.columns))
-    return Herd(keys, np.tile(totals / layout.counts, (len(keys), 1)), sums, positions, parents)
+    parents = np.tile(np.arange(bin_table.slots, dtype=np.int32), (len(keys), 1))
+    newborn = np.flatnonzero(bin_of >= births)
+    own = bin_of[newborn] - births
+    starts = (shares[:, newborn] * np.diff(bin_table.first_start)[own]).astype(int)
+    parents[:, newborn] = ~(bin_table.first_start[own] + starts)
+    sums = np.zeros((len(keys), bin_table.bins, bin_table.columns))
+    return ReplicaBatch(
+        keys, np.tile(totals / bin_table.counts, (len(keys), 1)), sums, positions, parents
+    )

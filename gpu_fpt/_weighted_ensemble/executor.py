@@ -1,4 +1,4 @@
-"""Runs rounds on the hardware, in pieces short enough for progress, checkpoints and Ctrl-C."""
+"""Runs iterations on the hardware, in pieces short enough for progress, checkpoints and Ctrl-C."""
 
 import dataclasses
 import queue
@@ -8,31 +8,38 @@ from typing import Any
 
 import numpy as np
 
-from gpu_fpt._backends.iterations import STEP_COUNT, WALK_COUNT, Herd, Layout, Pace, Rounds
+from gpu_fpt._backends.iterations import (
+    STEP_COUNT,
+    WALK_COUNT,
+    BinTable,
+    Iterations,
+    Pace,
+    ReplicaBatch,
+)
 from gpu_fpt._checks import Array
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.execution.pools import Pool
 from gpu_fpt._ensemble.execution.runner import CHUNK_SECONDS
 from gpu_fpt._ensemble.options import Options
-from gpu_fpt._methods.in_bins import Axes, InCells
+from gpu_fpt._methods.in_bins import InBins, ProgressCoordinates
 from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._model.problem import Problem
 
 OVERHEAD = 6.0  # of a walk, in steps
 
 
-class Crew:
+class IterationExecutor:
     """`on_tick` is called ten times a second or more, and may raise."""
 
     def __init__(
         self,
         problem: Problem,
-        axes: Axes,
+        coordinates: ProgressCoordinates,
         hardware: Hardware,
         options: Options,
         on_tick: Callable[[], None],
     ) -> None:
-        self.problem, self.system, self.axes = problem, problem._system, axes
+        self.problem, self.system, self.coordinates = problem, problem._system, coordinates
         self.hardware, self.options, self.on_tick = hardware, options, on_tick
         self.seed = options.seed or 0
         self.precisions: set[str] = set()
@@ -50,7 +57,7 @@ class Crew:
     def pool(self, dt: float) -> Pool:
         if dt not in self._pools:
             pool = self._pools[dt] = self.hardware.pool(
-                self.problem, InCells(Langevin(dt), self.axes), self.options
+                self.problem, InBins(Langevin(dt), self.coordinates), self.options
             )
             self.hardware = dataclasses.replace(self.hardware, backend=pool.ready.backend)
             self.precisions.add(pool.ready.precision)
@@ -61,20 +68,26 @@ class Crew:
         """Steps a second, with each walk's overhead counted as steps."""
         return (self.steps + OVERHEAD * self.walks + 1e4) / (self.seconds + 1e-3)
 
-    def piece(self, steps_a_round: float) -> int:
-        """How many rounds to run at a time. The answer does not depend on it."""
-        return max(int(CHUNK_SECONDS * self.rate / steps_a_round), 1)
+    def piece(self, steps_a_iteration: float) -> int:
+        """How many iterations to run at a time. The answer does not depend on it."""
+        return max(int(CHUNK_SECONDS * self.rate / steps_a_iteration), 1)
 
     def run(
-        self, dt: float, layout: Layout, pace: Pace, herds: Sequence[Herd], first: int, count: int
-    ) -> list[Herd]:
-        """Each herd goes to the worker of its number, so that it can stay on one device."""
+        self,
+        dt: float,
+        bin_table: BinTable,
+        pace: Pace,
+        batches: Sequence[ReplicaBatch],
+        first: int,
+        count: int,
+    ) -> list[ReplicaBatch]:
+        """Each batch goes to the worker of its number, so that it can stay on one device."""
         pool, began = self.pool(dt), time.perf_counter()
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         try:
             futures = [
-                pool.submit(Rounds(layout, pace, herd, first, count), worker)
-                for worker, herd in enumerate(herds)
+                pool.submit(Iterations(bin_table, pace, batch, first, count), worker)
+                for worker, batch in enumerate(batches)
             ]
             for future in futures:
                 future.add_done_callback(done.put)
@@ -86,11 +99,11 @@ class Crew:
                 except queue.Empty:
                     continue
                 waiting -= 1
-            after: list[Herd] = [future.result()[0] for future in futures]
+            after: list[ReplicaBatch] = [future.result()[0] for future in futures]
         finally:
             pool.close()
         self.seconds += time.perf_counter() - began
-        for sign, herd in [(1, herd) for herd in after] + [(-1, herd) for herd in herds]:
-            self.steps += sign * float(herd.sums[..., STEP_COUNT].sum())
-            self.walks += sign * float(herd.sums[..., WALK_COUNT].sum())
+        for sign, batch in [(1, batch) for batch in after] + [(-1, batch) for batch in batches]:
+            self.steps += sign * float(batch.sums[..., STEP_COUNT].sum())
+            self.walks += sign * float(batch.sums[..., WALK_COUNT].sum())
         return after

@@ -1,6 +1,6 @@
-"""How long walkers take to forget where in their cell they were.
+"""How long walkers take to forget where in their bin they were.
 
-Cells and their chain settle the axes. Any other direction must relax by itself, and one that is
+Bins and their chain settle the axes. Any other direction must relax by itself, and one that is
 too slow to drift in a run would go unseen. But walkers still spread along it: its variance over D
 stays at twice their age, where that of a direction that has relaxed stops at its relaxation time.
 """
@@ -9,13 +9,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_fpt._backends.iterations import Herd
+from gpu_fpt._backends.iterations import ReplicaBatch
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.stiffness import moves
 from gpu_fpt._landscape.symmetry import is_rigid, shapes
 from gpu_fpt._system.system import System
-from gpu_fpt._weighted_ensemble.bin_layout import Chart
+from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
 from gpu_fpt._weighted_ensemble.coordinates.relevant_directions import influential
 
 _NUMBERS = 400_000  # in the Jacobians
@@ -28,38 +28,40 @@ class Slowest(NamedTuple):
     direction: Array | None  # None for a change of shape
 
 
-def slowest(system: System, chart: Chart, herd: Herd, random: np.random.Generator) -> Slowest:
-    layout = chart.layout
-    _, slots, _, x = herd.walkers(layout)
-    cells = layout.cell_of[slots]
-    x, cells = x[cells < layout.first_birth], cells[cells < layout.first_birth]
-    members = np.bincount(cells, minlength=layout.cells)
-    weights = (chart.chain.importance / members.clip(1))[cells] * (members[cells] > 1)
+def slowest(
+    system: System, bin_layout: BinLayout, batch: ReplicaBatch, random: np.random.Generator
+) -> Slowest:
+    bin_table = bin_layout.bin_table
+    _, slots, _, x = batch.walkers(bin_table)
+    bins = bin_table.bin_of[slots]
+    x, bins = x[bins < bin_table.first_birth], bins[bins < bin_table.first_birth]
+    members = np.bincount(bins, minlength=bin_table.bins)
+    weights = (bin_layout.chain.importance / members.clip(1))[bins] * (members[bins] > 1)
     if not weights.any():
         return Slowest(0.0, np.ones(system.dimension))
     weights /= weights.sum()
 
     if is_rigid(system):
-        return _of_shape(system, x, cells, weights, random)
-    return _along_a_line(system, x, cells, weights, chart.dt, random)
+        return _of_shape(system, x, bins, weights, random)
+    return _along_a_line(system, x, bins, weights, bin_layout.dt, random)
 
 
-def _deviations(values: Array, cells: Array) -> Array:
-    """From the mean of their cell."""
-    members = np.bincount(cells)
+def _deviations(values: Array, bins: Array) -> Array:
+    """From the mean of their bin."""
+    members = np.bincount(bins)
     means = np.zeros((len(members), values.shape[1]))
-    np.add.at(means, cells, values / members[cells, None])
-    return np.asarray(values - means[cells])
+    np.add.at(means, bins, values / members[bins, None])
+    return np.asarray(values - means[bins])
 
 
 def _of_shape(
-    system: System, x: Array, cells: Array, weights: Array, random: np.random.Generator
+    system: System, x: Array, bins: Array, weights: Array, random: np.random.Generator
 ) -> Slowest:
     """A cluster turns, and swaps its particles, far more slowly than it needs to relax."""
     few = slice(None, None, len(x) // _SHAPES + 1)
-    x, cells, weights = x[few], cells[few], weights[few] / (weights[few].sum() + 1e-300)
+    x, bins, weights = x[few], bins[few], weights[few] / (weights[few].sum() + 1e-300)
     own = shapes(system, x)
-    apart, shift = _deviations(own, cells), 1e-6 * survey(system).length
+    apart, shift = _deviations(own, bins), 1e-6 * survey(system).length
     kicks = shift * np.sqrt(system.diffusivity(x.T).T) * random.normal(size=x.shape)
     variances, modes = np.linalg.eigh((apart.T * weights) @ apart)
     diffusions = weights @ ((shapes(system, x + kicks) - own) @ modes[:, -_MODES:] / shift) ** 2
@@ -79,20 +81,20 @@ def _spreading(
 
 
 def _along_a_line(
-    system: System, x: Array, cells: Array, weights: Array, dt: float, random: np.random.Generator
+    system: System, x: Array, bins: Array, weights: Array, dt: float, random: np.random.Generator
 ) -> Slowest:
     from scipy.linalg import eigh
 
     count = min(max(_NUMBERS // system.dimension**2, 4), 48)
     points = x[random.choice(len(x), count, p=weights)].T
     basis = influential(system, points, 1e-5 * survey(system).length)
-    one_of_each = np.zeros(cells.max() + 1, int)
-    one_of_each[cells] = np.arange(len(cells))
-    apart = x - x[one_of_each[cells]]
+    one_of_each = np.zeros(bins.max() + 1, int)
+    one_of_each[bins] = np.arange(len(bins))
+    apart = x - x[one_of_each[bins]]
     for axis, period in enumerate(system.periods):
         if period:
             apart[:, axis] -= np.ptp(period) * np.round(apart[:, axis] / np.ptp(period))
-    apart = _deviations(apart @ basis, cells)
+    apart = _deviations(apart @ basis, bins)
     if system.has_landscape and not system.equations.is_correlated:
         diffusion = (basis.T * system.diffusivity(points).mean(axis=1)) @ basis
     else:

@@ -7,24 +7,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from gpu_fpt._backends.iterations import WEIGHTED_TIME, Herd
+from gpu_fpt._backends.iterations import WEIGHTED_TIME, ReplicaBatch
 from gpu_fpt._checks import Array
 from gpu_fpt._weighted_ensemble import tuning
-from gpu_fpt._weighted_ensemble.bin_layout import Chart
+from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
 from gpu_fpt._weighted_ensemble.binning import check_sums
 from gpu_fpt._weighted_ensemble.bins import populate
-from gpu_fpt._weighted_ensemble.executor import OVERHEAD, Crew
-from gpu_fpt._weighted_ensemble.markov_model import Chain
+from gpu_fpt._weighted_ensemble.executor import OVERHEAD, IterationExecutor
+from gpu_fpt._weighted_ensemble.markov_model import MarkovModel
 
 STEP_RATIO = 3
 _REPLICAS = 1  # the purpose of their random numbers
-_DOMINANT = 0.4  # of a cell's weight: with more in one replica, the others cannot tell its error
+_DOMINANT = 0.4  # of a bin's weight: with more in one replica, the others cannot tell its error
 _SURE = 2.5  # standard errors, for a drift
-_OUTGROWN = 0.06  # a first stage that is a smaller share of the rounds counts as warm-up
+_OUTGROWN = 0.06  # a first stage that is a smaller share of the iterations counts as warm-up
 
 
 class Stage(NamedTuple):
-    rounds: int
+    iterations: int
     sums: Any  # sparse, with one row a replica
 
 
@@ -33,21 +33,21 @@ class Measure(NamedTuple):
 
     values: Array
     sigmas: Array
-    drifts: Array  # from the earlier rounds to the later, beyond what noise explains
-    chain: Chain
-    excess: float  # the mean's variance, over what it would be if the cells hid nothing
+    drifts: Array  # from the earlier iterations to the later, beyond what noise explains
+    chain: MarkovModel
+    excess: float  # the mean's variance, over what it would be if the bins hid nothing
 
 
 @dataclass(eq=False)
 class Replicas:
     """They run in stages. A stage may be run in any pieces, with the same outcome."""
 
-    chart: Chart
+    bin_layout: BinLayout
     number: int  # how many times the chart's step was refined
     dt: float
-    herds: list[Herd]
-    done: int = 0  # rounds
-    begun: int = 0  # the round at which the stage in hand began
+    batches: list[ReplicaBatch]
+    done: int = 0  # iterations
+    begun: int = 0  # the iteration at which the stage in hand began
     due: int = 0  # and that at which it ends
     age: float = 0.0  # the time that the walkers have lived
     relaxation: float = math.inf  # the time that they need to forget a place, once it is known
@@ -57,73 +57,82 @@ class Replicas:
 
     @property
     def count(self) -> int:
-        return sum(len(herd.keys) for herd in self.herds)
+        return sum(len(batch.keys) for batch in self.batches)
 
     @property
-    def rounds(self) -> int:
+    def iterations(self) -> int:
         """Those that are measured."""
-        return sum(stage.rounds for stage in self.stages)
+        return sum(stage.iterations for stage in self.stages)
 
     @property
     def steps_a_walk(self) -> float:
-        return max(self.chart.steps * (self.chart.dt / self.dt) ** 0.9, 2)
+        return max(self.bin_layout.steps * (self.bin_layout.dt / self.dt) ** 0.9, 2)
 
     @property
     def cost(self) -> float:
-        """Of a round, in steps."""
-        return self.count * self.chart.layout.slots * (self.steps_a_walk + OVERHEAD)
+        """Of an iteration, in steps."""
+        return self.count * self.bin_layout.bin_table.slots * (self.steps_a_walk + OVERHEAD)
 
     @classmethod
-    def begin(cls, crew: Crew, chart: Chart, count: int) -> "Replicas":
-        keys, random = crew.keys(count, _REPLICAS), crew.random(_REPLICAS)
+    def begin(cls, executor: IterationExecutor, bin_layout: BinLayout, count: int) -> "Replicas":
+        keys, random = executor.keys(count, _REPLICAS), executor.random(_REPLICAS)
         return cls(
-            chart, 0, chart.dt, [populate(chart.layout, chart.walkers, chart.born, keys, random)]
+            bin_layout,
+            0,
+            bin_layout.dt,
+            [populate(bin_layout.bin_table, bin_layout.walkers, bin_layout.born, keys, random)],
         )
 
-    def branch(self, crew: Crew, finer: int) -> "Replicas":
+    def branch(self, executor: IterationExecutor, finer: int) -> "Replicas":
         """The same walkers, to go on at the next finer step (1) or coarser one (-1)."""
-        number, ends = self.number + finer, np.cumsum([len(herd.keys) for herd in self.herds])
-        keys = np.split(crew.keys(self.count, _REPLICAS, number + 2), ends[:-1])
-        herds = [
-            dataclasses.replace(herd, keys=own, sums=np.zeros_like(herd.sums))
-            for herd, own in zip(self.herds, keys, strict=True)
+        number, ends = self.number + finer, np.cumsum([len(batch.keys) for batch in self.batches])
+        keys = np.split(executor.keys(self.count, _REPLICAS, number + 2), ends[:-1])
+        batches = [
+            dataclasses.replace(batch, keys=own, sums=np.zeros_like(batch.sums))
+            for batch, own in zip(self.batches, keys, strict=True)
         ]
-        dt = self.chart.dt / STEP_RATIO**number
-        return Replicas(self.chart, number, dt, herds, relaxation=self.relaxation)
+        dt = self.bin_layout.dt / STEP_RATIO**number
+        return Replicas(self.bin_layout, number, dt, batches, relaxation=self.relaxation)
 
-    def plan(self, rounds: int, crew: Crew | None = None) -> None:
-        """The next stage. With a crew, the weights are balanced first."""
+    def plan(self, iterations: int, executor: IterationExecutor | None = None) -> None:
+        """The next stage. With a executor, the weights are balanced first."""
         vars(self).update(
-            herds=self._balance(crew) if crew else self.herds, due=self.begun + rounds
+            batches=self._balance(executor) if executor else self.batches,
+            due=self.begun + iterations,
         )
 
-    def _balance(self, crew: Crew) -> list[Herd]:
-        """The herds, with the weights that the last stage says they would settle to."""
-        rows, herds = iter(range(self.count)), []
-        for herd in self.herds:
-            crew.on_tick()
+    def _balance(self, executor: IterationExecutor) -> list[ReplicaBatch]:
+        """The batches, with the weights that the last stage says they would settle to."""
+        rows, batches = iter(range(self.count)), []
+        for batch in self.batches:
+            executor.on_tick()
             last = self.stages[-1].sums
-            weights = [self._balanced(own, last[[next(rows)]].toarray()) for own in herd.weights]
-            herds.append(dataclasses.replace(herd, weights=np.array(weights)))
-        return herds
+            weights = [self._balanced(own, last[[next(rows)]].toarray()) for own in batch.weights]
+            batches.append(dataclasses.replace(batch, weights=np.array(weights)))
+        return batches
 
-    def finish_stage(self, crew: Crew) -> None:
-        layout, pace = self.chart.layout, tuning.pace(self.steps_a_walk, crew.system.dimension)
-        if len(self.herds) != min(workers := crew.pool(self.dt).workers(), self.count):
-            self.herds = Herd.join(self.herds).split(workers)
+    def finish_stage(self, executor: IterationExecutor) -> None:
+        bin_table, pace = (
+            self.bin_layout.bin_table,
+            tuning.pace(self.steps_a_walk, executor.system.dimension),
+        )
+        if len(self.batches) != min(workers := executor.pool(self.dt).workers(), self.count):
+            self.batches = ReplicaBatch.join(self.batches).split(workers)
         while self.done < self.due:
-            count = min(crew.piece(self.cost), self.due - self.done)
-            herds = crew.run(self.dt, layout, pace, self.herds, self.done, count)
-            for herd in herds:
-                check_sums(crew, herd)
-            # One update, so that Ctrl-C cannot come between the walkers and their round.
-            vars(self).update(herds=herds, done=self.done + count)
+            count = min(executor.piece(self.cost), self.due - self.done)
+            batches = executor.run(self.dt, bin_table, pace, self.batches, self.done, count)
+            for batch in batches:
+                check_sums(executor, batch)
+            # One update, so that Ctrl-C cannot come between the walkers and their iteration.
+            vars(self).update(batches=batches, done=self.done + count)
         if self.due > self.begun:
             self._close_stage()
 
-    def _chain(self, sums: Array) -> Chain:
-        return Chain(
-            self.chart.cells, sums.reshape(self.chart.sums.shape), self.chart.chain.anchors
+    def _chain(self, sums: Array) -> MarkovModel:
+        return MarkovModel(
+            self.bin_layout.bins,
+            sums.reshape(self.bin_layout.sums.shape),
+            self.bin_layout.chain.anchors,
         )
 
     def _balanced(self, weights: Array, sums: Array) -> Array:
@@ -131,7 +140,7 @@ class Replicas:
 
         Only the ratio to the stage's mean weight is used, so that fluctuations are left alone.
         """
-        chain, counts = self._chain(sums), self.chart.counts
+        chain, counts = self._chain(sums), self.bin_layout.counts
         if not chain.arrives or chain.supposed > 0.01:
             return weights
         held, weights = chain.weights + weights * counts, weights.copy()
@@ -144,16 +153,23 @@ class Replicas:
     def _close_stage(self) -> None:
         from scipy import sparse
 
-        sums, rounds = np.concatenate([herd.sums for herd in self.herds]), self.due - self.begun
+        sums, iterations = (
+            np.concatenate([batch.sums for batch in self.batches]),
+            self.due - self.begun,
+        )
         moment = sums[..., WEIGHTED_TIME].sum() / sums[..., :WEIGHTED_TIME].sum()
-        latest = Stage(rounds, sparse.csr_array(sums.reshape(len(sums), -1)))
+        latest = Stage(iterations, sparse.csr_array(sums.reshape(len(sums), -1)))
         stages = [*self.stages, latest] if self.is_warm else [latest]
-        while len(stages) > 2 and stages[0].rounds < _OUTGROWN * sum(s.rounds for s in stages):
+        while len(stages) > 2 and stages[0].iterations < _OUTGROWN * sum(
+            s.iterations for s in stages
+        ):
             del stages[0]
         vars(self).update(
-            herds=[dataclasses.replace(herd, sums=np.zeros_like(herd.sums)) for herd in self.herds],
+            batches=[
+                dataclasses.replace(batch, sums=np.zeros_like(batch.sums)) for batch in self.batches
+            ],
             begun=self.due,
-            age=self.age + rounds * self.dt * moment,
+            age=self.age + iterations * self.dt * moment,
             stages=stages,
             _measure=None,
         )
@@ -165,7 +181,7 @@ class Replicas:
         """From the sums of all the replicas together, with an error from their differences."""
         if self._measure or len(self.stages) < 2:
             return self._measure
-        shape, count = self.chart.sums.shape, self.count
+        shape, count = self.bin_layout.sums.shape, self.count
         sums = sum((stage.sums for stage in self.stages[1:]), self.stages[0].sums)
         chain = self._chain(sums.sum(axis=0))
         if not chain.arrives or chain.supposed > 1e-3:
@@ -181,7 +197,7 @@ class Replicas:
         least = np.sqrt((chain.noise.T**2 / (chain.walks + 1)).sum(axis=1))
         sigmas = np.maximum(np.std(influences, axis=0) * math.sqrt(count - 1), least)
 
-        marks = np.cumsum([stage.rounds for stage in self.stages[:-1]]) / self.rounds
+        marks = np.cumsum([stage.iterations for stage in self.stages[:-1]]) / self.iterations
         split = int(np.abs(marks - 1 / 3).argmin())
         early = np.sum([stage.sums.sum(axis=0) for stage in self.stages[: split + 1]], axis=0)
         share, shift = marks[split], np.abs(chain.influence(early.reshape(shape)))

@@ -1,4 +1,4 @@
-"""From what walkers did in their cells: how wide cells should be, and how long a step."""
+"""From what walkers did in their bins: how wide bins should be, and how long a step."""
 
 from typing import NamedTuple
 
@@ -7,39 +7,47 @@ import numpy as np
 from gpu_fpt._backends.iterations import Pace
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.scales import survey
-from gpu_fpt._landscape.stiffness import fastest_rates, sizes_of
-from gpu_fpt._methods.in_bins import Axes
+from gpu_fpt._landscape.stiffness import fastest_rates, moves, sizes_of
+from gpu_fpt._methods.in_bins import ProgressCoordinates
 from gpu_fpt._system.system import System
-from gpu_fpt._weighted_ensemble.bins import Cells, Spacing
+from gpu_fpt._weighted_ensemble.bins import Bins, Spacing
 from gpu_fpt._weighted_ensemble.executor import OVERHEAD
-from gpu_fpt._weighted_ensemble.markov_model import Chain
+from gpu_fpt._weighted_ensemble.markov_model import MarkovModel
 
-_HEIGHTS = {1: 1.5, 2: 1.5, 3: 2.0, 4: 2.6}  # of a cell in kT, by the number of axes
+_HEIGHTS = {1: 1.5, 2: 1.5, 3: 2.0, 4: 2.6}  # of a bin in kT, by the number of axes
 _ASIDE, _ASIDE_HEIGHT = (
     2e-3,
     3.2,
 )  # nodes with a smaller share of the importance need only be watched
-_NARROWEST = 1.1  # a cell's width, in steps
-_FEWEST_CELLS = 8  # across the ground on an axis
+_NARROWEST = 1.1  # a bin's width, in steps
+_FEWEST_BINS = 8  # across the ground on an axis
 _UNEVEN = 1.25  # the most that neighbours' widths may differ
-_IDLE, _BUSY = 0.03, 0.15  # shares of the walks that cross an axis: it has too few cells, or enough
+_IDLE, _BUSY = 0.03, 0.15  # shares of the walks that cross an axis: it has too few bins, or enough
 # A step that climbs z kT multiplies the variance by exp(z²).
 _CLIMB = 1.0
 # dt times the fastest rate of relaxation: where the passage is decided, and anywhere.
 _SOFT, _STABLE = 0.17, 0.45
-LONGEST_ROUND = 4096  # steps
-_FEWEST_SLOTS, _SLOTS_A_CELL = 2000, 8
-_EVEN_SHARE = 0.2  # of the slots, in case the chain misjudges which cells matter
+LONGEST_ITERATION = 4096  # steps
+_FEWEST_SLOTS, _SLOTS_A_BIN = 2000, 8
+_EVEN_SHARE = 0.2  # of the slots, in case the chain misjudges which bins matter
 
 
-def strides(system: System, axes: Axes, x: Array, dt: float, random: np.random.Generator) -> Array:
+def strides(
+    system: System,
+    coordinates: ProgressCoordinates,
+    x: Array,
+    dt: float,
+    random: np.random.Generator,
+) -> Array:
     """How far one step moves each walker (a column) on each axis: in a landscape, by its noise."""
     if system.has_landscape:
         kicks = dt**0.5 * system.noise(x, random.normal(size=(len(system.equations.z), x.shape[1])))
     else:
-        kicks = stiffness.moves(system, x, dt, random)
-    moves = axes.difference(axes.places(system, x + kicks), axes.places(system, x))
-    return np.nan_to_num(moves, posinf=0, neginf=0)
+        kicks = moves(system, x, dt, random)
+    shifts = coordinates.difference(
+        coordinates.places(system, x + kicks), coordinates.places(system, x)
+    )
+    return np.nan_to_num(shifts, posinf=0, neginf=0)
 
 
 def stiffness(system: System, x: Array, dt: float, random: np.random.Generator) -> Array:
@@ -51,7 +59,11 @@ def stiffness(system: System, x: Array, dt: float, random: np.random.Generator) 
     with np.errstate(all="ignore"):
         for _ in range(1 if len(x) == 1 else 5):
             shift = dt**0.5 * roots * direction / np.linalg.norm(direction, axis=0)
-            direction = roots * (system.pull(x + shift) - system.pull(x - shift)) / (2 * dt**0.5)
+            direction = (
+                roots
+                * (system.force_over_kT(x + shift) - system.force_over_kT(x - shift))
+                / (2 * dt**0.5)
+            )
             rates = np.fmax(rates, np.linalg.norm(direction, axis=0))
     return np.nan_to_num(rates, posinf=0)
 
@@ -67,20 +79,20 @@ class Slabs(NamedTuple):
 
     nodes: Array  # their indices
     weight: Array
-    height: Array  # of a cell, in kT
+    height: Array  # of a bin, in kT
     crossings: Array  # the share of the walks that move along the axis
     stride: Array
 
-    def climb(self, widths: Array) -> Array:
+    def energy_along_rays(self, widths: Array) -> Array:
         """The kT in one stride. Walkers overshoot the edge by most of one."""
         return np.asarray(self.height * self.stride / (widths[self.nodes] + 0.8 * self.stride))
 
 
-def slabs(cells: Cells, sums: Array, weights: Array, squares: Array, axis: int) -> Slabs:
-    """`weights` says how much each cell counts; `squares` is its walkers' mean squared stride."""
-    moves, index = cells.moves[axis], cells.grid.indices(cells.all_keys)[axis]
-    flows = sums[:, : len(moves) + cells.targets]
-    totals, size = flows.sum(axis=1), cells.grid.shape[axis]
+def slabs(bins: Bins, sums: Array, weights: Array, squares: Array, axis: int) -> Slabs:
+    """`weights` says how much each bin counts; `squares` is its walkers' mean squared stride."""
+    moves, index = bins.moves[axis], bins.grid.indices(bins.all_keys)[axis]
+    flows = sums[:, : len(moves) + bins.targets]
+    totals, size = flows.sum(axis=1), bins.grid.shape[axis]
     weights = np.where((totals > 0) & (squares > 0), weights + 1e-280, 0)
     parts = (flows[:, : len(moves)] @ np.array([moves > 0, moves < 0]).T).T
     up, down, ended, square = (
@@ -99,25 +111,27 @@ def slabs(cells: Cells, sums: Array, weights: Array, squares: Array, axis: int) 
     return Slabs(own, weight[own], height, up + down + ended, np.sqrt(square))
 
 
-def with_true_heights(cells: Cells, chain: Chain, weights: Array, seen: Slabs, axis: int) -> Slabs:
-    """From the time spent in neighbouring cells. With inertia, the ways out of one tell nothing."""
-    index = cells.grid.indices(cells.all_keys)
+def with_true_heights(
+    bins: Bins, chain: MarkovModel, weights: Array, seen: Slabs, axis: int
+) -> Slabs:
+    """From the time spent in neighbouring bins. With inertia, the ways out of one tell nothing."""
+    index = bins.grid.indices(bins.all_keys)
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.log(chain.visits * chain.durations / cells.grid.widths(axis)[index[axis]])
-        along = np.flatnonzero((np.abs(cells.moves[axis]) == 1) & (np.abs(cells.moves).sum(0) == 1))
-        falls = np.abs(np.append(logs, np.nan)[cells.neighbours[:, along]] - logs[:, None])
-    is_known = np.isfinite(falls) & (np.arange(len(cells)) < len(cells.keys))[:, None]
+        logs = np.log(chain.visits * chain.durations / bins.grid.widths(axis)[index[axis]])
+        along = np.flatnonzero((np.abs(bins.moves[axis]) == 1) & (np.abs(bins.moves).sum(0) == 1))
+        falls = np.abs(np.append(logs, np.nan)[bins.neighbours[:, along]] - logs[:, None])
+    is_known = np.isfinite(falls) & (np.arange(len(bins)) < len(bins.keys))[:, None]
     total, count = (
-        np.bincount(index[axis], (weights + 1e-280) * own.sum(axis=1), cells.grid.shape[axis])
+        np.bincount(index[axis], (weights + 1e-280) * own.sum(axis=1), bins.grid.shape[axis])
         for own in (np.where(is_known, falls, 0), is_known)
     )
     heights = np.divide(total, count, out=np.full(len(total), _HEIGHTS[2]), where=count > 0)
     return seen._replace(height=heights[seen.nodes])
 
 
-def spacing(cells: Cells, axis: int, seen: Slabs, stride_ratio: float, arrives: bool) -> Spacing:
+def spacing(bins: Bins, axis: int, seen: Slabs, stride_ratio: float, arrives: bool) -> Spacing:
     """For steps that are `stride_ratio` times as long as those that were taken."""
-    grid = cells.grid
+    grid = bins.grid
     nodes, widths = grid.nodes[axis][seen.nodes], grid.widths(axis)[seen.nodes]
     is_aside = arrives & (seen.weight < _ASIDE * seen.weight.sum())
     height = np.where(is_aside, _ASIDE_HEIGHT, _HEIGHTS[len(grid.nodes)])
@@ -125,7 +139,7 @@ def spacing(cells: Cells, axis: int, seen: Slabs, stride_ratio: float, arrives: 
     factor = np.minimum(
         factor, np.where(seen.crossings < _IDLE, 0.6, np.where(seen.crossings < _BUSY, 1, 2))
     )
-    wanted = np.minimum(widths * factor, widths.sum() / min(_FEWEST_CELLS, len(widths)))
+    wanted = np.minimum(widths * factor, widths.sum() / min(_FEWEST_BINS, len(widths)))
     floor = _NARROWEST * stride_ratio * seen.stride
     apart = np.abs(seen.nodes[:, None] - seen.nodes)
     if grid.periods[axis]:
@@ -136,10 +150,10 @@ def spacing(cells: Cells, axis: int, seen: Slabs, stride_ratio: float, arrives: 
 
 
 def step_ratio(
-    cells: Cells, seen: list[Slabs], rates: Array, weights: Array, dt: float, arrives: bool
+    bins: Bins, seen: list[Slabs], rates: Array, weights: Array, dt: float, arrives: bool
 ) -> float:
     """By how much dt should change. `rates` is the stiffness at walkers that count by `weights`."""
-    climbs = [slab.climb(cells.grid.widths(axis)) for axis, slab in enumerate(seen)]
+    climbs = [slab.energy_along_rays(bins.grid.widths(axis)) for axis, slab in enumerate(seen)]
     if arrives:
         square = sum(
             quantile(z, slab.weight, 0.7) ** 2 for z, slab in zip(climbs, seen, strict=True)
@@ -157,13 +171,13 @@ def step_ratio(
 def pace(steps: float, dimension: int) -> Pace:
     """For walks that last `steps` on average."""
     phases = 2 if dimension in (1, 3) else 1
-    return Pace(max(int(steps / 6 / phases), 1), int(min(max(4 * steps, 8), LONGEST_ROUND)))
+    return Pace(max(int(steps / 6 / phases), 1), int(min(max(4 * steps, 8), LONGEST_ITERATION)))
 
 
-def allocation(chain: Chain, trust: float, chosen: Array | slice = slice(None)) -> Array:
-    """The slots of the chosen cells. With a `trust` in the chain below 1, they are more even."""
+def allocation(chain: MarkovModel, trust: float, chosen: Array | slice = slice(None)) -> Array:
+    """The slots of the chosen bins. With a `trust` in the chain below 1, they are more even."""
     need = (chain.importance / np.sqrt(chain.steps + OVERHEAD))[chosen] ** trust
     common = np.minimum(chain.worth[chosen], 1) ** 0.25 + 1e-3
     shares = (1 - _EVEN_SHARE) * need / need.sum() + _EVEN_SHARE * common / common.sum()
-    slots = max(_FEWEST_SLOTS, _SLOTS_A_CELL * int((chain.worth[chosen] > 0.01).sum()))
+    slots = max(_FEWEST_SLOTS, _SLOTS_A_BIN * int((chain.worth[chosen] > 0.01).sum()))
     return np.asarray(np.ceil(shares * slots).astype(int).clip(2))

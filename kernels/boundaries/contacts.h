@@ -1,7 +1,7 @@
 // What a Langevin step touched on its way from x to y. Between its ends the path is a Brownian
-// bridge, which reaches a face with probability exp(-gap before * gap after / noise). `noise` is 1,
+// bridge, which reaches a surface with probability exp(-gap before * gap after / noise). `noise` is 1,
 // unless with FAINT_NOISE the unit of a gap has come to its floor. At 0, the path is a straight line.
-// With GRADED it is also multiplied by the step's `share` of dt.
+// With ADAPTIVE it is also multiplied by the step's `share` of dt.
 #include "boundaries/walls.h"
 
 constexpr Scalar OUT_OF_REACH = 22.2;  // no exponential variate is larger
@@ -11,13 +11,13 @@ struct Contacts {
     Real rebound[DIM];                 // the sum of the pushes from walls
 };
 
-// The fraction of the step at which a bridge that reaches a face first does so: V / (1 + V) with V
+// The fraction of the step at which a bridge that reaches a surface first does so: V / (1 + V) with V
 // inverse Gaussian. This is Michael, Schucany and Haas's sampler, written for 1 / V, which stays
-// finite when the step ends on the face.
+// finite when the step ends on the surface.
 FPT_INLINE Real touch_fraction(Random& random, Real before, Real after, Real noise) {
     Real z, unused;
     random.normal_pair(z, unused);
-    if constexpr (FAINT_NOISE || GRADED) z *= sqrt(noise);
+    if constexpr (FAINT_NOISE || ADAPTIVE) z *= sqrt(noise);
     const Real ratio = fabs(after) / before, root = fabs(z) / before;
     const Real large = ratio + root * (root + sqrt(root * root + 2 * ratio)) + TINY;
     const Real inverse =
@@ -25,45 +25,45 @@ FPT_INLINE Real touch_fraction(Random& random, Real before, Real after, Real noi
     return 1 / (1 + inverse);
 }
 
-FPT_INLINE void project(const Context& k, const Real (&x)[DIM], Real face, Real (&point)[DIM]) {
+FPT_INLINE void project(const Context& k, const Real (&x)[DIM], Real surface, Real (&point)[DIM]) {
     FPT_NO_UNROLL
     for (int round = 0; round < PROJECTIONS; ++round) {
-        Real gap[FACES], direction[DIM];
+        Real gap[SURFACES], direction[DIM];
         gaps(k, point, x, gap);
-        across(k, point, x, &face, direction);
-        shift(point, -element(gap, face), direction);
+        across(k, point, x, &surface, direction);
+        shift(point, -element(gap, surface), direction);
     }
 }
 
-// The levels of the targets and the walls at a point on `face`. Returns the gap to that face.
-FPT_INLINE Real levels_on_face(const Context& k, const Real (&x)[DIM], const Real (&point)[DIM],
-                               Real face, Real (&level)[TARGETS + 1]) {
-    Real gap[FACES];
+// The levels of the targets and the walls at a point on `surface`. Returns the gap to that surface.
+FPT_INLINE Real levels_on_surface(const Context& k, const Real (&x)[DIM], const Real (&point)[DIM],
+                               Real surface, Real (&level)[TARGETS + 1]) {
+    Real gap[SURFACES];
     gaps(k, point, x, gap);
-    const Real own = element(gap, face);
+    const Real own = element(gap, surface);
     FPT_UNROLL
-    for (int f = 0; f < FACES; ++f) gap[f] = pick(face == Scalar(f), real(-1), gap[f]);
+    for (int f = 0; f < SURFACES; ++f) gap[f] = pick(surface == Scalar(f), real(-1), gap[f]);
     regions(k, gap, level);
     return own;
 }
 
-// Whether a point on `face` is in a wall that another face bounds.
+// Whether a point on `surface` is in a wall that another surface bounds.
 FPT_INLINE Mask is_buried(const Context& k, const Real (&x)[DIM], const Real (&point)[DIM],
-                          Real face) {
-    Real gap[FACES], level[TARGETS + 1];
+                          Real surface) {
+    Real gap[SURFACES], level[TARGETS + 1];
     gaps(k, point, x, gap);
     FPT_UNROLL
-    for (int f = 0; f < FACES; ++f) gap[f] = pick(face == Scalar(f), real(1), gap[f]);
+    for (int f = 0; f < SURFACES; ++f) gap[f] = pick(surface == Scalar(f), real(1), gap[f]);
     regions(k, gap, level);
     return level[TARGETS] < 0;
 }
 
 // The target at a touched point that may lie behind a wall. A wall beside the target only moves
-// the point along the face. If it is out of sight even after that, the wall shields the target.
-FPT_INLINE Real visible_target(const Context& k, Mask active, const Real (&x)[DIM], Real face,
+// the point along the surface. If it is out of sight even after that, the wall shields the target.
+FPT_INLINE Real visible_target(const Context& k, Mask active, const Real (&x)[DIM], Real surface,
                                Real stride, Real (&point)[DIM]) {
     Real confined[DIM], direction[DIM], level[TARGETS + 1];
-    across(k, point, x, &face, direction);
+    across(k, point, x, &surface, direction);
     const Real tolerance =
         (Scalar(1e-4) * stride + 4 * k.c[SLACK]) * sqrt(dot(direction, direction));
     Mask hidden = active;
@@ -73,24 +73,24 @@ FPT_INLINE Real visible_target(const Context& k, Mask active, const Real (&x)[DI
         confine(k, hidden, x, confined);
         hidden &= !(squared_distance(confined, point) <= tolerance * tolerance);
         if (round == 1 || !any(hidden)) break;
-        project(k, x, face, confined);
+        project(k, x, surface, confined);
         assign_where(hidden, point, confined);
     }
-    hidden |= !(fabs(levels_on_face(k, x, point, face, level)) < Scalar(0.1));
+    hidden |= !(fabs(levels_on_surface(k, x, point, surface, level)) < Scalar(0.1));
     return pick(hidden, real(UNFINISHED), first_target(level, k.c[SLACK]));
 }
 
-// Whether a point on `face` lies within the targets and not on their surface, as on the side of a
-// patch that another target surrounds. The path came in by another face, whose touch decides.
+// Whether a point on `surface` lies within the targets and not on their surface, as on the side of a
+// patch that another target surrounds. The path came in by another surface, whose touch decides.
 FPT_INLINE Mask is_interior(const Context& k, const Real (&x)[DIM], const Real (&point)[DIM],
-                            Real face, Real stride) {
-    Real gap[FACES], level[TARGETS + 1], outside[DIM], direction[DIM];
-    // A face that absorbs whatever the others say has a touch of its own, independent of theirs.
+                            Real surface, Real stride) {
+    Real gap[SURFACES], level[TARGETS + 1], outside[DIM], direction[DIM];
+    // A surface that absorbs whatever the others say has a touch of its own, independent of theirs.
     FPT_UNROLL
-    for (int f = 0; f < FACES; ++f) gap[f] = pick(face == Scalar(f), real(-1), real(1));
+    for (int f = 0; f < SURFACES; ++f) gap[f] = pick(surface == Scalar(f), real(-1), real(1));
     regions(k, gap, level);
     const Mask conditional = first_target(level, 0) < 0;
-    across(k, point, x, &face, direction);
+    across(k, point, x, &surface, direction);
     assign(outside, point);
     shift(outside, Scalar(1e-3) * stride + 4 * k.c[SLACK], direction);
     gaps(k, outside, x, gap);
@@ -98,15 +98,15 @@ FPT_INLINE Mask is_interior(const Context& k, const Real (&x)[DIM], const Real (
     return conditional & (first_target(level, 0) >= 0);
 }
 
-// Finds when and where `face` was touched, and what is there. `energy` is the exponential variate
+// Finds when and where `surface` was touched, and what is there. `energy` is the exponential variate
 // that decided the touch; it also fixes how deep the free path went.
 FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Real (&x)[DIM],
-                    const Real (&y)[DIM], Real face, Real before, Real after, Real energy,
+                    const Real (&y)[DIM], Real surface, Real before, Real after, Real energy,
                     Real noise, Real share, Contacts& contacts) {
-    const Real stride = GRADED ? sqrt(share) : real(1);
+    const Real stride = ADAPTIVE ? sqrt(share) : real(1);
     Real point[DIM], level[TARGETS + 1], fraction = real(1);
     assign(point, y);
-    const Mask located = touched & (face < Scalar(LOCATED_FACES));
+    const Mask located = touched & (surface < Scalar(LOCATED_SURFACES));
     if (any(located)) {
         Random ahead = random;
         fraction = BRIDGE ? touch_fraction(ahead, before, after, noise) : before / (before - after);
@@ -127,9 +127,9 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
     Readings readings;
     const Context then = within_step(later, pick(located, fraction, real(1)), readings);
     const Context& k = CLOCKS ? then : later;
-    project(k, x, face, point);
-    // The gap to a general face is an estimate, and there may be no face there after all.
-    touched &= fabs(levels_on_face(k, x, point, face, level)) < Scalar(0.1);
+    project(k, x, surface, point);
+    // The gap to a general surface is an estimate, and there may be no surface there after all.
+    touched &= fabs(levels_on_surface(k, x, point, surface, level)) < Scalar(0.1);
     Real target = first_target(level, k.c[SLACK]);
 
     Real depth = real(0), lifted[DIM];
@@ -138,36 +138,36 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
         // exact for a constant force. Without the bridge it is mirrored.
         const Real travel = after - before;
         depth = BRIDGE ? 0.5f * (sqrt(travel * travel + 4 * energy) - before - after) : -2 * after;
-        Real is_wall[FACES], middle[DIM], direction[DIM];
-        wall_faces(k, is_wall);
-        across(k, y, x, &face, direction);
+        Real is_wall[SURFACES], middle[DIM], direction[DIM];
+        wall_surfaces(k, is_wall);
+        across(k, y, x, &surface, direction);
         if constexpr (VARYING_DIFFUSION) {
             assign(middle, y);
             shift(middle, 0.5f * depth, direction);
-            across(k, middle, x, &face, direction);
+            across(k, middle, x, &surface, direction);
         }
         assign(lifted, contacts.rebound);
         shift(lifted, depth, direction);
-        const Mask on_wall = (element(is_wall, face) > 0) & (level[TARGETS] <= k.c[SLACK]);
+        const Mask on_wall = (element(is_wall, surface) > 0) & (level[TARGETS] <= k.c[SLACK]);
         assign_where(touched & on_wall & (target < 0), contacts.rebound, lifted);
     }
-    touched &= face < Scalar(TARGET_FACES);
+    touched &= surface < Scalar(TARGET_SURFACES);
     if constexpr (WALLS) {
         if (!any(touched)) return;
-        touched &= (target >= 0) | is_buried(k, x, point, face);
+        touched &= (target >= 0) | is_buried(k, x, point, surface);
     }
     if (!any(touched)) return;
-    if constexpr (WALLS) target = visible_target(k, touched, x, face, stride, point);
-    if constexpr (CORNERS) touched &= !is_interior(k, x, point, face, stride);
+    if constexpr (WALLS) target = visible_target(k, touched, x, surface, stride, point);
+    if constexpr (CORNERS) touched &= !is_interior(k, x, point, surface, stride);
     if constexpr (REACTIVE) {
-        // The lift is the local time on the face. The target takes the walker once that passes an
+        // The lift is the local time on the surface. The target takes the walker once that passes an
         // exponential variate times D / kappa: when the free path first comes as deep as that.
         Real reactivity[TARGETS], unit;
         reactivities(k, x, reactivity);
         const Real own = element(reactivity, target);
         const Mask tries = touched & (target >= 0) & (own >= 0);
         if (any(tries)) {
-            uptake(k, point, x, &face, &unit);
+            uptake(k, point, x, &surface, &unit);
             Random ahead = random;
             const Real needed = ahead.exponential() / (own * unit + TINY);
             random.follow(tries, ahead);
@@ -198,14 +198,14 @@ FPT_INLINE Mask within_reach(const Context& k, Real before, Real after, Real sha
 FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& random, Mask active,
                                 const Real (&x)[DIM], Real share, Real (&y)[DIM], Real& target,
                                 Real& fraction) {
-    Real before[FACES], after[FACES];
+    Real before[SURFACES], after[SURFACES];
     gaps(k, x, x, before);
     gaps(later, y, x, after);
     Mask met = no_lanes();
     if constexpr (ROUGH_WALLS) met = active & may_meet_wall(k, x, y);
     Mask near = met;
     FPT_UNROLL
-    for (int f = 0; f < BRIDGED_FACES; ++f)
+    for (int f = 0; f < BRIDGED_SURFACES; ++f)
         near |= BRIDGE ? within_reach(k, before[f], after[f], share) : after[f] <= 0;
     if (!any(near)) return near;
 
@@ -214,39 +214,39 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
     contacts.fraction = real(1);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) contacts.rebound[i] = contacts.exit[i] = real(0);
-    // Each round takes every lane to its next face within reach.
-    Real face = real(-1);
+    // Each round takes every lane to its next surface within reach.
+    Real surface = real(-1);
     FPT_NO_UNROLL
-    for (int round = 0; round < BRIDGED_FACES; ++round) {
-        const Real previous = face;
+    for (int round = 0; round < BRIDGED_SURFACES; ++round) {
+        const Real previous = surface;
         Real start = real(1), end = real(1);
-        face = real(BRIDGED_FACES);
+        surface = real(BRIDGED_SURFACES);
         FPT_UNROLL
-        for (int f = BRIDGED_FACES - 1; f >= 0; --f) {
+        for (int f = BRIDGED_SURFACES - 1; f >= 0; --f) {
             const Mask next = within_reach(k, before[f], after[f], share) & (previous < Scalar(f));
-            face = pick(next, real(f), face);
+            surface = pick(next, real(f), surface);
             start = pick(next, before[f], start);
             end = pick(next, after[f], end);
         }
-        Mask touched = active & (face < Scalar(BRIDGED_FACES));
+        Mask touched = active & (surface < Scalar(BRIDGED_SURFACES));
         if (!any(touched)) break;
-        start = most(start, GRADED ? Scalar(1e-6) * sqrt(share) : real(1e-6));
+        start = most(start, ADAPTIVE ? Scalar(1e-6) * sqrt(share) : real(1e-6));
         Real energy = real(0), noise = real(1);
         if constexpr (BRIDGE) {
             Random ahead = random;
             energy = ahead.exponential();
             random.follow(touched, ahead);
             if constexpr (FAINT_NOISE) {
-                Real shares[FACES];
-                noise_shares(k, x, x, shares);
-                noise = element(shares, face);
+                Real shares[SURFACES];
+                noise_fractions(k, x, x, shares);
+                noise = element(shares, surface);
             }
-            if constexpr (GRADED) noise *= share;
-            if constexpr (FAINT_NOISE || GRADED) energy *= noise;
+            if constexpr (ADAPTIVE) noise *= share;
+            if constexpr (FAINT_NOISE || ADAPTIVE) energy *= noise;
             touched &= start * end <= energy;
         }
         if (any(touched)) {
-            touch(later, random, touched, x, y, face, start, end, energy, noise, share, contacts);
+            touch(later, random, touched, x, y, surface, start, end, energy, noise, share, contacts);
             met |= touched;
         }
     }

@@ -9,8 +9,8 @@ FPT_INLINE Real bernoulli(Real z) {
     return quotient(safe, expm1(safe));
 }
 
-// Where in [0, 1] the parabola through a face's levels at 0, 1/2 and 1 falls through zero, or 2.
-// A level within `slack` of zero is on the face.
+// Where in [0, 1] the parabola through a surface's levels at 0, 1/2 and 1 falls through zero, or 2.
+// A level within `slack` of zero is on the surface.
 FPT_INLINE Real entry(Real start, Real middle, Real end, Real slack, Scalar tolerance) {
     const Real curve = 2 * (start + end) - 4 * middle, slope = end - start - curve;
     const Real discriminant = slope * slope - 4 * curve * start;
@@ -34,8 +34,8 @@ struct Intake {
 FPT_INLINE void cut_link(const Context& k, const Real (&x)[DIM], int axis, Real stride, Real& arm,
                          Real& end, Intake& intake) {
     const Scalar tolerance = k.c[TOLERANCE];
-    Real point[DIM], start[FACES], middle[FACES], last[FACES], slack[FACES], when[FACES];
-    Real is_wall[FACES], is_aligned[FACES];
+    Real point[DIM], start[SURFACES], middle[SURFACES], last[SURFACES], slack[SURFACES], when[SURFACES];
+    Real is_wall[SURFACES], is_aligned[SURFACES];
     const auto levels_at = [&](Real t, Real* level) {
         assign(point, x);
         put(point, axis, get(x, axis) + t * stride);
@@ -45,10 +45,10 @@ FPT_INLINE void cut_link(const Context& k, const Real (&x)[DIM], int axis, Real 
     levels_at(real(0.5), middle);
     levels_at(real(1), last);
     steepness(k, x, x, slack);
-    wall_faces(k, is_wall);
-    aligned_faces(k, is_aligned);
+    wall_surfaces(k, is_wall);
+    aligned_surfaces(k, is_aligned);
     FPT_UNROLL
-    for (int f = 0; f < FACES; ++f) {
+    for (int f = 0; f < SURFACES; ++f) {
         slack[f] *= tolerance * fabs(stride);
         when[f] = entry(start[f], middle[f], last[f], slack[f], tolerance);
     }
@@ -57,10 +57,10 @@ FPT_INLINE void cut_link(const Context& k, const Real (&x)[DIM], int axis, Real 
     end = real(OPEN);
     intake = {real(-1), real(1)};
     FPT_NO_UNROLL
-    for (int f = 0; f < FACES; ++f) {
+    for (int f = 0; f < SURFACES; ++f) {
         const Real t = get(when, f);
         if (!any(t < earliest)) continue;
-        Real there[FACES], level[TARGETS + 1];
+        Real there[SURFACES], level[TARGETS + 1];
         levels_at(t, there);
         shift(there, real(-1), slack);
         put(there, f, real(-1));
@@ -74,10 +74,10 @@ FPT_INLINE void cut_link(const Context& k, const Real (&x)[DIM], int axis, Real 
         const Real length =
             pick(absorbs, most(t, real(tolerance)), where(get(is_aligned, f), t, real(0.5)));
         if constexpr (REACTIVE) {
-            const Real face = real(f);
+            const Real surface = real(f);
             Real reactivity[TARGETS], share[DIM];
             reactivities(k, x, reactivity);
-            exposure(k, point, x, &face, share);
+            exposure(k, point, x, &surface, share);
             const Real own = pick(absorbs, element(reactivity, target), real(-1));
             const Real open = pick(own < 0, own, own * get(share, axis));
             intake = {pick(first, open, intake.conductance),

@@ -1,30 +1,30 @@
 // Keeps the end of a Langevin step on its side of the walls.
-// `gaps` are distances to the faces in units of sqrt(D dt), positive outside the region that a face
-// bounds. `across` is the displacement that widens the gap to one face by one.
+// `gaps` are distances to the surfaces in units of sqrt(D dt), positive outside the region that a surface
+// bounds. `across` is the displacement that widens the gap to one surface by one.
 constexpr int MIRRORINGS = 6;
 
-// The wall face that the straight line from gaps `before` to `after` crosses first, or -1.
-FPT_INLINE Real first_wall(const Context& k, const Real (&before)[FACES],
-                           const Real (&after)[FACES]) {
+// The wall surface that the straight line from gaps `before` to `after` crosses first, or -1.
+FPT_INLINE Real first_wall(const Context& k, const Real (&before)[SURFACES],
+                           const Real (&after)[SURFACES]) {
     const Scalar slack = k.c[SLACK];
-    Real is_wall[FACES], face = real(-1), earliest = real(2);
-    wall_faces(k, is_wall);
+    Real is_wall[SURFACES], surface = real(-1), earliest = real(2);
+    wall_surfaces(k, is_wall);
     FPT_UNROLL
-    for (int f = 0; f < FACES; ++f) {
+    for (int f = 0; f < SURFACES; ++f) {
         const Mask crosses = (is_wall[f] > 0) & (before[f] >= -slack) & (after[f] < -slack);
         if (!any(crosses)) continue;
         const Real when = before[f] / (before[f] - after[f]);
-        Real there[FACES], level[TARGETS + 1];
+        Real there[SURFACES], level[TARGETS + 1];
         FPT_UNROLL
-        for (int other = 0; other < FACES; ++other)
+        for (int other = 0; other < SURFACES; ++other)
             there[other] =
                 other == f ? real(-1) : before[other] + when * (after[other] - before[other]);
         regions(k, there, level);
         const Mask first = crosses & (level[TARGETS] <= slack) & (when < earliest);
-        face = pick(first, real(f), face);
+        surface = pick(first, real(f), surface);
         earliest = pick(first, when, earliest);
     }
-    return face;
+    return surface;
 }
 
 // Whether the line from x to y meets a wall of general shape, looked for every GRAIN along it.
@@ -33,11 +33,11 @@ FPT_INLINE Mask meets_rough_wall(const Context& k, Mask active, const Real (&x)[
     const Real pieces = least(floor(sqrt(squared_distance(x, y)) / k.c[GRAIN]) + 1, real(256));
     Mask meets = no_lanes();
     for (Scalar piece = 1; any(active & (piece < pieces)); ++piece) {
-        Real point[DIM], face_level[FACES], level[TARGETS + 1];
+        Real point[DIM], surface_level[SURFACES], level[TARGETS + 1];
         FPT_UNROLL
         for (int i = 0; i < DIM; ++i) point[i] = x[i] + piece / pieces * (y[i] - x[i]);
-        levels(k, point, x, face_level);
-        regions(k, face_level, level);
+        levels(k, point, x, surface_level);
+        regions(k, surface_level, level);
         meets |= (piece < pieces) & (level[TARGETS] < 0);
     }
     return meets;
@@ -45,20 +45,20 @@ FPT_INLINE Mask meets_rough_wall(const Context& k, Mask active, const Real (&x)[
 
 // Mirrors y until the line from x to it is clear. Where that fails, the walker stays at x.
 FPT_RARE void mirror(const Context& k, Mask active, const Real (&x)[DIM], Real (&y)[DIM]) {
-    Real before[FACES], after[FACES], level[TARGETS + 1];
+    Real before[SURFACES], after[SURFACES], level[TARGETS + 1];
     const Real length = squared_distance(x, y);
     gaps(k, x, x, before);
     Mask crossing;
     FPT_NO_UNROLL
     for (int round = 0; round <= MIRRORINGS; ++round) {
         gaps(k, y, x, after);
-        const Real face = first_wall(k, before, after);
-        crossing = active & (face >= 0);
+        const Real surface = first_wall(k, before, after);
+        crossing = active & (surface >= 0);
         if (round == MIRRORINGS || !any(crossing)) break;
         Real direction[DIM], image[DIM];
-        across(k, y, x, &face, direction);
+        across(k, y, x, &surface, direction);
         assign(image, y);
-        shift(image, -2 * element(after, face), direction);
+        shift(image, -2 * element(after, surface), direction);
         assign_where(crossing, y, image);
     }
     regions(k, after, level);
@@ -84,13 +84,13 @@ FPT_INLINE void confine(const Context& k, Mask active, const Real (&x)[DIM], Rea
     if constexpr (ROUGH_WALLS) {
         active &= may_meet_wall(k, x, y);
     } else {
-        Real is_wall[FACES], before[FACES], after[FACES];
-        wall_faces(k, is_wall);
+        Real is_wall[SURFACES], before[SURFACES], after[SURFACES];
+        wall_surfaces(k, is_wall);
         gaps(k, x, x, before);
         gaps(k, y, x, after);
         Mask crosses = no_lanes();
         FPT_UNROLL
-        for (int f = 0; f < FACES; ++f)
+        for (int f = 0; f < SURFACES; ++f)
             crosses |= (is_wall[f] > 0) & (before[f] >= -k.c[SLACK]) & (after[f] < -k.c[SLACK]);
         active &= crosses;
     }

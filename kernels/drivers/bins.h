@@ -1,44 +1,44 @@
-// Weighted walkers in cells: what both drivers of rounds share. In a round, the walker in each slot
-// steps until it is a whole width from the centre of its cell. Each cell then draws its walkers
+// Weighted walkers in bins: what both drivers of iterations share. In an iteration, the walker in each slot
+// steps until it is a whole width from the centre of its bin. Each bin then draws its walkers
 // anew from those that came to it, and keeps their weight. The method is not changed: the problem
 // adds only `offsets`. gpu_fpt/_backends/iterations.py has the layouts.
-static_assert(FIXED_STEP, "the time of a round is counted in steps");
+static_assert(FIXED_STEP, "the time of an iteration is counted in steps");
 constexpr int SIDE = 2 * REACH + 1;
 constexpr int moves_on(int axes) { return axes ? SIDE * moves_on(axes - 1) : 1; }
-// The columns of a cell's sums: how a round can end, and then what it took.
+// The columns of a bin's sums: how an iteration can end, and then what it took.
 constexpr int MOVES = moves_on(AXES), LOST = MOVES + TARGETS, ASTRAY = LOST + 1, ENDINGS = LOST + 2;
 constexpr int WEIGHTED_TIME = ENDINGS, STEP_COUNT = ENDINGS + 1, WALK_COUNT = ENDINGS + 2;
 constexpr int COLUMNS = ENDINGS + 3;
 constexpr double LEAST_WEIGHT = 1e-290;  // so that its inverse is finite
 
 struct Sizes {
-    int cells, slots;
-    int first_birth;  // the cells from here on hold walkers that have just left a start
+    int bins, slots;
+    int first_birth;  // the bins from here on hold walkers that have just left a start
     int stride;       // a walker is looked at after this many turns through the phases
-    int cap;          // and its round ends after this many steps at the latest
+    int cap;          // and its iteration ends after this many steps at the latest
 };
 
-struct Cells {
+struct Bins {
     Sizes size;
-    const int* first_slot;  // of each cell, and one past the last
-    const int* next;        // by cell and ending; `cells` stands for a return to the start
-    const int* first_start;  // of each cell of births, and one past the last
-    const Scalar* boxes;     // by cell: the centre, then the inverse of the width
+    const int* first_slot;  // of each bin, and one past the last
+    const int* next;        // by bin and ending; `bins` stands for a return to the start
+    const int* first_start;  // of each bin of births, and one past the last
+    const Scalar* boxes;     // by bin: the centre, then the inverse of the width
     const Scalar* starts;
 };
 
-// What a round made of a slot.
+// What an iteration made of a slot.
 struct Walk {
     int ending, steps;
     Scalar clock;  // the part that it used of its last step, if a target ended it
 };
 
-// A parent is a slot of the round before, or the complement of the number of a start.
-FPT_INLINE const Scalar* origin(const Cells& cells, const Scalar* positions, int parent) {
-    return parent < 0 ? cells.starts + Count(~parent) * DIM : positions + Count(parent) * DIM;
+// A parent is a slot of the iteration before, or the complement of the number of a start.
+FPT_INLINE const Scalar* origin(const Bins& bins, const Scalar* positions, int parent) {
+    return parent < 0 ? bins.starts + Count(~parent) * DIM : positions + Count(parent) * DIM;
 }
 
-// The ending of a walker that no target took. `left` says whether it is out of its cell.
+// The ending of a walker that no target took. `left` says whether it is out of its bin.
 FPT_INLINE Real move_of(const Context& k, const Real (&x)[DIM], const Real (&box)[2 * AXES],
                         Mask& left) {
     Real offset[AXES], move = real(0), size = real(0);
@@ -57,14 +57,14 @@ FPT_INLINE Real move_of(const Context& k, const Real (&x)[DIM], const Real (&box
 FPT_INLINE int ending_of(int outcome) { return outcome < 0 ? LOST : MOVES + outcome; }
 
 // In [0, 1), by the finaliser of SplitMix64 (Steele, Lea and Flood, 2014).
-FPT_INLINE double shift_of(Count key, unsigned int round, int cell) {
-    Count z = key + ((Count(round) << 32) + Count(cell) + 1) * 0x9E3779B97F4A7C15ull;
+FPT_INLINE double shift_of(Count key, unsigned int iteration, int bin) {
+    Count z = key + ((Count(iteration) << 32) + Count(bin) + 1) * 0x9E3779B97F4A7C15ull;
     z = (z ^ (z >> 30)) * 0xBF58476D1CE4E5B9ull;
     z = (z ^ (z >> 27)) * 0x94D049BB133111EBull;
     return double((long long)((z ^ (z >> 31)) >> 24)) / double(1ll << 40);
 }
 
-// Adds a cell's walks to its sums, and calls `also` with the number and the ending of each.
+// Adds a bin's walks to its sums, and calls `also` with the number and the ending of each.
 template <class Also>
 FPT_INLINE void tally(const Walk* walks, int count, double weight, double* sums, Also also) {
     long long steps = 0;
@@ -81,14 +81,14 @@ FPT_INLINE void tally(const Walk* walks, int count, double weight, double* sums,
     sums[WALK_COUNT] += count;
 }
 
-// Spreads a cell of births evenly over its starts, and gives its share of what was absorbed.
-FPT_INLINE double give_birth(const Cells& cells, int cell, double shift, int* parents) {
-    const int* range = cells.first_start + (cell - cells.size.first_birth);
-    const int first = cells.first_slot[cell], count = cells.first_slot[cell + 1] - first;
+// Spreads a bin of births evenly over its starts, and gives its share of what was absorbed.
+FPT_INLINE double give_birth(const Bins& bins, int bin, double shift, int* parents) {
+    const int* range = bins.first_start + (bin - bins.size.first_birth);
+    const int first = bins.first_slot[bin], count = bins.first_slot[bin + 1] - first;
     const int starts = range[1] - range[0];
     for (int i = 0; i < count; ++i) {
         const int start = int((i + shift) / count * starts);
         parents[first + i] = ~(range[0] + (start < starts ? start : starts - 1));
     }
-    return double(starts) / cells.first_start[cells.size.cells - cells.size.first_birth];
+    return double(starts) / bins.first_start[bins.size.bins - bins.size.first_birth];
 }

@@ -1,4 +1,4 @@
-// Rounds of weighted walkers on a CPU: one replica a call, one walker a vector lane.
+// Iterations of weighted walkers on a CPU: one replica a call, one walker a vector lane.
 #include "prelude.h"
 
 namespace fpt {
@@ -14,9 +14,9 @@ namespace fpt {
 using Lanes = unsigned long long;  // a bit for each
 constexpr Lanes EVERY_LANE = ~Lanes(0) >> (64 - LANES);
 
-// Takes every slot of the cells that have weight through one round.
-struct Round {
-    const Cells cells;
+// Takes every slot of the bins that have weight through one iteration.
+struct Iteration {
+    const Bins bins;
     const Count key;
     const double* weights;
     const int* parents;
@@ -25,7 +25,7 @@ struct Round {
     Scalar* to = nullptr;
     unsigned int number = 0;
 
-    int cell, next, end;   // the slots of the cell in hand that have not begun
+    int bin, next, end;   // the slots of the bin in hand that have not begun
     int seeded_end;        // `seeded` has the streams of the LANES slots below this
     Lanes busy = 0;
     int slot[LANES] = {};
@@ -34,11 +34,11 @@ struct Round {
     Random random = {}, seeded = {};
     Real box[2 * AXES] = {}, taken = {};
 
-    FPT_INLINE bool find_cell() {
-        while (cell + 1 < cells.size.cells) {
-            if (!(weights[++cell] > 0)) continue;
-            next = cells.first_slot[cell];
-            end = cells.first_slot[cell + 1];
+    FPT_INLINE bool find_bin() {
+        while (bin + 1 < bins.size.bins) {
+            if (!(weights[++bin] > 0)) continue;
+            next = bins.first_slot[bin];
+            end = bins.first_slot[bin + 1];
             return true;
         }
         return false;
@@ -56,14 +56,14 @@ struct Round {
         const Mask fresh = mask_of(vacant);
         taken = pick(fresh, real(0), taken);
         forget(memory, fresh);
-        while (vacant && (next < end || find_cell())) {
+        while (vacant && (next < end || find_bin())) {
             if (next >= seeded_end) seed_streams(next);
-            const Scalar* own = cells.boxes + cell * 2 * AXES;
+            const Scalar* own = bins.boxes + bin * 2 * AXES;
             const int last = end < seeded_end ? end : seeded_end, base = seeded_end - LANES;
             int at = next;
             for (; vacant && at < last; vacant &= vacant - 1, ++at) {
                 const int lane = __builtin_ctzll(vacant);
-                const Scalar* x = origin(cells, from, parents[at]);
+                const Scalar* x = origin(bins, from, parents[at]);
                 FPT_UNROLL
                 for (int i = 0; i < DIM; ++i) walker.x[i][lane] = x[i];
                 FPT_UNROLL
@@ -87,7 +87,7 @@ struct Round {
         }
         busy &= ~lanes_of(ended);
         // Idle lanes step on, which is harmless at a start.
-        for (int i = 0; i < DIM; ++i) walker.x[i] = pick(ended, real(cells.starts[i]), walker.x[i]);
+        for (int i = 0; i < DIM; ++i) walker.x[i] = pick(ended, real(bins.starts[i]), walker.x[i]);
     }
 
     template <int Phase = 0>
@@ -101,7 +101,7 @@ struct Round {
     FPT_INLINE void look(const Context& k) {
         Mask left;
         const Int move = to_int(move_of(k, walker.x, box, left)), steps = to_int(taken);
-        const Lanes done = lanes_of(left | (taken >= Scalar(cells.size.cap))) & busy;
+        const Lanes done = lanes_of(left | (taken >= Scalar(bins.size.cap))) & busy;
         Walk* const walked = walks;
         Scalar* const positions = to;
         for (Lanes lanes = done; lanes; lanes &= lanes - 1) {
@@ -116,10 +116,10 @@ struct Round {
 
     // False if it was told to stop.
     FPT_INLINE bool run(const Context& k, const int* stop) {
-        cell = -1;
+        bin = -1;
         next = end = seeded_end = 0;
         for (refill(); busy; refill()) {
-            for (int turn = 0; turn < cells.size.stride; ++turn) take_turn(k);
+            for (int turn = 0; turn < bins.size.stride; ++turn) take_turn(k);
             look(k);
             if (__atomic_load_n(stop, __ATOMIC_RELAXED)) return false;
         }
@@ -127,7 +127,7 @@ struct Round {
     }
 };
 
-// Where a cell's newcomers stand in its row of slots.
+// Where a bin's newcomers stand in its row of slots.
 struct Queue {
     double total, scale, shift;
     int first, count;
@@ -135,15 +135,15 @@ struct Queue {
 
 // Systematic resampling, without a branch that depends on the walkers: each marks the first slot
 // that it would take, later ones overwrite those that take none, and the gaps are then filled.
-FPT_RARE void resample(const Cells cells, Count key, unsigned int round, Walk* walks,
+FPT_RARE void resample(const Bins bins, Count key, unsigned int iteration, Walk* walks,
                        double* weights, int* parents, double* sums, Queue* queues, double* before) {
-    const int count = cells.size.cells, births = cells.size.first_birth, slots = cells.size.slots;
+    const int count = bins.size.bins, births = bins.size.first_birth, slots = bins.size.slots;
     for (int c = 0; c <= count; ++c) queues[c] = {0, 0, 0, slots, 0};
     for (int c = 0; c < count; ++c) {
         const double weight = weights[c];
         if (!(weight > 0)) continue;
-        const int first = cells.first_slot[c], end = cells.first_slot[c + 1];
-        const int* next = cells.next + Count(c) * ENDINGS;
+        const int first = bins.first_slot[c], end = bins.first_slot[c + 1];
+        const int* next = bins.next + Count(c) * ENDINGS;
         tally(walks + first, end - first, weight, sums + Count(c) * COLUMNS, [&](int i, int ending) {
             const int to = walks[first + i].ending = next[ending];
             queues[to].total = (before[first + i] = queues[to].total) + weight;
@@ -152,15 +152,15 @@ FPT_RARE void resample(const Cells cells, Count key, unsigned int round, Walk* w
     for (int c = 0; c < births; ++c) {
         Queue& queue = queues[c];
         if (!(queue.total > LEAST_WEIGHT)) continue;
-        queue.first = cells.first_slot[c];
-        queue.count = cells.first_slot[c + 1] - queue.first;
+        queue.first = bins.first_slot[c];
+        queue.count = bins.first_slot[c + 1] - queue.first;
         queue.scale = queue.count / queue.total;
-        queue.shift = shift_of(key, round, c);
+        queue.shift = shift_of(key, iteration, c);
     }
     __builtin_memset(parents, 0, slots * sizeof(int));
     for (int c = 0; c < count; ++c) {
         if (!(weights[c] > 0)) continue;
-        for (int slot = cells.first_slot[c], end = cells.first_slot[c + 1]; slot < end; ++slot) {
+        for (int slot = bins.first_slot[c], end = bins.first_slot[c + 1]; slot < end; ++slot) {
             const Queue& queue = queues[walks[slot].ending];
             const int place = int(before[slot] * queue.scale + queue.shift);
             parents[slots + ((queue.first + place - slots) & -(place < queue.count))] = slot;
@@ -174,8 +174,8 @@ FPT_RARE void resample(const Cells cells, Count key, unsigned int round, Walk* w
     }
     for (int c = births; c < count; ++c) {
         const double total =
-            queues[count].total * give_birth(cells, c, shift_of(key, round, c), parents);
-        const int size = cells.first_slot[c + 1] - cells.first_slot[c];
+            queues[count].total * give_birth(bins, c, shift_of(key, iteration, c), parents);
+        const int size = bins.first_slot[c + 1] - bins.first_slot[c];
         weights[c] = total > LEAST_WEIGHT ? total / size : 0;
     }
 }
@@ -184,28 +184,28 @@ FPT_RARE void resample(const Cells cells, Count key, unsigned int round, Walk* w
 extern "C" int fpt_lanes() { return fpt::LANES; }
 
 // Positions go from `start` to `odd` and then back and forth between it and `even`. `parents` has
-// one spare entry, and `scratch` 32 bytes for each slot and each cell, and 32 more.
-extern "C" void fpt_rounds(const fpt::Constants* constants, const Scalar* table,
+// one spare entry, and `scratch` 32 bytes for each slot and each bin, and 32 more.
+extern "C" void fpt_iterations(const fpt::Constants* constants, const Scalar* table,
                            const fpt::Sizes* sizes, const int* first_slot, const int* next,
                            const int* first_start, const Scalar* boxes, const Scalar* starts,
                            const Scalar* start, Scalar* odd, Scalar* even, int* parents,
                            double* weights, double* sums, double* scratch, const int* stop,
-                           fpt::Count key, unsigned int first_round, unsigned int rounds) {
+                           fpt::Count key, unsigned int first_iteration, unsigned int iterations) {
     using namespace fpt;
     const Constants copy = *constants;
     const Context k{copy, table, nullptr};
-    const Cells cells{*sizes, first_slot, next, first_start, boxes, starts};
+    const Bins bins{*sizes, first_slot, next, first_start, boxes, starts};
     static_assert(sizeof(Queue) <= 32 && sizeof(Walk) <= 24, "the host allocates too little");
     Queue* queues = reinterpret_cast<Queue*>(scratch + sizes->slots);
-    Walk* walks = reinterpret_cast<Walk*>(queues + sizes->cells + 1);
-    Round round{cells, key, weights, parents, walks};
-    round.random.start(0, Word{}, Word{});
-    for (int i = 0; i < DIM; ++i) round.walker.x[i] = real(starts[i]);
-    for (unsigned int done = 0; done < rounds; ++done) {
-        round.from = done ? round.to : start;
-        round.to = done % 2 ? even : odd;
-        round.number = first_round + done;
-        if (!round.run(k, stop)) return;
-        resample(cells, key, round.number, walks, weights, parents, sums, queues, scratch);
+    Walk* walks = reinterpret_cast<Walk*>(queues + sizes->bins + 1);
+    Iteration iteration{bins, key, weights, parents, walks};
+    iteration.random.start(0, Word{}, Word{});
+    for (int i = 0; i < DIM; ++i) iteration.walker.x[i] = real(starts[i]);
+    for (unsigned int done = 0; done < iterations; ++done) {
+        iteration.from = done ? iteration.to : start;
+        iteration.to = done % 2 ? even : odd;
+        iteration.number = first_iteration + done;
+        if (!iteration.run(k, stop)) return;
+        resample(bins, key, iteration.number, walks, weights, parents, sums, queues, scratch);
     }
 }

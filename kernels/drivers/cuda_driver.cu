@@ -142,7 +142,7 @@ FPT_INLINE void take_round(const Context& k, const Queue& queue, Slot& slot, Thr
 }
 
 // In blocks of 128, eight blocks an SM allow a thread 64 registers, which small problems fit in.
-constexpr int BLOCK = 128, RESIDENT_BLOCKS = SINGLE && DIM <= 2 && FACES <= 4 ? 8 : 1;
+constexpr int BLOCK = 128, RESIDENT_BLOCKS = SINGLE && DIM <= 2 && SURFACES <= 4 ? 8 : 1;
 }  // namespace fpt
 
 extern "C" __global__ void __launch_bounds__(fpt::BLOCK, fpt::RESIDENT_BLOCKS)

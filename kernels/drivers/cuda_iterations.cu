@@ -1,5 +1,5 @@
-// Rounds of weighted walkers on a GPU, for many replicas at once. A round is two launches: one
-// walker a thread, and then one cell a thread. No sum depends on the order of the threads.
+// Iterations of weighted walkers on a GPU, for many replicas at once. An iteration is two launches: one
+// walker a thread, and then one bin a thread. No sum depends on the order of the threads.
 #include "prelude.h"
 
 namespace fpt {
@@ -13,20 +13,20 @@ namespace fpt {
 
 constexpr int BLOCK = 128;
 
-// Where a slot's weight goes; to no cell if it is empty.
+// Where a slot's weight goes; to no bin if it is empty.
 struct Passage {
     double weight;
-    int cell;
+    int bin;
 };
 static_assert(sizeof(Passage) <= 16 && sizeof(Walk) <= 16, "the host allocates too little");
 
-// The first and last slots whose walkers came to a cell. Each is a maximum under the number of
-// the round, so nothing has to be cleared between rounds.
+// The first and last slots whose walkers came to a bin. Each is a maximum under the number of
+// the iteration, so nothing has to be cleared between iterations.
 struct Senders {
     Count first_complement, last;
 };
-FPT_INLINE Count stamped(unsigned int round, unsigned int value) {
-    return (Count(round) + 1) << 32 | value;
+FPT_INLINE Count stamped(unsigned int iteration, unsigned int value) {
+    return (Count(iteration) + 1) << 32 | value;
 }
 
 template <int Phase = 0>
@@ -40,23 +40,23 @@ FPT_INLINE bool take_turn(const Context& k, Walker& walker, Memory& memory, Rand
 }  // namespace fpt
 
 extern "C" __global__ void __launch_bounds__(fpt::BLOCK, 1)
-fpt_round(const fpt::Constants constants, const Scalar* __restrict__ table, const fpt::Sizes sizes,
-          const int* cell_of, const int* next, const Scalar* boxes, const Scalar* starts,
+fpt_iteration(const fpt::Constants constants, const Scalar* __restrict__ table, const fpt::Sizes sizes,
+          const int* bin_of, const int* next, const Scalar* boxes, const Scalar* starts,
           const fpt::Count* keys, const double* weights, fpt::Walk* walks, fpt::Passage* passages,
           fpt::Senders* senders, const int* parents, const Scalar* from, Scalar* to,
-          unsigned int replicas, unsigned int round) {
+          unsigned int replicas, unsigned int iteration) {
     using namespace fpt;
     const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x, replica = id / sizes.slots;
     if (replica >= replicas) return;
-    const int slot = int(id - replica * sizes.slots), cell = cell_of[slot];
-    const double weight = weights[replica * sizes.cells + cell];
+    const int slot = int(id - replica * sizes.slots), bin = bin_of[slot];
+    const double weight = weights[replica * sizes.bins + bin];
     if (!(weight > 0)) {
         passages[id] = {0, -1};
         return;
     }
     const Context k{constants, table, nullptr};
-    const Cells cells{sizes, nullptr, next, nullptr, boxes, starts};
-    const Scalar* x = origin(cells, from + replica * sizes.slots * DIM, parents[id]);
+    const Bins bins{sizes, nullptr, next, nullptr, boxes, starts};
+    const Scalar* x = origin(bins, from + replica * sizes.slots * DIM, parents[id]);
     Walker walker = {};
     Memory memory = {};
     Random random;
@@ -64,8 +64,8 @@ fpt_round(const fpt::Constants constants, const Scalar* __restrict__ table, cons
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) walker.x[i] = x[i];
     FPT_UNROLL
-    for (int i = 0; i < 2 * AXES; ++i) box[i] = boxes[cell * 2 * AXES + i];
-    random.start(keys[replica], Word(slot), round);
+    for (int i = 0; i < 2 * AXES; ++i) box[i] = boxes[bin * 2 * AXES + i];
+    random.start(keys[replica], Word(slot), iteration);
 
     Walk walk{0, 0, 1};
     FPT_NO_UNROLL
@@ -84,44 +84,44 @@ fpt_round(const fpt::Constants constants, const Scalar* __restrict__ table, cons
 
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) to[id * DIM + i] = walker.x[i];
-    const int reached = next[Count(cell) * ENDINGS + walk.ending];
+    const int reached = next[Count(bin) * ENDINGS + walk.ending];
     walks[id] = walk;
     passages[id] = {weight, reached};
-    Senders& own = senders[replica * (sizes.cells + 1) + reached];
-    atomicMax(&own.first_complement, stamped(round, ~(unsigned int)slot));
-    atomicMax(&own.last, stamped(round, (unsigned int)slot));
+    Senders& own = senders[replica * (sizes.bins + 1) + reached];
+    atomicMax(&own.first_complement, stamped(iteration, ~(unsigned int)slot));
+    atomicMax(&own.last, stamped(iteration, (unsigned int)slot));
 }
 
-// Cells are in the order of their grid, so those that send to one lie close together.
+// Bins are in the order of their grid, so those that send to one lie close together.
 extern "C" __global__ void fpt_resample(const fpt::Sizes sizes, const int* first_slot,
                                         const int* first_start, const fpt::Count* keys,
                                         const fpt::Walk* walks, const fpt::Passage* passages,
                                         const fpt::Senders* senders, double* weights, double* sums,
-                                        int* parents, unsigned int replicas, unsigned int round) {
+                                        int* parents, unsigned int replicas, unsigned int iteration) {
     using namespace fpt;
-    const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x, replica = id / sizes.cells;
+    const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x, replica = id / sizes.bins;
     if (replica >= replicas) return;
-    const int cell = int(id - replica * sizes.cells);
-    const int first = first_slot[cell], count = first_slot[cell + 1] - first;
+    const int bin = int(id - replica * sizes.bins);
+    const int first = first_slot[bin], count = first_slot[bin + 1] - first;
     walks += replica * sizes.slots;
     passages += replica * sizes.slots;
     parents += replica * sizes.slots;
     if (weights[id] > 0)
         tally(walks + first, count, weights[id], sums + id * COLUMNS, [](int, int) {});
 
-    const bool is_birth = cell >= sizes.first_birth;
-    const int source = is_birth ? sizes.cells : cell;
-    const Senders range = senders[replica * (sizes.cells + 1) + source];
+    const bool is_birth = bin >= sizes.first_birth;
+    const int source = is_birth ? sizes.bins : bin;
+    const Senders range = senders[replica * (sizes.bins + 1) + source];
     const int low = int(~(unsigned int)range.first_complement);
     const int high = int((unsigned int)range.last);
     double total = 0;
-    if (range.last >= stamped(round, 0))
+    if (range.last >= stamped(iteration, 0))
         for (int slot = low; slot <= high; ++slot)
-            if (passages[slot].cell == source) total += passages[slot].weight;
-    const double shift = shift_of(keys[replica], round, cell);
+            if (passages[slot].bin == source) total += passages[slot].weight;
+    const double shift = shift_of(keys[replica], iteration, bin);
     if (is_birth) {
-        const Cells cells{sizes, first_slot, nullptr, first_start, nullptr, nullptr};
-        total *= give_birth(cells, cell, shift, parents);
+        const Bins bins{sizes, first_slot, nullptr, first_start, nullptr, nullptr};
+        total *= give_birth(bins, bin, shift, parents);
     }
     weights[id] = total > LEAST_WEIGHT ? total / count : 0;
     if (is_birth || !(total > LEAST_WEIGHT)) return;
@@ -130,7 +130,7 @@ extern "C" __global__ void fpt_resample(const fpt::Sizes sizes, const int* first
     const double scale = count / total;
     double sum = 0;
     for (int slot = low, filled = 0; slot <= high; ++slot) {
-        if (passages[slot].cell != source) continue;
+        if (passages[slot].bin != source) continue;
         sum += passages[slot].weight;
         const int upto = slot == high ? count : int(sum * scale + shift);
         for (; filled < upto && filled < count; ++filled) parents[first + filled] = slot;

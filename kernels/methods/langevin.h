@@ -1,5 +1,5 @@
 // The Langevin walker: Euler's or Heun's step. See gpu_fpt/_methods/langevin.py for the formulas
-// `drift`, `add_noise`, `noise_correction` and `wrap`. With GRADED, a step lasts a `share` of dt
+// `drift`, `add_noise`, `noise_correction` and `wrap`. With ADAPTIVE, a step lasts a `share` of dt
 // that depends on where it begins.
 #include "methods/clock.h"
 #include "methods/events.h"
@@ -58,7 +58,7 @@ FPT_INLINE void correct(const Context& k, const Context& later, Random& random,
     if constexpr (WALLS) confine(k, all_lanes(), x, guess);
     wrap(k, guess, guess);
     drift(later, guess, later_push);
-    if constexpr (GRADED)
+    if constexpr (ADAPTIVE)
         for (Real& part : later_push) part *= share;
     if constexpr (TIMED_NOISE) {  // it is averaged over the step as the drift is
         Real back[NOISES];
@@ -120,8 +120,8 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
     draw_normals<Phase>(random, memory, z);
     drift(k, x, push);
     Real share = real(1);
-    if constexpr (GRADED) {
-        step_share(k, x, &share);
+    if constexpr (ADAPTIVE) {
+        step_fraction(k, x, &share);
         const Real root = sqrt(share);
         for (Real& part : z) part *= root;
         for (Real& part : push) part *= share;
@@ -137,15 +137,15 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
     if constexpr (BRIDGE || WALLS) {
         ended |= meet_boundaries(k, later, random, !lost, x, share, y, target, fraction);
     } else {
-        Real face_level[FACES], level[TARGETS + 1];
-        levels(later, y, x, face_level);
-        regions(k, face_level, level);
+        Real surface_level[SURFACES], level[TARGETS + 1];
+        levels(later, y, x, surface_level);
+        regions(k, surface_level, level);
         target = first_target(level, 0);
         FPT_UNROLL
         for (int t = 0; t < TARGETS; ++t) ended |= level[t] <= 0;
     }
     wrap(k, y, walker.x);
-    if constexpr (GRADED) fraction *= share;
+    if constexpr (ADAPTIVE) fraction *= share;
     if constexpr (EVENTS > 0) {
         const Mask fires = meet_events(k, later, memory, random, lost, x, walker.x, target, fraction);
         ended = (ended & !fires) | lost | (fires & (target >= 0));

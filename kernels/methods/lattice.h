@@ -145,7 +145,7 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
     position(k, walker.x, site, x);
     Mask lost = is_lost(site, 1 << 30);
 
-    // When every face lies on sites no link is cut, and the walker is the paper's.
+    // When every surface lies on sites no link is cut, and the walker is the paper's.
     const bool on_sites = k.c[ON_SITES] > 0;
     const Real share = random.uniform();
     Choice choice;

@@ -60,7 +60,7 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory&, Random& random) 
     FPT_UNROLL
     for (int t = 0; t < TARGETS; ++t) radius = least(radius, distance[t]);
 
-    pull(k, walker.x, downhill);
+    force_over_kT(k, walker.x, downhill);
     const Real square = dot(downhill, downhill), inverse = inverse_sqrt(square);
     const Real kappa = 0.5f * radius * square * inverse;
     if constexpr (DIM == 1) {

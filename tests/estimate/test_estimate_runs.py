@@ -67,9 +67,10 @@ def interrupted(monkeypatch, holder, name, after):
 def test_a_checkpoint_resumes_to_the_same_answer(rare, tmp_path, monkeypatch):
     path, options = tmp_path / "run.npz", WEIGHTED if rare else PLAIN
     expected = undisturbed(rare)
-    monkeypatch.setattr(executor.Crew, "piece", lambda *_: 9)
+    monkeypatch.setattr(executor.IterationExecutor, "piece", lambda *_: 9)
     calls = interrupted(
-        monkeypatch, *((executor.Crew, "run", 22) if rare else (runner.Tally, "add", 9))
+        monkeypatch,
+        *((executor.IterationExecutor, "run", 22) if rare else (runner.Tally, "add", 9)),
     )
     with pytest.raises(KeyboardInterrupt):
         estimate(HARMONIC, backend="cpu", checkpoint=path, **options)

@@ -55,7 +55,9 @@ def test_text_and_traced_functions_give_values_and_gradients(text, function):
         problem = in_the_plane(potential)
         assert isinstance(problem.potential, str)
         np.testing.assert_allclose(problem._system.energy(POINTS), function(*POINTS), rtol=1e-13)
-        np.testing.assert_allclose(-problem._system.pull(POINTS), slopes, rtol=1e-7, atol=1e-8)
+        np.testing.assert_allclose(
+            -problem._system.force_over_kT(POINTS), slopes, rtol=1e-7, atol=1e-8
+        )
 
 
 def test_sympy_expressions():

@@ -46,7 +46,7 @@ SAMPLES = {
     ),
     Feature.VARIED: (GAP.replace(absorbing="abs(x) >= a", parameters={"a": [0.9, 1.1]}), 0.505),
     Feature.NOISE_JUMP: (Problem(noise=f"1 + {STEP}", start=0, absorbing="abs(x) >= 1"), 13 / 16),
-    Feature.QUIET: (
+    Feature.DEGENERATE_NOISE: (
         Problem(drift=(0, "x - y"), noise=(1, 0), start=(0, 0), absorbing="abs(x) >= 1"),
         1,
     ),

@@ -22,7 +22,9 @@ def test_one_dimension_is_the_shape_preserving_cubic(power):
     system, expected = system_of(Profile(x, values)), PchipInterpolator(x, values - values.min())
     points = np.linspace(0, x[-1], 500)
     np.testing.assert_allclose(system.energy(points[None]), expected(points), atol=1e-12)
-    np.testing.assert_allclose(-system.pull(points[None])[0], expected(points, 1), atol=1e-10)
+    np.testing.assert_allclose(
+        -system.force_over_kT(points[None])[0], expected(points, 1), atol=1e-10
+    )
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -44,7 +46,7 @@ def test_no_overshoot_and_a_continuous_force(dimension):
     for along, node in [(0, 3), (1, 3), (1, 0)]:  # the last is the seam
         sides = [points[:, :200].copy() for _ in range(2)]
         sides[0][along], sides[1][along] = node - 1e-9, node + 1e-9
-        np.testing.assert_allclose(*map(system.pull, sides), atol=1e-5)
+        np.testing.assert_allclose(*map(system.force_over_kT, sides), atol=1e-5)
 
 
 @pytest.mark.parametrize("method", [fpt.Langevin(0.02), fpt.Lattice(0.1)], ids=str)

@@ -243,5 +243,5 @@ def test_walkers_that_may_never_arrive_need_max_time(drift):
 
 
 def test_a_mean_does_not_wait_for_the_distribution(monkeypatch):
-    monkeypatch.delattr("gpu_fpt._solve.forward.sdirk._band")
+    monkeypatch.delattr("gpu_fpt._solve.forward.sdirk._step_block")
     assert solve(CHOICE).mfpt == pytest.approx(0.405673, abs=1e-6) and solve(SQUARE).mfpt > 0

@@ -24,7 +24,9 @@ def assert_force_is_the_slope(system, x, energy):
     shifts = 1e-6 * np.eye(x.size)
     slopes = [(energy(x.ravel() + s) - energy(x.ravel() - s)) / 2e-6 for s in shifts]
     assert system.energy(x.reshape(-1, 1))[0] == pytest.approx(energy(x.ravel()), rel=1e-12)
-    np.testing.assert_allclose(-system.pull(x.reshape(-1, 1))[:, 0], slopes, rtol=1e-6, atol=1e-7)
+    np.testing.assert_allclose(
+        -system.force_over_kT(x.reshape(-1, 1))[:, 0], slopes, rtol=1e-6, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("dimension", [2, 3])
@@ -56,7 +58,7 @@ def test_the_force_is_that_of_a_plain_loop(dimension):
 def test_a_straight_chain_and_a_collapsed_one_have_a_force():
     straight = problem_of(Particles(5, angles="(theta - pi)**2"), np.outer(range(5), (1, 0, 0)))
     for problem in straight, problem_of(Particles(5, bonds="r**2"), np.zeros((5, 3))):
-        assert not problem._system.pull(problem._system.starts.T).any()
+        assert not problem._system.force_over_kT(problem._system.starts.T).any()
 
 
 def test_distance_and_gyration_are_exact_distances():
@@ -108,7 +110,7 @@ def test_slopes_in_reverse(text):
 
 def test_no_division_is_repeated():
     line = Problem(potential="4*(x**-12 - x**-6) + 1/x", start=1, absorbing="x >= 2")
-    names = [step.name for step in line._system.equations.standard("pull").operations]
+    names = [step.name for step in line._system.equations.standard("force_over_kT").operations]
     assert names.count("div") == 1 and "pow" not in names
 
 

@@ -56,7 +56,7 @@ def test_other_features(name):
         assert abs(answer.splitting[target] - share) <= 2 * answer.splitting_error[target] + 2e-3
 
 
-# One formula, so one kernel. Cells along x alone hide what decides each mean.
+# One formula, so one kernel. Bins along x alone hide what decides each mean.
 HIDING = Problem(
     potential="(h - a*tanh(2*y))*(x**2 - 1)**2 + b*(y**2 - 1)**2"
     " + c*y*(1 - tanh(8*(x + 0.3))) + d*y",
@@ -133,8 +133,8 @@ def test_bad_options(options, message):
         estimate(BARRIERS["well"][0], rtol=0.1, seed=1, **options)
 
 
-def test_a_basin_with_too_many_cells_takes_the_distance_to_the_target(monkeypatch):
-    monkeypatch.setattr("gpu_fpt._estimate.strategies.weighted_ensemble._FEW_CELLS", 100)
+def test_a_basin_with_too_many_bins_takes_the_distance_to_the_target(monkeypatch):
+    monkeypatch.setattr("gpu_fpt._estimate.strategies.weighted_ensemble._FEW_BINS", 100)
     bowl = Problem(potential="(x**2 + y**2)/2", start=(0, 0), absorbing="hypot(x, y) >= 6")
     answer = estimate(bowl, rtol=0.15, seed=1)
     assert answer._picture.labels == ["distance to target"]

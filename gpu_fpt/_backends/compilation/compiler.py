@@ -18,7 +18,7 @@ from pathlib import Path
 
 from gpu_fpt._errors import BackendError
 
-CURE = 'install g++ or clang++, or pip install "gpu-fpt[compiler]"; CXX names a compiler'
+REMEDY = 'install g++ or clang++, or pip install "gpu-fpt[compiler]"; CXX names a compiler'
 _FLAGS = ["-std=c++17", "-O2", "-ftree-vectorize", "-ffp-contract=off", "-fno-math-errno", "-w"]
 _FLAGS += ["-fno-trapping-math", "-fno-exceptions", "-fno-rtti", "-fno-strict-aliasing"]
 _FLAGS += ["-shared", "-fPIC"]
@@ -177,4 +177,4 @@ def load(source: str) -> ctypes.CDLL:
             except BackendError as error:
                 reasons.append(str(error))
     reason = "; ".join(reasons) or "no C++ compiler was found"
-    raise BackendError(f"the cpu back end cannot run: {reason}. To get it, {CURE}")
+    raise BackendError(f"the cpu back end cannot run: {reason}. To get it, {REMEDY}")

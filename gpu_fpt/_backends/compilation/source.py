@@ -72,7 +72,7 @@ def _problem_header(plan: Plan) -> str:
     integers = {
         "DIM": system.dimension,
         "TARGETS": len(system.target_names),
-        "FACES": len(system.geometry.faces),
+        "SURFACES": len(system.geometry.surfaces),
         "PHASES": plan.phases,
         "FIXED_STEP": plan.fixed_step,
         "SLOT_BYTES": slot_bytes(plan),
@@ -117,8 +117,10 @@ def refuse_long_formulas(system: System) -> None:
     fields = [blueprint.potential, *(blueprint.force or blueprint.drift or ())]
     if system.functions or sum(len(text) for text in fields if isinstance(text, str)) < _SHORT_TEXT:
         return
-    force = system.equations.standard("drift" if blueprint.drift else "pull")
-    if (size := size_of(function("pull", force, ("k",) * len(force.constants)))) > MAX_OPERATIONS:
+    force = system.equations.standard("drift" if blueprint.drift else "force_over_kT")
+    if (
+        size := size_of(function("force_over_kT", force, ("k",) * len(force.constants)))
+    ) > MAX_OPERATIONS:
         raise InputError(
             f"the force comes to {size:,} operations, which would take minutes to compile (the "
             f"limit is {MAX_OPERATIONS:,}); write sums over pairs, bonds or angles with Particles, "

@@ -8,13 +8,13 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
 from gpu_fpt._backends.engine import FINISHED, Engine, Request, Watch
-from gpu_fpt._backends.iterations import Rounds
+from gpu_fpt._backends.iterations import Iterations
 from gpu_fpt._backends.precision import plan_for, precision_of
 from gpu_fpt._backends.selection import Devices, make_engines
 from gpu_fpt._methods.base import Method
 from gpu_fpt._model.problem import Problem
 
-Work = Request | Rounds
+Work = Request | Iterations
 
 
 @dataclass(frozen=True)

@@ -13,11 +13,11 @@ from gpu_fpt._estimate.refinement.bias import Z95, Bound, Measured, Trend
 from gpu_fpt._estimate.refinement.planning import BIAS_SHARE, outlook
 from gpu_fpt._estimate.refinement.sequence import COST_RATIO
 from gpu_fpt._methods.langevin import Langevin
-from gpu_fpt._weighted_ensemble.executor import Crew
+from gpu_fpt._weighted_ensemble.executor import IterationExecutor
 from gpu_fpt._weighted_ensemble.replicas import Measure, Replicas
 
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 5.0
-_SHORTEST_STAGE = 24  # rounds
+_SHORTEST_STAGE = 24  # iterations
 
 
 def _from_logarithms(bound: Bound) -> Bound:
@@ -89,14 +89,14 @@ class ReplicaLadder:
         return tuple(
             (
                 Langevin(r.dt),
-                r.count * r.chart.layout.slots,
+                r.count * r.bin_layout.bin_table.slots,
                 mean := m.chain.mean * r.dt,
                 mean * float(m.sigmas[-1]),
             )
             for m, r in zip(self._measures(), self.rungs, strict=True)
         )
 
-    def rounds_for(self, rtol: float) -> Array | None:
+    def iterations_for(self, rtol: float) -> Array | None:
         """How many each rung needs in all, or None if a finer step is the better buy."""
         trend, bound, allowed = self._trend(-1, self.gain), self._log_mean(), math.log1p(rtol)
         lasting = outlook(trend, trend.bound()).lasting
@@ -107,7 +107,7 @@ class ReplicaLadder:
         parts = np.array([rest / trend.gain, 2 * rest, Z95 + rest]) * [
             p.sigma for p in (trend.coarse, trend.middle, trend.fine)
         ]
-        have = np.array([rung.rounds for rung in self.rungs])
+        have = np.array([rung.iterations for rung in self.rungs])
         goal = parts.sum() * (allowed - lasting) / (bound.error - lasting)
         parts = parts * np.sqrt(have)
         shape = (parts / [rung.cost for rung in self.rungs]) ** (2 / 3) + 1e-300
@@ -118,16 +118,18 @@ class ReplicaLadder:
         enough = (parts / np.sqrt(options)).sum(axis=1) <= 0.97 * goal
         return np.asarray(options[enough.argmax() if enough.any() else -1])
 
-    def plan(self, crew: Crew, wanted: Array, affordable: float) -> None:
-        """The next stage of each rung, toward `wanted` rounds and within `affordable` steps."""
-        have = np.array([rung.rounds for rung in self.rungs])
+    def plan(self, executor: IterationExecutor, wanted: Array, affordable: float) -> None:
+        """The next stage of each rung, toward `wanted` iterations and within `affordable` steps."""
+        have = np.array([rung.iterations for rung in self.rungs])
         growth = np.minimum(wanted / have, _MOST_GROWTH)
         growth = np.where(
             (growth > 1.05) | (growth == growth.max()), np.maximum(growth, _LEAST_GROWTH), 1
         )
         more = have * (growth - 1)
         more *= min(affordable / (more @ [rung.cost for rung in self.rungs]), 1)
-        for rung, rounds in zip(self.rungs, more, strict=True):
-            if rounds:
-                is_long = rounds > rung.rounds / 2 and rung is not self.rungs[0]
-                rung.plan(max(math.ceil(rounds), _SHORTEST_STAGE), crew if is_long else None)
+        for rung, iterations in zip(self.rungs, more, strict=True):
+            if iterations:
+                is_long = iterations > rung.iterations / 2 and rung is not self.rungs[0]
+                rung.plan(
+                    max(math.ceil(iterations), _SHORTEST_STAGE), executor if is_long else None
+                )

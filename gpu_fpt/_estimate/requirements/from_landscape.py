@@ -18,13 +18,13 @@ from gpu_fpt._landscape.particle_terms import searched
 from gpu_fpt._landscape.scales import gaps_to_targets, survey
 from gpu_fpt._landscape.search import narrow_features
 from gpu_fpt._landscape.search.boxes import Lines
-from gpu_fpt._landscape.search.field_bounds import Terrain
+from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._landscape.search.line_probes import search_lines
-from gpu_fpt._landscape.search.subdivision import CORNER_HALVINGS, Atlas, Kind, State
-from gpu_fpt._methods.time_stepping.adaptive_steps import shares_at
+from gpu_fpt._landscape.search.subdivision import CORNER_HALVINGS, BoxPartition, Kind, State
+from gpu_fpt._methods.time_stepping.adaptive_steps import step_fractions_at
 from gpu_fpt._model.capabilities import Feature, features_of
 from gpu_fpt._solve.backward.finite_volume import FINITE_VOLUMES
-from gpu_fpt._solve.discretisation.coarse_solution import chain_on, run_pilot
+from gpu_fpt._solve.discretisation.coarse_solution import chain_on, solve_coarsely
 from gpu_fpt._solve.discretisation.domain import Wandering
 from gpu_fpt._solve.discretisation.generator import Chain
 from gpu_fpt._system.system import System
@@ -54,7 +54,7 @@ class Hazards:
 
 
 class _Guide(NamedTuple):
-    atlas: Atlas
+    partition: BoxPartition
     chain: Chain
     importance: Array
     moments: Array
@@ -67,7 +67,7 @@ def has_a_grid(system: System) -> bool:
 
 def _guide(system: System) -> _Guide | None:
     try:
-        pilot = run_pilot(system, _GUIDE_TOLERANCE, _GUIDE_MEMORY)
+        pilot = solve_coarsely(system, _GUIDE_TOLERANCE, _GUIDE_MEMORY)
         mesh, chain, refinement = pilot.mesh, pilot.chain, pilot.refinement
         while not mesh.resolves_tables(refinement) and mesh.nodes(2 * refinement) < _GUIDE_NODES:
             refinement *= 2
@@ -79,68 +79,74 @@ def _guide(system: System) -> _Guide | None:
     except NoAnswerError:  # the grid is at fault, perhaps; walkers will tell
         return None
     chain.release()
-    return _Guide(mesh.atlas, chain, importance, moments, pilot.beyond[1] < np.inf)
+    return _Guide(mesh.partition, chain, importance, moments, pilot.beyond[1] < np.inf)
 
 
-def steps_for(system: System, atlas: Atlas, is_graded: bool = False) -> Array:
+def steps_for(system: System, partition: BoxPartition, is_adaptive: bool = False) -> Array:
     """The time step that resolves each box; or the longest of graded steps that do."""
     # Corners are refined far beyond the size of the shape that they belong to.
     shape = 2.0 ** (CORNER_HALVINGS[min(system.dimension, 3)] + 2)
-    sizes = atlas.finest * np.select(
-        [atlas.kind == Kind.CORNER, atlas.kind == Kind.SHAPE], [shape, 2], 1
+    sizes = partition.finest * np.select(
+        [partition.kind == Kind.CORNER, partition.kind == Kind.SHAPE], [shape, 2], 1
     )
-    centres, sides = atlas.boxes.centres, atlas.boxes.sides.swapaxes(0, 1) / 2
+    centres, sides = partition.boxes.centres, partition.boxes.sides.swapaxes(0, 1) / 2
     around = [centres, *(centres + sides), *(centres - sides)]
     with np.errstate(all="ignore"):
         diffusion = system.diffusivity(centres).max(axis=0)
         steps = sizes**2 / (2 * diffusion)
-        if (own := (atlas.kind == Kind.RATE) & (atlas.state != State.CROWDED)).any():
+        if (own := (partition.kind == Kind.RATE) & (partition.state != State.CROWDED)).any():
             # Steps may jump a sink, if each that lands on it burns little.
             rate = np.max([system.rates(x[:, own]).sum(axis=0) for x in around], axis=0)
-            bends = system.derived(Terrain).sampled(atlas.boxes[own])
-            others = (sides[..., own] ** 2).sum(axis=1) / np.maximum(bends.energy, bends.diffusion)
+            curvatures = system.derived(FieldBounds).sampled(partition.boxes[own])
+            others = (sides[..., own] ** 2).sum(axis=1) / np.maximum(
+                curvatures.energy, curvatures.diffusion
+            )
             steps[own] = np.fmin(_BURN / rate, 2 * others.min(axis=0) / diffusion[own])
-        if is_graded:  # by the longest step that begins within the box
-            steps /= np.max([shares_at(system, x, 0, 1e-30) for x in around], axis=0)
-            steps[_is_plain_shape(system, atlas)] = np.inf
-        is_sheet = (atlas.state == State.CROWDED) & (atlas.kind < Kind.SHAPE)
-        is_sheet &= (is_graded or atlas.kind == Kind.RATE) & (len(sides) > 1)
+        if is_adaptive:  # by the longest step that begins within the box
+            steps /= np.max([step_fractions_at(system, x, 0, 1e-30) for x in around], axis=0)
+            steps[_is_plain_shape(system, partition)] = np.inf
+        is_sheet = (partition.state == State.CROWDED) & (partition.kind < Kind.SHAPE)
+        is_sheet &= (is_adaptive or partition.kind == Kind.RATE) & (len(sides) > 1)
         if is_sheet.any():
-            steps[is_sheet] = _steps_across(system, atlas[is_sheet], is_graded)
+            steps[is_sheet] = _steps_across(system, partition[is_sheet], is_adaptive)
     return np.where(steps >= 0, steps, np.inf)
 
 
-def _is_plain_shape(system: System, atlas: Atlas) -> Array:
-    """Graded steps follow every edge, plane and sphere. Near a general face they may not."""
-    faces, centres = system.geometry.faces, atlas.boxes.centres
-    if any(face.shape.level.has(Lookup, Opaque) for face in faces):
-        return np.zeros(len(atlas), bool)
-    general = [face.shape.kind == "general" for face in faces]
+def _is_plain_shape(system: System, partition: BoxPartition) -> Array:
+    """Graded steps follow every edge, plane and sphere. Near a general surface they may not."""
+    surfaces, centres = system.geometry.surfaces, partition.boxes.centres
+    if any(surface.shape.level.has(Lookup, Opaque) for surface in surfaces):
+        return np.zeros(len(partition), bool)
+    general = [surface.shape.kind == "general" for surface in surfaces]
     gaps = np.abs(system.evaluate("distances", centres, centres)[general]).min(
         axis=0, initial=np.inf
     )
-    is_clear = gaps > 30 * np.linalg.norm(atlas.boxes.sides, axis=0).max(axis=0)
-    return np.asarray((atlas.kind == Kind.CORNER) | ((atlas.kind == Kind.SHAPE) & is_clear))
+    is_clear = gaps > 30 * np.linalg.norm(partition.boxes.sides, axis=0).max(axis=0)
+    return np.asarray((partition.kind == Kind.CORNER) | ((partition.kind == Kind.SHAPE) & is_clear))
 
 
-def _steps_across(system: System, sheets: Atlas, is_graded: bool) -> float:
+def _steps_across(system: System, sheets: BoxPartition, is_adaptive: bool) -> float:
     """A thin sheet is too wide to search, but lines through it show what it is like."""
     boxes = sheets.boxes[np.linspace(0, len(sheets) - 1, _LINES).astype(int)]
     ways = np.random.default_rng(0).normal(size=boxes.low.shape)
     ways *= 3 * boxes.widths.max(axis=0) / np.linalg.norm(ways, axis=0)
-    atlas = search_lines(system, Lines(boxes.centres - ways / 2, ways), 1e-6)
-    atlas = replace(atlas, size=atlas.size * np.linalg.norm(ways, axis=0)[atlas.boxes.line])
-    return float(steps_for(system, atlas[atlas.kind < Kind.SHAPE], is_graded).min(initial=np.inf))
+    partition = search_lines(system, Lines(boxes.centres - ways / 2, ways), 1e-6)
+    partition = replace(
+        partition, size=partition.size * np.linalg.norm(ways, axis=0)[partition.boxes.line]
+    )
+    return float(
+        steps_for(system, partition[partition.kind < Kind.SHAPE], is_adaptive).min(initial=np.inf)
+    )
 
 
 def _step_by_importance(
-    system: System, guide: _Guide, rtol: float, dt: float, is_graded: bool
+    system: System, guide: _Guide, rtol: float, dt: float, is_adaptive: bool
 ) -> Need:
-    steps, axes = steps_for(system, guide.atlas, is_graded), guide.chain.grid.axes
+    steps, axes = steps_for(system, guide.partition, is_adaptive), guide.chain.grid.axes
     # A step that lands on a steep feature is thrown far, so all within a step of it counts.
     stride = math.sqrt(2 * dt * survey(system).diffusion_range[1])
     for limit in np.unique(2 ** np.ceil(np.log2(steps[steps < dt / SLACK] + 1e-300))):
-        own = guide.atlas[steps <= limit]
+        own = guide.partition[steps <= limit]
         if guide.importance[own.boxes.cover(axes, stride / 2)].sum() > rtol / 10:
             weights = guide.importance[guide.chain.grid.nearest(list(own.boxes.centres))]
             return Need(limit, own[weights >= weights.max() / 10].describe(system))
@@ -189,24 +195,26 @@ def _walkers(system: System, guide: _Guide, rtol: float) -> Need:
 
 def _is_confined(system: System) -> bool:
     seen = survey(system)
-    return bool((np.isfinite(seen.boundary) | np.isnan(seen.rise[:, -1])).all())
+    return bool((np.isfinite(seen.boundary) | np.isnan(seen.energy_difference[:, -1])).all())
 
 
 def heavy_wells(system: System, rtol: float) -> tuple[Well, ...]:
     return tuple(well for well in other_wells(system) if well.log_weight > math.log(rtol / 100))
 
 
-def without_a_grid(system: System, rtol: float, dt: float, is_graded: bool = False) -> Hazards:
+def without_a_grid(system: System, rtol: float, dt: float, is_adaptive: bool = False) -> Hazards:
     step = Need(dt)
     is_searched = system.has_landscape and Feature.NOISE_JUMP not in features_of(system)
     for part in searched(system) if is_searched else ():
-        steps = steps_for(part, atlas := narrow_features.nearby(part), is_graded and part is system)
+        steps = steps_for(
+            part, partition := narrow_features.nearby(part), is_adaptive and part is system
+        )
         if (jumped := steps < min(dt / SLACK, step.amount)).any():
-            step = Need(float(steps.min()), atlas[jumped].describe(part))
+            step = Need(float(steps.min()), partition[jumped].describe(part))
     wells = heavy_wells(system, rtol)
     for well in wells:
         own = well.width**2 / (2 * float(system.diffusivity(well.bottom[:, None]).max()))
-        own /= shares_at(system, well.bottom[:, None], 0, 1e-30)[0] if is_graded else 1
+        own /= step_fractions_at(system, well.bottom[:, None], 0, 1e-30)[0] if is_adaptive else 1
         if own < min(step.amount, dt / SLACK):
             step = Need(own, describe_well(system, well))
     gap = float(gaps_to_targets(system, system.starts.T).mean())
@@ -224,16 +232,16 @@ def describe_well(system: System, well: Well) -> str:
     return f"a well near {system.describe(well.bottom)}, about {well.width:.2g} wide"
 
 
-def find_hazards(system: System, rtol: float, dt: float, is_graded: bool = False) -> Hazards:
+def find_hazards(system: System, rtol: float, dt: float, is_adaptive: bool = False) -> Hazards:
     """`dt` is the first step that the look along rays suggests."""
     guide = system.derived(_guide) if has_a_grid(system) else None
     if guide is None:
-        return without_a_grid(system, rtol, dt, is_graded)
-    step = _step_by_importance(system, guide, rtol, dt, is_graded)
+        return without_a_grid(system, rtol, dt, is_adaptive)
+    step = _step_by_importance(system, guide, rtol, dt, is_adaptive)
     if system.profiles:
         step = min(step, _step_for_tables(system, guide, rtol, dt), key=lambda need: need.amount)
     if system.equations.may_jump:
-        near = guide.atlas[np.flatnonzero(guide.atlas.broken.any(axis=0))]
+        near = guide.partition[np.flatnonzero(guide.partition.broken.any(axis=0))]
         matters = guide.importance[guide.chain.grid.nearest(list(near.boxes.centres))] > 1e-3 * rtol
         if (point := narrow_features.jump_in(system, near[matters])) is not None:
             step = Need(0.0, f"a jump near {system.describe(point)}")

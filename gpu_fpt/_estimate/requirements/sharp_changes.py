@@ -24,7 +24,7 @@ from gpu_fpt._landscape.stiffness import moves
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
-_DRIFT, _NOISE, _FACE = range(3)
+_DRIFT, _NOISE, _SURFACE = range(3)
 _MOST_FIELDS, _NUMBERS = 48, 16_000  # the second is fields times segments
 _LONGEST_PATHS, _LINKS = 4, 128
 _SHORTEST = 4.0**-11  # of a segment
@@ -33,16 +33,17 @@ _MOST_REFINEMENTS = 6
 
 
 def _fields(equations: Equations, in_time: bool) -> list[tuple[int, int, Expr]]:
-    """Those that could hide something: the kind, the axis or face, and the formula."""
-    faces = equations.geometry.faces
+    """Those that could hide something: the kind, the axis or surface, and the formula."""
+    surfaces = equations.geometry.surfaces
     at_point = dict(zip(equations.geometry.anchor, equations.x, strict=True))
     fields = [
         *((_DRIFT, axis, part) for axis, part in enumerate(equations.drift)),
         *((_NOISE, axis, part) for axis, part in enumerate(equations.diffusion)),
         *(
-            (_FACE, f, level.xreplace(at_point))
+            (_SURFACE, f, level.xreplace(at_point))
             for f, level in enumerate(equations.geometry.levels())
-            if in_time or (f < equations.geometry.target_faces and faces[f].shape.kind == "general")
+            if in_time
+            or (f < equations.geometry.target_surfaces and surfaces[f].shape.kind == "general")
         ),
     ]
     if in_time:
@@ -52,7 +53,7 @@ def _fields(equations: Equations, in_time: bool) -> list[tuple[int, int, Expr]]:
             f
             for f in fields
             if depends_on(ONE * f[2], equations.x)
-            and (f[0] == _FACE or not f[2].is_polynomial(*equations.x))
+            and (f[0] == _SURFACE or not f[2].is_polynomial(*equations.x))
         ]
     return fields[:: len(fields) // _MOST_FIELDS + 1]
 
@@ -62,22 +63,22 @@ def _routine(equations: Equations, in_time: bool) -> Routine:
 
 
 class _Watched:
-    """`weights` turn a change of each field into an effect: over a unit of time, but for a face."""
+    """`weights` turn a change of each field into an effect: over a unit of time, but for a surface."""
 
     def __init__(self, system: System, in_time: bool, places: Array, scales: Array) -> None:
         self.system, self.routine = system, system.equations.derived(_routine, in_time)
         fields = _fields(system.equations, in_time)
-        self.is_face = np.array([kind == _FACE for kind, _, _ in fields], bool)
+        self.is_surface = np.array([kind == _SURFACE for kind, _, _ in fields], bool)
         levels = np.abs(sampled(system, self.routine, places)) if fields else places[:0]
         self.weights = np.array(
             [
-                1 / (np.nanmedian(own) + 1e-300) if kind == _FACE else scales[i] ** (-1.0 - kind)
+                1 / (np.nanmedian(own) + 1e-300) if kind == _SURFACE else scales[i] ** (-1.0 - kind)
                 for (kind, i, _), own in zip(fields, levels, strict=True)
             ]
         )
 
     def pieces(self, segments: Segments, duration: float, rtol: float) -> Pieces:
-        floors = rtol / 300 / self.weights / np.where(self.is_face, 1, duration)
+        floors = rtol / 300 / self.weights / np.where(self.is_surface, 1, duration)
         found = smooth_pieces(self.system, self.routine, segments, floors, _SHORTEST)
         return found._replace(values=np.nan_to_num(found.values) * self.weights[:, None, None])
 
@@ -106,11 +107,15 @@ def step_for_time(
     widths = segments.at(found.segment, found.high)[-1] - times
     alive = np.maximum(1 - np.searchsorted(ends, times) / len(ends), np.exp(-times / mean))
     alive /= min(len(paths), _LONGEST_PATHS)
-    is_face = watched.is_face[:, None]
-    bends = np.abs(np.diff(found.values, 2, axis=1)).max(axis=1) * np.where(is_face, 1, 4 * widths)
-    pulses = np.where(found.is_sharp, 0, bends.max(axis=0) * alive)
+    is_surface = watched.is_surface[:, None]
+    curvatures = np.abs(np.diff(found.values, 2, axis=1)).max(axis=1) * np.where(
+        is_surface, 1, 4 * widths
+    )
+    pulses = np.where(found.is_sharp, 0, curvatures.max(axis=0) * alive)
     jumps = np.ptp(found.values, axis=1)
-    jumps = np.where(is_face, jumps.clip(0, 1) / mean, jumps).max(axis=0) * found.is_sharp * alive
+    jumps = (
+        np.where(is_surface, jumps.clip(0, 1) / mean, jumps).max(axis=0) * found.is_sharp * alive
+    )
 
     order = np.argsort(widths)
     needs = [Need(dt)]
@@ -149,7 +154,9 @@ def _missed(watched: _Watched, segments: Segments, found: Pieces, dt: float) -> 
     enters = (found.values.min(axis=1) < 0) & (np.minimum(first, last)[:, 0] > 0)
     pieces = np.bincount(found.segment, minlength=count)[found.segment]
     return np.asarray(
-        np.where(watched.is_face[:, None], enters / pieces / SLACK, effects * is_hidden).max(axis=0)
+        np.where(watched.is_surface[:, None], enters / pieces / SLACK, effects * is_hidden).max(
+            axis=0
+        )
     )
 
 

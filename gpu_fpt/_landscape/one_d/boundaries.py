@@ -9,7 +9,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape.scales import ray_steps, survey, trace_rays
 from gpu_fpt._landscape.search.boxes import Boxes
-from gpu_fpt._landscape.search.subdivision import Atlas, State, first_edges, search
+from gpu_fpt._landscape.search.subdivision import BoxPartition, State, first_edges, search
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.equations import equations_of
 from gpu_fpt._system.field_checks import check_diffusion
@@ -33,7 +33,7 @@ class End(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stretch:
+class DomainInterval:
     """The interval between two ends, unrolled if the axis is periodic, and the starts in it."""
 
     low: End
@@ -55,16 +55,18 @@ def _rise_along(system: System, x: Array) -> Array:
     """NaN from where D is not positive."""
     if system.equations.potential is not None:
         energy = unrolled_energy(system, x)
-        rise = energy - energy[0]
+        energy_difference = energy - energy[0]
     else:
         nodes, weights = np.polynomial.legendre.leggauss(6)
         points = x[:-1, None] + np.diff(x)[:, None] * (nodes + 1) / 2
-        pull = system.pull(points.reshape(1, -1)).reshape(points.shape) @ weights / 2
-        rise = np.r_[0, -np.cumsum(pull * np.diff(x))]
-    return np.where(system.diffusivity(x[None])[0] > 0, rise, np.nan)
+        force_over_kT = (
+            system.force_over_kT(points.reshape(1, -1)).reshape(points.shape) @ weights / 2
+        )
+        energy_difference = np.r_[0, -np.cumsum(force_over_kT * np.diff(x))]
+    return np.where(system.diffusivity(x[None])[0] > 0, energy_difference, np.nan)
 
 
-def line_atlas(system: System, marks: Array, tolerance: float = 1.0) -> Atlas:
+def line_partition(system: System, marks: Array, tolerance: float = 1.0) -> BoxPartition:
     """Of the span of `marks`, down to every kink and jump."""
     edges = np.union1d(marks, first_edges(system, 0, marks.min(), marks.max()))
     return search(system, Boxes.between([edges]), 1e-14 * survey(system).length, tolerance, 1e9)
@@ -102,13 +104,13 @@ class _March:
     def __init__(self, system: System, start: float, sense: float) -> None:
         self.system, self.start, self.sense = system, start, sense
         self.scale = max(survey(system).length, 1e-9 * abs(start))
-        self.x, self.rise = np.array([start]), np.zeros(1)
+        self.x, self.energy_difference = np.array([start]), np.zeros(1)
 
     def _boundary(self, steps: Array) -> tuple[float, int]:
         origin, direction = np.array([[self.start]]), np.array([[self.sense]])
         (distance,), (end,) = trace_rays(self.system, origin, direction, steps)
-        # A step follows a face as a parabola, so a general one needs ever shorter steps.
-        for _ in range(4 * any(f.shape.kind == "general" for f in self.system.geometry.faces)):
+        # A step follows a surface as a parabola, so a general one needs ever shorter steps.
+        for _ in range(4 * any(f.shape.kind == "general" for f in self.system.geometry.surfaces)):
             if not 0 < distance < np.inf:
                 break
             gap = np.diff(steps)[np.searchsorted(steps[:-1], distance) - 1]
@@ -126,15 +128,17 @@ class _March:
         while done < farthest:
             reach = min(max(4 * self.scale, 64 * done), farthest)
             marks = np.r_[done, steps[(steps > done) & (steps < reach)], reach]
-            atlas = line_atlas(system, start + sense * marks)
-            x = np.unique(np.r_[atlas.boxes.low[0], atlas.boxes.high[0], start + sense * marks])
+            partition = line_partition(system, start + sense * marks)
+            x = np.unique(
+                np.r_[partition.boxes.low[0], partition.boxes.high[0], start + sense * marks]
+            )
             x = x[:: int(sense)]
-            if any(face.shape.kind == "general" for face in system.geometry.faces):
+            if any(surface.shape.kind == "general" for surface in system.geometry.surfaces):
                 thin = self._boundary(np.abs(x - start))
                 distance, target = min(thin, (distance, target))
                 farthest = min(farthest, distance)
             x = x[1:][np.abs(x[1:] - start) < distance * (1 - _NEAREST)]
-            if (end := self._advance(x, atlas)) is not None:
+            if (end := self._advance(x, partition)) is not None:
                 return end
             done = reach
         if np.isfinite(distance):
@@ -144,16 +148,21 @@ class _March:
             raise NoAnswerError("the mean is infinite: no target lies on the periodic axis")
         return self._open_end()
 
-    def _advance(self, x: Array, atlas: Atlas) -> End | None:
+    def _advance(self, x: Array, partition: BoxPartition) -> End | None:
         """Takes in the next points, and gives the end if it lies among them."""
         system = self.system
-        rise = self.rise[-1] + _rise_along(system, np.r_[self.x[-1], x])[1:]
-        self.x, self.rise = np.r_[self.x, x], np.r_[self.rise, rise]
-        blocked = ~(self.rise - np.fmin.accumulate(self.rise) < IMPASSABLE) & ~(
-            self.rise == -np.inf
+        energy_difference = (
+            self.energy_difference[-1] + _rise_along(system, np.r_[self.x[-1], x])[1:]
         )
+        self.x, self.energy_difference = (
+            np.r_[self.x, x],
+            np.r_[self.energy_difference, energy_difference],
+        )
+        blocked = ~(
+            self.energy_difference - np.fmin.accumulate(self.energy_difference) < IMPASSABLE
+        ) & ~(self.energy_difference == -np.inf)
         last = int(blocked.argmax()) if blocked.any() else len(self.x) - 1
-        suspects = atlas.boxes.centres[0, atlas.state == State.SMALLEST]
+        suspects = partition.boxes.centres[0, partition.state == State.SMALLEST]
         away = (suspects - self.start) * self.sense
         suspects = suspects[np.argsort(away)][
             np.sort(away) <= abs(self.x[last] - self.start) * (1 + 1e-12)
@@ -169,24 +178,32 @@ class _March:
         for _ in range(5):  # an infinite wall, or the edge of the formula's domain
             fine = np.linspace(self.x[last - 1], self.x[last], 1025)
             self.x = np.r_[self.x[: last - 1], fine]
-            self.rise = np.r_[
-                self.rise[: last - 1], self.rise[last - 1] + _rise_along(system, fine)
+            self.energy_difference = np.r_[
+                self.energy_difference[: last - 1],
+                self.energy_difference[last - 1] + _rise_along(system, fine),
             ]
-            passable = self.rise - np.fmin.accumulate(self.rise) < IMPASSABLE
+            passable = (
+                self.energy_difference - np.fmin.accumulate(self.energy_difference) < IMPASSABLE
+            )
             last = len(self.x) - 1 if passable.all() else int(passable.argmin())
-        if np.isnan(self.rise[last]) and self.rise[last - 1] < self.rise[:last].min() + 12:
+        if (
+            np.isnan(self.energy_difference[last])
+            and self.energy_difference[last - 1] < self.energy_difference[:last].min() + 12
+        ):
             check_diffusion(system, self.x[None, last : last + 1])
             raise NoAnswerError(
                 f"the potential is not finite beyond {system.describe(self.x[last - 1 :][:1])}, "
                 "where walkers do go; put a wall there with reflecting="
             )
-        self.x, self.rise = self.x[:last], self.rise[:last]
+        self.x, self.energy_difference = self.x[:last], self.energy_difference[:last]
         return End(self._cut_off(), WALL)
 
     def _weights(self) -> Array:
         """Of each step, in logarithms, as the variance counts it: with the time to come back."""
         x = self.x
-        mass = np.log(np.abs(np.diff(x)) + 1e-300) - np.minimum(self.rise[1:], self.rise[:-1])
+        mass = np.log(np.abs(np.diff(x)) + 1e-300) - np.minimum(
+            self.energy_difference[1:], self.energy_difference[:-1]
+        )
         away = np.log1p(np.abs(x[1:] - self.start) / self.scale)
         slowness = -np.log(self.system.diffusivity(x[None])[0])
         return np.asarray(mass + np.maximum(2 * away + slowness[1:] - slowness[0], 0))
@@ -218,7 +235,7 @@ def end_toward(system: System, start: float, sense: int) -> End:
         return _March(system, start, sense).end()
 
 
-def _stretches(system: System) -> list[Stretch]:
+def _domain_intervals(system: System) -> list[DomainInterval]:
     starts, period = system.starts[:, 0], system.periods[0]
     rows, found = np.arange(len(starts)), []
     while rows.size:
@@ -235,14 +252,14 @@ def _stretches(system: System) -> list[Stretch]:
             x = np.where(x > high.position, x - np.ptp(period), x)
         inside = (x >= low.position) & (x <= high.position)
         inside[0] = True
-        found.append(Stretch(low, high, rows[inside], x[inside]))
+        found.append(DomainInterval(low, high, rows[inside], x[inside]))
         rows = rows[~inside]
     return found
 
 
-def stretches(system: System) -> list[Stretch]:
+def domain_intervals(system: System) -> list[DomainInterval]:
     """The starts, grouped by the interval that walkers from them can explore."""
-    return system.derived(_stretches)
+    return system.derived(_domain_intervals)
 
 
 def with_walls_at_poles(system: System) -> System:

@@ -13,7 +13,13 @@ from numpy.polynomial import chebyshev
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._landscape.one_d.boundaries import MARGINAL, End, Stretch, line_atlas, unrolled_energy
+from gpu_fpt._landscape.one_d.boundaries import (
+    MARGINAL,
+    DomainInterval,
+    End,
+    line_partition,
+    unrolled_energy,
+)
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.subdivision import State
 from gpu_fpt._profiles.interpolation import knots_of
@@ -83,25 +89,27 @@ def _too_wild() -> NoAnswerError:
     return NoAnswerError("the potential or D has too many wells or jumps for the quadrature")
 
 
-def _first_edges(system: System, stretch: Stretch, marks: Array) -> Array:
-    low, high = stretch.low.position, stretch.high.position
+def _first_edges(system: System, interval: DomainInterval, marks: Array) -> Array:
+    low, high = interval.low.position, interval.high.position
     knots = np.concatenate([np.zeros(0), *(knots_of(p)[0] for p in system.profiles)])
     if period := system.periods[0]:
         knots = (knots + np.ptp(period) * np.arange(-2, 3)[:, None]).ravel()
     away = survey(system).length * 2.0 ** np.arange(64)
-    extra = np.r_[np.linspace(low, high, 65), stretch.starts[0] + np.r_[-away, away]]
-    atlas = line_atlas(system, np.r_[low, extra[(extra > low) & (extra < high)], high], _BEND)
-    if (atlas.state == State.CROWDED).any():
+    extra = np.r_[np.linspace(low, high, 65), interval.starts[0] + np.r_[-away, away]]
+    partition = line_partition(
+        system, np.r_[low, extra[(extra > low) & (extra < high)], high], _BEND
+    )
+    if (partition.state == State.CROWDED).any():
         raise _too_wild()
-    extra = np.r_[knots, atlas.boxes.low[0]]
+    extra = np.r_[knots, partition.boxes.low[0]]
     return np.union1d(marks, extra[(extra > low) & (extra < high)])
 
 
 def _is_steep(system: System, left: Array, right: Array, marks: Array, care: Care) -> Array:
     width = right - left
     around = left[:, None] + width[:, None] * np.linspace(-1, 2, 49)
-    pull = system.pull(around.reshape(1, -1)).reshape(around.shape)
-    even = (pull * np.sign(pull[:, :1])).min(axis=1) * width > care.steep / 4
+    force_over_kT = system.force_over_kT(around.reshape(1, -1)).reshape(around.shape)
+    even = (force_over_kT * np.sign(force_over_kT[:, :1])).min(axis=1) * width > care.steep / 4
     return np.asarray(
         even & (np.searchsorted(marks, left - width) == np.searchsorted(marks, right + width))
     )
@@ -110,10 +118,12 @@ def _is_steep(system: System, left: Array, right: Array, marks: Array, care: Car
 class Panels:
     """Arrays have one row a panel and one column a node. The `marks` are among the `edges`."""
 
-    def __init__(self, system: System, stretch: Stretch, marks: Array, care: Care = FINE) -> None:
-        self.ends = (stretch.low, stretch.high)
+    def __init__(
+        self, system: System, interval: DomainInterval, marks: Array, care: Care = FINE
+    ) -> None:
+        self.ends = (interval.low, interval.high)
         marks = np.union1d(marks, [end.position for end in self.ends])
-        edges = _first_edges(system, stretch, marks)
+        edges = _first_edges(system, interval, marks)
         left, right, kept = edges[:-1], edges[1:], []
         before = np.full(len(left), np.inf)
         while left.size:
@@ -132,15 +142,19 @@ class Panels:
         self.log_diffusion = np.log(diffusion[order])
 
         softening = np.maximum(np.ptp(energy, axis=1, keepdims=True) / care.steepest, 1)
-        home = min(int(np.searchsorted(self.edges, stretch.starts[0])), len(x) - 1)
+        initial_minimum = min(int(np.searchsorted(self.edges, interval.starts[0])), len(x) - 1)
         if system.equations.potential is None or steep.any() or (softening > 1).any():
             energy = (energy - energy[:, :1]) / softening
-            rises = energy[:, -1]  # summed from the start, where the digits are needed
-            before = np.r_[-np.cumsum(rises[:home][::-1])[::-1], 0, np.cumsum(rises[home:-1])]
+            energy_differences = energy[:, -1]  # summed from the start, where the digits are needed
+            before = np.r_[
+                -np.cumsum(energy_differences[:initial_minimum][::-1])[::-1],
+                0,
+                np.cumsum(energy_differences[initial_minimum:-1]),
+            ]
             energy += before[:, None]
         if system.equations.is_ito:
             energy = energy + self.log_diffusion
-        self.energy = energy - energy[home, 0]
+        self.energy = energy - energy[initial_minimum, 0]
         self._resistance = self.energy - self.log_diffusion - np.log(softening)
 
     @staticmethod
@@ -158,8 +172,12 @@ class Panels:
         def work(x: Array) -> Array:
             flat = x.reshape(1, -1)
             is_ito = system.equations.is_ito  # ln D is added later, as it may jump
-            pull = system.drift(flat) / system.diffusivity(flat) if is_ito else system.pull(flat)
-            return np.asarray(-np.ptp(x, axis=1)[:, None] * pull.reshape(x.shape))
+            force_over_kT = (
+                system.drift(flat) / system.diffusivity(flat)
+                if is_ito
+                else system.force_over_kT(flat)
+            )
+            return np.asarray(-np.ptp(x, axis=1)[:, None] * force_over_kT.reshape(x.shape))
 
         def filled(values: Array) -> Array:
             """A formula such as sin(x)/x has no value at a single point, which may be an edge."""

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_fpt._landscape.one_d.boundaries import Stretch, stretches
+from gpu_fpt._landscape.one_d.boundaries import DomainInterval, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import Panels
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.system import System
@@ -16,15 +16,15 @@ _VARIANCE = 3.0
 _NEGLIGIBLE = 1e-7  # of the mean
 
 
-class CommonGround(NamedTuple):
+class VisitedRange(NamedTuple):
     low: float
     high: float
     hides_weight: bool  # a few walkers go beyond, and stay so long that they count
     mean: float
 
 
-def _find(system: System, stretch: Stretch) -> CommonGround:
-    panels, starts = Panels(system, stretch, stretch.starts), stretch.starts
+def _find(system: System, interval: DomainInterval) -> VisitedRange:
+    panels, starts = Panels(system, interval, interval.starts), interval.starts
     x, times = panels.edges, panels.exits().log_time
     below, above = (panels.at(a, x) for a in panels.resistances()[:2])
     first, last = np.searchsorted(x, [starts.min(), starts.max()])
@@ -38,17 +38,17 @@ def _find(system: System, stretch: Stretch) -> CommonGround:
         counts = (
             rare & (chance + 2 * stay > np.log(_VARIANCE)) & (chance + stay > np.log(_NEGLIGIBLE))
         )
-        ends = (stretch.low, stretch.high)
+        ends = (interval.low, interval.high)
         tail = any(end.pole is not None and end.target == WALL and end.heavy_tail for end in ends)
-        return CommonGround(
+        return VisitedRange(
             x[~rare].min(), x[~rare].max(), bool(counts.any() or tail), float(np.exp(mean))
         )
 
 
-def _grounds(system: System) -> list[CommonGround]:
-    return [_find(system, stretch) for stretch in stretches(system)]
+def _grounds(system: System) -> list[VisitedRange]:
+    return [_find(system, interval) for interval in domain_intervals(system)]
 
 
-def common_ground(system: System, stretch: Stretch) -> CommonGround:
-    own = [other is stretch for other in stretches(system)].index(True)
+def visited_range(system: System, interval: DomainInterval) -> VisitedRange:
+    own = [other is interval for other in domain_intervals(system)].index(True)
     return system.derived(_grounds)[own]

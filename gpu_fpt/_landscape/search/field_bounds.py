@@ -24,11 +24,11 @@ from gpu_fpt._system.system import System
 
 _POLYNOMIAL = {"input", "literal", "constant", "clock", "add", "sub", "neg", "mul"}
 _STENCIL = np.array([-0.5, -0.25, 0, 0.25, 0.5]) * (1 - 1e-6)
-# A face is resolved by boxes about half its radius of curvature wide.
-_FACE_BEND = 1.5
+# A surface is resolved by boxes about half its radius of curvature wide.
+_SURFACE_BEND = 1.5
 _FAINT = 1e-5  # a field that changes by less than this over a box hides nothing there
 _GENTLE = 20
-_TANGENT = 1e-5  # of the problem's length: faces that cross twice within it merely touch
+_TANGENT = 1e-5  # of the problem's length: surfaces that cross twice within it merely touch
 
 
 class Relief(NamedTuple):
@@ -64,7 +64,7 @@ class Relief(NamedTuple):
         return cls(lowest, least, most, curve, np.zeros(curve.shape, bool), ripple)
 
 
-class Bends(NamedTuple):
+class Curvatures(NamedTuple):
     """One row a side, in units of the tolerance: by default what a cell or a step may span."""
 
     energy: Array
@@ -78,30 +78,30 @@ class Bends(NamedTuple):
 class Outline(NamedTuple):
     buried: Array  # wholly inside a target or a wall
     touched: Array  # perhaps partly so
-    bend: Array  # of the faces that pass through, against their slope
-    faces: Array  # how many meet there in an edge that sticks out
+    bend: Array  # of the surfaces that pass through, against their slope
+    surfaces: Array  # how many meet there in an edge that sticks out
     is_plain: Array  # if two do, whether they cross only once
 
 
 def _fields(equations: Equations) -> tuple[list[Expr], list[Expr]]:
     """The potential or the force, and each D, where they are neither constant nor tables."""
-    pulls = equations.force if equations.potential is None else [equations.potential]
+    forces_over_kT = equations.force if equations.potential is None else [equations.potential]
     if equations.potential is not None and equations.potential.has(Lookup, Opaque):
-        pulls = []
+        forces_over_kT = []
     varying = [d for d in equations.diffusion if depends_on(d, equations.x) and not d.has(Lookup)]
-    return [ONE * part for part in pulls], list(dict.fromkeys(varying))
+    return [ONE * part for part in forces_over_kT], list(dict.fromkeys(varying))
 
 
 def _fields_routine(equations: Equations) -> Routine:
-    pulls, diffusions = _fields(equations)
-    return Routine([equations.x], pulls + diffusions)
+    forces_over_kT, diffusions = _fields(equations)
+    return Routine([equations.x], forces_over_kT + diffusions)
 
 
 def _varying_rates(equations: Equations) -> Routine:
     return Routine([equations.x], [r for r in equations.rates if depends_on(r, equations.x)])
 
 
-def _faces_routine(equations: Equations) -> Routine:
+def _surfaces_routine(equations: Equations) -> Routine:
     geometry = equations.geometry
     levels = [ONE if level.has(Lookup, Opaque) else level for level in geometry.levels()]
     return Routine([equations.x, geometry.anchor], levels)
@@ -114,19 +114,19 @@ def _combined(region: Condition, levels: Array) -> Array:
     return np.asarray(reduce(np.maximum if isinstance(region, Both) else np.minimum, parts))
 
 
-class Terrain:
+class FieldBounds:
     """On a periodic axis a box should not lie across the seam."""
 
     def __init__(self, system: System) -> None:
         self.system, equations = system, system.equations
-        pulls, diffusions = _fields(equations)
-        self._pulls = len(pulls)
+        forces_over_kT, diffusions = _fields(equations)
+        self._forces_over_kT = len(forces_over_kT)
         self._routine = equations.derived(_fields_routine)
         self._evaluate = system.bind(self._routine)
         self._rates = equations.derived(_varying_rates)
-        self.is_flat = not diffusions and (not pulls or equations.constant_force)
+        self.is_flat = not diffusions and (not forces_over_kT or equations.constant_force)
         self.is_flat &= not self._rates.outputs
-        self.has_bounds = not any(field.has(Call) for field in pulls + diffusions)
+        self.has_bounds = not any(field.has(Call) for field in forces_over_kT + diffusions)
 
     @property
     def is_plain(self) -> bool:
@@ -134,12 +134,12 @@ class Terrain:
         system = self.system
         smallest = min((radius for _, radius in system.landmarks[1]), default=np.inf)
         curved = {
-            f.shape.kind for f in system.geometry.faces if not f.shape.level.has(Lookup, Opaque)
+            f.shape.kind for f in system.geometry.surfaces if not f.shape.level.has(Lookup, Opaque)
         }
         names = {own.name for own in (*self._routine.operations, *self._rates.operations)}
         return (
             names <= _POLYNOMIAL
-            and len(self._routine.outputs) == self._pulls
+            and len(self._routine.outputs) == self._forces_over_kT
             and "general" not in curved
             and smallest > survey(system).length / 100
         )
@@ -147,8 +147,10 @@ class Terrain:
     def scalars(self, points: Array) -> Array:
         """The potential, if there is a formula for it, and each ln D."""
         values = self._evaluate(points)
-        energy = values[: self._pulls if self.system.equations.potential is not None else 0]
-        return np.vstack([energy, np.log(values[self._pulls :])])
+        energy = values[
+            : self._forces_over_kT if self.system.equations.potential is not None else 0
+        ]
+        return np.vstack([energy, np.log(values[self._forces_over_kT :])])
 
     @cached_property
     def _faint_rate(self) -> float:
@@ -157,11 +159,13 @@ class Terrain:
         usual = np.nanmedian(system.rates(seen.visited).sum(axis=0))
         return float(1e-3 * usual + 1e-6 * seen.diffusion_range[0] / seen.length**2)
 
-    def _with_rates(self, bends: Bends, boxes: Boxes, reliefs: list[tuple[Relief, Array]]) -> Bends:
+    def _with_rates(
+        self, curvatures: Curvatures, boxes: Boxes, reliefs: list[tuple[Relief, Array]]
+    ) -> Curvatures:
         """Each relief comes with the highest rate. One must be near to straight over a box, and
         change by less than the rate at which walkers cross it."""
         diffusion = self.system.diffusivity(boxes.centres).min(axis=0)
-        rate, broken = np.zeros(boxes.low.shape), bends.broken
+        rate, broken = np.zeros(boxes.low.shape), curvatures.broken
         for relief, highest in reliefs:
             matters = ~(highest < self._faint_rate)
             shape = np.where(relief.broken, 0, 2 * relief.curve / highest)
@@ -169,80 +173,104 @@ class Terrain:
             own = np.fmax(shape, change * (boxes.sides**2).sum(axis=0) / diffusion)
             rate = np.maximum(rate, np.nan_to_num(own, nan=np.inf) * matters)
             broken = broken | (relief.broken & matters)
-        return bends._replace(rate=np.nan_to_num(rate), broken=broken)
+        return curvatures._replace(rate=np.nan_to_num(rate), broken=broken)
 
     def _coordinates(self, boxes: Boxes) -> tuple[Array, list[Jet]]:
         centres = self.system.wrap(boxes.centres)
         return centres, list(map(Jet.linear, centres, boxes.sides))
 
-    def bounded(self, boxes: Boxes, tolerance: float = 1.0, kink_weight: float = 1.0) -> Bends:
+    def bounded(self, boxes: Boxes, tolerance: float = 1.0, kink_weight: float = 1.0) -> Curvatures:
         """At least the true bends, wherever there is a formula to bound."""
         if not self.has_bounds:
             return self.sampled(boxes, tolerance)
         x, sides = self._coordinates(boxes)[1], boxes.sides
         jets = bounds.bound(self._routine, self.system.values, [x], kink_weight)
-        pulls, logs = jets[: self._pulls], [bounds.apply("log", d) for d in jets[self._pulls :]]
+        forces_over_kT, logs = (
+            jets[: self._forces_over_kT],
+            [bounds.apply("log", d) for d in jets[self._forces_over_kT :]],
+        )
         if self.system.equations.potential is None:  # the work along each side
-            pulls = [
-                reduce(bounds.add, map(bounds.scale, pulls, side)) for side in sides.swapaxes(0, 1)
+            forces_over_kT = [
+                reduce(bounds.add, map(bounds.scale, forces_over_kT, side))
+                for side in sides.swapaxes(0, 1)
             ]
         shape = boxes.low.shape
-        works = np.array([np.broadcast_to(jet.value.least, shape[1:]) for jet in pulls])
-        reliefs = [Relief.bounded(jet, shape) for jet in pulls + logs]
-        bends = self._bends(reliefs[: len(pulls)], reliefs[len(pulls) :], works, shape, tolerance)
+        works = np.array([np.broadcast_to(jet.value.least, shape[1:]) for jet in forces_over_kT])
+        reliefs = [Relief.bounded(jet, shape) for jet in forces_over_kT + logs]
+        curvatures = self._curvatures(
+            reliefs[: len(forces_over_kT)], reliefs[len(forces_over_kT) :], works, shape, tolerance
+        )
         if not self._rates.outputs:
-            return bends
+            return curvatures
         jets = bounds.bound(self._rates, self.system.values, [x], kink_weight)
         rates = [(Relief.bounded(jet, shape), np.asarray(jet.value.high)) for jet in jets]
-        return self._with_rates(bends, boxes, rates)
+        return self._with_rates(curvatures, boxes, rates)
 
-    def sampled(self, boxes: Boxes, tolerance: float = 1.0) -> Bends:
+    def sampled(self, boxes: Boxes, tolerance: float = 1.0) -> Curvatures:
         """From five points along each side."""
         sides, shape = boxes.sides, boxes.low.shape
         centres = self.system.wrap(boxes.centres)
         points = centres[:, None, None] + sides[:, None] * _STENCIL[:, None, None]
         values = self._evaluate(points.reshape(len(points), -1)).reshape(-1, *points.shape[1:])
-        pulls, logs = values[: self._pulls], np.log(values[self._pulls :])
+        forces_over_kT, logs = (
+            values[: self._forces_over_kT],
+            np.log(values[self._forces_over_kT :]),
+        )
         if self.system.equations.potential is None:
-            pulls = np.einsum("apsb,awb->wpsb", pulls, sides)
-        works = np.nan_to_num(np.abs(pulls).min(axis=(1, 2)))
-        reliefs = [Relief.sampled(field) for field in [*pulls, *logs]]
-        bends = self._bends(reliefs[: len(pulls)], reliefs[len(pulls) :], works, shape, tolerance)
+            forces_over_kT = np.einsum("apsb,awb->wpsb", forces_over_kT, sides)
+        works = np.nan_to_num(np.abs(forces_over_kT).min(axis=(1, 2)))
+        reliefs = [Relief.sampled(field) for field in [*forces_over_kT, *logs]]
+        curvatures = self._curvatures(
+            reliefs[: len(forces_over_kT)], reliefs[len(forces_over_kT) :], works, shape, tolerance
+        )
         if not self._rates.outputs:
-            return bends
+            return curvatures
         values = self.system.bind(self._rates)(points.reshape(len(points), -1))
         fields = values.reshape(-1, *points.shape[1:])
         rates = [(Relief.sampled(field), field.max(axis=(0, 1))) for field in fields]
-        return self._with_rates(bends, boxes, rates)
+        return self._with_rates(curvatures, boxes, rates)
 
-    def _bends(
+    def _curvatures(
         self,
-        pulls: list[Relief],
+        forces_over_kT: list[Relief],
         logs: list[Relief],
         works: Array,
         shape: tuple[int, ...],
         tolerance: float,
-    ) -> Bends:
-        energy, lowest, rise = np.zeros(shape), np.full(shape[1], np.nan), np.zeros(shape[1])
+    ) -> Curvatures:
+        energy, lowest, energy_difference = (
+            np.zeros(shape),
+            np.full(shape[1], np.nan),
+            np.zeros(shape[1]),
+        )
         if self.system.equations.potential is None:
-            own = np.array([work.most_slope[side] for side, work in enumerate(pulls)])
-            energy, rise = own + sum(work.curve for work in pulls), works.max(axis=0)
-        elif pulls:
-            energy, lowest, rise = pulls[0].curve, pulls[0].lowest, pulls[0].least_slope.max(axis=0)
+            own = np.array([work.most_slope[side] for side, work in enumerate(forces_over_kT)])
+            energy, energy_difference = (
+                own + sum(work.curve for work in forces_over_kT),
+                works.max(axis=0),
+            )
+        elif forces_over_kT:
+            energy, lowest, energy_difference = (
+                forces_over_kT[0].curve,
+                forces_over_kT[0].lowest,
+                forces_over_kT[0].least_slope.max(axis=0),
+            )
         diffusion = reduce(
             np.maximum, [np.maximum(d.curve, d.most_slope**2 / 4) for d in logs], np.zeros(shape)
         )
-        broken = reduce(np.logical_or, [r.broken for r in pulls + logs], np.zeros(shape, bool))
-        ripple = reduce(np.maximum, [r.ripple for r in pulls + logs], np.zeros(shape))
+        broken = reduce(
+            np.logical_or, [r.broken for r in forces_over_kT + logs], np.zeros(shape, bool)
+        )
+        ripple = reduce(np.maximum, [r.ripple for r in forces_over_kT + logs], np.zeros(shape))
         # On a steep slope walkers only drift, and a bend matters only beside the slope itself.
-        energy = np.nan_to_num(energy / (tolerance + rise / 2), nan=np.inf)
-        ripple = ripple / (1 + rise / 2)
-        return Bends(energy, diffusion / tolerance, broken, ripple, lowest, np.zeros(shape))
+        energy = np.nan_to_num(energy / (tolerance + energy_difference / 2), nan=np.inf)
+        ripple = ripple / (1 + energy_difference / 2)
+        return Curvatures(energy, diffusion / tolerance, broken, ripple, lowest, np.zeros(shape))
 
-    def most_pull(self, boxes: Boxes, directions: Array) -> Array:
+    def largest_force(self, boxes: Boxes, directions: Array) -> Array:
         """For a problem given by its force: a bound on that along a direction for each box."""
         jets = bounds.bound(self._routine, self.system.values, [self._coordinates(boxes)[1]])
-        along = reduce(bounds.add, map(bounds.scale, jets[: self._pulls], directions))
+        along = reduce(bounds.add, map(bounds.scale, jets[: self._forces_over_kT], directions))
         return np.asarray(along.value.high)
 
     def is_undefined(self, boxes: Boxes) -> Array:
@@ -251,7 +279,9 @@ class Terrain:
         undefined = np.ones(len(boxes), bool)
         for shift in [0 * centres, *(sides / 2), *(sides / -2)]:
             values = self._evaluate(centres + shift)
-            undefined &= np.isnan(values).any(axis=0) | (values[self._pulls :] <= 0).any(axis=0)
+            undefined &= np.isnan(values).any(axis=0) | (values[self._forces_over_kT :] <= 0).any(
+                axis=0
+            )
             if not undefined.any():
                 break
         return undefined
@@ -259,7 +289,7 @@ class Terrain:
     def outline(self, boxes: Boxes) -> Outline:
         system, geometry, shape = self.system, self.system.geometry, boxes.low.shape
         centres, x = self._coordinates(boxes)
-        routine = system.equations.derived(_faces_routine)
+        routine = system.equations.derived(_surfaces_routine)
         jets = bounds.bound(routine, system.values, [x, list(map(Jet.fixed, centres))])
         low = np.array([np.broadcast_to(jet.value.low, shape[1]) for jet in jets])
         high = np.array([np.broadcast_to(jet.value.high, shape[1]) for jet in jets])
@@ -267,7 +297,7 @@ class Terrain:
             low = low - np.nan_to_num(1e-9 * (high - low), posinf=0)
         passes = (low <= 0) & (high > 0)
         buried, touched = np.zeros((2, shape[1]), bool)
-        active, faces = np.zeros_like(passes), np.zeros(shape[1], int)
+        active, surfaces = np.zeros_like(passes), np.zeros(shape[1], int)
         meeting = np.zeros_like(passes)
         for region in [*geometry.targets, geometry.walls]:
             for part in alternatives(region):
@@ -276,22 +306,22 @@ class Terrain:
                 touched |= meets
                 active[own] |= passes[own] & meets
                 if geometry.sticks_out(part):
-                    faces = np.maximum(faces, passes[own].sum(axis=0) * meets)
+                    surfaces = np.maximum(surfaces, passes[own].sum(axis=0) * meets)
                     meeting[own] |= passes[own] & meets
         bend = np.zeros(shape)
-        for face, jet, where in zip(geometry.faces, jets, active, strict=True):
-            if face.shape.kind != "plane" and where.any():
+        for surface, jet, where in zip(geometry.surfaces, jets, active, strict=True):
+            if surface.shape.kind != "plane" and where.any():
                 relief = Relief.bounded(jet, shape)
-                against = _FACE_BEND * relief.curve / (relief.least_slope.max(axis=0) + 1e-300)
+                against = _SURFACE_BEND * relief.curve / (relief.least_slope.max(axis=0) + 1e-300)
                 bend = np.maximum(bend, np.where(where, against, 0))
         is_plain = np.ones(shape[1], bool)
-        pairs = np.flatnonzero((faces == 2) & (meeting.sum(axis=0) == 2) & bend.any(axis=0))
+        pairs = np.flatnonzero((surfaces == 2) & (meeting.sum(axis=0) == 2) & bend.any(axis=0))
         if shape[0] == system.dimension == 2 and pairs.size:
             is_near, is_plain[pairs] = self._crossing(
                 boxes[pairs], meeting[:, pairs], bend[:, pairs]
             )
-            faces[pairs[~is_near]] = 1
-        return Outline(buried, touched, bend, faces, is_plain)
+            surfaces[pairs[~is_near]] = 1
+        return Outline(buried, touched, bend, surfaces, is_plain)
 
     def _crossing(self, boxes: Boxes, meeting: Array, bend: Array) -> tuple[Array, Array]:
         """For two lines that pass through a box and may be all but parallel: whether they may

@@ -8,7 +8,7 @@ from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, Extreme, Where, depends_on
 from gpu_fpt._landscape.scales import ray_steps, survey, trace_rays
 from gpu_fpt._landscape.search.boxes import Boxes, Lines
-from gpu_fpt._landscape.search.subdivision import Atlas, search
+from gpu_fpt._landscape.search.subdivision import BoxPartition, search
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
@@ -27,9 +27,9 @@ def _inner(node: Expr) -> Expr | None:
 
 
 def _terms(equations: Equations) -> Routine:
-    pulls = equations.force if equations.potential is None else [equations.potential]
+    forces_over_kT = equations.force if equations.potential is None else [equations.potential]
     found: dict[Expr, None] = {}
-    for field in dict.fromkeys([*pulls, *equations.diffusion]):
+    for field in dict.fromkeys([*forces_over_kT, *equations.diffusion]):
         for node in sympy.preorder_traversal(sympy.S.One * field):
             if (inner := _inner(node)) is not None and depends_on(inner, equations.x):
                 found[inner] = None
@@ -72,7 +72,7 @@ def probes(system: System) -> Array:
 
 def search_lines(
     system: System, lines: Lines, smallest: float, tolerance: float = 1.0, highest: float = np.inf
-) -> Atlas:
+) -> BoxPartition:
     """From 0 to 1 along each. `smallest` is a share of that, and so are the sizes."""
     edges = np.broadcast_to(np.linspace(0, 1 - 1e-6, 17), (lines.origins.shape[1], 17))
     return search(system, Boxes.along(lines, edges), smallest, tolerance, highest=highest)

@@ -7,9 +7,9 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.boxes import Lines
-from gpu_fpt._landscape.search.field_bounds import Terrain
+from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._landscape.search.line_probes import scouting_lines, search_lines
-from gpu_fpt._landscape.search.subdivision import Atlas, Kind, State, search_box
+from gpu_fpt._landscape.search.subdivision import BoxPartition, Kind, State, search_box
 from gpu_fpt._system.system import System
 
 SMALLEST = 1e-7  # of the problem's length: where the search stops in two or more dimensions
@@ -25,40 +25,42 @@ def _highest(system: System) -> float:
     return float(system.energy(system.starts.T).max() + survey(system).ceiling)
 
 
-def _low_ground(system: System, atlas: Atlas) -> Atlas:
+def _low_ground(system: System, partition: BoxPartition) -> BoxPartition:
     if system.equations.potential is None:
-        return atlas
+        return partition
     highest = _highest(system)
     # Beside a pole, as of r⁻¹² − r⁻⁶, terms cancel too much for any bound.
-    centres = system.energy(atlas.boxes.centres)
-    return atlas[
+    centres = system.energy(partition.boxes.centres)
+    return partition[
         ~(
-            (atlas.lowest > highest)
-            | ((atlas.state == State.SMALLEST) & (centres > highest + _POLE))
+            (partition.lowest > highest)
+            | ((partition.state == State.SMALLEST) & (centres > highest + _POLE))
         )
     ]
 
 
-def _nearby(system: System) -> Atlas:
+def _nearby(system: System) -> BoxPartition:
     seen = survey(system)
     if system.dimension <= 3:
         return _low_ground(system, search_box(system, seen.box, SMALLEST * seen.length))
     lines = scouting_lines(system)
-    atlas = search_lines(system, lines, SMALLEST, highest=_highest(system) + _WALL)
-    lengths = np.linalg.norm(lines.directions, axis=0)[atlas.boxes.line]
-    return _low_ground(system, dataclasses.replace(atlas, size=atlas.size * lengths)[lengths > 0])
+    partition = search_lines(system, lines, SMALLEST, highest=_highest(system) + _WALL)
+    lengths = np.linalg.norm(lines.directions, axis=0)[partition.boxes.line]
+    return _low_ground(
+        system, dataclasses.replace(partition, size=partition.size * lengths)[lengths > 0]
+    )
 
 
-def nearby(system: System) -> Atlas:
+def nearby(system: System) -> BoxPartition:
     """Up to three dimensions all of the box that the survey spans, and above that along lines."""
     return system.derived(_nearby)
 
 
-def jump_in(system: System, atlas: Atlas) -> Array | None:
+def jump_in(system: System, partition: BoxPartition) -> Array | None:
     """A point where the potential or D is discontinuous. A force cannot express that."""
-    terrain, seen = system.derived(Terrain), survey(system)
-    if terrain.has_bounds:
-        broken = atlas[np.flatnonzero(atlas.broken.any(axis=0))]
+    field_bounds, seen = system.derived(FieldBounds), survey(system)
+    if field_bounds.has_bounds:
+        broken = partition[np.flatnonzero(partition.broken.any(axis=0))]
         boxes = broken.boxes
         chosen = slice(None, None, len(boxes) // _MOST_LINES + 1)
         across = np.einsum("asb,sb->ab", boxes.sides, broken.broken)
@@ -70,15 +72,16 @@ def jump_in(system: System, atlas: Atlas) -> Array | None:
         lines = Lines(seen.origins, seen.directions * seen.reach)
     if not lines.origins.size:
         return None
-    found = search_lines(system, lines, 1e-5 if terrain.has_bounds else 1e-11, 1e-3)
+    found = search_lines(system, lines, 1e-5 if field_bounds.has_bounds else 1e-11, 1e-3)
     boxes = found.boxes[
-        (found.state == State.SMALLEST) & (found.broken[0] | (not terrain.has_bounds))
+        (found.state == State.SMALLEST) & (found.broken[0] | (not field_bounds.has_bounds))
     ]
     with np.errstate(all="ignore"):
         centres, side = system.wrap(boxes.centres), boxes.sides[:, 0]
-        jumps = ~terrain.outline(boxes).touched
+        jumps = ~field_bounds.outline(boxes).touched
         changes = [
-            terrain.scalars(centres + reach * side) - terrain.scalars(centres - reach * side)
+            field_bounds.scalars(centres + reach * side)
+            - field_bounds.scalars(centres - reach * side)
             for reach in (1, 16)
         ]
         # A jump stays the same when looked at from further off. A steep slope or a pole does not.
@@ -97,20 +100,26 @@ def jump(system: System) -> Array | None:
     return system.derived(_jump)
 
 
-def _narrow(system: System) -> Atlas | None:
-    if system.derived(Terrain).is_plain:
+def _narrow(system: System) -> BoxPartition | None:
+    if system.derived(FieldBounds).is_plain:
         return None
-    atlas = nearby(system)
+    partition = nearby(system)
     with np.errstate(all="ignore"):
         # A singular wall or target is as narrow as one likes, but it is no surprise.
-        near_edge = system.region_distances(atlas.boxes.centres).min(axis=0) < 8 * atlas.finest
+        near_edge = (
+            system.region_distances(partition.boxes.centres).min(axis=0) < 8 * partition.finest
+        )
     narrow = (
-        (atlas.finest < _NARROW * survey(system).length) & (atlas.kind < Kind.SHAPE) & ~near_edge
+        (partition.finest < _NARROW * survey(system).length)
+        & (partition.kind < Kind.SHAPE)
+        & ~near_edge
     )
-    narrow |= (atlas.kind == Kind.SHAPE) & (atlas.finest < _NARROW / 4 * survey(system).length)
-    return atlas[narrow] if narrow.any() else None
+    narrow |= (partition.kind == Kind.SHAPE) & (
+        partition.finest < _NARROW / 4 * survey(system).length
+    )
+    return partition[narrow] if narrow.any() else None
 
 
-def narrow_features(system: System) -> Atlas | None:
+def narrow_features(system: System) -> BoxPartition | None:
     """Those far narrower than the problem as a whole."""
     return system.derived(_narrow)

@@ -1,6 +1,6 @@
 """Cuts straight segments in space and time into pieces on which formulas are smooth.
 
-As in `atlas`, bounds show what samples would miss: a short pulse, a jump, or a thin layer.
+As in `partition`, bounds show what samples would miss: a short pulse, a jump, or a thin layer.
 """
 
 from typing import NamedTuple

@@ -12,7 +12,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.search.boxes import Boxes
-from gpu_fpt._landscape.search.field_bounds import Terrain
+from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._system.system import System
 
 # Boxes to split at once, by their number of sides. More mean a thin sheet that lies along no axis.
@@ -46,7 +46,7 @@ _NAMES = {
 
 
 @dataclass(frozen=True)
-class Atlas:
+class BoxPartition:
     """Boxes that cover the searched ground outside targets and walls, with one column each."""
 
     boxes: Boxes
@@ -62,11 +62,11 @@ class Atlas:
     def _arrays(self) -> list[Array]:
         return [getattr(self, field.name) for field in dataclasses.fields(self)[1:]]
 
-    def __getitem__(self, chosen: Array) -> "Atlas":
-        return Atlas(self.boxes[chosen], *(array[..., chosen] for array in self._arrays()))
+    def __getitem__(self, chosen: Array) -> "BoxPartition":
+        return BoxPartition(self.boxes[chosen], *(array[..., chosen] for array in self._arrays()))
 
     @classmethod
-    def join(cls, parts: Sequence["Atlas"]) -> "Atlas":
+    def join(cls, parts: Sequence["BoxPartition"]) -> "BoxPartition":
         fields = zip(*(part._arrays() for part in parts), strict=True)
         arrays = (np.concatenate(field, axis=-1) for field in fields)
         return cls(Boxes.join([part.boxes for part in parts]), *arrays)
@@ -124,48 +124,61 @@ def search(
     tolerance: float = 1.0,
     kink_weight: float = 1.0,
     highest: float = np.inf,
-) -> Atlas:
+) -> BoxPartition:
     """Splits `boxes` until their bends are within `tolerance`, or their sides below `smallest`.
 
     Those in which every sample of the potential is above `highest` are left out.
     """
-    terrain, sides = system.derived(Terrain), len(boxes.low)
+    field_bounds, sides = system.derived(FieldBounds), len(boxes.low)
     tip, parts = np.zeros(len(boxes)), []  # the size to which an edge that stands alone is split
     with np.errstate(all="ignore"):
         while True:
-            outline, bends = terrain.outline(boxes), terrain.bounded(boxes, tolerance, kink_weight)
+            outline, curvatures = (
+                field_bounds.outline(boxes),
+                field_bounds.bounded(boxes, tolerance, kink_weight),
+            )
             widths, longest = boxes.widths, boxes.widths.max(axis=0)
-            isolated = (outline.faces > 1) & (outline.faces <= sides) & outline.is_plain
+            isolated = (outline.surfaces > 1) & (outline.surfaces <= sides) & outline.is_plain
             tip = np.where(tip > 0, tip, 1.01 * longest / 2 ** (CORNER_HALVINGS[sides] + 1))
             tip[~isolated] = 0
-            corner = (outline.faces > 1) & (sides > 1)
+            corner = (outline.surfaces > 1) & (sides > 1)
             toward_corner = 1.01 * corner * (longest > tip) * (widths >= longest / 2)
             causes = np.array(
-                [bends.energy, bends.diffusion, bends.rate, outline.bend, toward_corner]
+                [
+                    curvatures.energy,
+                    curvatures.diffusion,
+                    curvatures.rate,
+                    outline.bend,
+                    toward_corner,
+                ]
             )
-            excess = np.where(bends.broken, np.inf, causes.max(axis=0))
+            excess = np.where(curvatures.broken, np.inf, causes.max(axis=0))
             live = ~outline.buried
             if (doubtful := live & (excess > 1e6).any(axis=0)).any():
-                live[doubtful] = ~terrain.is_undefined(boxes[doubtful])
+                live[doubtful] = ~field_bounds.is_undefined(boxes[doubtful])
 
             if highest < np.inf and (rough := live & (excess > 1).any(axis=0)).any():
-                live[rough] = ~(terrain.sampled(boxes[rough]).lowest > highest)
+                live[rough] = ~(field_bounds.sampled(boxes[rough]).lowest > highest)
 
             wide = widths > np.maximum(smallest, 1e-15 * np.abs(boxes.low) * 8)
             divides = (excess > 1) & wide & live
             goes_on = np.asarray(divides.any(axis=0))
             state = np.where((excess > 1).any(axis=0), State.SMALLEST, State.RESOLVED)
-            crowded = np.flatnonzero(goes_on)[_crowded(boxes[goes_on], bends.lowest[goes_on])]
+            crowded = np.flatnonzero(goes_on)[_crowded(boxes[goes_on], curvatures.lowest[goes_on])]
             state[crowded], goes_on[crowded] = State.CROWDED, False
 
             kind = np.where(isolated, Kind.CORNER, causes.max(axis=1).argmax(axis=0))
             # A bend grows with the square of a width, but at a kink with the width itself.
-            size = widths / causes.max(axis=0) ** np.where(bends.broken, 1, 0.5)
-            size = np.minimum(size, widths / np.sqrt(bends.rate))
-            kind[(bends.rate * bends.broken).any(axis=0) & (kind < Kind.SHAPE)] = Kind.RATE
-            edge = np.where(outline.faces > 1, np.maximum(longest, tip), np.inf)
+            size = widths / causes.max(axis=0) ** np.where(curvatures.broken, 1, 0.5)
+            size = np.minimum(size, widths / np.sqrt(curvatures.rate))
+            kind[(curvatures.rate * curvatures.broken).any(axis=0) & (kind < Kind.SHAPE)] = (
+                Kind.RATE
+            )
+            edge = np.where(outline.surfaces > 1, np.maximum(longest, tip), np.inf)
             shape = np.minimum(widths / np.sqrt(outline.bend), edge)
-            found = Atlas(boxes, np.minimum(size, edge), bends.broken, bends.lowest, kind, state)
+            found = BoxPartition(
+                boxes, np.minimum(size, edge), curvatures.broken, curvatures.lowest, kind, state
+            )
             parts.append((found[live & ~goes_on], shape[:, live & ~goes_on]))
             if not goes_on.any():
                 break
@@ -173,31 +186,43 @@ def search(
             many = np.where(divides.sum(axis=0) > 2, 2, many)
             boxes, parents = boxes[goes_on].split(np.where(divides, many, 1)[:, goes_on])
             tip = tip[goes_on][parents]
-        atlas = Atlas.join([part for part, _ in parts])
-        return _measured(terrain, atlas, np.hstack([shape for _, shape in parts]), tolerance)
+        partition = BoxPartition.join([part for part, _ in parts])
+        return _measured(
+            field_bounds, partition, np.hstack([shape for _, shape in parts]), tolerance
+        )
 
 
-def _measured(terrain: Terrain, atlas: Atlas, shape: Array, tolerance: float) -> Atlas:
+def _measured(
+    field_bounds: FieldBounds, partition: BoxPartition, shape: Array, tolerance: float
+) -> BoxPartition:
     """With sizes from samples, wherever the looser bounds show that those miss nothing."""
-    smooth = atlas.state != State.CROWDED
-    smooth &= (atlas.state == State.RESOLVED) | atlas.broken.any(axis=0)
-    if terrain.is_flat or not smooth.any():
-        return atlas
-    boxes = atlas.boxes[smooth]
-    bends = terrain.sampled(boxes, tolerance)
-    sizes = boxes.widths / np.sqrt(np.array([bends.energy, bends.diffusion, bends.rate]))
-    own = np.where(
-        bends.ripple > _RIPPLE, np.minimum(sizes.min(axis=0), boxes.widths), sizes.min(axis=0)
+    smooth = partition.state != State.CROWDED
+    smooth &= (partition.state == State.RESOLVED) | partition.broken.any(axis=0)
+    if field_bounds.is_flat or not smooth.any():
+        return partition
+    boxes = partition.boxes[smooth]
+    curvatures = field_bounds.sampled(boxes, tolerance)
+    sizes = boxes.widths / np.sqrt(
+        np.array([curvatures.energy, curvatures.diffusion, curvatures.rate])
     )
-    own = np.where(atlas.broken[:, smooth], atlas.size[:, smooth], own)
-    atlas.size[:, smooth] = np.minimum(own, shape[:, smooth])
+    own = np.where(
+        curvatures.ripple > _RIPPLE, np.minimum(sizes.min(axis=0), boxes.widths), sizes.min(axis=0)
+    )
+    own = np.where(partition.broken[:, smooth], partition.size[:, smooth], own)
+    partition.size[:, smooth] = np.minimum(own, shape[:, smooth])
     kind = np.vstack([sizes.min(axis=1), shape[:, smooth].min(axis=0)]).argmin(axis=0)
-    kind[(atlas.kind[smooth] == Kind.RATE) & atlas.broken[:, smooth].any(axis=0)] = Kind.RATE
-    atlas.kind[smooth] = np.where(kind == Kind.SHAPE, np.maximum(atlas.kind[smooth], kind), kind)
-    return atlas
+    kind[(partition.kind[smooth] == Kind.RATE) & partition.broken[:, smooth].any(axis=0)] = (
+        Kind.RATE
+    )
+    partition.kind[smooth] = np.where(
+        kind == Kind.SHAPE, np.maximum(partition.kind[smooth], kind), kind
+    )
+    return partition
 
 
-def search_box(system: System, box: Array, smallest: float, core: Array | None = None) -> Atlas:
+def search_box(
+    system: System, box: Array, smallest: float, core: Array | None = None
+) -> BoxPartition:
     """`box` has (low, high) for each axis. Beyond its `core`, boxes begin ever larger."""
     edges = []
     for axis, ((low, high), own) in enumerate(zip(box, box if core is None else core, strict=True)):

@@ -37,7 +37,9 @@ from gpu_fpt._regions.geometry import Geometry, alternatives, leaves
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
-_INVERSE_LENGTH, _LEAST_SHARE, _GROWTH = map(constant, ["inverse_length", "least_share", "growth"])
+_INVERSE_LENGTH, _LEAST_SHARE, _GROWTH = map(
+    constant, ["inverse_length", "least_fraction", "growth"]
+)
 _SMALL = sympy.Float(1e-24)
 # Of the distance, at the most: the bridge takes a far sphere for a plane, which longer steps touch.
 _FAR_STRIDE = 0.15
@@ -61,10 +63,10 @@ def _bend(slope: Sequence[Expr], x: Sequence[Expr]) -> Expr:
 
 
 def _parts(geometry: Geometry, regions: Sequence[Condition]) -> list[tuple[Condition, list[int]]]:
-    """With the numbers of their faces, but for those that have no distance to speak of."""
+    """With the numbers of their surfaces, but for those that have no distance to speak of."""
 
     def is_solid(number: int) -> bool:
-        shape = geometry.faces[number].shape
+        shape = geometry.surfaces[number].shape
         return any(shape.slope) and not shape.level.has(Lookup, Opaque)
 
     parts = [part for region in regions for part in alternatives(region)]
@@ -72,17 +74,17 @@ def _parts(geometry: Geometry, regions: Sequence[Condition]) -> list[tuple[Condi
 
 
 def _edges(geometry: Geometry) -> dict[tuple[int, int], list[Condition]]:
-    """Pairs of faces that may meet in an edge, and the regions on which it would lie."""
+    """Pairs of surfaces that may meet in an edge, and the regions on which it would lie."""
     if len(geometry.x) == 1:
         return {}
     targets, walls = _parts(geometry, geometry.targets), _parts(geometry, [geometry.walls])
     edges: dict[tuple[int, int], list[Condition]] = {}
-    for part, faces in targets + walls:
-        for pair in itertools.combinations(faces, 2) if geometry.sticks_out(part) else ():
+    for part, surfaces in targets + walls:
+        for pair in itertools.combinations(surfaces, 2) if geometry.sticks_out(part) else ():
             edges.setdefault(pair, []).append(part)
     for (part, own), (_, others) in itertools.product(targets, walls):
         for first, second in itertools.product(own, others):
-            is_square = None not in (geometry.faces[f].shape.axis for f in (first, second))
+            is_square = None not in (geometry.surfaces[f].shape.axis for f in (first, second))
             if first != second and not is_square:
                 edges.setdefault((min(first, second), max(first, second)), []).append(part)
     return edges
@@ -94,7 +96,7 @@ def _apart(number: int) -> Expr:
 
 def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
     """Squared, as all sizes are, and in the problem's length."""
-    geometry, faces = equations.geometry, equations.geometry.faces
+    geometry, surfaces = equations.geometry, equations.geometry.surfaces
     distances = [_INVERSE_LENGTH * distance for distance in geometry.distances()]
     slopes, steepness = geometry.slopes(), geometry.steepness()
     curvatures: dict[int, Expr] = {}
@@ -104,8 +106,8 @@ def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
         return Most(nearest, ZERO) ** 2
 
     for part, numbers in _parts(geometry, [*geometry.targets, geometry.walls]):
-        for f in (f for f in numbers if faces[f].shape.kind != "plane"):
-            shape = faces[f].shape
+        for f in (f for f in numbers if surfaces[f].shape.kind != "plane"):
+            shape = surfaces[f].shape
             bend = Magnitude(shape.curvature) if shape.kind == "round" else None
             bend = _bend(slopes[f], equations.x) if bend is None else bend
             curvatures[f] = Least(bend / (_INVERSE_LENGTH * steepness[f]), 10**12)
@@ -114,7 +116,7 @@ def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
     for number, ((i, j), parts) in enumerate(_edges(geometry).items()):
         product = sympy.Add(*(a * b for a, b in zip(slopes[i], slopes[j], strict=True)))
         cosine = Least(Most(product / (steepness[i] * steepness[j]), -1), 1)
-        # From the foot on the one face, along it to the other, which may be all but parallel.
+        # From the foot on the one surface, along it to the other, which may be all but parallel.
         offset = distances[j] - cosine * distances[i]
         bend = curvatures.get(i, ZERO) + curvatures.get(j, ZERO)
         along = offset**2 / (1 - cosine**2 + bend * Magnitude(offset) / 2 + _SMALL)
@@ -124,9 +126,16 @@ def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
 def _layers(equations: Equations) -> dict[Expr, Expr]:
     """The arguments of what is not linear in the fields, each with the change that it feels."""
     blueprint, found = equations.blueprint, {}
-    pulls = equations.drift if blueprint.drift else equations.force if blueprint.force else []
+    forces_over_kT = (
+        equations.drift if blueprint.drift else equations.force if blueprint.force else []
+    )
     for field in (
-        ONE * f for f in [*(pulls or [equations.potential]), *equations.diffusion, *equations.rates]
+        ONE * f
+        for f in [
+            *(forces_over_kT or [equations.potential]),
+            *equations.diffusion,
+            *equations.rates,
+        ]
     ):
         for node in sympy.preorder_traversal(field) if not field.has(Opaque, Lookup, Call) else ():
             if not node.args or not depends_on(inner := node.args[0], equations.x):
@@ -152,7 +161,7 @@ def _layer_sizes(equations: Equations) -> Iterator[Expr]:
         yield 4 * change / (steep / change + bend)
 
 
-def step_share(equations: Equations, feels: bool) -> Routine:
+def step_fraction(equations: Equations, feels: bool) -> Routine:
     """Of dt, at a point. Unless it `feels` the features, it only grows with the distance."""
     x, geometry = equations.x, equations.geometry
     size = Most(_GROWTH * _square([_INVERSE_LENGTH * part for part in x]), 1)
@@ -162,25 +171,25 @@ def step_share(equations: Equations, feels: bool) -> Routine:
     return Routine([x], [size])
 
 
-def why_not_graded(system: System) -> str | None:
+def why_not_adaptive(system: System) -> str | None:
     equations = system.equations
     if equations.is_timed or not (system.diffusivity(system.starts[:1].T) > 0).all():
         return "a dependence on time or an axis without noise"
-    if len(equations.geometry.faces) > 40 or len(_edges(equations.geometry)) > _MOST_EDGES:
-        return f"over 40 faces, or over {_MOST_EDGES} pairs of them that may meet"
+    if len(equations.geometry.surfaces) > 40 or len(_edges(equations.geometry)) > _MOST_EDGES:
+        return f"over 40 surfaces, or over {_MOST_EDGES} pairs of them that may meet"
     if len(_layers(equations)) > _MOST_LAYERS:
         return f"formulas with over {_MOST_LAYERS} functions of position"
     return None
 
 
-def grading_values(system: System, stride: float, least_share: float) -> dict[Expr, float]:
+def adaptive_step_values(system: System, stride: float, least_fraction: float) -> dict[Expr, float]:
     """`stride` is that of a whole step."""
     seen, space = survey(system), open_space(system)
-    is_open, feels = space.leaving is Leaving.BY_CHANCE, not why_not_graded(system)
+    is_open, feels = space.leaving is Leaving.BY_CHANCE, not why_not_adaptive(system)
     length = float(np.ptp(seen.box, axis=1).max()) / 2
     if is_open:
         length = space.core if feels else 2 * seen.extent
-    values = {_INVERSE_LENGTH: 1 / max(length, 2 * stride), _LEAST_SHARE: least_share}
+    values = {_INVERSE_LENGTH: 1 / max(length, 2 * stride), _LEAST_SHARE: least_fraction}
     values[_GROWTH] = is_open / max(stride * values[_INVERSE_LENGTH] / _FAR_STRIDE, 1) ** 2
     if feels:
         points = seen.visited[:, :: seen.visited.shape[1] // 50 + 1]
@@ -191,19 +200,19 @@ def grading_values(system: System, stride: float, least_share: float) -> dict[Ex
     return values
 
 
-def shares_at(system: System, points: Array, stride: float, least_share: float) -> Array:
-    values = system.values | grading_values(system, stride, least_share)
-    routine = system.equations.derived(step_share, True)
+def step_fractions_at(system: System, points: Array, stride: float, least_fraction: float) -> Array:
+    values = system.values | adaptive_step_values(system, stride, least_fraction)
+    routine = system.equations.derived(step_fraction, True)
     with np.errstate(all="ignore"):
         return np.array(system.bind(routine, values=values)(system.wrap(points))[0])
 
 
 def _sharpest_edge(system: System) -> float:
-    """The least sine of the angle at which two faces cross, by Newton's method."""
+    """The least sine of the angle at which two surfaces cross, by Newton's method."""
     points, sharpest = survey(system).visited, 1.0
     points = points[:, :: points.shape[1] // 40 + 1]
     for pair in map(list, _edges(system.geometry)):
-        if all(system.geometry.faces[f].shape.axis is not None for f in pair):
+        if all(system.geometry.surfaces[f].shape.axis is not None for f in pair):
             continue
         x = points.copy()
         for _ in range(_NEWTON_STEPS):
@@ -221,14 +230,14 @@ def _sharpest_edge(system: System) -> float:
     return sharpest
 
 
-def resolved_share(system: System, least_share: float) -> float:
+def resolved_fraction(system: System, least_fraction: float) -> float:
     """Of a whole step's length, what positions must resolve.
 
     Few steps are the shortest, so rounding may be coarse beside them. But it moves an edge the
-    further, the more nearly parallel its faces are.
+    further, the more nearly parallel its surfaces are.
     """
-    if least_share == 1:
+    if least_fraction == 1:
         return 1.0
     with np.errstate(all="ignore"):
         sine = system.derived(_sharpest_edge)
-    return float(min(least_share**0.5 * min(10, 170 * sine), 1))
+    return float(min(least_fraction**0.5 * min(10, 170 * sine), 1))

@@ -36,15 +36,15 @@ class Boundaries:
         self.gaps, self.regions = plan.bind("gaps"), plan.bind("regions")
         self.levels, self._across = plan.bind("levels"), plan.bind("across")
         self.add_noise, self.clearance = plan.bind("add_noise"), plan.bind("clearance")
-        self.noise_shares, self.ticks = plan.bind("noise_shares"), plan.bind("clock_ticks")()
+        self.noise_fractions, self.ticks = plan.bind("noise_fractions"), plan.bind("clock_ticks")()
         self.reactivities, self.uptake = plan.bind("reactivities"), plan.bind("uptake")
-        self.walls = sorted(plan.system.geometry.wall_faces)
+        self.walls = sorted(plan.system.geometry.wall_surfaces)
 
-    def across(self, point: Array, x: Array, face: Any) -> Array:
-        return self._across(point, x, np.full((1, x.shape[1]), face, x.dtype))
+    def across(self, point: Array, x: Array, surface: Any) -> Array:
+        return self._across(point, x, np.full((1, x.shape[1]), surface, x.dtype))
 
     def _first_wall(self, before: Array, after: Array) -> Array:
-        face, earliest = np.full(before.shape[1], -1), np.full(before.shape[1], 2.0)
+        surface, earliest = np.full(before.shape[1], -1), np.full(before.shape[1], 2.0)
         for f in self.walls:
             crosses = (before[f] >= -self.slack) & (after[f] < -self.slack)
             if crosses.any():
@@ -52,8 +52,8 @@ class Boundaries:
                 there = before + when * (after - before)
                 there[f] = -1
                 first = crosses & (self.regions(there)[-1] <= self.slack) & (when < earliest)
-                face[first], earliest[first] = f, when[first]
-        return face
+                surface[first], earliest[first] = f, when[first]
+        return surface
 
     def _meets_rough_wall(self, x: Array, y: Array) -> Array:
         pieces = np.fmin(np.floor(np.sqrt(_squared_distance(x, y)) / self.grain) + 1, 256)
@@ -69,12 +69,14 @@ class Boundaries:
         length, before = _squared_distance(x, y), self.gaps(x, x)
         for mirrorings in range(_MIRRORINGS + 1):
             after = self.gaps(y, x)
-            face = self._first_wall(before, after)
-            out = np.flatnonzero(face >= 0)
+            surface = self._first_wall(before, after)
+            out = np.flatnonzero(surface >= 0)
             if mirrorings == _MIRRORINGS or not out.size:
                 break
-            y[:, out] -= 2 * after[face[out], out] * self.across(y[:, out], x[:, out], face[out])
-        stays = (face >= 0) | ~(self.regions(after)[-1] >= -self.slack)
+            y[:, out] -= (
+                2 * after[surface[out], out] * self.across(y[:, out], x[:, out], surface[out])
+            )
+        stays = (surface >= 0) | ~(self.regions(after)[-1] >= -self.slack)
         if self.flags["ROUGH_WALLS"]:
             stays |= ~(_squared_distance(x, y) <= 9 * length)
             stays[~stays] = self._meets_rough_wall(x[:, ~stays], y[:, ~stays])
@@ -91,36 +93,36 @@ class Boundaries:
             y[:, out] = self._mirror(x[:, out], y[:, out])
         return y
 
-    def _levels_on_face(self, x: Array, point: Array, face: int) -> tuple[Array, Array]:
+    def _levels_on_surface(self, x: Array, point: Array, surface: int) -> tuple[Array, Array]:
         gaps = self.gaps(point, x).copy()
-        own = gaps[face].copy()
-        gaps[face] = -1
+        own = gaps[surface].copy()
+        gaps[surface] = -1
         return self.regions(gaps), own
 
-    def _project(self, x: Array, face: int, point: Array) -> Array:
+    def _project(self, x: Array, surface: int, point: Array) -> Array:
         for _ in range(self.flags["PROJECTIONS"]):
-            point = point - self.gaps(point, x)[face] * self.across(point, x, face)
+            point = point - self.gaps(point, x)[surface] * self.across(point, x, surface)
         return point
 
     def _visible_target(
-        self, x: Array, face: int, point: Array, stride: Any
+        self, x: Array, surface: int, point: Array, stride: Any
     ) -> tuple[Array, Array]:
-        limit = (1e-4 * stride + 4 * self.slack) ** 2 * (self.across(point, x, face) ** 2).sum(
+        limit = (1e-4 * stride + 4 * self.slack) ** 2 * (self.across(point, x, surface) ** 2).sum(
             axis=0
         )
         confined = self.confine(x, point.copy())
         hidden = ~(_squared_distance(confined, point) <= limit)
         if hidden.any():
-            point = np.where(hidden, self._project(x, face, confined), point)
+            point = np.where(hidden, self._project(x, surface, confined), point)
             hidden &= ~(_squared_distance(self.confine(x, point.copy()), point) <= limit)
-        levels, gap = self._levels_on_face(x, point, face)
+        levels, gap = self._levels_on_surface(x, point, surface)
         hidden |= ~(np.abs(gap) < 0.1)
         return np.where(hidden, UNFINISHED, first_target(levels, self.slack)), point
 
-    def _is_interior(self, x: Array, point: Array, face: int, stride: Any) -> Array:
-        outside = point + (1e-3 * stride + 4 * self.slack) * self.across(point, x, face)
+    def _is_interior(self, x: Array, point: Array, surface: int, stride: Any) -> Array:
+        outside = point + (1e-3 * stride + 4 * self.slack) * self.across(point, x, surface)
         gaps = self.gaps(outside, x)
-        alone = np.where(np.arange(len(gaps)) == face, -1, 1).astype(x.dtype)[:, None]
+        alone = np.where(np.arange(len(gaps)) == surface, -1, 1).astype(x.dtype)[:, None]
         conditional = first_target(self.regions(alone)) < 0
         return np.asarray(conditional & (first_target(self.regions(gaps)) >= 0))
 
@@ -129,16 +131,16 @@ class Boundaries:
         streams: Streams,
         x: Array,
         y: Array,
-        face: int,
+        surface: int,
         before: Array,
         after: Array,
         energy: Array,
         noise: Array,
         stride: Any,
     ) -> tuple[Array, Array, Array, Array]:
-        """For walkers that touched `face`: the target there, when, where, and a wall's push."""
+        """For walkers that touched `surface`: the target there, when, where, and a wall's push."""
         flags, point, fraction = self.flags, y, np.ones_like(before)
-        if face < flags["LOCATED_FACES"]:
+        if surface < flags["LOCATED_SURFACES"]:
             bridge = flags["BRIDGE"]
             fraction = (
                 _touch_fraction(streams, before, after, noise)
@@ -152,31 +154,31 @@ class Boundaries:
         if flags["CLOCKS"]:
             rows, clocks = tags_of(x)
             x = tagged(x, rows, (fraction - 1) * self.ticks + clocks)
-        point = self._project(x, face, point)
-        levels, own = self._levels_on_face(x, point, face)
+        point = self._project(x, surface, point)
+        levels, own = self._levels_on_surface(x, point, surface)
         real, target = np.abs(own) < 0.1, first_target(levels, self.slack)
 
         rebound = lifted = np.zeros_like(y)
-        if face in self.walls:
+        if surface in self.walls:
             lift = 0.5 * (np.sqrt((after - before) ** 2 + 4 * energy) - before - after)
-            depth, direction = lift if flags["BRIDGE"] else -2 * after, self.across(y, x, face)
+            depth, direction = lift if flags["BRIDGE"] else -2 * after, self.across(y, x, surface)
             if flags["VARYING_DIFFUSION"]:
-                direction = self.across(y + 0.5 * depth * direction, x, face)
+                direction = self.across(y + 0.5 * depth * direction, x, surface)
             lifted = depth * direction
             rebound = np.where(real & (levels[-1] <= self.slack) & (target < 0), lifted, 0)
-        real &= face < flags["TARGET_FACES"]
+        real &= surface < flags["TARGET_SURFACES"]
         if self.walls and real.any():
             others = self.gaps(point, x).copy()
-            others[face] = 1
+            others[surface] = 1
             real &= (target >= 0) | (self.regions(others)[-1] < 0)
         if self.walls and real.any():
-            target, point = self._visible_target(x, face, point, stride)
+            target, point = self._visible_target(x, surface, point, stride)
         if flags["CORNERS"] and real.any():
-            real &= ~self._is_interior(x, point, face, stride)
-        if flags["REACTIVE"] and face in self.walls:
+            real &= ~self._is_interior(x, point, surface, stride)
+        if flags["REACTIVE"] and surface in self.walls:
             own = np.take_along_axis(self.reactivities(x), target.clip(0)[None], axis=0)[0]
             tries = np.flatnonzero(real & (target >= 0) & (own >= 0))
-            unit = self.uptake(point, x, np.full((1, len(own)), face, x.dtype))[0]
+            unit = self.uptake(point, x, np.full((1, len(own)), surface, x.dtype))[0]
             ahead = streams.subset(tries)
             needed = ahead.exponential() / ((own * unit)[tries] + tiny(x.dtype))
             streams.follow(tries, ahead)
@@ -206,18 +208,21 @@ class Boundaries:
         reach = _OUT_OF_REACH * share
         near = np.maximum(before, 0) * after < reach if flags["BRIDGE"] else after <= 0
         near &= (before >= -self.slack) & sound
-        for face in np.flatnonzero(near[: flags["BRIDGED_FACES"]].any(axis=1)).tolist():
-            walkers = np.flatnonzero(near[face])
-            stride = np.sqrt(share[walkers]) if flags["GRADED"] else 1.0
-            start, end = np.maximum(before[face, walkers], 1e-6 * stride), after[face, walkers]
+        for surface in np.flatnonzero(near[: flags["BRIDGED_SURFACES"]].any(axis=1)).tolist():
+            walkers = np.flatnonzero(near[surface])
+            stride = np.sqrt(share[walkers]) if flags["ADAPTIVE"] else 1.0
+            start, end = (
+                np.maximum(before[surface, walkers], 1e-6 * stride),
+                after[surface, walkers],
+            )
             energy, noise = np.zeros_like(start), np.ones_like(start)
             if flags["BRIDGE"]:
                 ahead = streams.subset(walkers)
                 energy = ahead.exponential()
                 streams.follow(walkers, ahead)
                 if flags["FAINT_NOISE"]:
-                    noise = self.noise_shares(x[:, walkers], x[:, walkers])[face]
-                if flags["GRADED"]:
+                    noise = self.noise_fractions(x[:, walkers], x[:, walkers])[surface]
+                if flags["ADAPTIVE"]:
                     noise = noise * share[walkers]
                 energy = energy * noise
                 touched = start * end <= energy
@@ -227,9 +232,9 @@ class Boundaries:
             if not walkers.size:
                 continue
             ahead = streams.subset(walkers)
-            stride = np.sqrt(share[walkers]) if flags["GRADED"] else 1.0
+            stride = np.sqrt(share[walkers]) if flags["ADAPTIVE"] else 1.0
             found, when, point, rebound = self._touch(
-                ahead, later[:, walkers], y[:, walkers], face, start, end, energy, noise, stride
+                ahead, later[:, walkers], y[:, walkers], surface, start, end, energy, noise, stride
             )
             streams.follow(walkers, ahead)
             first = (found >= 0) & ((target[walkers] < 0) | (when < fraction[walkers]))

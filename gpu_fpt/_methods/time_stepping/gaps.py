@@ -1,6 +1,6 @@
-"""Distances to the faces in the unit of a step's noise, √(D dt) along the normal.
+"""Distances to the surfaces in the unit of a step's noise, √(D dt) along the normal.
 
-Where that noise may fade, the unit has a floor, and `noise_shares` tells how much of it is noise.
+Where that noise may fade, the unit has a floor, and `noise_fractions` tells how much of it is noise.
 """
 
 from collections.abc import Callable, Sequence
@@ -34,7 +34,7 @@ from gpu_fpt._system.system import System
 
 _SMALLEST_D, _TINY = constant("smallest_diffusion"), constant("tiny")
 _UNUSED = [Routine([()] * inputs, []) for inputs in (1, 2, 3)]
-_FLOOR, _ROUNDINGS = 3e-3, 1e3  # the least unit: of a face's distance, and of its rounding
+_FLOOR, _ROUNDINGS = 3e-3, 1e3  # the least unit: of a surface's distance, and of its rounding
 _SCOUTS, _SCOUTING_STEPS = 16, 24
 
 
@@ -58,7 +58,7 @@ def scales(system: System, dt: float, dtype: Any) -> Scales:
         return Scales(shortest, longest, slack, values | {_SMALLEST_D: lowest})
     with np.errstate(all="ignore"):
         resolutions, strides = zip(*(_scouted(own, dt) for own in system.variants), strict=True)
-        floors, roundings = np.max([_face_scales(own, dtype) for own in system.variants], axis=0)
+        floors, roundings = np.max([_surface_scales(own, dtype) for own in system.variants], axis=0)
     values |= zip(_floors(system.equations), floors.tolist(), strict=True)
     slack = max(2 * float((roundings / floors).max()), 1e-9)
     return Scales(min(resolutions), max(strides), slack, values)
@@ -82,15 +82,15 @@ def _scouted(system: System, dt: float) -> tuple[float, float]:
     return float(shares.min(initial=1)) * seen.extent, longest
 
 
-def _face_scales(system: System, dtype: Any) -> Array:
-    """For each face the floor of its unit, and how far rounding may move it."""
+def _surface_scales(system: System, dtype: Any) -> Array:
+    """For each surface the floor of its unit, and how far rounding may move it."""
     starts = system.starts[:: len(system.starts) // 64 + 1].T
     distances = np.median(np.abs(system.evaluate("distances", starts, starts)), axis=1)
-    is_plain = [face.shape.kind != "general" for face in system.geometry.faces]
+    is_plain = [surface.shape.kind != "general" for surface in system.geometry.surfaces]
     length = survey(system).length
     distances = np.where(is_plain, distances, np.fmin(distances, length))
     distances = np.where((distances > 0) & np.isfinite(distances), distances, length)
-    felt = [[part != 0 for part in face.shape.slope] for face in system.geometry.faces]
+    felt = [[part != 0 for part in surface.shape.slope] for surface in system.geometry.surfaces]
     roundings = 8 * np.finfo(dtype).eps * (distances + (felt * np.abs(starts).max(axis=1)).max(1))
     return np.array([np.maximum(_FLOOR * distances, _ROUNDINGS * roundings), roundings])
 
@@ -100,24 +100,24 @@ def boundary_routines(equations: Equations, used: bool) -> dict[str, Routine]:
     rough, fades = equations.geometry.has_rough_walls, noise_may_fade(equations)
     gaps, across = (_floored_gaps, _floored_across) if fades else (_gaps, _across)
     return {
-        "wall_faces": equations.standard("wall_faces"),
+        "wall_surfaces": equations.standard("wall_surfaces"),
         "clearance": equations.standard("clearance") if rough else _UNUSED[0],
         "gaps": equations.derived(gaps) if used else _UNUSED[1],
-        "across": equations.derived(on_a_face, across) if used else _UNUSED[2],
-        "uptake": equations.derived(on_a_face, _uptake) if equations.reactivity else _UNUSED[2],
-        "noise_shares": equations.derived(_noise_shares) if used and fades else _UNUSED[1],
+        "across": equations.derived(on_a_surface, across) if used else _UNUSED[2],
+        "uptake": equations.derived(on_a_surface, _uptake) if equations.reactivity else _UNUSED[2],
+        "noise_fractions": equations.derived(_noise_fractions) if used and fades else _UNUSED[1],
     }
 
 
-def of_face(values: Sequence[Expr]) -> Expr:
-    """The one that the input `face` numbers."""
-    (face,) = symbols("face", 1)
-    chosen = (Where(HALF - Magnitude(face - f), value, 0) for f, value in enumerate(values))
+def of_surface(values: Sequence[Expr]) -> Expr:
+    """The one that the input `surface` numbers."""
+    (surface,) = symbols("surface", 1)
+    chosen = (Where(HALF - Magnitude(surface - f), value, 0) for f, value in enumerate(values))
     return sympy.Add(*chosen) if len(values) > 1 else values[0]
 
 
-def normal_of_face(equations: Equations) -> list[Expr]:
-    return [of_face(parts) for parts in zip(*equations.geometry.slopes(), strict=True)]
+def normal_of_surface(equations: Equations) -> list[Expr]:
+    return [of_surface(parts) for parts in zip(*equations.geometry.slopes(), strict=True)]
 
 
 def _limited(gap: Expr, kind: str) -> Expr:
@@ -125,7 +125,7 @@ def _limited(gap: Expr, kind: str) -> Expr:
 
 
 def _relative_diffusion(equations: Equations) -> list[Expr]:
-    """A step may end beyond a face, where D need not be positive."""
+    """A step may end beyond a surface, where D need not be positive."""
     ratios = [part / _SMALLEST_D for part in equations.diffusion]
     floor = sympy.Float(1e-3)
     return [Most(ratio, floor) for ratio in ratios] if equations.varying_diffusion else ratios
@@ -134,8 +134,8 @@ def _relative_diffusion(equations: Equations) -> list[Expr]:
 def _gaps(equations: Equations) -> Routine:
     geometry, ratios = equations.geometry, _relative_diffusion(equations)
     gaps = []
-    for face, slope, distance in zip(
-        geometry.faces, geometry.slopes(), geometry.distances(), strict=True
+    for surface, slope, distance in zip(
+        geometry.surfaces, geometry.slopes(), geometry.distances(), strict=True
     ):
         axes = [axis for axis, part in enumerate(slope) if part != 0] or [0]
         square = sympy.Add(*(slope[i] ** 2 for i in axes))
@@ -145,26 +145,26 @@ def _gaps(equations: Equations) -> Routine:
             shares = {i: (slope[i] ** 2 + _TINY / len(axes)) / (square + _TINY) for i in axes}
         along = sympy.Add(*(share * ratios[i] for i, share in shares.items()))
         if equations.varying_diffusion and square != 0:
-            # D half-way to the face makes the gap the integral of 1 / sqrt(D), to second order.
+            # D half-way to the surface makes the gap the integral of 1 / sqrt(D), to second order.
             slopes = equations.diffusion_slopes
             growth = sympy.Add(
                 *(s * slopes[i][j] * slope[j] for i, s in shares.items() for j in axes)
             )
             along = Most(along - distance * growth * square**-HALF / (2 * _SMALLEST_D), along / 4)
         gap = distance * along**-HALF / sympy.sqrt(_SMALLEST_D * DT)
-        gaps.append(_limited(gap, face.shape.kind))
+        gaps.append(_limited(gap, surface.shape.kind))
     return Routine([equations.x, geometry.anchor], gaps)
 
 
 def _across(equations: Equations) -> list[Expr]:
-    normal, ratios = normal_of_face(equations), _relative_diffusion(equations)
+    normal, ratios = normal_of_surface(equations), _relative_diffusion(equations)
     square = sympy.Add(*(ratio * part**2 for ratio, part in zip(ratios, normal, strict=True)))
     scale = sympy.sqrt(_SMALLEST_D * DT) * (square + _TINY) ** -HALF
     return [ratio * part * scale for ratio, part in zip(ratios, normal, strict=True)]
 
 
 def _floors(equations: Equations) -> list[Expr]:
-    return [constant(f"floor{f}") for f in range(len(equations.geometry.faces))]
+    return [constant(f"floor{f}") for f in range(len(equations.geometry.surfaces))]
 
 
 def inverse_size(slope: Sequence[Expr]) -> Expr:
@@ -179,7 +179,7 @@ def _variance(equations: Equations, slope: Sequence[Expr]) -> Expr:
 
 
 def _variances(equations: Equations) -> list[Expr]:
-    """For each face; as in `_gaps`, half-way to it."""
+    """For each surface; as in `_gaps`, half-way to it."""
     geometry, variances = equations.geometry, []
     for slope, distance in zip(geometry.slopes(), geometry.distances(), strict=True):
         variance = _variance(equations, slope)
@@ -201,13 +201,19 @@ def _root(variance: Expr) -> Expr:
 def _floored_gaps(equations: Equations) -> Routine:
     geometry = equations.geometry
     rows = zip(
-        geometry.faces, geometry.distances(), _variances(equations), _floors(equations), strict=True
+        geometry.surfaces,
+        geometry.distances(),
+        _variances(equations),
+        _floors(equations),
+        strict=True,
     )
-    gaps = [_limited(d / Most(_root(v), floor), face.shape.kind) for face, d, v, floor in rows]
+    gaps = [
+        _limited(d / Most(_root(v), floor), surface.shape.kind) for surface, d, v, floor in rows
+    ]
     return Routine([equations.x, geometry.anchor], gaps)
 
 
-def _noise_shares(equations: Equations) -> Routine:
+def _noise_fractions(equations: Equations) -> Routine:
     pairs = zip(_variances(equations), _floors(equations), strict=True)
     shares = [Least(Most(variance / floor**2, ZERO), 1) for variance, floor in pairs]
     return Routine([equations.x, equations.geometry.anchor], shares)
@@ -215,9 +221,9 @@ def _noise_shares(equations: Equations) -> Routine:
 
 def _floored_across(equations: Equations) -> list[Expr]:
     """Along D n as far as the noise goes, and along the normal n for the rest of the unit."""
-    normal, columns = normal_of_face(equations), equations.spread(DT)
+    normal, columns = normal_of_surface(equations), equations.spread(DT)
     variance = Most(_variance(equations, normal), ZERO)
-    unit = Most(_root(variance), of_face(_floors(equations)))
+    unit = Most(_root(variance), of_surface(_floors(equations)))
     pushes, scale = [times(normal, column) for column in columns], inverse_size(normal)
     return [
         scale * (times(pushes, row) / (2 * unit) + (unit - variance / unit) * part)
@@ -225,13 +231,15 @@ def _floored_across(equations: Equations) -> list[Expr]:
     ]
 
 
-def on_a_face(equations: Equations, build: Callable[[Equations], list[Expr]]) -> Routine:
-    return Routine([equations.x, equations.geometry.anchor, symbols("face", 1)], build(equations))
+def on_a_surface(equations: Equations, build: Callable[[Equations], list[Expr]]) -> Routine:
+    return Routine(
+        [equations.x, equations.geometry.anchor, symbols("surface", 1)], build(equations)
+    )
 
 
 def _uptake(equations: Equations) -> list[Expr]:
-    """Times κ, how many walkers a face takes for a lift of one gap: its length, over D."""
-    normal = normal_of_face(equations)
+    """Times κ, how many walkers a surface takes for a lift of one gap: its length, over D."""
+    normal = normal_of_surface(equations)
     across = (_floored_across if noise_may_fade(equations) else _across)(equations)
     unit = times(normal, dict(enumerate(across))) * inverse_size(normal)
     return [DT / Most(_variance(equations, normal) / unit, _TINY)]

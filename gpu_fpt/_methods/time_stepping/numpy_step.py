@@ -31,8 +31,8 @@ class LangevinStepper(Stepper):
     def __init__(self, plan: Plan) -> None:
         self.plan, self.system, self.flags = plan, plan.system, plan.flags
         self.drift, self.add_noise = plan.bind("drift"), plan.bind("add_noise")
-        self.noise_correction, self.read_clocks, self.step_share = map(
-            plan.bind, ["noise_correction", "read_clocks", "step_share"]
+        self.noise_correction, self.read_clocks, self.step_fraction = map(
+            plan.bind, ["noise_correction", "read_clocks", "step_fraction"]
         )
         self.has_contacts = self.flags["BRIDGE"] or self.flags["WALLS"]
         # A call costs NumPy as much as a thousand walkers do, so these two join several routines.
@@ -43,7 +43,7 @@ class LangevinStepper(Stepper):
         )
         self.boundaries, self.events = Boundaries(plan), Events(plan)
         self.periodic = any(self.system.periods)
-        self.is_plain = not (self.has_contacts or self.flags["EVENTS"] or self.flags["GRADED"])
+        self.is_plain = not (self.has_contacts or self.flags["EVENTS"] or self.flags["ADAPTIVE"])
 
     def _normals(self, crowd: Crowd, phase: int) -> Array:
         count = self.flags["NOISES"]
@@ -70,7 +70,7 @@ class LangevinStepper(Stepper):
     ) -> None:
         guess = self.boundaries.confine(x, y.copy()) if self.flags["WALLS"] else y
         later_push = self.drift(tagged(self.system.wrap(guess), *tags_of(later)))
-        if self.flags["GRADED"]:
+        if self.flags["ADAPTIVE"]:
             later_push = later_push * share
         if self.flags["TIMED_NOISE"]:
             later_push = self.add_noise(x, -z, self.add_noise(later, z, later_push))
@@ -115,10 +115,10 @@ class LangevinStepper(Stepper):
             crowd.memory[1 : 1 + len(crowd.x), fresh] = crowd.x[:, fresh]
         z = self._normals(crowd, phase)
         x, later = (crowd.at(crowd.x, clocks) for clocks in self._clocks(crowd))
-        share = np.asarray(self.step_share(x)[0]) if flags["GRADED"] else 1.0
-        if flags["HEUN"] or flags["GRADED"]:
+        share = np.asarray(self.step_fraction(x)[0]) if flags["ADAPTIVE"] else 1.0
+        if flags["HEUN"] or flags["ADAPTIVE"]:
             push = self.drift(x)
-            if flags["GRADED"]:
+            if flags["ADAPTIVE"]:
                 z, push = z * np.sqrt(share), push * share
             y = self.add_noise(x, z, push) + x
             if flags["HEUN"]:
@@ -134,7 +134,7 @@ class LangevinStepper(Stepper):
             levels = self.target_levels(y, later)
             target, length = first_target(np.vstack([levels, levels[:1]])), np.ones_like(y[0])
         crowd.x = self.system.wrap(y) if self.periodic else y
-        if flags["GRADED"]:
+        if flags["ADAPTIVE"]:
             length = length * share
         if flags["EVENTS"]:
             self._meet_events(crowd, x, later, sound, target, length)

@@ -20,11 +20,11 @@ from gpu_fpt._solve.backward.grid_extrapolation import (
 )
 from gpu_fpt._solve.discretisation.coarse_solution import (
     BYTES_A_SITE,
+    CoarseSolution,
     Kept,
-    Pilot,
     chain_on,
-    ground_to_keep,
-    run_pilot,
+    domain_to_keep,
+    solve_coarsely,
 )
 from gpu_fpt._solve.discretisation.domain import TooLarge
 from gpu_fpt._solve.discretisation.generator import Chain
@@ -62,7 +62,7 @@ _POOR = 0.1  # with a larger error, any grid that fits is worth its time
 _WHOLE_UP_TO = 8000  # sites, below which leaving ground out saves nothing
 
 
-class _Level(NamedTuple):
+class _GridLevel(NamedTuple):
     refinement: int
     values: Array
     from_slopes: float  # the standard deviation, found another way
@@ -80,19 +80,21 @@ def _refinements(mesh: Mesh, first: int) -> Iterator[int]:
         first *= 2
 
 
-def _trimmed(pilot: Pilot, tolerance: float) -> tuple[Mesh, Kept | None]:
+def _trimmed(coarse_solution: CoarseSolution, tolerance: float) -> tuple[Mesh, Kept | None]:
     """Without the features and the far ground that do not matter."""
-    mesh = pilot.mesh
-    if (kept := ground_to_keep(mesh, pilot.chain, pilot.refinement, tolerance)) is None:
+    mesh = coarse_solution.mesh
+    if (
+        kept := domain_to_keep(mesh, coarse_solution.chain, coarse_solution.refinement, tolerance)
+    ) is None:
         return mesh, None
     own, margins = kept.box(), np.ptp(mesh.core, axis=1) / 16
     low = np.maximum(np.minimum(own[:, 0], mesh.core[:, 0] - margins), mesh.box[:, 0])
     high = np.minimum(np.maximum(own[:, 1], mesh.core[:, 1] + margins), mesh.box[:, 1])
-    atlas = mesh.atlas[kept.meets(mesh.atlas)]
-    return Mesh(mesh.system, np.array([low, high]).T, mesh.core, atlas, mesh.coarseness), kept
+    partition = mesh.partition[kept.meets(mesh.partition)]
+    return Mesh(mesh.system, np.array([low, high]).T, mesh.core, partition, mesh.coarseness), kept
 
 
-def _convergence(mesh: Mesh, levels: list[_Level]) -> Convergence:
+def _convergence(mesh: Mesh, levels: list[_GridLevel]) -> Convergence:
     system, geometry = mesh.system, mesh.system.geometry
     if any(level.thin for level in levels[-3:]):
         return Convergence.ERRATIC
@@ -109,7 +111,7 @@ def _convergence(mesh: Mesh, levels: list[_Level]) -> Convergence:
     return Convergence.UNEVEN if uneven or skips_knots else Convergence.SMOOTH
 
 
-def _limit(mesh: Mesh, levels: list[_Level]) -> tuple[Array, Array]:
+def _limit(mesh: Mesh, levels: list[_GridLevel]) -> tuple[Array, Array]:
     kind, refinements = _convergence(mesh, levels), [level.refinement for level in levels]
     values, errors = extrapolate(refinements, [level.values for level in levels], kind)
     if kind is Convergence.SMOOTH and {r // 2 for r in refinements[-2:]} <= set(refinements[:-2]):
@@ -134,10 +136,10 @@ def _limit(mesh: Mesh, levels: list[_Level]) -> tuple[Array, Array]:
 
 def _steps_in_a_rate(mesh: Mesh) -> Array:
     """Boxes where a rate jumps, if samples show that: they would miss a strip that is too thin."""
-    system, atlas = mesh.system, mesh.atlas
-    jumps = (atlas.kind == Kind.RATE) & atlas.broken.any(axis=0)
+    system, partition = mesh.system, mesh.partition
+    jumps = (partition.kind == Kind.RATE) & partition.broken.any(axis=0)
     if jumps.any():
-        boxes = atlas.boxes[jumps]
+        boxes = partition.boxes[jumps]
         shifts = boxes.sides.swapaxes(0, 1)
         changes = [
             system.rates(boxes.centres + s) - system.rates(boxes.centres - s) for s in shifts
@@ -148,36 +150,40 @@ def _steps_in_a_rate(mesh: Mesh) -> Array:
 
 def _sampled_share(mesh: Mesh, chain: Chain) -> float:
     """Of the events, those that hang on where a jump in their rate falls between two samples."""
-    jumps = (mesh.atlas.kind == Kind.RATE) & mesh.atlas.broken.any(axis=0)
+    jumps = (mesh.partition.kind == Kind.RATE) & mesh.partition.broken.any(axis=0)
     if not jumps.any():
         return 0.0
     events = chain.occupation * mesh.system.rates(chain.grid.points(chain.sites)).sum(axis=0)
-    is_near = mesh.atlas.boxes[jumps].cover(chain.grid.axes).ravel()[chain.sites]
+    is_near = mesh.partition.boxes[jumps].cover(chain.grid.axes).ravel()[chain.sites]
     return float(2 * np.nansum(events[is_near]) / (np.nansum(events) + 1e-300) / SAMPLES)
 
 
-def _doubt(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str | None:
+def _unresolved(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str | None:
     """A feature that matters, and that the finest grid does not resolve."""
-    system, atlas, axes = mesh.system, mesh.atlas, chain.grid.axes
+    system, partition, axes = mesh.system, mesh.partition, chain.grid.axes
     if not mesh.resolves_tables(refinement):
         return f"the table, whose bins are {system.bin_width:.2g} wide"
-    integrated = mesh.sheet & (atlas.kind < Kind.RATE) & (system.dimension == 2)
+    integrated = mesh.sheet & (partition.kind < Kind.RATE) & (system.dimension == 2)
     integrated |= _steps_in_a_rate(mesh)
-    integrated |= mesh.sheet & (atlas.kind == Kind.RATE) & ~mesh.unresolved(axes, _SAMPLED)
-    flat = (atlas.state == State.SMALLEST) & ((atlas.size < atlas.boxes.widths).sum(axis=0) <= 1)
+    integrated |= mesh.sheet & (partition.kind == Kind.RATE) & ~mesh.unresolved(axes, _SAMPLED)
+    flat = (partition.state == State.SMALLEST) & (
+        (partition.size < partition.boxes.widths).sum(axis=0) <= 1
+    )
     missed = mesh.unresolved(axes) & ~integrated & ~flat
     if missed.any():
-        missed &= Kept.of(chain, rtol * _LEFT_OUT).meets(atlas)
+        missed &= Kept.of(chain, rtol * _LEFT_OUT).meets(partition)
     # What is narrower than the search went may hold far more than the nodes beside it show.
-    spots = np.flatnonzero((atlas.state == State.SMALLEST) & ~flat & (atlas.kind == Kind.ENERGY))
+    spots = np.flatnonzero(
+        (partition.state == State.SMALLEST) & ~flat & (partition.kind == Kind.ENERGY)
+    )
     if spots.size:
-        nodes = chain.grid.nearest(list(atlas.boxes.centres[:, spots]))
+        nodes = chain.grid.nearest(list(partition.boxes.centres[:, spots]))
         points = np.array([axis[index] for axis, index in zip(axes, nodes, strict=True)])
         has_potential = system.equations.potential is not None
-        depth = system.energy(points) - atlas.lowest[spots] if has_potential else 0 * spots
+        depth = system.energy(points) - partition.lowest[spots] if has_potential else 0 * spots
         shares = chain.on_grid(chain.occupation)[nodes] / chain.mfpt
         missed[spots] |= shares * np.exp(np.where(depth < 600, depth, 5)) > rtol / 10
-    return atlas[missed].describe(system) if missed.any() else None
+    return partition[missed].describe(system) if missed.any() else None
 
 
 def _whole_grid(mesh: Mesh, refinement: int, memory_limit: float, anchors: Array) -> Chain:
@@ -198,12 +204,14 @@ def _grids(
             yield 1 / refinement, chain_on(mesh, refinement, memory_limit, own, anchors=anchors)
 
 
-def _measure(mesh: Mesh, chain: Chain, refinement: int) -> _Level:
+def _measure(mesh: Mesh, chain: Chain, refinement: int) -> _GridLevel:
     values = chain.moments()
     thin = bool((mesh.unresolved(chain.grid.axes) & mesh.sheet).any())
     hidden = chain.moments_with_hidden_conduction() - values if thin else 0 * values
     narrow = values[1] < 2 * values[0] and not chain.anchors.size
-    return _Level(refinement, values, chain.spread_from_slopes() if narrow else 0.0, hidden, thin)
+    return _GridLevel(
+        refinement, values, chain.spread_from_slopes() if narrow else 0.0, hidden, thin
+    )
 
 
 class _Refiner:
@@ -212,12 +220,16 @@ class _Refiner:
     def __init__(self, system: System, goal: Goal, memory_limit: float) -> None:
         self.goal, self.memory_limit = goal, memory_limit
         self.tolerance = goal.rtol * _LEFT_OUT
-        pilot = run_pilot(system, self.tolerance, memory_limit)
-        self.mesh, self.kept = _trimmed(pilot, self.tolerance)
-        self.chain, self.anchors, self.beyond = pilot.chain, pilot.chain.anchors, pilot.beyond
+        coarse_solution = solve_coarsely(system, self.tolerance, memory_limit)
+        self.mesh, self.kept = _trimmed(coarse_solution, self.tolerance)
+        self.chain, self.anchors, self.beyond = (
+            coarse_solution.chain,
+            coarse_solution.chain.anchors,
+            coarse_solution.beyond,
+        )
         self.chain.release()
-        self.first, self.is_whole = pilot.refinement, True
-        self.levels: list[_Level] = []
+        self.first, self.is_whole = coarse_solution.refinement, True
+        self.levels: list[_GridLevel] = []
 
     def sites(self, refinement: int) -> float:
         if not self.levels:
@@ -230,7 +242,7 @@ class _Refiner:
         if self.levels:
             if self.sites(refinement) > _WHOLE_UP_TO:
                 last = self.levels[-1].refinement
-                self.kept = ground_to_keep(mesh, self.chain, last, self.tolerance) or self.kept
+                self.kept = domain_to_keep(mesh, self.chain, last, self.tolerance) or self.kept
             self.chain.release()
         kept = self.kept if mesh.nodes(refinement) > _WHOLE_UP_TO else None
         chain = chain_on(mesh, refinement, self.memory_limit, kept, anchors=self.anchors)
@@ -241,7 +253,7 @@ class _Refiner:
         """Begins again, on grids that are finer where the passage is decided."""
         shares = self.chain.on_grid(np.abs(self.chain.resistance_shares()).sum(axis=0))
         last = self.levels[-1].refinement
-        self.kept = ground_to_keep(self.mesh, self.chain, last, self.tolerance) or self.kept
+        self.kept = domain_to_keep(self.mesh, self.chain, last, self.tolerance) or self.kept
         self.mesh, self.levels = self.mesh.focused(shares, last), []
         self.chain.release()
 
@@ -254,7 +266,7 @@ class _Refiner:
         if len(mesh.system.target_names) > 1:
             errors[2:] += left_out[0] * np.clip(values[2:], self.tolerance, 1)
         kind = _convergence(mesh, self.levels)
-        narrow = mesh.atlas.finest < np.ptp(mesh.core, axis=1).min() / 100
+        narrow = mesh.partition.finest < np.ptp(mesh.core, axis=1).min() / 100
         shape = " × ".join(map(str, chain.grid.shape))
         whole = partial(_whole_grid, mesh, finest, self.memory_limit, self.anchors)
         grids = partial(_grids, self.memory_limit, self.kept, self.anchors)
@@ -282,15 +294,15 @@ class _Refiner:
             table_spread=table_spread(chain)
             if has_errors(mesh.system) and not mesh.system.equations.reacts
             else None,
-            narrowest=mesh.atlas[narrow].describe(mesh.system) if narrow.any() else None,
-            doubt=_doubt(mesh, chain, finest, self.goal.rtol),
+            narrowest=mesh.partition[narrow].describe(mesh.system) if narrow.any() else None,
+            unresolved=_unresolved(mesh, chain, finest, self.goal.rtol),
             irregular=bool(mesh.system.profiles) or kind is not Convergence.SMOOTH,
         )
 
     def is_worth(self, answer: Answer, refinement: int) -> bool:
         """Whether to go on to a finer grid."""
         sites, goal = self.sites(refinement), self.goal
-        if answer.doubt:
+        if answer.unresolved:
             tables = self.mesh.resolves_tables(self.levels[-1].refinement)
             return sites <= 4 * _CHEAP_SITES or not tables
         if goal.excess(answer.values, answer.errors) <= 1:
@@ -316,7 +328,7 @@ def _refine(refiner: _Refiner, report: Callable[[str], None], may_focus: bool) -
             may_focus
             and answer
             and is_short
-            and not answer.doubt
+            and not answer.unresolved
             and refiner.sites(refinement) > _CHEAP_SITES / 1.5
         ):
             refiner.focus()

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._landscape.one_d.boundaries import stretches
+from gpu_fpt._landscape.one_d.boundaries import domain_intervals
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.lattice import Hopper, Lattice
 from gpu_fpt._solve.discretisation.coarse_solution import check_size
@@ -35,7 +35,9 @@ def solve_lattice(system: System, method: Lattice, memory_limit: float) -> Answe
         )
     has_ends = system.dimension == 1 and not system.equations.reacts
     if has_ends and not system.periods[0]:
-        ends = [end for stretch in stretches(system) for end in (stretch.low, stretch.high)]
+        ends = [
+            end for interval in domain_intervals(system) for end in (interval.low, interval.high)
+        ]
         box = np.array([[min(end.position for end in ends), max(end.position for end in ends)]])
         beyond = (0.0, np.inf if any(end.heavy_tail for end in ends) else 0.0)
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._landscape.one_d.boundaries import End, Stretch, stretches
+from gpu_fpt._landscape.one_d.boundaries import DomainInterval, End, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import FINE, ROUGH, Care, Divergent, Panels
 from gpu_fpt._model.capabilities import Feature, declare
 from gpu_fpt._solve.forward.distribution.line_details import LineDetails
@@ -32,27 +32,27 @@ QUADRATURE = declare(
 _ROUNDING = 1e-9  # relative: what comparing two quadratures cannot show
 
 
-def _nearer(stretch: Stretch) -> Stretch:
+def _nearer(interval: DomainInterval) -> DomainInterval:
     """With the continuation past each end taking over sooner, as a check on it."""
 
     def moved(end: End) -> End:
         if end.pole is None:
             return end
-        outward = abs(end.position - end.pole) > np.abs(stretch.starts - end.pole).max()
+        outward = abs(end.position - end.pole) > np.abs(interval.starts - end.pole).max()
         return end._replace(
             position=end.pole + (end.position - end.pole) * (1e-3 if outward else 8)
         )
 
-    low, high = moved(stretch.low), moved(stretch.high)
-    inside = low.position <= stretch.starts.min() and stretch.starts.max() <= high.position
-    return dataclasses.replace(stretch, low=low, high=high) if inside else stretch
+    low, high = moved(interval.low), moved(interval.high)
+    inside = low.position <= interval.starts.min() and interval.starts.max() <= high.position
+    return dataclasses.replace(interval, low=low, high=high) if inside else interval
 
 
 def _means_from(system: System, points: Array) -> Array:
     moved, means = dataclasses.replace(system, starts=points.T), np.empty(points.shape[1])
-    for stretch in stretches(moved):
-        panels = Panels(moved, stretch, stretch.starts)
-        means[stretch.rows] = np.exp(panels.at(panels.exits().log_time, stretch.starts))
+    for interval in domain_intervals(moved):
+        panels = Panels(moved, interval, interval.starts)
+        means[interval.rows] = np.exp(panels.at(panels.exits().log_time, interval.starts))
     return means
 
 
@@ -60,18 +60,18 @@ def _pass(system: System, care: Care) -> tuple[Array, list[tuple[Array, Array]]]
     """The mean, the standard deviation and the chances; and the mean at each panel's edge."""
     logs = np.empty((2, len(system.starts)))
     splitting, fields = np.zeros(len(system.target_names)), []
-    for stretch in stretches(system):
-        stretch = stretch if care is FINE else _nearer(stretch)
-        panels = Panels(system, stretch, stretch.starts, care)
+    for interval in domain_intervals(system):
+        interval = interval if care is FINE else _nearer(interval)
+        panels = Panels(system, interval, interval.starts, care)
         exits = panels.exits()
-        logs[0, stretch.rows] = panels.at(exits.log_time, stretch.starts)
+        logs[0, interval.rows] = panels.at(exits.log_time, interval.starts)
         try:  # the variance gathers at the rate 2 D T'², and so needs no subtraction
             gathered = panels.exits(None, np.log(2) + panels.log_diffusion + 2 * exits.log_slope)
-            logs[1, stretch.rows] = panels.at(gathered.log_time, stretch.starts) / 2
+            logs[1, interval.rows] = panels.at(gathered.log_time, interval.starts) / 2
         except Divergent:
-            logs[1, stretch.rows] = np.inf
-        for end, chance in ((stretch.low, exits.down), (stretch.high, exits.up)):
-            splitting[max(end.target, 0)] += panels.at(chance, stretch.starts).sum()
+            logs[1, interval.rows] = np.inf
+        for end, chance in ((interval.low, exits.down), (interval.high, exits.up)):
+            splitting[max(end.target, 0)] += panels.at(chance, interval.starts).sum()
         fields.append((panels.edges, np.exp(panels.at(exits.log_time, panels.edges))))
     unit = np.exp(logs[0].max())
     means, spreads = np.exp(logs - logs[0].max())

@@ -6,8 +6,8 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.scales import survey
-from gpu_fpt._landscape.search.field_bounds import Terrain
-from gpu_fpt._solve.discretisation.cut_cells import Cells, credits, cut_cells
+from gpu_fpt._landscape.search.field_bounds import FieldBounds
+from gpu_fpt._solve.discretisation.cut_cells import CutCells, credits, cut_cells
 from gpu_fpt._solve.discretisation.generator import Rates
 from gpu_fpt._solve.discretisation.grid import Grid
 from gpu_fpt._solve.discretisation.scharfetter_gummel import Integrals, Quadrature
@@ -19,11 +19,13 @@ _BLOCK = 1 << 15
 _BEFORE_THE_END = 1 - 1e-9  # a field may be singular on a boundary itself
 
 
-def _integrals(system: System, x: Array, cells: Cells, there: Array, rough: Array) -> Integrals:
+def _integrals(system: System, x: Array, cells: CutCells, there: Array, rough: Array) -> Integrals:
     """As seen from each site, one row a link. A link between two sites is integrated once."""
     shape = cells.ends.shape
-    rise, resistance, mass, conduction = np.zeros((4, *shape))
-    found = Integrals(rise, resistance, mass, conduction, np.zeros((3, *shape), np.float32))
+    energy_difference, resistance, mass, conduction = np.zeros((4, *shape))
+    found = Integrals(
+        energy_difference, resistance, mass, conduction, np.zeros((3, *shape), np.float32)
+    )
     for axis, period in enumerate(system.periods):
         down, up, quadrature = 2 * axis, 2 * axis + 1, Quadrature(system, axis)
         paired = (cells.ends[up] == OPEN) & (there[up] >= 0) & (cells.ends[down, there[up]] == OPEN)
@@ -42,14 +44,19 @@ def _integrals(system: System, x: Array, cells: Cells, there: Array, rough: Arra
                 own = quadrature(origin, signed, last, doubtful)
                 # Before a wall, all of the mass is this site's.
                 whole = np.logaddexp(
-                    own.mass[0], np.where(own.rise < 600, own.mass[1] - own.rise, -np.inf)
+                    own.mass[0],
+                    np.where(
+                        own.energy_difference < 600, own.mass[1] - own.energy_difference, -np.inf
+                    ),
                 )
                 own.mass[0] = np.where(ends == WALL, whole, own.mass[0])
                 views = [(link, part, 0, slice(None))]
                 if link == up:
                     views.append((down, there[up, part[paired[part]]], 1, paired[part]))
                 for row, columns, end, chosen in views:
-                    found.rise[row, columns] = (1 - 2 * end) * own.rise[chosen]
+                    found.energy_difference[row, columns] = (1 - 2 * end) * own.energy_difference[
+                        chosen
+                    ]
                     for field, values in zip(found[1:4], own[1:4], strict=True):
                         field[row, columns] = values[end, chosen]
                     offset = own.sharpest[1] - origin[axis] - end * stride
@@ -68,20 +75,22 @@ def _normals(system: System, points: Array, radius: Array) -> Array:
         ring = np.array([d for d in itertools.product((-1, 0, 1), repeat=3) if any(d)]).T
         ring = ring / np.linalg.norm(ring, axis=0)
     around = (points[:, :, None] + radius[:, None] * ring[:, None]).reshape(len(points), -1)
-    values = system.derived(Terrain).scalars(around).reshape(-1, len(radius), ring.shape[1])
+    values = system.derived(FieldBounds).scalars(around).reshape(-1, len(radius), ring.shape[1])
     moments = np.nan_to_num(values) @ ring.T
     squares = (moments**2).sum(axis=0).T
     if system.equations.potential is None:
-        squares = squares + (radius * system.pull(points)) ** 2
+        squares = squares + (radius * system.force_over_kT(points)) ** 2
     return np.asarray(squares)
 
 
-def _axis_weights(system: System, x: Array, cells: Cells, found: Integrals, rough: Array) -> Array:
+def _axis_weights(
+    system: System, x: Array, cells: CutCells, found: Integrals, rough: Array
+) -> Array:
     """How much each axis's links say about a cell's mass: the squares of the normal of a layer.
 
     With these the scheme is exact for a flat layer of any thickness, at any angle.
     """
-    slopes = np.abs(found.rise) / cells.reach
+    slopes = np.abs(found.energy_difference) / cells.reach
     squares = (slopes[0::2] + slopes[1::2]) ** 2
     link = found.sharpest[0].argmax(axis=0)
     _, offset, length = np.take_along_axis(found.sharpest, link[None, None], axis=1)[:, 0]
@@ -102,16 +111,16 @@ def _axis_weights(system: System, x: Array, cells: Cells, found: Integrals, roug
 
 
 def _hidden_conduction(
-    system: System, x: Array, cells: Cells, found: Integrals, there: Array
+    system: System, x: Array, cells: CutCells, found: Integrals, there: Array
 ) -> Array:
     """For each link, what a trench or a fast layer that passes between the nodes would add to D."""
     own = np.repeat(system.diffusivity(x), 2, axis=0)
-    far = np.take_along_axis(own, there, axis=1) * np.exp(-found.rise)
+    far = np.take_along_axis(own, there, axis=1) * np.exp(-found.energy_difference)
     excess = np.exp(found.conduction) / cells.reach - 1.02 * np.maximum(own, far)
     at_site = (
         np.where((cells.ends == OPEN) & (there >= 0), np.nan_to_num(excess), 0).max(axis=0).clip(0)
     )
-    added = np.fmin(at_site, at_site[there] * np.exp(-found.rise))
+    added = np.fmin(at_site, at_site[there] * np.exp(-found.energy_difference))
     return np.where((cells.ends == OPEN) & (there >= 0), added, 0)
 
 

@@ -10,7 +10,7 @@ from gpu_fpt._landscape.one_d.boundaries import with_walls_at_poles
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.boxes import count_within
 from gpu_fpt._landscape.search.narrow_features import SMALLEST
-from gpu_fpt._landscape.search.subdivision import Atlas, Kind, search_box
+from gpu_fpt._landscape.search.subdivision import BoxPartition, Kind, search_box
 from gpu_fpt._model.capabilities import or_use
 from gpu_fpt._numerics.absorbing_chain import NoWayOut
 from gpu_fpt._solve.discretisation.assembly import finite_volumes
@@ -50,10 +50,10 @@ def chain_on(
     )
     check(0)
     grid = mesh.grid(refinement)
-    unresolved, is_rate = mesh.unresolved(grid.axes), mesh.atlas.kind == Kind.RATE
-    jumps = mesh.atlas.broken.any(axis=0)
+    unresolved, is_rate = mesh.unresolved(grid.axes), mesh.partition.kind == Kind.RATE
+    jumps = mesh.partition.broken.any(axis=0)
     rough, sinks = (
-        mesh.atlas.boxes[own].cover(grid.axes) if own.any() else None
+        mesh.partition.boxes[own].cover(grid.axes) if own.any() else None
         for own in (unresolved, (unresolved | jumps) & is_rate)
     )
     rule = partial(finite_volumes, whole=system, rough_nodes=rough, sinks=sinks)
@@ -99,11 +99,11 @@ class Kept:
             ends.append(self.grid.system.periods[axis] or (used[0], used[-1]))
         return np.array(ends)
 
-    def meets(self, atlas: Atlas) -> Array:
-        return count_within(self.nodes, *atlas.boxes.nodes(self.grid.axes)) > 0
+    def meets(self, partition: BoxPartition) -> Array:
+        return count_within(self.nodes, *partition.boxes.nodes(self.grid.axes)) > 0
 
 
-def ground_to_keep(mesh: Mesh, chain: Chain, refinement: int, tolerance: float) -> Kept | None:
+def domain_to_keep(mesh: Mesh, chain: Chain, refinement: int, tolerance: float) -> Kept | None:
     """None if the grid is too coarse to tell. Its links do integrate across a thin layer."""
     if (mesh.unresolved(chain.grid.axes) & ~mesh.sheet).any():
         return None
@@ -115,14 +115,14 @@ def ground_to_keep(mesh: Mesh, chain: Chain, refinement: int, tolerance: float) 
 
 
 @dataclass(frozen=True)
-class Pilot:
+class CoarseSolution:
     mesh: Mesh  # of all the ground that was looked at
     chain: Chain
     refinement: int
     beyond: tuple[float, float]
 
 
-def run_pilot(system: System, tolerance: float, memory_limit: float) -> Pilot:
+def solve_coarsely(system: System, tolerance: float, memory_limit: float) -> CoarseSolution:
     system = with_walls_at_poles(system) if system.dimension == 1 else system
     core = first_box(system)
     meshes: list[Mesh] = []
@@ -136,9 +136,9 @@ def run_pilot(system: System, tolerance: float, memory_limit: float) -> Pilot:
 
     def build(box: Array, refinement: int) -> Chain:
         nonlocal anchors
-        atlas = search_box(system, box + margins, SMALLEST * survey(system).length, core)
+        partition = search_box(system, box + margins, SMALLEST * survey(system).length, core)
         for coarseness in 1.5 ** np.arange(8):
-            mesh = Mesh(system, box + margins, core, atlas, coarseness)
+            mesh = Mesh(system, box + margins, core, partition, coarseness)
             if mesh.nodes(FIRST_REFINEMENT) <= max(most, 4000):
                 break
         meshes[:] = [mesh]
@@ -153,7 +153,7 @@ def run_pilot(system: System, tolerance: float, memory_limit: float) -> Pilot:
             found = enclose(system, partial(build, refinement=refinement), tolerance)
             if not np.array_equal(found.box + margins, meshes[0].box):
                 found = found._replace(chain=build(found.box, refinement))
-            return Pilot(meshes[0], found.chain, refinement, found.beyond)
+            return CoarseSolution(meshes[0], found.chain, refinement, found.beyond)
         except NoWayOut:  # a coarse grid may close a narrow channel
             refinement *= 2
             if (

@@ -19,7 +19,7 @@ _STEEPEST = 3.0  # in kT over a cell. A wall's inside may hold anything, so stee
 _BLOCK = 1 << 16
 
 
-class Cells(NamedTuple):
+class CutCells(NamedTuple):
     """One row a link and one column a site."""
 
     ends: Array
@@ -38,7 +38,7 @@ def _strides(x: Array, link: int, lengths: Array) -> Array:
 
 
 def _cut_links(system: System, x: Array, lengths: Array, slanted: bool = True) -> Cut:
-    regions = slice(None if system.geometry.wall_faces else -1)
+    regions = slice(None if system.geometry.wall_surfaces else -1)
     ends = np.full(lengths.shape, OPEN, np.int16)
     found = Cut(np.ones(lengths.shape), ends, np.ones(lengths.shape), np.zeros_like(ends))
     for first in range(0, x.shape[1], _BLOCK):
@@ -81,7 +81,7 @@ def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array
     points = points.reshape(dimension, -1)
     steepness = system.evaluate("steepness", points, points).clip(1e-300)
     faces = system.evaluate("levels", points, points) / steepness
-    for number, face in enumerate(system.geometry.faces):
+    for number, face in enumerate(system.geometry.surfaces):
         if face.shape.level in system.geometry.masks:  # flat away from its edge, so no distance
             faces[number] = system.evaluate("levels", points, points)[number] * system.bin_width
     regions = system.evaluate("regions", faces)
@@ -104,7 +104,7 @@ def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array
 
 
 def _is_gentle(system: System, x: Array, lengths: Array) -> Array:
-    tilt = np.abs(system.pull(x)) * np.maximum(lengths[0::2], lengths[1::2])
+    tilt = np.abs(system.force_over_kT(x)) * np.maximum(lengths[0::2], lengths[1::2])
     return np.asarray((tilt < _STEEPEST).all(axis=0) & (system.diffusivity(x) > 0).all(axis=0))
 
 
@@ -123,7 +123,9 @@ def _is_exposed(system: System, points: Array, targets: Array, step: Array) -> A
     return np.asarray((depth <= 1e-9 * step) | (gap < 0.9 * depth))
 
 
-def cut_cells(system: System, x: Array, lengths: Array, neighbours: Array, rough: Array) -> Cells:
+def cut_cells(
+    system: System, x: Array, lengths: Array, neighbours: Array, rough: Array
+) -> CutCells:
     """`neighbours` are columns of `x`, or -1. A `rough` site may have a thin layer beside it."""
     hard = _cut_links(system, x, lengths)
     depth = -system.region_distances(x)[-1] / lengths.min(axis=0)
@@ -131,7 +133,7 @@ def cut_cells(system: System, x: Array, lengths: Array, neighbours: Array, rough
     stepped = (hard.end == WALL) & ~buried
     hard.end[:, buried] = WALL
     reach = np.maximum(np.where(hard.end == WALL, hard.fraction, hard.arm), 1e-9) * lengths
-    cells = Cells(hard.end, reach, _arms(hard, lengths))
+    cells = CutCells(hard.end, reach, _arms(hard, lengths))
     if not system.geometry.has_slanted_walls:
         return cells
 
@@ -174,7 +176,7 @@ def cut_cells(system: System, x: Array, lengths: Array, neighbours: Array, rough
     is_flush = np.ones(lengths.shape, bool)
     is_flush[:, own] = soft.end == WALL
     shared = np.minimum(all_apertures, facing)
-    return Cells(*cells[:3], shared, all_volumes, all_apertures, is_flush)
+    return CutCells(*cells[:3], shared, all_volumes, all_apertures, is_flush)
 
 
 def credits(system: System, x: Array, link: int, reach: Array, arms: Array) -> Array:

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.search.boxes import Boxes
-from gpu_fpt._landscape.search.field_bounds import Terrain
+from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._landscape.search.subdivision import first_edges
 from gpu_fpt._system.system import System
 
@@ -36,11 +36,11 @@ def _points_outward(system: System, boxes: Boxes, centre: Array) -> tuple[Array,
     """Whether the force may lead away from `centre` in each box, and does at its middle."""
     middles = boxes.centres
     outward = middles - centre[:, None]
-    most = system.derived(Terrain).most_pull(boxes, outward)
-    return most > 0, (system.pull(middles) * outward).sum(axis=0) > 0
+    most = system.derived(FieldBounds).largest_force(boxes, outward)
+    return most > 0, (system.force_over_kT(middles) * outward).sum(axis=0) > 0
 
 
-def heavy_ground(
+def find_distant_wells(
     system: System, box: Array, horizon: Array, least_weight: Array, highest: Array
 ) -> Boxes:
     """Boxes between `box` and `horizon` whose Boltzmann weight may matter.
@@ -48,21 +48,21 @@ def heavy_ground(
     For each axis and side, that is a weight whose log passes `least_weight`, on ground lower than
     `highest`. Without a potential, it is wherever the force leads further away.
     """
-    terrain, boxes = system.derived(Terrain), _outside(system, box, horizon)
+    field_bounds, boxes = system.derived(FieldBounds), _outside(system, box, horizon)
     boxes = boxes[_by_side(boxes, box, least_weight) < np.inf]
     found = [boxes[:0]]
     with np.errstate(all="ignore"):
         for _ in range(_ROUNDS):
             if not len(boxes):
                 break
-            outline, bends = terrain.outline(boxes), terrain.bounded(boxes)
+            outline, curvatures = field_bounds.outline(boxes), field_bounds.bounded(boxes)
             if system.equations.potential is None:
                 possible, sure = _points_outward(system, boxes, box.mean(axis=1))
                 excess = -np.abs(boxes.centres - box.mean(axis=1)[:, None]).max(axis=0)
             else:
                 limit = np.log(boxes.widths).sum(axis=0) - _by_side(boxes, box, least_weight)
                 limit = np.minimum(limit, -_by_side(boxes, box, -highest))
-                excess = limit - bends.lowest
+                excess = limit - curvatures.lowest
                 possible, sure = excess > 0, system.energy(boxes.centres) < limit
             possible &= ~outline.buried
             sure &= possible & (system.region_levels(boxes.centres) > 0).all(axis=0)
@@ -70,7 +70,7 @@ def heavy_ground(
             # Bounds are loosest across a boundary, so those boxes come last.
             order = np.lexsort((-excess, outline.touched))
             order = order[(possible & ~sure)[order]][:_MOST_BOXES]
-            bend = (bends.energy + bends.broken * 1e9 + outline.touched)[:, order]
+            bend = (curvatures.energy + curvatures.broken * 1e9 + outline.touched)[:, order]
             widths = boxes.widths[:, order]
             divides = (bend >= np.minimum(bend.max(axis=0) / 4, 1e9)) | (
                 widths == widths.max(axis=0)

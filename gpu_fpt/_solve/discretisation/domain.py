@@ -10,8 +10,8 @@ from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._formulas.symbolic import depends_on
 from gpu_fpt._landscape.one_d.boundaries import IMPASSABLE
 from gpu_fpt._landscape.scales import survey
-from gpu_fpt._landscape.search.field_bounds import Terrain
-from gpu_fpt._solve.discretisation.distant_wells import heavy_ground
+from gpu_fpt._landscape.search.field_bounds import FieldBounds
+from gpu_fpt._solve.discretisation.distant_wells import find_distant_wells
 from gpu_fpt._solve.discretisation.generator import OFF_GRID, Chain
 from gpu_fpt._system.system import System
 
@@ -66,7 +66,11 @@ def _outer_shares(chain: Chain, box: Array, inner: Array) -> Array:
 
 def _hidden(system: System, chain: Chain, box: Array, horizon: Array, tolerance: float) -> Array:
     """`box`, widened to take in any weight beyond it that could change the mean."""
-    if system.equations.constant_force or system.profiles or not system.derived(Terrain).has_bounds:
+    if (
+        system.equations.constant_force
+        or system.profiles
+        or not system.derived(FieldBounds).has_bounds
+    ):
         return box
     # No trap holds a walker that is killed or reset at the same rate everywhere.
     is_even = [not depends_on(rate, system.equations.x) for rate in system.equations.rates]
@@ -90,7 +94,7 @@ def _hidden(system: System, chain: Chain, box: Array, horizon: Array, tolerance:
             # Where targets screen the edge, ground no lower than it has been weighed already.
             if yields[edge].max() < yields.max() - np.log(1e3):
                 highest[axis, side] = energy[edge].min() - 2
-    found = heavy_ground(system, box, horizon, least, highest)
+    found = find_distant_wells(system, box, horizon, least, highest)
     ends = np.hstack([box, found.low - found.widths, found.high + found.widths])
     return np.array([ends.min(axis=1), ends.max(axis=1)]).T.clip(horizon[:, :1], horizon[:, 1:])
 

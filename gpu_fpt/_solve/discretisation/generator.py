@@ -9,7 +9,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._numerics.absorbing_chain import Generator, NoWayOut, Renewing
+from gpu_fpt._numerics.absorbing_chain import Generator, NoWayOut, RenewalEquation
 from gpu_fpt._solve.discretisation.grid import Grid
 from gpu_fpt._solve.solution import Field
 from gpu_fpt._system.crossing import OPEN, WALL
@@ -167,7 +167,7 @@ class Chain:
         chain = hops, self.neighbours, self.leak, anchors, self.log_mass
         if self.resets is None:
             return Generator(*chain)
-        return Renewing(*chain, self.resets, self.entering)
+        return RenewalEquation(*chain, self.resets, self.entering)
 
     @cached_property
     def generator(self) -> Generator:

@@ -52,7 +52,7 @@ class Grid:
         for part in np.array_split(nodes, len(nodes) // _BLOCK + 1):
             levels = self.system.region_levels(self.points(part))
             targets[part], clear[part] = first_target(levels), levels[-1] >= 0
-        if self.system.geometry.wall_faces:
+        if self.system.geometry.wall_surfaces:
             clear = self.grown(clear).ravel()
         return targets, nodes[clear[nodes] & (targets[nodes] < 0)]
 

@@ -9,7 +9,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.scales import decay_length, gaps_to_targets, survey
 from gpu_fpt._landscape.search.boxes import Boxes
-from gpu_fpt._landscape.search.subdivision import Atlas, Kind, State, stands_out
+from gpu_fpt._landscape.search.subdivision import BoxPartition, Kind, State, stands_out
 from gpu_fpt._profiles.interpolation import filled, knots_of
 from gpu_fpt._solve.discretisation.grid import Grid
 from gpu_fpt._system.equations import KT
@@ -97,23 +97,27 @@ def _cells_to_resolve(boxes: Boxes, wanted: Array) -> float:
     return total
 
 
-def _cap_sheets(atlas: Atlas, wanted: Array, extent: Array, which: Array, sheet: Array) -> None:
+def _cap_sheets(
+    partition: BoxPartition, wanted: Array, extent: Array, which: Array, sheet: Array
+) -> None:
     """Widens `wanted` on the features among `which` that are too long for their thinness."""
     most = _SHEET_CELLS[len(extent)]
     fine = which[(wanted[:, which] < extent[:, None] / most).any(axis=0)]
-    if not fine.size or _cells_to_resolve(atlas.boxes[fine], wanted[:, fine]) < most ** len(extent):
+    if not fine.size or _cells_to_resolve(partition.boxes[fine], wanted[:, fine]) < most ** len(
+        extent
+    ):
         return
-    labels = atlas.boxes[fine].clusters()
-    pits = stands_out(atlas.lowest[fine], labels) & (atlas.state[fine] != State.CROWDED)
+    labels = partition.boxes[fine].clusters()
+    pits = stands_out(partition.lowest[fine], labels) & (partition.state[fine] != State.CROWDED)
     kinds = np.unique(labels)
     for own in (
         [labels == kind for kind in kinds] if len(kinds) <= _MOST_CLUSTERS else [labels >= 0]
     ):
-        boxes = atlas.boxes[fine[own]]
+        boxes = partition.boxes[fine[own]]
         span = boxes.high.max(axis=1) - boxes.low.min(axis=1)
         needy = (wanted[:, fine[own]] < extent[:, None] / most).any(axis=1)
         if (span < extent / 2)[needy].any():
-            _cap_sheets(atlas, wanted, span, fine[own], sheet)
+            _cap_sheets(partition, wanted, span, fine[own], sheet)
         else:
             flat = fine[own & ~pits]
             wanted[:, flat] = np.maximum(wanted[:, flat], span[:, None] / most)
@@ -132,8 +136,8 @@ def _sharp_wells(system: System, axis: int, stride: int) -> Array:
         return np.zeros((0, 3))
     energy = np.moveaxis(filled(system.profiles[0].values), axis, 0) / system.values[KT]
     weights = np.exp(energy.min() - energy).reshape(len(nodes), -1)
-    bends = np.diff(energy, 2, axis=0).reshape(len(nodes) - 2, -1)
-    bend = np.where(weights[1:-1] > _HEAVY_BIN * weights.sum(), bends, 0).max(axis=1)
+    curvatures = np.diff(energy, 2, axis=0).reshape(len(nodes) - 2, -1)
+    bend = np.where(weights[1:-1] > _HEAVY_BIN * weights.sum(), curvatures, 0).max(axis=1)
     bend *= min(stride / 4, 1) ** 2  # the third grid cuts a base cell in four
     parts = 2 ** np.ceil(np.log2(np.maximum(bend, 1) / _SHARP) / 2 + 1)
     demands = np.array([nodes[:-2], nodes[2:], stride * (nodes[2:] - nodes[:-2]) / 2 / parts]).T
@@ -173,27 +177,27 @@ class Mesh:
         system: System,
         box: Array,
         core: Array,
-        atlas: Atlas,
+        partition: BoxPartition,
         coarseness: float = 1,
         focus: Sequence[Array] = (),
     ) -> None:
-        self.system, self.box, self.core, self.atlas = system, box, core, atlas
+        self.system, self.box, self.core, self.partition = system, box, core, partition
         self._focus = focus or [np.zeros((0, 3))] * system.dimension
         self.stride, self.coarseness = _table_stride(system), coarseness
-        widths, smallest = atlas.boxes.widths, atlas.state == State.SMALLEST
+        widths, smallest = partition.boxes.widths, partition.state == State.SMALLEST
         # A flat jump needs nodes beside it, and a pole no finer ones than the search went to.
-        self._jumps = atlas.broken & smallest
-        size = np.where(smallest, np.maximum(atlas.size, widths), atlas.size)
-        self.size = np.where(atlas.state == State.CROWDED, 0, size)
-        wanted, self.sheet = FIRST_REFINEMENT * self.size, np.zeros(len(atlas), bool)
-        fields = (atlas.kind < Kind.SHAPE) | (atlas.state == State.CROWDED)
-        _cap_sheets(atlas, wanted, np.ptp(box, axis=1), np.flatnonzero(fields), self.sheet)
+        self._jumps = partition.broken & smallest
+        size = np.where(smallest, np.maximum(partition.size, widths), partition.size)
+        self.size = np.where(partition.state == State.CROWDED, 0, size)
+        wanted, self.sheet = FIRST_REFINEMENT * self.size, np.zeros(len(partition), bool)
+        fields = (partition.kind < Kind.SHAPE) | (partition.state == State.CROWDED)
+        _cap_sheets(partition, wanted, np.ptp(box, axis=1), np.flatnonzero(fields), self.sheet)
         wanted = np.where(wanted > 0, wanted, widths)
         self.axes = [self._axis(axis, wanted[axis]) for axis in range(system.dimension)]
 
     def _jump_marks(self, axis: int) -> tuple[Array, Array]:
         """Also demands for finer cells where jumps meet, as at the corner of a small box."""
-        length, boxes = survey(self.system).length, self.atlas.boxes
+        length, boxes = survey(self.system).length, self.partition.boxes
         places = _apart(np.unique(boxes.centres[axis, self._jumps[axis]]), 4e-7 * length)
         gaps = np.minimum(np.diff(places, prepend=-np.inf), np.diff(places, append=np.inf))
         beside = np.clip(gaps / 8, 1e-7 * length, _BESIDE_A_JUMP * length)
@@ -202,7 +206,7 @@ class Mesh:
         return np.r_[places - beside, places + beside], demands[: None if meet else 0]
 
     def _axis(self, axis: int, wanted: Array) -> Axis:
-        system, boxes, period = self.system, self.atlas.boxes, self.system.periods[axis]
+        system, boxes, period = self.system, self.partition.boxes, self.system.periods[axis]
         low, high = self.box[axis]
         spacing = min(
             np.ptp(self.core[axis]) / _CORE_CELLS[system.dimension], 2 * system.longest_step
@@ -248,7 +252,7 @@ class Mesh:
             parts = 2 ** np.clip(np.round(np.log2(held / _CELL_SHARE + 1e-9)), 0, 3)
             edges = np.asarray(np.interp(np.arange(axis.cells + 1), axis.index, axis.position))
             focus.append(np.array([edges[:-1], edges[1:], np.diff(edges) / parts]).T[parts > 1])
-        return Mesh(self.system, self.box, self.core, self.atlas, self.coarseness, focus)
+        return Mesh(self.system, self.box, self.core, self.partition, self.coarseness, focus)
 
     def about_the_starts(self) -> "Mesh":
         """With cells that also resolve the first arrivals, from starts that are near a target."""
@@ -260,7 +264,7 @@ class Mesh:
             np.vstack([own, np.array([x - gaps, x + gaps, gaps / 2]).T])
             for own, x in zip(self._focus, starts, strict=True)
         ]
-        return Mesh(self.system, self.box, self.core, self.atlas, self.coarseness, focus)
+        return Mesh(self.system, self.box, self.core, self.partition, self.coarseness, focus)
 
     def nodes(self, refinement: int) -> float:
         return math.prod(axis.cells * refinement + 1.0 for axis in self.axes)
@@ -273,8 +277,8 @@ class Mesh:
 
         Or, for one that is smooth, finer `by` that factor, as far as its bounds tell.
         """
-        sizes = 2 * self.size if by is None else by * self.atlas.size * ~self.atlas.broken
-        boxes: Boxes = self.atlas.boxes
+        sizes = 2 * self.size if by is None else by * self.partition.size * ~self.partition.broken
+        boxes: Boxes = self.partition.boxes
         spacings = [
             np.diff(nodes)[np.clip(np.searchsorted(nodes, x) - 1, 0, len(nodes) - 2)]
             for nodes, x in zip(axes, boxes.centres, strict=True)
@@ -287,4 +291,4 @@ class Mesh:
             return True
         if self.system.equations.blueprint.masks:
             return False
-        return bool(self.system.table_bend * (self.stride / refinement) ** 2 <= 1)
+        return bool(self.system.table_curvature * (self.stride / refinement) ** 2 <= 1)

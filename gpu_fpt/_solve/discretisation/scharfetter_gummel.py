@@ -11,7 +11,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.one_d.boundaries import IMPASSABLE
 from gpu_fpt._landscape.search.boxes import Boxes, Lines
-from gpu_fpt._landscape.search.field_bounds import Terrain
+from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._system.system import System
 
 _BULGE = 0.1  # in kT, or of ln D: a piece that is further from straight is halved
@@ -22,7 +22,7 @@ _HALVINGS = 23
 class Integrals(NamedTuple):
     """Logs, with the potential taken as zero at the first end (row 0) or at the second (row 1)."""
 
-    rise: Array
+    energy_difference: Array
     resistance: Array
     mass: Array
     conduction: Array  # ∫ D e^-U
@@ -49,8 +49,8 @@ def _lift(bulge: Array, s: Array) -> Array:
 
 def _in_series(a: Integrals, b: Integrals) -> Integrals:
     """From its own end, each half hides what lies beyond an impassable rise."""
-    rises = np.array([a.rise, -b.rise])
-    open_ = ~(rises > IMPASSABLE)
+    energy_differences = np.array([a.energy_difference, -b.energy_difference])
+    open_ = ~(energy_differences > IMPASSABLE)
 
     def joined(near: Array, far: Array) -> Array:
         return np.where(open_, np.logaddexp(near, far), near)
@@ -60,13 +60,23 @@ def _in_series(a: Integrals, b: Integrals) -> Integrals:
         return np.array([a[field][0], b[field][1]]), np.array([b[field][0], a[field][1]])
 
     (near, far), (own, shared), (first, second) = ends(1), ends(2), ends(3)
-    resistance = joined(near, far + rises)
+    resistance = joined(near, far + energy_differences)
     middle = np.logaddexp(*shared)
     mass = joined(own, middle + far - resistance)
-    rise = np.where(open_[0], np.where(open_[1], a.rise + b.rise, b.rise), a.rise)
-    rise = np.where(np.isnan(a.rise + b.rise), rise, a.rise + b.rise)
+    energy_difference = np.where(
+        open_[0],
+        np.where(open_[1], a.energy_difference + b.energy_difference, b.energy_difference),
+        a.energy_difference,
+    )
+    energy_difference = np.where(
+        np.isnan(a.energy_difference + b.energy_difference),
+        energy_difference,
+        a.energy_difference + b.energy_difference,
+    )
     sharpest = np.where(a.sharpest[0] >= b.sharpest[0], a.sharpest, b.sharpest)
-    return Integrals(rise, resistance, mass, joined(first, second - rises), sharpest)
+    return Integrals(
+        energy_difference, resistance, mass, joined(first, second - energy_differences), sharpest
+    )
 
 
 class Quadrature:
@@ -85,8 +95,8 @@ class Quadrature:
         points[self.axis] = np.concatenate([own, (own + last) / 2, last])
         logs = np.log(system.evaluate("diffusivity", points)[self.axis]).reshape(3, -1)
         if system.equations.potential is None:
-            pull = system.evaluate("pull", points)[self.axis]
-            first, middle, last = -stride * pull.reshape(3, -1)
+            force_over_kT = system.evaluate("force_over_kT", points)[self.axis]
+            first, middle, last = -stride * force_over_kT.reshape(3, -1)
             twist = (first - 2 * middle + last) / 6
             return middle + twist, (first - last) / 8, twist, logs
         first, middle, last = system.evaluate("energy", points).reshape(3, -1)
@@ -96,8 +106,12 @@ class Quadrature:
         directions = np.zeros_like(x)
         directions[self.axis] = stride
         whole = np.broadcast_to([0.0, 1.0], (len(stride), 2))
-        bends = self.system.derived(Terrain).bounded(Boxes.along(Lines(x, directions), whole))
-        return np.asarray(((np.maximum(bends.energy, bends.diffusion) > 1) | bends.broken)[0])
+        curvatures = self.system.derived(FieldBounds).bounded(
+            Boxes.along(Lines(x, directions), whole)
+        )
+        return np.asarray(
+            ((np.maximum(curvatures.energy, curvatures.diffusion) > 1) | curvatures.broken)[0]
+        )
 
     def __call__(self, x: Array, stride: Array, last: Array, doubtful: Array) -> Integrals:
         """Links that are `doubtful` may hide a feature between samples, and are bounded.
@@ -113,25 +127,31 @@ class Quadrature:
     def _integrate(
         self, x: Array, stride: Array, last: Array, doubtful: Array, allowed: Array, halvings: int
     ) -> Integrals:
-        rise, bulge, twist, logs = self._sample(x, last)
+        energy_difference, bulge, twist, logs = self._sample(x, last)
         growth, swell = logs[2] - logs[0], logs[1] - (logs[0] + logs[2]) / 2
-        halved = np.abs(bulge) + np.abs(twist) > allowed * (1 + np.abs(rise) / 8)
-        halved |= (np.abs(swell) > allowed) | (np.abs(growth) > 10 * allowed) | np.isinf(rise)
-        halved |= np.isnan(rise + growth) & np.isfinite(logs[0]) & (halvings > _HALVINGS - 4)
+        halved = np.abs(bulge) + np.abs(twist) > allowed * (1 + np.abs(energy_difference) / 8)
+        halved |= (
+            (np.abs(swell) > allowed)
+            | (np.abs(growth) > 10 * allowed)
+            | np.isinf(energy_difference)
+        )
+        halved |= (
+            np.isnan(energy_difference + growth) & np.isfinite(logs[0]) & (halvings > _HALVINGS - 4)
+        )
         halved |= np.abs(stride) > 1.01 * self._bin_width
         if doubtful.any():
             doubtful[doubtful] = self._hides_something(x[:, doubtful], stride[doubtful])
         halved |= doubtful
 
-        bulge = np.where(np.isinf(rise), 0, bulge)
-        rise, length = np.clip(rise, -1e12, 1e12), np.log(np.abs(stride))
-        both, grown = np.array([rise, -rise]), np.array([growth, -growth])
-        share, lift = first_share(both), _lift(bulge - swell, rise - growth)
+        bulge = np.where(np.isinf(energy_difference), 0, bulge)
+        energy_difference, length = np.clip(energy_difference, -1e12, 1e12), np.log(np.abs(stride))
+        both, grown = np.array([energy_difference, -energy_difference]), np.array([growth, -growth])
+        share, lift = first_share(both), _lift(bulge - swell, energy_difference - growth)
         # A D that grows along the link draws the mass toward that end.
-        mass = np.log(share) - grown * share * (share + 0.5) / 3 + _lift(-bulge, rise)
-        steepness = np.nan_to_num((np.abs(rise) + np.abs(growth)) / np.abs(stride))
+        mass = np.log(share) - grown * share * (share + 0.5) / 3 + _lift(-bulge, energy_difference)
+        steepness = np.nan_to_num((np.abs(energy_difference) + np.abs(growth)) / np.abs(stride))
         found = Integrals(
-            rise,
+            energy_difference,
             length - logs[::2] + _log_mean_exp(both - grown) + lift,
             length + mass,
             length + logs[::2] + _log_mean_exp(grown - both) - lift,

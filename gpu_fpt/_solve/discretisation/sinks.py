@@ -5,7 +5,7 @@ import itertools
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._solve.discretisation.cut_cells import Cells
+from gpu_fpt._solve.discretisation.cut_cells import CutCells
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.system import System, first_target
 
@@ -14,7 +14,7 @@ _STEEPEST = 0.8  # how far the density may be taken to rise from a node in a wal
 _SPREAD = {1: [0.618034], 2: [0.754878, 0.569840], 3: [0.819173, 0.671044, 0.549700]}  # Roberts's
 
 
-def mean_rates(system: System, x: Array, cells: Cells, rough: Array) -> Array:
+def mean_rates(system: System, x: Array, cells: CutCells, rough: Array) -> Array:
     """Those of events, by kind and site."""
     rates, own = np.array(system.rates(x)), np.flatnonzero(rough)
     shifts, total = np.random.default_rng(0).random((len(x), len(own))), np.zeros(1)
@@ -28,7 +28,7 @@ def mean_rates(system: System, x: Array, cells: Cells, rough: Array) -> Array:
 
 def _surface(system: System, points: Array, link: int) -> tuple[Array, Array, Array]:
     """The nearest wall that faces a link: the feet on it, its normals, and the targets there."""
-    columns, walls = np.arange(points.shape[1]), np.array(sorted(system.geometry.wall_faces))
+    columns, walls = np.arange(points.shape[1]), np.array(sorted(system.geometry.wall_surfaces))
     distances = system.evaluate("distances", points, points)[walls]
     slopes = system.evaluate("slopes", points, points).reshape(-1, *points.shape)[walls]
     normals = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
@@ -57,10 +57,10 @@ def _rise(system: System, x: Array, ends: Array) -> Array:
     """Of the energy in kT, over a short way."""
     if system.equations.potential is not None:
         return np.asarray(system.energy(ends) - system.energy(x))
-    return np.asarray(-(system.pull((x + ends) / 2) * (ends - x)).sum(axis=0))
+    return np.asarray(-(system.force_over_kT((x + ends) / 2) * (ends - x)).sum(axis=0))
 
 
-def reaction_rates(system: System, x: Array, cells: Cells, density: Array) -> Array:
+def reaction_rates(system: System, x: Array, cells: CutCells, density: Array) -> Array:
     """By target and site. `cells` take the reactive targets for walls, and `density` is the log of
     a cell's mean Boltzmann weight over its node's.
 

@@ -19,9 +19,13 @@ _MOST_BREAKS = 20_000
 
 def _fields(equations: Equations) -> list[tuple[int, Expr]]:
     """Those that change, each with its kind: a drift, a D, or a place."""
-    pull = equations.drift[0] if equations.is_ito else equations.force[0]
+    force_over_kT = equations.drift[0] if equations.is_ito else equations.force[0]
     places = [(2, place) for place, _ in moving_planes(equations).values()]
-    return [pair for pair in [(0, pull), (1, equations.diffusion[0]), *places] if is_timed(pair[1])]
+    return [
+        pair
+        for pair in [(0, force_over_kT), (1, equations.diffusion[0]), *places]
+        if is_timed(pair[1])
+    ]
 
 
 def _routine(equations: Equations) -> Routine:

@@ -10,21 +10,25 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape.search.boxes import Boxes
-from gpu_fpt._landscape.search.field_bounds import Terrain
+from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._landscape.search.subdivision import Kind, search
 from gpu_fpt._model.capabilities import Feature, declare
 from gpu_fpt._solve.forward.breakpoints import Timetable
-from gpu_fpt._solve.forward.distribution.arrivals import SMOOTH_GAIN, Arrivals, Level
+from gpu_fpt._solve.forward.distribution.arrivals import SMOOTH_RATIO, Arrivals, Level
 from gpu_fpt._solve.forward.distribution.curve import Curve
 from gpu_fpt._solve.forward.distribution.details import Details
 from gpu_fpt._solve.forward.distribution.line_details import LineGrid, around
 from gpu_fpt._solve.forward.moving_ends import MovingEnds
-from gpu_fpt._solve.forward.moving_equation import MovingFlow, TooNarrow, rises
-from gpu_fpt._solve.forward.sdirk import TooLong, march
+from gpu_fpt._solve.forward.moving_equation import (
+    MovingMasterEquation,
+    TooNarrow,
+    energy_differences,
+)
+from gpu_fpt._solve.forward.sdirk import TooLong, integrate
 from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer, Field, Goal
 from gpu_fpt._system.system import System
 
-MARCHING = declare(
+FORWARD_1D = declare(
     "solve",
     [
         Feature.VARYING_FORCE,
@@ -49,25 +53,25 @@ def _spanning(ends: Array, count: int) -> Array:
     return np.linspace(float(ends[0]), float(ends[1]), count)
 
 
-class _Marcher:
+class _TimeIntegrator:
     """Finds the cut-offs and the first grid on the first level, and then refines."""
 
     def __init__(self, system: System, rtol: float, until: float) -> None:
         self.system, self.rtol, self.until, self.ends = system, rtol, until, MovingEnds(system)
         self.cells, self.widenings, self.beyond = float(_CORE_CELLS), 0, np.zeros(2)
-        self.doubt: str | None = None
+        self.unresolved: str | None = None
         self.starts, first = system.starts[:, 0], self.ends.at(np.zeros(1))
         self.targets = first.places[first.targets >= 0]
         near = self.targets if len(self.targets) else first.places[:, 0]
         self.gap = float(np.abs(self.starts[:, None] - near).min()) or float(np.ptp(near))
         self.core = np.array([f([*self.starts, *near]) for f in (min, max)])
-        self.first_band = self._first_band()
+        self.first_block = self._first_block()
         watched = _spanning(self.core, _WATCHED + 2)[1:-1]
         self.timetable = Timetable(
-            system, np.append(watched, self.starts[0]), self.first_band, self.gap
+            system, np.append(watched, self.starts[0]), self.first_block, self.gap
         )
 
-    def _first_band(self) -> float:
+    def _first_block(self) -> float:
         times = 2.0 ** np.arange(-120, 120)
         points = self.system.at(np.full((1, len(times)), self.starts[0]), times)
         with np.errstate(all="ignore"):
@@ -88,10 +92,12 @@ class _Marcher:
             if self.ends.is_final[side]:
                 x = np.union1d(x, end + (self.starts[0] - end) * np.geomspace(1e-10, 1, 400))
         with np.errstate(all="ignore"):
-            rise, _, diffusion = rises(
-                self.system, x[None], np.array([self.first_band]), 0 * x[None]
+            energy_difference, _, diffusion = energy_differences(
+                self.system, x[None], np.array([self.first_block]), 0 * x[None]
             )
-            changes = np.nan_to_num(np.hypot(rise / 3, np.diff(np.log(diffusion)))[0], posinf=0)
+            changes = np.nan_to_num(
+                np.hypot(energy_difference / 3, np.diff(np.log(diffusion)))[0], posinf=0
+            )
         # Far up a slope, which walkers may come to later, cells need not follow it.
         changes /= (
             1
@@ -99,17 +105,19 @@ class _Marcher:
         )
         return LineGrid(x, changes, self.starts, foci, self.core, self.cells)
 
-    def _march(self, grid: LineGrid, level: int) -> tuple[MovingFlow, Curve]:
+    def _integrate(self, grid: LineGrid, level: int) -> tuple[MovingMasterEquation, Curve]:
         nodes = grid.nodes(_REFINEMENT << level)
         shares = (nodes - nodes[0]) / (nodes[-1] - nodes[0])
-        flow = MovingFlow(self.ends, self.timetable, shares, self.first_band, self.rtol, level == 0)
-        return flow, march(flow, math.ceil(_STEPS * 1.5**level), self.until)
+        flow = MovingMasterEquation(
+            self.ends, self.timetable, shares, self.first_block, self.rtol, level == 0
+        )
+        return flow, integrate(flow, math.ceil(_STEPS * 1.5**level), self.until)
 
-    def _enclosed(self) -> tuple[LineGrid, MovingFlow, Curve]:
+    def _enclosed(self) -> tuple[LineGrid, MovingMasterEquation, Curve]:
         """On the first level, with cut-offs that walkers do not feel."""
         while True:
             try:
-                flow, curve = self._march(grid := self._grid(), 0)
+                flow, curve = self._integrate(grid := self._grid(), 0)
             except TooNarrow as narrow:
                 side = narrow.args[0]
             else:
@@ -126,26 +134,32 @@ class _Marcher:
             self.widenings = widenings
             self.ends.widen(side)
 
-    def _cells_for_features(self, grid: LineGrid, flow: MovingFlow, curve: Curve) -> float:
+    def _cells_for_features(
+        self, grid: LineGrid, flow: MovingMasterEquation, curve: Curve
+    ) -> float:
         """Nodes move, and so may features, so the narrowest sets the width of all the cells."""
-        if self.system.derived(Terrain).is_plain:
+        if self.system.derived(FieldBounds).is_plain:
             return 0.0
         nodes, knots = grid.nodes(_REFINEMENT), curve.knots
         used = np.append(nodes[flow.visited > self.rtol / 1000], self.core)
         self.core = np.array([used.min(), used.max()])
         last = knots[0][np.flatnonzero(knots[-1] > self.rtol / 10)[-1]]
-        times, needed = np.append(self.first_band, last * np.linspace(0.03, 0.97, _SNAPSHOTS)), 0.0
+        times, needed = np.append(self.first_block, last * np.linspace(0.03, 0.97, _SNAPSHOTS)), 0.0
         for time, (low, high) in zip(times, self.ends.at(times).places.T, strict=True):
             own = low + (self.core - nodes[0]) / (nodes[-1] - nodes[0]) * (high - low)
             snapshot, width = self.system.snapshot(time), np.ptp(own)
-            atlas = search(snapshot, Boxes.between([_spanning(own, 9)]), 1e-7 * width)
+            partition = search(snapshot, Boxes.between([_spanning(own, 9)]), 1e-7 * width)
             # A singular end is as narrow as one likes, but the grid is graded there.
-            apart = np.abs(atlas.boxes.centres - np.array([[low], [high]])).min(axis=0)
-            atlas = atlas[(atlas.kind < Kind.SHAPE) & (apart > 8 * atlas.finest) & ~atlas.broken[0]]
-            if len(atlas) and (cells := width / atlas.finest.min() / 2) > needed:
+            apart = np.abs(partition.boxes.centres - np.array([[low], [high]])).min(axis=0)
+            partition = partition[
+                (partition.kind < Kind.SHAPE)
+                & (apart > 8 * partition.finest)
+                & ~partition.broken[0]
+            ]
+            if len(partition) and (cells := width / partition.finest.min() / 2) > needed:
                 needed = cells
-                self.doubt = atlas.describe(snapshot) if cells > _MOST_CELLS else None
-        return 0.0 if self.doubt else needed
+                self.unresolved = partition.describe(snapshot) if cells > _MOST_CELLS else None
+        return 0.0 if self.unresolved else needed
 
     def levels(self) -> Iterator[Level]:
         grid, flow, curve = self._enclosed()
@@ -158,7 +172,7 @@ class _Marcher:
             if level > 2 and sites * steps > _MOST_WORK:
                 return
             try:
-                curve = self._march(grid, level)[1]
+                curve = self._integrate(grid, level)[1]
             except TooLong:
                 if level <= 2:
                     raise
@@ -166,7 +180,7 @@ class _Marcher:
 
 
 @dataclasses.dataclass(frozen=True)
-class _Details(Details):
+class MovingBoundaryDetails(Details):
     system: System
     goal: Goal
     found: Arrivals
@@ -191,31 +205,31 @@ class _Details(Details):
 
 
 def solve_moving(system: System, goal: Goal, until: float = math.inf) -> Answer:
-    marcher, levels = _Marcher(system, goal.rtol, until), []
+    integrator, levels = _TimeIntegrator(system, goal.rtol, until), []
     is_kinked, count = system.equations.may_kink, 2 + len(system.target_names)
-    for level in marcher.levels():
+    for level in integrator.levels():
         levels.append(level)
         if len(levels) < 3:
             continue
         is_cut = until < np.inf and level.curve.time > until * (1 - 1e-9)
-        found = Arrivals(levels, 1 if is_kinked else SMOOTH_GAIN, until if is_cut else np.inf)
+        found = Arrivals(levels, 1 if is_kinked else SMOOTH_RATIO, until if is_cut else np.inf)
         values, errors = found.moments[:count].copy(), found.moment_errors[:count].copy()
-        errors[:2] += values[:2] * (marcher.beyond + goal.rtol / 100)
+        errors[:2] += values[:2] * (integrator.beyond + goal.rtol / 100)
         errors[2:] += goal.rtol / 300
         if is_cut:
             values, errors = (
                 np.r_[np.nan, np.nan, found.chances],
                 np.r_[0, 0, found.error * found.chances.clip(0.01)],
             )
-        is_heavy = marcher.beyond[1] > 1e-2 or level.curve.time > 1e4 * values[0]
+        is_heavy = integrator.beyond[1] > 1e-2 or level.curve.time > 1e4 * values[0]
         shortfalls = goal.shortfalls(np.nan_to_num(values, nan=1), errors)
-        shortfalls[1] *= marcher.beyond[1] < goal.rtol / 2 and not is_heavy
-        if marcher.doubt or max(shortfalls.max(), found.error / goal.rtol) <= 1:
+        shortfalls[1] *= integrator.beyond[1] < goal.rtol / 2 and not is_heavy
+        if integrator.unresolved or max(shortfalls.max(), found.error / goal.rtol) <= 1:
             break
-    details = _Details(system, goal, found)
+    details = MovingBoundaryDetails(system, goal, found)
 
     def field() -> Field:
-        x = _spanning(marcher.core, _FIELD_POINTS + 2)[1:-1]
+        x = _spanning(integrator.core, _FIELD_POINTS + 2)[1:-1]
         return Field((x,), details.values_from(x[None])[0], lambda p: details.values_from(p)[0])
 
     unfinished = (
@@ -229,5 +243,5 @@ def solve_moving(system: System, goal: Goal, until: float = math.inf) -> Answer:
         details=details,
         no_mean=unfinished if is_cut else None,
         no_spread=unfinished if is_cut else INFINITE_VARIANCE if is_heavy else None,
-        doubt=marcher.doubt,
+        unresolved=integrator.unresolved,
     )

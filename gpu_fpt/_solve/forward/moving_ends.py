@@ -27,7 +27,7 @@ class Ends(NamedTuple):
 
 def moving_planes(equations: Equations) -> dict[int, tuple[Expr, Expr]]:
     """By the number of its face: where each is, and the slope of its level."""
-    shapes = {f: face.shape for f, face in enumerate(equations.geometry.faces)}
+    shapes = {f: face.shape for f, face in enumerate(equations.geometry.surfaces)}
     return {
         f: (-shape.level.xreplace({equations.x[0]: ZERO}) / shape.slope[0], shape.slope[0])
         for f, shape in shapes.items()
@@ -98,9 +98,9 @@ class MovingEnds:
 
     def _target_of(self, face: int) -> int:
         geometry = self.system.geometry
-        own = geometry.faces[face]
+        own = geometry.surfaces[face]
         return next(
-            n for n, region in enumerate(geometry.targets) if own in geometry.faces_of(region)
+            n for n, region in enumerate(geometry.targets) if own in geometry.surfaces_of(region)
         )
 
     def _moving(self, times: Array) -> Array:

@@ -8,7 +8,7 @@ from gpu_fpt._solve.discretisation.scharfetter_gummel import first_share
 from gpu_fpt._solve.forward.breakpoints import Timetable
 from gpu_fpt._solve.forward.distribution.curve import Curve
 from gpu_fpt._solve.forward.moving_ends import MovingEnds
-from gpu_fpt._solve.forward.sdirk import Flow, Stages, row_solvers
+from gpu_fpt._solve.forward.sdirk import MasterEquation, Stages, row_solvers
 from gpu_fpt._system.system import System
 
 _KINKED_SAMPLES = 12  # of the drift on a link
@@ -19,7 +19,9 @@ class TooNarrow(Exception):
     """Walkers come to the cut-off on the side that is its argument."""
 
 
-def rises(system: System, x: Array, times: Array, speeds: Array) -> tuple[Array, Array, Array]:
+def energy_differences(
+    system: System, x: Array, times: Array, speeds: Array
+) -> tuple[Array, Array, Array]:
     """By time. For each link between the points `x`, the rise -∫ (drift - speed) / D, and how far
     its middle lies above a straight line; and D at the points."""
     equations, widths = system.equations, np.diff(x)
@@ -46,7 +48,7 @@ def rises(system: System, x: Array, times: Array, speeds: Array) -> tuple[Array,
     return carried - (first + second) / 2 * slowness, bulge, diffusion
 
 
-class MovingFlow(Flow):
+class MovingMasterEquation(MasterEquation):
     """`shares` place the nodes between the ends. An end is a site, which a target empties."""
 
     def __init__(
@@ -54,12 +56,12 @@ class MovingFlow(Flow):
         ends: MovingEnds,
         timetable: Timetable,
         shares: Array,
-        first_band: float,
+        first_block: float,
         rtol: float,
         may_widen: bool,
     ) -> None:
         self._system, self._ends, self._timetable = ends.system, ends, timetable
-        self._shares, self.first_band, self._left_over = shares, first_band, rtol / 30
+        self._shares, self.first_block, self._left_over = shares, first_block, rtol / 30
         self._limit = rtol / 30 if may_widen else np.inf  # of the walkers, at a cut-off
         self.at_once = np.zeros(len(self._system.target_names))
         low, high = ends.at(np.zeros(1)).places[:, 0]
@@ -92,15 +94,15 @@ class MovingFlow(Flow):
             widths = np.outer(ends.places[1] - ends.places[0], np.diff(self._shares))
             x[:, 0] += 1e-9 * widths[:, 0]  # a field may be singular on an end itself
             x[:, -1] -= 1e-9 * widths[:, -1]
-            rise, bulge, diffusion = rises(self._system, x, times, speeds)
-            rise = np.clip(rise, -1e12, 1e12)
-            size = np.maximum(np.abs(rise), 1e-30)
-            lift = np.exp(np.clip(bulge / np.sqrt(2.25 + rise**2 / 16), -2, 2))
+            energy_difference, bulge, diffusion = energy_differences(self._system, x, times, speeds)
+            energy_difference = np.clip(energy_difference, -1e12, 1e12)
+            size = np.maximum(np.abs(energy_difference), 1e-30)
+            lift = np.exp(np.clip(bulge / np.sqrt(2.25 + energy_difference**2 / 16), -2, 2))
             widths, lengths = widths / lift, widths * lift  # as the mass, and the resistance, count
-            uphill, share = size / np.expm1(size), first_share(rise)
+            uphill, share = size / np.expm1(size), first_share(energy_difference)
             down, up, holds = np.zeros((3, *x.shape))
-            up[:, :-1] = (uphill + np.maximum(-rise, 0)) / lengths
-            down[:, 1:] = (uphill + np.maximum(rise, 0)) / lengths
+            up[:, :-1] = (uphill + np.maximum(-energy_difference, 0)) / lengths
+            down[:, 1:] = (uphill + np.maximum(energy_difference, 0)) / lengths
             holds[:, :-1] = widths * share
             holds[:, 1:] += widths * (1 - share)
             down, up = (conductance * diffusion / holds for conductance in (down, up))

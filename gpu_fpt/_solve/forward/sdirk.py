@@ -57,12 +57,12 @@ class Stages(NamedTuple):
     outflows: Callable[[slice, Array], Array]
 
 
-class Flow(ABC):
+class MasterEquation(ABC):
     """`masses` are on the sites at first, and `at_once` in each target."""
 
     masses: Array
     at_once: Array
-    first_band: float  # next to no walker arrives within it
+    first_block: float  # next to no walker arrives within it
     first_outflow: Array | float = 0.0
 
     @abstractmethod
@@ -98,12 +98,12 @@ def row_solvers(down: Array, up: Array, leak: Array, step: float) -> Iterator[So
 
     if step * (hops := down + up).max() > _STIFF:
         return map(row_solver, down, up, leak, itertools.repeat(step))
-    bands = zip(-step * up[:, :-1], 1 + step * (leak + hops), -step * down[:, 1:], strict=True)
-    return (partial(lambda own, source: lapack.dgtsv(*own, source)[3], own) for own in bands)
+    blocks = zip(-step * up[:, :-1], 1 + step * (leak + hops), -step * down[:, 1:], strict=True)
+    return (partial(lambda own, source: lapack.dgtsv(*own, source)[3], own) for own in blocks)
 
 
-def _band(
-    flow: Flow, masses: Array, time: float, length: float, count: int
+def _step_block(
+    flow: MasterEquation, masses: Array, time: float, length: float, count: int
 ) -> tuple[Array, Array, Array, Array]:
     """The last masses; by step and stage, the times and the outflows; and each step's survival."""
     step = length / count
@@ -123,9 +123,9 @@ def _band(
     return masses, times, np.array(outflows), np.array(survivals)
 
 
-def march(flow: Flow, count: int, until: float = math.inf) -> Curve:
+def integrate(flow: MasterEquation, count: int, until: float = math.inf) -> Curve:
     """With `count` steps in a band."""
-    masses, wanted, work = flow.masses, flow.first_band, 0.0
+    masses, wanted, work = flow.masses, flow.first_block, 0.0
     curve = Curve(flow.at_once, float(masses.sum()), flow.first_outflow)
     while curve.time < until * (1 - 1e-12):
         length, is_break = flow.span(curve.time, min(wanted, until - curve.time))
@@ -134,7 +134,7 @@ def march(flow: Flow, count: int, until: float = math.inf) -> Curve:
             raise TooLong
         if curve.time > _LATEST:
             raise NoAnswerError("the mean is infinite, or beyond the range of floating point")
-        after, times, outflows, survivals = _band(flow, masses, curve.time, length, count)
+        after, times, outflows, survivals = _step_block(flow, masses, curve.time, length, count)
         before = curve.left
         first, last = curve.outflow.sum(), outflows[-1, -1].sum()
         is_sudden = last > _SURGE * first > 0 and last * length > _FAINT * before
@@ -148,7 +148,7 @@ def march(flow: Flow, count: int, until: float = math.inf) -> Curve:
         if flow.is_over(curve, masses):
             break
         if is_break:
-            wanted = min(wanted, flow.first_band) * _AFTER_A_BREAK
+            wanted = min(wanted, flow.first_block) * _AFTER_A_BREAK
         elif not is_first and length > wanted / 4 and curve.left > before * math.exp(-_GENTLE):
             wanted *= 8 if abs(last - first) < _CALM * first else 2
     return curve

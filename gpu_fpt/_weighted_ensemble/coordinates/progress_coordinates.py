@@ -1,6 +1,6 @@
-"""Chooses the axes of the cells, so that no way that matters is hidden inside them.
+"""Chooses the axes of the bins, so that no way that matters is hidden inside them.
 
-Walkers in a cell gather at its lowest ground. A route that runs far above that is not sampled, and
+Walkers in a bin gather at its lowest ground. A route that runs far above that is not sampled, and
 every replica then misses it alike.
 """
 
@@ -15,22 +15,22 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._landscape.scales import heights, survey
 from gpu_fpt._landscape.symmetry import are_alike, is_rigid
-from gpu_fpt._methods.in_bins import Axes, Form
-from gpu_fpt._numerics.descent import onto, slide
+from gpu_fpt._methods.in_bins import Form, ProgressCoordinates
+from gpu_fpt._numerics.descent import onto, projected_descent
 from gpu_fpt._system.system import System
-from gpu_fpt._weighted_ensemble.coordinates.string_method import Route
+from gpu_fpt._weighted_ensemble.coordinates.string_method import MinimumEnergyPath
 
 MOST_FORMULAS = 3
-_MOST_AXES = 4
+_MOST_COORDINATES = 4
 # In kT. A route that is hidden by more gets an axis; without one, it is missed beyond the second.
 _HIDDEN, _LOST = 3.0, 7.0
-_MOST_ROUTES = 12
+_MOST_PATHS = 12
 
 
 class Hiding(NamedTuple):
     depth: float  # in kT
     point: Array  # on a route
-    lower: Array  # in the same cell
+    lower: Array  # in the same bin
 
 
 def _scattered(system: System) -> Array:
@@ -47,7 +47,7 @@ def check_along(system: System, along: Sequence[str]) -> None:
         raise InputError("along cannot depend on t; give formulas of the coordinates")
     points = _scattered(system)
     for text, values in zip(
-        along, Axes.of(system, tuple(along)).places(system, points), strict=True
+        along, ProgressCoordinates.of(system, tuple(along)).places(system, points), strict=True
     ):
         if not np.isfinite(values[:-64]).all():
             raise not_finite(system, points[:, np.isfinite(values).argmin()])
@@ -75,7 +75,7 @@ def _distance_forms(system: System) -> tuple[Form, ...]:
 
 def _independent(system: System, forms: tuple[Form, ...]) -> tuple[Form, ...]:
     """Without those that only repeat others, as the distances to two parallel planes do."""
-    places = Axes.of(system, forms).places(system, _scattered(system))
+    places = ProgressCoordinates.of(system, forms).places(system, _scattered(system))
     places = places[:, np.isfinite(places).all(axis=0)]
     places = places - places.mean(axis=1, keepdims=True)
     places /= np.linalg.norm(places, axis=1, keepdims=True) + 1e-300
@@ -85,15 +85,15 @@ def _independent(system: System, forms: tuple[Form, ...]) -> tuple[Form, ...]:
     return tuple(forms[axis] for axis in kept)
 
 
-def _folded(system: System, axes: Axes, route: Route) -> Hiding:
+def _folded(system: System, coordinates: ProgressCoordinates, path: MinimumEnergyPath) -> Hiding:
     """Past a barrier walkers stay as rare as on its top, so the axes must not lead back."""
     from scipy.spatial.distance import cdist
 
-    x, tops = route.points, np.maximum.accumulate(route.heights)
-    places = axes.places(system, x)
-    moves = np.abs(axes.difference(places[:, 1:], places[:, :-1]))
+    x, tops = path.points, np.maximum.accumulate(path.heights)
+    places = coordinates.places(system, x)
+    moves = np.abs(coordinates.difference(places[:, 1:], places[:, :-1]))
     near = np.pad(moves, ((0, 0), (0, 1)), "edge") * 2 + np.ptp(places, axis=1, keepdims=True) / 100
-    apart = axes.difference(np.repeat(places, len(tops), axis=1), np.tile(places, len(tops)))
+    apart = coordinates.difference(np.repeat(places, len(tops), axis=1), np.tile(places, len(tops)))
     same = (np.abs(apart).reshape(-1, len(tops), len(tops)) <= near[:, :, None]).all(axis=0)
     # A route that turns back on itself comes to the same ground again, which hides nothing.
     distances = cdist(x.T, x.T)
@@ -102,33 +102,44 @@ def _folded(system: System, axes: Axes, route: Route) -> Hiding:
     return Hiding(float(depths.max()), x[:, later], x[:, earlier])
 
 
-def _hiding(system: System, axes: Axes, routes: Sequence[Route]) -> Hiding:
-    found = [_above(system, axes, routes), *(_folded(system, axes, route) for route in routes)]
+def _hiding(
+    system: System, coordinates: ProgressCoordinates, paths: Sequence[MinimumEnergyPath]
+) -> Hiding:
+    found = [
+        _above(system, coordinates, paths),
+        *(_folded(system, coordinates, path) for path in paths),
+    ]
     return max(found, key=lambda hiding: hiding.depth)
 
 
-def _above(system: System, axes: Axes, routes: Sequence[Route]) -> Hiding:
+def _above(
+    system: System, coordinates: ProgressCoordinates, paths: Sequence[MinimumEnergyPath]
+) -> Hiding:
     """The point of a route that is highest above other ground with the same place on the axes."""
-    home, length = routes[0].images[:, 0], survey(system).length
-    images = np.hstack([route.images[:, 1:] for route in routes] + [home[:, None]])
-    places = axes.places(system, images)
+    initial_minimum, length = paths[0].images[:, 0], survey(system).length
+    images = np.hstack([path.images[:, 1:] for path in paths] + [initial_minimum[:, None]])
+    places = coordinates.places(system, images)
     scales = np.nanmax(places, axis=1) - np.nanmin(places, axis=1) + 1e-300
-    guesses = [images, np.broadcast_to(home[:, None], images.shape)]
-    for route in routes[:4] if len(routes) > 1 else ():
-        apart = places[:, :, None] - axes.places(system, route.images)[:, None]
+    guesses = [images, np.broadcast_to(initial_minimum[:, None], images.shape)]
+    for path in paths[:4] if len(paths) > 1 else ():
+        apart = places[:, :, None] - coordinates.places(system, path.images)[:, None]
         guesses.append(
-            route.images[:, np.abs(apart / scales[:, None, None]).sum(axis=0).argmin(axis=1)]
+            path.images[:, np.abs(apart / scales[:, None, None]).sum(axis=0).argmin(axis=1)]
         )
     x, wanted = np.hstack(guesses), np.tile(places, len(guesses))
     x = x + 1e-3 * length * np.random.default_rng(5).normal(size=x.shape)
 
     def surfaces(y: Array) -> tuple[Array, Array]:
-        return axes.difference(axes.places(system, y), wanted), axes.slopes(system, y)
+        return coordinates.difference(coordinates.places(system, y), wanted), coordinates.slopes(
+            system, y
+        )
 
-    x = slide(system, onto(surfaces, x, length, 8), surfaces, length / 8, 80)
+    x = projected_descent(system, onto(surfaces, x, length, 8), surfaces, length / 8, 80)
     usable = (np.abs(surfaces(x)[0]) < 1e-3 * scales[:, None]).all(axis=0)
     usable &= (system.region_levels(x) >= 0).all(axis=0)
-    depths = np.tile(heights(system, home, images), len(guesses)) - heights(system, home, x)
+    depths = np.tile(heights(system, initial_minimum, images), len(guesses)) - heights(
+        system, initial_minimum, x
+    )
     worst = int(np.where(usable & np.isfinite(depths), depths, -np.inf).argmax())
     return Hiding(
         float(depths[worst]) if usable[worst] else 0.0,
@@ -150,34 +161,38 @@ def _has_copies(system: System) -> bool:
     return is_rigid(system) or are_alike(system)
 
 
-def widened(system: System, axes: Axes, toward: Array | None, about: Array) -> Axes | None:
+def widened(
+    system: System, coordinates: ProgressCoordinates, toward: Array | None, about: Array
+) -> ProgressCoordinates | None:
     """With one more axis, if there is one that may show this direction."""
     if toward is not None and not _has_copies(system):
-        return axes.with_direction(toward / np.linalg.norm(toward), about)
-    forms = (*axes.forms, "gyration()")
-    return Axes.of(system, forms) if _independent(system, forms) == forms else None
+        return coordinates.with_direction(toward / np.linalg.norm(toward), about)
+    forms = (*coordinates.forms, "gyration()")
+    return ProgressCoordinates.of(system, forms) if _independent(system, forms) == forms else None
 
 
-def choose_axes(
-    system: System, along: Sequence[str], routes: Sequence[Route]
-) -> tuple[Axes, Hiding | None]:
+def choose_coordinates(
+    system: System, along: Sequence[str], paths: Sequence[MinimumEnergyPath]
+) -> tuple[ProgressCoordinates, Hiding | None]:
     """The axes, and a route that they still hide too well. By default, the targets' distances."""
-    axes = best = Axes.of(system, _independent(system, tuple(along) or _distance_forms(system)))
-    if not routes or not system.has_landscape:
-        return axes, None
+    coordinates = best = ProgressCoordinates.of(
+        system, _independent(system, tuple(along) or _distance_forms(system))
+    )
+    if not paths or not system.has_landscape:
+        return coordinates, None
     with np.errstate(all="ignore"):
-        hiding = least = _hiding(system, axes, routes[:_MOST_ROUTES])
+        hiding = least = _hiding(system, coordinates, paths[:_MOST_PATHS])
         # A fourth axis costs so much that only a route that would be lost is worth it.
         while (
-            hiding.depth > (_HIDDEN if len(axes) < _MOST_AXES - 1 else _LOST)
-            and len(axes) < _MOST_AXES
+            hiding.depth > (_HIDDEN if len(coordinates) < _MOST_COORDINATES - 1 else _LOST)
+            and len(coordinates) < _MOST_COORDINATES
         ):
-            if not (wider := widened(system, axes, *_direction(system, hiding))):
+            if not (wider := widened(system, coordinates, *_direction(system, hiding))):
                 break
-            axes = wider
-            hiding = _hiding(system, axes, routes[:_MOST_ROUTES])
+            coordinates = wider
+            hiding = _hiding(system, coordinates, paths[:_MOST_PATHS])
             if hiding.depth < least.depth - 1:
-                best, least = axes, hiding
+                best, least = coordinates, hiding
     return best, least if least.depth > _LOST else None
 
 

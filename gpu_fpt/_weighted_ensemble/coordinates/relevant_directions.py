@@ -31,8 +31,8 @@ def influential(system: System, points: Array, shift: float) -> Array:
     jacobians = np.nan_to_num(change, posinf=0, neginf=0).reshape(dimension, count, dimension)
     jacobians /= np.abs(jacobians).max(axis=(0, 2), keepdims=True) + 1e-300
 
-    faces = system.evaluate("slopes", points, points).reshape(-1, dimension, count)
-    direct = [faces.transpose(1, 0, 2).reshape(dimension, -1)]
+    surfaces = system.evaluate("slopes", points, points).reshape(-1, dimension, count)
+    direct = [surfaces.transpose(1, 0, 2).reshape(dimension, -1)]
     direct.append((diffusion[0] - diffusion[1]).reshape(-1, dimension).T)
     basis = fresh = _span(_units(np.hstack(direct)), _NOISE)
     # Rounding would creep in by the directions that nothing feels, unless they are barred.

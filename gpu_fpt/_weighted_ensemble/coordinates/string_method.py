@@ -9,9 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._landscape.minima import home_of
+from gpu_fpt._landscape.minima import find_initial_minimum
 from gpu_fpt._landscape.scales import heights, survey
-from gpu_fpt._numerics.descent import Surfaces, onto, slide
+from gpu_fpt._numerics.descent import Surfaces, onto, projected_descent
 from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._system.system import System
 
@@ -22,7 +22,7 @@ _RIVAL = 6.0  # in kT: a higher way to the same place carries too few walkers to
 _NEGLIGIBLE = 24.0  # above the lowest way to any target
 
 
-class Route(NamedTuple):
+class MinimumEnergyPath(NamedTuple):
     goal: int  # the number of a target; the wells follow
     images: Array  # one a column
     points: Array  # many more along the same line, up to the first boundary
@@ -38,8 +38,8 @@ def _target_surfaces(system: System, targets: Array) -> Surfaces:
     def surfaces(x: Array) -> tuple[Array, Array]:
         columns, distances = np.arange(x.shape[1]), system.evaluate("distances", x, x)
         own = system.evaluate("regions", distances)[targets, columns]
-        face = np.nan_to_num(np.abs(distances - own), nan=np.inf).argmin(axis=0)
-        slopes = system.evaluate("slopes", x, x).reshape(-1, *x.shape)[face, :, columns].T
+        surface = np.nan_to_num(np.abs(distances - own), nan=np.inf).argmin(axis=0)
+        slopes = system.evaluate("slopes", x, x).reshape(-1, *x.shape)[surface, :, columns].T
         return own[None], (slopes / np.linalg.norm(slopes, axis=0))[None]
 
     return surfaces
@@ -61,7 +61,7 @@ def _ridges(system: System, tangents: Array, shift: Array) -> Surfaces:
 
     def surfaces(x: Array) -> tuple[Array, Array]:
         ahead, behind = np.split(
-            system.pull(np.hstack([x + shift * tangents, x - shift * tangents])), 2, 1
+            system.force_over_kT(np.hstack([x + shift * tangents, x - shift * tangents])), 2, 1
         )
         return ((ahead + behind) / 2 * tangents).sum(axis=0)[None], (
             (ahead - behind) / (2 * shift)
@@ -75,11 +75,11 @@ def _relax(system: System, strings: Array, goals: Array) -> Array:
     on its target. Then they are spread out again."""
     to_target, links = goals < len(system.target_names), np.diff(strings)
     spacing = np.repeat(np.linalg.norm(links, axis=0).mean(axis=1), _IMAGES)
-    x, pull = (
+    x, force_over_kT = (
         strings.reshape(len(strings), -1),
-        system.pull(strings.reshape(len(strings), -1)).reshape(strings.shape),
+        system.force_over_kT(strings.reshape(len(strings), -1)).reshape(strings.shape),
     )
-    climbs = ((pull[..., 1:] + pull[..., :-1]) * links).sum(axis=0) < 0
+    climbs = ((force_over_kT[..., 1:] + force_over_kT[..., :-1]) * links).sum(axis=0) < 0
     is_straight = (links[..., 1:] * links[..., :-1]).sum(
         axis=0
     ) > 0  # the tip of a hairpin is no crest
@@ -91,7 +91,7 @@ def _relax(system: System, strings: Array, goals: Array) -> Array:
         _target_surfaces(system, goals[to_target]),
     )
 
-    moved = slide(system, x, None, spacing / 4, 4).copy()
+    moved = projected_descent(system, x, None, spacing / 4, 4).copy()
     held = np.append(crests, ends)
 
     def surfaces(y: Array) -> tuple[Array, Array]:
@@ -103,7 +103,7 @@ def _relax(system: System, strings: Array, goals: Array) -> Array:
         return np.hstack([off for off, _ in parts]), np.dstack([slopes for _, slopes in parts])
 
     if held.size:
-        moved[:, held] = slide(
+        moved[:, held] = projected_descent(
             system,
             onto(surfaces, x[:, held], spacing[held] / 2, 2),
             surfaces,
@@ -116,10 +116,10 @@ def _relax(system: System, strings: Array, goals: Array) -> Array:
 
 
 def _gates(
-    system: System, home: Array, end: Array, count: int, random: np.random.Generator
+    system: System, initial_minimum: Array, end: Array, count: int, random: np.random.Generator
 ) -> Array:
     """Points half-way, in columns: the bottoms of the different channels there, then any others."""
-    way, middle = (end - home)[:, None], (home + end)[:, None] / 2
+    way, middle = (end - initial_minimum)[:, None], (initial_minimum + end)[:, None] / 2
     length = float(np.linalg.norm(way))
     if system.dimension == 1:
         return np.asarray(middle)
@@ -127,16 +127,16 @@ def _gates(
     scatter -= way * (way.T @ scatter) / length**2
     x = middle + length * np.hstack([1e-3 * scatter[:, :1], scatter, -scatter])
     plane = np.zeros((1, x.shape[1])), np.broadcast_to(way, (1, *x.shape))
-    bottoms = slide(system, x, lambda _: plane, length / 2, 40)
+    bottoms = projected_descent(system, x, lambda _: plane, length / 2, 40)
     kept = [0]
-    for scout in np.argsort(heights(system, home, bottoms)):
+    for scout in np.argsort(heights(system, initial_minimum, bottoms)):
         if np.linalg.norm(bottoms[:, kept] - bottoms[:, [scout]], axis=0).min() > length / 10:
             kept.append(int(scout))
     return np.hstack([bottoms[:, kept], x[:, _SCOUTS // 2 :: _SCOUTS // 3]])[:, :count]
 
 
 def _guesses(
-    system: System, home: Array, wells: Sequence[Array], tries: int
+    system: System, initial_minimum: Array, wells: Sequence[Array], tries: int
 ) -> tuple[Array, Array]:
     """Strings by their corners, and the goal of each."""
     random, count, length = (
@@ -144,7 +144,9 @@ def _guesses(
         len(system.target_names),
         survey(system).length,
     )
-    nearest = np.argsort(system.region_distances(home[:, None])[:-1, 0])[:_MOST_TARGETS].tolist()
+    nearest = np.argsort(system.region_distances(initial_minimum[:, None])[:-1, 0])[
+        :_MOST_TARGETS
+    ].tolist()
     strings, goals = [np.zeros((system.dimension, 0, 3))], []
     for goal in [*nearest, *range(count, count + len(wells))]:
 
@@ -156,19 +158,25 @@ def _guesses(
             x = onto(surfaces, x, np.inf, 12)
             return np.where(np.abs(surfaces(x)[0]) < 1e-3 * length, x, np.nan)
 
-        end = ends_from(home[:, None] + 1e-4 * length * random.normal(size=(len(home), 1)))[:, 0]
-        if not np.linalg.norm(end - home) > 1e-3 * length:
+        end = ends_from(
+            initial_minimum[:, None] + 1e-4 * length * random.normal(size=(len(initial_minimum), 1))
+        )[:, 0]
+        if not np.linalg.norm(end - initial_minimum) > 1e-3 * length:
             continue
-        middles = _gates(system, home, end, tries, random)
+        middles = _gates(system, initial_minimum, end, tries, random)
         if goal < count and system.dimension > 1:  # a well may be the gate to a channel
             middles = np.column_stack([middles, *wells[: tries // 3]])
-        corners = np.stack(np.broadcast_arrays(home[:, None], middles, ends_from(middles)), axis=2)
+        corners = np.stack(
+            np.broadcast_arrays(initial_minimum[:, None], middles, ends_from(middles)), axis=2
+        )
         strings.append(corners[:, np.isfinite(corners).all(axis=(0, 2))])
         goals += [goal] * strings[-1].shape[1]
     return np.hstack(strings), np.array(goals, int)
 
 
-def _measured(system: System, home: Array, images: Array, goal: int) -> Route:
+def _measured(
+    system: System, initial_minimum: Array, images: Array, goal: int
+) -> MinimumEnergyPath:
     points = _evened(images[:, None], (_IMAGES - 1) * _FINE + 1)[:, 0]
     ends = cut(system, points[:, :-1], np.diff(points)).end
     met = np.flatnonzero(ends != OPEN)
@@ -177,26 +185,35 @@ def _measured(system: System, home: Array, images: Array, goal: int) -> Route:
         points = points[:, : met[0] + 1]
         images = images[:, : met[0] // _FINE + 1]
     if system.equations.potential is not None:
-        return Route(goal, images, points, heights(system, home, points), blocked_by)
-    pull = system.pull(points)
-    work = np.cumsum(((pull[:, 1:] + pull[:, :-1]) * np.diff(points)).sum(axis=0)) / -2
-    return Route(goal, images, points, np.append(0, work), blocked_by)
+        return MinimumEnergyPath(
+            goal, images, points, heights(system, initial_minimum, points), blocked_by
+        )
+    force_over_kT = system.force_over_kT(points)
+    work = (
+        np.cumsum(((force_over_kT[:, 1:] + force_over_kT[:, :-1]) * np.diff(points)).sum(axis=0))
+        / -2
+    )
+    return MinimumEnergyPath(goal, images, points, np.append(0, work), blocked_by)
 
 
-def _best(system: System, home: Array, strings: Array, goals: Array, margin: float) -> list[int]:
+def _best(
+    system: System, initial_minimum: Array, strings: Array, goals: Array, margin: float
+) -> list[int]:
     """The strings that matter, and differ. A clear one wins over one that is blocked."""
-    routes = [_measured(system, home, strings[:, s], int(goal)) for s, goal in enumerate(goals)]
+    paths = [
+        _measured(system, initial_minimum, strings[:, s], int(goal)) for s, goal in enumerate(goals)
+    ]
     order = sorted(
-        (s for s, route in enumerate(routes) if np.isfinite(route.top)),
-        key=lambda s: (routes[s].blocked_by != OPEN, routes[s].top),
+        (s for s, path in enumerate(paths) if np.isfinite(path.top)),
+        key=lambda s: (paths[s].blocked_by != OPEN, paths[s].top),
     )
     kept: list[int] = []
     for s in order:
         rivals = [r for r in kept if goals[r] == goals[s]]
         size = np.linalg.norm(np.diff(strings[:, s]), axis=0).sum()
         if not rivals or (
-            routes[s].blocked_by == OPEN
-            and routes[s].top < routes[rivals[0]].top + margin
+            paths[s].blocked_by == OPEN
+            and paths[s].top < paths[rivals[0]].top + margin
             and all(
                 np.linalg.norm(strings[:, r] - strings[:, s], axis=0).max() > size / 10
                 for r in rivals
@@ -206,26 +223,26 @@ def _best(system: System, home: Array, strings: Array, goals: Array, margin: flo
     return kept
 
 
-def find_routes(system: System, wells: Sequence[Array], tries: int) -> list[Route]:
+def find_paths(system: System, wells: Sequence[Array], tries: int) -> list[MinimumEnergyPath]:
     """`tries` strings are relaxed for each target and well."""
     with np.errstate(all="ignore"):
-        home = home_of(system)
-        strings, goals = _guesses(system, home, wells, tries)
+        initial_minimum = find_initial_minimum(system)
+        strings, goals = _guesses(system, initial_minimum, wells, tries)
         if not goals.size:
             return []
         strings = _evened(strings, _IMAGES)
         for margin in (4 * _RIVAL, _RIVAL) if system.dimension > 1 else ():
             for _ in range(_RELAXATIONS if tries > 3 else _RELAXATIONS // 2):
                 strings = _relax(system, strings, goals)
-            if not (kept := _best(system, home, strings, goals, margin)):
+            if not (kept := _best(system, initial_minimum, strings, goals, margin)):
                 return []
             strings, goals = strings[:, kept], goals[kept]
-        kept = _best(system, home, strings, goals, _RIVAL)
-        routes = [_measured(system, home, strings[:, s], int(goals[s])) for s in kept]
+        kept = _best(system, initial_minimum, strings, goals, _RIVAL)
+        paths = [_measured(system, initial_minimum, strings[:, s], int(goals[s])) for s in kept]
     count = len(system.target_names)
-    tops = [route.top for route in routes if route.goal < count and route.blocked_by == OPEN]
+    tops = [path.top for path in paths if path.goal < count and path.blocked_by == OPEN]
     highest = min(tops, default=np.inf) + _NEGLIGIBLE
-    to_wells = [r for r in routes if r.goal >= count and r.blocked_by in (OPEN, WALL)]
+    to_wells = [r for r in paths if r.goal >= count and r.blocked_by in (OPEN, WALL)]
     return [
-        r for r in routes if r.goal < count and r.blocked_by == OPEN and r.top < highest
+        r for r in paths if r.goal < count and r.blocked_by == OPEN and r.top < highest
     ] + to_wells

@@ -10,7 +10,7 @@ from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._solve.forward.distribution.curve import Curve, Reading
 
 SMALL_CHANCE = 0.01  # a smaller one is held to the same absolute error as this
-SMOOTH_GAIN = 3.0  # an extrapolation is 16 times better than the one before, if all goes well
+SMOOTH_RATIO = 3.0  # an extrapolation is 16 times better than the one before, if all goes well
 _WIDEST = 30.0  # ratio of two levels' values that is extrapolated in full
 
 

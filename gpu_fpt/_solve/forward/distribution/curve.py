@@ -57,10 +57,10 @@ class Curve:
 
     def plain_times(self) -> Array:
         """The knots, but for those just after a break, where the density has a cusp."""
-        times, first_band = self.knots[0], self._knots[1][0][-1]
+        times, first_block = self.knots[0], self._knots[1][0][-1]
         breaks = np.append(-np.inf, times[self._breaks[1:]])
         since = times - breaks[np.searchsorted(breaks, times, "right") - 1]
-        return np.asarray(times[since > first_band / 8])
+        return np.asarray(times[since > first_block / 8])
 
     @cached_property
     def _splines(self) -> tuple[Any, Any, Any]:

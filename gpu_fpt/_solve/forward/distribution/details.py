@@ -9,7 +9,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._landscape.scales import decay_length, gaps_to_targets, survey
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals
 from gpu_fpt._solve.forward.distribution.curve import Curve
-from gpu_fpt._solve.forward.sdirk import Flow
+from gpu_fpt._solve.forward.sdirk import MasterEquation
 from gpu_fpt._system.system import System
 
 _SETTLED = 1e-7
@@ -29,7 +29,7 @@ class Details(ABC):
         """By target and point. Points are in columns, and clear of targets and walls."""
 
 
-class SteadyFlow(Flow):
+class SteadyMasterEquation(MasterEquation):
     """Its rates do not change. `remaining` is the mean time from each site."""
 
     remaining: Array
@@ -60,14 +60,14 @@ def nearest_gap(system: System) -> float:
     return float(gaps[gaps > 0].min())
 
 
-def first_band(system: System, gap: float) -> float:
+def first_block(system: System, gap: float) -> float:
     """A time in which next to no walker goes as far as `gap`."""
     starts = system.starts[:: len(system.starts) // 64 + 1].T
     speed = np.linalg.norm(system.drift(starts), axis=0).max()
     return float(1 / (100 * system.diffusivity(starts).max() / gap**2 + 4 * speed / gap))
 
 
-def steps_a_band(mean: float, std: float, level: int, growth: float) -> int:
+def steps_per_block(mean: float, std: float, level: int, growth: float) -> int:
     """Times that spread little need more."""
     sharpness = min(np.nan_to_num(mean / std), 200)
     return math.ceil(max(4 * growth**level, sharpness * 1.25**level))

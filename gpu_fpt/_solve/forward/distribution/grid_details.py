@@ -12,27 +12,27 @@ from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._numerics.absorbing_chain import eliminate
 from gpu_fpt._numerics.sparse_solver import factored
 from gpu_fpt._solve.discretisation.generator import Chain
-from gpu_fpt._solve.forward.distribution.arrivals import SMOOTH_GAIN, Arrivals, Level, refined
+from gpu_fpt._solve.forward.distribution.arrivals import SMOOTH_RATIO, Arrivals, Level, refined
 from gpu_fpt._solve.forward.distribution.details import (
     Details,
-    SteadyFlow,
-    first_band,
+    SteadyMasterEquation,
+    first_block,
     nearest_gap,
-    steps_a_band,
+    steps_per_block,
 )
-from gpu_fpt._solve.forward.sdirk import Solver, Stages, TooLong, march
+from gpu_fpt._solve.forward.sdirk import Solver, Stages, TooLong, integrate
 
 MOST_SITES = {1: 1e6, 2: 250_000, 3: 60_000}  # each band factors them
 
 
-class _ChainFlow(SteadyFlow):
+class _GridMasterEquation(SteadyMasterEquation):
     def __init__(self, chain: Chain) -> None:
         from scipy import sparse
 
         system, self._chain = chain.grid.system, chain
         self.masses, self.at_once = chain.entering, chain.at_once.mean(axis=0)
         self.remaining, self.chances = chain.mean, chain.moments()[2:]
-        self.first_band = first_band(system, nearest_gap(system))
+        self.first_block = first_block(system, nearest_gap(system))
         if system.equations.rates:
             kills = np.arange(len(self.at_once))[::-1] < len(system.equations.blueprint.killing)
             self.first_outflow = kills * (chain.fluxes @ chain.entering)
@@ -109,15 +109,15 @@ class GridDetails(Details):
         for number, (spacing, chain) in enumerate(self.finer_grids()):
             if len(chain.sites) > MOST_SITES[chain.grid.system.dimension]:
                 return
-            count = steps_a_band(self.mean, self.std, number, 1.25 if spacing else 2)
+            count = steps_per_block(self.mean, self.std, number, 1.25 if spacing else 2)
             try:
                 if chain.mfpt > 0:
-                    yield Level(spacing, march(_ChainFlow(chain), count))
+                    yield Level(spacing, integrate(_GridMasterEquation(chain), count))
             except TooLong:
                 return
 
     def arrivals(self, tolerance: float) -> Arrivals:
-        return refined(self._levels(), tolerance, SMOOTH_GAIN if self.is_smooth else 1)
+        return refined(self._levels(), tolerance, SMOOTH_RATIO if self.is_smooth else 1)
 
     def means_by_target(self) -> Array:
         spacings, means = [], []

@@ -10,17 +10,17 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._landscape.one_d.boundaries import Stretch, stretches
+from gpu_fpt._landscape.one_d.boundaries import DomainInterval, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import ROUGH, Panels
-from gpu_fpt._numerics.absorbing_chain import InARow
-from gpu_fpt._solve.forward.distribution.arrivals import SMOOTH_GAIN, Arrivals, Level, refined
+from gpu_fpt._numerics.absorbing_chain import TridiagonalSolver
+from gpu_fpt._solve.forward.distribution.arrivals import SMOOTH_RATIO, Arrivals, Level, refined
 from gpu_fpt._solve.forward.distribution.details import (
     Details,
-    SteadyFlow,
-    first_band,
-    steps_a_band,
+    SteadyMasterEquation,
+    first_block,
+    steps_per_block,
 )
-from gpu_fpt._solve.forward.sdirk import Stages, TooLong, march, row_solver
+from gpu_fpt._solve.forward.sdirk import Stages, TooLong, integrate, row_solver
 from gpu_fpt._system.system import System
 
 _MOST_SITES, _MOST_MARKS = 120_000, 16
@@ -68,52 +68,56 @@ def around(foci: Sequence[tuple[float, float]], low: float, high: float) -> Arra
     return np.union1d(x[(x > low) & (x < high)], [low, high])
 
 
-def _absorbing(stretch: Stretch) -> list[float]:
-    return [end.position for end in (stretch.low, stretch.high) if end.target >= 0]
+def _absorbing(interval: DomainInterval) -> list[float]:
+    return [end.position for end in (interval.low, interval.high) if end.target >= 0]
 
 
-def _gap(stretch: Stretch) -> float:
-    return float(np.abs(stretch.starts[:, None] - _absorbing(stretch)).min())
+def _gap(interval: DomainInterval) -> float:
+    return float(np.abs(interval.starts[:, None] - _absorbing(interval)).min())
 
 
-def _grid(system: System, stretch: Stretch) -> LineGrid:
-    panels = Panels(system, stretch, stretch.starts, ROUGH)
-    foci = [(start, _gap(stretch)) for start in (stretch.starts.min(), stretch.starts.max())]
+def _grid(system: System, interval: DomainInterval) -> LineGrid:
+    panels = Panels(system, interval, interval.starts, ROUGH)
+    foci = [(start, _gap(interval)) for start in (interval.starts.min(), interval.starts.max())]
     own, first = np.unique(panels.x, return_index=True)
     x = np.union1d(own, around(foci, own[0], own[-1]))
     energy, logs = (
         np.interp(x, own, a.ravel()[first]) for a in (panels.energy, panels.log_diffusion)
     )
-    ends = [*stretch.starts, *_absorbing(stretch)]
+    ends = [*interval.starts, *_absorbing(interval)]
     changes = np.hypot(np.diff(energy) / 1.5, 2 * np.diff(logs))
-    return LineGrid(x, changes, stretch.starts, foci, np.array([min(ends), max(ends)]), _CORE_CELLS)
+    return LineGrid(
+        x, changes, interval.starts, foci, np.array([min(ends), max(ends)]), _CORE_CELLS
+    )
 
 
-class _LineFlow(SteadyFlow):
+class _LineMasterEquation(SteadyMasterEquation):
     def __init__(self, system: System, grids: list[LineGrid], refinement: int) -> None:
         parts = [
-            self._part(system, stretch, grid.nodes(refinement))
-            for stretch, grid in zip(stretches(system), grids, strict=True)
+            self._part(system, interval, grid.nodes(refinement))
+            for interval, grid in zip(domain_intervals(system), grids, strict=True)
         ]
         *by_site, at_once = zip(*parts, strict=True)
         self._rates, self._outflows, self.masses = (np.concatenate(a, axis=-1) for a in by_site)
         self.at_once, self._leak = np.sum(at_once, axis=0), self._outflows.sum(axis=0)
-        row = InARow(self._rates, self._leak)
+        row = TridiagonalSolver(self._rates, self._leak)
         self.remaining = row.solve(np.ones(len(self.masses)), False)
         self.chances = self.at_once + self._outflows @ row.solve(self.masses, True)
-        self.first_band = first_band(system, min(map(_gap, stretches(system))))
+        self.first_block = first_block(system, min(map(_gap, domain_intervals(system))))
 
     @staticmethod
-    def _part(system: System, stretch: Stretch, nodes: Array) -> tuple[Array, ...]:
-        panels = Panels(system, stretch, np.union1d(nodes, stretch.starts), ROUGH)
+    def _part(system: System, interval: DomainInterval, nodes: Array) -> tuple[Array, ...]:
+        panels = Panels(system, interval, np.union1d(nodes, interval.starts), ROUGH)
         hops, masses = panels.hops(nodes), np.zeros(len(nodes))
         rates = hops[1:] * np.exp(-np.maximum(hops[0], -600))
-        cells = np.clip(np.searchsorted(nodes, stretch.starts, "right") - 1, 0, len(nodes) - 2)
+        cells = np.clip(np.searchsorted(nodes, interval.starts, "right") - 1, 0, len(nodes) - 2)
         for side, chances in enumerate(panels.exits(nodes)[1:3]):
-            np.add.at(masses, cells + side, panels.at(chances, stretch.starts) / len(system.starts))
+            np.add.at(
+                masses, cells + side, panels.at(chances, interval.starts) / len(system.starts)
+            )
         outflows = np.zeros((len(system.target_names), len(nodes) - 2))
         at_once = np.zeros(len(outflows))
-        for side, end in ((0, stretch.low), (-1, stretch.high)):
+        for side, end in ((0, interval.low), (-1, interval.high)):
             if end.target >= 0:
                 outflows[end.target, side] += rates[side, side]
                 at_once[end.target] += masses[side]
@@ -132,30 +136,30 @@ class LineDetails(Details):
     std: float
 
     def _levels(self) -> Iterator[Level]:
-        grids = [_grid(self.system, stretch) for stretch in stretches(self.system)]
+        grids = [_grid(self.system, interval) for interval in domain_intervals(self.system)]
         for level in itertools.count():
             if (refinement := 2 << level) * sum(grid.cells for grid in grids) > _MOST_SITES:
                 return
-            count = steps_a_band(self.mean, self.std, level, 1.7)
+            count = steps_per_block(self.mean, self.std, level, 1.7)
             try:
-                curve = march(_LineFlow(self.system, grids, refinement), count)
+                curve = integrate(_LineMasterEquation(self.system, grids, refinement), count)
             except TooLong:
                 return
             yield Level(1 / refinement, curve)
 
     def arrivals(self, tolerance: float) -> Arrivals:
-        return refined(self._levels(), tolerance, SMOOTH_GAIN)
+        return refined(self._levels(), tolerance, SMOOTH_RATIO)
 
     def means_by_target(self) -> Array:
         sums = np.zeros((2, len(self.system.target_names)))
-        for stretch in stretches(self.system):
-            panels = Panels(self.system, stretch, stretch.starts)
+        for interval in domain_intervals(self.system):
+            panels = Panels(self.system, interval, interval.starts)
             for end, chance in zip(panels.ends, panels.exits()[1:3], strict=True):
                 if end.target >= 0:
                     with np.errstate(divide="ignore"):
                         time = np.exp(panels.exits(None, np.log(chance)).log_time)
                     sums[:, end.target] += [
-                        panels.at(a, stretch.starts).sum() for a in (time, chance)
+                        panels.at(a, interval.starts).sum() for a in (time, chance)
                     ]
         with np.errstate(invalid="ignore"):
             return np.asarray(sums[0] / sums[1])
@@ -163,8 +167,8 @@ class LineDetails(Details):
     def committors(self, points: Array) -> Array:
         moved = dataclasses.replace(self.system, starts=points.T)
         chances = np.zeros((len(moved.target_names), points.shape[1]))
-        for stretch in stretches(moved):
-            panels = Panels(moved, stretch, stretch.starts)
+        for interval in domain_intervals(moved):
+            panels = Panels(moved, interval, interval.starts)
             for end, chance in zip(panels.ends, panels.exits()[1:3], strict=True):
-                chances[max(end.target, 0), stretch.rows] += panels.at(chance, stretch.starts)
+                chances[max(end.target, 0), interval.rows] += panels.at(chance, interval.starts)
         return chances
