@@ -3,6 +3,7 @@
 import os
 import sys
 import warnings
+from enum import Enum
 from types import FrameType
 
 
@@ -12,6 +13,26 @@ class InputError(ValueError):
 
 class NoAnswerError(RuntimeError):
     """The number that was asked for cannot honestly be given."""
+
+
+class MeanIs(Enum):
+    """What a test has shown of a mean for which no number can be given."""
+
+    INFINITE = "infinite"
+    INFINITE_OR_OVERFLOWING = "infinite, or beyond 1e260"
+    INFINITE_OR_NEARLY = "infinite, or too nearly so to find"
+    INFINITE_OR_ILL_POSED = "infinite, or a field is not finite somewhere that walkers go"
+
+
+class InfiniteMeanError(NoAnswerError):
+    """The mean passage time does not exist. `cause` says why, and what to change."""
+
+    def __init__(self, cause: str, verdict: MeanIs = MeanIs.INFINITE) -> None:
+        super().__init__(cause, verdict)  # so that it crosses to and from worker processes
+        self.cause, self.verdict = cause, verdict
+
+    def __str__(self) -> str:
+        return f"the mean is {self.verdict.value}: {self.cause}"
 
 
 class BackendError(RuntimeError):

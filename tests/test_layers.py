@@ -6,6 +6,7 @@ from pathlib import Path
 import gpu_fpt
 
 LAYERS = [
+    "_error_constants",
     "_formulas",
     "_regions",
     "_profiles",
@@ -47,10 +48,12 @@ def test_back_ends_know_no_method():
     }
 
 
-def test_every_room_is_in_the_order_and_says_what_it_is_for():
-    rooms = {path.parent.name: path for path in Path(gpu_fpt.__file__).parent.glob("*/__init__.py")}
-    assert set(rooms) == set(LAYERS)
-    assert all(len(path.read_text().splitlines()) >= 3 for path in rooms.values())
+def test_every_subpackage_is_in_the_order_and_says_what_it_is_for():
+    subpackages = {
+        path.parent.name: path for path in Path(gpu_fpt.__file__).parent.glob("*/__init__.py")
+    }
+    assert set(subpackages) == set(LAYERS)
+    assert all(len(path.read_text().splitlines()) >= 3 for path in subpackages.values())
 
 
 def test_solve_does_not_need_the_sampler():

@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+from collections.abc import Callable
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from gpu_fpt._display import with_error
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.lattice import Lattice
-from gpu_fpt._model.capabilities import or_use
+from gpu_fpt._model.capabilities import Tool, or_use
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._progress import stages
 from gpu_fpt._solve.backward.finite_volume import FINITE_VOLUMES, solve_continuum
@@ -50,8 +51,7 @@ def solve(
     system = checked_problem(problem)._system
     until = math.inf if max_time in (None, math.inf) else positive("max_time", max_time)
     is_timed = system.equations.is_timed
-    on_a_grid = system.dimension > 1 or (system.equations.reacts and not is_timed)
-    (FINITE_VOLUMES if on_a_grid else FORWARD_1D if is_timed else QUADRATURE).require(system)
+    solver_for(system).require(system)
     if method is not None and not isinstance(method, Lattice):
         raise InputError(
             f"method must be a Lattice, or None for the continuum, not {brief(method)}"
@@ -69,25 +69,44 @@ def solve(
     with stages("solve", None if progress is None else truth("progress", progress)) as report:
         if method is not None and method.rates == "adib":
             answer = solve_lattice(system, method, memory_limit)
-        elif is_timed:
-            answer = solve_moving(system, goal, until)
-        elif not on_a_grid:
+        else:
             try:
-                answer = solve_line(system)
+                answer = run_solver(system, goal, memory_limit, report, until)
             except NoAnswerError:
-                if until == math.inf or method is not None:
+                if until == math.inf or method is not None or solver_for(system) is not QUADRATURE:
                     raise
+                # The mean may be infinite, but the distribution up to `max_time` still exists.
                 FORWARD_1D.require(system)
                 goal = goal if rtol else Goal(DISTRIBUTION_RTOL[1], IRREGULAR_RTOL)
                 answer = solve_moving(system, goal, until)
-        else:
-            answer = solve_continuum(system, goal, memory_limit, report)
     if method is not None and method.mean_only:
         answer = dataclasses.replace(
             answer, no_spread=f"{method} gets only the mean time right", mean_only=True
         )
     answer = dataclasses.replace(answer, rtol=rtol or 0.0)
     return Solution(problem, _judged(system, answer, goal, rtol is not None, memory_limit))
+
+
+def solver_for(system: System) -> Tool:
+    """Names the solver that `solve` uses for this kind of problem. It may still refuse it."""
+    is_timed = system.equations.is_timed
+    if system.dimension > 1 or (system.equations.reacts and not is_timed):
+        return FINITE_VOLUMES
+    return FORWARD_1D if is_timed else QUADRATURE
+
+
+def run_solver(
+    system: System,
+    goal: Goal,
+    memory_limit: float,
+    report: Callable[[str], None],
+    until: float = math.inf,
+) -> Answer:
+    """Runs the solver that `solver_for` names. `report` is told of each grid, and may raise."""
+    solver = solver_for(system)
+    if solver is FINITE_VOLUMES:
+        return solve_continuum(system, goal, memory_limit, report)
+    return solve_moving(system, goal, until) if solver is FORWARD_1D else solve_line(system)
 
 
 def _judged(system: System, answer: Answer, goal: Goal, asked: bool, memory_limit: float) -> Answer:

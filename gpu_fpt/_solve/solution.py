@@ -63,6 +63,23 @@ class Answer:
     irregular: bool = False  # convergence is erratic, or the data are a measured table
     table_spread: tuple[float, float] | None = None  # over the mean; see `sensitivity`
 
+    @property
+    def mean(self) -> float:
+        return float(self.values[0])
+
+    @property
+    def mean_error(self) -> float:
+        return float(self.errors[0])
+
+    @property
+    def splitting(self) -> Array:
+        """The probability of each target."""
+        return self.values[2:]
+
+    @property
+    def splitting_errors(self) -> Array:
+        return self.errors[2:]
+
 
 class Solution(Shown):
     """The solution of the backward equation. With several starts, averages over them."""

@@ -10,7 +10,6 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._formulas.opaque import Opaque
 from gpu_fpt._formulas.symbolic import Lookup
 from gpu_fpt._landscape.minima import Well, other_wells
@@ -24,14 +23,10 @@ from gpu_fpt._landscape.search.subdivision import CORNER_HALVINGS, BoxPartition,
 from gpu_fpt._methods.time_stepping.adaptive_steps import step_fractions_at
 from gpu_fpt._model.capabilities import Feature, features_of
 from gpu_fpt._solve.backward.finite_volume import FINITE_VOLUMES
-from gpu_fpt._solve.discretisation.coarse_solution import chain_on, solve_coarsely
-from gpu_fpt._solve.discretisation.domain import Wandering
-from gpu_fpt._solve.discretisation.generator import Chain
+from gpu_fpt._solve.discretisation.coarse_solution import CoarseSolution, coarse_solution
 from gpu_fpt._system.system import System
 
 SLACK = 9  # a first step this many times too long for a feature resolves it at the third rung
-_GUIDE_TOLERANCE, _GUIDE_MEMORY = 1e-5, 2e9
-_GUIDE_NODES = 150_000
 _VISITS = 40  # to rare ground, for its part of the noise to be measured
 _BURN = 0.3  # the most that a rate times a step may be, where the rate changes within a step
 _LINES = 48
@@ -53,33 +48,8 @@ class Hazards:
     wells: tuple[Well, ...] = ()  # that walkers may not leave for long
 
 
-class _Guide(NamedTuple):
-    partition: BoxPartition
-    chain: Chain
-    importance: Array
-    moments: Array
-    light_tail: bool
-
-
 def has_a_grid(system: System) -> bool:
     return (system.dimension > 1 or system.equations.reacts) and FINITE_VOLUMES.takes(system)
-
-
-def _guide(system: System) -> _Guide | None:
-    try:
-        pilot = solve_coarsely(system, _GUIDE_TOLERANCE, _GUIDE_MEMORY)
-        mesh, chain, refinement = pilot.mesh, pilot.chain, pilot.refinement
-        while not mesh.resolves_tables(refinement) and mesh.nodes(2 * refinement) < _GUIDE_NODES:
-            refinement *= 2
-        if refinement > pilot.refinement:
-            chain = chain_on(mesh, refinement, _GUIDE_MEMORY, anchors=chain.anchors)
-        importance, moments = chain.on_grid(chain.importance()), chain.moments()
-    except Wandering:
-        raise
-    except NoAnswerError:  # the grid is at fault, perhaps; walkers will tell
-        return None
-    chain.release()
-    return _Guide(mesh.partition, chain, importance, moments, pilot.beyond[1] < np.inf)
 
 
 def steps_for(system: System, partition: BoxPartition, is_adaptive: bool = False) -> Array:
@@ -140,7 +110,7 @@ def _steps_across(system: System, sheets: BoxPartition, is_adaptive: bool) -> fl
 
 
 def _step_by_importance(
-    system: System, guide: _Guide, rtol: float, dt: float, is_adaptive: bool
+    system: System, guide: CoarseSolution, rtol: float, dt: float, is_adaptive: bool
 ) -> Need:
     steps, axes = steps_for(system, guide.partition, is_adaptive), guide.chain.grid.axes
     # A step that lands on a steep feature is thrown far, so all within a step of it counts.
@@ -153,7 +123,7 @@ def _step_by_importance(
     return Need(dt)
 
 
-def _step_for_tables(system: System, guide: _Guide, rtol: float, dt: float) -> Need:
+def _step_for_tables(system: System, guide: CoarseSolution, rtol: float, dt: float) -> Need:
     """From the second differences of the energy between the guide's nodes."""
     grid = guide.chain.grid
     energy = system.energy(grid.points(np.arange(grid.size))).reshape(grid.shape)
@@ -163,7 +133,7 @@ def _step_for_tables(system: System, guide: _Guide, rtol: float, dt: float) -> N
         inner = np.moveaxis(curvature, axis, -1)[..., 1:-1]
         np.maximum(inner, 2 * np.abs(np.diff(slopes)) / (nodes[2:] - nodes[:-2]), out=inner)
     order = np.argsort(-curvature, axis=None)
-    shares = guide.chain.on_grid(guide.chain.occupation).ravel()[order] / guide.moments[0]
+    shares = guide.chain.on_grid(guide.chain.occupation).ravel()[order] / guide.mean
     node = order[min(int(np.searchsorted(np.cumsum(shares), rtol)), len(order) - 1)]
     size = max(curvature.flat[node], 1e-300) ** -0.5
     step = size**2 / (2 * survey(system).diffusion_range[1])
@@ -171,13 +141,13 @@ def _step_for_tables(system: System, guide: _Guide, rtol: float, dt: float) -> N
     return Need(step, place) if step < dt / SLACK else Need(dt)
 
 
-def _walkers(system: System, guide: _Guide, rtol: float) -> Need:
+def _walkers(system: System, guide: CoarseSolution, rtol: float) -> Need:
     chain = guide.chain
     order = np.argsort(-chain.mean)
     time = chain.occupation[order]
     # Of the ground from which the way is longest: its share of the mean, and the chance of a visit.
     shares, chances = (
-        np.cumsum(time) / guide.moments[0],
+        np.cumsum(time) / guide.mean,
         np.cumsum(time / (chain.mean[order] + 1e-300)),
     )
     visits = np.where(shares > rtol / 4, np.minimum(_VISITS, 32 * (shares / rtol) ** 2), 0)
@@ -234,7 +204,7 @@ def describe_well(system: System, well: Well) -> str:
 
 def find_hazards(system: System, rtol: float, dt: float, is_adaptive: bool = False) -> Hazards:
     """`dt` is the first step that the look along rays suggests."""
-    guide = system.derived(_guide) if has_a_grid(system) else None
+    guide = system.derived(coarse_solution) if has_a_grid(system) else None
     if guide is None:
         return without_a_grid(system, rtol, dt, is_adaptive)
     step = _step_by_importance(system, guide, rtol, dt, is_adaptive)
@@ -245,5 +215,5 @@ def find_hazards(system: System, rtol: float, dt: float, is_adaptive: bool = Fal
         matters = guide.importance[guide.chain.grid.nearest(list(near.boxes.centres))] > 1e-3 * rtol
         if (point := narrow_features.jump_in(system, near[matters])) is not None:
             step = Need(0.0, f"a jump near {system.describe(point)}")
-    mean, std = guide.moments[:2].tolist()
-    return Hazards(step, _walkers(system, guide, rtol), (mean, std), guide.light_tail)
+    mean, std = guide.mean, guide.std
+    return Hazards(step, _walkers(system, guide, rtol), (mean, std), guide.has_finite_variance)

@@ -20,11 +20,11 @@ from gpu_fpt._solve.backward.grid_extrapolation import (
 )
 from gpu_fpt._solve.discretisation.coarse_solution import (
     BYTES_A_SITE,
-    CoarseSolution,
+    CoarseGrid,
     Kept,
     chain_on,
+    coarse_grid,
     domain_to_keep,
-    solve_coarsely,
 )
 from gpu_fpt._solve.discretisation.domain import TooLarge
 from gpu_fpt._solve.discretisation.generator import Chain
@@ -80,12 +80,10 @@ def _refinements(mesh: Mesh, first: int) -> Iterator[int]:
         first *= 2
 
 
-def _trimmed(coarse_solution: CoarseSolution, tolerance: float) -> tuple[Mesh, Kept | None]:
+def _trimmed(coarse: CoarseGrid, tolerance: float) -> tuple[Mesh, Kept | None]:
     """Without the features and the far ground that do not matter."""
-    mesh = coarse_solution.mesh
-    if (
-        kept := domain_to_keep(mesh, coarse_solution.chain, coarse_solution.refinement, tolerance)
-    ) is None:
+    mesh = coarse.mesh
+    if (kept := domain_to_keep(mesh, coarse.chain, coarse.refinement, tolerance)) is None:
         return mesh, None
     own, margins = kept.box(), np.ptp(mesh.core, axis=1) / 16
     low = np.maximum(np.minimum(own[:, 0], mesh.core[:, 0] - margins), mesh.box[:, 0])
@@ -220,15 +218,15 @@ class _Refiner:
     def __init__(self, system: System, goal: Goal, memory_limit: float) -> None:
         self.goal, self.memory_limit = goal, memory_limit
         self.tolerance = goal.rtol * _LEFT_OUT
-        coarse_solution = solve_coarsely(system, self.tolerance, memory_limit)
-        self.mesh, self.kept = _trimmed(coarse_solution, self.tolerance)
+        coarse = coarse_grid(system, self.tolerance, memory_limit)
+        self.mesh, self.kept = _trimmed(coarse, self.tolerance)
         self.chain, self.anchors, self.beyond = (
-            coarse_solution.chain,
-            coarse_solution.chain.anchors,
-            coarse_solution.beyond,
+            coarse.chain,
+            coarse.chain.anchors,
+            coarse.beyond,
         )
         self.chain.release()
-        self.first, self.is_whole = coarse_solution.refinement, True
+        self.first, self.is_whole = coarse.refinement, True
         self.levels: list[_GridLevel] = []
 
     def sites(self, refinement: int) -> float:

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape.one_d.boundaries import with_walls_at_poles
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.boxes import count_within
@@ -14,7 +15,7 @@ from gpu_fpt._landscape.search.subdivision import BoxPartition, Kind, search_box
 from gpu_fpt._model.capabilities import or_use
 from gpu_fpt._numerics.absorbing_chain import NoWayOut
 from gpu_fpt._solve.discretisation.assembly import finite_volumes
-from gpu_fpt._solve.discretisation.domain import TooLarge, enclose, first_box
+from gpu_fpt._solve.discretisation.domain import TooLarge, Wandering, enclose, first_box
 from gpu_fpt._solve.discretisation.generator import Chain
 from gpu_fpt._solve.discretisation.grid import Grid
 from gpu_fpt._solve.discretisation.mesh import FIRST_REFINEMENT, Mesh
@@ -24,6 +25,7 @@ from gpu_fpt._system.tables import unseen_depth
 BYTES_A_SITE = 1500
 _BYTES_A_NODE = 30  # that is no site
 _PILOT_NODES = {1: 20_000, 2: 100_000, 3: 60_000}
+_ROUGH_TOLERANCE, _ROUGH_MEMORY, _ROUGH_NODES = 1e-5, 2e9, 150_000  # of `coarse_solution`
 _MARGIN = 1 / 16  # of the first box, so that links reach a boundary at its very edge
 
 
@@ -115,14 +117,14 @@ def domain_to_keep(mesh: Mesh, chain: Chain, refinement: int, tolerance: float) 
 
 
 @dataclass(frozen=True)
-class CoarseSolution:
+class CoarseGrid:
     mesh: Mesh  # of all the ground that was looked at
     chain: Chain
     refinement: int
     beyond: tuple[float, float]
 
 
-def solve_coarsely(system: System, tolerance: float, memory_limit: float) -> CoarseSolution:
+def coarse_grid(system: System, tolerance: float, memory_limit: float) -> CoarseGrid:
     system = with_walls_at_poles(system) if system.dimension == 1 else system
     core = first_box(system)
     meshes: list[Mesh] = []
@@ -153,7 +155,7 @@ def solve_coarsely(system: System, tolerance: float, memory_limit: float) -> Coa
             found = enclose(system, partial(build, refinement=refinement), tolerance)
             if not np.array_equal(found.box + margins, meshes[0].box):
                 found = found._replace(chain=build(found.box, refinement))
-            return CoarseSolution(meshes[0], found.chain, refinement, found.beyond)
+            return CoarseGrid(meshes[0], found.chain, refinement, found.beyond)
         except NoWayOut:  # a coarse grid may close a narrow channel
             refinement *= 2
             if (
@@ -161,3 +163,33 @@ def solve_coarsely(system: System, tolerance: float, memory_limit: float) -> Coa
                 or meshes[0].nodes(refinement) > 10 * most
             ):
                 raise
+
+
+@dataclass(frozen=True)
+class CoarseSolution:
+    """The backward equation solved on one coarse grid, with no error estimate."""
+
+    partition: BoxPartition  # the narrow features that the search found
+    chain: Chain
+    importance: Array  # on the grid: the fraction of the mean that depends on each node
+    mean: float
+    std: float
+    has_finite_variance: bool
+
+
+def coarse_solution(system: System) -> CoarseSolution | None:
+    """Solves a problem roughly, to show which places matter. None if no coarse grid can."""
+    try:
+        coarse = coarse_grid(system, _ROUGH_TOLERANCE, _ROUGH_MEMORY)
+        mesh, chain, refinement = coarse.mesh, coarse.chain, coarse.refinement
+        while not mesh.resolves_tables(refinement) and mesh.nodes(2 * refinement) < _ROUGH_NODES:
+            refinement *= 2
+        if refinement > coarse.refinement:
+            chain = chain_on(mesh, refinement, _ROUGH_MEMORY, anchors=chain.anchors)
+        importance, (mean, std) = chain.on_grid(chain.importance()), chain.moments()[:2].tolist()
+    except Wandering:
+        raise
+    except NoAnswerError:  # the fault may be the grid's, and not the problem's
+        return None
+    chain.release()
+    return CoarseSolution(mesh.partition, chain, importance, mean, std, coarse.beyond[1] < np.inf)
