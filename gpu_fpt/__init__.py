@@ -15,6 +15,7 @@ from gpu_fpt._errors import (
     PerformanceWarning,
     StorageError,
 )
+from gpu_fpt._estimate.diagnostics import Diagnostic
 from gpu_fpt._estimate.estimate import estimate
 from gpu_fpt._estimate.result import Estimate
 from gpu_fpt._methods.langevin import Langevin
@@ -36,6 +37,7 @@ __all__ = [
     "AccuracyWarning",
     "Association",
     "BackendError",
+    "Diagnostic",
     "Estimate",
     "InputError",
     "Langevin",

@@ -17,7 +17,7 @@ from cases import COUPLED, HARMONIC, HEATED, SQUARE, WELL, WINDOW, ball, kramers
 from generated import generate, reacting
 
 import gpu_fpt as fpt
-from gpu_fpt._estimate.driver import _PATIENCE as STEP_BUDGETS
+from gpu_fpt._estimate.budget import STEP_BUDGETS
 
 DATA = Path(__file__).parent / "data"
 RECORD = DATA / "estimate_runs.json"

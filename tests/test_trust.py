@@ -8,7 +8,7 @@ from generated import Known, generate, judge
 from scipy import stats
 
 import gpu_fpt as fpt
-from gpu_fpt._estimate import driver
+from gpu_fpt._estimate.budget import STEP_BUDGETS
 
 HARD = tomllib.loads((Path(__file__).parent / "data" / "hard_problems.toml").read_text())
 
@@ -32,7 +32,7 @@ def test_solve_on_a_hard_problem(name):
 
 @hard("estimate")
 def test_estimate_on_a_hard_problem(name, monkeypatch):
-    monkeypatch.setitem(driver._PATIENCE, "cpu", 1.5e9)  # so that it gives up within seconds
+    monkeypatch.setitem(STEP_BUDGETS, "cpu", 1.5e9)  # so that it gives up within seconds
     case = known(name)
     verdict = judge(case, fpt.estimate, rtol=0.05, seed=1)
     answer, may_warn = verdict.answer, "estimate" in HARD[name].get("may_warn", [])
@@ -56,7 +56,7 @@ def test_solve_on_a_generated_problem(dimension, seed):
 
 @pytest.mark.parametrize(("dimension", "count"), [(1, 30), (2, 5), (10, 2)])
 def test_estimate_on_generated_problems(dimension, count, monkeypatch):
-    monkeypatch.setitem(driver._PATIENCE, "cpu", 2e8)
+    monkeypatch.setitem(STEP_BUDGETS, "cpu", 2e8)
     verdicts = [
         judge(generate(seed, dimension), fpt.estimate, rtol=0.05, seed=seed)
         for seed in range(count)

@@ -11,7 +11,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._landscape.escape import directions, rim
-from gpu_fpt._model.capabilities import Feature, features_of
+from gpu_fpt._model.capabilities import Feature, declare
 from gpu_fpt._system.system import System
 
 _MARGIN = 1.2  # of the inner sphere, around all that the site and its walls hold
@@ -19,35 +19,40 @@ _OCTAVES, _STEPS = 30, 64  # of the radius, and its steps in each
 _RAYS = 96
 _FADED = 1e-4  # kT over a whole radius, at the last of those
 _WIDEST = 8  # octaves, by which the inner sphere may grow to where the force is central
-_REFUSED = (
-    Feature.PROFILE,
-    Feature.UNTRACED,
-    Feature.UNEVEN_DIFFUSION,
-    Feature.PERIODIC,
-    Feature.PARTICLES,
-    Feature.VARIED,
-    Feature.JUMP,
-    Feature.NOISE_JUMP,
-    Feature.DEGENERATE_NOISE,
-    Feature.CORRELATED,
-    Feature.TIME,
-    Feature.KILLING,
-    Feature.RESETTING,
+ASSOCIATION = declare(
+    "association_rate",
+    {Feature.SEVERAL_AXES, Feature.WALLS, Feature.GENERAL_TARGET, Feature.REACTIVITY}
+    | {Feature.VARYING_FORCE, Feature.NO_POTENTIAL, Feature.VARYING_DIFFUSION},
+    gives_times=False,
 )
 
 
 @dataclass(frozen=True)
-class OuterSpace:
+class OuterRegion:
+    """Two spheres around the site, and what Debye's integral says of the space outside them.
+
+    Attributes:
+        site: The radius that holds the targets and the walls.
+        arrival_rate: The rate constant for reaching the inner sphere from afar.
+        return_probability: The chance that a walker on the outer sphere comes back to the inner.
+        unevenness: A bound on the relative error from taking walkers to lie evenly on both.
+    """
+
     centre: Array
-    site: float  # the radius that holds the targets and the walls
+    site: float
     inner: float
     outer: float
-    arrivals: float  # at the inner sphere from afar: a volume over a time
-    returns: float  # the chance that a walker on the outer sphere comes back to the inner
-    unevenness: float  # a bound on the share of the rate that taking both as even may cost
+    arrival_rate: float
+    return_probability: float
+    unevenness: float
+
+    @property
+    def radii(self) -> tuple[float, float]:
+        return self.inner, self.outer
 
 
 def _require(system: System) -> None:
+    """Refuses a problem that is not in three dimensions, or has a feature that is not declared."""
     if system.dimension != 3:
         reason = (
             "in fewer, every walker comes back, so the rate falls for ever and has no steady value"
@@ -55,22 +60,21 @@ def _require(system: System) -> None:
             else "for more, use simulate, which gives the chance of capture"
         )
         raise InputError(f"association_rate needs three dimensions: {reason}")
-    if lacking := [feature.value for feature in features_of(system) if feature in _REFUSED]:
-        raise InputError(
-            f"association_rate cannot take {' or '.join(lacking)}; for the chance of capture from "
-            "one start, use simulate"
-        )
+    ASSOCIATION.require(system, "for the chance of capture from one start, use simulate")
 
 
 def _holds_all(system: System, centre: Array, radius: float) -> bool:
+    """Tells whether no target or wall is found on this sphere or outside it."""
     rays = directions(3, 20_000)
     radii = radius * np.geomspace(1, 64, 20_000)[np.random.default_rng(0).permutation(20_000)]
     points = np.hstack([rays * radius, rays * radii]) + centre[:, None]
     return bool((system.region_levels(points) > 0).all())
 
 
-def _about(system: System, centre: Array, outermost: Array, allowed: float) -> OuterSpace | None:
-    """None if the force is not central about that point, within reach."""
+def _spheres_about(
+    system: System, centre: Array, outermost: Array, allowed: float
+) -> OuterRegion | None:
+    """Places the two spheres about a centre. None if the force is not central about it."""
     site = float(np.linalg.norm(outermost - centre[:, None], axis=0).max())
     while not _holds_all(system, centre, _MARGIN * site):
         site *= _MARGIN
@@ -115,13 +119,13 @@ def _about(system: System, centre: Array, outermost: Array, allowed: float) -> O
     # They return unevenly too, by about the ratio of the spheres, after leaving as unevenly.
     unevenness = costs[inner] + returns * (site / radii[outer]) ** 2 + abs(rough / totals[0] - 1)
     arrivals = float(4 * np.pi / totals[0])
-    return OuterSpace(
+    return OuterRegion(
         centre, site, float(radii[inner]), float(radii[outer]), arrivals, returns, float(unevenness)
     )
 
 
-def outer_space(system: System, allowed: float) -> OuterSpace:
-    """With an `unevenness` of about `allowed`, at the most."""
+def outer_region(system: System, allowed: float) -> OuterRegion:
+    """Finds the smallest spheres whose `unevenness` is about `allowed`, at the most."""
     _require(system)
     with np.errstate(all="ignore"):
         if (outermost := rim(system, [*system.geometry.targets, system.geometry.walls])) is None:
@@ -130,11 +134,13 @@ def outer_space(system: System, allowed: float) -> OuterSpace:
             )
         centres = [centre for centre, _ in system.landmarks[1] if np.isfinite(centre).all()][:4]
         centres += [np.zeros(3), (outermost.min(axis=1) + outermost.max(axis=1)) / 2]
-        spaces = (_about(system, c, outermost, allowed) for c in np.unique(centres, axis=0))
-        found = [space for space in spaces if space]
+        regions = (
+            _spheres_about(system, c, outermost, allowed) for c in np.unique(centres, axis=0)
+        )
+        found = [region for region in regions if region]
     if not found:
         raise InputError(
             "association_rate needs a force that is nearly central within a few hundred times the "
             "size of the site; raise rtol"
         )
-    return min(found, key=lambda space: space.inner)
+    return min(found, key=lambda region: region.inner)

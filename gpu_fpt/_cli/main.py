@@ -1,11 +1,13 @@
 """The `gpu-fpt` command."""
 
 import argparse
+import contextlib
 import json
+import logging
 import os
 import sys
 import warnings
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -64,11 +66,11 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "plot": {"type": Path, "help": "save a picture"},
     "rtol": {"type": float, "help": "the relative error to reach"},
     "time-budget": {"type": float, "help": "seconds to spend at the most"},
-    "along": {
-        "action": "append",
-        "help": "a formula for the cells of weighted walkers; up to three",
+    "along": {"action": "append", "help": "a progress coordinate, as a formula; up to three"},
+    "rare": {
+        "action": argparse.BooleanOptionalAction,
+        "help": "force or forbid the weighted ensemble",
     },
-    "rare": {"action": argparse.BooleanOptionalAction, "help": "force or forbid weighted walkers"},
     "memory-limit": {"type": float, "help": "bytes for the grid"},
     "lattice": {"action": "store_true", "help": "the exact values of the file's lattice"},
     "reference": {"type": float, "help": "the true mean; by default from solve"},
@@ -83,6 +85,7 @@ _FLAGS: dict[str, dict[str, Any]] = {
     "quiet": {"action": "store_false", "dest": "progress", "help": "show no progress"},
     "json": {"action": "store_true", "help": "print JSON"},
 }
+_VERBOSE: Flags = {"action": "store_true", "dest": "verbose", "help": "show each decision, and why"}
 _SAMPLING = "seed backend precision threads devices max-steps quiet"
 
 
@@ -227,6 +230,7 @@ def _parser() -> _ArgumentParser:
         prog="gpu-fpt", description="First-passage times of Brownian particles."
     )
     parser.add_argument("--version", action="version", version=f"gpu-fpt {__version__}")
+    parser.add_argument("-v", **_VERBOSE)  # "--verbose" here would make "--ver" ambiguous
     commands = parser.add_subparsers(dest="command", required=True)
     for name, (_, summary, flags) in _COMMANDS.items():
         command = commands.add_parser(
@@ -237,11 +241,29 @@ def _parser() -> _ArgumentParser:
             command.add_argument("file", type=Path, help=kinds)
         for flag in [*flags.split(), "json"]:
             command.add_argument(f"--{flag}", **_FLAGS[flag])
+        command.add_argument("-v", "--verbose", **_VERBOSE)
     return parser
 
 
 def _say(kind: str, message: object) -> None:
     print(f"gpu-fpt: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
+
+
+class _LogToStderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        _say("info", record.getMessage())
+
+
+@contextlib.contextmanager
+def _showing_log() -> Iterator[None]:
+    """Shows the package's log on standard error, and leaves the logger as it found it."""
+    log, handler = logging.getLogger("gpu_fpt"), _LogToStderr()
+    with contextlib.ExitStack() as undo:
+        undo.callback(log.setLevel, log.level)
+        undo.callback(log.removeHandler, handler)
+        log.setLevel(logging.INFO)
+        log.addHandler(handler)
+        yield
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -254,9 +276,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
             flags = vars(_parser().parse_args(arguments))
             command, as_json = _COMMANDS[flags.pop("command")][0], flags.pop("json", False)
             paths = [flags.pop("file")] if "file" in flags else []
-            command(
-                *(paths if command is _show_file else map(read_problem_file, paths)), flags, as_json
-            )
+            files = paths if command is _show_file else map(read_problem_file, paths)
+            with _showing_log() if flags.pop("verbose") else contextlib.nullcontext():
+                command(*files, flags, as_json)
     except BrokenPipeError:
         os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
         return 1

@@ -1,4 +1,5 @@
-"""Sampling to a stated error.
+"""`estimate`: a mean first-passage time to a stated error, by sampling.
 
-Others take `estimate` and `Estimate`.
+`driver.py` runs the four stages: analyse (`requirements/`), select (`selection.py`), run a strategy
+(`strategies/`), and check (`checks.py`). Start there.
 """

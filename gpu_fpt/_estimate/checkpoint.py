@@ -1,7 +1,7 @@
 """The checkpoint of an estimate: what each of its runs has finished, under a key.
 
-The course of an estimate follows from its seed and its runs. So it resumes by taking the same
-course again, and finding the work done.
+The runs of an estimate follow from its seed and from the results of the runs before. So it resumes
+by making the same runs again, and finding the work done.
 """
 
 import contextlib
@@ -27,25 +27,34 @@ from gpu_fpt._model.problem import Problem
 
 Entry: TypeAlias = Mapping[str, Array]
 _PLAIN = ("backend", "precision", "max_steps", "force_evaluations")
+_PLAN = 2  # numbers the rules by which runs are chosen; a file without one has plan 1
 
 
-class Journal:
-    """Without a checkpoint it keeps nothing. The runs depend on `settings`.
+class EstimateCheckpoint:
+    """The stored runs of one call. If `held` is None there is no file, and it keeps nothing.
 
-    Those that are None or "auto" are filled in from the file.
+    The runs depend on `settings`. Those that are None or "auto" are filled in from the file, and
+    any other must agree with it.
     """
 
     def __init__(self, held: Checkpoint | None, problem: Problem, settings: dict[str, Any]) -> None:
         self.held, self.problem, self.settings = held, problem, settings
         self._entries: dict[str, Entry | Callable[[], Entry]] = {}
+        self._plan = _PLAN
         if held and held.path.exists():
             self._resume(held, *storage.read_archive(held.path, self._decode))
+
+    @property
+    def is_of_earlier_plan(self) -> bool:
+        return self._plan < _PLAN
 
     def _decode(
         self, header: Mapping[str, Any], arrays: Entry
     ) -> tuple[Problem | None, dict[str, Any]]:
+        """Takes in the entries of a file, and returns its problem and settings."""
         if header["kind"] != storage.ESTIMATE:
             return None, {}
+        self._plan = int(header.get("plan", 1))
         for number, key in enumerate(header["entries"]):
             prefix = f"entry{number}_"
             self._entries[key] = {
@@ -55,6 +64,7 @@ class Journal:
         return storage.decode_problem(header["problem"], arrays), settings
 
     def _resume(self, held: Checkpoint, problem: Problem | None, stored: dict[str, Any]) -> None:
+        """Refuses a file from another call, and takes the settings that were left open."""
         if problem is None:
             raise held.refusal("is not the checkpoint of an estimate")
         if not self.problem._runs_like(problem):
@@ -66,16 +76,18 @@ class Journal:
                 raise held.refusal(f"is of another {name}, {value!r}")
 
     def find(self, key: str) -> Entry | None:
+        """Returns the arrays that are stored under a key, if there are any."""
         entry = self._entries.get(key)
         return entry() if callable(entry) else entry
 
     def keep(self, key: str, entry: Callable[[], Entry]) -> None:
-        """`entry` is called whenever the file is written."""
+        """Stores arrays under a key. `entry` is called for them whenever the file is written."""
         if self.held:
             self._entries[key] = entry
 
     def _write(self, path: Path) -> None:
-        header = {"settings": self.settings, "entries": list(self._entries)}
+        """Writes every entry to one archive."""
+        header = {"settings": self.settings, "plan": self._plan, "entries": list(self._entries)}
         arrays = {
             f"entry{number}_{name}": array
             for number, key in enumerate(self._entries)
@@ -84,11 +96,12 @@ class Journal:
         storage.write_archive(path, storage.ESTIMATE, self.problem, header, arrays)
 
     def save(self, now: bool = False) -> None:
+        """Writes the file if that is due, or if `now` is set."""
         if self.held:
             self.held.write(self._write, now)
 
     @contextlib.contextmanager
-    def kept(self) -> Iterator[None]:
+    def saving(self) -> Iterator[None]:
         """Saves at once, which shows whether it can, and again however the work ends."""
         self.save(now=True)
         try:
@@ -100,47 +113,49 @@ class Journal:
             raise
         self.save(now=True)
 
-    def page(
+    def for_run(
         self, problem: Problem, method: Method, options: Options, precision: str
-    ) -> "Page | None":
+    ) -> "RunCheckpoint | None":
+        """Returns the part of the file that one run uses, or None if there is no file."""
         if not self.held:
             return None
-        return Page(
-            self, self.held.path, problem, method, options, precision != self.settings["precision"]
-        )
+        is_again = precision != self.settings["precision"]
+        return RunCheckpoint(self, self.held.path, problem, method, options, is_again)
 
 
 def _entry(record: Record) -> Entry:
+    """Turns the record of a run into arrays."""
     fields = dataclasses.asdict(record.summary) | {name: getattr(record, name) for name in _PLAIN}
     spans = np.array(record.spans, np.uint64).reshape(-1, 3)
     return {name: np.asarray(value) for name, value in fields.items()} | {"spans": spans}
 
 
-class Page(Checkpoint):
-    """Stands for the checkpoint of one ensemble."""
+class RunCheckpoint(Checkpoint):
+    """One entry of the file, in the form that `sample` takes as its checkpoint.
+
+    `is_again` marks a run that is repeated in another precision.
+    """
 
     def __init__(
         self,
-        journal: Journal,
+        whole: EstimateCheckpoint,
         path: Path,
         problem: Problem,
         method: Method,
         options: Options,
         is_again: bool,
     ) -> None:
-        """`is_again` marks a run that is repeated in another precision."""
         super().__init__(path)
-        self._journal, self._run, self._options = journal, (problem, method), options
-        start = [] if problem is journal.problem else problem.start.tolist()
-        start += [repr(problem.noise)] * (problem.noise != journal.problem.noise) + [
-            "again"
-        ] * is_again
+        self._whole, self._run, self._options = whole, (problem, method), options
+        start = [] if problem is whole.problem else problem.start.tolist()
+        start += [repr(problem.noise)] * (problem.noise != whole.problem.noise)
+        start += ["again"] * is_again
         self._key = json.dumps(
             [describe_method(method), options.first_walker, options.max_time, start]
         )
 
     def read(self) -> Record | None:
-        if (entry := self._journal.find(self._key)) is None:
+        if (entry := self._whole.find(self._key)) is None:
             return None
         with storage.decoding(self.path):
             fields: dict[str, Any] = {n: a if a.ndim else a.item() for n, a in entry.items()}
@@ -156,7 +171,7 @@ class Page(Checkpoint):
             )
 
     def save(self, walkers: int, record: Callable[[], Record], now: bool = False) -> None:
-        self._journal.keep(self._key, lambda: _entry(record()))
-        if self._journal.settings["backend"] == "auto":
-            self._journal.settings["backend"] = record().backend
-        self._journal.save()
+        self._whole.keep(self._key, lambda: _entry(record()))
+        if self._whole.settings["backend"] == "auto":
+            self._whole.settings["backend"] = record().backend
+        self._whole.save()

@@ -1,172 +1,101 @@
-"""Which methods are worth a pilot run, and the step that each begins with."""
+"""The rules for the first time step to try, before any feature is considered.
 
-import contextlib
+Each is a time in which a walker diffuses a chosen length, or a fraction of the fastest relaxation
+time. A first step is only a starting point: the bias is measured afterwards. Steps are rounded to
+two digits, so that they come out the same on every machine, and a checkpoint finds its runs.
+"""
+
 import math
 
 import numpy as np
 
-from gpu_fpt._errors import InputError
-from gpu_fpt._estimate.refinement.sequence import COST_RATIO, Ladder
-from gpu_fpt._estimate.requirements.from_landscape import SLACK, steps_for
-from gpu_fpt._landscape.one_d.boundaries import domain_intervals, line_partition
-from gpu_fpt._landscape.one_d.visited_range import visited_range
+from gpu_fpt._checks import Array
+from gpu_fpt._landscape.minima import find_initial_minimum
 from gpu_fpt._landscape.scales import decay_length, survey
-from gpu_fpt._methods.exact_lattice import EXACT_LATTICE
-from gpu_fpt._methods.langevin import LANGEVIN, Langevin
-from gpu_fpt._methods.lattice import Lattice
-from gpu_fpt._methods.spheres import RELATIVE_SHELL, SPHERES, Spheres
-from gpu_fpt._model.capabilities import FREE_FORM, Feature, declare, features_of
-from gpu_fpt._system.equations import KINKS
+from gpu_fpt._landscape.stiffness import fastest_rates, sizes_of
 from gpu_fpt._system.system import System
+from gpu_fpt._weighted_ensemble.tuning import stiffness
 
-_MOST_HOPS = 500
-_MOST_STEPS = 200  # a walker, at the coarsest step. With more, exact rates are far cheaper.
-# It takes whatever one of its methods takes, but it looks at a single landscape.
-_IN_GENERAL = declare("estimate", LANGEVIN.supports - {Feature.VARIED})
-_ON_A_LINE = declare("estimate", EXACT_LATTICE.supports)
-
-
-def is_a_line(system: System) -> bool:
-    """Whether quadrature can see all of it."""
-    return system.dimension == 1 and EXACT_LATTICE.takes(system)
+ENOUGH_STEPS = 16  # per walker, for a pilot run
+_STABLE = 0.3  # the time step times the fastest rate
+_STEPS_PER_PERIOD = 7  # in the longest move that a periodic axis allows
 
 
-def is_free_form(system: System) -> bool:
-    """Whether only paths can show where walkers go."""
-    return not is_a_line(system) and not FREE_FORM.isdisjoint(features_of(system))
+def rounded(dt: float) -> float:
+    """Rounds a time step to two digits."""
+    return float(f"{dt:.2g}")
 
 
-def line_mean(system: System) -> float:
-    """The mean in one dimension, by quadrature."""
-    own = domain_intervals(system)
-    return sum(visited_range(system, s).mean * len(s.starts) for s in own) / sum(
-        len(s.starts) for s in own
-    )
-
-
-def has_singular_end(system: System) -> bool:
-    return any(end.pole is not None for s in domain_intervals(system) for end in (s.low, s.high))
-
-
-def _exact_ladder(system: System, floor: float) -> Ladder:
-    """Any spacing is exact, so it takes one that needs few hops."""
-    mean = max(visited_range(system, interval).mean for interval in domain_intervals(system))
-    spacing = survey(system).length / 4
-    for _ in range(12):
-        method = Lattice(spacing, rates="exact", clock="mean")
-        with contextlib.suppress(InputError):
-            if mean < _MOST_HOPS * method._plan(system, np.float64).time_unit:
-                break
-        spacing *= 2
-    return Ladder(lambda _: method, math.inf, floor, light_tail=True)
-
-
-def _needs_exact_rates(system: System, dt: float) -> bool:
-    """Whether the line is slow to pass, or holds anything that steps or a sample could miss."""
-    if system.profiles or system.equations.may_kink or Feature.JUMP in features_of(system):
-        return True
-    if has_singular_end(system):
-        return True
-    for interval in domain_intervals(system):
-        ground = visited_range(system, interval)
-        if ground.hides_weight or ground.mean > _MOST_STEPS * dt:
-            return True
-        if ground.low < ground.high:
-            partition = line_partition(system, np.array([ground.low, ground.high]))
-            if steps_for(system, partition).min(initial=np.inf) < dt / SLACK:
-                return True
-    return False
+def diffusion_time(length: float, diffusion: float) -> float:
+    """Returns the time step whose root-mean-square move along an axis is `length`."""
+    return rounded(length**2 / (2 * diffusion))
 
 
 def first_step(system: System, rtol: float) -> float:
-    """About the coarsest time step that makes sense, by what lies along the survey's rays."""
+    """Returns about the coarsest fixed step that suits the scales of the landscape."""
     seen = survey(system)
     radii = [radius for _, radius in system.landmarks[1] if radius > 0]
-    length = min(seen.feature_length(math.sqrt(rtol) / 2), seen.length / system.dimension**0.5)
-    length = min(
-        [length, *(radius for radius in radii if radius > seen.length / 20 or system.dimension > 3)]
-    )
-    if system.profiles:
-        length = max(length, system.bin_width)
-    # A narrower feature that a ray happens to meet is weighed with the others, as a hazard.
-    length = min(
-        max(length, seen.length / 40), system.longest_step / 7 if any(system.periods) else math.inf
-    )
+    large = [radius for radius in radii if radius > seen.length / 20 or system.dimension > 3]
+    feature = seen.feature_length(math.sqrt(rtol) / 2)
+    length = min(feature, seen.length / system.dimension**0.5, *large)
+    # A narrower feature that a ray happens to meet is left to the search, like any other.
+    length = max(length, seen.length / 40, system.bin_width if system.profiles else 0)
+    if any(system.periods):
+        length = min(length, system.longest_step / _STEPS_PER_PERIOD)
     if system.equations.rates:
         length = min(length, float(decay_length(system, system.starts.T).min()))
-    return float(f"{length**2 / (2 * seen.diffusion_range[1]):.2g}")
+    return diffusion_time(length, seen.diffusion_range[1])
 
 
-def first_graded_step(system: System) -> float:
-    """As `first_step`, for steps that themselves shrink near what is narrow."""
+def first_adaptive_step(system: System) -> float:
+    """Returns the upper limit of adaptive steps, which shorten by themselves near features."""
     seen = survey(system)
-    length = min(0.4 * seen.length, system.longest_step / 7)
-    return float(f"{length**2 / (2 * seen.diffusion_range[1]):.2g}")
+    length = min(0.4 * seen.length, system.longest_step / _STEPS_PER_PERIOD)
+    return diffusion_time(length, seen.diffusion_range[1])
 
 
-def why_not_weighted(system: System) -> str | None:
-    if system.equations.rates:
-        return "killing or resetting"
-    return "a dependence on time" if system.equations.is_timed else None
+def association_steps(system: System, site: float, outer: float) -> tuple[float, float]:
+    """Returns the limits of adaptive steps between a site and a sphere, given their radii."""
+    diffusion = float(system.diffusivity(system.starts.T).max())
+    return diffusion_time(0.35 * outer, diffusion), diffusion_time(1e-3 * site, diffusion)
 
 
-def require_estimate(system: System) -> None:
-    (_ON_A_LINE if is_a_line(system) else _IN_GENERAL).require(system)
+def stable_step_in_well(system: System, dt: float) -> float:
+    """Shortens `dt` until it is stable in the start's well, or it would throw walkers out."""
+    bottom = np.repeat(find_initial_minimum(system)[:, None], 8, axis=1)
+    rate = float(stiffness(system, bottom, dt / 100, np.random.default_rng(0)).max())
+    return min(dt, 0.5 / (rate + 1e-300))
 
 
-def unbiased(system: System, rtol: float) -> Ladder | None:
-    """A method that has no step, if one suits the problem."""
-    if is_a_line(system) and _needs_exact_rates(system, first_step(system, rtol)):
-        return _exact_ladder(system, min(1e-6, rtol / 30))
-    if not SPHERES.takes(system):
-        return None
-    share = min(RELATIVE_SHELL, rtol / 30)
-    gap = float(system.evaluate("clearance", system.starts.T)[:-1].min(axis=0).mean())
-    method = Spheres(shell=None if share == RELATIVE_SHELL else share * gap)
-    return Ladder(lambda _: method, math.inf, floor=3 * share)
+def stable_step_at(system: System, places: Array, random: np.random.Generator) -> float:
+    """Returns a step that is stable at these points, and jumps no sphere or period.
+
+    `places` has the points in columns, with the time as its last row.
+    """
+    x, few = places[:-1], slice(max(40_000 // system.dimension, 16))
+    here, scales = system.at(x[:, few], places[-1, few]), sizes_of(x, survey(system).length)
+    rate = float(np.quantile(fastest_rates(system, here, scales, random), 0.99))
+    turning = math.pi * np.abs(system.clocks(np.ones(1))[1:]).max(initial=0)
+    steps = [_STABLE / (max(rate, turning) + 1e-300)]
+    with np.errstate(all="ignore"):
+        speeds, diffusion = np.abs(system.drift(here)), system.diffusivity(here)
+        for centre, radius in system.landmarks[1]:
+            if radius > survey(system).length / 1e3 and (axes := ~np.isnan(centre)).any():
+                steps.append(radius / 2 / np.median(speeds[axes].max(axis=0)))
+                steps.append(radius**2 / 2 / diffusion[axes].max())
+        for axis in np.flatnonzero([period is not None for period in system.periods]):
+            steps.append((system.longest_step / _STEPS_PER_PERIOD) ** 2 / 2 / diffusion[axis].max())
+    return float(np.nanmin(steps))
 
 
-def langevin_order(system: System) -> float:
-    """The power of dt with which its bias should fall, unless the runs contradict it."""
-    geometry, features = system.geometry, features_of(system)
-    if geometry.has_corners or geometry.has_rough_walls or Feature.NOISE_JUMP in features:
-        return 0.5
-    rough = bool(system.profiles) or system.equations.may_kink or bool(system.functions)
-    rough |= any(rate.has(*KINKS) for rate in system.equations.rates)
-    rough |= system.equations.switches_in_time or Feature.GATE in features
-    if (
-        rough
-        or geometry.has_slanted_walls
-        or any(f.shape.kind != "plane" for f in geometry.surfaces)
-    ):
-        return 1.0
-    return (
-        1.5
-        if geometry.wall_surfaces or system.equations.rates or Feature.DEGENERATE_NOISE in features
-        else 2.0
-    )
-
-
-def graded_ladder(dt: float, shortest: float, rtol: float) -> Ladder:
-    """What the shortest steps leave falls with their length, so they shrink the faster."""
-
-    def method(rung: int) -> Langevin:
-        return Langevin(dt / COST_RATIO**rung, shortest=shortest / COST_RATIO ** (2 * rung))
-
-    return Ladder(method, COST_RATIO, min(1e-6, rtol / 30), 4.0)
-
-
-def steppers(system: System, rtol: float, dt: float) -> list[Ladder]:
-    """The ladders worth a pilot run, beginning at `dt` or at a spacing to match."""
-    order, floor = langevin_order(system), min(1e-6, rtol / 30)
-    ladders = [Ladder(lambda n: Langevin(dt / COST_RATIO**n), COST_RATIO**order, floor, 2.0)]
-    # At a slanted wall the lattice's bias is too erratic to bound.
-    if system.dimension <= 3 and not (system.geometry.has_slanted_walls or is_free_form(system)):
-        lattice_order = 0.5 if system.equations.may_kink else min(order, 1.0)  # in spacing squared
-        length = math.sqrt(2 * dt * survey(system).diffusion_range[1])
-
-        def lattice(n: int) -> Lattice:
-            return Lattice(0.7 * length / COST_RATIO ** (n / 2), clock="mean")
-
-        ladders.append(Ladder(lattice, COST_RATIO**lattice_order, floor, 2.0))
-    return ladders
+def first_step_from_starts(system: System, random: np.random.Generator) -> float:
+    """Guesses a step from the fields at the starts alone, for a problem with no landscape."""
+    starts = system.starts[:: len(system.starts) // 64 + 1].T
+    gap = float(np.median(system.region_distances(starts)[:-1].min(axis=0)))
+    gap = min(gap, survey(system).length)
+    with np.errstate(divide="ignore"):
+        drifting = gap / np.abs(system.drift(starts)).max()
+        diffusing = gap**2 / system.diffusivity(starts).max()
+    stable = stable_step_at(system, np.vstack([starts, 0 * starts[0]]), random)
+    guess = min(stable, float(min(drifting, diffusing)) / ENOUGH_STEPS)
+    return guess if guess < 1e290 else 1.0

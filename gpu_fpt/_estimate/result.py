@@ -1,4 +1,4 @@
-"""What `estimate` returns."""
+"""What `estimate` returns, and what it has in common with the answer of `association_rate`."""
 
 import dataclasses
 import math
@@ -6,21 +6,75 @@ from dataclasses import dataclass
 from typing import Any
 
 from gpu_fpt._display import UNCHECKED, Shown, with_error
-from gpu_fpt._estimate.refinement.bias import Z95
+from gpu_fpt._error_constants.estimate import Z95
+from gpu_fpt._estimate.diagnostics import ERROR_SOURCES, Diagnostic, log
+from gpu_fpt._estimate.outcome import Measurement
+from gpu_fpt._estimate.runner import Runner
+from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import describe_method
 from gpu_fpt._plots import plot_runs
 from gpu_fpt._weighted_ensemble.plotting import BinPicture
 
 
+def shared_fields(
+    runner: Runner, tolerance: Tolerance, strategy: str, found: Measurement
+) -> dict[str, Any]:
+    """Logs the final answer, and returns the fields that every `SampledAnswer` has."""
+    mean, copied = found.mean, ("method", "walkers", "backend", "precision", "diagnostics")
+    for diagnostic in found.diagnostics:
+        log.info("diagnostic %s: %s", diagnostic.kind, diagnostic.message)
+    log.info("answer %.6g, error %.2g, error source %s", mean.value, mean.error, found.error_source)
+    return {name: getattr(found, name) for name in (*copied, "error_source")} | {
+        "error": mean.error,
+        "noise": mean.noise,
+        "bias": mean.bias,
+        "converged": tolerance.is_met(mean),
+        "strategy": strategy,
+        "seed": runner.options.seed,
+        "seconds": runner.budget.elapsed,
+    }
+
+
+class SampledAnswer(Shown):
+    """How `Estimate` and `Association` print and export. Each declares the fields itself."""
+
+    def to_dict(self) -> dict[str, Any]:
+        """Returns the fields as plain values for JSON. An infinite error becomes None."""
+        own = {name: value for name, value in vars(self).items() if name[0] != "_"}
+        own |= {name: None for name in ("error", "bias") if own[name] == math.inf}
+        diagnostics = [
+            vars(found) | {"location": found.location and list(found.location)}
+            for found in own["diagnostics"]
+        ]
+        return own | {"method": describe_method(own["method"]), "diagnostics": diagnostics}
+
+    def _rows(
+        self: Any, name: str, splitting: list[tuple[str, str]], method_note: str = ""
+    ) -> list[tuple[str, str]]:
+        """Returns the printed table of the value in the field `name`."""
+        value = getattr(self, name)
+        source = f"{self.error_source} ({ERROR_SOURCES[self.error_source]})"
+        return [
+            (name, f"{with_error(value, self.error)} (95%; {self.error / value:.2%})"),
+            ("of which", f"noise {self.noise:.2g}, bias {self.bias:.2g}"),
+            *(splitting if len(splitting) > 1 else []),
+            ("strategy", self.strategy),
+            ("error source", source if self.error < math.inf else f"{self.error_source} (failed)"),
+            ("method", f"{self.method}{method_note}"),
+            ("walkers", f"{self.walkers:,}, seed {self.seed}"),
+            ("ran on", f"{self.backend}, {self.precision} precision, {self.seconds:.3g} s"),
+            *(("diagnostic", f"{found.kind}: {found.message}") for found in self.diagnostics),
+        ]
+
+
 @dataclass(frozen=True, repr=False)
-class Estimate(Shown):
+class Estimate(SampledAnswer):
     """`mfpt ± error` holds the true mean with 95% confidence; `error` is `noise` + `bias`.
 
     Attributes:
         noise: The 95% half-width from the finite ensemble.
-        bias: A bound on what the finite step adds, measured by refining it, or inf. For a method
-            with no step, a small allowance for the skew of the times.
+        bias: The rest of the error, which `error_source` explains; or inf.
         converged: Whether `error` is within the `rtol` asked for. If not, there was a warning.
         extrapolated: Whether `mfpt` is extrapolated to a zero step.
         method: The finest that was run.
@@ -28,7 +82,15 @@ class Estimate(Shown):
         runs: (method, walkers, mean, standard error) of each run that the answer rests on.
         splitting_error: The 95% half-width of each of `splitting`, bias included.
         checked: False if an untraced function could only be sampled, which may miss a feature.
-        rare: Whether the walkers were weighted. `walkers` then counts the slots of all replicas.
+        rare: Whether a weighted ensemble ran. `walkers` then counts those of all its replicas.
+        strategy: The name of the strategy that gave the answer: "exact", "time_step",
+            "adaptive_time_step", "reference_checked" or "weighted_ensemble".
+        error_source: Where `bias` comes from. "refinement": from comparing three step sizes.
+            "exact": the method has no step bias, and `bias` only allows for the skew of the times.
+            "solve": `error` is the distance from the result of `solve`, plus that result's own
+            error. If `error` is infinite, this names the source that failed.
+        diagnostics: What kept sampling from reaching `rtol`, or from bounding its own error. The
+            warning is made from these. A converged answer has one only if `solve` bounded it.
     """
 
     mfpt: float
@@ -47,15 +109,17 @@ class Estimate(Shown):
     seconds: float
     splitting_error: dict[str, float] = dataclasses.field(default_factory=dict)
     checked: bool = True
-    _shortfall: str = "when time ran out"
-    rare: bool = False
     _picture: BinPicture | None = dataclasses.field(default=None, compare=False)
+    rare: bool = False
+    strategy: str = "time_step"
+    error_source: str = "refinement"
+    diagnostics: tuple[Diagnostic, ...] = ()
 
     def plot(self, axes: Any = None) -> Any:
-        """The Matplotlib figure of the runs against their steps, on one axes.
+        """Returns the Matplotlib figure of the runs against their steps, on one axes.
 
-        For weighted walkers it takes three: the cells' weights, their remaining times, and the
-        replicas as they converge.
+        For a weighted ensemble it takes three: the weights of the bins, the mean remaining time
+        from each, and the replicas as they converge.
         """
         if self._picture:
             return self._picture.plot(self.mfpt, self.error, axes)
@@ -63,24 +127,17 @@ class Estimate(Shown):
         return plot_runs(runs, self.mfpt, self.error, axes)
 
     def to_dict(self) -> dict[str, Any]:
-        runs = [(describe_method(method), *rest) for method, *rest in self.runs]
-        keys = ("method", "walkers", "mfpt", "stderr")
-        described = [dict(zip(keys, run, strict=True)) for run in runs]
-        fields = {k: None if v == math.inf else v for k, v in vars(self).items() if k[0] != "_"}
-        return fields | {"method": describe_method(self.method), "runs": described}
+        """Returns the fields as plain values for JSON. An infinite error becomes None."""
+        runs = [
+            {"method": describe_method(method), "walkers": walkers, "mfpt": mean, "stderr": sigma}
+            for method, walkers, mean, sigma in self.runs
+        ]
+        return super().to_dict() | {"runs": runs}
 
     def _table(self) -> tuple[str, list[tuple[str, str]]]:
-        share = f"{self.error / self.mfpt:.2%}" + ("" if self.converged else f", {self._shortfall}")
-        shares = [
+        splitting = [
             (f"P({name})", with_error(self.splitting[name], error))
             for name, error in self.splitting_error.items()
         ]
-        return "Estimate", [
-            ("mfpt", f"{with_error(self.mfpt, self.error)} (95%; {share})"),
-            ("of which", f"noise {self.noise:.2g}, bias {self.bias:.2g}"),
-            *(shares if len(shares) > 1 else []),
-            ("method", f"{self.method}" + ", extrapolated" * self.extrapolated),
-            ("walkers", f"{self.walkers:,}{', weighted' * self.rare}, seed {self.seed}"),
-            ("ran on", f"{self.backend}, {self.precision} precision, {self.seconds:.3g} s"),
-            *[UNCHECKED] * (not self.checked),
-        ]
+        rows = self._rows("mfpt", splitting, ", extrapolated" * self.extrapolated)
+        return "Estimate", rows + [UNCHECKED] * (not self.checked)

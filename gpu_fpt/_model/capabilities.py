@@ -135,15 +135,20 @@ def features_of(system: System) -> Mapping[Feature, str]:
 
 @dataclass(frozen=True)
 class Tool:
-    """A method or a solver, under the name by which users know it. Several may share a name."""
+    """A method, a solver or a call, under the name by which users know it.
+
+    Several may share a name. Only one that `gives_times`, and not rates, is offered for another.
+    """
 
     name: str
     supports: frozenset[Feature]
+    gives_times: bool
 
     def takes(self, system: System) -> bool:
         return self.supports.issuperset(features_of(system))
 
-    def require(self, system: System) -> None:
+    def require(self, system: System, advice: str = "") -> None:
+        """Refuses a problem that it cannot take. By default the advice names the tools that can."""
         if self.takes(system):
             return
         lacking = [
@@ -152,25 +157,26 @@ class Tool:
             if feature not in self.supports
         ]
         others = tools_for(system)
-        advice = f"use {_either(others)}" if others else "nothing here takes all that it has"
-        raise InputError(f"{self.name} cannot take {_either(lacking)}; {advice}")
+        usual = f"use {_either(others)}" if others else "nothing here takes all that it has"
+        raise InputError(f"{self.name} cannot take {_either(lacking)}; {advice or usual}")
 
 
 TOOLS: list[Tool] = []
 
 
-def declare(name: str, supports: Iterable[Feature]) -> Tool:
-    TOOLS.append(Tool(name, frozenset(supports)))
+def declare(name: str, supports: Iterable[Feature], gives_times: bool = True) -> Tool:
+    """Registers a tool with the features that it takes. It refuses all others."""
+    TOOLS.append(Tool(name, frozenset(supports), gives_times))
     return TOOLS[-1]
 
 
 def tools_for(system: System) -> list[str]:
-    """The names of those that can take the whole problem."""
-    return list(dict.fromkeys(tool.name for tool in TOOLS if tool.takes(system)))
+    """Names the tools that can find the passage times of the whole problem."""
+    return list(dict.fromkeys(t.name for t in TOOLS if t.gives_times and t.takes(system)))
 
 
 def or_use(system: System, name: str) -> str:
-    """The end of a piece of advice, or nothing if that tool would refuse the problem."""
+    """Returns ", or use" and the name, or nothing if that tool would refuse the problem."""
     return f", or use {name}" if name in tools_for(system) else ""
 
 

@@ -63,7 +63,7 @@ def test_a_site_that_nothing_reaches_has_no_rate():
 def test_estimate_refuses_open_space_and_weights_with_killing():
     with pytest.raises(fpt.NoAnswerError, match="association_rate"):
         estimate(BALL, rtol=0.1)
-    with pytest.raises(fpt.InputError, match="weighted walkers cannot take killing"):
+    with pytest.raises(fpt.InputError, match="weighted ensemble cannot take killing"):
         estimate(BALL.replace(killing=1), rtol=0.1, rare=True)
 
 

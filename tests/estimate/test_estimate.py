@@ -1,6 +1,5 @@
 import math
 
-import numpy as np
 import pytest
 from cases import (
     HARMONIC,
@@ -17,9 +16,8 @@ from cases import (
 from scipy import stats
 
 import gpu_fpt as fpt
-from gpu_fpt import Langevin, Problem, estimate
-from gpu_fpt._backends.summary import Summary
-from gpu_fpt._estimate.refinement.sequence import Ladder, Rung
+from gpu_fpt import Problem, estimate
+from gpu_fpt._estimate.refinement.bias import Sampled, Trend
 
 
 @pytest.mark.parametrize(
@@ -68,19 +66,16 @@ def test_a_seed_repeats_it_and_it_shows_its_choices(backend):
     assert all(word in repr(first) for word in ("noise", "bias", "Langevin"))
 
 
-def ladder_with(means, stderr, gain):
-    count = 10**6
-    moments = [np.array([[[count, mean, stderr**2 * count**2]]]) for mean in means]
-    summaries = [Summary.of_parts(m, np.zeros(2**15 + 3, int), 0) for m in moments]
-    return Ladder(Langevin, gain, 0, rungs=[Rung(0, Langevin(1), s) for s in summaries])
+def trend_of(means, stderr, ratio):
+    return Trend(*(Sampled(mean, stderr) for mean in means), ratio)
 
 
 def test_it_extrapolates_only_where_the_order_is_seen():
-    seen = ladder_with([1.081, 1.009, 1.001], 1e-5, gain=9).bound()
-    assert seen.extrapolated and seen.mfpt == pytest.approx(1)
-    slower = ladder_with([1.04, 1.02, 1.01], 1e-5, gain=9).bound()
+    seen = trend_of([1.081, 1.009, 1.001], 1e-5, ratio=9).bound()
+    assert seen.extrapolated and seen.value == pytest.approx(1)
+    slower = trend_of([1.04, 1.02, 1.01], 1e-5, ratio=9).bound()
     assert not slower.extrapolated and slower.bias >= 0.01
-    through_zero = ladder_with([1.2, 1.002, 1.002], 1e-5, gain=9).bound()
+    through_zero = trend_of([1.2, 1.002, 1.002], 1e-5, ratio=9).bound()
     assert through_zero.bias >= 0.002
 
 

@@ -78,7 +78,7 @@ def test_weighted_walkers_with_a_tensor():
 
 
 def test_weighted_walkers_refuse_the_time():
-    with pytest.raises(fpt.InputError, match="weighted walkers cannot take a dependence on time"):
+    with pytest.raises(fpt.InputError, match="weighted ensemble cannot take a dependence on time"):
         estimate(HEATED, rtol=0.1, rare=True)
     with pytest.raises(fpt.InputError, match="along cannot depend on t"):
         estimate(COUPLED, rtol=0.1, along="x - t")

@@ -93,7 +93,7 @@ def pairs(names, supported):
 
 
 def test_every_feature_and_tool_has_a_sample():
-    assert {tool.name for tool in TOOLS} == set(NAMES)
+    assert {tool.name for tool in TOOLS if tool.gives_times} == set(NAMES)
     assert [f for f in Feature if f not in features_of(SAMPLES[f][0]._system)] == []
 
 

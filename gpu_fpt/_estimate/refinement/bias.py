@@ -1,38 +1,41 @@
-"""What the means at three steps say about the bias of the finest."""
+"""What the means at three step sizes say about the bias of the finest."""
 
 import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-Z95 = 1.96
-# Of an extrapolation, the least that still counts as bias: the next order is not measured.
-LEFT_OVER = 0.25
-# A difference is taken to contradict the theory only when it is this many standard errors off.
-_CONTRADICTION = 2
-# The slowest fall of the bias from rung to rung that is reckoned with: order 0.3 in the cost.
-_SLOWEST_GAIN = 1.4
-# The order counts as seen if the last difference is within these factors of what it predicts,
-_ORDER_WINDOW = (1 / 1.33, 1 / 0.75)
-# and the two differences stand this many standard errors clear of zero, so that noise cannot
-# have made their ratio.
-_LAST_IS_CLEAR, _PRIOR_IS_CLEAR = 3, 8
+from gpu_fpt._error_constants.estimate import (
+    CONTRADICTION_SIGMAS,
+    LAST_DIFFERENCE_SIGMAS,
+    ORDER_WINDOW,
+    PRIOR_DIFFERENCE_SIGMAS,
+    SLOWEST_CONVERGENCE_RATIO,
+    UNCORRECTED_FRACTION,
+    Z95,
+)
+from gpu_fpt._numerics import richardson
 
 
-class Measured(NamedTuple):
+class Sampled(NamedTuple):
+    """A sampled value and its standard error."""
+
     value: float
     sigma: float
 
-    def minus(self, other: "Measured") -> "Measured":
-        return Measured(self.value - other.value, math.hypot(self.sigma, other.sigma))
+    def minus(self, other: "Sampled") -> "Sampled":
+        """Returns the difference from an independent value."""
+        return Sampled(self.value - other.value, math.hypot(self.sigma, other.sigma))
 
     def at_least(self, sigmas: float) -> float:
-        """A lower bound on its size; a negative `sigmas` gives an upper one."""
+        """Returns a lower bound on its magnitude. A negative `sigmas` gives an upper one."""
         return abs(self.value) - sigmas * self.sigma
 
 
 class Bound(NamedTuple):
-    mfpt: float
+    """A value, with the 95% half-width of its noise and a bound on its bias."""
+
+    value: float
     noise: float
     bias: float
     extrapolated: bool = False
@@ -44,64 +47,92 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True)
 class Trend:
-    """`expected_gain` is the factor by which theory says the bias falls from step to step."""
+    """The means of three levels. Theory says that the bias falls by `expected_ratio` at each."""
 
-    coarse: Measured
-    middle: Measured
-    fine: Measured
-    expected_gain: float
+    coarse: Sampled
+    middle: Sampled
+    fine: Sampled
+    expected_ratio: float
 
     @cached_property
-    def prior(self) -> Measured:
+    def prior(self) -> Sampled:
+        """The difference between the two coarser levels."""
         return self.coarse.minus(self.middle)
 
     @cached_property
-    def last(self) -> Measured:
+    def last(self) -> Sampled:
+        """The difference between the two finer levels."""
         return self.middle.minus(self.fine)
 
     @cached_property
-    def gain(self) -> float:
-        """The expected one, unless the runs show a slower fall."""
-        predicted = self.prior.at_least(-_CONTRADICTION) / self.expected_gain
-        if self.last.at_least(_CONTRADICTION) > predicted:
-            return max(abs(self.prior.value / self.last.value), _SLOWEST_GAIN)
-        return self.expected_gain
+    def ratio(self) -> float:
+        """The convergence ratio: the expected one, unless the runs show a slower fall."""
+        predicted = self.prior.at_least(-CONTRADICTION_SIGMAS) / self.expected_ratio
+        if self.last.at_least(CONTRADICTION_SIGMAS) > predicted:
+            return max(abs(self.prior.value / self.last.value), SLOWEST_CONVERGENCE_RATIO)
+        return self.expected_ratio
 
     @property
-    def rest(self) -> float:
+    def remainder(self) -> float:
         """The sum of all the differences still to come, over the last."""
-        return 1 / (self.gain - 1)
+        return richardson.remainder(self.ratio)
 
     @property
     def fits_order(self) -> bool:
-        low, high = sorted(self.prior.value / self.expected_gain * f for f in _ORDER_WINDOW)
-        margin = _CONTRADICTION * self.last.sigma
+        """Whether the differences are consistent with the expected ratio."""
+        low, high = sorted(self.prior.value / self.expected_ratio * f for f in ORDER_WINDOW)
+        margin = CONTRADICTION_SIGMAS * self.last.sigma
         return low - margin < self.last.value < high + margin
 
     @property
     def shows_order(self) -> bool:
-        clear = min(self.last.at_least(_LAST_IS_CLEAR), self.prior.at_least(_PRIOR_IS_CLEAR))
-        return self.fits_order and clear >= 0
+        """Whether they are also so far above their noise that they confirm it."""
+        last = self.last.at_least(LAST_DIFFERENCE_SIGMAS)
+        return self.fits_order and min(last, self.prior.at_least(PRIOR_DIFFERENCE_SIGMAS)) >= 0
 
     @property
-    def is_settling(self) -> bool:
+    def is_falling(self) -> bool:
         """Whether the differences may be falling fast enough for their sum to be bounded."""
-        return self.last.at_least(_CONTRADICTION) * _SLOWEST_GAIN < self.prior.at_least(-1)
+        last = self.last.at_least(CONTRADICTION_SIGMAS)
+        return last * SLOWEST_CONVERGENCE_RATIO < self.prior.at_least(-1)
 
-    def plain(self) -> Bound:
+    def finest(self) -> Bound:
+        """Returns the finest level's mean, with the differences still to come as its bias."""
         # The difference before the last guards against a bias that passes through zero.
-        difference = max(abs(self.last.value), abs(self.prior.value) / self.gain)
-        bias = self.rest * (difference + self.last.sigma)
+        difference = max(abs(self.last.value), abs(self.prior.value) / self.ratio)
+        bias = self.remainder * (difference + self.last.sigma)
         return Bound(self.fine.value, Z95 * self.fine.sigma, bias)
 
     def extrapolated(self) -> Bound:
-        rest, last = self.rest, self.last.value
-        noise = Z95 * math.hypot((1 + rest) * self.fine.sigma, rest * self.middle.sigma)
-        # What extrapolating leaves: the disagreement with the same from the two coarser rungs.
-        disagreement = abs(last * (1 + rest) - self.prior.value * rest)
-        left = rest * max(disagreement, LEFT_OVER * abs(last))
-        return Bound(self.fine.value - rest * last, noise, left, True)
+        """Returns the Richardson extrapolation of the two finer levels to a zero step.
+
+        Its bias comes from its disagreement with the extrapolation of the two coarser levels.
+        """
+        remainder, last = self.remainder, self.last.value
+        noise = Z95 * math.hypot((1 + remainder) * self.fine.sigma, remainder * self.middle.sigma)
+        disagreement = abs(last * (1 + remainder) - self.prior.value * remainder)
+        bias = remainder * max(disagreement, UNCORRECTED_FRACTION * abs(last))
+        return Bound(self.fine.value - remainder * last, noise, bias, True)
 
     def bound(self) -> Bound:
-        options = [self.plain(), self.extrapolated()] if self.shows_order else [self.plain()]
+        """Returns the more accurate of the two. It extrapolates only if the order is confirmed."""
+        options = [self.finest(), self.extrapolated()] if self.shows_order else [self.finest()]
         return min(options, key=lambda bound: bound.error)
+
+    def lasting_and_shrinking(self) -> tuple[float, float]:
+        """Splits the error into the part that more walkers would leave, and the part they reduce.
+
+        A finer level is costly, and is considered again and again, so a difference counts as
+        lasting only as far as chance cannot explain it.
+        """
+        bound, improved, remainder = self.bound(), self.extrapolated(), self.remainder
+        last, prior = (d.at_least(LAST_DIFFERENCE_SIGMAS) for d in (self.last, self.prior))
+        certain = remainder * max(last, prior / self.ratio, 0)
+        if bound.extrapolated:
+            noise_in_bias = 2 * remainder * (1 + remainder) * self.last.sigma
+            lasting = max(UNCORRECTED_FRACTION * certain, improved.bias - noise_in_bias)
+            return lasting, improved.error - lasting
+        # At a high order, confirming it with more walkers costs less than a finer level.
+        if self.fits_order and not self.shows_order and self.expected_ratio > 5:
+            return UNCORRECTED_FRACTION * certain, improved.noise
+        return certain, bound.error - certain

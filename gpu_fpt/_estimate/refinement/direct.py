@@ -1,261 +1,236 @@
-"""Runs the rungs of ladders until an error is reached."""
+"""Direct sampling: independent walkers, each run from the start until it arrives."""
 
-import dataclasses
 import math
-import time
+from collections.abc import Callable
+from dataclasses import dataclass
 
+from gpu_fpt._backends.summary import Summary
 from gpu_fpt._ensemble.distribution import tail_index
-from gpu_fpt._ensemble.execution.hardware import Hardware
-from gpu_fpt._ensemble.options import Options, OutOfTime
-from gpu_fpt._ensemble.result import Result
-from gpu_fpt._ensemble.sampling import NeverArrived, late_rounding, sample, with_paths
-from gpu_fpt._errors import InputError, NoAnswerError
-from gpu_fpt._estimate.checkpoint import Journal
-from gpu_fpt._estimate.refinement.bias import Z95
-from gpu_fpt._estimate.refinement.planning import (
-    FIRST_WALKERS,
-    next_runs,
-    projected_work,
-    walkers_for,
+from gpu_fpt._ensemble.options import OutOfTime
+from gpu_fpt._error_constants.estimate import (
+    FEWEST_WALKERS,
+    LARGEST_SKEW_FRACTION,
+    SKEW_FACTOR,
+    Z95,
 )
-from gpu_fpt._estimate.refinement.sequence import COST_RATIO, Ladder, Rung
-from gpu_fpt._estimate.requirements.from_paths import WALKERS
-from gpu_fpt._estimate.result import Estimate
+from gpu_fpt._estimate import diagnostics
+from gpu_fpt._estimate.budget import DAY
+from gpu_fpt._estimate.outcome import Measurement
+from gpu_fpt._estimate.refinement.bias import Bound, Sampled, Trend
+from gpu_fpt._estimate.refinement.sequence import COST_RATIO, StepSequence
+from gpu_fpt._estimate.runner import FIRST_WALKERS, Runner
+from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._methods.base import Method
-from gpu_fpt._methods.langevin import Langevin
-from gpu_fpt._model.capabilities import or_use
-from gpu_fpt._model.problem import Problem
 
-DAY = 86_400.0
-_FIRST_PILOT_SECONDS = 40.0
-_PILOT_RTOL = 0.04
-_MOST_FAILURES = 8
-_TRIAL_WALKERS = 15 << 60  # the index of the first
+# A sample grows by at least and at most these factors, so that runs stay few and a rough pilot
+# cannot cause a large overshoot. It aims a little high, so as not to need one more run.
+_LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.15, 8, 1.03
+_LEAST_COARSE_FRACTION = 0.25  # of the finest level's walkers, for a coarser level
+_TAIL_WALKERS = 2e6  # with fewer, a heavy tail may yet show a cut-off
 
 
-class Climber:
+def sampled_mean(summary: Summary) -> Sampled:
+    """Returns the mean passage time of a sample."""
+    mean, squares = summary.mean_and_squares()
+    return Sampled(mean, math.sqrt(squares / (summary.walkers - 1) / summary.walkers))
+
+
+def sampled_fraction(count: int, walkers: int) -> Sampled:
+    """Returns a proportion with Agresti and Coull's error, which holds for a count of zero too."""
+    safe = (count + 2) / (walkers + 4)
+    return Sampled(count / walkers, math.sqrt(safe * (1 - safe) / (walkers + 4)))
+
+
+@dataclass(frozen=True)
+class Level:
+    """The walkers that have finished at one refinement level."""
+
+    method: Method
+    summary: Summary
+
+    @property
+    def walkers(self) -> int:
+        return self.summary.walkers
+
+    @property
+    def steps_per_walker(self) -> float:
+        return self.summary.steps / self.summary.walkers
+
+
+class DirectSampler:
+    """The levels of one refinement sequence. `driver.Sampler` describes its methods.
+
+    Args:
+        tolerance: The final goal, by which it judges whether the job would take days.
+        fewest_walkers: The least that a level needs for its mean and noise to count.
+        has_finite_variance: If False, the tail of the sampled times is tested.
+        quantity: What is measured on a sample, if not the mean time.
+    """
+
     def __init__(
         self,
-        problem: Problem,
-        rtol: float,
-        hardware: Hardware,
-        options: Options,
-        began: float,
-        journal: Journal,
+        runner: Runner,
+        sequence: StepSequence,
+        tolerance: Tolerance,
+        fewest_walkers: float = 0,
+        has_finite_variance: bool = True,
+        quantity: Callable[[Summary], Sampled] = sampled_mean,
     ) -> None:
-        self.journal = journal
-        self.problem, self.rtol, self.options, self.began = problem, rtol, options, began
-        self.ladders: list[Ladder] = []
-        self.latest: Ladder | None = None  # the one that `best` is from
-        self.or_solve = or_use(problem._system, "solve")
-        self.best: Estimate | None = None
-        self.hardware, self.width = hardware, 0
-        self.precisions: set[str] = set()
-        self.seconds_a_step = 0.0  # with the hardware full
+        self.runner, self.sequence, self._tolerance = runner, sequence, tolerance
+        self._fewest = max(math.ceil(min(fewest_walkers, 2.0**50)), FEWEST_WALKERS)
+        self._has_finite_variance, self._quantity = has_finite_variance, quantity
+        self._first_walker = runner.reserve_walkers()
+        self._levels: dict[int, Level] = {}  # by number, from coarse to fine
+        self._planned: dict[int, int] = {}  # the walkers that each should have in all
+        self.levels_tried, self.work = 0, 0.0
 
-    def run(self, ladder: Ladder, *rivals: Ladder) -> None:
-        """With the first ladder, unless a pilot run shows a rival to be cheaper."""
-        pilot = max(self.rtol, _PILOT_RTOL)
-        self.climb(ladder, pilot)
-        if pilot > self.rtol and self.options.deadline - self.began > 10:
-            for rival in rivals:
-                try:
-                    if not self.climb(rival, pilot, most_work=2 * ladder.work):
-                        continue
-                except (InputError, NeverArrived):
-                    continue
-                # A lattice's bias is the more erratic, so it has to win clearly.
-                if 2 * projected_work(rival, pilot, self.rtol) < projected_work(
-                    ladder, pilot, self.rtol
-                ):
-                    ladder = rival
-        self.climb(ladder, self.rtol)
+    @property
+    def _used(self) -> list[Level]:
+        return list(self._levels.values())[-self.sequence.levels_used :]
 
-    def climb(self, ladder: Ladder, rtol: float, most_work: float = math.inf) -> bool:
-        """Refines and samples until the error is within `rtol`, or the work is spent."""
-        self.ladders += [ladder] * (ladder not in self.ladders)
-        while True:
-            if (found := self._estimate(ladder)) is not None:
-                # The latest knows most: an earlier, smaller error may have rested on less.
-                if most_work == math.inf:
-                    self.best, self.latest = found, ladder
-                if found.error <= rtol * found.mfpt:
-                    return True
-            if ladder.work > most_work:
-                return False
-            if most_work == math.inf:
-                self._check_duration(ladder)
-            refine, walkers = next_runs(ladder, rtol)
-            if refine:
-                self.add_rung(ladder, walkers)
+    def _next_walker(self, number: int) -> int:
+        """Returns the index of a level's next walker. Levels share none, so are independent."""
+        done = self._levels[number].walkers if number in self._levels else 0
+        return self._first_walker + (number << 52) + done
+
+    def sample(self) -> tuple[int, Method] | None:
+        planned, self._planned = self._planned, {}
+        for number, walkers in planned.items():
+            method, before = self.sequence.method_at(number), self._levels.get(number)
+            if (count := walkers - (before.walkers if before else 0)) <= 0:
                 continue
-            walkers = self._affordable(ladder, walkers)
-            for rung in ladder.used:
-                if not self._sample(ladder, rung, walkers_for(ladder, rung, walkers)):
-                    break
+            summary = self.runner.run(method, self._next_walker(number), count)
+            self.work += self.sequence.step_cost * summary.steps
+            if summary.escaped:
+                raise diagnostics.walkers_escape()
+            if summary.diverged:
+                return number, method
+            self._levels[number] = Level(method, before.summary + summary if before else summary)
+        return None
 
-    def _estimate(self, ladder: Ladder) -> Estimate | None:
-        found, finest = ladder.bound(), ladder.rungs[-1] if ladder.rungs else None
-        if not (found and finest and finest.summary) or finest.walkers < ladder.fewest:
+    def drop_levels(self, finest: int) -> bool:
+        self._levels = {number: level for number, level in self._levels.items() if number > finest}
+        return self.sequence.error_source != "exact"
+
+    def _trend(self, quantity: Callable[[Summary], Sampled], ratio: float) -> Trend | None:
+        """Returns how a quantity changes over the levels in use, if there are three."""
+        values = [quantity(level.summary) for level in self._used]
+        return Trend(values[0], values[1], values[2], ratio) if len(values) == 3 else None
+
+    def _mean(self) -> tuple[Bound, Trend | None]:
+        """Returns the mean with its error, and the trend that it rests on."""
+        finest = self._used[-1]
+        mean, sigma = self._quantity(finest.summary)
+        skew = min(SKEW_FACTOR / math.sqrt(finest.walkers), LARGEST_SKEW_FRACTION)
+        trend = self._trend(self._quantity, self.sequence.convergence_ratio)
+        bound = trend.bound() if trend else Bound(mean, Z95 * sigma, Z95 * sigma * skew)
+        return bound._replace(bias=bound.bias + self.sequence.floor * mean), trend
+
+    def _splitting(self, target: int) -> Bound:
+        """Returns the probability of a target, whose bias may fall more slowly than the mean's."""
+
+        def fraction(summary: Summary) -> Sampled:
+            return sampled_fraction(int(summary.counts[target]), summary.walkers)
+
+        value, sigma = fraction(self._used[-1].summary)
+        trend = self._trend(fraction, min(self.sequence.convergence_ratio, COST_RATIO))
+        bound = trend.finest() if trend else Bound(value, Z95 * sigma, 0)
+        return bound._replace(bias=bound.bias + self.sequence.floor)
+
+    def measurement(self) -> Measurement | None:
+        used, runner = self._used, self.runner
+        if len(used) < self.sequence.levels_used or used[-1].walkers < self._fewest:
             return None
-        if not ladder.light_tail and tail_index(finest.summary) < 2:
-            if finest.walkers < 2e6:  # it may yet show a cut-off
+        if not self._has_finite_variance and tail_index(used[-1].summary) < 2:
+            if used[-1].walkers < _TAIL_WALKERS:
                 return None
-            raise NoAnswerError(
-                "the times have so heavy a tail that their mean is infinite or has no error bar; "
-                f"confine the walkers{self.or_solve}"
-            )
-        shares = {name: ladder.share_bound(t) for t, name in enumerate(self.problem.targets)}
-        return Estimate(
-            mfpt=found.mfpt,
-            error=found.error,
-            noise=found.noise,
-            bias=found.bias,
-            converged=found.error <= self.rtol * found.mfpt,
-            extrapolated=found.extrapolated,
-            method=finest.method,
-            walkers=finest.walkers,
-            runs=tuple((r.method, r.walkers, *r.mean_and_stderr()) for r in ladder.used),
-            splitting={name: share.mfpt for name, share in shares.items()},
-            splitting_error={name: s.error * (len(shares) > 1) for name, s in shares.items()},
-            checked=not self.problem._system.functions,
-            seed=self.options.seed or 0,
-            backend=self.hardware.backend,
-            precision="+".join(sorted(self.precisions)),
-            seconds=0.0,
+            raise diagnostics.heavy_tail(runner.alternative)
+        mean, trend = self._mean()
+        targets = {name: self._splitting(n) for n, name in enumerate(runner.problem.targets)}
+        return Measurement(
+            mean,
+            self.sequence.error_source,
+            used[-1].method,
+            used[-1].walkers,
+            runs=tuple((own.method, own.walkers, *self._quantity(own.summary)) for own in used),
+            splitting={name: own.value for name, own in targets.items()},
+            splitting_error={name: own.error * (len(targets) > 1) for name, own in targets.items()},
+            backend=runner.hardware.backend,
+            precision="+".join(sorted(runner.precisions)),
+            is_bias_falling=trend.is_falling if trend else None,
         )
 
-    def add_rung(self, ladder: Ladder, walkers: int) -> None:
-        rung = ladder.new_rung()
-        ladder.rungs.append(rung)
-        try:
-            self._sample(ladder, rung, walkers)
-        except OutOfTime:
-            ladder.rungs.remove(rung)
-            raise
+    def _error_parts(self, goal: Tolerance) -> tuple[float, float, float]:
+        """Returns the error that more walkers leave, that which they reduce, and that allowed."""
+        mean, trend = self._mean()
+        floor = self.sequence.floor * mean.value
+        lasting, shrinking = trend.lasting_and_shrinking() if trend else (floor, mean.error - floor)
+        return lasting, shrinking, goal.allowed(mean.value)
 
-    def _sample(self, ladder: Ladder, rung: Rung, walkers: int) -> bool:
-        """Brings a rung up to `walkers`. If any diverge, it and the coarser ones are dropped."""
-        starts = len(self.problem._system.starts)
-        count = -(-(walkers - rung.walkers) // starts) * starts  # each start equally often
-        if count <= 0:
-            return True
-        deadline = self.options.deadline
-        if not self.width:
-            pool = self.hardware.pool(self.problem, rung.method, self.options)
-            self.settle(pool.ready.backend)
-            self.width = (
-                pool.workers() * pool.ready.smallest // (1 if pool.ready.backend == "numpy" else 32)
-            )
-            if deadline == math.inf and count <= 4 * FIRST_WALKERS:
-                deadline = time.monotonic() + _FIRST_PILOT_SECONDS
-        # Every rung has its own walkers, so that their noise is independent.
-        first = (self.ladders.index(ladder) << 60) + (rung.number << 52) + rung.walkers
-        options = dataclasses.replace(
-            self.options, walkers=count, first_walker=first, deadline=deadline
-        )
-        result = self._run(self.problem, rung.method, options)
-        if self.hardware.precision == "auto" and late_rounding(result):
-            self.hardware = dataclasses.replace(self.hardware, precision="double")
-            result = self._run(self.problem, rung.method, options)
-        elif late := late_rounding(result):
-            raise NoAnswerError(late)
-        summary = result._summary
-        ladder.work += ladder.step_cost * summary.steps
-        self.precisions.add(result.precision)
-        if result.seconds > 0.05 and summary.steps:
-            self.seconds_a_step = result.seconds / summary.steps * min(count / self.width, 1)
-        if summary.escaped:
-            raise NoAnswerError("the mean is infinite: walkers leave for good; confine them")
-        if summary.diverged:
-            del ladder.rungs[: ladder.rungs.index(rung) + 1]
-            if (ladder.depth == 1 and not ladder.retries) or ladder.tried - len(
-                ladder.rungs
-            ) > _MOST_FAILURES:
-                raise NoAnswerError(
-                    f"walkers diverge even with {rung.method}: the mean is infinite because they "
-                    "run away, or the force is not finite somewhere that they go"
-                )
-            return False
-        rung.summary = rung.summary + summary if rung.summary else summary
-        return True
+    def lasting_bias(self, goal: Tolerance) -> float:
+        if len(self._levels) < self.sequence.levels_used:
+            return math.inf
+        lasting, _, allowed = self._error_parts(goal)
+        return lasting / allowed
 
-    def trial(
-        self,
-        problem: Problem,
-        method: Method,
-        walkers: int,
-        max_time: float | None,
-        max_steps: int | None = None,
-    ) -> Result:
-        """A few walkers that no rung counts."""
-        deadline = self.options.deadline
-        options = dataclasses.replace(
-            self.options,
-            walkers=walkers,
-            first_walker=_TRIAL_WALKERS,
-            max_time=max_time,
-            max_steps=max_steps or self.options.max_steps,
-            deadline=time.monotonic() + _FIRST_PILOT_SECONDS if deadline == math.inf else deadline,
-        )
-        return self._run(problem, method, options)
+    def plan_finer_level(self, walkers: int = 0) -> None:
+        self._require_affordable()
+        has_all = len(self._levels) >= self.sequence.levels_used
+        usual = max(self._used[-1].walkers // 2 if has_all else 0, FIRST_WALKERS)
+        self._planned = {self.levels_tried: walkers or usual}
+        self.levels_tried += 1
 
-    def trace(self, problem: Problem, dt: float, max_time: float | None) -> Result:
-        """A trial that keeps its paths."""
-        result = self.trial(problem, Langevin(dt), WALKERS, max_time)
-        options = dataclasses.replace(self.options, first_walker=_TRIAL_WALKERS, max_time=max_time)
-        return (
-            result
-            if result.diverged and problem is self.problem
-            else with_paths(result, self.hardware, options, WALKERS)
-        )
+    def plan_more_walkers(self, goal: Tolerance) -> None:
+        self._require_affordable()
+        lasting, shrinking, allowed = self._error_parts(goal)
+        have, growth = self._used[-1].walkers, _MARGIN * (shrinking / (allowed - lasting)) ** 2
+        wanted = have * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH)
+        walkers = self._within_time(math.ceil(max(wanted, min(self._fewest, _MOST_GROWTH * have))))
+        # The higher the order, the less the noise of the coarser levels matters.
+        fraction = max(COST_RATIO**0.5 / self.sequence.convergence_ratio, _LEAST_COARSE_FRACTION)
+        coarser = max(math.ceil(min(fraction, 1) * walkers), min(walkers, self._fewest))
+        *others, finest = list(self._levels)[-self.sequence.levels_used :]
+        self._planned = dict.fromkeys(others, coarser) | {finest: walkers}
 
-    def _run(self, problem: Problem, method: Method, options: Options) -> Result:
-        page = self.journal.page(problem, method, options, self.hardware.precision)
-        if page and (stored := page.read()) and stored.spans:
-            # An earlier call, with another rtol or more time, may have asked for more.
-            starts, reached = (
-                len(problem._system.starts),
-                stored.spans[-1].end - options.first_walker,
-            )
-            options = dataclasses.replace(
-                options, walkers=max(options.walkers, -(-reached // starts) * starts)
-            )
-        result = sample(problem, method, self.hardware, options, page)
-        self.settle(result.backend)
-        return result
+    def plan_stored_run(self) -> bool:
+        """Plans the next run of this sequence that the checkpoint holds. False if none is left."""
+        for number in [*self._levels, self.levels_tried]:
+            if self.runner.has_stored(self.sequence.method_at(number), self._next_walker(number)):
+                done = self._levels[number].walkers if number in self._levels else 0
+                self._planned = {number: done + 1}  # the runner takes all that is stored
+                self.levels_tried = max(self.levels_tried, number + 1)
+                return True
+        return False
 
-    def settle(self, backend: str) -> None:
-        """What "auto" turned out to be holds for the rest."""
-        self.hardware = dataclasses.replace(self.hardware, backend=backend)
-        self.journal.settings["backend"] = backend
-
-    def tick(self) -> None:
-        self.journal.save()
-        if time.monotonic() > self.options.deadline:
-            raise OutOfTime
-
-    def _affordable(self, ladder: Ladder, walkers: int) -> int:
-        cost = self.seconds_a_step * sum(rung.steps for rung in ladder.used)
-        have = ladder.rungs[-1].walkers
-        if not cost or self.options.deadline == math.inf:
+    def _within_time(self, walkers: int) -> int:
+        """Cuts the finest level's walkers to what the remaining time allows."""
+        cost = self.runner.seconds_per_step * sum(level.steps_per_walker for level in self._used)
+        if not cost or not self.runner.budget.is_limited:
             return walkers
-        more = 0.85 * (self.options.deadline - time.monotonic()) / cost
+        have, more = self._used[-1].walkers, 0.85 * self.runner.budget.remaining / cost
         if more < 0.05 * have:
             raise OutOfTime
         return min(walkers, have + math.ceil(more))
 
-    def _check_duration(self, ladder: Ladder) -> None:
-        if time.monotonic() > self.options.deadline:
-            raise OutOfTime
-        if self.options.deadline < math.inf or not ladder.rungs:
+    def _require_affordable(self) -> None:
+        """Stops at the deadline. With none, it refuses a job that would take over a day."""
+        self.runner.budget.require_time()
+        if self.runner.budget.is_limited or not self._levels:
             return
-        finest = ladder.rungs[-1]
-        mean, sigma = finest.mean_and_stderr()
-        walkers = max(finest.walkers * (Z95 * sigma / (self.rtol * mean)) ** 2, ladder.fewest)
-        steps = finest.steps * COST_RATIO ** max(ladder.depth - len(ladder.rungs), 0)
-        if (seconds := walkers * steps * self.seconds_a_step) > DAY:
-            raise NoAnswerError(
-                f"this would take days (at least {seconds / DAY:.2g}): {walkers:.1g} walkers of "
-                f"{steps:.1g} steps each. Raise rtol, or set time_budget{self.or_solve}"
-            )
+        finest = self._used[-1]
+        mean, sigma = self._quantity(finest.summary)
+        growth = (Z95 * sigma / self._tolerance.allowed(mean)) ** 2
+        walkers = max(finest.walkers * growth, self._fewest)
+        missing_levels = self.sequence.levels_used - len(self._used)
+        steps = finest.steps_per_walker * COST_RATIO**missing_levels
+        if (seconds := walkers * steps * self.runner.seconds_per_step) > DAY:
+            raise diagnostics.TooSlow.direct(seconds, walkers, steps, self.runner.alternative)
+
+    def projected_cost(self, error_ratio: float) -> float:
+        """Returns about what a walker would cost if the error had to fall by `error_ratio`."""
+        ratio = self.sequence.convergence_ratio
+        finer = error_ratio ** (math.log(COST_RATIO) / math.log(ratio))
+        widening = 1 + 1.3 / (ratio - 1)  # measuring the bias has noise of its own
+        return float(
+            self.sequence.step_cost * self._used[-1].steps_per_walker * finer * widening**2
+        )

@@ -1,98 +1,96 @@
-"""A method at ever finer steps."""
+"""Refinement sequences: a method at ever finer steps, and the order at which its bias falls."""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
-from gpu_fpt._backends.summary import Summary
-from gpu_fpt._estimate.refinement.bias import Z95, Bound, Measured, Trend
+from gpu_fpt._error_constants.estimate import ROUNDING_BIAS
+from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.base import Method
+from gpu_fpt._methods.langevin import Langevin
+from gpu_fpt._methods.lattice import Lattice
+from gpu_fpt._model.capabilities import Feature, features_of
+from gpu_fpt._system.equations import KINKS
+from gpu_fpt._system.system import System
 from gpu_fpt._weighted_ensemble.replicas import STEP_RATIO
 
-COST_RATIO = STEP_RATIO  # each rung takes this many times the steps of the one before
-FEWEST_WALKERS = 1000
-# Times are skewed, and a run stops when its error looks small, so a low mean tends to come with a
-# low error. Over √walkers this share of the noise covers it: four times Cornish and Fisher's term
-# for exponential times. A ladder of steps has more than that to spare in its bound on the bias.
-_LEAN = 6.0
+COST_RATIO = STEP_RATIO  # each level takes this many times the steps of the one before
+# The cost of three levels over that of the first. The finest runs twice, for the bias's own noise.
+SEQUENCE_COST = 1 + COST_RATIO + 2 * COST_RATIO**2
 
 
-def share_of(count: int, walkers: int) -> Measured:
-    """With Agresti and Coull's error, which holds for a target that no walker reached."""
-    safe = (count + 2) / (walkers + 4)
-    return Measured(count / walkers, math.sqrt(safe * (1 - safe) / (walkers + 4)))
+@dataclass(frozen=True)
+class StepSequence:
+    """The methods of refinement levels 0, 1, 2 and so on.
 
+    Attributes:
+        method_at: Gives the method of a level.
+        error_source: "refinement" if the three finest levels measure the bias, "exact" if there is
+            none, or "solve" if only the finest is used and its bias is found by comparison.
+        convergence_ratio: The factor by which the bias should fall from one level to the next.
+        floor: The relative bias that no level removes: rounding, or the shell of `Spheres`.
+        step_cost: The cost of a step, for comparing sequences.
+    """
 
-@dataclass(eq=False)
-class Rung:
-    number: int
-    method: Method
-    summary: Summary | None = None
-    measure: Callable[[Summary], Measured] | None = None  # what counts, if not the mean time
-
-    @property
-    def walkers(self) -> int:
-        return self.summary.walkers if self.summary else 0
-
-    @property
-    def steps(self) -> float:
-        return self.summary.steps / self.walkers if self.summary else 0.0
-
-    def mean_and_stderr(self) -> Measured:
-        assert self.summary
-        if self.measure:
-            return self.measure(self.summary)
-        mean, squares = self.summary.mean_and_squares()
-        return Measured(mean, math.sqrt(squares / (self.walkers - 1) / self.walkers))
-
-    def share(self, target: int) -> Measured:
-        assert self.summary
-        return share_of(int(self.summary.counts[target]), self.walkers)
-
-
-@dataclass(eq=False)
-class Ladder:
     method_at: Callable[[int], Method]
-    gain: float  # by which the bias should fall from rung to rung; inf if there is no step
-    floor: float = 1e-6  # the relative bias that no step removes: rounding, or a shell
+    error_source: str
+    convergence_ratio: float = math.inf
+    floor: float = ROUNDING_BIAS
     step_cost: float = 1.0
-    light_tail: bool = False  # the variance is known to be finite
-    retries: bool = False  # with no step to refine, whether a finer one follows if walkers diverge
-    fewest: int = FEWEST_WALKERS  # on each rung, for its mean and noise to count
-    rungs: list[Rung] = field(default_factory=list)
-    tried: int = 0
-    work: float = 0.0
-    measure: Callable[[Summary], Measured] | None = None
 
     @property
-    def depth(self) -> int:
-        return 1 if self.gain == math.inf else 3
+    def levels_used(self) -> int:
+        return 3 if self.error_source == "refinement" else 1
 
-    @property
-    def used(self) -> list[Rung]:
-        return self.rungs[-self.depth :]
 
-    def new_rung(self) -> Rung:
-        self.tried += 1
-        return Rung(self.tried - 1, self.method_at(self.tried - 1), measure=self.measure)
+def rounding_floor(rtol: float) -> float:
+    """Returns the bias allowed for rounding. A very small `rtol` runs in double precision."""
+    return min(ROUNDING_BIAS, rtol / 30)
 
-    def trend(self) -> Trend | None:
-        if self.depth == 1 or len(self.rungs) < self.depth:
-            return None
-        coarse, middle, fine = (rung.mean_and_stderr() for rung in self.used)
-        return Trend(coarse, middle, fine, self.gain)
 
-    def bound(self) -> Bound | None:
-        if len(self.rungs) < self.depth:
-            return None
-        mean, sigma = self.rungs[-1].mean_and_stderr()
-        lean = Z95 * sigma * min(_LEAN / math.sqrt(self.rungs[-1].walkers), 0.1)
-        bound = trend.bound() if (trend := self.trend()) else Bound(mean, Z95 * sigma, lean)
-        return bound._replace(bias=bound.bias + self.floor * mean)
+def langevin_order(system: System) -> float:
+    """Returns the power of dt with which the bias should fall, unless the runs contradict it."""
+    geometry, equations, features = system.geometry, system.equations, features_of(system)
+    if geometry.has_corners or geometry.has_rough_walls or Feature.NOISE_JUMP in features:
+        return 0.5
+    is_rough = bool(system.profiles) or equations.may_kink or bool(system.functions)
+    is_rough |= any(rate.has(*KINKS) for rate in equations.rates)
+    is_rough |= equations.switches_in_time or Feature.GATE in features
+    is_curved = any(surface.shape.kind != "plane" for surface in geometry.surfaces)
+    if is_rough or is_curved or geometry.has_slanted_walls:
+        return 1.0
+    if geometry.wall_surfaces or equations.rates or Feature.DEGENERATE_NOISE in features:
+        return 1.5
+    return 2.0
 
-    def share_bound(self, target: int) -> Bound:
-        shares = [rung.share(target) for rung in self.used]
-        bound = Bound(shares[-1].value, Z95 * shares[-1].sigma, 0)
-        if self.depth > 1:  # a share may converge more slowly than the mean
-            bound = Trend(shares[0], shares[1], shares[2], min(self.gain, COST_RATIO)).plain()
-        return bound._replace(bias=bound.bias + self.floor)
+
+def langevin_sequence(system: System, dt: float, rtol: float) -> StepSequence:
+    """Returns Langevin dynamics with fixed time steps, from `dt` down."""
+    ratio = COST_RATIO ** langevin_order(system)
+    return StepSequence(
+        lambda level: Langevin(dt / COST_RATIO**level), "refinement", ratio, rounding_floor(rtol), 2
+    )
+
+
+def lattice_sequence(system: System, dt: float, rtol: float) -> StepSequence:
+    """Returns Adib's lattice walker, from a spacing that matches the time step `dt` down."""
+    # The order is in the square of the spacing, which plays the part of dt.
+    order = 0.5 if system.equations.may_kink else min(langevin_order(system), 1.0)
+    spacing = 0.7 * math.sqrt(2 * dt * survey(system).diffusion_range[1])
+
+    def method_at(level: int) -> Lattice:
+        return Lattice(spacing / COST_RATIO ** (level / 2), clock="mean")
+
+    return StepSequence(method_at, "refinement", COST_RATIO**order, rounding_floor(rtol), 2)
+
+
+def adaptive_sequence(dt: float, shortest: float, rtol: float) -> StepSequence:
+    """Returns Langevin dynamics with adaptive time steps between `shortest` and `dt`, and finer.
+
+    The bias that the shortest steps leave falls only with their length, so they shrink faster.
+    """
+
+    def method_at(level: int) -> Langevin:
+        return Langevin(dt / COST_RATIO**level, shortest=shortest / COST_RATIO ** (2 * level))
+
+    return StepSequence(method_at, "refinement", COST_RATIO, rounding_floor(rtol), 4)

@@ -1,4 +1,5 @@
-"""Finds what sampling must resolve, before any result is measured.
+"""The first stage of `estimate`: finds what sampling must resolve, before anything is measured.
 
-The requirements come from the landscape where there is one, and from pilot paths otherwise.
+`analysis.py` builds the `Requirements` that `records.py` defines. They come from the landscape
+where there is one, and from the paths of pilot walkers otherwise.
 """

@@ -1,15 +1,20 @@
-"""What a sample would miss unawares: features that its step jumps, and ground it never visits.
+"""Finds the features that a time step would jump, and the regions that a sample would not visit.
 
-Steps that all jump a feature agree with each other, so refining them shows nothing.
+Step sizes that all jump a feature agree with each other, so refining them shows nothing.
 """
 
 import math
-from dataclasses import dataclass, replace
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.estimate import (
+    LARGEST_RATE_TIMES_STEP,
+    RARE_REGION_VISITS,
+    STEP_SLACK,
+)
+from gpu_fpt._estimate.requirements.records import Requirement, Resolution, walkers_for_noise
 from gpu_fpt._formulas.opaque import Opaque
 from gpu_fpt._formulas.symbolic import Lookup
 from gpu_fpt._landscape.minima import Well, other_wells
@@ -26,34 +31,12 @@ from gpu_fpt._solve.backward.finite_volume import FINITE_VOLUMES
 from gpu_fpt._solve.discretisation.coarse_solution import CoarseSolution, coarse_solution
 from gpu_fpt._system.system import System
 
-SLACK = 9  # a first step this many times too long for a feature resolves it at the third rung
-_VISITS = 40  # to rare ground, for its part of the noise to be measured
-_BURN = 0.3  # the most that a rate times a step may be, where the rate changes within a step
-_LINES = 48
+_LINES = 48  # through a thin sheet
 _NEAR_A_TARGET = 0.01  # of the problem's length
 
 
-class Need(NamedTuple):
-    amount: float
-    reason: str = ""
-    point: Array | None = None
-
-
-@dataclass(frozen=True)
-class Hazards:
-    dt: Need  # the first step that resolves every feature that matters
-    walkers: Need  # the fewest that visit all the ground that matters
-    moments: tuple[float, float] | None = None  # the mean and std, roughly, if they are known
-    light_tail: bool = False  # the variance is known to be finite
-    wells: tuple[Well, ...] = ()  # that walkers may not leave for long
-
-
-def has_a_grid(system: System) -> bool:
-    return (system.dimension > 1 or system.equations.reacts) and FINITE_VOLUMES.takes(system)
-
-
 def steps_for(system: System, partition: BoxPartition, is_adaptive: bool = False) -> Array:
-    """The time step that resolves each box; or the longest of graded steps that do."""
+    """Returns the time step that resolves each box, or the upper limit of adaptive steps."""
     # Corners are refined far beyond the size of the shape that they belong to.
     shape = 2.0 ** (CORNER_HALVINGS[min(system.dimension, 3)] + 2)
     sizes = partition.finest * np.select(
@@ -65,13 +48,15 @@ def steps_for(system: System, partition: BoxPartition, is_adaptive: bool = False
         diffusion = system.diffusivity(centres).max(axis=0)
         steps = sizes**2 / (2 * diffusion)
         if (own := (partition.kind == Kind.RATE) & (partition.state != State.CROWDED)).any():
-            # Steps may jump a sink, if each that lands on it burns little.
+            # Steps may jump a sink, if each that lands on it removes few walkers.
             rate = np.max([system.rates(x[:, own]).sum(axis=0) for x in around], axis=0)
             curvatures = system.derived(FieldBounds).sampled(partition.boxes[own])
             others = (sides[..., own] ** 2).sum(axis=1) / np.maximum(
                 curvatures.energy, curvatures.diffusion
             )
-            steps[own] = np.fmin(_BURN / rate, 2 * others.min(axis=0) / diffusion[own])
+            steps[own] = np.fmin(
+                LARGEST_RATE_TIMES_STEP / rate, 2 * others.min(axis=0) / diffusion[own]
+            )
         if is_adaptive:  # by the longest step that begins within the box
             steps /= np.max([step_fractions_at(system, x, 0, 1e-30) for x in around], axis=0)
             steps[_is_plain_shape(system, partition)] = np.inf
@@ -83,7 +68,7 @@ def steps_for(system: System, partition: BoxPartition, is_adaptive: bool = False
 
 
 def _is_plain_shape(system: System, partition: BoxPartition) -> Array:
-    """Graded steps follow every edge, plane and sphere. Near a general surface they may not."""
+    """Tells which boxes hold only edges, planes and spheres, which adaptive steps always follow."""
     surfaces, centres = system.geometry.surfaces, partition.boxes.centres
     if any(surface.shape.level.has(Lookup, Opaque) for surface in surfaces):
         return np.zeros(len(partition), bool)
@@ -96,36 +81,43 @@ def _is_plain_shape(system: System, partition: BoxPartition) -> Array:
 
 
 def _steps_across(system: System, sheets: BoxPartition, is_adaptive: bool) -> float:
-    """A thin sheet is too wide to search, but lines through it show what it is like."""
+    """Returns the step that resolves a thin sheet too wide to search, from lines through it."""
     boxes = sheets.boxes[np.linspace(0, len(sheets) - 1, _LINES).astype(int)]
-    ways = np.random.default_rng(0).normal(size=boxes.low.shape)
-    ways *= 3 * boxes.widths.max(axis=0) / np.linalg.norm(ways, axis=0)
-    partition = search_lines(system, Lines(boxes.centres - ways / 2, ways), 1e-6)
+    directions = np.random.default_rng(0).normal(size=boxes.low.shape)
+    directions *= 3 * boxes.widths.max(axis=0) / np.linalg.norm(directions, axis=0)
+    partition = search_lines(system, Lines(boxes.centres - directions / 2, directions), 1e-6)
     partition = replace(
-        partition, size=partition.size * np.linalg.norm(ways, axis=0)[partition.boxes.line]
+        partition, size=partition.size * np.linalg.norm(directions, axis=0)[partition.boxes.line]
     )
     return float(
         steps_for(system, partition[partition.kind < Kind.SHAPE], is_adaptive).min(initial=np.inf)
     )
 
 
+def narrowest_feature(system: System, partition: BoxPartition, step: float) -> Requirement:
+    """Returns the requirement of a time step, in the name of the narrowest of these boxes."""
+    point = system.wrap(partition.boxes.centres[:, [partition.finest.argmin()]])[:, 0]
+    return Requirement(float(step), partition.describe(system), point)
+
+
 def _step_by_importance(
-    system: System, guide: CoarseSolution, rtol: float, dt: float, is_adaptive: bool
-) -> Need:
-    steps, axes = steps_for(system, guide.partition, is_adaptive), guide.chain.grid.axes
+    system: System, coarse: CoarseSolution, rtol: float, dt: float, is_adaptive: bool
+) -> Requirement:
+    """Returns the step that resolves the narrowest features on which the mean depends."""
+    steps, grid = steps_for(system, coarse.partition, is_adaptive), coarse.chain.grid
     # A step that lands on a steep feature is thrown far, so all within a step of it counts.
     stride = math.sqrt(2 * dt * survey(system).diffusion_range[1])
-    for limit in np.unique(2 ** np.ceil(np.log2(steps[steps < dt / SLACK] + 1e-300))):
-        own = guide.partition[steps <= limit]
-        if guide.importance[own.boxes.cover(axes, stride / 2)].sum() > rtol / 10:
-            weights = guide.importance[guide.chain.grid.nearest(list(own.boxes.centres))]
-            return Need(limit, own[weights >= weights.max() / 10].describe(system))
-    return Need(dt)
+    for limit in np.unique(2 ** np.ceil(np.log2(steps[steps < dt / STEP_SLACK] + 1e-300))):
+        own = coarse.partition[steps <= limit]
+        if coarse.importance[own.boxes.cover(grid.axes, stride / 2)].sum() > rtol / 10:
+            weights = coarse.importance[grid.nearest(list(own.boxes.centres))]
+            return narrowest_feature(system, own[weights >= weights.max() / 10], limit)
+    return Requirement(dt)
 
 
-def _step_for_tables(system: System, guide: CoarseSolution, rtol: float, dt: float) -> Need:
-    """From the second differences of the energy between the guide's nodes."""
-    grid = guide.chain.grid
+def _step_for_tables(system: System, coarse: CoarseSolution, rtol: float, dt: float) -> Requirement:
+    """Returns the step that resolves a table, from the curvature of the energy on the grid."""
+    grid = coarse.chain.grid
     energy = system.energy(grid.points(np.arange(grid.size))).reshape(grid.shape)
     curvature = np.zeros(grid.shape)
     for axis, nodes in enumerate(grid.axes):
@@ -133,87 +125,101 @@ def _step_for_tables(system: System, guide: CoarseSolution, rtol: float, dt: flo
         inner = np.moveaxis(curvature, axis, -1)[..., 1:-1]
         np.maximum(inner, 2 * np.abs(np.diff(slopes)) / (nodes[2:] - nodes[:-2]), out=inner)
     order = np.argsort(-curvature, axis=None)
-    shares = guide.chain.on_grid(guide.chain.occupation).ravel()[order] / guide.mean
-    node = order[min(int(np.searchsorted(np.cumsum(shares), rtol)), len(order) - 1)]
-    size = max(curvature.flat[node], 1e-300) ** -0.5
+    fractions = coarse.chain.on_grid(coarse.chain.occupation).ravel()[order] / coarse.mean
+    node = order[min(int(np.searchsorted(np.cumsum(fractions), rtol)), len(order) - 1)]
+    size, point = max(curvature.flat[node], 1e-300) ** -0.5, grid.points(node)
     step = size**2 / (2 * survey(system).diffusion_range[1])
-    place = f"a well or barrier near {system.describe(grid.points(node))}, about {size:.2g} wide"
-    return Need(step, place) if step < dt / SLACK else Need(dt)
+    place = f"a well or barrier near {system.describe(point)}, about {size:.2g} wide"
+    return Requirement(step, place, point) if step < dt / STEP_SLACK else Requirement(dt)
 
 
-def _walkers(system: System, guide: CoarseSolution, rtol: float) -> Need:
-    chain = guide.chain
+def _walkers_for_rare_regions(system: System, coarse: CoarseSolution, rtol: float) -> Requirement:
+    """Returns the walkers that are needed to visit each region that holds a part of the mean.
+
+    It orders the nodes by the mean time that remains from them. For the slowest n, it sums their
+    fraction of the mean and the chance that a walker visits them.
+    """
+    chain = coarse.chain
     order = np.argsort(-chain.mean)
-    time = chain.occupation[order]
-    # Of the ground from which the way is longest: its share of the mean, and the chance of a visit.
-    shares, chances = (
-        np.cumsum(time) / guide.mean,
-        np.cumsum(time / (chain.mean[order] + 1e-300)),
-    )
-    visits = np.where(shares > rtol / 4, np.minimum(_VISITS, 32 * (shares / rtol) ** 2), 0)
-    needed = visits / (chances + 1e-300)
-    far = order[: needed.argmax() + 1]
+    fractions = np.cumsum(chain.occupation[order]) / coarse.mean
+    chances = np.cumsum(chain.occupation[order] / (chain.mean[order] + 1e-300))
+    visits = np.minimum(RARE_REGION_VISITS, 32 * (fractions / rtol) ** 2)
+    needed = np.where(fractions > rtol / 4, visits, 0) / (chances + 1e-300)
+    far, chance = order[: needed.argmax() + 1], chances[needed.argmax()]
     point = chain.grid.points(chain.sites[far[chain.occupation[far].argmax()]])
-    share = shares[np.searchsorted(chances, 10 * chances[needed.argmax()]) - 1]
-    return Need(
-        float(needed.max()),
-        f"the ground near {system.describe(point)}, which holds about {share:.0%} of the mean, "
-        f"though only one walker in {1 / chances[needed.argmax()]:.0e} goes there",
-        point,
+    fraction = fractions[np.searchsorted(chances, 10 * chance) - 1]
+    reason = (
+        f"the region near {system.describe(point)}, which holds about {fraction:.0%} of the mean, "
+        f"though only one walker in {1 / chance:.0e} goes there"
     )
+    return Requirement(float(needed.max()), reason, point)
 
 
 def _is_confined(system: System) -> bool:
+    """Tells whether every ray from the start ends at a boundary or at an unbounded energy."""
     seen = survey(system)
     return bool((np.isfinite(seen.boundary) | np.isnan(seen.energy_difference[:, -1])).all())
 
 
 def heavy_wells(system: System, rtol: float) -> tuple[Well, ...]:
+    """Returns the wells away from the start whose Boltzmann weight could change the mean."""
     return tuple(well for well in other_wells(system) if well.log_weight > math.log(rtol / 100))
 
 
-def without_a_grid(system: System, rtol: float, dt: float, is_adaptive: bool = False) -> Hazards:
-    step = Need(dt)
+def describe_well(system: System, well: Well) -> str:
+    """Gives the place and the width of a well, as a message shows them."""
+    return f"a well near {system.describe(well.bottom)}, about {well.width:.2g} wide"
+
+
+def resolution_without_grid(
+    system: System, rtol: float, dt: float, is_adaptive: bool = False
+) -> Resolution:
+    """Finds the resolution where no grid can tell which features matter, so that all count."""
+    step = Requirement(dt)
     is_searched = system.has_landscape and Feature.NOISE_JUMP not in features_of(system)
     for part in searched(system) if is_searched else ():
-        steps = steps_for(
-            part, partition := narrow_features.nearby(part), is_adaptive and part is system
-        )
-        if (jumped := steps < min(dt / SLACK, step.amount)).any():
-            step = Need(float(steps.min()), partition[jumped].describe(part))
+        partition = narrow_features.nearby(part)
+        steps = steps_for(part, partition, is_adaptive and part is system)
+        if (jumped := steps < min(dt / STEP_SLACK, step.amount)).any():
+            step = narrowest_feature(part, partition[jumped], steps.min())
+            # One term of `Particles` has coordinates of its own.
+            step = step if part is system else step._replace(point=None)
     wells = heavy_wells(system, rtol)
     for well in wells:
         own = well.width**2 / (2 * float(system.diffusivity(well.bottom[:, None]).max()))
         own /= step_fractions_at(system, well.bottom[:, None], 0, 1e-30)[0] if is_adaptive else 1
-        if own < min(step.amount, dt / SLACK):
-            step = Need(own, describe_well(system, well))
-    gap = float(gaps_to_targets(system, system.starts.T).mean())
-    chance, walkers = gap / survey(system).length, Need(0)
-    if chance < _NEAR_A_TARGET:
-        walkers = Need(
-            10 * _VISITS / chance, "the ground away from the target, which few walkers reach"
-        )
-    return Hazards(
-        step, walkers, light_tail=chance < _NEAR_A_TARGET and _is_confined(system), wells=wells
-    )
+        if own < min(step.amount, dt / STEP_SLACK):
+            step = Requirement(own, describe_well(system, well), well.bottom)
+    found = Resolution(dt, step, walkers_for_noise(rtol), wells=wells)
+    # From close to a target, the few walkers that get away hold most of the mean.
+    chance = float(gaps_to_targets(system, system.starts.T).mean()) / survey(system).length
+    if not chance < _NEAR_A_TARGET:
+        return found
+    reason = "the region away from the target, which few walkers reach"
+    walkers = Requirement(10 * RARE_REGION_VISITS / chance, reason)
+    return replace(found, walkers=walkers, has_finite_variance=_is_confined(system))
 
 
-def describe_well(system: System, well: Well) -> str:
-    return f"a well near {system.describe(well.bottom)}, about {well.width:.2g} wide"
-
-
-def find_hazards(system: System, rtol: float, dt: float, is_adaptive: bool = False) -> Hazards:
-    """`dt` is the first step that the look along rays suggests."""
-    guide = system.derived(coarse_solution) if has_a_grid(system) else None
-    if guide is None:
-        return without_a_grid(system, rtol, dt, is_adaptive)
-    step = _step_by_importance(system, guide, rtol, dt, is_adaptive)
+def find_resolution(
+    system: System, rtol: float, dt: float, is_adaptive: bool = False
+) -> Resolution:
+    """Finds the time step and the walkers that a landscape needs, given the first step `dt`."""
+    has_grid = (system.dimension > 1 or system.equations.reacts) and FINITE_VOLUMES.takes(system)
+    if (coarse := system.derived(coarse_solution) if has_grid else None) is None:
+        return resolution_without_grid(system, rtol, dt, is_adaptive)
+    step = _step_by_importance(system, coarse, rtol, dt, is_adaptive)
     if system.profiles:
-        step = min(step, _step_for_tables(system, guide, rtol, dt), key=lambda need: need.amount)
+        step = min(step, _step_for_tables(system, coarse, rtol, dt), key=lambda own: own.amount)
     if system.equations.may_jump:
-        near = guide.partition[np.flatnonzero(guide.partition.broken.any(axis=0))]
-        matters = guide.importance[guide.chain.grid.nearest(list(near.boxes.centres))] > 1e-3 * rtol
-        if (point := narrow_features.jump_in(system, near[matters])) is not None:
-            step = Need(0.0, f"a jump near {system.describe(point)}")
-    mean, std = guide.mean, guide.std
-    return Hazards(step, _walkers(system, guide, rtol), (mean, std), guide.has_finite_variance)
+        near = coarse.partition[np.flatnonzero(coarse.partition.broken.any(axis=0))]
+        importance = coarse.importance[coarse.chain.grid.nearest(list(near.boxes.centres))]
+        if (point := narrow_features.jump_in(system, near[importance > 1e-3 * rtol])) is not None:
+            step = Requirement(0.0, f"a jump near {system.describe(point)}", point)
+    return Resolution(
+        dt,
+        step,
+        walkers_for_noise(rtol, coarse.std / coarse.mean),
+        _walkers_for_rare_regions(system, coarse, rtol),
+        coarse.mean,
+        coarse.has_finite_variance,
+    )

@@ -1,94 +1,61 @@
-"""The first step for a problem that no landscape describes, from the paths of a few walkers."""
+"""Finds the time step for a problem that no landscape describes, from pilot walkers' paths."""
 
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias
+from typing import TypeAlias
 
 import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._ensemble.result import Result
-from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._estimate.requirements.from_landscape import Hazards, without_a_grid
+from gpu_fpt._estimate import diagnostics
+from gpu_fpt._estimate.initial_step import (
+    ENOUGH_STEPS,
+    first_step_from_starts,
+    rounded,
+    stable_step_at,
+)
+from gpu_fpt._estimate.requirements.from_landscape import resolution_without_grid
+from gpu_fpt._estimate.requirements.records import Resolution
 from gpu_fpt._estimate.requirements.sharp_changes import step_for_space, step_for_time
+from gpu_fpt._estimate.runner import FIRST_WALKERS
 from gpu_fpt._landscape.scales import survey
-from gpu_fpt._landscape.stiffness import fastest_rates, sizes_of
+from gpu_fpt._landscape.stiffness import sizes_of
 from gpu_fpt._model.problem import Problem
-from gpu_fpt._system.system import System
 
 # Runs walkers with this step up to this time, and keeps their paths.
 Tracer: TypeAlias = Callable[[Problem, float, float | None], Result]
-WALKERS, LONGEST = 64, 2e4  # the second is in steps
-_STABLE = 0.3  # dt times the fastest rate
-_FEWEST_STEPS, _ENOUGH_STEPS = 8, 16  # a walker
+_FEWEST_STEPS, _MOST_STEPS = 8, 2e4  # of a pilot walker
 _SAMPLES, _MOST_TRIES = 2048, 40
-_HEAT = 3.0  # times the noise, for walkers that look for traps
+_NOISE_FACTOR = 3.0  # for walkers that look for traps
 
 
-class Scouted(NamedTuple):
-    dt: float
-    steps: float  # a walker, about
-    hazards: Hazards
-    visited: Array  # points in columns
-
-
-def _samples(result: Result, random: np.random.Generator) -> Array:
-    """Even in time. The last row is the time."""
+def _points_on_paths(result: Result, random: np.random.Generator) -> Array:
+    """Draws points from the paths, evenly in time. They are columns, with the time last."""
     places = np.vstack([np.c_[path.points, path.times][:-1] for path in result.paths])
     weights = np.concatenate([np.diff(path.times) for path in result.paths]) + 1e-300
     return np.asarray(places[random.choice(len(places), _SAMPLES, p=weights / weights.sum())].T)
 
 
-def _stable_step(system: System, places: Array, random: np.random.Generator) -> float:
-    x, few = places[:-1], slice(max(40_000 // system.dimension, 16))
-    here, scales = system.at(x[:, few], places[-1, few]), sizes_of(x, survey(system).length)
-    rate = float(np.quantile(fastest_rates(system, here, scales, random), 0.99))
-    turning = math.pi * np.abs(system.clocks(np.ones(1))[1:]).max(initial=0)
-    steps = [_STABLE / (max(rate, turning) + 1e-300)]
-    with np.errstate(all="ignore"):
-        speeds, diffusion = np.abs(system.drift(here)), system.diffusivity(here)
-        for centre, radius in system.landmarks[1]:
-            if radius > survey(system).length / 1e3 and (axes := ~np.isnan(centre)).any():
-                steps.append(radius / 2 / np.median(speeds[axes].max(axis=0)))
-                steps.append(radius**2 / 2 / diffusion[axes].max())
-        for axis in np.flatnonzero([period is not None for period in system.periods]):
-            steps.append((system.longest_step / 7) ** 2 / 2 / diffusion[axis].max())
-    return float(np.nanmin(steps))
+def _pilot_run(problem: Problem, trace: Tracer) -> tuple[float, Result, Array]:
+    """Searches for a stable step of which a walker takes enough, but not needlessly many.
 
-
-def _first_guess(system: System, random: np.random.Generator) -> float:
-    starts = system.starts[:: len(system.starts) // 64 + 1].T
-    gap = min(
-        float(np.median(system.region_distances(starts)[:-1].min(axis=0))), survey(system).length
-    )
-    with np.errstate(divide="ignore"):
-        times = [
-            gap / np.abs(system.drift(starts)).max(),
-            gap**2 / system.diffusivity(starts).max(),
-        ]
-    stable = _stable_step(system, np.vstack([starts, 0 * starts[0]]), random)
-    guess = min(stable, float(min(times)) / _ENOUGH_STEPS)
-    return guess if guess < 1e290 else 1.0
-
-
-def _settled(
-    problem: Problem, trace: Tracer, random: np.random.Generator
-) -> tuple[float, Result, Array]:
-    """A step that is stable, and of which a walker takes some but not needlessly many."""
-    system, may_grow = problem._system, True
-    dt, limit = _first_guess(system, random), LONGEST
+    It returns that step, the run that used it, and points on its paths.
+    """
+    system, random, may_grow = problem._system, np.random.default_rng(0), True
+    dt, limit = first_step_from_starts(system, random), _MOST_STEPS
     for _ in range(_MOST_TRIES):
-        dt = float(f"{dt:.2g}")
+        dt = rounded(dt)
         result = trace(problem, dt, limit * dt if limit < math.inf else None)
         if result.diverged:
             dt, may_grow = dt / 5, False
             continue
-        places = _samples(result, random)
-        stable = _stable_step(system, places, random)
-        lasting = np.mean([path.times[-1] for path in result.paths])
-        wanted = min(stable, lasting / _ENOUGH_STEPS)
-        if stable < dt / 2 or lasting < _FEWEST_STEPS * dt:
+        places = _points_on_paths(result, random)
+        stable = stable_step_at(system, places, random)
+        duration = np.mean([path.times[-1] for path in result.paths])
+        wanted = min(stable, duration / ENOUGH_STEPS)
+        if stable < dt / 2 or duration < _FEWEST_STEPS * dt:
             dt, may_grow = max(wanted, dt / 1000), False
         elif may_grow and wanted > 3 * dt:
             dt = min(wanted, 1000 * dt)
@@ -96,37 +63,36 @@ def _settled(
             limit = math.inf
         else:
             return dt, result, places
-    raise NoAnswerError(
-        f"walkers {'diverge' if result.diverged else 'never arrive'} even with a step of {dt:.2g}: "
-        "the mean is infinite because they run away, or the drift or the noise is not finite "
-        "somewhere that they go"
+    raise diagnostics.walkers_diverge(
+        result.method, "diverge" if result.diverged else "never arrive"
     )
 
 
-def scout(problem: Problem, rtol: float, trace: Tracer) -> Scouted:
-    system, random = problem._system, np.random.default_rng(0)
-    dt, result, places = _settled(problem, trace, random)
-    steps = result.steps * WALKERS / (WALKERS - result.unfinished + 1e-9)
+def resolution_from_paths(
+    problem: Problem, rtol: float, trace: Tracer
+) -> tuple[Resolution, float, Array]:
+    """Returns the resolution, about how many steps a walker takes, and points that it visits."""
+    system, (dt, result, places) = problem._system, _pilot_run(problem, trace)
+    steps = result.steps * FIRST_WALKERS / (FIRST_WALKERS - result.unfinished + 1e-9)
     scales = sizes_of(places[:-1], survey(system).length)
-    hazards = without_a_grid(system, rtol, dt)
-    needs = [hazards.dt, step_for_space(system, places, scales, dt, result.steps * dt, rtol)]
+    found = resolution_without_grid(system, rtol, dt)
+    needs = [found.step, step_for_space(system, places, scales, dt, result.steps * dt, rtol)]
     if system.equations.is_timed:
         needs.append(step_for_time(system, result.paths, scales, dt, rtol))
-    need = min(needs, key=lambda need: need.amount)
-    return Scouted(dt, steps, dataclasses.replace(hazards, dt=need), places[:-1])
+    step = min(needs, key=lambda need: need.amount)
+    return dataclasses.replace(found, step=step), steps, places[:-1]
 
 
 def far_starts(problem: Problem, trace: Tracer, dt: float, mean: float) -> Array:
-    """Where walkers with more noise come to rest, or go farthest. Traps may lie there."""
+    """Returns points that walkers with more noise come to. Traps may lie there."""
 
-    def heated(noise: object) -> object:
+    def raised(noise: object) -> object:
         if isinstance(noise, tuple):
-            return tuple(map(heated, noise))
-        return noise if callable(noise) else f"{_HEAT}*({noise})"
+            return tuple(map(raised, noise))
+        return noise if callable(noise) else f"{_NOISE_FACTOR}*({noise})"
 
-    hot = trace(
-        problem.replace(noise=heated(problem.noise)), dt / _HEAT, min(12 * mean, LONGEST * dt)
-    )
-    points = np.vstack([path.points[:-1] for path in hot.paths])
+    noisier = problem.replace(noise=raised(problem.noise))
+    paths = trace(noisier, dt / _NOISE_FACTOR, min(12 * mean, _MOST_STEPS * dt)).paths
+    points = np.vstack([path.points[:-1] for path in paths])
     points = points[(problem._system.region_levels(points.T) > 0).all(axis=0)]
-    return np.asarray(points[np.linspace(0, len(points) - 1, WALKERS).astype(int)])
+    return np.asarray(points[np.linspace(0, len(points) - 1, FIRST_WALKERS).astype(int)])

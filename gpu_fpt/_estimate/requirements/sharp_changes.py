@@ -1,4 +1,4 @@
-"""What changes too suddenly along walkers' paths for a step to feel it, in time or in space.
+"""Finds pulses, jumps and thin layers along the paths of pilot walkers, which a step would miss.
 
 An effect is measured by how far it would move a walker, over how far walkers range.
 """
@@ -9,7 +9,8 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._ensemble.paths import Path
-from gpu_fpt._estimate.requirements.from_landscape import SLACK, Need
+from gpu_fpt._error_constants.estimate import STEP_SLACK
+from gpu_fpt._estimate.requirements.records import Requirement
 from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import ONE, Expr, depends_on
@@ -28,12 +29,12 @@ _DRIFT, _NOISE, _SURFACE = range(3)
 _MOST_FIELDS, _NUMBERS = 48, 16_000  # the second is fields times segments
 _LONGEST_PATHS, _LINKS = 4, 128
 _SHORTEST = 4.0**-11  # of a segment
-_THIN = 1 / 40  # of a step: not even the third rung resolves it
+_THIN = 1 / 40  # of a step: not even the third refinement level resolves it
 _MOST_REFINEMENTS = 6
 
 
 def _fields(equations: Equations, in_time: bool) -> list[tuple[int, int, Expr]]:
-    """Those that could hide something: the kind, the axis or surface, and the formula."""
+    """Lists the fields that could hide a sharp change, each as (kind, axis or surface, formula)."""
     surfaces = equations.geometry.surfaces
     at_point = dict(zip(equations.geometry.anchor, equations.x, strict=True))
     fields = [
@@ -59,11 +60,15 @@ def _fields(equations: Equations, in_time: bool) -> list[tuple[int, int, Expr]]:
 
 
 def _routine(equations: Equations, in_time: bool) -> Routine:
+    """Compiles those fields into one routine."""
     return Routine([equations.x], [field for _, _, field in _fields(equations, in_time)])
 
 
-class _Watched:
-    """`weights` turn a change of each field into an effect: over a unit of time, but for a surface."""
+class _SearchedFields:
+    """The fields that are searched, with `weights` that turn a change of each into an effect.
+
+    The effect of a drift or a noise is per unit of time; that of a boundary surface is not.
+    """
 
     def __init__(self, system: System, in_time: bool, places: Array, scales: Array) -> None:
         self.system, self.routine = system, system.equations.derived(_routine, in_time)
@@ -78,12 +83,14 @@ class _Watched:
         )
 
     def pieces(self, segments: Segments, duration: float, rtol: float) -> Pieces:
+        """Cuts segments into pieces on which the fields are smooth, with values as effects."""
         floors = rtol / 300 / self.weights / np.where(self.is_surface, 1, duration)
         found = smooth_pieces(self.system, self.routine, segments, floors, _SHORTEST)
         return found._replace(values=np.nan_to_num(found.values) * self.weights[:, None, None])
 
 
 def _frozen_in_space(paths: Sequence[Path]) -> Segments:
+    """Returns segments that run in time alone, from points on the longest paths."""
     firsts, lasts = [], []
     for times, points in sorted(paths, key=lambda path: -path.times[-1])[:_LONGEST_PATHS]:
         # Walkers of a large ensemble live a few times as long as these.
@@ -96,18 +103,21 @@ def _frozen_in_space(paths: Sequence[Path]) -> Segments:
 
 def step_for_time(
     system: System, paths: Sequence[Path], scales: Array, dt: float, rtol: float
-) -> Need:
-    """One that feels each pulse, and that errs little at each jump."""
+) -> Requirement:
+    """Returns a time step that resolves each pulse, and errs little at each jump in time."""
     segments, ends = _frozen_in_space(paths), np.sort([path.times[-1] for path in paths])
-    watched, mean = _Watched(system, True, segments.first[:, :: _LINKS // 4], scales), ends.mean()
-    if not len(watched.weights):
-        return Need(dt)
-    found = watched.pieces(segments, mean, rtol)
+    fields, mean = (
+        _SearchedFields(system, True, segments.first[:, :: _LINKS // 4], scales),
+        ends.mean(),
+    )
+    if not len(fields.weights):
+        return Requirement(dt)
+    found = fields.pieces(segments, mean, rtol)
     times = segments.at(found.segment, found.low)[-1]
     widths = segments.at(found.segment, found.high)[-1] - times
     alive = np.maximum(1 - np.searchsorted(ends, times) / len(ends), np.exp(-times / mean))
     alive /= min(len(paths), _LONGEST_PATHS)
-    is_surface = watched.is_surface[:, None]
+    is_surface = fields.is_surface[:, None]
     curvatures = np.abs(np.diff(found.values, 2, axis=1)).max(axis=1) * np.where(
         is_surface, 1, 4 * widths
     )
@@ -118,33 +128,29 @@ def step_for_time(
     )
 
     order = np.argsort(widths)
-    needs = [Need(dt)]
+    needs = [Requirement(dt)]
     if (counts := np.cumsum(pulses[order]) > rtol / 10).any():
         piece = order[counts.argmax()]
         if (step := 4 * widths[piece]) < dt:
-            needs.append(Need(step, f"a pulse near t = {times[piece]:.4g}, about {step:.1g} long"))
-    if (step := SLACK * rtol / 3 / (jumps.sum() + 1e-300)) < dt:
-        needs.append(Need(step, f"a jump at t = {times[jumps.argmax()]:.4g}"))
+            needs.append(
+                Requirement(step, f"a pulse near t = {times[piece]:.4g}, about {step:.1g} long")
+            )
+    if (step := STEP_SLACK * rtol / 3 / (jumps.sum() + 1e-300)) < dt:
+        needs.append(Requirement(step, f"a jump at t = {times[jumps.argmax()]:.4g}"))
     return min(needs, key=lambda need: need.amount)
 
 
-def _missed(watched: _Watched, segments: Segments, found: Pieces, dt: float) -> Array:
-    """For each piece, the effect of what its step would not feel."""
+def _missed(fields: _SearchedFields, segments: Segments, found: Pieces, dt: float) -> Array:
+    """Returns, for each piece, the effect of what a step across its segment would miss."""
     count = segments.first.shape[1]
-    shares = found.low + (found.high - found.low) * STENCIL[:, None]
-    first, middle, last = (
-        (
-            watched.weights[:, None]
-            * sampled(
-                watched.system,
-                watched.routine,
-                segments.at(np.arange(count), np.full(count, share)),
-            )
-        )[:, None, found.segment]
-        for share in (0.0, 0.5, 1.0)
-    )
+    fractions = found.low + (found.high - found.low) * STENCIL[:, None]
+    points = (segments.at(np.arange(count), np.full(count, own)) for own in (0.0, 0.5, 1.0))
+    values = (sampled(fields.system, fields.routine, own) for own in points)
+    first, middle, last = ((fields.weights[:, None] * v)[:, None, found.segment] for v in values)
     parabola = (
-        first + shares * (last - first) + 2 * shares * (1 - shares) * (2 * middle - first - last)
+        first
+        + fractions * (last - first)
+        + 2 * fractions * (1 - fractions) * (2 * middle - first - last)
     )
     widths = found.high - found.low
     effects = np.nan_to_num(np.abs(found.values - parabola).mean(axis=1)) * widths * dt
@@ -154,7 +160,7 @@ def _missed(watched: _Watched, segments: Segments, found: Pieces, dt: float) -> 
     enters = (found.values.min(axis=1) < 0) & (np.minimum(first, last)[:, 0] > 0)
     pieces = np.bincount(found.segment, minlength=count)[found.segment]
     return np.asarray(
-        np.where(watched.is_surface[:, None], enters / pieces / SLACK, effects * is_hidden).max(
+        np.where(fields.is_surface[:, None], enters / pieces / STEP_SLACK, effects * is_hidden).max(
             axis=0
         )
     )
@@ -162,32 +168,31 @@ def _missed(watched: _Watched, segments: Segments, found: Pieces, dt: float) -> 
 
 def step_for_space(
     system: System, places: Array, scales: Array, dt: float, duration: float, rtol: float
-) -> Need:
-    """From steps out of `places`, which a walker covers in `duration`."""
-    watched, need, random = (
-        _Watched(system, False, places, scales),
-        Need(dt),
-        np.random.default_rng(1),
-    )
-    if not len(watched.weights):
+) -> Requirement:
+    """Returns a time step that resolves thin layers and small targets.
+
+    It tries steps out of `places`, which a walker covers in `duration`.
+    """
+    fields = _SearchedFields(system, False, places, scales)
+    need, random = Requirement(dt), np.random.default_rng(1)
+    if not len(fields.weights):
         return need
-    places = places[:, : _NUMBERS // len(watched.weights)]
+    places = places[:, : _NUMBERS // len(fields.weights)]
     for _ in range(_MOST_REFINEMENTS):
         step = moves(system, system.at(places[:-1], places[-1]), need.amount, random)
         segments = Segments(places, places + np.vstack([step, 0 * places[-1]]))
-        found = watched.pieces(segments, duration, rtol)
-        missed = _missed(watched, segments, found, need.amount)
+        found = fields.pieces(segments, duration, rtol)
+        missed = _missed(fields, segments, found, need.amount)
         if missed.sum() / places.shape[1] * duration / need.amount < rtol / 3:
             break
         piece = np.array([missed.argmax()])
         point = segments.at(found.segment[piece], found.low[piece])[:-1, 0]
-        need = Need(
-            need.amount / SLACK, f"a thin layer or a small target near {system.describe(point)}"
-        )
+        reason = f"a thin layer or a small target near {system.describe(point)}"
+        need = Requirement(need.amount / STEP_SLACK, reason, point)
         # Few of the shorter steps would meet it by chance, so they begin close by.
         near = np.flatnonzero(missed > 0)
-        share = len(np.unique(found.segment[near])) / places.shape[1]
+        fraction = len(np.unique(found.segment[near])) / places.shape[1]
         own = random.choice(near, places.shape[1], p=missed[near] / missed[near].sum())
-        shares = found.low[own] + random.uniform(-0.5, 0.5, len(own)) / 3
-        places, duration = segments.at(found.segment[own], shares), duration * share / 3
+        fractions = found.low[own] + random.uniform(-0.5, 0.5, len(own)) / 3
+        places, duration = segments.at(found.segment[own], fractions), duration * fraction / 3
     return need

@@ -1,360 +1,216 @@
-"""The course of `estimate` with weighted walkers: bins, a warm-up, and then a ladder of steps."""
+"""Huber and Kim's weighted ensemble, for passages that are too rare to wait for.
+
+It chooses progress coordinates, lays out bins along them, warms the ensemble up, and refines the
+time step. If a direction that the bins hide proves slow, it starts again with that direction as
+one more progress coordinate.
+"""
 
 import contextlib
-import math
-import time
 from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from gpu_fpt._backends.iterations import ReplicaBatch
-from gpu_fpt._checks import Array
-from gpu_fpt._display import with_error
 from gpu_fpt._ensemble import storage
-from gpu_fpt._ensemble.options import OutOfTime
-from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._estimate.initial_step import langevin_order
-from gpu_fpt._estimate.refinement.direct import DAY, Climber
+from gpu_fpt._estimate import diagnostics
+from gpu_fpt._estimate.diagnostics import Diagnostic, log
+from gpu_fpt._estimate.outcome import Measurement, Report, Status
+from gpu_fpt._estimate.refinement.driver import refine, sample_or_drop
 from gpu_fpt._estimate.refinement.sequence import COST_RATIO
-from gpu_fpt._estimate.refinement.weighted import ReplicaLadder
-from gpu_fpt._estimate.result import Estimate
+from gpu_fpt._estimate.refinement.weighted import WeightedSampler
+from gpu_fpt._estimate.requirements.from_landscape import heavy_wells
+from gpu_fpt._estimate.requirements.records import SHORTEST_WEIGHTED_STEP
+from gpu_fpt._estimate.strategies.base import Context, Strategy
+from gpu_fpt._landscape.minima import on_a_target
 from gpu_fpt._methods.in_bins import ProgressCoordinates
-from gpu_fpt._methods.langevin import Langevin
+from gpu_fpt._methods.langevin import LANGEVIN
 from gpu_fpt._progress import stages
 from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._weighted_ensemble import storage as ensemble_storage
-from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
-from gpu_fpt._weighted_ensemble.binning import Diverged, Limits, TooManyBins, Unreachable, explore
+from gpu_fpt._weighted_ensemble.binning import Limits, TooManyBins, Unreachable, explore
 from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import (
-    MOST_FORMULAS,
     as_formula,
     choose_coordinates,
     telling_apart,
-    widened,
 )
 from gpu_fpt._weighted_ensemble.coordinates.string_method import MinimumEnergyPath, find_paths
+from gpu_fpt._weighted_ensemble.equilibration import WeightedEnsemble
 from gpu_fpt._weighted_ensemble.executor import IterationExecutor
-from gpu_fpt._weighted_ensemble.plotting import BinPicture
-from gpu_fpt._weighted_ensemble.relaxation import Slowest, slowest
+from gpu_fpt._weighted_ensemble.relaxation import Slowest
 from gpu_fpt._weighted_ensemble.replicas import Replicas
 
-_REPLICAS, _MANY_REPLICAS, _TIGHT = 16, 64, 4e-3  # the second for an rtol below the third
-_WARM_UP, _FIRST_STAGE = 40, 24  # iterations
-_RELAXATIONS = 4.0  # of the slowest direction, before anything is measured
-# Of the patience, by whether there is room for another axis, which a slower direction then gets.
-_WARM_SHARE = {True: 0.15, False: 0.5}
-_MOST_FAILURES = 6
-_FIRST_PILOT, _SECOND_PILOT = 400, 60  # stages at the most
-_FEW_BINS, _MOST_BINS = 12_000, 40_000
-_TRIES = 12  # routes to each target, where the axes may hide one
-# Times the variance that the chain implies, and the error asked for: both call for another axis.
-_HIDDEN_NOISE, _FAR_OFF = 20, 4
-_ROUGH = 0.1  # the error that is worth reaching when there is a doubt
-_UNSEEN = 1e-6  # bounds the share of a target that bins on its own axis did not reach
-_RELAXATION = 2  # the purpose of its random numbers
+_REPLICAS, _MANY_REPLICAS, _TIGHT_RTOL = 16, 64, 4e-3  # the second for an rtol below the third
+_FIRST_PILOT_STAGES, _LATER_PILOT_STAGES = 400, 60  # at the most
+_FEW_BINS, _MOST_BINS = 12_000, 40_000  # on the problem's own coordinates, and on any
+_PATHS = 12  # tried to each target, where the progress coordinates may hide one
+_FAR_OFF = 4  # times the allowed error, before another progress coordinate is considered
+_ROUGH_RTOL = 0.1  # all that is worth reaching once a diagnostic says that the error may not hold
 
 
-class Weighing:
-    """`doubt` names what the walkers could not sample, and `remedy` what to try."""
+class _WeightedRun:
+    """One run of the strategy: the current ensemble, and the first flaw that was found in it."""
 
-    def __init__(
-        self,
-        climber: Climber,
-        along: Sequence[str],
-        patience: Callable[[], float],
-        doubt: str,
-        visited: Array | None,
-    ) -> None:
-        """`visited` has points that walkers come to, where there is no landscape to tell."""
-        self._visited = visited
-        self.climber, self.system, self.along = climber, climber.problem._system, along
-        self.patience, self.doubt, self.remedy, self.slow = patience, doubt, "", ""
-        self.ladder = ReplicaLadder([], COST_RATIO ** langevin_order(self.system))
-        self.count = _MANY_REPLICAS if climber.rtol < _TIGHT else _REPLICAS
-        self._may_widen = True
-        self._say: Callable[[str], None]
-        self.executor: IterationExecutor
-        self.bin_layout: BinLayout
-
-    def run(self, longest: float, wells: Sequence[Array]) -> None:
-        """`longest` is the step of the coarsest rung, at the most."""
-        self._key, self._longest = (
-            f"weighted walkers, {self.count} replicas, steps to {longest:.2g}",
-            longest,
+    def __init__(self, context: Context, report: Report, say: Callable[[str], None]) -> None:
+        self.context, self.runner, self.system = context, context.runner, context.runner.system
+        self._report, self._say = report, say
+        needs = context.requirements.weighted
+        assert needs
+        self._needs, self._longest_step = needs, needs.step.amount
+        self.flaw: Diagnostic | None = None
+        if needs.step.amount < needs.first_step * SHORTEST_WEIGHTED_STEP:
+            self._longest_step, self.flaw = needs.first_step, diagnostics.narrow_feature(needs.step)
+        self._replicas = _MANY_REPLICAS if context.tolerance.relative < _TIGHT_RTOL else _REPLICAS
+        # Checkpoints find the ensemble by this text, so it cannot change.
+        self._key = (
+            f"weighted walkers, {self._replicas} replicas, steps to {self._longest_step:.2g}"
         )
-        self._wells = wells
-        with stages("weighted walkers", self.climber.options.progress) as self._say:
-            if not self._resume():
-                self._start()
+        self._may_add_coordinate = True
+        self.sampler: WeightedSampler
+
+    def run(self) -> Status:
+        """Warms up and refines, and does both again whenever a progress coordinate is added."""
+        if not self._resume():
+            self._start()
+        while True:
             self._warm_up()
-            while not self._climb():
-                self._warm_up()
+            goal = self.context.tolerance.at_least(_ROUGH_RTOL if self.flaw else 0)
+            status = refine(self.sampler, goal, self._report_with_flaw, self._should_stop)
+            if self.flaw or status is Status.CONVERGED:
+                return Status.UNRESOLVED if self.flaw else status
+            self._may_add_coordinate = self._add_coordinate(self.sampler.ensemble.slowest())
 
-    def _hire(self, coordinates: ProgressCoordinates) -> None:
-        climber = self.climber
-        self.executor = IterationExecutor(
-            climber.problem, coordinates, climber.hardware, climber.options, climber.tick
+    def _should_stop(self, found: Measurement | None) -> bool:
+        """Stops a flawed ensemble at the step budget, and one that needs another coordinate."""
+        if self.flaw:
+            return self.sampler.steps_spent > self.runner.step_budget()
+        assert found
+        is_far_off = found.mean.error > _FAR_OFF * self.context.tolerance.allowed(found.mean.value)
+        return is_far_off and self._may_add_coordinate and self.sampler.ensemble.hides_noise()
+
+    def _report_with_flaw(self, found: Measurement) -> None:
+        """Reports a measurement with the flaw, or with a direction that has yet to relax."""
+        self._say(f"mean {found.mean.value:.4g}, error {found.mean.error:.2g}")
+        self._report(found.with_diagnostic(self.flaw or self._slow_relaxation()))
+
+    def _slow_relaxation(self) -> Diagnostic | None:
+        """Returns the diagnostic of a warm-up that is taking long, if this one is."""
+        ensemble = self.sampler.ensemble
+        if (mode := ensemble.slow_mode) is None:
+            return None
+        direction = None if mode.direction is None else as_formula(self.system, mode.direction)
+        return diagnostics.slow_relaxation(
+            direction, None not in ensemble.executor.coordinates.forms
         )
 
-    def _resume(self) -> bool:
-        journal = self.climber.journal
-        if not journal.held or (entry := journal.find(self._key)) is None:
-            return False
-        with storage.decoding(journal.held.path):
-            coordinates, self.bin_layout, self.ladder.rungs = ensemble_storage.from_arrays(
-                self.system, entry
-            )
-            self.doubt, self.remedy = entry["doubt"].tolist()
-        self._hire(coordinates)
-        self._keep()
-        return True
-
-    def _keep(self) -> None:
-        coordinates, bin_layout, ladder = self.executor.coordinates, self.bin_layout, self.ladder
-        self.climber.journal.keep(
-            self._key,
-            lambda: (
-                ensemble_storage.as_arrays(coordinates, bin_layout, ladder.rungs)
-                | {"doubt": np.array([self.doubt, self.remedy])}
-            ),
-        )
+    def _warm_up(self) -> None:
+        """Runs until the ensemble is equilibrated, or shown to be too slow to become so."""
+        self._report_with_flaw(self.sampler.measurement())
+        while not (ensemble := self.sampler.ensemble).is_equilibrated:
+            self._say(f"warming up, {ensemble.levels[0].due} iterations")
+            if not sample_or_drop(self.sampler):
+                continue
+            if not ensemble.continue_warm_up(self.runner.step_budget(), not self.flaw):
+                assert ensemble.slow_mode
+                if self.flaw or not self._add_coordinate(ensemble.slow_mode):
+                    self.flaw = self.flaw or self._slow_relaxation()
+                    ensemble.end_warm_up(0.0)
+            self._report_with_flaw(self.sampler.measurement())
 
     def _start(self) -> None:
-        """The coordinates hide nothing, but a wide basin can have too many bins on them."""
-        system = self.system
-        if system.dimension <= 3 and not self.along:
-            paths = self._paths(3)
+        """Lays out the first bins.
+
+        Up to three dimensions it tries the problem's own coordinates, which hide nothing. A wide
+        basin can need too many bins on them, and then it takes the distance to each target.
+        """
+        system, along = self.system, self.context.along
+        if system.dimension <= 3 and not along:
+            own = ProgressCoordinates.of(system, system.names)
             with contextlib.suppress(*[TooManyBins] * (system.dimension > 1)):
-                return self._begin(
-                    ProgressCoordinates.of(system, system.names), paths, _FIRST_PILOT, _FEW_BINS
+                return self._lay_out(own, self._find_paths(3), _FIRST_PILOT_STAGES, _FEW_BINS)
+        paths = self._find_paths(_PATHS)
+        coordinates, hidden = choose_coordinates(system, along, paths)
+        if hidden:
+            formulas = telling_apart(system, hidden)
+            self.flaw = diagnostics.hidden_path(system, hidden.point, hidden.depth, formulas)
+        elif blocked := [path for path in paths if path.blocked_by == WALL]:
+            self.flaw = diagnostics.blocked_well(system, blocked[0].images[:, -1])
+        self._lay_out(coordinates, paths, _FIRST_PILOT_STAGES, _MOST_BINS)
+
+    def _add_coordinate(self, mode: Slowest) -> bool:
+        """Starts again with a slow direction as one more progress coordinate, if that works."""
+        if coordinates := self.sampler.ensemble.coordinates_with(mode):
+            log.info("adding a progress coordinate that relaxes in a time of %.2g", mode.time)
+            with contextlib.suppress(Unreachable):
+                self._lay_out(
+                    coordinates, self._find_paths(_PATHS), _LATER_PILOT_STAGES, _MOST_BINS
                 )
-        paths = self._paths(_TRIES)
-        coordinates, hiding = choose_coordinates(system, self.along, paths)
-        if hiding:
-            self.doubt = (
-                f"sample a way through {system.describe(hiding.point)}, which lies "
-                f"{hiding.depth:.0f} kT above other ground with the same values of along"
-            )
-            self.remedy = "; give along formulas that tell the two apart, such as "
-            self.remedy += repr(telling_apart(system, hiding))
-        elif shut := [path for path in paths if path.blocked_by == WALL]:
-            self.doubt = "find a way past the walls to a well near "
-            self.doubt += system.describe(shut[0].images[:, -1])
-            self.remedy = "; cover the well with reflecting= if it should not count"
-        self._begin(coordinates, paths, _FIRST_PILOT, _MOST_BINS)
+                return True
+        return False
 
-    def _paths(self, tries: int) -> list[MinimumEnergyPath]:
-        if self._visited is not None and not self.system.has_landscape:
-            return [MinimumEnergyPath(0, self._visited, self._visited, 0 * self._visited[0], OPEN)]
-        self._say("looking for routes")
-        return find_paths(self.system, self._wells, 1 if self.system.dimension == 1 else tries)
+    def _find_paths(self, tries: int) -> list[MinimumEnergyPath]:
+        """Finds paths to each target and each well that matters, along which bins are seeded."""
+        system, needs, visited = self.system, self._needs, self.context.requirements.visited
+        if visited is not None and not system.has_landscape:
+            return [MinimumEnergyPath(0, visited, visited, 0 * visited[0], OPEN)]
+        self._say("looking for transition paths")
+        wells = heavy_wells(system, self.context.tolerance.relative)
+        places = [well.bottom for well in wells if not on_a_target(system, well)]
+        if needs.has_rare_region and needs.walkers.point is not None:
+            places.append(np.ravel(needs.walkers.point))
+        return find_paths(system, places, 1 if system.dimension == 1 else tries)
 
-    def _begin(
+    def _executor(self, coordinates: ProgressCoordinates) -> IterationExecutor:
+        """Returns what runs iterations in bins along these coordinates."""
+        own = self.runner
+        return IterationExecutor(own.problem, coordinates, own.hardware, own.options, own.tick)
+
+    def _lay_out(
         self,
         coordinates: ProgressCoordinates,
         paths: Sequence[MinimumEnergyPath],
-        stages: int,
-        bins: int,
+        most_stages: int,
+        most_bins: int,
     ) -> None:
-        self._hire(coordinates)
-        limits = Limits(self._longest / COST_RATIO, stages, bins)
-        bin_layout = explore(self.executor, paths, limits, self._say)
-        self.climber.settle(self.executor.hardware.backend)
-        self.bin_layout, self.ladder = (
-            bin_layout,
-            ReplicaLadder(
-                [Replicas.begin(self.executor, bin_layout, self.count)], self.ladder.gain
+        """Finds bins and a time step by a pilot run, and makes a new ensemble in them."""
+        executor = self._executor(coordinates)
+        limits = Limits(self._longest_step / COST_RATIO, most_stages, most_bins)
+        layout = explore(executor, paths, limits, self._say)
+        self.runner.use_backend(executor.hardware.backend)
+        first = Replicas.begin(executor, layout, self._replicas)
+        self._use(WeightedEnsemble(executor, layout, [first]))
+
+    def _use(self, ensemble: WeightedEnsemble) -> None:
+        """Makes an ensemble the current one, and the one that the checkpoint stores."""
+        coordinates, layout = ensemble.executor.coordinates, ensemble.bin_layout
+        log.info(
+            "%d replicas, each with %d bins along %d progress coordinate(s), and dt = %.2g",
+            *(self._replicas, len(layout.bins), len(coordinates), layout.dt),
+        )
+        self.sampler = WeightedSampler(self.runner, ensemble, bool(self.context.along))
+        self.runner.checkpoint.keep(
+            self._key,
+            lambda: (
+                ensemble_storage.as_arrays(coordinates, layout, ensemble.levels)
+                | diagnostics.to_stored(self.flaw)
             ),
         )
-        self._keep()
 
-    def _slowest(self, first: Replicas) -> Slowest:
-        random = self.executor.random(_RELAXATION, first.done)
-        return slowest(self.system, self.bin_layout, ReplicaBatch.join(first.batches), random)
-
-    def _warm_up(self) -> None:
-        """The first replicas run until the directions that the bins hide have relaxed."""
-        self.climber.best = self._answer()
-        while len(self.ladder.rungs) == 1 and not (first := self.ladder.rungs[0]).is_warm:
-            self._say(f"warming up, {first.due} iterations")
-            if self._finish(first):
-                self._after_warm_stage(first) if first.done else first.plan(_WARM_UP)
-
-    def _after_warm_stage(self, first: Replicas) -> None:
-        slow, coordinates = self._slowest(first), self.executor.coordinates
-        lacking = first.done * (_RELAXATIONS * slow.time / first.age - 1)
-        if lacking <= 0 and first.done > _WARM_UP:
-            first.relaxation, self.slow = slow.time, ""
-            return first.end_warm_up()
-        name = "change of shape"
-        if slow.direction is not None:
-            name = f"direction {as_formula(self.system, slow.direction)}"
-        self.slow = name * (first.done > 4 * _WARM_UP)
-        wider = widened(self.system, coordinates, slow.direction, self.system.starts[0])
-        has_room = bool(wider) and len(coordinates) < MOST_FORMULAS and not self.doubt
-        if lacking <= 0 or first.done * first.cost < self.patience() * _WARM_SHARE[has_room]:
-            iterations = math.ceil(max(min(1.2 * lacking, 2 * first.done), _WARM_UP // 2))
-            return first.plan(iterations, self.executor)
-        if wider and has_room and self._begin_again(wider):
-            return None
-        self.slow = name
-        self.doubt, self.remedy = self.verdict()
-        first.relaxation = 0.0
-        first.end_warm_up()
-
-    def _begin_again(self, coordinates: ProgressCoordinates) -> bool:
-        executor = self.executor
-        with contextlib.suppress(Unreachable):
-            self._begin(coordinates, self._paths(_TRIES), _SECOND_PILOT, _MOST_BINS)
-            return True
-        self.executor = executor
-        return False
-
-    def _widen(self) -> bool:
-        """Gives the slowest direction an axis, if most of the noise comes from what bins hide."""
-        rungs, coordinates = self.ladder.rungs, self.executor.coordinates
-        excess = np.median([measure.excess for rung in rungs if (measure := rung.measure())])
-        if excess < _HIDDEN_NOISE or self.doubt or not self._may_widen:
+    def _resume(self) -> bool:
+        """Takes the ensemble from the checkpoint. False if that has none."""
+        checkpoint = self.runner.checkpoint
+        if not checkpoint.held or (entry := checkpoint.find(self._key)) is None:
             return False
-        if len(coordinates) >= min(MOST_FORMULAS, self.system.dimension):
-            return False
-        wider = widened(
-            self.system, coordinates, self._slowest(rungs[0]).direction, self.system.starts[0]
-        )
-        self._may_widen = wider is not None and self._begin_again(wider)
-        return self._may_widen
-
-    def verdict(self) -> tuple[str, str]:
-        """The doubt and its cure, counting a direction that has yet to relax."""
-        if self.doubt or not self.slow:
-            return self.doubt, self.remedy
-        remedy = "; give a larger time_budget" + ", or put it in along" * (
-            None not in self.executor.coordinates.forms
-        )
-        return f"wait for the slow {self.slow} to relax", remedy
-
-    def _finish(self, rung: Replicas) -> bool:
-        """Runs its stage. If a walker diverges, it and the coarser rungs are dropped."""
-        try:
-            rung.finish_stage(self.executor)
-        except Diverged:
-            rungs = self.ladder.rungs
-            if rungs[-1].number > _MOST_FAILURES:
-                raise NoAnswerError(
-                    f"walkers diverge even with a step of {rung.dt:.2g}: the mean is infinite "
-                    "because they run away, or the force is not finite somewhere that they go"
-                ) from None
-            self.ladder.rungs = rungs[rungs.index(rung) + 1 :] or [rung.branch(self.executor, 1)]
-            return False
+        with storage.decoding(checkpoint.held.path):
+            coordinates, layout, levels = ensemble_storage.from_arrays(self.system, entry)
+            self.flaw = diagnostics.from_stored(entry["doubt"], entry.get("location"))
+        self._use(WeightedEnsemble(self._executor(coordinates), layout, levels))
         return True
 
-    def _ready(self, rung: Replicas) -> bool:
-        """Brings a rung to its first measure, or runs the stage that is planned."""
-        while self._finish(rung):
-            if not rung.is_warm and not rung.done:
-                lived = self.bin_layout.chain.moment * self.bin_layout.dt
-                rung.plan(max(_WARM_UP // 2, math.ceil(rung.relaxation / lived)))
-            elif not rung.is_warm:
-                rung.end_warm_up()
-            elif rung.measure() is None:
-                if len(rung.stages) > 2 and rung.done * rung.cost > self.patience():
-                    raise NoAnswerError(
-                        "the weighted walkers arrive too seldom for an error to be given; give "
-                        "along formulas that change steadily on the way to a target"
-                    )
-                iterations = max(_FIRST_STAGE, rung.iterations, rung.done // 4)
-                rung.plan(iterations, self.executor if len(rung.stages) > 1 else None)
-            else:
-                return True
-        return False
 
-    def _climb(self) -> bool:
-        """False if it began again on other axes."""
-        ladder, climber = self.ladder, self.climber
-        if len(ladder.rungs) == 1 and not ladder.rungs[0].number:
-            ladder.rungs = [ladder.rungs[0].branch(self.executor, -1), ladder.rungs[0]]
-        while True:
-            while len(ladder.rungs) < 3:
-                ladder.rungs.append(ladder.rungs[-1].branch(self.executor, 1))
-            if not all(self._ready(rung) for rung in list(ladder.rungs)):
-                continue
-            found = climber.best = self._answer()
-            self._say(with_error(found.mfpt, found.error))
-            rtol = max(climber.rtol, _ROUGH) if self.doubt else climber.rtol
-            spent = sum(rung.done * rung.cost for rung in ladder.rungs)
-            if found.error <= rtol * found.mfpt or (self.doubt and spent > self.patience()):
-                return True
-            if found.error > _FAR_OFF * rtol * found.mfpt and self._widen():
-                return False
-            if (wanted := ladder.iterations_for(rtol)) is None:
-                ladder.rungs = [*ladder.rungs[1:], ladder.rungs[-1].branch(self.executor, 1)]
-            else:
-                ladder.plan(self.executor, wanted, self._affordable(wanted))
+def run(context: Context, report: Report) -> Status:
+    """Runs a weighted ensemble until it meets the tolerance, or a flaw makes that pointless."""
+    LANGEVIN.require(context.runner.system)
+    with stages("weighted ensemble", context.runner.options.progress) as say:
+        return _WeightedRun(context, report, say).run()
 
-    def _affordable(self, wanted: Array) -> float:
-        """The steps that there is time for."""
-        climber, rate = self.climber, self.executor.rate
-        if climber.options.deadline < math.inf:
-            steps = 0.8 * (climber.options.deadline - time.monotonic()) * rate
-            if steps < sum(_FIRST_STAGE * rung.cost for rung in self.ladder.rungs):
-                raise OutOfTime
-            return steps
-        seconds = (
-            sum(
-                iterations * rung.cost
-                for iterations, rung in zip(wanted, self.ladder.rungs, strict=True)
-            )
-            / rate
-        )
-        # An error beyond the mean itself says little of what it would take.
-        if seconds > 2 * DAY and (
-            self.ladder.mean().error < self.ladder.mean().mfpt
-            or self.executor.steps > self.patience()
-        ):
-            raise NoAnswerError(
-                f"this would take days (about {seconds / DAY:.2g}), even with weighted walkers. "
-                f"Raise rtol, give a better along, or set time_budget{climber.or_solve}"
-            )
-        return math.inf
 
-    def _answer(self) -> Estimate:
-        """Until three steps are measured, the pilot's values with no bound on their error."""
-        climber, bin_layout, rungs, names = (
-            self.climber,
-            self.bin_layout,
-            self.ladder.rungs,
-            self.system.target_names,
-        )
-        if len(rungs) == 3 and all(rung.measure() for rung in rungs):
-            mean, (shares, errors) = self.ladder.mean(), self.ladder.shares()
-            sees_all = self.executor.coordinates.forms == self.system.names
-            has_own_axes = sees_all or (not self.along and len(names) <= MOST_FORMULAS)
-            errors[shares == 0] = _UNSEEN if has_own_axes else (mean.noise / mean.mfpt) ** 2
-            runs = self.ladder.runs()
-        else:
-            mean = self.ladder.unbounded(bin_layout.chain.mean * bin_layout.dt)
-            shares, errors, runs = bin_layout.chain.shares[:-2], np.ones(len(names)), ()
-        return Estimate(
-            mfpt=mean.mfpt,
-            error=mean.error,
-            noise=mean.noise,
-            bias=mean.bias,
-            converged=mean.error <= climber.rtol * mean.mfpt,
-            extrapolated=mean.extrapolated,
-            method=Langevin(rungs[-1].dt),
-            walkers=rungs[-1].count * bin_layout.bin_table.slots,
-            runs=runs,
-            splitting=dict(zip(names, shares.tolist(), strict=True)),
-            splitting_error=dict(zip(names, (errors * (len(names) > 1)).tolist(), strict=True)),
-            checked=not self.system.functions,
-            seed=self.executor.seed,
-            backend=self.executor.hardware.backend,
-            precision="+".join(
-                sorted(
-                    self.executor.precisions or {self.executor.pool(bin_layout.dt).ready.precision}
-                )
-            ),
-            seconds=0.0,
-            rare=True,
-            _picture=BinPicture.of(self.system, self.executor.coordinates, rungs[-1]),
-        )
+STRATEGY = Strategy("weighted_ensemble", run)

@@ -1,0 +1,267 @@
+"""Every finding, warning and refusal of `estimate`, as a sentence for the user.
+
+Other files decide what happened, and call a function here to say it. `requirements/` supplies only
+the descriptions of features, such as "a thin layer near x = 0.5".
+"""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._display import with_error
+from gpu_fpt._errors import InfiniteMeanError, InputError, MeanIs, NoAnswerError
+from gpu_fpt._estimate.budget import DAY, Budget
+from gpu_fpt._estimate.refinement.bias import Bound
+from gpu_fpt._estimate.requirements.records import Requirement, Requirements
+from gpu_fpt._estimate.tolerance import Tolerance
+from gpu_fpt._methods.base import Method
+from gpu_fpt._system.system import System
+
+log = logging.getLogger("gpu_fpt")
+_COULD_NOT = "sampling could not "
+_MORE_TIME = "give a larger time_budget"
+ERROR_SOURCES = {
+    "refinement": "three step sizes were compared",
+    "exact": "the method has no step bias",
+    "solve": "the distance from the result of solve",
+}
+
+
+@dataclass(frozen=True)
+class Diagnostic:
+    """One thing that kept sampling from reaching the tolerance, or from bounding its own error.
+
+    Attributes:
+        kind: A fixed name for programs to test, such as "narrow_feature" or "out_of_time". The
+            reference lists them.
+        message: What was found, in words.
+        location: The coordinates of the place that it concerns, or None.
+        remedy: What to change, or "" if nothing is known to help.
+    """
+
+    kind: str
+    message: str
+    location: tuple[float, ...] | None = None
+    remedy: str = ""
+
+
+def _finding(kind: str, failure: str, point: Array | None = None, remedy: str = "") -> Diagnostic:
+    """Makes a diagnostic that says "sampling could not" and then `failure`."""
+    location = None if point is None else tuple(np.ravel(point).tolist())
+    return Diagnostic(kind, _COULD_NOT + failure, location, remedy)
+
+
+OUT_OF_TIME = Diagnostic("out_of_time", "time ran out", None, _MORE_TIME)
+UNSETTLED_BIAS = _finding("unsettled_bias", "show that the bias of its time step is small enough")
+
+
+def budget_advice(seconds: float) -> str:
+    """Suggests a `time_budget`, unless it would be a matter of years."""
+    return f"a time_budget of {seconds:.0e} s would let it try" if seconds < 1e8 else ""
+
+
+def narrow_feature(step: Requirement, remedy: str = "") -> Diagnostic:
+    """Says that the time step is too long for a feature."""
+    return _finding("narrow_feature", f"resolve {step.reason}", step.point, remedy)
+
+
+def costly_feature(step: Requirement) -> Diagnostic:
+    """Says that only one step size that resolves a feature was affordable."""
+    failure = f"resolve {step.reason}, with more than one step size"
+    return _finding("narrow_feature", failure, step.point, _MORE_TIME)
+
+
+def rare_region(walkers: Requirement, remedy: str) -> Diagnostic:
+    """Says that too few walkers visit a region that holds a part of the mean."""
+    return _finding("rare_region", f"cover {walkers.reason}", walkers.point, remedy)
+
+
+def unvisited_well(well: str, bottom: Array, log_weight: float, may_drop_rare: bool) -> Diagnostic:
+    """Says that walkers started in a well stay there far longer than the sampled mean."""
+    failure = (
+        f"cover {well}, which walkers seldom enter and seldom leave, and which has about "
+        f"{math.exp(min(log_weight, 700)):.1g} times the Boltzmann weight of the start's well"
+    )
+    remedy = "wall it off with reflecting= if it should not count"
+    return _finding(
+        "unvisited_well", failure, bottom, "leave rare out, or " * may_drop_rare + remedy
+    )
+
+
+def distant_trap(system: System, point: Array, may_force_rare: bool) -> Diagnostic:
+    """Says the same of a place that walkers with more noise found."""
+    failure = f"cover a trap near {system.describe(point)}, which walkers seldom enter or leave"
+    remedy = "pass rare=True, or " * may_force_rare + "make it a target if it should not count"
+    return _finding("distant_trap", failure, point, remedy)
+
+
+def unfinished_check(is_out_of_time: bool) -> Diagnostic:
+    """Says that the search for wells and traps was cut short, so that one may be missing."""
+    remedy = _MORE_TIME if is_out_of_time else "raise max_steps"
+    return _finding("unfinished_check", "finish looking for wells and traps", None, remedy)
+
+
+def reference_disagrees(mean: float, has_along: bool) -> Diagnostic:
+    """Says that the sampled mean is far from that of the backward equation."""
+    failure = f"reproduce the mean from the backward equation, {mean:.4g}"
+    return _finding("reference_disagrees", failure, None, "leave along out" * has_along)
+
+
+def hidden_path(system: System, point: Array, height: float, formulas: object) -> Diagnostic:
+    """Says that a transition path shares its bins with places of much lower energy."""
+    failure = (
+        f"sample a transition path through {system.describe(point)}, which lies {height:.0f} kT "
+        "above other places with the same values of along"
+    )
+    remedy = f"give along formulas that tell the two apart, such as {formulas!r}"
+    return _finding("hidden_path", failure, point, remedy)
+
+
+def blocked_well(system: System, point: Array) -> Diagnostic:
+    """Says that no path to a well was found that avoids the walls."""
+    failure = f"find a path past the walls to a well near {system.describe(point)}"
+    remedy = "cover the well with reflecting= if it should not count"
+    return _finding("blocked_well", failure, point, remedy)
+
+
+def slow_relaxation(direction: str | None, may_add_to_along: bool) -> Diagnostic:
+    """Says that a weighted ensemble has not equilibrated. With no direction, a shape is slow."""
+    slow = f"direction {direction}" if direction else "change of shape"
+    remedy = _MORE_TIME + ", or put it in along" * may_add_to_along
+    return _finding("slow_relaxation", f"wait for the slow {slow} to relax", None, remedy)
+
+
+def to_stored(diagnostic: Diagnostic | None) -> dict[str, Array]:
+    """Gives the arrays in which a checkpoint holds the diagnostic of a weighted ensemble."""
+    own = diagnostic or Diagnostic("", "")
+    texts = [own.message.removeprefix(_COULD_NOT), own.remedy and f"; {own.remedy}"]
+    return {"doubt": np.array(texts), "location": np.array(own.location or ())}
+
+
+def from_stored(texts: Array, location: Array | None) -> Diagnostic | None:
+    """Undoes `to_stored`. The first word tells the kind, also in files that have no location."""
+    failure, remedy = texts.tolist()
+    kinds = {"resolve": "narrow_feature", "find": "blocked_well", "wait": "slow_relaxation"}
+    kind = kinds.get(failure.partition(" ")[0], "hidden_path")
+    point = location if location is not None and location.size else None
+    return _finding(kind, failure, point, remedy.removeprefix("; ")) if failure else None
+
+
+def _advice(remedies: Sequence[str], alternative: str) -> str:
+    """Joins remedies and an `alternative` such as ", or use solve" into the end of a message."""
+    advice = "".join(f"; {remedy}" for remedy in dict.fromkeys(remedies) if remedy)
+    return advice + alternative if advice else alternative.replace(", or", ";", 1)
+
+
+def shortfall(
+    call: str,
+    mean: Bound,
+    tolerance: Tolerance,
+    found: Sequence[Diagnostic],
+    alternative: str = "",
+    reference: Bound | None = None,
+) -> str:
+    """Writes the warning for an answer that does not meet the tolerance."""
+    reached = f"{with_error(mean.value, mean.error)}, short of {tolerance}"
+    if mean.error == math.inf:
+        reached = f"{mean.value:.4g}, with no bound on its error"
+    link = "when" if found[0] == OUT_OF_TIME else "because"
+    causes = ", and ".join(diagnostic.message for diagnostic in found)
+    if reference and alternative:
+        alternative += f", which gives {with_error(reference.value, reference.error)}"
+    advice = _advice([diagnostic.remedy for diagnostic in found], alternative)
+    return f"{call} reached {reached}, {link} {causes}{advice}"
+
+
+def _demand(requirements: Requirements | None) -> str:
+    """Says in brackets what made the problem costly, if anything did."""
+    if requirements and requirements.direct.has_narrow_feature:
+        return f" (the walkers have to resolve {requirements.direct.step.reason})"
+    if requirements and requirements.direct.has_rare_region:
+        return f" (the walkers have to cover {requirements.direct.walkers.reason})"
+    return ""
+
+
+def no_pilot_finished(
+    budget: Budget, cause: Exception | None, requirements: Requirements | None, alternative: str
+) -> NoAnswerError:
+    """Refuses a call whose time ran out before it had measured anything."""
+    lead = "" if budget.is_limited else "this would take days: "
+    why = f" ({cause})" if cause and cause.args else _demand(requirements)
+    return NoAnswerError(
+        f"{lead}in {budget.elapsed:.0f} s not even the pilot runs have finished{why}. "
+        f"Give a larger time_budget{alternative}"
+    )
+
+
+def no_arrival(
+    requirements: Requirements | None, may_drop_rare: bool, alternative: str
+) -> NoAnswerError:
+    """Refuses a call in which a walker reached `max_steps`."""
+    return NoAnswerError(
+        "this would take days, if the mean is finite at all: a single walker reached max_steps "
+        f"without arriving, as over a high barrier{_demand(requirements)}. "
+        f"Raise max_steps{', or leave rare out' * may_drop_rare}{alternative}"
+    )
+
+
+class TooSlow(NoAnswerError):
+    """With no `time_budget`, the rest of the work would take days."""
+
+    @classmethod
+    def direct(cls, seconds: float, walkers: float, steps: float, alternative: str) -> "TooSlow":
+        """Refuses direct sampling, with the size of the job."""
+        return cls(
+            f"this would take days (at least {seconds / DAY:.2g}): {walkers:.1g} walkers of "
+            f"{steps:.1g} steps each. Raise rtol, or set time_budget{alternative}"
+        )
+
+    @classmethod
+    def weighted(cls, seconds: float, alternative: str) -> "TooSlow":
+        """Refuses a weighted ensemble."""
+        return cls(
+            f"this would take days (about {seconds / DAY:.2g}), even with the weighted ensemble. "
+            f"Raise rtol, give a better along, or set time_budget{alternative}"
+        )
+
+
+def too_few_arrivals() -> NoAnswerError:
+    """Refuses a weighted ensemble whose replicas have spent the step budget with no error yet."""
+    return NoAnswerError(
+        "the weighted ensemble reaches a target too seldom for an error to be given; give along "
+        "formulas that change steadily on the way to a target"
+    )
+
+
+def cannot_weight(feature: str) -> InputError:
+    """Refuses `rare=True` or `along` for a problem that the weighted ensemble cannot take."""
+    return InputError(f"the weighted ensemble cannot take {feature}; leave rare and along out")
+
+
+def walkers_escape() -> InfiniteMeanError:
+    """Refuses a problem in which walkers can leave for good."""
+    return InfiniteMeanError(
+        "walkers can leave for good; confine them with reflecting= or with a potential. For the "
+        "chance of capture use simulate, and for a rate association_rate"
+    )
+
+
+def walkers_diverge(method: Method, verb: str = "diverge") -> InfiniteMeanError:
+    """Refuses a problem in which shorter steps do not keep walkers finite."""
+    return InfiniteMeanError(
+        f"walkers {verb} even with {method}; confine them, or make the fields finite",
+        MeanIs.INFINITE_OR_ILL_POSED,
+    )
+
+
+def heavy_tail(alternative: str) -> InfiniteMeanError:
+    """Refuses a problem whose sampled times show no finite variance."""
+    return InfiniteMeanError(
+        "the times have so heavy a tail that their mean has no error bar; confine the walkers"
+        + alternative,
+        MeanIs.INFINITE_OR_NEARLY,
+    )

@@ -1,0 +1,80 @@
+"""The mean from `solve`, against which a sampled mean is measured when it cannot bound itself."""
+
+import dataclasses
+import math
+from functools import cached_property
+
+from gpu_fpt._ensemble.options import OutOfTime
+from gpu_fpt._errors import InfiniteMeanError, InputError, NoAnswerError
+from gpu_fpt._estimate.budget import Budget
+from gpu_fpt._estimate.diagnostics import log
+from gpu_fpt._estimate.outcome import Measurement
+from gpu_fpt._estimate.refinement.bias import Bound
+from gpu_fpt._estimate.tolerance import Tolerance
+from gpu_fpt._solve.driver import run_solver, solver_for
+from gpu_fpt._solve.solution import Answer, Goal
+from gpu_fpt._system.system import System
+
+_MEMORY_LIMIT = 5e8
+
+
+class ReferenceSolution:
+    """The problem as `solve` solves it. It is solved once, when it is first asked for."""
+
+    def __init__(self, system: System, tolerance: Tolerance, budget: Budget) -> None:
+        self._system, self._tolerance, self._budget = system, tolerance, budget
+
+    @cached_property
+    def _answer(self) -> Answer | None:
+        """Solves the problem. None if `solve` cannot take it, or cannot bound its own error."""
+        system = self._system
+        if not solver_for(system).takes(system):
+            return None
+        rtol = self._tolerance.relative / (10 if system.equations.is_timed else 4)
+        try:
+            answer = run_solver(
+                system, Goal(rtol, rtol), _MEMORY_LIMIT, lambda _: self._budget.require_time(True)
+            )
+        except (NoAnswerError, InputError, OutOfTime) as failure:
+            # With fields that depend on time, nothing else can show that the mean is infinite.
+            if isinstance(failure, InfiniteMeanError) and system.equations.is_timed:
+                raise
+            log.info("solve gives no reference: %s", str(failure) or "time ran out")
+            return None
+        if answer.unresolved:
+            log.info("solve gives no reference, as it cannot resolve %s", answer.unresolved)
+            return None
+        log.info("solve gives the reference %.6g, with error %.2g", answer.mean, answer.mean_error)
+        return answer
+
+    def solve(self) -> Bound | None:
+        """Returns the mean and its error, or None if there is no reference. This may take long."""
+        answer = self._answer
+        return Bound(answer.mean, 0.0, answer.mean_error) if answer else None
+
+    def shows_finite_variance(self) -> bool:
+        """Tells whether `solve` found a standard deviation."""
+        return self._answer is not None and not self._answer.no_spread
+
+    def bound_error(self, found: Measurement) -> Measurement:
+        """Replaces the errors of a measurement with its distance from the reference.
+
+        The values stay those of the walkers. An error is that distance plus the reference's own
+        error, and never less than the noise. With no reference, the error is infinite.
+        """
+        mean, answer = found.mean, self._answer
+        if answer is None:
+            source = "exact" if found.error_source == "exact" else "refinement"
+            error, errors = (
+                math.inf,
+                dict.fromkeys(found.splitting, 1.0 * (len(found.splitting) > 1)),
+            )
+        else:
+            source, error = "solve", abs(mean.value - answer.mean) + answer.mean_error
+            exact = zip(found.splitting, answer.splitting, answer.splitting_errors, strict=True)
+            errors = {
+                name: max(float(abs(found.splitting[name] - p) + own), found.splitting_error[name])
+                for name, p, own in exact
+            }
+        mean = mean._replace(bias=max(error - mean.noise, 0.0))
+        return dataclasses.replace(found, mean=mean, error_source=source, splitting_error=errors)

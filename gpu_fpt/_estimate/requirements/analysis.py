@@ -1,0 +1,251 @@
+"""Analyses a problem into `Requirements`, with the pilot runs that this takes.
+
+There are three kinds of problem, each with a function here: one dimension, where quadrature sees
+everything; a landscape that can be searched; and free-form dynamics, which only paths reveal.
+"""
+
+import math
+from dataclasses import replace
+
+from gpu_fpt._ensemble.sampling import NeverArrived
+from gpu_fpt._error_constants.estimate import COARSE_SOLUTION_ERROR, STEP_SLACK
+from gpu_fpt._estimate import diagnostics
+from gpu_fpt._estimate.diagnostics import log
+from gpu_fpt._estimate.initial_step import (
+    first_adaptive_step,
+    first_step,
+    rounded,
+    stable_step_in_well,
+)
+from gpu_fpt._estimate.reference import ReferenceSolution
+from gpu_fpt._estimate.refinement.sequence import COST_RATIO, SEQUENCE_COST
+from gpu_fpt._estimate.requirements.from_landscape import find_resolution
+from gpu_fpt._estimate.requirements.from_paths import resolution_from_paths
+from gpu_fpt._estimate.requirements.problem_kinds import (
+    has_quadrature,
+    has_singular_end,
+    is_free_form,
+    quadrature_mean,
+    require_estimate,
+    unbiased_method,
+    why_not_weighted,
+)
+from gpu_fpt._estimate.requirements.records import (
+    MANY_STEPS,
+    SHORTEST_WEIGHTED_STEP,
+    TOO_MANY_STEPS,
+    Requirement,
+    Requirements,
+    Resolution,
+    walkers_for_noise,
+)
+from gpu_fpt._estimate.runner import FIRST_WALKERS, Runner
+from gpu_fpt._estimate.tolerance import Tolerance
+from gpu_fpt._landscape.escape import open_space
+from gpu_fpt._methods.langevin import LANGEVIN, Langevin
+from gpu_fpt._methods.time_stepping.adaptive_steps import why_not_adaptive
+from gpu_fpt._system.system import System
+
+# In one dimension, more steps per walker or a smaller rtol than these are left to exact rates.
+_MOST_WEIGHTED_STEPS, _FINEST_WEIGHTED_RTOL = 1e100, 5e-3
+_SHORTEST_ADAPTIVE_STEP = 1e-2  # over the step that resolves the narrowest feature
+_UNBIASED_STEPS = 50.0  # about those of a walker on spheres
+
+
+def analyse(
+    runner: Runner,
+    tolerance: Tolerance,
+    reference: ReferenceSolution,
+    rare: bool | None,
+    along: tuple[str, ...],
+) -> Requirements:
+    """Refuses a problem that cannot be estimated, or finds what sampling it requires."""
+    system, rtol = runner.system, tolerance.relative
+    require_estimate(system)
+    if open_space(system).leaving and not has_quadrature(system):
+        raise diagnostics.walkers_escape()
+    if feature := why_not_weighted(system):
+        if rare or along:
+            raise diagnostics.cannot_weight(feature)
+        rare = False
+
+    if has_quadrature(system):
+        found = _in_one_dimension(system, rtol, rare, along)
+    elif is_free_form(system):
+        found = _from_paths(runner, rtol, reference, rare)
+    else:
+        found = _from_landscape(runner, rtol, reference, rare)
+    found = replace(found, is_weighting_forced=True) if rare else _with_cost(runner, found)
+
+    needs = found.direct
+    log.info("the scales of the problem suggest a time step of %.2g", needs.first_step)
+    if needs.has_narrow_feature:
+        log.info("a time step of %.2g is needed for %s", needs.step.amount, needs.step.reason)
+    if needs.has_rare_region:
+        log.info("%.2g walkers are needed for %s", needs.walkers.amount, needs.walkers.reason)
+    return found
+
+
+def _in_one_dimension(
+    system: System, rtol: float, rare: bool | None, along: tuple[str, ...]
+) -> Requirements:
+    """Analyses a problem by quadrature. Exact rates take whatever time steps could miss.
+
+    They cross any barrier cheaply too, but sample a rare target no more often than it is reached.
+    So the weighted ensemble gets a slow passage that has several targets, or the user's `along`.
+    """
+    dt = first_step(system, rtol)
+    unbiased, mean = unbiased_method(system, rtol, dt), quadrature_mean(system)
+    direct = Resolution(dt, Requirement(dt), walkers_for_noise(rtol), has_finite_variance=True)
+    found = Requirements(direct, unbiased=unbiased, rough_mean=(mean, 0.0))
+    may_be_rare = (
+        rare is None
+        and (along or len(system.target_names) > 1)
+        and MANY_STEPS * dt < mean < _MOST_WEIGHTED_STEPS * dt
+        and rtol >= _FINEST_WEIGHTED_RTOL
+        and LANGEVIN.takes(system)
+        and not has_singular_end(system)
+    )
+    if rare or may_be_rare:
+        weighted = find_resolution(system, rtol, dt)
+        if rare or not weighted.has_narrow_feature:
+            return replace(found, weighted=weighted, has_rare_target=not rare)
+    return found
+
+
+def _from_paths(
+    runner: Runner, rtol: float, reference: ReferenceSolution, rare: bool | None
+) -> Requirements:
+    """Analyses free-form dynamics from pilot walkers, and from `solve` if it takes them."""
+    exact = reference.solve()  # first, as it refuses an infinite mean at once
+    needs, steps, visited = resolution_from_paths(runner.problem, rtol, runner.trace)
+    if exact:
+        needs = replace(needs, has_finite_variance=reference.shows_finite_variance())
+    return Requirements(
+        needs,
+        weighted=None if rare is False else needs,
+        steps_per_walker=steps if rare is None else 0.0,
+        rough_mean=(exact.value, 0.0) if exact else None,
+        visited=visited,
+    )
+
+
+def _from_landscape(
+    runner: Runner, rtol: float, reference: ReferenceSolution, rare: bool | None
+) -> Requirements:
+    """Analyses a problem by searching its landscape, and by a coarse grid where one fits."""
+    system, dt = runner.system, first_step(runner.system, rtol)
+    unbiased, fixed = unbiased_method(system, rtol, dt), find_resolution(system, rtol, dt)
+    rough_mean = (fixed.coarse_mean, COARSE_SOLUTION_ERROR) if fixed.coarse_mean else None
+    found = Requirements(fixed, None if rare is False else fixed, rough_mean=rough_mean)
+    if rare:
+        return found
+    if unbiased:
+        direct = replace(fixed, step=Requirement(dt))
+        return replace(found, direct=direct, weighted=None, unbiased=unbiased)
+    steps = _steps_per_walker(runner, fixed, rtol) if rare is None else 0.0
+    if (adaptive := _adaptive_resolution(runner, fixed, rtol, steps)) is None:
+        return replace(found, steps_per_walker=steps)
+    is_solve_cheap = adaptive.coarse_mean and system.dimension < 3 and not adaptive.has_rare_region
+    exact = reference.solve() if is_solve_cheap else None
+    return replace(
+        found,
+        direct=adaptive,
+        # With nothing narrow, the weighted ensemble may begin at the longer step too.
+        weighted=found.weighted and (fixed if fixed.has_narrow_feature else adaptive),
+        has_accurate_reference=bool(exact and exact.error <= rtol / 3 * exact.value),
+    )
+
+
+def _steps_per_walker(runner: Runner, needs: Resolution, rtol: float) -> float:
+    """Finds `Requirements.steps_per_walker` from the coarse mean, or else from a pilot run."""
+    if needs.coarse_mean:
+        walkers = max(needs.usual_walkers, needs.walkers.amount)
+        return needs.coarse_mean / needs.first_step * walkers / walkers_for_noise(rtol)
+    longest, limit = stable_step_in_well(runner.system, needs.first_step), 2 * MANY_STEPS
+    for dt in (rounded(longest / shorter) for shorter in (1, 9, 81)):
+        trial = runner.trial(runner.problem, Langevin(dt), max_time=limit * dt)
+        if not trial.diverged:
+            break
+    arrived = FIRST_WALKERS - trial.unfinished + 1e-9
+    return limit * FIRST_WALKERS / arrived if trial.unfinished else 0.0
+
+
+def _adaptive_resolution(
+    runner: Runner, fixed: Resolution, rtol: float, steps_per_walker: float
+) -> Resolution | None:
+    """Returns what adaptive time steps need, or None if they are not worth it.
+
+    They are worth it if there is a narrow feature or a corner, the weighted ensemble would not be
+    cheaper, they allow longer steps than fixed ones, and they fit the step budget.
+    """
+    system, dt, needed = runner.system, fixed.first_step, fixed.step.amount
+    is_narrow, has_corners = 0 < needed < dt / STEP_SLACK, system.geometry.has_corners
+    if not needed or not (is_narrow or has_corners):
+        return None
+    if feature := why_not_adaptive(system):
+        log.info("no adaptive time steps, as they cannot take %s", feature)
+        return None
+    if steps_per_walker > (most := _steps_that_favour_weighting(dt, needed)):
+        log.info(
+            "no adaptive time steps: %.1e steps per walker is over %.1e", steps_per_walker, most
+        )
+        return None
+    longest = dt if system.profiles else max(dt, first_adaptive_step(system))
+    adaptive = find_resolution(system, rtol, longest, is_adaptive=True)
+    if not has_corners and adaptive.step.amount < STEP_SLACK * needed:
+        log.info(
+            "no adaptive time steps, as they could be no longer than %.2g", adaptive.step.amount
+        )
+        return None
+    # The search also follows a seam, as of atan2, down to its limit; hence the lower bound.
+    shortest = min(max(needed * _SHORTEST_ADAPTIVE_STEP, dt * 1e-9), adaptive.step.amount)
+    adaptive = replace(adaptive, shortest_step=shortest)
+    return adaptive if not is_narrow or _fits_step_budget(runner, adaptive) else None
+
+
+def _steps_that_favour_weighting(dt: float, needed: float) -> float:
+    """Returns the steps per walker above which the weighted ensemble beats adaptive steps.
+
+    It has to take the short step `needed` everywhere, so it wins later than it otherwise would,
+    and much later if it cannot take so short a step at all.
+    """
+    most = TOO_MANY_STEPS if needed > dt * SHORTEST_WEIGHTED_STEP else 1e3 * MANY_STEPS
+    return min(MANY_STEPS * dt / needed, most)
+
+
+def _fits_step_budget(runner: Runner, needs: Resolution) -> bool:
+    """Tries adaptive steps on a few walkers, as crossing a thin layer takes many even of those."""
+    has_reference = needs.coarse_mean and runner.system.dimension < 3
+    cost = COST_RATIO**3 if has_reference else SEQUENCE_COST
+    most = max(runner.step_budget() / cost / needs.usual_walkers, MANY_STEPS / 4)
+    method = Langevin(needs.step.amount, shortest=needs.shortest_step)
+    try:
+        steps = runner.trial(runner.problem, method, max_steps=int(10 * most)).steps
+    except NeverArrived:
+        steps = math.inf
+    log.info("adaptive time steps take %.1e per walker; the budget allows %.1e", steps, most)
+    return steps < most
+
+
+def _with_cost(runner: Runner, found: Requirements) -> Requirements:
+    """Adds `budget_fraction`, if a narrow feature or a rare region makes sampling costly."""
+    needs = found.direct
+    if not (needs.has_narrow_feature or needs.has_rare_region):
+        return found
+    mean = needs.coarse_mean
+    if not mean and found.steps_per_walker > MANY_STEPS:
+        mean = found.steps_per_walker * needs.first_step
+    elif not mean:
+        try:
+            # A step that jumps a feature may diverge on it, but the other walkers tell the scale.
+            trial = runner.trial(runner.problem, Langevin(needs.first_step), 256)._summary
+        except NeverArrived:
+            if not found.weighted:
+                raise
+            return replace(found, steps_per_walker=math.inf)
+        mean = trial.mean_and_squares()[0] if trial.absorbed else needs.first_step
+    steps = SEQUENCE_COST * max(mean / max(needs.step.amount, 1e-300), 1)
+    walkers = max(needs.usual_walkers, needs.walkers.amount)
+    cost = walkers * (_UNBIASED_STEPS if found.unbiased else steps)
+    return replace(found, budget_fraction=float(cost / runner.step_budget()))

@@ -1,0 +1,183 @@
+"""Runs walkers for `estimate`: on the hardware, within the budget, and through the checkpoint."""
+
+import contextlib
+import dataclasses
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+from gpu_fpt._backends.summary import Summary
+from gpu_fpt._checks import PathLike, positive
+from gpu_fpt._ensemble.checkpoint import holding
+from gpu_fpt._ensemble.execution.hardware import Hardware
+from gpu_fpt._ensemble.options import Options, fresh_seed
+from gpu_fpt._ensemble.result import Result
+from gpu_fpt._ensemble.sampling import late_rounding, sample, with_paths
+from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._estimate.budget import Budget
+from gpu_fpt._estimate.checkpoint import EstimateCheckpoint
+from gpu_fpt._estimate.initial_step import first_step
+from gpu_fpt._estimate.tolerance import Tolerance
+from gpu_fpt._methods.base import Method
+from gpu_fpt._methods.langevin import Langevin
+from gpu_fpt._model.capabilities import or_use
+from gpu_fpt._model.problem import Problem
+
+FIRST_WALKERS = 64  # of a pilot run
+_FIRST_TRIAL_WALKER = 15 << 60  # sequences take their indices from 0 upward, 2**60 each
+_FINEST_SINGLE_RTOL = 3e-5
+
+
+class Runner:
+    """Everything about running walkers that does not depend on the strategy.
+
+    It holds no result. What it learns is about the hardware: which back end and precision "auto"
+    turned out to be, and how long a step takes.
+    """
+
+    def __init__(
+        self, hardware: Hardware, options: Options, budget: Budget, checkpoint: EstimateCheckpoint
+    ) -> None:
+        self.problem, self.system = checkpoint.problem, checkpoint.problem._system
+        self.hardware, self.options = hardware, options
+        self.budget, self.checkpoint = budget, checkpoint
+        self.alternative = or_use(self.system, "solve")  # the end of any advice to the user
+        self.precisions: set[str] = set()
+        self.seconds_per_step = 0.0  # with the hardware full
+        self._walkers_at_once = self._sequences = 0
+
+    def reserve_walkers(self) -> int:
+        """Returns the first walker index of a new refinement sequence."""
+        self._sequences += 1
+        return (self._sequences - 1) << 60
+
+    def run(self, method: Method, first_walker: int, walkers: int) -> Summary:
+        """Runs at least this many walkers to their end, from each start equally often."""
+        count, deadline = self._rounded_up(walkers, self.problem), self.budget.deadline
+        if not self._walkers_at_once:
+            pool = self.hardware.pool(self.problem, method, self.options)
+            self.use_backend(pool.ready.backend)
+            per_lane = 1 if pool.ready.backend == "numpy" else 32
+            self._walkers_at_once = pool.workers() * pool.ready.smallest // per_lane
+            if count <= 4 * FIRST_WALKERS:
+                deadline = self.budget.pilot_deadline()
+        options = dataclasses.replace(
+            self.options, walkers=count, first_walker=first_walker, deadline=deadline
+        )
+        result = self._sample(self.problem, method, options)
+        if late := late_rounding(result):
+            if self.hardware.precision != "auto":
+                raise NoAnswerError(late)
+            self.hardware = dataclasses.replace(self.hardware, precision="double")
+            result = self._sample(self.problem, method, options)
+        self.precisions.add(result.precision)
+        if result.seconds > 0.05 and (steps := result._summary.steps):
+            self.seconds_per_step = result.seconds / steps * min(count / self._walkers_at_once, 1)
+        return result._summary
+
+    def has_stored(self, method: Method, first_walker: int) -> bool:
+        """Tells whether the checkpoint holds finished walkers of such a `run`."""
+        options = dataclasses.replace(self.options, first_walker=first_walker)
+        return self._stored_walkers(self.problem, method, options) > 0
+
+    def trial(
+        self,
+        problem: Problem,
+        method: Method,
+        walkers: int = FIRST_WALKERS,
+        max_time: float | None = None,
+        max_steps: int | None = None,
+        is_check: bool = False,
+    ) -> Result:
+        """Runs a few walkers that no mean includes. A check may run in overtime."""
+        options = dataclasses.replace(
+            self.options,
+            walkers=walkers,
+            first_walker=_FIRST_TRIAL_WALKER,
+            max_time=max_time,
+            max_steps=max_steps or self.options.max_steps,
+        )
+        if is_check and self.budget.is_limited:  # compiling must not use up the overtime
+            self.hardware.pool(problem, method, dataclasses.replace(options, deadline=math.inf))
+        options = dataclasses.replace(options, deadline=self.budget.pilot_deadline(is_check))
+        return self._sample(problem, method, options)
+
+    def trace(
+        self, problem: Problem, dt: float, max_time: float | None, is_check: bool = False
+    ) -> Result:
+        """Runs a trial of Langevin walkers, and then the same walkers again for their paths."""
+        result = self.trial(problem, Langevin(dt), max_time=max_time, is_check=is_check)
+        if result.diverged and not is_check:
+            return result
+        options = dataclasses.replace(
+            self.options, first_walker=_FIRST_TRIAL_WALKER, max_time=max_time, deadline=math.inf
+        )
+        return with_paths(result, self.hardware, options, FIRST_WALKERS)
+
+    def step_budget(self) -> float:
+        """Returns the steps that a hard problem may take, which depend on the back end."""
+        if self.hardware.backend == "auto":  # only running a walker shows which it is
+            self.trial(self.problem, Langevin(1e-3 * first_step(self.system, 1)), 1, 1e-300)
+        return self.budget.steps(self.hardware.backend, self.system.dimension)
+
+    def use_backend(self, backend: str) -> None:
+        """Keeps the back end that "auto" turned out to be for the rest of the call."""
+        self.hardware = dataclasses.replace(self.hardware, backend=backend)
+        self.checkpoint.settings["backend"] = backend
+
+    def tick(self) -> None:
+        """Saves the checkpoint if that is due, and stops at the deadline."""
+        self.checkpoint.save()
+        self.budget.require_time()
+
+    @staticmethod
+    def _rounded_up(walkers: int, problem: Problem) -> int:
+        """Rounds up to a multiple of the number of starts."""
+        return walkers + -walkers % len(problem._system.starts)
+
+    def _stored_walkers(self, problem: Problem, method: Method, options: Options) -> int:
+        """Returns how far a run had come by the checkpoint, in walkers."""
+        entry = self.checkpoint.for_run(problem, method, options, self.hardware.precision)
+        stored = entry.read() if entry else None
+        return stored.spans[-1].end - options.first_walker if stored and stored.spans else 0
+
+    def _sample(self, problem: Problem, method: Method, options: Options) -> Result:
+        """Runs what the checkpoint lacks. An earlier call may have run more, and all is kept."""
+        stored = self._rounded_up(self._stored_walkers(problem, method, options), problem)
+        options = dataclasses.replace(options, walkers=max(options.walkers, stored))
+        entry = self.checkpoint.for_run(problem, method, options, self.hardware.precision)
+        result = sample(problem, method, self.hardware, options, entry)
+        self.use_backend(result.backend)
+        return result
+
+
+@contextlib.contextmanager
+def running(
+    problem: Problem,
+    tolerance: Tolerance,
+    began: float,
+    hardware: Hardware,
+    options: Options,
+    time_budget: float | None,
+    checkpoint: PathLike | None,
+    along: Sequence[str] = (),
+) -> Iterator[Runner]:
+    """Opens the checkpoint, takes the settings that were left open from it, and gives a runner."""
+    limit = math.inf if time_budget is None else positive("time_budget", time_budget)
+    hardware.require(problem)
+    if tolerance.relative < _FINEST_SINGLE_RTOL and hardware.precision == "auto":
+        hardware = dataclasses.replace(hardware, precision="double")
+    settings: dict[str, Any] = {"seed": options.seed, "along": list(along)}
+    settings |= {"backend": hardware.backend, "precision": hardware.precision}
+    with holding(checkpoint) as held:
+        stored = EstimateCheckpoint(held, problem, settings)
+        if settings["seed"] is None:
+            settings["seed"] = fresh_seed()
+        options = dataclasses.replace(
+            options, seed=settings["seed"], keep_times=False, deadline=began + limit
+        )
+        hardware = dataclasses.replace(
+            hardware, backend=settings["backend"], precision=settings["precision"]
+        )
+        with stored.saving():
+            yield Runner(hardware, options, Budget(began, limit), stored)

@@ -1,0 +1,106 @@
+"""Which strategy `estimate` uses: the first row of `RULES` whose condition holds.
+
+Nothing here runs a walker or looks at the problem. It reads only the `Requirements`.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+from gpu_fpt._estimate.requirements.records import MANY_STEPS, TOO_MANY_STEPS, Requirements
+from gpu_fpt._estimate.strategies import (
+    adaptive_time_step,
+    exact,
+    reference_checked,
+    time_step,
+    weighted_ensemble,
+)
+from gpu_fpt._estimate.strategies.base import Strategy
+
+# Beyond this fraction of the step budget, three short steps cost far more than one and `solve`.
+_COSTLY_FRACTION = 0.03
+
+
+class Rule(NamedTuple):
+    """A row of the table. `reason` is for the log, with `r` for the requirements.
+
+    If the strategy of a row that `is_final` fails, no other is worth trying.
+    """
+
+    strategy: Strategy
+    applies: Callable[[Requirements], object]
+    reason: str
+    is_final: bool = False
+
+
+RULES = (
+    Rule(
+        weighted_ensemble.STRATEGY,
+        lambda r: r.is_weighting_forced,
+        "rare=True asks for it",
+        is_final=True,
+    ),
+    Rule(
+        weighted_ensemble.STRATEGY,
+        lambda r: r.has_rare_target,
+        "the passage is slow in one dimension, and there are several targets or along is given",
+        is_final=True,
+    ),
+    Rule(
+        weighted_ensemble.STRATEGY,
+        lambda r: r.steps_per_walker > TOO_MANY_STEPS,
+        "a walker would take about {r.steps_per_walker:.1e} steps, too many for direct sampling",
+        is_final=True,
+    ),
+    Rule(
+        weighted_ensemble.STRATEGY,
+        lambda r: r.steps_per_walker > MANY_STEPS,
+        "a walker would take about {r.steps_per_walker:.1e} steps, so direct sampling costs more",
+    ),
+    Rule(
+        reference_checked.STRATEGY,
+        lambda r: r.has_accurate_reference,
+        "adaptive time steps are needed, and solve is cheaper than two more step sizes",
+    ),
+    Rule(
+        reference_checked.STRATEGY,
+        lambda r: r.budget_fraction > 1,
+        "three step sizes would take {r.budget_fraction:.2g} times the step budget",
+    ),
+    Rule(
+        reference_checked.STRATEGY,
+        lambda r: (
+            r.budget_fraction > _COSTLY_FRACTION
+            and r.direct.has_narrow_feature
+            and r.direct.coarse_mean
+        ),
+        "three step sizes would take {r.budget_fraction:.2g} of the step budget; solve is cheaper",
+    ),
+    Rule(exact.STRATEGY, lambda r: r.unbiased, "a method with no step bias suits the problem"),
+    Rule(
+        adaptive_time_step.STRATEGY,
+        lambda r: r.direct.shortest_step,
+        "a narrow feature or a corner needs short steps, but only near it",
+    ),
+    Rule(
+        time_step.STRATEGY,
+        lambda r: True,
+        "fixed steps from dt = {r.direct.step.amount:.2g} resolve every feature that was found",
+    ),
+    Rule(
+        weighted_ensemble.STRATEGY,
+        lambda r: r.weighted,
+        "direct sampling did not reach a target, or missed a well",
+    ),
+)
+
+
+def select(requirements: Requirements) -> list[Rule]:
+    """Returns the row to follow, and then the row to fall back on, if there is one.
+
+    The weighted ensemble and direct sampling fail for different reasons, so each is the other's
+    fallback. A second kind of direct sampling would fail as the first did.
+    """
+    first, *others = (rule for rule in RULES if rule.applies(requirements))
+    is_weighted = first.strategy is weighted_ensemble.STRATEGY
+    fallbacks = [r for r in others if (r.strategy is weighted_ensemble.STRATEGY) != is_weighted]
+    return [first] if first.is_final else [first, *fallbacks[:1]]

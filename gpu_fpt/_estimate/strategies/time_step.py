@@ -1,0 +1,55 @@
+"""Fixed steps at three sizes, with Richardson extrapolation where the runs confirm the order."""
+
+from gpu_fpt._ensemble.sampling import NeverArrived
+from gpu_fpt._errors import InputError
+from gpu_fpt._estimate.diagnostics import TooSlow, log
+from gpu_fpt._estimate.outcome import Report, Status
+from gpu_fpt._estimate.refinement.direct import DirectSampler
+from gpu_fpt._estimate.refinement.driver import PILOT_RTOL, refine, refine_after_pilot
+from gpu_fpt._estimate.refinement.sequence import langevin_sequence, lattice_sequence
+from gpu_fpt._estimate.requirements.problem_kinds import suits_lattice
+from gpu_fpt._estimate.strategies.base import Context, Strategy
+from gpu_fpt._estimate.tolerance import Tolerance
+
+_FEWEST_SECONDS_TO_COMPARE = 10  # a second method has to be compiled
+
+
+def run(context: Context, report: Report) -> Status:
+    """Refines Langevin dynamics, or the lattice walker if pilot runs show it to be cheaper."""
+    system, tolerance, needs = context.runner.system, context.tolerance, context.requirements.direct
+    langevin = context.direct_sampler(
+        langevin_sequence(system, needs.step.amount, tolerance.relative)
+    )
+    pilot = tolerance.at_least(PILOT_RTOL)
+    has_time = context.runner.budget.limit > _FEWEST_SECONDS_TO_COMPARE
+    if pilot == tolerance or not has_time or not suits_lattice(system):
+        return refine_after_pilot(langevin, tolerance, report)
+    refine(langevin, pilot, report)
+    lattice = context.direct_sampler(
+        lattice_sequence(system, needs.step.amount, tolerance.relative)
+    )
+    is_cheaper = _is_cheaper(lattice, langevin, pilot, tolerance)
+    return refine(lattice if is_cheaper else langevin, tolerance, report)
+
+
+def _is_cheaper(
+    lattice: DirectSampler, langevin: DirectSampler, pilot: Tolerance, tolerance: Tolerance
+) -> bool:
+    """Runs the lattice's pilot, and tells whether it would reach the tolerance at half the cost.
+
+    It has to win by that much because its bias is the more erratic.
+    """
+    try:
+        status = refine(lattice, pilot, lambda _: None, lambda _: lattice.work > 2 * langevin.work)
+    except (InputError, NeverArrived, TooSlow):
+        status = Status.UNRESOLVED
+    if status is not Status.CONVERGED:
+        log.info("keeping Langevin dynamics, as the lattice's pilot run is too costly or fails")
+        return False
+    gain = pilot.relative / tolerance.relative
+    cost = lattice.projected_cost(gain) / langevin.projected_cost(gain)
+    log.info("the lattice would cost %.2g times as much as Langevin dynamics; 0.5 wins", cost)
+    return cost < 0.5
+
+
+STRATEGY = Strategy("time_step", run)
