@@ -119,11 +119,11 @@ class Trend:
         options = [self.finest(), self.extrapolated()] if self.shows_order else [self.finest()]
         return min(options, key=lambda bound: bound.error)
 
-    def lasting_and_shrinking(self) -> tuple[float, float]:
+    def lasting_and_shrinking(self, floor: float = 0.0) -> tuple[float, float]:
         """Splits the error into the part that more walkers would leave, and the part they reduce.
 
         A finer level is costly, and is considered again and again, so a difference counts as
-        lasting only as far as chance cannot explain it.
+        lasting only as far as chance cannot explain it. `floor` is any error besides the trend's.
         """
         bound, improved, remainder = self.bound(), self.extrapolated(), self.remainder
         last, prior = (d.at_least(LAST_DIFFERENCE_SIGMAS) for d in (self.last, self.prior))
@@ -135,4 +135,4 @@ class Trend:
         # At a high order, confirming it with more walkers costs less than a finer level.
         if self.fits_order and not self.shows_order and self.expected_ratio > 5:
             return UNCORRECTED_FRACTION * certain, improved.noise
-        return certain, bound.error - certain
+        return certain, bound.error + floor - certain

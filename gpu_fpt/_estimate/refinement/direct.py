@@ -164,7 +164,9 @@ class DirectSampler:
         """Returns the error that more walkers leave, that which they reduce, and that allowed."""
         mean, trend = self._mean()
         floor = self.sequence.floor * mean.value
-        lasting, shrinking = trend.lasting_and_shrinking() if trend else (floor, mean.error - floor)
+        lasting, shrinking = (
+            trend.lasting_and_shrinking(floor) if trend else (floor, mean.error - floor)
+        )
         return lasting, shrinking, goal.allowed(mean.value)
 
     def lasting_bias(self, goal: Tolerance) -> float:
