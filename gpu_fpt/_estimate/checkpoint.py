@@ -80,6 +80,10 @@ class EstimateCheckpoint:
         entry = self._entries.get(key)
         return entry() if callable(entry) else entry
 
+    def find_all(self, prefix: str) -> dict[str, Entry]:
+        """Returns the entries whose keys begin with `prefix`."""
+        return {key: self.find(key) or {} for key in self._entries if key.startswith(prefix)}
+
     def keep(self, key: str, entry: Callable[[], Entry]) -> None:
         """Stores arrays under a key. `entry` is called for them whenever the file is written."""
         if self.held:

@@ -61,7 +61,7 @@ def distant_trap(context: Context, found: Measurement) -> Diagnostic | None:
     )
     for path in trace(problem.replace(start=starts), found.method.step or dt, stay).paths:
         if path.times[-1] >= stay:
-            return diagnostics.distant_trap(system, path.points[-1], not why_not_weighted(system))
+            return diagnostics.distant_trap(system, path.points[-1])
     return None
 
 

@@ -92,11 +92,10 @@ def unvisited_well(well: str, bottom: Array, log_weight: float, may_drop_rare: b
     )
 
 
-def distant_trap(system: System, point: Array, may_force_rare: bool) -> Diagnostic:
+def distant_trap(system: System, point: Array) -> Diagnostic:
     """Says the same of a place that walkers with more noise found."""
     failure = f"cover a trap near {system.describe(point)}, which walkers seldom enter or leave"
-    remedy = "pass rare=True, or " * may_force_rare + "make it a target if it should not count"
-    return _finding("distant_trap", failure, point, remedy)
+    return _finding("distant_trap", failure, point, "make it a target if it should not count")
 
 
 def unfinished_check(is_out_of_time: bool) -> Diagnostic:

@@ -60,9 +60,8 @@ class _WeightedRun:
             self._longest_step, self.flaw = needs.first_step, diagnostics.narrow_feature(needs.step)
         self._replicas = _MANY_REPLICAS if context.tolerance.relative < _TIGHT_RTOL else _REPLICAS
         # Checkpoints find the ensemble by this text, so it cannot change.
-        self._key = (
-            f"weighted walkers, {self._replicas} replicas, steps to {self._longest_step:.2g}"
-        )
+        self._key_prefix = f"weighted walkers, {self._replicas} replicas"
+        self._key = f"{self._key_prefix}, steps to {self._longest_step:.2g}"
         self._may_add_coordinate = True
         self.sampler: WeightedSampler
 
@@ -195,15 +194,18 @@ class _WeightedRun:
         )
 
     def _resume(self) -> bool:
-        """Takes the ensemble from the checkpoint. False if that has none."""
+        """Takes a stored ensemble whose time steps are short enough. False if there is none."""
         checkpoint = self.runner.checkpoint
-        if not checkpoint.held or (entry := checkpoint.find(self._key)) is None:
-            return False
-        with storage.decoding(checkpoint.held.path):
-            coordinates, layout, levels = ensemble_storage.from_arrays(self.system, entry)
-            self.flaw = diagnostics.from_stored(entry["doubt"], entry.get("location"))
-        self._use(WeightedEnsemble(self._executor(coordinates), layout, levels))
-        return True
+        for key, entry in checkpoint.find_all(self._key_prefix).items():
+            assert checkpoint.held
+            with storage.decoding(checkpoint.held.path):
+                coordinates, layout, levels = ensemble_storage.from_arrays(self.system, entry)
+                flaw = diagnostics.from_stored(entry["doubt"], entry.get("location"))
+            if key == self._key or layout.dt * COST_RATIO <= self._longest_step:
+                self._key, self.flaw = key, flaw or self.flaw
+                self._use(WeightedEnsemble(self._executor(coordinates), layout, levels))
+                return True
+        return False
 
 
 def run(context: Context, report: Report) -> Status:
