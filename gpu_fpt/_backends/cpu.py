@@ -143,7 +143,7 @@ class CpuIterations(_Compiled):
     def run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
         bin_table, batch, dtype = request.bin_table, request.batch, self.plan.dtype
         shared = [self.constants, self.table, request.sizes()]
-        shared += [bin_table.first_slot, bin_table.next, bin_table.first_start]
+        shared += [bin_table.first_walker, bin_table.next, bin_table.first_start]
         shared += [np.ascontiguousarray(a, dtype) for a in (bin_table.boxes, bin_table.starts)]
         before = np.ascontiguousarray(batch.positions, dtype)
         after, parents = np.zeros_like(before), np.pad(batch.parents, ((0, 0), (0, 1)))

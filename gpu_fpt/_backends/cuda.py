@@ -260,9 +260,9 @@ class CudaIterations(_OnDevice):
     def _run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
         cupy, bin_table, batch, dtype = self.cupy, request.bin_table, request.batch, self.plan.dtype
         replicas, sizes, (walk, resample) = len(batch.keys), request.sizes(), self.kernels
-        bin_of, following, first_slot, first_start = map(
+        bin_of, following, first_walker, first_start = map(
             self.upload,
-            (bin_table.bin_of, bin_table.next, bin_table.first_slot, bin_table.first_start),
+            (bin_table.bin_of, bin_table.next, bin_table.first_walker, bin_table.first_start),
         )
         boxes, starts = (self.upload(a, dtype) for a in (bin_table.boxes, bin_table.starts))
         keys, weights, sums = map(self.upload, (batch.keys, batch.weights, batch.sums))
@@ -277,7 +277,7 @@ class CudaIterations(_OnDevice):
         walking += (keys, weights, walks, passages, senders)  # type: ignore[assignment]
         drawing = (
             sizes,
-            first_slot,
+            first_walker,
             first_start,
             keys,
             walks,

@@ -1,4 +1,8 @@
-"""The protocol of a back end for weighted walkers. kernels/drivers/bins.h says what an iteration is."""
+"""What a back end takes and gives for the weighted ensemble.
+
+kernels/drivers/bins.h says what an iteration is. Each bin has a fixed number of walkers, which take
+up consecutive rows of a replica's arrays.
+"""
 
 import dataclasses
 from collections.abc import Sequence
@@ -10,16 +14,17 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 
-# The last columns of a bin's sums. Before them are the moves, and then the targets.
-LOST, ASTRAY, WEIGHTED_TIME, STEP_COUNT, WALK_COUNT = range(-5, 0)
+# The last columns of a bin's sums, after the moves and the targets: the weight that diverged, that
+# whose progress coordinates are not finite, weight times time, and the steps and segments run.
+LOST, OFF_GRID, WEIGHTED_TIME, STEP_COUNT, WALK_COUNT = range(-5, 0)
 LEAST_WEIGHT = 1e-290
 
 
 @dataclass(frozen=True, eq=False)
 class BinTable:
-    """`Bins` in the kernels. The bins of births come last."""
+    """Holds what `Bins` holds in the kernels. The source bins come last."""
 
-    first_slot: Array
+    first_walker: Array  # the row of each bin's first walker, and then the number of rows
     next: Array  # by bin and ending
     first_start: Array
     boxes: Array
@@ -27,77 +32,92 @@ class BinTable:
 
     @property
     def bins(self) -> int:
+        """Returns the number of bins."""
         return len(self.next)
 
     @property
     def slots(self) -> int:
-        return int(self.first_slot[-1])
+        """Returns the number of walkers in a replica, counting those of bins without weight."""
+        return int(self.first_walker[-1])
 
     @property
-    def first_birth(self) -> int:
+    def first_source(self) -> int:
+        """Returns the number of the first source bin."""
         return self.bins + 1 - len(self.first_start)
 
     @property
     def columns(self) -> int:
+        """Returns the number of sums that each bin has."""
         return int(self.next.shape[1]) - WEIGHTED_TIME
 
     @cached_property
     def counts(self) -> Array:
-        return np.diff(self.first_slot)
+        """Returns the walkers per bin."""
+        return np.diff(self.first_walker)
 
     @cached_property
     def bin_of(self) -> Array:
+        """Returns the bin of each walker."""
         return np.repeat(np.arange(self.bins, dtype=np.int32), self.counts)
 
 
 def on_host(array: Any) -> Array:
-    """A back end may keep an array on its device, behind an object with `get`."""
+    """Returns a NumPy array, fetching it with `get` if a back end keeps it on a device."""
     return array if isinstance(array, np.ndarray) else np.asarray(array.get())
 
 
 @dataclass(frozen=True, eq=False)
 class ReplicaBatch:
-    """Replicas of weighted walkers. Every array has one row for each."""
+    """Holds some replicas of the weighted ensemble. Every array's first index is the replica."""
 
     keys: Array  # of their random numbers
     weights: Array  # by bin: that of each of its walkers, and 0 if it has none
     sums: Array  # by bin and column, over the iterations so far
-    positions: Any  # by slot: where the last iteration ended
-    parents: Any  # by slot: the row of `positions` to go on from, or the complement of a start's
+    positions: Any  # by row: where the last iteration ended
+    parents: Any  # by row: the row of `positions` to go on from, or the complement of a start's
 
     def __reduce__(self) -> tuple[Any, ...]:
         return ReplicaBatch, tuple(self.arrays().values())
 
     def arrays(self) -> dict[str, Array]:
+        """Returns the fields by name, as NumPy arrays."""
         return {f.name: on_host(getattr(self, f.name)) for f in dataclasses.fields(self)}
 
+    def cleared(self) -> "ReplicaBatch":
+        """Returns the same walkers with sums of zero."""
+        return dataclasses.replace(self, sums=np.zeros_like(self.sums))
+
     def split(self, parts: int) -> list["ReplicaBatch"]:
+        """Divides the replicas into at most `parts` batches."""
         pieces = (np.array_split(a, min(parts, len(self.keys))) for a in self.arrays().values())
         return [ReplicaBatch(*arrays) for arrays in zip(*pieces, strict=True)]
 
     @staticmethod
     def join(batches: Sequence["ReplicaBatch"]) -> "ReplicaBatch":
+        """Returns one batch with all the replicas."""
         columns = zip(*(batch.arrays().values() for batch in batches), strict=True)
         return ReplicaBatch(*map(np.concatenate, columns))
 
     def walkers(self, bin_table: BinTable) -> tuple[Array, Array, Array, Array]:
-        """The replica, slot, weight and position (a row) of each that there is."""
+        """Returns the replica, row, weight and position of each walker that has weight."""
         weights = self.weights[:, bin_table.bin_of]
-        replicas, slots = np.nonzero(weights > 0)
-        parents = on_host(self.parents)[replicas, slots]
+        replicas, rows = np.nonzero(weights > 0)
+        parents = on_host(self.parents)[replicas, rows]
         x = on_host(self.positions)[replicas, np.maximum(parents, 0)].astype(np.float64)
         x[parents < 0] = bin_table.starts[~parents[parents < 0]]
-        return replicas, slots, weights[replicas, slots], x
+        return replicas, rows, weights[replicas, rows], x
 
 
 class Pace(NamedTuple):
-    stride: int  # turns through the phases between two looks at a walker
-    cap: int  # steps
+    """Says when a trajectory segment may end."""
+
+    stride: int  # turns through the phases between two tests of whether a walker left its bin
+    cap: int  # the most steps in a trajectory segment
 
 
 @dataclass(frozen=True, eq=False)
 class Iterations:
-    """Take `batch` through the iterations [first, first + count). The batch itself is not changed."""
+    """Asks for `batch` after the iterations [first, first + count). The batch is not changed."""
 
     bin_table: BinTable
     pace: Pace
@@ -106,9 +126,7 @@ class Iterations:
     count: int
 
     def sizes(self) -> Array:
-        """`Sizes` in the kernels, as one record."""
-        bin_table = self.bin_table
-        numbers = np.array(
-            [bin_table.bins, bin_table.slots, bin_table.first_birth, *self.pace], np.int32
-        )
+        """Returns the kernels' `Sizes`, as one record."""
+        table = self.bin_table
+        numbers = np.array([table.bins, table.slots, table.first_source, *self.pace], np.int32)
         return numbers.view([("sizes", np.int32, numbers.shape)])

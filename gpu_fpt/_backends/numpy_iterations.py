@@ -28,11 +28,11 @@ def _shifts(keys: Array, number: int, bins: int) -> Array:
 
 
 def _resample(
-    bin_table: BinTable, shifts: Array, reached: Array, slots: Array, carried: Array
+    table: BinTable, shifts: Array, reached: Array, slots: Array, carried: Array
 ) -> tuple[Array, Array]:
     """The weights and parents of one replica, from its walkers in the order of their slots."""
-    counts, first, births = bin_table.counts, bin_table.first_slot, bin_table.first_birth
-    totals = np.bincount(reached, carried, bin_table.bins + 1)
+    counts, first, births = table.counts, table.first_walker, table.first_source
+    totals = np.bincount(reached, carried, table.bins + 1)
     order = np.argsort(reached, kind="stable")
     order = order[(reached[order] < births) & (totals[reached[order]] > LEAST_WEIGHT)]
     bins = reached[order]
@@ -41,15 +41,15 @@ def _resample(
     before -= before[np.searchsorted(bins, bins)]
     places = (np.maximum(before, 0) * counts[bins] + shifts[bins]).astype(np.intp)
     inside = places < counts[bins]
-    marks = np.zeros(bin_table.slots, np.intp)
+    marks = np.zeros(table.slots, np.intp)
     np.maximum.at(marks, (first[bins] + places)[inside], np.flatnonzero(inside))
     parents = np.append(slots[order], 0)[np.maximum.accumulate(marks)]
 
-    own, starts = bin_table.bin_of[first[births] :], np.diff(bin_table.first_start)
-    spread = (np.arange(first[births], bin_table.slots) - first[own] + shifts[own]) / counts[own]
+    own, starts = table.bin_of[first[births] :], np.diff(table.first_start)
+    spread = (np.arange(first[births], table.slots) - first[own] + shifts[own]) / counts[own]
     chosen = np.minimum((spread * starts[own - births]).astype(np.intp), starts[own - births] - 1)
-    parents[first[births] :] = ~(bin_table.first_start[own - births] + chosen)
-    totals[births:-1] = totals[-1] * (starts / len(bin_table.starts))
+    parents[first[births] :] = ~(table.first_start[own - births] + chosen)
+    totals[births:-1] = totals[-1] * (starts / len(table.starts))
     return np.where(totals[:-1] > LEAST_WEIGHT, totals[:-1] / counts, 0), parents
 
 
@@ -75,31 +75,31 @@ class NumpyIterations:
     def _round(
         self, request: Iterations, batch: ReplicaBatch, number: int, watch: Watch
     ) -> ReplicaBatch:
-        bin_table, dtype = request.bin_table, self.plan.dtype
-        replicas, slots, carried, x = batch.walkers(bin_table)
-        bins, indices = bin_table.bin_of[slots], slots.astype(np.uint64) + np.uint64(number << 32)
+        table, dtype = request.bin_table, self.plan.dtype
+        replicas, slots, carried, x = batch.walkers(table)
+        bins, indices = table.bin_of[slots], slots.astype(np.uint64) + np.uint64(number << 32)
         streams = Streams.of_walkers(batch.keys[replicas], indices, dtype)
         memory = np.zeros((self.plan.memory_rows, len(slots)))
         crowd = Crowd(np.ascontiguousarray(x.T, dtype), memory, np.zeros(len(slots)), streams)
-        boxes = bin_table.boxes.T.astype(dtype)[:, bins]
+        boxes = table.boxes.T.astype(dtype)[:, bins]
         endings, steps, clocks, ends = self._walk(crowd, boxes, request, watch)
 
-        positions = np.zeros((len(batch.keys), bin_table.slots, len(ends)), dtype)
+        positions = np.zeros((len(batch.keys), table.slots, len(ends)), dtype)
         positions[replicas, slots] = ends.T
-        sums, rows = batch.sums.copy(), (replicas * bin_table.bins + bins) * bin_table.columns
+        sums, rows = batch.sums.copy(), (replicas * table.bins + bins) * table.columns
         for column, amount in (
             (endings, carried),
-            (bin_table.columns + WEIGHTED_TIME, carried * (steps - 1 + clocks)),
-            (bin_table.columns + STEP_COUNT, steps),
-            (bin_table.columns + WALK_COUNT, 1.0),
+            (table.columns + WEIGHTED_TIME, carried * (steps - 1 + clocks)),
+            (table.columns + STEP_COUNT, steps),
+            (table.columns + WALK_COUNT, 1.0),
         ):
             np.add.at(sums.reshape(-1), rows + column, amount)
         edges = np.searchsorted(replicas, np.arange(len(batch.keys) + 1))
-        reached = bin_table.next[bins, endings]
+        reached = table.next[bins, endings]
         drawn = [
-            _resample(bin_table, shifts, reached[low:high], slots[low:high], carried[low:high])
+            _resample(table, shifts, reached[low:high], slots[low:high], carried[low:high])
             for shifts, low, high in zip(
-                _shifts(batch.keys, number, bin_table.bins), edges, edges[1:], strict=False
+                _shifts(batch.keys, number, table.bins), edges, edges[1:], strict=False
             )
         ]
         weights, parents = map(np.array, zip(*drawn, strict=True))

@@ -1,4 +1,4 @@
-"""What the pilot found: the bins, their slots, a step, and walkers to begin with."""
+"""The result of the pilot run, from which the replicas start."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,23 +13,27 @@ from gpu_fpt._weighted_ensemble.markov_model import MarkovModel
 
 @dataclass(frozen=True, eq=False)
 class BinLayout:
+    """Holds the bins, their numbers of walkers, a time step, and walkers to begin with."""
+
     bins: Bins
-    counts: Array  # of slots
+    counts: Array  # walkers per bin
     starts: Array
     dt: float
-    sums: Array
+    sums: Array  # of the pilot run's last stage, by bin and column
     walkers: Walkers
-    born: Array  # the weight of each bin of births
+    source_weights: Array  # the total weight in each source bin
 
     @cached_property
     def chain(self) -> MarkovModel:
+        """Returns the Markov model of the pilot run's last stage."""
         return MarkovModel(self.bins, self.sums)
 
     @cached_property
     def bin_table(self) -> BinTable:
-        return self.bins.bin_table(self.counts, self.starts)
+        """Returns the bins in the form that the back ends take."""
+        return self.bins.table(self.counts, self.starts)
 
     @cached_property
     def steps(self) -> float:
-        """In a walk."""
+        """Returns the mean number of steps in a trajectory segment."""
         return float(np.average(self.chain.steps, weights=self.counts * (self.chain.walks > 0)))

@@ -1,4 +1,7 @@
-"""An uneven grid over the axes, and the bins of it that hold walkers."""
+"""A non-uniform grid over the progress coordinates, and the bins at some of its nodes.
+
+An axis of the grid is one progress coordinate, and a place is a value of these coordinates.
+"""
 
 import itertools
 from collections.abc import Sequence
@@ -15,75 +18,84 @@ MOST_NODES = 4000  # on an axis
 
 
 class Spacing(NamedTuple):
-    """The widths of bins at some places of an axis. Between them it is linear."""
+    """Gives the width of a bin along one axis, by linear interpolation between some places."""
 
     places: Array
     widths: Array
 
     def at(self, place: Array | float, period: float) -> Array:
+        """Returns the width at `place`. A `period` of 0 means that the axis is not periodic."""
         return np.asarray(np.interp(place, self.places, self.widths, period=period or None))
 
-    def _march(self, first: float, end: float, margin: int, period: float) -> list[float]:
-        nodes, way = [first], 1 if end >= first else -1
-        while len(nodes) < MOST_NODES and (
-            len(nodes) <= margin or way * nodes[-1 - margin] < way * end
-        ):
-            here = nodes[-1]
-            nodes.append(
-                here + way * float(self.at(here + way * self.at(here, period) / 2, period))
-            )
+    def _nodes_toward(self, first: float, end: float, margin: int, period: float) -> list[float]:
+        """Returns nodes one width apart, from `first` to `margin` nodes beyond `end`."""
+        nodes, sign = [first], 1 if end >= first else -1
+        while len(nodes) < MOST_NODES:
+            if len(nodes) > margin and sign * nodes[-1 - margin] >= sign * end:
+                break
+            middle = nodes[-1] + sign * self.at(nodes[-1], period) / 2
+            nodes.append(nodes[-1] + sign * float(self.at(middle, period)))
         return nodes
 
     def nodes(self, anchor: float, values: Array, period: float, margin: int) -> Array:
-        """One at `anchor`, and `margin` beyond the values on each side, or once iteration."""
+        """Returns the nodes of the axis, one of which is at `anchor`.
+
+        They cover one period, or else `values` and `margin` more nodes on each side.
+        """
         if period:
-            ring = np.array(self._march(anchor, anchor + period, 0, period))
+            ring = np.array(self._nodes_toward(anchor, anchor + period, 0, period))
             turn = np.interp(anchor + period, ring, np.arange(len(ring)))
             marks = np.linspace(0, turn, max(round(turn), 2 * margin), endpoint=False)
             return np.asarray(np.interp(marks, np.arange(len(ring)), ring))
-        tiny = 1e-9 * float(self.widths.min())
-        down = self._march(anchor, min(values.min(), anchor - tiny), margin, 0)
-        return np.array(down[:0:-1] + self._march(anchor, max(values.max(), anchor), margin, 0))
+        low = min(values.min(), anchor - 1e-9 * float(self.widths.min()))
+        down = self._nodes_toward(anchor, low, margin, 0)
+        up = self._nodes_toward(anchor, max(values.max(), anchor), margin, 0)
+        return np.array(down[:0:-1] + up)
 
 
 @dataclass(frozen=True, eq=False)
 class BinGrid:
-    """A node's key is its number in the whole grid. Indices have one row an axis."""
+    """Holds the nodes at which a bin may be centred.
+
+    A node's key is its flat index in the whole grid. Arrays of indices have one row an axis.
+    """
 
     nodes: Sequence[Array]
     periods: Sequence[float]
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """Returns the number of nodes on each axis."""
         return tuple(map(len, self.nodes))
 
     def key(self, indices: Array) -> Array:
+        """Returns the keys of nodes. An index beyond the grid wraps around, or else is clipped."""
         modes = tuple("wrap" if period else "clip" for period in self.periods)
         return np.asarray(np.ravel_multi_index(tuple(indices), self.shape, mode=modes))  # type: ignore[arg-type]
 
     def indices(self, keys: Array) -> Array:
+        """Returns the indices of the nodes that have these keys."""
         return np.array(np.unravel_index(keys, self.shape))
 
     def padded(self, axis: int) -> Array:
-        """The nodes, with one more at each end."""
+        """Returns the nodes of an axis, with one more at each end."""
         nodes, period = self.nodes[axis], self.periods[axis]
-        ends = (
-            (nodes[-1] - period, nodes[0] + period)
-            if period
-            else 2 * nodes[[0, -1]] - nodes[[1, -2]]
-        )
-        return np.asarray(np.r_[ends[0], nodes, ends[1]])
+        if period:
+            return np.asarray(np.r_[nodes[-1] - period, nodes, nodes[0] + period])
+        return np.asarray(np.r_[2 * nodes[0] - nodes[1], nodes, 2 * nodes[-1] - nodes[-2]])
 
     def widths(self, axis: int) -> Array:
+        """Returns the width of the bin at each node of an axis."""
         nodes = self.padded(axis)
         return np.asarray((nodes[2:] - nodes[:-2]) / 2)
 
     def edges(self, axis: int) -> Array:
+        """Returns the edges of the bins on an axis, which lie half-way between the nodes."""
         nodes = self.padded(axis)
         return np.asarray((nodes[1:] + nodes[:-1]) / 2)
 
     def locate(self, places: Array) -> Array:
-        """The key of the nearest node."""
+        """Returns the key of the node nearest to each place (a column)."""
         indices = []
         for axis, (values, period) in enumerate(zip(places, self.periods, strict=True)):
             edges = self.edges(axis)
@@ -91,12 +103,21 @@ class BinGrid:
             indices.append(np.searchsorted(edges, inside) - 1)
         return self.key(np.array(indices))
 
-    def around(self, keys: Array, moves: Array) -> Array:
-        """By key and move."""
-        return self.key(self.indices(keys)[:, :, None] + moves[:, None])
+    def moves(self, reach: int) -> Array:
+        """Returns every move of up to `reach` nodes an axis, as columns in the kernels' order."""
+        offsets = range(-reach, reach + 1)
+        return np.array(list(itertools.product(offsets, repeat=len(self.nodes)))).T
+
+    def around(self, keys: Array, reach: int = 1) -> Array:
+        """Returns the keys of the nodes within `reach` of each of `keys`, by key and move."""
+        return self.key(self.indices(keys)[:, :, None] + self.moves(reach)[:, None])
 
     def boxes(self, keys: Array) -> Array:
-        """A walker's iteration ends at the next node on any axis."""
+        """Returns the box that ends a trajectory segment when a walker leaves it, a row a key.
+
+        A box extends to the next node on every axis. A row has its centre, and then the inverses
+        of its half-widths.
+        """
         centres, scales = [], []
         for axis, index in enumerate(self.indices(keys)):
             centres.append((self.padded(axis)[:-2] + self.widths(axis))[index])
@@ -104,54 +125,57 @@ class BinGrid:
         return np.array(centres + scales).T
 
 
-def moves_within(coordinates: int, reach: int) -> Array:
-    """One a column, in the order of the kernels' endings."""
-    return np.array(list(itertools.product(range(-reach, reach + 1), repeat=coordinates))).T
-
-
 @dataclass(frozen=True, eq=False)
 class Bins:
-    """Those of `keys`, and then one of births for each node that is nearest to a start."""
+    """Numbers the bins: an ordinary one for each of `keys`, and then the source bins.
+
+    A source bin holds walkers that have just been recycled to a start. Each node that is the
+    nearest to some start has one.
+    """
 
     grid: BinGrid
     keys: Array  # ascending
-    start_keys: Array  # of each start
-    reach: int
+    start_keys: Array  # of the node nearest to each start
+    reach: int  # the most nodes that a move covers on an axis
     targets: int
 
     @cached_property
-    def _births(self) -> tuple[Array, Array]:
+    def _sources(self) -> tuple[Array, Array]:
+        """Returns the key of each source bin, and its number of starts."""
         return np.unique(self.start_keys, return_counts=True)
 
     @cached_property
     def all_keys(self) -> Array:
-        return np.append(self.keys, self._births[0])
+        """Returns the key of every bin, source bins included."""
+        return np.append(self.keys, self._sources[0])
 
     def __len__(self) -> int:
+        """Returns the number of bins, source bins included."""
         return len(self.all_keys)
 
     @cached_property
     def entering(self) -> Array:
-        """The share of the starts in each."""
-        return np.append(np.zeros(len(self.keys)), self._births[1] / len(self.start_keys))
+        """Returns the fraction of the starts in each bin, which is 0 except in source bins."""
+        return np.append(np.zeros(len(self.keys)), self._sources[1] / len(self.start_keys))
 
     @cached_property
     def moves(self) -> Array:
-        return moves_within(len(self.grid.nodes), self.reach)
+        """Returns the moves in which a trajectory segment can end, one a column."""
+        return self.grid.moves(self.reach)
 
     def find(self, keys: Array) -> Array:
-        """The bin of each key, or -1."""
-        places = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
-        return np.where(self.keys[places] == keys, places, -1)
+        """Returns the number of the ordinary bin that has each key, or -1."""
+        numbers = np.minimum(np.searchsorted(self.keys, keys), len(self.keys) - 1)
+        return np.where(self.keys[numbers] == keys, numbers, -1)
 
     @cached_property
     def neighbours(self) -> Array:
-        """By bin and move; -1 where there is none."""
-        return self.find(self.grid.around(self.all_keys, self.moves))
+        """Returns the bin that each move leads to, by bin and move; -1 where there is none."""
+        return self.find(self.grid.around(self.all_keys, self.reach))
 
     @cached_property
     def following(self) -> Array:
-        """By bin and move. A walker that goes where there is no bin is counted to one on its way.
+        """Returns `neighbours`, with each missing bin replaced by one on the way to it.
 
         That loses no weight: a bin is only a label, which says with whom a walker is resampled.
         """
@@ -162,47 +186,53 @@ class Bins:
             following = np.where(following < 0, self.neighbours[:, columns], following)
         return following
 
-    def bin_table(self, counts: Array, starts: Array) -> BinTable:
-        """With `counts` slots in each."""
-        returns = np.full((len(self), self.targets + 2), len(self))
+    def table(self, counts: Array, starts: Array) -> BinTable:
+        """Returns the bins in the form that the back ends take, with `counts` walkers per bin."""
+        recycled = np.full((len(self), self.targets + 2), len(self))
         return BinTable(
-            first_slot=np.append(0, np.cumsum(counts)).astype(np.int32),
-            next=np.hstack([self.following, returns]).astype(np.int32, order="C"),
-            first_start=np.append(0, np.cumsum(self._births[1])).astype(np.int32),
+            first_walker=np.append(0, np.cumsum(counts)).astype(np.int32),
+            next=np.hstack([self.following, recycled]).astype(np.int32, order="C"),
+            first_start=np.append(0, np.cumsum(self._sources[1])).astype(np.int32),
             boxes=self.grid.boxes(self.all_keys),
             starts=starts[np.argsort(self.start_keys, kind="stable")],
         )
 
 
 class Walkers(NamedTuple):
+    """Holds any number of walkers in ordinary bins, with their weights."""
+
     x: Array  # one a row
     weights: Array
-    bins: Array  # none is one of births
+    bins: Array
+
+    def subset(self, chosen: Array) -> "Walkers":
+        """Returns the walkers that a mask chooses."""
+        return Walkers(self.x[chosen], self.weights[chosen], self.bins[chosen])
 
 
 def populate(
-    bin_table: BinTable, walkers: Walkers, born: Array, keys: Array, random: np.random.Generator
+    table: BinTable, walkers: Walkers, sources: Array, keys: Array, random: np.random.Generator
 ) -> ReplicaBatch:
-    """A replica for each key, drawn from `walkers`. `born` is the weight of each bin of births."""
-    births, bin_of = bin_table.first_birth, bin_table.bin_of
-    totals = np.append(np.bincount(walkers.bins, walkers.weights, births), born)
+    """Draws a replica for each random key from `walkers`, by systematic resampling in each bin.
+
+    `sources` has the total weight of each source bin, whose walkers are put at its starts.
+    """
+    bin_of, replicas = table.bin_of, len(keys)
+    totals = np.append(np.bincount(walkers.bins, walkers.weights, table.first_source), sources)
     order = np.argsort(walkers.bins, kind="stable")
     bins = walkers.bins[order]
     marks = np.cumsum(walkers.weights[order] / totals[bins])
     low, high = (np.searchsorted(bins, bin_of, side) for side in ("left", "right"))
-    places = np.arange(bin_table.slots) - bin_table.first_slot[bin_of]
-    shares = (places + random.random((len(keys), bin_table.bins))[:, bin_of]) / bin_table.counts[
-        bin_of
-    ]
-    chosen = np.clip(np.searchsorted(marks, np.append(0, marks)[low] + shares), low, high - 1)
-    positions = np.vstack([walkers.x[order], bin_table.starts[:1]])[chosen]
+    ranks = np.arange(table.slots) - table.first_walker[bin_of]
+    quantiles = (ranks + random.random((replicas, table.bins))[:, bin_of]) / table.counts[bin_of]
+    chosen = np.clip(np.searchsorted(marks, np.append(0, marks)[low] + quantiles), low, high - 1)
+    positions = np.vstack([walkers.x[order], table.starts[:1]])[chosen]
 
-    parents = np.tile(np.arange(bin_table.slots, dtype=np.int32), (len(keys), 1))
-    newborn = np.flatnonzero(bin_of >= births)
-    own = bin_of[newborn] - births
-    starts = (shares[:, newborn] * np.diff(bin_table.first_start)[own]).astype(int)
-    parents[:, newborn] = ~(bin_table.first_start[own] + starts)
-    sums = np.zeros((len(keys), bin_table.bins, bin_table.columns))
-    return ReplicaBatch(
-        keys, np.tile(totals / bin_table.counts, (len(keys), 1)), sums, positions, parents
-    )
+    parents = np.tile(np.arange(table.slots, dtype=np.int32), (replicas, 1))
+    recycled = np.flatnonzero(bin_of >= table.first_source)
+    own = bin_of[recycled] - table.first_source
+    starts = (quantiles[:, recycled] * np.diff(table.first_start)[own]).astype(int)
+    parents[:, recycled] = ~(table.first_start[own] + starts)
+    weights = np.tile(totals / table.counts, (replicas, 1))
+    sums = np.zeros((replicas, table.bins, table.columns))
+    return ReplicaBatch(keys, weights, sums, positions, parents)

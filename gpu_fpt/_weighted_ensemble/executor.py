@@ -1,5 +1,6 @@
 """Runs iterations on the hardware, in pieces short enough for progress, checkpoints and Ctrl-C."""
 
+import contextlib
 import dataclasses
 import queue
 import time
@@ -25,11 +26,14 @@ from gpu_fpt._methods.in_bins import InBins, ProgressCoordinates
 from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._model.problem import Problem
 
-OVERHEAD = 6.0  # of a walk, in steps
+OVERHEAD = 6.0  # the cost of starting and resampling a trajectory segment, in steps
 
 
 class IterationExecutor:
-    """`on_tick` is called ten times a second or more, and may raise."""
+    """Runs replica batches, and counts the steps and the time that they take.
+
+    `on_tick` is called ten times a second or more, and may raise.
+    """
 
     def __init__(
         self,
@@ -43,34 +47,35 @@ class IterationExecutor:
         self.hardware, self.options, self.on_tick = hardware, options, on_tick
         self.seed = options.seed or 0
         self.precisions: set[str] = set()
-        self.steps = self.walks = self.seconds = 0.0
+        self.steps = self.segments = self.seconds = 0.0
         self._pools: dict[float, Pool] = {}
 
     def random(self, *purpose: int) -> np.random.Generator:
+        """Returns a generator that depends only on the seed and the numbers in `purpose`."""
         return np.random.default_rng([self.seed, *purpose])
 
     def keys(self, count: int, *purpose: int) -> Array:
-        return np.random.SeedSequence([self.seed, *purpose], spawn_key=[1]).generate_state(
-            count, np.uint64
-        )
+        """Returns the random keys of `count` replicas, which depend on the same."""
+        sequence = np.random.SeedSequence([self.seed, *purpose], spawn_key=[1])
+        return sequence.generate_state(count, np.uint64)
 
     def pool(self, dt: float) -> Pool:
+        """Returns the workers for a time step, and compiles its kernel on first use."""
         if dt not in self._pools:
-            pool = self._pools[dt] = self.hardware.pool(
-                self.problem, InBins(Langevin(dt), self.coordinates), self.options
-            )
+            method = InBins(Langevin(dt), self.coordinates)
+            pool = self._pools[dt] = self.hardware.pool(self.problem, method, self.options)
             self.hardware = dataclasses.replace(self.hardware, backend=pool.ready.backend)
             self.precisions.add(pool.ready.precision)
         return self._pools[dt]
 
     @property
     def rate(self) -> float:
-        """Steps a second, with each walk's overhead counted as steps."""
-        return (self.steps + OVERHEAD * self.walks + 1e4) / (self.seconds + 1e-3)
+        """Returns the steps run in a second, with each segment's overhead counted as steps."""
+        return (self.steps + OVERHEAD * self.segments + 1e4) / (self.seconds + 1e-3)
 
-    def piece(self, steps_a_iteration: float) -> int:
-        """How many iterations to run at a time. The answer does not depend on it."""
-        return max(int(CHUNK_SECONDS * self.rate / steps_a_iteration), 1)
+    def piece(self, steps_per_iteration: float) -> int:
+        """Returns how many iterations to run at a time. The answer does not depend on it."""
+        return max(int(CHUNK_SECONDS * self.rate / steps_per_iteration), 1)
 
     def run(
         self,
@@ -81,7 +86,10 @@ class IterationExecutor:
         first: int,
         count: int,
     ) -> list[ReplicaBatch]:
-        """Each batch goes to the worker of its number, so that it can stay on one device."""
+        """Returns the batches after the iterations [first, first + count).
+
+        Each batch goes to the worker of its number, so that it can stay on one device.
+        """
         pool, began = self.pool(dt), time.perf_counter()
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         try:
@@ -94,16 +102,14 @@ class IterationExecutor:
             waiting = len(futures)
             while waiting:
                 self.on_tick()
-                try:
+                with contextlib.suppress(queue.Empty):
                     done.get(timeout=0.1).result()
-                except queue.Empty:
-                    continue
-                waiting -= 1
+                    waiting -= 1
             after: list[ReplicaBatch] = [future.result()[0] for future in futures]
         finally:
             pool.close()
         self.seconds += time.perf_counter() - began
-        for sign, batch in [(1, batch) for batch in after] + [(-1, batch) for batch in batches]:
-            self.steps += sign * float(batch.sums[..., STEP_COUNT].sum())
-            self.walks += sign * float(batch.sums[..., WALK_COUNT].sum())
+        for old, new in zip(batches, after, strict=True):
+            self.steps += float((new.sums[..., STEP_COUNT] - old.sums[..., STEP_COUNT]).sum())
+            self.segments += float((new.sums[..., WALK_COUNT] - old.sums[..., WALK_COUNT]).sum())
         return after

@@ -1,4 +1,4 @@
-"""What `Estimate.plot` shows of weighted walkers."""
+"""What `Estimate.plot` shows of a weighted ensemble."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -15,9 +15,10 @@ from gpu_fpt._weighted_ensemble.markov_model import MarkovModel
 from gpu_fpt._weighted_ensemble.replicas import Replicas, Stage
 
 
-def _labels(system: System, axes: ProgressCoordinates) -> list[str]:
-    labels, directions = [], iter(axes.directions)
-    for form in axes.forms:
+def _labels(system: System, coordinates: ProgressCoordinates) -> list[str]:
+    """Returns an axis label for each progress coordinate."""
+    labels, directions = [], iter(coordinates.directions)
+    for form in coordinates.forms:
         if isinstance(form, tuple):
             labels.append("distance to " + ", ".join(system.target_names[t] for t in form))
         else:
@@ -27,7 +28,7 @@ def _labels(system: System, axes: ProgressCoordinates) -> list[str]:
 
 @dataclass(frozen=True, eq=False)
 class BinPicture:
-    """The chains are solved only when it is drawn."""
+    """Holds the sums for a plot. Their Markov models are solved only when it is drawn."""
 
     labels: Sequence[str]
     bin_layout: BinLayout
@@ -35,40 +36,33 @@ class BinPicture:
     stages: Sequence[Stage]
 
     @classmethod
-    def of(cls, system: System, axes: ProgressCoordinates, rung: Replicas) -> "BinPicture":
-        measured = rung.measure() is not None
-        return cls(
-            _labels(system, axes),
-            rung.bin_layout,
-            rung.dt if measured else rung.bin_layout.dt,
-            tuple(rung.stages) * measured,
-        )
+    def of(cls, system: System, coordinates: ProgressCoordinates, level: Replicas) -> "BinPicture":
+        """Returns the picture of a refinement level, or of the pilot run if it is unmeasured."""
+        labels, layout = _labels(system, coordinates), level.bin_layout
+        if level.measure() is None:
+            return cls(labels, layout, layout.dt, ())
+        return cls(labels, layout, level.dt, tuple(level.stages))
 
-    def _map(self, chain: MarkovModel) -> BinMap:
-        """On the first two axes; any others are summed over."""
+    def _map(self, model: MarkovModel) -> BinMap:
+        """Projects a model on the first two progress coordinates, by summing over any others."""
         bins, shown = self.bin_layout.bins, min(len(self.labels), 2)
         index, shape = tuple(bins.grid.indices(bins.all_keys)[:shown]), bins.grid.shape[:shown]
-        time = chain.visits * chain.durations / chain.mean
+        time = model.visits * model.durations / model.mean
         weights, remaining = np.zeros((2, *shape))
         np.add.at(weights, index, time)
-        np.add.at(remaining, index, time * (chain.remaining * self.dt))
+        np.add.at(remaining, index, time * (model.remaining * self.dt))
         weights[weights <= 0] = np.nan
         edges = [bins.grid.edges(axis) for axis in range(shown)]
         return BinMap(self.labels[:shown], edges, weights, remaining / weights)
 
     def plot(self, mean: float, error: float, axes: Any) -> Any:
+        """Draws the bins, and each replica's mean after each stage. Returns the figure."""
         bins, shape = self.bin_layout.bins, (-1, *self.bin_layout.sums.shape)
         totals, means = self.bin_layout.sums[None], []
         for number, stage in enumerate(self.stages):
             totals = stage.sums.toarray().reshape(shape) + (totals if number else 0)
-            chains = [MarkovModel(bins, sums) for sums in (*totals, totals.sum(axis=0))]
-            means.append([chain.mean * self.dt if chain.arrives else np.nan for chain in chains])
+            models = [MarkovModel(bins, sums) for sums in (*totals, totals.sum(axis=0))]
+            means.append([model.mean * self.dt if model.arrives else np.nan for model in models])
         iterations = np.cumsum([stage.iterations for stage in self.stages])
-        return plot_bins(
-            self._map(MarkovModel(bins, totals.sum(axis=0))),
-            iterations,
-            np.array(means),
-            mean,
-            error,
-            axes,
-        )
+        bin_map = self._map(MarkovModel(bins, totals.sum(axis=0)))
+        return plot_bins(bin_map, iterations, np.array(means), mean, error, axes)

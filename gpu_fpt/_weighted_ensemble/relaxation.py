@@ -1,8 +1,9 @@
-"""How long walkers take to forget where in their bin they were.
+"""The slowest relaxation time among the directions that the progress coordinates hide.
 
-Bins and their chain settle the axes. Any other direction must relax by itself, and one that is
-too slow to drift in a run would go unseen. But walkers still spread along it: its variance over D
-stays at twice their age, where that of a direction that has relaxed stops at its relaxation time.
+The bins and their Markov model equilibrate the progress coordinates. Any other direction must relax
+by itself, and one that is too slow to drift in a run would go unseen. But walkers still spread
+along it: its variance over D stays at twice their age, whereas that of a direction that has relaxed
+stops at its relaxation time.
 """
 
 from typing import NamedTuple
@@ -18,12 +19,14 @@ from gpu_fpt._system.system import System
 from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
 from gpu_fpt._weighted_ensemble.coordinates.relevant_directions import influential
 
-_NUMBERS = 400_000  # in the Jacobians
-_SHAPES, _MODES = 6000, 4
-_TWINS, _PARTING = 8, 100  # pairs from each point, and their steps
+_NUMBERS = 400_000  # at the most, in the Jacobians
+_SHAPES, _MODES = 6000, 4  # the most clusters looked at, and their principal components
+_PAIRS, _PAIR_STEPS = 8, 100  # pairs of walkers from each point, and their steps
 
 
 class Slowest(NamedTuple):
+    """Holds the slowest relaxation time, and the direction that has it."""
+
     time: float
     direction: Array | None  # None for a change of shape
 
@@ -31,33 +34,38 @@ class Slowest(NamedTuple):
 def slowest(
     system: System, bin_layout: BinLayout, batch: ReplicaBatch, random: np.random.Generator
 ) -> Slowest:
-    bin_table = bin_layout.bin_table
-    _, slots, _, x = batch.walkers(bin_table)
-    bins = bin_table.bin_of[slots]
-    x, bins = x[bins < bin_table.first_birth], bins[bins < bin_table.first_birth]
-    members = np.bincount(bins, minlength=bin_table.bins)
+    """Estimates the slowest relaxation from how the walkers are spread within their bins."""
+    table = bin_layout.bin_table
+    _, rows, _, x = batch.walkers(table)
+    is_ordinary = table.bin_of[rows] < table.first_source
+    x, bins = x[is_ordinary], table.bin_of[rows[is_ordinary]]
+    members = np.bincount(bins, minlength=table.bins)
     weights = (bin_layout.chain.importance / members.clip(1))[bins] * (members[bins] > 1)
     if not weights.any():
         return Slowest(0.0, np.ones(system.dimension))
     weights /= weights.sum()
 
     if is_rigid(system):
-        return _of_shape(system, x, bins, weights, random)
-    return _along_a_line(system, x, bins, weights, bin_layout.dt, random)
+        return _slowest_shape_change(system, x, bins, weights, random)
+    return _slowest_direction(system, x, bins, weights, bin_layout.dt, random)
 
 
 def _deviations(values: Array, bins: Array) -> Array:
-    """From the mean of their bin."""
+    """Returns each row of `values` minus the mean of the rows in its bin."""
     members = np.bincount(bins)
     means = np.zeros((len(members), values.shape[1]))
     np.add.at(means, bins, values / members[bins, None])
     return np.asarray(values - means[bins])
 
 
-def _of_shape(
+def _slowest_shape_change(
     system: System, x: Array, bins: Array, weights: Array, random: np.random.Generator
 ) -> Slowest:
-    """A cluster turns, and swaps its particles, far more slowly than it needs to relax."""
+    """Returns the slowest relaxation of a cluster's shape.
+
+    Only the shape counts, since a cluster turns and swaps its particles far more slowly than it
+    needs to relax.
+    """
     few = slice(None, None, len(x) // _SHAPES + 1)
     x, bins, weights = x[few], bins[few], weights[few] / (weights[few].sum() + 1e-300)
     own = shapes(system, x)
@@ -68,21 +76,25 @@ def _of_shape(
     return Slowest(float((variances[-_MODES:] / (diffusions + 1e-300)).max()), None)
 
 
-def _spreading(
+def _effective_diffusion(
     system: System, points: Array, basis: Array, dt: float, random: np.random.Generator
 ) -> Array:
-    """The D that twins show as they part. An axis without noise has one through the drift."""
-    x = np.repeat(points, 2 * max(_TWINS, 4 * basis.shape[1] // points.shape[1]), axis=1)
-    for _ in range(_PARTING):
+    """Returns the diffusion matrix in `basis`, from how fast pairs of walkers separate.
+
+    With degenerate noise, this finds the diffusion that a coordinate gets through the drift.
+    """
+    x = np.repeat(points, 2 * max(_PAIRS, 4 * basis.shape[1] // points.shape[1]), axis=1)
+    for _ in range(_PAIR_STEPS):
         x = x + moves(system, x, dt / 2, random)
     apart = basis.T @ (x[:, ::2] - x[:, 1::2])
-    diffusion = apart @ apart.T / apart.shape[1] / (2 * _PARTING * dt)
+    diffusion = apart @ apart.T / apart.shape[1] / (2 * _PAIR_STEPS * dt)
     return np.asarray(diffusion + np.diag(1e-9 * diffusion.diagonal() + 1e-200))
 
 
-def _along_a_line(
+def _slowest_direction(
     system: System, x: Array, bins: Array, weights: Array, dt: float, random: np.random.Generator
 ) -> Slowest:
+    """Returns the direction with the largest variance within the bins, relative to its D."""
     from scipy.linalg import eigh
 
     count = min(max(_NUMBERS // system.dimension**2, 4), 48)
@@ -98,6 +110,6 @@ def _along_a_line(
     if system.has_landscape and not system.equations.is_correlated:
         diffusion = (basis.T * system.diffusivity(points).mean(axis=1)) @ basis
     else:
-        diffusion = _spreading(system, points, basis, dt, random)
+        diffusion = _effective_diffusion(system, points, basis, dt, random)
     times, directions = eigh((apart.T * weights) @ apart, diffusion)
     return Slowest(float(times[-1]), basis @ directions[:, -1])

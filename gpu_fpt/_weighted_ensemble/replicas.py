@@ -1,4 +1,4 @@
-"""Independent populations of weighted walkers at one step: their warm-up, and what they measure."""
+"""Independent copies of the weighted ensemble at one time step, and what they measure."""
 
 import dataclasses
 import math
@@ -9,6 +9,8 @@ import numpy as np
 
 from gpu_fpt._backends.iterations import WEIGHTED_TIME, ReplicaBatch
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants import weighted_ensemble as constants
+from gpu_fpt._error_constants.weighted_ensemble import STEP_RATIO as STEP_RATIO
 from gpu_fpt._weighted_ensemble import tuning
 from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
 from gpu_fpt._weighted_ensemble.binning import check_sums
@@ -16,23 +18,21 @@ from gpu_fpt._weighted_ensemble.bins import populate
 from gpu_fpt._weighted_ensemble.executor import OVERHEAD, IterationExecutor
 from gpu_fpt._weighted_ensemble.markov_model import MarkovModel
 
-STEP_RATIO = 3
-_REPLICAS = 1  # the purpose of their random numbers
-_DOMINANT = 0.4  # of a bin's weight: with more in one replica, the others cannot tell its error
-_SURE = 2.5  # standard errors, for a drift
-_OUTGROWN = 0.06  # a first stage that is a smaller share of the iterations counts as warm-up
+_REPLICAS = 1  # tells their random streams from those of the pilot run
 
 
 class Stage(NamedTuple):
+    """Holds the sums of a block of iterations."""
+
     iterations: int
     sums: Any  # sparse, with one row a replica
 
 
 class Measure(NamedTuple):
-    """Of the logarithms of the targets' shares, and last of the mean in steps."""
+    """Holds the logarithms of the splitting probabilities, and last of the mean in steps."""
 
     values: Array
-    sigmas: Array
+    sigmas: Array  # their standard errors
     drifts: Array  # from the earlier iterations to the later, beyond what noise explains
     chain: MarkovModel
     excess: float  # the mean's variance, over what it would be if the bins hid nothing
@@ -40,169 +40,160 @@ class Measure(NamedTuple):
 
 @dataclass(eq=False)
 class Replicas:
-    """They run in stages. A stage may be run in any pieces, with the same outcome."""
+    """Runs the replicas of one refinement level, in stages.
+
+    `plan` sets the length of a stage, and `finish_stage` runs it. A stage may be run in any pieces,
+    with the same outcome. Fields that belong together change in one `vars(self).update`, so that
+    Ctrl-C cannot come between them.
+    """
 
     bin_layout: BinLayout
-    number: int  # how many times the chart's step was refined
+    number: int  # of the level: how many times the pilot run's time step was refined
     dt: float
     batches: list[ReplicaBatch]
     done: int = 0  # iterations
-    begun: int = 0  # the iteration at which the stage in hand began
+    begun: int = 0  # the iteration at which the current stage began
     due: int = 0  # and that at which it ends
     age: float = 0.0  # the time that the walkers have lived
-    relaxation: float = math.inf  # the time that they need to forget a place, once it is known
+    relaxation: float = math.inf  # the slowest relaxation time, once it is known
     stages: list[Stage] = dataclasses.field(default_factory=list)
     is_warm: bool = False
     _measure: Measure | None = None
 
     @property
     def count(self) -> int:
+        """Returns the number of replicas."""
         return sum(len(batch.keys) for batch in self.batches)
 
     @property
     def iterations(self) -> int:
-        """Those that are measured."""
+        """Returns the number of iterations that count toward the measurement."""
         return sum(stage.iterations for stage in self.stages)
 
     @property
-    def steps_a_walk(self) -> float:
+    def _segment_steps(self) -> float:
+        """Returns the expected number of steps in a trajectory segment."""
         return max(self.bin_layout.steps * (self.bin_layout.dt / self.dt) ** 0.9, 2)
 
     @property
     def cost(self) -> float:
-        """Of an iteration, in steps."""
-        return self.count * self.bin_layout.bin_table.slots * (self.steps_a_walk + OVERHEAD)
+        """Returns the cost of an iteration of all the replicas, in steps."""
+        return self.count * self.bin_layout.bin_table.slots * (self._segment_steps + OVERHEAD)
 
     @classmethod
-    def begin(cls, executor: IterationExecutor, bin_layout: BinLayout, count: int) -> "Replicas":
+    def begin(cls, executor: IterationExecutor, layout: BinLayout, count: int) -> "Replicas":
+        """Draws `count` replicas from the pilot run's walkers, to run at its time step."""
         keys, random = executor.keys(count, _REPLICAS), executor.random(_REPLICAS)
-        return cls(
-            bin_layout,
-            0,
-            bin_layout.dt,
-            [populate(bin_layout.bin_table, bin_layout.walkers, bin_layout.born, keys, random)],
-        )
+        batch = populate(layout.bin_table, layout.walkers, layout.source_weights, keys, random)
+        return cls(layout, 0, layout.dt, [batch])
 
     def branch(self, executor: IterationExecutor, finer: int) -> "Replicas":
-        """The same walkers, to go on at the next finer step (1) or coarser one (-1)."""
+        """Copies the walkers to the next finer level (1) or the next coarser one (-1)."""
         number, ends = self.number + finer, np.cumsum([len(batch.keys) for batch in self.batches])
         keys = np.split(executor.keys(self.count, _REPLICAS, number + 2), ends[:-1])
-        batches = [
-            dataclasses.replace(batch, keys=own, sums=np.zeros_like(batch.sums))
-            for batch, own in zip(self.batches, keys, strict=True)
-        ]
+        pairs = zip(self.batches, keys, strict=True)
+        batches = [dataclasses.replace(batch.cleared(), keys=own) for batch, own in pairs]
         dt = self.bin_layout.dt / STEP_RATIO**number
         return Replicas(self.bin_layout, number, dt, batches, relaxation=self.relaxation)
 
     def plan(self, iterations: int, executor: IterationExecutor | None = None) -> None:
-        """The next stage. With a executor, the weights are balanced first."""
-        vars(self).update(
-            batches=self._balance(executor) if executor else self.batches,
-            due=self.begun + iterations,
-        )
+        """Sets the length of the next stage. With an executor, it reweights the bins first."""
+        batches = self._reweighted_batches(executor) if executor else self.batches
+        vars(self).update(batches=batches, due=self.begun + iterations)
 
-    def _balance(self, executor: IterationExecutor) -> list[ReplicaBatch]:
-        """The batches, with the weights that the last stage says they would settle to."""
-        rows, batches = iter(range(self.count)), []
+    def _reweighted_batches(self, executor: IterationExecutor) -> list[ReplicaBatch]:
+        """Returns the batches, with the steady-state weights that the last stage predicts."""
+        rows, last, batches = iter(range(self.count)), self.stages[-1].sums, []
         for batch in self.batches:
             executor.on_tick()
-            last = self.stages[-1].sums
-            weights = [self._balanced(own, last[[next(rows)]].toarray()) for own in batch.weights]
+            weights = [self._reweighted(own, last[[next(rows)]].toarray()) for own in batch.weights]
             batches.append(dataclasses.replace(batch, weights=np.array(weights)))
         return batches
 
+    def _reweighted(self, weights: Array, sums: Array) -> Array:
+        """Moves one replica's weights to the steady state of its own Markov model.
+
+        That saves waiting for weight to flow, as between two wells. Only the ratio to the stage's
+        mean weight is used, so that fluctuations are left alone.
+        """
+        model, counts = self._model(sums), self.bin_layout.counts
+        if not model.arrives or model.supposed > 0.01:
+            return weights
+        held, weights = model.weights + weights * counts, weights.copy()
+        known = (held > 0) & (model.visits > 0) & ~model.unsure
+        steady = model.visits[known] / model.visits[known].sum()
+        weights[known] *= steady / held[known] * held[known].sum()
+        return np.asarray(weights / (weights @ counts))
+
+    def _model(self, sums: Array) -> MarkovModel:
+        """Returns the Markov model of some flattened sums."""
+        layout = self.bin_layout
+        return MarkovModel(layout.bins, sums.reshape(layout.sums.shape), layout.chain.anchors)
+
     def finish_stage(self, executor: IterationExecutor) -> None:
-        bin_table, pace = (
-            self.bin_layout.bin_table,
-            tuning.pace(self.steps_a_walk, executor.system.dimension),
-        )
+        """Runs the rest of the planned stage. Raises `Diverged` if a walker diverges."""
+        table, system = self.bin_layout.bin_table, executor.system
+        pace = tuning.pace(self._segment_steps, system.dimension)
         if len(self.batches) != min(workers := executor.pool(self.dt).workers(), self.count):
             self.batches = ReplicaBatch.join(self.batches).split(workers)
         while self.done < self.due:
             count = min(executor.piece(self.cost), self.due - self.done)
-            batches = executor.run(self.dt, bin_table, pace, self.batches, self.done, count)
+            batches = executor.run(self.dt, table, pace, self.batches, self.done, count)
             for batch in batches:
-                check_sums(executor, batch)
-            # One update, so that Ctrl-C cannot come between the walkers and their iteration.
+                check_sums(system, batch)
             vars(self).update(batches=batches, done=self.done + count)
         if self.due > self.begun:
             self._close_stage()
 
-    def _chain(self, sums: Array) -> MarkovModel:
-        return MarkovModel(
-            self.bin_layout.bins,
-            sums.reshape(self.bin_layout.sums.shape),
-            self.bin_layout.chain.anchors,
-        )
-
-    def _balanced(self, weights: Array, sums: Array) -> Array:
-        """Each replica's own chain says how its weight would settle, as between two wells.
-
-        Only the ratio to the stage's mean weight is used, so that fluctuations are left alone.
-        """
-        chain, counts = self._chain(sums), self.bin_layout.counts
-        if not chain.arrives or chain.supposed > 0.01:
-            return weights
-        held, weights = chain.weights + weights * counts, weights.copy()
-        known = (held > 0) & (chain.visits > 0) & ~chain.unsure
-        weights[known] *= (
-            chain.visits[known] / chain.visits[known].sum() / held[known] * held[known].sum()
-        )
-        return np.asarray(weights / (weights @ counts))
-
     def _close_stage(self) -> None:
+        """Moves the batches' sums into a new stage, and drops the stages that are warm-up."""
         from scipy import sparse
 
-        sums, iterations = (
-            np.concatenate([batch.sums for batch in self.batches]),
-            self.due - self.begun,
-        )
-        moment = sums[..., WEIGHTED_TIME].sum() / sums[..., :WEIGHTED_TIME].sum()
-        latest = Stage(iterations, sparse.csr_array(sums.reshape(len(sums), -1)))
+        sums, length = np.concatenate([b.sums for b in self.batches]), self.due - self.begun
+        mean_steps = sums[..., WEIGHTED_TIME].sum() / sums[..., :WEIGHTED_TIME].sum()
+        latest = Stage(length, sparse.csr_array(sums.reshape(len(sums), -1)))
         stages = [*self.stages, latest] if self.is_warm else [latest]
-        while len(stages) > 2 and stages[0].iterations < _OUTGROWN * sum(
-            s.iterations for s in stages
-        ):
-            del stages[0]
-        vars(self).update(
-            batches=[
-                dataclasses.replace(batch, sums=np.zeros_like(batch.sums)) for batch in self.batches
-            ],
-            begun=self.due,
-            age=self.age + iterations * self.dt * moment,
-            stages=stages,
-            _measure=None,
-        )
+        total = sum(stage.iterations for stage in stages)
+        while len(stages) > 2 and stages[0].iterations < constants.WARM_UP_FRACTION * total:
+            total -= stages.pop(0).iterations
+        batches, age = [b.cleared() for b in self.batches], self.age + length * self.dt * mean_steps
+        vars(self).update(batches=batches, begun=self.due, age=age, stages=stages, _measure=None)
 
     def end_warm_up(self) -> None:
+        """Discards the stages so far. Later ones count toward the measurement."""
         vars(self).update(is_warm=True, stages=[])
 
     def measure(self) -> Measure | None:
-        """From the sums of all the replicas together, with an error from their differences."""
+        """Returns the values from all the replicas' sums, with jackknife errors over replicas.
+
+        Returns None while the stages are too short for an error to be stated.
+        """
         if self._measure or len(self.stages) < 2:
             return self._measure
-        shape, count = self.bin_layout.sums.shape, self.count
+        shape = self.bin_layout.sums.shape
         sums = sum((stage.sums for stage in self.stages[1:]), self.stages[0].sums)
-        chain = self._chain(sums.sum(axis=0))
-        if not chain.arrives or chain.supposed > 1e-3:
+        model = self._model(sums.sum(axis=0))
+        if not model.arrives or model.supposed > constants.MOST_UNSAMPLED_TIME:
             return None
         influences, heaviest = [], np.zeros(shape[0])
-        for replica in range(count):
+        for replica in range(self.count):
             own = sums[[replica]].toarray().reshape(shape)
-            influences.append(chain.influence(own))
+            influences.append(model.influence(own))
             heaviest = np.maximum(heaviest, own[:, :WEIGHTED_TIME].sum(axis=1))
-        if np.average(heaviest / (chain.weights + 1e-300), weights=chain.noise[:, -1]) > _DOMINANT:
+        dominance = np.average(heaviest / (model.weights + 1e-300), weights=model.noise[:, -1])
+        if dominance > constants.MOST_WEIGHT_IN_A_REPLICA:
             return None
-        # Chance must not take the error below what the chain alone implies.
-        least = np.sqrt((chain.noise.T**2 / (chain.walks + 1)).sum(axis=1))
-        sigmas = np.maximum(np.std(influences, axis=0) * math.sqrt(count - 1), least)
+        # Chance must not take the error below what the Markov model alone implies.
+        least = np.sqrt((model.noise.T**2 / (model.walks + 1)).sum(axis=1))
+        sigmas = np.maximum(np.std(influences, axis=0) * math.sqrt(self.count - 1), least)
 
         marks = np.cumsum([stage.iterations for stage in self.stages[:-1]]) / self.iterations
-        split = int(np.abs(marks - 1 / 3).argmin())
+        split = int(np.abs(marks - constants.EARLY_FRACTION).argmin())
         early = np.sum([stage.sums.sum(axis=0) for stage in self.stages[: split + 1]], axis=0)
-        share, shift = marks[split], np.abs(chain.influence(early.reshape(shape)))
-        drifts = np.maximum(shift - _SURE * sigmas * math.sqrt(share / (1 - share)), 0) / share
+        fraction, shift = marks[split], np.abs(model.influence(early.reshape(shape)))
+        by_chance = constants.DRIFT_SIGMAS * sigmas * math.sqrt(fraction / (1 - fraction))
+        drifts = np.maximum(shift - by_chance, 0) / fraction
         with np.errstate(divide="ignore"):
-            values = np.log([*chain.shares[:-2], chain.mean])
-        self._measure = Measure(values, sigmas, drifts, chain, (sigmas[-1] / least[-1]) ** 2)
+            values = np.log([*model.shares[:-2], model.mean])
+        self._measure = Measure(values, sigmas, drifts, model, (sigmas[-1] / least[-1]) ** 2)
         return self._measure

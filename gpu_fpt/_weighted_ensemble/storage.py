@@ -1,4 +1,9 @@
-"""Axes, a chart and its replicas as plain arrays, for checkpoints. docs/formats.md lists them."""
+"""A weighted ensemble as plain arrays, for checkpoints. docs/formats.md lists them.
+
+The stored names must stay as they are, so that existing checkpoints resume. Some differ from the
+code's terms: "axes" are the progress coordinates, "cells" are bins, "born" is the weight of the
+source bins, a "rung" is a refinement level, and "rounds" are iterations.
+"""
 
 import json
 from collections.abc import Mapping, Sequence
@@ -16,108 +21,78 @@ from gpu_fpt._weighted_ensemble.replicas import Replicas, Stage
 
 _PROGRESS = ("number", "dt", "done", "begun", "due", "age", "relaxation", "is_warm")
 _BATCH = ("keys", "weights", "sums", "positions", "parents")
-_WALKERS = ("x", "weights", "cells")  # the stored names of the fields of `Walkers`
+_WALKERS = ("x", "weights", "cells")  # the fields of `Walkers`
+_LAYOUT = {"counts": "counts", "sums": "sums", "born": "source_weights"}  # stored name: field
 _SPARSE = ("data", "indices", "indptr")
 
 
 def as_arrays(
-    coordinates: ProgressCoordinates, bin_layout: BinLayout, rungs: Sequence[Replicas]
+    coordinates: ProgressCoordinates, layout: BinLayout, levels: Sequence[Replicas]
 ) -> dict[str, Array]:
-    bins = bin_layout.bins
-    arrays = {
-        "axes": np.array(
-            json.dumps([coordinates.forms, coordinates.periods, coordinates.directions])
-        ),
-        **{f"nodes{axis}": nodes for axis, nodes in enumerate(bins.grid.nodes)},
-        "keys": bins.keys,
-        "start_keys": bins.start_keys,
-        **{
-            name: np.asarray(getattr(bin_layout, name)) for name in ("counts", "dt", "sums", "born")
-        },
-        **dict(zip(_WALKERS, bin_layout.walkers, strict=True)),
-        "rungs": np.array(len(rungs)),
-    }
-    for place, rung in enumerate(rungs):
-        own = {name: np.array(getattr(rung, name)) for name in _PROGRESS}
-        own |= ReplicaBatch.join(rung.batches).arrays()
-        own["rounds"] = np.array([stage.iterations for stage in rung.stages], int)
-        for number, stage in enumerate(rung.stages):
+    """Returns the arrays to store, by name. `from_arrays` is its inverse."""
+    bins, described = layout.bins, [coordinates.forms, coordinates.periods, coordinates.directions]
+    arrays = {"axes": np.array(json.dumps(described)), "rungs": np.array(len(levels))}
+    arrays |= {f"nodes{axis}": nodes for axis, nodes in enumerate(bins.grid.nodes)}
+    arrays |= {"keys": bins.keys, "start_keys": bins.start_keys, "dt": np.array(layout.dt)}
+    arrays |= {name: getattr(layout, field) for name, field in _LAYOUT.items()}
+    arrays |= zip(_WALKERS, layout.walkers, strict=True)
+    for index, level in enumerate(levels):
+        own = {name: np.array(getattr(level, name)) for name in _PROGRESS}
+        own |= ReplicaBatch.join(level.batches).arrays()
+        own["rounds"] = np.array([stage.iterations for stage in level.stages], int)
+        for number, stage in enumerate(level.stages):
             own |= {f"{name}{number}": getattr(stage.sums, name) for name in _SPARSE}
-        arrays |= {f"rung{place}_{name}": array for name, array in own.items()}
+        arrays |= {f"rung{index}_{name}": array for name, array in own.items()}
     return arrays
 
 
-def _batch(bin_layout: BinLayout, arrays: Mapping[str, Array]) -> ReplicaBatch:
-    """The kernels trust its shapes and indices."""
-    bin_table, count = bin_layout.bin_table, len(arrays["keys"])
-    shapes = [
-        (),
-        (bin_table.bins,),
-        bin_layout.sums.shape,
-        (bin_table.slots, bin_layout.starts.shape[1]),
-        (bin_table.slots,),
-    ]
-    types: list[Any] = [np.uint64, np.float64, np.float64, arrays["positions"].dtype, np.int32]
-    parents = arrays["parents"]
+def _read_batch(layout: BinLayout, arrays: Mapping[str, Array]) -> ReplicaBatch:
+    """Reads a replica batch, and checks its shapes and indices, since the kernels trust them."""
+    table, count, parents = layout.bin_table, len(arrays["keys"]), arrays["parents"]
+    positions = table.slots, layout.starts.shape[1]
+    shapes = [(), (table.bins,), layout.sums.shape, positions, (table.slots,)]
     if (
         [arrays[name].shape for name in _BATCH] != [(count, *shape) for shape in shapes]
-        or bin_layout.sums.shape != (bin_table.bins, bin_table.columns)
-        or bin_layout.counts.min() < 1
-        or bin_table.next.min() < 0
-        or not -len(bin_layout.starts) <= parents.min() <= parents.max() < bin_table.slots
+        or layout.sums.shape != (table.bins, table.columns)
+        or layout.counts.min() < 1
+        or table.next.min() < 0
+        or not -len(layout.starts) <= parents.min() <= parents.max() < table.slots
     ):
         raise ValueError("its walkers do not fit their bins")
-    return ReplicaBatch(
-        *(np.ascontiguousarray(arrays[n], t) for n, t in zip(_BATCH, types, strict=True))
-    )
+    types: list[Any] = [np.uint64, np.float64, np.float64, arrays["positions"].dtype, np.int32]
+    return ReplicaBatch(*map(np.ascontiguousarray, (arrays[name] for name in _BATCH), types))
+
+
+def _read_level(layout: BinLayout, arrays: Mapping[str, Array], prefix: str) -> Replicas:
+    """Reads the refinement level whose arrays have names that begin with `prefix`."""
+    from scipy import sparse
+
+    own = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
+    progress = {name: own[name].item() for name in _PROGRESS}
+    level = Replicas(layout, batches=[_read_batch(layout, own)], **progress)
+    for number, iterations in enumerate(own["rounds"].tolist()):
+        parts = tuple(own[f"{name}{number}"] for name in _SPARSE)
+        sums = sparse.csr_array(parts, (level.count, layout.sums.size))
+        sums.check_format()
+        level.stages.append(Stage(iterations, sums))
+    return level
 
 
 def from_arrays(
     system: System, arrays: Mapping[str, Array]
 ) -> tuple[ProgressCoordinates, BinLayout, list[Replicas]]:
-    from scipy import sparse
-
+    """Reads the progress coordinates, the bin layout and the refinement levels."""
     forms, periods, directions = json.loads(str(arrays["axes"]))
     coordinates = ProgressCoordinates(
         tuple(tuple(form) if isinstance(form, list) else form for form in forms),
         tuple(periods),
         tuple((tuple(toward), tuple(about)) for toward, about in directions),
     )
-    grid = BinGrid(
-        [arrays[f"nodes{axis}"] for axis in range(len(coordinates))], coordinates.periods
-    )
-    bins = Bins(
-        grid, arrays["keys"], arrays["start_keys"], coordinates.reach, len(system.target_names)
-    )
+    grid = BinGrid([arrays[f"nodes{axis}"] for axis in range(len(forms))], coordinates.periods)
+    targets, dt = len(system.target_names), float(arrays["dt"])
+    bins = Bins(grid, arrays["keys"], arrays["start_keys"], coordinates.reach, targets)
     walkers = Walkers(*(arrays[name] for name in _WALKERS))
-    bin_layout = BinLayout(
-        bins,
-        arrays["counts"],
-        system.starts,
-        float(arrays["dt"]),
-        arrays["sums"],
-        walkers,
-        arrays["born"],
-    )
-    rungs = []
-    for place in range(int(arrays["rungs"])):
-        prefix = f"rung{place}_"
-        own = {
-            name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)
-        }
-        batch, shape = _batch(bin_layout, own), (len(own["keys"]), bin_layout.sums.size)
-        stages = [
-            Stage(
-                iterations,
-                sparse.csr_array(tuple(own[f"{name}{number}"] for name in _SPARSE), shape),
-            )
-            for number, iterations in enumerate(own["rounds"].tolist())
-        ]
-        for stage in stages:
-            stage.sums.check_format()
-        rungs.append(
-            Replicas(
-                bin_layout, batches=[batch], stages=stages, **{n: own[n].item() for n in _PROGRESS}
-            )
-        )
-    return coordinates, bin_layout, rungs
+    fields = {field: arrays[name] for name, field in _LAYOUT.items()}
+    layout = BinLayout(bins, starts=system.starts, dt=dt, walkers=walkers, **fields)
+    levels = [_read_level(layout, arrays, f"rung{n}_") for n in range(int(arrays["rungs"]))]
+    return coordinates, layout, levels

@@ -6,21 +6,21 @@ static_assert(FIXED_STEP, "the time of an iteration is counted in steps");
 constexpr int SIDE = 2 * REACH + 1;
 constexpr int moves_on(int axes) { return axes ? SIDE * moves_on(axes - 1) : 1; }
 // The columns of a bin's sums: how an iteration can end, and then what it took.
-constexpr int MOVES = moves_on(AXES), LOST = MOVES + TARGETS, ASTRAY = LOST + 1, ENDINGS = LOST + 2;
+constexpr int MOVES = moves_on(AXES), LOST = MOVES + TARGETS, OFF_GRID = LOST + 1, ENDINGS = LOST + 2;
 constexpr int WEIGHTED_TIME = ENDINGS, STEP_COUNT = ENDINGS + 1, WALK_COUNT = ENDINGS + 2;
 constexpr int COLUMNS = ENDINGS + 3;
 constexpr double LEAST_WEIGHT = 1e-290;  // so that its inverse is finite
 
 struct Sizes {
     int bins, slots;
-    int first_birth;  // the bins from here on hold walkers that have just left a start
+    int first_source;  // the bins from here on hold walkers that have just left a start
     int stride;       // a walker is looked at after this many turns through the phases
     int cap;          // and its iteration ends after this many steps at the latest
 };
 
 struct Bins {
     Sizes size;
-    const int* first_slot;  // of each bin, and one past the last
+    const int* first_walker;  // of each bin, and one past the last
     const int* next;        // by bin and ending; `bins` stands for a return to the start
     const int* first_start;  // of each bin of births, and one past the last
     const Scalar* boxes;     // by bin: the centre, then the inverse of the width
@@ -51,7 +51,7 @@ FPT_INLINE Real move_of(const Context& k, const Real (&x)[DIM], const Real (&box
         const Real shifted = clip(offset[a] + Scalar(REACH + 0.5), real(SIDE - 0.5));
         move = mul_add(move, real(SIDE), whole(shifted));
     }
-    return pick(size < Scalar(1e30), pick(left, move, real(MOVES / 2)), real(ASTRAY));
+    return pick(size < Scalar(1e30), pick(left, move, real(MOVES / 2)), real(OFF_GRID));
 }
 
 FPT_INLINE int ending_of(int outcome) { return outcome < 0 ? LOST : MOVES + outcome; }
@@ -83,12 +83,12 @@ FPT_INLINE void tally(const Walk* walks, int count, double weight, double* sums,
 
 // Spreads a bin of births evenly over its starts, and gives its share of what was absorbed.
 FPT_INLINE double give_birth(const Bins& bins, int bin, double shift, int* parents) {
-    const int* range = bins.first_start + (bin - bins.size.first_birth);
-    const int first = bins.first_slot[bin], count = bins.first_slot[bin + 1] - first;
+    const int* range = bins.first_start + (bin - bins.size.first_source);
+    const int first = bins.first_walker[bin], count = bins.first_walker[bin + 1] - first;
     const int starts = range[1] - range[0];
     for (int i = 0; i < count; ++i) {
         const int start = int((i + shift) / count * starts);
         parents[first + i] = ~(range[0] + (start < starts ? start : starts - 1));
     }
-    return double(starts) / bins.first_start[bins.size.bins - bins.size.first_birth];
+    return double(starts) / bins.first_start[bins.size.bins - bins.size.first_source];
 }

@@ -37,8 +37,8 @@ struct Iteration {
     FPT_INLINE bool find_bin() {
         while (bin + 1 < bins.size.bins) {
             if (!(weights[++bin] > 0)) continue;
-            next = bins.first_slot[bin];
-            end = bins.first_slot[bin + 1];
+            next = bins.first_walker[bin];
+            end = bins.first_walker[bin + 1];
             return true;
         }
         return false;
@@ -137,12 +137,12 @@ struct Queue {
 // that it would take, later ones overwrite those that take none, and the gaps are then filled.
 FPT_RARE void resample(const Bins bins, Count key, unsigned int iteration, Walk* walks,
                        double* weights, int* parents, double* sums, Queue* queues, double* before) {
-    const int count = bins.size.bins, births = bins.size.first_birth, slots = bins.size.slots;
+    const int count = bins.size.bins, births = bins.size.first_source, slots = bins.size.slots;
     for (int c = 0; c <= count; ++c) queues[c] = {0, 0, 0, slots, 0};
     for (int c = 0; c < count; ++c) {
         const double weight = weights[c];
         if (!(weight > 0)) continue;
-        const int first = bins.first_slot[c], end = bins.first_slot[c + 1];
+        const int first = bins.first_walker[c], end = bins.first_walker[c + 1];
         const int* next = bins.next + Count(c) * ENDINGS;
         tally(walks + first, end - first, weight, sums + Count(c) * COLUMNS, [&](int i, int ending) {
             const int to = walks[first + i].ending = next[ending];
@@ -152,15 +152,15 @@ FPT_RARE void resample(const Bins bins, Count key, unsigned int iteration, Walk*
     for (int c = 0; c < births; ++c) {
         Queue& queue = queues[c];
         if (!(queue.total > LEAST_WEIGHT)) continue;
-        queue.first = bins.first_slot[c];
-        queue.count = bins.first_slot[c + 1] - queue.first;
+        queue.first = bins.first_walker[c];
+        queue.count = bins.first_walker[c + 1] - queue.first;
         queue.scale = queue.count / queue.total;
         queue.shift = shift_of(key, iteration, c);
     }
     __builtin_memset(parents, 0, slots * sizeof(int));
     for (int c = 0; c < count; ++c) {
         if (!(weights[c] > 0)) continue;
-        for (int slot = bins.first_slot[c], end = bins.first_slot[c + 1]; slot < end; ++slot) {
+        for (int slot = bins.first_walker[c], end = bins.first_walker[c + 1]; slot < end; ++slot) {
             const Queue& queue = queues[walks[slot].ending];
             const int place = int(before[slot] * queue.scale + queue.shift);
             parents[slots + ((queue.first + place - slots) & -(place < queue.count))] = slot;
@@ -175,7 +175,7 @@ FPT_RARE void resample(const Bins bins, Count key, unsigned int iteration, Walk*
     for (int c = births; c < count; ++c) {
         const double total =
             queues[count].total * give_birth(bins, c, shift_of(key, iteration, c), parents);
-        const int size = bins.first_slot[c + 1] - bins.first_slot[c];
+        const int size = bins.first_walker[c + 1] - bins.first_walker[c];
         weights[c] = total > LEAST_WEIGHT ? total / size : 0;
     }
 }
@@ -186,7 +186,7 @@ extern "C" int fpt_lanes() { return fpt::LANES; }
 // Positions go from `start` to `odd` and then back and forth between it and `even`. `parents` has
 // one spare entry, and `scratch` 32 bytes for each slot and each bin, and 32 more.
 extern "C" void fpt_iterations(const fpt::Constants* constants, const Scalar* table,
-                           const fpt::Sizes* sizes, const int* first_slot, const int* next,
+                           const fpt::Sizes* sizes, const int* first_walker, const int* next,
                            const int* first_start, const Scalar* boxes, const Scalar* starts,
                            const Scalar* start, Scalar* odd, Scalar* even, int* parents,
                            double* weights, double* sums, double* scratch, const int* stop,
@@ -194,7 +194,7 @@ extern "C" void fpt_iterations(const fpt::Constants* constants, const Scalar* ta
     using namespace fpt;
     const Constants copy = *constants;
     const Context k{copy, table, nullptr};
-    const Bins bins{*sizes, first_slot, next, first_start, boxes, starts};
+    const Bins bins{*sizes, first_walker, next, first_start, boxes, starts};
     static_assert(sizeof(Queue) <= 32 && sizeof(Walk) <= 24, "the host allocates too little");
     Queue* queues = reinterpret_cast<Queue*>(scratch + sizes->slots);
     Walk* walks = reinterpret_cast<Walk*>(queues + sizes->bins + 1);

@@ -93,7 +93,7 @@ fpt_iteration(const fpt::Constants constants, const Scalar* __restrict__ table, 
 }
 
 // Bins are in the order of their grid, so those that send to one lie close together.
-extern "C" __global__ void fpt_resample(const fpt::Sizes sizes, const int* first_slot,
+extern "C" __global__ void fpt_resample(const fpt::Sizes sizes, const int* first_walker,
                                         const int* first_start, const fpt::Count* keys,
                                         const fpt::Walk* walks, const fpt::Passage* passages,
                                         const fpt::Senders* senders, double* weights, double* sums,
@@ -102,14 +102,14 @@ extern "C" __global__ void fpt_resample(const fpt::Sizes sizes, const int* first
     const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x, replica = id / sizes.bins;
     if (replica >= replicas) return;
     const int bin = int(id - replica * sizes.bins);
-    const int first = first_slot[bin], count = first_slot[bin + 1] - first;
+    const int first = first_walker[bin], count = first_walker[bin + 1] - first;
     walks += replica * sizes.slots;
     passages += replica * sizes.slots;
     parents += replica * sizes.slots;
     if (weights[id] > 0)
         tally(walks + first, count, weights[id], sums + id * COLUMNS, [](int, int) {});
 
-    const bool is_birth = bin >= sizes.first_birth;
+    const bool is_birth = bin >= sizes.first_source;
     const int source = is_birth ? sizes.bins : bin;
     const Senders range = senders[replica * (sizes.bins + 1) + source];
     const int low = int(~(unsigned int)range.first_complement);
@@ -120,7 +120,7 @@ extern "C" __global__ void fpt_resample(const fpt::Sizes sizes, const int* first
             if (passages[slot].bin == source) total += passages[slot].weight;
     const double shift = shift_of(keys[replica], iteration, bin);
     if (is_birth) {
-        const Bins bins{sizes, first_slot, nullptr, first_start, nullptr, nullptr};
+        const Bins bins{sizes, first_walker, nullptr, first_start, nullptr, nullptr};
         total *= give_birth(bins, bin, shift, parents);
     }
     weights[id] = total > LEAST_WEIGHT ? total / count : 0;

@@ -1,4 +1,4 @@
-"""The iterations of weighted walkers on each back end, and the chain of their sums."""
+"""The weighted ensemble's iterations on each back end, and the Markov model of their sums."""
 
 import math
 
@@ -25,25 +25,26 @@ RING = Problem(
     reflecting="y <= 0",
     periodic={"x": (-math.pi, math.pi)},
 )
-AXES = ProgressCoordinates.of(RING._system, ("x", "y"))
+COORDINATES = ProgressCoordinates.of(RING._system, ("x", "y"))
 
 
 def ring(backend, **hardware):
     system = RING._system
     grid = BinGrid(
-        [np.linspace(-3, 2 * math.pi - 3, 12, endpoint=False), np.linspace(-1, 2, 11)], AXES.periods
+        [np.linspace(-3, 2 * math.pi - 3, 12, endpoint=False), np.linspace(-1, 2, 11)],
+        COORDINATES.periods,
     )
     keys = np.arange(12 * 11).reshape(12, 11)[:, 3:8].ravel()  # the top row is left without bins
-    bins = Bins(grid, keys, grid.locate(system.starts.T), AXES.reach, 2)
-    bin_table = bins.bin_table(3 + np.arange(len(bins)) % 7, system.starts)
+    bins = Bins(grid, keys, grid.locate(system.starts.T), COORDINATES.reach, 2)
+    bin_table = bins.table(3 + np.arange(len(bins)) % 7, system.starts)
     nobody = Walkers(np.zeros((0, 2)), np.zeros(0), np.zeros(0, int))
     where = Hardware.checked(backend, "double", hardware.get("threads"), None, None)
-    executor = IterationExecutor(RING, AXES, where, Options(0, 1), lambda: None)
-    born = bins.entering[len(keys) :]
+    executor = IterationExecutor(RING, COORDINATES, where, Options(0, 1), lambda: None)
+    sources = bins.entering[len(keys) :]
     return (
         executor,
         bin_table,
-        populate(bin_table, nobody, born, executor.keys(3, 0), executor.random(0)),
+        populate(bin_table, nobody, sources, executor.keys(3, 0), executor.random(0)),
     )
 
 
@@ -87,7 +88,7 @@ def test_the_iterations_compile_for_each_architecture():
         assert "warning" not in kernel.log and kernel.resources("fpt_iteration")["stack"] == 0
 
 
-def test_the_chain_keeps_its_digits_over_two_barriers_of_200_kT():
+def test_the_markov_model_keeps_its_digits_over_two_barriers_of_200_kT():
     energy = 100 * (1 - np.cos(np.linspace(0, 4 * np.pi, 401)))
     up = 1 / (1 + np.exp(np.gradient(energy)))
     up[0] = 1
@@ -100,7 +101,7 @@ def test_the_chain_keeps_its_digits_over_two_barriers_of_200_kT():
     times = [1.0]
     for chance in up[1:]:
         times.append((1 + (1 - chance) * times[-1]) / chance)
-    chain = MarkovModel(bins, sums)
-    assert chain.mean == pytest.approx(sum(times), rel=1e-7)
-    assert chain.visits.sum() == pytest.approx(sum(times), rel=1e-7)
-    assert chain.noise.max() < 10
+    model = MarkovModel(bins, sums)
+    assert model.mean == pytest.approx(sum(times), rel=1e-7)
+    assert model.visits.sum() == pytest.approx(sum(times), rel=1e-7)
+    assert model.noise.max() < 10

@@ -1,6 +1,6 @@
 """Distances to the surfaces in the unit of a step's noise, √(D dt) along the normal.
 
-Where that noise may fade, the unit has a floor, and `noise_fractions` tells how much of it is noise.
+Where that noise may fade, the unit has a floor. `noise_fractions` says how much of it is noise.
 """
 
 from collections.abc import Callable, Sequence
