@@ -10,24 +10,18 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_fpt._backends.compilation import compiler
-from gpu_fpt._backends.compilation.source import (
-    constants,
-    constants_by_pointer,
-    source,
-    starts_and_rows,
-)
+from gpu_fpt._backends.compilation import compiler, source
 from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
 from gpu_fpt._backends.iterations import Iterations, ReplicaBatch
 from gpu_fpt._backends.summary import COUNTERS, Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import Plan
 
-_SLICE = 4096
+_SLICE = 4096  # walkers that are summarised together
 
 
 def usable_cores() -> int:
-    """The cores that this process may use, under its affinity and its container's quota."""
+    """Returns how many cores this process may use, under its affinity and container's quota."""
     affinity = getattr(os, "sched_getaffinity", None)
     cores = len(affinity(0)) if affinity else os.cpu_count() or 1
     with contextlib.suppress(OSError, ValueError):
@@ -41,7 +35,10 @@ def _pointer(array: Array | None) -> ctypes.c_void_p:
 
 
 def _on_threads(count: int, work: Callable[[int], None]) -> None:
-    """ctypes releases the GIL. Threads are made anew, since a pool would not survive a fork."""
+    """Calls `work` with each number below `count`, on a thread of its own.
+
+    ctypes releases the GIL. Threads are made anew, since a pool would not survive a fork.
+    """
     helpers = [threading.Thread(target=work, args=(i,), daemon=True) for i in range(1, count)]
     for helper in helpers:
         helper.start()
@@ -51,15 +48,17 @@ def _on_threads(count: int, work: Callable[[int], None]) -> None:
 
 
 class _Compiled:
+    """Holds a plan's compiled library and the numbers that it takes."""
+
     depth = 1
 
     def __init__(self, plan: Plan, threads: int | None, driver: str) -> None:
         self.plan, self.threads = plan, threads or usable_cores()
-        self.library = compiler.load(source(plan, driver))
+        self.library = compiler.load(source.source(plan, driver))
         self.lanes = int(self.library.fpt_lanes())
-        self.values = constants(plan)
+        self.values = source.constants(plan)
         address = np.array([self.values.ctypes.data], np.uintp)
-        self.constants = address if constants_by_pointer(plan) else self.values
+        self.constants = address if source.constants_by_pointer(plan) else self.values
         self.table = np.ascontiguousarray(plan.table, plan.dtype)
 
 
@@ -70,69 +69,58 @@ class CpuEngine(_Compiled):
         self.smallest = 32 * self.lanes * self.threads
         self.largest = min(max(self.threads << 18, 1 << 21), 1 << 23)
         self._scratch: list[tuple[Array, Array]] = []
-        self.starts = starts_and_rows(plan)
+        self.starts = source.starts_and_rows(plan)
 
     def run(self, request: Request, watch: Watch) -> Batch:
-        if request.keep_times:
-            return self._run(
-                request, watch, np.empty(request.count), np.empty(request.count, np.int16)
-            )
+        """Runs the walkers of a request on all the threads."""
+        count = request.count
         # Arrays made anew for each chunk would pile up in the allocator's arenas.
-        try:
-            times, outcomes = self._scratch.pop()
-        except IndexError:
-            times, outcomes = np.empty(0), np.empty(0, np.int16)
-        if len(times) < request.count:
-            times, outcomes = np.empty(request.count), np.empty(request.count, np.int16)
-        try:
-            return self._run(request, watch, times, outcomes)
-        finally:
-            self._scratch.append((times, outcomes))
+        times, outcomes = np.empty(0), np.empty(0, np.int16)
+        if not request.keep_times:
+            with contextlib.suppress(IndexError):
+                times, outcomes = self._scratch.pop()
+        if len(times) < count:
+            times, outcomes = np.empty(count), np.empty(count, np.int16)
+        exits, paths = self._walk(request, watch, times, outcomes)
+        summary = self._summarise(count, times, outcomes, int(watch.counters[STEPS]))
+        if request.keep_times:
+            return Batch(summary, times, outcomes, exits, paths)
+        self._scratch.append((times, outcomes))
+        return Batch(summary)
 
-    def _run(self, request: Request, watch: Watch, times: Array, outcomes: Array) -> Batch:
+    def _walk(self, request: Request, watch: Watch, *output: Array) -> list[Array | None]:
+        """Fills `output` with the times and outcomes. Returns the exits and paths, if wanted."""
         count, system = request.count, self.plan.system
         exits = np.empty((count, system.dimension)) if request.keep_exits else None
         paths = np.zeros(request.path_shape(system)) if request.path_points else None
         threads = min(self.threads, -(-count // self.lanes))
         # Large claims keep threads off each other's cache lines; small ones even out the end.
         claim = self.lanes * min(max(count // (threads * self.lanes * 256), 1), 16)
-        run = request.packed(self.plan)
-        arrays = (
-            self.constants,
-            run,
-            self.table,
-            self.starts,
-            times,
-            outcomes,
-            exits,
-            paths,
-            watch.counters,
-        )
-        arguments = (*map(_pointer, arrays), ctypes.byref(watch.stop), ctypes.c_uint64(claim))
+        given = (self.constants, request.packed(self.plan), self.table, self.starts)
+        pointers = map(_pointer, (*given, *output, exits, paths, watch.counters))
+        arguments = (*pointers, ctypes.byref(watch.stop), ctypes.c_uint64(claim))
         _on_threads(threads, lambda _: self.library.fpt_walk(*arguments))
         watch.check()
+        return [exits, paths]
 
+    def _summarise(self, count: int, times: Array, outcomes: Array, steps: int) -> Summary:
+        """Returns the statistics of the first `count` walkers, the same on any threads."""
         slices = -(-count // _SLICE)
-        threads = min(threads, -(-slices // 16))
-        moments = np.empty((slices, len(system.target_names), 3))
+        threads = min(self.threads, -(-slices // 16))
+        moments = np.empty((slices, len(self.plan.system.target_names), 3))
         histograms = np.zeros((threads, COUNTERS), np.uint32)
 
         def summarise(thread: int) -> None:
             sizes = (count, _SLICE, slices * thread // threads, slices * (thread + 1) // threads)
-            self.library.fpt_summarise(
-                _pointer(times), _pointer(outcomes), *map(ctypes.c_uint64, sizes),
-                _pointer(moments), _pointer(histograms[thread]),
-            )  # fmt: skip
+            inputs = (_pointer(times), _pointer(outcomes), *map(ctypes.c_uint64, sizes))
+            self.library.fpt_summarise(*inputs, _pointer(moments), _pointer(histograms[thread]))
 
         _on_threads(threads, summarise)
-        summary = Summary.of_parts(moments, histograms.sum(axis=0), int(watch.counters[STEPS]))
-        return (
-            Batch(summary, times, outcomes, exits, paths) if request.keep_times else Batch(summary)
-        )
+        return Summary.of_parts(moments, histograms.sum(axis=0), steps)
 
 
 class CpuIterations(_Compiled):
-    """Each thread takes one replica at a time."""
+    """Runs iterations of the weighted ensemble. Each thread takes one replica at a time."""
 
     smallest = largest = 1
 
@@ -151,10 +139,8 @@ class CpuIterations(_Compiled):
         replicas = iter(range(len(batch.keys)))
 
         def work(_: int) -> None:
-            spare, scratch = (
-                np.empty_like(before[0]),
-                np.empty(4 * (bin_table.slots + bin_table.bins + 1)),
-            )
+            spare = np.empty_like(before[0])
+            scratch = np.empty(4 * (bin_table.slots + bin_table.bins + 1))
             for r in replicas:
                 buffers = (after[r], spare) if request.count % 2 else (spare, after[r])
                 own = (before[r], *buffers, parents[r], weights[r], sums[r], scratch)

@@ -19,16 +19,10 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from gpu_fpt._backends.compilation import source
 from gpu_fpt._backends.compilation.compiler import cache_folder
-from gpu_fpt._backends.compilation.source import (
-    constants,
-    constants_by_pointer,
-    slot_bytes,
-    source,
-    starts_and_rows,
-)
 from gpu_fpt._backends.cuda_errors import explained
-from gpu_fpt._backends.cuda_queue import TICKET, Queue, paced
+from gpu_fpt._backends.cuda_queue import TICKET, Launch, Queue, paced
 from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
 from gpu_fpt._backends.iterations import Iterations, ReplicaBatch, on_host
 from gpu_fpt._backends.summary import COUNTERS, Summary
@@ -45,7 +39,7 @@ _Found = TypeVar("_Found")
 
 
 def gpu_is_present() -> bool:
-    """Whether this process seems meant to see an NVIDIA GPU, usable or not."""
+    """Returns whether this process seems meant to see an NVIDIA GPU, usable or not."""
     with contextlib.suppress(BackendError):
         return device_count() > 0
     return _driver_sees_gpu()
@@ -71,11 +65,12 @@ def _can_write(folder: Path) -> bool:
 
 @cache
 def _give_cupy_a_cache() -> None:
-    """Its import fails where the home folder cannot be written, as on many clusters."""
-    usual, own = (
-        Path(os.path.expanduser("~/.cupy/kernel_cache")).absolute(),
-        cache_folder() / "cupy",
-    )
+    """Gives CuPy another cache folder if its usual one cannot be written, as on many clusters.
+
+    Its import would fail otherwise.
+    """
+    usual = Path(os.path.expanduser("~/.cupy/kernel_cache")).absolute()
+    own = cache_folder() / "cupy"
     if "CUPY_CACHE_DIR" not in os.environ and not _can_write(usual):
         os.environ["CUPY_CACHE_DIR"] = str(own) if _can_write(own) else tempfile.mkdtemp("-cupy")
 
@@ -101,7 +96,10 @@ def device_names(devices: Sequence[int] | str | None) -> list[str]:
 
 
 def _on_device(device: int, action: str, work: Callable[[], _Found]) -> _Found:
-    """In a thread of its own. To set the caller's device back would start a context on that one."""
+    """Calls `work` on a GPU, in a thread of its own.
+
+    To set the caller's device back afterwards would start a context on that device.
+    """
 
     def there() -> _Found:
         importlib.import_module("cupy").cuda.Device(device).use()
@@ -116,10 +114,10 @@ def _on_device(device: int, action: str, work: Callable[[], _Found]) -> _Found:
 
 
 class _OnDevice:
-    """A plan's kernels and numbers on one GPU. `run` leaves its thread set to that GPU."""
+    """Holds a plan's kernels and numbers on one GPU. `run` leaves its thread set to that GPU."""
 
     def __init__(self, plan: Plan, device: int | None, driver: str, names: Sequence[str]) -> None:
-        count, text = device_count(), source(plan, driver)
+        count, text = device_count(), source.source(plan, driver)
         if device is not None and device >= count:
             raise BackendError(f"devices: there is no GPU {device}; this machine has {count}")
         self.plan, self.cupy = plan, importlib.import_module("cupy")
@@ -128,23 +126,22 @@ class _OnDevice:
         _on_device(self.gpu.id, "compile and load its kernel", partial(self._load, text, names))
 
     def _load(self, text: str, names: Sequence[str]) -> None:
+        """Compiles the kernels, chooses the number of blocks, and uploads the plan's numbers."""
         cupy, plan = self.cupy, self.plan
         self.kernels = [cupy.RawKernel(text, name, OPTIONS) for name in names]
         self.kernels[-1].compile()
         # As many threads as stay resident: further blocks would wait for a whole launch.
         resident = cupy.cuda.driver.occupancyMaxActiveBlocksPerMultiprocessor
-        self.blocks = (
-            max(resident(self.kernels[0].kernel.ptr, BLOCK, 0), 1)
-            * self.gpu.attributes["MultiProcessorCount"]
-        )
+        per_multiprocessor = max(resident(self.kernels[0].kernel.ptr, BLOCK, 0), 1)
+        self.blocks = per_multiprocessor * self.gpu.attributes["MultiProcessorCount"]
         self.table = self.upload(plan.table, plan.dtype)
-        self.starts, values = self.upload(starts_and_rows(plan)), constants(plan)
-        if constants_by_pointer(plan):
+        self.starts, values = self.upload(source.starts_and_rows(plan)), source.constants(plan)
+        if source.constants_by_pointer(plan):
             self.values = self.upload(values)
             values = np.array([self.values.data.ptr], np.uint64)
         # CuPy passes a host array of one element by value.
         self.constants = values.view([("values", values.dtype, values.shape)])
-        self.room = self.gpu.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
+        self.free_bytes = self.gpu.mem_info[0] + cupy.get_default_memory_pool().free_bytes()
 
     def upload(self, array: Array, dtype: Any = None) -> Any:
         return self.cupy.asarray(np.ascontiguousarray(array, dtype), blocking=True)
@@ -157,7 +154,8 @@ class CudaEngine(_OnDevice):
     def __init__(self, plan: Plan, device: int | None) -> None:
         super().__init__(plan, device, DRIVER, ["fpt_walk", "fpt_summarise"])
         self.walk, self.summarise = self.kernels
-        self.blocks = min(self.blocks, max(self.room // 4 // (BLOCK * slot_bytes(plan)), 1))
+        self._block_bytes = BLOCK * source.slot_bytes(plan)
+        self.blocks = min(self.blocks, max(self.free_bytes // 4 // self._block_bytes, 1))
         self.smallest, self.largest = 32 * BLOCK * self.blocks, 1 << 24
         self._queue: Queue
         self._queue_blocks, self._opening = 0, threading.Lock()
@@ -171,7 +169,7 @@ class CudaEngine(_OnDevice):
         """Halves a request until it fits, as other programs may take memory at any time."""
         size = request.count * (10 + 8 * self.plan.system.dimension * request.keep_exits)
         size += 8 * math.prod(request.path_shape(self.plan.system))
-        if size < self.room / (2 * self.depth) or request.count <= BLOCK:
+        if size < self.free_bytes / (2 * self.depth) or request.count <= BLOCK:
             try:
                 return self._run(request, watch)
             except MemoryError:
@@ -200,34 +198,31 @@ class CudaEngine(_OnDevice):
         return Batch(summary, *(None if array is None else array.get() for array in output))
 
     def _queue_for(self, count: int) -> Queue:
-        """The one that is open, unless it has too few threads."""
+        """Returns the open queue, or a new one if that has too few threads for `count` walkers."""
         with self._opening:
             if (blocks := min(self.blocks, -(-count // BLOCK))) > self._queue_blocks:
-                slots = self.cupy.zeros(blocks * BLOCK * slot_bytes(self.plan) // 8, np.uint64)
+                slots = self.cupy.zeros(blocks * self._block_bytes // 8, np.uint64)
                 shared = (self.constants, self.table, self.starts)
-                launch = partial(_launch, self.cupy, self.walk, blocks, shared, slots)
+                launch = _launcher(self.cupy, self.walk, blocks, shared, slots)
                 self._queue, self._queue_blocks = Queue(launch), blocks
             return self._queue
 
 
-def _launch(
-    cupy: Any,
-    walk: Any,
-    blocks: int,
-    shared: Sequence[Any],
-    slots: Any,
-    packed: Array,
-    oldest: int,
-    iterations: int,
-) -> Array:
-    tickets, end = cupy.asarray(packed, blocking=True), oldest + packed.nbytes // TICKET.itemsize
-    own = (tickets, np.uint32(oldest), np.uint32(end), slots, np.uint32(iterations))
-    walk((blocks,), (BLOCK,), (*shared, *own))
-    return np.asarray(tickets.get())  # waits for the launch
+def _launcher(cupy: Any, walk: Any, blocks: int, shared: Sequence[Any], slots: Any) -> Launch:
+    """Returns a function that launches `walk`. It must not hold the engine, which holds it."""
+
+    def launch(packed: Array, oldest: int, turns: int) -> Array:
+        tickets = cupy.asarray(packed, blocking=True)
+        end = oldest + packed.nbytes // TICKET.itemsize
+        own = (tickets, np.uint32(oldest), np.uint32(end), slots, np.uint32(turns))
+        walk((blocks,), (BLOCK,), (*shared, *own))
+        return np.asarray(tickets.get())  # waits for the launch
+
+    return launch
 
 
 class _Resident(NamedTuple):
-    """An array that stays on its GPU until it is asked for."""
+    """Holds an array that stays on its GPU until it is asked for."""
 
     array: Any
     device: int
@@ -237,7 +232,7 @@ class _Resident(NamedTuple):
 
 
 class CudaIterations(_OnDevice):
-    """Walkers stay on the device. Only the bins' weights and sums come back."""
+    """Runs iterations of the weighted ensemble. Only the weights and sums leave the device."""
 
     smallest = largest = depth = 1
 
@@ -245,12 +240,11 @@ class CudaIterations(_OnDevice):
         super().__init__(plan, device, ITERATIONS_DRIVER, ["fpt_iteration", "fpt_resample"])
 
     def _resident(self, given: Any, dtype: Any) -> Any:
+        """Returns the array on this GPU, and uploads it only if it is not there already."""
         is_here = isinstance(given, _Resident) and given.device == self.gpu.id
-        return (
-            given.array
-            if is_here and given.array.dtype == dtype
-            else self.upload(on_host(given), dtype)
-        )
+        if is_here and given.array.dtype == dtype:
+            return given.array
+        return self.upload(on_host(given), dtype)
 
     def run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
         with explained("run its kernel"):
@@ -258,42 +252,28 @@ class CudaIterations(_OnDevice):
             return self._run(request, watch)
 
     def _run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
+        """Launches the two kernels once for each iteration."""
         cupy, bin_table, batch, dtype = self.cupy, request.bin_table, request.batch, self.plan.dtype
         replicas, sizes, (walk, resample) = len(batch.keys), request.sizes(), self.kernels
-        bin_of, following, first_walker, first_start = map(
-            self.upload,
-            (bin_table.bin_of, bin_table.next, bin_table.first_walker, bin_table.first_start),
-        )
+        indices = (bin_table.bin_of, bin_table.next, bin_table.first_walker, bin_table.first_start)
+        bin_of, following, first_walker, first_start = map(self.upload, indices)
         boxes, starts = (self.upload(a, dtype) for a in (bin_table.boxes, bin_table.starts))
         keys, weights, sums = map(self.upload, (batch.keys, batch.weights, batch.sums))
         x, parents = self._resident(batch.positions, dtype), self._resident(batch.parents, np.int32)
-        buffers, drawn = (
-            [cupy.zeros(x.shape, dtype) for _ in range(2)],
-            cupy.zeros(parents.shape, np.int32),
-        )
-        walks, passages = (cupy.empty(2 * replicas * bin_table.slots, np.uint64) for _ in range(2))
-        senders = cupy.zeros(2 * replicas * (bin_table.bins + 1), np.uint64)
-        walking = (self.constants, self.table, sizes, bin_of, following, boxes, starts)
-        walking += (keys, weights, walks, passages, senders)  # type: ignore[assignment]
-        drawing = (
-            sizes,
-            first_walker,
-            first_start,
-            keys,
-            walks,
-            passages,
-            senders,
-            weights,
-            sums,
-            drawn,
-        )
-        by_slot, by_bin = (
-            (-(-replicas * size // BLOCK),) for size in (bin_table.slots, bin_table.bins)
-        )
+        buffers = [cupy.zeros(x.shape, dtype) for _ in range(2)]
+        drawn = cupy.zeros(parents.shape, np.int32)
+        # What `walk` tells `resample`: the kernels' segments, passages and senders.
+        told = [cupy.empty(2 * replicas * bin_table.slots, np.uint64) for _ in range(2)]
+        told.append(cupy.zeros(2 * replicas * (bin_table.bins + 1), np.uint64))
+        walking = [self.constants, self.table, sizes, bin_of, following, boxes, starts]
+        walking += [keys, weights, *told]
+        drawing = [sizes, first_walker, first_start, keys, *told, weights, sums, drawn]
+        by_walker = (-(-replicas * bin_table.slots // BLOCK),)
+        by_bin = (-(-replicas * bin_table.bins // BLOCK),)
         queued, due, began = 1, 1, time.perf_counter()
         for done in range(request.count):
             counts = np.uint32(replicas), np.uint32(request.first + done)
-            walk(by_slot, (BLOCK,), (*walking, parents, x, buffers[done % 2], *counts))
+            walk(by_walker, (BLOCK,), (*walking, parents, x, buffers[done % 2], *counts))
             resample(by_bin, (BLOCK,), (*drawing, *counts))
             x, parents = buffers[done % 2], drawn
             if done + 1 == due:  # a watchdog counts launches that wait in a queue as one

@@ -12,15 +12,16 @@ from gpu_fpt._backends.engine import CLAIMED, FINISHED, RUN, Watch
 from gpu_fpt._checks import Array
 
 LAUNCH_SECONDS = 0.1  # a display's watchdog ends a launch after two seconds
-FIRST_ROUNDS = 16
+FIRST_TURNS = 16  # in a turn, a walker takes one step of each of its method's phases
 # `Ticket` of kernels/drivers/cuda_driver.cu.
 TICKET = np.dtype([("run", RUN), ("output", np.uint64, 4), ("counters", np.uint64, 4)])
+Launch = Callable[[Array, int, int], Array]
 
 
-def paced(rounds: int, began: float) -> int:
-    """How many rounds would last LAUNCH_SECONDS, if `rounds` have lasted since `began`."""
+def paced(turns: int, began: float) -> int:
+    """Returns how many turns would last LAUNCH_SECONDS, if `turns` have lasted since `began`."""
     growth = min(LAUNCH_SECONDS / max(time.perf_counter() - began, 1e-6), 4)
-    return min(max(int(rounds * growth), 1), 1 << 24)
+    return min(max(int(turns * growth), 1), 1 << 24)
 
 
 @dataclass(eq=False)
@@ -44,18 +45,18 @@ class _Ticket:
 class Queue:
     """Each run has a thread that waits for it, and one of those at a time launches for all.
 
-    `launch` takes the tickets, the oldest one's number and the rounds, and gives the tickets back.
+    `launch` takes the tickets, the oldest one's number and the turns, and gives the tickets back.
     """
 
-    def __init__(self, launch: Callable[[Array, int, int], Array]) -> None:
-        self._launch, self._turn, self._is_launching = launch, threading.Condition(), False
+    def __init__(self, launch: Launch) -> None:
+        self._launch, self._condition, self._is_launching = launch, threading.Condition(), False
         self._tickets: list[_Ticket] = []
-        self._oldest, self._rounds, self._ran_dry = 0, FIRST_ROUNDS, False
+        self._oldest, self._turns, self._ran_dry = 0, FIRST_TURNS, False
 
     def walk(self, run: Array, output: Sequence[Any], watch: Watch) -> None:
         watch.counters[:] = 0
         ticket = _Ticket(run, output, watch.counters)
-        with self._turn:
+        with self._condition:
             self._tickets.append(ticket)
         try:
             while ticket.lacks(FINISHED):
@@ -65,9 +66,9 @@ class Queue:
             ticket.is_withdrawn = True
 
     def _launch_or_wait(self, own: _Ticket) -> None:
-        with self._turn:
+        with self._condition:
             if self._is_launching:
-                self._turn.wait()
+                self._condition.wait()
                 return
             if not own.lacks(FINISHED):
                 return
@@ -79,19 +80,19 @@ class Queue:
         try:
             self._run(tickets)
         finally:
-            with self._turn:
+            with self._condition:
                 self._is_launching = False
-                self._turn.notify_all()
+                self._condition.notify_all()
 
     def _run(self, tickets: list[_Ticket]) -> None:
         waiting = [ticket for ticket in tickets if ticket.lacks(CLAIMED)]
         # Start short after a lull: the last launches ran on an almost idle device.
         if waiting and self._ran_dry:
-            self._rounds = FIRST_ROUNDS
+            self._turns = FIRST_TURNS
         began, packed = time.perf_counter(), np.concatenate([t.packed() for t in tickets])
-        after = self._launch(packed, self._oldest, self._rounds).view(TICKET)["counters"]
+        after = self._launch(packed, self._oldest, self._turns).view(TICKET)["counters"]
         for ticket, counters in zip(tickets, after, strict=True):
             if not ticket.is_withdrawn:
                 ticket.counters[:] = counters
-        self._rounds = paced(self._rounds, began)
+        self._turns = paced(self._turns, began)
         self._ran_dry = not any(ticket.lacks(CLAIMED) for ticket in tickets)

@@ -22,7 +22,7 @@ CLAIMED, FINISHED, STEPS, OVERRUN = range(4)
 
 
 def path_stride(steps: int, points: int) -> int:
-    """How many steps apart the points of a path are kept, once a walker has taken so many."""
+    """Returns how many steps apart a path's points are kept, once its walker has taken `steps`."""
     return 1 << (steps // points).bit_length()
 
 
@@ -47,19 +47,19 @@ class Request:
     path_points: int = 0  # the most that are kept of each walker's path: an odd number, or 0
 
     def limits(self, plan: Plan) -> tuple[int, bool, float]:
-        """The step limit, whether it stands for max_time, and max_time with room for rounding."""
+        """Returns the step limit, whether it stands for max_time, and max_time plus rounding."""
         steps = self.max_time / plan.time_unit * (1 - 1e-14)
         is_time = plan.fixed_step and steps <= self.max_steps
         return math.ceil(steps) if is_time else self.max_steps, is_time, self.max_time * (1 + 1e-14)
 
     def rows_and_places(self, system: System) -> tuple[Array, Array]:
-        """For each walker, the number of its row of parameters and of its start."""
+        """Returns for each walker the number of its row of parameters, and that of its start."""
         indices = np.uint64(self.first) + np.arange(self.count, dtype=np.uint64)
         rows, places = np.divmod(indices, self.block) if self.block else (indices, indices)
         return (rows % system.rows).astype(np.intp), (places % len(system.starts)).astype(np.intp)
 
     def path_shape(self, system: System) -> tuple[int, int, int]:
-        """`path_row` in kernels/drivers/run.h has the layout."""
+        """Returns the shape of the paths' array. `path_row` in kernels/drivers/run.h fills it."""
         return self.count, self.path_points, system.dimension + 2
 
     def packed(self, plan: Plan) -> Array:
@@ -104,4 +104,4 @@ class Engine(Protocol):
     depth: int  # how many requests it is best given at once
 
     def run(self, request: Any, watch: Watch) -> Any:
-        """A `Batch` for a `Request`; or, for a plan in rounds, a `ReplicaBatch` for `Rounds`."""
+        """Returns a `Batch` for a `Request`, or a `ReplicaBatch` for `Iterations`."""

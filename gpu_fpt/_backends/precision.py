@@ -14,13 +14,14 @@ from gpu_fpt._methods.base import Method, Plan
 from gpu_fpt._system.system import System
 
 DTYPES: dict[str, Any] = {"single": np.float32, "double": np.float64}
-# Rounding as a share of a step or of a formula's size: what "auto" accepts, and what anyone may.
+# Rounding as a fraction of a step or of a formula's size: what "auto" accepts, and the most.
 _SAFE, _TOLERABLE = 1e-3, 2e-2
 _EARLY = 1e4  # steps, over which formulas of the time are tried before a run
 _ORDINARY = 16  # a length that is closer to 1 gains nothing from another unit
 
 
 def _position_rounding(plan: Plan, system: System) -> float:
+    """Returns the rounding of a position, as a fraction of the shortest length to resolve."""
     starts = system.starts[:: len(system.starts) // 256 + 1].T
     gap = float(np.median(system.region_distances(starts)[:-1].min(axis=0)))
     is_felt = gap > 0 and not system.equations.reactivity
@@ -29,6 +30,7 @@ def _position_rounding(plan: Plan, system: System) -> float:
 
 
 def _formula_rounding(plan: Plan, system: System, steps: float = _EARLY) -> float:
+    """Returns the relative error of the plan's sensitive formulas in single precision."""
     if not (1e-13 < plan.resolution < 1e13 and survey(system).extent < 1e13):
         return np.inf
     if not plan.sensitive:
@@ -60,7 +62,7 @@ def _worst(rounding: Callable[[Plan, System], float], plan: Plan) -> float:
 
 
 def _in_single(system: System, method: Method, limit: float) -> Plan | str:
-    """A plan, or what is wrong with it."""
+    """Returns a plan in single precision, or the reason why its rounding would exceed `limit`."""
     plan = method._plan(system, np.float32)
     if system.functions and plan.routines:
         return "a function that is not traced needs finite differences"
@@ -77,7 +79,7 @@ def _in_single(system: System, method: Method, limit: float) -> Plan | str:
 
 
 def plan_for(system: System, method: Method, precision: str) -> Plan:
-    """`precision` is "single", "double" or "auto"."""
+    """Returns the method's plan in the `precision` "single", "double" or "auto"."""
     if precision != "double":
         found = _in_single(system, method, _SAFE if precision == "auto" else _TOLERABLE)
         if isinstance(found, Plan):
@@ -97,7 +99,7 @@ def plan_for(system: System, method: Method, precision: str) -> Plan:
 
 
 def holds_until(system: System, method: Method, time: float) -> bool:
-    """Whether single precision still follows formulas of the time then."""
+    """Returns whether single precision still follows time-dependent formulas at `time`."""
     if time < _EARLY * (method.step or 0):
         return True
     plan = plan_for(system, method, "single")

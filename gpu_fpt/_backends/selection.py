@@ -27,7 +27,7 @@ def _engines(plan: Plan, backend: str, threads: int | None, devices: Devices) ->
 def make_engines(
     plan: Plan, backend: str, threads: int | None = None, devices: Devices = None
 ) -> tuple[str, list[Engine], tuple[str, ...]]:
-    """The name of the back end; its engines, one or one a GPU; and why it is a slow one."""
+    """Returns the back end's name, its engines (one, or one a GPU), and why it is slow if so."""
     if backend != "auto":
         return backend, _engines(plan, backend, threads, devices), ()
     notes: tuple[str, ...] = ()

@@ -9,10 +9,12 @@ from gpu_fpt._checks import Array
 # A time's bin is the leading bits of its double: 128 bins an octave, from 2**-160 to 2**96.
 _SHIFT, _FIRST_BIN, BINS = 45, (1023 - 160) << 7, 256 << 7
 COUNTERS = BINS + 3  # the unfinished, the diverged and the escaped follow the bins
+MOMENTS = ("counts", "means", "squares")
+_TOTALS = ("unfinished", "diverged", "steps", "escaped")
 
 
 def bin_edges(bins: Array) -> Array:
-    """The lower edge of each bin."""
+    """Returns the lower edge of each bin of the histogram."""
     return ((bins.astype(np.int64) + _FIRST_BIN) << _SHIFT).view(np.float64)
 
 
@@ -24,7 +26,7 @@ def pool(counts: Array, means: Array, squares: Array) -> tuple[Array, Array, Arr
 
 
 def _moments_of(times: Array, outcomes: Array, targets: int) -> Array:
-    """Count, mean and sum of squared deviations, one row a target."""
+    """Returns the count, mean and sum of squared deviations, one row a target."""
     moments = np.zeros((targets, 3))
     for target in range(targets):
         hits = outcomes == target
@@ -53,14 +55,12 @@ class Summary:
 
     @classmethod
     def of_parts(cls, moments: Array, counters: Array, steps: int) -> "Summary":
-        """From the kernel's moments, (part, target, 3), and its histogram."""
+        """Makes a summary from the kernel's moments, by (part, target, 3), and its histogram."""
         counts, means, squares = pool(*np.moveaxis(moments, -1, 0))
         used = np.flatnonzero(counters[:BINS] != 0)
         low, high = (int(used[0]), int(used[-1]) + 1) if used.size else (0, 0)
-        histogram, (unfinished, diverged, escaped) = (
-            counters[low:high].astype(np.int64),
-            counters[BINS:].tolist(),
-        )
+        unfinished, diverged, escaped = counters[BINS:].tolist()
+        histogram = counters[low:high].astype(np.int64)
         totals = unfinished, diverged, steps, escaped
         return cls(counts.astype(np.int64), means, squares, low, histogram, *totals)
 
@@ -84,21 +84,14 @@ class Summary:
         return float(mean), float(squares)
 
     def __add__(self, other: "Summary") -> "Summary":
+        """Returns the summary of both sets of walkers together."""
         both = (self, other)
-        counts, means, squares = pool(
-            *(
-                np.array([getattr(part, name) for part in both])
-                for name in ("counts", "means", "squares")
-            )
-        )
+        moments = pool(*(np.array([getattr(part, name) for part in both]) for name in MOMENTS))
         filled = [part for part in both if part.histogram.size]
         low = min((part.first_bin for part in filled), default=0)
         high = max((part.first_bin + part.histogram.size for part in filled), default=0)
         histogram = np.zeros(high - low, np.int64)
         for part in filled:
             histogram[part.first_bin - low :][: part.histogram.size] += part.histogram
-        totals = (
-            getattr(self, name) + getattr(other, name)
-            for name in ("unfinished", "diverged", "steps", "escaped")
-        )
-        return Summary(counts, means, squares, low, histogram, *totals)
+        totals = (getattr(self, name) + getattr(other, name) for name in _TOTALS)
+        return Summary(*moments, low, histogram, *totals)

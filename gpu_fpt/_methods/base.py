@@ -16,15 +16,38 @@ from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.streams import Streams
-from gpu_fpt._model.capabilities import Tool
+from gpu_fpt._model.capabilities import REACTIONS, Feature, Tool
 from gpu_fpt._system.system import System
 
 UNFINISHED, DIVERGED, ESCAPED = -1, -2, -3  # an outcome >= 0 is the number of a target
 
+# What both lattices and Langevin can take.
+BASIC_FEATURES = (
+    Feature.VARYING_FORCE,
+    Feature.NO_POTENTIAL,
+    Feature.PROFILE,
+    Feature.UNTRACED,
+    Feature.VARYING_DIFFUSION,
+    Feature.WALLS,
+    Feature.PERIODIC,
+    Feature.GENERAL_TARGET,
+)
+# What Adib's lattice and Langevin can take, as they evaluate the formulas wherever a walker goes.
+LOCAL_FEATURES = (
+    *BASIC_FEATURES,
+    Feature.SEVERAL_AXES,
+    Feature.MANY_AXES,
+    Feature.UNEVEN_DIFFUSION,
+    Feature.PARTICLES,
+    Feature.VARIED,
+    *REACTIONS,
+    Feature.RESETTING_APART,
+)
+
 
 @dataclass
-class Crowd:
-    """The walkers of the NumPy back end, one a column: `Walker` and `Memory` in the kernels."""
+class WalkerState:
+    """Holds the NumPy back end's walkers, one a column: `Walker` and `Memory` in the kernels."""
 
     x: Array
     memory: Array
@@ -33,25 +56,26 @@ class Crowd:
     rows: Array | None = None  # of the per-walker parameters, if there are any
 
     def at(self, points: Array, clocks: Array | None = None) -> Array:
-        """For routines, which need to know whose points they are, and when."""
+        """Tags points with their walkers' parameters and times, which the routines need."""
         return tagged(points, self.rows, clocks)
 
-    def subset(self, walkers: Array | slice) -> "Crowd":
+    def subset(self, walkers: Array | slice) -> "WalkerState":
         x, memory = (
             a[:, walkers].copy() if isinstance(walkers, slice) else a.take(walkers, axis=1)
             for a in (self.x, self.memory)
         )
         rows = None if self.rows is None else self.rows[walkers]
-        return Crowd(x, memory, self.clock[walkers], self.streams.subset(walkers), rows)
+        return WalkerState(x, memory, self.clock[walkers], self.streams.subset(walkers), rows)
 
     @staticmethod
-    def join(crowds: Sequence["Crowd"]) -> "Crowd":
-        if len(crowds) == 1:
-            return crowds[0]
-        fields = zip(*((c.x, c.memory, c.clock, *c.streams.state) for c in crowds), strict=True)
+    def join(groups: Sequence["WalkerState"]) -> "WalkerState":
+        """Returns the walkers of several groups as one."""
+        if len(groups) == 1:
+            return groups[0]
+        fields = zip(*((c.x, c.memory, c.clock, *c.streams.state) for c in groups), strict=True)
         x, memory, clock, *state = (np.concatenate(parts, axis=-1) for parts in fields)
-        rows = [crowd.rows for crowd in crowds if crowd.rows is not None]
-        return Crowd(x, memory, clock, Streams(state), np.concatenate(rows) if rows else None)
+        rows = [group.rows for group in groups if group.rows is not None]
+        return WalkerState(x, memory, clock, Streams(state), np.concatenate(rows) if rows else None)
 
 
 class Ended(NamedTuple):
@@ -62,10 +86,10 @@ class Ended(NamedTuple):
 
 class Stepper(ABC):
     @abstractmethod
-    def step(self, crowd: Crowd, phase: int) -> Ended | None: ...
+    def step(self, state: WalkerState, phase: int) -> Ended | None: ...
 
-    def locate(self, crowd: Crowd) -> Array:
-        return crowd.x
+    def locate(self, state: WalkerState) -> Array:
+        return state.x
 
 
 @dataclass(frozen=True, eq=False)
@@ -92,7 +116,7 @@ class Plan:
     setup_evaluations: int = 0
     # For formulas of the time: from the plan, values, counts of steps and a dtype, the readings.
     clocks: Callable[..., Array] | None = None
-    in_iterations: bool = False  # for weighted walkers in cells
+    in_iterations: bool = False  # for the weighted ensemble
 
     def bind(self, name: str) -> Evaluator:
         return self.system.bind(self.routines[name], self.dtype, self.values)
@@ -125,11 +149,11 @@ class Method(ABC):
         """What it has declared that it can take, with these settings."""
 
     def _stride(self, diffusion: Array) -> Array | float:
-        """How far a step goes where D is this; 0 if it feels all that lies on its way."""
+        """Returns how far a step goes at this D, or 0 if a step feels all that lies on its way."""
         return 0.0
 
-    def _shrinking(self, system: System, points: Array) -> Array | float:
-        """The share of that stride which it takes at these points."""
+    def _stride_fraction(self, system: System, points: Array) -> Array | float:
+        """Returns the fraction of that stride which a step takes at these points."""
         return 1.0
 
     @abstractmethod
@@ -147,12 +171,12 @@ class Method(ABC):
 
 
 def far_limit(dtype: Any) -> float:
-    """A walker beyond this has diverged. Its square is still finite."""
+    """Returns the distance beyond which a walker has diverged. Its square is still finite."""
     return 1e18 if np.dtype(dtype) == np.float32 else 1e150
 
 
 def way_out(system: System, dtype: Any, may_stop: bool) -> tuple[dict[str, int], dict[str, float]]:
-    """The flags and settings by which a kernel ends the walkers that leave.
+    """Returns the flags and settings by which a kernel ends the walkers that leave.
 
     If it `may_stop` them, it does so as soon as they will not return.
     """
@@ -163,7 +187,7 @@ def way_out(system: System, dtype: Any, may_stop: bool) -> tuple[dict[str, int],
 
 
 def fate(plan: Plan, x: Array, push: Array) -> Array:
-    """Of walkers that were lost in a step from x. kernels/methods/walker.h explains it."""
+    """Returns ESCAPED or DIVERGED for walkers lost in a step from x, as `fate_of` in walker.h."""
     size, leaving = np.abs(x).sum(axis=0), plan.flags["LEAVING"]
     is_outward = ((x / size * push).sum(axis=0) > 0) | (leaving == Leaving.BY_CHANCE)
     has_left = (size >= plan.settings["BEYOND"]) & is_outward & (leaving != Leaving.NEVER)
@@ -171,11 +195,12 @@ def fate(plan: Plan, x: Array, push: Array) -> Array:
 
 
 def rounding(system: System, dtype: Any) -> float:
-    """How far rounding may move a position, or the place where a level vanishes."""
+    """Returns how far rounding may move a position, or the place where a level vanishes."""
     return 8 * float(np.finfo(dtype).eps) * max(survey(own).extent for own in system.variants)
 
 
 def conclude(target: Array, lost: Array, x: Array, fates: Array | int = DIVERGED) -> Ended | None:
+    """Returns the walkers that reached a target or were lost, or None if there are none."""
     walkers = np.flatnonzero((target >= 0) | lost)
     if not walkers.size:
         return None

@@ -6,11 +6,11 @@ from gpu_fpt._checks import Array
 from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, without_rounding
-from gpu_fpt._methods.base import UNFINISHED, Crowd, Plan
+from gpu_fpt._methods.base import UNFINISHED, Plan, WalkerState
 from gpu_fpt._methods.streams import Streams
 from gpu_fpt._system.equations import Equations
 
-FUSE_ROWS = 2  # of a walker's memory in a kernel. NumPy's is in double precision, and needs one.
+HAZARD_ROWS = 2  # of a walker's memory in a kernel. NumPy's is in double precision, and needs one.
 
 
 def _event_rates(equations: Equations, unit: Expr) -> Routine:
@@ -26,48 +26,46 @@ def reaction_flags(equations: Equations) -> dict[str, int]:
 
 
 def reaction_routines(equations: Equations, unit: Expr) -> dict[str, Routine]:
-    """`unit` is that of the walkers' clocks."""
+    """Returns the routines of the rates, in the clocks' `unit` of time, and the reactivities."""
     reactivities = equations.standard("reactivities") if equations.reactivity else Routine([()], [])
     return {"event_rates": equations.derived(_event_rates, unit), "reactivities": reactivities}
 
 
 def sum_of(rates: Array) -> Array:
+    """Returns the total rate, or -1 where any rate is negative."""
     return np.where((rates < 0).any(axis=0), -1, rates.sum(axis=0))
 
 
-def uniform_for(streams: Streams, walkers: Array) -> Array:
-    ahead = streams.subset(walkers)
-    drawn = ahead.uniform()
-    streams.follow(walkers, ahead)
-    return drawn
-
-
 class Events:
-    """The fuse is the last row of a crowd's memory."""
+    """Decides when killing and resetting happen.
+
+    Each walker has a hazard budget, an exponential variate in the last row of its memory. An event
+    happens when the integral of the rates along its path has used that up.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self.rates, self._targets = plan.bind("event_rates"), len(plan.system.target_names)
         self._killings = len(plan.system.equations.blueprint.killing)
 
-    def light(self, crowd: Crowd) -> Array:
-        fresh = np.flatnonzero(crowd.memory[-1] == 0)
+    def draw_budgets(self, state: WalkerState) -> Array:
+        """Gives a budget to the walkers that have just started or been reset, and returns them."""
+        fresh = np.flatnonzero(state.memory[-1] == 0)
         if fresh.size:
-            ahead = crowd.streams.subset(fresh)
-            crowd.memory[-1, fresh] = np.maximum(ahead.exponential(), tiny(crowd.x.dtype))
-            crowd.streams.follow(fresh, ahead)
+            drawn = state.streams.draw_for(fresh, Streams.exponential)
+            state.memory[-1, fresh] = np.maximum(drawn, tiny(state.x.dtype))
         return fresh
 
-    def burn(self, crowd: Crowd, hazard: Array) -> tuple[Array, Array]:
-        """The walkers whose fuse runs out, and what was left of it."""
-        fired = np.flatnonzero(crowd.memory[-1] <= hazard)
-        left = crowd.memory[-1, fired]
-        crowd.memory[-1] -= hazard
-        crowd.memory[-1, fired] = 0
+    def spend(self, state: WalkerState, hazard: Array) -> tuple[Array, Array]:
+        """Subtracts `hazard`. Returns the walkers whose budget runs out, and what they had."""
+        fired = np.flatnonzero(state.memory[-1] <= hazard)
+        left = state.memory[-1, fired]
+        state.memory[-1] -= hazard
+        state.memory[-1, fired] = 0
         return fired, left
 
-    def outcomes(self, rates: Array, share: Array) -> Array:
-        """UNFINISHED for resetting."""
-        event, below = np.zeros(len(share), np.int16), np.cumsum(rates, axis=0)
+    def outcomes(self, rates: Array, draw: Array) -> Array:
+        """Returns the outcome of the event whose rate `draw` falls in; UNFINISHED for a reset."""
+        event, below = np.zeros(len(draw), np.int16), np.cumsum(rates, axis=0)
         for number in range(1, len(rates)):
-            event[(below[number - 1] <= share) & (rates[number] > 0)] = number
+            event[(below[number - 1] <= draw) & (rates[number] > 0)] = number
         return np.where(event < self._killings, event + self._targets - self._killings, UNFINISHED)

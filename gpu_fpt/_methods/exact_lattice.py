@@ -2,7 +2,7 @@
 
 The mean obeys T(s) = τ(s) + Σ φ(s → s') T(s'), so it is exact if each site has its true mean exit
 time τ and splitting probabilities φ. Both come from quadrature between the site's neighbours.
-Ground that is seldom entered and seldom left gets no sites, so the last site's τ includes it.
+A region that is seldom entered and seldom left gets no sites, so the last site's τ includes it.
 """
 
 from typing import Any
@@ -14,24 +14,12 @@ from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._landscape.one_d.boundaries import DomainInterval, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import Panels
 from gpu_fpt._landscape.one_d.visited_range import visited_range
-from gpu_fpt._methods.base import Crowd, Ended, Plan, Stepper, conclude
+from gpu_fpt._methods.base import BASIC_FEATURES, Ended, Plan, Stepper, WalkerState, conclude
 from gpu_fpt._model.capabilities import Feature, declare, or_use
 from gpu_fpt._system.system import System
 
 EXACT_LATTICE = declare(
-    'Lattice(rates="exact")',
-    [
-        Feature.VARYING_FORCE,
-        Feature.NO_POTENTIAL,
-        Feature.PROFILE,
-        Feature.UNTRACED,
-        Feature.VARYING_DIFFUSION,
-        Feature.WALLS,
-        Feature.PERIODIC,
-        Feature.GENERAL_TARGET,
-        Feature.JUMP,
-        Feature.NOISE_JUMP,
-    ],
+    'Lattice(rates="exact")', [*BASIC_FEATURES, Feature.JUMP, Feature.NOISE_JUMP]
 )
 LIFETIME, RARE_CHANCE, RARE_ROW, COMMON_ROW, TARGET, POSITION = range(6)
 _MOST_SITES = 300_000
@@ -40,29 +28,25 @@ _MOST_SITES = 300_000
 def _rows(
     system: System, interval: DomainInterval, spacing: float, first: int
 ) -> tuple[Array, Array, int]:
-    """The table's rows from `first` on, the row of each start, and the quadrature's cost.
+    """Returns the table's rows from `first` on, the row of each start, and the quadrature's cost.
 
     The rows are the low end, the sites, the high end, then the starts that are on no site.
     """
     low, high, origin = interval.low.position, interval.high.position, interval.starts[0]
     lowest, highest = low, high
-    ground = visited_range(system, interval)
-    if ground.hides_weight or (high - low) / spacing > _MOST_SITES:
-        lowest, highest = (
-            max(low, ground.low - spacing / 1e3),
-            min(high, ground.high + spacing / 1e3),
-        )
+    visited = visited_range(system, interval)
+    if visited.hides_weight or (high - low) / spacing > _MOST_SITES:
+        lowest = max(low, visited.low - spacing / 1e3)
+        highest = min(high, visited.high + spacing / 1e3)
     if (highest - lowest) / spacing > _MOST_SITES:
         raise InputError(
             f'rates="exact" tabulates at most {_MOST_SITES:,} sites, and walkers range over '
             f"[{lowest:.4g}, {highest:.4g}]; take a larger spacing, which costs no accuracy"
         )
     margin = 1e-9 + 1e-15 * abs(origin) / spacing
-    count = np.arange(
-        np.ceil((lowest - origin) / spacing + margin),
-        np.floor((highest - origin) / spacing - margin) + 1,
-    )
-    nodes = np.r_[low, origin + spacing * count, high]
+    first_site = np.ceil((lowest - origin) / spacing + margin)
+    last_site = np.floor((highest - origin) / spacing - margin)
+    nodes = np.r_[low, origin + spacing * np.arange(first_site, last_site + 1), high]
     on_site = np.isin(interval.starts, nodes[1:-1])
     points = np.r_[nodes, interval.starts[~on_site]]
     panels = Panels(system, interval, points)
@@ -88,12 +72,12 @@ def _rows(
 
 
 def exact_plan(system: System, dtype: Any, spacing: float, sampled_clock: bool) -> Plan:
+    """Tabulates the rates in each interval of the domain, and returns the plan that uses them."""
     tables: list[Array] = []
     starts, evaluations = np.zeros_like(system.starts), 0
     for interval in domain_intervals(system):
-        rows, starts[interval.rows, 0], cost = _rows(
-            system, interval, spacing, sum(map(len, tables))
-        )
+        first = sum(map(len, tables))
+        rows, starts[interval.rows, 0], cost = _rows(system, interval, spacing, first)
         tables.append(rows)
         evaluations += cost
     table = np.concatenate(tables)
@@ -134,14 +118,14 @@ class _ExactLatticeStepper(Stepper):
         self.columns = np.ascontiguousarray(plan.table.reshape(-1, 6).T, plan.dtype)
         self.sampled_clock = plan.flags["SAMPLED_CLOCK"]
 
-    def locate(self, crowd: Crowd) -> Array:
-        return np.asarray(self.columns[POSITION:].take(crowd.x[0].astype(np.intp), axis=1))
+    def locate(self, state: WalkerState) -> Array:
+        return np.asarray(self.columns[POSITION:].take(state.x[0].astype(np.intp), axis=1))
 
-    def step(self, crowd: Crowd, phase: int) -> Ended | None:
-        lifetime, chance, rare, common = self.columns[:TARGET].take(
-            crowd.x[0].astype(np.intp), axis=1
-        )
-        crowd.x = np.where(crowd.streams.uniform() < chance, rare, common)[None]
-        crowd.clock += crowd.streams.exponential() * lifetime if self.sampled_clock else lifetime
-        target, position = self.columns[TARGET:].take(crowd.x[0].astype(np.intp), axis=1)
+    def step(self, state: WalkerState, phase: int) -> Ended | None:
+        """Makes one hop. A walker's x is its row of the table."""
+        rows = state.x[0].astype(np.intp)
+        lifetime, chance, rare, common = self.columns[:TARGET].take(rows, axis=1)
+        state.x = np.where(state.streams.uniform() < chance, rare, common)[None]
+        state.clock += state.streams.exponential() * lifetime if self.sampled_clock else lifetime
+        target, position = self.columns[TARGET:].take(state.x[0].astype(np.intp), axis=1)
         return conclude(target, np.zeros(len(target), bool), position[None])

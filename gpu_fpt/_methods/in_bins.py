@@ -1,4 +1,4 @@
-"""A method whose walkers also end when they leave a bin, and the axes on which bins lie."""
+"""The weighted ensemble's progress coordinates, and a method whose walkers stop on leaving bins."""
 
 import dataclasses
 import math
@@ -17,7 +17,7 @@ from gpu_fpt._model.capabilities import Tool
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
-# An axis is a formula, the distance to the nearest of some targets, or None for a direction.
+# A progress coordinate: a formula, the distance to the nearest of some targets, or None if linear.
 Form: TypeAlias = str | tuple[int, ...] | None
 
 
@@ -26,26 +26,21 @@ def _direction_symbols(equations: Equations, number: int) -> tuple[tuple[Expr, .
 
 
 def _expression(equations: Equations, form: Form, number: int) -> Expr:
+    """Returns the progress coordinate that has this form and number, as a function of x."""
     x, geometry = equations.x, equations.geometry
     if isinstance(form, str):
         return equations.formula("along", form)
     if form is None:
         terms = []
-        for axis, (weight, middle) in enumerate(
-            zip(*_direction_symbols(equations, number), strict=True)
-        ):
-            period = equations.blueprint.periods[axis]
+        toward, about = _direction_symbols(equations, number)
+        for axis, period in enumerate(equations.blueprint.periods):
             radius = exact((period[1] - period[0]) / (2 * math.pi)) if period else None
-            shift = x[axis] - middle
-            terms.append(weight * (radius * sympy.sin(shift / radius) if radius else shift))
+            shift = x[axis] - about[axis]
+            terms.append(toward[axis] * (radius * sympy.sin(shift / radius) if radius else shift))
         return sympy.Add(*terms)
     # The level of a general surface is smoother than the estimate of its distance.
-    gaps = [
-        level if surface.shape.kind == "general" else distance
-        for surface, level, distance in zip(
-            geometry.surfaces, geometry.levels(), geometry.distances(), strict=True
-        )
-    ]
+    rows = zip(geometry.surfaces, geometry.levels(), geometry.distances(), strict=True)
+    gaps = [level if surface.shape.kind == "general" else gap for surface, level, gap in rows]
     nearest = Least.of(geometry.combined(geometry.targets[target], gaps) for target in form)
     return nearest.xreplace(dict(zip(geometry.anchor, x, strict=True)))
 
@@ -64,6 +59,7 @@ def _slopes(equations: Equations, forms: tuple[Form, ...]) -> Routine:
 
 
 def _offsets(equations: Equations, forms: tuple[Form, ...], periods: tuple[float, ...]) -> Routine:
+    """Returns the routine of a point's offset from the centre of a bin's box, in half-widths."""
     box, offsets = symbols("box", 2 * len(forms)), []
     for axis, (q, period) in enumerate(zip(_expressions(equations, forms), periods, strict=True)):
         shift = q - box[axis]
@@ -74,7 +70,7 @@ def _offsets(equations: Equations, forms: tuple[Form, ...], periods: tuple[float
 
 
 def _period(system: System, form: Form) -> float:
-    """That of an angle, or of a formula that grows evenly with periodic coordinates; else 0."""
+    """Returns the period of an angle, or of a formula linear in periodic coordinates; else 0."""
     if not isinstance(form, str):
         return 0.0
     equations = system.equations
@@ -91,7 +87,11 @@ def _period(system: System, form: Form) -> float:
 
 @dataclass(frozen=True)
 class ProgressCoordinates:
-    """The coordinates on which bins lie. Directions come as numbers, so they compile once."""
+    """Defines the coordinates on which bins lie.
+
+    A linear one is the projection on a direction. Directions come as numbers at run time, so that
+    one kernel serves them all.
+    """
 
     forms: tuple[Form, ...]
     periods: tuple[float, ...]  # 0 for none
@@ -102,26 +102,25 @@ class ProgressCoordinates:
         return cls(forms, tuple(_period(system, form) for form in forms))
 
     def with_direction(self, toward: Array, about: Array) -> "ProgressCoordinates":
+        """Returns these coordinates and one more: the distance from `about` along `toward`."""
         direction = tuple(toward.tolist()), tuple(about.tolist())
-        return ProgressCoordinates(
-            (*self.forms, None), (*self.periods, 0.0), (*self.directions, direction)
-        )
+        forms, periods = (*self.forms, None), (*self.periods, 0.0)
+        return ProgressCoordinates(forms, periods, (*self.directions, direction))
 
     def __len__(self) -> int:
         return len(self.forms)
 
     @property
     def reach(self) -> int:
-        """How many bins a walker can be counted to move along each axis in one iteration."""
+        """Returns the most bins that a move in one iteration is counted to cover on each axis."""
         return {1: 4, 2: 2}.get(len(self), 1)
 
     def values(self, system: System) -> dict[Expr, float]:
+        """Returns the values of the problem's symbols and of the directions' symbols."""
         values = dict(system.values)
         for number, vectors in enumerate(self.directions, len(self) - len(self.directions)):
-            for names, vector in zip(
-                _direction_symbols(system.equations, number), vectors, strict=True
-            ):
-                values.update(zip(names, vector, strict=True))
+            toward, about = _direction_symbols(system.equations, number)
+            values.update(zip((*toward, *about), (*vectors[0], *vectors[1]), strict=True))
         return values
 
     def _evaluate(self, system: System, build: Any, x: Array) -> Array:
@@ -130,24 +129,23 @@ class ProgressCoordinates:
             return np.array(system.bind(routine, values=self.values(system))(system.wrap(x)))
 
     def places(self, system: System, x: Array) -> Array:
-        """One row an axis, one column a point."""
+        """Returns the progress coordinates at the columns of x, one row each."""
         return self._evaluate(system, _places, x)
 
     def slopes(self, system: System, x: Array) -> Array:
-        """By axis, coordinate and point."""
+        """Returns the gradients, by progress coordinate, spatial coordinate and point."""
         return self._evaluate(system, _slopes, x).reshape(len(self), *x.shape)
 
     def difference(self, first: Array, second: Array) -> Array:
-        """`first - second`, the short way iteration."""
+        """Returns `first - second`, the short way around on a periodic axis."""
         periods, difference = np.array(self.periods)[:, None], first - second
-        return np.asarray(
-            difference - periods * np.round(difference / np.where(periods, periods, 1))
-        )
+        turns = np.round(difference / np.where(periods, periods, 1))
+        return np.asarray(difference - periods * turns)
 
 
 @dataclass(frozen=True)
 class InBins(Method):
-    """The back ends run it in iterations. `inner` must take steps of a fixed time."""
+    """Makes a plan that the back ends run in iterations. `inner` must have a fixed time step."""
 
     inner: Method
     coordinates: ProgressCoordinates
@@ -166,10 +164,9 @@ class InBins(Method):
         return self.inner._tool
 
     def _make_plan(self, system: System, dtype: Any) -> Plan:
-        plan, coordinates = (
-            self.inner._make_plan(system.with_endless(False), dtype),
-            self.coordinates,
-        )
+        """Adds to the inner plan the routine that tells when a walker has left its bin."""
+        coordinates = self.coordinates
+        plan = self.inner._make_plan(system.with_endless(False), dtype)
         offsets = system.equations.derived(_offsets, coordinates.forms, coordinates.periods)
         return dataclasses.replace(
             plan,

@@ -14,16 +14,8 @@ from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, Magnitude, gradient, symbols
 from gpu_fpt._landscape.escape import Leaving, open_space
-from gpu_fpt._methods.base import (
-    Method,
-    Plan,
-    way_out,
-)
-from gpu_fpt._methods.events import (
-    FUSE_ROWS,
-    reaction_flags,
-    reaction_routines,
-)
+from gpu_fpt._methods.base import LOCAL_FEATURES, Method, Plan, way_out
+from gpu_fpt._methods.events import HAZARD_ROWS, reaction_flags, reaction_routines
 from gpu_fpt._methods.step_clock import DIGITS, DT, clock_ticks, read_clocks, readings
 from gpu_fpt._methods.time_stepping.adaptive_steps import (
     adaptive_step_values,
@@ -34,7 +26,7 @@ from gpu_fpt._methods.time_stepping.adaptive_steps import (
 )
 from gpu_fpt._methods.time_stepping.gaps import boundary_routines, noise_may_fade, scales
 from gpu_fpt._methods.time_stepping.numpy_step import LangevinStepper
-from gpu_fpt._model.capabilities import REACTIONS, Feature, Tool, declare
+from gpu_fpt._model.capabilities import Feature, Tool, declare
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.matrices import by_rows, times
 from gpu_fpt._system.system import System
@@ -42,26 +34,12 @@ from gpu_fpt._system.system import System
 LANGEVIN = declare(
     "Langevin",
     [
-        Feature.SEVERAL_AXES,
-        Feature.MANY_AXES,
-        Feature.UNEVEN_DIFFUSION,
-        Feature.VARYING_FORCE,
-        Feature.NO_POTENTIAL,
-        Feature.PROFILE,
-        Feature.UNTRACED,
-        Feature.VARYING_DIFFUSION,
-        Feature.WALLS,
-        Feature.PERIODIC,
-        Feature.GENERAL_TARGET,
-        Feature.PARTICLES,
-        Feature.VARIED,
+        *LOCAL_FEATURES,
         Feature.NOISE_JUMP,
         Feature.DEGENERATE_NOISE,
         Feature.CORRELATED,
         Feature.TIME,
         Feature.GATE,
-        *REACTIONS,
-        Feature.RESETTING_APART,
     ],
 )
 
@@ -118,13 +96,14 @@ class Langevin(Method):
     def _stride(self, diffusion: Array) -> Array:
         return np.asarray(np.sqrt(2 * diffusion * self.dt))
 
-    def _shrinking(self, system: System, points: Array) -> Array | float:
+    def _stride_fraction(self, system: System, points: Array) -> Array | float:
         if self._least_fraction == 1 or why_not_adaptive(system):
             return 1.0
         longest = scales(system, self.dt, np.float64).longest
         return np.sqrt(step_fractions_at(system, points, longest, self._least_fraction))
 
     def _make_plan(self, system: System, dtype: Any) -> Plan:
+        """Checks the step against the problem, and gathers the kernel's flags and routines."""
         equations, geometry, heun = system.equations, system.geometry, self.scheme == "heun"
         resolution, longest, slack, values = scales(system, self.dt, dtype)
         walls = bool(geometry.wall_surfaces)
@@ -162,6 +141,7 @@ class Langevin(Method):
         is_flat = all(surface.shape.kind == "plane" for surface in geometry.surfaces)
         is_even = len(set(equations.diffusion)) == 1 and not equations.is_correlated
         one_projection = not equations.varying_diffusion and (is_flat or (is_exact and is_even))
+        grain = min(longest, system.bin_width / 3 if equations.blueprint.masks else np.inf)
         return Plan(
             system=system,
             dtype=dtype,
@@ -186,13 +166,7 @@ class Langevin(Method):
                 **reaction_flags(equations),
             },
             routines=routines,
-            settings={
-                **limits,
-                "SLACK": slack,
-                "GRAIN": min(
-                    longest, system.bin_width / 3 if equations.blueprint.masks else np.inf
-                ),
-            },
+            settings={**limits, "SLACK": slack, "GRAIN": grain},
             values={**system.values, DT: self.dt, **values},
             table=system.table,
             starts=system.starts,
@@ -206,7 +180,7 @@ class Langevin(Method):
             memory_rows=1
             + DIGITS * equations.is_timed
             + system.dimension * equations.resets
-            + FUSE_ROWS * bool(equations.rates),
+            + HAZARD_ROWS * bool(equations.rates),
             clocks=readings if equations.is_timed else None,
             evaluations_per_step=2 if heun else 1,
         )
@@ -223,16 +197,16 @@ def _add_noise(equations: Equations) -> Routine:
 
 
 def _noise_correction(equations: Equations, heun: bool, is_adaptive: bool) -> Routine:
-    """What the weak second-order Taylor scheme adds to the noise when D varies.
+    """Returns what the weak second-order Taylor scheme adds to the noise when D varies.
 
     Averaging the noise over both ends of the step, as the drift is, would solve Stratonovich's
-    equation. Products of random signs stand in for the Lévy areas. In a graded step, z and the
-    push come scaled.
+    equation. Products of random signs stand in for the Lévy areas. With an adaptive time step, z
+    and the push come scaled.
     """
     x, z = equations.x, equations.z
     push, sign = symbols("push", len(x)), symbols("sign", len(z))
-    inputs = [x, push, z, sign, symbols("share", 1)]
-    share = inputs[-1][0] if is_adaptive else 1
+    inputs = [x, push, z, sign, symbols("dt_fraction", 1)]
+    dt_fraction = inputs[-1][0] if is_adaptive else 1
     if not (heun and equations.varying_diffusion):
         return Routine(inputs, [])
     # SymPy takes the root of a square to Abs, whose second derivative is a delta.
@@ -244,11 +218,11 @@ def _noise_correction(equations: Equations, heun: bool, is_adaptive: bool) -> Ro
 
     @cache
     def changes(entry: Expr) -> tuple[Expr, dict[int, Expr]]:
-        """Over the whole step, and by each source of noise alone."""
+        """Returns an entry's change over the whole step, and by each source of noise alone."""
         slope = gradient(entry, x)
         axes = [a for a in range(len(x)) if slope[a] != 0]
         sources = sorted({source for a in axes for source in rows[a]})
-        bend = sympy.Add(
+        curvature = sympy.Add(
             *(
                 rows[a][source] * part * slope[a].diff(x[b])
                 for a in axes
@@ -257,7 +231,8 @@ def _noise_correction(equations: Equations, heun: bool, is_adaptive: bool) -> Ro
             )
         )
         moved = sympy.Add(*((times(z, rows[a]) + push[a]) * slope[a] for a in axes))
-        return moved + share * bend / 2, {s: share * times(slope, columns[s]) for s in sources}
+        alone = {s: dt_fraction * times(slope, columns[s]) for s in sources}
+        return moved + dt_fraction * curvature / 2, alone
 
     def term(j: int, entry: Expr) -> Expr:
         whole, alone = changes(entry)

@@ -23,53 +23,19 @@ from gpu_fpt._formulas.symbolic import (
     depends_on,
     symbols,
 )
-from gpu_fpt._methods.base import (
-    DIVERGED,
-    Crowd,
-    Ended,
-    Method,
-    Plan,
-    Stepper,
-    conclude,
-    fate,
-    rounding,
-    way_out,
-)
-from gpu_fpt._methods.events import (
-    FUSE_ROWS,
-    Events,
-    reaction_flags,
-    reaction_routines,
-    sum_of,
-    uniform_for,
-)
+from gpu_fpt._methods import base
+from gpu_fpt._methods.base import DIVERGED, Ended, Method, Plan, Stepper, WalkerState
+from gpu_fpt._methods.events import HAZARD_ROWS, Events, reaction_flags, reaction_routines, sum_of
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE, exact_plan
-from gpu_fpt._methods.time_stepping.gaps import normal_of_surface, on_a_surface
-from gpu_fpt._model.capabilities import REACTIONS, Feature, Tool, declare
+from gpu_fpt._methods.streams import Streams
+from gpu_fpt._methods.time_stepping.gaps import normal_of_surface, on_a_surface, root
+from gpu_fpt._model.capabilities import Tool, declare
 from gpu_fpt._system.crossing import OPEN, WALL, Cut, cut
 from gpu_fpt._system.equations import NEVER, Equations
 from gpu_fpt._system.system import System
 
-LATTICE = declare(
-    "Lattice",
-    [
-        Feature.SEVERAL_AXES,
-        Feature.MANY_AXES,
-        Feature.UNEVEN_DIFFUSION,
-        Feature.VARYING_FORCE,
-        Feature.NO_POTENTIAL,
-        Feature.PROFILE,
-        Feature.UNTRACED,
-        Feature.VARYING_DIFFUSION,
-        Feature.WALLS,
-        Feature.PERIODIC,
-        Feature.GENERAL_TARGET,
-        Feature.PARTICLES,
-        Feature.VARIED,
-        *REACTIONS,
-        Feature.RESETTING_APART,
-    ],
-)
+LATTICE = declare("Lattice", base.LOCAL_FEATURES)
+_STANDARD = ("levels", "steepness", "regions", "clearance", "wall_surfaces", "aligned_surfaces")
 _SPACING, _UNIT = constant("spacing"), constant("time_unit")
 
 
@@ -107,19 +73,18 @@ class Lattice(Method):
         return self.rates == "exact" or self.clock == "mean"
 
     def _spacings(self, system: System) -> Array:
+        """Returns the spacing on each axis, fitted to its period if it has one."""
         lengths = [period[1] - period[0] if period else None for period in system.periods]
-        spacings = np.array(
-            [L / max(round(L / self.spacing), 1) if L else self.spacing for L in lengths]
-        )
+        fitted = [L / max(round(L / self.spacing), 1) if L else self.spacing for L in lengths]
         longest = system.longest_step
         if system.equations.blueprint.masks:
             longest = min(longest, 2 * system.bin_width)
-        if spacings.max() > longest * (1 + 1e-9):
+        if max(fitted) > longest * (1 + 1e-9):
             raise InputError(
                 f"spacing must be at most {longest:.4g} here, or a hop could pass unseen through "
                 "forbidden bins or round a periodic axis"
             )
-        return spacings
+        return np.array(fitted)
 
     @property
     def _tool(self) -> Tool:
@@ -129,24 +94,17 @@ class Lattice(Method):
         return 0.0 if self.rates == "exact" else self.spacing
 
     def _make_plan(self, system: System, dtype: Any) -> Plan:
+        """Gathers the kernel's flags and routines, or tabulates the exact rates."""
         if self.rates == "exact":
             return exact_plan(system, dtype, self.spacing, self.clock == "sampled")
         equations, spacings = system.equations, self._spacings(system)
         time_unit = self.spacing**2 / float(system.diffusivity(system.starts[:1].T).max())
-        shared = (
-            "levels",
-            "steepness",
-            "regions",
-            "clearance",
-            "wall_surfaces",
-            "aligned_surfaces",
-        )
         own = (_spacings, _position, _tilt_and_pace, _steady_uphill, _rewind)
-        routines = {name: equations.standard(name) for name in shared}
+        routines = {name: equations.standard(name) for name in _STANDARD}
         routines |= {build.__name__[1:]: equations.derived(build) for build in own}
         routines |= reaction_routines(equations, _UNIT)
         routines["exposure"] = equations.derived(on_a_surface, _exposure)
-        leaving, limits = way_out(system, dtype, may_stop=True)
+        leaving, limits = base.way_out(system, dtype, may_stop=True)
         values = {**system.values, _SPACING: self.spacing, _UNIT: time_unit}
         values |= dict(zip(_spacing_symbols(equations), spacings.tolist(), strict=True))
         on_sites = _surfaces_lie_on_sites(system, spacings)
@@ -165,7 +123,7 @@ class Lattice(Method):
             routines=routines,
             settings={
                 "ON_SITES": on_sites,
-                "TOLERANCE": max(rounding(system, dtype) / spacings.min(), 1e-9),
+                "TOLERANCE": max(base.rounding(system, dtype) / spacings.min(), 1e-9),
                 "REACH": 1.05 * spacings.max(),
                 "HALF_SPACING": spacings.min() / 2,
                 **limits,
@@ -179,7 +137,7 @@ class Lattice(Method):
             resolution=self.spacing * (10 if on_sites else 1),
             sensitive=("tilt_and_pace", "levels", "steepness")
             + ("event_rates",) * bool(equations.rates),
-            memory_rows=system.dimension + FUSE_ROWS * bool(equations.rates),
+            memory_rows=system.dimension + HAZARD_ROWS * bool(equations.rates),
         )
 
 
@@ -191,7 +149,7 @@ def _surfaces_lie_on_sites(system: System, spacings: Array) -> bool:
         return False
     starts = system.starts.T
     hops = system.evaluate("distances", starts, starts)[solid] / spacings[np.array(axes, int), None]
-    tolerance = max(rounding(system, np.float64) / spacings.min(), 1e-9)
+    tolerance = max(base.rounding(system, np.float64) / spacings.min(), 1e-9)
     clear = system.evaluate("clearance", starts)[:-1].min() > spacings.min() / 2
     return bool(clear and np.abs(hops - np.round(hops)).max(initial=0) <= tolerance)
 
@@ -214,23 +172,21 @@ def _position(equations: Equations) -> Routine:
 
 
 def _tilt_and_pace(equations: Equations) -> Routine:
-    """For each axis the rise over one spacing, in kT; then for each axis D / spacing²."""
+    """Returns each axis's energy difference over one spacing, in kT; then each D / spacing²."""
     spacings, diffusion = _spacing_symbols(equations), equations.diffusion
-    # The drift ∇D acts as a potential -ln D.
-    forces_over_kT = [
-        f + equations.diffusion_slopes[i][i] / diffusion[i] for i, f in enumerate(equations.force)
-    ]
+    slopes = equations.diffusion_slopes  # the drift ∇D acts as a potential -ln D
+    forces_over_kT = [f + slopes[i][i] / diffusion[i] for i, f in enumerate(equations.force)]
     tilts = [-h * force_over_kT for h, force_over_kT in zip(spacings, forces_over_kT, strict=True)]
     paces = [_UNIT * part / h**2 for h, part in zip(spacings, diffusion, strict=True)]
     return Routine([equations.x], tilts + paces)
 
 
 def _exposure(equations: Equations) -> list[Expr]:
-    """Times κ, what a surface lets in along each axis, over what a whole link conducts."""
+    """Returns what a surface with κ = 1 lets in along each axis, over what a link conducts."""
     if not equations.reactivity:
         return []
     normal = normal_of_surface(equations)
-    size = sympy.sqrt(sympy.Add(*(part**2 for part in normal))).replace(sympy.Abs, Magnitude)
+    size = root(sympy.Add(*(part**2 for part in normal)))
     rows = zip(normal, _spacing_symbols(equations), equations.diffusion, strict=True)
     return [Magnitude(part) / size * h / diffusion for part, h, diffusion in rows]
 
@@ -240,32 +196,25 @@ def _is_steady(equations: Equations) -> bool:
 
 
 def _steady_uphill(equations: Equations) -> Routine:
-    """Where the tilts are the same at all sites, `bernoulli` of their sizes."""
-    forces_over_kT = zip(_spacing_symbols(equations), equations.force, strict=True)
-    sizes = (
-        [Magnitude(h * force_over_kT) for h, force_over_kT in forces_over_kT]
-        if _is_steady(equations)
-        else []
-    )
-    sizes = [Least(size, 700) for size in sizes]
+    """Returns `bernoulli` of the tilts' sizes, if the tilts are the same at all sites."""
+    pairs = zip(_spacing_symbols(equations), equations.force, strict=True)
+    sizes = [Least(Magnitude(h * f), 700) for h, f in pairs] if _is_steady(equations) else []
     return Routine([], [Where(size, size / Expm1(size), 1) for size in sizes])
 
 
 def _rewind(equations: Equations) -> Routine:
-    """The change of site for a hop. A walker that has gone round an axis is set back one turn."""
+    """Returns a hop's change of site. A walker that has gone around an axis is set back a turn."""
     site, hop = (symbols(stem, equations.dimension) for stem in ("site", "hop"))
-    changes = list(hop)
+    changes, spacings = list(hop), _spacing_symbols(equations)
     for axis, period in enumerate(equations.blueprint.periods):
         if period:
-            count = Floor(
-                sympy.Float(period[1] - period[0]) / _spacing_symbols(equations)[axis] + HALF
-            )
+            count = Floor(sympy.Float(period[1] - period[0]) / spacings[axis] + HALF)
             changes[axis] -= count * Floor((site[axis] + hop[axis] + HALF) / count)
     return Routine([site, hop], changes)
 
 
 def bernoulli(z: Array) -> Array:
-    """z / (e^z - 1), for any z."""
+    """Returns z / (e^z - 1), for any z."""
     size = np.clip(np.abs(z), 1e-20, 80 if z.dtype == np.float32 else 700)
     return np.asarray(size / np.expm1(size) + np.maximum(-z, 0))
 
@@ -287,27 +236,24 @@ class Hopper(Stepper):
         self.reactivities, self.exposure = plan.bind("reactivities"), plan.bind("exposure")
 
     def _intakes(self, x: Array, strides: Array, found: Cut) -> tuple[Array, Array]:
-        """`Intake` in kernels/boundaries/links.h."""
+        """Returns the two fields of `Intake` in kernels/boundaries/links.h."""
         columns, axis = np.arange(x.shape[1]), np.abs(strides).argmax(axis=0)
         point = x + found.fraction * strides
         own = np.where(found.end < 0, -1, self.reactivities(x)[found.end.clip(0), columns])
-        share = self.exposure(point, x, found.surface[None].astype(x.dtype))[axis, columns]
-        aligned = np.array(
-            [surface.shape.axis is not None for surface in self.system.geometry.surfaces]
-        )
-        return np.where(own < 0, own, own * share), np.where(aligned[found.surface], found.arm, 0.5)
+        exposure = self.exposure(point, x, found.surface[None].astype(x.dtype))[axis, columns]
+        aligned = np.array([s.shape.axis is not None for s in self.system.geometry.surfaces])
+        whole = np.where(aligned[found.surface], found.arm, 0.5)
+        return np.where(own < 0, own, own * exposure), whole
 
     def links(self, x: Array) -> Links:
-        """Rates are in the plan's unit of time, and NaN where D is not positive."""
+        """Returns the links of the sites x. Rates are in the plan's unit, and NaN unless D > 0."""
         tilt, pace = np.split(self.tilt_and_pace(x), 2)
         if self.flags["VARYING_DIFFUSION"]:
             pace = np.where(pace > 0, pace, np.nan)
         uphill = bernoulli(np.abs(tilt))
         rates = np.empty((2 * len(x), x.shape[1]), x.dtype)
-        rates[0::2], rates[1::2] = (
-            pace * (uphill + np.maximum(tilt, 0)),
-            pace * (uphill + np.maximum(-tilt, 0)),
-        )
+        rates[0::2] = pace * (uphill + np.maximum(tilt, 0))
+        rates[1::2] = pace * (uphill + np.maximum(-tilt, 0))
         clearance = self.clearance(x)[: None if self.flags["WALLS"] else -1]
         near = np.flatnonzero(clearance.min(axis=0) < self.settings["REACH"])
         if not near.size:
@@ -320,75 +266,71 @@ class Hopper(Stepper):
         z = tilt[:, None, near] * np.array([[-1], [1]], x.dtype) * arm
         forward, square = bernoulli(z), z * z
         series = 0.5 - z * (1 / 12 - square * (1 / 720 - square * (1 / 30240 - square / 1209600)))
-        share = np.where(np.abs(z) < 0.25, series, (1 - forward) / z)
-        weight = np.where(end == WALL, arm / bernoulli(-z), arm * share)
+        fraction = np.where(np.abs(z) < 0.25, series, (1 - forward) / z)
+        weight = np.where(end == WALL, arm / bernoulli(-z), arm * fraction)
         conductance = np.where(end == WALL, 0, forward / arm)
         if self.flags["REACTIVE"]:
             intake, whole = (a.reshape(arm.shape) for a in self._intakes(origins, strides, found))
             inverse = 1 / (arm * intake + bernoulli(-z))
             conductance = np.where(intake < 0, conductance, forward * intake * inverse)
             weight = np.where(intake < 0, weight, (arm * intake * weight + whole) * inverse)
-        cut_rates = conductance * (
-            pace[:, None, near] / (weight.sum(axis=1, keepdims=True) + 1e-20)
-        )
+        site_weight = weight.sum(axis=1, keepdims=True) + 1e-20
+        cut_rates = conductance * (pace[:, None, near] / site_weight)
         is_cut = np.repeat((end != OPEN).any(axis=1), 2, axis=0)
         rates[:, near] = np.where(is_cut, cut_rates.reshape(len(rates), -1), rates[:, near])
         arms, ends = np.ones_like(rates), np.full(rates.shape, OPEN, np.int16)
         arms[:, near], ends[:, near] = arm.reshape(len(rates), -1), end.reshape(len(rates), -1)
         return Links(rates, arms, ends)
 
-    def locate(self, crowd: Crowd) -> Array:
+    def locate(self, state: WalkerState) -> Array:
         # Sites are whole numbers in double precision, which count hops exactly.
-        return self.position(crowd.x, crowd.memory[: len(crowd.x)].astype(crowd.x.dtype))
+        return self.position(state.x, state.memory[: len(state.x)].astype(state.x.dtype))
 
-    def _meet_events(self, crowd: Crowd, x: Array, total: Array) -> tuple[Array, Array, Array]:
-        """The walkers whose hop an event comes before, their outcomes, and the rate of leaving."""
-        rates = self.events.rates(crowd.at(x))
+    def _meet_events(self, state: WalkerState, x: Array, total: Array) -> tuple[Array, ...]:
+        """Returns the walkers that an event stops before they hop, their outcomes, and a rate.
+
+        The rate is every walker's total rate of leaving, by a hop or by an event.
+        """
+        rates = self.events.rates(state.at(x))
         own = sum_of(rates)
-        self.events.light(crowd)
-        fired = self.events.burn(crowd, np.log1p(own / np.maximum(total, 1e-30)))[0]
-        share = uniform_for(crowd.streams, fired) * own[fired]
-        return (
-            fired,
-            self.events.outcomes(rates[:, fired], share),
-            np.where(own >= 0, total + own, 0),
-        )
+        self.events.draw_budgets(state)
+        fired = self.events.spend(state, np.log1p(own / np.maximum(total, 1e-30)))[0]
+        draw = state.streams.draw_for(fired, Streams.uniform) * own[fired]
+        outcomes = self.events.outcomes(rates[:, fired], draw)
+        return fired, outcomes, np.where(own >= 0, total + own, 0)
 
-    def step(self, crowd: Crowd, phase: int) -> Ended | None:
-        site, columns = crowd.memory[: len(crowd.x)].copy(), np.arange(crowd.x.shape[1])
-        x = self.locate(crowd)
-        rates, arms, ends = self.links(crowd.at(x))
-        running = [rates[0]]
-        for rate in rates[1:]:
-            running.append(running[-1] + rate)
-        total = running[-1]
-        share, link = crowd.streams.uniform() * total, np.zeros(len(total), np.intp)
+    def step(self, state: WalkerState, phase: int) -> Ended | None:
+        """Makes one hop, or lets killing or resetting come first."""
+        site, columns = state.memory[: len(state.x)].copy(), np.arange(state.x.shape[1])
+        x = self.locate(state)
+        rates, arms, ends = self.links(state.at(x))
+        running = list(itertools.accumulate(rates))
+        total, has_walls = running[-1], self.flags["WALLS"]
+        draw, link = state.streams.uniform() * total, np.zeros(len(total), np.intp)
         for i in range(1, len(rates)):
-            taken = running[i - 1] <= share
-            link = (
-                np.where(taken & (rates[i] > 0), i, link) if self.flags["WALLS"] else link + taken
-            )
+            taken = running[i - 1] <= draw
+            link = np.where(taken & (rates[i] > 0), i, link) if has_walls else link + taken
         target = np.full(len(total), OPEN) if ends is None else ends[link, columns]
         if self.flags["EVENTS"]:
-            fired, outcomes, total = self._meet_events(crowd, x, total)
+            fired, outcomes, total = self._meet_events(state, x, total)
             target[fired], link[fired] = outcomes, -1
         lost = ~((total > 1e-30) & (total < 1e30) & (np.abs(site).sum(axis=0) < 2**30))
         fates: Array | int = DIVERGED
         if self.flags["LEAVING"]:
             lost |= ~(np.abs(x).sum(axis=0) < self.settings["FAR"])
             if lost.any():
-                fates = fate(self.plan, x, -self.tilt_and_pace(crowd.at(x))[: len(x)])
-        crowd.clock += (crowd.streams.exponential() if self.flags["SAMPLED_CLOCK"] else 1) / total
+                fates = base.fate(self.plan, x, -self.tilt_and_pace(state.at(x))[: len(x)])
+        state.clock += (state.streams.exponential() if self.flags["SAMPLED_CLOCK"] else 1) / total
 
         down = np.arange(0, len(rates), 2)[:, None]
         hop = (link == down + 1).astype(np.float64) - (link == down)
-        crowd.memory[: len(x)] += self.rewind(site, hop)
+        state.memory[: len(x)] += self.rewind(site, hop)
         if self.flags["RESETS"]:
-            crowd.memory[: len(x), fired] = 0
-        ended = conclude(target, lost, x, fates)
+            state.memory[: len(x), fired] = 0
+        ended = base.conclude(target, lost, x, fates)
         if ended is None or arms is None:
             return ended
         walkers = ended.walkers
         last = site[:, walkers] + arms[link[walkers], walkers] * hop[:, walkers]
-        exits = np.where(lost[walkers], ended.exits, self.position(crowd.x[:, walkers], last))
+        exits = np.where(lost[walkers], ended.exits, self.position(state.x[:, walkers], last))
         return ended._replace(exits=exits)

@@ -19,11 +19,11 @@ def describe_method(method: Method) -> dict[str, Any]:
 
 
 def method_from(description: Mapping[str, Any]) -> Method:
+    """Returns the method that `describe_method` or a problem file describes."""
     settings = dict(description)
     name = settings.pop("name", None)
-    kind = METHODS[
-        one_of("the method's name", name.lower() if isinstance(name, str) else name, METHODS)
-    ]
+    name = name.lower() if isinstance(name, str) else name
+    kind = METHODS[one_of("the method's name", name, METHODS)]
     fields = dataclasses.fields(kind)
     known_keys(f"the {kind.name} method", settings, [field.name for field in fields])
     for field in fields:

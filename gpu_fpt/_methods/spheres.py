@@ -8,18 +8,8 @@ import numpy as np
 from gpu_fpt._checks import Array, positive
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.evaluator import tiny
-from gpu_fpt._methods.base import (
-    DIVERGED,
-    Crowd,
-    Ended,
-    Method,
-    Plan,
-    Stepper,
-    conclude,
-    far_limit,
-    fate,
-    way_out,
-)
+from gpu_fpt._methods import base
+from gpu_fpt._methods.base import DIVERGED, Ended, Method, Plan, Stepper, WalkerState
 from gpu_fpt._methods.streams import Streams
 from gpu_fpt._model.capabilities import Feature, Tool, declare
 from gpu_fpt._system.system import System, first_target
@@ -78,7 +68,7 @@ class Spheres(Method):
             raise InputError(
                 f"shell must be well below the start's distance to a target, {length:g}"
             )
-        flags, limits = way_out(system, dtype, may_stop=self.radius is not None)
+        flags, limits = base.way_out(system, dtype, may_stop=self.radius is not None)
         return Plan(
             system=system,
             dtype=dtype,
@@ -86,7 +76,7 @@ class Spheres(Method):
             flags={"FREE": equations.is_free, **flags},
             routines={name: equations.standard(name) for name in ("clearance", "force_over_kT")},
             settings={
-                "RADIUS": self.radius or far_limit(dtype),
+                "RADIUS": self.radius or base.far_limit(dtype),
                 "SHELL": shell,
                 "INVERSE_LENGTH": 1 / length,
                 **limits,
@@ -102,7 +92,7 @@ class Spheres(Method):
 
 
 def bessel_ratio(x: Array, dimension: int) -> Array:
-    """I_{d/2}(x) / (x I_{d/2-1}(x)), from Perron's continued fraction."""
+    """Returns I_{d/2}(x) / (x I_{d/2-1}(x)), from Perron's continued fraction."""
     tail = np.zeros_like(x)
     for n in range(20 if x.dtype == np.float32 else 48, 0, -1):
         tail = (dimension + 2 * n - 1) * x / (dimension + n + 2 * x - tail)
@@ -115,17 +105,19 @@ def _uniform_direction(streams: Streams, dimension: int) -> Array:
 
 
 def _biased_direction(streams: Streams, axes: Array, kappas: Array) -> Array:
+    """Draws from the von Mises–Fisher distribution about each axis, by rejection."""
     direction, waiting, m = np.empty_like(axes), np.arange(len(kappas)), len(axes) - 1
     while waiting.size:
-        ahead, axis, kappa = streams.subset(waiting), axes[:, waiting], kappas[waiting]
-        u, energy = _uniform_direction(ahead, len(axes)), ahead.exponential()
-        streams.follow(waiting, ahead)
+        axis, kappa = axes[:, waiting], kappas[waiting]
+        u, energy = streams.draw_for(
+            waiting, lambda own: (_uniform_direction(own, len(axes)), own.exponential())
+        )
         b, along = m / (2 * kappa + np.sqrt(4 * kappa * kappa + m * m)), (u * axis).sum(axis=0)
         z = np.clip(0.5 * (1 - along), 0, 1)
-        bend = 1 / ((1 - z) + b * z)
-        drop = 2 * b * z * bend
-        direction[:, waiting] = (1 - drop) * axis + np.sqrt(b) * bend * (u - along * axis)
-        log_ratio = kappa * (2 * b / (1 + b) - drop) + m * np.log(0.5 * (1 + b) * bend)
+        inverse_sum = 1 / ((1 - z) + b * z)
+        drop = 2 * b * z * inverse_sum
+        direction[:, waiting] = (1 - drop) * axis + np.sqrt(b) * inverse_sum * (u - along * axis)
+        log_ratio = kappa * (2 * b / (1 + b) - drop) + m * np.log(0.5 * (1 + b) * inverse_sum)
         waiting = waiting[log_ratio < -energy]
     return direction
 
@@ -135,8 +127,8 @@ class _SpheresStepper(Stepper):
         self.clearance, self.force_over_kT = plan.bind("clearance"), plan.bind("force_over_kT")
         self.plan, self.settings, self.free = plan, plan.settings, plan.flags["FREE"]
 
-    def step(self, crowd: Crowd, phase: int) -> Ended | None:
-        x, dimension, settings = crowd.x, len(crowd.x), self.settings
+    def step(self, state: WalkerState, phase: int) -> Ended | None:
+        x, dimension, settings = state.x, len(state.x), self.settings
         radius = np.minimum(self.clearance(x)[:-1].min(axis=0), settings["RADIUS"])
         downhill = self.force_over_kT(x)
         square = (downhill * downhill).sum(axis=0)
@@ -144,14 +136,14 @@ class _SpheresStepper(Stepper):
         kappa = 0.5 * radius * square * inverse
         if dimension == 1:
             chance = 1 / (1 + np.exp(-radius * downhill))
-            direction = np.where(crowd.streams.uniform() <= chance, 1, -1).astype(x.dtype)
+            direction = np.where(state.streams.uniform() <= chance, 1, -1).astype(x.dtype)
         elif self.free:
-            direction = _uniform_direction(crowd.streams, dimension)
+            direction = _uniform_direction(state.streams, dimension)
         else:
-            direction = _biased_direction(crowd.streams, downhill * inverse, kappa)
+            direction = _biased_direction(state.streams, downhill * inverse, kappa)
         ratio = 1 / dimension if self.free else bessel_ratio(kappa, dimension)
-        crowd.clock += 0.5 * (radius * settings["INVERSE_LENGTH"]) ** 2 * ratio
-        fates = fate(self.plan, x, downhill) if self.plan.flags["LEAVING"] else DIVERGED
-        crowd.x = x = x + radius * direction
+        state.clock += 0.5 * (radius * settings["INVERSE_LENGTH"]) ** 2 * ratio
+        fates = base.fate(self.plan, x, downhill) if self.plan.flags["LEAVING"] else DIVERGED
+        state.x = x = x + radius * direction
         lost = ~((np.abs(x).sum(axis=0) < settings["FAR"]) & (kappa < 1e15))
-        return conclude(first_target(self.clearance(x), settings["SHELL"]), lost, x, fates)
+        return base.conclude(first_target(self.clearance(x), settings["SHELL"]), lost, x, fates)

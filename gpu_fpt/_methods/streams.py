@@ -1,12 +1,13 @@
 """The random numbers of kernels/numbers/random.h, for NumPy arrays of walkers."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 
 from gpu_fpt._checks import Array
 
+_Drawn = TypeVar("_Drawn")
 _WORD = 0xFFFFFFFF
 _u32 = np.uint32
 # Arrays are quicker to hand to a ufunc than Python's numbers.
@@ -33,7 +34,7 @@ class Streams:
     """One xoshiro128++ stream a walker. Every draw gives one number for each."""
 
     def __init__(self, state: Sequence[Array]) -> None:
-        """The generator's four words, then the logarithm that the next exponential will use."""
+        """Takes the generator's four words, then the logarithm for the next exponential."""
         self.state, self.dtype = list(state), state[-1].dtype
         self._numbers = _NUMBERS[self.dtype]
 
@@ -48,10 +49,13 @@ class Streams:
     def subset(self, walkers: Array | slice) -> "Streams":
         return Streams([word[walkers] for word in self.state])
 
-    def follow(self, walkers: Array, ahead: "Streams") -> None:
-        """Takes over the state of a subset that has drawn."""
+    def draw_for(self, walkers: Array, draw: Callable[..., _Drawn], *arguments: Any) -> _Drawn:
+        """Returns `draw(streams, *arguments)` for some walkers, and advances only their streams."""
+        ahead = self.subset(walkers)
+        drawn = draw(ahead, *arguments)
         for word, advanced in zip(self.state, ahead.state, strict=True):
             word[walkers] = advanced
+        return drawn
 
     def words(self, out: Array | None = None) -> Array:
         a, b, c, d, _ = self.state
@@ -93,13 +97,13 @@ class Streams:
         return np.where(self.words().view(np.int32) > 0, 1, -1).astype(self.dtype)
 
     def normals(self, count: int) -> Array:
-        """`count` rows, and one more if that is odd."""
+        """Returns `count` rows of normal variates (Box–Muller), and one more if that is odd."""
         pairs, walkers = (count + 1) // 2, len(self.state[0])
-        turns, shares = np.empty((2, pairs, walkers), _u32)
+        turns, uniforms = np.empty((2, pairs, walkers), _u32)
         for pair in range(pairs):
             self.words(turns[pair])
-            self.words(shares[pair])
-        angle, logarithms = turns.view(np.int32).astype(self.dtype), self._to_uniform(shares)
+            self.words(uniforms[pair])
+        angle, logarithms = turns.view(np.int32).astype(self.dtype), self._to_uniform(uniforms)
         angle *= self._numbers[2]
         np.log(logarithms, logarithms)
         radius = np.vstack([self.state[-1], logarithms[:-1]]) if pairs > 1 else self.state[-1]

@@ -1,7 +1,7 @@
 // What a Langevin step touched on its way from x to y. Between its ends the path is a Brownian
 // bridge, which reaches a surface with probability exp(-gap before * gap after / noise). `noise` is 1,
 // unless with FAINT_NOISE the unit of a gap has come to its floor. At 0, the path is a straight line.
-// With ADAPTIVE it is also multiplied by the step's `share` of dt.
+// With ADAPTIVE it is also multiplied by `dt_part`, the step's fraction of dt.
 #include "boundaries/walls.h"
 
 constexpr Scalar OUT_OF_REACH = 22.2;  // no exponential variate is larger
@@ -27,7 +27,7 @@ FPT_INLINE Real touch_fraction(Random& random, Real before, Real after, Real noi
 
 FPT_INLINE void project(const Context& k, const Real (&x)[DIM], Real surface, Real (&point)[DIM]) {
     FPT_NO_UNROLL
-    for (int round = 0; round < PROJECTIONS; ++round) {
+    for (int pass = 0; pass < PROJECTIONS; ++pass) {
         Real gap[SURFACES], direction[DIM];
         gaps(k, point, x, gap);
         across(k, point, x, &surface, direction);
@@ -68,11 +68,11 @@ FPT_INLINE Real visible_target(const Context& k, Mask active, const Real (&x)[DI
         (Scalar(1e-4) * stride + 4 * k.c[SLACK]) * sqrt(dot(direction, direction));
     Mask hidden = active;
     FPT_NO_UNROLL
-    for (int round = 0; round < 2; ++round) {
+    for (int pass = 0; pass < 2; ++pass) {
         assign(confined, point);
         confine(k, hidden, x, confined);
         hidden &= !(squared_distance(confined, point) <= tolerance * tolerance);
-        if (round == 1 || !any(hidden)) break;
+        if (pass == 1 || !any(hidden)) break;
         project(k, x, surface, confined);
         assign_where(hidden, point, confined);
     }
@@ -102,8 +102,8 @@ FPT_INLINE Mask is_interior(const Context& k, const Real (&x)[DIM], const Real (
 // that decided the touch; it also fixes how deep the free path went.
 FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Real (&x)[DIM],
                     const Real (&y)[DIM], Real surface, Real before, Real after, Real energy,
-                    Real noise, Real share, Contacts& contacts) {
-    const Real stride = ADAPTIVE ? sqrt(share) : real(1);
+                    Real noise, Real dt_part, Contacts& contacts) {
+    const Real stride = ADAPTIVE ? sqrt(dt_part) : real(1);
     Real point[DIM], level[TARGETS + 1], fraction = real(1);
     assign(point, y);
     const Mask located = touched & (surface < Scalar(LOCATED_SURFACES));
@@ -188,15 +188,15 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
     assign_where(first, contacts.exit, point);
 }
 
-FPT_INLINE Mask within_reach(const Context& k, Real before, Real after, Real share) {
+FPT_INLINE Mask within_reach(const Context& k, Real before, Real after, Real dt_part) {
     const Mask outside = before >= -k.c[SLACK];
-    return outside & (BRIDGE ? most(before, real(0)) * after < OUT_OF_REACH * share : after <= 0);
+    return outside & (BRIDGE ? most(before, real(0)) * after < OUT_OF_REACH * dt_part : after <= 0);
 }
 
 // Returns the lanes that a target absorbed, and moves y to where each walker is now. `later` has
 // the time at the end of the step.
 FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& random, Mask active,
-                                const Real (&x)[DIM], Real share, Real (&y)[DIM], Real& target,
+                                const Real (&x)[DIM], Real dt_part, Real (&y)[DIM], Real& target,
                                 Real& fraction) {
     Real before[SURFACES], after[SURFACES];
     gaps(k, x, x, before);
@@ -206,7 +206,7 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
     Mask near = met;
     FPT_UNROLL
     for (int f = 0; f < BRIDGED_SURFACES; ++f)
-        near |= BRIDGE ? within_reach(k, before[f], after[f], share) : after[f] <= 0;
+        near |= BRIDGE ? within_reach(k, before[f], after[f], dt_part) : after[f] <= 0;
     if (!any(near)) return near;
 
     Contacts contacts;
@@ -214,39 +214,41 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
     contacts.fraction = real(1);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) contacts.rebound[i] = contacts.exit[i] = real(0);
-    // Each round takes every lane to its next surface within reach.
+    // Each pass takes every lane to its next surface within reach.
     Real surface = real(-1);
     FPT_NO_UNROLL
-    for (int round = 0; round < BRIDGED_SURFACES; ++round) {
+    for (int pass = 0; pass < BRIDGED_SURFACES; ++pass) {
         const Real previous = surface;
         Real start = real(1), end = real(1);
         surface = real(BRIDGED_SURFACES);
         FPT_UNROLL
         for (int f = BRIDGED_SURFACES - 1; f >= 0; --f) {
-            const Mask next = within_reach(k, before[f], after[f], share) & (previous < Scalar(f));
+            const Mask next =
+                within_reach(k, before[f], after[f], dt_part) & (previous < Scalar(f));
             surface = pick(next, real(f), surface);
             start = pick(next, before[f], start);
             end = pick(next, after[f], end);
         }
         Mask touched = active & (surface < Scalar(BRIDGED_SURFACES));
         if (!any(touched)) break;
-        start = most(start, ADAPTIVE ? Scalar(1e-6) * sqrt(share) : real(1e-6));
+        start = most(start, ADAPTIVE ? Scalar(1e-6) * sqrt(dt_part) : real(1e-6));
         Real energy = real(0), noise = real(1);
         if constexpr (BRIDGE) {
             Random ahead = random;
             energy = ahead.exponential();
             random.follow(touched, ahead);
             if constexpr (FAINT_NOISE) {
-                Real shares[SURFACES];
-                noise_fractions(k, x, x, shares);
-                noise = element(shares, surface);
+                Real fractions[SURFACES];
+                noise_fractions(k, x, x, fractions);
+                noise = element(fractions, surface);
             }
-            if constexpr (ADAPTIVE) noise *= share;
+            if constexpr (ADAPTIVE) noise *= dt_part;
             if constexpr (FAINT_NOISE || ADAPTIVE) energy *= noise;
             touched &= start * end <= energy;
         }
         if (any(touched)) {
-            touch(later, random, touched, x, y, surface, start, end, energy, noise, share, contacts);
+            touch(later, random, touched, x, y, surface, start, end, energy, noise, dt_part,
+                  contacts);
             met |= touched;
         }
     }
@@ -257,7 +259,7 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
         confine(k, met, x, y);
         gaps(later, y, x, after);
     }
-    // Round a corner, or off a wall, a step can end in a target that no touch has found.
+    // Around a corner, or off a wall, a step can end in a target that no touch has found.
     Real level[TARGETS + 1];
     regions(k, after, level);
     if constexpr (REACTIVE) {

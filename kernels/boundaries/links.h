@@ -75,11 +75,11 @@ FPT_INLINE void cut_link(const Context& k, const Real (&x)[DIM], int axis, Real 
             pick(absorbs, most(t, real(tolerance)), where(get(is_aligned, f), t, real(0.5)));
         if constexpr (REACTIVE) {
             const Real surface = real(f);
-            Real reactivity[TARGETS], share[DIM];
+            Real reactivity[TARGETS], exposed[DIM];
             reactivities(k, x, reactivity);
-            exposure(k, point, x, &surface, share);
+            exposure(k, point, x, &surface, exposed);
             const Real own = pick(absorbs, element(reactivity, target), real(-1));
-            const Real open = pick(own < 0, own, own * get(share, axis));
+            const Real open = pick(own < 0, own, own * get(exposed, axis));
             intake = {pick(first, open, intake.conductance),
                       pick(first, where(get(is_aligned, f), length, real(0.5)), intake.arm)};
         }
@@ -89,7 +89,7 @@ FPT_INLINE void cut_link(const Context& k, const Real (&x)[DIM], int axis, Real 
     }
 }
 
-// An arm's conductance and its share of the site's weight, for a potential that rises by
+// An arm's conductance and its fraction of the site's weight, for a potential that rises by
 // `tilt` a spacing. A rate is a conductance over the weights of both arms of the axis.
 FPT_INLINE void weigh_arm(Real tilt, Real arm, Real end, Intake intake, Real& conductance,
                           Real& weight) {
@@ -98,9 +98,9 @@ FPT_INLINE void weigh_arm(Real tilt, Real arm, Real end, Intake intake, Real& co
     const Real forward = uphill + most(-z, real(0)), backward = uphill + most(z, real(0));
     const Real series = 0.5f - z * (Scalar(1.0 / 12) - square * (Scalar(1.0 / 720) -
                         square * (Scalar(1.0 / 30240) - square * Scalar(1.0 / 1209600))));
-    const Real share = pick(fabs(z) < 0.25f, series, quotient(1 - forward, z));
+    const Real fraction = pick(fabs(z) < 0.25f, series, quotient(1 - forward, z));
     conductance = pick(end == WALL, real(0), quotient(forward, arm));
-    weight = pick(end == WALL, quotient(arm, backward), arm * share);
+    weight = pick(end == WALL, quotient(arm, backward), arm * fraction);
     if constexpr (REACTIVE) {  // in series with the arm
         const Mask is_partial = intake.conductance >= 0;
         const Real inverse = 1 / (arm * intake.conductance + backward), held = backward * inverse;

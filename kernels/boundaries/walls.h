@@ -50,11 +50,11 @@ FPT_RARE void mirror(const Context& k, Mask active, const Real (&x)[DIM], Real (
     gaps(k, x, x, before);
     Mask crossing;
     FPT_NO_UNROLL
-    for (int round = 0; round <= MIRRORINGS; ++round) {
+    for (int pass = 0; pass <= MIRRORINGS; ++pass) {
         gaps(k, y, x, after);
         const Real surface = first_wall(k, before, after);
         crossing = active & (surface >= 0);
-        if (round == MIRRORINGS || !any(crossing)) break;
+        if (pass == MIRRORINGS || !any(crossing)) break;
         Real direction[DIM], image[DIM];
         across(k, y, x, &surface, direction);
         assign(image, y);

@@ -1,18 +1,21 @@
-// Weighted walkers in bins: what both drivers of iterations share. In an iteration, the walker in each slot
-// steps until it is a whole width from the centre of its bin. Each bin then draws its walkers
-// anew from those that came to it, and keeps their weight. The method is not changed: the problem
-// adds only `offsets`. gpu_fpt/_backends/iterations.py has the layouts.
+// What both drivers of the weighted ensemble (Huber and Kim's method) have in common. Each bin has
+// a fixed number of walkers, in consecutive rows. In an iteration, each walker runs a trajectory
+// segment, until it is a whole width from the centre of its bin. Each bin then resamples the
+// walkers that came to it, and keeps their total weight. Absorbed weight is recycled into the
+// source bins. The method is not changed: the problem adds only `offsets`.
+// gpu_fpt/_backends/iterations.py has the layouts.
 static_assert(FIXED_STEP, "the time of an iteration is counted in steps");
 constexpr int SIDE = 2 * REACH + 1;
 constexpr int moves_on(int axes) { return axes ? SIDE * moves_on(axes - 1) : 1; }
 // The columns of a bin's sums: how an iteration can end, and then what it took.
-constexpr int MOVES = moves_on(AXES), LOST = MOVES + TARGETS, OFF_GRID = LOST + 1, ENDINGS = LOST + 2;
+constexpr int MOVES = moves_on(AXES), LOST = MOVES + TARGETS;
+constexpr int OFF_GRID = LOST + 1, ENDINGS = LOST + 2;
 constexpr int WEIGHTED_TIME = ENDINGS, STEP_COUNT = ENDINGS + 1, WALK_COUNT = ENDINGS + 2;
 constexpr int COLUMNS = ENDINGS + 3;
 constexpr double LEAST_WEIGHT = 1e-290;  // so that its inverse is finite
 
 struct Sizes {
-    int bins, slots;
+    int bins, rows;    // a replica has one row for each walker
     int first_source;  // the bins from here on hold walkers that have just left a start
     int stride;       // a walker is looked at after this many turns through the phases
     int cap;          // and its iteration ends after this many steps at the latest
@@ -22,18 +25,18 @@ struct Bins {
     Sizes size;
     const int* first_walker;  // of each bin, and one past the last
     const int* next;        // by bin and ending; `bins` stands for a return to the start
-    const int* first_start;  // of each bin of births, and one past the last
+    const int* first_start;  // of each source bin, and one past the last
     const Scalar* boxes;     // by bin: the centre, then the inverse of the width
     const Scalar* starts;
 };
 
-// What an iteration made of a slot.
-struct Walk {
+// What one walker did in an iteration.
+struct Segment {
     int ending, steps;
     Scalar clock;  // the part that it used of its last step, if a target ended it
 };
 
-// A parent is a slot of the iteration before, or the complement of the number of a start.
+// A parent is a row of the iteration before, or the complement of the number of a start.
 FPT_INLINE const Scalar* origin(const Bins& bins, const Scalar* positions, int parent) {
     return parent < 0 ? bins.starts + Count(~parent) * DIM : positions + Count(parent) * DIM;
 }
@@ -64,16 +67,16 @@ FPT_INLINE double shift_of(Count key, unsigned int iteration, int bin) {
     return double((long long)((z ^ (z >> 31)) >> 24)) / double(1ll << 40);
 }
 
-// Adds a bin's walks to its sums, and calls `also` with the number and the ending of each.
+// Adds a bin's segments to its sums, and calls `also` with the number and the ending of each.
 template <class Also>
-FPT_INLINE void tally(const Walk* walks, int count, double weight, double* sums, Also also) {
+FPT_INLINE void tally(const Segment* segments, int count, double weight, double* sums, Also also) {
     long long steps = 0;
     double unused = 0;
     for (int i = 0; i < count; ++i) {
-        const int ending = walks[i].ending;
+        const int ending = segments[i].ending;
         sums[ending] += weight;
-        steps += walks[i].steps;
-        if (ending >= MOVES) unused += 1 - walks[i].clock;
+        steps += segments[i].steps;
+        if (ending >= MOVES) unused += 1 - segments[i].clock;
         also(i, ending);
     }
     sums[WEIGHTED_TIME] += weight * (double(steps) - unused);
@@ -81,8 +84,8 @@ FPT_INLINE void tally(const Walk* walks, int count, double weight, double* sums,
     sums[WALK_COUNT] += count;
 }
 
-// Spreads a bin of births evenly over its starts, and gives its share of what was absorbed.
-FPT_INLINE double give_birth(const Bins& bins, int bin, double shift, int* parents) {
+// Spreads a source bin evenly over its starts, and returns its fraction of the absorbed weight.
+FPT_INLINE double recycle(const Bins& bins, int bin, double shift, int* parents) {
     const int* range = bins.first_start + (bin - bins.size.first_source);
     const int first = bins.first_walker[bin], count = bins.first_walker[bin + 1] - first;
     const int starts = range[1] - range[0];

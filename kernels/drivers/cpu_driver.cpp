@@ -15,7 +15,7 @@ namespace fpt {
 
 using Lanes = unsigned long long;  // a bit for each
 constexpr Lanes EVERY_LANE = ~Lanes(0) >> (64 - LANES);
-constexpr int ROUNDS_UNWATCHED = 1 + 1024 / (DIM * DIM);  // between looks at the stop flag
+constexpr int TURNS_UNWATCHED = 1 + 1024 / (DIM * DIM);  // between looks at the stop flag
 constexpr Count NEVER = ~0ull;
 
 struct Pack {
@@ -166,11 +166,11 @@ struct Driver {
     }
 
     template <int Phase = 0>
-    FPT_INLINE void take_round(const Context& k, Pack& pack) {
+    FPT_INLINE void take_turn(const Context& k, Pack& pack) {
         const Mask ended = step<Phase>(k, pack.walker, pack.memory, pack.random);
         ++pack.tick;
         if (FPT_RARELY(any(ended) || pack.tick >= pack.due)) settle(k, pack, lanes_of(ended));
-        if constexpr (Phase + 1 < PHASES) take_round<Phase + 1>(k, pack);
+        if constexpr (Phase + 1 < PHASES) take_turn<Phase + 1>(k, pack);
     }
 
     FPT_INLINE void report() {
@@ -198,7 +198,7 @@ extern "C" void fpt_walk(const fpt::Constants* constants, const fpt::Run* run, c
     pack.random.start(0, Word{}, Word{});  // idle lanes too must leave rejection loops
     driver.reset(pack, EVERY_LANE);
     for (bool working = true; working;) {
-        for (int round = 0; round < ROUNDS_UNWATCHED; ++round) {
+        for (int turn = 0; turn < TURNS_UNWATCHED; ++turn) {
             if (FPT_RARELY(pack.busy != EVERY_LANE)) {
                 if (!driver.exhausted) {
                     if constexpr (PHASES > 1) driver.reset(pack, ~pack.busy);
@@ -207,7 +207,7 @@ extern "C" void fpt_walk(const fpt::Constants* constants, const fpt::Run* run, c
                 working = pack.busy != 0;
                 if (!working) break;
             }
-            driver.take_round(k, pack);
+            driver.take_turn(k, pack);
         }
         driver.report();
         if (__atomic_load_n(stop, __ATOMIC_RELAXED)) return;

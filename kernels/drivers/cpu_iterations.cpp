@@ -1,4 +1,4 @@
-// Iterations of weighted walkers on a CPU: one replica a call, one walker a vector lane.
+// Iterations of the weighted ensemble on a CPU: one replica a call, one walker a vector lane.
 #include "prelude.h"
 
 namespace fpt {
@@ -14,21 +14,21 @@ namespace fpt {
 using Lanes = unsigned long long;  // a bit for each
 constexpr Lanes EVERY_LANE = ~Lanes(0) >> (64 - LANES);
 
-// Takes every slot of the bins that have weight through one iteration.
+// Takes every walker of the bins that have weight through one iteration.
 struct Iteration {
     const Bins bins;
     const Count key;
     const double* weights;
     const int* parents;
-    Walk* walks;
+    Segment* segments;
     const Scalar* from = nullptr;
     Scalar* to = nullptr;
     unsigned int number = 0;
 
-    int bin, next, end;   // the slots of the bin in hand that have not begun
-    int seeded_end;        // `seeded` has the streams of the LANES slots below this
+    int bin, next, end;   // the rows of the current bin that have not begun
+    int seeded_end;        // `seeded` has the streams of the LANES rows below this
     Lanes busy = 0;
-    int slot[LANES] = {};
+    int row[LANES] = {};
     Walker walker = {};
     Memory memory = {};
     Random random = {}, seeded = {};
@@ -71,7 +71,7 @@ struct Iteration {
                 random.coming[lane] = seeded.coming[at - base];
                 FPT_UNROLL
                 for (int i = 0; i < 2 * AXES; ++i) box[i][lane] = own[i];
-                slot[lane] = at;
+                row[lane] = at;
             }
             next = at;
         }
@@ -81,9 +81,9 @@ struct Iteration {
     FPT_RARE void absorb(Mask ended) {
         for (Lanes lanes = lanes_of(ended) & busy; lanes; lanes &= lanes - 1) {
             const int lane = __builtin_ctzll(lanes);
-            walks[slot[lane]] = {ending_of(int(walker.outcome[lane])), int(taken[lane]),
+            segments[row[lane]] = {ending_of(int(walker.outcome[lane])), int(taken[lane]),
                                  walker.clock[lane]};
-            for (int i = 0; i < DIM; ++i) to[Count(slot[lane]) * DIM + i] = walker.x[i][lane];
+            for (int i = 0; i < DIM; ++i) to[Count(row[lane]) * DIM + i] = walker.x[i][lane];
         }
         busy &= ~lanes_of(ended);
         // Idle lanes step on, which is harmless at a start.
@@ -102,12 +102,12 @@ struct Iteration {
         Mask left;
         const Int move = to_int(move_of(k, walker.x, box, left)), steps = to_int(taken);
         const Lanes done = lanes_of(left | (taken >= Scalar(bins.size.cap))) & busy;
-        Walk* const walked = walks;
+        Segment* const finished = segments;
         Scalar* const positions = to;
         for (Lanes lanes = done; lanes; lanes &= lanes - 1) {
-            const int lane = __builtin_ctzll(lanes), at = slot[lane];
-            walked[at].ending = move[lane];
-            walked[at].steps = steps[lane];
+            const int lane = __builtin_ctzll(lanes), at = row[lane];
+            finished[at].ending = move[lane];
+            finished[at].steps = steps[lane];
             FPT_UNROLL
             for (int i = 0; i < DIM; ++i) positions[Count(at) * DIM + i] = walker.x[i][lane];
         }
@@ -127,29 +127,30 @@ struct Iteration {
     }
 };
 
-// Where a bin's newcomers stand in its row of slots.
+// Where a bin's newcomers stand among its rows.
 struct Queue {
     double total, scale, shift;
     int first, count;
 };
 
-// Systematic resampling, without a branch that depends on the walkers: each marks the first slot
+// Systematic resampling, without a branch that depends on the walkers: each marks the first row
 // that it would take, later ones overwrite those that take none, and the gaps are then filled.
-FPT_RARE void resample(const Bins bins, Count key, unsigned int iteration, Walk* walks,
+FPT_RARE void resample(const Bins bins, Count key, unsigned int iteration, Segment* segments,
                        double* weights, int* parents, double* sums, Queue* queues, double* before) {
-    const int count = bins.size.bins, births = bins.size.first_source, slots = bins.size.slots;
-    for (int c = 0; c <= count; ++c) queues[c] = {0, 0, 0, slots, 0};
+    const int count = bins.size.bins, first_source = bins.size.first_source, rows = bins.size.rows;
+    for (int c = 0; c <= count; ++c) queues[c] = {0, 0, 0, rows, 0};
     for (int c = 0; c < count; ++c) {
         const double weight = weights[c];
         if (!(weight > 0)) continue;
         const int first = bins.first_walker[c], end = bins.first_walker[c + 1];
         const int* next = bins.next + Count(c) * ENDINGS;
-        tally(walks + first, end - first, weight, sums + Count(c) * COLUMNS, [&](int i, int ending) {
-            const int to = walks[first + i].ending = next[ending];
+        double* own_sums = sums + Count(c) * COLUMNS;
+        tally(segments + first, end - first, weight, own_sums, [&](int i, int ending) {
+            const int to = segments[first + i].ending = next[ending];
             queues[to].total = (before[first + i] = queues[to].total) + weight;
         });
     }
-    for (int c = 0; c < births; ++c) {
+    for (int c = 0; c < first_source; ++c) {
         Queue& queue = queues[c];
         if (!(queue.total > LEAST_WEIGHT)) continue;
         queue.first = bins.first_walker[c];
@@ -157,24 +158,24 @@ FPT_RARE void resample(const Bins bins, Count key, unsigned int iteration, Walk*
         queue.scale = queue.count / queue.total;
         queue.shift = shift_of(key, iteration, c);
     }
-    __builtin_memset(parents, 0, slots * sizeof(int));
+    __builtin_memset(parents, 0, rows * sizeof(int));
     for (int c = 0; c < count; ++c) {
         if (!(weights[c] > 0)) continue;
-        for (int slot = bins.first_walker[c], end = bins.first_walker[c + 1]; slot < end; ++slot) {
-            const Queue& queue = queues[walks[slot].ending];
-            const int place = int(before[slot] * queue.scale + queue.shift);
-            parents[slots + ((queue.first + place - slots) & -(place < queue.count))] = slot;
+        for (int row = bins.first_walker[c], end = bins.first_walker[c + 1]; row < end; ++row) {
+            const Queue& queue = queues[segments[row].ending];
+            const int place = int(before[row] * queue.scale + queue.shift);
+            parents[rows + ((queue.first + place - rows) & -(place < queue.count))] = row;
         }
     }
-    for (int c = 0; c < births; ++c) {
+    for (int c = 0; c < first_source; ++c) {
         const Queue queue = queues[c];
         weights[c] = queue.count ? queue.total / queue.count : 0;
         for (int i = 0, parent = 0, *own = parents + queue.first; i < queue.count; ++i)
             own[i] = parent = own[i] > parent ? own[i] : parent;
     }
-    for (int c = births; c < count; ++c) {
+    for (int c = first_source; c < count; ++c) {
         const double total =
-            queues[count].total * give_birth(bins, c, shift_of(key, iteration, c), parents);
+            queues[count].total * recycle(bins, c, shift_of(key, iteration, c), parents);
         const int size = bins.first_walker[c + 1] - bins.first_walker[c];
         weights[c] = total > LEAST_WEIGHT ? total / size : 0;
     }
@@ -184,7 +185,7 @@ FPT_RARE void resample(const Bins bins, Count key, unsigned int iteration, Walk*
 extern "C" int fpt_lanes() { return fpt::LANES; }
 
 // Positions go from `start` to `odd` and then back and forth between it and `even`. `parents` has
-// one spare entry, and `scratch` 32 bytes for each slot and each bin, and 32 more.
+// one spare entry, and `scratch` 32 bytes for each row and each bin, and 32 more.
 extern "C" void fpt_iterations(const fpt::Constants* constants, const Scalar* table,
                            const fpt::Sizes* sizes, const int* first_walker, const int* next,
                            const int* first_start, const Scalar* boxes, const Scalar* starts,
@@ -195,10 +196,10 @@ extern "C" void fpt_iterations(const fpt::Constants* constants, const Scalar* ta
     const Constants copy = *constants;
     const Context k{copy, table, nullptr};
     const Bins bins{*sizes, first_walker, next, first_start, boxes, starts};
-    static_assert(sizeof(Queue) <= 32 && sizeof(Walk) <= 24, "the host allocates too little");
-    Queue* queues = reinterpret_cast<Queue*>(scratch + sizes->slots);
-    Walk* walks = reinterpret_cast<Walk*>(queues + sizes->bins + 1);
-    Iteration iteration{bins, key, weights, parents, walks};
+    static_assert(sizeof(Queue) <= 32 && sizeof(Segment) <= 24, "the host allocates too little");
+    Queue* queues = reinterpret_cast<Queue*>(scratch + sizes->rows);
+    Segment* segments = reinterpret_cast<Segment*>(queues + sizes->bins + 1);
+    Iteration iteration{bins, key, weights, parents, segments};
     iteration.random.start(0, Word{}, Word{});
     for (int i = 0; i < DIM; ++i) iteration.walker.x[i] = real(starts[i]);
     for (unsigned int done = 0; done < iterations; ++done) {
@@ -206,6 +207,6 @@ extern "C" void fpt_iterations(const fpt::Constants* constants, const Scalar* ta
         iteration.to = done % 2 ? even : odd;
         iteration.number = first_iteration + done;
         if (!iteration.run(k, stop)) return;
-        resample(bins, key, iteration.number, walks, weights, parents, sums, queues, scratch);
+        resample(bins, key, iteration.number, segments, weights, parents, sums, queues, scratch);
     }
 }

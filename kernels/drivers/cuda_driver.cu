@@ -1,6 +1,7 @@
 // The GPU driver: one walker a thread. Passage times are near exponential, so a thread whose walker
 // ends takes the next one from a counter, in the same flat loop, and the warp stays busy. A launch
-// lasts a set number of rounds; each thread then leaves its walker in a slot for the next launch.
+// lasts a set number of turns through the method's phases; each thread then leaves its walker in a
+// slot of global memory for the next launch.
 // The host keeps several runs open, so that threads go on to the next while the last few walkers of
 // one are still out.
 #include "prelude.h"
@@ -31,7 +32,7 @@ struct Queue {
 
 // The host makes the slots as zeros, SLOT_BYTES apart.
 struct Slot {
-    unsigned int rounds;  // how many of the last launch's rounds this thread worked
+    unsigned int turns;  // how many of the last launch's turns this thread worked
     unsigned int left;    // the steps left in the walker's segment; 0 without a walker
     unsigned int ticket;  // the walker's; all earlier ones have run out
     Count number, steps;  // which walker, and its steps once this segment is over
@@ -131,14 +132,14 @@ FPT_INLINE void settle(const Context& k, Ticket& ticket, bool ended, Slot& slot,
 
 // Takes one step of each phase, or fewer if the walker ends.
 template <int Phase = 0>
-FPT_INLINE void take_round(const Context& k, const Queue& queue, Slot& slot, Thread& thread) {
+FPT_INLINE void take_turn(const Context& k, const Queue& queue, Slot& slot, Thread& thread) {
     const bool ended = step<Phase>(k, thread.walker, thread.memory, thread.random);
     if (--thread.left == 0 || ended) settle(k, queue[slot.ticket], ended, slot, thread);
     // Only `settle` reads these. Saying so moves their computation off the common path.
     thread.walker.outcome = 0;
     if constexpr (FIXED_STEP) thread.walker.clock = thread.walker.carry = 0;
     if constexpr (Phase + 1 < PHASES)
-        if (thread.left) take_round<Phase + 1>(k, queue, slot, thread);
+        if (thread.left) take_turn<Phase + 1>(k, queue, slot, thread);
 }
 
 // In blocks of 128, eight blocks an SM allow a thread 64 registers, which small problems fit in.
@@ -148,7 +149,7 @@ constexpr int BLOCK = 128, RESIDENT_BLOCKS = SINGLE && DIM <= 2 && SURFACES <= 4
 extern "C" __global__ void __launch_bounds__(fpt::BLOCK, fpt::RESIDENT_BLOCKS)
 fpt_walk(const fpt::Constants constants, const Scalar* __restrict__ table,
          const Scalar* __restrict__ starts, fpt::Ticket* tickets, unsigned int oldest,
-         unsigned int end, fpt::Count* slots, unsigned int rounds) {
+         unsigned int end, fpt::Count* slots, unsigned int turns) {
     using namespace fpt;
     const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x;
     Slot& slot = *reinterpret_cast<Slot*>(slots + id * (SLOT_BYTES / sizeof(Count)));
@@ -162,14 +163,14 @@ fpt_walk(const fpt::Constants constants, const Scalar* __restrict__ table,
     if (thread.left && !queue[slot.ticket].run.count) thread.left = 0;
     if (thread.left) load_row(queue[slot.ticket].run, starts, slot.number, thread);
 
-    unsigned int round = 0;
+    unsigned int turn = 0;
     FPT_NO_UNROLL
-    for (; round < rounds; ++round) {
+    for (; turn < turns; ++turn) {
         if (thread.left == 0 && !take_walker(queue, starts, slot, thread)) break;
-        take_round(k, queue, slot, thread);
+        take_turn(k, queue, slot, thread);
     }
 
-    slot.rounds = round;
+    slot.turns = turn;
     slot.left = thread.left;
     slot.random = thread.random;
     slot.walker = thread.walker;

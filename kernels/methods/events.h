@@ -1,48 +1,49 @@
-// Killing and resetting. A walker carries an exponential variate, its fuse, which the rates burn
-// down along its path. Where it runs out, an event happens. So a step draws no number for them.
+// Killing and resetting. A walker carries a hazard budget, an exponential variate, from which the
+// integral of the rates along its path is taken. Where the budget runs out, an event happens. So a
+// step draws no number for them.
 constexpr int RATES = EVENTS ? EVENTS : 1;
 constexpr int KILLINGS = EVENTS - RESETS;  // resetting comes last
 
 // A problem without events carries nothing, as a walker's memory only inherits this.
 template <bool Needed>
-struct Fuse {};
+struct HazardBudget {};
 
 template <>
-struct Fuse<true> {
-    Real left, carry;  // `left` is zero until it is lit; `carry` is what rounding has not burnt
+struct HazardBudget<true> {
+    Real left, carry;  // `left` is zero until it is drawn; `carry` is what rounding has not spent
 };
 
 template <bool Needed>
-FPT_INLINE void put_out(Fuse<Needed>& fuse, Mask lanes) {
-    if constexpr (Needed) fuse.left = pick(lanes, real(0), fuse.left);
+FPT_INLINE void clear_budget(HazardBudget<Needed>& budget, Mask lanes) {
+    if constexpr (Needed) budget.left = pick(lanes, real(0), budget.left);
 }
 
-// Returns the lanes that it lit: those of walkers that have just started, or been reset.
+// Returns the lanes that drew one: those of walkers that have just started, or been reset.
 template <bool Needed>
-FPT_INLINE Mask light(Fuse<Needed>& fuse, Random& random) {
+FPT_INLINE Mask draw_budget(HazardBudget<Needed>& budget, Random& random) {
     Mask fresh = no_lanes();
     if constexpr (Needed) {
-        fresh = fuse.left == 0;
+        fresh = budget.left == 0;
         if (FPT_RARELY(any(fresh))) {
             Random ahead = random;
-            fuse.left = pick(fresh, most(ahead.exponential(), real(TINY)), fuse.left);
-            fuse.carry = pick(fresh, real(0), fuse.carry);
+            budget.left = pick(fresh, most(ahead.exponential(), real(TINY)), budget.left);
+            budget.carry = pick(fresh, real(0), budget.carry);
             random.follow(fresh, ahead);
         }
     }
     return fresh;
 }
 
-// Returns the lanes whose fuse runs out. `left` is what they had before.
+// Returns the lanes whose budget runs out. `left` is what they had before.
 template <bool Needed>
-FPT_INLINE Mask burn(Fuse<Needed>& fuse, Real hazard, Real& left) {
+FPT_INLINE Mask spend(HazardBudget<Needed>& budget, Real hazard, Real& left) {
     Mask fires = no_lanes();
     if constexpr (Needed) {
-        const Real owed = hazard + fuse.carry, rest = fuse.left - owed;
-        left = fuse.left;
+        const Real owed = hazard + budget.carry, rest = budget.left - owed;
+        left = budget.left;
         fires = rest <= 0;
-        fuse.carry = owed - (fuse.left - rest);
-        fuse.left = pick(fires, real(0), rest);
+        budget.carry = owed - (budget.left - rest);
+        budget.left = pick(fires, real(0), rest);
     }
     return fires;
 }
@@ -58,12 +59,12 @@ FPT_INLINE Real sum_of(const Real (&rate)[RATES]) {
     return pick(lowest < 0, real(-1), sum);
 }
 
-// The event that `share`, a part of the sum of the rates, falls in. Never one whose rate is zero.
-FPT_INLINE Real event_at(const Real (&rate)[RATES], Real share) {
+// The event that `draw`, a part of the sum of the rates, falls in. Never one whose rate is zero.
+FPT_INLINE Real event_at(const Real (&rate)[RATES], Real draw) {
     Real event = real(0), below = rate[0];
     FPT_UNROLL
     for (int j = 1; j < RATES; ++j) {
-        event = pick((below <= share) & (rate[j] > 0), real(j), event);
+        event = pick((below <= draw) & (rate[j] > 0), real(j), event);
         below += rate[j];
     }
     return event;

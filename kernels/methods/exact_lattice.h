@@ -11,19 +11,19 @@ FPT_INLINE void locate(const Context& k, const Walker& walker, const Memory&, Re
 
 template <int Phase>
 FPT_INLINE Mask step(const Context& k, Walker& walker, Memory&, Random& random) {
-    const auto cell = [&](Real row, Column column) {
+    const auto entry = [&](Real row, Column column) {
         return gather(k.table + column, to_int(row) * int(COLUMNS));
     };
     const Real row = walker.x[0];
     // The smaller probability is the one stored, because it keeps its digits.
-    const Mask rare = random.uniform() < cell(row, RARE_CHANCE);
-    const Real next = pick(rare, cell(row, RARE_ROW), cell(row, COMMON_ROW));
-    advance_clock(walker, (SAMPLED_CLOCK ? random.exponential() : real(1)) * cell(row, LIFETIME));
-    const Mask ended = conclude(walker, cell(next, TARGET), no_lanes());
+    const Mask rare = random.uniform() < entry(row, RARE_CHANCE);
+    const Real next = pick(rare, entry(row, RARE_ROW), entry(row, COMMON_ROW));
+    advance_clock(walker, (SAMPLED_CLOCK ? random.exponential() : real(1)) * entry(row, LIFETIME));
+    const Mask ended = conclude(walker, entry(next, TARGET), no_lanes());
     walker.x[0] = next;
     if (FPT_RARELY(any(ended))) {
         const Real last = pick(walker.clock > walker.horizon, row, next);
-        walker.x[0] = pick(ended, cell(last, POSITION), next);
+        walker.x[0] = pick(ended, entry(last, POSITION), next);
     }
     return ended;
 }

@@ -1,35 +1,35 @@
 // The Langevin walker: Euler's or Heun's step. See gpu_fpt/_methods/langevin.py for the formulas
-// `drift`, `add_noise`, `noise_correction` and `wrap`. With ADAPTIVE, a step lasts a `share` of dt
-// that depends on where it begins.
+// `drift`, `add_noise`, `noise_correction` and `wrap`. With ADAPTIVE, a step lasts a fraction of
+// dt, `dt_part`, that depends on where it begins.
 #include "methods/clock.h"
 #include "methods/events.h"
 #include "boundaries/contacts.h"
 
 template <bool Needed>
-struct Home {};
+struct SavedStart {};
 
 template <>
-struct Home<true> {
+struct SavedStart<true> {
     Real x[DIM];
 };
 
 // Exchanges the walker's start with x: it keeps that of `fresh` lanes, and gives it to `reset` ones.
 template <bool Needed>
-FPT_INLINE void visit(Home<Needed>& home, Mask fresh, Mask reset, Real (&x)[DIM]) {
+FPT_INLINE void exchange_start(SavedStart<Needed>& start, Mask fresh, Mask reset, Real (&x)[DIM]) {
     if constexpr (Needed) {
-        assign_where(fresh, home.x, x);
-        assign_where(reset, x, home.x);
+        assign_where(fresh, start.x, x);
+        assign_where(reset, x, start.x);
     }
 }
 
-struct Memory : Fuse<(EVENTS > 0)>, Home<(RESETS > 0)> {
+struct Memory : HazardBudget<(EVENTS > 0)>, SavedStart<(RESETS > 0)> {
     Real spare;  // normals come in pairs, so of one or three, one serves the next step
     Real digits[DIGITS];
 };
 
 // A walker's first step overwrites the spare.
 FPT_INLINE void forget(Memory& memory, Mask lanes) {
-    put_out(memory, lanes);
+    clear_budget(memory, lanes);
     if constexpr (CLOCKS > 0)
         for (Real& digit : memory.digits) digit = pick(lanes, real(0), digit);
 }
@@ -52,14 +52,14 @@ FPT_INLINE void draw_normals(Random& random, Memory& memory, Real (&z)[NOISES]) 
 // Turns Euler's end point y into Heun's.
 FPT_INLINE void correct(const Context& k, const Context& later, Random& random,
                         const Real (&x)[DIM], const Real (&push)[DIM], const Real (&z)[NOISES],
-                        Real share, Real (&y)[DIM]) {
+                        Real dt_part, Real (&y)[DIM]) {
     Real guess[DIM], later_push[DIM];
     assign(guess, y);
     if constexpr (WALLS) confine(k, all_lanes(), x, guess);
     wrap(k, guess, guess);
     drift(later, guess, later_push);
     if constexpr (ADAPTIVE)
-        for (Real& part : later_push) part *= share;
+        for (Real& part : later_push) part *= dt_part;
     if constexpr (TIMED_NOISE) {  // it is averaged over the step as the drift is
         Real back[NOISES];
         FPT_UNROLL
@@ -75,7 +75,7 @@ FPT_INLINE void correct(const Context& k, const Context& later, Random& random,
         for (int i = 0; i < NOISES; ++i)
             signs[i] =
                 NOISES > 1 ? where(to_real(as_signed(random.next())), real(1), real(-1)) : real(1);
-        noise_correction(k, x, push, z, signs, &share, extra);
+        noise_correction(k, x, push, z, signs, &dt_part, extra);
         shift(y, real(1), extra);
     }
 }
@@ -92,22 +92,22 @@ FPT_INLINE Mask meet_events(const Context& k, const Context& later, Memory& memo
     const Mask spoilt = !lost & !((a >= 0) & (b >= 0) & (hazard < Scalar(1e30)));
     assign_where(spoilt & (a >= 0), x, y);
     lost |= spoilt;
-    const Mask fires = burn(memory, hazard, left) & !lost;
+    const Mask fires = spend(memory, hazard, left) & !lost;
     if (!FPT_RARELY(any(fires))) return fires;
 
-    const Real burnt = least(left / hazard, real(1)), lean = a / (a + b);
-    const Real when = burnt / (lean + sqrt(most(lean * lean + burnt * (1 - 2 * lean), real(0))));
+    const Real spent = least(left / hazard, real(1)), lean = a / (a + b);
+    const Real when = spent / (lean + sqrt(most(lean * lean + spent * (1 - 2 * lean), real(0))));
     Random ahead = random;
     // The event takes place at one end or the other, so that on average it is in between.
-    const Real early = (1 - when) * a, share = ahead.uniform() * (early + when * b);
+    const Real early = (1 - when) * a, draw = ahead.uniform() * (early + when * b);
     random.follow(fires, ahead);
-    const Mask at_first = (share < early) | (b == 0);
-    const Real event = pick(at_first, event_at(first, share / (1 - when)),
-                            event_at(last, (share - early) / when));
+    const Mask at_first = (draw < early) | (b == 0);
+    const Real event = pick(at_first, event_at(first, draw / (1 - when)),
+                            event_at(last, (draw - early) / when));
     target = pick(fires, outcome_of(event), target);
     length = pick(fires, when * length, length);
     assign_where(fires & at_first, y, x);
-    visit(memory, no_lanes(), fires & (target < 0), y);
+    exchange_start(memory, no_lanes(), fires & (target < 0), y);
     return fires;
 }
 
@@ -116,26 +116,26 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
                              Random& random) {
     Real x[DIM], z[NOISES], push[DIM], move[DIM], y[DIM];
     assign(x, walker.x);
-    if constexpr (EVENTS > 0) visit(memory, light(memory, random), no_lanes(), x);
+    if constexpr (EVENTS > 0) exchange_start(memory, draw_budget(memory, random), no_lanes(), x);
     draw_normals<Phase>(random, memory, z);
     drift(k, x, push);
-    Real share = real(1);
+    Real dt_part = real(1);
     if constexpr (ADAPTIVE) {
-        step_fraction(k, x, &share);
-        const Real root = sqrt(share);
+        step_fraction(k, x, &dt_part);
+        const Real root = sqrt(dt_part);
         for (Real& part : z) part *= root;
-        for (Real& part : push) part *= share;
+        for (Real& part : push) part *= dt_part;
     }
     add_noise(k, x, z, push, move);  // first, or a drift below the spacing of floats would be lost
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) y[i] = x[i] + move[i];
-    if constexpr (HEUN) correct(k, later, random, x, push, z, share, y);
+    if constexpr (HEUN) correct(k, later, random, x, push, z, dt_part, y);
 
     Mask lost = is_lost(y, k.c[FAR]);
     Real target = real(UNFINISHED), fraction = real(1);
     Mask ended = lost;
     if constexpr (BRIDGE || WALLS) {
-        ended |= meet_boundaries(k, later, random, !lost, x, share, y, target, fraction);
+        ended |= meet_boundaries(k, later, random, !lost, x, dt_part, y, target, fraction);
     } else {
         Real surface_level[SURFACES], level[TARGETS + 1];
         levels(later, y, x, surface_level);
@@ -145,7 +145,7 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
         for (int t = 0; t < TARGETS; ++t) ended |= level[t] <= 0;
     }
     wrap(k, y, walker.x);
-    if constexpr (ADAPTIVE) fraction *= share;
+    if constexpr (ADAPTIVE) fraction *= dt_part;
     if constexpr (EVENTS > 0) {
         const Mask fires = meet_events(k, later, memory, random, lost, x, walker.x, target, fraction);
         ended = (ended & !fires) | lost | (fires & (target >= 0));

@@ -4,12 +4,12 @@
 #include "methods/events.h"
 #include "boundaries/links.h"
 
-struct Memory : Fuse<(EVENTS > 0)> {
+struct Memory : HazardBudget<(EVENTS > 0)> {
     Int site[DIM];
 };
 
 FPT_INLINE void forget(Memory& memory, Mask lanes) {
-    put_out(memory, lanes);
+    clear_budget(memory, lanes);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i)
         memory.site[i] = as_signed(pick_word(lanes, Word{}, as_unsigned(memory.site[i])));
@@ -49,22 +49,22 @@ FPT_INLINE Real if_positive(const Real (&local)[LINKS], Real total) {
     return total;
 }
 
-// The link that `share` of the total rate falls in. Never one whose rate is zero.
-FPT_INLINE Choice choose_link(const Real (&local)[LINKS], const Real (&rate)[LINKS], Real share) {
+// The link whose rate a uniform `draw` falls in. Never one whose rate is zero.
+FPT_INLINE Choice choose_link(const Real (&local)[LINKS], const Real (&rate)[LINKS], Real draw) {
     Real link = real(0), below = rate[0], total = rate[0];
     FPT_UNROLL
     for (int i = 1; i < LINKS; ++i) total += rate[i];
-    share *= total;
+    draw *= total;
     FPT_UNROLL
     for (int i = 1; i < LINKS; ++i) {
-        link = pick(WALLS ? (below <= share) & (rate[i] > 0) : below <= share, real(i), link);
+        link = pick(WALLS ? (below <= draw) & (rate[i] > 0) : below <= draw, real(i), link);
         below += rate[i];
     }
     return {link, if_positive(local, total), real(UNFINISHED), real(1)};
 }
 
 // The same choice where no link is cut, with half as many rates to hold and to search.
-FPT_INLINE Choice choose_by_axis(const Context& k, const Real (&x)[DIM], Real share) {
+FPT_INLINE Choice choose_by_axis(const Context& k, const Real (&x)[DIM], Real draw) {
     Real local[LINKS], uphill[DIM], below[DIM], total = real(0);
     tilt_and_pace(k, x, local);
     if constexpr (STEADY) steady_uphill(k, uphill);
@@ -75,26 +75,26 @@ FPT_INLINE Choice choose_by_axis(const Context& k, const Real (&x)[DIM], Real sh
         below[i] = total;
         total = mul_add(local[DIM + i], mul_add(uphill[i], real(2), size), total);
     }
-    share *= total;
+    draw *= total;
     Real axis = real(DIM - 1), middle = below[DIM - 1] + total;
     Real lean = local[DIM - 1] * local[LINKS - 1];
     FPT_UNROLL
     for (int i = DIM - 2; i >= 0; --i) {
-        const Mask earlier = share < below[i + 1];
+        const Mask earlier = draw < below[i + 1];
         axis = pick(earlier, real(i), axis);
         middle = pick(earlier, below[i] + below[i + 1], middle);
         lean = pick(earlier, local[i] * local[DIM + i], lean);
     }
-    const Real link = 2 * axis + pick(middle + lean <= 2 * share, real(1), real(0));
+    const Real link = 2 * axis + pick(middle + lean <= 2 * draw, real(1), real(0));
     return {link, if_positive(local, total), real(UNFINISHED), real(1)};
 }
 
-FPT_RARE Choice choose_among_cut(const Context& k, Mask near, const Real (&x)[DIM], Real share) {
+FPT_RARE Choice choose_among_cut(const Context& k, Mask near, const Real (&x)[DIM], Real draw) {
     Real local[LINKS], rate[LINKS] = {}, end[LINKS];
     if constexpr (ROOMY) find_rates(k, x, local, rate);
     else tilt_and_pace(k, x, local);
     cut_links(k, near, x, local, rate, end);
-    Choice choice = choose_link(local, rate, share);
+    Choice choice = choose_link(local, rate, draw);
     Real packed;
     if constexpr (ROOMY) {
         packed = element(end, choice.link);
@@ -125,8 +125,8 @@ FPT_INLINE Mask meet_events(const Context& k, Memory& memory, Random& random, co
     const Real sum = sum_of(rate), odds = sum / most(choice.total, real(1e-30));
     const Real series = odds * (1 - odds * (0.5f - odds * Scalar(1.0 / 3)));
     const Real hazard = pick(odds < Scalar(2e-3), series, log(least(1 + odds, real(1e30))));
-    light(memory, random);
-    const Mask fires = burn(memory, hazard, unused);
+    draw_budget(memory, random);
+    const Mask fires = spend(memory, hazard, unused);
     choice.total = pick(sum >= 0, choice.total + sum, real(0));
     if (FPT_RARELY(any(fires))) {
         Random ahead = random;
@@ -147,7 +147,7 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
 
     // When every surface lies on sites no link is cut, and the walker is the paper's.
     const bool on_sites = k.c[ON_SITES] > 0;
-    const Real share = random.uniform();
+    const Real draw = random.uniform();
     Choice choice;
     Mask near = no_lanes();
     if (!on_sites) {
@@ -157,13 +157,13 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
     if (!on_sites && any(near)) {
         Real copy[DIM];  // or x would have to stay in memory
         assign(copy, x);
-        choice = choose_among_cut(k, near, copy, share);
+        choice = choose_among_cut(k, near, copy, draw);
     } else if constexpr (DIM > 4) {
-        choice = choose_by_axis(k, x, share);
+        choice = choose_by_axis(k, x, draw);
     } else {
         Real local[LINKS], rate[LINKS];
         find_rates(k, x, local, rate);
-        choice = choose_link(local, rate, share);
+        choice = choose_link(local, rate, draw);
     }
     Mask fires = no_lanes();
     if constexpr (EVENTS > 0) fires = meet_events(k, memory, random, x, choice);

@@ -42,11 +42,12 @@ FPT_INLINE void biased_direction(Random& random, const Real (&axis)[DIM], Real k
         const Real energy = ahead.exponential();
         random.follow(waiting, ahead);
         const Real along = dot(u, axis), z = clip(0.5f * (1 - along), real(1));
-        const Real bend = 1 / ((1 - z) + b * z), drop = 2 * b * z * bend;
-        const Real log_ratio = kappa * (2 * b / (1 + b) - drop) + M * log(0.5f * (1 + b) * bend);
+        const Real inverse_sum = 1 / ((1 - z) + b * z), drop = 2 * b * z * inverse_sum;
+        const Real log_ratio =
+            kappa * (2 * b / (1 + b) - drop) + M * log(0.5f * (1 + b) * inverse_sum);
         FPT_UNROLL
         for (int i = 0; i < DIM; ++i)
-            u[i] = (1 - drop) * axis[i] + sqrt(b) * bend * (u[i] - along * axis[i]);
+            u[i] = (1 - drop) * axis[i] + sqrt(b) * inverse_sum * (u[i] - along * axis[i]);
         assign_where(waiting, direction, u);
         waiting &= log_ratio < -energy;
     }

@@ -15,10 +15,10 @@ FPT_INLINE Real clip(Real x, Real high) { return least(most(x, real(0)), high); 
 
 FPT_INLINE Real whole(Real x) { return to_real(to_int(x)); }  // the floor of a small x >= 0
 
-// The interval of `knots[0..cells]` that holds x; the first or last one beyond the ends.
-FPT_INLINE Real search(const Scalar* knots, int cells, Real x) {
+// The interval of `knots[0..intervals]` that holds x; the first or last one beyond the ends.
+FPT_INLINE Real search(const Scalar* knots, int intervals, Real x) {
     Real low = real(0);
-    for (int span = cells; span > 1; span -= span / 2) {
+    for (int span = intervals; span > 1; span -= span / 2) {
         const Real middle = low + Scalar(span / 2);
         low = pick(gather(knots, to_int(middle)) <= x, middle, low);
     }

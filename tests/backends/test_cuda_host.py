@@ -32,7 +32,7 @@ def walks(machine):
 @pytest.mark.parametrize("method", [COARSE, Langevin(0.25)], ids=str)
 def test_walkers_that_span_many_launches(method, machine, monkeypatch):
     whole = simulate(HARMONIC, method, walkers=300, seed=1, backend="cuda")
-    monkeypatch.setattr(cuda_queue, "LAUNCH_SECONDS", 0)  # one round a launch
+    monkeypatch.setattr(cuda_queue, "LAUNCH_SECONDS", 0)  # one turn a launch
     machine.launches.clear()
     pieces = simulate(HARMONIC, method, walkers=300, seed=1, backend="cuda")
     assert len(walks(machine)) > 100

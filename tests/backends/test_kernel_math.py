@@ -115,9 +115,9 @@ def test_variates_are_within_their_bounds_out_to_the_tails(compiled_backend, dty
     random = np.random.default_rng(1).integers(2**32, size=(2, 2**17))
     # The words that give the largest and the smallest variates, and every scale between.
     edges = np.unique(np.r_[0:64, np.geomspace(1, 2**31, 4000).astype(np.int64)])
-    shares = np.r_[edges, 2**32 - 1 - edges, random[0]][: 2**17]
-    _, normal, exponential = probe(compiled_backend, dtype, "normal", [shares, *[random[1]] * 3])
-    exact = -np.log(((shares >> 1) + 0.5) / 2**31)
+    uniforms = np.r_[edges, 2**32 - 1 - edges, random[0]][: 2**17]
+    _, normal, exponential = probe(compiled_backend, dtype, "normal", [uniforms, *[random[1]] * 3])
+    exact = -np.log(((uniforms >> 1) + 0.5) / 2**31)
     expected = np.sqrt(2 * exact) * np.cos(np.pi * random[1] / 2**31)
     single = dtype == np.float32
     assert (exponential >= 0).all() and np.abs(normal).max() > 6

@@ -281,15 +281,15 @@ def installed(devices=1):
 
 
 def busy_share(machine, patch, problem, method, walkers_a_thread=100, **options):
-    """The share of a warp's lanes that step, with launches of one round, so all are in lockstep."""
-    patch(cuda_queue, "FIRST_ROUNDS", 1)
+    """Returns the fraction of a warp's lanes that step. Launches of one turn keep them in step."""
+    patch(cuda_queue, "FIRST_TURNS", 1)
     patch(cuda_queue, "LAUNCH_SECONDS", 0)
     threads, totals = machine.multiprocessors * 128, []
 
     def count(name, arguments):
-        if name == "fpt_walk":  # a slot begins with the rounds that its thread worked
-            rounds = arguments[-2].get().view(np.uint32).reshape(threads // 32, 32, -1)[..., 0]
-            totals.append((rounds.sum(), 32 * rounds.max(axis=1).sum()))
+        if name == "fpt_walk":  # a slot begins with the turns that its thread worked
+            turns = arguments[-2].get().view(np.uint32).reshape(threads // 32, 32, -1)[..., 0]
+            totals.append((turns.sum(), 32 * turns.max(axis=1).sum()))
 
     machine.after_launch = count
     walkers = walkers_a_thread * threads * machine.devices

@@ -1,4 +1,4 @@
-"""Walkers that react, are killed, are reset or escape, and steps that are graded."""
+"""Walkers that react, are killed, are reset or escape, and adaptive time steps."""
 
 import math
 
@@ -176,7 +176,7 @@ def test_with_max_time_they_are_followed_to_the_end():
     assert result.escaped == 0 and result.positions[result.outcomes == -1].max() < -2000
 
 
-def test_graded_steps_find_a_window_at_a_cost_that_grows_with_a_logarithm():
+def test_adaptive_steps_find_a_window_at_a_cost_that_grows_with_a_logarithm():
     costs = []
     for half in (1e-1, 1e-2, 1e-3):
         problem = WINDOW.replace(absorbing=f"x**2 + y**2 >= 1 and x >= cos({half})")

@@ -47,8 +47,8 @@ def test_each_walker_is_that_of_its_own_values(method, backend):
 def test_a_sweep_is_right_at_each_value(backend):
     curve = sweep(GAP, Langevin(0.01), over={"f": FORCES}, walkers=10_000, seed=1, backend=backend)
     assert (np.abs(curve.mfpt - (through(FORCES) - 0.3) / FORCES) < 4 * curve.stderr).all()
-    for share, exact in zip(curve.splitting["through"], through(FORCES), strict=True):
-        assert abs(share - exact) < 4 * math.sqrt(exact * (1 - exact) / 10_000)
+    for fraction, exact in zip(curve.splitting["through"], through(FORCES), strict=True):
+        assert abs(fraction - exact) < 4 * math.sqrt(exact * (1 - exact) / 10_000)
 
 
 def test_a_thousand_values_take_one_run(machine):

@@ -54,7 +54,7 @@ def _commands(cxx: str, search_path: str, extra: str) -> tuple[Command, ...]:
 
 
 def commands() -> tuple[Command, ...]:
-    """The compilers to try, with their flags. If CXX is set, no other is tried."""
+    """Returns the compilers to try, with their flags. If CXX is set, no other is tried."""
     names = ("CXX", "PATH", "GPU_FPT_CXXFLAGS")
     try:
         return _commands(*(os.environ.get(name, "").strip() for name in names))
@@ -63,6 +63,7 @@ def commands() -> tuple[Command, ...]:
 
 
 def _call(command: list[str], folder: str) -> str:
+    """Runs a compiler, and returns its standard output."""
     environment = dict(os.environ)
     if "-nostdlib" in command:  # Zig has a cache of its own, and fails if it cannot write there
         home = cache_folder() if os.access(cache_folder(), os.W_OK) else Path(folder)
@@ -88,16 +89,14 @@ def _call(command: list[str], folder: str) -> str:
             _end(process)
             raise
     if process.returncode:
-        lines = messages.splitlines()
-        reason = next(
-            (line for line in lines if "error" in line), lines[0] if lines else "no message"
-        )
+        lines = messages.splitlines() or ["no message"]
+        reason = next((line for line in lines if "error" in line), lines[0])
         raise BackendError(f"{command[0]} failed with status {process.returncode}: {reason}")
     return output
 
 
 def _end(process: subprocess.Popen[str]) -> None:
-    """With its children, which do the compiling."""
+    """Kills a compiler together with its children, which do the compiling."""
     if sys.platform == "win32":
         subprocess.run(["taskkill", "/F", "/T", "/PID", str(process.pid)], capture_output=True)
     else:
@@ -108,14 +107,13 @@ def _end(process: subprocess.Popen[str]) -> None:
 
 @cache
 def _identity(command: Command) -> str:
-    """The compiler's predefined macros. They tell its version and every CPU feature it will use."""
+    """Returns text that changes with the compiler's version and the CPU features it will use."""
     with tempfile.TemporaryDirectory() as folder:
         empty = Path(folder, "empty.cpp")
         empty.touch()
         macros = _call([*command, "-dM", "-E", str(empty)], folder)
-    return "\n".join(
-        [*command, platform.system(), *platform.libc_ver(), *sorted(macros.splitlines())]
-    )
+    system = platform.system(), *platform.libc_ver()
+    return "\n".join([*command, *system, *sorted(macros.splitlines())])
 
 
 def cache_folder() -> Path:

@@ -30,7 +30,7 @@ def kernel_file(name: str) -> str:
 
 
 def inline(text: str, generated: dict[str, str]) -> str:
-    """CuPy's cache would not notice a change in an included file, so none is left."""
+    """Returns the text with its includes expanded, as CuPy's cache would miss a change in one."""
     return _INCLUDE.sub(lambda m: inline(generated.get(m[1]) or kernel_file(m[1]), generated), text)
 
 
@@ -43,14 +43,14 @@ def prelude(dtype: object, dimension: int) -> str:
 
 
 def constants(plan: Plan) -> Array:
-    """The settings, then each routine's constants. Never empty."""
+    """Returns the settings, then each routine's constants. The array is never empty."""
     values = [constant_values(routine, plan.values) for routine in plan.routines.values()]
     with np.errstate(over="ignore"):
         return np.concatenate([list(plan.settings.values()), *values, [0.0]]).astype(plan.dtype)
 
 
 def starts_and_rows(plan: Plan) -> Array:
-    """The starts, and after them each row of the constants that differ from walker to walker."""
+    """Returns the starts, and then each row of the constants that differ between walkers."""
     own = [own_constants(r, plan.values, plan.system.varied) for r in plan.routines.values()]
     rows = np.array([column for columns in own for column in columns.values()]).T
     with np.errstate(over="ignore"):
@@ -63,7 +63,7 @@ def constants_by_pointer(plan: Plan) -> bool:
 
 
 def slot_bytes(plan: Plan) -> int:
-    """Room for `Slot` in kernels/drivers/cuda_driver.cu, which asserts that it is enough."""
+    """Returns the size to allocate for `Slot` in cuda_driver.cu, which asserts that it fits."""
     return 8 * (20 + plan.system.dimension + plan.memory_rows)
 
 
@@ -113,14 +113,14 @@ def _assemble(driver: str, opening: str, problem: str, header: str) -> str:
 
 
 def refuse_long_formulas(system: System) -> None:
+    """Raises if the force would take minutes to compile."""
     blueprint = system.equations.blueprint
     fields = [blueprint.potential, *(blueprint.force or blueprint.drift or ())]
     if system.functions or sum(len(text) for text in fields if isinstance(text, str)) < _SHORT_TEXT:
         return
     force = system.equations.standard("drift" if blueprint.drift else "force_over_kT")
-    if (
-        size := size_of(function("force_over_kT", force, ("k",) * len(force.constants)))
-    ) > MAX_OPERATIONS:
+    size = size_of(function("force_over_kT", force, ("k",) * len(force.constants)))
+    if size > MAX_OPERATIONS:
         raise InputError(
             f"the force comes to {size:,} operations, which would take minutes to compile (the "
             f"limit is {MAX_OPERATIONS:,}); write sums over pairs, bonds or angles with Particles, "
@@ -129,11 +129,11 @@ def refuse_long_formulas(system: System) -> None:
 
 
 def source(plan: Plan, driver: str) -> str:
+    """Returns the whole text to compile for a plan, with one of the files in kernels/drivers."""
     if plan.system.functions and plan.routines:
         raise BackendError(
             "a Python function that cannot be traced cannot be compiled; write it as a formula, "
             'or use backend="numpy"'
         )
-    return _assemble(
-        driver, prelude(plan.dtype, plan.system.dimension), _problem_header(plan), plan.header
-    )
+    opening = prelude(plan.dtype, plan.system.dimension)
+    return _assemble(driver, opening, _problem_header(plan), plan.header)

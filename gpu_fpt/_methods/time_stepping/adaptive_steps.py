@@ -1,8 +1,8 @@
-"""Steps that shrink near edges, small targets and thin layers, and grow in open space.
+"""Adaptive time steps: short near edges, small targets and thin layers, and long in open space.
 
-A step's length is a fixed share of the `size` of what is nearest: its own width plus the distance
-to it. So a walker closes in on a feature, or leaves it, in a number of steps that grows with the
-logarithm of its smallness, and all the steps shrink together with dt.
+A step's length is a fixed fraction of the `size` of what is nearest: its own width plus the
+distance to it. So a walker closes in on a feature, or leaves it, in a number of steps that grows
+with the logarithm of its smallness, and all the steps shrink together with dt.
 """
 
 import itertools
@@ -33,19 +33,19 @@ from gpu_fpt._formulas.symbolic import (
 )
 from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._landscape.scales import survey
+from gpu_fpt._methods.time_stepping.gaps import root
 from gpu_fpt._regions.geometry import Geometry, alternatives, leaves
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
-_INVERSE_LENGTH, _LEAST_SHARE, _GROWTH = map(
-    constant, ["inverse_length", "least_fraction", "growth"]
-)
+_INVERSE_LENGTH, _GROWTH = constant("inverse_length"), constant("growth")
+_LEAST_FRACTION = constant("least_fraction")
 _SMALL = sympy.Float(1e-24)
 # Of the distance, at the most: the bridge takes a far sphere for a plane, which longer steps touch.
 _FAR_STRIDE = 0.15
 _NEWTON_STEPS = 30
 _MOST_EDGES, _MOST_LAYERS = 200, 40
-_BENDING_AXES = 6  # above this many, only first derivatives are taken
+_MOST_CURVED_AXES = 6  # above this many, only first derivatives are taken
 _FUNCTIONS = (sympy.exp, Expm1, sympy.tanh, sympy.cosh, sympy.sinh, sympy.atan, sympy.erf)
 
 
@@ -53,17 +53,15 @@ def _square(parts: Sequence[Expr]) -> Expr:
     return sympy.Add(*(part**2 for part in parts))
 
 
-def _bend(slope: Sequence[Expr], x: Sequence[Expr]) -> Expr:
-    """The size of the second derivatives."""
-    if sum(part != 0 for part in slope) > _BENDING_AXES:
+def _curvature(slope: Sequence[Expr], x: Sequence[Expr]) -> Expr:
+    """Returns the size of the second derivatives."""
+    if sum(part != 0 for part in slope) > _MOST_CURVED_AXES:
         return ZERO
-    return sympy.sqrt(_square([own for part in slope for own in gradient(ONE * part, x)])).replace(
-        sympy.Abs, Magnitude
-    )
+    return root(_square([own for part in slope for own in gradient(ONE * part, x)]))
 
 
 def _parts(geometry: Geometry, regions: Sequence[Condition]) -> list[tuple[Condition, list[int]]]:
-    """With the numbers of their surfaces, but for those that have no distance to speak of."""
+    """Returns the regions' parts, each with the numbers of its surfaces that have a distance."""
 
     def is_solid(number: int) -> bool:
         shape = geometry.surfaces[number].shape
@@ -74,7 +72,7 @@ def _parts(geometry: Geometry, regions: Sequence[Condition]) -> list[tuple[Condi
 
 
 def _edges(geometry: Geometry) -> dict[tuple[int, int], list[Condition]]:
-    """Pairs of surfaces that may meet in an edge, and the regions on which it would lie."""
+    """Returns the pairs of surfaces that may meet in an edge, and the regions it would lie on."""
     if len(geometry.x) == 1:
         return {}
     targets, walls = _parts(geometry, geometry.targets), _parts(geometry, [geometry.walls])
@@ -95,7 +93,7 @@ def _apart(number: int) -> Expr:
 
 
 def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
-    """Squared, as all sizes are, and in the problem's length."""
+    """Yields the squared size of each curved surface and edge, in the problem's length."""
     geometry, surfaces = equations.geometry, equations.geometry.surfaces
     distances = [_INVERSE_LENGTH * distance for distance in geometry.distances()]
     slopes, steepness = geometry.slopes(), geometry.steepness()
@@ -108,9 +106,9 @@ def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
     for part, numbers in _parts(geometry, [*geometry.targets, geometry.walls]):
         for f in (f for f in numbers if surfaces[f].shape.kind != "plane"):
             shape = surfaces[f].shape
-            bend = Magnitude(shape.curvature) if shape.kind == "round" else None
-            bend = _bend(slopes[f], equations.x) if bend is None else bend
-            curvatures[f] = Least(bend / (_INVERSE_LENGTH * steepness[f]), 10**12)
+            curvature = Magnitude(shape.curvature) if shape.kind == "round" else None
+            curvature = _curvature(slopes[f], equations.x) if curvature is None else curvature
+            curvatures[f] = Least(curvature / (_INVERSE_LENGTH * steepness[f]), 10**12)
             own = (Magnitude(distances[f]) + 1 / Most(curvatures[f], sympy.Float(1e-12))) ** 2
             yield own if len(numbers) == 1 else Most(own, away_from([part]))
     for number, ((i, j), parts) in enumerate(_edges(geometry).items()):
@@ -118,25 +116,17 @@ def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
         cosine = Least(Most(product / (steepness[i] * steepness[j]), -1), 1)
         # From the foot on the one surface, along it to the other, which may be all but parallel.
         offset = distances[j] - cosine * distances[i]
-        bend = curvatures.get(i, ZERO) + curvatures.get(j, ZERO)
-        along = offset**2 / (1 - cosine**2 + bend * Magnitude(offset) / 2 + _SMALL)
+        curvature = curvatures.get(i, ZERO) + curvatures.get(j, ZERO)
+        along = offset**2 / (1 - cosine**2 + curvature * Magnitude(offset) / 2 + _SMALL)
         yield Most(distances[i] ** 2 + along, away_from(parts)) + _apart(number)
 
 
 def _layers(equations: Equations) -> dict[Expr, Expr]:
-    """The arguments of what is not linear in the fields, each with the change that it feels."""
+    """Returns the arguments of what is not linear in the fields, each with the change it feels."""
     blueprint, found = equations.blueprint, {}
-    forces_over_kT = (
-        equations.drift if blueprint.drift else equations.force if blueprint.force else []
-    )
-    for field in (
-        ONE * f
-        for f in [
-            *(forces_over_kT or [equations.potential]),
-            *equations.diffusion,
-            *equations.rates,
-        ]
-    ):
+    given = equations.drift if blueprint.drift else equations.force if blueprint.force else []
+    fields = [*(given or [equations.potential]), *equations.diffusion, *equations.rates]
+    for field in (ONE * f for f in fields):
         for node in sympy.preorder_traversal(field) if not field.has(Opaque, Lookup, Call) else ():
             if not node.args or not depends_on(inner := node.args[0], equations.x):
                 continue
@@ -154,20 +144,24 @@ def _layers(equations: Equations) -> dict[Expr, Expr]:
 
 
 def _layer_sizes(equations: Equations) -> Iterator[Expr]:
+    """Yields the squared width of each thin layer, in the problem's length."""
     for inner, change in _layers(equations).items():
         slope = gradient(inner, equations.x)
         steep = _square([part / _INVERSE_LENGTH for part in slope])
-        bend = _bend(slope, equations.x) / _INVERSE_LENGTH**2
-        yield 4 * change / (steep / change + bend)
+        curvature = _curvature(slope, equations.x) / _INVERSE_LENGTH**2
+        yield 4 * change / (steep / change + curvature)
 
 
 def step_fraction(equations: Equations, feels: bool) -> Routine:
-    """Of dt, at a point. Unless it `feels` the features, it only grows with the distance."""
+    """Returns the routine of a step's fraction of dt at a point.
+
+    Unless it `feels` the features, the fraction only grows with the distance.
+    """
     x, geometry = equations.x, equations.geometry
     size = Most(_GROWTH * _square([_INVERSE_LENGTH * part for part in x]), 1)
     if feels:
         size = Least.of([size, *_boundary_sizes(equations), *_layer_sizes(equations)])
-        size = Most(size.xreplace(dict(zip(geometry.anchor, x, strict=True))), _LEAST_SHARE)
+        size = Most(size.xreplace(dict(zip(geometry.anchor, x, strict=True))), _LEAST_FRACTION)
     return Routine([x], [size])
 
 
@@ -183,13 +177,13 @@ def why_not_adaptive(system: System) -> str | None:
 
 
 def adaptive_step_values(system: System, stride: float, least_fraction: float) -> dict[Expr, float]:
-    """`stride` is that of a whole step."""
+    """Returns the values of the symbols in `step_fraction`. `stride` is that of a whole step."""
     seen, space = survey(system), open_space(system)
     is_open, feels = space.leaving is Leaving.BY_CHANCE, not why_not_adaptive(system)
     length = float(np.ptp(seen.box, axis=1).max()) / 2
     if is_open:
         length = space.core if feels else 2 * seen.extent
-    values = {_INVERSE_LENGTH: 1 / max(length, 2 * stride), _LEAST_SHARE: least_fraction}
+    values = {_INVERSE_LENGTH: 1 / max(length, 2 * stride), _LEAST_FRACTION: least_fraction}
     values[_GROWTH] = is_open / max(stride * values[_INVERSE_LENGTH] / _FAR_STRIDE, 1) ** 2
     if feels:
         points = seen.visited[:, :: seen.visited.shape[1] // 50 + 1]
@@ -208,7 +202,7 @@ def step_fractions_at(system: System, points: Array, stride: float, least_fracti
 
 
 def _sharpest_edge(system: System) -> float:
-    """The least sine of the angle at which two surfaces cross, by Newton's method."""
+    """Returns the least sine of the angle at which two surfaces cross, by Newton's method."""
     points, sharpest = survey(system).visited, 1.0
     points = points[:, :: points.shape[1] // 40 + 1]
     for pair in map(list, _edges(system.geometry)):
@@ -231,7 +225,7 @@ def _sharpest_edge(system: System) -> float:
 
 
 def resolved_fraction(system: System, least_fraction: float) -> float:
-    """Of a whole step's length, what positions must resolve.
+    """Returns the fraction of a whole step's length that positions must resolve.
 
     Few steps are the shortest, so rounding may be coarse beside them. But it moves an edge the
     further, the more nearly parallel its surfaces are.

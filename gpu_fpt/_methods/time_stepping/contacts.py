@@ -16,6 +16,7 @@ _MIRRORINGS = 6
 
 
 def _touch_fraction(streams: Streams, before: Array, after: Array, noise: Array) -> Array:
+    """Draws the fraction of a step at which a Brownian bridge first touches a surface."""
     ratio, root = np.abs(after) / before, np.abs(streams.normals(1)[0] * np.sqrt(noise)) / before
     large = ratio + root * (root + np.sqrt(root * root + 2 * ratio)) + tiny(before.dtype)
     inverse = np.where(streams.uniform() * (large + ratio) <= large, large, ratio * (ratio / large))
@@ -28,11 +29,8 @@ def _squared_distance(a: Array, b: Array) -> Array:
 
 class Boundaries:
     def __init__(self, plan: Plan) -> None:
-        self.flags, self.slack, self.grain = (
-            plan.flags,
-            plan.settings["SLACK"],
-            plan.settings["GRAIN"],
-        )
+        self.flags = plan.flags
+        self.slack, self.grain = plan.settings["SLACK"], plan.settings["GRAIN"]
         self.gaps, self.regions = plan.bind("gaps"), plan.bind("regions")
         self.levels, self._across = plan.bind("levels"), plan.bind("across")
         self.add_noise, self.clearance = plan.bind("add_noise"), plan.bind("clearance")
@@ -66,6 +64,7 @@ class Boundaries:
         return meets
 
     def _mirror(self, x: Array, y: Array) -> Array:
+        """Returns y reflected in the walls that the step from x crosses, or x if that fails."""
         length, before = _squared_distance(x, y), self.gaps(x, x)
         for mirrorings in range(_MIRRORINGS + 1):
             after = self.gaps(y, x)
@@ -73,9 +72,8 @@ class Boundaries:
             out = np.flatnonzero(surface >= 0)
             if mirrorings == _MIRRORINGS or not out.size:
                 break
-            y[:, out] -= (
-                2 * after[surface[out], out] * self.across(y[:, out], x[:, out], surface[out])
-            )
+            direction = self.across(y[:, out], x[:, out], surface[out])
+            y[:, out] -= 2 * after[surface[out], out] * direction
         stays = (surface >= 0) | ~(self.regions(after)[-1] >= -self.slack)
         if self.flags["ROUGH_WALLS"]:
             stays |= ~(_squared_distance(x, y) <= 9 * length)
@@ -83,7 +81,7 @@ class Boundaries:
         return np.where(stays, x, y)
 
     def confine(self, x: Array, y: Array) -> Array:
-        """May change `y`."""
+        """Reflects the end points y that lie beyond a wall. It changes y, and returns it."""
         if self.flags["ROUGH_WALLS"]:
             out = np.flatnonzero(~(np.sqrt(_squared_distance(x, y)) < self.clearance(x)[-1]))
         else:
@@ -107,9 +105,9 @@ class Boundaries:
     def _visible_target(
         self, x: Array, surface: int, point: Array, stride: Any
     ) -> tuple[Array, Array]:
-        limit = (1e-4 * stride + 4 * self.slack) ** 2 * (self.across(point, x, surface) ** 2).sum(
-            axis=0
-        )
+        """Returns the target at a point of a surface, unless a wall hides it, and the point."""
+        unit_squared = (self.across(point, x, surface) ** 2).sum(axis=0)
+        limit = (1e-4 * stride + 4 * self.slack) ** 2 * unit_squared
         confined = self.confine(x, point.copy())
         hidden = ~(_squared_distance(confined, point) <= limit)
         if hidden.any():
@@ -138,17 +136,15 @@ class Boundaries:
         noise: Array,
         stride: Any,
     ) -> tuple[Array, Array, Array, Array]:
-        """For walkers that touched `surface`: the target there, when, where, and a wall's push."""
+        """Returns the target, time, place and rebound of walkers that touched `surface`."""
         flags, point, fraction = self.flags, y, np.ones_like(before)
         if surface < flags["LOCATED_SURFACES"]:
-            bridge = flags["BRIDGE"]
-            fraction = (
-                _touch_fraction(streams, before, after, noise)
-                if bridge
-                else before / (before - after)
-            )
+            if flags["BRIDGE"]:
+                fraction = _touch_fraction(streams, before, after, noise)
+            else:
+                fraction = before / (before - after)
             point = x + fraction * (y - x)
-            if bridge and len(x) > 1:
+            if flags["BRIDGE"] and len(x) > 1:
                 z = streams.normals(flags["NOISES"]) * (stride * np.sqrt(fraction * (1 - fraction)))
                 point = self.add_noise(x, z, point)
         if flags["CLOCKS"]:
@@ -179,64 +175,53 @@ class Boundaries:
             own = np.take_along_axis(self.reactivities(x), target.clip(0)[None], axis=0)[0]
             tries = np.flatnonzero(real & (target >= 0) & (own >= 0))
             unit = self.uptake(point, x, np.full((1, len(own)), surface, x.dtype))[0]
-            ahead = streams.subset(tries)
-            needed = ahead.exponential() / ((own * unit)[tries] + tiny(x.dtype))
-            streams.follow(tries, ahead)
+            drawn = streams.draw_for(tries, Streams.exponential)
+            needed = drawn / ((own * unit)[tries] + tiny(x.dtype))
             reacts = needed < depth[tries]
             taken, needed, thrown = tries[reacts], needed[reacts], tries[~reacts]
             if flags["BRIDGE"]:
-                ahead = streams.subset(taken)
-                fraction[taken] = _touch_fraction(
-                    ahead, before[taken] + needed, after[taken] + needed, noise[taken]
-                )
-                streams.follow(taken, ahead)
+                gaps = before[taken] + needed, after[taken] + needed
+                fraction[taken] = streams.draw_for(taken, _touch_fraction, *gaps, noise[taken])
             rebound[:, thrown], real[thrown] = lifted[:, thrown], False
         return np.where(real, target, UNFINISHED), fraction, point, rebound
 
     def meet(
-        self, streams: Streams, sound: Array, x: Array, later: Array, y: Array, share: Any
+        self, streams: Streams, sound: Array, x: Array, later: Array, y: Array, dt_part: Any
     ) -> tuple[Array, Array]:
-        """The target of each walker or -1, and the part of the step it used. Moves y.
+        """Returns the target of each walker or -1, and the part of the step it used. Moves y.
 
-        `later` is x, tagged with the time at the end of the step. That lasts a `share` of dt.
+        `later` is x, tagged with the time at the end of the step. The step lasts the fraction
+        `dt_part` of dt.
         """
         flags, count = self.flags, x.shape[1]
         before, after = self.gaps(x, x), self.gaps(y, later)
         target, fraction = np.full(count, UNFINISHED, np.int16), np.ones(count, x.dtype)
         met = sound.copy() if flags["ROUGH_WALLS"] else np.zeros(count, bool)
         exits, rebounds = [], []
-        reach = _OUT_OF_REACH * share
+        reach = _OUT_OF_REACH * dt_part
         near = np.maximum(before, 0) * after < reach if flags["BRIDGE"] else after <= 0
         near &= (before >= -self.slack) & sound
         for surface in np.flatnonzero(near[: flags["BRIDGED_SURFACES"]].any(axis=1)).tolist():
             walkers = np.flatnonzero(near[surface])
-            stride = np.sqrt(share[walkers]) if flags["ADAPTIVE"] else 1.0
-            start, end = (
-                np.maximum(before[surface, walkers], 1e-6 * stride),
-                after[surface, walkers],
-            )
+            stride = np.sqrt(dt_part[walkers]) if flags["ADAPTIVE"] else 1.0
+            start = np.maximum(before[surface, walkers], 1e-6 * stride)
+            end = after[surface, walkers]
             energy, noise = np.zeros_like(start), np.ones_like(start)
             if flags["BRIDGE"]:
-                ahead = streams.subset(walkers)
-                energy = ahead.exponential()
-                streams.follow(walkers, ahead)
                 if flags["FAINT_NOISE"]:
                     noise = self.noise_fractions(x[:, walkers], x[:, walkers])[surface]
                 if flags["ADAPTIVE"]:
-                    noise = noise * share[walkers]
-                energy = energy * noise
+                    noise = noise * dt_part[walkers]
+                energy = streams.draw_for(walkers, Streams.exponential) * noise
                 touched = start * end <= energy
                 walkers, start, end, energy, noise = (
                     a[touched] for a in (walkers, start, end, energy, noise)
                 )
             if not walkers.size:
                 continue
-            ahead = streams.subset(walkers)
-            stride = np.sqrt(share[walkers]) if flags["ADAPTIVE"] else 1.0
-            found, when, point, rebound = self._touch(
-                ahead, later[:, walkers], y[:, walkers], surface, start, end, energy, noise, stride
-            )
-            streams.follow(walkers, ahead)
+            stride = np.sqrt(dt_part[walkers]) if flags["ADAPTIVE"] else 1.0
+            touch = later[:, walkers], y[:, walkers], surface, start, end, energy, noise, stride
+            found, when, point, rebound = streams.draw_for(walkers, self._touch, *touch)
             first = (found >= 0) & ((target[walkers] < 0) | (when < fraction[walkers]))
             target[walkers[first]], fraction[walkers[first]] = found[first], when[first]
             exits.append((walkers[first], point[:, first]))

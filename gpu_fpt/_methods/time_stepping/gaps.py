@@ -35,7 +35,7 @@ from gpu_fpt._system.system import System
 _SMALLEST_D, _TINY = constant("smallest_diffusion"), constant("tiny")
 _UNUSED = [Routine([()] * inputs, []) for inputs in (1, 2, 3)]
 _FLOOR, _ROUNDINGS = 3e-3, 1e3  # the least unit: of a surface's distance, and of its rounding
-_SCOUTS, _SCOUTING_STEPS = 16, 24
+_PILOT_WALKERS, _PILOT_STEPS = 16, 24
 
 
 def noise_may_fade(equations: Equations) -> bool:
@@ -57,20 +57,23 @@ def scales(system: System, dt: float, dtype: Any) -> Scales:
         slack = max(2 * rounding(system, dtype) / shortest, 1e-9)
         return Scales(shortest, longest, slack, values | {_SMALLEST_D: lowest})
     with np.errstate(all="ignore"):
-        resolutions, strides = zip(*(_scouted(own, dt) for own in system.variants), strict=True)
+        resolutions, strides = zip(*(_pilot_run(own, dt) for own in system.variants), strict=True)
         floors, roundings = np.max([_surface_scales(own, dtype) for own in system.variants], axis=0)
     values |= zip(_floors(system.equations), floors.tolist(), strict=True)
     slack = max(2 * float((roundings / floors).max()), 1e-9)
     return Scales(min(resolutions), max(strides), slack, values)
 
 
-def _scouted(system: System, dt: float) -> tuple[float, float]:
-    """From a few steps, axis by axis, since a position and a velocity share no unit."""
+def _pilot_run(system: System, dt: float) -> tuple[float, float]:
+    """Returns the length to resolve and the longest stride, from a few steps of a few walkers.
+
+    It measures axis by axis, since a position and a velocity have different units.
+    """
     random, seen = np.random.default_rng(0), survey(system)
-    x = system.starts[np.arange(_SCOUTS) % len(system.starts)].T
+    x = system.starts[np.arange(_PILOT_WALKERS) % len(system.starts)].T
     strides, extents = np.zeros(len(x)), np.abs(seen.visited).max(axis=1)
-    for step in range(_SCOUTING_STEPS):
-        moved = moves(system, system.at(x, np.full(_SCOUTS, step * dt)), dt, random)
+    for step in range(_PILOT_STEPS):
+        moved = moves(system, system.at(x, np.full(_PILOT_WALKERS, step * dt)), dt, random)
         if step > 2:  # an unstable step is for the run to find
             moved[:, np.abs(moved).max(axis=0) > 1e6 * (seen.extent + strides.max())] = 0
         strides = np.maximum(strides, np.median(np.abs(moved), axis=1) / 0.67)
@@ -78,12 +81,12 @@ def _scouted(system: System, dt: float) -> tuple[float, float]:
     noise = np.sqrt(2 * dt * np.nan_to_num(system.diffusivity(seen.visited), posinf=0).clip(0))
     periodic = [axis for axis, period in enumerate(system.periods) if period] or slice(None)
     longest = float(noise[periodic].max() or strides[periodic].max()) or seen.length
-    shares = (strides / extents)[(strides > 0) & (extents > 0)]
-    return float(shares.min(initial=1)) * seen.extent, longest
+    fractions = (strides / extents)[(strides > 0) & (extents > 0)]
+    return float(fractions.min(initial=1)) * seen.extent, longest
 
 
 def _surface_scales(system: System, dtype: Any) -> Array:
-    """For each surface the floor of its unit, and how far rounding may move it."""
+    """Returns for each surface the floor of its unit, and how far rounding may move it."""
     starts = system.starts[:: len(system.starts) // 64 + 1].T
     distances = np.median(np.abs(system.evaluate("distances", starts, starts)), axis=1)
     is_plain = [surface.shape.kind != "general" for surface in system.geometry.surfaces]
@@ -96,7 +99,7 @@ def _surface_scales(system: System, dtype: Any) -> Array:
 
 
 def boundary_routines(equations: Equations, used: bool) -> dict[str, Routine]:
-    """The kernel names them all, so those that it will not call are there too, but empty."""
+    """Returns every routine that the kernel names. Those that it will not call are empty."""
     rough, fades = equations.geometry.has_rough_walls, noise_may_fade(equations)
     gaps, across = (_floored_gaps, _floored_across) if fades else (_gaps, _across)
     return {
@@ -110,7 +113,7 @@ def boundary_routines(equations: Equations, used: bool) -> dict[str, Routine]:
 
 
 def of_surface(values: Sequence[Expr]) -> Expr:
-    """The one that the input `surface` numbers."""
+    """Returns the expression that picks from `values` by the input `surface`."""
     (surface,) = symbols("surface", 1)
     chosen = (Where(HALF - Magnitude(surface - f), value, 0) for f, value in enumerate(values))
     return sympy.Add(*chosen) if len(values) > 1 else values[0]
@@ -125,31 +128,29 @@ def _limited(gap: Expr, kind: str) -> Expr:
 
 
 def _relative_diffusion(equations: Equations) -> list[Expr]:
-    """A step may end beyond a surface, where D need not be positive."""
+    """Returns D over its smallest value, with a floor: beyond a surface D may not be positive."""
     ratios = [part / _SMALLEST_D for part in equations.diffusion]
     floor = sympy.Float(1e-3)
     return [Most(ratio, floor) for ratio in ratios] if equations.varying_diffusion else ratios
 
 
 def _gaps(equations: Equations) -> Routine:
+    """Returns the routine of the distances to the surfaces, in the unit of a step's noise."""
     geometry, ratios = equations.geometry, _relative_diffusion(equations)
-    gaps = []
-    for surface, slope, distance in zip(
-        geometry.surfaces, geometry.slopes(), geometry.distances(), strict=True
-    ):
+    gaps, rows = [], zip(geometry.surfaces, geometry.slopes(), geometry.distances(), strict=True)
+    for surface, slope, distance in rows:
         axes = [axis for axis, part in enumerate(slope) if part != 0] or [0]
         square = sympy.Add(*(slope[i] ** 2 for i in axes))
         if len({ratios[i] for i in axes}) == 1:
-            shares = {axes[0]: sympy.S.One}
+            fractions = {axes[0]: sympy.S.One}
         else:
-            shares = {i: (slope[i] ** 2 + _TINY / len(axes)) / (square + _TINY) for i in axes}
-        along = sympy.Add(*(share * ratios[i] for i, share in shares.items()))
+            fractions = {i: (slope[i] ** 2 + _TINY / len(axes)) / (square + _TINY) for i in axes}
+        along = sympy.Add(*(fraction * ratios[i] for i, fraction in fractions.items()))
         if equations.varying_diffusion and square != 0:
             # D half-way to the surface makes the gap the integral of 1 / sqrt(D), to second order.
             slopes = equations.diffusion_slopes
-            growth = sympy.Add(
-                *(s * slopes[i][j] * slope[j] for i, s in shares.items() for j in axes)
-            )
+            terms = (s * slopes[i][j] * slope[j] for i, s in fractions.items() for j in axes)
+            growth = sympy.Add(*terms)
             along = Most(along - distance * growth * square**-HALF / (2 * _SMALLEST_D), along / 4)
         gap = distance * along**-HALF / sympy.sqrt(_SMALLEST_D * DT)
         gaps.append(_limited(gap, surface.shape.kind))
@@ -173,13 +174,13 @@ def inverse_size(slope: Sequence[Expr]) -> Expr:
 
 
 def _variance(equations: Equations, slope: Sequence[Expr]) -> Expr:
-    """D dt along a slope."""
+    """Returns D dt along a slope."""
     pushes = (times(slope, column) for column in equations.spread(DT))
     return sympy.Add(*(push**2 for push in pushes)) / 2 * inverse_size(slope) ** 2
 
 
 def _variances(equations: Equations) -> list[Expr]:
-    """For each surface; as in `_gaps`, half-way to it."""
+    """Returns D dt along each surface's normal; as in `_gaps`, half-way to the surface."""
     geometry, variances = equations.geometry, []
     for slope, distance in zip(geometry.slopes(), geometry.distances(), strict=True):
         variance = _variance(equations, slope)
@@ -194,36 +195,33 @@ def _variances(equations: Equations) -> list[Expr]:
     return variances
 
 
-def _root(variance: Expr) -> Expr:
-    return sympy.sqrt(variance).replace(sympy.Abs, Magnitude)
+def root(square: Expr) -> Expr:
+    """Returns the square root, without the Abs that SymPy would make of a square's root."""
+    return sympy.sqrt(square).replace(sympy.Abs, Magnitude)
 
 
 def _floored_gaps(equations: Equations) -> Routine:
+    """Returns the routine of the gaps, in a unit with a floor for degenerate noise."""
     geometry = equations.geometry
-    rows = zip(
-        geometry.surfaces,
-        geometry.distances(),
-        _variances(equations),
-        _floors(equations),
-        strict=True,
-    )
-    gaps = [
-        _limited(d / Most(_root(v), floor), surface.shape.kind) for surface, d, v, floor in rows
-    ]
+    pairs = zip(_variances(equations), _floors(equations), strict=True)
+    units = [Most(root(variance), floor) for variance, floor in pairs]
+    rows = zip(geometry.surfaces, geometry.distances(), units, strict=True)
+    gaps = [_limited(distance / unit, surface.shape.kind) for surface, distance, unit in rows]
     return Routine([equations.x, geometry.anchor], gaps)
 
 
 def _noise_fractions(equations: Equations) -> Routine:
+    """Returns the routine of the fraction of each squared unit that is noise and not floor."""
     pairs = zip(_variances(equations), _floors(equations), strict=True)
-    shares = [Least(Most(variance / floor**2, ZERO), 1) for variance, floor in pairs]
-    return Routine([equations.x, equations.geometry.anchor], shares)
+    fractions = [Least(Most(variance / floor**2, ZERO), 1) for variance, floor in pairs]
+    return Routine([equations.x, equations.geometry.anchor], fractions)
 
 
 def _floored_across(equations: Equations) -> list[Expr]:
-    """Along D n as far as the noise goes, and along the normal n for the rest of the unit."""
+    """Returns a move of one gap: along D n as far as the noise goes, then along the normal n."""
     normal, columns = normal_of_surface(equations), equations.spread(DT)
     variance = Most(_variance(equations, normal), ZERO)
-    unit = Most(_root(variance), of_surface(_floors(equations)))
+    unit = Most(root(variance), of_surface(_floors(equations)))
     pushes, scale = [times(normal, column) for column in columns], inverse_size(normal)
     return [
         scale * (times(pushes, row) / (2 * unit) + (unit - variance / unit) * part)
@@ -232,13 +230,13 @@ def _floored_across(equations: Equations) -> list[Expr]:
 
 
 def on_a_surface(equations: Equations, build: Callable[[Equations], list[Expr]]) -> Routine:
-    return Routine(
-        [equations.x, equations.geometry.anchor, symbols("surface", 1)], build(equations)
-    )
+    """Returns the routine of `build`, with the number of a surface as its last input."""
+    inputs = [equations.x, equations.geometry.anchor, symbols("surface", 1)]
+    return Routine(inputs, build(equations))
 
 
 def _uptake(equations: Equations) -> list[Expr]:
-    """Times κ, how many walkers a surface takes for a lift of one gap: its length, over D."""
+    """Returns how many walkers a surface takes, over κ, for a lift of one gap: length over D."""
     normal = normal_of_surface(equations)
     across = (_floored_across if noise_may_fade(equations) else _across)(equations)
     unit = times(normal, dict(enumerate(across))) * inverse_size(normal)

@@ -7,9 +7,10 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.tagged import tagged, tags_of
-from gpu_fpt._methods.base import Crowd, Ended, Plan, Stepper, fate
-from gpu_fpt._methods.events import Events, sum_of, uniform_for
+from gpu_fpt._methods.base import Ended, Plan, Stepper, WalkerState, fate
+from gpu_fpt._methods.events import Events, sum_of
 from gpu_fpt._methods.step_clock import DIGITS, DT, counted_on
+from gpu_fpt._methods.streams import Streams
 from gpu_fpt._methods.time_stepping.contacts import Boundaries
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import first_target
@@ -26,14 +27,17 @@ def _target_levels(equations: Equations) -> Routine:
 
 
 class LangevinStepper(Stepper):
-    """A crowd's memory has the spare normal, the clock's digits or the start, and the fuse."""
+    """Takes Langevin steps in NumPy.
+
+    A walker's memory has the spare normal variate, then the clock's digits or the start, and last
+    the hazard budget.
+    """
 
     def __init__(self, plan: Plan) -> None:
         self.plan, self.system, self.flags = plan, plan.system, plan.flags
         self.drift, self.add_noise = plan.bind("drift"), plan.bind("add_noise")
-        self.noise_correction, self.read_clocks, self.step_fraction = map(
-            plan.bind, ["noise_correction", "read_clocks", "step_fraction"]
-        )
+        self.noise_correction = plan.bind("noise_correction")
+        self.read_clocks, self.step_fraction = plan.bind("read_clocks"), plan.bind("step_fraction")
         self.has_contacts = self.flags["BRIDGE"] or self.flags["WALLS"]
         # A call costs NumPy as much as a thousand walkers do, so these two join several routines.
         equations = self.system.equations
@@ -45,121 +49,136 @@ class LangevinStepper(Stepper):
         self.periodic = any(self.system.periods)
         self.is_plain = not (self.has_contacts or self.flags["EVENTS"] or self.flags["ADAPTIVE"])
 
-    def _normals(self, crowd: Crowd, phase: int) -> Array:
+    def _normals(self, state: WalkerState, phase: int) -> Array:
         count = self.flags["NOISES"]
         if phase == 0:
-            z = crowd.streams.normals(count)
-            if len(crowd.memory) == 1:
-                crowd.memory = z[-1:]
+            z = state.streams.normals(count)
+            if len(state.memory) == 1:
+                state.memory = z[-1:]
             else:
-                crowd.memory[0] = z[-1]
+                state.memory[0] = z[-1]
             return z[:count]
-        spare = crowd.memory[:1].astype(crowd.x.dtype, copy=False)
-        return spare if count == 1 else np.vstack([spare, crowd.streams.normals(count - 1)])
+        spare = state.memory[:1].astype(state.x.dtype, copy=False)
+        return spare if count == 1 else np.vstack([spare, state.streams.normals(count - 1)])
 
-    def _clocks(self, crowd: Crowd) -> tuple[Array | None, Array | None]:
-        """At both ends of the step, which it counts."""
+    def _clocks(self, state: WalkerState) -> tuple[Array | None, Array | None]:
+        """Counts a step, and returns the clocks' readings at both its ends."""
         if not self.flags["CLOCKS"]:
             return None, None
-        now = crowd.memory[1 : 1 + DIGITS].astype(crowd.x.dtype)
-        crowd.memory[1 : 1 + DIGITS] = later = counted_on(now)
-        return self.read_clocks(crowd.at(now)), self.read_clocks(crowd.at(later))
+        now = state.memory[1 : 1 + DIGITS].astype(state.x.dtype)
+        state.memory[1 : 1 + DIGITS] = later = counted_on(now)
+        return self.read_clocks(state.at(now)), self.read_clocks(state.at(later))
 
     def _correct(
-        self, crowd: Crowd, x: Array, later: Array, push: Array, z: Array, share: Any, y: Array
+        self,
+        state: WalkerState,
+        x: Array,
+        later: Array,
+        push: Array,
+        z: Array,
+        dt_part: Any,
+        y: Array,
     ) -> None:
+        """Turns Euler's end point y into Heun's, in place."""
         guess = self.boundaries.confine(x, y.copy()) if self.flags["WALLS"] else y
         later_push = self.drift(tagged(self.system.wrap(guess), *tags_of(later)))
         if self.flags["ADAPTIVE"]:
-            later_push = later_push * share
+            later_push = later_push * dt_part
         if self.flags["TIMED_NOISE"]:
             later_push = self.add_noise(x, -z, self.add_noise(later, z, later_push))
         y += 0.5 * (later_push - push)
         if self.flags["VARYING_DIFFUSION"]:
-            signs = np.array([crowd.streams.signs() for _ in z]) if len(z) > 1 else z
-            y += self.noise_correction(x, push, z, signs, np.full(z[:1].shape, share, z.dtype))
+            signs = np.array([state.streams.signs() for _ in z]) if len(z) > 1 else z
+            y += self.noise_correction(x, push, z, signs, np.full(z[:1].shape, dt_part, z.dtype))
 
     def _meet_events(
-        self, crowd: Crowd, x: Array, later: Array, sound: Array, target: Array, length: Array
+        self, state: WalkerState, x: Array, later: Array, sound: Array, target: Array, length: Array
     ) -> None:
-        """It changes the last three, and `crowd.x`, and x where a rate is found to be negative."""
-        y = crowd.x
+        """Applies killing and resetting along a step.
+
+        It changes its last three arguments and `state.x`, and x where a rate is found to be
+        negative.
+        """
+        y = state.x
         first, last = self.events.rates(x), self.events.rates(tagged(y, *tags_of(later)))
         a, b = sum_of(first), sum_of(last)
         hazard = 0.5 * length * (a + b)
         spoilt = sound & ~((a >= 0) & (b >= 0) & (hazard < 1e30))
         x[:, spoilt & (a >= 0)] = y[:, spoilt & (a >= 0)]
         sound &= ~spoilt
-        fired, left = self.events.burn(crowd, np.where(sound, hazard, 0))
+        fired, left = self.events.spend(state, np.where(sound, hazard, 0))
         if not fired.size:
             return
-        a, b, burnt = a[fired], b[fired], np.minimum(left / hazard[fired], 1)
+        a, b, spent = a[fired], b[fired], np.minimum(left / hazard[fired], 1)
         lean = a / (a + b)
-        when = burnt / (lean + np.sqrt(np.maximum(lean * lean + burnt * (1 - 2 * lean), 0)))
+        when = spent / (lean + np.sqrt(np.maximum(lean * lean + spent * (1 - 2 * lean), 0)))
         early = (1 - when) * a
-        share = uniform_for(crowd.streams, fired) * (early + when * b)
-        at_first = (share < early) | (b == 0)
+        draw = state.streams.draw_for(fired, Streams.uniform) * (early + when * b)
+        at_first = (draw < early) | (b == 0)
         target[fired] = np.where(
             at_first,
-            self.events.outcomes(first[:, fired], share / (1 - when)),
-            self.events.outcomes(last[:, fired], (share - early) / when),
+            self.events.outcomes(first[:, fired], draw / (1 - when)),
+            self.events.outcomes(last[:, fired], (draw - early) / when),
         )
         length[fired] *= when
         y[:, fired[at_first]] = x[:, fired[at_first]]
         if (reset := fired[target[fired] < 0]).size:
-            y[:, reset] = crowd.memory[1 : 1 + len(y), reset]
+            y[:, reset] = state.memory[1 : 1 + len(y), reset]
 
-    def step(self, crowd: Crowd, phase: int) -> Ended | None:
+    def step(self, state: WalkerState, phase: int) -> Ended | None:
+        """Takes one step, and returns the walkers that it ended."""
         flags = self.flags
-        if flags["EVENTS"] and (fresh := self.events.light(crowd)).size and flags["RESETS"]:
-            crowd.memory[1 : 1 + len(crowd.x), fresh] = crowd.x[:, fresh]
-        z = self._normals(crowd, phase)
-        x, later = (crowd.at(crowd.x, clocks) for clocks in self._clocks(crowd))
-        share = np.asarray(self.step_fraction(x)[0]) if flags["ADAPTIVE"] else 1.0
+        if flags["EVENTS"] and (fresh := self.events.draw_budgets(state)).size and flags["RESETS"]:
+            state.memory[1 : 1 + len(state.x), fresh] = state.x[:, fresh]
+        z = self._normals(state, phase)
+        x, later = (state.at(state.x, clocks) for clocks in self._clocks(state))
+        dt_part = np.asarray(self.step_fraction(x)[0]) if flags["ADAPTIVE"] else 1.0
         if flags["HEUN"] or flags["ADAPTIVE"]:
             push = self.drift(x)
             if flags["ADAPTIVE"]:
-                z, push = z * np.sqrt(share), push * share
+                z, push = z * np.sqrt(dt_part), push * dt_part
             y = self.add_noise(x, z, push) + x
             if flags["HEUN"]:
-                self._correct(crowd, x, later, push, z, share, y)
+                self._correct(state, x, later, push, z, dt_part, y)
         else:
             y = self.euler_move(x, z) + x
         sound = (np.abs(y[0]) if len(y) == 1 else np.abs(y).sum(axis=0)) < self.plan.settings["FAR"]
         if self.is_plain:
-            return self._end_plainly(crowd, x, later, y, sound)
+            return self._end_plainly(state, x, later, y, sound)
         if self.has_contacts:
-            target, length = self.boundaries.meet(crowd.streams, sound, x, later, y, share)
+            target, length = self.boundaries.meet(state.streams, sound, x, later, y, dt_part)
         else:
             levels = self.target_levels(y, later)
             target, length = first_target(np.vstack([levels, levels[:1]])), np.ones_like(y[0])
-        crowd.x = self.system.wrap(y) if self.periodic else y
+        state.x = self.system.wrap(y) if self.periodic else y
         if flags["ADAPTIVE"]:
-            length = length * share
+            length = length * dt_part
         if flags["EVENTS"]:
-            self._meet_events(crowd, x, later, sound, target, length)
+            self._meet_events(state, x, later, sound, target, length)
         walkers = np.flatnonzero(~sound | (target >= 0))
         if self.plan.fixed_step:
-            crowd.clock[walkers] = length[walkers]
+            state.clock[walkers] = length[walkers]
         else:
-            crowd.clock += length
-        return self._ended(crowd, x, walkers, sound, target[walkers]) if walkers.size else None
+            state.clock += length
+        return self._ended(state, x, walkers, sound, target[walkers]) if walkers.size else None
 
     def _end_plainly(
-        self, crowd: Crowd, x: Array, later: Array, y: Array, sound: Array
+        self, state: WalkerState, x: Array, later: Array, y: Array, sound: Array
     ) -> Ended | None:
-        """The same in fewer calls, for a step that only looks at where it ends."""
+        """Ends a step in fewer NumPy calls, if only its end point has to be looked at."""
         levels = self.target_levels(y, later)
         inside = levels[0] <= 0 if len(levels) == 1 else (levels <= 0).any(axis=0)
         walkers = (sound <= inside).nonzero()[0]  # lost, or inside
-        crowd.x = self.system.wrap(y) if self.periodic else y
+        state.x = self.system.wrap(y) if self.periodic else y
         if not walkers.size:
             return None
-        crowd.clock[walkers] = 1
-        return self._ended(crowd, x, walkers, sound, (levels.take(walkers, 1) <= 0).argmax(axis=0))
+        state.clock[walkers] = 1
+        return self._ended(state, x, walkers, sound, (levels.take(walkers, 1) <= 0).argmax(axis=0))
 
-    def _ended(self, crowd: Crowd, x: Array, walkers: Array, sound: Array, found: Array) -> Ended:
-        exits = crowd.x.take(walkers, 1)
+    def _ended(
+        self, state: WalkerState, x: Array, walkers: Array, sound: Array, found: Array
+    ) -> Ended:
+        exits = state.x.take(walkers, 1)
         if (sound := sound[walkers]).all():
             return Ended(walkers, found, exits)
         fates = fate(self.plan, x[:, walkers], self.drift(x[:, walkers]))
