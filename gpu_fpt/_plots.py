@@ -26,19 +26,20 @@ def need_matplotlib(suffix: str) -> None:
     one_of("the plot's file ending", suffix.lower().lstrip("."), known)
 
 
-def row_of_axes(count: int) -> Any:
-    return _pyplot().subplots(1, count, figsize=(4 * count, 3.2), layout="constrained")[1]
+def row_of_axes(count: int, width: float = 4, height: float = 3.2) -> Any:
+    """Returns the axes of a new figure, each of this size in inches. One axes comes by itself."""
+    return _pyplot().subplots(1, count, figsize=(width * count, height), layout="constrained")[1]
 
 
 def _plain(text: str) -> str:
-    """Between dollar signs, Matplotlib would take it for a formula."""
+    """Escapes dollar signs, between which Matplotlib would take text for a formula."""
     return text.replace("$", r"\$")
 
 
 def plot_paths(
     paths: Sequence[tuple[Array, Array]], names: Sequence[str], periods: Sequence[Any], ax: Any
 ) -> None:
-    """In two dimensions in the plane, and otherwise the first coordinate against the time."""
+    """Draws paths in the plane in two dimensions, and else the first coordinate against time."""
     is_plane = len(names) == 2
     for times, points in paths[:_MOST_PATHS]:
         shown = points if is_plane else np.c_[times, points[:, 0]]
@@ -82,9 +83,8 @@ def plot_distribution(
 def plot_costs(
     curves: Mapping[str, Sequence[tuple[float, float, float]]], cost: str, ax: Any
 ) -> Any:
-    """Each curve is a list of (cost, relative error, relative standard error)."""
-    if ax is None:
-        ax = _pyplot().subplots(figsize=(5.5, 4), layout="constrained")[1]
+    """Draws error against cost. A curve is a list of (cost, relative error, its standard error)."""
+    ax = row_of_axes(1, 5.5, 4) if ax is None else ax
     for (label, points), marker in zip(curves.items(), "osD^vP*X" * len(curves), strict=False):
         costs, errors, noise = np.array(sorted(points)).T
         # An error within the noise is only an upper bound: it is drawn there, and hollow.
@@ -125,8 +125,8 @@ def _shade(ax: Any, scene: Scene, mask: Array, **style: Any) -> None:
 
 
 def plot_scene(scene: Scene, ax: Any) -> Any:
-    if ax is None:
-        ax = _pyplot().subplots(figsize=(6.4, 4.4), layout="constrained")[1]
+    """Draws a landscape with its walls, targets and starts. Returns the figure."""
+    ax = row_of_axes(1, 6.4, 4.4) if ax is None else ax
     label, title, *names = map(_plain, [scene.label, scene.title, *scene.names])
     x, values = scene.axes[0], scene.values
     if len(scene.axes) == 1:
@@ -161,9 +161,8 @@ def _band(ax: Any, mean: float, error: float) -> None:
 
 
 def plot_runs(runs: Sequence[tuple[str, float, float]], mean: float, error: float, ax: Any) -> Any:
-    """Each run is a label, a mean and its noise."""
-    if ax is None:
-        ax = _pyplot().subplots(figsize=(5.5, 4), layout="constrained")[1]
+    """Draws an estimate and its runs, each of which is a label, a mean and its noise."""
+    ax = row_of_axes(1, 5.5, 4) if ax is None else ax
     labels, means, noises = zip(*runs, strict=True)
     ax.errorbar([label.replace(", ", "\n") for label in labels], means, noises, fmt="o", capsize=3)
     ax.tick_params(axis="x", labelsize="x-small")
@@ -174,7 +173,7 @@ def plot_runs(runs: Sequence[tuple[str, float, float]], mean: float, error: floa
 
 @dataclass(frozen=True)
 class BinMap:
-    """On one or two axes. Values are NaN where there is no cell."""
+    """Holds values on one or two progress coordinates. They are NaN where there is no bin."""
 
     names: Sequence[str]
     edges: Sequence[Array]
@@ -183,30 +182,31 @@ class BinMap:
 
 
 def plot_bins(
-    cells: BinMap, rounds: Array, means: Array, mean: float, error: float, axes: Any
+    bins: BinMap, iterations: Array, means: Array, mean: float, error: float, axes: Any
 ) -> Any:
-    """`means` has a row for each of `rounds`: the replicas' own, and last that of them all."""
-    if axes is None:
-        axes = _pyplot().subplots(1, 3, figsize=(12, 3.6), layout="constrained")[1]
-    names = list(map(_plain, cells.names))
+    """Draws the weighted ensemble's bins, and its means against the iterations.
+
+    `means` has a row for each of `iterations`: the replicas' own, and last that of them all.
+    """
+    axes = row_of_axes(3, 4, 3.6) if axes is None else axes
+    names = list(map(_plain, bins.names))
     panels = {
-        "share of the time, log₁₀": np.log10(cells.weights),
-        "remaining time": cells.remaining,
+        "fraction of the time, log₁₀": np.log10(bins.weights),
+        "remaining time": bins.remaining,
     }
     for ax, (label, values) in zip(axes, panels.items(), strict=False):
         if len(names) == 1:
-            ax.stairs(values, cells.edges[0], baseline=None)
+            ax.stairs(values, bins.edges[0], baseline=None)
             ax.set(xlabel=names[0], ylabel=label)
         else:
-            ax.figure.colorbar(ax.pcolormesh(*cells.edges, values.T), ax=ax, label=label)
+            ax.figure.colorbar(ax.pcolormesh(*bins.edges, values.T), ax=ax, label=label)
             ax.set(xlabel=names[0], ylabel=names[1])
     last = axes[2]
-    if len(rounds):
-        last.plot(rounds, means[:, :-1], color="C0", linewidth=0.6, alpha=0.6)[0].set_label(
-            "replicas"
-        )
-        last.plot(rounds, means[:, -1], "o-", color="C3", label="together")
-    last.set_xlabel("rounds at the finest step")
+    if len(iterations):
+        lines = last.plot(iterations, means[:, :-1], color="C0", linewidth=0.6, alpha=0.6)
+        lines[0].set_label("replicas")
+        last.plot(iterations, means[:, -1], "o-", color="C3", label="together")
+    last.set_xlabel("iterations at the finest step")
     _band(last, mean, error)
     return last.figure
 
@@ -215,14 +215,15 @@ def plot_curves(
     name: str,
     x: Array,
     means: tuple[Array, Array],
-    shares: Mapping[str, tuple[Array, Array]],
+    splitting: Mapping[str, tuple[Array, Array]],
     axes: Any,
 ) -> Any:
-    """Each curve has its values and their standard errors. Shares get a second axes."""
-    if axes is None:
-        count = 1 + bool(shares)
-        axes = _pyplot().subplots(1, count, figsize=(4.8 * count, 3.6), layout="constrained")[1]
-    panels = {"mean first-passage time": {"": means}, "splitting probability": shares}
+    """Draws a sweep. Each curve has its values and their standard errors.
+
+    Splitting probabilities get a second axes.
+    """
+    axes = row_of_axes(1 + bool(splitting), 4.8, 3.6) if axes is None else axes
+    panels = {"mean first-passage time": {"": means}, "splitting probability": splitting}
     order, axes = np.argsort(x), np.ravel(axes)
     for ax, (label, curves) in zip(axes, panels.items(), strict=False):
         for target, (values, errors) in curves.items():
@@ -230,7 +231,7 @@ def plot_curves(
             ax.plot(x[order], values[order], marker="." * (len(x) < 60), label=own)
             ax.fill_between(x[order], (values - errors)[order], (values + errors)[order], alpha=0.3)
         ax.set(xlabel=name, ylabel=label)
-        if curves and curves is shares:
+        if curves and curves is splitting:
             ax.legend(fontsize="small")
     if np.fmax.reduce(means[0]) > 30 * np.fmin.reduce(means[0]):
         axes[0].set_yscale("log")

@@ -53,6 +53,7 @@ class _Compiled:
     depth = 1
 
     def __init__(self, plan: Plan, threads: int | None, driver: str) -> None:
+        """Compiles the plan with a driver, or loads it from the cache."""
         self.plan, self.threads = plan, threads or usable_cores()
         self.library = compiler.load(source.source(plan, driver))
         self.lanes = int(self.library.fpt_lanes())
@@ -64,6 +65,7 @@ class _Compiled:
 
 class CpuEngine(_Compiled):
     def __init__(self, plan: Plan, threads: int | None) -> None:
+        """Loads the kernel, and sets the range of chunk sizes that suits the threads."""
         super().__init__(plan, threads, "drivers/cpu_driver.cpp")
         self.library.fpt_walk.restype = self.library.fpt_summarise.restype = None
         self.smallest = 32 * self.lanes * self.threads
@@ -129,6 +131,7 @@ class CpuIterations(_Compiled):
         self.library.fpt_iterations.restype = None
 
     def run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
+        """Returns the batch after the iterations that are asked for."""
         bin_table, batch, dtype = request.bin_table, request.batch, self.plan.dtype
         shared = [self.constants, self.table, request.sizes()]
         shared += [bin_table.first_walker, bin_table.next, bin_table.first_start]

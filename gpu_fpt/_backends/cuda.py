@@ -117,6 +117,7 @@ class _OnDevice:
     """Holds a plan's kernels and numbers on one GPU. `run` leaves its thread set to that GPU."""
 
     def __init__(self, plan: Plan, device: int | None, driver: str, names: Sequence[str]) -> None:
+        """Compiles the kernels `names` of a driver on a GPU; on the current one for None."""
         count, text = device_count(), source.source(plan, driver)
         if device is not None and device >= count:
             raise BackendError(f"devices: there is no GPU {device}; this machine has {count}")
@@ -152,6 +153,7 @@ class CudaEngine(_OnDevice):
     depth = 6
 
     def __init__(self, plan: Plan, device: int | None) -> None:
+        """Loads the kernels, with no more threads than a quarter of the free memory can hold."""
         super().__init__(plan, device, DRIVER, ["fpt_walk", "fpt_summarise"])
         self.walk, self.summarise = self.kernels
         self._block_bytes = BLOCK * source.slot_bytes(plan)

@@ -54,6 +54,7 @@ class Queue:
         self._oldest, self._turns, self._ran_dry = 0, FIRST_TURNS, False
 
     def walk(self, run: Array, output: Sequence[Any], watch: Watch) -> None:
+        """Adds a run to the queue, and returns when its walkers have all finished."""
         watch.counters[:] = 0
         ticket = _Ticket(run, output, watch.counters)
         with self._condition:
@@ -66,6 +67,7 @@ class Queue:
             ticket.is_withdrawn = True
 
     def _launch_or_wait(self, own: _Ticket) -> None:
+        """Makes the next launch for all the runs, or waits while another thread does."""
         with self._condition:
             if self._is_launching:
                 self._condition.wait()
@@ -85,6 +87,7 @@ class Queue:
                 self._condition.notify_all()
 
     def _run(self, tickets: list[_Ticket]) -> None:
+        """Launches once, and updates the tickets' counters and the length of the next launch."""
         waiting = [ticket for ticket in tickets if ticket.lacks(CLAIMED)]
         # Start short after a lull: the last launches ran on an almost idle device.
         if waiting and self._ran_dry:

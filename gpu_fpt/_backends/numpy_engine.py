@@ -29,6 +29,7 @@ class NumpyEngine:
 
 class _Run:
     def __init__(self, engine: NumpyEngine, request: Request, watch: Watch) -> None:
+        """Allocates the output of one request."""
         self.plan, self.stepper = engine.plan, engine.stepper
         self.request, self.watch = request, watch
         self.step_limit, self.limit_is_time, self.max_time = request.limits(self.plan)

@@ -63,6 +63,7 @@ class NumpyIterations:
         self.lost = self.moves + len(plan.system.target_names)
 
     def run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
+        """Returns the batch after the iterations that are asked for, a few replicas at a time."""
         size = len(request.batch.keys) * request.bin_table.slots * self.plan.system.dimension
         batches = request.batch.split(size // _BLOCK + 1)
         with np.errstate(all="ignore"):

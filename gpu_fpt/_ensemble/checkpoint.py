@@ -42,7 +42,7 @@ class Checkpoint:
         )
 
     def write(self, writer: Callable[[Path], None], now: bool) -> bool:
-        """Whether it was time to."""
+        """Calls `writer` with the path if a save is due or wanted `now`. Returns whether it did."""
         began = time.monotonic()
         if not now and began < self._due:
             return False
@@ -59,7 +59,10 @@ class Checkpoint:
 
 
 def _try_lock(handle: int) -> None:
-    """The system drops the lock when its process dies, and forked workers do not inherit it."""
+    """Locks an open file, or raises OSError at once.
+
+    The system drops the lock when its process dies, and forked workers do not inherit it.
+    """
     if sys.platform == "win32":
         import msvcrt
 
@@ -123,13 +126,13 @@ def _exit_on_sigterm() -> Iterator[None]:
 
 @contextlib.contextmanager
 def holding(path: PathLike | None) -> Iterator[Checkpoint | None]:
+    """Locks the checkpoint at `path` for the length of a run. Yields None if there is no path."""
     if path is None:
         yield None
         return
     target = check_writable("checkpoint", path).resolve()
     with _locked(target), _exit_on_sigterm():
-        for left_over in target.parent.glob(
-            f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.partial"
-        ):
+        partial_files = f".{glob.escape(target.name)}.{'[0-9a-f]' * 8}.partial"
+        for left_over in target.parent.glob(partial_files):
             left_over.unlink(missing_ok=True)  # from a process killed as it wrote
         yield Checkpoint(target)

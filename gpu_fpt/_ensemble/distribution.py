@@ -10,7 +10,7 @@ from gpu_fpt._errors import NoAnswerError
 
 
 def count_by(ascending: Array, t: Array) -> Array:
-    """Times that are whole steps carry rounding: 3 * 0.1 is past 0.3."""
+    """Counts the times up to t. It allows for rounding, by which 3 * 0.1 is past 0.3."""
     return np.asarray(np.searchsorted(ascending, t * (1 + 1e-14), side="right"))
 
 
@@ -21,7 +21,7 @@ class Distribution:
 
     @cached_property
     def _curve(self) -> tuple[Array, Array]:
-        """The histogram's edges, and the number absorbed before each."""
+        """Returns the histogram's edges, and the number absorbed before each."""
         first, histogram = self.summary.first_bin, self.summary.histogram
         too_short = first == 0 and histogram[:1].sum() > 1e-6 * self.summary.walkers
         if too_short or first + histogram.size == BINS:
@@ -29,10 +29,8 @@ class Distribution:
                 "the times are beyond the histogram's range, 1e-48 to 1e28; "
                 "change the unit of time, or pass keep_times=True"
             )
-        edges = np.minimum(
-            bin_edges(first + np.arange(histogram.size + 1)), self.max_time or np.inf
-        )
-        return edges, np.r_[0, np.cumsum(histogram)]
+        edges = bin_edges(first + np.arange(histogram.size + 1))
+        return np.minimum(edges, self.max_time or np.inf), np.r_[0, np.cumsum(histogram)]
 
     def absorbed_by(self, t: Array) -> Array:
         if self.sorted is None:
@@ -42,21 +40,22 @@ class Distribution:
         return np.asarray(absorbed / self.summary.walkers)
 
     def quantile(self, q: Array) -> Array:
+        """Returns the time by which each fraction q of the walkers is absorbed."""
         rank = q * self.summary.walkers
         if (rank > self.summary.absorbed).any() or not self.summary.absorbed:
-            share = self.summary.absorbed / self.summary.walkers
+            fraction = self.summary.absorbed / self.summary.walkers
             remedy = "; raise max_time" * bool(self.summary.unfinished)
-            raise NoAnswerError(f"only {share:.3g} of the walkers were absorbed{remedy}")
+            raise NoAnswerError(f"only {fraction:.3g} of the walkers were absorbed{remedy}")
         if self.sorted is not None:
             return np.asarray(self.sorted[np.maximum(np.ceil(rank).astype(np.int64) - 1, 0)])
         edges, below = self._curve
         upper = np.maximum(np.searchsorted(below, rank), 1)
-        share = (rank - below[upper - 1]) / (below[upper] - below[upper - 1])
-        return np.asarray(edges[upper - 1] + share * (edges[upper] - edges[upper - 1]))
+        fraction = (rank - below[upper - 1]) / (below[upper] - below[upper - 1])
+        return np.asarray(edges[upper - 1] + fraction * (edges[upper] - edges[upper - 1]))
 
 
 def tail_index(summary: Summary) -> float:
-    """An upper bound on a in P(T > t) ~ t^-a, from Hill's estimator; inf for a small ensemble."""
+    """Returns an upper bound on a in P(T > t) ~ t^-a by Hill's estimator; inf for few walkers."""
     if summary.absorbed < 1000:
         return np.inf
     counts = summary.histogram[::-1]

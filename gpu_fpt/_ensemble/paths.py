@@ -25,17 +25,18 @@ class Path(NamedTuple):
 
 
 def points_of_each(count: int, dimension: int) -> int:
-    room = _MOST_NUMBERS // (dimension + 2)
-    if count * _FEWEST_POINTS > room:
+    """Returns how many points to keep of each of `count` paths. Raises if too few fit."""
+    capacity = _MOST_NUMBERS // (dimension + 2)
+    if count * _FEWEST_POINTS > capacity:
         raise InputError(
-            f"keep_paths must be at most {room // _FEWEST_POINTS:,} in {dimension} dimension(s); "
-            "for where all the walkers end, use keep_exits"
+            f"keep_paths must be at most {capacity // _FEWEST_POINTS:,} in {dimension} "
+            "dimension(s); for where all the walkers end, use keep_exits"
         )
-    return min((room // count - 1) | 1, _MOST_POINTS)
+    return min((capacity // count - 1) | 1, _MOST_POINTS)
 
 
 def paths_in(system: System, request: Request, batch: Batch) -> list[Path]:
-    """From the start to the last position, which for a walker that was lost has no time."""
+    """Returns each walker's path from its start. A lost walker's last position is left out."""
     assert batch.paths is not None and batch.times is not None and batch.exits is not None
     assert batch.outcomes is not None
     paths, starts = [], system.starts[request.rows_and_places(system)[1]]
@@ -45,9 +46,8 @@ def paths_in(system: System, request: Request, batch: Batch) -> list[Path]:
         stride = path_stride(int(rows[:, 0].max()), request.path_points)
         rows = rows[(rows[:, 0] > 0) & (rows[:, 0] % stride == 0) & (rows[:, 1] < request.max_time)]
         end = np.inf if outcome < UNFINISHED else min(time, request.max_time)
-        whole = np.vstack(
-            [np.append(0, start), rows[np.argsort(rows[:, 0]), 1:], np.append(end, last)]
-        )
+        between = rows[np.argsort(rows[:, 0]), 1:]
+        whole = np.vstack([np.append(0, start), between, np.append(end, last)])
         whole = whole[: None if np.isfinite(whole[-1]).all() else -1]
         paths.append(Path(frozen(whole[:, 0]), frozen(whole[:, 1:])))
     return paths
@@ -62,12 +62,11 @@ def as_arrays(paths: Sequence[Path]) -> dict[str, Array]:
 
 
 def from_arrays(arrays: Mapping[str, Array], dimension: int) -> tuple[Path, ...]:
+    """Reads the paths that `as_arrays` stored, if there are any."""
     if "path_ends" not in arrays:
         return ()
     ends, times, points = (arrays[f"path_{name}"] for name in ("ends", "times", "points"))
-    if (np.diff(ends, prepend=0) <= 0).any() or {times.shape, points.shape} != {
-        (ends[-1],),
-        (ends[-1], dimension),
-    }:
+    shapes_fit = times.shape == (ends[-1],) and points.shape == (ends[-1], dimension)
+    if (np.diff(ends, prepend=0) <= 0).any() or not shapes_fit:
         raise ValueError("its paths do not add up")
     return tuple(map(Path, *(np.split(frozen(array), ends[:-1]) for array in (times, points))))

@@ -13,7 +13,7 @@ from gpu_fpt._ensemble import storage
 from gpu_fpt._ensemble.distribution import Distribution, count_by, tail_index
 from gpu_fpt._ensemble.paths import Path
 from gpu_fpt._ensemble.record import Record, merged
-from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
+from gpu_fpt._errors import AccuracyWarning, InfiniteMeanError, InputError, NoAnswerError, warn
 from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._methods.base import UNFINISHED, Method
 from gpu_fpt._methods.registry import describe_method
@@ -32,22 +32,27 @@ class Result(Shown):
 
     @property
     def problem(self) -> Problem:
+        """The problem that was sampled."""
         return self._record.problem
 
     @property
     def method(self) -> Method:
+        """The method that sampled it."""
         return self._record.method
 
     @property
     def backend(self) -> str:
+        """The back end that ran the walkers; for a merge, all of them, joined by "+"."""
         return self._record.backend
 
     @property
     def precision(self) -> str:
+        """ "single" or "double"; for a merge of both, "double+single"."""
         return self._record.precision
 
     @property
     def max_time(self) -> float | None:
+        """The time at which walkers were stopped, or None."""
         return self._record.max_time
 
     @property
@@ -72,14 +77,17 @@ class Result(Shown):
 
     @property
     def walkers(self) -> int:
+        """The number of walkers."""
         return self._summary.walkers
 
     @property
     def unfinished(self) -> int:
+        """How many were still going at `max_time`."""
         return self._summary.unfinished
 
     @property
     def diverged(self) -> int:
+        """How many ran away to huge coordinates, or came where a field is not finite or valid."""
         return self._summary.diverged
 
     @property
@@ -89,13 +97,14 @@ class Result(Shown):
 
     @property
     def captured(self) -> float:
-        """The share of the walkers that ended at any target, or were killed."""
+        """The fraction of the walkers that ended at any target, or were killed."""
         return round(sum(self.splitting.values()) * self.walkers) / self.walkers
 
     @property
     def captured_stderr(self) -> float:
-        share = self.captured
-        return math.sqrt(max(share * (1 - share), 0) / self.walkers)
+        """The standard error of `captured`."""
+        fraction = self.captured
+        return math.sqrt(max(fraction * (1 - fraction), 0) / self.walkers)
 
     @property
     def steps(self) -> float:
@@ -108,11 +117,12 @@ class Result(Shown):
         return self._record.force_evaluations / self.walkers
 
     def _shortfall(self, escapes_count: bool = True) -> str:
+        """Says which walkers were not absorbed and what to do about it; empty if all were."""
         reasons = []
         if self.escaped and escapes_count:
             reasons.append(
-                f"{self.escaped} of {self.walkers} walkers escaped for good, so the mean is "
-                "infinite (use captured or survival, or confine them)"
+                f"{self.escaped} of {self.walkers} walkers escaped for good (use captured or "
+                "survival, or confine them)"
             )
         if self.unfinished:
             reasons.append(
@@ -127,6 +137,9 @@ class Result(Shown):
         return ", and ".join(reasons)
 
     def _need_all(self, what: str, escapes_count: bool = True) -> None:
+        """Raises unless every walker was absorbed, since `what` would be biased otherwise."""
+        if self.escaped and escapes_count:
+            raise InfiniteMeanError(self._shortfall())
         if shortfall := self._shortfall(escapes_count):
             raise NoAnswerError(f"there is no {what}: {shortfall}")
 
@@ -156,6 +169,7 @@ class Result(Shown):
 
     @property
     def std(self) -> float:
+        """The standard deviation of the first-passage time."""
         self._need_distribution("standard deviation")
         self._need_all("standard deviation")
         return self._spread()
@@ -171,17 +185,17 @@ class Result(Shown):
 
     @property
     def splitting(self) -> dict[str, float]:
-        """The share of all the walkers that ended at each target."""
+        """The splitting probabilities: the fraction of all walkers that ended at each target."""
         if shortfall := self._shortfall(escapes_count=False):
             warn(
                 f"the splitting probabilities add up to less than one: {shortfall}", AccuracyWarning
             )
-        return dict(
-            zip(self.problem.targets, (self._summary.counts / self.walkers).tolist(), strict=True)
-        )
+        fractions = (self._summary.counts / self.walkers).tolist()
+        return dict(zip(self.problem.targets, fractions, strict=True))
 
     @property
     def splitting_stderr(self) -> dict[str, float]:
+        """The standard error of each splitting probability."""
         return {name: math.sqrt(p * (1 - p) / self.walkers) for name, p in self.splitting.items()}
 
     def _by_target(self, values: Array, fewest: int) -> dict[str, float]:
@@ -200,10 +214,10 @@ class Result(Shown):
 
     @property
     def stderr_by_target(self) -> dict[str, float]:
+        """The standard error of each mean in `mfpt_by_target` that has two walkers or more."""
         counts = self._summary.counts.astype(float)
-        return self._by_target(
-            np.sqrt(self._summary.squares / np.maximum(counts * (counts - 1), 1)), 2
-        )
+        variances = self._summary.squares / np.maximum(counts * (counts - 1), 1)
+        return self._by_target(np.sqrt(variances), 2)
 
     def _kept(self, name: str, option: str) -> Array:
         if name not in self._record.arrays:
@@ -259,11 +273,11 @@ class Result(Shown):
         return numbers_or_one(name, given)
 
     def survival(self, t: Any) -> Any:
-        """The share of walkers not yet absorbed at time `t`, a number or an array."""
+        """The fraction of walkers not yet absorbed at time `t`, a number or an array."""
         return 1 - self.cdf(t)
 
     def cdf(self, t: Any, target: str | None = None) -> Any:
-        """The share of all the walkers that a target, or any, has absorbed by the time `t`."""
+        """The fraction of all the walkers that a target, or any, has absorbed by the time `t`."""
         times = self._checked("survival curve or cdf", "t", t)
         if self.unfinished and (times > (self.max_time or 0) * (1 + 1e-12)).any():
             raise NoAnswerError(f"survival is known only up to max_time = {self.max_time:g}")
@@ -275,11 +289,11 @@ class Result(Shown):
         return values if values.ndim else float(values)
 
     def quantile(self, q: Any) -> Any:
-        """The time by which the share `q` of the walkers is absorbed."""
-        shares = self._checked("quantile", "q", q)
-        if ((shares < 0) | (shares > 1)).any():
+        """The time by which the fraction `q` of the walkers is absorbed."""
+        fractions = self._checked("quantile", "q", q)
+        if ((fractions < 0) | (fractions > 1)).any():
             raise InputError(f"q must lie between 0 and 1, not {brief(q)}")
-        values = self._distribution.quantile(shares)
+        values = self._distribution.quantile(fractions)
         return values if values.ndim else float(values)
 
     def density(self, bins: Any = 60) -> tuple[Array, Array]:
@@ -293,9 +307,8 @@ class Result(Shown):
             # Without the bridge the times are whole steps, so each bin must hold as many of them.
             if getattr(self.method, "bridge", True) is False and (dt := self.method.step):
                 width = dt * math.ceil(width / dt)
-            bins = np.minimum(
-                width * np.arange(math.ceil(last / width - 1e-9) + 1), self.max_time or np.inf
-            )
+            count = math.ceil(last / width - 1e-9)
+            bins = np.minimum(width * np.arange(count + 1), self.max_time or np.inf)
         edges = self._checked("density", "bins", bins)
         if edges.ndim != 1 or len(edges) < 2 or (np.diff(edges) <= 0).any():
             raise InputError("bins must be a count, or ascending edges")
@@ -303,9 +316,8 @@ class Result(Shown):
 
     def plot(self, axes: Any = None) -> Any:
         """The density, the survival curve and any paths, one an axes. It gives the figure."""
-        density, edges = (
-            self.density() if self._summary.absorbed else ([0], [0, self.max_time or 1])
-        )
+        empty = [0], [0, self.max_time or 1]
+        density, edges = self.density() if self._summary.absorbed else empty
         times = np.linspace(0, edges[-1], 400)
         mean = None if self._shortfall() else self.mfpt
         axes = row_of_axes(2 + bool(self._record.paths)) if axes is None else axes
@@ -346,7 +358,8 @@ class Result(Shown):
         )
 
     def _table(self) -> tuple[str, list[tuple[str, str]]]:
-        rows = [("mfpt", f"none: {self._shortfall()}")]
+        """Returns the title and the rows that the result prints as."""
+        rows = [("mfpt", f"{'infinite' if self.escaped else 'none'}: {self._shortfall()}")]
         if not self._shortfall():
             error = self.stderr if self.walkers > 1 else math.inf
             rows = [("mfpt", with_error(self.mfpt, error) + " (standard error)")]

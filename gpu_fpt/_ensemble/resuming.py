@@ -18,16 +18,10 @@ def resumed(
     hardware: Hardware,
     options: Options,
 ) -> tuple[Hardware, Options]:
-    """The call's settings, with what it left open taken from the checkpoint."""
+    """Returns the call's settings, with what it left open taken from the checkpoint."""
     seed = stored.seed
-    hardware = dataclasses.replace(
-        hardware,
-        **{
-            n: getattr(stored, n)
-            for n in ("backend", "precision")
-            if getattr(hardware, n) == "auto"
-        },
-    )
+    automatic = [name for name in ("backend", "precision") if getattr(hardware, name) == "auto"]
+    hardware = dataclasses.replace(hardware, **{name: getattr(stored, name) for name in automatic})
     asked = {
         "problem": stored.problem if problem._runs_like(stored.problem) else problem,
         "method": method,

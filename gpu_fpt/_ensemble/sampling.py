@@ -78,7 +78,7 @@ def sample(
     held: Checkpoint | None = None,
     observe: Callable[[Request, Batch], None] | None = None,
 ) -> Result:
-    """`observe` is shown the times of each chunk, whether or not they are kept."""
+    """Runs an ensemble. `observe` is shown the times of each chunk, even if they are not kept."""
     stored = held.read() if held else None
     if held and stored:
         hardware, options = resumed(held, stored, problem, method, hardware, options)
@@ -163,6 +163,7 @@ def sample(
 
 
 def with_paths(result: Result, hardware: Hardware, options: Options, count: int) -> Result:
+    """Returns the result with the paths of its first `count` walkers, which it runs again."""
     problem, found = result.problem, {}
     again = dataclasses.replace(
         options,
@@ -185,7 +186,7 @@ def with_paths(result: Result, hardware: Hardware, options: Options, count: int)
 
 
 def late_rounding(result: Result) -> str | None:
-    """A warning, if single precision could not follow the formulas as late as walkers lived."""
+    """Returns a warning if single precision lost track of the time before all walkers ended."""
     system, summary = result.problem._system, result._summary
     if not system.equations.is_timed or result.precision != "single":
         return None

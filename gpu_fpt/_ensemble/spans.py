@@ -17,7 +17,7 @@ class Span(NamedTuple):
 
 
 def unite(spans: Iterable[Span]) -> tuple[Span, ...]:
-    """Sorted, with neighbours joined. A walker counted twice would shrink the error falsely."""
+    """Sorts spans and joins neighbours. Refuses overlaps, which would shrink the error falsely."""
     united: list[Span] = []
     for span in sorted(spans):
         last = united[-1] if united and united[-1].seed == span.seed else None
@@ -35,7 +35,7 @@ def unite(spans: Iterable[Span]) -> tuple[Span, ...]:
 
 
 def missing(whole: Span, done: Iterable[Span]) -> list[Span]:
-    """`done` is sorted, and lies within `whole`."""
+    """Returns the gaps in `whole` that `done` leaves, which is sorted and lies within it."""
     edges = [whole.first, *(edge for span in done for edge in span[1:]), whole.end]
     gaps = (Span(whole.seed, *pair) for pair in zip(edges[::2], edges[1::2], strict=True))
     return [gap for gap in gaps if gap.size]

@@ -10,7 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from gpu_fpt._backends.summary import BINS, Summary, bin_edges
+from gpu_fpt._backends.summary import BINS, MOMENTS, Summary, bin_edges
 from gpu_fpt._checks import Array, PathLike
 from gpu_fpt._ensemble import paths
 from gpu_fpt._ensemble.record import PER_WALKER, Record
@@ -28,23 +28,10 @@ FORMAT, FORMAT_VERSION = "gpu-fpt", 2
 ESTIMATE = "estimate checkpoint"  # the kinds are this, "result" and "checkpoint"
 _Found = TypeVar("_Found")
 _PLAIN = ("seed", "backend", "precision", "max_time", "max_steps", "force_evaluations", "seconds")
-_SINCE_VERSION_2 = (
-    "drift",
-    "noise",
-    "reactivity",
-    "killing",
-    "resetting",
-)  # arguments of a problem
-_DAMAGE = (
-    ValueError,
-    KeyError,
-    TypeError,
-    IndexError,
-    AttributeError,
-    EOFError,
-    OSError,
-    RuntimeError,
-)
+_SINCE_VERSION_2 = ("drift", "noise", "reactivity", "killing", "resetting")  # of a problem
+_SUMMARY_NUMBERS = ("unfinished", "diverged", "steps", "first_bin")
+_SUMMARY_ARRAYS = (*MOMENTS, "histogram")
+_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, OSError, RuntimeError)
 _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError, MemoryError)
 
 
@@ -53,7 +40,7 @@ class _Newer(Exception):
 
 
 def encode_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:
-    """JSON, and the arrays that it refers to by name."""
+    """Returns a problem as JSON data, and the arrays that this refers to by name."""
     arrays = {"start": problem.start}
 
     def encode(name: str, value: Any) -> Any:
@@ -107,7 +94,7 @@ def write_archive(
     fields: Mapping[str, Any],
     arrays: Mapping[str, Array],
 ) -> None:
-    """It takes the oldest version that can hold it, so that older releases can read it."""
+    """Writes a file in the oldest format version that can hold it, for older releases to read."""
     description, members = encode_problem(problem)
     system, equations = problem._system, problem._system.equations
     is_newer = bool(
@@ -129,16 +116,14 @@ def write_archive(
         "problem": description,
         **fields,
     }
-    everything: dict[str, Any] = {
-        "header": np.array(json.dumps(header, indent=1)),
-        **members,
-        **arrays,
-    }
+    text = np.array(json.dumps(header, indent=1))
+    everything: dict[str, Any] = {"header": text, **members, **arrays}
     with replacing(path) as file:
         np.savez(file, **everything)
 
 
 def write(path: PathLike, record: Record, kind: str) -> None:
+    """Writes a record as a file of the `kind` "result" or "checkpoint"."""
     summary = record.summary
     header = {
         "package_version": record.version,
@@ -146,14 +131,11 @@ def write(path: PathLike, record: Record, kind: str) -> None:
         "targets": record.problem.targets,
         "walkers": [span._asdict() for span in record.spans],
         **{name: getattr(record, name) for name in _PLAIN},
-        **{
-            name: getattr(summary, name)
-            for name in ("unfinished", "diverged", "steps", "first_bin")
-        },
+        **{name: getattr(summary, name) for name in _SUMMARY_NUMBERS},
     }
     header |= {"escaped": summary.escaped} if summary.escaped else {}
     members = {
-        **{name: getattr(summary, name) for name in ("counts", "means", "squares", "histogram")},
+        **{name: getattr(summary, name) for name in _SUMMARY_ARRAYS},
         "histogram_edges": bin_edges(summary.first_bin + np.arange(summary.histogram.size + 1)),
         **record.arrays,
         **paths.as_arrays(record.paths),
@@ -165,11 +147,12 @@ def write(path: PathLike, record: Record, kind: str) -> None:
 
 
 def _decode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> tuple[Record, str] | None:
+    """Returns the checked record and the file's kind, or None for an estimate's checkpoint."""
     if header["kind"] == ESTIMATE:
         return None
     problem = decode_problem(header["problem"], arrays)
-    fields: dict[str, Any] = {n: arrays[n] for n in ("counts", "means", "squares", "histogram")}
-    fields |= {n: int(header[n]) for n in ("first_bin", "unfinished", "diverged", "steps")}
+    fields: dict[str, Any] = {n: arrays[n] for n in _SUMMARY_ARRAYS}
+    fields |= {n: int(header[n]) for n in _SUMMARY_NUMBERS}
     summary = Summary(**fields, escaped=int(header.get("escaped", 0)))
     spans = unite(Span(**span) for span in header["walkers"])
     kept = {name: arrays[name] for name in PER_WALKER if name in arrays}
@@ -217,7 +200,7 @@ def decoding(path: PathLike) -> Iterator[None]:
 def read_archive(
     path: PathLike, decode: Callable[[Mapping[str, Any], Mapping[str, Array]], _Found]
 ) -> _Found:
-    """`decode` takes the header and the arrays."""
+    """Reads and checks a file, and returns what `decode` makes of its header and arrays."""
     try:
         file = as_path("path", path).open("rb")
     except OSError as error:
@@ -237,7 +220,7 @@ def read_archive(
 
 
 def read(path: PathLike) -> tuple[Record, str]:
-    """The record, and whether the file is a "result" or a "checkpoint"."""
+    """Returns the record in a file, and whether that is a "result" or a "checkpoint"."""
     if (found := read_archive(path, _decode)) is None:
         raise InputError(
             f"{path} is the checkpoint of an estimate, and holds no one ensemble; "

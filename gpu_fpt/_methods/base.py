@@ -60,6 +60,7 @@ class WalkerState:
         return tagged(points, self.rows, clocks)
 
     def subset(self, walkers: Array | slice) -> "WalkerState":
+        """Returns the state of some of the walkers."""
         x, memory = (
             a[:, walkers].copy() if isinstance(walkers, slice) else a.take(walkers, axis=1)
             for a in (self.x, self.memory)
@@ -86,9 +87,11 @@ class Ended(NamedTuple):
 
 class Stepper(ABC):
     @abstractmethod
-    def step(self, state: WalkerState, phase: int) -> Ended | None: ...
+    def step(self, state: WalkerState, phase: int) -> Ended | None:
+        """Advances every walker by one step, in place. Returns those that ended, if any."""
 
     def locate(self, state: WalkerState) -> Array:
+        """Returns the walkers' positions, for which `state.x` may be only a stand-in."""
         return state.x
 
 
@@ -146,7 +149,7 @@ class Method(ABC):
     @property
     @abstractmethod
     def _tool(self) -> Tool:
-        """What it has declared that it can take, with these settings."""
+        """Returns the features that the method has declared it can take, with these settings."""
 
     def _stride(self, diffusion: Array) -> Array | float:
         """Returns how far a step goes at this D, or 0 if a step feels all that lies on its way."""

@@ -119,6 +119,7 @@ class _ExactLatticeStepper(Stepper):
         self.sampled_clock = plan.flags["SAMPLED_CLOCK"]
 
     def locate(self, state: WalkerState) -> Array:
+        """Returns the position of each walker's row of the table."""
         return np.asarray(self.columns[POSITION:].take(state.x[0].astype(np.intp), axis=1))
 
     def step(self, state: WalkerState, phase: int) -> Ended | None:

@@ -97,6 +97,7 @@ class Langevin(Method):
         return np.asarray(np.sqrt(2 * diffusion * self.dt))
 
     def _stride_fraction(self, system: System, points: Array) -> Array | float:
+        """Returns the fraction of a whole stride that an adaptive step takes at these points."""
         if self._least_fraction == 1 or why_not_adaptive(system):
             return 1.0
         longest = scales(system, self.dt, np.float64).longest

@@ -142,6 +142,7 @@ class Lattice(Method):
 
 
 def _surfaces_lie_on_sites(system: System, spacings: Array) -> bool:
+    """Returns whether every surface is a plane of sites, so that no link is cut."""
     solid = [surface.shape.level != NEVER for surface in system.geometry.surfaces]
     axes = [surface.shape.axis for surface in itertools.compress(system.geometry.surfaces, solid)]
     moves = any(depends_on(level, system.varied) for level in system.geometry.levels())
@@ -283,6 +284,7 @@ class Hopper(Stepper):
         return Links(rates, arms, ends)
 
     def locate(self, state: WalkerState) -> Array:
+        """Returns the position of each walker's site."""
         # Sites are whole numbers in double precision, which count hops exactly.
         return self.position(state.x, state.memory[: len(state.x)].astype(state.x.dtype))
 

@@ -60,6 +60,7 @@ class Spheres(Method):
         return self.radius or 0.0
 
     def _make_plan(self, system: System, dtype: Any) -> Plan:
+        """Chooses the shell, and gathers the kernel's flags and routines."""
         equations = system.equations
         distances = system.evaluate("clearance", system.starts.T)[:-1].min(axis=0)
         length = float(np.median(distances))
@@ -128,6 +129,7 @@ class _SpheresStepper(Stepper):
         self.plan, self.settings, self.free = plan, plan.settings, plan.flags["FREE"]
 
     def step(self, state: WalkerState, phase: int) -> Ended | None:
+        """Makes one jump, and adds its mean duration to the clock."""
         x, dimension, settings = state.x, len(state.x), self.settings
         radius = np.minimum(self.clearance(x)[:-1].min(axis=0), settings["RADIUS"])
         downhill = self.force_over_kT(x)

@@ -1,4 +1,4 @@
-"""Accuracy against cost.
+"""Series of runs: `study` sets accuracy against cost, and `sweep` varies a parameter.
 
-Others take `study`, `Study` and `StudyRow`.
+Others take these two, and their results `Study`, `StudyRow` and `Sweep`.
 """

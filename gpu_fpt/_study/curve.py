@@ -2,7 +2,7 @@
 
 import csv
 import io
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -16,6 +16,14 @@ from gpu_fpt._methods.registry import describe_method
 from gpu_fpt._plots import plot_curves
 
 _SHOWN = 12  # rows
+
+
+def write_csv(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
+    """Writes the rows as a CSV file, atomically."""
+    text = io.StringIO()
+    csv.writer(text).writerows(rows)
+    with replacing(path) as file:
+        file.write(text.getvalue().encode())
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -44,24 +52,26 @@ class Sweep(Shown):
         return {name: np.sqrt(p * (1 - p) / self.walkers) for name, p in self.splitting.items()}
 
     def _columns(self) -> list[tuple[str, Array]]:
+        """Returns the heading and the values of each column of the CSV file."""
         errors = self.splitting_stderr
         columns = [*self.over.items(), ("mfpt", self.mfpt), ("stderr", self.stderr)]
-        for name, shares in self.splitting.items():
-            columns += [(f"P({name})", shares), (f"stderr of P({name})", errors[name])]
+        for name, splitting in self.splitting.items():
+            columns += [(f"P({name})", splitting), (f"stderr of P({name})", errors[name])]
         columns += [("unfinished", self.unfinished), ("diverged", self.diverged)]
         return columns + [("escaped", self.escaped)] * bool(self.escaped.any())
 
     def to_csv(self, path: PathLike) -> None:
-        text, (names, columns) = io.StringIO(), zip(*self._columns(), strict=True)
-        csv.writer(text).writerows([names, *zip(*(c.tolist() for c in columns), strict=True)])
-        with replacing(path) as file:
-            file.write(text.getvalue().encode())
+        """Writes a CSV file with one row for each value."""
+        names, columns = zip(*self._columns(), strict=True)
+        write_csv(path, [names, *zip(*(column.tolist() for column in columns), strict=True)])
 
     def plot(self, axes: Any = None) -> Any:
-        """The mean, and on a second axes the shares of several targets. It gives the figure."""
+        """Draws the mean, and any splitting probabilities. Returns the figure."""
         errors, several = self.splitting_stderr, len(self.splitting) > 1
-        shares = {name: (p, errors[name]) for name, p in self.splitting.items() if several}
-        return plot_curves(*next(iter(self.over.items())), (self.mfpt, self.stderr), shares, axes)
+        splitting = {name: (p, errors[name]) for name, p in self.splitting.items() if several}
+        return plot_curves(
+            *next(iter(self.over.items())), (self.mfpt, self.stderr), splitting, axes
+        )
 
     def to_dict(self) -> dict[str, Any]:
         def plain(value: Any) -> Any:
@@ -73,12 +83,13 @@ class Sweep(Shown):
         return {**plain(fields), "method": describe_method(self.method)}
 
     def _table(self) -> tuple[str, list[list[str]]]:
-        shares = self.splitting if len(self.splitting) > 1 else {}
-        rows = [[*self.over, "mfpt", *(f"P({name})" for name in shares)]]
+        """Returns the title and the rows that the sweep prints as."""
+        splitting = self.splitting if len(self.splitting) > 1 else {}
+        rows = [[*self.over, "mfpt", *(f"P({name})" for name in splitting)]]
         shown = np.unique(np.linspace(0, len(self.mfpt) - 1, _SHOWN).round().astype(int))
         for i in map(int, shown):
             mean = "none" if np.isnan(self.mfpt[i]) else with_error(self.mfpt[i], self.stderr[i])
             values = (f"{column[i]:.6g}" for column in self.over.values())
-            rows.append([*values, mean, *(f"{p[i]:.4f}" for p in shares.values())])
+            rows.append([*values, mean, *(f"{p[i]:.4f}" for p in splitting.values())])
         count = f"{len(shown)} of " * (len(shown) < len(self.mfpt)) + f"{len(self.mfpt):,} values"
         return f"Sweep of {self.method}: {count}, {self.walkers:,} walkers each", rows

@@ -1,9 +1,7 @@
 """`study`: accuracy against cost."""
 
-import csv
 import dataclasses
 import hashlib
-import io
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -17,13 +15,14 @@ from gpu_fpt._display import Shown, with_error
 from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import InputError, NoAnswerError
-from gpu_fpt._files import as_path, replacing
+from gpu_fpt._files import as_path
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method, describe_method
 from gpu_fpt._model.capabilities import or_use, tools_for
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._plots import plot_costs
 from gpu_fpt._solve.driver import solve
+from gpu_fpt._study.curve import write_csv
 
 _COSTS = {
     "force_evaluations": "force evaluations a walker",
@@ -83,21 +82,17 @@ class Study(Shown):
         for family, rows in self._families().items():
             clear = [row for row in rows if row.step and abs(row.error) > 3 * self._noise(row)]
             if len({row.step for row in clear}) > 1:
-                steps, errors, noise = np.array(
-                    [(r.step, abs(r.error), self._noise(r)) for r in clear]
-                ).T
+                points = [(row.step, abs(row.error), self._noise(row)) for row in clear]
+                steps, errors, noise = np.array(points).T
                 # Without the 5%, coarse steps, which are the least asymptotic, would decide all.
                 weights = 1 / np.hypot(noise / errors, 0.05)
                 orders[family] = float(np.polyfit(np.log(steps), np.log(errors), 1, w=weights)[0])
         return orders
 
     def to_csv(self, path: PathLike) -> None:
-        text = io.StringIO()
-        writer = csv.writer(text)
-        writer.writerow([*(field.name for field in dataclasses.fields(StudyRow)), "reference"])
-        writer.writerows([*vars(row).values(), self.reference] for row in self.rows)
-        with replacing(path) as file:
-            file.write(text.getvalue().encode())
+        """Writes a CSV file with one row for each method."""
+        heading = [*(field.name for field in dataclasses.fields(StudyRow)), "reference"]
+        write_csv(path, [heading, *([*vars(row).values(), self.reference] for row in self.rows)])
 
     def plot(self, ax: Any = None, cost: str = "force_evaluations") -> Any:
         """Draws error against "force_evaluations", "steps" or "seconds". Returns the figure."""
@@ -122,51 +117,39 @@ class Study(Shown):
         }
 
     def _table(self) -> tuple[str, list[list[str]]]:
+        """Returns the title and the rows that the study prints as."""
         rows = [
             ["method", "step", "mfpt", "error", "force evaluations", "steps", "seconds", "order"]
         ]
         orders = self.orders
         for row in self.rows:
-            answer = (
-                ["none", "none"]
-                if row.note
-                else [with_error(row.mfpt, row.stderr), f"{row.relative_error:+.3%}"]
-            )
+            mean = "none" if row.note else with_error(row.mfpt, row.stderr)
+            error = "none" if row.note else f"{row.relative_error:+.3%}"
+            step = f"{row.step:.4g}" if row.step else ""
             costs = [f"{row[name]:.4g}" for name in _COSTS]
             order = f"{orders.pop(row.family):.2f}" if row.family in orders else ""
-            rows.append(
-                [
-                    row.family,
-                    f"{row.step:.4g}" if row.step else "",
-                    *answer,
-                    *costs,
-                    row.note or order,
-                ]
-            )
+            rows.append([row.family, step, mean, error, *costs, row.note or order])
         return f"Study against the reference {self.reference:.8g}", rows
 
 
 def _family(method: Method) -> str:
+    """Returns the method's name with its settings that are not defaults, leaving out the step."""
     fields = dataclasses.fields(method)[1:]  # type: ignore[arg-type]
-    changed = [
-        f"{f.name}={getattr(method, f.name)}"
-        for f in fields
-        if getattr(method, f.name) != f.default
-    ]
+    changed = [f"{f.name}={v}" for f in fields if (v := getattr(method, f.name)) != f.default]
     return type(method).__name__ + (f"({', '.join(changed)})" if changed else "")
 
 
 def _row(result: Result, reference: float) -> StudyRow:
+    """Compares one result with the reference."""
     try:
         mfpt, stderr, note = result.mfpt, result.stderr, ""
     except NoAnswerError as error:
         mfpt, stderr, note = math.nan, math.nan, str(error)
     method, error_ = result.method, mfpt - reference
     shared = ("force_evaluations", "steps", "seconds", "walkers", "seed", "backend", "precision")
-    return StudyRow(
-        method, _family(method), method.step, mfpt, stderr, error_, error_ / reference,
-        **{name: getattr(result, name) for name in shared}, note=note,
-    )  # fmt: skip
+    numbers = method.step, mfpt, stderr, error_, error_ / reference
+    copied = {name: getattr(result, name) for name in shared}
+    return StudyRow(method, _family(method), *numbers, **copied, note=note)
 
 
 def _checkpoint_folder(path: PathLike) -> Path:

@@ -24,11 +24,12 @@ from gpu_fpt._model.validation import MAX_ROWS
 from gpu_fpt._study.curve import Sweep
 
 _ARGUMENTS = ("kT", "diffusion", "start")  # of a problem: each value of these is a run of its own
-_HEAVY_SHARE, _HEAVY_TIME = 1 / 3, 25  # of the variance that one time holds; that time, in means
+# A tail is heavy if one time holds this fraction of the variance, and is this many times the mean.
+_HEAVY_FRACTION, _HEAVY_TIME = 1 / 3, 25
 
 
 class _Sums:
-    """For each value. Its walkers are numbered in a row."""
+    """Gathers the statistics for each value of a sweep, whose walkers have consecutive indices."""
 
     def __init__(self, values: int, walkers: int, targets: int) -> None:
         self.walkers = walkers
@@ -36,10 +37,10 @@ class _Sums:
         self.endings = np.zeros((values, targets - ESCAPED), np.int64)  # by outcome, from ESCAPED
 
     def add(self, request: Request, batch: Batch) -> None:
+        """Adds a chunk, which may hold the walkers of several values."""
         assert batch.times is not None and batch.outcomes is not None
-        first, last = (
-            n // self.walkers for n in (request.first, request.first + request.count - 1)
-        )
+        first = request.first // self.walkers
+        last = (request.first + request.count - 1) // self.walkers
         own = slice(first, last + 1)
         edges = np.maximum(np.arange(first, last + 1) * self.walkers - request.first, 0)
         counts = np.diff(edges, append=request.count)
@@ -71,6 +72,7 @@ def _checked_values(problem: Problem, over: Any) -> dict[str, Array]:
 def _runs(
     problem: Problem, method: Method, over: Mapping[str, Array], options: Options
 ) -> Iterator[tuple[Problem, Options]]:
+    """Yields one run for all the values if one kernel can take them, or else a run for each."""
     count, system = len(next(iter(over.values()))), problem._system
     parameters = [name for name in over if name in problem.parameters and name != "kT"]
     others = [value for name, value in problem.parameters.items() if name not in over]
@@ -92,9 +94,7 @@ def _runs(
         return
     for i in range(count):
         changes: dict[str, Any] = {n: v[i] for n, v in over.items() if n not in parameters}
-        variant = problem.replace(
-            parameters={name: over[name][i] for name in parameters}, **changes
-        )
+        variant = problem.replace(parameters={n: over[n][i] for n in parameters}, **changes)
         yield variant, dataclasses.replace(options, first_walker=i * options.walkers)
 
 
@@ -139,9 +139,8 @@ def sweep(
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
     hardware.require(problem)
     sums, results, jumped = _Sums(count, walkers, len(problem.targets)), [], None
-    for variant, own in _runs(
-        problem, method, values, dataclasses.replace(options, keep_times=False)
-    ):
+    options = dataclasses.replace(options, keep_times=False)
+    for variant, own in _runs(problem, method, values, options):
         method._tool.require(variant._system)
         if not jumped and (jumped := jumped_feature(variant._system, method)):
             warn(jumped, AccuracyWarning)
@@ -152,7 +151,7 @@ def sweep(
         sums.endings[:, outcome - ESCAPED] for outcome in (ESCAPED, DIVERGED, UNFINISHED)
     )
     _, means, squares = np.where(escaped + diverged + unfinished, np.nan, sums.moments)
-    is_heavy = sums.longest > np.maximum(_HEAVY_TIME * means, np.sqrt(_HEAVY_SHARE * squares))
+    is_heavy = sums.longest > np.maximum(_HEAVY_TIME * means, np.sqrt(_HEAVY_FRACTION * squares))
     warn_of = partial(_warn_of, over=values)
     warn_of("walkers were unfinished, so there is no mean; raise max_time", unfinished > 0)
     warn_of("walkers diverged, so there is no mean; take a smaller step", diverged > 0)

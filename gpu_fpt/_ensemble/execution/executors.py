@@ -21,7 +21,10 @@ _preparing = threading.Lock()
 
 
 def _on_worker(job: Job, backend: str) -> tuple[Readiness, list[Engine]]:
-    """Each worker compiles for its own hardware. A task takes one core unless told otherwise."""
+    """Returns the job's engines on this worker, which compiles for its own hardware.
+
+    A task takes one core unless told otherwise.
+    """
     with _preparing:
         if (job.token, backend) not in _prepared:
             for stale in list(_prepared)[:-3]:
@@ -92,9 +95,9 @@ class ExecutorPool:
         return ready
 
     def _submit(self, function: Callable[..., Any], *arguments: Any) -> Any:
-        return self._executor.submit(
-            function, *arguments, **({"pure": False} if self._is_dask else {})
-        )
+        """Submits a task, which Dask is told not to merge with an equal one."""
+        options = {"pure": False} if self._is_dask else {}
+        return self._executor.submit(function, *arguments, **options)
 
     def workers(self) -> int:
         if not self._is_dask:
@@ -112,7 +115,7 @@ class ExecutorPool:
         return 0
 
     def close(self) -> None:
-        """To cancel a task does not stop one that runs."""
+        """Cancels the waiting chunks, and stops those that run, which cancelling does not."""
         if not (unfinished := [future for future in self._futures if not future.done()]):
             return
         for future in unfinished:

@@ -78,7 +78,7 @@ class Tally:
 
 
 def _next_size(pool: Pool, count: int, seconds: float) -> int:
-    """About CHUNK_SECONDS of work, but a few times that rather than leave the hardware idle."""
+    """Returns a chunk size of about CHUNK_SECONDS, or a few times that to keep hardware busy."""
     wanted, smallest = CHUNK_SECONDS * count / max(seconds, 1e-6), pool.ready.smallest
     size = max(min(wanted, 16 * count), min(smallest, 4 * wanted), pool.least)
     return int(min(size, pool.ready.largest))
@@ -104,8 +104,10 @@ def run(
         while todo or in_flight:
             while todo and in_flight < pool.depth * (workers := pool.workers()):
                 # Chunks shrink toward the end, so that the workers finish together.
-                share = sum(span.size for span in todo) // (max(pool.depth, 2) * workers)
-                count = min(size, max(share, 2 * pool.least) if workers > 1 else size, todo[0].size)
+                portion = sum(span.size for span in todo) // (max(pool.depth, 2) * workers)
+                count = min(
+                    size, max(portion, 2 * pool.least) if workers > 1 else size, todo[0].size
+                )
                 request = dataclasses.replace(template, first=todo[0].first, count=count)
                 todo[0] = todo[0]._replace(first=todo[0].first + count)
                 todo = [span for span in todo if span.size]

@@ -50,6 +50,7 @@ class Scales(NamedTuple):
 
 
 def scales(system: System, dt: float, dtype: Any) -> Scales:
+    """Returns the lengths that a time step implies, and the values of this file's symbols."""
     values = {_TINY: 1e6 * tiny(dtype)}
     if not noise_may_fade(system.equations):
         lowest, highest = diffusion_range(system)

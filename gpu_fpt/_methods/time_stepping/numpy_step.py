@@ -50,6 +50,7 @@ class LangevinStepper(Stepper):
         self.is_plain = not (self.has_contacts or self.flags["EVENTS"] or self.flags["ADAPTIVE"])
 
     def _normals(self, state: WalkerState, phase: int) -> Array:
+        """Draws a step's normal variates. They come in pairs, so a spare is kept for phase 1."""
         count = self.flags["NOISES"]
         if phase == 0:
             z = state.streams.normals(count)
@@ -178,6 +179,7 @@ class LangevinStepper(Stepper):
     def _ended(
         self, state: WalkerState, x: Array, walkers: Array, sound: Array, found: Array
     ) -> Ended:
+        """Returns the outcomes and last positions of the walkers that ended."""
         exits = state.x.take(walkers, 1)
         if (sound := sound[walkers]).all():
             return Ended(walkers, found, exits)
