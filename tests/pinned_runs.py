@@ -55,7 +55,7 @@ def stored_runs(path):
         lines = []
         for number, key in enumerate(json.loads(str(archive["header"]))["entries"]):
             if f"entry{number}_spans" not in archive:
-                lines.append(key)  # the weighted ensemble, whose course hangs on rounding
+                lines.append(key)  # the weighted ensemble, whose iterations depend on rounding
                 continue
             method, first, *_ = json.loads(key)
             settings = ", ".join(

@@ -11,12 +11,14 @@ import numpy as np
 import pytest
 from cases import HARMONIC, HARMONIC_MEAN
 from device import standin
+from generated import generate
 from matplotlib import pyplot
 
 import gpu_fpt as fpt
 from gpu_fpt import estimate
 from gpu_fpt._cli.main import main
 from gpu_fpt._ensemble.execution import runner
+from gpu_fpt._estimate.budget import STEP_BUDGETS
 from gpu_fpt._weighted_ensemble import executor
 
 DATA = Path(__file__).parents[1] / "data"
@@ -29,7 +31,7 @@ def undisturbed(rare):
     return estimate(HARMONIC, backend="cpu", threads=2, **(WEIGHTED if rare else PLAIN))
 
 
-def test_weighted_walkers_on_each_back_end(backend):
+def test_the_weighted_ensemble_on_each_back_end(backend):
     answer = estimate(HARMONIC, backend=backend, **WEIGHTED)
     assert answer.rare and answer.backend == backend and "weighted" in repr(answer)
     assert abs(answer.mfpt - HARMONIC_MEAN) < 2 * answer.noise + answer.bias
@@ -96,7 +98,55 @@ def test_a_stored_checkpoint_of_format_2_resumes(tmp_path, monkeypatch):
     assert answer.seed == 7 and abs(answer.mfpt - HARMONIC_MEAN) < 2 * answer.noise + answer.bias
 
 
-def test_walkers_that_do_not_fit_their_cells_are_refused(tmp_path):
+def test_an_unfinished_checkpoint_of_plan_1_resumes_with_its_work(tmp_path, monkeypatch):
+    """The release that wrote it gave this mean when it was not interrupted."""
+    path, calls = tmp_path / "run.npz", interrupted(monkeypatch, runner.Tally, "add", None)
+    walkers = []
+    for is_resumed in (False, True):
+        calls.clear()
+        if is_resumed:
+            shutil.copy(DATA / "estimate_unfinished_v2.npz", path)
+        answer = estimate(HARMONIC, rtol=0.02, seed=3, backend="cpu", checkpoint=path)
+        assert answer.mfpt == pytest.approx(24.118961440546332, rel=1e-3)
+        walkers.append(sum(span.size for _, span, _ in calls))
+    stored = np.load(DATA / "estimate_unfinished_v2.npz")
+    spans = np.vstack([stored[name] for name in stored if name.endswith("_spans")])
+    assert walkers[0] - walkers[1] == (spans[:, 2] - spans[:, 1]).sum() > 1000
+
+
+def test_a_finished_checkpoint_of_plan_1_with_one_step_size_runs_nothing(tmp_path, monkeypatch):
+    """Today's rules would choose other runs. The mean is that of the release that wrote it."""
+    path = shutil.copy(DATA / "estimate_one_step_v2.npz", tmp_path)
+    monkeypatch.setitem(STEP_BUDGETS, "cpu", 1e8)
+    calls = interrupted(monkeypatch, runner.Tally, "add", None)
+    for _ in range(2):  # the second reads what the first wrote back
+        answer = estimate(
+            generate(20, 2).problem, rtol=0.03, rare=False, max_steps=1e7, checkpoint=path
+        )
+        assert answer.mfpt == pytest.approx(0.11634293, rel=1e-7) and not calls
+        assert answer.strategy == "reference_checked"
+
+
+@pytest.mark.parametrize(
+    ("failure", "kind"),
+    [
+        ("resolve a change in D near x = 1", "narrow_feature"),
+        ("sample a way through x = 1", "hidden_path"),
+        ("find a way past the walls", "blocked_well"),
+        ("wait for the slow direction x to relax", "slow_relaxation"),
+    ],
+)
+def test_the_flaw_of_a_stored_ensemble_is_kept(failure, kind, tmp_path):
+    arrays = dict(np.load(DATA / "estimate_v2.npz"))
+    arrays["entry0_doubt"] = np.array([failure, "; try this"])
+    np.savez(path := tmp_path / "flawed.npz", **arrays)
+    for _ in range(2):
+        answer = estimate(HARMONIC, rtol=0.1, rare=True, checkpoint=path)
+        expected = fpt.Diagnostic(kind, f"sampling could not {failure}", None, "try this")
+        assert answer.diagnostics == (expected,) and answer.error_source == "solve"
+
+
+def test_walkers_that_do_not_fit_their_bins_are_refused(tmp_path):
     arrays = dict(np.load(DATA / "estimate_v2.npz"))
     arrays["entry0_rung0_parents"] = arrays["entry0_rung0_parents"] + 10**6
     np.savez(path := tmp_path / "damaged.npz", **arrays)
@@ -104,7 +154,7 @@ def test_walkers_that_do_not_fit_their_cells_are_refused(tmp_path):
         estimate(HARMONIC, rtol=0.05, rare=True, checkpoint=path)
 
 
-def test_a_time_budget_returns_what_weighted_walkers_reached():
+def test_a_time_budget_returns_what_the_weighted_ensemble_reached():
     undisturbed(True)  # compiles
     with pytest.warns(fpt.AccuracyWarning, match="when time ran out"):
         answer = estimate(HARMONIC, **WEIGHTED | {"rtol": 5e-4}, time_budget=4)
@@ -112,8 +162,8 @@ def test_a_time_budget_returns_what_weighted_walkers_reached():
 
 
 def test_plots():
-    cells, remaining, replicas = undisturbed(True).plot().axes
-    assert cells.get_xlabel() == "x" and len(replicas.lines) == 16 + 2
+    bins, remaining, replicas = undisturbed(True).plot().axes
+    assert bins.get_xlabel() == "x" and len(replicas.lines) == 16 + 2
     times = remaining.patches[0].get_data().values
     assert np.nanmax(times) > HARMONIC_MEAN > 2 * np.nanmin(times)
     assert len(undisturbed(False).plot().axes[0].get_xticks()) == len(undisturbed(False).runs)
@@ -126,9 +176,9 @@ def test_the_command_line(tmp_path, capsys):
         '[problem]\npotential = "x**2/2"\nstart = 0\nabsorbing = "x >= sqrt(6)"\n'
         '[run]\ncheckpoint = "run.npz"\n[estimate]\nalong = ["x"]\nrtol = 0.05\n'
     )
-    flags = ["--rare", "--seed", "1", "--plot", str(tmp_path / "cells.png"), "--json"]
+    flags = ["--rare", "--seed", "1", "--plot", str(tmp_path / "bins.png"), "--json"]
     assert main(["estimate", str(file), *flags]) == 0
     shown = json.loads(capsys.readouterr().out)
     assert shown["rare"] and shown["mfpt"] == undisturbed(True).mfpt
-    assert {path.name for path in tmp_path.iterdir()} == {"well.toml", "cells.png"}
+    assert {path.name for path in tmp_path.iterdir()} == {"well.toml", "bins.png"}
     pyplot.close("all")

@@ -16,7 +16,7 @@ def assert_holds(answer, mean, slack=0.0):
     assert abs(answer.mfpt - mean) < 4 / 1.96 * answer.noise + answer.bias + slack * mean
 
 
-def on_a_line(drift):
+def in_one_dimension(drift):
     return solve(Problem(drift=drift, noise=1, start=0, **BETWEEN), rtol=5e-3).mfpt
 
 
@@ -47,7 +47,7 @@ def test_known_means(problem, mean):
 def test_what_a_long_step_would_miss(drift):
     """The second axis has no noise, so that no grid can be asked."""
     problem = Problem(drift=[drift, "x - y"], noise=[1, 0], start=(0, 0), **BETWEEN)
-    mean = on_a_line(drift)
+    mean = in_one_dimension(drift)
     assert abs(mean - 1) > 0.2
     assert_holds(estimate(problem, rtol=0.04, seed=1), mean, 5e-3)
 
@@ -60,7 +60,7 @@ def test_a_trap_that_walkers_seldom_enter_is_named():
         assert estimate(problem, rtol=0.05, seed=1).error == math.inf
 
 
-def test_weighted_walkers_with_inertia():
+def test_the_weighted_ensemble_with_inertia():
     """Kramers' rate, whose own error is about 2% at this barrier."""
     rate = 160**0.5 / (2 * math.pi) * ((1 + 25 / 80) ** 0.5 - 5 / 80**0.5) * math.exp(-20)
     answer = estimate(kramers(20, 10), rtol=0.1, seed=1)
@@ -68,7 +68,7 @@ def test_weighted_walkers_with_inertia():
     assert_holds(answer, 1 / rate, 0.025)
 
 
-def test_weighted_walkers_with_a_tensor():
+def test_the_weighted_ensemble_with_a_tensor():
     """The noise along x is that of D = 1, and y pushes on nothing."""
     well = {"potential": "12*(x**2 - 1)**2", "absorbing": "x >= 0.8"}
     tensor = Problem(diffusion=[[1, 0.5], [0.5, 1]], start=(-1, 0), periodic={"y": (0, 3)}, **well)
@@ -77,7 +77,7 @@ def test_weighted_walkers_with_a_tensor():
     assert_holds(answer, solve(Problem(start=-1, **well)).mfpt)
 
 
-def test_weighted_walkers_refuse_the_time():
+def test_the_weighted_ensemble_refuses_the_time():
     with pytest.raises(fpt.InputError, match="weighted ensemble cannot take a dependence on time"):
         estimate(HEATED, rtol=0.1, rare=True)
     with pytest.raises(fpt.InputError, match="along cannot depend on t"):
