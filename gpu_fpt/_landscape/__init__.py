@@ -1,5 +1,5 @@
-"""What can be known before any walker runs.
+"""What can be known about a problem before any walker runs.
 
-Others take a problem's scales from `survey`, its wells and layers from `partition` and `nearby`, the
-quadrature of a 1-D problem from `line`, and what each tool can take from `features`.
+`scales` measures its size, `minima` finds its wells, and `escape` tells whether walkers can leave
+for good. `search` finds narrow features, and `one_d` treats 1-D problems by quadrature.
 """

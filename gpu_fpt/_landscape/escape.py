@@ -1,4 +1,4 @@
-"""Whether walkers can leave for good, and how far out they have done so."""
+"""Decides whether walkers can escape to infinity, and beyond what radius they have done so."""
 
 from enum import IntEnum
 from typing import NamedTuple
@@ -6,25 +6,28 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.landscape import FADED_WORK, NO_RETURN
 from gpu_fpt._formulas.parsing import Below, Both, Condition
 from gpu_fpt._formulas.symbolic import depends_on
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._regions.geometry import alternatives
-from gpu_fpt._system.system import System
+from gpu_fpt._system.system import System, once_per_system
 
 _RADII = 2.0 ** np.arange(1, 21)  # in sizes of the problem
-_FADED = 1e-3  # kT over a whole radius, at the last of those
-_NO_RETURN = 25.0  # kT
 _PROJECTIONS, _AFAR = 200, 1e4
 
 
 class Leaving(IntEnum):
+    """How walkers escape to infinity, if they do."""
+
     NEVER = 0
     BY_CHANCE = 1  # no force is left far out, and there are three dimensions or more
     DRIVEN = 2
 
 
 class OpenSpace(NamedTuple):
+    """How walkers escape, with radii that are measured from the origin."""
+
     leaving: Leaving = Leaving.NEVER
     beyond: float = np.inf  # a walker that is lost from further out than this has escaped
     gone: float = np.inf  # and from here, hardly one in a million would come back
@@ -33,14 +36,12 @@ class OpenSpace(NamedTuple):
 
 
 def directions(dimension: int, count: int) -> Array:
-    """Of unit length, in columns. In three dimensions they lie evenly, on Fibonacci's spiral."""
+    """Returns unit vectors in columns. In three dimensions they lie on a Fibonacci spiral."""
     if dimension == 1:
         return np.array([[-1.0, 1.0]])
     if dimension == 3:
-        heights, angles = (
-            1 - (2 * np.arange(count) + 1) / count,
-            np.arange(count) * 2.399963229728653,
-        )
+        heights = 1 - (2 * np.arange(count) + 1) / count
+        angles = np.arange(count) * 2.399963229728653  # the golden angle
         rings = np.sqrt(1 - heights**2)
         return np.array([rings * np.cos(angles), rings * np.sin(angles), heights])
     normals = np.random.default_rng(0).normal(size=(dimension, count))
@@ -48,13 +49,15 @@ def directions(dimension: int, count: int) -> Array:
 
 
 def _size(system: System) -> float:
-    planes, rounds = system.landmarks
+    """Returns a radius that holds what the survey visited, and every plane and sphere."""
+    planes, spheres = system.landmarks
     marks = [abs(place) for _, place in planes]
-    marks += [float(np.linalg.norm(np.nan_to_num(centre))) + radius for centre, radius in rounds]
+    marks += [float(np.linalg.norm(np.nan_to_num(centre))) + radius for centre, radius in spheres]
     return max([survey(system).extent, *marks])
 
 
 def _deciding_surface(region: Condition, distances: Array) -> Array:
+    """Returns for each point the number of the surface that sets its distance to the region."""
     if isinstance(region, Below):
         return np.full(distances.shape[1], region.level)
     surfaces = np.array([_deciding_surface(part, distances) for part in region.parts])
@@ -64,7 +67,7 @@ def _deciding_surface(region: Condition, distances: Array) -> Array:
 
 
 def rim(system: System, regions: list[Condition]) -> Array | None:
-    """Outermost points of the regions, found by coming in from afar. None if one has no end."""
+    """Returns the regions' outermost points, by projecting from afar. None if one is unbounded."""
     size, found = _size(system), [np.zeros((system.dimension, 0))]
     for part in (part for region in regions for part in alternatives(region)):
         if not any(any(surface.shape.slope) for surface in system.geometry.surfaces_of(part)):
@@ -72,11 +75,11 @@ def rim(system: System, regions: list[Condition]) -> Array | None:
         x = _AFAR * size * directions(system.dimension, 256)
         columns = np.arange(x.shape[1])
         for _ in range(_PROJECTIONS):
-            distances = system.evaluate("distances", x, x).copy()
+            distances = system.surface_distances(x).copy()
             surface = _deciding_surface(part, distances)
             if (gaps := distances[surface, columns].clip(0)).max() < 1e-6 * size:
                 break
-            slopes = system.evaluate("slopes", x, x).reshape(-1, *x.shape)[surface, :, columns].T
+            slopes = system.surface_slopes(x)[surface, :, columns].T
             with np.errstate(all="ignore"):
                 x = x - np.where(gaps > 0, gaps * slopes / np.linalg.norm(slopes, axis=0), 0)
         if not (np.abs(x) < _AFAR * size / 50).all():
@@ -85,7 +88,12 @@ def rim(system: System, regions: list[Condition]) -> Array | None:
     return np.hstack(found)
 
 
-def _look_out(system: System) -> OpenSpace:
+def _escape_of_variant(system: System) -> OpenSpace:
+    """Classifies one variant by its force far out along rays.
+
+    If the force fades, walkers escape by chance in three dimensions or more. If it points outward
+    and cannot carry them back in a circle, it drives them off.
+    """
     equations, dimension = system.equations, system.dimension
     if equations.is_timed or equations.particles or not system.has_landscape:
         return OpenSpace()
@@ -100,33 +108,31 @@ def _look_out(system: System) -> OpenSpace:
     diffusion = system.diffusivity(points).reshape(shape)[:, free]
     if equations.rates:
         rates = system.rates(points).reshape(shape)[:, free].sum(axis=0)
-        if not (rates[:, -1] * radii[-1] ** 2 < _FADED * diffusion[:, :, -1].min(axis=0)).all():
+        if not (rates[:, -1] * radii[-1] ** 2 < FADED_WORK * diffusion[:, :, -1].min(axis=0)).all():
             return OpenSpace()
-    forces_over_kT = system.drift(points).reshape(shape)[:, free] / diffusion
-    works = np.linalg.norm(forces_over_kT, axis=0) * radii
-    if (works[:, -1] < _FADED).all():
-        is_even = np.allclose(diffusion[..., -1], diffusion[..., -3], rtol=0.1, atol=0)
-        if dimension < 3 or not is_even or free.mean() < 0.05:
+    force = system.drift(points).reshape(shape)[:, free] / diffusion
+    works = np.linalg.norm(force, axis=0) * radii
+    if (works[:, -1] < FADED_WORK).all():
+        is_constant = np.allclose(diffusion[..., -1], diffusion[..., -3], rtol=0.1, atol=0)
+        if dimension < 3 or not is_constant or free.mean() < 0.05:
             return OpenSpace()
         if (outermost := rim(system, system.geometry.targets)) is None:
             return OpenSpace()
         core = float(np.linalg.norm(np.hstack([outermost, system.starts.T]), axis=0).max())
         core = core or survey(system).length
         return OpenSpace(Leaving.BY_CHANCE, radii[9], radii[-1], core=core)
-    outward = (forces_over_kT * rays[:, free, None]).sum(axis=0) * radii
-    is_uniform = (
-        np.abs(forces_over_kT - forces_over_kT[:, :1, -1:]).max(axis=(0, 1))
-        < works[0, -1] / radii[-1] / 10
-    )
-    has_one_way = equations.potential is not None or dimension == 1 or is_uniform[-1]
-    if not (outward[:, -1] > _NO_RETURN).any() or not has_one_way:
+    outward = (force * rays[:, free, None]).sum(axis=0) * radii
+    variation = np.abs(force - force[:, :1, -1:]).max(axis=(0, 1))
+    is_uniform = variation < works[0, -1] / radii[-1] / 10
+    cannot_circle = equations.potential is not None or dimension == 1 or is_uniform[-1]
+    if not (outward[:, -1] > NO_RETURN).any() or not cannot_circle:
         return OpenSpace()
 
     if dimension == 1:
-        general = any(surface.shape.kind == "general" for surface in system.geometry.surfaces)
-        is_settled = (outward * np.sign(outward[:, -1:]) > _NO_RETURN).all(axis=0) & (not general)
+        is_settled = (outward * np.sign(outward[:, -1:]) > NO_RETURN).all(axis=0)
+        is_settled &= not system.geometry.has_general_surfaces
     else:
-        is_settled = is_uniform & (works > 2 * _NO_RETURN).all(axis=0)
+        is_settled = is_uniform & (works > 2 * NO_RETURN).all(axis=0)
         outermost = rim(system, system.geometry.targets) if is_uniform[-1] else None
         is_settled &= outermost is not None and radii > np.abs(outermost).sum(axis=0).max(initial=0)
     is_settled &= not equations.rates  # a sink may lie further on
@@ -138,9 +144,11 @@ def _look_out(system: System) -> OpenSpace:
     return OpenSpace(Leaving.DRIVEN, radii[first], 4 * dimension**0.5 * radii[first], is_steady)
 
 
-def _open_space(system: System) -> OpenSpace:
-    with np.errstate(all="ignore"):
-        found = [_look_out(variant) for variant in system.variants]
+@once_per_system
+@np.errstate(all="ignore")
+def open_space(system: System) -> OpenSpace:
+    """Returns whether and where walkers escape, in terms that hold for all the variants."""
+    found = map(_escape_of_variant, system.variants)
     kinds, beyond, gone, is_steady, cores = zip(*found, strict=True)
     if len(set(kinds)) == 1 and not _hides_weak_drift(system, kinds[0]):
         return OpenSpace(kinds[0], float(max(beyond)), float(max(gone)), all(is_steady), max(cores))
@@ -150,13 +158,9 @@ def _open_space(system: System) -> OpenSpace:
 
 
 def _hides_weak_drift(system: System, leaving: Leaving) -> bool:
-    """Between the variants, a parameter that changes its sign may leave no drift at all."""
+    """Returns whether a parameter of the drift changes sign, so that some walkers may feel none."""
     return leaving is Leaving.DRIVEN and any(
         values.min() <= 0 <= values.max()
         and any(depends_on(part, [symbol]) for part in system.equations.drift)
         for symbol, values in system.varied.items()
     )
-
-
-def open_space(system: System) -> OpenSpace:
-    return system.derived(_open_space)

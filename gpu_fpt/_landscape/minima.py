@@ -1,104 +1,100 @@
-"""Wells other than the start's, found by descending from many points. It may miss some."""
+"""Finds the wells of a landscape by descending from many points. It may miss some."""
 
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.landscape import BASIN_BARRIER, IMPASSABLE
 from gpu_fpt._landscape.scales import energy_along_rays, survey
 from gpu_fpt._landscape.search.line_probes import probes
-from gpu_fpt._landscape.symmetry import are_alike, is_rigid
-from gpu_fpt._system.system import System
+from gpu_fpt._landscape.symmetry import has_symmetric_copies
+from gpu_fpt._numerics.descent import descend
+from gpu_fpt._system.system import System, once_per_system
 
-_SCATTERED, _DESCENTS = 96, 300
-_BARRIER = 2.0  # in kT, on the straight way home: less, and it is the same basin
+_RANDOM_SEEDS, _ITERATIONS = 96, 300
 _MOST_WELLS = 6
 _SAME_DEPTH = 0.05  # in kT
 _FULL_HESSIAN_UP_TO = 200  # dimensions
 
 
 class Well(NamedTuple):
+    """A local minimum of the energy, other than the one that the start leads to."""
+
     bottom: Array
     width: float  # the narrowest, to a kT
     log_weight: float  # over that of the start's surroundings, as if both were harmonic
 
 
-def _descend(system: System, x: Array, length: float) -> Array:
-    """By steps along the force, which grow while they go downhill and keep clear of regions."""
-    step, force_over_kT = np.full(x.shape[1], 1e-3 * length), system.force_over_kT(x)
-    for _ in range(_DESCENTS):
-        direction = np.nan_to_num(force_over_kT / np.linalg.norm(force_over_kT, axis=0))
-        there = x + step * direction
-        later = system.force_over_kT(there)
-        taken = ((force_over_kT + later) * direction).sum(axis=0) > 0
-        if system.equations.potential is not None:
-            taken = system.energy(there) < system.energy(x)
-        taken &= (system.region_levels(there) > 0).all(axis=0)
-        x, force_over_kT = np.where(taken, there, x), np.where(taken, later, force_over_kT)
-        step = np.minimum(step * np.where(taken, 1.6, 0.3), 4 * length)
-        if (step < 1e-9 * length).all():
-            break
-    return x
+def _minima_from(system: System, x: Array) -> Array:
+    """Returns the minimum that the force leads to from each column of `x`."""
+    return descend(system, x, 4 * survey(system).length, _ITERATIONS, stay_in_basin=True)
 
 
-def _widths(system: System, point: Array, length: float) -> Array:
+def _widths(system: System, point: Array) -> Array:
+    """Returns the thermal width of each normal mode at a minimum, at most the problem's length."""
+    length, force = survey(system).length, system.force_over_kT
     shifts = 1e-7 * length * np.eye(len(point))
-    hessian = system.force_over_kT(point[:, None] - shifts) - system.force_over_kT(
-        point[:, None] + shifts
-    )
+    hessian = force(point[:, None] - shifts) - force(point[:, None] + shifts)
     hessian = np.nan_to_num(hessian / (2e-7 * length), posinf=0, neginf=0)
     small = len(point) <= _FULL_HESSIAN_UP_TO
     curvatures = np.linalg.eigvalsh(hessian + hessian.T) / 2 if small else hessian.diagonal()
     return np.asarray(np.maximum(curvatures, length**-2) ** -0.5)
 
 
-def _energy_differences(system: System, origins: Array, end: Array) -> Array:
-    """Along the straight way from each origin, closely at both ends, where wells are."""
+def _barriers(system: System, origins: Array, end: Array) -> tuple[Array, Array]:
+    """Returns the highest and the final energy on the straight line from each origin to `end`.
+
+    Both are in kT above the origin. The samples crowd toward both ends, where the wells are.
+    """
     near = np.geomspace(1e-7, 0.5, 96)
-    shares = np.broadcast_to(np.r_[0, near, 1 - near[-2::-1], 1], (origins.shape[1], 193))
-    return energy_along_rays(system, origins, end[:, None] - origins, shares)[1]
+    fractions = np.broadcast_to(np.r_[0, near, 1 - near[-2::-1], 1], (origins.shape[1], 193))
+    energies = energy_along_rays(system, origins, end[:, None] - origins, fractions)[1]
+    return np.nanmax(energies, axis=1), energies[:, -1]
 
 
-def _wells(system: System) -> list[Well]:
-    seen, start, random = survey(system), system.starts[:1].T, np.random.default_rng(2)
-    scatter = random.normal(size=(system.dimension, _SCATTERED)) * np.geomspace(0.1, 8, _SCATTERED)
-    seeds = np.hstack(
-        [
-            start,
-            probes(system),
-            seen.origins + seen.directions * seen.reach * 0.999,
-            start + scatter * seen.length,
-        ]
-    )
+def _seeds(system: System) -> Array:
+    """Returns the points to descend from, in columns. The first is the start."""
+    scales, start, random = survey(system), system.starts[:1].T, np.random.default_rng(2)
+    radii = np.geomspace(0.1, 8, _RANDOM_SEEDS)
+    scatter = random.normal(size=(system.dimension, _RANDOM_SEEDS)) * radii
+    ray_ends = scales.origins + scales.directions * scales.reach * 0.999
+    seeds = np.hstack([start, probes(system), ray_ends, start + scatter * scales.length])
     usable = system.region_levels(seeds).min(axis=0) > 0
     usable &= np.isfinite(system.force_over_kT(seeds)).all(axis=0)
     usable[0] = True
-    initial_minimum, *others = _descend(system, seeds[:, usable], seen.length).T
-    if not others:
+    return seeds[:, usable]
+
+
+@once_per_system
+@np.errstate(all="ignore")
+def other_wells(system: System) -> list[Well]:
+    """Returns the few wells of the largest Boltzmann weight, apart from the start's own.
+
+    A minimum counts if a barrier that walkers can pass separates it from the start's, or if it lies
+    well below that one, as it may on a plateau or behind a boundary. Copies of the start's well
+    under a symmetry do not count.
+    """
+    if not system.has_landscape or system.equations.constant_force:
         return []
-    bottoms = np.array(others).T
-    energy_differences = _energy_differences(system, bottoms, initial_minimum)
-    apart = np.nanmax(energy_differences, axis=1) > np.maximum(
-        _BARRIER, energy_differences[:, -1] + _BARRIER / 2
-    )
-    apart &= np.nanmax(energy_differences, axis=1) - np.maximum(energy_differences[:, -1], 0) < 600
-    apart |= (
-        energy_differences[:, -1] > _BARRIER
-    )  # lower than home: on a plateau, or behind a boundary
-    depths = _energy_differences(system, bottoms, start[:, 0])[:, -1]
-    if is_rigid(system) or are_alike(system):  # a copy of the start's well is no other well
-        apart &= np.abs(energy_differences[:, -1]) > _SAME_DEPTH
-    own = np.log(_widths(system, initial_minimum, seen.length)).sum()
+    minima = _minima_from(system, _seeds(system))
+    initial_minimum, bottoms = minima[:, 0], minima[:, 1:]
+    if not bottoms.size:
+        return []
+    barrier, below = _barriers(system, bottoms, initial_minimum)
+    apart = barrier > np.maximum(BASIN_BARRIER, below + BASIN_BARRIER / 2)
+    apart &= barrier - np.maximum(below, 0) < IMPASSABLE
+    apart |= below > BASIN_BARRIER
+    if has_symmetric_copies(system):
+        apart &= np.abs(below) > _SAME_DEPTH
+    depths = _barriers(system, bottoms, system.starts[0])[1]
+    own = np.log(_widths(system, initial_minimum)).sum()
     wells: list[Well] = []
     for number in np.flatnonzero(apart)[np.argsort(-depths[apart])]:
-        bottom = bottoms[:, number]
-        known = np.array([well.bottom for well in wells]).reshape(-1, len(bottom)).T
-        if (
-            len(wells)
-            and (np.nanmax(_energy_differences(system, known, bottom), axis=1) < _BARRIER).any()
-        ):
+        bottom, known = bottoms[:, number], np.array([well.bottom for well in wells]).T
+        if wells and (_barriers(system, known, bottom)[0] < BASIN_BARRIER).any():
             continue
-        widths = _widths(system, bottom, seen.length)
+        widths = _widths(system, bottom)
         wells.append(Well(bottom, float(widths.min()), depths[number] + np.log(widths).sum() - own))
         if len(wells) == 4 * _MOST_WELLS:
             break
@@ -106,25 +102,13 @@ def _wells(system: System) -> list[Well]:
 
 
 def on_a_target(system: System, well: Well) -> bool:
-    """Whether the descent merely ran into one."""
+    """Returns whether the well is only a place where the descent ran into a target."""
     return bool(system.region_distances(well.bottom[:, None])[:-1].min() < well.width / 10)
 
 
-def _initial_minimum(system: System) -> Array:
-    if not system.has_landscape:
-        return np.asarray(system.starts[0])
-    with np.errstate(all="ignore"):
-        return _descend(system, system.starts[:1].T, survey(system).length)[:, 0]
-
-
+@once_per_system
+@np.errstate(all="ignore")
 def find_initial_minimum(system: System) -> Array:
-    """Where the force takes the first start."""
-    return system.derived(_initial_minimum)
-
-
-def other_wells(system: System) -> list[Well]:
-    """The heaviest few."""
-    if not system.has_landscape or system.equations.constant_force:
-        return []
-    with np.errstate(all="ignore"):
-        return system.derived(_wells)
+    """Returns the minimum that the force leads to from the first start."""
+    start = system.starts[:1].T
+    return (_minima_from(system, start) if system.has_landscape else start)[:, 0]

@@ -7,20 +7,26 @@ from gpu_fpt._formulas.symbolic import constant
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._system.equations import Blueprint, equations_of
 from gpu_fpt._system.particles import Term
-from gpu_fpt._system.system import System
+from gpu_fpt._system.system import System, once_per_system
 
 _REACH = 4.0  # times as far as the particles begin
 
 
 def arms(system: System, term: Term, starts: Array) -> Array:
-    """By start, group and member: the vector from the group's second particle, if it has one."""
+    """Returns the vectors that a term depends on, by start, group and member.
+
+    They are positions for an external term, and otherwise point from the group's second particle.
+    """
     assert system.equations.particles
     points = starts.reshape(len(starts), system.equations.particles.count, -1)[:, term.groups]
     return points if term.argument == "external" else points[:, :, ::2] - points[:, :, 1:2]
 
 
 def alone(system: System, term: Term, starts: Array, ends: str, diffusion: float) -> System:
-    """With the term's variables as its coordinates. `ends` is a condition that bounds them."""
+    """Returns the system of one term, whose coordinates are that term's variables.
+
+    `ends` is a condition that bounds them.
+    """
     count = len(term.variables)
     blueprint = Blueprint(
         names=tuple(zip(term.variables, range(count), strict=True)),
@@ -38,13 +44,14 @@ def alone(system: System, term: Term, starts: Array, ends: str, diffusion: float
     return System(equations_of(blueprint), values, system.table, starts, (), ())
 
 
-def _landscape(system: System, term: Term) -> System:
-    vectors, seen = arms(system, term, system.starts[:1])[0], survey(system)
-    lengths, diffusion = np.linalg.norm(vectors, axis=2), seen.diffusion_range[1]
-    usual = float(np.median(lengths)) or seen.length
+def _isolated(system: System, term: Term) -> System:
+    """Returns the system of one term, over the range that the particles are likely to explore."""
+    vectors, scales = arms(system, term, system.starts[:1])[0], survey(system)
+    lengths, diffusion = np.linalg.norm(vectors, axis=2), scales.diffusion_range[1]
+    usual = float(np.median(lengths)) or scales.length
     far = float(f"{_REACH * max(lengths.max(), usual):.1g}")
     if term.argument == "external":
-        far = max(far, float(f"{_REACH * seen.length:.1g}"))
+        far = max(far, float(f"{_REACH * scales.length:.1g}"))
         ends = " or ".join(f"abs({name}) >= {far}" for name in term.variables)
         return alone(system, term, vectors[:, 0], ends, diffusion)
     if term.argument != "angles":
@@ -54,12 +61,8 @@ def _landscape(system: System, term: Term) -> System:
     return alone(system, term, angle, "theta <= 0 or theta >= pi", 6 * diffusion / usual**2)
 
 
-def _searched(system: System) -> list[System]:
-    particles = system.equations.particles
-    terms = particles._terms() if particles else []
-    return [part for own in system.variants for part in (own, *(_landscape(own, t) for t in terms))]
-
-
+@once_per_system
 def searched(system: System) -> list[System]:
-    """All the landscapes in which a feature could hide."""
-    return system.derived(_searched)
+    """Returns all the landscapes in which a feature could hide: each variant, and its terms."""
+    terms = system.equations.particles._terms() if system.equations.particles else []
+    return [part for own in system.variants for part in (own, *(_isolated(own, t) for t in terms))]

@@ -10,6 +10,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.symbolic import Expr, constant
 from gpu_fpt._formulas.tracing import PythonFunction
+from gpu_fpt._landscape.scales import survey
 from gpu_fpt._model.validation import MAX_ROWS, validate
 from gpu_fpt._profiles.interpolation import TableLayout, filled, tabulate
 from gpu_fpt._profiles.periods import Period
@@ -221,4 +222,6 @@ def assemble(
     for variant in system.variants if collector.profiles else ():
         check_targets_in_tables(variant)
     validate(system)
+    if system.functions:
+        system.difference_length = survey(system).length
     return system

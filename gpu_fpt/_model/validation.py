@@ -38,8 +38,6 @@ def validate(system: System) -> None:
         _check_reactions(variant)
         if system.equations.varying_diffusion and not system.equations.is_ito:
             check_noise(variant, survey(variant).visited)
-        elif system.functions:
-            survey(variant)  # finds the step for their finite differences
 
 
 def _check_reactions(system: System) -> None:

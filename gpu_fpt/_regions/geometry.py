@@ -1,13 +1,14 @@
 """Targets and walls as unions and intersections of surfaces.
 
-A surface is a surface with a level that is positive outside the region it bounds. On a periodic axis
-a surface stands for its image nearest to an anchor point, the start of the step in hand, so that its
-level is continuous along that step even across the seam.
+Each surface has a level, a function that is positive outside the region that the surface bounds.
+On a periodic axis a surface stands for its image nearest to an anchor point, the start of the
+current step, so that its level is continuous along that step even across the seam.
 """
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 
+import numpy as np
 import sympy
 
 from gpu_fpt._errors import InputError
@@ -29,6 +30,7 @@ from gpu_fpt._regions.shapes import Shape, classify, simplify
 
 MAX_SURFACES = 1000
 Periods = Sequence[tuple[float, float] | None]
+_Centres = dict[int, Expr]  # by periodic axis, the middle of the image that a surface stands for
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,12 @@ def wrapped(x: Expr, period: tuple[float, float] | None) -> Expr:
 
 
 class Geometry:
-    """In `targets` and `walls` the level of each leaf is the number of a surface."""
+    """The targets and walls of a problem, as conditions on numbered surfaces.
+
+    In `targets` and `walls`, the level of each leaf is the number of a surface. The Langevin step
+    relies on their order: first targets, then walls that need the place of a touch, other exact
+    walls, and last the walls whose distance is only an estimate.
+    """
 
     def __init__(
         self,
@@ -80,19 +87,14 @@ class Geometry:
         if len(self._numbers) > MAX_SURFACES:
             raise InputError(f"absorbing and reflecting have more than {MAX_SURFACES} surfaces")
 
-        # The Langevin step relies on this order: targets, walls that need the place of a touch,
-        # other exact walls, and walls whose distance is only an estimate.
         surfaces = list(self._numbers)
         of_targets = {leaf.level for region in regions[:-1] for leaf in leaves(region)}
         compound = [part for part in alternatives(regions[-1]) if not isinstance(part, Below)]
         of_compounds = {leaf.level for part in compound for leaf in leaves(part)}
+        is_general = [surface.shape.kind == "general" for surface in surfaces]
         ranks = [
-            0
-            if f in of_targets
-            else 3
-            if surface.shape.kind == "general"
-            else 2 - (f in of_compounds)
-            for f, surface in enumerate(surfaces)
+            0 if f in of_targets else 3 if general else 1 if f in of_compounds else 2
+            for f, general in enumerate(is_general)
         ]
         order = sorted(range(len(surfaces)), key=ranks.__getitem__)
         self.surfaces = [surfaces[f] for f in order]
@@ -102,14 +104,12 @@ class Geometry:
         renumbered = {old: new for new, old in enumerate(order)}
         *self.targets, self.walls = (_renumber(region, renumbered) for region in regions)
         self.wall_surfaces = {leaf.level for leaf in leaves(self.walls)}
-        self.has_rough_walls = any(
-            self.surfaces[f].shape.kind == "general" for f in self.wall_surfaces
-        )
-        self.has_slanted_walls = any(
-            self.surfaces[f].shape.axis is None for f in self.wall_surfaces
-        )
+        self.is_aligned = np.array([surface.shape.axis is not None for surface in self.surfaces])
+        self.has_general_surfaces = any(is_general)
+        self.has_rough_walls = any(is_general[order[f]] for f in self.wall_surfaces)
+        self.has_slanted_walls = not all(self.is_aligned[f] for f in self.wall_surfaces)
 
-    def _place(self, condition: Condition, centres: dict[int, Expr]) -> Condition:
+    def _place(self, condition: Condition, centres: _Centres) -> Condition:
         """Numbers the surfaces, giving each the periodic image that the planes around it select."""
         if isinstance(condition, Either):
             return join(Either, [self._place(part, centres) for part in condition.parts])
@@ -119,19 +119,13 @@ class Geometry:
             if period and axis not in centres:
                 parts += self._bound(axis, period, parts, centres)
         placed = [
-            self._surface(part.level, centres)
-            if isinstance(part, Below)
-            else self._place(part, centres)
-            for part in parts
+            self._surface(p.level, centres) if isinstance(p, Below) else self._place(p, centres)
+            for p in parts
         ]
         return join(Both, placed)
 
     def _bound(
-        self,
-        axis: int,
-        period: tuple[float, float],
-        parts: list[Condition],
-        centres: dict[int, Expr],
+        self, axis: int, period: tuple[float, float], parts: list[Condition], centres: _Centres
     ) -> list[Condition]:
         """Finds the interval that planes cut from a periodic axis. An open end is the seam."""
         lows: list[Expr] = []
@@ -151,7 +145,7 @@ class Geometry:
         seam = low - self.x[axis] if highs else self.x[axis] - high
         return [] if lows and highs else [Below(seam)]
 
-    def _surface(self, level: Expr, centres: dict[int, Expr]) -> Below:
+    def _surface(self, level: Expr, centres: _Centres) -> Below:
         shape, chosen, unbounded = classify(level, self.x), [], False
         for axis, period in enumerate(self.periods):
             if period and depends_on(level, [self.x[axis]]) and level not in self.masks:
@@ -178,45 +172,32 @@ class Geometry:
         return [self._image(surface, surface.shape.level) for surface in self.surfaces]
 
     def slopes(self) -> list[list[Expr]]:
-        return [
-            [self._image(surface, part) for part in surface.shape.slope]
-            for surface in self.surfaces
-        ]
+        """Returns the gradient of each surface's level."""
+        return [[self._image(f, part) for part in f.shape.slope] for f in self.surfaces]
 
     def steepness(self) -> list[Expr]:
         return [sympy.sqrt(sympy.Add(*(part**2 for part in slope))) for slope in self.slopes()]
 
     def distances(self) -> list[Expr]:
-        """Signed. Exact for planes and round surfaces, and right to first order for the others."""
-        distances = []
-        for surface, level, steep in zip(
-            self.surfaces, self.levels(), self.steepness(), strict=True
-        ):
-            shape = surface.shape
-            if shape.kind == "round" and (measures := level.atoms(SquaredGyration)):
-                square = measures.pop()
-                factor, scale = shape.curvature * square.count / 2, sympy.sqrt(square.count)
-                radii = sympy.sqrt(square) + sympy.sqrt(
-                    Most((square * factor - level) / factor, ZERO)
-                )
-                distances.append(scale * level / (Magnitude(factor) * radii))
-            elif shape.kind == "round":
-                # The steepness on the surface itself, taken at the centre where the axes give one.
-                centre = {
-                    x: ZERO if c is None else c for x, c in zip(self.x, shape.centre, strict=True)
-                }
-                square = sympy.Add(*(s**2 for s in shape.slope)) - 2 * shape.curvature * shape.level
-                distances.append(
-                    2 * level / (steep + sympy.sqrt(Most(square.xreplace(centre), ZERO)))
-                )
-            elif steep == 0:  # a condition on parameters alone
-                distances.append(level * 10**15)
-            else:
-                distances.append(level / steep)
-        return distances
+        """Returns signed distances: exact for planes and spheres, and otherwise to first order."""
+        shapes = [surface.shape for surface in self.surfaces]
+        return list(map(self._distance, shapes, self.levels(), self.steepness()))
+
+    def _distance(self, shape: Shape, level: Expr, steepness: Expr) -> Expr:
+        """Returns the signed distance to one surface, from its level and that level's slope."""
+        if shape.kind != "round":  # without a slope, it is a condition on parameters alone
+            return level * 10**15 if steepness == 0 else level / steepness
+        if measures := level.atoms(SquaredGyration):
+            square = measures.pop()
+            factor, scale = shape.curvature * square.count / 2, sympy.sqrt(square.count)
+            radii = sympy.sqrt(square) + sympy.sqrt(Most((square * factor - level) / factor, ZERO))
+            return scale * level / (Magnitude(factor) * radii)
+        centre = {x: ZERO if c is None else c for x, c in zip(self.x, shape.centre, strict=True)}
+        on_surface = sympy.sqrt(Most(shape.squared_surface_slope.xreplace(centre), ZERO))
+        return 2 * level / (steepness + on_surface)
 
     def combine(self, levels: Sequence[Expr]) -> list[Expr]:
-        """One level a target, then one for the walls, from one a surface."""
+        """Returns one level a target and then one for the walls, from one level a surface."""
         return [self.combined(region, levels) for region in [*self.targets, self.walls]]
 
     def combined(self, region: Condition, levels: Sequence[Expr]) -> Expr:
@@ -228,14 +209,9 @@ class Geometry:
         return (Most if isinstance(region, Both) else Least).of(parts)
 
     def clearance(self) -> list[Expr]:
-        """For each region, a distance within which a walker surely does not meet it."""
-        pairs = zip(self.surfaces, self.distances(), strict=True)
-        safe = [
-            self.masks.get(surface.shape.level, ZERO)
-            if surface.shape.kind == "general"
-            else distance
-            for surface, distance in pairs
-        ]
+        """Returns for each region a distance within which a walker surely does not meet it."""
+        pairs = zip((surface.shape for surface in self.surfaces), self.distances(), strict=True)
+        safe = [self.masks.get(s.level, ZERO) if s.kind == "general" else d for s, d in pairs]
         at_point = dict(zip(self.anchor, self.x, strict=True))
         return self.combine([distance.xreplace(at_point) for distance in safe])
 

@@ -43,9 +43,14 @@ class Shape:
         axes = [axis for axis, slope in enumerate(self.slope) if slope != 0]
         return axes[0] if self.kind == "plane" and len(axes) == 1 else None
 
+    @property
+    def squared_surface_slope(self) -> Expr:
+        """The squared gradient of a round level on its surface, which is a constant."""
+        return sympy.Add(*(part**2 for part in self.slope)) - 2 * self.curvature * self.level
+
 
 def _vanishes(expression: Expr, scale: Expr) -> bool:
-    """Whether it is zero for all parameter values, up to the rounding of typed numbers."""
+    """Returns whether it is zero for all parameter values, up to the rounding of typed numbers."""
     size = max(abs(sympy.N(term.as_coeff_Mul()[0])) for term in sympy.Add.make_args(scale.expand()))
     terms = sympy.Add.make_args(expression.expand())
     return all(abs(term.as_coeff_Mul()[0]) <= 1e-13 * size for term in terms)
@@ -62,23 +67,28 @@ def _about_the_centre(level: Expr, x: tuple[Expr, ...]) -> Shape:
 
 @lru_cache(maxsize=4096)
 def classify(level: Expr, x: tuple[Expr, ...]) -> Shape:
+    """Returns the shape of the surface on which `level` is zero.
+
+    It is round if its Hessian is a multiple of a projection, and its gradient lies in the range of
+    that projection.
+    """
     if level.has(SquaredGyration):
         return _about_the_centre(level, x)
     slope = tuple(gradient(level, x))
+    general = Shape(level, "general", slope)
     if not level.is_polynomial(*x):
-        return Shape(level, "general", slope)
+        return general
     if not any(depends_on(part, x) for part in slope):
         return Shape(level, "plane", slope)
     axes = [axis for axis, part in enumerate(slope) if part != 0]
     used = [x[axis] for axis in axes]
     rows = [gradient(slope[axis], used) for axis in axes]
     if any(depends_on(entry, x) for row in rows for entry in row):
-        return Shape(level, "general", slope)
-    # Round means that the Hessian is a multiple of a projection, with the slope in its range.
+        return general
     hessian = sympy.SparseMatrix(rows)
     square, trace = hessian * hessian, hessian.trace()
     if trace == 0:
-        return Shape(level, "general", slope)
+        return general
     curvature = hessian[0, 0] if len(set(hessian.values())) == 1 and hessian.is_diagonal() else None
     if curvature is None or 0 in hessian.diagonal():
         curvature = sympy.cancel(square.trace() / trace)
@@ -89,7 +99,7 @@ def classify(level: Expr, x: tuple[Expr, ...]) -> Shape:
         for left, right in zip(hessian * offset, offset, strict=True)
     )
     if not fits:
-        return Shape(level, "general", slope)
+        return general
     centres = {axis: -offset[i] / curvature for i, axis in enumerate(axes)}
     centre = tuple(centres.get(axis) if hessian.is_diagonal() else None for axis in range(len(x)))
     return Shape(level, "round", slope, curvature, centre)
@@ -110,7 +120,7 @@ def _sign(value: Expr) -> int:
 
 
 def _peel(level: Expr, x: Sequence[Expr]) -> Expr | None:
-    """For a level a f(u) + b with a monotonic or even f: one with the same sign, in u alone."""
+    """Reduces a level a f(u) + b, with f monotonic or even, to one in u with the same sign."""
     rest, term = split_off(sympy.Add, level, x)
     factor, inner = split_off(sympy.Mul, term, x)
     if inner.is_Pow and inner.exp == HALF:
@@ -128,11 +138,9 @@ def _peel(level: Expr, x: Sequence[Expr]) -> Expr | None:
 
 
 def _split_kink(level: Expr, x: Sequence[Expr]) -> Condition | None:
-    """A level with an abs, min, max or where in it, as a condition on its smooth pieces."""
-    kinds = (Magnitude, Extreme, Where)
-    kinks = [
-        n for n in sympy.preorder_traversal(level) if isinstance(n, kinds) and depends_on(n, x)
-    ]
+    """Rewrites a level with an abs, min, max or where as a condition on its smooth pieces."""
+    nodes = sympy.preorder_traversal(level)
+    kinks = [n for n in nodes if isinstance(n, Magnitude | Extreme | Where) and depends_on(n, x)]
     if not kinks:
         return None
     kink, marker = kinks[0], sympy.Dummy(real=True)
@@ -153,14 +161,13 @@ def _split_kink(level: Expr, x: Sequence[Expr]) -> Condition | None:
 
 
 def _split_slab(shape: Shape, x: Sequence[Expr]) -> Condition | None:
-    """A round level in a single direction is a pair of planes, which a thin target needs."""
+    """Returns a round level in a single direction as two planes, which a thin target needs."""
     sign = _sign(shape.curvature)
-    bend = sympy.Add(
-        *(slope.diff(variable) for slope, variable in zip(shape.slope, x, strict=True))
-    )
-    if shape.kind != "round" or not sign or not _vanishes(bend - shape.curvature, bend):
+    pairs = list(zip(shape.slope, x, strict=True))
+    laplacian = sympy.Add(*(slope.diff(variable) for slope, variable in pairs))
+    if shape.kind != "round" or not sign or not _vanishes(laplacian - shape.curvature, laplacian):
         return None
-    slope, variable = next(pair for pair in zip(shape.slope, x, strict=True) if pair[0] != 0)
+    slope, variable = next(pair for pair in pairs if pair[0] != 0)
     position = (slope / sympy.sqrt(shape.curvature * slope.diff(variable))).expand()
     lowest = (position**2 - 2 * shape.level / shape.curvature).xreplace(dict.fromkeys(x, ZERO))
     half_width = _signed_power(lowest, HALF)

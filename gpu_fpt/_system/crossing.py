@@ -35,8 +35,8 @@ def cut(
 ) -> Cut:
     """Follows each surface's level as a parabola along the links from x to x + stride.
 
-    That is exact for planes and round surfaces. A point within `tolerance` links of a surface is on it.
-    Unless `slanted`, links pass through walls that lie along no axis.
+    That is exact for planes, spheres and cylinders. A point within `tolerance` links of a surface
+    is on it. Unless `slanted`, links pass through walls that lie along no axis.
     """
     geometry = system.geometry
     with np.errstate(all="ignore"):
@@ -55,9 +55,7 @@ def cut(
             levels[-1] = system.upright_walls(there)
     target = first_target(levels)
     is_wall = np.array([f in geometry.wall_surfaces for f in range(len(when))])[surfaces]
-    is_aligned = np.array([surface.shape.axis is not None for surface in geometry.surfaces])[
-        surfaces
-    ]
+    is_aligned = geometry.is_aligned[surfaces]
     is_wall &= is_aligned | slanted
     hits = np.flatnonzero((target >= 0) | (is_wall & (levels[-1] <= 0)))
     hits = hits[np.argsort(t[hits], kind="stable")]

@@ -39,7 +39,7 @@ from gpu_fpt._system.particles import Particles, Term
 KT = constant("kT")
 NEVER = constant("never")  # it is 1: the level of an outcome that has no surface
 # A little under a half, so that forbidden bins that touch at a corner leave no gap.
-_FORBIDDEN_SHARE = 0.4
+_FORBIDDEN_THRESHOLD = 0.4
 JUMPS = (Where, Sign, Floor)
 KINKS = (*JUMPS, Magnitude, Extreme)
 
@@ -65,7 +65,7 @@ class Blueprint:
     reflecting: str | None
     periods: tuple[tuple[float, float] | None, ...]
     table_ends: tuple[tuple[int, float, float], ...]  # (axis, low, high): walls
-    masks: tuple[TableLayout, ...]  # 1 on forbidden ground
+    masks: tuple[TableLayout, ...]  # 1 on forbidden bins
     is_rescaled: bool = False  # the force is worked out in a unit of length of its own
     drift: tuple[Field, ...] | None = None  # Itô's, in place of potential, force and diffusion
     noise: Entries = ()  # with a drift; or the root of twice a matrix of numbers as diffusion
@@ -111,10 +111,8 @@ class Equations:
             name: Below(NEVER) if blueprint.is_walled and t in self.reactivity else regions[t]
             for t, (name, _) in enumerate(blueprint.targets)
         }
-        masks = {
-            exact(_FORBIDDEN_SHARE) - m.formula(self.x): m.clearance(self.x)
-            for m in blueprint.masks
-        }
+        threshold = exact(_FORBIDDEN_THRESHOLD)
+        masks = {threshold - m.formula(self.x): m.clearance(self.x) for m in blueprint.masks}
         walls = join(Either, [*reflecting, *map(Below, masks)])
         self.geometry = Geometry(targets, walls, blueprint.periods, masks)
         if not self.geometry.target_surfaces:
@@ -132,7 +130,7 @@ class Equations:
         return bool(self.rates or self.reactivity)
 
     def _reactive_walls(self, regions: Sequence[Condition]) -> list[Condition]:
-        """A target reflects whatever it does not absorb."""
+        """Returns the reactive targets as walls, since they reflect what they do not absorb."""
         for target, value in self.reactivity.items():
             name = self.blueprint.targets[target][0]
             if depends_on(value, self.x) or is_timed(value):
@@ -145,11 +143,9 @@ class Equations:
         return [regions[target] for target in self.reactivity]
 
     def _read_noise(self) -> None:
-        """`noise` is σ, with σ σᵀ = 2 D. It is None where D was given axis by axis."""
+        """Reads D and the noise σ, with σ σᵀ = 2 D. `noise` is None if D was given axis by axis."""
         blueprint, axes = self.blueprint, range(self.dimension)
-        fields = {
-            part: self._field("diffusion", part) for part in dict.fromkeys(blueprint.diffusion)
-        }
+        fields = {p: self._field("diffusion", p) for p in dict.fromkeys(blueprint.diffusion)}
         self.diffusion = [fields[part] for part in blueprint.diffusion]
         self._tensor: Columns = [{i: part} for i, part in enumerate(self.diffusion)]
         for i, j, part in blueprint.couplings:
@@ -160,9 +156,8 @@ class Equations:
 
         self.noise: Columns | None = None
         if blueprint.noise or self.is_ito:
-            entries = {
-                p: self._field("noise", p) for p in dict.fromkeys(e[2] for e in blueprint.noise)
-            }
+            distinct = dict.fromkeys(part for _, _, part in blueprint.noise)
+            entries = {part: self._field("noise", part) for part in distinct}
             columns: dict[int, dict[int, Expr]] = {}
             for i, j, part in blueprint.noise:
                 if entries[part] != 0:
@@ -173,13 +168,8 @@ class Equations:
         if self.is_ito:
             rows = by_rows(self.noise or [], self.dimension)
             self.diffusion = [sympy.Add(*(s**2 for s in rows[i].values())) / 2 for i in axes]
-        self.noise_formulas = list(
-            dict.fromkeys(
-                part
-                for own in (self.noise if self.is_ito else self._tensor) or ()
-                for part in own.values()
-            )
-        )
+        matrix = (self.noise if self.is_ito else self._tensor) or ()
+        self.noise_formulas = list(dict.fromkeys(part for own in matrix for part in own.values()))
         self.varying_diffusion = any(depends_on(part, self.x) for part in self.noise_formulas)
         self.is_correlated = any(len(column) > 1 for column in self.noise or ())
 
@@ -234,20 +224,27 @@ class Equations:
                 walls += [Below(x - exact(low)), Below(exact(high) - x)]
         return walls
 
+    @property
+    def energy_fields(self) -> list[Expr]:
+        """The potential alone if there is one, and otherwise the components of the force."""
+        return self.force if self.potential is None else [self.potential]
+
+    def _scaled(self, formula: Expr) -> Expr:
+        """Returns the formula in its own unit of length, if the blueprint asks for that."""
+        return rescaled(formula, self.x) if self.blueprint.is_rescaled else formula
+
     @cached_property
     def force(self) -> list[Expr]:
+        """The force over kT. For an Itô drift, it is the one that gives that drift with this D."""
         potential, x = self.potential, self.x
-        scale = rescaled if self.blueprint.is_rescaled else lambda formula, _: formula
-        if self.is_ito:  # the one that gives this drift, wherever the noise is as D's would be
-            pairs = enumerate(zip(self.drift, self.diffusion, strict=True))
-            return [
-                (b - self.diffusion_slopes[i][i]) / d if d != 0 else ZERO for i, (b, d) in pairs
-            ]
+        if self.is_ito:
+            rows = enumerate(zip(self.drift, self.diffusion, self.diffusion_slopes, strict=True))
+            return [(b - slopes[i]) / d if d != 0 else ZERO for i, (b, d, slopes) in rows]
         if potential is None:
-            return [scale(part, x) for part in self._force]
+            return list(map(self._scaled, self._force))
         if self.dimension > 3 and not potential.has(Call):
-            return reverse_gradient(scale(with_loops(-potential, x), x), x)
-        if (potential := scale(potential, x)).has(Opaque):
+            return reverse_gradient(self._scaled(with_loops(-potential, x)), x)
+        if (potential := self._scaled(potential)).has(Opaque):
             return reverse_gradient(-potential, x)
         return [-slope for slope in gradient(potential, x)]
 
@@ -260,8 +257,7 @@ class Equations:
     @cached_property
     def drift(self) -> list[Expr]:
         if self.is_ito:
-            scale = rescaled if self.blueprint.is_rescaled else lambda formula, _: formula
-            return [scale(part, self.x) for part in self._drift]
+            return list(map(self._scaled, self._drift))
         return [
             times(self.force, row)
             + self.diffusion_slopes[i][i]
@@ -337,14 +333,14 @@ class Equations:
         return self._routines[key]
 
     def derived(self, build: Callable[..., Routine], *arguments: Hashable) -> Routine:
-        """`build(self, *arguments)`, made once."""
+        """Returns `build(self, *arguments)`, which is built only once."""
         return self.routine((build, *arguments), lambda: build(self, *arguments))
 
     def standard(self, name: str) -> Routine:
-        """One of the routines that several methods and `solve` share."""
+        """Returns one of the routines that several methods and `solve` share."""
         x, geometry = self.x, self.geometry
-        pair, surfaces = [x, geometry.anchor], geometry.surfaces
-        level = symbols("level", len(surfaces))
+        pair, walls = [x, geometry.anchor], geometry.wall_surfaces
+        level = symbols("level", len(geometry.surfaces))
         builders: dict[str, Callable[[], Routine]] = {
             "energy": lambda: Routine([x], [self.potential]),
             "force_over_kT": lambda: Routine([x], self.force),
@@ -363,12 +359,8 @@ class Equations:
             "slopes": lambda: Routine(pair, [s for slope in geometry.slopes() for s in slope]),
             "clearance": lambda: Routine([x], geometry.clearance()),
             "regions": lambda: Routine([level], geometry.combine(level)),
-            "wall_surfaces": lambda: Routine(
-                [], [int(f in geometry.wall_surfaces) for f in range(len(surfaces))]
-            ),
-            "aligned_surfaces": lambda: Routine(
-                [], [int(f.shape.axis is not None) for f in surfaces]
-            ),
+            "wall_surfaces": lambda: Routine([], [int(f in walls) for f in range(len(level))]),
+            "aligned_surfaces": lambda: Routine([], list(map(int, geometry.is_aligned))),
         }
         return self.routine(name, builders[name])
 

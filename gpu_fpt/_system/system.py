@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
+from functools import cached_property, wraps
 from typing import Any, TypeVar
 
 import numpy as np
@@ -26,10 +26,16 @@ _Found = TypeVar("_Found")
 
 @dataclass(eq=False)
 class System:
-    """Arrays of points have one row an axis and one column a point, except `starts`.
+    """A problem's equations, with the numbers that make them computable.
+
+    Arrays of points have one row an axis and one column a point, except `starts`.
 
     Where parameters differ from walker to walker, `values` has those of the first. The time is
     zero, unless this is a `snapshot` or the points were made by `at`.
+
+    `difference_length` scales the finite differences of functions that could not be traced.
+    `assemble` sets it once, to the problem's length. Nothing else depends on it: for the size of a
+    problem, use `survey(system).length`.
     """
 
     equations: Equations
@@ -39,13 +45,13 @@ class System:
     profiles: Sequence[Profile]
     functions: Sequence[PythonFunction]
     varied: Mapping[Expr, Array] = field(default_factory=dict)  # walker i takes row i mod `rows`
-    length: float = 1.0  # over which untraced functions vary; `survey` sets it
+    difference_length: float = 1.0
     is_endless: bool = False  # its walkers have no limit set, so those that leave must be ended
     _evaluators: dict[tuple[str, Any], Evaluator] = field(default_factory=dict, init=False)
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     def derived(self, find: Callable[["System"], _Found]) -> _Found:
-        """`find(self)`, found once."""
+        """Returns `find(self)`, which is computed only once."""
         if find not in self._derived:
             self._derived[find] = find(self)
         found: _Found = self._derived[find]
@@ -57,17 +63,14 @@ class System:
 
     @cached_property
     def variants(self) -> list["System"]:
-        """Without varied parameters: for walkers with the least, middle and most of each."""
+        """The systems of the walkers with the least, middle and most of each varied parameter."""
         orders = [np.argsort(values, kind="stable") for values in self.varied.values()]
         rows = sorted({int(order[n]) for order in orders for n in (0, len(order) // 2, -1)})
         own = [{symbol: float(a[row]) for symbol, a in self.varied.items()} for row in rows]
-        starts = [
-            self.starts[row % (step := math.gcd(self.rows, len(self.starts))) :: step]
-            for row in rows
-        ]
+        step = math.gcd(self.rows, len(self.starts))
         return [
-            replace(self, values=self.values | values, starts=its, varied={})
-            for values, its in zip(own, starts, strict=True)
+            replace(self, values=self.values | its, starts=self.starts[r % step :: step], varied={})
+            for its, r in zip(own, rows, strict=True)
         ] or [self]
 
     def clocks(self, times: Array) -> Array:
@@ -90,7 +93,7 @@ class System:
         return bool(is_noisy and not (equations.is_ito and equations.is_correlated))
 
     def rescaled(self, length: float) -> "System":
-        """The same, with its force worked out in that unit of length."""
+        """Returns the same system, with its force worked out in that unit of length."""
         equations = equations_of(replace(self.equations.blueprint, is_rescaled=True))
         same = replace(self, equations=equations, values=self.values | {LENGTH: length})
         same._derived = self._derived
@@ -105,7 +108,7 @@ class System:
 
     @cached_property
     def walled(self) -> "System":
-        """The same, with mere walls for its reactive targets."""
+        """The same system, with walls in place of its reactive targets."""
         if not self.equations.reactivity:
             return self
         blueprint = replace(self.equations.blueprint, is_walled=True)
@@ -113,7 +116,7 @@ class System:
 
     @cached_property
     def reactivities(self) -> Array:
-        """By target; -1 for one that takes all."""
+        """The reactivity of each target, or -1 for one that absorbs every walker."""
         return np.array(self.evaluate("reactivities", self.starts[:1].T)[:, 0])
 
     @property
@@ -130,7 +133,7 @@ class System:
 
     @cached_property
     def names(self) -> tuple[str, ...]:
-        """Of the axes, as the user knows them."""
+        """The names of the axes, as the user knows them."""
         names = {axis: name for name, axis in reversed(self.equations.blueprint.names)}
         return tuple(names[axis] for axis in range(self.dimension))
 
@@ -183,38 +186,36 @@ class System:
 
     @cached_property
     def landmarks(self) -> tuple[list[tuple[int, float]], list[tuple[Array, float]]]:
-        """(axis, position) of each axis-aligned plane, and (centre, radius) of each round surface.
+        """The (axis, position) of each axis-aligned plane, and (centre, radius) of each sphere.
 
-        A centre is NaN on the axes where the surface has none.
+        A cylinder counts as a sphere whose centre is NaN on the axes where it has none.
         """
-        planes, rounds = [], []
+        planes, spheres = [], []
         for number, surface in enumerate(self.geometry.surfaces):
             shape = surface.shape
-            if shape.axis is not None:
-                level, slope = self._numbers(
-                    ("plane", number), [shape.level, shape.slope[shape.axis]]
-                )
-                planes.append((shape.axis, -level / slope))
+            if (axis := shape.axis) is not None:
+                level, slope = self._numbers(("plane", number), [shape.level, shape.slope[axis]])
+                planes.append((axis, -level / slope))
             elif shape.kind == "round":
-                steepness = sum(part**2 for part in shape.slope) - 2 * shape.curvature * shape.level
-                centre = [0 if part is None else part for part in shape.centre]
-                square, *values = self._numbers(
-                    ("round", number), [steepness / shape.curvature**2, *centre]
-                )
+                formulas = [shape.squared_surface_slope / shape.curvature**2]
+                formulas += [0 if part is None else part for part in shape.centre]
+                square, *centre = self._numbers(("round", number), formulas)
                 known = [part is not None for part in shape.centre]
-                rounds.append((np.where(known, values, np.nan), max(square, 0) ** 0.5))
-        return planes, rounds
+                spheres.append((np.where(known, centre, np.nan), max(square, 0) ** 0.5))
+        return planes, spheres
 
     def _numbers(self, key: Hashable, formulas: Sequence[Expr]) -> list[float]:
-        """Their values at the origin."""
+        """Returns the values of the formulas at the origin."""
         routine = self.equations.routine(key, lambda: Routine([self.equations.x], formulas))
         return list(self.bind(routine)(np.zeros((self.dimension, 1)))[:, 0].tolist())
 
     def _call(self, number: int, axis: int, *point: Array) -> Array:
+        """Evaluates an untraced function or a derivative of it, numbered as in `Call`."""
         function = self.functions[number]
         if axis < 0:
             return function.value(*point)
-        return function.derivative(axis % len(point), axis >= len(point), self.length, *point)
+        order, axis = divmod(axis, len(point))
+        return function.derivative(axis, bool(order), self.difference_length, *point)
 
     def bind(
         self, routine: Routine, dtype: Any = np.float64, values: Mapping[Expr, float] | None = None
@@ -242,37 +243,49 @@ class System:
         return self.evaluate("drift", self.wrap(x))
 
     def noise(self, x: Array, z: Array) -> Array:
-        """σ z, where z has one row a source of noise."""
+        """Returns σ z, where z has one row a source of noise."""
         return self.evaluate("noise", self.wrap(x), z)
 
     def diffusivity(self, x: Array) -> Array:
         return self.evaluate("diffusivity", self.wrap(x))
 
     def rates(self, x: Array) -> Array:
-        """Of each way of killing, and then of resetting."""
+        """Returns the rate of each way of killing, and then that of resetting."""
         return self.evaluate("rates", self.wrap(x))
 
     def region_levels(self, x: Array) -> Array:
-        """One row a target and one for the walls: at most zero inside."""
+        """Returns levels that are at most zero inside: one row a target, and one for the walls."""
         return self.evaluate("regions", self.evaluate("levels", x, x))
 
     def upright_walls(self, levels: Array) -> Array:
-        """From the surfaces' levels, that of the walls made only of planes along the axes."""
-        aligned = np.array([[surface.shape.axis is not None] for surface in self.geometry.surfaces])
+        """Returns the level of the walls made of axis-aligned planes, from the surfaces' levels."""
+        aligned = self.geometry.is_aligned[:, None]
         return np.asarray(self.evaluate("regions", np.where(aligned, levels, 1.0))[-1])
 
+    def surface_distances(self, x: Array) -> Array:
+        """Returns the signed distances to the boundary surfaces, as (surface, point)."""
+        return self.evaluate("distances", x, x)
+
+    def surface_slopes(self, x: Array) -> Array:
+        """Returns the gradients of the surfaces' levels, as (surface, axis, point)."""
+        return self.evaluate("slopes", x, x).reshape(-1, *x.shape)
+
     def region_distances(self, x: Array) -> Array:
-        return self.evaluate("regions", self.evaluate("distances", x, x))
+        """Returns signed distances, with one row a target and one for the walls."""
+        return self.evaluate("regions", self.surface_distances(x))
 
     def describe(self, point: Array) -> str:
-        """A point as a message shows it."""
-        parts = [
-            f"{name} = {value:.6g}" for name, value in zip(self.names, point[:6], strict=False)
-        ]
+        """Returns a point as a message shows it."""
+        parts = [f"{name} = {x:.6g}" for name, x in zip(self.names, point[:6], strict=False)]
         return ", ".join(parts) + (", ..." if len(point) > 6 else "")
 
 
+def once_per_system(find: Callable[[System], _Found]) -> Callable[[System], _Found]:
+    """Decorates a function of a system alone, so that the system keeps its result."""
+    return wraps(find)(lambda system: system.derived(find))
+
+
 def first_target(levels: Array, limit: Any = 0.0) -> Array:
-    """For each column, the first target whose level is at most `limit`, or -1."""
+    """Returns for each column the first target whose level is at most `limit`, or -1."""
     inside = levels[:-1] <= limit
     return np.where(inside.any(axis=0), inside.argmax(axis=0), -1)

@@ -1,8 +1,8 @@
 """One-dimensional problems by quadrature, in logarithms, so that no barrier overflows.
 
 With resistance density e^U / D and mass density e^-U, every exit time and splitting probability is
-an integral of positive terms. Panels begin as the atlas's boxes, and are halved until a Chebyshev
-polynomial resolves both.
+an integral of positive terms. Panels begin as the boxes of an adaptive partition, and are halved
+until a Chebyshev polynomial resolves both densities.
 """
 
 from functools import cache
@@ -12,14 +12,9 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from gpu_fpt._checks import Array
-from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._landscape.one_d.boundaries import (
-    MARGINAL,
-    DomainInterval,
-    End,
-    line_partition,
-    unrolled_energy,
-)
+from gpu_fpt._error_constants import landscape as limits
+from gpu_fpt._errors import InfiniteMeanError, NoAnswerError
+from gpu_fpt._landscape.one_d.boundaries import DomainInterval, End, line_partition, unrolled_energy
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.subdivision import State
 from gpu_fpt._profiles.interpolation import knots_of
@@ -29,32 +24,32 @@ from gpu_fpt._system.system import System
 
 _DEGREE = 16
 _MOST_PANELS = 400_000
-_ROUNDED = 1e-6  # the most roughness that is put down to cancellation inside a formula
-_BEND = 0.05  # in kT. A feature that bends a panel less, and lies between its nodes, adds < 1e-9.
+_TOO_WILD = "the potential or D has too many wells or jumps for the quadrature"
 
 
 class Care(NamedTuple):
+    """The settings of one quadrature. `solve` states the difference between two as its error.
+
+    `tolerance` is the interpolation error allowed on a panel. A panel that falls by more than
+    `steep` kT, with neighbours that fall alike, is integrated by an asymptotic series: they fall
+    by more than any barrier that walkers pass. A fall of more than `steepest` kT would round away
+    the rest, so the force and D are scaled down to it, keeping the drift.
+    """
+
     tolerance: float
-    # A panel that falls by more kT than this, with neighbours that fall alike, is integrated by an
-    # asymptotic series. They fall by more than any barrier that walkers pass.
     steep: float
-    # A larger fall would round away the rest. Force and D are scaled to it, keeping the drift.
     steepest: float
 
 
 FINE, ROUGH = Care(1e-11, 4000, 1e7), Care(1e-7, 3000, 3e6)
 
 
-class Divergent(NoAnswerError):
-    def __init__(self, *_: object) -> None:
-        super().__init__(
-            "the mean is infinite: walkers linger without bound near an end of the line, where D "
-            "vanishes or the potential falls without limit"
-        )
+class Divergent(InfiniteMeanError):
+    """An integral diverges at an end of the domain."""
 
 
 class Exits(NamedTuple):
-    """At each node, for the segment that it lies in."""
+    """How walkers leave the segment that they start in, from each node."""
 
     log_time: Array
     down: Array  # the chance of leaving that way
@@ -63,7 +58,10 @@ class Exits(NamedTuple):
 
 
 class _Rules(NamedTuple):
-    """On [0, 1]. The last three act on values at the nodes."""
+    """Chebyshev nodes on [0, 1], with matrices that act on values at those nodes.
+
+    They give the coefficients, the running integral and the derivative.
+    """
 
     nodes: Array
     fit: Array
@@ -82,46 +80,64 @@ def _rules() -> _Rules:
 
 
 def _roughness(values: Array) -> Array:
+    """Estimates each panel's interpolation error from its last three Chebyshev coefficients."""
     return np.asarray(np.abs(values @ _rules().fit)[:, -3:].sum(axis=1))
 
 
-def _too_wild() -> NoAnswerError:
-    return NoAnswerError("the potential or D has too many wells or jumps for the quadrature")
-
-
 def _first_edges(system: System, interval: DomainInterval, marks: Array) -> Array:
+    """Returns the first panels' edges: the marks, the tables' knots, and the partition's boxes."""
     low, high = interval.low.position, interval.high.position
     knots = np.concatenate([np.zeros(0), *(knots_of(p)[0] for p in system.profiles)])
     if period := system.periods[0]:
         knots = (knots + np.ptp(period) * np.arange(-2, 3)[:, None]).ravel()
     away = survey(system).length * 2.0 ** np.arange(64)
     extra = np.r_[np.linspace(low, high, 65), interval.starts[0] + np.r_[-away, away]]
-    partition = line_partition(
-        system, np.r_[low, extra[(extra > low) & (extra < high)], high], _BEND
-    )
+    inner = extra[(extra > low) & (extra < high)]
+    partition = line_partition(system, np.r_[low, inner, high], limits.PANEL_CURVATURE)
     if (partition.state == State.CROWDED).any():
-        raise _too_wild()
+        raise NoAnswerError(_TOO_WILD)
     extra = np.r_[knots, partition.boxes.low[0]]
     return np.union1d(marks, extra[(extra > low) & (extra < high)])
 
 
 def _is_steep(system: System, left: Array, right: Array, marks: Array, care: Care) -> Array:
+    """Returns whether each panel and its neighbours fall steeply one way, with no mark on them."""
     width = right - left
     around = left[:, None] + width[:, None] * np.linspace(-1, 2, 49)
-    force_over_kT = system.force_over_kT(around.reshape(1, -1)).reshape(around.shape)
-    even = (force_over_kT * np.sign(force_over_kT[:, :1])).min(axis=1) * width > care.steep / 4
-    return np.asarray(
-        even & (np.searchsorted(marks, left - width) == np.searchsorted(marks, right + width))
-    )
+    force = system.force_over_kT(around.reshape(1, -1)).reshape(around.shape)
+    is_steep = (force * np.sign(force[:, :1])).min(axis=1) * width > care.steep / 4
+    has_no_mark = np.searchsorted(marks, left - width) == np.searchsorted(marks, right + width)
+    return np.asarray(is_steep & has_no_mark)
+
+
+def _energy_slopes(system: System, x: Array) -> Array:
+    """Returns the energy's slope at each node, in kT a panel.
+
+    For an Itô drift it leaves out ln D, which may jump and is added later.
+    """
+    flat, is_ito = x.reshape(1, -1), system.equations.is_ito
+    force = system.drift(flat) / system.diffusivity(flat) if is_ito else system.force_over_kT(flat)
+    return np.asarray(-np.ptp(x, axis=1)[:, None] * force.reshape(x.shape))
+
+
+def _with_edges_filled(values: Array) -> Array:
+    """Replaces NaN at a panel's edge by the next value, as for sin(x)/x at zero."""
+    edges, inner = values[:, [0, -1]], values[:, [1, -2]]
+    values[:, [0, -1]] = np.where(np.isnan(edges), inner, edges)
+    return values
 
 
 class Panels:
-    """Arrays have one row a panel and one column a node. The `marks` are among the `edges`."""
+    """Panels that resolve the energy and D on one interval of a 1-D problem.
+
+    Arrays have one row a panel and one column a node. The `marks` are among the `edges`.
+    """
 
     def __init__(
         self, system: System, interval: DomainInterval, marks: Array, care: Care = FINE
     ) -> None:
         self.ends = (interval.low, interval.high)
+        self._is_wall = [end.target == WALL for end in self.ends]
         marks = np.union1d(marks, [end.position for end in self.ends])
         edges = _first_edges(system, interval, marks)
         left, right, kept = edges[:-1], edges[1:], []
@@ -133,7 +149,7 @@ class Panels:
             middle, before = (left + right)[~done] / 2, np.tile(rough[~done], 2)
             left, right = np.r_[left[~done], middle], np.r_[middle, right[~done]]
             if sum(len(part[0]) for part in kept) + len(left) > _MOST_PANELS + len(marks):
-                raise _too_wild()
+                raise NoAnswerError(_TOO_WILD)
         x, energy, diffusion, steep = (np.concatenate(a) for a in zip(*kept, strict=True))
         order = np.argsort(x[:, 0], kind="stable")
         self.x, energy, self._steep = x[order], energy[order], steep[order]
@@ -142,76 +158,54 @@ class Panels:
         self.log_diffusion = np.log(diffusion[order])
 
         softening = np.maximum(np.ptp(energy, axis=1, keepdims=True) / care.steepest, 1)
-        initial_minimum = min(int(np.searchsorted(self.edges, interval.starts[0])), len(x) - 1)
+        start = min(int(np.searchsorted(self.edges, interval.starts[0])), len(x) - 1)
         if system.equations.potential is None or steep.any() or (softening > 1).any():
             energy = (energy - energy[:, :1]) / softening
-            energy_differences = energy[:, -1]  # summed from the start, where the digits are needed
-            before = np.r_[
-                -np.cumsum(energy_differences[:initial_minimum][::-1])[::-1],
-                0,
-                np.cumsum(energy_differences[initial_minimum:-1]),
-            ]
-            energy += before[:, None]
+            changes = energy[:, -1]  # summed outward from the start, where the digits are needed
+            below, above = -np.cumsum(changes[:start][::-1])[::-1], np.cumsum(changes[start:-1])
+            energy += np.r_[below, 0, above][:, None]
         if system.equations.is_ito:
             energy = energy + self.log_diffusion
-        self.energy = energy - energy[initial_minimum, 0]
+        self.energy = energy - energy[start, 0]
         self._resistance = self.energy - self.log_diffusion - np.log(softening)
 
     @staticmethod
     def _resolve(
         system: System, left: Array, right: Array, before: Array, marks: Array, care: Care
     ) -> tuple[Array, ...]:
-        """Whether each panel will do, and how rough it is; then its nodes, U and D there, and
-        whether it is steep. `before` is how rough it was before it was halved."""
+        """Evaluates panels, and decides which of them need no further halving.
+
+        It returns that decision and the interpolation error, then the nodes, U and D there, and
+        whether the panel is steep. `before` is the error before the last halving. Halving cannot
+        remove the error from rounding in U, or in x far from the origin, so that is allowed for.
+        """
         rules, width = _rules(), right - left
         x = left[:, None] + width[:, None] * rules.nodes
         diffusion = system.diffusivity(x.reshape(1, -1)).reshape(x.shape)
         if not (diffusion > 0).all():
             check_diffusion(system, x.reshape(1, -1))
-
-        def work(x: Array) -> Array:
-            flat = x.reshape(1, -1)
-            is_ito = system.equations.is_ito  # ln D is added later, as it may jump
-            force_over_kT = (
-                system.drift(flat) / system.diffusivity(flat)
-                if is_ito
-                else system.force_over_kT(flat)
-            )
-            return np.asarray(-np.ptp(x, axis=1)[:, None] * force_over_kT.reshape(x.shape))
-
-        def filled(values: Array) -> Array:
-            """A formula such as sin(x)/x has no value at a single point, which may be an edge."""
-            for end, inner in ((0, 1), (-1, -2)):
-                values[:, end] = np.where(
-                    np.isnan(values[:, end]), values[:, inner], values[:, end]
-                )
-            return values
-
         if system.equations.potential is None:
-            slope = filled(np.nan_to_num(work(x), nan=np.nan, posinf=np.nan, neginf=np.nan))
+            slope = _energy_slopes(system, x)
+            slope = _with_edges_filled(np.where(np.isfinite(slope), slope, np.nan))
             energy, rough = slope @ rules.running, _roughness(slope)
         else:
-            energy, rough = filled(unrolled_energy(system, x)), np.zeros(len(x))
+            energy, rough = _with_edges_filled(unrolled_energy(system, x)), np.zeros(len(x))
         finest = 1e-14 * np.maximum(np.abs(left), survey(system).length)
-        if (bad := ~np.isfinite(energy).all(axis=1) & (width < finest)).any() or (
-            ~np.isfinite(energy)
-        ).all(axis=1).sum() > 64:
-            place = system.describe(
-                left[bad if bad.any() else ~np.isfinite(energy).all(axis=1)][:1]
-            )
+        missing = ~np.isfinite(energy)
+        if (bad := missing.any(axis=1) & (width < finest)).any() or missing.all(axis=1).sum() > 64:
+            place = system.describe(left[bad if bad.any() else missing.any(axis=1)][:1])
             raise NoAnswerError(f"the potential is not finite at {place}, where walkers go")
         spread, logs = np.ptp(energy, axis=1), np.log(diffusion)
         density = np.exp(energy - energy.max(axis=1, keepdims=True)) / diffusion
         rough += _roughness(density) / density.max(axis=1)
-        # Rounding in U, or in x far from the origin, is roughness that halving cannot cure.
         rounding = 2e-15 * np.abs(left) / width
         noise = 2e-15 * np.abs(energy).max(axis=1) + (spread + np.ptp(logs, axis=1)) * rounding
-        stalled = (before / 4 < rough) & (rough < _ROUNDED)
+        stalled = (before / 4 < rough) & (rough < limits.CANCELLATION_ERROR)
         done = (spread < 3) & ((rough < care.tolerance + noise) | stalled)
 
         steep = spread > care.steep
         if steep.any():
-            slope = work(x[steep])
+            slope = _energy_slopes(system, x[steep])
             uneven = _roughness(slope) / np.abs(slope).max(axis=1) + _roughness(logs[steep])
             fits = uneven < 10 * care.tolerance + rounding[steep]
             fits &= _is_steep(system, left[steep], right[steep], marks, care)
@@ -220,26 +214,32 @@ class Panels:
         return done | steep | (width < finest), rough, x, energy, diffusion, steep
 
     def _beyond(self, end: End, x: Array, log_density: Array) -> float:
-        """The log of the integral past an end, where `x` begins."""
+        """Returns the log of the integral past an end, at which `x` begins, as that of a power law.
+
+        The power is fitted over a factor e in distance. That keeps clear of the end, where a
+        running integral may have only just begun.
+        """
         if end.pole is None:
             return -np.inf
         distance = np.abs(x - end.pole)
         inward = distance[-1] > distance[0]
-        # Over a good range, and clear of the end, where a running integral may have just begun.
         other = int(np.argmax(np.abs(np.log(distance / distance[0])) > 1)) or len(x) - 1
         if not np.isfinite(log_density[[0, other]]).all():
             return -np.inf
         power = (log_density[other] - log_density[0]) / np.log(distance[other] / distance[0])
-        if (margin := (power + 1) * (1 if inward else -1)) < MARGINAL:
-            raise Divergent
+        if (margin := (power + 1) * (1 if inward else -1)) < limits.DIVERGENCE_MARGIN:
+            raise Divergent(
+                "walkers linger without bound near an end of the domain, where D vanishes or the "
+                "potential falls without limit"
+            )
         return float(log_density[0] + np.log(distance[0] / margin))
 
     def _running(
         self, log_density: Array, segment: Array, backward: bool = False, bounded: bool = False
     ) -> Array:
-        """The log of the integral from the start of each segment (or its end) to each node.
+        """Returns the log of the integral from each segment's start, or its end, to each node.
 
-        Unless `bounded`, it includes what lies past the end of the line.
+        Unless `bounded`, it includes what lies past the end of the interval.
         """
         rules, flip = _rules(), slice(None, None, -1 if backward else 1)
         log_density, segment = log_density[flip, flip], segment[flip]
@@ -266,54 +266,51 @@ class Panels:
             span *= 2
         return np.asarray(np.logaddexp(before[:, None], local)[flip, flip])
 
+    @np.errstate(all="ignore")
     def resistances(self, stops: Array | None = None) -> tuple[Array, Array, Array]:
-        """Logs of the resistance from each node down and up to its segment's ends, and in all.
+        """Returns the log resistance from each node down and up to its segment's ends, and in all.
 
         A reflecting end is an infinite resistance, whose constant cancels: it is given as 0.
         """
         segment, closed = self._segments(stops)
-        with np.errstate(all="ignore"):
-            below, above = (
-                np.where(
-                    closed[up], 0, self._running(self._resistance, segment, up, end.target == WALL)
-                )
-                for up, end in zip((False, True), self.ends, strict=True)
-            )
-            return below, above, np.where(closed[0] | closed[1], 0, np.logaddexp(below, above))
+        below, above = (
+            np.where(closed[up], 0, self._running(self._resistance, segment, up, is_wall))
+            for up, is_wall in zip((False, True), self._is_wall, strict=True)
+        )
+        return below, above, np.where(closed[0] | closed[1], 0, np.logaddexp(below, above))
 
     def _segments(self, stops: Array | None) -> tuple[Array, list[Array]]:
-        """The segment of each panel, and whether that reflects below and above."""
+        """Returns the segment of each panel, and whether that reflects below and above."""
         segment = np.searchsorted([] if stops is None else stops, self.edges[:-1], side="right")
-        pairs = zip(self.ends, segment[[0, -1]], strict=True)
-        return segment, [((end.target == WALL) & (segment == own))[:, None] for end, own in pairs]
+        pairs = zip(self._is_wall, segment[[0, -1]], strict=True)
+        return segment, [(is_wall & (segment == own))[:, None] for is_wall, own in pairs]
 
+    @np.errstate(all="ignore")
     def exits(self, stops: Array | None = None, log_source: Array | float = 0.0) -> Exits:
-        """From the segments between `stops`, or from the whole line.
+        """Computes the exits from the segments between `stops`, or from the whole interval.
 
         With a source s(x), the time is the mean of the integral of s along the path.
         """
         segment, (no_way_down, no_way_up) = self._segments(stops)
         below, above, total = self.resistances(stops)
-        with np.errstate(all="ignore"):
-            mass = log_source - self.energy
-            behind = self._running(mass + below, segment)
-            ahead = self._running(mass + above, segment, backward=True)
-            time = np.logaddexp(above + behind, below + ahead)
-            down = np.where(no_way_down, 0, np.where(no_way_up, 1, np.exp(above - total)))
-            up = np.where(no_way_up, 0, np.where(no_way_down, 1, np.exp(below - total)))
-            behind, ahead = (
-                np.where(no_way_up, -np.inf, behind),
-                np.where(no_way_down, -np.inf, ahead),
-            )
-            larger = np.maximum(behind, ahead)
-            net = larger + np.log(-np.expm1(np.minimum(behind, ahead) - larger))
-            slope = self._resistance + np.where(np.isnan(net), -np.inf, net) - total
+        mass = log_source - self.energy
+        behind = self._running(mass + below, segment)
+        ahead = self._running(mass + above, segment, backward=True)
+        time = np.logaddexp(above + behind, below + ahead)
+        down = np.where(no_way_down, 0, np.where(no_way_up, 1, np.exp(above - total)))
+        up = np.where(no_way_up, 0, np.where(no_way_down, 1, np.exp(below - total)))
+        behind, ahead = np.where(no_way_up, -np.inf, behind), np.where(no_way_down, -np.inf, ahead)
+        larger = np.maximum(behind, ahead)
+        net = larger + np.log(-np.expm1(np.minimum(behind, ahead) - larger))
+        slope = self._resistance + np.where(np.isnan(net), -np.inf, net) - total
         return Exits(time - total, down, up, slope)
 
     def hops(self, nodes: Array) -> Array:
-        """For each inner node: the log of the time to a neighbour, and the chances down and up."""
+        """Returns for each inner node the log time to a neighbour, and the chances down and up.
+
+        Every other node stops the walk in turn, so that those between see both their neighbours.
+        """
         found = np.empty((3, len(nodes) - 2))
-        # Every other node stops the walk, so that those between see both their neighbours.
         for parity in (0, 1):
             stops = np.unique(np.r_[0, parity : len(nodes) : 2, len(nodes) - 1])
             own = nodes[1 + parity : -1 : 2]
@@ -321,4 +318,5 @@ class Panels:
         return found
 
     def at(self, values: Array, marks: Array) -> Array:
+        """Returns the values at the edges `marks`, from values at the nodes."""
         return np.asarray(np.r_[values[:, 0], values[-1, -1]][np.searchsorted(self.edges, marks)])

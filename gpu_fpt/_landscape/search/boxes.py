@@ -13,7 +13,7 @@ _RASTER = {1: 1024, 2: 192, 3: 40}  # cells an axis, on which boxes are found to
 
 @dataclass(frozen=True)
 class Lines:
-    """One a column. A position along one counts multiples of its direction."""
+    """Straight lines, one a column. A position on one counts multiples of its direction."""
 
     origins: Array
     directions: Array
@@ -21,7 +21,7 @@ class Lines:
 
 @dataclass(frozen=True)
 class Boxes:
-    """One row a side and one column a box. On `lines`, each is a piece of the line `line`."""
+    """Boxes, with one row a side and one column a box. On `lines`, each is a piece of a line."""
 
     low: Array
     high: Array
@@ -30,6 +30,7 @@ class Boxes:
 
     @classmethod
     def between(cls, edges: Sequence[Array]) -> "Boxes":
+        """Returns the boxes of a grid, from its edges on each axis."""
         low, high = (
             np.array([a.ravel() for a in np.meshgrid(*(e[part] for e in edges), indexing="ij")])
             for part in (slice(-1), slice(1, None))
@@ -38,7 +39,7 @@ class Boxes:
 
     @classmethod
     def along(cls, lines: Lines, edges: Array) -> "Boxes":
-        """`edges` has one row a line."""
+        """Returns the pieces of lines between `edges`, which has one row a line."""
         line = np.repeat(np.arange(len(edges)), edges.shape[1] - 1)
         return cls(edges[:, :-1].reshape(1, -1), edges[:, 1:].reshape(1, -1), line, lines)
 
@@ -60,7 +61,7 @@ class Boxes:
 
     @property
     def centres(self) -> Array:
-        """In space."""
+        """The centres of the boxes, as points in space."""
         middle: Array = (self.low + self.high) / 2
         if self.lines is None:
             return middle
@@ -75,7 +76,7 @@ class Boxes:
         return np.asarray(self.lines.directions[:, None, self.line] * self.widths)
 
     def split(self, pieces: Array) -> tuple["Boxes", Array]:
-        """Cut in `pieces` along each side. Also the number of each new box's parent."""
+        """Cuts each side into `pieces`, and returns the new boxes with their parents' numbers."""
         boxes, parents = self, np.arange(len(self))
         for side in range(len(self.low)):
             counts = pieces[side, parents]
@@ -89,12 +90,14 @@ class Boxes:
         return boxes, parents
 
     def clusters(self) -> Array:
-        """A number for each box, shared by those that touch or nearly do."""
+        """Returns a label for each box, the same for boxes that touch or nearly do.
+
+        The raster counts ranks and not lengths, so that a far box does not blur the near ones.
+        """
         if self.lines is not None:
             return self.line
         from scipy import ndimage
 
-        # In ranks and not lengths, so that a far box does not blur the near ones together.
         firsts, lasts, cells = [], [], _RASTER[len(self.low)]
         for low, high in zip(self.low, self.high, strict=True):
             edges = np.unique(np.r_[low, high])
@@ -107,7 +110,7 @@ class Boxes:
         return np.asarray(ndimage.label(covered)[0][tuple(firsts)])
 
     def nodes(self, axes: Sequence[Array], margin: float = 0.0) -> tuple[Array, Array]:
-        """The first and last nodes of a grid that enclose each box, with a margin round it."""
+        """Returns the first and last nodes of a grid that enclose each box and its margin."""
         firsts = [
             np.searchsorted(axis, low - margin, side="right") - 1
             for axis, low in zip(axes, self.low, strict=True)
@@ -117,11 +120,12 @@ class Boxes:
         return np.clip(firsts, 0, limits), np.clip(lasts, 0, limits)
 
     def cover(self, axes: Sequence[Array], margin: float = 0.0) -> Array:
-        """Whether each node of a grid is among those."""
+        """Returns whether each node of a grid is among those that `nodes` gives for some box."""
         return paint(tuple(map(len, axes)), *self.nodes(axes, margin))
 
 
 def _corners(firsts: Array, lasts: Array) -> list[tuple[int, tuple[Array, ...]]]:
+    """Returns the sign and the index of each corner of the ranges in a summed-area table."""
     return [
         ((-1) ** sum(corner), tuple(np.where(np.array(corner)[:, None], lasts + 1, firsts)))
         for corner in itertools.product((0, 1), repeat=len(firsts))
@@ -129,7 +133,7 @@ def _corners(firsts: Array, lasts: Array) -> list[tuple[int, tuple[Array, ...]]]
 
 
 def paint(shape: tuple[int, ...], firsts: Array, lasts: Array) -> Array:
-    """Whether each cell lies in any of the ranges."""
+    """Returns whether each cell of a raster lies in any of the ranges."""
     counts = np.zeros([size + 1 for size in shape], np.int32)
     for sign, corner in _corners(firsts, lasts):
         np.add.at(counts, corner, sign)
@@ -139,7 +143,7 @@ def paint(shape: tuple[int, ...], firsts: Array, lasts: Array) -> Array:
 
 
 def count_within(marked: Array, firsts: Array, lasts: Array) -> Array:
-    """How many marked cells each range holds."""
+    """Returns how many marked cells each range holds."""
     counts = np.pad(marked.astype(np.int32), (1, 0))
     for axis in range(marked.ndim):
         np.cumsum(counts, axis, out=counts)

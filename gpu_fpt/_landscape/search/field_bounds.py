@@ -1,15 +1,17 @@
-"""How far from straight the potential, ln D, the rates and the boundaries are over boxes.
+"""Bounds the curvature of the potential, ln D, the rates and the boundaries over boxes.
 
-A bend is a second difference across a whole side: in kT for the potential, and of ln D. Tables are
-left out, since they hold nothing finer than their bins; and loops, whose terms are searched alone.
+A curvature here is a second difference across a whole side of a box: in kT for the potential, and
+of ln D. Tables are left out, since they hold nothing finer than their bins. So are loops, whose
+terms are searched alone.
 """
 
 from functools import cached_property, reduce
-from typing import NamedTuple
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.landscape import FAINT_CHANGE
 from gpu_fpt._formulas import bounds
 from gpu_fpt._formulas.bounds import Jet
 from gpu_fpt._formulas.opaque import Opaque
@@ -24,15 +26,18 @@ from gpu_fpt._system.system import System
 
 _POLYNOMIAL = {"input", "literal", "constant", "clock", "add", "sub", "neg", "mul"}
 _STENCIL = np.array([-0.5, -0.25, 0, 0.25, 0.5]) * (1 - 1e-6)
-# A surface is resolved by boxes about half its radius of curvature wide.
-_SURFACE_BEND = 1.5
-_FAINT = 1e-5  # a field that changes by less than this over a box hides nothing there
+_SURFACE_CURVATURE = 1.5  # so that boxes are about half a surface's radius of curvature wide
 _GENTLE = 20
 _TANGENT = 1e-5  # of the problem's length: surfaces that cross twice within it merely touch
+_Outputs = TypeVar("_Outputs", Array, list[Jet])
+_Rates = list[tuple["FieldShape", Array]]
 
 
-class Relief(NamedTuple):
-    """Of one field. All but `lowest` have one row a side."""
+class FieldShape(NamedTuple):
+    """The value, slope and curvature of one field over boxes.
+
+    All but `lowest` have one row a side. `broken` says that the field may jump.
+    """
 
     lowest: Array
     least_slope: Array
@@ -42,30 +47,40 @@ class Relief(NamedTuple):
     ripple: Array  # what no cubic explains; bounds do not tell it
 
     @classmethod
-    def bounded(cls, jet: Jet, shape: tuple[int, ...]) -> "Relief":
-        # At the tip of a cone the slope has no bound, though the field hardly changes.
-        most = (jet.value.high - jet.value.low) / _FAINT
+    def bounded(cls, jet: Jet, shape: tuple[int, ...]) -> "FieldShape":
+        """Returns the shape that interval bounds guarantee.
+
+        At the tip of a cone the slope has no bound, though the field hardly changes. So the slope
+        and the curvature are limited by the range of the values.
+        """
+        most = (jet.value.high - jet.value.low) / FAINT_CHANGE
         slope, curve = np.fmin(jet.slope.most, most), np.fmin(jet.curve.most, most)
         rows = (jet.slope.least, slope, curve, jet.broken, 0.0)
         spread = (np.broadcast_to(row, shape) for row in rows)
         return cls(np.broadcast_to(jet.value.low, shape[1:]), *spread)
 
     @classmethod
-    def sampled(cls, values: Array) -> "Relief":
-        """From [point of the stencil, side, box]. What is not a number counts for nothing."""
+    def sampled(cls, values: Array) -> "FieldShape":
+        """Returns the shape of samples by (point of the stencil, side, box). NaN is ignored.
+
+        However sharply a gentle slope turns, it changes the field little within one box, so the
+        curvature is limited by the slope.
+        """
         slopes, curves, ripples = (np.diff(values, n, axis=0) for n in (1, 2, 4))
         least = np.maximum(np.maximum(slopes.min(axis=0), -slopes.max(axis=0)), 0)
         rows = [4 * least, 4 * np.abs(slopes).max(axis=0), 16 * np.abs(curves).max(axis=0)]
         least, most, curve, ripple = (np.nan_to_num(r) for r in [*rows, np.abs(ripples[0])])
         curve[curve < 1e-13 * np.abs(values).max(axis=0)] = 0  # rounding, as across a sliver
-        # However sharply it turns, a gentle slope bends by little until it has gone some way.
         curve = np.minimum(curve, (_GENTLE * most.max(axis=0)) ** 2)
         lowest = np.fmin.reduce(values, axis=(0, 1))
         return cls(lowest, least, most, curve, np.zeros(curve.shape, bool), ripple)
 
 
 class Curvatures(NamedTuple):
-    """One row a side, in units of the tolerance: by default what a cell or a step may span."""
+    """The curvatures over boxes, with one row a side.
+
+    They are in units of the tolerance, which by default is what a grid cell or a step may span.
+    """
 
     energy: Array
     diffusion: Array
@@ -74,27 +89,33 @@ class Curvatures(NamedTuple):
     lowest: Array  # of the potential, and NaN if there is no formula for it
     rate: Array  # of killing and resetting
 
+    @property
+    def of_fields(self) -> Array:
+        """The curvatures of the energy, of ln D and of the rates, stacked in that order."""
+        return np.array([self.energy, self.diffusion, self.rate])
+
 
 class Outline(NamedTuple):
+    """How the targets and walls meet each box."""
+
     buried: Array  # wholly inside a target or a wall
     touched: Array  # perhaps partly so
-    bend: Array  # of the surfaces that pass through, against their slope
+    curvature: Array  # of the surfaces that pass through, against their slope
     surfaces: Array  # how many meet there in an edge that sticks out
     is_plain: Array  # if two do, whether they cross only once
 
 
 def _fields(equations: Equations) -> tuple[list[Expr], list[Expr]]:
-    """The potential or the force, and each D, where they are neither constant nor tables."""
-    forces_over_kT = equations.force if equations.potential is None else [equations.potential]
-    if equations.potential is not None and equations.potential.has(Lookup, Opaque):
-        forces_over_kT = []
+    """Returns the potential or the force, and each D that varies, unless they are tables."""
+    is_left_out = equations.potential is not None and equations.potential.has(Lookup, Opaque)
+    energies = [] if is_left_out else [ONE * part for part in equations.energy_fields]
     varying = [d for d in equations.diffusion if depends_on(d, equations.x) and not d.has(Lookup)]
-    return [ONE * part for part in forces_over_kT], list(dict.fromkeys(varying))
+    return energies, list(dict.fromkeys(varying))
 
 
 def _fields_routine(equations: Equations) -> Routine:
-    forces_over_kT, diffusions = _fields(equations)
-    return Routine([equations.x], forces_over_kT + diffusions)
+    """Returns the routine of all the `_fields`."""
+    return Routine([equations.x], [field for group in _fields(equations) for field in group])
 
 
 def _varying_rates(equations: Equations) -> Routine:
@@ -108,185 +129,161 @@ def _surfaces_routine(equations: Equations) -> Routine:
 
 
 def _combined(region: Condition, levels: Array) -> Array:
+    """Returns the level of a region from those of its surfaces."""
     if isinstance(region, Below):
         return np.asarray(levels[region.level])
     parts = [_combined(part, levels) for part in region.parts]
     return np.asarray(reduce(np.maximum if isinstance(region, Both) else np.minimum, parts))
 
 
+def _dot(components: list[Jet], vectors: Array) -> Jet:
+    """Returns the bounds of a vector field's scalar product with one vector a box."""
+    return reduce(bounds.add, map(bounds.scale, components, vectors))
+
+
 class FieldBounds:
-    """On a periodic axis a box should not lie across the seam."""
+    """Bounds one system's fields over boxes. On a periodic axis no box may lie across the seam."""
 
     def __init__(self, system: System) -> None:
         self.system, equations = system, system.equations
-        forces_over_kT, diffusions = _fields(equations)
-        self._forces_over_kT = len(forces_over_kT)
+        energies, diffusions = _fields(equations)
+        self._has_potential = equations.potential is not None
+        self._first_diffusion = len(energies)  # among the routine's outputs
         self._routine = equations.derived(_fields_routine)
         self._evaluate = system.bind(self._routine)
         self._rates = equations.derived(_varying_rates)
-        self.is_flat = not diffusions and (not forces_over_kT or equations.constant_force)
+        self.is_flat = not diffusions and (not energies or equations.constant_force)
         self.is_flat &= not self._rates.outputs
-        self.has_bounds = not any(field.has(Call) for field in forces_over_kT + diffusions)
+        self.has_bounds = not any(field.has(Call) for field in energies + diffusions)
 
     @property
     def is_plain(self) -> bool:
         """Whether it can hide nothing: it has only polynomials, planes, and no small sphere."""
         system = self.system
         smallest = min((radius for _, radius in system.landmarks[1]), default=np.inf)
-        curved = {
-            f.shape.kind for f in system.geometry.surfaces if not f.shape.level.has(Lookup, Opaque)
-        }
+        shapes = [surface.shape for surface in system.geometry.surfaces]
         names = {own.name for own in (*self._routine.operations, *self._rates.operations)}
         return (
             names <= _POLYNOMIAL
-            and len(self._routine.outputs) == self._forces_over_kT
-            and "general" not in curved
+            and len(self._routine.outputs) == self._first_diffusion
+            and all(s.kind != "general" or s.level.has(Lookup, Opaque) for s in shapes)
             and smallest > survey(system).length / 100
         )
 
+    def _split(self, outputs: _Outputs) -> tuple[_Outputs, _Outputs]:
+        """Splits the routine's outputs into those of the potential or the force, and those of D."""
+        return outputs[: self._first_diffusion], outputs[self._first_diffusion :]
+
     def scalars(self, points: Array) -> Array:
-        """The potential, if there is a formula for it, and each ln D."""
-        values = self._evaluate(points)
-        energy = values[
-            : self._forces_over_kT if self.system.equations.potential is not None else 0
-        ]
-        return np.vstack([energy, np.log(values[self._forces_over_kT :])])
+        """Returns the potential, if there is a formula for it, and each ln D."""
+        energies, diffusions = self._split(self._evaluate(points))
+        return np.vstack([energies if self._has_potential else energies[:0], np.log(diffusions)])
 
     @cached_property
     def _faint_rate(self) -> float:
-        """A feature that is lower than this hides nothing."""
-        system, seen = self.system, survey(self.system)
-        usual = np.nanmedian(system.rates(seen.visited).sum(axis=0))
-        return float(1e-3 * usual + 1e-6 * seen.diffusion_range[0] / seen.length**2)
+        """The rate of killing or resetting below which a feature of it does not matter."""
+        system, scales = self.system, survey(self.system)
+        usual = np.nanmedian(system.rates(scales.visited).sum(axis=0))
+        return float(1e-3 * usual + 1e-6 * scales.diffusion_range[0] / scales.length**2)
 
-    def _with_rates(
-        self, curvatures: Curvatures, boxes: Boxes, reliefs: list[tuple[Relief, Array]]
-    ) -> Curvatures:
-        """Each relief comes with the highest rate. One must be near to straight over a box, and
-        change by less than the rate at which walkers cross it."""
+    def _with_rates(self, found: Curvatures, boxes: Boxes, rates: _Rates) -> Curvatures:
+        """Adds what the rates ask for, from the shape and the highest value of each.
+
+        A rate must be nearly linear over a box, and change by less than the rate at which walkers
+        cross that box.
+        """
         diffusion = self.system.diffusivity(boxes.centres).min(axis=0)
-        rate, broken = np.zeros(boxes.low.shape), curvatures.broken
-        for relief, highest in reliefs:
+        worst, broken = np.zeros(boxes.low.shape), found.broken
+        for rate, highest in rates:
             matters = ~(highest < self._faint_rate)
-            shape = np.where(relief.broken, 0, 2 * relief.curve / highest)
-            change = np.where(relief.broken, highest - relief.lowest, relief.most_slope)
-            own = np.fmax(shape, change * (boxes.sides**2).sum(axis=0) / diffusion)
-            rate = np.maximum(rate, np.nan_to_num(own, nan=np.inf) * matters)
-            broken = broken | (relief.broken & matters)
-        return curvatures._replace(rate=np.nan_to_num(rate), broken=broken)
+            curvature = np.where(rate.broken, 0, 2 * rate.curve / highest)
+            change = np.where(rate.broken, highest - rate.lowest, rate.most_slope)
+            own = np.fmax(curvature, change * (boxes.sides**2).sum(axis=0) / diffusion)
+            worst = np.maximum(worst, np.nan_to_num(own, nan=np.inf) * matters)
+            broken = broken | (rate.broken & matters)
+        return found._replace(rate=np.nan_to_num(worst), broken=broken)
 
     def _coordinates(self, boxes: Boxes) -> tuple[Array, list[Jet]]:
+        """Returns the boxes' centres, and the bounds of each coordinate over the boxes."""
         centres = self.system.wrap(boxes.centres)
         return centres, list(map(Jet.linear, centres, boxes.sides))
 
     def bounded(self, boxes: Boxes, tolerance: float = 1.0, kink_weight: float = 1.0) -> Curvatures:
-        """At least the true bends, wherever there is a formula to bound."""
+        """Returns upper bounds on the curvatures, or samples if a function could not be traced."""
         if not self.has_bounds:
             return self.sampled(boxes, tolerance)
-        x, sides = self._coordinates(boxes)[1], boxes.sides
-        jets = bounds.bound(self._routine, self.system.values, [x], kink_weight)
-        forces_over_kT, logs = (
-            jets[: self._forces_over_kT],
-            [bounds.apply("log", d) for d in jets[self._forces_over_kT :]],
-        )
-        if self.system.equations.potential is None:  # the work along each side
-            forces_over_kT = [
-                reduce(bounds.add, map(bounds.scale, forces_over_kT, side))
-                for side in sides.swapaxes(0, 1)
-            ]
-        shape = boxes.low.shape
-        works = np.array([np.broadcast_to(jet.value.least, shape[1:]) for jet in forces_over_kT])
-        reliefs = [Relief.bounded(jet, shape) for jet in forces_over_kT + logs]
-        curvatures = self._curvatures(
-            reliefs[: len(forces_over_kT)], reliefs[len(forces_over_kT) :], works, shape, tolerance
-        )
+        x, shape, values = self._coordinates(boxes)[1], boxes.low.shape, self.system.values
+        energies, diffusions = self._split(bounds.bound(self._routine, values, [x], kink_weight))
+        if not self._has_potential:
+            energies = [_dot(energies, side) for side in boxes.sides.swapaxes(0, 1)]
+        works = np.array([np.broadcast_to(jet.value.least, shape[1:]) for jet in energies])
+        logs = [bounds.apply("log", jet) for jet in diffusions]
+        fields = [FieldShape.bounded(jet, shape) for jet in energies + logs]
+        found = self._curvatures(fields, works, shape, tolerance)
         if not self._rates.outputs:
-            return curvatures
-        jets = bounds.bound(self._rates, self.system.values, [x], kink_weight)
-        rates = [(Relief.bounded(jet, shape), np.asarray(jet.value.high)) for jet in jets]
-        return self._with_rates(curvatures, boxes, rates)
+            return found
+        jets = bounds.bound(self._rates, values, [x], kink_weight)
+        rates = [(FieldShape.bounded(jet, shape), np.asarray(jet.value.high)) for jet in jets]
+        return self._with_rates(found, boxes, rates)
 
     def sampled(self, boxes: Boxes, tolerance: float = 1.0) -> Curvatures:
-        """From five points along each side."""
-        sides, shape = boxes.sides, boxes.low.shape
-        centres = self.system.wrap(boxes.centres)
+        """Returns the curvatures that five points along each side show."""
+        sides, centres = boxes.sides, self.system.wrap(boxes.centres)
         points = centres[:, None, None] + sides[:, None] * _STENCIL[:, None, None]
-        values = self._evaluate(points.reshape(len(points), -1)).reshape(-1, *points.shape[1:])
-        forces_over_kT, logs = (
-            values[: self._forces_over_kT],
-            np.log(values[self._forces_over_kT :]),
-        )
-        if self.system.equations.potential is None:
-            forces_over_kT = np.einsum("apsb,awb->wpsb", forces_over_kT, sides)
-        works = np.nan_to_num(np.abs(forces_over_kT).min(axis=(1, 2)))
-        reliefs = [Relief.sampled(field) for field in [*forces_over_kT, *logs]]
-        curvatures = self._curvatures(
-            reliefs[: len(forces_over_kT)], reliefs[len(forces_over_kT) :], works, shape, tolerance
-        )
+        flat, by_field = points.reshape(len(points), -1), (-1, *points.shape[1:])
+        energies, diffusions = self._split(self._evaluate(flat).reshape(by_field))
+        if not self._has_potential:
+            energies = np.einsum("apsb,awb->wpsb", energies, sides)
+        works = np.nan_to_num(np.abs(energies).min(axis=(1, 2)))
+        fields = [FieldShape.sampled(field) for field in [*energies, *np.log(diffusions)]]
+        found = self._curvatures(fields, works, boxes.low.shape, tolerance)
         if not self._rates.outputs:
-            return curvatures
-        values = self.system.bind(self._rates)(points.reshape(len(points), -1))
-        fields = values.reshape(-1, *points.shape[1:])
-        rates = [(Relief.sampled(field), field.max(axis=(0, 1))) for field in fields]
-        return self._with_rates(curvatures, boxes, rates)
+            return found
+        values = self.system.bind(self._rates)(flat).reshape(by_field)
+        rates = [(FieldShape.sampled(rate), rate.max(axis=(0, 1))) for rate in values]
+        return self._with_rates(found, boxes, rates)
 
     def _curvatures(
-        self,
-        forces_over_kT: list[Relief],
-        logs: list[Relief],
-        works: Array,
-        shape: tuple[int, ...],
-        tolerance: float,
+        self, fields: list[FieldShape], works: Array, shape: tuple[int, ...], tolerance: float
     ) -> Curvatures:
-        energy, lowest, energy_difference = (
-            np.zeros(shape),
-            np.full(shape[1], np.nan),
-            np.zeros(shape[1]),
-        )
-        if self.system.equations.potential is None:
-            own = np.array([work.most_slope[side] for side, work in enumerate(forces_over_kT)])
-            energy, energy_difference = (
-                own + sum(work.curve for work in forces_over_kT),
-                works.max(axis=0),
-            )
-        elif forces_over_kT:
-            energy, lowest, energy_difference = (
-                forces_over_kT[0].curve,
-                forces_over_kT[0].lowest,
-                forces_over_kT[0].least_slope.max(axis=0),
-            )
-        diffusion = reduce(
-            np.maximum, [np.maximum(d.curve, d.most_slope**2 / 4) for d in logs], np.zeros(shape)
-        )
-        broken = reduce(
-            np.logical_or, [r.broken for r in forces_over_kT + logs], np.zeros(shape, bool)
-        )
-        ripple = reduce(np.maximum, [r.ripple for r in forces_over_kT + logs], np.zeros(shape))
-        # On a steep slope walkers only drift, and a bend matters only beside the slope itself.
-        energy = np.nan_to_num(energy / (tolerance + energy_difference / 2), nan=np.inf)
-        ripple = ripple / (1 + energy_difference / 2)
-        return Curvatures(energy, diffusion / tolerance, broken, ripple, lowest, np.zeros(shape))
+        """Combines the shapes of the energy and of each ln D.
+
+        Without a potential, the first fields are the work of the force along each side, and `works`
+        holds their least sizes. On a steep slope walkers only drift, so a curvature there is
+        measured against the slope.
+        """
+        energies, logs, zero = fields[: len(works)], fields[len(works) :], np.zeros(shape)
+        energy, lowest, slope = zero, np.full(shape[1], np.nan), zero[0]
+        if not self._has_potential:
+            own = np.array([work.most_slope[side] for side, work in enumerate(energies)])
+            energy, slope = own + sum(work.curve for work in energies), works.max(axis=0)
+        elif energies:
+            energy, lowest = energies[0].curve, energies[0].lowest
+            slope = energies[0].least_slope.max(axis=0)
+        energy = np.nan_to_num(energy / (tolerance + slope / 2), nan=np.inf)
+        log_d = reduce(np.maximum, [np.maximum(d.curve, d.most_slope**2 / 4) for d in logs], zero)
+        broken = reduce(np.logical_or, [field.broken for field in fields], np.zeros(shape, bool))
+        ripple = reduce(np.maximum, [field.ripple for field in fields], zero) / (1 + slope / 2)
+        return Curvatures(energy, log_d / tolerance, broken, ripple, lowest, zero)
 
     def largest_force(self, boxes: Boxes, directions: Array) -> Array:
-        """For a problem given by its force: a bound on that along a direction for each box."""
+        """Bounds the force along one direction a box, for a problem that is given by its force."""
         jets = bounds.bound(self._routine, self.system.values, [self._coordinates(boxes)[1]])
-        along = reduce(bounds.add, map(bounds.scale, jets[: self._forces_over_kT], directions))
-        return np.asarray(along.value.high)
+        return np.asarray(_dot(self._split(jets)[0], directions).value.high)
 
     def is_undefined(self, boxes: Boxes) -> Array:
-        """Whether the potential or D has no value at the centre, nor at the ends of any side."""
+        """Returns whether the potential or D is undefined at the centre and every side's ends."""
         centres, sides = self.system.wrap(boxes.centres), boxes.sides.swapaxes(0, 1)
         undefined = np.ones(len(boxes), bool)
         for shift in [0 * centres, *(sides / 2), *(sides / -2)]:
-            values = self._evaluate(centres + shift)
-            undefined &= np.isnan(values).any(axis=0) | (values[self._forces_over_kT :] <= 0).any(
-                axis=0
-            )
+            energies, diffusions = self._split(self._evaluate(centres + shift))
+            undefined &= np.isnan(energies).any(axis=0) | ~(diffusions > 0).all(axis=0)
             if not undefined.any():
                 break
         return undefined
 
     def outline(self, boxes: Boxes) -> Outline:
+        """Returns how the targets and walls meet each box, from bounds on their levels."""
         system, geometry, shape = self.system, self.system.geometry, boxes.low.shape
         centres, x = self._coordinates(boxes)
         routine = system.equations.derived(_surfaces_routine)
@@ -308,30 +305,31 @@ class FieldBounds:
                 if geometry.sticks_out(part):
                     surfaces = np.maximum(surfaces, passes[own].sum(axis=0) * meets)
                     meeting[own] |= passes[own] & meets
-        bend = np.zeros(shape)
+        curvature = np.zeros(shape)
         for surface, jet, where in zip(geometry.surfaces, jets, active, strict=True):
             if surface.shape.kind != "plane" and where.any():
-                relief = Relief.bounded(jet, shape)
-                against = _SURFACE_BEND * relief.curve / (relief.least_slope.max(axis=0) + 1e-300)
-                bend = np.maximum(bend, np.where(where, against, 0))
+                level = FieldShape.bounded(jet, shape)
+                against = _SURFACE_CURVATURE * level.curve / (level.least_slope.max(0) + 1e-300)
+                curvature = np.maximum(curvature, np.where(where, against, 0))
         is_plain = np.ones(shape[1], bool)
-        pairs = np.flatnonzero((surfaces == 2) & (meeting.sum(axis=0) == 2) & bend.any(axis=0))
+        pairs = np.flatnonzero((surfaces == 2) & (meeting.sum(axis=0) == 2) & curvature.any(axis=0))
         if shape[0] == system.dimension == 2 and pairs.size:
-            is_near, is_plain[pairs] = self._crossing(
-                boxes[pairs], meeting[:, pairs], bend[:, pairs]
-            )
+            turn = 2 * curvature[:, pairs].max(axis=0)
+            is_near, is_plain[pairs] = self._crossing(boxes[pairs], meeting[:, pairs], turn)
             surfaces[pairs[~is_near]] = 1
-        return Outline(buried, touched, bend, surfaces, is_plain)
+        return Outline(buried, touched, curvature, surfaces, is_plain)
 
-    def _crossing(self, boxes: Boxes, meeting: Array, bend: Array) -> tuple[Array, Array]:
-        """For two lines that pass through a box and may be all but parallel: whether they may
-        cross in it, and whether they bend too little to do so twice."""
+    def _crossing(self, boxes: Boxes, meeting: Array, turn: Array) -> tuple[Array, Array]:
+        """Returns whether two curves in each box may cross there, and whether at most once.
+
+        They may be all but parallel. `turn` bounds the angle by which they turn within the box.
+        """
         system, centres = self.system, self.system.wrap(boxes.centres)
         columns, pair = np.arange(len(boxes)), np.nonzero(meeting.T)[1].reshape(-1, 2).T
-        first, second = system.evaluate("distances", centres, centres)[pair, columns]
-        slopes = system.evaluate("slopes", centres, centres).reshape(-1, 2, len(boxes))
+        first, second = system.surface_distances(centres)[pair, columns]
+        slopes = system.surface_slopes(centres)
         a, b = (slopes[own, :, columns].T / np.hypot(*slopes[own, :, columns].T) for own in pair)
-        size, turn = np.hypot(*boxes.widths), 2 * bend.max(axis=0)
+        size = np.hypot(*boxes.widths)
         sine, offset = np.abs(a[0] * b[1] - a[1] * b[0]), second - (a * b).sum(axis=0) * first
         is_far = (np.abs(offset) > size * (sine + turn)) & (turn < 1)
         return ~is_far, ~(sine < turn) | (size < _TANGENT * survey(system).length)

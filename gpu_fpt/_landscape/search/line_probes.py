@@ -10,7 +10,7 @@ from gpu_fpt._landscape.scales import ray_steps, survey, trace_rays
 from gpu_fpt._landscape.search.boxes import Boxes, Lines
 from gpu_fpt._landscape.search.subdivision import BoxPartition, search
 from gpu_fpt._system.equations import Equations
-from gpu_fpt._system.system import System
+from gpu_fpt._system.system import System, once_per_system
 
 _MOST_TERMS = 48
 _NEWTON_STEPS = 40
@@ -18,7 +18,7 @@ _CORE = 1e30  # in kT: a probe that is higher has found the core of an atom, whi
 
 
 def _inner(node: Expr) -> Expr | None:
-    """What must be near zero for a function to do anything sudden."""
+    """Returns the argument that must be near zero for this function to vary sharply, if any."""
     if isinstance(node, Extreme):
         return node.args[0] - node.args[1]
     if node.is_Pow:
@@ -27,9 +27,9 @@ def _inner(node: Expr) -> Expr | None:
 
 
 def _terms(equations: Equations) -> Routine:
-    forces_over_kT = equations.force if equations.potential is None else [equations.potential]
+    """Returns a routine of the `_inner` arguments in the energy and in D, or a sample of them."""
     found: dict[Expr, None] = {}
-    for field in dict.fromkeys([*forces_over_kT, *equations.diffusion]):
+    for field in dict.fromkeys([*equations.energy_fields, *equations.diffusion]):
         for node in sympy.preorder_traversal(sympy.S.One * field):
             if (inner := _inner(node)) is not None and depends_on(inner, equations.x):
                 found[inner] = None
@@ -37,16 +37,21 @@ def _terms(equations: Equations) -> Routine:
     return Routine([equations.x], terms[:: len(terms) // _MOST_TERMS + 1])
 
 
-def _probes(system: System) -> Array:
+@once_per_system
+@np.errstate(all="ignore")
+def probes(system: System) -> Array:
+    """Returns for each term of the formulas a point near the start where it varies most sharply.
+
+    A narrow well exerts no force outside itself, but its exponent has a slope everywhere, so
+    Newton's method finds it. It begins a little off the start, which may be a point of symmetry.
+    """
     routine = system.equations.derived(_terms)
     count, dimension, length = len(routine.outputs), system.dimension, survey(system).length
     if not count:
         return np.zeros((dimension, 0))
     evaluate, own = system.bind(routine), np.arange(count)
-    # A little off the start, which may be a point of symmetry.
-    x = system.starts[:1].T + 1e-3 * length * np.random.default_rng(0).normal(
-        size=(dimension, count)
-    )
+    scatter = np.random.default_rng(0).normal(size=(dimension, count))
+    x = system.starts[:1].T + 1e-3 * length * scatter
     best, smallest = x.copy(), np.full(count, np.inf)
     shifts = 1e-8 * length * np.hstack([np.zeros((dimension, 1)), np.eye(dimension)])
     for _ in range(_NEWTON_STEPS if dimension <= 100 else _NEWTON_STEPS // 4):
@@ -61,39 +66,30 @@ def _probes(system: System) -> Array:
     return best
 
 
-def probes(system: System) -> Array:
-    """For each term of the formulas, a point near the start where it is at its most sudden.
-
-    A narrow well pulls on nothing outside it, but its exponent has a slope everywhere.
-    """
-    with np.errstate(all="ignore"):
-        return system.derived(_probes)
-
-
 def search_lines(
     system: System, lines: Lines, smallest: float, tolerance: float = 1.0, highest: float = np.inf
 ) -> BoxPartition:
-    """From 0 to 1 along each. `smallest` is a share of that, and so are the sizes."""
+    """Subdivides each line from 0 to 1. `smallest` and the sizes found are fractions of a line."""
     edges = np.broadcast_to(np.linspace(0, 1 - 1e-6, 17), (lines.origins.shape[1], 17))
     return search(system, Boxes.along(lines, edges), smallest, tolerance, highest=highest)
 
 
-def scouting_lines(system: System) -> Lines:
-    """The survey's rays, and lines that pass near each probe.
+def probing_lines(system: System) -> Lines:
+    """Returns the survey's rays, and lines that pass near each probe.
 
-    A layer lies across those too. A mere spot does not, and walkers would not meet it either.
+    A thin layer lies across those too. A mere spot does not, but walkers would not meet it either.
     """
-    seen, start = survey(system), system.starts[:1].T
-    origins, directions = [seen.origins], [seen.directions * seen.reach]
+    scales, start = survey(system), system.starts[:1].T
+    origins, directions = [scales.origins], [scales.directions * scales.reach]
     spots = probes(system)
     if system.equations.potential is not None:
         spots = spots[:, ~(system.energy(spots) > system.energy(start) + _CORE)]
     toward = np.repeat(spots - start, 2, axis=1)
     if toward.size:
         aside = np.random.default_rng(1).normal(size=toward.shape) / system.dimension**0.5
-        aims = 1.2 * toward + 0.1 * seen.length * aside
+        aims = 1.2 * toward + 0.1 * scales.length * aside
         lengths = np.linalg.norm(aims, axis=0)
-        steps = ray_steps(system, 1e-3 * seen.length, lengths.max(), 2)
+        steps = ray_steps(system, 1e-3 * scales.length, lengths.max(), 2)
         own = np.repeat(start, aims.shape[1], axis=1)
         clear = trace_rays(system, own, aims / lengths, steps)[0]
         origins.append(own)

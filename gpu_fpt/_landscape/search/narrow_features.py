@@ -1,125 +1,106 @@
-"""The features of the ground that walkers commonly visit, which a step must not jump."""
+"""Finds the narrow features and the jumps where walkers commonly go, which a step must resolve."""
 
 import dataclasses
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.landscape import IMPASSABLE
+from gpu_fpt._error_constants.landscape import SMALLEST as SMALLEST
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.boxes import Lines
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
-from gpu_fpt._landscape.search.line_probes import scouting_lines, search_lines
+from gpu_fpt._landscape.search.line_probes import probing_lines, search_lines
 from gpu_fpt._landscape.search.subdivision import BoxPartition, Kind, State, search_box
-from gpu_fpt._system.system import System
+from gpu_fpt._system.system import System, once_per_system
 
-SMALLEST = 1e-7  # of the problem's length: where the search stops in two or more dimensions
 _JUMP = 1e-4  # in kT, or of ln D
 _NARROW = 1 / 40  # of the problem's length. A step that jumps anything wider is plainly coarse.
 _MOST_LINES = 64
-_WALL, _POLE = 600, 1e6  # in kT
+_POLE = 1e6  # in kT
 
 
 def _highest(system: System) -> float:
+    """Returns the energy in kT above which walkers are rare, or inf without a potential."""
     if system.equations.potential is None:
         return np.inf
     return float(system.energy(system.starts.T).max() + survey(system).ceiling)
 
 
-def _low_ground(system: System, partition: BoxPartition) -> BoxPartition:
+def _accessible(system: System, partition: BoxPartition) -> BoxPartition:
+    """Drops the boxes whose energy is too high for walkers.
+
+    Beside a pole, as of r⁻¹² − r⁻⁶, terms cancel too much for a bound, so the centre decides.
+    """
     if system.equations.potential is None:
         return partition
-    highest = _highest(system)
-    # Beside a pole, as of r⁻¹² − r⁻⁶, terms cancel too much for any bound.
-    centres = system.energy(partition.boxes.centres)
-    return partition[
-        ~(
-            (partition.lowest > highest)
-            | ((partition.state == State.SMALLEST) & (centres > highest + _POLE))
-        )
-    ]
+    highest, centres = _highest(system), system.energy(partition.boxes.centres)
+    is_pole = (partition.state == State.SMALLEST) & (centres > highest + _POLE)
+    return partition[~((partition.lowest > highest) | is_pole)]
 
 
-def _nearby(system: System) -> BoxPartition:
-    seen = survey(system)
-    if system.dimension <= 3:
-        return _low_ground(system, search_box(system, seen.box, SMALLEST * seen.length))
-    lines = scouting_lines(system)
-    partition = search_lines(system, lines, SMALLEST, highest=_highest(system) + _WALL)
-    lengths = np.linalg.norm(lines.directions, axis=0)[partition.boxes.line]
-    return _low_ground(
-        system, dataclasses.replace(partition, size=partition.size * lengths)[lengths > 0]
-    )
-
-
+@once_per_system
 def nearby(system: System) -> BoxPartition:
-    """Up to three dimensions all of the box that the survey spans, and above that along lines."""
-    return system.derived(_nearby)
+    """Subdivides the box that the survey spans, or above three dimensions some lines through it."""
+    scales = survey(system)
+    if system.dimension <= 3:
+        return _accessible(system, search_box(system, scales.box, SMALLEST * scales.length))
+    lines = probing_lines(system)
+    partition = search_lines(system, lines, SMALLEST, highest=_highest(system) + IMPASSABLE)
+    lengths = np.linalg.norm(lines.directions, axis=0)[partition.boxes.line]
+    partition = dataclasses.replace(partition, size=partition.size * lengths)
+    return _accessible(system, partition[lengths > 0])
 
 
 def jump_in(system: System, partition: BoxPartition) -> Array | None:
-    """A point where the potential or D is discontinuous. A force cannot express that."""
-    field_bounds, seen = system.derived(FieldBounds), survey(system)
-    if field_bounds.has_bounds:
+    """Returns a point of the partition where the potential or D is discontinuous, or None.
+
+    A suspect box is searched along both its diagonals, as the jump may lie along one. A jump keeps
+    its size when it is measured over a longer distance, which a steep slope or a pole does not.
+    """
+    bounds, scales = system.derived(FieldBounds), survey(system)
+    if bounds.has_bounds:
         broken = partition[np.flatnonzero(partition.broken.any(axis=0))]
         boxes = broken.boxes
         chosen = slice(None, None, len(boxes) // _MOST_LINES + 1)
         across = np.einsum("asb,sb->ab", boxes.sides, broken.broken)
-        # Along both diagonals, as the jump may lie along one.
         flipped = across * (-1) ** np.arange(len(across))[:, None]
         directions = 1.5 * np.hstack([across[:, chosen], flipped[:, chosen]])
         lines = Lines(np.tile(boxes.centres[:, chosen], 2) - directions / 2, directions)
     else:
-        lines = Lines(seen.origins, seen.directions * seen.reach)
+        lines = Lines(scales.origins, scales.directions * scales.reach)
     if not lines.origins.size:
         return None
-    found = search_lines(system, lines, 1e-5 if field_bounds.has_bounds else 1e-11, 1e-3)
-    boxes = found.boxes[
-        (found.state == State.SMALLEST) & (found.broken[0] | (not field_bounds.has_bounds))
-    ]
+    found = search_lines(system, lines, 1e-5 if bounds.has_bounds else 1e-11, 1e-3)
+    is_suspect = (found.state == State.SMALLEST) & (found.broken[0] | (not bounds.has_bounds))
+    boxes = found.boxes[is_suspect]
     with np.errstate(all="ignore"):
-        centres, side = system.wrap(boxes.centres), boxes.sides[:, 0]
-        jumps = ~field_bounds.outline(boxes).touched
-        changes = [
-            field_bounds.scalars(centres + reach * side)
-            - field_bounds.scalars(centres - reach * side)
-            for reach in (1, 16)
-        ]
-        # A jump stays the same when looked at from further off. A steep slope or a pole does not.
-        steady = np.abs(changes[1] - changes[0]) < 0.1 * np.abs(changes[0])
-        jumps &= ((np.abs(changes[0]) > _JUMP) & steady).any(axis=0)
-    return np.asarray(centres[:, jumps.argmax()]) if jumps.any() else None
+        x, side = system.wrap(boxes.centres), boxes.sides[:, 0]
+        near, far = (bounds.scalars(x + n * side) - bounds.scalars(x - n * side) for n in (1, 16))
+        is_jump = (np.abs(near) > _JUMP) & (np.abs(far - near) < 0.1 * np.abs(near))
+        jumps = is_jump.any(axis=0) & ~bounds.outline(boxes).touched
+    return np.asarray(x[:, jumps.argmax()]) if jumps.any() else None
 
 
-def _jump(system: System) -> Array | None:
-    if not system.equations.may_jump and not system.functions:
-        return None
-    return jump_in(system, nearby(system))
-
-
+@once_per_system
 def jump(system: System) -> Array | None:
-    return system.derived(_jump)
+    """Returns a point that walkers visit where the potential or D is discontinuous, or None."""
+    may_jump = system.equations.may_jump or system.functions
+    return jump_in(system, nearby(system)) if may_jump else None
 
 
-def _narrow(system: System) -> BoxPartition | None:
+@once_per_system
+def narrow_features(system: System) -> BoxPartition | None:
+    """Returns the boxes that hold features far narrower than the whole problem, or None.
+
+    Fields close to a wall or a target do not count: a singularity there is no surprise.
+    """
     if system.derived(FieldBounds).is_plain:
         return None
-    partition = nearby(system)
+    partition, limit = nearby(system), _NARROW * survey(system).length
     with np.errstate(all="ignore"):
-        # A singular wall or target is as narrow as one likes, but it is no surprise.
-        near_edge = (
-            system.region_distances(partition.boxes.centres).min(axis=0) < 8 * partition.finest
-        )
-    narrow = (
-        (partition.finest < _NARROW * survey(system).length)
-        & (partition.kind < Kind.SHAPE)
-        & ~near_edge
-    )
-    narrow |= (partition.kind == Kind.SHAPE) & (
-        partition.finest < _NARROW / 4 * survey(system).length
-    )
+        gaps = system.region_distances(partition.boxes.centres).min(axis=0)
+        near_boundary = gaps < 8 * partition.finest
+    narrow = (partition.kind < Kind.SHAPE) & (partition.finest < limit) & ~near_boundary
+    narrow |= (partition.kind == Kind.SHAPE) & (partition.finest < limit / 4)
     return partition[narrow] if narrow.any() else None
-
-
-def narrow_features(system: System) -> BoxPartition | None:
-    """Those far narrower than the problem as a whole."""
-    return system.derived(_narrow)

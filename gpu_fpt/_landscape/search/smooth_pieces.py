@@ -1,6 +1,6 @@
 """Cuts straight segments in space and time into pieces on which formulas are smooth.
 
-As in `partition`, bounds show what samples would miss: a short pulse, a jump, or a thin layer.
+As in `subdivision`, bounds show what samples would miss: a short pulse, a jump, or a thin layer.
 """
 
 from typing import NamedTuple
@@ -21,25 +21,28 @@ _KINK = 1e24  # so that no piece with one passes
 
 
 class Segments(NamedTuple):
-    """One column each. The last row is the time."""
+    """Straight segments, one a column. The last row is the time."""
 
     first: Array
     last: Array
 
-    def at(self, numbers: Array, shares: Array) -> Array:
+    def at(self, numbers: Array, fractions: Array) -> Array:
         first = self.first[:, numbers]
-        return np.asarray(first + shares * (self.last[:, numbers] - first))
+        return np.asarray(first + fractions * (self.last[:, numbers] - first))
 
 
 class Pieces(NamedTuple):
+    """Parts of segments, with a routine's values on them."""
+
     segment: Array
-    low: Array  # as shares of the segment
+    low: Array  # as fractions of the segment
     high: Array
     is_sharp: Array  # it holds a jump, a kink, or something finer than the search went
     values: Array  # by output, point of the stencil, and piece
 
 
 def sampled(system: System, routine: Routine, places: Array) -> Array:
+    """Evaluates a routine at places whose last row is the time."""
     points = system.at(system.wrap(places[:-1]), places[-1])
     with np.errstate(all="ignore"):
         return system.bind(routine)(points)
@@ -48,6 +51,7 @@ def sampled(system: System, routine: Routine, places: Array) -> Array:
 def _is_smooth(
     system: System, routine: Routine, ends: tuple[Array, Array], values: Array, floors: Array
 ) -> Array:
+    """Returns whether a cubic fits each piece's samples, and bounds show nothing between them."""
     spread, curves = np.ptp(values, axis=1), 16 * np.abs(np.diff(values, 2, axis=1)).max(axis=1)
     is_smooth = ~(np.abs(np.diff(values, 4, axis=1)[:, 0]) > _RIPPLE * spread + floors)
     if any(operation.name in _UNBOUNDED for operation in routine.operations):
@@ -65,13 +69,17 @@ def _is_smooth(
 def smooth_pieces(
     system: System, routine: Routine, segments: Segments, floors: Array, shortest: float
 ) -> Pieces:
-    """Of a routine of the position. `floors` has, for each output, a change too small to matter."""
+    """Cuts segments into pieces on which a routine of the position is smooth.
+
+    `floors` has, for each output, a change that is too small to matter.
+    """
     segment = np.arange(segments.first.shape[1])
     low, width, found = np.zeros(len(segment)), 1.0, []
     with np.errstate(all="ignore"):
         while len(segment):
-            shares = (low + width * STENCIL[:, None]).ravel()
-            values = sampled(system, routine, segments.at(np.tile(segment, len(STENCIL)), shares))
+            fractions = (low + width * STENCIL[:, None]).ravel()
+            places = segments.at(np.tile(segment, len(STENCIL)), fractions)
+            values = sampled(system, routine, places)
             values = values.reshape(len(values), len(STENCIL), -1)
             ends = segments.at(segment, low), segments.at(segment, low + width)
             is_smooth = _is_smooth(system, routine, ends, values, floors[:, None])

@@ -1,6 +1,6 @@
 """The search for every well, barrier, jump, layer and small target in a part of space.
 
-A box is split until bounds over the whole of it show that nothing inside bends by more than a kT.
+A box is split until interval bounds show that no second difference inside it exceeds a kT.
 """
 
 import dataclasses
@@ -11,6 +11,7 @@ from enum import IntEnum
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.landscape import RIPPLE
 from gpu_fpt._landscape.search.boxes import Boxes
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._system.system import System
@@ -19,10 +20,11 @@ from gpu_fpt._system.system import System
 _CROWD = {1: 40_000, 2: 4000, 3: 8000}
 CORNER_HALVINGS = {1: 0, 2: 7, 3: 3}  # toward an edge that sticks out, once it stands alone
 _FIRST_SAMPLES = {1: 4096, 2: 96, 3: 20}  # boxes an axis, for a function that has no bounds
-_RIPPLE = 2e-3  # in kT; a box with more than this in it is not as smooth as its bend says
 
 
 class Kind(IntEnum):
+    """What a box had to be split for."""
+
     ENERGY = 0
     DIFFUSION = 1
     RATE = 2
@@ -31,6 +33,8 @@ class Kind(IntEnum):
 
 
 class State(IntEnum):
+    """Why a box was not split further."""
+
     RESOLVED = 0
     CROWDED = 1  # one of too many
     SMALLEST = 2  # holds a jump, a singularity, or something narrower than the search goes
@@ -47,7 +51,7 @@ _NAMES = {
 
 @dataclass(frozen=True)
 class BoxPartition:
-    """Boxes that cover the searched ground outside targets and walls, with one column each."""
+    """Boxes that cover the searched domain, without targets and walls, with one column each."""
 
     boxes: Boxes
     size: Array  # for each side, the length that resolves what the box holds; inf if any does
@@ -76,7 +80,7 @@ class BoxPartition:
         return np.asarray(self.size.min(axis=0))
 
     def describe(self, system: System) -> str:
-        """The place and the size of its narrowest feature, as a message shows them."""
+        """Returns the place and the size of the narrowest feature, as a message shows them."""
         box = int(self.finest.argmin())
         place = system.describe(system.wrap(self.boxes.centres[:, [box]])[:, 0])
         size = self.finest[box]
@@ -87,10 +91,10 @@ class BoxPartition:
 
 
 def first_edges(system: System, axis: int, low: float, high: float, parts: int = 8) -> Array:
-    """Even parts of an axis, cut at planes and seams too."""
+    """Returns the edges of even parts of an axis, with further cuts at planes and seams."""
     if system.functions and parts > 1:
         parts = max(parts, _FIRST_SAMPLES[system.dimension])
-    cuts = np.array([position for along, position in system.landmarks[0] if along == axis])
+    cuts = np.array([position for normal, position in system.landmarks[0] if normal == axis])
     if period := system.periods[axis]:
         length = period[1] - period[0]
         turns = np.arange((low - period[0]) // length - 1, (high - period[0]) // length + 2)
@@ -99,7 +103,7 @@ def first_edges(system: System, axis: int, low: float, high: float, parts: int =
 
 
 def stands_out(lowest: Array, labels: Array) -> Array:
-    """Whether a box lies a kT below nearly all of its cluster, as a pit in a trench does."""
+    """Returns whether each box lies a kT below nearly all its cluster, like a pit in a trench."""
     order = np.lexsort((lowest, labels))
     first = np.searchsorted(labels[order], labels)
     usual = lowest[order][first + np.bincount(labels)[labels] // 20]
@@ -107,6 +111,7 @@ def stands_out(lowest: Array, labels: Array) -> Array:
 
 
 def _crowded(boxes: Boxes, lowest: Array) -> Array:
+    """Returns which boxes to stop splitting because their cluster has too many."""
     most = _CROWD[len(boxes.low)]
     if len(boxes) <= most:
         return np.zeros(len(boxes), bool)
@@ -117,6 +122,7 @@ def _crowded(boxes: Boxes, lowest: Array) -> Array:
     return np.asarray((counts[labels] > largest_kept) & ~stands_out(lowest, labels))
 
 
+@np.errstate(all="ignore")
 def search(
     system: System,
     boxes: Boxes,
@@ -125,113 +131,83 @@ def search(
     kink_weight: float = 1.0,
     highest: float = np.inf,
 ) -> BoxPartition:
-    """Splits `boxes` until their bends are within `tolerance`, or their sides below `smallest`.
+    """Splits `boxes` until each curvature is within `tolerance`, or the side is below `smallest`.
 
-    Those in which every sample of the potential is above `highest` are left out.
+    Those in which every sample of the potential is above `highest` are left out. A curvature grows
+    with the square of a box's width, but at a kink with the width itself: that gives each box the
+    size that would resolve it.
     """
-    field_bounds, sides = system.derived(FieldBounds), len(boxes.low)
-    tip, parts = np.zeros(len(boxes)), []  # the size to which an edge that stands alone is split
-    with np.errstate(all="ignore"):
-        while True:
-            outline, curvatures = (
-                field_bounds.outline(boxes),
-                field_bounds.bounded(boxes, tolerance, kink_weight),
-            )
-            widths, longest = boxes.widths, boxes.widths.max(axis=0)
-            isolated = (outline.surfaces > 1) & (outline.surfaces <= sides) & outline.is_plain
-            tip = np.where(tip > 0, tip, 1.01 * longest / 2 ** (CORNER_HALVINGS[sides] + 1))
-            tip[~isolated] = 0
-            corner = (outline.surfaces > 1) & (sides > 1)
-            toward_corner = 1.01 * corner * (longest > tip) * (widths >= longest / 2)
-            causes = np.array(
-                [
-                    curvatures.energy,
-                    curvatures.diffusion,
-                    curvatures.rate,
-                    outline.bend,
-                    toward_corner,
-                ]
-            )
-            excess = np.where(curvatures.broken, np.inf, causes.max(axis=0))
-            live = ~outline.buried
-            if (doubtful := live & (excess > 1e6).any(axis=0)).any():
-                live[doubtful] = ~field_bounds.is_undefined(boxes[doubtful])
+    bounds, sides = system.derived(FieldBounds), len(boxes.low)
+    parts, shape_sizes = [], []
+    tip = np.zeros(len(boxes))  # the size to which an edge that stands alone is split
+    while True:
+        outline, curvatures = bounds.outline(boxes), bounds.bounded(boxes, tolerance, kink_weight)
+        widths, longest, broken = boxes.widths, boxes.widths.max(axis=0), curvatures.broken
+        isolated = (outline.surfaces > 1) & (outline.surfaces <= sides) & outline.is_plain
+        tip = np.where(tip > 0, tip, 1.01 * longest / 2 ** (CORNER_HALVINGS[sides] + 1))
+        tip[~isolated] = 0
+        corner = (outline.surfaces > 1) & (sides > 1)
+        toward_corner = 1.01 * corner * (longest > tip) * (widths >= longest / 2)
+        causes = np.array([*curvatures.of_fields, outline.curvature, toward_corner])  # by Kind
+        excess = np.where(broken, np.inf, causes.max(axis=0))
+        live = ~outline.buried
+        if (suspect := live & (excess > 1e6).any(axis=0)).any():
+            live[suspect] = ~bounds.is_undefined(boxes[suspect])
+        if highest < np.inf and (rough := live & (excess > 1).any(axis=0)).any():
+            live[rough] = ~(bounds.sampled(boxes[rough]).lowest > highest)
 
-            if highest < np.inf and (rough := live & (excess > 1).any(axis=0)).any():
-                live[rough] = ~(field_bounds.sampled(boxes[rough]).lowest > highest)
+        wide = widths > np.maximum(smallest, 1e-15 * np.abs(boxes.low) * 8)
+        divides = (excess > 1) & wide & live
+        goes_on = np.asarray(divides.any(axis=0))
+        state = np.where((excess > 1).any(axis=0), State.SMALLEST, State.RESOLVED)
+        crowded = np.flatnonzero(goes_on)[_crowded(boxes[goes_on], curvatures.lowest[goes_on])]
+        state[crowded], goes_on[crowded] = State.CROWDED, False
 
-            wide = widths > np.maximum(smallest, 1e-15 * np.abs(boxes.low) * 8)
-            divides = (excess > 1) & wide & live
-            goes_on = np.asarray(divides.any(axis=0))
-            state = np.where((excess > 1).any(axis=0), State.SMALLEST, State.RESOLVED)
-            crowded = np.flatnonzero(goes_on)[_crowded(boxes[goes_on], curvatures.lowest[goes_on])]
-            state[crowded], goes_on[crowded] = State.CROWDED, False
-
-            kind = np.where(isolated, Kind.CORNER, causes.max(axis=1).argmax(axis=0))
-            # A bend grows with the square of a width, but at a kink with the width itself.
-            size = widths / causes.max(axis=0) ** np.where(curvatures.broken, 1, 0.5)
-            size = np.minimum(size, widths / np.sqrt(curvatures.rate))
-            kind[(curvatures.rate * curvatures.broken).any(axis=0) & (kind < Kind.SHAPE)] = (
-                Kind.RATE
-            )
-            edge = np.where(outline.surfaces > 1, np.maximum(longest, tip), np.inf)
-            shape = np.minimum(widths / np.sqrt(outline.bend), edge)
-            found = BoxPartition(
-                boxes, np.minimum(size, edge), curvatures.broken, curvatures.lowest, kind, state
-            )
-            parts.append((found[live & ~goes_on], shape[:, live & ~goes_on]))
-            if not goes_on.any():
-                break
-            many = np.where(excess > 64, 8 if sides == 1 else 4, 2)
-            many = np.where(divides.sum(axis=0) > 2, 2, many)
-            boxes, parents = boxes[goes_on].split(np.where(divides, many, 1)[:, goes_on])
-            tip = tip[goes_on][parents]
-        partition = BoxPartition.join([part for part, _ in parts])
-        return _measured(
-            field_bounds, partition, np.hstack([shape for _, shape in parts]), tolerance
-        )
+        kind = np.where(isolated, Kind.CORNER, causes.max(axis=1).argmax(axis=0))
+        kind[(curvatures.rate * broken).any(axis=0) & (kind < Kind.SHAPE)] = Kind.RATE
+        edge = np.where(outline.surfaces > 1, np.maximum(longest, tip), np.inf)
+        size = widths / causes.max(axis=0) ** np.where(broken, 1, 0.5)
+        size = np.minimum(np.minimum(size, widths / np.sqrt(curvatures.rate)), edge)
+        done = live & ~goes_on
+        parts.append(BoxPartition(boxes, size, broken, curvatures.lowest, kind, state)[done])
+        shape_sizes.append(np.minimum(widths / np.sqrt(outline.curvature), edge)[:, done])
+        if not goes_on.any():
+            return _measured(bounds, BoxPartition.join(parts), np.hstack(shape_sizes), tolerance)
+        many = np.where(excess > 64, 8 if sides == 1 else 4, 2)
+        many = np.where(divides.sum(axis=0) > 2, 2, many)
+        boxes, parents = boxes[goes_on].split(np.where(divides, many, 1)[:, goes_on])
+        tip = tip[goes_on][parents]
 
 
-def _measured(
-    field_bounds: FieldBounds, partition: BoxPartition, shape: Array, tolerance: float
-) -> BoxPartition:
-    """With sizes from samples, wherever the looser bounds show that those miss nothing."""
-    smooth = partition.state != State.CROWDED
-    smooth &= (partition.state == State.RESOLVED) | partition.broken.any(axis=0)
-    if field_bounds.is_flat or not smooth.any():
-        return partition
-    boxes = partition.boxes[smooth]
-    curvatures = field_bounds.sampled(boxes, tolerance)
-    sizes = boxes.widths / np.sqrt(
-        np.array([curvatures.energy, curvatures.diffusion, curvatures.rate])
-    )
-    own = np.where(
-        curvatures.ripple > _RIPPLE, np.minimum(sizes.min(axis=0), boxes.widths), sizes.min(axis=0)
-    )
-    own = np.where(partition.broken[:, smooth], partition.size[:, smooth], own)
-    partition.size[:, smooth] = np.minimum(own, shape[:, smooth])
+def _measured(bounds: FieldBounds, found: BoxPartition, shape: Array, tol: float) -> BoxPartition:
+    """Replaces the sizes from bounds by tighter ones from samples, where those miss nothing.
+
+    `shape` holds the sizes that the targets and walls alone ask for.
+    """
+    smooth = found.state != State.CROWDED
+    smooth &= (found.state == State.RESOLVED) | found.broken.any(axis=0)
+    if bounds.is_flat or not smooth.any():
+        return found
+    boxes, broken, old_kind = found.boxes[smooth], found.broken[:, smooth], found.kind[smooth]
+    curvatures = bounds.sampled(boxes, tol)
+    sizes = boxes.widths / np.sqrt(curvatures.of_fields)
+    size = np.minimum(sizes.min(axis=0), np.where(curvatures.ripple > RIPPLE, boxes.widths, np.inf))
+    size = np.where(broken, found.size[:, smooth], size)
+    found.size[:, smooth] = np.minimum(size, shape[:, smooth])
     kind = np.vstack([sizes.min(axis=1), shape[:, smooth].min(axis=0)]).argmin(axis=0)
-    kind[(partition.kind[smooth] == Kind.RATE) & partition.broken[:, smooth].any(axis=0)] = (
-        Kind.RATE
-    )
-    partition.kind[smooth] = np.where(
-        kind == Kind.SHAPE, np.maximum(partition.kind[smooth], kind), kind
-    )
-    return partition
+    kind[(old_kind == Kind.RATE) & broken.any(axis=0)] = Kind.RATE
+    found.kind[smooth] = np.where(kind == Kind.SHAPE, np.maximum(old_kind, kind), kind)
+    return found
 
 
 def search_box(
     system: System, box: Array, smallest: float, core: Array | None = None
 ) -> BoxPartition:
-    """`box` has (low, high) for each axis. Beyond its `core`, boxes begin ever larger."""
+    """Subdivides `box`, which has (low, high) for each axis. Outside `core`, boxes begin larger."""
     edges = []
     for axis, ((low, high), own) in enumerate(zip(box, box if core is None else core, strict=True)):
         away = np.ptp(own) * 4.0 ** np.arange(24)
-        cuts = np.r_[
-            own[0] - away,
-            own[1] + away,
-            first_edges(system, axis, *own),
-            first_edges(system, axis, low, high, 1),
-        ]
+        inner, outer = first_edges(system, axis, *own), first_edges(system, axis, low, high, 1)
+        cuts = np.r_[own[0] - away, own[1] + away, inner, outer]
         edges.append(np.unique(np.clip(cuts, low, high)))
     return search(system, Boxes.between(edges), smallest)

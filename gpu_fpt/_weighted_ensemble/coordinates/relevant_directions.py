@@ -1,4 +1,4 @@
-"""The directions in which a walker's place can change when, or where, it is absorbed."""
+"""The directions in which a walker's position can change when, or where, it is absorbed."""
 
 import numpy as np
 
@@ -9,6 +9,7 @@ _NOISE = 1e-6  # of the largest slope: finite differences tell nothing smaller
 
 
 def _span(vectors: Array, floor: float) -> Array:
+    """Returns an orthonormal basis of the columns, without singular values up to `floor`."""
     if not vectors.size:
         return vectors
     basis, sizes, _ = np.linalg.svd(vectors, full_matrices=False)
@@ -16,13 +17,18 @@ def _span(vectors: Array, floor: float) -> Array:
 
 
 def _units(vectors: Array) -> Array:
+    """Returns the finite, nonzero columns, scaled to unit length."""
     vectors = vectors[:, np.isfinite(vectors).all(axis=0) & vectors.any(axis=0)]
     return np.asarray(vectors / np.linalg.norm(vectors, axis=0))
 
 
 def influential(system: System, points: Array, shift: float) -> Array:
-    """An orthonormal basis, in columns: what the boundaries and D depend on near `points`, what
-    pushes on that, and so on. A free axis, or a spring that nothing else feels, is left out."""
+    """Returns an orthonormal basis, in columns, of the directions that bear on absorption.
+
+    They are those that the boundaries and D depend on near `points`, those that the drift couples
+    to these, and so on. A free axis, or a spring that nothing else feels, is left out. Such
+    directions are projected out at every stage, or rounding would bring them back.
+    """
     dimension, count = points.shape
     shifts = shift * np.eye(dimension)[:, None]
     sides = [(points[:, :, None] + way * shifts).reshape(dimension, -1) for way in (1, -1)]
@@ -31,11 +37,10 @@ def influential(system: System, points: Array, shift: float) -> Array:
     jacobians = np.nan_to_num(change, posinf=0, neginf=0).reshape(dimension, count, dimension)
     jacobians /= np.abs(jacobians).max(axis=(0, 2), keepdims=True) + 1e-300
 
-    surfaces = system.evaluate("slopes", points, points).reshape(-1, dimension, count)
+    surfaces = system.surface_slopes(points)
     direct = [surfaces.transpose(1, 0, 2).reshape(dimension, -1)]
     direct.append((diffusion[0] - diffusion[1]).reshape(-1, dimension).T)
     basis = fresh = _span(_units(np.hstack(direct)), _NOISE)
-    # Rounding would creep in by the directions that nothing feels, unless they are barred.
     rows = np.vstack([jacobians.reshape(-1, dimension), basis.T])
     sizes, directions = np.linalg.eigh(rows.T @ rows)
     unfelt = directions[:, sizes < _NOISE**2 * sizes[-1]]
