@@ -252,7 +252,10 @@ def bound(
     kink_weight: float = 1.0,
     clocks: Sequence[Jet] = (),
 ) -> list[Jet]:
-    """The routine must not read a table, hold a loop or call an untraced function."""
+    """Returns the bounds of a routine's outputs, from those of its inputs.
+
+    The routine must not read a table, hold a loop or call an untraced function.
+    """
     pieces, constants = _PiecewiseBounds(kink_weight), constant_values(routine, values)
     rules: dict[str, Callable[..., Jet]] = {
         "add": add,
@@ -269,8 +272,6 @@ def bound(
         "least": pieces.least,
         "fabs": pieces.magnitude,
     }
-    last_use = {o: i for i, step in enumerate(routine.operations) for o in step.operands}
-    last_use |= dict.fromkeys(routine.outputs, -1)
     jets: dict[int, Jet] = {}
     with np.errstate(all="ignore"):
         for index, (name, operands, detail) in enumerate(routine.operations):
@@ -288,6 +289,6 @@ def bound(
                 jets[index] = Jet.fixed(FUNCTIONS[name](*(jet.centre for jet in given)))
             else:
                 jets[index] = rules[name](*given) if name in rules else apply(name, *given)
-            for operand in {o for o in operands if last_use[o] == index}:
+            for operand in {o for o in operands if routine.last_use[o] == index}:
                 del jets[operand]
     return [jets[output] for output in routine.outputs]

@@ -59,9 +59,8 @@ class _Schedule(NamedTuple):
 
 @lru_cache(maxsize=2048)
 def _schedule(routine: Routine, dtype: Any) -> _Schedule:
+    """Sorts a routine's operations by how NumPy gets their values."""
     schedule = _Schedule([None] * len(routine.operations), [], [], [], [])
-    last_use = {o: i for i, step in enumerate(routine.operations) for o in step.operands}
-    last_use |= dict.fromkeys(routine.outputs, -1)
     for index, (name, operands, detail) in enumerate(routine.operations):
         if name == "input":
             schedule.inputs.append((index, detail[0], detail[1]))
@@ -74,7 +73,7 @@ def _schedule(routine: Routine, dtype: Any) -> _Schedule:
         elif name == "clock":
             schedule.clocks.append((index, detail))
         else:
-            spent = [operand for operand in operands if last_use[operand] == index]
+            spent = [operand for operand in operands if routine.last_use[operand] == index]
             schedule.steps.append((index, FUNCTIONS.get(name), operands, spent))
     return schedule
 

@@ -74,6 +74,12 @@ class Routine:
         """From the values of `parameters` to those of `constants`."""
         return Routine([self.parameters], self.constants, hoist=False)
 
+    @cached_property
+    def last_use(self) -> dict[int, int]:
+        """For each operation, the last one that reads its value, or -1 if it is an output."""
+        uses = {operand: i for i, step in enumerate(self.operations) for operand in step.operands}
+        return uses | dict.fromkeys(self.outputs, -1)
+
     def _emit(self, name: str, *operands: int, detail: Any = None) -> int:
         operation = Operation(name, operands, detail)
         if operation not in self._numbered:

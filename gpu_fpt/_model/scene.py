@@ -13,12 +13,9 @@ _MARGIN = 0.06  # so that a target or a wall at the very edge shows
 
 
 def scene_of(system: System, names: Sequence[str]) -> Scene:
-    shown, seen = min(system.dimension, 2), survey(system)
-    box = (
-        np.array([axis[[0, -1]] for axis in system.profiles[0].axes])
-        if system.profiles
-        else seen.box
-    )
+    """Returns what `Problem.plot` draws: the landscape, targets, walls and starts."""
+    shown, scales = min(system.dimension, 2), survey(system)
+    box = [axis[[0, -1]] for axis in system.profiles[0].axes] if system.profiles else scales.box
     axes = []
     for (low, high), period in zip(box[:shown], system.periods, strict=False):
         margin = _MARGIN * (high - low)
@@ -30,30 +27,23 @@ def scene_of(system: System, names: Sequence[str]) -> Scene:
     if system.equations.potential is not None:
         label, values = "potential / kT", system.energy(points)
         if not system.profiles:  # a steep rim would flatten the rest
-            values = np.minimum(values, system.energy(system.starts.T).max() + 2 * seen.ceiling)
-    elif system.equations.is_ito:
-        label, values = "drift", system.drift(points)[0]
-        if shown > 1:
-            label, values = "size of the drift", np.linalg.norm(system.drift(points), axis=0)
-    elif shown == 1:
-        label, values = "force / kT", system.force_over_kT(points)[0]
+            values = np.minimum(values, system.energy(system.starts.T).max() + 2 * scales.ceiling)
     else:
-        label, values = (
-            "size of the force / kT",
-            np.linalg.norm(system.force_over_kT(points), axis=0),
-        )
+        is_ito = system.equations.is_ito
+        label, field = ("drift", system.drift) if is_ito else ("force / kT", system.force_over_kT)
+        values = field(points)[0] if shown == 1 else np.linalg.norm(field(points), axis=0)
+        label = label if shown == 1 else f"size of the {label}"
     *targets, walls = system.region_levels(system.wrap(points)).reshape(-1, *shape)
     values = np.where(np.isfinite(values) & (walls >= 0).ravel(), values, np.nan).reshape(shape)
     surfaces = [name for name, condition in system.equations.blueprint.targets if condition]
+    notes = ["a slice through the start"] * (system.dimension > 2)
+    notes += ["at t = 0"] * system.equations.is_timed
     return Scene(
         axes,
         values,
         names[:shown],
         label,
-        ", ".join(
-            ["a slice through the start"] * (system.dimension > 2)
-            + ["at t = 0"] * system.equations.is_timed
-        ),
+        ", ".join(notes),
         None,
         (walls < 0) & (np.min(targets, axis=0) > 0),
         {name: level <= 0 for name, level in zip(surfaces, targets, strict=False)},

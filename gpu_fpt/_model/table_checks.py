@@ -1,6 +1,7 @@
 """Tables that can be used as they are, but probably do not mean what they say."""
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -11,9 +12,9 @@ from gpu_fpt._system.equations import KT
 from gpu_fpt._system.system import System
 from gpu_fpt._system.tables import connected, finite_range, nearest_nodes
 
-_LOST_WEIGHT = 0.005  # a share of the Boltzmann weight that is no longer a matter of rounding
+_LOST_WEIGHT = 0.005  # a fraction of the Boltzmann weight that is no longer a matter of rounding
 _MUCH = 0.25  # of the weight or of the resistance
-_SUDDEN, _BESIDE_ITS_NEIGHBOURS = 3.0, 2.5  # in kT, and over the next steps outward
+_JUMP, _BESIDE_ITS_NEIGHBOURS = 3.0, 2.5  # in kT, and over the next steps outward
 _LONGEST_RUN = 4  # of equal bins that still count as one
 
 
@@ -22,15 +23,15 @@ def _points(axes: list[Array]) -> Array:
 
 
 def _reachable(system: System, like: Profile, axes: list[Array], allowed: Array) -> Array:
-    """Among the `allowed` points of a grid, those that walkers come to before a target."""
+    """Returns which `allowed` points of a grid walkers come to before a target."""
     periods = list(like.periodic)
-    ground = Profile(axes, np.zeros(allowed.shape), periodic=periods)
+    grid = Profile(axes, np.zeros(allowed.shape), periodic=periods)
     levels = system.region_levels(_points(axes))
     free = allowed & ((levels[:-1] > 0).all(axis=0) & (levels[-1] >= 0)).reshape(allowed.shape)
-    free[nearest_nodes(ground, system.starts.T)] = True
-    ground = Profile(axes, np.where(free, 0, np.inf), periodic=periods)
+    free[nearest_nodes(grid, system.starts.T)] = True
+    grid = Profile(axes, np.where(free, 0, np.inf), periodic=periods)
     try:
-        return connected(ground, system.starts)
+        return connected(grid, system.starts)
     except InputError:  # targets lie between the starts
         return np.asarray(free)
 
@@ -43,6 +44,7 @@ def _covers(profile: Profile, points: Array) -> Array:
 
 
 def _narrow_diffusion(system: System, unconfined: Callable[[], System]) -> str | None:
+    """Returns a warning if the table of D ends where the potential still has weight."""
     energy, *others = system.profiles
     corners = _points([nodes[[0, -1]] for nodes in energy.axes])
     short = [d for d in others if not (_covers(d, corners).all() and np.isfinite(d.values).all())]
@@ -50,9 +52,8 @@ def _narrow_diffusion(system: System, unconfined: Callable[[], System]) -> str |
         return None
     axes, widths = [], []
     for axis, (nodes, period) in enumerate(zip(energy.axes, energy.periodic, strict=True)):
-        ends = np.concatenate(
-            [d.axes[axis][[0, -1] if energy.dimension > 1 else ...] for d in short]
-        )
+        chosen = [0, -1] if energy.dimension > 1 else slice(None)
+        ends = np.concatenate([d.axes[axis][chosen] for d in short])
         edges = np.union1d(np.r_[nodes, nodes[:2].mean()], ends.clip(nodes[0], nodes[-1]))
         axes.append(nodes if period else (edges[1:] + edges[:-1]) / 2)
         widths.append(np.gradient(nodes) if period else np.diff(edges))
@@ -60,44 +61,42 @@ def _narrow_diffusion(system: System, unconfined: Callable[[], System]) -> str |
     covered = np.all([_covers(d, points) for d in short], axis=0).reshape(shape)
     whole = _reachable(free, energy, axes, _covers(energy, points).reshape(shape))
     kept = _reachable(free, energy, axes, whole & covered)
-    logs = np.log(_points(widths)).sum(axis=0)[whole.ravel()] - free.energy(
-        points[:, whole.ravel()]
-    )
+    inside = whole.ravel()
+    logs = np.log(_points(widths)).sum(axis=0)[inside] - free.energy(points[:, inside])
     weights = np.exp(logs - logs.max())
-    if (share := weights[~kept[whole]].sum() / weights.sum()) < _LOST_WEIGHT:
+    if (lost := weights[~kept[whole]].sum() / weights.sum()) < _LOST_WEIGHT:
         return None
     return (
         f"diffusion has values within {finite_range(short[0])}, but the potential within "
         f"{finite_range(energy)}. Where D ends or has a gap there is a wall, and it shuts off "
-        f"{share:.1%} of the Boltzmann weight. Hold D's last values with "
+        f"{lost:.1%} of the Boltzmann weight. Hold D's last values with "
         "diffusion.extended(potential) (extended = true in a problem file), mirror half a table "
         "with mirrored(), leave out rows that have no value, or state the wall with reflecting="
     )
 
 
 def _stands_out(values: Array, axis: int, periodic: bool) -> Array:
-    """Whether a bin, or a short run of equal ones, lies far below what is on each side of it."""
+    """Returns whether each bin, or short run of equal ones, lies far below both its neighbours."""
     along, margin = np.moveaxis(values, axis, 0), _LONGEST_RUN + 2
     widths = [(margin, margin)] + [(0, 0)] * (values.ndim - 1)
-    padded = (
-        np.pad(along, widths, "wrap") if periodic else np.pad(along, widths, constant_values=np.nan)
-    )
-    sudden, has_side = np.ones(along.shape, bool), np.zeros(along.shape, bool)
+    padding: dict[str, Any] = {"mode": "wrap"} if periodic else {"constant_values": np.nan}
+    padded = np.pad(along, widths, **padding)
+    is_isolated, has_side = np.ones(along.shape, bool), np.zeros(along.shape, bool)
     for sense in (-1, 1):
         found, in_run = np.zeros(along.shape, bool), np.ones(along.shape, bool)
         for step in range(1, _LONGEST_RUN + 1):
             side, beyond = (padded[margin + sense * n :][: len(along)] for n in (step, step + 1))
-            rise, next_rise = side - along, np.abs(beyond - side)
-            steep = (rise > _SUDDEN) & (rise > _BESIDE_ITS_NEIGHBOURS * next_rise)
+            jump, next_jump = side - along, np.abs(beyond - side)
+            steep = (jump > _JUMP) & (jump > _BESIDE_ITS_NEIGHBOURS * next_jump)
             found |= in_run & (steep | np.isnan(side))
             has_side |= in_run & steep
             in_run &= side == along
-        sudden &= found
-    return np.moveaxis(sudden & has_side, 0, axis)
+        is_isolated &= found
+    return np.moveaxis(is_isolated & has_side, 0, axis)
 
 
 def _on_the_way(system: System, profile: Profile, reachable: Array) -> Array:
-    """In 1-D: the bins between the start and the targets that it can reach."""
+    """Returns the bins of a 1-D table between the start and the targets that it can reach."""
     x, start = profile.axes[0], system.starts[0, 0]
     if profile.periodic[0]:
         return reachable
@@ -107,28 +106,28 @@ def _on_the_way(system: System, profile: Profile, reachable: Array) -> Array:
 
 
 def _isolated_bin(system: System) -> str | None:
+    """Returns a warning if bins far from their neighbours' values decide the answer."""
     profile = system.profiles[0]
     values = np.where(np.isfinite(profile.values), profile.values / system.values[KT], np.nan)
     axes = list(profile.axes)
-    # A high bin bars the way only on a line.
+    # A high bin bars the way only in 1-D.
     for sign in (1, -1)[: 1 + (profile.dimension == 1)]:
-        lonely = np.isfinite(values)
+        isolated = np.isfinite(values)
         for axis, period in enumerate(profile.periodic):
-            lonely = (
-                lonely & _stands_out(sign * values, axis, bool(period)) if lonely.any() else lonely
-            )
-        if not lonely.any():
+            if isolated.any():
+                isolated &= _stands_out(sign * values, axis, bool(period))
+        if not isolated.any():
             continue
         counted = _reachable(system, profile, axes, np.isfinite(values))
         counted = counted if sign > 0 else _on_the_way(system, profile, counted)
         logs = np.where(counted & np.isfinite(values), -sign * values, -1e300)
         weights = np.exp(logs - logs.max()) * counted
-        if weights[lonely].sum() > _MUCH * weights.sum():
-            index = np.unravel_index((weights * lonely).argmax(), values.shape)
+        if weights[isolated].sum() > _MUCH * weights.sum():
+            index = np.unravel_index((weights * isolated).argmax(), values.shape)
             place = system.describe(np.array([a[i] for a, i in zip(axes, index, strict=True)]))
             return (
                 f"the potential's bin at {place} lies far {'below' if sign > 0 else 'above'} its "
-                f"neighbours, and carries {weights[lonely].sum() / weights.sum():.0%} of the "
+                f"neighbours, and carries {weights[isolated].sum() / weights.sum():.0%} of the "
                 f"{'Boltzmann weight' if sign > 0 else 'resistance'}, so it decides the answer. "
                 "If it is an empty bin, as gmx wham writes them, "
                 + ("leave out its row" if profile.dimension == 1 else "make it nan")
@@ -137,7 +136,7 @@ def _isolated_bin(system: System) -> str | None:
 
 
 def table_warnings(system: System, unconfined: Callable[[], System]) -> list[str]:
-    """`unconfined` gives the same system with a constant D."""
+    """Returns the warnings about the tables. `unconfined` builds the system with a constant D."""
     if not any(system.energy_tables):
         return []
     return list(filter(None, [_narrow_diffusion(system, unconfined), _isolated_bin(system)]))

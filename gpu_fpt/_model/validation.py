@@ -20,6 +20,7 @@ _BLOCK = 1 << 20  # numbers
 
 
 def validate(system: System) -> None:
+    """Raises `InputError` if the system is not fit to run."""
     for variant in system.variants:
         _check_periodic_regions(variant)
     if system.equations.particles:
@@ -71,7 +72,7 @@ def _check_overlaps(system: System) -> None:
 
 
 def _check_no_bounce(system: System) -> None:
-    """A wall stops a position, and cannot know which coordinate to turn round as its velocity."""
+    """Refuses a wall on an inertial coordinate, as it would not reverse the velocity."""
     equations, geometry = system.equations, system.geometry
     for axis, drift in enumerate(equations.drift if equations.is_ito else ()):
         velocity = split_off(sympy.Mul, drift, equations.x)[1]

@@ -97,7 +97,8 @@ def _grid(columns: Columns, layout: Layout, allow_gaps: bool) -> tuple[list[Arra
     return axes, row_at.reshape(shape)
 
 
-def _doubt(layout: Layout, headings: list[str], axes: list[Array], values: Array) -> str | None:
+def _suspicion(layout: Layout, headings: list[str], axes: list[Array], values: Array) -> str | None:
+    """Returns a reason why the values may not be an energy, or None."""
     heading, first = headings[layout.column], headings[layout.coordinates[0]]
     if words.is_no_energy(heading):
         return f"the values are headed {heading!r}"
@@ -127,7 +128,7 @@ def table_from(columns: Columns, layout: Layout, choice: Choice, allow_gaps: boo
     table.label = (
         headings[layout.column] if words.energy_unit(headings[layout.column]) else layout.label
     )
-    table.doubt = _doubt(layout, headings, axes, values)
+    table.suspicion = _suspicion(layout, headings, axes, values)
     table.taken = f"coordinates {', '.join(map(shown, layout.coordinates))}; "
     table.taken += f"values {shown(layout.column)}"
     if layout.error_column is not None:

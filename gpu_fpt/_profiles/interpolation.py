@@ -89,7 +89,7 @@ def knots_of(profile: Profile) -> list[Array]:
 
 
 def _slopes(values: Array, widths: Array, periodic: bool) -> Array:
-    """Along the last axis, whose ends are the same point if it is periodic."""
+    """Returns the slopes along the last axis, whose ends are the same point if it is periodic."""
     secants = np.diff(values) / widths
     order = np.r_[-1, 0 : len(widths), 0] if periodic else np.r_[0, 0 : len(widths), -1]
     left, right = secants[..., order[:-1]], secants[..., order[1:]]
@@ -99,8 +99,8 @@ def _slopes(values: Array, widths: Array, periodic: bool) -> Array:
     slopes: Array = np.where(np.sign(left) * np.sign(right) > 0, mean, 0.0)
     if not periodic and len(widths) > 1:
         for end, inner in ((0, 1), (-1, -2)):
-            own, share = secants[..., end], widths[end] / (widths[end] + widths[inner])
-            slope = own + share * (own - secants[..., inner])
+            own, fraction = secants[..., end], widths[end] / (widths[end] + widths[inner])
+            slope = own + fraction * (own - secants[..., inner])
             slopes[..., end] = np.clip(slope, np.minimum(3 * own, 0), np.maximum(3 * own, 0))
     return slopes
 
@@ -117,13 +117,13 @@ def _limit(data: Array, widths: Sequence[Array], periodic: Sequence[bool]) -> No
     scale = np.ones(values.shape)
     thirds = np.meshgrid(*(width / 3 for width in widths), indexing="ij", sparse=True)
     for corner, view in zip(corners, views, strict=True):
-        rises = [data[view][..., i + 1] * (thirds[i] * (1 - 2 * up)) for i, up in enumerate(corner)]
+        slopes = data[view][..., 1:]
+        changes = [slopes[..., i] * (thirds[i] * (1 - 2 * up)) for i, up in enumerate(corner)]
         for bound, pick in ((highest, np.maximum), (lowest, np.minimum)):
-            reach, room = sum(pick(rise, 0) for rise in rises), bound - values[view]
-            over = np.abs(reach) > np.abs(room)
-            scale[view] = np.minimum(
-                scale[view], np.divide(room, reach, np.ones_like(room), where=over)
-            )
+            reach, slack = sum(pick(change, 0) for change in changes), bound - values[view]
+            over = np.abs(reach) > np.abs(slack)
+            factor = np.divide(slack, reach, np.ones_like(slack), where=over)
+            scale[view] = np.minimum(scale[view], factor)
     for axis in np.flatnonzero(periodic):
         seam = np.moveaxis(scale, axis, 0)
         seam[0] = seam[-1] = np.minimum(seam[0], seam[-1])
@@ -131,7 +131,7 @@ def _limit(data: Array, widths: Sequence[Array], periodic: Sequence[bool]) -> No
 
 
 def _cubics(values: Array, widths: Sequence[Array], periodic: Sequence[bool]) -> Array:
-    """In 1-D, the coefficients of each cell. Otherwise the value and the slopes at each node."""
+    """Returns each cell's coefficients in 1-D, and otherwise each node's value and slopes."""
     data = np.zeros((*values.shape, len(widths) + 1))
     data[..., 0] = values
     for axis, width in enumerate(widths):
@@ -140,12 +140,12 @@ def _cubics(values: Array, widths: Sequence[Array], periodic: Sequence[bool]) ->
     if len(widths) > 1:
         _limit(data, widths, periodic)
         return data
-    rise, first, last = np.diff(values), data[:-1, 1] * widths[0], data[1:, 1] * widths[0]
-    return np.stack([values[:-1], first, 3 * rise - 2 * first - last, first + last - 2 * rise], 1)
+    step, first, last = np.diff(values), data[:-1, 1] * widths[0], data[1:, 1] * widths[0]
+    return np.stack([values[:-1], first, 3 * step - 2 * first - last, first + last - 2 * step], 1)
 
 
 def _clearances(forbidden: Array, widths: Sequence[Array], periodic: Sequence[bool]) -> Array:
-    """For the cell above each node, a distance within which there is no forbidden ground."""
+    """Returns for the cell above each node a distance within which no bin is forbidden."""
     from scipy.ndimage import distance_transform_edt, maximum_filter
 
     horizon, spacings = 24, [width.min() for width in widths]  # in cells, across a seam
@@ -162,7 +162,7 @@ def _clearances(forbidden: Array, widths: Sequence[Array], periodic: Sequence[bo
 def tabulate(
     profile: Profile, values: Array, offset: int, is_mask: bool = False
 ) -> tuple[TableLayout, Array]:
-    """The numbers to store for finite `values` on the profile's grid."""
+    """Returns the layout and the numbers to store, for finite `values` on the profile's grid."""
     knots, periodic = knots_of(profile), [period is not None for period in profile.periodic]
     values = np.pad(values, [(0, int(wraps)) for wraps in periodic], mode="wrap")
     even = [np.linspace(axis[0], axis[-1], len(axis)) for axis in knots]
@@ -179,9 +179,8 @@ def tabulate(
         place = None if uniform else offset + sum(map(len, parts))
         axes.append(AxisLayout(len(nodes) - 1, float(nodes[0]), float(nodes[-1]), wraps, place))
         parts += [] if uniform else [nodes]
-    return TableLayout(offset, tuple(axes), is_mask), np.concatenate(parts) if parts[1:] else parts[
-        0
-    ]
+    stored = np.concatenate(parts) if parts[1:] else parts[0]
+    return TableLayout(offset, tuple(axes), is_mask), stored
 
 
 def filled(values: Array) -> Array:

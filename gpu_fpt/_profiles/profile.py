@@ -20,7 +20,7 @@ class Profile:
     Args:
         axes: The coordinates along each axis, ascending or descending and not necessarily evenly
             spaced. In one dimension, the array itself will do.
-        values: One value a grid point. Points that are inf, nan or masked are forbidden ground.
+        values: One value a grid point. Walkers cannot go where it is inf, nan or masked.
         periodic: True, False or (low, high) for all axes; a list with one of those an axis; or a
             dict of them by axis name. True takes the period from the grid: one spacing more than
             its span, unless the span is already 360 or 2π.
@@ -168,7 +168,7 @@ class Profile:
         return Scene(self.axes[:2], values, names[:2], label, title, errors, np.isnan(values))
 
     def plot(self, ax: Any = None) -> Any:
-        """The values, with forbidden ground hatched. It gives the Matplotlib figure."""
+        """The values, with forbidden bins hatched. It gives the Matplotlib figure."""
         return plot_scene(self._scene(), ax)
 
     def __setattr__(self, name: str, value: object) -> None:

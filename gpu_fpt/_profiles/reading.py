@@ -74,7 +74,7 @@ def read_profile(
         column: Which column holds the values, by heading or counting from 0, if that is unclear.
         coordinates: Likewise, the column of the coordinate, or a list with one an axis.
         error_column: Likewise, that of the values' standard errors.
-        allow_gaps: Whether points of the grid that have no row are forbidden ground, and no error.
+        allow_gaps: Whether grid points that have no row are forbidden bins, and not an error.
         sheet: The name of the sheet, in a workbook that has several.
     """
     if number("scale", scale) == 0:
@@ -103,10 +103,10 @@ def read_profile(
         )
     except InputError as error:
         raise file_error(path, str(error)) from None
-    if table.doubt and column is None and scale > 0:
+    if table.suspicion and column is None and scale > 0:
         warn(
-            f"{path} may hold no free energy: {table.doubt}. A bias needs a negative scale, and a "
-            "histogram h becomes -kT ln h"
+            f"{path} may hold no free energy: {table.suspicion}. A bias needs a negative scale, "
+            "and a histogram h becomes -kT ln h"
             + ". If the values are right as they are, pass column="
             * table.has_columns,
             AccuracyWarning,

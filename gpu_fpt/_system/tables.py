@@ -1,4 +1,4 @@
-"""The ground that tables allow: inside their ends, and off their forbidden bins."""
+"""The domain that tables allow: inside their ends, and off their forbidden bins."""
 
 import itertools
 from collections.abc import Sequence
@@ -29,7 +29,7 @@ def finite_range(profile: Profile) -> str:
 
 
 def nearest_nodes(profile: Profile, points: Array) -> tuple[Array, ...]:
-    """For points with one row an axis."""
+    """Returns the indices of the node nearest to each point. `points` has one row an axis."""
     indices = []
     for axis, period, x in zip(profile.axes, profile.periodic, points, strict=True):
         nodes = axis
@@ -41,7 +41,7 @@ def nearest_nodes(profile: Profile, points: Array) -> tuple[Array, ...]:
 
 
 def unseen_depth(system: System, points: Array, bins: int) -> Array:
-    """By how much U falls, in kT, and ln D rises, within some bins of each point."""
+    """Returns by how much U falls, in kT, and ln D grows, within `bins` bins of each point."""
     from scipy import ndimage
 
     depth = np.zeros(points.shape[1])
@@ -53,8 +53,8 @@ def unseen_depth(system: System, points: Array, bins: int) -> Array:
     return depth
 
 
-def _finite_stretch(profile: Profile, start: float) -> tuple[float, float] | None:
-    """In 1-D: the finite bins around `start`. A bin ends half-way to the next point."""
+def _finite_interval(profile: Profile, start: float) -> tuple[float, float] | None:
+    """Returns the range of finite bins around `start` in 1-D. Bins meet half-way between nodes."""
     axis, finite, period = profile.axes[0], np.isfinite(profile.values), profile.periodic[0]
     if period:
         if finite.all():
@@ -70,7 +70,7 @@ def _finite_stretch(profile: Profile, start: float) -> tuple[float, float] | Non
 def allowed_range(
     profiles: Sequence[Profile], starts: Array
 ) -> tuple[tuple[int, float, float], ...]:
-    """(axis, low, high) for each axis along which the tables end."""
+    """Returns (axis, low, high) for each axis on which the tables end, and checks the starts."""
     ends: dict[int, tuple[float, float]] = {}
     for profile in profiles:
         finite = np.isfinite(profile.values)
@@ -93,16 +93,16 @@ def allowed_range(
                 f"start: {starts[forbidden.argmax()].tolist()} is on a bin that is inf, nan or "
                 f"masked; the table has finite values within {finite_range(profile)}"
             )
-        if profile.dimension == 1 and (stretch := _finite_stretch(profile, starts[0, 0])):
+        if profile.dimension == 1 and (interval := _finite_interval(profile, starts[0, 0])):
             period = profile.periodic[0]
-            offsets = starts[:, 0] - stretch[0]
+            offsets = starts[:, 0] - interval[0]
             offsets = offsets % (period[1] - period[0]) if period else offsets
-            if ((offsets < 0) | (offsets > stretch[1] - stretch[0])).any():
+            if ((offsets < 0) | (offsets > interval[1] - interval[0])).any():
                 raise InputError(
                     "start: bins that are inf, nan or masked cut some starts off from the first, "
-                    f"which lies in {_ranges(stretch[:1], stretch[1:])}"
+                    f"which lies in {_ranges(interval[:1], interval[1:])}"
                 )
-            own[0] = stretch
+            own[0] = interval
         for axis, (low, high) in own.items():
             before = ends.get(axis, (low, high))
             ends[axis] = (max(low, before[0]), min(high, before[1]))
@@ -110,7 +110,7 @@ def allowed_range(
 
 
 def connected(profile: Profile, starts: Array) -> Array:
-    """The finite nodes that all the starts can reach."""
+    """Returns which finite nodes all the starts can reach."""
     finite = np.isfinite(profile.values)
     if finite.all():
         return finite
@@ -132,19 +132,19 @@ def connected(profile: Profile, starts: Array) -> Array:
     return np.asarray(labels == own[0])
 
 
-def _touches(distance: Evaluator, profile: Profile, ground: Array, low: Array, high: Array) -> bool:
-    """Whether a region has a point on `ground`, by zooming in from the nodes nearest to it."""
-    nodes = np.flatnonzero(ground)
+def _touches(level: Evaluator, profile: Profile, allowed: Array, low: Array, high: Array) -> bool:
+    """Returns whether a region meets the `allowed` bins, by zooming in from the nearest nodes."""
+    nodes = np.flatnonzero(allowed)
     stride = 1 + len(nodes) // _MOST_NODES
-    indices = np.unravel_index(nodes[::stride], ground.shape)
+    indices = np.unravel_index(nodes[::stride], allowed.shape)
     points = np.stack([axis[i] for axis, i in zip(profile.axes, indices, strict=True)])
     radius = stride * np.array([[np.diff(axis).max()] for axis in profile.axes])
     around = np.array(list(itertools.product(np.linspace(-1, 1, 7), repeat=len(radius)))).T
     for _ in range(9):
         points = np.clip(points, low[:, None], high[:, None])
-        points = points[:, ground[nearest_nodes(profile, points)]]
+        points = points[:, allowed[nearest_nodes(profile, points)]]
         with np.errstate(all="ignore"):
-            distances = distance(points, points)[0]
+            distances = level(points, points)[0]
         if (distances <= 0).any():
             return True
         best = points[:, np.argsort(distances)[:8]]
@@ -159,36 +159,34 @@ def _distance_to(equations: Equations, region: Condition) -> Routine:
 
 
 def check_targets_in_tables(system: System) -> None:
-    """Every part of every target: one beyond a table's end would silently act as a wall."""
+    """Checks every part of every target, as one beyond a table's end would act as a wall."""
     geometry, equations = system.geometry, system.equations
     low, high = np.full(system.dimension, -np.inf), np.full(system.dimension, np.inf)
     for axis, *ends in equations.blueprint.table_ends:
         if not system.periods[axis]:
             low[axis], high[axis] = ends
     for profile in system.profiles:
-        ground = connected(profile, system.starts)
+        allowed = connected(profile, system.starts)
         for name, region in zip(system.target_names, geometry.targets, strict=True):
             for part in alternatives(region) if dict(equations.blueprint.targets)[name] else ():
                 routine = equations.derived(_distance_to, part)
-                if _touches(system.bind(routine), profile, ground, low, high):
+                if _touches(system.bind(routine), profile, allowed, low, high):
                     continue
                 what = f"a part of {name!r}" if part is not region else repr(name)
-                everywhere = (
-                    np.ones_like(ground),
-                    *(np.array([a[i] for a in profile.axes]) for i in (0, -1)),
-                )
-                if not _touches(system.bind(routine), profile, *everywhere):
-                    span = _ranges(*everywhere[1:])
+                corners = [np.array([axis[end] for axis in profile.axes]) for end in (0, -1)]
+                if not _touches(system.bind(routine), profile, np.ones_like(allowed), *corners):
+                    span = _ranges(*corners)
                     raise InputError(f"absorbing: {what} is outside the table, which covers {span}")
-                raise InputError(f"absorbing: {what} is {_cut_off(profile, ground, low, high)}")
+                raise InputError(f"absorbing: {what} is {_cut_off(profile, allowed, low, high)}")
 
 
-def _cut_off(profile: Profile, ground: Array, low: Array, high: Array) -> str:
-    if ground.all():
+def _cut_off(profile: Profile, allowed: Array, low: Array, high: Array) -> str:
+    """Returns the end of the message for a target that is in the table but cannot be reached."""
+    if allowed.all():
         return f"outside the range that the tables share, {_ranges(low, high)}"
-    others = [tuple(set(range(ground.ndim)) - {axis}) for axis in range(ground.ndim)]
-    nodes = [a[ground.any(axis=o)] for a, o in zip(profile.axes, others, strict=True)]
+    others = [tuple(set(range(allowed.ndim)) - {axis}) for axis in range(allowed.ndim)]
+    nodes = [a[allowed.any(axis=o)] for a, o in zip(profile.axes, others, strict=True)]
     span = _ranges([n[0] for n in nodes], [n[-1] for n in nodes])
-    if ground.ndim > 1:
-        span = f"{ground.sum():,} of the {np.isfinite(profile.values).sum():,} finite bins"
+    if allowed.ndim > 1:
+        span = f"{allowed.sum():,} of the {np.isfinite(profile.values).sum():,} finite bins"
     return f"on inf, nan or masked bins, or cut off by them; walkers can reach only {span}"

@@ -106,7 +106,7 @@ def slabs(bins: Bins, sums: Array, weights: Array, squares: Array, axis: int) ->
 
 
 def with_true_heights(
-    bins: Bins, chain: MarkovModel, weights: Array, seen: Slabs, axis: int
+    bins: Bins, model: MarkovModel, weights: Array, seen: Slabs, axis: int
 ) -> Slabs:
     """Replaces the energy differences by those that the time spent in neighbouring bins implies.
 
@@ -114,7 +114,7 @@ def with_true_heights(
     """
     index = bins.grid.indices(bins.all_keys)
     with np.errstate(divide="ignore", invalid="ignore"):
-        logs = np.log(chain.visits * chain.durations / bins.grid.widths(axis)[index[axis]])
+        logs = np.log(model.visits * model.durations / bins.grid.widths(axis)[index[axis]])
         adjacent = (np.abs(bins.moves[axis]) == 1) & (np.abs(bins.moves).sum(axis=0) == 1)
         falls = np.abs(np.append(logs, np.nan)[bins.neighbours[:, adjacent]] - logs[:, None])
     is_known = np.isfinite(falls) & (np.arange(len(bins)) < len(bins.keys))[:, None]
@@ -170,10 +170,10 @@ def pace(steps: float, dimension: int) -> Pace:
     return Pace(max(int(steps / 6 / phases), 1), int(min(max(4 * steps, 8), LONGEST_ITERATION)))
 
 
-def allocation(chain: MarkovModel, trust: float, chosen: Array | slice = slice(None)) -> Array:
+def allocation(model: MarkovModel, trust: float, chosen: Array | slice = slice(None)) -> Array:
     """Returns the number of walkers for each chosen bin. A `trust` below 1 makes them more even."""
-    need = (chain.importance / np.sqrt(chain.steps + OVERHEAD))[chosen] ** trust
-    common = np.minimum(chain.worth[chosen], 1) ** 0.25 + 1e-3
+    need = (model.importance / np.sqrt(model.steps + OVERHEAD))[chosen] ** trust
+    common = np.minimum(model.worth[chosen], 1) ** 0.25 + 1e-3
     fractions = (1 - _EVEN_FRACTION) * need / need.sum() + _EVEN_FRACTION * common / common.sum()
-    walkers = max(_FEWEST_WALKERS, _WALKERS_PER_BIN * int((chain.worth[chosen] > 0.01).sum()))
+    walkers = max(_FEWEST_WALKERS, _WALKERS_PER_BIN * int((model.worth[chosen] > 0.01).sum()))
     return np.asarray(np.ceil(fractions * walkers).astype(int).clip(2))

@@ -26,21 +26,21 @@ def assert_holds(potential):
     for offset in np.random.default_rng(2).uniform(-0.49, 0.49, (12, 2, 1)):
         x = CENTRES + offset * WIDTHS
         value = system.energy(x)
-        room = 1e-9 * (1 + np.abs(value))
-        assert not ((value < jet.value.low - room) | (value > jet.value.high + room)).any()
+        slack = 1e-9 * (1 + np.abs(value))
+        assert not ((value < jet.value.low - slack) | (value > jet.value.high + slack)).any()
         for axis, shift in enumerate(step * WIDTHS * np.eye(2)[:, :, None]):
             above, below = system.energy(x + shift), system.energy(x - shift)
             slope = np.where(whole[axis], (above - below) / (2 * step), np.nan)
             low, high = (
                 np.broadcast_to(e, WIDTHS.shape)[axis] for e in (jet.slope.low, jet.slope.high)
             )
-            assert not ((slope < low - room / step) | (slope > high + room / step)).any()
+            assert not ((slope < low - slack / step) | (slope > high + slack / step)).any()
             # Over a whole side, the curvature bounds the distance from a straight line.
             middle = np.where(np.eye(2)[axis][:, None], CENTRES, x)
             ends = [system.energy(middle + sense * shift / step / 2) for sense in (-1, 0, 1)]
             bulge = np.where(whole[axis], np.abs(ends[0] - 2 * ends[1] + ends[2]), np.nan)
             assert not (
-                bulge > np.broadcast_to(jet.curve.most, WIDTHS.shape)[axis] / 2 + 9 * room
+                bulge > np.broadcast_to(jet.curve.most, WIDTHS.shape)[axis] / 2 + 9 * slack
             ).any()
 
 

@@ -11,7 +11,7 @@ from generated import Landscape
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, Problem, estimate, simulate, solve
 
-UNIT_LINE = {"start": 0.1, "reflecting": "x <= 0", "absorbing": "x >= 1"}
+UNIT_INTERVAL = {"start": 0.1, "reflecting": "x <= 0", "absorbing": "x >= 1"}
 TRAP = Problem(
     potential="-12*exp(-(x**2 + y**2)/(2*0.005**2))", start=(0.5, 0.2), absorbing="hypot(x, y) >= 1"
 )
@@ -35,7 +35,7 @@ def test_a_membrane_is_found_wherever_it_lies():
         (TRAP, Langevin(1e-3), r"jumps over a well or barrier near x = -?0\.00"),
         (TRAP, Lattice(0.05), "jumps over a well or barrier"),
         (
-            Problem(diffusion="1 - 0.9*exp(-((x - 0.7)/0.002)**2)", **UNIT_LINE),
+            Problem(diffusion="1 - 0.9*exp(-((x - 0.7)/0.002)**2)", **UNIT_INTERVAL),
             Langevin(1e-2),
             r"jumps over a change in D near x = 0\.(69|7)",
         ),
@@ -47,7 +47,7 @@ def test_simulate_warns_of_a_step_that_jumps_a_feature(problem, method, message)
 
 
 def test_simulate_is_silent_once_the_step_is_as_short_as_it_advised():
-    problem = Problem(diffusion="1 - 0.9*exp(-((x - 0.7)/0.02)**2)", **UNIT_LINE)
+    problem = Problem(diffusion="1 - 0.9*exp(-((x - 0.7)/0.02)**2)", **UNIT_INTERVAL)
     with warnings.catch_warnings():
         warnings.simplefilter("error")
         result = simulate(problem, Langevin(3e-5), walkers=4000, seed=1)
@@ -100,7 +100,7 @@ def test_an_untraced_function_is_said_to_be_unchecked():
 
 
 def test_a_trench_along_the_way_carries_the_walkers():
-    """Along the trench, the motion is that of the free line, whatever lies across it."""
+    """Along the trench, the motion is free diffusion in 1-D, whatever lies across it."""
     problem = Problem(
         potential="-9*exp(-((y - 0.31)/0.001)**2)",
         start=(0.1, 0.5),

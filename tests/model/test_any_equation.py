@@ -28,7 +28,7 @@ def test_both_ways_state_one_model():
         assert fpt.solve(second, method).mfpt == pytest.approx(fpt.solve(first, method).mfpt)
 
 
-def test_a_line_gets_everything_whatever_drives_it():
+def test_a_1d_problem_gets_everything_whatever_drives_it():
     assert fpt.solve(GROWTH).mfpt == pytest.approx(GROWTH_MEAN)
     shared = GROWTH.replace(noise=[["0.12*x", "0.16*x"]])
     assert fpt.solve(shared).mfpt == pytest.approx(GROWTH_MEAN)

@@ -84,7 +84,7 @@ def test_an_isolated_bin_that_decides_the_answer(changes, message):
     Problem(potential=Profile(profile.axes, values), kT=1, start=3, absorbing="x <= 2.5")
 
 
-def test_an_isolated_bin_on_a_surface():
+def test_an_isolated_bin_in_two_dimensions():
     x = np.linspace(0, 3, 13)
     values = np.add.outer(x, x)
     values[3, 8] = -9

@@ -1,4 +1,4 @@
-"""The ground that tables allow."""
+"""The domain that tables allow."""
 
 import pickle
 

@@ -55,7 +55,7 @@ class Table:
     periods: Sequence[Period] | None = None
     label: str = ""  # the heading of the values, which may tell their unit
     taken: str = ""  # which columns
-    doubt: str | None = None  # why the values may be no energy
+    suspicion: str | None = None  # why the values may be no energy
     may_be_padded: bool = False
     has_columns: bool = False
 

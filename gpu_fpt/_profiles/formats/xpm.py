@@ -59,5 +59,5 @@ def read(path: PathLike, blocks: Iterable[str]) -> Table:
     )
     table = Table("GROMACS XPM", axes, np.array(values)[::-1].T, None, names, label=legend)
     table.taken = f"{legend or 'values'}, rounded to {colours} levels"
-    table.doubt = f"its title is {title!r}" if is_no_energy(title) else None
+    table.suspicion = f"its title is {title!r}" if is_no_energy(title) else None
     return table
