@@ -23,7 +23,6 @@ from gpu_fpt._error_constants.estimate import STEP_SLACK, UNEVENNESS_FRACTION
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import Diagnostic, log
-from gpu_fpt._estimate.initial_step import association_steps
 from gpu_fpt._estimate.outcome import Measurement, Status, attempt
 from gpu_fpt._estimate.refinement.bias import Sampled
 from gpu_fpt._estimate.refinement.direct import DirectSampler, sampled_fraction
@@ -34,6 +33,7 @@ from gpu_fpt._estimate.result import SampledAnswer, shared_fields
 from gpu_fpt._estimate.runner import running
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._landscape.escape import directions
+from gpu_fpt._landscape.initial_step import association_steps
 from gpu_fpt._landscape.search.narrow_features import narrow_features
 from gpu_fpt._landscape.search.subdivision import Kind
 from gpu_fpt._methods.base import Method

@@ -27,7 +27,14 @@ from gpu_fpt._model.problem import Problem
 
 Entry: TypeAlias = Mapping[str, Array]
 _PLAIN = ("backend", "precision", "max_steps", "force_evaluations")
+_ROUNDING = 1e-4  # relative
 _PLAN = 2  # numbers the rules by which runs are chosen; a file without one has plan 1
+
+
+def _split(key: str) -> tuple[str, list[float]]:
+    """Splits the key of a run into its floating-point numbers and all the rest."""
+    numbers: list[float] = []
+    return repr(json.loads(key, parse_float=lambda text: numbers.append(float(text)))), numbers
 
 
 class EstimateCheckpoint:
@@ -41,6 +48,7 @@ class EstimateCheckpoint:
         self.held, self.problem, self.settings = held, problem, settings
         self._entries: dict[str, Entry | Callable[[], Entry]] = {}
         self._plan = _PLAN
+        self._stored_runs: dict[str, list[tuple[str, list[float]]]] = {}  # see `_split`
         if held and held.path.exists():
             self._resume(held, *storage.read_archive(held.path, self._decode))
 
@@ -60,6 +68,9 @@ class EstimateCheckpoint:
             self._entries[key] = {
                 n.removeprefix(prefix): a for n, a in arrays.items() if n.startswith(prefix)
             }
+            if key.startswith("["):
+                shape, numbers = _split(key)
+                self._stored_runs.setdefault(shape, []).append((key, numbers))
         settings = {name: header["settings"][name] for name in self.settings}
         return storage.decode_problem(header["problem"], arrays), settings
 
@@ -79,6 +90,16 @@ class EstimateCheckpoint:
         """Returns the arrays that are stored under a key, if there are any."""
         entry = self._entries.get(key)
         return entry() if callable(entry) else entry
+
+    def key_like(self, key: str) -> str:
+        """Returns the key of a stored run that differs from `key` only by rounding, or else `key`.
+
+        A time step that comes from a numerical search varies in its last digits between machines
+        and between releases. Such a difference is far below anything that the runs can measure.
+        """
+        shape, numbers = _split(key)
+        stored = self._stored_runs.get(shape, [])
+        return next((old for old, own in stored if np.allclose(own, numbers, _ROUNDING, 0)), key)
 
     def find_all(self, prefix: str) -> dict[str, Entry]:
         """Returns the entries whose keys begin with `prefix`."""
@@ -154,9 +175,8 @@ class RunCheckpoint(Checkpoint):
         start = [] if problem is whole.problem else problem.start.tolist()
         start += [repr(problem.noise)] * (problem.noise != whole.problem.noise)
         start += ["again"] * is_again
-        self._key = json.dumps(
-            [describe_method(method), options.first_walker, options.max_time, start]
-        )
+        key = json.dumps([describe_method(method), options.first_walker, options.max_time, start])
+        self._key = whole.key_like(key)
 
     def read(self) -> Record | None:
         if (entry := self._whole.find(self._key)) is None:

@@ -18,7 +18,6 @@ from gpu_fpt._estimate.budget import DAY, Budget
 from gpu_fpt._estimate.refinement.bias import Bound
 from gpu_fpt._estimate.requirements.records import Requirement, Requirements
 from gpu_fpt._estimate.tolerance import Tolerance
-from gpu_fpt._methods.base import Method
 from gpu_fpt._system.system import System
 
 log = logging.getLogger("gpu_fpt")
@@ -246,14 +245,6 @@ def walkers_escape() -> InfiniteMeanError:
     return InfiniteMeanError(
         "walkers can leave for good; confine them with reflecting= or with a potential. For the "
         "chance of capture use simulate, and for a rate association_rate"
-    )
-
-
-def walkers_diverge(method: Method, verb: str = "diverge") -> InfiniteMeanError:
-    """Refuses a problem in which shorter steps do not keep walkers finite."""
-    return InfiniteMeanError(
-        f"walkers {verb} even with {method}; confine them, or make the fields finite",
-        MeanIs.INFINITE_OR_ILL_POSED,
     )
 
 

@@ -16,8 +16,8 @@ from gpu_fpt._ensemble.sampling import late_rounding, sample, with_paths
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._estimate.budget import Budget
 from gpu_fpt._estimate.checkpoint import EstimateCheckpoint
-from gpu_fpt._estimate.initial_step import first_step
 from gpu_fpt._estimate.tolerance import Tolerance
+from gpu_fpt._landscape.initial_step import first_step
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._model.capabilities import or_use

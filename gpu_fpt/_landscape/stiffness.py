@@ -3,6 +3,7 @@
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._landscape.scales import survey
 from gpu_fpt._numerics.power_iteration import power_iteration
 from gpu_fpt._system.system import System
 
@@ -26,6 +27,21 @@ def fastest_rates(system: System, x: Array, scales: Array, random: np.random.Gen
     with np.errstate(all="ignore"):
         growth = power_iteration(system.drift, x, shifts, 0.5 / shifts, start, _WARM_UP + _AVERAGED)
         return np.asarray(np.nan_to_num(np.exp(np.log(growth[_WARM_UP:]).mean(axis=0)), posinf=0))
+
+
+def stiffness(system: System, x: Array, dt: float, random: np.random.Generator) -> Array:
+    """Returns the fastest rate at which the drift brings together, or parts, walkers a step apart.
+
+    In a landscape this is the spectral radius of √D H √D, with the Hessian H of the energy
+    differenced over the length of a step.
+    """
+    if not system.has_landscape or system.equations.is_correlated:
+        return fastest_rates(system, x, sizes_of(x, survey(system).length), random)
+    roots, start = np.sqrt(np.abs(system.diffusivity(x))), random.normal(size=x.shape)
+    shifts, weights, iterations = dt**0.5 * roots, roots / (2 * dt**0.5), 1 if len(x) == 1 else 5
+    with np.errstate(all="ignore"):
+        growth = power_iteration(system.force_over_kT, x, shifts, weights, start, iterations)
+    return np.asarray(np.nan_to_num(np.fmax.reduce(growth), posinf=0))
 
 
 def sizes_of(x: Array, fallback: float) -> Array:

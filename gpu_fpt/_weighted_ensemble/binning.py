@@ -22,9 +22,12 @@ from gpu_fpt._backends.iterations import (
 )
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants import weighted_ensemble as constants
-from gpu_fpt._errors import InfiniteMeanError, MeanIs, NoAnswerError
+from gpu_fpt._error_constants.landscape import IMPASSABLE
+from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._landscape.initial_step import MOST_RETRIES, first_weighted_step, no_stable_step
 from gpu_fpt._landscape.minima import find_initial_minimum
 from gpu_fpt._landscape.scales import survey
+from gpu_fpt._landscape.stiffness import stiffness
 from gpu_fpt._system.crossing import OPEN
 from gpu_fpt._system.field_checks import check_noise
 from gpu_fpt._system.system import System
@@ -43,7 +46,6 @@ _FEWEST_PER_BIN = {1: 24, 2: 12, 3: 8, 4: 5}  # walkers, by the number of progre
 _FIRST_NODES = {1: 60, 2: 30, 3: 12, 4: 8}  # across the problem, likewise
 _FEWEST_STAGES = 5
 _LONGEST_DESCENT = 2000  # iterations from a start to the important bins
-_MOST_FAILURES = 12
 _MOST_TRAPPED_STAGES = 16  # in a row, in which some walkers find no way out of their bins
 _LARGEST_MEAN = 1e250  # steps
 _SHUT_OFF = (
@@ -89,23 +91,6 @@ def check_sums(system: System, batch: ReplicaBatch) -> None:
         raise not_finite(system, None)
 
 
-def first_time_step(system: System, x: Array, longest: float, random: np.random.Generator) -> float:
-    """Returns a tenth of the fastest relaxation time at the points x (columns).
-
-    The stiffest tenth of the points is ignored. `longest` only sets the scale that is probed.
-    """
-    rate = float(np.quantile(tuning.stiffness(system, x, longest / 30, random), 0.9))
-    return 0.1 / max(rate, 1e-300)
-
-
-def step_after_divergence(dt: float, failures: int) -> float:
-    """Returns the time step to retry with, or raises if walkers have diverged too many times."""
-    if failures > _MOST_FAILURES:
-        cause = f"walkers diverge even with a step of {dt:.2g}"
-        raise InfiniteMeanError(cause, MeanIs.INFINITE_OR_ILL_POSED)
-    return dt / 3
-
-
 class _PilotRun:
     """Carries the walkers, the bin widths and the time step from one stage to the next."""
 
@@ -128,7 +113,7 @@ class _PilotRun:
         descent = descent[:, : max(is_open.sum(), 1)]
         self.path_x = system.wrap(np.hstack([descent, *(path.points for path in clear)])).T
         tops = np.concatenate([0 * descent[0], *(np.maximum.accumulate(p.heights) for p in clear)])
-        self.path_weights = 1e-6 * np.exp(-np.clip(tops, 0, 600))
+        self.path_weights = 1e-6 * np.exp(-np.clip(tops, 0, IMPASSABLE))
         self.path_places = self._places(self.path_x)
         self._guess_scales()
 
@@ -142,7 +127,7 @@ class _PilotRun:
     def _guess_scales(self) -> None:
         """Sets the time step from the stiffness along the paths, and the widths from that step."""
         x = self.path_x[self.random.integers(len(self.path_x), size=512)].T
-        self._set_step(first_time_step(self.system, x, self.dt, self.random))
+        self._set_step(first_weighted_step(self.system, x, self.dt, self.random))
         strides = tuning.strides(self.system, self.coordinates, x, self.dt, self.random)
         seen, nodes, least = survey(self.system), _FIRST_NODES[len(self.coordinates)], 0.0
         if self.system.has_landscape:
@@ -188,7 +173,9 @@ class _PilotRun:
                 check_sums(self.system, batch)
                 return batch
             self.failures += 1
-            self._set_step(step_after_divergence(self.dt, self.failures))
+            if self.failures > MOST_RETRIES:
+                raise no_stable_step(f"a step of {self.dt:.2g}") from None
+            self._set_step(self.dt / constants.STEP_RATIO)
             self.longest = self.dt
 
     def _tune(self, bins: Bins, sums: Array, model: MarkovModel, walkers: Walkers) -> None:
@@ -206,7 +193,7 @@ class _PilotRun:
         if not self.system.has_landscape:
             seen = [tuning.with_true_heights(bins, model, matter, s, a) for a, s in enumerate(seen)]
         few, dt = self.random.integers(len(walkers.x), size=384), self.dt
-        rates = tuning.stiffness(self.system, x[:, few], dt, self.random)
+        rates = stiffness(self.system, x[:, few], dt, self.random)
         ratio = tuning.step_ratio(bins, seen, rates, matter[walkers.bins[few]], dt, model.arrives)
         if ratio < 0.75 or (ratio > 1.7 and self.stage < 40):
             self._set_step(dt * min(max(ratio, 0.3), 2.1))

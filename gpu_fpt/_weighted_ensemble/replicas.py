@@ -10,7 +10,7 @@ import numpy as np
 from gpu_fpt._backends.iterations import WEIGHTED_TIME, ReplicaBatch
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants import weighted_ensemble as constants
-from gpu_fpt._error_constants.weighted_ensemble import STEP_RATIO as STEP_RATIO
+from gpu_fpt._error_constants.weighted_ensemble import STEP_RATIO
 from gpu_fpt._weighted_ensemble import tuning
 from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
 from gpu_fpt._weighted_ensemble.binning import check_sums

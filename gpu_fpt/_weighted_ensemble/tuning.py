@@ -6,10 +6,8 @@ import numpy as np
 
 from gpu_fpt._backends.iterations import Pace
 from gpu_fpt._checks import Array
-from gpu_fpt._landscape.scales import survey
-from gpu_fpt._landscape.stiffness import fastest_rates, moves, sizes_of
+from gpu_fpt._landscape.stiffness import moves
 from gpu_fpt._methods.in_bins import ProgressCoordinates
-from gpu_fpt._numerics.power_iteration import power_iteration
 from gpu_fpt._system.system import System
 from gpu_fpt._weighted_ensemble.bins import Bins, Spacing
 from gpu_fpt._weighted_ensemble.executor import OVERHEAD
@@ -47,21 +45,6 @@ def strides(
         kicks = moves(system, x, dt, random)
     after, before = coordinates.places(system, x + kicks), coordinates.places(system, x)
     return np.nan_to_num(coordinates.difference(after, before), posinf=0, neginf=0)
-
-
-def stiffness(system: System, x: Array, dt: float, random: np.random.Generator) -> Array:
-    """Returns the fastest rate at which the drift brings together, or parts, walkers a step apart.
-
-    In a landscape this is the spectral radius of √D H √D, with the Hessian H of the energy
-    differenced over the length of a step.
-    """
-    if not system.has_landscape or system.equations.is_correlated:
-        return fastest_rates(system, x, sizes_of(x, survey(system).length), random)
-    roots, start = np.sqrt(np.abs(system.diffusivity(x))), random.normal(size=x.shape)
-    shifts, weights, iterations = dt**0.5 * roots, roots / (2 * dt**0.5), 1 if len(x) == 1 else 5
-    with np.errstate(all="ignore"):
-        growth = power_iteration(system.force_over_kT, x, shifts, weights, start, iterations)
-    return np.asarray(np.nan_to_num(np.fmax.reduce(growth), posinf=0))
 
 
 def _typical(values: Array, weights: Array) -> float:

@@ -114,6 +114,22 @@ def test_an_unfinished_checkpoint_of_plan_1_resumes_with_its_work(tmp_path, monk
     assert walkers[0] - walkers[1] == (spans[:, 2] - spans[:, 1]).sum() > 1000
 
 
+@pytest.mark.parametrize(("change", "is_kept"), [(1e-6, True), (1e-2, False)])
+def test_a_stored_step_may_differ_by_rounding_only(change, is_kept, tmp_path, monkeypatch):
+    options = {"rtol": 0.05, "seed": 1, "checkpoint": (path := tmp_path / "run.npz")}
+    estimate(HARMONIC, **options)
+    arrays = dict(np.load(path))
+    header = json.loads(str(arrays["header"]))
+    keys = [json.loads(key) for key in header["entries"]]
+    for method, *_ in keys:
+        method["dt"] *= 1 + change
+    arrays["header"] = np.array(json.dumps(header | {"entries": list(map(json.dumps, keys))}))
+    np.savez(path, **arrays)
+    calls = interrupted(monkeypatch, runner.Tally, "add", None)
+    estimate(HARMONIC, **options)
+    assert (not calls) == is_kept
+
+
 def test_a_finished_checkpoint_of_plan_1_with_one_step_size_runs_nothing(tmp_path, monkeypatch):
     """Today's rules would choose other runs. The mean is that of the release that wrote it."""
     path = shutil.copy(DATA / "estimate_one_step_v2.npz", tmp_path)

@@ -10,8 +10,7 @@ from gpu_fpt import PerformanceWarning, Problem, solve
 from gpu_fpt._errors import InfiniteMeanError
 from gpu_fpt._landscape.minima import find_initial_minimum, on_a_target, other_wells
 from gpu_fpt._landscape.scales import survey
-from gpu_fpt._landscape.stiffness import fastest_rates
-from gpu_fpt._weighted_ensemble.tuning import stiffness
+from gpu_fpt._landscape.stiffness import fastest_rates, stiffness
 
 
 def test_finite_differences_fit_the_problem_and_the_survey_leaves_them_alone():

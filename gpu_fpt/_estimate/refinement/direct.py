@@ -42,7 +42,7 @@ def sampled_fraction(count: int, walkers: int) -> Sampled:
 
 
 @dataclass(frozen=True)
-class Level:
+class SampledLevel:
     """The walkers that have finished at one refinement level."""
 
     method: Method
@@ -80,12 +80,12 @@ class DirectSampler:
         self._fewest = max(math.ceil(min(fewest_walkers, 2.0**50)), FEWEST_WALKERS)
         self._has_finite_variance, self._quantity = has_finite_variance, quantity
         self._first_walker = runner.reserve_walkers()
-        self._levels: dict[int, Level] = {}  # by number, from coarse to fine
+        self._levels: dict[int, SampledLevel] = {}  # by number, from coarse to fine
         self._planned: dict[int, int] = {}  # the walkers that each should have in all
         self.levels_tried, self.work = 0, 0.0
 
     @property
-    def _used(self) -> list[Level]:
+    def _used(self) -> list[SampledLevel]:
         return list(self._levels.values())[-self.sequence.levels_used :]
 
     def _next_walker(self, number: int) -> int:
@@ -105,7 +105,9 @@ class DirectSampler:
                 raise diagnostics.walkers_escape()
             if summary.diverged:
                 return number, method
-            self._levels[number] = Level(method, before.summary + summary if before else summary)
+            self._levels[number] = SampledLevel(
+                method, before.summary + summary if before else summary
+            )
         return None
 
     def drop_levels(self, finest: int) -> bool:

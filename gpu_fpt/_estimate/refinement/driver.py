@@ -3,17 +3,16 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.outcome import Measurement, Report, Status
 from gpu_fpt._estimate.tolerance import Tolerance
+from gpu_fpt._landscape.initial_step import MOST_RETRIES, no_stable_step
 from gpu_fpt._methods.base import Method
 
 PILOT_RTOL = 0.04
 # When the bias takes more than this fraction of the allowed error, a finer level is cheaper than
 # more walkers.
 _BIAS_FRACTION = 0.4
-_FINEST_RETRY = 8  # if walkers diverge at this level, a step 6,561 times shorter, it gives up
 
 
 class Sampler(Protocol):
@@ -47,8 +46,8 @@ def sample_or_drop(sampler: Sampler) -> bool:
     if (diverged := sampler.sample()) is None:
         return True
     level, method = diverged
-    if level >= _FINEST_RETRY or not sampler.drop_levels(level):
-        raise diagnostics.walkers_diverge(method)
+    if level >= MOST_RETRIES or not sampler.drop_levels(level):
+        raise no_stable_step(method)
     log.info("walkers diverge with %s, so only finer levels are used", method)
     return False
 

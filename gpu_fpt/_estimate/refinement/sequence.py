@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from gpu_fpt._error_constants.estimate import ROUNDING_BIAS
+from gpu_fpt._error_constants.weighted_ensemble import STEP_RATIO
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.langevin import Langevin
@@ -12,7 +13,6 @@ from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._model.capabilities import Feature, features_of
 from gpu_fpt._system.equations import KINKS
 from gpu_fpt._system.system import System
-from gpu_fpt._weighted_ensemble.replicas import STEP_RATIO
 
 COST_RATIO = STEP_RATIO  # each level takes this many times the steps of the one before
 # The cost of three levels over that of the first. The finest runs twice, for the bias's own noise.

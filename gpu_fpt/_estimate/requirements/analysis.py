@@ -11,12 +11,6 @@ from gpu_fpt._ensemble.sampling import NeverArrived
 from gpu_fpt._error_constants.estimate import COARSE_SOLUTION_ERROR, STEP_SLACK
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import log
-from gpu_fpt._estimate.initial_step import (
-    first_adaptive_step,
-    first_step,
-    rounded,
-    stable_step_in_well,
-)
 from gpu_fpt._estimate.reference import ReferenceSolution
 from gpu_fpt._estimate.refinement.sequence import COST_RATIO, SEQUENCE_COST
 from gpu_fpt._estimate.requirements.from_landscape import find_resolution
@@ -42,6 +36,12 @@ from gpu_fpt._estimate.requirements.records import (
 from gpu_fpt._estimate.runner import FIRST_WALKERS, Runner
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._landscape.escape import open_space
+from gpu_fpt._landscape.initial_step import (
+    first_adaptive_step,
+    first_step,
+    rounded,
+    stable_step_in_well,
+)
 from gpu_fpt._methods.langevin import LANGEVIN, Langevin
 from gpu_fpt._methods.time_stepping.adaptive_steps import why_not_adaptive
 from gpu_fpt._system.system import System

@@ -9,17 +9,17 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._ensemble.result import Result
-from gpu_fpt._estimate import diagnostics
-from gpu_fpt._estimate.initial_step import (
-    ENOUGH_STEPS,
-    first_step_from_starts,
-    rounded,
-    stable_step_at,
-)
 from gpu_fpt._estimate.requirements.from_landscape import resolution_without_grid
 from gpu_fpt._estimate.requirements.records import Resolution
 from gpu_fpt._estimate.requirements.sharp_changes import step_for_space, step_for_time
 from gpu_fpt._estimate.runner import FIRST_WALKERS
+from gpu_fpt._landscape.initial_step import (
+    ENOUGH_STEPS,
+    first_step_from_starts,
+    no_stable_step,
+    rounded,
+    stable_step_at,
+)
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.stiffness import sizes_of
 from gpu_fpt._model.problem import Problem
@@ -63,9 +63,7 @@ def _pilot_run(problem: Problem, trace: Tracer) -> tuple[float, Result, Array]:
             limit = math.inf
         else:
             return dt, result, places
-    raise diagnostics.walkers_diverge(
-        result.method, "diverge" if result.diverged else "never arrive"
-    )
+    raise no_stable_step(result.method, "diverge" if result.diverged else "never arrive")
 
 
 def resolution_from_paths(

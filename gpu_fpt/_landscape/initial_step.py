@@ -10,12 +10,13 @@ import math
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._errors import InfiniteMeanError, MeanIs
 from gpu_fpt._landscape.minima import find_initial_minimum
 from gpu_fpt._landscape.scales import decay_length, survey
-from gpu_fpt._landscape.stiffness import fastest_rates, sizes_of
+from gpu_fpt._landscape.stiffness import fastest_rates, sizes_of, stiffness
 from gpu_fpt._system.system import System
-from gpu_fpt._weighted_ensemble.tuning import stiffness
 
+MOST_RETRIES = 8  # after walkers diverge, each with a step that is three times shorter
 ENOUGH_STEPS = 16  # per walker, for a pilot run
 _STABLE = 0.3  # the time step times the fastest rate
 _STEPS_PER_PERIOD = 7  # in the longest move that a periodic axis allows
@@ -67,6 +68,14 @@ def stable_step_in_well(system: System, dt: float) -> float:
     return min(dt, 0.5 / (rate + 1e-300))
 
 
+def first_weighted_step(system: System, x: Array, dt: float, random: np.random.Generator) -> float:
+    """Returns a tenth of the fastest relaxation time at the points `x`, for a weighted ensemble.
+
+    The stiffest tenth of the points is ignored. `dt` only sets the scale that is probed.
+    """
+    return 0.1 / max(float(np.quantile(stiffness(system, x, dt / 30, random), 0.9)), 1e-300)
+
+
 def stable_step_at(system: System, places: Array, random: np.random.Generator) -> float:
     """Returns a step that is stable at these points, and jumps no sphere or period.
 
@@ -99,3 +108,9 @@ def first_step_from_starts(system: System, random: np.random.Generator) -> float
     stable = stable_step_at(system, np.vstack([starts, 0 * starts[0]]), random)
     guess = min(stable, float(min(drifting, diffusing)) / ENOUGH_STEPS)
     return guess if guess < 1e290 else 1.0
+
+
+def no_stable_step(last_tried: object, verb: str = "diverge") -> InfiniteMeanError:
+    """Returns the refusal of a problem in which ever shorter steps do not keep walkers finite."""
+    cause = f"walkers {verb} even with {last_tried}; confine them, or make the fields finite"
+    return InfiniteMeanError(cause, MeanIs.INFINITE_OR_ILL_POSED)
