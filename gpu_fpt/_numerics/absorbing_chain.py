@@ -1,63 +1,80 @@
-"""The linear algebra of a Markov chain's backward equation, over barriers of any height.
+"""Solves the equations of a Markov chain with absorbing states, over barriers of any height.
 
 Factoring the matrix loses a deep basin's rate of escape, which is a difference of nearly equal
 rates. So one site of each deep basin, its anchor, is made to absorb. What is left has no traps, and
 the small chain among the anchors is solved by Grassmann, Taksar and Heyman's elimination, which
 never subtracts.
+
+`AnchoredChain` does this by sparse LU, given the anchors. `Generator` finds the anchors of a large
+grid itself, and solves iteratively. `TridiagonalSolver` needs none.
 """
 
+from collections.abc import Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._numerics.sparse_solver import RoundingError, SparseSolver
+from gpu_fpt._errors import InfiniteMeanError, MeanIs
+from gpu_fpt._numerics.sparse_solver import RoundingError, SparseSolver, factored
 
 # Hops before a walker is absorbed: more call for an anchor, and the most can still be solved for.
 _TRAPPED, _MOST_HOPS = 3e10, 1e13
 _MOST_ANCHORS = 400
 
 
-class NoWayOut(NoAnswerError):
+class NoWayOut(InfiniteMeanError):
+    """Some sites that walkers reach have no path to an absorbing state."""
+
     def __init__(self, *_: object) -> None:
+        cause = "walls, forbidden regions or barriers of over 600 kT"
         super().__init__(
-            "the mean is infinite, or beyond 1e260: walls, forbidden ground or barriers of over "
-            "600 kT shut walkers off from the targets"
+            f"{cause} shut walkers off from the targets", MeanIs.INFINITE_OR_OVERFLOWING
         )
 
 
-def pivots_in_a_row(downs: Array, ups: Array, leak: Array) -> list[float]:
-    """Of sites in a row with these rates, by elimination without a subtraction."""
-    pivots, kept = [], 0.0  # the chance of never coming back from the site below
-    for down, up, lost in zip(downs.tolist(), ups.tolist(), leak.tolist(), strict=True):
-        if not (pivot := lost + down * kept + up):
-            raise NoWayOut
-        kept = (lost + down * kept) / pivot
-        pivots.append(pivot)
-    return pivots
+def reachable(sources: Array, ends: Array, seeds: Array, count: int) -> Array:
+    """Marks which of `count` states the links from `sources` to `ends` reach from any seed."""
+    from scipy.sparse import csgraph, csr_array
+
+    edges = np.array([np.r_[sources, np.full(len(seeds), count)], np.r_[ends, seeds]], np.int32)
+    graph = csr_array((np.ones(edges.shape[1], bool), tuple(edges)), shape=(count + 1,) * 2)
+    reached = np.zeros(count + 1, bool)
+    reached[csgraph.breadth_first_order(graph, count, return_predecessors=False)] = True
+    return reached[:-1]
 
 
 class TridiagonalSolver:
-    def __init__(self, rates: Array, leak: Array) -> None:
-        self.down, self.up = rates.tolist()
-        self.pivots = pivots_in_a_row(rates[0], rates[1], leak)
+    """Solves a 1-D chain of three or more sites, by an LU factorisation that never subtracts.
 
-    def solve(self, source: Array, transposed: bool) -> Array:
-        inward, back = (
-            ([0.0, *self.up], [*self.down[1:], 0.0]) if transposed else (self.down, self.up)
-        )
-        values, carried = [], 0.0
-        for i, gain in enumerate(source.tolist()):
-            carried = (gain + inward[i] * carried) / self.pivots[i]
-            values.append(carried)
-        for i in range(len(values) - 2, -1, -1):
-            values[i] += back[i] / self.pivots[i] * values[i + 1]
-        return np.array(values)
+    `down` and `up` are each site's rates to its neighbours, and `leak` its rate of absorption.
+    """
+
+    def __init__(self, down: Array, up: Array, leak: Array) -> None:
+        from scipy.linalg.lapack import dgttrs
+
+        pivots, escape = [], 0.0  # the probability of never coming back from the site below
+        for to_lower, to_upper, lost in zip(down.tolist(), up.tolist(), leak.tolist(), strict=True):
+            if not (pivot := lost + to_lower * escape + to_upper):
+                raise NoWayOut
+            escape = (lost + to_lower * escape) / pivot
+            pivots.append(pivot)
+        diagonal, no_swaps = np.array(pivots), np.arange(1, len(up) + 1, dtype=np.int32)
+        factors = -up[:-1] / diagonal[:-1], diagonal, -down[1:], np.zeros(len(up) - 2), no_swaps
+        self._substitute = partial(dgttrs, *factors)
+
+    def solve(self, source: Array) -> Array:
+        """Solves the backward equation: the integral of `source` along a path from each site."""
+        return np.asarray(self._substitute(source, "T")[0])
+
+    def occupation(self, entering: Array) -> Array:
+        """Returns the time spent on each site by walkers that start with these probabilities."""
+        return np.asarray(self._substitute(entering)[0])
 
 
 def eliminate(rates: Array, leak: Array) -> Array:
-    """The time spent in each state (columns) from each (rows), for a small dense chain."""
+    """Returns the time spent in each state (columns) from each (rows) of a small chain."""
     rates, leak, times = rates.copy(), leak.copy(), np.eye(len(leak))
     for state in range(len(leak)):
         rates[state, state] = 0
@@ -72,6 +89,57 @@ def eliminate(rates: Array, leak: Array) -> Array:
     return times
 
 
+def factored_links(sources: Array, ends: Array, rates: Array, leaving: Array) -> Any:
+    """Factors the forward matrix of these links, whose diagonal is `leaving`."""
+    from scipy import sparse
+
+    states = np.arange(len(leaving))
+    places = (np.append(ends, states), np.append(sources, states))
+    return factored(sparse.csc_array((np.append(-rates, leaving), places), (len(states),) * 2))
+
+
+class AnchoredChain:
+    """Solves a chain by sparse LU, with its anchors eliminated last and without a subtraction.
+
+    A walker's next stop is the next anchor or exit that it reaches. Stops are numbered with the
+    anchors first.
+
+    Args:
+        links: The source, the end and the rate of each link. Exits are numbered after the states.
+        durations: For each state, how long a unit of the chain's time lasts there.
+        exits: The number of absorbing states.
+        anchors: One state in each deep basin.
+
+    Attributes:
+        onward: By state: the probability of each stop being the next, and last the time until then.
+            An anchor is its own next stop.
+        from_anchors: By anchor: the probability of each exit, and last the time until an exit.
+    """
+
+    def __init__(
+        self, links: Sequence[Array], durations: Array, exits: int, anchors: Array
+    ) -> None:
+        sources, ends, rates = links
+        count, first_exit, stops = len(durations), len(anchors), len(anchors) + exits
+        stop = np.append(np.full(count, -1), np.arange(first_exit, stops))
+        stop[anchors] = np.arange(first_exit)
+        free, leaving = stop[ends] < 0, np.bincount(sources, rates, count)
+        self._factors = factored_links(sources[free], ends[free], rates[free], leaving)
+        into = np.bincount(sources[~free] * stops + stop[ends[~free]], rates[~free], count * stops)
+        gathered = np.column_stack([into.reshape(count, stops), durations])
+        self.onward, self._anchors = np.maximum(self._factors.solve(gathered, "T"), 0), anchors
+        among = self.onward[anchors]
+        self._departures = eliminate(among[:, :first_exit], among[:, first_exit:stops].sum(axis=1))
+        self.from_anchors = self._departures @ among[:, first_exit:]
+        self.onward[anchors] = np.eye(first_exit, stops + 1)
+
+    def occupation(self, entering: Array) -> Array:
+        """Returns the time spent in each state by walkers that start with these probabilities."""
+        first = entering.copy()
+        first[self._anchors] = (entering @ self.onward[:, : len(self._anchors)]) @ self._departures
+        return np.asarray(self._factors.solve(first))
+
+
 class Generator:
     """Solves Σ rate (u here - u there) + leak u here = source, for u on every site.
 
@@ -84,18 +152,14 @@ class Generator:
     ) -> None:
         from scipy import sparse
 
-        self.rates, self.neighbours, self.leak = rates, neighbours, leak
-        self.total, self.anchors = rates.sum(axis=0) + leak, anchors
-        sites, self._row = np.arange(len(leak)), None
-        if len(rates) == 2 and (np.abs(neighbours - sites)[rates > 0] == 1).all():
-            self._row = TridiagonalSolver(rates, leak)
+        self.leak, self.total, self.anchors = leak, rates.sum(axis=0) + leak, anchors
+        sites, used, self._tridiagonal = np.arange(len(leak)), rates > 0, None
+        if len(rates) == 2 and len(leak) > 2 and (np.abs(neighbours - sites)[used] == 1).all():
+            self._tridiagonal = TridiagonalSolver(rates[0], rates[1], leak)
             return
-        used = rates > 0
-        places = (np.broadcast_to(sites, used.shape)[used], neighbours[used])
-        self._hops = sparse.csr_array(
-            (rates[used], tuple(p.astype(np.int32) for p in places)), shape=(len(sites),) * 2
-        )
-        self._anchor(log_mass)
+        places = np.array([np.nonzero(used)[1], neighbours[used]], np.int32)
+        self._hops = sparse.csr_array((rates[used], tuple(places)), shape=(len(sites),) * 2)
+        self._add_anchors(log_mass, is_3d=len(rates) > 4)
         self._from = self._hops[self.anchors]
         if len(self.anchors):
             into = self._hops[:, self.anchors].tocsc()
@@ -103,15 +167,14 @@ class Generator:
             between = np.array([self._onward(source) for source in sources]).T
             self._times = eliminate(between, self._onward(leak))
 
-    def _anchor(self, log_mass: Array | None) -> None:
+    def _add_anchors(self, log_mass: Array | None, is_3d: bool) -> None:
+        """Adds anchors until no trap is left, and sets up the solver for the other sites."""
         before = np.inf
         while True:
-            self._shallow = SparseSolver(
-                self._hops, self.leak, self.anchors, len(self.rates) > 4, log_mass
-            )
-            hops = self._shallow.guess(self.total)
+            self._sparse = SparseSolver(self._hops, self.leak, self.anchors, is_3d, log_mass)
+            hops = self._sparse.guess(self.total)
             worst = float(np.abs(hops).max())
-            # Stiff links make for many hops too, and no anchor cures that.
+            # Stiff links make for many hops too, and no anchor removes those.
             if worst < _TRAPPED or before / 3 < worst < _MOST_HOPS / 30:
                 return
             before, found = worst, self._basins(hops)
@@ -120,46 +183,49 @@ class Generator:
                 raise RoundingError
 
     def _basins(self, hops: Array) -> Array:
-        """The most visited site of each of the deepest traps."""
+        """Returns the most visited site of each of the deepest traps."""
         from scipy.sparse import csgraph
 
-        visits = np.abs(self._shallow.guess(np.ones(len(hops)), transposed=True)) * self.total
+        visits = np.abs(self._sparse.guess(np.ones(len(hops)), transposed=True)) * self.total
         deep = np.flatnonzero((visits > 1e-4 * visits.max()) & ~(np.abs(hops) < _TRAPPED))
         deep = deep[np.argsort(-visits[deep])]
         labels = csgraph.connected_components(self._hops[deep][:, deep], directed=False)[1]
         return np.asarray(deep[np.unique(labels, return_index=True)[1]])
 
     def _onward(self, source: Array) -> Array:
-        """For each anchor, the rate at which it gathers `source`, up to the next anchor reached."""
-        gathered = self._shallow.solve(source, False, self._from)
+        """Returns the rate at which each anchor gathers `source`, up to the next anchor."""
+        gathered = self._sparse.solve(source, False, self._from)
         return np.asarray(source[self.anchors] + self._from @ gathered)
 
     def solve(self, source: Array, wanted: Any) -> Array:
-        """For a source that is nowhere negative. The sums `wanted @ u` keep their relative
-        accuracy however small they are."""
-        if self._row:
-            return self._row.solve(source, False)
+        """Solves the backward equation, for a source that is nowhere negative.
+
+        The sums `wanted @ u` keep their relative accuracy however small they are.
+        """
+        if self._tridiagonal:
+            return self._tridiagonal.solve(source)
         held = np.zeros(len(source))
         if len(self.anchors):
             held[self.anchors] = self._times @ self._onward(source)
-        return held + self._shallow.solve(source + self._hops @ held, False, wanted)
+        return held + self._sparse.solve(source + self._hops @ held, False, wanted)
 
     def occupation(self, entering: Array, wanted: Any) -> Array:
-        """The time spent on each site by walkers that begin as `entering` says."""
-        if self._row:
-            return self._row.solve(entering, True)
+        """Returns the time spent on each site by walkers that start as `entering` says."""
+        if self._tridiagonal:
+            return self._tridiagonal.occupation(entering)
         held = np.zeros(len(entering))
         if len(self.anchors):
             into = self._hops[:, self.anchors].T
-            first = entering[self.anchors] + into @ self._shallow.solve(entering, True, into)
+            first = entering[self.anchors] + into @ self._sparse.solve(entering, True, into)
             held[self.anchors] = first @ self._times
-        return held + self._shallow.solve(entering + held @ self._hops, True, wanted)
+        return held + self._sparse.solve(entering + held @ self._hops, True, wanted)
 
 
 class RenewalEquation(Generator):
-    """The same, for walkers that also return to `entering` at the rates `resets`.
+    """Solves the same equation for walkers that also reset to `entering` at the rates `resets`.
 
-    A passage is a row of tries, each of which ends for good with the same chance.
+    A passage is then a renewal process: a series of independent attempts, each of which ends in
+    absorption with the same probability. `hints` are the remaining arguments of `Generator`.
     """
 
     def __init__(
@@ -167,23 +233,23 @@ class RenewalEquation(Generator):
         rates: Array,
         neighbours: Array,
         leak: Array,
-        anchors: Array,
-        log_mass: Array | None,
         resets: Array,
         entering: Array,
+        *hints: Any,
     ) -> None:
-        super().__init__(rates, neighbours, leak + resets, anchors, log_mass)
+        super().__init__(rates, neighbours, leak + resets, *hints)
         self._entering = entering
         self._returns = super().solve(resets, entering[None])
-        self._ends = float(entering @ super().solve(leak, entering[None]))
-        self._ends += max(1 - entering.sum(), 0) * (entering.sum() < 1 - 1e-12)
-        if not self._ends > 1e-280:
+        self._absorbed = float(entering @ super().solve(leak, entering[None]))
+        self._absorbed += max(1 - entering.sum(), 0) * (entering.sum() < 1 - 1e-12)
+        if not self._absorbed > 1e-280:
             raise NoWayOut
 
     def solve(self, source: Array, wanted: Any) -> Array:
+        """Adds the attempts after a reset to the solution for one attempt."""
         once = super().solve(source, self._entering[None])
-        return np.asarray(once + self._returns * (self._entering @ once / self._ends))
+        return np.asarray(once + self._returns * (self._entering @ once / self._absorbed))
 
     def occupation(self, entering: Array, wanted: Any) -> Array:
-        """`entering` is its own."""
-        return super().occupation(entering, wanted) / self._ends
+        """Returns the time on each site over all attempts. `entering` is where resets lead."""
+        return super().occupation(entering, wanted) / self._absorbed

@@ -20,6 +20,8 @@ _FORWARD, _BACKWARD = (("gauss_seidel", {"sweep": way}) for way in ("forward", "
 
 
 class RoundingError(NoAnswerError):
+    """The linear equations cannot be solved accurately in double precision."""
+
     def __init__(self, *_: object) -> None:
         super().__init__(
             "rounding would spoil the answer: the grid has too many deep traps, or rates that "
@@ -28,7 +30,7 @@ class RoundingError(NoAnswerError):
 
 
 def factored(matrix: Any) -> Any:
-    """An M-matrix needs no pivoting."""
+    """Returns the sparse LU factors of an M-matrix, which needs no pivoting."""
     from scipy.sparse.linalg import splu
 
     try:
@@ -39,18 +41,18 @@ def factored(matrix: Any) -> Any:
 
 
 def _multigrid(matrix: Any, **options: Any) -> Any:
+    """Builds a Ruge-Stüben algebraic multigrid hierarchy."""
     import pyamg
     from scipy import sparse
 
     matrix = sparse.csr_matrix(matrix)
     matrix.indices, matrix.indptr = (a.astype(np.int32) for a in (matrix.indices, matrix.indptr))
-    return pyamg.ruge_stuben_solver(
-        matrix, interpolation="direct", max_coarse=500, coarse_solver="splu", **options
-    )
+    options |= {"interpolation": "direct", "max_coarse": 500, "coarse_solver": "splu"}
+    return pyamg.ruge_stuben_solver(matrix, **options)
 
 
 def _fitted_log_mass(hops: Any) -> Array:
-    """For a force with no potential: the weights that come nearest to detailed balance."""
+    """Returns the log weights nearest to detailed balance, for a force with no potential."""
     from scipy import sparse
 
     both = (hops.multiply(hops.T > 0)).tocsr()
@@ -63,10 +65,15 @@ def _fitted_log_mass(hops: Any) -> Array:
 
 
 class SparseSolver:
-    """The sites `absorbing` take in whatever comes to them, and have the value zero."""
+    """Solves a chain's backward equation, or its transpose, by iterative refinement.
+
+    `hops` is the sparse matrix of rates, and `leak` each site's rate of absorption. The sites
+    `absorbing` take in whatever comes to them, and have the value zero. `log_mass` has the logs of
+    the stationary weights, if they are known.
+    """
 
     def __init__(
-        self, hops: Any, leak: Array, absorbing: Array, in_space: bool, log_mass: Array | None
+        self, hops: Any, leak: Array, absorbing: Array, is_3d: bool, log_mass: Array | None
     ) -> None:
         from scipy import sparse
 
@@ -78,36 +85,34 @@ class SparseSolver:
             raise RoundingError
         self._leak = (leak + hops @ (1 - self._free)) / self._total
         free = sparse.diags_array(self._free)
-        self._chances = (sparse.diags_array(self._free / self._total) @ hops @ free).tocsr()
-        self._matrix = ((1 + _KILLING) * sparse.eye_array(len(leak)) - self._chances).tocsr()
-        self._direct = not in_space or len(leak) <= _DIRECT_UP_TO
+        self._transitions = (sparse.diags_array(self._free / self._total) @ hops @ free).tocsr()
+        self._matrix = ((1 + _KILLING) * sparse.eye_array(len(leak)) - self._transitions).tocsr()
+        self._factors: Any = None  # while there are none, multigrid is used
         self._weights, self._reversible = np.ones(len(leak)), log_mass is not None
-        if self._direct:
-            self._factorise()
+        if not is_3d or len(leak) <= _DIRECT_UP_TO:
+            self._factors = factored(self._matrix)
         else:
             logs = (_fitted_log_mass(hops) if log_mass is None else log_mass) + np.log(self._total)
             self._weights = np.exp(
                 np.maximum(logs - logs.max(), -2 * _WEIGHT_RANGE) + _WEIGHT_RANGE
             )
 
-    def _factorise(self) -> None:
-        self._factors = factored(self._matrix)
-
     @cached_property
     def _hierarchy(self) -> Any:
-        """With the stationary weights the matrix is symmetric, which multigrid needs most."""
+        """The multigrid hierarchy of the matrix, made symmetric by the stationary weights.
+
+        Without the second pass of coarsening, coarse grids may lose the slow decay of a thin trap.
+        """
         from scipy import sparse
 
-        # Without the second pass, the coarse grids may lose the slow decay of a thin trap.
+        matrix, coarsening = sparse.diags_array(self._weights) @ self._matrix, {"second_pass": True}
         return _multigrid(
-            sparse.diags_array(self._weights) @ self._matrix,
-            CF=("RS", {"second_pass": True}),
-            presmoother=_FORWARD,
-            postsmoother=_BACKWARD,
+            matrix, CF=("RS", coarsening), presmoother=_FORWARD, postsmoother=_BACKWARD
         )
 
     @cached_property
     def _transposed_hierarchy(self) -> Any:
+        """The same for the transposed matrix."""
         import pyamg
 
         if self._reversible and self._weights.min() > np.exp(1 - _WEIGHT_RANGE):
@@ -120,7 +125,11 @@ class SparseSolver:
         return hierarchy
 
     def _approximate(self, source: Array, transposed: bool, rtol: float = 3e-4) -> Array:
-        if self._direct:
+        """Solves once, by LU or by GMRES with a multigrid preconditioner.
+
+        The preconditioner is on the left, so that the error is made small and not the residual.
+        """
+        if self._factors:
             return np.asarray(self._factors.solve(source, "T" if transposed else "N"))
         from scipy.sparse.linalg import LinearOperator, gmres
 
@@ -129,12 +138,9 @@ class SparseSolver:
         if not (unit := np.abs(source).max()):
             return source
 
-        def product(u: Array) -> Array:
-            return np.asarray(
-                cycle((weights * u) @ matrix if transposed else weights * (matrix @ u))
-            )
+        def product(u: Array) -> Any:
+            return cycle((weights * u) @ matrix if transposed else weights * (matrix @ u))
 
-        # Preconditioned on the left, so that what is made small is the error and not the residual.
         first = cycle(source / unit * (1 if transposed else weights))
         size = np.abs(first).max()
         operator = LinearOperator(matrix.shape, product, dtype=float)
@@ -142,36 +148,42 @@ class SparseSolver:
         return np.asarray(u * weights * unit if transposed else u * unit)
 
     def guess(self, source: Array, transposed: bool = False) -> Array:
-        """Right in its order of magnitude, or else huge."""
+        """Returns a quick solution, which has the right order of magnitude or else is huge."""
         scale = 1 / self._total
         given = source * self._free * (1 if transposed else scale)
         found = self._approximate(given, transposed, 0.03)
         is_possible = np.abs(found).max() < 10 * np.abs(given).sum() / _KILLING
         # No true value is negative. With fitted weights, that shows that multigrid has failed.
         is_possible &= self._reversible or found.min() > -1e-3 * found.max()
-        if not is_possible and self._turn_direct():
+        if not is_possible and self._switch_to_lu():
             found = self._approximate(given, transposed)
         return np.asarray(found * (scale if transposed else 1))
 
-    def _turn_direct(self) -> bool:
-        if self._direct or len(self._total) > _DIRECT_AT_NEED:
+    def _switch_to_lu(self) -> bool:
+        """Gives up multigrid for LU if the chain is small enough, and returns whether it did."""
+        if self._factors or len(self._total) > _DIRECT_AT_NEED:
             return False
-        self._direct = True
-        self._factorise()
+        self._factors = factored(self._matrix)
         return True
 
     def _residual(self, source: Array, u: Array, transposed: bool) -> Array:
-        chances = self._chances
+        """Returns the residual of `u`.
+
+        The matrix's diagonal has lost the leak's digits. So the backward equation's residual is
+        formed from the differences of `u` along links.
+        """
         if transposed:
-            return np.asarray(source - u + u @ chances)
-        # The matrix's diagonal has lost the leak's digits. Residuals in differences have not.
-        moves = chances.copy()
-        moves.data *= u[chances.indices] - np.repeat(u, np.diff(chances.indptr))
+            return np.asarray(source - u + u @ self._transitions)
+        moves = self._transitions.copy()
+        moves.data *= u[moves.indices] - np.repeat(u, np.diff(moves.indptr))
         return np.asarray(source - self._leak * u + moves.sum(axis=1))
 
     def _balances(self, source: Array, u: Array, transposed: bool) -> bool:
-        """Whether as much leaves as enters. Corrections are small also if multigrid is blind."""
-        if self._direct or not (transposed or self._reversible):
+        """Checks that as much probability leaves as enters.
+
+        Small corrections alone prove nothing, since multigrid may be blind to a slow mode.
+        """
+        if self._factors or not (transposed or self._reversible):
             return True
         weights = np.ones(len(u)) if transposed else self._weights
         lost = weights @ self._residual(source, u, transposed)
@@ -182,26 +194,27 @@ class SparseSolver:
         try:
             return self._refined(source, transposed, wanted)
         except RoundingError:
-            if not self._turn_direct():
+            if not self._switch_to_lu():
                 raise
         return self._refined(source, transposed, wanted)
 
     def _refined(self, source: Array, transposed: bool, wanted: Any) -> Array:
+        """Corrects the solution until the sums settle, or raises `RoundingError`."""
         before, after = (1, 1 / self._total) if transposed else (1 / self._total, 1)
         source = source * self._free * before
-        tolerance = _DIRECT_TOLERANCE if self._direct else _MULTIGRID_TOLERANCE
+        tolerance = _DIRECT_TOLERANCE if self._factors else _MULTIGRID_TOLERANCE
         u, previous = self._approximate(source, transposed), np.inf
         correction = u
         for _ in range(_MOST_PASSES):
             residual = self._residual(source, u, transposed)
-            if not self._direct:  # rounding where u is large would hide the sites where it is tiny
+            if not self._factors:  # rounding where u is large would hide the sites where it is tiny
                 residual[np.abs(correction) < 1e-7 * np.abs(u)] = 0
             correction = self._approximate(residual, transposed)
             u += correction
             sums, changes = (np.abs(wanted @ (v * after)) for v in (u, correction))
             worst = float((changes / (sums + 1e-280)).max(initial=0))
             # The adjoint's residual has no differences to keep its digits, and may stall.
-            settled = worst <= tolerance or (self._direct and previous / 2 < worst < 1e-4)
+            settled = worst <= tolerance or (self._factors and previous / 2 < worst < 1e-4)
             if settled and self._balances(source, u, transposed):
                 return np.asarray(np.maximum(u, 0) * after * self._free)
             if not np.isfinite(worst):

@@ -1,5 +1,6 @@
-"""The backward equation, with no sampling.
+"""Solves the backward and Fokker-Planck equations of a problem numerically, with no sampling.
 
-Others take `solve` and `Solution`. A new solver is one file here that returns an `Answer`, and an
-entry in `solve`.
+`driver.py` has `solve` and chooses the solver. The solvers are in `backward/` and `forward/`, and
+`discretisation/` builds their grids. A new solver is a function that returns an `Answer` with an
+`ErrorBudget`, and an entry in `_choose_solver` and `run_solver`.
 """

@@ -1,10 +1,9 @@
-"""`solve`: the backward equation, with no sampling."""
+"""Defines `solve`, which checks its arguments, chooses a solver, and judges the answer."""
 
-import dataclasses
+import logging
 import math
 from collections.abc import Callable
-
-import numpy as np
+from dataclasses import replace
 
 from gpu_fpt._checks import brief, positive, truth
 from gpu_fpt._display import with_error
@@ -16,7 +15,8 @@ from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._progress import stages
 from gpu_fpt._solve.backward.finite_volume import FINITE_VOLUMES, solve_continuum
 from gpu_fpt._solve.backward.lattice import solve_lattice
-from gpu_fpt._solve.backward.quadrature_1d import QUADRATURE, solve_line
+from gpu_fpt._solve.backward.quadrature_1d import QUADRATURE, solve_by_quadrature
+from gpu_fpt._solve.error_budget import MEAN, STD
 from gpu_fpt._solve.forward.moving_boundary_1d import FORWARD_1D, solve_moving
 from gpu_fpt._solve.solution import DISTRIBUTION_RTOL, Answer, Goal, Solution
 from gpu_fpt._system.system import System
@@ -24,7 +24,8 @@ from gpu_fpt._system.system import System
 DEFAULT_RTOL = {1: 1e-6, 2: 1e-4, 3: 1e-3}
 # Where convergence is irregular, the default goes past these only while that is cheap.
 IRREGULAR_RTOL, TABLE_3D_RTOL = 1e-2, 3e-2
-_USELESS = 0.3  # an error of this share of the mean is no answer
+_USELESS = 0.3  # an error of this fraction of the mean is no answer
+_LOG = logging.getLogger("gpu_fpt")
 
 
 def solve(
@@ -50,49 +51,59 @@ def solve(
     """
     system = checked_problem(problem)._system
     until = math.inf if max_time in (None, math.inf) else positive("max_time", max_time)
-    is_timed = system.equations.is_timed
     solver_for(system).require(system)
-    if method is not None and not isinstance(method, Lattice):
-        raise InputError(
-            f"method must be a Lattice, or None for the continuum, not {brief(method)}"
-        )
-    if method is not None:
+    if isinstance(method, Lattice):
         method._tool.require(system)
+    elif method is not None:
+        wanted = "a Lattice, or None for the continuum"
+        raise InputError(f"method must be {wanted}, not {brief(method)}")
     if rtol is None:
-        measured = system.dimension == 3 and system.profiles
-        usual = DISTRIBUTION_RTOL[1] if is_timed else DEFAULT_RTOL[system.dimension]
-        goal = Goal(usual, TABLE_3D_RTOL if measured else IRREGULAR_RTOL)
+        is_3d_table = system.dimension == 3 and system.profiles
+        usual = (DISTRIBUTION_RTOL if system.equations.is_timed else DEFAULT_RTOL)[system.dimension]
+        goal = Goal(usual, TABLE_3D_RTOL if is_3d_table else IRREGULAR_RTOL)
     else:
         goal = Goal(positive("rtol", rtol), float(rtol))
     memory_limit = positive("memory_limit", memory_limit)
 
     with stages("solve", None if progress is None else truth("progress", progress)) as report:
         if method is not None and method.rates == "adib":
+            _LOG.info("solve uses the lattice's own equations, because a Lattice was given")
             answer = solve_lattice(system, method, memory_limit)
         else:
             try:
                 answer = run_solver(system, goal, memory_limit, report, until)
-            except NoAnswerError:
+            except NoAnswerError as refusal:
                 if until == math.inf or method is not None or solver_for(system) is not QUADRATURE:
                     raise
                 # The mean may be infinite, but the distribution up to `max_time` still exists.
+                _LOG.info("solve uses the Fokker-Planck equation up to max_time, since %s", refusal)
                 FORWARD_1D.require(system)
                 goal = goal if rtol else Goal(DISTRIBUTION_RTOL[1], IRREGULAR_RTOL)
                 answer = solve_moving(system, goal, until)
     if method is not None and method.mean_only:
-        answer = dataclasses.replace(
-            answer, no_spread=f"{method} gets only the mean time right", mean_only=True
-        )
-    answer = dataclasses.replace(answer, rtol=rtol or 0.0)
-    return Solution(problem, _judged(system, answer, goal, rtol is not None, memory_limit))
+        reason = f"{method} gets only the mean time right"
+        answer = replace(answer, no_spread=reason, mean_only=True)
+    if answer.unresolved:
+        answer = replace(answer, budget=replace(answer.budget, unresolved=math.inf))
+    _log_error_budget(answer)
+    _check_goal(system, answer, goal, rtol is not None, memory_limit)
+    return Solution(problem, replace(answer, rtol=rtol or 0.0))
+
+
+def _choose_solver(system: System) -> tuple[Tool, str]:
+    """Returns the solver for this kind of problem, and the choice and its reason in words."""
+    if system.dimension > 1:
+        return FINITE_VOLUMES, "finite volumes, because the problem has several dimensions"
+    if system.equations.is_timed:
+        return FORWARD_1D, "the Fokker-Planck equation, because the problem depends on time"
+    if system.equations.reacts:
+        return FINITE_VOLUMES, "finite volumes, because walkers react, are killed or are reset"
+    return QUADRATURE, "quadrature, because the problem is 1-D, steady and without reactions"
 
 
 def solver_for(system: System) -> Tool:
     """Names the solver that `solve` uses for this kind of problem. It may still refuse it."""
-    is_timed = system.equations.is_timed
-    if system.dimension > 1 or (system.equations.reacts and not is_timed):
-        return FINITE_VOLUMES
-    return FORWARD_1D if is_timed else QUADRATURE
+    return _choose_solver(system)[0]
 
 
 def run_solver(
@@ -103,39 +114,51 @@ def run_solver(
     until: float = math.inf,
 ) -> Answer:
     """Runs the solver that `solver_for` names. `report` is told of each grid, and may raise."""
-    solver = solver_for(system)
+    solver, choice = _choose_solver(system)
+    _LOG.info("solve uses %s", choice)
     if solver is FINITE_VOLUMES:
         return solve_continuum(system, goal, memory_limit, report)
-    return solve_moving(system, goal, until) if solver is FORWARD_1D else solve_line(system)
+    if solver is FORWARD_1D:
+        return solve_moving(system, goal, until)
+    return solve_by_quadrature(system)
 
 
-def _judged(system: System, answer: Answer, goal: Goal, asked: bool, memory_limit: float) -> Answer:
-    """Says where the answer falls short of the goal."""
-    limit = f"the memory limit of {memory_limit / 1e9:.3g} GB"
+def _log_error_budget(answer: Answer) -> None:
+    """Logs the method, and the parts of the mean's error."""
+    parts = (f"{name} {part:.2g}" for name, part in answer.budget.of_mean().items())
+    found = f"the mean is {answer.mean:.9g} ± {answer.mean_error:.2g} ({', '.join(parts)})"
+    _LOG.info("solve, by %s: %s", answer.how, answer.no_mean or found)
+
+
+def _check_goal(system: System, answer: Answer, goal: Goal, asked: bool, memory: float) -> None:
+    """Warns if the answer falls short of the goal, or raises if its mean is of no use.
+
+    The mean is of no use if it misses an `rtol` that the user `asked` for, or if its error is a
+    large part of it.
+    """
+    limit = f"the memory limit of {memory / 1e9:.3g} GB"
     if answer.unresolved:
         remedy = f", within {limit}; raise memory_limit" if system.dimension > 1 else "; widen it"
         message = f"solve cannot resolve {answer.unresolved}{remedy}"
         if asked:
             raise NoAnswerError(f"{message}, or leave rtol out for an answer with no error bound")
         warn(f"{message}. The answer has no error bound", AccuracyWarning)
-        return dataclasses.replace(answer, errors=answer.errors + float("inf"))
+        return
     shortfalls = goal.shortfalls(answer.values, answer.errors, answer.irregular)
-    shortfalls[:2] = np.where([answer.no_mean is None, answer.no_spread is None], shortfalls[:2], 0)
+    shortfalls[MEAN] = 0 if answer.no_mean else shortfalls[MEAN]
+    shortfalls[STD] = 0 if answer.no_spread else shortfalls[STD]
     if not shortfalls.max() > 1:
-        return answer
+        return
     limit += f", as the grid has to resolve {answer.narrowest}" * bool(answer.narrowest)
-    which = 0 if shortfalls[0] > 1 else int(shortfalls.argmax())
+    which = MEAN if shortfalls[MEAN] > 1 else int(shortfalls.argmax())
     what = ["", "a std of ", *(f"P({name}) = " for name in system.target_names)][which]
+    obstacle = f"within {limit}; raise rtol or memory_limit"
+    if system.dimension == 1:
+        obstacle = "on the finest grid or in double precision; raise rtol"
     message = (
         f"solve reached {what}{with_error(answer.values[which], answer.errors[which])}, short of "
         f"rtol = {goal.irregular_rtol if answer.irregular else goal.rtol:g}, which cannot be had "
-        + (
-            f"within {limit}; raise rtol or memory_limit"
-            if system.dimension > 1
-            else "on the finest grid or in double precision; raise rtol"
-        )
-    )
-    if which == 0 and (asked or answer.errors[0] > _USELESS * answer.values[0]):
+    ) + obstacle
+    if which == MEAN and (asked or answer.mean_error > _USELESS * answer.mean):
         raise NoAnswerError(message + or_use(system, "estimate"))
     warn(message, AccuracyWarning)
-    return answer

@@ -1,7 +1,7 @@
-"""The spread of the mean that the errors of its tables imply, to first order.
+"""Propagates the errors of a problem's tables to the mean, to first order.
 
-Raising U at a place takes away the time spent there, and adds to the resistance there. Raising ln D
-only takes from the resistance.
+Raising U at a place reduces the time spent there, and adds to the resistance there. Raising ln D
+only reduces the resistance.
 """
 
 import itertools
@@ -18,33 +18,33 @@ from gpu_fpt._solve.discretisation.grid import Grid
 from gpu_fpt._system.equations import KT
 from gpu_fpt._system.system import System
 
-_LINE_NODES = 4000
+_NODES_1D = 4000
 
 
 def has_errors(system: System) -> bool:
+    """Returns whether any of the problem's tables has error bars."""
     return any(profile.errors is not None for profile in system.profiles)
 
 
-def line_chain(system: System) -> Chain:
-    """Over the tables of a 1-D problem."""
+def chain_1d(system: System) -> Chain:
+    """Builds a chain over the tables of a 1-D problem, since the quadrature has none."""
     knots = np.unique(np.concatenate([knots_of(profile)[0] for profile in system.profiles]))
     if period := system.periods[0]:
         knots = np.union1d(system.wrap(knots[None])[0], period)
     else:
         knots = np.r_[2 * knots[0] - knots[1], knots, 2 * knots[-1] - knots[-2]]
     knots = knots[np.r_[True, np.diff(knots) > 1e-6 * system.bin_width]]
-    parts = max(_LINE_NODES // len(knots), 2)
+    parts = max(_NODES_1D // len(knots), 2)
     places = np.arange((len(knots) - 1) * parts + (not period)) / parts
     nodes = np.interp(places, np.arange(len(knots)), knots)
     return Chain(Grid(system, [nodes]), partial(finite_volumes, whole=system), system.starts.T)
 
 
 def _onto_table(profile: Profile, points: Array, amounts: Array) -> Array:
-    """Shared linearly among the corners of each point's cell."""
+    """Sums `amounts` onto the table's bins, sharing each linearly among the nearest ones."""
     sides = []
-    for knots, count, period, x in zip(
-        knots_of(profile), profile.values.shape, profile.periodic, points, strict=True
-    ):
+    for axis, (knots, x) in enumerate(zip(knots_of(profile), points, strict=True)):
+        count, period = profile.values.shape[axis], profile.periodic[axis]
         x = knots[0] + (x - knots[0]) % (knots[-1] - knots[0]) if period else x
         place = np.interp(x, knots, np.arange(len(knots)))
         cell = np.minimum(place.astype(int), len(knots) - 2)
@@ -57,22 +57,24 @@ def _onto_table(profile: Profile, points: Array, amounts: Array) -> Array:
 
 
 def table_spread(chain: Chain) -> tuple[float, float]:
-    """Over the mean: if the bins' errors are independent, and the most for any correlation."""
+    """Returns two standard errors of the mean that the tables' errors imply, relative to the mean.
+
+    The first holds if the bins err independently. The second is the largest for any correlation.
+    """
     system, points = chain.grid.system, chain.grid.points(chain.sites)
-    resistance, fields = chain.resistance_shares(), system.equations.blueprint.diffusion
+    resistance, fields = chain.resistance_sensitivity(), system.equations.blueprint.diffusion
     layouts = list(dict.fromkeys(field for field in fields if isinstance(field, TableLayout)))
     effects: dict[Profile, Array] = {}  # a table that serves several axes errs alike on all
     for profile, is_energy in zip(system.profiles, system.energy_tables, strict=True):
         if is_energy:
             amounts = (resistance.sum(axis=0) - chain.occupation / chain.mfpt) / system.values[KT]
         else:
-            own = layouts.pop(0)
-            amounts = -resistance[[field is own for field in fields]].sum(axis=0)
+            layout = layouts.pop(0)
+            amounts = -resistance[[field is layout for field in fields]].sum(axis=0)
         if profile.errors is not None:
             errors = filled(profile.errors) / (1 if is_energy else filled(profile.values))
             effect = (_onto_table(profile, points, amounts) * errors).ravel()
-            effects[profile] = effects.get(profile, 0) + np.bincount(
-                profile._measurements().ravel(), effect
-            )
+            by_measurement = np.bincount(profile._measurements().ravel(), effect)
+            effects[profile] = effects.get(profile, 0) + by_measurement
     each = np.concatenate(list(effects.values()))
     return float(np.linalg.norm(each)), float(np.abs(each).sum())

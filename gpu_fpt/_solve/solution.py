@@ -1,147 +1,183 @@
-"""What `solve` returns."""
+"""Defines a solver's `Goal` and its `Answer`, and the public `Solution`."""
 
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from gpu_fpt._checks import Array, brief, numbers_or_one
 from gpu_fpt._display import UNCHECKED, Shown, with_error
+from gpu_fpt._error_constants.solve import SMALL_PROBABILITY
 from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
+from gpu_fpt._model.capabilities import Feature
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._plots import plot_densities, row_of_axes
-from gpu_fpt._solve.forward.distribution.arrivals import SMALL_CHANCE, Arrivals
+from gpu_fpt._solve.discretisation.grid import Field
+from gpu_fpt._solve.error_budget import MEAN, MOMENTS, SPLITTING, STD, ErrorBudget
+from gpu_fpt._solve.forward.distribution.arrivals import Arrivals
 from gpu_fpt._solve.forward.distribution.details import Details
 from gpu_fpt._system.system import first_target
 
 INFINITE_VARIANCE = "the times have so heavy a tail that their variance is infinite"
 DISTRIBUTION_RTOL = {1: 1e-4, 2: 1e-3, 3: 1e-2}
+# What every solver takes. Each declares more of its own.
+COMMON_FEATURES = {Feature.VARYING_FORCE, Feature.NO_POTENTIAL, Feature.VARYING_DIFFUSION}
+COMMON_FEATURES |= {Feature.PROFILE, Feature.UNTRACED, Feature.WALLS, Feature.GENERAL_TARGET}
 
 
-class Field(NamedTuple):
-    axes: tuple[Array, ...]
-    values: Array
-    at: Callable[[Array], Array]  # the mean from points, given one a column
+def check_no_overflow(mean: float) -> None:
+    """Raises if the mean, which is known to be finite, is too large for a double."""
+    if not np.isfinite(mean):
+        raise NoAnswerError("the mean is beyond the range of floating point; check kT and its unit")
 
 
 @dataclass(frozen=True)
 class Goal:
+    """Holds the relative errors to which a solver should refine."""
+
     rtol: float
     irregular_rtol: float  # what will do where convergence is irregular
 
     def shortfalls(self, values: Array, errors: Array, irregular: bool = False) -> Array:
-        """Each error over what is allowed. That of an infinite variance counts for nothing."""
-        allowed = np.r_[values[:2], np.maximum(values[2:], SMALL_CHANCE)]
+        """Returns each error divided by what is allowed, so that above 1 the goal is not met.
+
+        The error of an infinite standard deviation counts as zero.
+        """
+        allowed = np.r_[values[MOMENTS], np.maximum(values[SPLITTING], SMALL_PROBABILITY)]
         allowed *= self.irregular_rtol if irregular else self.rtol
         with np.errstate(all="ignore"):
             shortfalls = np.where(allowed > 0, errors / allowed, np.inf)
-        shortfalls[1] = shortfalls[1] if np.isfinite(errors[1]) else 0
+        shortfalls[STD] = shortfalls[STD] if np.isfinite(errors[STD]) else 0
         return shortfalls
 
-    def excess(self, values: Array, errors: Array, irregular: bool = False) -> float:
-        return float(self.shortfalls(values, errors, irregular).max())
+    def excess(self, answer: "Answer", irregular: bool = False) -> float:
+        """Returns the largest of the answer's `shortfalls`."""
+        return float(self.shortfalls(answer.values, answer.errors, irregular).max())
 
 
 @dataclass(frozen=True)
 class Answer:
-    """What a solver found, averaged over the starts."""
+    """Holds what a solver found, averaged over the starts."""
 
-    values: Array  # the mean, the standard deviation, and the chance of each target
-    errors: Array
-    how: str
+    values: Array  # the mean, the standard deviation, and the splitting probabilities
+    budget: ErrorBudget
+    how: str  # the method and its size, in words
     field: Callable[[], Field]
     details: Details
     no_mean: str | None = None  # why there is none
     no_spread: str | None = None  # why there is no standard deviation
-    steps: float | None = None
+    steps: float | None = None  # the mean number of hops on a lattice
     rtol: float = 0.0  # if the user gave one
-    mean_only: bool = False  # of a method that gets no more right
+    mean_only: bool = False  # whether the method gets only the mean and the splitting right
     unresolved: str | None = None  # what was found, but could not be resolved
     narrowest: str | None = None  # a feature that makes the grids costly
     irregular: bool = False  # convergence is erratic, or the data are a measured table
-    table_spread: tuple[float, float] | None = None  # over the mean; see `sensitivity`
+    table_spread: tuple[float, float] | None = None  # relative to the mean; see `sensitivity`
+
+    @property
+    def errors(self) -> Array:
+        """The absolute error of each of `values`."""
+        return self.budget.total
 
     @property
     def mean(self) -> float:
-        return float(self.values[0])
+        """The mean passage time."""
+        return float(self.values[MEAN])
 
     @property
     def mean_error(self) -> float:
-        return float(self.errors[0])
+        """The absolute error of `mean`."""
+        return float(self.errors[MEAN])
 
     @property
     def splitting(self) -> Array:
         """The probability of each target."""
-        return self.values[2:]
+        return self.values[SPLITTING]
 
     @property
     def splitting_errors(self) -> Array:
-        return self.errors[2:]
+        """The absolute error of each of `splitting`."""
+        return self.errors[SPLITTING]
 
 
 class Solution(Shown):
-    """The solution of the backward equation. With several starts, averages over them."""
+    """The passage-time statistics that `solve` found, averaged over the starts.
+
+    The mean, the standard deviation and the splitting probabilities are ready at once. The
+    distribution, the means by target and the committors are computed when they are first asked for.
+    """
 
     def __init__(self, problem: Problem, answer: Answer) -> None:
         self._problem, self._answer = problem, answer
 
     @cached_property
     def _field(self) -> Field:
+        """The mean passage time as a function of the start."""
         self._need_mean()
         return self._answer.field()
 
     def _need_mean(self) -> None:
+        """Raises if the solver stopped at `max_time`, before the mean was known."""
         if self._answer.no_mean:
             raise NoAnswerError(f"there is no mean: {self._answer.no_mean}; raise it, or use cdf")
 
     def _need_distribution(self, what: str) -> None:
+        """Raises, naming `what`, if the method gets only the mean right."""
         if self._answer.mean_only:
             raise NoAnswerError(f"there is no {what}: {self._answer.no_spread}; leave method out")
 
     @property
     def mfpt(self) -> float:
+        """The mean first-passage time."""
         self._need_mean()
-        return float(self._answer.values[0])
+        return self._answer.mean
 
     @property
     def error(self) -> float:
         """An estimate of the absolute error of `mfpt`."""
         self._need_mean()
-        return float(self._answer.errors[0])
+        return self._answer.mean_error
 
     def _spread(self, numbers: Array) -> float:
+        """Returns the standard deviation's entry of `numbers`, or raises if there is none."""
         if self._answer.no_spread:
             raise NoAnswerError(f"there is no standard deviation: {self._answer.no_spread}")
-        return float(numbers[1])
+        return float(numbers[STD])
 
     @property
     def std(self) -> float:
+        """The standard deviation of the passage time."""
         return self._spread(self._answer.values)
 
     @property
     def std_error(self) -> float:
+        """An estimate of the absolute error of `std`."""
         return self._spread(self._answer.errors)
 
     def _from_tables(self, which: int) -> float | None:
+        """Returns one of the two entries of `Answer.table_spread`, in units of time."""
         spread = self._answer.table_spread
         return None if spread is None else self.mfpt * spread[which]
 
     def _by_target(self, numbers: Array) -> dict[str, float]:
-        return dict(zip(self._problem.targets, np.clip(numbers[2:], 0, 1).tolist(), strict=True))
+        """Returns a probability or its error for each target, by name."""
+        return dict(zip(self._problem.targets, np.clip(numbers, 0, 1).tolist(), strict=True))
 
     @property
     def splitting(self) -> dict[str, float]:
-        return self._by_target(self._answer.values)
+        """The probability of ending at each target, by name."""
+        return self._by_target(self._answer.splitting)
 
     @property
     def splitting_error(self) -> dict[str, float]:
         """The absolute error of each of `splitting`."""
-        return self._by_target(self._answer.errors)
+        return self._by_target(self._answer.splitting_errors)
 
     @cached_property
     def _means_by_target(self) -> Array:
+        """The conditional mean for each target, or NaN where no walker arrives."""
         self._need_mean()
         if len(self._problem.targets) == 1:
             return np.array([self.mfpt])
@@ -152,18 +188,19 @@ class Solution(Shown):
     def mfpt_by_target(self) -> dict[str, float]:
         """The mean time of the walkers that end at each target, for those that any reach."""
         pairs = zip(self.splitting.items(), self._means_by_target.tolist(), strict=True)
-        return {name: mean for (name, chance), mean in pairs if chance > 0 and np.isfinite(mean)}
+        return {name: mean for (name, p), mean in pairs if p > 0 and np.isfinite(mean)}
 
     @cached_property
     def _arrivals(self) -> Arrivals:
+        """The distribution of the passage time, with a warning if it is inaccurate."""
         self._need_distribution("distribution")
-        answer, wanted = self._answer, DISTRIBUTION_RTOL[self._problem.dimension]
-        wanted = max(wanted, answer.rtol)
-        if answer.irregular and answer.errors[0] < np.inf:  # it cannot be better than its mean
-            wanted = max(wanted, 3 * answer.errors[0] / answer.values[0])
+        answer = self._answer
+        wanted = max(DISTRIBUTION_RTOL[self._problem.dimension], answer.rtol)
+        if answer.irregular and answer.mean_error < np.inf:  # it cannot be better than its mean
+            wanted = max(wanted, 3 * answer.mean_error / answer.mean)
         arrivals = answer.details.arrivals(wanted)
         if not answer.no_mean:
-            arrivals.match(answer.values[2:])
+            arrivals.match(answer.splitting)
         if answer.unresolved:
             arrivals.error = np.inf
         elif arrivals.error > wanted:
@@ -176,10 +213,15 @@ class Solution(Shown):
 
     @property
     def distribution_error(self) -> float:
-        """Of `cdf` over its target's chance, of `pdf` over its peak, and of `survival`."""
+        """An estimate of the largest error of the distribution, at any time.
+
+        It covers `cdf` relative to its target's splitting probability, `pdf` relative to its peak,
+        and `survival` relative to itself down to 0.01.
+        """
         return self._arrivals.error
 
     def _read(self, what: str, t: Any, target: str | None) -> Any:
+        """Evaluates the function named `what` at the times `t`, for one target or for all."""
         times, number = numbers_or_one("t", t), self._problem._target_number(target)
         values = getattr(self._arrivals.at(times.ravel()), what)
         if values.ndim > 1:
@@ -187,18 +229,50 @@ class Solution(Shown):
         return values.reshape(times.shape) if times.ndim else float(values[0])
 
     def cdf(self, t: Any, target: str | None = None) -> Any:
-        """The share of all the walkers that a target, or any, has absorbed by the time `t`."""
+        """Returns the probability of having been absorbed by the time `t`.
+
+        Args:
+            t: A time, or an array of times.
+            target: The name of the target whose arrivals count. By default all do.
+
+        Returns:
+            A number, or an array shaped like `t`. For one target it tends to that target's
+            splitting probability, and not to 1.
+        """
         return self._read("cdf", t, target)
 
     def pdf(self, t: Any, target: str | None = None) -> Any:
-        """The rate at which `cdf` grows."""
+        """Returns the probability density of the passage time, the derivative of `cdf`.
+
+        Args:
+            t: A time, or an array of times.
+            target: The name of the target whose arrivals count. By default all do.
+
+        Returns:
+            A number, or an array shaped like `t`.
+        """
         return self._read("pdf", t, target)
 
     def survival(self, t: Any) -> Any:
+        """Returns the probability of not yet having been absorbed at the time `t`.
+
+        Args:
+            t: A time, or an array of times.
+
+        Returns:
+            A number, or an array shaped like `t`.
+        """
         return self._read("survival", t, None)
 
     def plot(self, axes: Any = None) -> Any:
-        """Each target's density, and the survival curve, on two axes. It gives the figure."""
+        """Plots each target's density and the survival curve.
+
+        Args:
+            axes: Two Matplotlib axes to draw on. By default a new figure is made.
+
+        Returns:
+            The figure.
+        """
         last = self._arrivals.horizon(1e-3)
         times = np.union1d(np.linspace(0, last, 400), last * np.geomspace(1e-4, 1, 200))
         densities = {name: self.pdf(times, name) for name in self._problem.targets}
@@ -207,8 +281,10 @@ class Solution(Shown):
 
     @property
     def profile_error(self) -> float | None:
-        """The standard error of `mfpt` that the profiles' `errors` imply, to first order and if
-        those of different bins are independent. None if there are none. `error` leaves it out."""
+        """The standard error of `mfpt` that the profiles' `errors` imply, if they have any.
+
+        It holds to first order, and if different bins err independently. `error` leaves it out.
+        """
         return self._from_tables(0)
 
     @property
@@ -218,7 +294,10 @@ class Solution(Shown):
 
     @property
     def checked(self) -> bool:
-        """False if an untraced function could only be sampled, which may miss a narrow feature."""
+        """Whether the search for narrow features could bound every field.
+
+        It is False if an untraced function could only be sampled, which may miss such a feature.
+        """
         return not self._problem._system.functions
 
     @property
@@ -237,20 +316,39 @@ class Solution(Shown):
         return self._field.values
 
     def at(self, points: Any) -> Any:
-        """The mean from other starts: a point, or an array of them (in 1-D, of numbers)."""
+        """Returns the mean passage time from other starts.
+
+        Args:
+            points: A point, or an array with one point a row. In 1-D, a number or an array of them.
+
+        Returns:
+            A number for each point: 0 inside a target, and NaN inside a wall.
+        """
         return self._from_points(points, lambda x: self._field.at(x), lambda targets: 0 * targets)
 
     def committor(self, points: Any, target: str) -> Any:
-        """The chance of ending at that target, from points as `at` takes them."""
+        """Returns the probability of ending at one target, from other starts.
+
+        Args:
+            points: A point, or an array with one point a row. In 1-D, a number or an array of them.
+            target: The name of the target.
+
+        Returns:
+            A number for each point, which is NaN inside a wall.
+        """
         number, details = self._problem._target_number(str(target)), self._answer.details
         return self._from_points(
-            points, lambda x: details.committors(x)[number].clip(0, 1), lambda own: own == number
+            points, lambda x: details.committors(x)[number].clip(0, 1), lambda hit: hit == number
         )
 
     def _from_points(
         self, points: Any, outside: Callable[[Array], Array], inside: Callable[[Array], Array]
     ) -> Any:
-        """`inside` takes the numbers of the targets that points lie in. In a wall it is NaN."""
+        """Checks the user's points, and evaluates a function of the start at each.
+
+        `outside` gives the values at free points, which are columns. `inside` gives those within
+        targets, from the targets' numbers. Within a wall the value is NaN.
+        """
         dimension = self._problem.dimension
         try:
             given = np.asarray(points, dtype=float)
@@ -259,9 +357,8 @@ class Solution(Shown):
         if dimension == 1 and given.shape[1:] != (1,):
             given = given[..., None]
         if given.shape[-1:] != (dimension,) or not np.isfinite(given).all():
-            raise InputError(
-                f"points must have {dimension} finite coordinate(s), not {brief(points)}"
-            )
+            wanted = f"{dimension} finite coordinate(s)"
+            raise InputError(f"points must have {wanted}, not {brief(points)}")
         system = self._problem._system.walled
         x = system.wrap(given.reshape(-1, dimension).T)
         targets = first_target(levels := system.region_levels(x))
@@ -271,19 +368,20 @@ class Solution(Shown):
         return values.reshape(given.shape[:-1]) if given.ndim > 1 else float(values[0])
 
     def to_dict(self) -> dict[str, Any]:
-        spread = (None, None) if self._answer.no_spread else (self.std, self.std_error)
-        names = ("mfpt", "error", "splitting", "splitting_error", "checked")
-        lacking = names[:2] if self._answer.no_mean else ()
-        data: dict[str, Any] = {n: None if n in lacking else getattr(self, n) for n in names}
-        if self._answer.table_spread:
-            data |= {
-                "profile_error": self.profile_error,
-                "profile_error_bound": self.profile_error_bound,
-            }
-        data |= dict(zip(("std", "std_error"), spread, strict=True))
+        """Returns the values and their errors as plain data, with None for any that is missing."""
+        answer = self._answer
+        data: dict[str, Any] = {}
+        for name in ("mfpt", "error"):
+            data[name] = None if answer.no_mean else getattr(self, name)
+        names = ["splitting", "splitting_error", "checked"]
+        names += ["profile_error", "profile_error_bound"] if answer.table_spread else []
+        data |= {name: getattr(self, name) for name in names}
+        for name in ("std", "std_error"):
+            data[name] = None if answer.no_spread else getattr(self, name)
         return data if self.steps is None else data | {"steps": self.steps}
 
     def _table(self) -> tuple[str, list[tuple[str, str]]]:
+        """Returns the title and the rows with which the solution is displayed."""
         no_mean = self._answer.no_mean
         rows = [("mfpt", f"none: {no_mean}" if no_mean else with_error(self.mfpt, self.error))]
         if self._answer.table_spread:
@@ -295,10 +393,8 @@ class Solution(Shown):
         if not self._answer.no_spread:
             rows.append(("std", with_error(self.std, self.std_error)))
         if len(self._problem.targets) > 1 or no_mean:
-            errors = self.splitting_error
-            rows += [
-                (f"P({name})", with_error(p, errors[name])) for name, p in self.splitting.items()
-            ]
+            for name, probability in self.splitting.items():
+                rows.append((f"P({name})", with_error(probability, self.splitting_error[name])))
         if self.steps is not None:
             rows.append(("steps", f"{self.steps:.6g}"))
         return f"Solution by {self._answer.how}", rows + [UNCHECKED] * (not self.checked)

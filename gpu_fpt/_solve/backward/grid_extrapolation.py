@@ -1,67 +1,142 @@
-"""Richardson's limit from three grids, and an error that holds if they do not follow its law."""
+"""Extrapolates the values on successive grids to zero spacing, and finds the discretisation error.
+
+The finite volumes are of second order, so the limit is Richardson's for that order. The error is
+chosen to hold also where the grids do not converge as that order predicts.
+"""
 
 from collections.abc import Sequence
-from enum import Enum
+from enum import Enum, auto
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_fpt._checks import Array
-
-# Second order counts as seen if the differences fall within these factors of what it predicts.
-_ORDER_WINDOW = (0.82, 1.25)
+from gpu_fpt._error_constants import solve as constants
+from gpu_fpt._numerics.richardson import extrapolate, remainder
+from gpu_fpt._solve.error_budget import MEAN, STD
 
 
 class Convergence(Enum):
-    """With the least share of the extrapolation that counts as error."""
+    """Says how regularly the values can be expected to converge as the grid is refined."""
 
-    SMOOTH = 1 / 10
-    UNEVEN = 2.0  # second order on the whole, as where a boundary or a kink cuts cells at random
-    EDGED = 3.5  # the same, with a part of first order where a slanted wall meets an edge
-    ERRATIC = 3.0  # first order, and two grids may agree by chance
+    SMOOTH = auto()  # second order
+    UNEVEN = auto()  # second order on the whole, as where a boundary or a kink cuts cells at random
+    EDGED = auto()  # the same, with a part of first order where a slanted wall meets an edge
+    ERRATIC = auto()  # first order, and two grids may agree by chance
 
 
-def extrapolate(
-    refinements: Sequence[int], values: Sequence[Array], kind: Convergence
-) -> tuple[Array, Array]:
-    coarse, middle, fine = 1 / np.array(refinements[-3:])
-    first, second = values[-2] - values[-3], values[-1] - values[-2]
-    correction = second * fine**2 / (middle**2 - fine**2)
-    change = np.abs(second + correction - first * middle**2 / (coarse**2 - middle**2))
+_FLOORS = {
+    Convergence.SMOOTH: constants.SMOOTH_FLOOR,
+    Convergence.UNEVEN: constants.UNEVEN_FLOOR,
+    Convergence.EDGED: constants.EDGED_FLOOR,
+}
+
+
+class GridLimit(NamedTuple):
+    """Holds values extrapolated to zero spacing, and the absolute error of each."""
+
+    values: Array
+    errors: Array
+
+    def or_better(self, other: "GridLimit") -> "GridLimit":
+        """Takes each value from `other` where that has the smaller error."""
+        is_better = other.errors < self.errors
+        return GridLimit(*np.where(is_better, other, self))
+
+
+def _low_order_errors(refinements: Sequence[int], values: Sequence[Array]) -> tuple[Array, Array]:
+    """Returns two estimates of the finest grid's error that do not assume second order.
+
+    The first is from the last two of three grids, at first order or at the lower order that the
+    differences show. The second is from the first two grids, at first order, in case the last two
+    agree by chance.
+    """
+    coarse, middle, fine = 1 / np.array(refinements)
+    first, second = np.abs(np.diff(values, axis=0))
     with np.errstate(all="ignore"):
         fall = np.nan_to_num(first / second, nan=np.inf)
-    expected = fall * (middle**2 - fine**2) / (coarse**2 - middle**2)
-    regular = (expected > _ORDER_WINDOW[0]) & (expected < _ORDER_WINDOW[1])
-
-    # What is left at first order, or at the lower one that the differences show.
-    slowness = np.clip((coarse - middle) / (middle - fine) / (np.abs(fall) + 1e-300), 0, 4 / 3)
-    left = (
-        np.abs(second)
-        * fine
-        / (middle - fine)
-        * np.clip(0.75 * slowness / (1 - slowness / 2), 1, 3)
-    )
-    earlier = np.abs(first) * fine / (coarse - middle)  # the same, from the two coarser grids
-    if kind is Convergence.ERRATIC:
-        return values[-1] + correction, np.maximum(1.5 * left, 1.5 * earlier)
-    # Over a single doubling, three grids too often seem to follow the law by chance.
-    is_wide = coarse > 3 * fine
-    irregular = np.maximum(left, earlier / (2 if is_wide else 1))
-    share = kind.value if is_wide else max(kind.value, 1.5)
-    return values[-1] + correction, np.where(
-        regular, np.maximum(1.5 * change, share * np.abs(correction)), irregular
-    )
+        per_doubling = 2 * fall * (middle - fine) / (coarse - middle)  # 2 at first order
+    factor = constants.GRID_SAFETY * remainder(np.maximum(per_doubling, constants.SLOWEST_RATIO))
+    from_last = second * remainder(middle / fine) * np.maximum(factor, 1)
+    return from_last, first * remainder(coarse / middle) * fine / middle
 
 
-def extrapolate_doublings(
-    refinements: Sequence[int], values: Sequence[Array]
-) -> tuple[Array, Array]:
-    """From each of the last two grids and the one half as fine.
+def _from_three_grids(
+    refinements: Sequence[int], values: Sequence[Array], kind: Convergence
+) -> GridLimit:
+    """Extrapolates from the last two grids, and uses the one before them to find the error.
 
-    Grids that differ by less than a doubling magnify the scatter that a curved target causes.
+    If the differences fall as second order predicts, the error is how far the limit moved with the
+    last grid, and at least a multiple of the Richardson correction. Otherwise it is what a lower
+    order would leave. Both rules are stricter for three grids that span a single doubling, since
+    those too often seem to be of second order by chance.
     """
-    before, last = (
-        (values[i] - values[refinements.index(refinements[i] // 2)]) / 3 for i in (-2, -1)
-    )
-    limit = values[-1] + last
-    # At first order, three times the difference of the two limits would just be left.
-    return limit, np.maximum(3 * np.abs(limit - values[-2] - before), np.abs(last) / 3)
+    refinements, values = refinements[-3:], values[-3:]
+    coarse, middle, fine = 1 / np.array(refinements) ** 2  # the squared spacings
+    limit = extrapolate(values[1], values[2], middle / fine)
+    from_last, from_first = _low_order_errors(refinements, values)
+    if kind is Convergence.ERRATIC:
+        return GridLimit(limit, constants.GRID_SAFETY * np.maximum(from_last, from_first))
+
+    first, second = np.diff(values, axis=0)
+    with np.errstate(all="ignore"):
+        observed = first / second * (middle - fine) / (coarse - middle)  # 1 at second order
+    low, high = constants.ORDER_WINDOW
+    is_second_order = (low < observed) & (observed < high)
+    is_wide = refinements[2] > 3 * refinements[0]
+    floor = _FLOORS[kind] if is_wide else max(_FLOORS[kind], constants.CLOSE_GRIDS_FLOOR)
+    moved = np.abs(limit - extrapolate(values[0], values[1], coarse / middle))
+    regular = np.maximum(constants.GRID_SAFETY * moved, floor * np.abs(limit - values[2]))
+    irregular = np.maximum(from_last, from_first / (2 if is_wide else 1))
+    return GridLimit(limit, np.where(is_second_order, regular, irregular))
+
+
+def _from_doublings(refinements: Sequence[int], values: Sequence[Array]) -> GridLimit:
+    """Extrapolates each of the last two grids with the one half as fine, and compares the limits.
+
+    In 3-D successive grids differ by less than a doubling, and extrapolating from those magnifies
+    the scatter that a curved target causes. At first order, about three times the gap between the
+    two limits would be left.
+    """
+    on_grid = dict(zip(refinements, values, strict=True))
+    previous, limit = (extrapolate(on_grid[r // 2], on_grid[r], 4) for r in refinements[-2:])
+    floor = constants.DOUBLING_FLOOR * np.abs(limit - values[-1])
+    return GridLimit(limit, np.maximum(constants.DOUBLING_SAFETY * np.abs(limit - previous), floor))
+
+
+def _guarded_against_chance(
+    limit: GridLimit, refinements: Sequence[int], values: Sequence[Array], kind: Convergence
+) -> GridLimit:
+    """Stops the error from falling faster than at second order since the previous level.
+
+    Where convergence is not smooth, three grids may agree by chance. The previous error is capped,
+    since it may come from a grid that did not yet resolve the problem.
+    """
+    previous = _from_three_grids(refinements[:-1], values[:-1], kind).errors
+    previous = np.minimum(previous, constants.PREVIOUS_ERROR_CAP * limit.errors)
+    expected = previous / (refinements[-1] / refinements[-2]) ** 2
+    return GridLimit(limit.values, np.maximum(limit.errors, expected))
+
+
+def grid_limit(
+    refinements: Sequence[int], values: Sequence[Array], stds: Sequence[float], kind: Convergence
+) -> GridLimit:
+    """Returns the limit of `Answer.values` from three or more grids, with its discretisation error.
+
+    Args:
+        refinements: The number of cells into which each grid cuts a base cell, along an axis.
+        values: The values on each grid.
+        stds: Each grid's standard deviation from `Chain.std_from_slopes`. For times that spread
+            little it converges sooner, and it is used if its error is the smaller.
+        kind: How regularly the values are expected to converge.
+    """
+    limit = _from_three_grids(refinements, values, kind)
+    if kind is Convergence.SMOOTH and {r // 2 for r in refinements[-2:]} <= set(refinements[:-2]):
+        limit = limit.or_better(_from_doublings(refinements, values))
+    if limit.values[STD] < limit.values[MEAN] / 2:
+        std = _from_three_grids(refinements, [np.array([std]) for std in stds], kind)
+        if std.errors[0] < limit.errors[STD]:
+            limit.values[STD], limit.errors[STD] = std.values[0], std.errors[0]
+    if kind is not Convergence.SMOOTH and len(values) > 3:
+        limit = _guarded_against_chance(limit, refinements, values, kind)
+    return limit

@@ -1,47 +1,37 @@
-"""`solve` in one dimension, by quadrature."""
+"""Solves the backward equation in one dimension, where its solution is a double integral."""
 
 import dataclasses
 
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._error_constants.solve import QUADRATURE_SAFETY, ROUNDING
 from gpu_fpt._landscape.one_d.boundaries import DomainInterval, End, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import FINE, ROUGH, Care, Divergent, Panels
 from gpu_fpt._model.capabilities import Feature, declare
-from gpu_fpt._solve.forward.distribution.line_details import LineDetails
-from gpu_fpt._solve.sensitivity import has_errors, line_chain, table_spread
-from gpu_fpt._solve.solution import INFINITE_VARIANCE, Answer, Field
+from gpu_fpt._solve.discretisation.grid import Field
+from gpu_fpt._solve.error_budget import MEAN, MOMENTS, STD, ErrorBudget
+from gpu_fpt._solve.forward.distribution.quadrature_details import QuadratureDetails
+from gpu_fpt._solve.sensitivity import chain_1d, has_errors, table_spread
+from gpu_fpt._solve.solution import COMMON_FEATURES, INFINITE_VARIANCE, Answer, check_no_overflow
 from gpu_fpt._system.system import System
 
-QUADRATURE = declare(
-    "solve",
-    [
-        Feature.VARYING_FORCE,
-        Feature.NO_POTENTIAL,
-        Feature.PROFILE,
-        Feature.UNTRACED,
-        Feature.JUMP,
-        Feature.NOISE_JUMP,
-        Feature.VARYING_DIFFUSION,
-        Feature.WALLS,
-        Feature.PERIODIC,
-        Feature.GENERAL_TARGET,
-    ],
-)
-_ROUNDING = 1e-9  # relative: what comparing two quadratures cannot show
+_FEATURES = [Feature.JUMP, Feature.NOISE_JUMP, Feature.PERIODIC]
+QUADRATURE = declare("solve", [*COMMON_FEATURES, *_FEATURES])
 
 
-def _nearer(interval: DomainInterval) -> DomainInterval:
-    """With the continuation past each end taking over sooner, as a check on it."""
+def _with_nearer_ends(interval: DomainInterval) -> DomainInterval:
+    """Returns the interval with the analytic continuation past each end taking over sooner.
+
+    Comparing the results on the two intervals checks the continuation.
+    """
 
     def moved(end: End) -> End:
         if end.pole is None:
             return end
-        outward = abs(end.position - end.pole) > np.abs(interval.starts - end.pole).max()
-        return end._replace(
-            position=end.pole + (end.position - end.pole) * (1e-3 if outward else 8)
-        )
+        offset = end.position - end.pole
+        is_outward = abs(offset) > np.abs(interval.starts - end.pole).max()
+        return end._replace(position=end.pole + offset * (1e-3 if is_outward else 8))
 
     low, high = moved(interval.low), moved(interval.high)
     inside = low.position <= interval.starts.min() and interval.starts.max() <= high.position
@@ -49,6 +39,7 @@ def _nearer(interval: DomainInterval) -> DomainInterval:
 
 
 def _means_from(system: System, points: Array) -> Array:
+    """Returns the mean passage time from each of `points`, which are columns."""
     moved, means = dataclasses.replace(system, starts=points.T), np.empty(points.shape[1])
     for interval in domain_intervals(moved):
         panels = Panels(moved, interval, interval.starts)
@@ -56,45 +47,52 @@ def _means_from(system: System, points: Array) -> Array:
     return means
 
 
-def _pass(system: System, care: Care) -> tuple[Array, list[tuple[Array, Array]]]:
-    """The mean, the standard deviation and the chances; and the mean at each panel's edge."""
+def _integrate(system: System, care: Care) -> tuple[Array, list[tuple[Array, Array]]]:
+    """Returns `Answer.values`, and for each interval its panel edges with the mean from each."""
     logs = np.empty((2, len(system.starts)))
     splitting, fields = np.zeros(len(system.target_names)), []
     for interval in domain_intervals(system):
-        interval = interval if care is FINE else _nearer(interval)
+        interval = interval if care is FINE else _with_nearer_ends(interval)
         panels = Panels(system, interval, interval.starts, care)
         exits = panels.exits()
         logs[0, interval.rows] = panels.at(exits.log_time, interval.starts)
-        try:  # the variance gathers at the rate 2 D T'², and so needs no subtraction
-            gathered = panels.exits(None, np.log(2) + panels.log_diffusion + 2 * exits.log_slope)
-            logs[1, interval.rows] = panels.at(gathered.log_time, interval.starts) / 2
+        try:  # the variance accumulates at the rate 2 D T'², and so needs no subtraction
+            variance = panels.exits(None, np.log(2) + panels.log_diffusion + 2 * exits.log_slope)
+            logs[1, interval.rows] = panels.at(variance.log_time, interval.starts) / 2
         except Divergent:
             logs[1, interval.rows] = np.inf
-        for end, chance in ((interval.low, exits.down), (interval.high, exits.up)):
-            splitting[max(end.target, 0)] += panels.at(chance, interval.starts).sum()
+        for end, probability in ((interval.low, exits.down), (interval.high, exits.up)):
+            splitting[max(end.target, 0)] += panels.at(probability, interval.starts).sum()
         fields.append((panels.edges, np.exp(panels.at(exits.log_time, panels.edges))))
     unit = np.exp(logs[0].max())
-    means, spreads = np.exp(logs - logs[0].max())
-    std = np.sqrt((spreads**2).mean() + means.var())
+    means, stds = np.exp(logs - logs[0].max())
+    std = np.sqrt((stds**2).mean() + means.var())
     return np.r_[unit * means.mean(), unit * std, splitting / len(means)], fields
 
 
-def solve_line(system: System) -> Answer:
+def _discretisation_error(system: System, values: Array) -> Array:
+    """Returns the error of the fine quadrature's `values`, from their distance to a rough one's.
+
+    The rough one has wider panels, and its ends are nearer. So this also covers the error of the
+    analytic continuation past an end, and no separate truncation error is needed.
+    """
+    return np.asarray(QUADRATURE_SAFETY * np.abs(values - _integrate(system, ROUGH)[0]))
+
+
+def solve_by_quadrature(system: System) -> Answer:
+    """Solves a one-dimensional problem without reactions or time dependence, by quadrature."""
     with np.errstate(over="ignore", invalid="ignore"):
-        values, fields = _pass(system, FINE)
-        if not np.isfinite(values[0]):
-            raise NoAnswerError(
-                "the mean is beyond the range of floating point; check kT and its unit"
-            )
-        errors = 2 * np.abs(values - _pass(system, ROUGH)[0]) + _ROUNDING * values
+        values, fields = _integrate(system, FINE)
+        check_no_overflow(values[MEAN])
+        budget = ErrorBudget(_discretisation_error(system, values), rounding=ROUNDING * values)
     nodes, means = map(np.concatenate, zip(*fields, strict=True))
     axis, first = np.unique(nodes, return_index=True)
     return Answer(
         values,
-        errors,
+        budget,
         how="quadrature",
         field=lambda: Field((axis,), means[first], lambda points: _means_from(system, points)),
-        details=LineDetails(system, *values[:2]),
-        no_spread=None if np.isfinite(values[1]) else INFINITE_VARIANCE,
-        table_spread=table_spread(line_chain(system)) if has_errors(system) else None,
+        details=QuadratureDetails(system, *values[MOMENTS]),
+        no_spread=None if np.isfinite(values[STD]) else INFINITE_VARIANCE,
+        table_spread=table_spread(chain_1d(system)) if has_errors(system) else None,
     )

@@ -1,31 +1,38 @@
-"""The rates of the finite volumes on a grid."""
+"""Assembles the finite-volume rates of the Smoluchowski equation into a Markov chain."""
 
 import itertools
+from functools import partial
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._landscape.one_d.boundaries import IMPASSABLE
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
-from gpu_fpt._solve.discretisation.cut_cells import CutCells, credits, cut_cells
-from gpu_fpt._solve.discretisation.generator import Rates
-from gpu_fpt._solve.discretisation.grid import Grid
+from gpu_fpt._landscape.search.subdivision import Kind
+from gpu_fpt._model.capabilities import or_use
+from gpu_fpt._solve.discretisation.cut_cells import CutCells, cut_cells, target_fractions
+from gpu_fpt._solve.discretisation.domain import TooLarge
+from gpu_fpt._solve.discretisation.generator import Chain, Rates
+from gpu_fpt._solve.discretisation.grid import Grid, GridRegion
+from gpu_fpt._solve.discretisation.mesh import Mesh
 from gpu_fpt._solve.discretisation.scharfetter_gummel import Integrals, Quadrature
 from gpu_fpt._solve.discretisation.sinks import mean_rates, reaction_rates
 from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._system.system import System
 
+BYTES_A_SITE, _BYTES_A_NODE = 1500, 30  # the second is for a node that is no site
 _BLOCK = 1 << 15
 _BEFORE_THE_END = 1 - 1e-9  # a field may be singular on a boundary itself
 
 
 def _integrals(system: System, x: Array, cells: CutCells, there: Array, rough: Array) -> Integrals:
-    """As seen from each site, one row a link. A link between two sites is integrated once."""
+    """Integrates along every link, as seen from each site, with one row a link.
+
+    A link between two sites is integrated once. `there` has the site at each link's far end, or -1.
+    """
     shape = cells.ends.shape
-    energy_difference, resistance, mass, conduction = np.zeros((4, *shape))
-    found = Integrals(
-        energy_difference, resistance, mass, conduction, np.zeros((3, *shape), np.float32)
-    )
+    found = Integrals._make([*np.zeros((4, *shape)), np.zeros((3, *shape), np.float32)])
     for axis, period in enumerate(system.periods):
         down, up, quadrature = 2 * axis, 2 * axis + 1, Quadrature(system, axis)
         paired = (cells.ends[up] == OPEN) & (there[up] >= 0) & (cells.ends[down, there[up]] == OPEN)
@@ -37,37 +44,36 @@ def _integrals(system: System, x: Array, cells: CutCells, there: Array, rough: A
                 stride = cells.reach[link, part] * np.where(ends == OPEN, 1, _BEFORE_THE_END)
                 if link == down and period:
                     origin[axis] += (period[1] - period[0]) * (origin[axis] == period[0])
-                doubtful = rough[part] | (rough[there[link, part]] & (there[link, part] >= 0))
+                near_layer = rough[part] | (rough[there[link, part]] & (there[link, part] >= 0))
                 signed, next_ = stride if link == up else -stride, x[axis, there[link, part]]
                 last = origin[axis] + signed
                 last = np.where((ends == OPEN) & (np.abs(next_ - last) < stride / 1e3), next_, last)
-                own = quadrature(origin, signed, last, doubtful)
+                sums = quadrature(origin, signed, last, near_layer)
                 # Before a wall, all of the mass is this site's.
-                whole = np.logaddexp(
-                    own.mass[0],
-                    np.where(
-                        own.energy_difference < 600, own.mass[1] - own.energy_difference, -np.inf
-                    ),
+                change = sums.energy_difference
+                far_mass = np.where(change < IMPASSABLE, sums.mass[1] - change, -np.inf)
+                sums.mass[0] = np.where(
+                    ends == WALL, np.logaddexp(sums.mass[0], far_mass), sums.mass[0]
                 )
-                own.mass[0] = np.where(ends == WALL, whole, own.mass[0])
                 views = [(link, part, 0, slice(None))]
                 if link == up:
                     views.append((down, there[up, part[paired[part]]], 1, paired[part]))
                 for row, columns, end, chosen in views:
-                    found.energy_difference[row, columns] = (1 - 2 * end) * own.energy_difference[
-                        chosen
-                    ]
-                    for field, values in zip(found[1:4], own[1:4], strict=True):
+                    found.energy_difference[row, columns] = (1 - 2 * end) * change[chosen]
+                    for field, values in zip(found[1:4], sums[1:4], strict=True):
                         field[row, columns] = values[end, chosen]
-                    offset = own.sharpest[1] - origin[axis] - end * stride
-                    found.sharpest[:, row, columns] = np.array(
-                        [own.sharpest[0], offset, own.sharpest[2]]
-                    )[:, chosen]
+                    found.sharpest[:, row, columns] = sums.sharpest[:, chosen]
+                    found.sharpest[1, row, columns] = (
+                        sums.sharpest[1] - origin[axis] - end * stride
+                    )[chosen]
     return found
 
 
 def _normals(system: System, points: Array, radius: Array) -> Array:
-    """The direction in which the fields change, from a ring of samples, which a jump has too."""
+    """Returns the squared components of the direction in which the fields change.
+
+    It comes from a ring of samples, so that a jump has a direction too.
+    """
     if len(points) == 2:
         angles = (np.arange(48) + 0.5) * np.pi / 24
         ring = np.array([np.cos(angles), np.sin(angles)])
@@ -84,62 +90,54 @@ def _normals(system: System, points: Array, radius: Array) -> Array:
 
 
 def _axis_weights(
-    system: System, x: Array, cells: CutCells, found: Integrals, rough: Array
+    system: System, x: Array, cells: CutCells, sums: Integrals, rough: Array
 ) -> Array:
-    """How much each axis's links say about a cell's mass: the squares of the normal of a layer.
+    """Returns the weight of each axis's links in a cell's mass.
 
-    With these the scheme is exact for a flat layer of any thickness, at any angle.
+    The weights are the squared components of a layer's normal. With these the scheme is exact for a
+    flat layer of any thickness, at any angle.
     """
-    slopes = np.abs(found.energy_difference) / cells.reach
+    slopes = np.abs(sums.energy_difference) / cells.reach
     squares = (slopes[0::2] + slopes[1::2]) ** 2
-    link = found.sharpest[0].argmax(axis=0)
-    _, offset, length = np.take_along_axis(found.sharpest, link[None, None], axis=1)[:, 0]
-    sites = np.flatnonzero(
-        rough & (length < 0.9 * np.take_along_axis(cells.reach, link[None], 0)[0])
-    )
+    link = sums.sharpest[0].argmax(axis=0)
+    _, offset, length = np.take_along_axis(sums.sharpest, link[None, None], axis=1)[:, 0]
+    sites = np.flatnonzero(rough & (length < 0.9 * cells.reach[link, np.arange(len(link))]))
     if sites.size:
         points = x[:, sites]
         points[link[sites] // 2, np.arange(len(sites))] += offset[sites]
         radius = np.maximum(length[sites], 1e-5 * np.abs(offset[sites])).astype(float)
         squares[:, sites] = _normals(system, points, radius)
-    squares = (
-        np.nan_to_num(np.minimum(squares, 1e200))
-        + 1e-6 / survey(system).length ** 2 * ~rough
-        + 1e-200
-    )
+    floor = 1e-6 / survey(system).length ** 2 * ~rough
+    squares = np.nan_to_num(np.minimum(squares, 1e200)) + floor + 1e-200
     return np.asarray(squares / squares.sum(axis=0))
 
 
 def _hidden_conduction(
-    system: System, x: Array, cells: CutCells, found: Integrals, there: Array
+    system: System, x: Array, cells: CutCells, sums: Integrals, there: Array
 ) -> Array:
-    """For each link, what a trench or a fast layer that passes between the nodes would add to D."""
-    own = np.repeat(system.diffusivity(x), 2, axis=0)
-    far = np.take_along_axis(own, there, axis=1) * np.exp(-found.energy_difference)
-    excess = np.exp(found.conduction) / cells.reach - 1.02 * np.maximum(own, far)
-    at_site = (
-        np.where((cells.ends == OPEN) & (there >= 0), np.nan_to_num(excess), 0).max(axis=0).clip(0)
-    )
-    added = np.fmin(at_site, at_site[there] * np.exp(-found.energy_difference))
-    return np.where((cells.ends == OPEN) & (there >= 0), added, 0)
+    """Returns what a trench or a fast layer between the nodes would add to each link's D."""
+    near, boltzmann = np.repeat(system.diffusivity(x), 2, axis=0), np.exp(-sums.energy_difference)
+    far = np.take_along_axis(near, there, axis=1) * boltzmann
+    excess = np.exp(sums.conduction) / cells.reach - 1.02 * np.maximum(near, far)
+    is_inner = (cells.ends == OPEN) & (there >= 0)
+    at_site = np.where(is_inner, np.nan_to_num(excess), 0).max(axis=0).clip(0)
+    return np.where(is_inner, np.fmin(at_site, at_site[there] * boltzmann), 0)
 
 
-def finite_volumes(
-    grid: Grid,
-    sites: Array,
-    whole: System,
-    rough_nodes: Array | None = None,
-    sinks: Array | None = None,
-) -> Rates:
-    """`whole` has the reactive targets, which the grid's system takes for walls.
+def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None = None) -> Rates:
+    """Returns the rates of these sites.
 
-    `rough_nodes` marks those beside a feature that is too thin for the grid, and `sinks` those
-    beside such a change in a rate.
+    Args:
+        grid: The grid, whose system takes reactive targets for walls.
+        sites: The numbers of the nodes.
+        whole: The system with its reactive targets.
+        marks: Two masks of the grid's nodes: those beside a feature that is too thin for the grid,
+            and those beside such a change in a killing or resetting rate. By default none are.
     """
     system, x = grid.system, grid.points(sites)
     neighbours, lengths = grid.links(sites)
     there = grid.numbering(sites)[neighbours]
-    rough = np.zeros(len(sites), bool) if rough_nodes is None else rough_nodes.ravel()[sites]
+    rough, uneven = np.zeros((2, len(sites)), bool) if marks is None else marks[:, sites]
     cells = cut_cells(system, x, lengths, there, rough)
     found = _integrals(system, x, cells, there, rough)
 
@@ -153,20 +151,52 @@ def finite_volumes(
     if system.equations.potential is not None:
         rates.log_mass = density + np.log(cells.volumes * widths.prod(axis=0)) - system.energy(x)
     if whole.equations.rates:
-        uneven = np.zeros(len(sites), bool) if sinks is None else sinks.ravel()[sites]
         rates.events = mean_rates(system, x, cells, uneven)
     if whole.equations.reactivity:
         rates.reactions = reaction_rates(whole, x, cells, density)
     if rough.any():
         hidden = _hidden_conduction(system, x, cells, found, there) * rough
         rates.hidden = geometry * hidden / cells.reach * np.exp(-density)
-    if (
-        len(system.target_names) - len(system.equations.blueprint.killing) > 1
-        and system.dimension > 1
-    ):
+    surface_targets = len(system.target_names) - len(system.equations.blueprint.killing)
+    if surface_targets > 1 and system.dimension > 1:
         for link, ends in enumerate(cells.ends):
-            own = np.flatnonzero(ends >= 0)
-            shares = credits(system, x[:, own], link, cells.reach[link, own], cells.arms[:, own])
-            split = shares[ends[own], np.arange(len(own))] < 1
-            rates.shared.append((link, own[split], shares[:, split]))
+            hit = np.flatnonzero(ends >= 0)
+            parts = target_fractions(
+                system, x[:, hit], link, cells.reach[link, hit], cells.arms[:, hit]
+            )
+            split = parts[ends[hit], np.arange(len(hit))] < 1
+            rates.shared.append((link, hit[split], parts[:, split]))
     return rates
+
+
+def check_size(system: System, memory_limit: float, nodes: float, sites: float) -> None:
+    """Raises `TooLarge` if a grid of this many nodes and sites would not fit in memory."""
+    if (size := sites * BYTES_A_SITE + (nodes - sites) * _BYTES_A_NODE) > memory_limit:
+        raise TooLarge(
+            f"a grid of {sites or nodes:.2g} nodes would need about {size / 1e9:.3g} GB, past the "
+            f"memory limit of {memory_limit / 1e9:.3g} GB; raise memory_limit"
+            + or_use(system, "estimate")
+        )
+
+
+def chain_on(
+    mesh: Mesh,
+    refinement: int,
+    memory_limit: float,
+    anchors: Array | None,
+    kept: GridRegion | None = None,
+    escape: bool = False,
+) -> Chain:
+    """Builds the finite-volume chain on one grid of the mesh. `Chain` explains the options."""
+    check = partial(check_size, mesh.system, memory_limit, mesh.nodes(refinement))
+    check(0)
+    grid, partition = mesh.grid(refinement), mesh.partition
+    unresolved, marks = mesh.unresolved(grid.axes), np.zeros((2, grid.size), bool)
+    for row, boxes in enumerate(
+        [unresolved, unresolved & (partition.kind == Kind.RATE) | mesh.rate_jumps]
+    ):
+        if boxes.any():
+            marks[row] = partition.boxes[boxes].cover(grid.axes).ravel()
+    rule, starts = partial(finite_volumes, whole=mesh.system, marks=marks), mesh.system.starts.T
+    nodes = kept.on(grid) if kept else None
+    return Chain(grid, rule, starts, escape=escape, kept=nodes, anchors=anchors, check_size=check)

@@ -1,6 +1,6 @@
-"""Where boundaries cut a grid: the ends and arms of its links, and the cells at slanted walls.
+"""Finds where boundaries cut a grid's links and cells.
 
-A cell that a slanted wall cuts keeps the open part of its volume and of its faces, even if its node
+A cell that a slanted wall cuts keeps the open part of its volume and of its sides, even if its node
 lies in the wall. Where a wall is too thin or too rough for that, it is a staircase.
 """
 
@@ -20,24 +20,26 @@ _BLOCK = 1 << 16
 
 
 class CutCells(NamedTuple):
-    """One row a link and one column a site."""
+    """Holds the geometry of the cells, with one row a link and one column a site."""
 
     ends: Array
     reach: Array  # how far the link runs
     arms: Array  # how far the cell does
     apertures: Array | float = 1.0
     volumes: Array | float = 1.0
-    measured: Array | float = 1.0  # the open share of each side, as this cell alone sees it
+    measured: Array | float = 1.0  # the open fraction of each side, as this cell alone sees it
     is_flush: Array | bool = True  # whether the cell ends at the wall that a link ends at
 
 
 def _strides(x: Array, link: int, lengths: Array) -> Array:
+    """Returns the displacement along one link from each point, as columns."""
     stride = np.zeros_like(x)
     stride[link // 2] = (2 * (link % 2) - 1) * lengths
     return stride
 
 
 def _cut_links(system: System, x: Array, lengths: Array, slanted: bool = True) -> Cut:
+    """Finds the first boundary on each link. Only links that are near one are tested."""
     regions = slice(None if system.geometry.wall_surfaces else -1)
     ends = np.full(lengths.shape, OPEN, np.int16)
     found = Cut(np.ones(lengths.shape), ends, np.ones(lengths.shape), np.zeros_like(ends))
@@ -46,53 +48,55 @@ def _cut_links(system: System, x: Array, lengths: Array, slanted: bool = True) -
         clearance = system.evaluate("clearance", x[:, block])[regions].min(axis=0)
         for link, length in enumerate(lengths):
             near = first + np.flatnonzero(clearance < 1.05 * length[block])
-            own = cut(system, x[:, near], _strides(x[:, near], link, length[near]), slanted=slanted)
-            for field, values in zip(found, own, strict=True):
+            crossing = cut(
+                system, x[:, near], _strides(x[:, near], link, length[near]), slanted=slanted
+            )
+            for field, values in zip(found, crossing, strict=True):
                 field[link, near] = values
     return found
 
 
 def _arms(found: Cut, lengths: Array) -> Array:
+    """Returns how far each cell extends along each link: up to a wall, or else half-way."""
     return np.asarray(found.arm * lengths * np.where(found.end == WALL, 1, 0.5))
 
 
-def _open_share(levels: Array, weights: list[Array]) -> Array:
-    """Of a box, from the levels on a grid in it. `weights` are its parts along each axis."""
-    corners = [
-        levels[tuple(slice(1, None) if up else slice(-1) for up in corner)]
-        for corner in itertools.product((0, 1), repeat=len(weights))
-    ]
-    shares = sum(np.maximum(c, 0) for c in corners) / (sum(np.abs(c) for c in corners) + 1e-300)
+def _open_fraction(levels: Array, weights: list[Array]) -> Array:
+    """Returns the fraction of a box in which a level set, given on a small grid, is positive.
+
+    `weights` has, for each axis, the fraction of the box that each step of that grid spans.
+    """
+    halves = itertools.product((slice(-1), slice(1, None)), repeat=len(weights))
+    corners = [levels[half] for half in halves]
+    parts = sum(np.maximum(c, 0) for c in corners) / (sum(np.abs(c) for c in corners) + 1e-300)
     for weight in weights:
-        shares = np.einsum("p...n,pn->...n", shares, weight)
-    return np.asarray(shares)
+        parts = np.einsum("p...n,pn->...n", parts, weight)
+    return np.asarray(parts)
 
 
 def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array]:
-    """The open share of each cell and of its faces, and whether one plain surface cuts it."""
+    """Returns each cell's open volume and open sides, and whether one plain surface cuts it."""
     dimension, steps = len(x), np.linspace(0, 1, 3 if len(x) == 2 else 2)[1:, None]
-    offsets = [
-        np.vstack([-steps[::-1] * arms[2 * a], 0 * x[:1], steps * arms[2 * a + 1]])
-        for a in range(dimension)
-    ]
+    lows, highs = -steps[::-1] * arms[0::2, None], steps * arms[1::2, None]
+    offsets = np.concatenate([lows, 0 * x[:, None], highs], axis=1)  # by axis, sample and site
     places = np.indices((len(offsets[0]),) * dimension)
     shape = places.shape[1:] + x.shape[1:]
     points = np.array([x[a] + offsets[a][places[a]] for a in range(dimension)])
     points = points.reshape(dimension, -1)
     steepness = system.evaluate("steepness", points, points).clip(1e-300)
-    faces = system.evaluate("levels", points, points) / steepness
-    for number, face in enumerate(system.geometry.surfaces):
-        if face.shape.level in system.geometry.masks:  # flat away from its edge, so no distance
-            faces[number] = system.evaluate("levels", points, points)[number] * system.bin_width
-    regions = system.evaluate("regions", faces)
+    surface_levels = system.evaluate("levels", points, points)
+    distances = surface_levels / steepness
+    for number, surface in enumerate(system.geometry.surfaces):
+        if surface.shape.level in system.geometry.masks:  # flat away from its edge, so no distance
+            distances[number] = surface_levels[number] * system.bin_width
+    regions = system.evaluate("regions", distances)
     size = arms.max(axis=0)
     # A target that lies on a wall is no wall.
-    levels = (
-        np.fmax(regions[-1], -regions[:-1].min(axis=0)).reshape(shape).clip(-4 * size, 4 * size)
-    )
+    levels = np.fmax(regions[-1], -regions[:-1].min(axis=0))
+    levels = levels.reshape(shape).clip(-4 * size, 4 * size)
     weights = [np.diff(o, axis=0) / (o[-1] - o[0] + 1e-300) for o in offsets]
     apertures = [
-        _open_share(levels.take(end, axis), weights[:axis] + weights[axis + 1 :])
+        _open_fraction(levels.take(end, axis), weights[:axis] + weights[axis + 1 :])
         for axis in range(dimension)
         for end in (0, -1)
     ]
@@ -100,33 +104,39 @@ def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array
     for axis in range(dimension):
         turns = np.diff((levels > -1e-9 * size).astype(np.int8), axis=axis).reshape(-1, x.shape[1])
         plain &= ~((turns > 0).any(axis=0) & (turns < 0).any(axis=0))
-    return _open_share(levels, weights), np.array(apertures), plain
+    return _open_fraction(levels, weights), np.array(apertures), plain
 
 
 def _is_gentle(system: System, x: Array, lengths: Array) -> Array:
+    """Marks the cells over which the energy changes little, and where D is positive."""
     tilt = np.abs(system.force_over_kT(x)) * np.maximum(lengths[0::2], lengths[1::2])
     return np.asarray((tilt < _STEEPEST).all(axis=0) & (system.diffusivity(x) > 0).all(axis=0))
 
 
 def _is_exposed(system: System, points: Array, targets: Array, step: Array) -> Array:
-    """Whether a target, at points of it inside a wall, also reaches the wall's surface nearby."""
+    """Marks the points of a target inside a wall near which it also reaches the wall's surface."""
     depth = -system.region_distances(points)[-1]
     shifts = 1e-3 * step * np.eye(len(points))[:, :, None]
-    normal = np.array(
-        [
-            system.region_levels(points + s)[-1] - system.region_levels(points - s)[-1]
-            for s in shifts
-        ]
-    )
+    levels = system.region_levels
+    normal = np.array([levels(points + s)[-1] - levels(points - s)[-1] for s in shifts])
     surface = points + normal * depth / np.linalg.norm(normal, axis=0)
     gap = system.region_distances(surface)[targets, np.arange(len(targets))]
     return np.asarray((depth <= 1e-9 * step) | (gap < 0.9 * depth))
 
 
-def cut_cells(
-    system: System, x: Array, lengths: Array, neighbours: Array, rough: Array
-) -> CutCells:
-    """`neighbours` are columns of `x`, or -1. A `rough` site may have a thin layer beside it."""
+def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Array) -> CutCells:
+    """Returns the cells around the points `x`, as the boundaries cut them.
+
+    First every wall is taken for a staircase (`hard`). Then, where one plain slanted wall cuts a
+    cell, the links are opened through it (`soft`) and the cell's open fractions stand for the wall.
+
+    Args:
+        system: The problem.
+        x: The sites, as columns.
+        lengths: The length of each link.
+        there: The column of `x` at each link's far end, or -1.
+        rough: Marks the sites that may have a thin layer beside them.
+    """
     hard = _cut_links(system, x, lengths)
     depth = -system.region_distances(x)[-1] / lengths.min(axis=0)
     buried = ~(depth <= 1e-9) & (system.region_levels(x)[-1] < 0)
@@ -138,58 +148,56 @@ def cut_cells(
         return cells
 
     beside = stepped.any(axis=0)
-    beside[neighbours[stepped & (neighbours >= 0)]] = True
-    own = np.flatnonzero(beside)
-    soft = _cut_links(system, x[:, own], lengths[:, own], slanted=False)
-    volumes, apertures, plain = _measure(system, x[:, own], _arms(soft, lengths[:, own]))
-    plain &= (
-        (volumes > _LEAST_VOLUME) & ~rough[own] & _is_gentle(system, x[:, own], lengths[:, own])
-    )
-    plain &= system.upright_walls(system.evaluate("levels", x[:, own], x[:, own])) > 0
+    beside[there[stepped & (there >= 0)]] = True
+    near = np.flatnonzero(beside)
+    soft = _cut_links(system, x[:, near], lengths[:, near], slanted=False)
+    volumes, apertures, plain = _measure(system, x[:, near], _arms(soft, lengths[:, near]))
+    plain &= (volumes > _LEAST_VOLUME) & ~rough[near]
+    plain &= _is_gentle(system, x[:, near], lengths[:, near])
+    plain &= system.upright_walls(system.evaluate("levels", x[:, near], x[:, near])) > 0
     is_plain, touches = np.zeros(x.shape[1] + 1, bool), np.append(depth > -1e-9, False)
-    is_plain[own[plain]] = True
-    own, soft = own[plain], Cut(*(field[:, plain] for field in soft))
+    is_plain[near[plain]] = True
+    near, soft = near[plain], Cut(*(field[:, plain] for field in soft))
 
     # A link between two nodes that are both clear of a wall it crosses stays shut.
-    there, shut = neighbours[:, own], hard.end[:, own] == WALL
-    opens = shut & (soft.end == OPEN) & is_plain[there] & (touches[own] | touches[there])
+    far, shut = there[:, near], hard.end[:, near] == WALL
+    opens = shut & (soft.end == OPEN) & is_plain[far] & (touches[near] | touches[far])
     opens |= shut & (soft.end == WALL)
-    for link, (ends, share) in enumerate(zip(soft.end, soft.fraction, strict=True)):
+    for link, (ends, fraction) in enumerate(zip(soft.end, soft.fraction, strict=True)):
         which = np.flatnonzero(shut[link] & (ends >= 0))
-        origin, length = x[:, own[which]], lengths[link, own[which]]
-        contact = origin + _strides(origin, link, length * share[which])
+        origin, length = x[:, near[which]], lengths[link, near[which]]
+        contact = origin + _strides(origin, link, length * fraction[which])
         opens[link, which] = _is_exposed(system, contact, ends[which], length)
-    cells.ends[:, own] = np.where(opens, soft.end, hard.end[:, own])
-    # The open share of the volume stands for where the wall lies.
-    cells.reach[:, own] = np.maximum(soft.arm, 1e-9) * lengths[:, own]
-    cells.arms[:, own] = _arms(soft, lengths[:, own])
-    walled = (cells.ends[:, own] == WALL) & (soft.end != WALL)
-    cells.reach[:, own] /= np.where(walled, 2, 1)
+    cells.ends[:, near] = np.where(opens, soft.end, hard.end[:, near])
+    cells.reach[:, near] = np.maximum(soft.arm, 1e-9) * lengths[:, near]
+    cells.arms[:, near] = _arms(soft, lengths[:, near])
+    walled = (cells.ends[:, near] == WALL) & (soft.end != WALL)
+    cells.reach[:, near] /= np.where(walled, 2, 1)
     # A link that ends in a wall opens nothing, so its way back is shut too.
     back = np.arange(len(lengths))[:, None] ^ 1
-    one_way = (cells.ends == OPEN) & (neighbours >= 0) & (cells.ends[back, neighbours] == WALL)
+    one_way = (cells.ends == OPEN) & (there >= 0) & (cells.ends[back, there] == WALL)
     cells.ends[one_way & ~(touches[:-1] & ~is_plain[:-1] & ~buried)] = WALL
 
     all_apertures, all_volumes = np.ones(lengths.shape), np.ones(x.shape[1])
-    all_apertures[:, own], all_volumes[own] = apertures[:, plain], volumes[plain]
-    facing = np.where((cells.ends == OPEN) & (neighbours >= 0), all_apertures[back, neighbours], 1)
+    all_apertures[:, near], all_volumes[near] = apertures[:, plain], volumes[plain]
+    facing = np.where((cells.ends == OPEN) & (there >= 0), all_apertures[back, there], 1)
     is_flush = np.ones(lengths.shape, bool)
-    is_flush[:, own] = soft.end == WALL
+    is_flush[:, near] = soft.end == WALL
     shared = np.minimum(all_apertures, facing)
     return CutCells(*cells[:3], shared, all_volumes, all_apertures, is_flush)
 
 
-def credits(system: System, x: Array, link: int, reach: Array, arms: Array) -> Array:
-    """For links that end in a target: each target's share of the cell's face, one row a target.
+def target_fractions(system: System, x: Array, link: int, reach: Array, arms: Array) -> Array:
+    """Returns each target's (rows) fraction of the cell's side, for links that end in a target.
 
     A link that runs along the edge between two targets would otherwise give all to the first.
     """
     others = [axis for axis in range(len(x)) if axis != link // 2]
-    shares = np.zeros((len(system.target_names), x.shape[1]))
+    areas = np.zeros((len(system.target_names), x.shape[1]))
     for sides in itertools.product((0, 1), repeat=len(others)):
         beside = [2 * axis + side for axis, side in zip(others, sides, strict=True)]
         shift = sum(_strides(x, other, 1e-4 * arms[other]) for other in beside)
         ends = cut(system, x + shift, _strides(x, link, 1.01 * reach)).end
         hit = np.flatnonzero(ends >= 0)
-        shares[ends[hit], hit] += reduce(np.multiply, arms[beside])[hit]
-    return np.asarray(shares / shares.sum(axis=0))
+        areas[ends[hit], hit] += reduce(np.multiply, arms[beside])[hit]
+    return np.asarray(areas / areas.sum(axis=0))

@@ -1,6 +1,6 @@
-"""The search past a cut-off, for ground that walkers seldom enter and seldom leave.
+"""Searches past the domain's cut-off for wells that walkers seldom enter and seldom leave.
 
-A well's share of the mean goes with its Boltzmann weight, however high the barrier before it.
+A well's part of the mean goes with its Boltzmann weight, however high the barrier before it.
 """
 
 import numpy as np
@@ -16,24 +16,25 @@ _MOST_BOXES = 3000  # split in a round
 
 
 def _outside(system: System, box: Array, horizon: Array) -> Boxes:
+    """Cuts `horizon` into boxes that widen with their distance from `box`."""
     edges = []
     for axis, ((low, high), (lowest, highest)) in enumerate(zip(box, horizon, strict=True)):
         away = (high - low) * 8.0 ** np.arange(8)
-        own = np.r_[
-            low - away, low, high, high + away, first_edges(system, axis, lowest, highest, 1)
-        ]
-        edges.append(np.unique(np.clip(own, lowest, highest)))
+        planes = first_edges(system, axis, lowest, highest, 1)
+        edges.append(
+            np.unique(np.r_[low - away, low, high, high + away, planes].clip(lowest, highest))
+        )
     return Boxes.between(edges)
 
 
 def _by_side(boxes: Boxes, box: Array, values: Array) -> Array:
-    """For each box, the least of `values` over the sides of `box` that it lies beyond."""
+    """Returns, for each box, the least of `values` over the sides of `box` that it lies beyond."""
     beyond = np.stack([boxes.high <= box[:, :1], boxes.low >= box[:, 1:]], axis=1)
     return np.asarray(np.where(beyond, values[:, :, None], np.inf).min(axis=(0, 1)))
 
 
 def _points_outward(system: System, boxes: Boxes, centre: Array) -> tuple[Array, Array]:
-    """Whether the force may lead away from `centre` in each box, and does at its middle."""
+    """Marks the boxes where the force may lead away from `centre`, and where it does."""
     middles = boxes.centres
     outward = middles - centre[:, None]
     most = system.derived(FieldBounds).largest_force(boxes, outward)
@@ -43,9 +44,9 @@ def _points_outward(system: System, boxes: Boxes, centre: Array) -> tuple[Array,
 def find_distant_wells(
     system: System, box: Array, horizon: Array, least_weight: Array, highest: Array
 ) -> Boxes:
-    """Boxes between `box` and `horizon` whose Boltzmann weight may matter.
+    """Returns the boxes between `box` and `horizon` whose Boltzmann weight may matter.
 
-    For each axis and side, that is a weight whose log passes `least_weight`, on ground lower than
+    For each axis and side, that is a weight whose log passes `least_weight`, at an energy below
     `highest`. Without a potential, it is wherever the force leads further away.
     """
     field_bounds, boxes = system.derived(FieldBounds), _outside(system, box, horizon)
@@ -70,10 +71,9 @@ def find_distant_wells(
             # Bounds are loosest across a boundary, so those boxes come last.
             order = np.lexsort((-excess, outline.touched))
             order = order[(possible & ~sure)[order]][:_MOST_BOXES]
-            bend = (curvatures.energy + curvatures.broken * 1e9 + outline.touched)[:, order]
-            widths = boxes.widths[:, order]
-            divides = (bend >= np.minimum(bend.max(axis=0) / 4, 1e9)) | (
-                widths == widths.max(axis=0)
-            ) & (bend.max(axis=0) < 1)
+            curvature = (curvatures.energy + curvatures.broken * 1e9 + outline.touched)[:, order]
+            widths, most = boxes.widths[:, order], curvature.max(axis=0)
+            is_widest = widths == widths.max(axis=0)
+            divides = (curvature >= np.minimum(most / 4, 1e9)) | is_widest & (most < 1)
             boxes = boxes[order].split(np.where(divides, 2, 1))[0]
     return Boxes.join(found)

@@ -1,4 +1,4 @@
-"""The ground that a grid must cover: out to where walkers spend no time to speak of."""
+"""Chooses the domain that a grid must cover: out to where walkers spend a negligible time."""
 
 from collections.abc import Callable
 from typing import NamedTuple
@@ -6,40 +6,43 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._error_constants.solve import DIVERGENT_RATIO, TAIL_SAFETY
+from gpu_fpt._errors import InfiniteMeanError, MeanIs, NoAnswerError
 from gpu_fpt._formulas.symbolic import depends_on
 from gpu_fpt._landscape.one_d.boundaries import IMPASSABLE
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._solve.discretisation.distant_wells import find_distant_wells
 from gpu_fpt._solve.discretisation.generator import OFF_GRID, Chain
+from gpu_fpt._solve.error_budget import STD
 from gpu_fpt._system.system import System
 
 _HORIZON = 1e4  # in sizes of the first box: how far the search for hidden weight goes
 _FARTHEST = 1e10  # in the same: how far a heavy tail is followed
-_STILL_GROWING = 0.9  # a tail whose outer part falls by less than this from box to box diverges
 
 
 class TooLarge(NoAnswerError):
-    pass
+    """A grid would not fit within the memory limit."""
 
 
-class Wandering(NoAnswerError):
+class Wandering(InfiniteMeanError):
+    """The mean does not converge as the domain grows."""
+
     def __init__(self, *_: object) -> None:
-        super().__init__(
-            "the mean is infinite, or too nearly so to find: it keeps growing with the cut-off, "
-            "because walkers wander away; confine them with reflecting= or with a potential"
-        )
+        cause = "it keeps growing with the cut-off, because walkers wander away"
+        remedy = "confine them with reflecting= or with a potential"
+        super().__init__(f"{cause}; {remedy}", MeanIs.INFINITE_OR_NEARLY)
 
 
-class Enclosure(NamedTuple):
-    box: Array
-    chain: Chain
-    # The shares of the mean and of the second moment that lie beyond it; the second may be inf.
-    beyond: tuple[float, float]
+class Beyond(NamedTuple):
+    """Holds the fractions of the first two moments that lie beyond a domain."""
+
+    mean: float = 0.0
+    second_moment: float = 0.0  # infinite if that diverges
 
 
 def first_box(system: System) -> Array:
+    """Returns the box to start from, with a row (low, high) for each axis."""
     box = survey(system).box.copy()
     for axis, low, high in system.equations.blueprint.table_ends:
         if not system.periods[axis]:
@@ -47,25 +50,32 @@ def first_box(system: System) -> Array:
     return box
 
 
-def _outer_shares(chain: Chain, box: Array, inner: Array) -> Array:
-    """[moment, axis, side]: the share that is gathered in the outer half of an open side."""
-    x, shares = chain.grid.points(chain.sites), np.zeros((2, *box.shape))
+def outward_directions(system: System) -> Array:
+    """Returns the direction in which each side of a box can grow: none on a periodic axis."""
+    return np.array([[0, 0] if period else [-1, 1] for period in system.periods])
+
+
+def _outer_fractions(chain: Chain, box: Array, inner: Array) -> Array:
+    """Returns the fraction of each moment that is gathered near each open side of the box.
+
+    The result is indexed by moment, axis and side. `inner` is the first box.
+    """
+    x, fractions = chain.grid.points(chain.sites), np.zeros((2, *box.shape))
     second = chain.occupation * (chain.mean / chain.mfpt)
     for axis, side in np.ndindex(box.shape):
         if (chain.ends[2 * axis + side] == OFF_GRID).any():
-            edge = box[axis, side] + (inner[axis].mean() - box[axis, side]) / 2
-            if abs(box[axis, side] - inner[axis, side]) < np.ptp(inner[axis]):
-                edge = box[axis, side] + (inner[axis].mean() - box[axis, side]) / 8
-            outer = (x[axis] - edge) * (2 * side - 1) > 0
-            shares[:, axis, side] = (
-                chain.occupation[outer].sum() / chain.mfpt,
-                second[outer].sum() / second.sum(),
-            )
-    return shares
+            is_close = abs(box[axis, side] - inner[axis, side]) < np.ptp(inner[axis])
+            depth = (inner[axis].mean() - box[axis, side]) / (8 if is_close else 2)
+            outer = (x[axis] - (box[axis, side] + depth)) * (2 * side - 1) > 0
+            fractions[0, axis, side] = chain.occupation[outer].sum() / chain.mfpt
+            fractions[1, axis, side] = second[outer].sum() / second.sum()
+    return fractions
 
 
-def _hidden(system: System, chain: Chain, box: Array, horizon: Array, tolerance: float) -> Array:
-    """`box`, widened to take in any weight beyond it that could change the mean."""
+def _with_distant_wells(
+    system: System, chain: Chain, box: Array, horizon: Array, tolerance: float
+) -> Array:
+    """Returns `box`, widened to take in any well within `horizon` that could change the mean."""
     if (
         system.equations.constant_force
         or system.profiles
@@ -91,7 +101,7 @@ def _hidden(system: System, chain: Chain, box: Array, horizon: Array, tolerance:
             least[axis, side] = 0
         if edge.any() and has_potential:
             least[axis, side] = np.log(tolerance * chain.mfpt) - yields[edge].max()
-            # Where targets screen the edge, ground no lower than it has been weighed already.
+            # Where targets screen the edge, what is no lower than it has been counted already.
             if yields[edge].max() < yields.max() - np.log(1e3):
                 highest[axis, side] = energy[edge].min() - 2
     found = find_distant_wells(system, box, horizon, least, highest)
@@ -100,7 +110,7 @@ def _hidden(system: System, chain: Chain, box: Array, horizon: Array, tolerance:
 
 
 def _runs_away(system: System, chain: Chain, at_horizon: Array, let_out: float) -> bool:
-    """Whether walkers who get over a barrier go downhill for ever, however few they are."""
+    """Decides whether walkers who get over a barrier go downhill for ever, however few."""
     far = at_horizon.ravel()
     if chain.escapes()[far].sum() > 1e-3 * let_out:
         return True
@@ -111,53 +121,61 @@ def _runs_away(system: System, chain: Chain, at_horizon: Array, let_out: float) 
     return bool(lowest < system.energy(system.starts.T).min() - IMPASSABLE)
 
 
-def enclose(system: System, build: Callable[[Array], Chain], tolerance: float) -> Enclosure:
-    """`build` makes the chain on a box, from which walkers escape at the edges."""
+def enclose(
+    system: System, build: Callable[[Array], Chain], tolerance: float
+) -> tuple[Array, Chain, Beyond]:
+    """Grows a box until all but `tolerance` of the mean lies within it.
+
+    `build` makes the chain on a box, from which walkers escape at the edges. A side moves out while
+    walkers escape through it or spend time near it. What lies beyond is then estimated as a
+    geometric series. Last, the box takes in any distant well, and the growth starts again.
+
+    Returns:
+        The box, the chain on it, and what lies beyond it.
+
+    Raises:
+        Wandering: If the series of the mean diverges.
+    """
     inner = box = first_box(system)
-    sizes = np.ptp(inner, axis=1, keepdims=True)
-    outward = np.array([[0, 0] if period else [-1, 1] for period in system.periods])
+    sizes, outward = np.ptp(inner, axis=1, keepdims=True), outward_directions(system)
     horizon = inner + _HORIZON * sizes.max() * outward
     before, growing, searches, let_out = np.full(2, np.inf), 0, 0, 0.0
-    found: Enclosure | None = None
+    found: tuple[Array, Chain, Beyond] | None = None
     while True:
         try:
             chain = build(box)
         except TooLarge:
-            if found and found.beyond[0] < 1e-2:
+            if found and found[-1].mean < 1e-2:
                 return found
             if growing > 2:
                 raise Wandering from None
             raise
-        escapes = chain.escapes().reshape(box.shape)
-        shares = _outer_shares(chain, box, inner)
-        outer = shares.sum(axis=(1, 2)) * [1, (chain.moments()[1] / chain.mfpt) ** 2 + 1]
+        escapes, near = chain.escapes().reshape(box.shape), _outer_fractions(chain, box, inner)
+        totals = near.sum(axis=(1, 2))
+        outer = totals * [1, (chain.moments()[STD] / chain.mfpt) ** 2 + 1]
         outer = np.log(outer + 1e-300) + np.log(chain.mfpt) * np.array([1, 2])
         ratios, before = np.exp(np.minimum(outer - before, 0)), outer
-        growing = growing + 1 if ratios[0] > _STILL_GROWING and shares[0].sum() > tolerance else 0
-        rest = shares.sum(axis=(1, 2)) * 8 / (1 - np.minimum(ratios, _STILL_GROWING))
-        diverges = ratios[1] > _STILL_GROWING and shares[1].sum() > 1e-3
-        found = Enclosure(box, chain, (rest[0] + escapes.sum(), np.inf if diverges else rest[1]))
+        growing = growing + 1 if ratios[0] > DIVERGENT_RATIO and totals[0] > tolerance else 0
+        rest = totals * TAIL_SAFETY / (1 - np.minimum(ratios, DIVERGENT_RATIO))
+        diverges = ratios[1] > DIVERGENT_RATIO and totals[1] > 1e-3
+        found = box, chain, Beyond(rest[0] + escapes.sum(), np.inf if diverges else rest[1])
 
-        open_ = (escapes > tolerance) | (shares[0] > tolerance / 8)
-        open_ |= (shares[1] > tolerance) & (not diverges)
+        must_grow = (escapes > tolerance) | (near[0] > tolerance / TAIL_SAFETY)
+        must_grow |= (near[1] > tolerance) & (not diverges)
         reach = np.abs(box - inner.mean(axis=1, keepdims=True))
-        if (reach[open_] > _FARTHEST * sizes.max()).any() or (
-            growing > 4 and (reach[open_] > _HORIZON * sizes.max()).any()
-        ):
-            if growing or not chain.moments()[2:].any():
+        if (reach[must_grow] > (_HORIZON if growing > 4 else _FARTHEST) * sizes.max()).any():
+            if growing or not chain.splitting().any():
                 raise Wandering
             return found
-        if open_.any():
-            far = reach > 2 * sizes
-            box = box + open_ * outward * reach * np.where(
-                reach > 30 * sizes, 15, np.where(far, 3, 1)
-            )
+        if must_grow.any():
+            growth = np.select([reach > 30 * sizes, reach > 2 * sizes], [15, 3], 1)
+            box = box + must_grow * outward * reach * growth
             continue
-        if let_out and _runs_away(system, chain, (box - horizon) * outward >= 0, let_out):
+        at_horizon = (box - horizon) * outward >= 0
+        if let_out and _runs_away(system, chain, at_horizon, let_out):
             raise Wandering
-        wider = _hidden(
-            system, chain, box, np.where(outward * (box - horizon) > 0, box, horizon), tolerance
-        )
+        searched = np.where((box - horizon) * outward > 0, box, horizon)
+        wider = _with_distant_wells(system, chain, box, searched, tolerance)
         if (wider == box).all() or searches == 4:
             return found
         box, searches, let_out = wider, searches + 1, let_out or float(escapes.sum())

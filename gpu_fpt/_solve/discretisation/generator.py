@@ -9,9 +9,9 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._numerics.absorbing_chain import Generator, NoWayOut, RenewalEquation
-from gpu_fpt._solve.discretisation.grid import Grid
-from gpu_fpt._solve.solution import Field
+from gpu_fpt._numerics.absorbing_chain import Generator, NoWayOut, RenewalEquation, reachable
+from gpu_fpt._solve.discretisation.grid import Field, Grid
+from gpu_fpt._solve.error_budget import SPLITTING
 from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._system.field_checks import check_rates
 
@@ -20,7 +20,10 @@ OFF_GRID = -3
 
 @dataclass
 class Rates:
-    """One row a link and one column a site."""
+    """Holds a discretisation's rates, with one row a link and one column a site.
+
+    `ends` says where each link leads: to a target's number, to `WALL`, or `OPEN` to its neighbour.
+    """
 
     rates: Array
     ends: Array
@@ -29,23 +32,27 @@ class Rates:
     hidden: Array | None = None  # what conduction along unresolved layers might add
     events: Array | None = None  # of killing and resetting, if not as at the nodes
     reactions: Array | None = None  # by target, through walls
-    # Links that end on an edge between targets: (link, sites, each target's share).
+    # Links that end on an edge between targets: (link, sites, each target's fraction).
     shared: list[tuple[int, Array, Array]] = field(default_factory=list)
 
 
-RateRule = Callable[[Grid, Array], Rates]
-
-
 class Chain:
-    """With `escape`, a walker that leaves the grid is lost; otherwise the grid's edge reflects.
+    """Holds the Markov chain that discretises the Smoluchowski equation, and its solutions.
 
-    So does the edge of the nodes that are `kept`. `anchors` are points where deep basins may lie.
+    Args:
+        grid: The nodes.
+        rule: Gives the rates of some nodes of the grid.
+        starts: The starting points, as columns.
+        escape: Whether a walker that leaves the grid is lost. Otherwise the grid's edge reflects.
+        kept: Marks the nodes to use, if not all. Their edge reflects.
+        anchors: Points where deep basins may lie, as columns.
+        check_size: Is called with the number of sites before the work starts, and may raise.
     """
 
     def __init__(
         self,
         grid: Grid,
-        rule: RateRule,
+        rule: Callable[[Grid, Array], Rates],
         starts: Array,
         *,
         escape: bool = False,
@@ -71,7 +78,7 @@ class Chain:
         seeds = corners[0][(corners[1] > 0) & (corners[2] == OPEN)]
         moves = (ends == OPEN) & (rates > 1e-250)
         sources = np.broadcast_to(sites, moves.shape)[moves]
-        reached = _reached(sources, neighbours[moves], seeds, grid.size)[sites]
+        reached = reachable(sources, neighbours[moves], seeds, grid.size)[sites]
         self.sites, self.rates, self.ends = sites[reached], rates[:, reached], ends[:, reached]
         self._number = grid.numbering(self.sites)
         self.neighbours = np.where(moves, self._number[neighbours], -1)[:, reached]
@@ -80,11 +87,12 @@ class Chain:
             for array in (found.log_mass, found.spreading, found.hidden)
         )
         if not np.isfinite(self.rates).all():
-            site = self.sites[np.isfinite(self.rates).all(axis=0).argmin()]
+            place = system.describe(
+                grid.points(self.sites[np.isfinite(self.rates).all(0).argmin()])
+            )
             raise NoAnswerError(
-                "the force or D is not finite and positive near "
-                f"{system.describe(grid.points(site))}, "
-                "where walkers go; put a wall before it with reflecting="
+                f"the force or D is not finite and positive near {place}, where walkers go; "
+                "put a wall before it with reflecting="
             )
         sinks, self.resets = self._sinks(found, reached)
         self.fluxes = self._target_fluxes(found, rates, sites)
@@ -101,7 +109,7 @@ class Chain:
         self._first_anchors = np.unique(numbers[numbers >= 0])
 
     def _sinks(self, found: Rates, reached: Array) -> tuple[Array | None, Array | None]:
-        """The rates that no link carries: by target and site, and of resetting by site."""
+        """Returns the rates that no link carries: by target and site, and of resetting by site."""
         system = self.grid.system
         if not system.equations.rates and found.reactions is None:
             return None, None
@@ -116,28 +124,24 @@ class Chain:
         return sinks, events[-1] if system.equations.resets else None
 
     def _target_fluxes(self, found: Rates, rates: Array, sites: Array) -> Any:
-        """The rate from each site (columns) into each target."""
+        """Returns the sparse matrix of rates from each site (columns) into each target."""
         from scipy import sparse
 
-        plain = self.ends >= 0
-        rows, columns, values = [], [], []
-        for link, own, shares in found.shared:
-            numbers = self._number[sites[own]]
+        plain, entries = self.ends >= 0, []
+        for link, columns, fractions in found.shared:
+            numbers = self._number[sites[columns]]
             known = (numbers >= 0) & (self.ends[link, numbers] >= 0)
             plain[link, numbers[known]] = False
-            targets, which = np.nonzero(shares * known)
-            rows.append(targets)
-            columns.append(numbers[which])
-            values.append(shares[targets, which] * rates[link, own[which]])
-        places = (
-            np.concatenate([self.ends[plain], *rows]),
-            np.concatenate([np.nonzero(plain)[1], *columns]),
-        )
+            targets, which = np.nonzero(fractions * known)
+            parts = fractions[targets, which] * rates[link, columns[which]]
+            entries.append((parts, targets, numbers[which]))
+        whole = self.rates[plain], self.ends[plain], np.nonzero(plain)[1]
+        values, *places = map(np.concatenate, zip(whole, *entries, strict=True))
         shape = (len(self.grid.system.target_names), len(self.sites))
-        return sparse.csr_array((np.concatenate([self.rates[plain], *values]), places), shape=shape)
+        return sparse.csr_array((values, tuple(places)), shape=shape)
 
     def _weights(self, corners: tuple[Array, ...]) -> tuple[Any, Array]:
-        """For each point (rows): its weights on the sites, and on the targets."""
+        """Turns `Grid.corners` into each point's (rows) weights on the sites and the targets."""
         from scipy import sparse
 
         sites, weights, ends = corners
@@ -153,6 +157,7 @@ class Chain:
         return sparse.csr_array((weights[used], places), shape=shape), at_once
 
     def weights_of(self, points: Array) -> tuple[Any, Array]:
+        """Returns each point's (rows) interpolation weights on the sites and on the targets."""
         sites, weights, ends = self.grid.corners(points)
         is_lost = ((self._number[sites] < 0) & (ends < 0)).all(axis=0)
         if is_lost.any():
@@ -163,32 +168,38 @@ class Chain:
         return self._weights((sites, weights, ends))
 
     def _generator(self, rates: Array, anchors: Array) -> Generator:
-        hops = np.where(self.neighbours >= 0, rates, 0)
-        chain = hops, self.neighbours, self.leak, anchors, self.log_mass
+        """Sets up the linear solver for the chain with these rates."""
+        chain = np.where(self.neighbours >= 0, rates, 0), self.neighbours, self.leak
         if self.resets is None:
-            return Generator(*chain)
-        return RenewalEquation(*chain, self.resets, self.entering)
+            return Generator(*chain, anchors, self.log_mass)
+        return RenewalEquation(*chain, self.resets, self.entering, anchors, self.log_mass)
 
     @cached_property
     def generator(self) -> Generator:
+        """The linear solver."""
         return self._generator(self.rates, self._first_anchors)
 
     @property
     def anchors(self) -> Array:
+        """One point in each deep basin, as columns."""
         return self.grid.points(self.sites[self.generator.anchors])
 
     @cached_property
     def entering(self) -> Array:
+        """The probability of starting on each site."""
         return np.asarray(self._from_starts.mean(axis=0))
 
     def _mean_of(self, generator: Generator) -> Array:
+        """Solves the backward equation for the mean passage time from each site."""
         return generator.solve(np.ones(len(self.sites)), self.entering[None])
 
     @cached_property
     def mean(self) -> Array:
+        """The mean passage time from each site."""
         return self._mean_of(self.generator)
 
     def _occupation_of(self, generator: Generator) -> Array:
+        """Solves the adjoint equation, keeping even a tiny flux into a target accurate."""
         from scipy import sparse
 
         wanted = sparse.vstack([self.fluxes, sparse.csr_array(np.ones((1, len(self.sites))))])
@@ -201,37 +212,48 @@ class Chain:
 
     @cached_property
     def mfpt(self) -> float:
+        """The mean passage time from the starts."""
         return float(self.entering @ self.mean)
 
     def escapes(self) -> Array:
-        """The chance of leaving the grid along each link."""
+        """Returns the probability of leaving the grid along each link."""
         return np.asarray(np.where(self.ends == OFF_GRID, self.rates, 0) @ self.occupation)
 
     def _moments(self, mean: Array, occupation: Array) -> Array:
+        """Combines the solutions of the backward and adjoint equations into `moments`."""
         mfpt = self.entering @ mean
-        chances: Array = self.fluxes @ occupation + self.at_once.mean(axis=0)
+        splitting: Array = self.fluxes @ occupation + self.at_once.mean(axis=0)
         if not mfpt > 0:  # the grid is so coarse that every start is taken for a target
-            return np.append([0, 0], chances)
+            return np.append([0, 0], splitting)
         second = 2 * (occupation / mfpt) @ (mean / mfpt)
-        return np.append([mfpt, mfpt * np.sqrt(max(second - 1, 0))], chances / chances.sum())
+        return np.append([mfpt, mfpt * np.sqrt(max(second - 1, 0))], splitting / splitting.sum())
 
     def moments(self) -> Array:
-        """At the start: the mean, the standard deviation, and the chance of each target."""
+        """Returns the mean, the standard deviation and the splitting probabilities."""
         return self._moments(self.mean, self.occupation)
 
+    def splitting(self) -> Array:
+        """Returns the probability of ending at each target."""
+        return self.moments()[SPLITTING]
+
+    def committor(self, target: int) -> Array:
+        """Returns the probability of ending at one target, from each site."""
+        return self.generator.solve(self.fluxes[[target]].toarray()[0], self.entering[None])
+
     def moments_with_hidden_conduction(self) -> Array:
+        """Returns `moments` with the rates of `Rates.hidden` added."""
         if self._hidden is None or not self._hidden.any():
             return self.moments()
         generator = self._generator(self.rates + self._hidden, self.generator.anchors)
         return self._moments(self._mean_of(generator), self._occupation_of(generator))
 
     def _changes(self, values: Array) -> Array:
-        """Along each link, of a field that is zero beyond the sites."""
+        """Returns the change along each link of a field that is zero in the targets."""
         there = np.where(self.neighbours >= 0, values[self.neighbours], 0)
         return np.where((self.neighbours >= 0) | (self.ends >= 0), there - values, 0)
 
-    def spread_from_slopes(self) -> float:
-        """The standard deviation from its rate of growth, 2 D |∇T|².
+    def std_from_slopes(self) -> float:
+        """Returns the standard deviation from the variance's rate of growth, 2 D |∇T|².
 
         Under a strong drift the chain's own is too large, as its hops come at random times.
         """
@@ -245,57 +267,60 @@ class Chain:
         return float(self.mfpt * np.sqrt(self.occupation @ growth + among))
 
     def _currents(self) -> Array:
-        """The net share of the walkers that each link carries away. In a deep basin it is mostly
-        rounding, which is cut off at the one passage that a walker makes."""
+        """Returns the net fraction of the walkers that each link carries away.
+
+        In a deep basin it is mostly rounding, so it is clipped to the one passage that a walker
+        makes.
+        """
         out = self.occupation * self.rates
         links = np.arange(len(out))[:, None] ^ 1
         back = np.where(self.neighbours >= 0, out[links, self.neighbours], 0)
         return np.where(np.abs(out - back) > 1e-9 * out, out - back, 0).clip(-1, 1)
 
-    def resistance_shares(self) -> Array:
-        """[axis, site]: how the log of the mean follows that of the resistance there."""
+    def resistance_sensitivity(self) -> Array:
+        """Returns d ln(mean) / d ln(resistance), by axis and site."""
         drops = -self._currents() * self._changes(self.mean) / self.mfpt
         drops = drops * np.where(self.neighbours >= 0, 0.5, 1)
         return np.asarray(drops[0::2] + drops[1::2])
 
     def importance(self) -> Array:
-        """For each site, about the share of the mean, or of a chance, that is lost without it.
+        """Estimates the fraction of the mean that would be lost without each site.
 
-        That is the time spent there, and the time spent elsewhere by way of it.
+        That is the time spent there, and the time spent elsewhere by way of it. The same is added
+        for the smaller splitting probabilities.
         """
 
         def carried(values: Array, at_start: float) -> Array:
             # In a deep basin the differences are lost to rounding, but the way out lies through it.
             changes = np.abs(self._changes(values)) + 1e-12 * values
-            flows = (self.rates * (changes / at_start)).sum(axis=0) + self._sunk
-            return np.asarray(self.occupation * flows)
+            fluxes = (self.rates * (changes / at_start)).sum(axis=0) + self._sunk
+            return np.asarray(self.occupation * fluxes)
 
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             total = self.occupation / self.mfpt + carried(self.mean, self.mfpt)
             # Past a barrier no time is left to lose, but the walkers still have to get through.
             passing = self._currents().clip(0).sum(axis=0)
             total += passing / len(self.sites) ** (1 / self.grid.system.dimension)
-            chances = self.fluxes @ self.occupation
-            for target in np.argsort(chances)[: min(len(chances) - 1, 4)]:
-                if chances[target] > 1e-30:
-                    flux = self.fluxes[[target]].toarray()[0]
-                    total += carried(
-                        self.generator.solve(flux, self.entering[None]), chances[target]
-                    )
+            splitting = self.fluxes @ self.occupation
+            for target in np.argsort(splitting)[: min(len(splitting) - 1, 4)]:
+                if splitting[target] > 1e-30:
+                    total += carried(self.committor(target), splitting[target])
         return np.nan_to_num(total, nan=1, posinf=1)
 
     def on_grid(self, values: Array) -> Array:
+        """Spreads values by site over the whole grid, with zero at the other nodes."""
         whole = np.zeros(self.grid.size, values.dtype)
         whole[self.sites] = values
         return whole.reshape(self.grid.shape)
 
     def release(self) -> None:
-        """Keeps the mean, and lets go of the matrix and its factors."""
+        """Frees the matrix and its factors. Solutions that were found already are kept."""
         _ = self.mean
         for name in ("generator", "rates", "ends", "neighbours", "_spreading", "_hidden"):
             self.__dict__.pop(name, None)
 
     def field(self) -> Field:
+        """Returns the mean from any start, and releases the chain."""
         self.release()
         mean, system = self.mean, self.grid.system
         values = np.where(self._target_at >= 0, 0.0, np.nan)
@@ -307,13 +332,3 @@ class Chain:
             return np.asarray(on_sites @ mean + 0 * at_once[:, 0])
 
         return Field(self.grid.axes, values.reshape(self.grid.shape), at)
-
-
-def _reached(sources: Array, destinations: Array, seeds: Array, size: int) -> Array:
-    from scipy import sparse
-
-    edges = (np.r_[sources, np.full(len(seeds), size)], np.r_[destinations, seeds])
-    graph = sparse.csr_array((np.ones(len(edges[0]), bool), edges), shape=(size + 1,) * 2)
-    reached = np.zeros(size + 1, bool)
-    reached[sparse.csgraph.breadth_first_order(graph, size, return_predecessors=False)] = True
-    return reached

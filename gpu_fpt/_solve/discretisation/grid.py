@@ -1,20 +1,34 @@
 """A rectangular grid, its links, and interpolation that respects boundaries."""
 
 import itertools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._landscape.search.boxes import count_within
+from gpu_fpt._landscape.search.subdivision import BoxPartition
 from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._system.system import System, first_target
 
 _BLOCK = 1 << 18
 
 
+class Field(NamedTuple):
+    """Holds the mean passage time as a function of the start."""
+
+    axes: tuple[Array, ...]
+    values: Array  # at the nodes
+    at: Callable[[Array], Array]  # at other points, which are columns
+
+
 class Grid:
-    """A periodic axis does not repeat its first node."""
+    """Holds the nodes along each axis. A periodic axis does not repeat its first node.
+
+    Nodes are numbered in C order. A site is a node that takes part in a Markov chain. Each node has
+    two links for each axis: link `2 * axis` leads down it, and link `2 * axis + 1` up.
+    """
 
     def __init__(self, system: System, axes: Sequence[Array]) -> None:
         self.system, self.axes = system, tuple(axes)
@@ -22,31 +36,34 @@ class Grid:
         self.size = int(np.prod(self.shape, dtype=float))
 
     def points(self, sites: Array) -> Array:
+        """Returns the coordinates of these nodes, one column each."""
         indices = np.unravel_index(sites, self.shape)
         return np.array([axis[index] for axis, index in zip(self.axes, indices, strict=True)])
 
     def numbering(self, sites: Array) -> Array:
-        """The place of each node among `sites`, or -1, which the node -1 has too."""
+        """Returns each node's index in `sites`, or -1. The node -1 also maps to -1."""
         numbers = np.full(self.size + 1, -1, np.int32)
         numbers[sites] = np.arange(len(sites))
         return numbers
 
     def grown(self, marked: Array, steps: int = 1) -> Array:
-        """The marked nodes and their neighbours, diagonal ones too."""
+        """Marks the nodes within `steps` of a marked one, diagonally too."""
         from scipy import ndimage
 
         modes = ["wrap" if period else "constant" for period in self.system.periods]
-        return np.asarray(
-            ndimage.maximum_filter(marked.reshape(self.shape), 2 * steps + 1, mode=modes)
-        )
+        marked = marked.reshape(self.shape)
+        return np.asarray(ndimage.maximum_filter(marked, 2 * steps + 1, mode=modes))
 
     def nearest(self, points: Sequence[Array]) -> tuple[Array, ...]:
-        """The index on each axis of the nodes nearest to some coordinates."""
+        """Returns the index on each axis of the nodes nearest to some coordinates."""
         pairs = zip(self.axes, points, strict=True)
         return tuple(np.searchsorted((nodes[1:] + nodes[:-1]) / 2, x) for nodes, x in pairs)
 
     def survey_nodes(self, kept: Array | None) -> tuple[Array, Array]:
-        """The target at each node or -1, and the sites: kept, and not deep in a target or wall."""
+        """Returns the target at each node or -1, and the nodes that may be sites.
+
+        Those are the ones that are `kept`, outside the targets, and not deep in a wall.
+        """
         targets, clear = np.full(self.size, -1, np.int16), np.zeros(self.size, bool)
         nodes = np.arange(self.size) if kept is None else np.flatnonzero(kept)
         for part in np.array_split(nodes, len(nodes) // _BLOCK + 1):
@@ -57,11 +74,12 @@ class Grid:
         return targets, nodes[clear[nodes] & (targets[nodes] < 0)]
 
     def _closed(self, axis: int) -> Array:
+        """Returns the nodes of an axis, with the first repeated one period on if it has one."""
         nodes, period = self.axes[axis], self.system.periods[axis]
         return np.append(nodes, nodes[0] + period[1] - period[0]) if period else nodes
 
     def links(self, sites: Array) -> tuple[Array, Array]:
-        """The neighbour (-1 off the grid) and the length of each link, one row a link."""
+        """Returns the neighbour (-1 off the grid) and the length of each link, one row a link."""
         neighbours, lengths = [], []
         for axis, index in enumerate(np.unravel_index(sites, self.shape)):
             stride, count = int(np.prod(self.shape[axis + 1 :])), self.shape[axis]
@@ -74,10 +92,10 @@ class Grid:
         return np.array(neighbours), np.array(lengths)
 
     def corners(self, points: Array, side: Any = "right") -> tuple[Array, Array, Array]:
-        """For interpolation: each point's corner sites, their weights, and what lies between.
+        """Returns each point's corner nodes, their interpolation weights, and what lies between.
 
-        A corner behind a wall has no weight. One behind a target stands for the target's edge.
-        A point on a node is in the cell to that `side` of it.
+        A corner behind a wall has no weight. One behind a target stands for the target's edge. A
+        point on a node is in the cell to that `side` of it.
         """
         cells, fractions, widths = [], [], []
         outside = np.zeros(points.shape[1], bool)
@@ -103,3 +121,23 @@ class Grid:
             rows.append((site, np.where((end == WALL) | outside, 0, weight), end))
         sites, weights, ends = map(np.array, zip(*rows, strict=True))
         return sites, weights, ends
+
+
+class GridRegion(NamedTuple):
+    """Marks some nodes of one grid, so that other grids can be cut down to the same region."""
+
+    grid: Grid
+    nodes: Array
+
+    def on(self, grid: Grid) -> Array:
+        """Marks the nodes of another grid that lie in the region."""
+        return np.asarray(self.nodes[np.ix_(*self.grid.nearest(grid.axes))])
+
+    def box(self) -> Array:
+        """Returns the bounding box, with a row (low, high) for each axis."""
+        by_axis = zip(self.grid.system.periods, self.grid.axes, self.nodes.nonzero(), strict=True)
+        return np.array([period or (x[used.min()], x[used.max()]) for period, x, used in by_axis])
+
+    def meets(self, partition: BoxPartition) -> Array:
+        """Marks the boxes of the partition that overlap the region."""
+        return count_within(self.nodes, *partition.boxes.nodes(self.grid.axes)) > 0

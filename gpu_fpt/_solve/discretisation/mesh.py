@@ -1,8 +1,13 @@
-"""Rectangular grids that resolve what an atlas holds."""
+"""Chooses rectangular grids whose cells resolve the narrow features that the search found.
+
+Each axis has base cells, which a grid of refinement r cuts in r. Their widths follow from demands:
+rows (low, high, spacing) that ask for at most that spacing on an interval. Marks are positions that
+must be nodes, such as a flat boundary or a table's knot.
+"""
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -19,21 +24,17 @@ from gpu_fpt._system.system import System
 FIRST_REFINEMENT = 2
 _GRADING = 0.7  # how fast cells widen with the distance from a feature
 _CORE_CELLS = {1: 16, 2: 8, 3: 4}
-_SHEET_CELLS = {
-    1: 100_000,
-    2: 48,
-    3: 10,
-}  # along a thin sheet that lies along no axis, which none can resolve
+_SHEET_CELLS = {1: 100_000, 2: 48, 3: 10}  # along a thin slanted sheet, which no grid can resolve
 _TABLE_CELLS = {1: 100_000, 2: 5000, 3: 700}  # in all, beyond which a cell spans several bins
 _HEAVY_BIN, _SHARP = 1e-3, 2.0  # of the Boltzmann weight; in kT, as a second difference
-_CELL_SHARE = 0.03  # of the resistance, for one slice of cells
+_SLICE_FRACTION = 0.03  # of the resistance, for one slice of cells
 _MOST_CLUSTERS = 200
 _BESIDE_A_JUMP = 2e-5  # of the problem's length: nodes lie this far to each side of a flat jump
 
 
 @dataclass(frozen=True)
 class Axis:
-    """A map from the base grid's index to the position. Marks fall on whole indices."""
+    """Maps the base grid's index to the position. Marks fall on whole indices."""
 
     index: Array
     position: Array
@@ -41,42 +42,42 @@ class Axis:
 
     @property
     def cells(self) -> int:
+        """The number of base cells."""
         return round(float(self.index[-1]))
 
     def nodes(self, refinement: int) -> Array:
+        """Returns the positions of the nodes at this refinement."""
         places = np.arange(self.cells * refinement + (not self.periodic)) / refinement
         return np.asarray(np.interp(places, self.index, self.position))
 
 
 def _axis(marks: Array, demands: Array, periodic: bool) -> Axis:
-    """`demands` has a row (low, high, spacing) for each stretch that needs some."""
+    """Builds the axis that has a node at each mark and meets the demands, with graded cells."""
     low, high = marks[0], marks[-1]
     if periodic:
         demands = np.vstack([demands + np.array([s, s, 0]) for s in (low - high, 0, high - low)])
     ends = np.union1d(demands[:, :2], marks)
-    wanted = np.full(len(ends), np.inf)
+    wanted, inside = np.full((2, len(ends)), np.inf)  # at each end, and from it to the next
     firsts, lasts = np.searchsorted(ends, demands[:, :2].T)
     for row in np.argsort(-demands[:, 2]):
-        wanted[firsts[row] : lasts[row] + 1] = demands[row, 2]
-    inside = np.full(len(ends), np.inf)
-    for row in np.argsort(-demands[:, 2]):
-        inside[firsts[row] : lasts[row]] = demands[row, 2]
+        wanted[firsts[row] : lasts[row] + 1] = inside[firsts[row] : lasts[row]] = demands[row, 2]
     for step in (1, -1):  # not by a running minimum of sums, which would round a narrow one away
         for i in range(len(ends))[::step][1:]:
             wanted[i] = min(wanted[i], wanted[i - step] + _GRADING * abs(ends[i] - ends[i - step]))
 
     def spacing(x: Array) -> Array:
         i = np.clip(np.searchsorted(ends, x, side="right") - 1, 0, len(ends) - 2)
-        graded = np.minimum(
-            wanted[i] + _GRADING * (x - ends[i]), wanted[i + 1] + _GRADING * (ends[i + 1] - x)
-        )
-        return np.asarray(np.minimum(graded, inside[i]))
+        from_below = wanted[i] + _GRADING * (x - ends[i])
+        from_above = wanted[i + 1] + _GRADING * (ends[i + 1] - x)
+        return np.asarray(np.minimum(np.minimum(from_below, from_above), inside[i]))
 
-    x = marks
-    while (
-        long := np.diff(x) > np.minimum(spacing(x[1:]), spacing(x[:-1])) / 16
-    ).any() or x is marks:
-        x = np.union1d(x, np.r_[(x[1:] + x[:-1])[long] / 2, ends[(ends > low) & (ends < high)]])
+    def halfway_in_long_gaps(x: Array) -> Array:
+        is_long = np.diff(x) > np.minimum(spacing(x[1:]), spacing(x[:-1])) / 16
+        return np.asarray((x[1:] + x[:-1])[is_long] / 2)
+
+    x = np.union1d(marks, np.r_[halfway_in_long_gaps(marks), ends[(ends > low) & (ends < high)]])
+    while (more := halfway_in_long_gaps(x)).size:
+        x = np.union1d(x, more)
     count = np.r_[0, np.cumsum(np.diff(x) / spacing((x[1:] + x[:-1]) / 2))]
     at_marks = count[np.searchsorted(x, marks)]
     whole = np.r_[0, np.cumsum(np.maximum(np.ceil(np.diff(at_marks) - 0.05), 1))]
@@ -84,15 +85,17 @@ def _axis(marks: Array, demands: Array, periodic: bool) -> Axis:
 
 
 def _cells_to_resolve(boxes: Boxes, wanted: Array) -> float:
-    """Roughly, in all. A layer that lies along the axes takes few, however thin it is."""
+    """Estimates how many cells a grid needs to have the spacings `wanted` in these boxes.
+
+    A layer that lies along the axes takes few, however thin it is.
+    """
     total = 1.0
-    for low, high, own in zip(boxes.low, boxes.high, np.maximum(wanted, 1e-100), strict=True):
-        octaves, cells = np.floor(np.log2(np.minimum(own, 1e100))), 1.0
+    for low, high, spacing in zip(boxes.low, boxes.high, np.maximum(wanted, 1e-100), strict=True):
+        octaves, cells = np.floor(np.log2(np.minimum(spacing, 1e100))), 1.0
         for octave in np.unique(octaves):
             lows, highs = np.sort(low[octaves == octave]), np.sort(high[octaves == octave])
-            cells += (highs - np.maximum(lows, np.r_[-np.inf, highs[:-1]])).sum() / 2 ** (
-                octave + 1
-            )
+            length = (highs - np.maximum(lows, np.r_[-np.inf, highs[:-1]])).sum()
+            cells += length / 2 ** (octave + 1)
         total *= cells
     return total
 
@@ -100,57 +103,71 @@ def _cells_to_resolve(boxes: Boxes, wanted: Array) -> float:
 def _cap_sheets(
     partition: BoxPartition, wanted: Array, extent: Array, which: Array, sheet: Array
 ) -> None:
-    """Widens `wanted` on the features among `which` that are too long for their thinness."""
+    """Widens `wanted` on the features among `which` that are too long for their thinness.
+
+    It marks them in `sheet`. Both arrays are changed in place.
+    """
     most = _SHEET_CELLS[len(extent)]
     fine = which[(wanted[:, which] < extent[:, None] / most).any(axis=0)]
-    if not fine.size or _cells_to_resolve(partition.boxes[fine], wanted[:, fine]) < most ** len(
-        extent
-    ):
+    budget = most ** len(extent)
+    if not fine.size or _cells_to_resolve(partition.boxes[fine], wanted[:, fine]) < budget:
         return
     labels = partition.boxes[fine].clusters()
     pits = stands_out(partition.lowest[fine], labels) & (partition.state[fine] != State.CROWDED)
-    kinds = np.unique(labels)
-    for own in (
-        [labels == kind for kind in kinds] if len(kinds) <= _MOST_CLUSTERS else [labels >= 0]
+    clusters = np.unique(labels)
+    for members in (
+        labels == clusters[:, None] if len(clusters) <= _MOST_CLUSTERS else [labels >= 0]
     ):
-        boxes = partition.boxes[fine[own]]
+        boxes = partition.boxes[fine[members]]
         span = boxes.high.max(axis=1) - boxes.low.min(axis=1)
-        needy = (wanted[:, fine[own]] < extent[:, None] / most).any(axis=1)
+        needy = (wanted[:, fine[members]] < extent[:, None] / most).any(axis=1)
         if (span < extent / 2)[needy].any():
-            _cap_sheets(partition, wanted, span, fine[own], sheet)
+            _cap_sheets(partition, wanted, span, fine[members], sheet)
         else:
-            flat = fine[own & ~pits]
+            flat = fine[members & ~pits]
             wanted[:, flat] = np.maximum(wanted[:, flat], span[:, None] / most)
             sheet[flat] = True
 
 
 def _table_stride(system: System) -> int:
+    """Returns how many of a table's bins a base cell spans, which is a power of two."""
     cells = max((profile.values.size for profile in system.profiles), default=1)
     excess = (cells / _TABLE_CELLS[system.dimension]) ** (1 / system.dimension)
     return int(2 ** max(math.ceil(math.log2(excess)), 0))
 
 
+def some_starts(system: System) -> Array:
+    """Returns up to 64 of the starts, as columns."""
+    return system.starts[:: len(system.starts) // 64 + 1].T
+
+
+def target_distances(system: System, points: Array) -> Array:
+    """Returns the distance from each point (columns) to the nearest target."""
+    by_formula = system.region_distances(points)[:-1].min(axis=0)
+    return np.asarray(np.minimum(by_formula, gaps_to_targets(system, points)))
+
+
 def _sharp_wells(system: System, axis: int, stride: int) -> Array:
-    """Demands for the bins of a table that are heavy, and that bend by more than a cell may."""
+    """Returns demands for the bins of a table that have much weight and a high curvature."""
     if not any(system.energy_tables) or len(nodes := system.profiles[0].axes[axis]) < 3:
         return np.zeros((0, 3))
     energy = np.moveaxis(filled(system.profiles[0].values), axis, 0) / system.values[KT]
     weights = np.exp(energy.min() - energy).reshape(len(nodes), -1)
     curvatures = np.diff(energy, 2, axis=0).reshape(len(nodes) - 2, -1)
-    bend = np.where(weights[1:-1] > _HEAVY_BIN * weights.sum(), curvatures, 0).max(axis=1)
-    bend *= min(stride / 4, 1) ** 2  # the third grid cuts a base cell in four
-    parts = 2 ** np.ceil(np.log2(np.maximum(bend, 1) / _SHARP) / 2 + 1)
+    sharpest = np.where(weights[1:-1] > _HEAVY_BIN * weights.sum(), curvatures, 0).max(axis=1)
+    sharpest *= min(stride / 4, 1) ** 2  # the third grid cuts a base cell in four
+    parts = 2 ** np.ceil(np.log2(np.maximum(sharpest, 1) / _SHARP) / 2 + 1)
     demands = np.array([nodes[:-2], nodes[2:], stride * (nodes[2:] - nodes[:-2]) / 2 / parts]).T
-    return np.asarray(demands[bend > _SHARP])
+    return np.asarray(demands[sharpest > _SHARP])
 
 
 def _decays(system: System, core: Array, axis: int) -> Array:
-    """Demands for the layer in which walkers from a start are killed or reset."""
+    """Returns demands for the layer in which walkers from a start are killed or reset."""
     if not system.equations.rates:
         return np.zeros((0, 3))
-    starts = system.starts[:: len(system.starts) // 64 + 1].T
+    starts = some_starts(system)
     lengths = decay_length(system, starts)
-    # Where the few that get through decide the mean or a chance, all of their way counts.
+    # Where the few that get through decide the mean or a probability, their whole path counts.
     reach = np.clip(system.region_distances(starts)[:-1].min(axis=0), 2 * lengths, 40 * lengths)
     reach = np.where(len(system.target_names) > len(system.equations.blueprint.killing), reach, 0)
     rows = np.array([starts[axis] - reach, starts[axis] + reach, lengths]).T
@@ -158,7 +175,7 @@ def _decays(system: System, core: Array, axis: int) -> Array:
 
 
 def _apart(marks: Array, gap: float) -> Array:
-    """Without those that crowd an earlier one."""
+    """Returns the marks without those that are within `gap` of an earlier one."""
     kept = np.zeros(0)
     for mark in marks:
         if not (np.abs(kept - mark) <= gap).any():
@@ -166,24 +183,32 @@ def _apart(marks: Array, gap: float) -> Array:
     return kept
 
 
+@dataclass(eq=False)
 class Mesh:
-    """A family of grids over `box`. A `coarseness` above 1 widens every cell.
+    """Describes a family of grids, one for each refinement.
 
-    `focus` has further demands for each axis, as rows of (low, high, spacing).
+    Attributes:
+        box: The domain, with a row (low, high) for each axis.
+        core: The part of it that gets even cells. Outside it they widen.
+        partition: The boxes in which the search found narrow features.
+        coarseness: A factor on the width of every cell.
+        focus: Further demands for each axis.
+        sheet: Marks the partition's boxes that belong to a layer too thin and long to resolve.
+        rate_jumps: Marks those in which a killing or resetting rate jumps.
     """
 
-    def __init__(
-        self,
-        system: System,
-        box: Array,
-        core: Array,
-        partition: BoxPartition,
-        coarseness: float = 1,
-        focus: Sequence[Array] = (),
-    ) -> None:
-        self.system, self.box, self.core, self.partition = system, box, core, partition
-        self._focus = focus or [np.zeros((0, 3))] * system.dimension
-        self.stride, self.coarseness = _table_stride(system), coarseness
+    system: System
+    box: Array
+    core: Array
+    partition: BoxPartition
+    coarseness: float = 1
+    focus: Sequence[Array] = ()
+
+    def __post_init__(self) -> None:
+        system, partition = self.system, self.partition
+        self.focus = self.focus or [np.zeros((0, 3))] * system.dimension
+        self.stride = _table_stride(system)
+        self.rate_jumps: Array = (partition.kind == Kind.RATE) & partition.broken.any(axis=0)
         widths, smallest = partition.boxes.widths, partition.state == State.SMALLEST
         # A flat jump needs nodes beside it, and a pole no finer ones than the search went to.
         self._jumps = partition.broken & smallest
@@ -191,12 +216,12 @@ class Mesh:
         self.size = np.where(partition.state == State.CROWDED, 0, size)
         wanted, self.sheet = FIRST_REFINEMENT * self.size, np.zeros(len(partition), bool)
         fields = (partition.kind < Kind.SHAPE) | (partition.state == State.CROWDED)
-        _cap_sheets(partition, wanted, np.ptp(box, axis=1), np.flatnonzero(fields), self.sheet)
+        _cap_sheets(partition, wanted, np.ptp(self.box, axis=1), np.flatnonzero(fields), self.sheet)
         wanted = np.where(wanted > 0, wanted, widths)
         self.axes = [self._axis(axis, wanted[axis]) for axis in range(system.dimension)]
 
     def _jump_marks(self, axis: int) -> tuple[Array, Array]:
-        """Also demands for finer cells where jumps meet, as at the corner of a small box."""
+        """Returns marks beside each flat jump, and demands for finer cells where jumps meet."""
         length, boxes = survey(self.system).length, self.partition.boxes
         places = _apart(np.unique(boxes.centres[axis, self._jumps[axis]]), 4e-7 * length)
         gaps = np.minimum(np.diff(places, prepend=-np.inf), np.diff(places, append=np.inf))
@@ -206,87 +231,80 @@ class Mesh:
         return np.r_[places - beside, places + beside], demands[: None if meet else 0]
 
     def _axis(self, axis: int, wanted: Array) -> Axis:
+        """Gathers the marks and the demands of one axis, and builds it."""
         system, boxes, period = self.system, self.partition.boxes, self.system.periods[axis]
         low, high = self.box[axis]
-        spacing = min(
-            np.ptp(self.core[axis]) / _CORE_CELLS[system.dimension], 2 * system.longest_step
-        )
+        even = np.ptp(self.core[axis]) / _CORE_CELLS[system.dimension]
+        spacing = min(even, 2 * system.longest_step)
         needy = np.isfinite(wanted)
         # To a quarter of an octave, so that a row of boxes makes one demand.
         rounded = 2 ** (np.floor(4 * np.log2(wanted[needy])) / 4)
-        rows = np.unique(
-            np.array([boxes.low[axis, needy], boxes.high[axis, needy], rounded]).T, axis=0
-        )
+        features = np.array([boxes.low[axis, needy], boxes.high[axis, needy], rounded]).T
         jumps, corners = self._jump_marks(axis)
+        wells, decays = _sharp_wells(system, axis, self.stride), _decays(system, self.core, axis)
         demands = np.vstack(
-            [[*self.core[axis], spacing], rows, corners, _sharp_wells(system, axis, self.stride)]
+            [[*self.core[axis], spacing], np.unique(features, axis=0), corners, wells, decays]
         )
-        demands = np.vstack([demands, _decays(system, self.core, axis)])
         demands[:, 2] *= self.coarseness
-        demands = np.vstack([demands, self._focus[axis]])
+        demands = np.vstack([demands, self.focus[axis]])
 
         cuts = [position for along, position in system.landmarks[0] if along == axis]
         cuts += system.starts[:, axis].tolist() if len(system.starts) <= 4 else []
         marks = np.r_[cuts, jumps]
-        knots = np.concatenate(
-            [np.zeros(0), *(knots_of(p)[axis][:: self.stride] for p in system.profiles)]
-        )
+        knots = np.concatenate([[], *(knots_of(p)[axis][:: self.stride] for p in system.profiles)])
         if period:
             marks, knots = (low + (m - low) % (high - low) for m in (marks, knots))
         marks = _apart(np.r_[low, high, marks[(marks > low) & (marks < high)]], 1e-9 * spacing)
         if knots.size:  # so near another mark, a knot would only make a sliver of a cell
-            knots = _apart(
-                knots[(knots > low) & (knots < high)], system.bin_width * self.stride / 4
-            )
+            knots = knots[(knots > low) & (knots < high)]
+            knots = _apart(knots, system.bin_width * self.stride / 4)
             clear = np.abs(knots[:, None] - marks).min(axis=1) > system.bin_width / 8
             marks = np.r_[marks, knots[clear]]
         return _axis(np.sort(marks), demands, period is not None)
 
-    def focused(self, shares: Array, refinement: int) -> "Mesh":
-        """With more cells where `shares`, on the nodes of one of its grids, are concentrated."""
+    def focused(self, weights: Array, refinement: int) -> "Mesh":
+        """Returns a mesh with more cells where `weights`, on one of its grids, are concentrated."""
         focus = []
         for number, axis in enumerate(self.axes):
-            along = np.moveaxis(shares, number, 0).reshape(shares.shape[number], -1).sum(axis=1)
-            cells = np.minimum(np.arange(len(along)) // refinement, axis.cells - 1)
-            held = np.bincount(cells, along) / along.sum()
-            parts = 2 ** np.clip(np.round(np.log2(held / _CELL_SHARE + 1e-9)), 0, 3)
+            by_slice = (
+                np.moveaxis(weights, number, 0).reshape(weights.shape[number], -1).sum(axis=1)
+            )
+            cells = np.minimum(np.arange(len(by_slice)) // refinement, axis.cells - 1)
+            held = np.bincount(cells, by_slice) / by_slice.sum()
+            parts = 2 ** np.clip(np.round(np.log2(held / _SLICE_FRACTION + 1e-9)), 0, 3)
             edges = np.asarray(np.interp(np.arange(axis.cells + 1), axis.index, axis.position))
             focus.append(np.array([edges[:-1], edges[1:], np.diff(edges) / parts]).T[parts > 1])
-        return Mesh(self.system, self.box, self.core, self.partition, self.coarseness, focus)
+        return replace(self, focus=focus)
 
-    def about_the_starts(self) -> "Mesh":
-        """With cells that also resolve the first arrivals, from starts that are near a target."""
-        starts = self.system.starts[:: len(self.system.starts) // 64 + 1].T
-        gaps = self.system.region_distances(starts)[:-1].min(axis=0)
-        gaps = np.minimum(gaps, gaps_to_targets(self.system, starts))
-        gaps = np.maximum(gaps, 1e-4 * survey(self.system).length)
-        focus = [
-            np.vstack([own, np.array([x - gaps, x + gaps, gaps / 2]).T])
-            for own, x in zip(self._focus, starts, strict=True)
-        ]
-        return Mesh(self.system, self.box, self.core, self.partition, self.coarseness, focus)
+    def focused_on_starts(self) -> "Mesh":
+        """Returns a mesh that also resolves the first arrivals from starts near a target."""
+        starts = some_starts(self.system)
+        gaps = np.maximum(target_distances(self.system, starts), 1e-4 * survey(self.system).length)
+        more = [np.array([x - gaps, x + gaps, gaps / 2]).T for x in starts]
+        return replace(self, focus=[np.vstack(both) for both in zip(self.focus, more, strict=True)])
 
     def nodes(self, refinement: int) -> float:
+        """Returns about how many nodes the grid of this refinement has."""
         return math.prod(axis.cells * refinement + 1.0 for axis in self.axes)
 
     def grid(self, refinement: int) -> Grid:
+        """Builds the grid of this refinement."""
         return Grid(self.system.walled, [axis.nodes(refinement) for axis in self.axes])
 
     def unresolved(self, axes: Sequence[Array], by: float | None = None) -> Array:
-        """Whether each box of the atlas holds something finer than a grid's cells there.
+        """Marks the partition's boxes that hold something finer than a grid's cells there.
 
-        Or, for one that is smooth, finer `by` that factor, as far as its bounds tell.
+        With `by`, a smooth feature counts only if its bounds say that it is finer by that factor.
         """
         sizes = 2 * self.size if by is None else by * self.partition.size * ~self.partition.broken
-        boxes: Boxes = self.partition.boxes
         spacings = [
             np.diff(nodes)[np.clip(np.searchsorted(nodes, x) - 1, 0, len(nodes) - 2)]
-            for nodes, x in zip(axes, boxes.centres, strict=True)
+            for nodes, x in zip(axes, self.partition.boxes.centres, strict=True)
         ]
         return np.asarray((np.array(spacings) > sizes).any(axis=0))
 
     def resolves_tables(self, refinement: int) -> bool:
-        """Whether a grid has every knot, or skips some only where a table is smooth."""
+        """Decides whether a grid has every knot, or skips some only where a table is smooth."""
         if refinement >= self.stride:
             return True
         if self.system.equations.blueprint.masks:

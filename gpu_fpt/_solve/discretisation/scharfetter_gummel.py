@@ -1,7 +1,9 @@
-"""Integrals along a grid's links, which are exact however thin a layer they cross.
+"""Integrates along a grid's links, exactly however thin a layer they cross.
 
-A link is a resistance, ∫ e^U / D, and a mass, ∫ e^-U, which its two ends share by the chance of
-reaching each first. With U linear and D constant these are Scharfetter and Gummel's.
+A link is a resistance, ∫ e^U / D, and a mass, ∫ e^-U, which its two ends divide by the probability
+of reaching each first. With U linear and D constant these are Scharfetter and Gummel's. A link is
+halved into pieces until the bulge of each is small: how far U or ln D at its middle lies above a
+straight line.
 """
 
 from typing import NamedTuple
@@ -20,7 +22,10 @@ _HALVINGS = 23
 
 
 class Integrals(NamedTuple):
-    """Logs, with the potential taken as zero at the first end (row 0) or at the second (row 1)."""
+    """Holds the integrals along links. The resistance, the mass and the conduction are logs.
+
+    Those three take the potential as zero at the first end (row 0) or at the second (row 1).
+    """
 
     energy_difference: Array
     resistance: Array
@@ -30,57 +35,52 @@ class Integrals(NamedTuple):
 
 
 def _log_mean_exp(s: Array) -> Array:
-    """Of e^(s t), for t from 0 to 1."""
+    """Returns the log of the mean of e^(s t), for t from 0 to 1."""
     size = np.maximum(np.abs(s), 1e-30)
     return np.asarray(np.maximum(s, 0) + np.log(-np.expm1(-size) / size))
 
 
-def first_share(s: Array) -> Array:
-    """The first end's part of the mass, for a rise s."""
+def first_end_fraction(s: Array) -> Array:
+    """Returns the first end's fraction of a link's mass, for an energy difference `s`."""
     return np.where(np.abs(s) < 1e-3, 0.5 - s / 12, 1 / s - 1 / np.expm1(s))
 
 
-def _lift(bulge: Array, s: Array) -> Array:
-    """The log of the mean of e^(4 bulge t (1 - t)) under the weight e^(s t), from two cumulants."""
+def _bulge_correction(bulge: Array, s: Array) -> Array:
+    """Returns the log of the mean of e^(4 bulge t (1 - t)) under the weight e^(s t).
+
+    It uses the first two cumulants.
+    """
     mean = np.where(np.abs(s) < 0.03, 2 / 3, 4 * (1 / np.tanh(s / 2) - 2 / s) / s)
     variance = 4 / 45 / (1 + s**2 / 180)  # right in both limits
     return np.asarray(bulge * mean + np.minimum(bulge**2 * variance / 2, np.abs(bulge * mean)))
 
 
 def _in_series(a: Integrals, b: Integrals) -> Integrals:
-    """From its own end, each half hides what lies beyond an impassable rise."""
-    energy_differences = np.array([a.energy_difference, -b.energy_difference])
-    open_ = ~(energy_differences > IMPASSABLE)
+    """Joins the two halves of a link. Neither end sees past an impassable barrier."""
+    to_middle = np.array([a.energy_difference, -b.energy_difference])
+    is_open = ~(to_middle > IMPASSABLE)
 
     def joined(near: Array, far: Array) -> Array:
-        return np.where(open_, np.logaddexp(near, far), near)
+        return np.where(is_open, np.logaddexp(near, far), near)
 
-    def ends(field: int) -> tuple[Array, Array]:
-        """From each end: the half next to it, and the other half as seen from the middle."""
-        return np.array([a[field][0], b[field][1]]), np.array([b[field][0], a[field][1]])
+    def halves(first: Array, second: Array) -> tuple[Array, Array]:
+        """Returns, for each end, the half next to it and the other half as seen from the middle."""
+        return np.array([first[0], second[1]]), np.array([second[0], first[1]])
 
-    (near, far), (own, shared), (first, second) = ends(1), ends(2), ends(3)
-    resistance = joined(near, far + energy_differences)
-    middle = np.logaddexp(*shared)
-    mass = joined(own, middle + far - resistance)
-    energy_difference = np.where(
-        open_[0],
-        np.where(open_[1], a.energy_difference + b.energy_difference, b.energy_difference),
-        a.energy_difference,
-    )
-    energy_difference = np.where(
-        np.isnan(a.energy_difference + b.energy_difference),
-        energy_difference,
-        a.energy_difference + b.energy_difference,
-    )
+    near, far = halves(a.resistance, b.resistance)
+    resistance = joined(near, far + to_middle)
+    at_ends, at_middle = halves(a.mass, b.mass)
+    mass = joined(at_ends, np.logaddexp(*at_middle) + far - resistance)
+    near, far = halves(a.conduction, b.conduction)
+    total = a.energy_difference + b.energy_difference
+    blocked = np.select(list(~is_open), [a.energy_difference, b.energy_difference], total)
     sharpest = np.where(a.sharpest[0] >= b.sharpest[0], a.sharpest, b.sharpest)
-    return Integrals(
-        energy_difference, resistance, mass, joined(first, second - energy_differences), sharpest
-    )
+    change = np.where(np.isnan(total), blocked, total)
+    return Integrals(change, resistance, mass, joined(near, far - to_middle), sharpest)
 
 
 class Quadrature:
-    """For links along one axis, which must not cross a periodic seam."""
+    """Integrates links along one axis, which must not cross a periodic seam."""
 
     def __init__(self, system: System, axis: int) -> None:
         self.system, self.axis = system, axis
@@ -89,72 +89,72 @@ class Quadrature:
         self._bin_width = min(widths, default=np.inf)
 
     def _sample(self, x: Array, last: Array) -> tuple[Array, Array, Array, Array]:
-        """The rise, how far the middle lies above a straight line, a cubic term, and ln D."""
+        """Returns each piece's energy difference, its bulge, a cubic term, and ln D.
+
+        The last has rows for the first end, the middle and the second end.
+        """
         system, points = self.system, np.tile(x, 3)
-        stride = last - (own := x[self.axis])
-        points[self.axis] = np.concatenate([own, (own + last) / 2, last])
+        stride = last - (origin := x[self.axis])
+        points[self.axis] = np.concatenate([origin, (origin + last) / 2, last])
         logs = np.log(system.evaluate("diffusivity", points)[self.axis]).reshape(3, -1)
         if system.equations.potential is None:
             force_over_kT = system.evaluate("force_over_kT", points)[self.axis]
             first, middle, last = -stride * force_over_kT.reshape(3, -1)
-            twist = (first - 2 * middle + last) / 6
-            return middle + twist, (first - last) / 8, twist, logs
+            cubic = (first - 2 * middle + last) / 6
+            return middle + cubic, (first - last) / 8, cubic, logs
         first, middle, last = system.evaluate("energy", points).reshape(3, -1)
         return last - first, middle - (first + last) / 2, np.zeros(len(first)), logs
 
     def _hides_something(self, x: Array, stride: Array) -> Array:
+        """Marks the pieces whose interval bounds allow a feature between the samples."""
         directions = np.zeros_like(x)
         directions[self.axis] = stride
         whole = np.broadcast_to([0.0, 1.0], (len(stride), 2))
-        curvatures = self.system.derived(FieldBounds).bounded(
-            Boxes.along(Lines(x, directions), whole)
-        )
-        return np.asarray(
-            ((np.maximum(curvatures.energy, curvatures.diffusion) > 1) | curvatures.broken)[0]
-        )
+        bounds = self.system.derived(FieldBounds).bounded(Boxes.along(Lines(x, directions), whole))
+        return np.asarray(((np.maximum(bounds.energy, bounds.diffusion) > 1) | bounds.broken)[0])
 
-    def __call__(self, x: Array, stride: Array, last: Array, doubtful: Array) -> Integrals:
-        """Links that are `doubtful` may hide a feature between samples, and are bounded.
+    def __call__(self, x: Array, stride: Array, last: Array, suspect: Array) -> Integrals:
+        """Integrates the links from `x` over the signed lengths `stride`.
 
-        `last` is where each ends. Pieces share their ends to the bit, or a jump could fall between.
+        Links marked `suspect` may hide a feature between samples, so they are also bounded. `last`
+        is where each ends. Pieces have the same ends to the bit, or a jump could fall between them.
         """
         # Far out, a link may span any number of ripples, and its value does not matter.
-        self._spare = 50_000 + 16 * len(stride) + 400 * int(doubtful.sum())
+        self._spare = 50_000 + 16 * len(stride) + 400 * int(suspect.sum())
         with np.errstate(all="ignore"):
-            allowed = np.where(doubtful, _BULGE_IN_A_LAYER, _BULGE)
-            return self._integrate(x, stride, last, doubtful.copy(), allowed, _HALVINGS)
+            allowed = np.where(suspect, _BULGE_IN_A_LAYER, _BULGE)
+            return self._integrate(x, stride, last, suspect.copy(), allowed, _HALVINGS)
 
     def _integrate(
-        self, x: Array, stride: Array, last: Array, doubtful: Array, allowed: Array, halvings: int
+        self, x: Array, stride: Array, last: Array, suspect: Array, allowed: Array, halvings: int
     ) -> Integrals:
-        energy_difference, bulge, twist, logs = self._sample(x, last)
-        growth, swell = logs[2] - logs[0], logs[1] - (logs[0] + logs[2]) / 2
-        halved = np.abs(bulge) + np.abs(twist) > allowed * (1 + np.abs(energy_difference) / 8)
-        halved |= (
-            (np.abs(swell) > allowed)
-            | (np.abs(growth) > 10 * allowed)
-            | np.isinf(energy_difference)
-        )
-        halved |= (
-            np.isnan(energy_difference + growth) & np.isfinite(logs[0]) & (halvings > _HALVINGS - 4)
-        )
+        """Integrates each piece, and halves those whose bulge is over what is `allowed`."""
+        change, bulge, cubic, logs = self._sample(x, last)
+        growth, log_bulge = logs[2] - logs[0], logs[1] - (logs[0] + logs[2]) / 2
+        halved = np.abs(bulge) + np.abs(cubic) > allowed * (1 + np.abs(change) / 8)
+        halved |= (np.abs(log_bulge) > allowed) | (np.abs(growth) > 10 * allowed) | np.isinf(change)
+        halved |= np.isnan(change + growth) & np.isfinite(logs[0]) & (halvings > _HALVINGS - 4)
         halved |= np.abs(stride) > 1.01 * self._bin_width
-        if doubtful.any():
-            doubtful[doubtful] = self._hides_something(x[:, doubtful], stride[doubtful])
-        halved |= doubtful
+        if suspect.any():
+            suspect[suspect] = self._hides_something(x[:, suspect], stride[suspect])
+        halved |= suspect
 
-        bulge = np.where(np.isinf(energy_difference), 0, bulge)
-        energy_difference, length = np.clip(energy_difference, -1e12, 1e12), np.log(np.abs(stride))
-        both, grown = np.array([energy_difference, -energy_difference]), np.array([growth, -growth])
-        share, lift = first_share(both), _lift(bulge - swell, energy_difference - growth)
+        bulge = np.where(np.isinf(change), 0, bulge)
+        change, length = np.clip(change, -1e12, 1e12), np.log(np.abs(stride))
+        changes, grown = np.array([change, -change]), np.array([growth, -growth])
+        fraction, correction = (
+            first_end_fraction(changes),
+            _bulge_correction(bulge - log_bulge, change - growth),
+        )
         # A D that grows along the link draws the mass toward that end.
-        mass = np.log(share) - grown * share * (share + 0.5) / 3 + _lift(-bulge, energy_difference)
-        steepness = np.nan_to_num((np.abs(energy_difference) + np.abs(growth)) / np.abs(stride))
+        mass = np.log(fraction) - grown * fraction * (fraction + 0.5) / 3
+        mass += _bulge_correction(-bulge, change)
+        steepness = np.nan_to_num((np.abs(change) + np.abs(growth)) / np.abs(stride))
         found = Integrals(
-            energy_difference,
-            length - logs[::2] + _log_mean_exp(both - grown) + lift,
+            change,
+            length - logs[::2] + _log_mean_exp(changes - grown) + correction,
             length + mass,
-            length + logs[::2] + _log_mean_exp(grown - both) - lift,
+            length + logs[::2] + _log_mean_exp(grown - changes) - correction,
             np.array([steepness, x[self.axis] + stride / 2, np.abs(stride)]),
         )
         which = np.flatnonzero(halved)
@@ -162,14 +162,9 @@ class Quadrature:
         if len(which) and halvings and self._spare > 0:
             starts, half = np.tile(x[:, which], 2), np.tile(stride[which] / 2, 2)
             starts[self.axis, len(which) :] = middle = (x[self.axis, which] + last[which]) / 2
-            ends = np.append(middle, last[which])
-            twice = np.tile(which, 2)
-            parts = self._integrate(
-                starts, half, ends, doubtful[twice], allowed[twice], halvings - 1
-            )
-            first, second = zip(*(np.split(field, 2, axis=-1) for field in parts), strict=True)
-            for field, better in zip(
-                found, _in_series(Integrals(*first), Integrals(*second)), strict=True
-            ):
+            ends, both = np.append(middle, last[which]), np.tile(which, 2)
+            parts = self._integrate(starts, half, ends, suspect[both], allowed[both], halvings - 1)
+            halves = zip(*(np.split(field, 2, axis=-1) for field in parts), strict=True)
+            for field, better in zip(found, _in_series(*map(Integrals._make, halves)), strict=True):
                 field[..., which] = better
         return found

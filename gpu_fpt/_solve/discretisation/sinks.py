@@ -1,33 +1,43 @@
-"""The rates at which sites lose walkers to reactive targets, to killing and to resetting."""
+"""Finds the rates at which sites lose walkers to reactive targets, killing and resetting."""
 
 import itertools
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.solve import RATE_SAMPLES
 from gpu_fpt._solve.discretisation.cut_cells import CutCells
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.system import System, first_target
 
-SAMPLES = 128  # in a cell that a rate jumps in
-_STEEPEST = 0.8  # how far the density may be taken to rise from a node in a wall to its surface
+_STEEPEST = 0.8  # how far the density may be taken to grow from a node in a wall to its surface
 _SPREAD = {1: [0.618034], 2: [0.754878, 0.569840], 3: [0.819173, 0.671044, 0.549700]}  # Roberts's
 
 
 def mean_rates(system: System, x: Array, cells: CutCells, rough: Array) -> Array:
-    """Those of events, by kind and site."""
-    rates, own = np.array(system.rates(x)), np.flatnonzero(rough)
-    shifts, total = np.random.default_rng(0).random((len(x), len(own))), np.zeros(1)
-    low, widths = x[:, own] - cells.arms[0::2, own], (cells.arms[0::2] + cells.arms[1::2])[:, own]
-    for number in range(SAMPLES if own.size else 0):
-        shares = (shifts + number * np.array(_SPREAD[len(x)])[:, None]) % 1
-        total = total + system.rates(low + shares * widths) / SAMPLES
-    rates[:, own] = np.where(np.isfinite(total), total, rates[:, own])
+    """Returns the rates of killing and resetting, by kind and site.
+
+    In the cells marked `rough` they are averaged over quasi-random samples.
+    """
+    rates, some = np.array(system.rates(x)), np.flatnonzero(rough)
+    shifts, total = np.random.default_rng(0).random((len(x), len(some))), np.zeros(1)
+    low, widths = (
+        x[:, some] - cells.arms[0::2, some],
+        (cells.arms[0::2] + cells.arms[1::2])[:, some],
+    )
+    for number in range(RATE_SAMPLES if some.size else 0):
+        places = (shifts + number * np.array(_SPREAD[len(x)])[:, None]) % 1
+        total = total + system.rates(low + places * widths) / RATE_SAMPLES
+    rates[:, some] = np.where(np.isfinite(total), total, rates[:, some])
     return rates
 
 
 def _surface(system: System, points: Array, link: int) -> tuple[Array, Array, Array]:
-    """The nearest wall that faces a link: the feet on it, its normals, and the targets there."""
+    """Finds the nearest wall in the direction of a link.
+
+    Returns:
+        For each point: the nearest point on that wall, the normal there, and its target or -1.
+    """
     columns, walls = np.arange(points.shape[1]), np.array(sorted(system.geometry.wall_surfaces))
     distances = system.evaluate("distances", points, points)[walls]
     slopes = system.evaluate("slopes", points, points).reshape(-1, *points.shape)[walls]
@@ -35,16 +45,16 @@ def _surface(system: System, points: Array, link: int) -> tuple[Array, Array, Ar
     facing = normals[:, link // 2] * (1 - 2 * (link % 2))
     gaps = np.where(facing > 1e-6, np.abs(distances), np.inf)
     found = np.full((len(walls), len(columns)), -1)
-    for row, face in enumerate(walls):
+    for row, surface in enumerate(walls):
         feet = points - distances[row] * normals[row]
         levels = system.evaluate("levels", feet, points).copy()
         steepness = system.evaluate("steepness", feet, points)
         tolerance = 1e-9 * np.abs(points).max() * steepness
         outside = levels + tolerance
         levels -= tolerance
-        levels[face], outside[face] = -1, 1
+        levels[surface], outside[surface] = -1, 1
         regions = system.evaluate("regions", levels)
-        # A face counts only where it bounds a wall, and lies within no other.
+        # A surface counts only where it bounds a wall, and lies within no other.
         is_exposed = (regions[-1] <= 0) & (system.evaluate("regions", outside)[-1] > 0)
         gaps[row, ~is_exposed], found[row] = np.inf, first_target(regions)
     row = np.nan_to_num(gaps, nan=np.inf).argmin(axis=0)
@@ -53,18 +63,19 @@ def _surface(system: System, points: Array, link: int) -> tuple[Array, Array, Ar
     return points - distances[row, columns] * normal, normal, targets
 
 
-def _rise(system: System, x: Array, ends: Array) -> Array:
-    """Of the energy in kT, over a short way."""
+def _energy_difference(system: System, x: Array, ends: Array) -> Array:
+    """Returns the change of the energy in kT, over a short way from `x` to `ends`."""
     if system.equations.potential is not None:
         return np.asarray(system.energy(ends) - system.energy(x))
     return np.asarray(-(system.force_over_kT((x + ends) / 2) * (ends - x)).sum(axis=0))
 
 
 def reaction_rates(system: System, x: Array, cells: CutCells, density: Array) -> Array:
-    """By target and site. `cells` take the reactive targets for walls, and `density` is the log of
-    a cell's mean Boltzmann weight over its node's.
+    """Returns the rate of reaction through the walls, by target and site.
 
     Each side of a cell that a wall shuts more than the side opposite stands for that much surface.
+    `cells` take the reactive targets for walls, and `density` is the log of a cell's mean Boltzmann
+    weight over its node's.
     """
     rates, dimension = np.zeros((len(system.target_names), x.shape[1])), len(x)
     shut, widths = (cells.ends == WALL) & cells.is_flush, cells.arms[0::2] + cells.arms[1::2]
@@ -73,33 +84,34 @@ def reaction_rates(system: System, x: Array, cells: CutCells, density: Array) ->
     for link in range(2 * dimension):
         axis, sense = link // 2, 2 * (link % 2) - 1
         # Along the axes a wall is exactly where the cell ends. Otherwise it is in its apertures.
-        whole = shut[link] * open_[link]
-        for areas, reach in (
-            (whole, cells.reach[link]),
-            ((open_[link ^ 1] - open_[link]).clip(0), 0),
-        ):
-            own = np.flatnonzero(areas > 1e-12)
+        upright, slanted = shut[link] * open_[link], (open_[link ^ 1] - open_[link]).clip(0)
+        for areas, reach in ((upright, cells.reach[link]), (slanted, 0)):
+            sites = np.flatnonzero(areas > 1e-12)
             others = [other for other in range(dimension) if other != axis]
-            for sides in itertools.product((0, 1), repeat=len(others)) if own.size else ():
+            for sides in itertools.product((0, 1), repeat=len(others)) if sites.size else ():
                 # In parts, since the edge of a patch may run through the node.
-                points, share = x[:, own], areas[own] / (widths[axis, own] * volumes[own])
-                points[axis] += sense * np.broadcast_to(reach, len(areas))[own]
+                points, area = x[:, sites], areas[sites] / (widths[axis, sites] * volumes[sites])
+                points[axis] += sense * np.broadcast_to(reach, len(areas))[sites]
                 for other, side in zip(others, sides, strict=True):
-                    arm = cells.arms[2 * other + side, own]
+                    arm = cells.arms[2 * other + side, sites]
                     points[other] += (2 * side - 1) * arm / 2
-                    share = share * arm / widths[other, own]
+                    area = area * arm / widths[other, sites]
                 _, normal, targets = _surface(system, points, link)
-                points[others] = x[others][:, own]
+                points[others] = x[others][:, sites]
                 feet = _surface(system, points, link)[0]
-                depth = ((x[:, own] - feet) * normal).sum(axis=0)
-                feet = x[:, own] - (1 - 1e-9) * depth * normal
+                depth = ((x[:, sites] - feet) * normal).sum(axis=0)
+                feet = x[:, sites] - (1 - 1e-9) * depth * normal
                 kappa = np.append(system.reactivities, 0)[targets].clip(0)
-                weight = np.exp(-_rise(system, x[:, own], feet))
-                diffusion = (system.diffusivity((x[:, own] + feet) / 2) * normal**2).sum(axis=0)
+                weight = np.exp(-_energy_difference(system, x[:, sites], feet))
+                diffusion = (system.diffusivity((x[:, sites] + feet) / 2) * normal**2).sum(axis=0)
                 drop = np.maximum(kappa * weight**0.5 * depth / diffusion, -_STEEPEST)
-                flow = share * np.abs(normal[axis]) * kappa * weight / (1 + drop)
-                takes = kappa > 0
-                np.add.at(
-                    rates, (targets[takes], own[takes]), (flow * np.exp(-density[own]))[takes]
+                flux = (
+                    area
+                    * np.abs(normal[axis])
+                    * kappa
+                    * weight
+                    / (1 + drop)
+                    * np.exp(-density[sites])
                 )
+                np.add.at(rates, (targets[kappa > 0], sites[kappa > 0]), flux[kappa > 0])
     return rates

@@ -1,4 +1,4 @@
-"""The stretches of time over which a problem on a line changes smoothly."""
+"""Finds the intervals of time over which a time-dependent 1-D problem changes smoothly."""
 
 import numpy as np
 
@@ -18,22 +18,24 @@ _MOST_BREAKS = 20_000
 
 
 def _fields(equations: Equations) -> list[tuple[int, Expr]]:
-    """Those that change, each with its kind: a drift, a D, or a place."""
-    force_over_kT = equations.drift[0] if equations.is_ito else equations.force[0]
+    """Returns the fields that depend on time, each with its kind: 0 drift, 1 D, 2 a position."""
+    drift = equations.drift[0] if equations.is_ito else equations.force[0]
     places = [(2, place) for place, _ in moving_planes(equations).values()]
-    return [
-        pair
-        for pair in [(0, force_over_kT), (1, equations.diffusion[0]), *places]
-        if is_timed(pair[1])
-    ]
+    fields = [(0, drift), (1, equations.diffusion[0]), *places]
+    return [(kind, field) for kind, field in fields if is_timed(field)]
 
 
 def _routine(equations: Equations) -> Routine:
+    """Compiles the fields that depend on time."""
     return Routine([equations.x], [field for _, field in _fields(equations)])
 
 
-class Timetable:
-    """It looks at the points `x`, and as far ahead as it is asked. `first` is a short time."""
+class BlockSchedule:
+    """Limits the step blocks so that none skips a pulse, a kink or a jump in time.
+
+    It examines the fields at the points `x`, as far ahead as it is asked. `first` is a short time,
+    and `length` a typical distance. A break is a time at which a field changes abruptly.
+    """
 
     def __init__(self, system: System, x: Array, first: float, length: float) -> None:
         self._system, self._x, self._first = system, x, first
@@ -44,17 +46,16 @@ class Timetable:
         self._edges, self._breaks, self._octaves = np.zeros(1), np.zeros(0), 8
 
     def _pieces(self, lows: Array, highs: Array) -> tuple[Array, Array]:
-        """Where each ends, and whether it is sharp."""
+        """Cuts intervals of time into smooth pieces, and returns their ends and which are sharp."""
         x, count = np.repeat(self._x, len(lows)), len(self._x)
-        segments = Segments(
-            np.array([x, np.tile(lows, count)]), np.array([x, np.tile(highs, count)])
-        )
+        segments = Segments(*(np.array([x, np.tile(times, count)]) for times in (lows, highs)))
         found = smooth_pieces(self._system, self._routine, segments, self._floors, _SHORTEST)
         if (found.is_sharp & (found.high - found.low > _SHORTEST)).any():
             raise TooLong
         return segments.at(found.segment, found.high)[-1], found.is_sharp
 
     def _extend(self) -> None:
+        """Finds the pieces and the breaks of the next few doublings of the time."""
         end = self._edges[-1]
         marks = np.append(end, max(2 * end, self._first) * 2.0 ** np.arange(self._octaves))
         high, is_sharp = self._pieces(marks[:-1], marks[1:])
@@ -74,6 +75,7 @@ class Timetable:
         self._octaves = 4 if len(high) < 100 * len(self._x) else 1
 
     def span(self, time: float, wanted: float) -> tuple[float, bool]:
+        """Returns the length of the step block from `time`, and whether it ends at a break."""
         if not len(self._floors):
             return wanted, False
         passed = time * (1 + 1e-7)

@@ -1,4 +1,4 @@
-"""Where the line ends at each time, for a problem that depends on it."""
+"""Finds the two ends of a 1-D domain at each time, where targets may move."""
 
 import contextlib
 from typing import NamedTuple
@@ -18,7 +18,7 @@ from gpu_fpt._system.system import System, first_target
 
 
 class Ends(NamedTuple):
-    """By side, low then high, and time."""
+    """Holds the ends of the domain, by side (low, then high) and time."""
 
     places: Array
     speeds: Array
@@ -26,23 +26,24 @@ class Ends(NamedTuple):
 
 
 def moving_planes(equations: Equations) -> dict[int, tuple[Expr, Expr]]:
-    """By the number of its face: where each is, and the slope of its level."""
-    shapes = {f: face.shape for f, face in enumerate(equations.geometry.surfaces)}
+    """Returns the position and the level's slope of each moving surface, by its number."""
+    shapes = enumerate(surface.shape for surface in equations.geometry.surfaces)
     return {
-        f: (-shape.level.xreplace({equations.x[0]: ZERO}) / shape.slope[0], shape.slope[0])
-        for f, shape in shapes.items()
+        number: (-shape.level.xreplace({equations.x[0]: ZERO}) / shape.slope[0], shape.slope[0])
+        for number, shape in shapes
         if is_timed(shape.level)
     }
 
 
 def _motion(equations: Equations) -> Routine:
+    """Compiles the position, the speed and the slope of each moving surface."""
     planes = moving_planes(equations).values()
     rows = [(place, equations.clocks.derivative(place), slope) for place, slope in planes]
     return Routine([equations.x], [part for row in rows for part in row])
 
 
 def _first_fixed(system: System, start: float, sense: int, moving: list[int]) -> tuple[float, int]:
-    """The nearest face that stands still and bounds a region, and what is there."""
+    """Returns the nearest fixed boundary in the direction `sense`, and its target or `WALL`."""
 
     def met(distances: Array) -> Array:
         x = start + sense * distances[None]
@@ -67,18 +68,21 @@ def _first_fixed(system: System, start: float, sense: int, moving: list[int]) ->
 
 
 class MovingEnds:
-    """On an open side the line is cut off by a wall, which `widen` moves further out."""
+    """Tracks the ends of the domain. An open side is cut off by a wall, which `widen` moves."""
 
     def __init__(self, system: System) -> None:
         self.system, starts = system, system.starts[:, 0]
-        self.start, faces = float(starts[0]), list(moving_planes(system.equations))
+        self.start, moving = float(starts[0]), list(moving_planes(system.equations))
         self._motion = system.bind(system.equations.derived(_motion))
-        self._fixed = [_first_fixed(system, self.start, sense, faces) for sense in (-1, 1)]
+        self._fixed = [_first_fixed(system, self.start, sense, moving) for sense in (-1, 1)]
         places, _, slopes = self._moving(np.zeros(1))[:, :, 0]
         # The far side of a slab bounds nothing that walkers reach.
-        self._faces_start = slopes * (self.start - places) > 0
-        self._faces_start |= ~np.isfinite(places)
-        self._targets = np.array([self._target_of(face) for face in faces], int)
+        self._bounds_start = slopes * (self.start - places) > 0
+        self._bounds_start |= ~np.isfinite(places)
+        geometry = system.geometry
+        of_target = [geometry.surfaces_of(region) for region in geometry.targets]
+        owners = [[geometry.surfaces[n] in some for some in of_target].index(True) for n in moving]
+        self._targets = np.array(owners, int)
 
         self.cuts = np.array([-np.inf, np.inf])
         self.is_final = [False, False]  # at a place that walkers cannot pass
@@ -96,35 +100,26 @@ class MovingEnds:
                 self.is_final[side] = end.pole is not None and end.pole != self.start
                 self.cuts[side] = end.position if end.pole != self.start else self.cuts[side]
 
-    def _target_of(self, face: int) -> int:
-        geometry = self.system.geometry
-        own = geometry.surfaces[face]
-        return next(
-            n for n, region in enumerate(geometry.targets) if own in geometry.surfaces_of(region)
-        )
-
     def _moving(self, times: Array) -> Array:
-        """The place, the speed and the slope, by face and time."""
+        """Returns the positions, the speeds and the slopes, each by surface and time."""
         with np.errstate(all="ignore"):
             found = self._motion(self.system.at(np.zeros((1, len(times))), times))
         return found.reshape(-1, 3, len(times)).swapaxes(0, 1)
 
     def widen(self, side: int) -> None:
+        """Moves the cut-off on one side to four times its distance from the start."""
         self.cuts[side] += 3 * (self.cuts[side] - self.start)
 
     def at(self, times: Array) -> Ends:
+        """Returns the innermost boundary on each side, at each of the times."""
         places, speeds, slopes = self._moving(times)
         found, columns = [], np.arange(len(times))
         for sense, (fixed, target), cut in zip((-1, 1), self._fixed, self.cuts, strict=True):
-            is_end = self._faces_start[:, None] & (sense * slopes < 0) & np.isfinite(places)
-            still = (
-                np.where(is_end.any(axis=0), sense * np.inf, cut)
-                if np.isinf(fixed)
-                else fixed + 0 * times
-            )
-            own = np.vstack([np.where(is_end, places, sense * np.inf), still])
-            nearest = (sense * own).argmin(axis=0)
+            is_end = self._bounds_start[:, None] & (sense * slopes < 0) & np.isfinite(places)
+            still = np.where(np.isinf(fixed) & ~is_end.any(axis=0), cut, fixed)
+            options = np.vstack([np.where(is_end, places, sense * np.inf), still])
+            nearest = (sense * options).argmin(axis=0)
             targets = np.append(self._targets, target)
             moves = np.vstack([speeds, np.zeros(len(times))])
-            found.append((own[nearest, columns], moves[nearest, columns], targets[nearest]))
+            found.append((options[nearest, columns], moves[nearest, columns], targets[nearest]))
         return Ends(*map(np.array, zip(*found, strict=True)))

@@ -1,4 +1,4 @@
-"""When the walkers of one chain arrive, as far as they were followed, and at any time from that."""
+"""Records when the walkers of one chain arrive, and interpolates that to any time."""
 
 import itertools
 from functools import cached_property
@@ -10,7 +10,7 @@ from gpu_fpt._checks import Array
 
 
 class Reading(NamedTuple):
-    """One row a time. The first two have one column a target."""
+    """Holds a distribution with one row a time. The first two have one column a target."""
 
     cdf: Array
     pdf: Array
@@ -18,7 +18,11 @@ class Reading(NamedTuple):
 
 
 class Curve:
-    """It grows by bands. After the last, what is `left` decays at the last rate."""
+    """Records the arrivals, one step block at a time.
+
+    After the last block, the survival probability that is `left` decays at the last rate. `at_once`
+    has the probability of starting in each target.
+    """
 
     def __init__(self, at_once: Array, left: float, outflow: Array | float = 0.0) -> None:
         self.time, self.left, self.arrived, self.outflow = 0.0, left, at_once, 0 * at_once + outflow
@@ -27,24 +31,29 @@ class Curve:
         self._breaks, self._count = [0], 0
 
     def add(
-        self, times: Array, outflows: Array, weights: Array, survivals: Array, is_break: bool
+        self, times: Array, outflows: Array, weights: Array, left: Array, is_break: bool
     ) -> None:
-        """`times` and `outflows` are by step and stage, and `weights` integrate over a step."""
-        gains = outflows * weights[:, None]
-        arrived = self.arrived + np.cumsum(gains.sum(axis=1), axis=0)
+        """Appends a step block.
+
+        `times` and `outflows` are by step and stage, `weights` integrate over a step, and `left` is
+        the survival probability after each step. With `is_break` the rates jump at the block's end.
+        """
+        arrivals = outflows * weights[:, None]
+        arrived = self.arrived + np.cumsum(arrivals.sum(axis=1), axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.powers += np.einsum("pns,nst->pt", [times, times**2], gains)
-        self._knots.append((times[:, -1], arrived, outflows[:, -1], survivals))
+            self.powers += np.einsum("pns,nst->pt", [times, times**2], arrivals)
+        self._knots.append((times[:, -1], arrived, outflows[:, -1], left))
         self.time, self.arrived, self.outflow, self.left = (a[-1] for a in self._knots[-1])
         self._count += len(times)
         self._breaks += [self._count] * is_break
 
     @property
     def rate(self) -> float:
+        """The rate at which the remaining walkers arrive."""
         return max(float(self.outflow.sum() / self.left), 1e-300)
 
     def totals(self) -> Array:
-        """For each target the sums of 1, t and t² over its arrivals, those to come included."""
+        """Returns each target's sums of 1, t and t² over its arrivals, those to come included."""
         rest, wait = self.outflow.clip(0) / self.rate, 1 / self.rate
         with np.errstate(over="ignore", invalid="ignore"):
             late = np.float64(self.time + wait)
@@ -53,10 +62,11 @@ class Curve:
 
     @cached_property
     def knots(self) -> tuple[Array, ...]:
+        """The time, the cdf, the pdf and the survival probability, after each step."""
         return tuple(map(np.concatenate, zip(*self._knots, strict=True)))
 
     def plain_times(self) -> Array:
-        """The knots, but for those just after a break, where the density has a cusp."""
+        """Returns the knots' times, except just after a break, where the density has a cusp."""
         times, first_block = self.knots[0], self._knots[1][0][-1]
         breaks = np.append(-np.inf, times[self._breaks[1:]])
         since = times - breaks[np.searchsorted(breaks, times, "right") - 1]
@@ -64,7 +74,7 @@ class Curve:
 
     @cached_property
     def _splines(self) -> tuple[Any, Any, Any]:
-        """In units of the last time, which may be 1e200."""
+        """The cdf, the pdf and the log survival, in units of the last time (up to 1e200)."""
         from scipy.interpolate import CubicHermiteSpline, CubicSpline, PPoly
 
         times, arrived, outflows, survivals = self.knots
@@ -73,11 +83,14 @@ class Curve:
         pieces = [slice(first, last + 1) for first, last in itertools.pairwise(ends)]
         return (
             CubicHermiteSpline(times, arrived, slopes),
-            PPoly(np.hstack([CubicSpline(times[own], outflows[own]).c for own in pieces]), times),
+            PPoly(
+                np.hstack([CubicSpline(times[part], outflows[part]).c for part in pieces]), times
+            ),
             CubicHermiteSpline(times, np.log(survivals), -slopes.sum(axis=1) / survivals),
         )
 
     def at(self, times: Array) -> Reading:
+        """Returns the distribution at these times."""
         cdf, pdf, logs = (spline(np.clip(times / self.time, 0, 1)) for spline in self._splines)
         decay = -self.rate * np.maximum(times - self.time, 0)
         cdf = cdf - np.outer(np.expm1(decay), self.outflow.clip(0) / self.rate)

@@ -1,4 +1,4 @@
-"""What a solution works out only when it is asked."""
+"""Defines the results that a solution computes only on request, and what their solvers share."""
 
 import math
 from abc import ABC, abstractmethod
@@ -6,39 +6,47 @@ from abc import ABC, abstractmethod
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._landscape.scales import decay_length, gaps_to_targets, survey
+from gpu_fpt._landscape.scales import decay_length, survey
+from gpu_fpt._solve.discretisation.mesh import some_starts, target_distances
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals
 from gpu_fpt._solve.forward.distribution.curve import Curve
 from gpu_fpt._solve.forward.sdirk import MasterEquation
 from gpu_fpt._system.system import System
 
 _SETTLED = 1e-7
-_GONE = 1e-13  # a share of the walkers
+_GONE = 1e-13  # a fraction of the walkers
 
 
 class Details(ABC):
+    """Computes the costlier results of a solver, when they are first asked for."""
+
     @abstractmethod
-    def arrivals(self, tolerance: float) -> Arrivals: ...
+    def arrivals(self, tolerance: float) -> Arrivals:
+        """Returns the distribution of the passage time, refined to `tolerance` if it can be."""
 
     @abstractmethod
     def means_by_target(self) -> Array:
-        """NaN for one that no walker reaches."""
+        """Returns the mean time to each target, or NaN for one that no walker reaches."""
 
     @abstractmethod
     def committors(self, points: Array) -> Array:
-        """By target and point. Points are in columns, and clear of targets and walls."""
+        """Returns the probability of each target (rows) from each free point (columns)."""
 
 
 class SteadyMasterEquation(MasterEquation):
-    """Its rates do not change. `remaining` is the mean time from each site."""
+    """Is a master equation whose rates do not change in time.
+
+    `remaining` is the mean passage time from each site, and `splitting` the probability of each
+    target.
+    """
 
     remaining: Array
-    chances: Array
+    splitting: Array
     _was_settled = False
 
     def is_over(self, curve: Curve, masses: Array) -> bool:
-        """Once a single mode is left, its rate and its shares account for all that is to come."""
-        to_come = np.abs(curve.outflow / curve.rate - (self.chances - curve.arrived)).max()
+        """Decides whether a single mode is left, which accounts for all that is to come."""
+        to_come = np.abs(curve.outflow / curve.rate - (self.splitting - curve.arrived)).max()
         is_settled = abs(curve.rate * (masses @ self.remaining) / curve.left - 1) < _SETTLED
         is_settled &= to_come < _SETTLED * curve.left + _GONE
         is_over, self._was_settled = is_settled and self._was_settled, is_settled
@@ -46,14 +54,14 @@ class SteadyMasterEquation(MasterEquation):
 
 
 def nearest_gap(system: System) -> float:
-    """From a start to a target."""
+    """Returns the least distance that a walker goes before it can end.
+
+    A start may lie on a reactive target, which a grid takes for a wall, so that distance has a
+    floor.
+    """
     starts = system.starts.T
-    gaps = np.minimum(
-        system.region_distances(starts)[:-1].min(axis=0), gaps_to_targets(system, starts)
-    )
-    if (
-        system.equations.reacts
-    ):  # a start may be on a reactive target, which a grid takes for a wall
+    gaps = target_distances(system, starts)
+    if system.equations.reacts:
         walls = np.maximum(system.region_distances(starts)[-1], 1e-3 * survey(system).length)
         gaps = np.minimum(gaps, walls) if system.equations.reactivity else gaps
         gaps = np.minimum(np.where(gaps > 0, gaps, walls), decay_length(system, starts))
@@ -61,13 +69,13 @@ def nearest_gap(system: System) -> float:
 
 
 def first_block(system: System, gap: float) -> float:
-    """A time in which next to no walker goes as far as `gap`."""
-    starts = system.starts[:: len(system.starts) // 64 + 1].T
+    """Returns a time in which almost no walker goes as far as `gap`."""
+    starts = some_starts(system)
     speed = np.linalg.norm(system.drift(starts), axis=0).max()
     return float(1 / (100 * system.diffusivity(starts).max() / gap**2 + 4 * speed / gap))
 
 
 def steps_per_block(mean: float, std: float, level: int, growth: float) -> int:
-    """Times that spread little need more."""
+    """Chooses the number of steps in a block. Times that spread little need more."""
     sharpness = min(np.nan_to_num(mean / std), 200)
     return math.ceil(max(4 * growth**level, sharpness * 1.25**level))
