@@ -1,8 +1,10 @@
 """The constants behind the error that `solve` states. `_solve/error_budget.py` names its parts.
 
-`benchmarks/trust.py solve` holds the quadrature and the finite volumes against known answers, and
-with `reacting` does so for reactions. `benchmarks/equations.py pyddm` does so for the forward
-equation. The functions that use each constant give the reasons for the rule that it is part of.
+The calibrated ones are empirical, and the benchmark named is the one that checks them.
+`benchmarks/trust.py solve` compares the quadrature and the finite volumes with known answers, and
+with `reacting` does so for reactions. `benchmarks/equations.py pyddm` measures the true error of
+the Fokker-Planck solver on one problem; `tests/solve/test_distribution.py` checks its stated error
+on many. The function that uses each constant gives the reason for its rule.
 """
 
 # Second order counts as observed if the differences between grids fall within these factors of
@@ -46,7 +48,7 @@ FORWARD_TRUNCATION, FORWARD_TAIL_ERROR = 1 / 30, 1 / 100
 # also the error of a splitting probability, which the walkers still out can change by no more.
 FORWARD_SURVIVAL = FORWARD_TRUNCATION / 10
 # How much better an extrapolated distribution is taken to be than the previous one; a smooth
-# problem gains 16. Calibrated: benchmarks/equations.py pyddm.
+# problem gives 16. Calibrated: benchmarks/equations.py pyddm.
 SMOOTH_RATIO = 3.0
 # A probability below this is held to the same absolute error as one of this size.
 # Calibrated: benchmarks/trust.py solve.

@@ -17,11 +17,14 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InfiniteMeanError, MeanIs
-from gpu_fpt._numerics.sparse_solver import RoundingError, SparseSolver, factored
+from gpu_fpt._numerics.sparse_solver import RoundingError, SparseSolver, factored, sparse_matrix
 
 # Hops before a walker is absorbed: more call for an anchor, and the most can still be solved for.
 _TRAPPED, _MOST_HOPS = 3e10, 1e13
 _MOST_ANCHORS = 400
+_UNLINKED = np.zeros(2)  # LAPACK needs three sites, so a 1-D chain gets two that no link reaches
+
+Links = Sequence[Array]  # parallel arrays that describe a chain's links; each class says which
 
 
 class NoWayOut(InfiniteMeanError):
@@ -29,24 +32,23 @@ class NoWayOut(InfiniteMeanError):
 
     def __init__(self, *_: object) -> None:
         cause = "walls, forbidden regions or barriers of over 600 kT"
-        super().__init__(
-            f"{cause} shut walkers off from the targets", MeanIs.INFINITE_OR_OVERFLOWING
-        )
+        cause += " shut walkers off from the targets"
+        super().__init__(cause, MeanIs.INFINITE_OR_OVERFLOWING)
 
 
 def reachable(sources: Array, ends: Array, seeds: Array, count: int) -> Array:
     """Marks which of `count` states the links from `sources` to `ends` reach from any seed."""
-    from scipy.sparse import csgraph, csr_array
+    from scipy.sparse import csgraph
 
-    edges = np.array([np.r_[sources, np.full(len(seeds), count)], np.r_[ends, seeds]], np.int32)
-    graph = csr_array((np.ones(edges.shape[1], bool), tuple(edges)), shape=(count + 1,) * 2)
+    edges = np.r_[sources, np.full(len(seeds), count)], np.r_[ends, seeds]
+    graph = sparse_matrix(np.ones(len(edges[0]), bool), *edges, (count + 1, count + 1))
     reached = np.zeros(count + 1, bool)
     reached[csgraph.breadth_first_order(graph, count, return_predecessors=False)] = True
     return reached[:-1]
 
 
 class TridiagonalSolver:
-    """Solves a 1-D chain of three or more sites, by an LU factorisation that never subtracts.
+    """Solves a 1-D chain, by an LU factorisation that never subtracts.
 
     `down` and `up` are each site's rates to its neighbours, and `leak` its rate of absorption.
     """
@@ -60,17 +62,17 @@ class TridiagonalSolver:
                 raise NoWayOut
             escape = (lost + to_lower * escape) / pivot
             pivots.append(pivot)
-        diagonal, no_swaps = np.array(pivots), np.arange(1, len(up) + 1, dtype=np.int32)
-        factors = -up[:-1] / diagonal[:-1], diagonal, -down[1:], np.zeros(len(up) - 2), no_swaps
-        self._substitute = partial(dgttrs, *factors)
+        lower, upper = (np.append(-part, _UNLINKED) for part in (up[:-1] / pivots[:-1], down[1:]))
+        no_swaps = np.zeros(len(up)), np.arange(1, len(up) + 3, dtype=np.int32)
+        self._substitute = partial(dgttrs, lower, np.append(pivots, [1, 1]), upper, *no_swaps)
 
     def solve(self, source: Array) -> Array:
         """Solves the backward equation: the integral of `source` along a path from each site."""
-        return np.asarray(self._substitute(source, "T")[0])
+        return np.asarray(self._substitute(np.concatenate([source, _UNLINKED]), "T")[0][:-2])
 
     def occupation(self, entering: Array) -> Array:
         """Returns the time spent on each site by walkers that start with these probabilities."""
-        return np.asarray(self._substitute(entering)[0])
+        return np.asarray(self._substitute(np.concatenate([entering, _UNLINKED]))[0][:-2])
 
 
 def eliminate(rates: Array, leak: Array) -> Array:
@@ -91,11 +93,9 @@ def eliminate(rates: Array, leak: Array) -> Array:
 
 def factored_links(sources: Array, ends: Array, rates: Array, leaving: Array) -> Any:
     """Factors the forward matrix of these links, whose diagonal is `leaving`."""
-    from scipy import sparse
-
-    states = np.arange(len(leaving))
-    places = (np.append(ends, states), np.append(sources, states))
-    return factored(sparse.csc_array((np.append(-rates, leaving), places), (len(states),) * 2))
+    states, count = np.arange(len(leaving)), len(leaving)
+    places = np.append(sources, states), np.append(ends, states)
+    return factored(sparse_matrix(np.append(-rates, leaving), *places, (count, count)).T)
 
 
 class AnchoredChain:
@@ -116,9 +116,7 @@ class AnchoredChain:
         from_anchors: By anchor: the probability of each exit, and last the time until an exit.
     """
 
-    def __init__(
-        self, links: Sequence[Array], durations: Array, exits: int, anchors: Array
-    ) -> None:
+    def __init__(self, links: Links, durations: Array, exits: int, anchors: Array) -> None:
         sources, ends, rates = links
         count, first_exit, stops = len(durations), len(anchors), len(anchors) + exits
         stop = np.append(np.full(count, -1), np.arange(first_exit, stops))
@@ -143,22 +141,20 @@ class AnchoredChain:
 class Generator:
     """Solves Σ rate (u here - u there) + leak u here = source, for u on every site.
 
-    `rates` and `neighbours` have one row a link. A link without a neighbour has rate zero.
-    `anchors` is a first guess at those, and `log_mass` the stationary weights, if they are known.
+    `links` are the rates and the neighbours, each with one row a link and one column a site. A link
+    without a neighbour has rate zero. `anchors` is a first guess at those, and `log_mass` has the
+    logs of the stationary weights, if they are known.
     """
 
-    def __init__(
-        self, rates: Array, neighbours: Array, leak: Array, anchors: Array, log_mass: Array | None
-    ) -> None:
-        from scipy import sparse
-
+    def __init__(self, links: Links, leak: Array, anchors: Array, log_mass: Array | None) -> None:
+        rates, neighbours = links
         self.leak, self.total, self.anchors = leak, rates.sum(axis=0) + leak, anchors
         sites, used, self._tridiagonal = np.arange(len(leak)), rates > 0, None
-        if len(rates) == 2 and len(leak) > 2 and (np.abs(neighbours - sites)[used] == 1).all():
+        if len(rates) == 2 and (np.abs(neighbours - sites)[used] == 1).all():
             self._tridiagonal = TridiagonalSolver(rates[0], rates[1], leak)
             return
-        places = np.array([np.nonzero(used)[1], neighbours[used]], np.int32)
-        self._hops = sparse.csr_array((rates[used], tuple(places)), shape=(len(sites),) * 2)
+        shape = len(sites), len(sites)
+        self._hops = sparse_matrix(rates[used], np.nonzero(used)[1], neighbours[used], shape)
         self._add_anchors(log_mass, is_3d=len(rates) > 4)
         self._from = self._hops[self.anchors]
         if len(self.anchors):
@@ -168,13 +164,15 @@ class Generator:
             self._times = eliminate(between, self._onward(leak))
 
     def _add_anchors(self, log_mass: Array | None, is_3d: bool) -> None:
-        """Adds anchors until no trap is left, and sets up the solver for the other sites."""
+        """Adds anchors until no trap is left, and sets up the solver for the other sites.
+
+        It also stops when more anchors do not help: stiff links make for many hops too.
+        """
         before = np.inf
         while True:
             self._sparse = SparseSolver(self._hops, self.leak, self.anchors, is_3d, log_mass)
             hops = self._sparse.guess(self.total)
             worst = float(np.abs(hops).max())
-            # Stiff links make for many hops too, and no anchor removes those.
             if worst < _TRAPPED or before / 3 < worst < _MOST_HOPS / 30:
                 return
             before, found = worst, self._basins(hops)
@@ -229,15 +227,9 @@ class RenewalEquation(Generator):
     """
 
     def __init__(
-        self,
-        rates: Array,
-        neighbours: Array,
-        leak: Array,
-        resets: Array,
-        entering: Array,
-        *hints: Any,
+        self, links: Links, leak: Array, resets: Array, entering: Array, *hints: Any
     ) -> None:
-        super().__init__(rates, neighbours, leak + resets, *hints)
+        super().__init__(links, leak + resets, *hints)
         self._entering = entering
         self._returns = super().solve(resets, entering[None])
         self._absorbed = float(entering @ super().solve(leak, entering[None]))

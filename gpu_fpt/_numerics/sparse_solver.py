@@ -29,6 +29,13 @@ class RoundingError(NoAnswerError):
         )
 
 
+def sparse_matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, int]) -> Any:
+    """Builds a CSR array with 32-bit indices. SciPy is imported only now, since that is slow."""
+    from scipy import sparse
+
+    return sparse.csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape)
+
+
 def factored(matrix: Any) -> Any:
     """Returns the sparse LU factors of an M-matrix, which needs no pivoting."""
     from scipy.sparse.linalg import splu
@@ -93,9 +100,8 @@ class SparseSolver:
             self._factors = factored(self._matrix)
         else:
             logs = (_fitted_log_mass(hops) if log_mass is None else log_mass) + np.log(self._total)
-            self._weights = np.exp(
-                np.maximum(logs - logs.max(), -2 * _WEIGHT_RANGE) + _WEIGHT_RANGE
-            )
+            logs = np.maximum(logs - logs.max(), -2 * _WEIGHT_RANGE)
+            self._weights = np.exp(logs + _WEIGHT_RANGE)
 
     @cached_property
     def _hierarchy(self) -> Any:
@@ -105,10 +111,9 @@ class SparseSolver:
         """
         from scipy import sparse
 
-        matrix, coarsening = sparse.diags_array(self._weights) @ self._matrix, {"second_pass": True}
-        return _multigrid(
-            matrix, CF=("RS", coarsening), presmoother=_FORWARD, postsmoother=_BACKWARD
-        )
+        matrix = sparse.diags_array(self._weights) @ self._matrix
+        smoothers = {"presmoother": _FORWARD, "postsmoother": _BACKWARD}
+        return _multigrid(matrix, CF=("RS", {"second_pass": True}), **smoothers)
 
     @cached_property
     def _transposed_hierarchy(self) -> Any:
@@ -148,12 +153,14 @@ class SparseSolver:
         return np.asarray(u * weights * unit if transposed else u * unit)
 
     def guess(self, source: Array, transposed: bool = False) -> Array:
-        """Returns a quick solution, which has the right order of magnitude or else is huge."""
+        """Returns a quick solution, which has the right order of magnitude or else is huge.
+
+        No true value is negative. With fitted weights, a negative one shows that multigrid failed.
+        """
         scale = 1 / self._total
         given = source * self._free * (1 if transposed else scale)
         found = self._approximate(given, transposed, 0.03)
         is_possible = np.abs(found).max() < 10 * np.abs(given).sum() / _KILLING
-        # No true value is negative. With fitted weights, that shows that multigrid has failed.
         is_possible &= self._reversible or found.min() > -1e-3 * found.max()
         if not is_possible and self._switch_to_lu():
             found = self._approximate(given, transposed)
@@ -199,7 +206,11 @@ class SparseSolver:
         return self._refined(source, transposed, wanted)
 
     def _refined(self, source: Array, transposed: bool, wanted: Any) -> Array:
-        """Corrects the solution until the sums settle, or raises `RoundingError`."""
+        """Corrects the solution until the sums settle, or raises `RoundingError`.
+
+        With LU it also accepts small corrections that have stopped falling. The adjoint's residual
+        has no differences to keep its digits, so it may stall.
+        """
         before, after = (1, 1 / self._total) if transposed else (1 / self._total, 1)
         source = source * self._free * before
         tolerance = _DIRECT_TOLERANCE if self._factors else _MULTIGRID_TOLERANCE
@@ -213,7 +224,6 @@ class SparseSolver:
             u += correction
             sums, changes = (np.abs(wanted @ (v * after)) for v in (u, correction))
             worst = float((changes / (sums + 1e-280)).max(initial=0))
-            # The adjoint's residual has no differences to keep its digits, and may stall.
             settled = worst <= tolerance or (self._factors and previous / 2 < worst < 1e-4)
             if settled and self._balances(source, u, transposed):
                 return np.asarray(np.maximum(u, 0) * after * self._free)

@@ -155,10 +155,9 @@ def _check_goal(system: System, answer: Answer, goal: Goal, asked: bool, memory:
     obstacle = f"within {limit}; raise rtol or memory_limit"
     if system.dimension == 1:
         obstacle = "on the finest grid or in double precision; raise rtol"
-    message = (
-        f"solve reached {what}{with_error(answer.values[which], answer.errors[which])}, short of "
-        f"rtol = {goal.irregular_rtol if answer.irregular else goal.rtol:g}, which cannot be had "
-    ) + obstacle
+    reached = what + with_error(answer.values[which], answer.errors[which])
+    rtol = goal.irregular_rtol if answer.irregular else goal.rtol
+    message = f"solve reached {reached}, short of rtol = {rtol:g}, which cannot be had {obstacle}"
     if which == MEAN and (asked or answer.mean_error > _USELESS * answer.mean):
         raise NoAnswerError(message + or_use(system, "estimate"))
     warn(message, AccuracyWarning)

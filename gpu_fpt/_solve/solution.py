@@ -324,7 +324,7 @@ class Solution(Shown):
         Returns:
             A number for each point: 0 inside a target, and NaN inside a wall.
         """
-        return self._from_points(points, lambda x: self._field.at(x), lambda targets: 0 * targets)
+        return self._from_points(points, lambda x: self._field.at(x), None)
 
     def committor(self, points: Any, target: str) -> Any:
         """Returns the probability of ending at one target, from other starts.
@@ -337,17 +337,13 @@ class Solution(Shown):
             A number for each point, which is NaN inside a wall.
         """
         number, details = self._problem._target_number(str(target)), self._answer.details
-        return self._from_points(
-            points, lambda x: details.committors(x)[number].clip(0, 1), lambda hit: hit == number
-        )
+        return self._from_points(points, lambda x: details.committors(x)[number].clip(0, 1), number)
 
-    def _from_points(
-        self, points: Any, outside: Callable[[Array], Array], inside: Callable[[Array], Array]
-    ) -> Any:
+    def _from_points(self, points: Any, outside: Callable[[Array], Array], hit: int | None) -> Any:
         """Checks the user's points, and evaluates a function of the start at each.
 
-        `outside` gives the values at free points, which are columns. `inside` gives those within
-        targets, from the targets' numbers. Within a wall the value is NaN.
+        `outside` gives the values at free points, which are columns. The value is 1 within the
+        target numbered `hit`, 0 within any other, and NaN within a wall.
         """
         dimension = self._problem.dimension
         try:
@@ -362,7 +358,7 @@ class Solution(Shown):
         system = self._problem._system.walled
         x = system.wrap(given.reshape(-1, dimension).T)
         targets = first_target(levels := system.region_levels(x))
-        values = np.where(targets < 0, np.nan, inside(targets))
+        values = np.where(targets < 0, np.nan, targets == hit)
         if (free := (targets < 0) & (levels[-1] >= 0)).any():
             values[free] = outside(x[:, free])
         return values.reshape(given.shape[:-1]) if given.ndim > 1 else float(values[0])
@@ -370,14 +366,12 @@ class Solution(Shown):
     def to_dict(self) -> dict[str, Any]:
         """Returns the values and their errors as plain data, with None for any that is missing."""
         answer = self._answer
-        data: dict[str, Any] = {}
-        for name in ("mfpt", "error"):
-            data[name] = None if answer.no_mean else getattr(self, name)
-        names = ["splitting", "splitting_error", "checked"]
+        names = ["mfpt", "error", "splitting", "splitting_error", "checked"]
         names += ["profile_error", "profile_error_bound"] if answer.table_spread else []
-        data |= {name: getattr(self, name) for name in names}
-        for name in ("std", "std_error"):
-            data[name] = None if answer.no_spread else getattr(self, name)
+        missing = dict.fromkeys(["mfpt", "error"], answer.no_mean)
+        missing |= dict.fromkeys(["std", "std_error"], answer.no_spread)
+        names += ["std", "std_error"]
+        data = {name: None if missing.get(name) else getattr(self, name) for name in names}
         return data if self.steps is None else data | {"steps": self.steps}
 
     def _table(self) -> tuple[str, list[tuple[str, str]]]:
@@ -385,11 +379,9 @@ class Solution(Shown):
         no_mean = self._answer.no_mean
         rows = [("mfpt", f"none: {no_mean}" if no_mean else with_error(self.mfpt, self.error))]
         if self._answer.table_spread:
-            spread = (
-                f"± {self.profile_error:.2g} more if its bins err independently, "
-                f"and at most ± {self.profile_error_bound:.2g} if not (first order)"
-            )
-            rows.append(("from the table", spread))
+            usual = f"± {self.profile_error:.2g} more if its bins err independently"
+            worst = f"at most ± {self.profile_error_bound:.2g} if not (first order)"
+            rows.append(("from the table", f"{usual}, and {worst}"))
         if not self._answer.no_spread:
             rows.append(("std", with_error(self.std, self.std_error)))
         if len(self._problem.targets) > 1 or no_mean:

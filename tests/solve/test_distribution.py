@@ -186,7 +186,7 @@ def test_a_noise_that_changes_and_bounds_that_widen():
 
 
 def test_bounds_that_meet():
-    """Between straight bounds the chance of each side follows from the ratio of the densities."""
+    """Between straight bounds each side's probability follows from the ratio of the densities."""
     solution = solve(CHOICE.replace(start=0, absorbing={"up": "x >= 1 - t", "down": "x <= t - 1"}))
     t = np.linspace(0.05, 0.7, 20)
     np.testing.assert_allclose(

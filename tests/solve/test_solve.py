@@ -121,9 +121,11 @@ def test_a_lattices_spread_and_exactness():
 
 
 def test_the_field_over_starting_points():
-    line = solve(Problem(start=0.5, absorbing="x <= 0 or x >= 1"))
-    np.testing.assert_allclose(line.field, line.axes[0] * (1 - line.axes[0]) / 2, atol=1e-12)
-    np.testing.assert_allclose(line.at([0.1, 0.7, 2]), [0.045, 0.105, 0])
+    interval = solve(Problem(start=0.5, absorbing="x <= 0 or x >= 1"))
+    np.testing.assert_allclose(
+        interval.field, interval.axes[0] * (1 - interval.axes[0]) / 2, atol=1e-12
+    )
+    np.testing.assert_allclose(interval.at([0.1, 0.7, 2]), [0.045, 0.105, 0])
     disc = solve(DISC.replace(potential=0))
     x, y = np.meshgrid(*disc.axes, indexing="ij")
     np.testing.assert_allclose(disc.field, np.maximum(1 - x * x - y * y, 0) / 4, atol=1e-9)

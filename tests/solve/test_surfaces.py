@@ -8,7 +8,7 @@ from gpu_fpt import Problem, Profile, solve
 ALONG, ACROSS = "(0.8*x + 0.6*y)", "(0.8*y - 0.6*x)"
 
 
-def on_a_line(height, target=1):
+def mean_in_1d(height, target=1):
     well = f"{height}*(x**2 - 1)**2"
     return solve(Problem(potential=well, start=-1, absorbing=f"x >= {target}")).mfpt
 
@@ -26,7 +26,7 @@ def on_a_line(height, target=1):
 )
 def test_high_barriers(height, fields, start, along):
     solution = solve(Problem(start=start, absorbing=f"{along} >= 1", **fields), rtol=0.02)
-    assert abs(solution.mfpt - on_a_line(height)) <= solution.error
+    assert abs(solution.mfpt - mean_in_1d(height)) <= solution.error
 
 
 def test_a_high_barrier_in_a_table():
@@ -45,7 +45,7 @@ def test_a_slanted_channel_in_a_table():
     solution = solve(
         Problem(potential=surface, kT=1, start=(-0.8, -0.6), absorbing=f"{ALONG} >= 1")
     )
-    assert solution.mfpt == pytest.approx(on_a_line(50), rel=2e-3)
+    assert solution.mfpt == pytest.approx(mean_in_1d(50), rel=2e-3)
 
 
 def test_a_small_table_keeps_four_digits():
@@ -65,7 +65,7 @@ def test_a_table_of_64_cubed():
     table = Profile([x, x, x], 10 * (s**2 - 1) ** 2 + 15 * (t**2 + v**2))
     way = {"start": (-2 / 3, -2 / 3, -1 / 3), "absorbing": "(2*x + 2*y + z)/3 >= 0.8"}
     solution = solve(Problem(potential=table, kT=1, **way))
-    assert abs(solution.mfpt - on_a_line(10, 0.8)) <= solution.error <= 0.03 * solution.mfpt
+    assert abs(solution.mfpt - mean_in_1d(10, 0.8)) <= solution.error <= 0.03 * solution.mfpt
 
 
 def test_a_pit_between_the_nodes_of_the_first_grids_is_kept():
@@ -121,9 +121,9 @@ def test_the_spread_on_a_surface(height):
     x, y = np.linspace(-1.5, 1.5, 61), np.linspace(0, 1, 11)
     well, errors = height * (x**2 - 1) ** 2, 0.2 + 0.1 * x
     way = {"kT": 1, "absorbing": "x >= 1"}
-    line = solve(Problem(potential=Profile(x, well, errors=errors), start=-1, **way))
+    profile = solve(Problem(potential=Profile(x, well, errors=errors), start=-1, **way))
     well, errors = (np.repeat(a[:, None], 11, axis=1) for a in (well, errors))
     plane = solve(Problem(potential=Profile([x, y], well, errors=errors), start=(-1, 0.5), **way))
-    # Each bin of the line is now nine whole ones and two halves.
-    assert plane.profile_error == pytest.approx(line.profile_error * 9.5**0.5 / 10, rel=0.05)
-    assert plane.profile_error_bound == pytest.approx(line.profile_error_bound, rel=0.05)
+    # Each bin of the 1-D table is now nine whole ones and two halves.
+    assert plane.profile_error == pytest.approx(profile.profile_error * 9.5**0.5 / 10, rel=0.05)
+    assert plane.profile_error_bound == pytest.approx(profile.profile_error_bound, rel=0.05)

@@ -56,18 +56,21 @@ def _measure(mesh: Mesh, chain: Chain, refinement: int) -> _GridLevel:
     """Solves the chain of one grid for all that the extrapolation and its error need."""
     values = chain.moments()
     is_thin = bool((mesh.unresolved(chain.grid.axes) & mesh.sheet).any())
-    hidden = chain.moments_with_hidden_conduction() - values if is_thin else 0 * values
+    hidden = chain.with_hidden_conduction().moments() - values if is_thin else 0 * values
     is_narrow = values[STD] < 2 * values[MEAN] and not chain.anchors.size
     std = chain.std_from_slopes() if is_narrow else 0.0
     return _GridLevel(refinement, values, std, hidden, is_thin)
 
 
 def _convergence(mesh: Mesh, levels: list[_GridLevel]) -> Convergence:
-    """Predicts from the geometry and the fields how regularly the last three grids converge."""
+    """Predicts from the geometry and the fields how regularly the last three grids converge.
+
+    They are erratic across a thin layer, and at a slanted reactive target that takes most of what
+    crosses a cell, since a cut cell places that only to first order.
+    """
     system, geometry = mesh.system, mesh.system.geometry
     if any(level.has_thin_layer for level in levels[-3:]):
         return Convergence.ERRATIC
-    # Where a target takes most of what crosses a cell, a cut cell places it only to first order.
     if system.equations.reactivity and geometry.has_slanted_walls:
         cell = np.ptp(mesh.core, axis=1).max() / 8 / levels[-2].refinement
         if system.reactivities.max() * cell > survey(system).diffusion_range[0]:
@@ -125,7 +128,11 @@ def _sampled_jumps(mesh: Mesh) -> Array:
 
 
 def _unresolved(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str | None:
-    """Describes a feature that matters and that the grid does not resolve, if there is one."""
+    """Describes a feature that matters and that the grid does not resolve, if there is one.
+
+    A well that is narrower than the search went may hold far more than the nodes beside it show, so
+    its weight is taken at the lowest energy that its bounds allow.
+    """
     system, partition, axes = mesh.system, mesh.partition, chain.grid.axes
     if not mesh.resolves_tables(refinement):
         return f"the table, whose bins are {system.bin_width:.2g} wide"
@@ -137,7 +144,6 @@ def _unresolved(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str |
     missed = mesh.unresolved(axes) & ~is_handled & ~is_flat
     if missed.any():
         missed &= kept_region(chain, rtol * constants.LEFT_OUT_FRACTION).meets(partition)
-    # A well that is narrower than the search went may hold far more than the nodes beside it show.
     wells = np.flatnonzero(is_smallest & ~is_flat & (partition.kind == Kind.ENERGY))
     if wells.size:
         nodes = chain.grid.nearest(list(partition.boxes.centres[:, wells]))
@@ -229,7 +235,12 @@ class _Refiner:
         return len(self.chain.sites) * growth
 
     def _is_worth(self, answer: Answer, refinement: int) -> bool:
-        """Decides whether to go on to the grid of this refinement."""
+        """Decides whether to go on to the grid of this refinement.
+
+        Once the looser goal for irregular convergence is met, it goes on only while that is cheap.
+        Short of that, it stops if the grids that fit in memory would fall short even at third
+        order.
+        """
         sites = self._sites(refinement)
         is_affordable = sites <= 4 * _CHEAP_SITES
         if answer.unresolved:
@@ -241,7 +252,6 @@ class _Refiner:
             return work <= _CHEAP_SITES / (3 if self.system.profiles else 1)
         if answer.mean_error > _POOR * answer.mean:
             return True
-        # Even at third order, the grids that fit in memory may fall short.
         possible_growth = self.memory_limit / BYTES_A_SITE / len(self.chain.sites)
         return is_affordable or excess <= possible_growth ** (3 / self.system.dimension)
 
@@ -277,9 +287,8 @@ class _Refiner:
 
         A splitting probability has the mean's relative error, and is exact if there is one target.
         """
-        splitting = np.clip(values[SPLITTING], self.tolerance, 1) * (
-            len(self.system.target_names) > 1
-        )
+        has_choice = len(self.system.target_names) > 1
+        splitting = np.clip(values[SPLITTING], self.tolerance, 1) * has_choice
         return np.append(values[MOMENTS] * [of_mean, of_std], of_mean * splitting)
 
     def _truncation_error(self, values: Array) -> Array:
@@ -350,7 +359,10 @@ class _Refiner:
 def solve_continuum(
     system: System, goal: Goal, memory_limit: float, report: Callable[[str], None]
 ) -> Answer:
-    """Solves the backward equation by finite volumes, telling `report` of each grid."""
+    """Solves the backward equation by finite volumes, telling `report` of each grid.
+
+    A formula's mesh already follows its features. A table's follows only its bins, so it may be
+    focused on where the resistance to passage lies.
+    """
     report("finding the region that matters")
-    # A formula's grid already follows its features. A table's follows only its bins.
     return _Refiner(system, goal, memory_limit).refine(report, may_focus=bool(system.profiles))

@@ -38,11 +38,6 @@ class GridLimit(NamedTuple):
     values: Array
     errors: Array
 
-    def or_better(self, other: "GridLimit") -> "GridLimit":
-        """Takes each value from `other` where that has the smaller error."""
-        is_better = other.errors < self.errors
-        return GridLimit(*np.where(is_better, other, self))
-
 
 def _low_order_errors(refinements: Sequence[int], values: Sequence[Array]) -> tuple[Array, Array]:
     """Returns two estimates of the finest grid's error that do not assume second order.
@@ -132,7 +127,8 @@ def grid_limit(
     """
     limit = _from_three_grids(refinements, values, kind)
     if kind is Convergence.SMOOTH and {r // 2 for r in refinements[-2:]} <= set(refinements[:-2]):
-        limit = limit.or_better(_from_doublings(refinements, values))
+        wider = _from_doublings(refinements, values)
+        limit = GridLimit(*np.where(wider.errors < limit.errors, wider, limit))
     if limit.values[STD] < limit.values[MEAN] / 2:
         std = _from_three_grids(refinements, [np.array([std]) for std in stds], kind)
         if std.errors[0] < limit.errors[STD]:

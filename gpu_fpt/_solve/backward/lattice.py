@@ -46,9 +46,8 @@ def solve_lattice(system: System, method: Lattice, memory_limit: float) -> Answe
     hopper, box, beyond = Hopper(plan), survey(system).box, Beyond()
     starts, repeats = np.unique(system.starts, axis=0, return_counts=True)
     if len(starts) > _MAX_STARTS:
-        raise NoAnswerError(
-            f"each start has its own lattice, and solve takes {_MAX_STARTS} at most"
-        )
+        limit = f"solve takes {_MAX_STARTS} at most"
+        raise NoAnswerError(f"each start has its own lattice, and {limit}")
     has_ends = system.dimension == 1 and not system.equations.reacts
     if has_ends and not system.periods[0]:
         ends = [end for part in domain_intervals(system) for end in (part.low, part.high)]
@@ -89,9 +88,8 @@ def solve_lattice(system: System, method: Lattice, memory_limit: float) -> Answe
     check_no_overflow(values[MEAN])
     means, stds = np.array(rows).T[MOMENTS] / values[MEAN]
     values[STD] = values[MEAN] * np.sqrt(np.average(stds**2 + (means - 1) ** 2, weights=repeats))
-    budget = ErrorBudget(
-        domain_truncation=_truncation_error(values, beyond), rounding=ROUNDING * values
-    )
+    truncation = _truncation_error(values, beyond)
+    budget = ErrorBudget(domain_truncation=truncation, rounding=ROUNDING * values)
     field, finer, last = chain.field(), partial(grids, 6), partial(grids, 1)
     return Answer(
         values,

@@ -29,7 +29,8 @@ _BEFORE_THE_END = 1 - 1e-9  # a field may be singular on a boundary itself
 def _integrals(system: System, x: Array, cells: CutCells, there: Array, rough: Array) -> Integrals:
     """Integrates along every link, as seen from each site, with one row a link.
 
-    A link between two sites is integrated once. `there` has the site at each link's far end, or -1.
+    A link between two sites is integrated once. A link that ends at a wall gives all its mass to
+    its site. `there` has the site at each link's far end, or -1.
     """
     shape = cells.ends.shape
     found = Integrals._make([*np.zeros((4, *shape)), np.zeros((3, *shape), np.float32)])
@@ -49,12 +50,9 @@ def _integrals(system: System, x: Array, cells: CutCells, there: Array, rough: A
                 last = origin[axis] + signed
                 last = np.where((ends == OPEN) & (np.abs(next_ - last) < stride / 1e3), next_, last)
                 sums = quadrature(origin, signed, last, near_layer)
-                # Before a wall, all of the mass is this site's.
                 change = sums.energy_difference
                 far_mass = np.where(change < IMPASSABLE, sums.mass[1] - change, -np.inf)
-                sums.mass[0] = np.where(
-                    ends == WALL, np.logaddexp(sums.mass[0], far_mass), sums.mass[0]
-                )
+                np.logaddexp(sums.mass[0], far_mass, out=sums.mass[0], where=ends == WALL)
                 views = [(link, part, 0, slice(None))]
                 if link == up:
                     views.append((down, there[up, part[paired[part]]], 1, paired[part]))
@@ -63,9 +61,8 @@ def _integrals(system: System, x: Array, cells: CutCells, there: Array, rough: A
                     for field, values in zip(found[1:4], sums[1:4], strict=True):
                         field[row, columns] = values[end, chosen]
                     found.sharpest[:, row, columns] = sums.sharpest[:, chosen]
-                    found.sharpest[1, row, columns] = (
-                        sums.sharpest[1] - origin[axis] - end * stride
-                    )[chosen]
+                    offset = sums.sharpest[1] - origin[axis] - end * stride
+                    found.sharpest[1, row, columns] = offset[chosen]
     return found
 
 
@@ -141,15 +138,15 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
     cells = cut_cells(system, x, lengths, there, rough)
     found = _integrals(system, x, cells, there, rough)
 
-    widths = cells.arms[0::2] + cells.arms[1::2]
-    densities = np.logaddexp(found.mass[0::2], found.mass[1::2]) - np.log(widths)
+    densities = np.logaddexp(found.mass[0::2], found.mass[1::2]) - np.log(cells.widths)
     weights = np.log(_axis_weights(system, x, cells, found, rough))
     density = np.logaddexp.reduce(densities + weights, axis=0)
-    geometry = cells.apertures / cells.volumes / np.repeat(widths, 2, axis=0)
+    geometry = cells.apertures / cells.volumes / np.repeat(cells.widths, 2, axis=0)
     rates = Rates(geometry * np.exp(-found.resistance - density), cells.ends)
     rates.spreading = geometry * np.repeat(system.diffusivity(x), 2, axis=0) / cells.reach
     if system.equations.potential is not None:
-        rates.log_mass = density + np.log(cells.volumes * widths.prod(axis=0)) - system.energy(x)
+        volumes = cells.volumes * cells.widths.prod(axis=0)
+        rates.log_mass = density + np.log(volumes) - system.energy(x)
     if whole.equations.rates:
         rates.events = mean_rates(system, x, cells, uneven)
     if whole.equations.reactivity:
@@ -161,9 +158,7 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
     if surface_targets > 1 and system.dimension > 1:
         for link, ends in enumerate(cells.ends):
             hit = np.flatnonzero(ends >= 0)
-            parts = target_fractions(
-                system, x[:, hit], link, cells.reach[link, hit], cells.arms[:, hit]
-            )
+            parts = target_fractions(system, x, cells, link, hit)
             split = parts[ends[hit], np.arange(len(hit))] < 1
             rates.shared.append((link, hit[split], parts[:, split]))
     return rates
@@ -192,9 +187,8 @@ def chain_on(
     check(0)
     grid, partition = mesh.grid(refinement), mesh.partition
     unresolved, marks = mesh.unresolved(grid.axes), np.zeros((2, grid.size), bool)
-    for row, boxes in enumerate(
-        [unresolved, unresolved & (partition.kind == Kind.RATE) | mesh.rate_jumps]
-    ):
+    uneven_rates = unresolved & (partition.kind == Kind.RATE) | mesh.rate_jumps
+    for row, boxes in enumerate([unresolved, uneven_rates]):
         if boxes.any():
             marks[row] = partition.boxes[boxes].cover(grid.axes).ravel()
     rule, starts = partial(finite_volumes, whole=mesh.system, marks=marks), mesh.system.starts.T

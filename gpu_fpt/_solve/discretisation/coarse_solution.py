@@ -11,14 +11,8 @@ from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.narrow_features import SMALLEST
 from gpu_fpt._landscape.search.subdivision import BoxPartition, search_box
 from gpu_fpt._numerics.absorbing_chain import NoWayOut
+from gpu_fpt._solve.discretisation import domain
 from gpu_fpt._solve.discretisation.assembly import BYTES_A_SITE, chain_on
-from gpu_fpt._solve.discretisation.domain import (
-    Beyond,
-    Wandering,
-    enclose,
-    first_box,
-    outward_directions,
-)
 from gpu_fpt._solve.discretisation.generator import Chain
 from gpu_fpt._solve.discretisation.grid import GridRegion
 from gpu_fpt._solve.discretisation.mesh import FIRST_REFINEMENT, Mesh
@@ -64,16 +58,18 @@ def region_to_keep(
 
 def coarse_grid(
     system: System, tolerance: float, memory_limit: float
-) -> tuple[Mesh, Chain, int, Beyond]:
+) -> tuple[Mesh, Chain, int, domain.Beyond]:
     """Finds a domain that holds all but `tolerance` of the mean, and solves on it coarsely.
+
+    A 2-D table starts from the base cells themselves, since its knots make those many.
 
     Returns:
         The mesh over that domain, the chain on its first grid, that grid's refinement, and what
         lies beyond the domain.
     """
     system = with_walls_at_poles(system) if system.dimension == 1 else system
-    core, anchors = first_box(system), None
-    margins = np.ptp(core, axis=1, keepdims=True) * _MARGIN * outward_directions(system)
+    core, anchors = domain.first_box(system), None
+    margins = np.ptp(core, axis=1, keepdims=True) * _MARGIN * domain.outward_directions(system)
     most = min(_COARSE_NODES[system.dimension], memory_limit / BYTES_A_SITE / 4**system.dimension)
     mesh: Mesh
 
@@ -88,11 +84,10 @@ def coarse_grid(
         anchors = chain.anchors
         return chain
 
-    # A table's knots are among the base nodes, which are therefore many.
     refinement = 1 if system.profiles and system.dimension == 2 else FIRST_REFINEMENT
     while True:
         try:
-            box, chain, beyond = enclose(system, build, tolerance)
+            box, chain, beyond = domain.enclose(system, build, tolerance)
             chain = chain if np.array_equal(box + margins, mesh.box) else build(box)
             return mesh, chain, refinement, beyond
         except NoWayOut:  # a coarse grid may close a narrow channel
@@ -125,11 +120,10 @@ def coarse_solution(system: System) -> CoarseSolution | None:
             chain = chain_on(mesh, refinement, _ROUGH_MEMORY, chain.anchors)
         importance = chain.on_grid(chain.importance())
         mean, std = chain.moments()[MOMENTS].tolist()
-    except Wandering:
+    except domain.Wandering:
         raise
     except NoAnswerError:  # the fault may be the grid's, and not the problem's
         return None
     chain.release()
-    return CoarseSolution(
-        mesh.partition, chain, importance, mean, std, beyond.second_moment < np.inf
-    )
+    has_variance = beyond.second_moment < np.inf
+    return CoarseSolution(mesh.partition, chain, importance, mean, std, has_variance)

@@ -30,6 +30,11 @@ class CutCells(NamedTuple):
     measured: Array | float = 1.0  # the open fraction of each side, as this cell alone sees it
     is_flush: Array | bool = True  # whether the cell ends at the wall that a link ends at
 
+    @property
+    def widths(self) -> Array:
+        """The width of each cell along each axis."""
+        return np.asarray(self.arms[0::2] + self.arms[1::2])
+
 
 def _strides(x: Array, link: int, lengths: Array) -> Array:
     """Returns the displacement along one link from each point, as columns."""
@@ -48,9 +53,8 @@ def _cut_links(system: System, x: Array, lengths: Array, slanted: bool = True) -
         clearance = system.evaluate("clearance", x[:, block])[regions].min(axis=0)
         for link, length in enumerate(lengths):
             near = first + np.flatnonzero(clearance < 1.05 * length[block])
-            crossing = cut(
-                system, x[:, near], _strides(x[:, near], link, length[near]), slanted=slanted
-            )
+            strides = _strides(x[:, near], link, length[near])
+            crossing = cut(system, x[:, near], strides, slanted=slanted)
             for field, values in zip(found, crossing, strict=True):
                 field[link, near] = values
     return found
@@ -75,7 +79,10 @@ def _open_fraction(levels: Array, weights: list[Array]) -> Array:
 
 
 def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array]:
-    """Returns each cell's open volume and open sides, and whether one plain surface cuts it."""
+    """Returns each cell's open volume and open sides, and whether one plain surface cuts it.
+
+    A target that lies on a wall does not count as wall.
+    """
     dimension, steps = len(x), np.linspace(0, 1, 3 if len(x) == 2 else 2)[1:, None]
     lows, highs = -steps[::-1] * arms[0::2, None], steps * arms[1::2, None]
     offsets = np.concatenate([lows, 0 * x[:, None], highs], axis=1)  # by axis, sample and site
@@ -91,7 +98,6 @@ def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array
             distances[number] = surface_levels[number] * system.bin_width
     regions = system.evaluate("regions", distances)
     size = arms.max(axis=0)
-    # A target that lies on a wall is no wall.
     levels = np.fmax(regions[-1], -regions[:-1].min(axis=0))
     levels = levels.reshape(shape).clip(-4 * size, 4 * size)
     weights = [np.diff(o, axis=0) / (o[-1] - o[0] + 1e-300) for o in offsets]
@@ -187,11 +193,12 @@ def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Arr
     return CutCells(*cells[:3], shared, all_volumes, all_apertures, is_flush)
 
 
-def target_fractions(system: System, x: Array, link: int, reach: Array, arms: Array) -> Array:
+def target_fractions(system: System, x: Array, cells: CutCells, link: int, sites: Array) -> Array:
     """Returns each target's (rows) fraction of the cell's side, for links that end in a target.
 
     A link that runs along the edge between two targets would otherwise give all to the first.
     """
+    x, reach, arms = x[:, sites], cells.reach[link, sites], cells.arms[:, sites]
     others = [axis for axis in range(len(x)) if axis != link // 2]
     areas = np.zeros((len(system.target_names), x.shape[1]))
     for sides in itertools.product((0, 1), repeat=len(others)):

@@ -21,9 +21,8 @@ def _outside(system: System, box: Array, horizon: Array) -> Boxes:
     for axis, ((low, high), (lowest, highest)) in enumerate(zip(box, horizon, strict=True)):
         away = (high - low) * 8.0 ** np.arange(8)
         planes = first_edges(system, axis, lowest, highest, 1)
-        edges.append(
-            np.unique(np.r_[low - away, low, high, high + away, planes].clip(lowest, highest))
-        )
+        places = np.r_[low - away, low, high, high + away, planes]
+        edges.append(np.unique(places.clip(lowest, highest)))
     return Boxes.between(edges)
 
 

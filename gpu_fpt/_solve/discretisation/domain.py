@@ -75,14 +75,14 @@ def _outer_fractions(chain: Chain, box: Array, inner: Array) -> Array:
 def _with_distant_wells(
     system: System, chain: Chain, box: Array, horizon: Array, tolerance: float
 ) -> Array:
-    """Returns `box`, widened to take in any well within `horizon` that could change the mean."""
-    if (
-        system.equations.constant_force
-        or system.profiles
-        or not system.derived(FieldBounds).has_bounds
-    ):
+    """Returns `box`, widened to take in any well within `horizon` that could change the mean.
+
+    Nothing lies beyond a table, a constant force has no wells, and no well holds a walker that is
+    killed or reset at the same rate everywhere.
+    """
+    has_no_wells = system.equations.constant_force or system.profiles
+    if has_no_wells or not system.derived(FieldBounds).has_bounds:
         return box
-    # No trap holds a walker that is killed or reset at the same rate everywhere.
     is_even = [not depends_on(rate, system.equations.x) for rate in system.equations.rates]
     if system.equations.rates and system.rates(system.starts[:1].T)[is_even].any():
         return box

@@ -1,5 +1,6 @@
 """A Markov chain on a rectangular grid, cut down to the sites that walkers reach."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -10,6 +11,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._numerics.absorbing_chain import Generator, NoWayOut, RenewalEquation, reachable
+from gpu_fpt._numerics.sparse_solver import sparse_matrix
 from gpu_fpt._solve.discretisation.grid import Field, Grid
 from gpu_fpt._solve.error_budget import SPLITTING
 from gpu_fpt._system.crossing import OPEN, WALL
@@ -82,51 +84,43 @@ class Chain:
         self.sites, self.rates, self.ends = sites[reached], rates[:, reached], ends[:, reached]
         self._number = grid.numbering(self.sites)
         self.neighbours = np.where(moves, self._number[neighbours], -1)[:, reached]
-        self.log_mass, self._spreading, self._hidden = (
-            None if array is None else array[..., reached]
-            for array in (found.log_mass, found.spreading, found.hidden)
-        )
+        optional = found.log_mass, found.spreading, found.hidden
+        at_sites = (None if array is None else array[..., reached] for array in optional)
+        self.log_mass, self._spreading, self._hidden = at_sites
         if not np.isfinite(self.rates).all():
-            place = system.describe(
-                grid.points(self.sites[np.isfinite(self.rates).all(0).argmin()])
-            )
+            site = self.sites[np.isfinite(self.rates).all(axis=0).argmin()]
+            place = system.describe(grid.points(site))
             raise NoAnswerError(
                 f"the force or D is not finite and positive near {place}, where walkers go; "
                 "put a wall before it with reflecting="
             )
-        sinks, self.resets = self._sinks(found, reached)
         self.fluxes = self._target_fluxes(found, rates, sites)
         self._from_starts, self.at_once = self._weights(corners)
         self.leak = np.where(self.ends == OPEN, 0, self.rates).sum(axis=0)
+        self.resets: Array | None = None
         self._sunk = np.zeros(1)
-        if sinks is not None:
-            self._sunk = sinks.sum(axis=0)
-            self.fluxes, self.leak = self.fluxes + type(self.fluxes)(sinks), self.leak + self._sunk
+        if system.equations.rates or found.reactions is not None:
+            self._add_sinks(found, reached)
         if not self.leak.any() or np.isnan(self.at_once).any():
             raise NoWayOut
         guess = np.zeros((system.dimension, 0)) if anchors is None else anchors
         numbers = self._number[np.ravel_multi_index(grid.nearest(list(guess)), grid.shape)]
         self._first_anchors = np.unique(numbers[numbers >= 0])
 
-    def _sinks(self, found: Rates, reached: Array) -> tuple[Array | None, Array | None]:
-        """Returns the rates that no link carries: by target and site, and of resetting by site."""
-        system = self.grid.system
-        if not system.equations.rates and found.reactions is None:
-            return None, None
-        sinks = np.zeros((len(system.target_names), len(self.sites)))
-        if found.reactions is not None:
-            sinks += found.reactions[:, reached]
-        x = self.grid.points(self.sites)
+    def _add_sinks(self, found: Rates, reached: Array) -> None:
+        """Adds the rates that no link carries: of reaction through walls, killing and resetting."""
+        system, x = self.grid.system, self.grid.points(self.sites)
+        sinks = np.zeros(self.fluxes.shape)
+        sinks += 0 if found.reactions is None else found.reactions[:, reached]
         check_rates(system, x[:, system.region_levels(x)[-1] >= 0])
         events = system.rates(x) if found.events is None else found.events[:, reached]
         events, kills = np.nan_to_num(events).clip(0), len(system.equations.blueprint.killing)
         sinks[len(sinks) - kills :] += events[:kills]
-        return sinks, events[-1] if system.equations.resets else None
+        self._sunk, self.resets = sinks.sum(axis=0), events[-1] if system.equations.resets else None
+        self.fluxes, self.leak = self.fluxes + type(self.fluxes)(sinks), self.leak + self._sunk
 
     def _target_fluxes(self, found: Rates, rates: Array, sites: Array) -> Any:
         """Returns the sparse matrix of rates from each site (columns) into each target."""
-        from scipy import sparse
-
         plain, entries = self.ends >= 0, []
         for link, columns, fractions in found.shared:
             numbers = self._number[sites[columns]]
@@ -136,14 +130,12 @@ class Chain:
             parts = fractions[targets, which] * rates[link, columns[which]]
             entries.append((parts, targets, numbers[which]))
         whole = self.rates[plain], self.ends[plain], np.nonzero(plain)[1]
-        values, *places = map(np.concatenate, zip(whole, *entries, strict=True))
+        values, targets, columns = map(np.concatenate, zip(whole, *entries, strict=True))
         shape = (len(self.grid.system.target_names), len(self.sites))
-        return sparse.csr_array((values, tuple(places)), shape=shape)
+        return sparse_matrix(values, targets, columns, shape)
 
     def _weights(self, corners: tuple[Array, ...]) -> tuple[Any, Array]:
         """Turns `Grid.corners` into each point's (rows) weights on the sites and the targets."""
-        from scipy import sparse
-
         sites, weights, ends = corners
         ends = np.where(ends == OPEN, self._target_at[sites], ends)
         numbers = np.where(ends >= 0, -1, self._number[sites])
@@ -154,30 +146,30 @@ class Chain:
         places, shape = (np.nonzero(used)[1], numbers[used]), (sites.shape[1], len(self.sites))
         targets = range(len(self.grid.system.target_names))
         at_once = np.array([(weights * (ends == target)).sum(axis=0) for target in targets]).T
-        return sparse.csr_array((weights[used], places), shape=shape), at_once
+        return sparse_matrix(weights[used], *places, shape), at_once
 
     def weights_of(self, points: Array) -> tuple[Any, Array]:
-        """Returns each point's (rows) interpolation weights on the sites and on the targets."""
+        """Returns each point's (rows) interpolation weights on the sites and on the targets.
+
+        Every open corner gets a tiny weight, since a point on a wall may otherwise have none on a
+        site that walkers reach.
+        """
         sites, weights, ends = self.grid.corners(points)
         is_lost = ((self._number[sites] < 0) & (ends < 0)).all(axis=0)
         if is_lost.any():
             others = self.grid.corners(points[:, is_lost], "left")
             sites[:, is_lost], weights[:, is_lost], ends[:, is_lost] = others
-        # A point on a wall may have no weight on any site that walkers reach.
         weights = weights + 1e-9 * ((ends == OPEN) & weights.any(axis=0))
         return self._weights((sites, weights, ends))
-
-    def _generator(self, rates: Array, anchors: Array) -> Generator:
-        """Sets up the linear solver for the chain with these rates."""
-        chain = np.where(self.neighbours >= 0, rates, 0), self.neighbours, self.leak
-        if self.resets is None:
-            return Generator(*chain, anchors, self.log_mass)
-        return RenewalEquation(*chain, self.resets, self.entering, anchors, self.log_mass)
 
     @cached_property
     def generator(self) -> Generator:
         """The linear solver."""
-        return self._generator(self.rates, self._first_anchors)
+        links = np.where(self.neighbours >= 0, self.rates, 0), self.neighbours
+        hints = self._first_anchors, self.log_mass
+        if self.resets is None:
+            return Generator(links, self.leak, *hints)
+        return RenewalEquation(links, self.leak, self.resets, self.entering, *hints)
 
     @property
     def anchors(self) -> Array:
@@ -189,26 +181,18 @@ class Chain:
         """The probability of starting on each site."""
         return np.asarray(self._from_starts.mean(axis=0))
 
-    def _mean_of(self, generator: Generator) -> Array:
-        """Solves the backward equation for the mean passage time from each site."""
-        return generator.solve(np.ones(len(self.sites)), self.entering[None])
-
     @cached_property
     def mean(self) -> Array:
         """The mean passage time from each site."""
-        return self._mean_of(self.generator)
-
-    def _occupation_of(self, generator: Generator) -> Array:
-        """Solves the adjoint equation, keeping even a tiny flux into a target accurate."""
-        from scipy import sparse
-
-        wanted = sparse.vstack([self.fluxes, sparse.csr_array(np.ones((1, len(self.sites))))])
-        return generator.occupation(self.entering, wanted)
+        return self.generator.solve(np.ones(len(self.sites)), self.entering[None])
 
     @cached_property
     def occupation(self) -> Array:
-        """The mean time that a walker spends on each site."""
-        return self._occupation_of(self.generator)
+        """The mean time spent on each site, accurate enough for even a tiny flux into a target."""
+        from scipy import sparse
+
+        wanted = sparse.vstack([self.fluxes, sparse.csr_array(np.ones((1, len(self.sites))))])
+        return self.generator.occupation(self.entering, wanted)
 
     @cached_property
     def mfpt(self) -> float:
@@ -219,18 +203,13 @@ class Chain:
         """Returns the probability of leaving the grid along each link."""
         return np.asarray(np.where(self.ends == OFF_GRID, self.rates, 0) @ self.occupation)
 
-    def _moments(self, mean: Array, occupation: Array) -> Array:
-        """Combines the solutions of the backward and adjoint equations into `moments`."""
-        mfpt = self.entering @ mean
-        splitting: Array = self.fluxes @ occupation + self.at_once.mean(axis=0)
-        if not mfpt > 0:  # the grid is so coarse that every start is taken for a target
-            return np.append([0, 0], splitting)
-        second = 2 * (occupation / mfpt) @ (mean / mfpt)
-        return np.append([mfpt, mfpt * np.sqrt(max(second - 1, 0))], splitting / splitting.sum())
-
     def moments(self) -> Array:
         """Returns the mean, the standard deviation and the splitting probabilities."""
-        return self._moments(self.mean, self.occupation)
+        mfpt, splitting = self.mfpt, self.fluxes @ self.occupation + self.at_once.mean(axis=0)
+        if not mfpt > 0:  # the grid is so coarse that every start is taken for a target
+            return np.append([0, 0], splitting)
+        second = float(2 * (self.occupation / mfpt) @ (self.mean / mfpt))
+        return np.append([mfpt, mfpt * np.sqrt(max(second - 1, 0))], splitting / splitting.sum())
 
     def splitting(self) -> Array:
         """Returns the probability of ending at each target."""
@@ -240,12 +219,15 @@ class Chain:
         """Returns the probability of ending at one target, from each site."""
         return self.generator.solve(self.fluxes[[target]].toarray()[0], self.entering[None])
 
-    def moments_with_hidden_conduction(self) -> Array:
-        """Returns `moments` with the rates of `Rates.hidden` added."""
+    def with_hidden_conduction(self) -> "Chain":
+        """Returns the chain with the rates of `Rates.hidden` added, to be solved anew."""
         if self._hidden is None or not self._hidden.any():
-            return self.moments()
-        generator = self._generator(self.rates + self._hidden, self.generator.anchors)
-        return self._moments(self._mean_of(generator), self._occupation_of(generator))
+            return self
+        other = copy.copy(self)
+        other.rates, other._first_anchors = self.rates + self._hidden, self.generator.anchors
+        for name in ("generator", "mean", "occupation", "mfpt"):
+            vars(other).pop(name, None)
+        return other
 
     def _changes(self, values: Array) -> Array:
         """Returns the change along each link of a field that is zero in the targets."""
@@ -287,18 +269,18 @@ class Chain:
         """Estimates the fraction of the mean that would be lost without each site.
 
         That is the time spent there, and the time spent elsewhere by way of it. The same is added
-        for the smaller splitting probabilities.
+        for the smaller splitting probabilities. In a deep basin the differences along links are
+        lost to rounding, but the way out lies through it, so they have a floor. Past a barrier no
+        time is left to lose, but walkers still have to get through, so the current counts too.
         """
 
         def carried(values: Array, at_start: float) -> Array:
-            # In a deep basin the differences are lost to rounding, but the way out lies through it.
             changes = np.abs(self._changes(values)) + 1e-12 * values
             fluxes = (self.rates * (changes / at_start)).sum(axis=0) + self._sunk
             return np.asarray(self.occupation * fluxes)
 
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):
             total = self.occupation / self.mfpt + carried(self.mean, self.mfpt)
-            # Past a barrier no time is left to lose, but the walkers still have to get through.
             passing = self._currents().clip(0).sum(axis=0)
             total += passing / len(self.sites) ** (1 / self.grid.system.dimension)
             splitting = self.fluxes @ self.occupation

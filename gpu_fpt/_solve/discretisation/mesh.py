@@ -114,10 +114,9 @@ def _cap_sheets(
         return
     labels = partition.boxes[fine].clusters()
     pits = stands_out(partition.lowest[fine], labels) & (partition.state[fine] != State.CROWDED)
-    clusters = np.unique(labels)
-    for members in (
-        labels == clusters[:, None] if len(clusters) <= _MOST_CLUSTERS else [labels >= 0]
-    ):
+    if len(np.unique(labels)) > _MOST_CLUSTERS:
+        labels = np.zeros_like(labels)
+    for members in labels == np.unique(labels)[:, None]:
         boxes = partition.boxes[fine[members]]
         span = boxes.high.max(axis=1) - boxes.low.min(axis=1)
         needy = (wanted[:, fine[members]] < extent[:, None] / most).any(axis=1)
@@ -162,12 +161,15 @@ def _sharp_wells(system: System, axis: int, stride: int) -> Array:
 
 
 def _decays(system: System, core: Array, axis: int) -> Array:
-    """Returns demands for the layer in which walkers from a start are killed or reset."""
+    """Returns demands for the layer in which walkers from a start are killed or reset.
+
+    If there is a target, the few that get through may decide the mean or a splitting probability,
+    so the layer then reaches toward it.
+    """
     if not system.equations.rates:
         return np.zeros((0, 3))
     starts = some_starts(system)
     lengths = decay_length(system, starts)
-    # Where the few that get through decide the mean or a probability, their whole path counts.
     reach = np.clip(system.region_distances(starts)[:-1].min(axis=0), 2 * lengths, 40 * lengths)
     reach = np.where(len(system.target_names) > len(system.equations.blueprint.killing), reach, 0)
     rows = np.array([starts[axis] - reach, starts[axis] + reach, lengths]).T
@@ -239,12 +241,11 @@ class Mesh:
         needy = np.isfinite(wanted)
         # To a quarter of an octave, so that a row of boxes makes one demand.
         rounded = 2 ** (np.floor(4 * np.log2(wanted[needy])) / 4)
-        features = np.array([boxes.low[axis, needy], boxes.high[axis, needy], rounded]).T
+        features = np.c_[boxes.low[axis, needy], boxes.high[axis, needy], rounded]
+        features = np.unique(features, axis=0)
         jumps, corners = self._jump_marks(axis)
         wells, decays = _sharp_wells(system, axis, self.stride), _decays(system, self.core, axis)
-        demands = np.vstack(
-            [[*self.core[axis], spacing], np.unique(features, axis=0), corners, wells, decays]
-        )
+        demands = np.vstack([[*self.core[axis], spacing], features, corners, wells, decays])
         demands[:, 2] *= self.coarseness
         demands = np.vstack([demands, self.focus[axis]])
 
@@ -266,9 +267,7 @@ class Mesh:
         """Returns a mesh with more cells where `weights`, on one of its grids, are concentrated."""
         focus = []
         for number, axis in enumerate(self.axes):
-            by_slice = (
-                np.moveaxis(weights, number, 0).reshape(weights.shape[number], -1).sum(axis=1)
-            )
+            by_slice = weights.sum(axis=tuple(np.delete(np.arange(weights.ndim), number)))
             cells = np.minimum(np.arange(len(by_slice)) // refinement, axis.cells - 1)
             held = np.bincount(cells, by_slice) / by_slice.sum()
             parts = 2 ** np.clip(np.round(np.log2(held / _SLICE_FRACTION + 1e-9)), 0, 3)

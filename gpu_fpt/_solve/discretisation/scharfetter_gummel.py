@@ -118,8 +118,9 @@ class Quadrature:
 
         Links marked `suspect` may hide a feature between samples, so they are also bounded. `last`
         is where each ends. Pieces have the same ends to the bit, or a jump could fall between them.
+        Their number is limited, since a link far out may span any number of ripples that do not
+        matter.
         """
-        # Far out, a link may span any number of ripples, and its value does not matter.
         self._spare = 50_000 + 16 * len(stride) + 400 * int(suspect.sum())
         with np.errstate(all="ignore"):
             allowed = np.where(suspect, _BULGE_IN_A_LAYER, _BULGE)
@@ -142,10 +143,8 @@ class Quadrature:
         bulge = np.where(np.isinf(change), 0, bulge)
         change, length = np.clip(change, -1e12, 1e12), np.log(np.abs(stride))
         changes, grown = np.array([change, -change]), np.array([growth, -growth])
-        fraction, correction = (
-            first_end_fraction(changes),
-            _bulge_correction(bulge - log_bulge, change - growth),
-        )
+        fraction = first_end_fraction(changes)
+        correction = _bulge_correction(bulge - log_bulge, change - growth)
         # A D that grows along the link draws the mass toward that end.
         mass = np.log(fraction) - grown * fraction * (fraction + 0.5) / 3
         mass += _bulge_correction(-bulge, change)

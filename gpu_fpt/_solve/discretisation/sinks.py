@@ -21,10 +21,7 @@ def mean_rates(system: System, x: Array, cells: CutCells, rough: Array) -> Array
     """
     rates, some = np.array(system.rates(x)), np.flatnonzero(rough)
     shifts, total = np.random.default_rng(0).random((len(x), len(some))), np.zeros(1)
-    low, widths = (
-        x[:, some] - cells.arms[0::2, some],
-        (cells.arms[0::2] + cells.arms[1::2])[:, some],
-    )
+    low, widths = x[:, some] - cells.arms[0::2, some], cells.widths[:, some]
     for number in range(RATE_SAMPLES if some.size else 0):
         places = (shifts + number * np.array(_SPREAD[len(x)])[:, None]) % 1
         total = total + system.rates(low + places * widths) / RATE_SAMPLES
@@ -34,6 +31,8 @@ def mean_rates(system: System, x: Array, cells: CutCells, rough: Array) -> Array
 
 def _surface(system: System, points: Array, link: int) -> tuple[Array, Array, Array]:
     """Finds the nearest wall in the direction of a link.
+
+    A surface counts only where it bounds a wall, and lies within no other.
 
     Returns:
         For each point: the nearest point on that wall, the normal there, and its target or -1.
@@ -54,7 +53,6 @@ def _surface(system: System, points: Array, link: int) -> tuple[Array, Array, Ar
         levels -= tolerance
         levels[surface], outside[surface] = -1, 1
         regions = system.evaluate("regions", levels)
-        # A surface counts only where it bounds a wall, and lies within no other.
         is_exposed = (regions[-1] <= 0) & (system.evaluate("regions", outside)[-1] > 0)
         gaps[row, ~is_exposed], found[row] = np.inf, first_target(regions)
     row = np.nan_to_num(gaps, nan=np.inf).argmin(axis=0)
@@ -73,23 +71,24 @@ def _energy_difference(system: System, x: Array, ends: Array) -> Array:
 def reaction_rates(system: System, x: Array, cells: CutCells, density: Array) -> Array:
     """Returns the rate of reaction through the walls, by target and site.
 
-    Each side of a cell that a wall shuts more than the side opposite stands for that much surface.
+    A wall along the axes is exactly where the cell ends. For a slanted one, each side of a cell
+    that it shuts more than the side opposite stands for that much surface. A side is taken in
+    parts, since the edge of a reactive patch may run through the node.
+
     `cells` take the reactive targets for walls, and `density` is the log of a cell's mean Boltzmann
     weight over its node's.
     """
     rates, dimension = np.zeros((len(system.target_names), x.shape[1])), len(x)
-    shut, widths = (cells.ends == WALL) & cells.is_flush, cells.arms[0::2] + cells.arms[1::2]
+    shut, widths = (cells.ends == WALL) & cells.is_flush, cells.widths
     volumes = np.broadcast_to(cells.volumes, x.shape[1])
     open_ = np.broadcast_to(cells.measured, shut.shape)
     for link in range(2 * dimension):
         axis, sense = link // 2, 2 * (link % 2) - 1
-        # Along the axes a wall is exactly where the cell ends. Otherwise it is in its apertures.
         upright, slanted = shut[link] * open_[link], (open_[link ^ 1] - open_[link]).clip(0)
         for areas, reach in ((upright, cells.reach[link]), (slanted, 0)):
             sites = np.flatnonzero(areas > 1e-12)
             others = [other for other in range(dimension) if other != axis]
             for sides in itertools.product((0, 1), repeat=len(others)) if sites.size else ():
-                # In parts, since the edge of a patch may run through the node.
                 points, area = x[:, sites], areas[sites] / (widths[axis, sites] * volumes[sites])
                 points[axis] += sense * np.broadcast_to(reach, len(areas))[sites]
                 for other, side in zip(others, sides, strict=True):
@@ -105,13 +104,7 @@ def reaction_rates(system: System, x: Array, cells: CutCells, density: Array) ->
                 weight = np.exp(-_energy_difference(system, x[:, sites], feet))
                 diffusion = (system.diffusivity((x[:, sites] + feet) / 2) * normal**2).sum(axis=0)
                 drop = np.maximum(kappa * weight**0.5 * depth / diffusion, -_STEEPEST)
-                flux = (
-                    area
-                    * np.abs(normal[axis])
-                    * kappa
-                    * weight
-                    / (1 + drop)
-                    * np.exp(-density[sites])
-                )
+                flux = area * np.abs(normal[axis]) * kappa * weight / (1 + drop)
+                flux *= np.exp(-density[sites])
                 np.add.at(rates, (targets[kappa > 0], sites[kappa > 0]), flux[kappa > 0])
     return rates

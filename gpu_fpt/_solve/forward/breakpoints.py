@@ -38,7 +38,7 @@ class BlockSchedule:
     """
 
     def __init__(self, system: System, x: Array, first: float, length: float) -> None:
-        self._system, self._x, self._first = system, x, first
+        self._system, self._x, self.first_block = system, x, first
         self._routine = system.equations.derived(_routine)
         speed = length / (100 * first)
         scales = [speed if system.equations.is_ito else 1 / length, speed * length, length]
@@ -57,17 +57,19 @@ class BlockSchedule:
     def _extend(self) -> None:
         """Finds the pieces and the breaks of the next few doublings of the time."""
         end = self._edges[-1]
-        marks = np.append(end, max(2 * end, self._first) * 2.0 ** np.arange(self._octaves))
+        marks = np.append(end, max(2 * end, self.first_block) * 2.0 ** np.arange(self._octaves))
         high, is_sharp = self._pieces(marks[:-1], marks[1:])
         if is_sharp.any():  # pieces crowd toward a break, unless it is cut out first
             spots = np.unique(high[is_sharp])
             spots = spots[np.append(np.diff(spots) > 1e-8 * spots[1:], True)]
-            self._breaks = np.union1d(self._breaks, spots[spots > 1e-6 * self._first] * (1 - 1e-8))
+            self._breaks = np.union1d(
+                self._breaks, spots[spots > 1e-6 * self.first_block] * (1 - 1e-8)
+            )
             if len(self._breaks) > _MOST_BREAKS:
                 raise TooLong
             marks = np.union1d(marks, spots)
             is_long = np.diff(marks) > 1e-7 * marks[1:]
-            lows = np.maximum(marks[:-1] * (1 + 1e-8), 1e-3 * self._first)
+            lows = np.maximum(marks[:-1] * (1 + 1e-8), 1e-3 * self.first_block)
             is_long &= lows < marks[1:] * (1 - 1e-8)
             high = self._pieces(lows[is_long], marks[1:][is_long] * (1 - 1e-8))[0]
             high = np.append(high, marks[-1])

@@ -40,11 +40,6 @@ _WATCHED, _SNAPSHOTS = 7, 7  # points at which, and times at which, the formulas
 _FIELD_POINTS, _MOST_POINTS = 25, 2000
 
 
-def _spanning(ends: Array, count: int) -> Array:
-    """Returns `count` evenly spaced points from one end to the other."""
-    return np.linspace(float(ends[0]), float(ends[1]), count)
-
-
 class _TimeIntegrator:
     """Finds the cut-offs and the first grid, and then integrates on finer and finer levels.
 
@@ -65,7 +60,7 @@ class _TimeIntegrator:
         self.gap = float(np.abs(self.starts[:, None] - near).min()) or float(np.ptp(near))
         self.core = np.array([f([*self.starts, *near]) for f in (min, max)])
         self.first_block = self._first_block()
-        watched = np.append(_spanning(self.core, _WATCHED + 2)[1:-1], self.starts[0])
+        watched = np.r_[np.linspace(self.core[0], self.core[1], _WATCHED + 2)[1:-1], self.starts[0]]
         self.schedule = BlockSchedule(system, watched, self.first_block, self.gap)
 
     def _first_block(self) -> float:
@@ -79,12 +74,15 @@ class _TimeIntegrator:
         return float(times[(~(reach < self.gap)).argmax() - 1])
 
     def _grid(self) -> Grid1D:
-        """Builds a grid that is fine near the starts, and where U or ln D change at first."""
+        """Builds a grid that is fine near the starts, and where U or ln D change at first.
+
+        Far up a slope, which walkers may come to only later, the cells need not follow it.
+        """
         low, high = self.ends.at(np.zeros(1)).places[:, 0]
         foci = [(start, self.gap) for start in (self.starts.min(), self.starts.max())]
         if self.system.equations.switches_in_time:  # a thin layer then forms at a target
             foci += [(place, self.gap / 300) for place in self.targets]
-        x = np.union1d(around(foci, low, high), _spanning(self.core, 65))
+        x = np.union1d(around(foci, low, high), np.linspace(self.core[0], self.core[1], 65))
         for side, end in enumerate((low, high)):
             if self.ends.is_final[side]:
                 x = np.union1d(x, end + (self.starts[0] - end) * np.geomspace(1e-10, 1, 400))
@@ -92,7 +90,6 @@ class _TimeIntegrator:
             times = np.array([self.first_block])
             energy, _, diffusion = energy_differences(self.system, x[None], times, 0 * x[None])
             changes = np.nan_to_num(np.hypot(energy / 3, np.diff(np.log(diffusion)))[0], posinf=0)
-        # Far up a slope, which walkers may come to later, cells need not follow it.
         height = np.cumsum(changes)
         changes /= 1 + np.abs(height - np.interp(self.starts[0], x[1:], height)) / 20
         return Grid1D(x, changes, self.starts, foci, self.core, self.cells)
@@ -101,9 +98,7 @@ class _TimeIntegrator:
         """Integrates one level. Each has twice the cells of the last, and 1.5 times the steps."""
         nodes = grid.nodes(_REFINEMENT << level)
         mesh = (nodes - nodes[0]) / (nodes[-1] - nodes[0])
-        equation = MovingMasterEquation(
-            self.ends, self.schedule, mesh, self.first_block, self.rtol, level == 0
-        )
+        equation = MovingMasterEquation(self.ends, self.schedule, mesh, self.rtol, level == 0)
         return equation, integrate(equation, math.ceil(_STEPS * 1.5**level), self.until)
 
     def _enclosed(self) -> tuple[Grid1D, MovingMasterEquation, Curve]:
@@ -128,7 +123,8 @@ class _TimeIntegrator:
     def _cells_for_features(self, grid: Grid1D, visited: Array, curve: Curve) -> float:
         """Returns how many cells the core needs, after widening it to where walkers went.
 
-        Nodes move, and so may features, so the narrowest sets the width of all the cells.
+        Nodes move, and so may features, so the narrowest sets the width of all the cells. A
+        singular end does not count: it is as narrow as one likes, but the grid is graded there.
         """
         if self.system.derived(FieldBounds).is_plain:
             return 0.0
@@ -140,8 +136,8 @@ class _TimeIntegrator:
         for time, (low, high) in zip(times, self.ends.at(times).places.T, strict=True):
             core = low + (self.core - nodes[0]) / (nodes[-1] - nodes[0]) * (high - low)
             snapshot, width = self.system.snapshot(time), np.ptp(core)
-            partition = search(snapshot, Boxes.between([_spanning(core, 9)]), 1e-7 * width)
-            # A singular end is as narrow as one likes, but the grid is graded there.
+            boxes = Boxes.between([np.linspace(core[0], core[1], 9)])
+            partition = search(snapshot, boxes, 1e-7 * width)
             apart = np.abs(partition.boxes.centres - np.array([[low], [high]])).min(axis=0)
             is_smooth_field = (partition.kind < Kind.SHAPE) & ~partition.broken[0]
             partition = partition[is_smooth_field & (apart > 8 * partition.finest)]
@@ -186,9 +182,8 @@ class MovingBoundaryDetails(Details):
     def values_from(self, points: Array) -> Array:
         """Returns `Answer.values` as columns, for walkers that start at each point at time zero."""
         if points.shape[1] > _MOST_POINTS:
-            raise NoAnswerError(
-                f"each point takes a solution of its own; give {_MOST_POINTS} or fewer"
-            )
+            remedy = f"give {_MOST_POINTS} or fewer"
+            raise NoAnswerError(f"each point takes a solution of its own; {remedy}")
         moved = (dataclasses.replace(self.system, starts=point[None]) for point in points.T)
         return np.array([solve_moving(one, self.goal, self.found.until).values for one in moved]).T
 
@@ -233,10 +228,9 @@ def solve_moving(system: System, goal: Goal, until: float = math.inf) -> Answer:
     def means_from(points: Array) -> Array:
         return np.asarray(details.values_from(points)[MEAN])
 
-    x = _spanning(integrator.core, _FIELD_POINTS + 2)[1:-1]
-    still_out = (
-        f"{1 - found.splitting.sum():.2g} of the walkers are still out at max_time = {until:g}"
-    )
+    x = np.linspace(integrator.core[0], integrator.core[1], _FIELD_POINTS + 2)[1:-1]
+    left = 1 - found.splitting.sum()
+    still_out = f"{left:.2g} of the walkers are still out at max_time = {until:g}"
     return Answer(
         values,
         budget,

@@ -27,12 +27,12 @@ class Ends(NamedTuple):
 
 def moving_planes(equations: Equations) -> dict[int, tuple[Expr, Expr]]:
     """Returns the position and the level's slope of each moving surface, by its number."""
-    shapes = enumerate(surface.shape for surface in equations.geometry.surfaces)
-    return {
-        number: (-shape.level.xreplace({equations.x[0]: ZERO}) / shape.slope[0], shape.slope[0])
-        for number, shape in shapes
-        if is_timed(shape.level)
-    }
+    planes = {}
+    for number, surface in enumerate(equations.geometry.surfaces):
+        if is_timed(level := surface.shape.level):
+            slope = surface.shape.slope[0]
+            planes[number] = -level.xreplace({equations.x[0]: ZERO}) / slope, slope
+    return planes
 
 
 def _motion(equations: Equations) -> Routine:
@@ -88,9 +88,8 @@ class MovingEnds:
         self.is_final = [False, False]  # at a place that walkers cannot pass
         first = self.at(np.zeros(1))
         if not ((first.places[0] <= starts) & (starts <= first.places[1])).all():
-            raise InputError(
-                "start: targets or walls lie between the starts; solve each part alone"
-            )
+            fault = "targets or walls lie between the starts"
+            raise InputError(f"start: {fault}; solve each part alone")
         near = np.abs(first.places - self.start)[np.isfinite(first.places)]
         length = max(near.max(initial=0), np.ptp(starts)) or survey(system).length
         self.cuts = np.array([starts.min() - 4 * length, starts.max() + 4 * length])

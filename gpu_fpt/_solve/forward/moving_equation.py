@@ -58,19 +58,11 @@ class MovingMasterEquation(MasterEquation):
     """
 
     def __init__(
-        self,
-        ends: MovingEnds,
-        schedule: BlockSchedule,
-        mesh: Array,
-        first_block: float,
-        rtol: float,
-        may_widen: bool,
+        self, ends: MovingEnds, schedule: BlockSchedule, mesh: Array, rtol: float, may_widen: bool
     ) -> None:
         self._system, self._ends, self._schedule = ends.system, ends, schedule
-        self._mesh, self.first_block, self._rtol = mesh, first_block, rtol
-        self._limit = (
-            rtol * FORWARD_TRUNCATION if may_widen else np.inf
-        )  # of the walkers, at a cut-off
+        self._mesh, self.first_block, self._rtol = mesh, schedule.first_block, rtol
+        self._most_at_cut_off = rtol * FORWARD_TRUNCATION if may_widen else np.inf
         self.at_once = np.zeros(len(self._system.target_names))
         low, high = ends.at(np.zeros(1)).places[:, 0]
         starts = (self._system.starts[:, 0] - low) / (high - low)
@@ -138,11 +130,10 @@ class MovingMasterEquation(MasterEquation):
         ends, rim = self._ends.at(np.array([curve.time])), max(len(masses) // 32, 2)
         for side, outer in enumerate((masses[:rim].sum(), masses[-rim:].sum())):
             if ends.places[side, 0] == self._ends.cuts[side] and not self._ends.is_final[side]:
-                if outer > self._limit:
+                if outer > self._most_at_cut_off:
                     raise TooNarrow(side)
-                self.outer[side] += (
-                    abs(outer) * (curve.time - self._time) * np.array([1, curve.time])
-                )
+                time_there = abs(outer) * (curve.time - self._time)
+                self.outer[side] += time_there, time_there * curve.time
         self._time, (first, second) = curve.time, curve.powers.sum(axis=1)
         rest, allowed = curve.left * curve.time, self._rtol * FORWARD_TRUNCATION
         has_mean = curve.left < self._rtol * FORWARD_SURVIVAL and rest < allowed * first

@@ -142,9 +142,8 @@ def integrate(equation: MasterEquation, count: int, until: float = math.inf) -> 
         if work > _MOST_WORK or not length > 1e-15 * curve.time:
             raise TooLong
         if curve.time > _LATEST:
-            raise InfiniteMeanError(
-                "walkers are still out after that", MeanIs.INFINITE_OR_OVERFLOWING
-            )
+            cause = f"walkers are still out at t = {_LATEST:g}"
+            raise InfiniteMeanError(cause, MeanIs.INFINITE_OR_OVERFLOWING)
         after, times, outflows, survivals = _step_block(equation, masses, curve.time, length, count)
         before = curve.left
         first, last = curve.outflow.sum(), outflows[-1, -1].sum()

@@ -46,9 +46,8 @@ def _moments(coarse: Level, fine: Level) -> tuple[Array, Array]:
     with np.errstate(all="ignore"):
         sums = (by_target.sum(axis=1) for by_target in totals)
         variance = _limit(coarse, fine, [second - first**2 for _, first, second in sums])
-        return np.r_[
-            firsts.sum(), np.sqrt(abs(variance)), arrived / arrived.sum()
-        ], firsts / arrived
+        values = np.r_[firsts.sum(), np.sqrt(abs(variance)), arrived / arrived.sum()]
+        return values, firsts / arrived
 
 
 class Arrivals:

@@ -80,14 +80,11 @@ class Curve:
         times, arrived, outflows, survivals = self.knots
         times, slopes = times / self.time, outflows * self.time
         ends = np.unique([*self._breaks, len(times) - 1])
-        pieces = [slice(first, last + 1) for first, last in itertools.pairwise(ends)]
-        return (
-            CubicHermiteSpline(times, arrived, slopes),
-            PPoly(
-                np.hstack([CubicSpline(times[part], outflows[part]).c for part in pieces]), times
-            ),
-            CubicHermiteSpline(times, np.log(survivals), -slopes.sum(axis=1) / survivals),
-        )
+        parts = [slice(first, last + 1) for first, last in itertools.pairwise(ends)]
+        cdf = CubicHermiteSpline(times, arrived, slopes)
+        pdf = PPoly(np.hstack([CubicSpline(times[p], outflows[p]).c for p in parts]), times)
+        log_survival = CubicHermiteSpline(times, np.log(survivals), -slopes.sum(1) / survivals)
+        return cdf, pdf, log_survival
 
     def at(self, times: Array) -> Reading:
         """Returns the distribution at these times."""

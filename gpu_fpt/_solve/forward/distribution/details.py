@@ -1,7 +1,10 @@
 """Defines the results that a solution computes only on request, and what their solvers share."""
 
+import itertools
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -10,7 +13,7 @@ from gpu_fpt._landscape.scales import decay_length, survey
 from gpu_fpt._solve.discretisation.mesh import some_starts, target_distances
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals
 from gpu_fpt._solve.forward.distribution.curve import Curve
-from gpu_fpt._solve.forward.sdirk import MasterEquation
+from gpu_fpt._solve.forward.sdirk import MasterEquation, Solver, Stages
 from gpu_fpt._system.system import System
 
 _SETTLED = 1e-7
@@ -34,15 +37,24 @@ class Details(ABC):
 
 
 class SteadyMasterEquation(MasterEquation):
-    """Is a master equation whose rates do not change in time.
+    """Supplies rates that do not change in time.
 
-    `remaining` is the mean passage time from each site, and `splitting` the probability of each
-    target.
+    Attributes:
+        remaining: The mean passage time from each site.
+        splitting: The probability of each target.
+        fluxes: The rate into each target (rows) from each site.
+        solver: Factors the implicit stage for a length of step.
     """
 
     remaining: Array
     splitting: Array
+    fluxes: Any
+    solver: Callable[[float], Solver]
     _was_settled = False
+
+    def stages(self, times: Array, step: float) -> Stages:
+        """Returns the same solver for every stage."""
+        return Stages(itertools.repeat(self.solver(step)), lambda _, rows: rows @ self.fluxes.T)
 
     def is_over(self, curve: Curve, masses: Array) -> bool:
         """Decides whether a single mode is left, which accounts for all that is to come."""

@@ -1,6 +1,5 @@
 """Finds the distribution, the means by target and the committors, from chains on grids."""
 
-import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import lru_cache, partial
@@ -14,7 +13,7 @@ from gpu_fpt._numerics.richardson import extrapolate
 from gpu_fpt._solve.discretisation.generator import Chain
 from gpu_fpt._solve.forward.distribution import details
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals, Level, refined
-from gpu_fpt._solve.forward.sdirk import Solver, Stages, integrate
+from gpu_fpt._solve.forward.sdirk import Solver, integrate
 
 _MOST_SITES = {1: 1e6, 2: 250_000, 3: 60_000}  # each step block factors them
 
@@ -23,18 +22,14 @@ class _GridMasterEquation(details.SteadyMasterEquation):
     """Supplies the rates of a chain, and factors them anew for each length of step."""
 
     def __init__(self, chain: Chain) -> None:
-        system, self._chain = chain.grid.system, chain
+        system, self.fluxes = chain.grid.system, chain.fluxes
         self.masses, self.at_once = chain.entering, chain.at_once.mean(axis=0)
         self.remaining, self.splitting = chain.mean, chain.splitting()
         self.first_block = details.first_block(system, details.nearest_gap(system))
         if system.equations.rates:
             kills = np.arange(len(self.at_once))[::-1] < len(system.equations.blueprint.killing)
             self.first_outflow = kills * (chain.fluxes @ chain.entering)
-        self._solver = lru_cache(maxsize=1)(partial(_implicit_solver, chain))
-
-    def stages(self, times: Array, step: float) -> Stages:
-        fluxes = self._chain.fluxes
-        return Stages(itertools.repeat(self._solver(step)), lambda _, rows: rows @ fluxes.T)
+        self.solver = lru_cache(maxsize=1)(partial(_implicit_solver, chain))
 
 
 def _implicit_solver(chain: Chain, step: float) -> Solver:

@@ -7,6 +7,7 @@ their mean is exact on any grid.
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -17,7 +18,7 @@ from gpu_fpt._landscape.one_d.quadrature import ROUGH, Panels
 from gpu_fpt._numerics.absorbing_chain import TridiagonalSolver
 from gpu_fpt._solve.forward.distribution import details
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals, Level, refined
-from gpu_fpt._solve.forward.sdirk import Stages, integrate, solver_1d
+from gpu_fpt._solve.forward.sdirk import integrate, solver_1d
 from gpu_fpt._system.system import System
 
 _MOST_SITES, _MOST_MARKS = 120_000, 16
@@ -112,11 +113,11 @@ class _MasterEquation1D(details.SteadyMasterEquation):
         pairs = zip(domain_intervals(system), grids, strict=True)
         parts = [self._part(system, interval, grid.nodes(refinement)) for interval, grid in pairs]
         *by_site, at_once = zip(*parts, strict=True)
-        self._rates, self._outflows, self.masses = (np.concatenate(a, axis=-1) for a in by_site)
-        self.at_once, self._leak = np.sum(at_once, axis=0), self._outflows.sum(axis=0)
-        solver = TridiagonalSolver(self._rates[0], self._rates[1], self._leak)
-        self.remaining = solver.solve(np.ones(len(self.masses)))
-        self.splitting = self.at_once + self._outflows @ solver.occupation(self.masses)
+        (down, up), self.fluxes, self.masses = (np.concatenate(a, axis=-1) for a in by_site)
+        self.at_once, leak = np.sum(at_once, axis=0), self.fluxes.sum(axis=0)
+        steady, self.solver = TridiagonalSolver(down, up, leak), partial(solver_1d, down, up, leak)
+        self.remaining = steady.solve(np.ones(len(self.masses)))
+        self.splitting = self.at_once + self.fluxes @ steady.occupation(self.masses)
         self.first_block = details.first_block(system, min(map(_gap, domain_intervals(system))))
 
     @staticmethod
@@ -136,10 +137,6 @@ class _MasterEquation1D(details.SteadyMasterEquation):
                 at_once[end.target] += masses[side]
             rates[side, side] = 0
         return rates, outflows, masses[1:-1], at_once
-
-    def stages(self, times: Array, step: float) -> Stages:
-        solver = solver_1d(self._rates[0], self._rates[1], self._leak, step)
-        return Stages(itertools.repeat(solver), lambda _, rows: rows @ self._outflows.T)
 
 
 @dataclasses.dataclass(frozen=True)
