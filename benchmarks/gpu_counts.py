@@ -74,7 +74,7 @@ def lanes():
         ]:
             with standin.installed(devices) as machine:
                 work = paper_problem("harmonic"), fpt.Lattice(6**0.5 / 2)
-                share = standin.busy_share(machine, setattr, *work, **options)
+                share = standin.busy_fraction(machine, setattr, *work, **options)
             row(f"busy lanes, {label}", f"{share:.1%}")
 
 

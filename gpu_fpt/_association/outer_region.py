@@ -10,7 +10,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError, NoAnswerError
-from gpu_fpt._landscape.escape import directions, rim
+from gpu_fpt._landscape.escape import directions, outermost_points
 from gpu_fpt._model.capabilities import Feature, declare
 from gpu_fpt._system.system import System
 
@@ -128,7 +128,9 @@ def outer_region(system: System, allowed: float) -> OuterRegion:
     """Finds the smallest spheres whose `unevenness` is about `allowed`, at the most."""
     _require(system)
     with np.errstate(all="ignore"):
-        if (outermost := rim(system, [*system.geometry.targets, system.geometry.walls])) is None:
+        if (
+            outermost := outermost_points(system, [*system.geometry.targets, system.geometry.walls])
+        ) is None:
             raise InputError(
                 "association_rate needs open space: every target and wall must fit in a sphere"
             )

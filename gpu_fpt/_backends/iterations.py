@@ -16,7 +16,7 @@ from gpu_fpt._checks import Array
 
 # The last columns of a bin's sums, after the moves and the targets: the weight that diverged, that
 # whose progress coordinates are not finite, weight times time, and the steps and segments run.
-LOST, OFF_GRID, WEIGHTED_TIME, STEP_COUNT, WALK_COUNT = range(-5, 0)
+LOST, OFF_GRID, WEIGHTED_TIME, STEP_COUNT, SEGMENT_COUNT = range(-5, 0)
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,7 @@ RARE_PROBABILITY, RARE_VARIANCE, NEGLIGIBLE_PART_OF_MEAN = 0.03, 3.0, 1e-7
 
 # Above one dimension, the search for features stops at this fraction of the problem's length.
 # Calibrated: benchmarks/trust.py.
-SMALLEST = 1e-7
+SMALLEST_FEATURE = 1e-7
 
 # A field that changes by less than this over a box hides nothing. Calibrated: benchmarks/trust.py.
 FAINT_CHANGE = 1e-5

@@ -13,7 +13,7 @@ from gpu_fpt._estimate.result import Estimate
 from gpu_fpt._estimate.runner import running
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._model.problem import Problem, checked_problem
-from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import check_along
+from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import check_progress_coordinates
 
 
 def estimate(
@@ -77,5 +77,5 @@ def _checked_weighting(
             "along is for the weighted ensemble, which rare=False forbids; leave one out"
         )
     formulas = problem._formulas("along", along)
-    check_along(problem._system, formulas)
+    check_progress_coordinates(problem._system, formulas)
     return weighted, formulas

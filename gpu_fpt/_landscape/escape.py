@@ -66,7 +66,7 @@ def _deciding_surface(region: Condition, distances: Array) -> Array:
     return np.asarray(surfaces[choice, np.arange(len(choice))])
 
 
-def rim(system: System, regions: list[Condition]) -> Array | None:
+def outermost_points(system: System, regions: list[Condition]) -> Array | None:
     """Returns the regions' outermost points, by projecting from afar. None if one is unbounded."""
     size, found = _size(system), [np.zeros((system.dimension, 0))]
     for part in (part for region in regions for part in alternatives(region)):
@@ -116,7 +116,7 @@ def _escape_of_variant(system: System) -> OpenSpace:
         is_constant = np.allclose(diffusion[..., -1], diffusion[..., -3], rtol=0.1, atol=0)
         if dimension < 3 or not is_constant or free.mean() < 0.05:
             return OpenSpace()
-        if (outermost := rim(system, system.geometry.targets)) is None:
+        if (outermost := outermost_points(system, system.geometry.targets)) is None:
             return OpenSpace()
         core = float(np.linalg.norm(np.hstack([outermost, system.starts.T]), axis=0).max())
         core = core or survey(system).length
@@ -133,7 +133,7 @@ def _escape_of_variant(system: System) -> OpenSpace:
         is_settled &= not system.geometry.has_general_surfaces
     else:
         is_settled = is_uniform & (works > 2 * NO_RETURN).all(axis=0)
-        outermost = rim(system, system.geometry.targets) if is_uniform[-1] else None
+        outermost = outermost_points(system, system.geometry.targets) if is_uniform[-1] else None
         is_settled &= outermost is not None and radii > np.abs(outermost).sum(axis=0).max(initial=0)
     is_settled &= not equations.rates  # a sink may lie further on
     is_settled = np.logical_and.accumulate(is_settled[::-1])[::-1]

@@ -131,7 +131,7 @@ class Lattice(Method):
             values=values,
             table=system.table,
             starts=system.starts,
-            stepper=Hopper,
+            stepper=LatticeStepper,
             time_unit=time_unit,
             # With no link to cut, rounding has only to keep the sites apart.
             resolution=self.spacing * (10 if on_sites else 1),
@@ -228,7 +228,7 @@ class Links(NamedTuple):
     ends: Array | None
 
 
-class Hopper(Stepper):
+class LatticeStepper(Stepper):
     def __init__(self, plan: Plan) -> None:
         self.system, self.flags, self.settings = plan.system, plan.flags, plan.settings
         self.position, self.rewind = plan.bind("position"), plan.bind("rewind")

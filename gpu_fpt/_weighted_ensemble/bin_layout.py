@@ -24,7 +24,7 @@ class BinLayout:
     source_weights: Array  # the total weight in each source bin
 
     @cached_property
-    def chain(self) -> MarkovModel:
+    def model(self) -> MarkovModel:
         """Returns the Markov model of the pilot run's last stage."""
         return MarkovModel(self.bins, self.sums)
 
@@ -36,4 +36,4 @@ class BinLayout:
     @cached_property
     def steps(self) -> float:
         """Returns the mean number of steps in a trajectory segment."""
-        return float(np.average(self.chain.steps, weights=self.counts * (self.chain.walks > 0)))
+        return float(np.average(self.model.steps, weights=self.counts * (self.model.walks > 0)))

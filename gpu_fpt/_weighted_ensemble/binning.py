@@ -15,8 +15,8 @@ import numpy as np
 from gpu_fpt._backends.iterations import (
     LOST,
     OFF_GRID,
+    SEGMENT_COUNT,
     STEP_COUNT,
-    WALK_COUNT,
     BinTable,
     ReplicaBatch,
 )
@@ -187,7 +187,10 @@ class _PilotRun:
         strides = tuning.strides(self.system, self.coordinates, x, self.dt, self.random)
         members = np.bincount(walkers.bins, minlength=count).clip(1)
         squares = [np.bincount(walkers.bins, moves**2, count) / members for moves in strides]
-        seen = [tuning.slabs(bins, sums, matter, own, axis) for axis, own in enumerate(squares)]
+        seen = [
+            tuning.coordinate_averages(bins, sums, matter, own, axis)
+            for axis, own in enumerate(squares)
+        ]
         if not all(len(slab.nodes) for slab in seen):
             return
         if not self.system.has_landscape:
@@ -202,7 +205,7 @@ class _PilotRun:
             tuning.spacing(bins, axis, slab, growth, model.arrives)
             for axis, slab in enumerate(seen)
         ]
-        steps = float(sums[:, STEP_COUNT].sum() / sums[:, WALK_COUNT].sum())
+        steps = float(sums[:, STEP_COUNT].sum() / sums[:, SEGMENT_COUNT].sum())
         self.segment_steps = steps / growth**2
 
     def _is_closed(self, model: MarkovModel) -> bool:
@@ -211,7 +214,7 @@ class _PilotRun:
             return False
         if (model.worth * model.beyond).max() > constants.LEAK_FACTOR * self.threshold:
             return False
-        if model.shares[:-2].all() or self.threshold <= constants.LOWEST_VISIT_THRESHOLD:
+        if model.splitting[:-2].all() or self.threshold <= constants.LOWEST_VISIT_THRESHOLD:
             return True
         self.threshold /= 30
         return False
@@ -228,7 +231,7 @@ class _PilotRun:
             sources = np.bincount(source_of, self.start_weights)
             batch = self._run_stage(table, walkers, sources, 2, _ITERATIONS)
             model = MarkovModel(bins, sums := batch.sums.sum(axis=0))
-            trapped = trapped + 1 if model.shares[-1] else 0
+            trapped = trapped + 1 if model.splitting[-1] else 0
             is_hopeless = trapped > _MOST_TRAPPED_STAGES or not model.mean < _LARGEST_MEAN
             if is_hopeless or self.stage > self.limits.stages:
                 raise Unreachable(_WANDERING if model.arrives else _SHUT_OFF)
@@ -293,8 +296,8 @@ def _needed_bins(model: MarkovModel) -> Array:
     """Returns the numbers of the bins that bear on the answer, and of their neighbours."""
     bins, least = model.bins, constants.NEGLIGIBLE_IMPORTANCE
     values = np.c_[model.committors[:, :-2], model.remaining]
-    leads = np.abs(values / (np.append(model.shares[:-2], model.mean) + 1e-300) - 1)
-    leads = leads[:, np.append(model.shares[:-2] > 0, True)].max(axis=1) * model.visits
+    leads = np.abs(values / (np.append(model.splitting[:-2], model.mean) + 1e-300) - 1)
+    leads = leads[:, np.append(model.splitting[:-2] > 0, True)].max(axis=1) * model.visits
     is_core = (model.importance > least * model.importance.max()) | (leads > 10 * least)
     core = bins.all_keys[is_core | (_visits_before(model, is_core) > 0.01) | (bins.entering > 0)]
     return np.flatnonzero(np.isin(bins.all_keys, bins.grid.around(core)))

@@ -13,7 +13,10 @@ from gpu_fpt._backends.iterations import ReplicaBatch
 from gpu_fpt._error_constants.estimate import RELAXATION_TIMES
 from gpu_fpt._methods.in_bins import ProgressCoordinates
 from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
-from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import MOST_FORMULAS, widened
+from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import (
+    MOST_FORMULAS,
+    with_extra_coordinate,
+)
 from gpu_fpt._weighted_ensemble.executor import IterationExecutor
 from gpu_fpt._weighted_ensemble.relaxation import Slowest, slowest
 from gpu_fpt._weighted_ensemble.replicas import Replicas
@@ -57,7 +60,7 @@ class WeightedEnsemble:
         system, coordinates = self.executor.system, self.executor.coordinates
         if len(coordinates) >= MOST_FORMULAS:
             return None
-        return widened(system, coordinates, mode.direction, system.starts[0])
+        return with_extra_coordinate(system, coordinates, mode.direction, system.starts[0])
 
     def continue_warm_up(self, step_budget: float, may_add_coordinate: bool) -> bool:
         """Ends the first warm-up, or plans its next stage. False if its budget is spent first."""
@@ -86,7 +89,7 @@ class WeightedEnsemble:
 
     def plan_warm_up_of(self, level: Replicas) -> None:
         """Plans the shorter warm-up in which a new level gets used to its time step."""
-        time_per_iteration = self.bin_layout.chain.moment * self.bin_layout.dt
+        time_per_iteration = self.bin_layout.model.moment * self.bin_layout.dt
         level.plan(max(_WARM_UP // 2, math.ceil(level.relaxation / time_per_iteration)))
 
     def hides_noise(self) -> bool:

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 
 from gpu_fpt._backends.iterations import (
+    SEGMENT_COUNT,
     STEP_COUNT,
-    WALK_COUNT,
     BinTable,
     Iterations,
     Pace,
@@ -111,5 +111,7 @@ class IterationExecutor:
         self.seconds += time.perf_counter() - began
         for old, new in zip(batches, after, strict=True):
             self.steps += float((new.sums[..., STEP_COUNT] - old.sums[..., STEP_COUNT]).sum())
-            self.segments += float((new.sums[..., WALK_COUNT] - old.sums[..., WALK_COUNT]).sum())
+            self.segments += float(
+                (new.sums[..., SEGMENT_COUNT] - old.sums[..., SEGMENT_COUNT]).sum()
+            )
         return after

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from gpu_fpt._backends.iterations import STEP_COUNT, WALK_COUNT, WEIGHTED_TIME
+from gpu_fpt._backends.iterations import SEGMENT_COUNT, STEP_COUNT, WEIGHTED_TIME
 from gpu_fpt._checks import Array
 from gpu_fpt._numerics.absorbing_chain import AnchoredChain, factored_links, reachable
 from gpu_fpt._weighted_ensemble.bins import Bins
@@ -51,7 +51,11 @@ class MarkovModel:
     def __init__(self, bins: Bins, sums: Array, anchors: Array | None = None) -> None:
         """Builds and solves the model. The `anchors` of a similar model save time."""
         count, moves = len(bins), bins.moves.shape[1]
-        self.bins, self.walks, fluxes = bins, sums[:, WALK_COUNT], sums[:, : moves + bins.targets]
+        self.bins, self.walks, fluxes = (
+            bins,
+            sums[:, SEGMENT_COUNT],
+            sums[:, : moves + bins.targets],
+        )
         self.weights = fluxes.sum(axis=1)
         times, is_seen = sums[:, WEIGHTED_TIME], self.weights > 0
         self.durations = np.divide(times, self.weights, out=np.ones(count), where=is_seen)
@@ -101,13 +105,13 @@ class MarkovModel:
         self._onward = np.vstack([chain.onward, at_exits])
         values = chain.onward[:, :-1] @ self._at_stops
         self.committors, self.remaining = values[:, :-1], values[:, -1] + chain.onward[:, -1]
-        self.shares, self.mean = entering @ self.committors, float(entering @ self.remaining)
+        self.splitting, self.mean = entering @ self.committors, float(entering @ self.remaining)
         self.visits = np.maximum(chain.occupation(entering), 0)
 
     @property
     def arrives(self) -> bool:
         """Whether walkers from every start were seen to have a way to a target."""
-        return not self.shares[-2:].any()
+        return not self.splitting[-2:].any()
 
     @property
     def moment(self) -> float:
@@ -122,7 +126,7 @@ class MarkovModel:
     @cached_property
     def worth(self) -> Array:
         """A bin's visits in a passage, and more if it leads to a long wait or a rare target."""
-        to_target = (self.committors[:, :-2] / np.maximum(self.shares[:-2], _RAREST)).max(axis=1)
+        to_target = (self.committors[:, :-2] / np.maximum(self.splitting[:-2], _RAREST)).max(axis=1)
         return np.asarray(self.visits * np.maximum(to_target, self.remaining / self.mean).clip(1))
 
     @cached_property
@@ -140,7 +144,7 @@ class MarkovModel:
             apart = at_stops[:, None] - at_stops
             apart[np.abs(apart) < 1e-12 * at_stops] = 0
             values = self._onward[:, :-1] @ apart + self._onward[:, -1:] * (column < 0)
-            whole = self.mean if column < 0 else self.shares[column] or 1
+            whole = self.mean if column < 0 else self.splitting[column] or 1
             along_links = values[ends, nearest] - values[sources, nearest]
             changes.append(along_links * (self.visits / whole)[sources])
         return np.asarray(np.clip(changes, -1e100, 1e100))
@@ -178,5 +182,5 @@ class MarkovModel:
 
         A target counts for less if it is very rare.
         """
-        counts = np.append(np.minimum(self.shares[:-2] / _RAREST, 1) / 2, 1)
+        counts = np.append(np.minimum(self.splitting[:-2] / _RAREST, 1) / 2, 1)
         return np.asarray(np.linalg.norm(self.noise * counts, axis=1))

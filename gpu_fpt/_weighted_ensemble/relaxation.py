@@ -40,7 +40,7 @@ def slowest(
     is_ordinary = table.bin_of[rows] < table.first_source
     x, bins = x[is_ordinary], table.bin_of[rows[is_ordinary]]
     members = np.bincount(bins, minlength=table.bins)
-    weights = (bin_layout.chain.importance / members.clip(1))[bins] * (members[bins] > 1)
+    weights = (bin_layout.model.importance / members.clip(1))[bins] * (members[bins] > 1)
     if not weights.any():
         return Slowest(0.0, np.ones(system.dimension))
     weights /= weights.sum()

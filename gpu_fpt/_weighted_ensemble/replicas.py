@@ -34,7 +34,7 @@ class Measure(NamedTuple):
     values: Array
     sigmas: Array  # their standard errors
     drifts: Array  # from the earlier iterations to the later, beyond what noise explains
-    chain: MarkovModel
+    model: MarkovModel
     excess: float  # the mean's variance, over what it would be if the bins hid nothing
 
 
@@ -128,7 +128,7 @@ class Replicas:
     def _model(self, sums: Array) -> MarkovModel:
         """Returns the Markov model of some flattened sums."""
         layout = self.bin_layout
-        return MarkovModel(layout.bins, sums.reshape(layout.sums.shape), layout.chain.anchors)
+        return MarkovModel(layout.bins, sums.reshape(layout.sums.shape), layout.model.anchors)
 
     def finish_stage(self, executor: IterationExecutor) -> None:
         """Runs the rest of the planned stage. Raises `Diverged` if a walker diverges."""
@@ -194,6 +194,6 @@ class Replicas:
         by_chance = constants.DRIFT_SIGMAS * sigmas * math.sqrt(fraction / (1 - fraction))
         drifts = np.maximum(shift - by_chance, 0) / fraction
         with np.errstate(divide="ignore"):
-            values = np.log([*model.shares[:-2], model.mean])
+            values = np.log([*model.splitting[:-2], model.mean])
         self._measure = Measure(values, sigmas, drifts, model, (sigmas[-1] / least[-1]) ** 2)
         return self._measure

@@ -52,7 +52,7 @@ def _typical(values: Array, weights: Array) -> float:
     return float(np.quantile(values, 0.7, weights=weights + 1e-300, method="inverted_cdf"))
 
 
-class Slabs(NamedTuple):
+class CoordinateAverages(NamedTuple):
     """Averages over the bins at each visited node of one progress coordinate."""
 
     nodes: Array  # their indices
@@ -66,7 +66,9 @@ class Slabs(NamedTuple):
         return np.asarray(self.height * self.stride / (widths[self.nodes] + 0.8 * self.stride))
 
 
-def slabs(bins: Bins, sums: Array, weights: Array, squares: Array, axis: int) -> Slabs:
+def coordinate_averages(
+    bins: Bins, sums: Array, weights: Array, squares: Array, axis: int
+) -> CoordinateAverages:
     """Averages the measured transitions over all the progress coordinates but one.
 
     `weights` says how much each bin counts, and `squares` is its walkers' mean squared stride.
@@ -85,12 +87,12 @@ def slabs(bins: Bins, sums: Array, weights: Array, squares: Array, axis: int) ->
     # A target takes walkers on the side that they would otherwise seldom leave by.
     less, more = np.minimum(up, down) + ended, np.maximum(up, down)
     height = np.log((np.maximum(more, less) + 0.002) / (less + 0.002))
-    return Slabs(own, weight[own], height, up + down + ended, np.sqrt(square))
+    return CoordinateAverages(own, weight[own], height, up + down + ended, np.sqrt(square))
 
 
 def with_true_heights(
-    bins: Bins, model: MarkovModel, weights: Array, seen: Slabs, axis: int
-) -> Slabs:
+    bins: Bins, model: MarkovModel, weights: Array, seen: CoordinateAverages, axis: int
+) -> CoordinateAverages:
     """Replaces the energy differences by those that the time spent in neighbouring bins implies.
 
     With inertia, the directions in which walkers leave a bin tell nothing about its energy.
@@ -109,7 +111,9 @@ def with_true_heights(
     return seen._replace(height=heights[seen.nodes])
 
 
-def spacing(bins: Bins, axis: int, seen: Slabs, stride_ratio: float, arrives: bool) -> Spacing:
+def spacing(
+    bins: Bins, axis: int, seen: CoordinateAverages, stride_ratio: float, arrives: bool
+) -> Spacing:
     """Chooses the bin widths on one coordinate, for strides that change by `stride_ratio`."""
     grid = bins.grid
     nodes, widths = grid.nodes[axis][seen.nodes], grid.widths(axis)[seen.nodes]
@@ -129,7 +133,12 @@ def spacing(bins: Bins, axis: int, seen: Slabs, stride_ratio: float, arrives: bo
 
 
 def step_ratio(
-    bins: Bins, seen: list[Slabs], rates: Array, weights: Array, dt: float, arrives: bool
+    bins: Bins,
+    seen: list[CoordinateAverages],
+    rates: Array,
+    weights: Array,
+    dt: float,
+    arrives: bool,
 ) -> float:
     """Returns the factor by which dt should change.
 

@@ -10,7 +10,7 @@ constexpr int moves_on(int axes) { return axes ? SIDE * moves_on(axes - 1) : 1; 
 // The columns of a bin's sums: how an iteration can end, and then what it took.
 constexpr int MOVES = moves_on(AXES), LOST = MOVES + TARGETS;
 constexpr int OFF_GRID = LOST + 1, ENDINGS = LOST + 2;
-constexpr int WEIGHTED_TIME = ENDINGS, STEP_COUNT = ENDINGS + 1, WALK_COUNT = ENDINGS + 2;
+constexpr int WEIGHTED_TIME = ENDINGS, STEP_COUNT = ENDINGS + 1, SEGMENT_COUNT = ENDINGS + 2;
 constexpr int COLUMNS = ENDINGS + 3;
 constexpr double LEAST_WEIGHT = 1e-290;  // so that its inverse is finite
 
@@ -81,7 +81,7 @@ FPT_INLINE void tally(const Segment* segments, int count, double weight, double*
     }
     sums[WEIGHTED_TIME] += weight * (double(steps) - unused);
     sums[STEP_COUNT] += double(steps);
-    sums[WALK_COUNT] += count;
+    sums[SEGMENT_COUNT] += count;
 }
 
 // Spreads a source bin evenly over its starts, and returns its fraction of the absorbed weight.

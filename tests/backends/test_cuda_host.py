@@ -50,7 +50,7 @@ def test_ensembles_around_the_size_of_a_block(walkers, machine):
 
 
 def test_warps_stay_busy(machine, monkeypatch):
-    assert standin.busy_share(machine, monkeypatch.setattr, HARMONIC, COARSE) > 0.9
+    assert standin.busy_fraction(machine, monkeypatch.setattr, HARMONIC, COARSE) > 0.9
 
 
 @pytest.mark.parametrize("devices", [1, 2])
@@ -59,7 +59,9 @@ def test_they_stay_busy_between_the_shortest_chunks(devices, monkeypatch, tmp_pa
     monkeypatch.setattr(standin, "HOST_THREADS", 1)
     options = {"devices": "all"} if devices > 1 else {"checkpoint": tmp_path / "run.npz"}
     with standin.installed(devices) as machine:
-        assert standin.busy_share(machine, monkeypatch.setattr, HARMONIC, COARSE, **options) > 0.9
+        assert (
+            standin.busy_fraction(machine, monkeypatch.setattr, HARMONIC, COARSE, **options) > 0.9
+        )
     assert sum(name == "fpt_summarise" for _, name, _ in machine.launches) > 20
 
 

@@ -280,7 +280,7 @@ def installed(devices=1):
             sys.modules["cupy"] = real
 
 
-def busy_share(machine, patch, problem, method, walkers_a_thread=100, **options):
+def busy_fraction(machine, patch, problem, method, walkers_a_thread=100, **options):
     """Returns the fraction of a warp's lanes that step. Launches of one turn keep them in step."""
     patch(cuda_queue, "FIRST_TURNS", 1)
     patch(cuda_queue, "LAUNCH_SECONDS", 0)

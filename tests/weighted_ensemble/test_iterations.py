@@ -9,7 +9,13 @@ from device import nvrtc
 from gpu_fpt import Langevin, Problem
 from gpu_fpt._backends import cuda
 from gpu_fpt._backends.compilation import source
-from gpu_fpt._backends.iterations import STEP_COUNT, WALK_COUNT, WEIGHTED_TIME, Pace, ReplicaBatch
+from gpu_fpt._backends.iterations import (
+    SEGMENT_COUNT,
+    STEP_COUNT,
+    WEIGHTED_TIME,
+    Pace,
+    ReplicaBatch,
+)
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
 from gpu_fpt._methods.in_bins import InBins, ProgressCoordinates
@@ -96,7 +102,7 @@ def test_the_markov_model_keeps_its_digits_over_two_barriers_of_200_kT():
     bins = Bins(grid, np.arange(5, 406), np.array([5]), 4, 1)
     sums = np.zeros((402, 9 + 1 + 5))
     sums[:401, 3], sums[:400, 5], sums[400, 9], sums[401, 5] = 1 - up, up[:400], up[400], 1
-    sums[:, [WEIGHTED_TIME, STEP_COUNT, WALK_COUNT]] = 1
+    sums[:, [WEIGHTED_TIME, STEP_COUNT, SEGMENT_COUNT]] = 1
     # The time to go up from each bin, by the recursion for births and deaths, has no difference.
     times = [1.0]
     for chance in up[1:]:

@@ -122,7 +122,7 @@ class WeightedSampler:
     def _splitting(self, mean: Bound) -> tuple[Array, Array]:
         """Returns the probability of each target, and its error."""
         fine, system = self._measures()[-1], self.runner.system
-        values = fine.chain.shares[:-2]
+        values = fine.model.splitting[:-2]
         errors = np.zeros(len(values))
         for target in np.flatnonzero(values).tolist():
             trend = self._trend(target, min(self._ratio, COST_RATIO))
@@ -153,11 +153,11 @@ class WeightedSampler:
             mean = _from_logarithms(self._log_mean())
             splitting, errors = self._splitting(mean)
             for level, measure in zip(levels, measures, strict=True):
-                own = measure.chain.mean * level.dt
+                own = measure.model.mean * level.dt
                 runs.append((Langevin(level.dt), walkers, own, own * float(measure.sigmas[_MEAN])))
         else:
-            mean = Bound(pilot := layout.chain.mean * layout.dt, pilot, math.inf)
-            splitting, errors = layout.chain.shares[:-2], np.ones(len(names))
+            mean = Bound(pilot := layout.model.mean * layout.dt, pilot, math.inf)
+            splitting, errors = layout.model.splitting[:-2], np.ones(len(names))
         precisions = executor.precisions or {executor.pool(layout.dt).ready.precision}
         return Measurement(
             mean,

@@ -8,7 +8,7 @@ from gpu_fpt._error_constants.estimate import STEP_SLACK
 from gpu_fpt._errors import InputError
 from gpu_fpt._estimate.refinement.sequence import StepSequence, rounding_floor
 from gpu_fpt._estimate.requirements.from_landscape import steps_for
-from gpu_fpt._landscape.one_d.boundaries import domain_intervals, line_partition
+from gpu_fpt._landscape.one_d.boundaries import domain_intervals, partition_1d
 from gpu_fpt._landscape.one_d.visited_range import visited_range
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE
@@ -78,7 +78,7 @@ def _needs_exact_rates(system: System, dt: float) -> bool:
         if visited.hides_weight or visited.mean > _MOST_STEPS * dt:
             return True
         if visited.low < visited.high:
-            partition = line_partition(system, np.array([visited.low, visited.high]))
+            partition = partition_1d(system, np.array([visited.low, visited.high]))
             if steps_for(system, partition).min(initial=np.inf) < dt / STEP_SLACK:
                 return True
     return False

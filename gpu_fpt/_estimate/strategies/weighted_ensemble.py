@@ -30,7 +30,7 @@ from gpu_fpt._weighted_ensemble.binning import Limits, TooManyBins, Unreachable,
 from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import (
     as_formula,
     choose_coordinates,
-    telling_apart,
+    separating_formula,
 )
 from gpu_fpt._weighted_ensemble.coordinates.string_method import MinimumEnergyPath, find_paths
 from gpu_fpt._weighted_ensemble.equilibration import WeightedEnsemble
@@ -128,7 +128,7 @@ class _WeightedRun:
         paths = self._find_paths(_PATHS)
         coordinates, hidden = choose_coordinates(system, along, paths)
         if hidden:
-            formulas = telling_apart(system, hidden)
+            formulas = separating_formula(system, hidden)
             self.flaw = diagnostics.hidden_path(system, hidden.point, hidden.depth, formulas)
         elif blocked := [path for path in paths if path.blocked_by == WALL]:
             self.flaw = diagnostics.blocked_well(system, blocked[0].images[:, -1])

@@ -67,7 +67,7 @@ def _energy_from_first(system: System, x: Array) -> Array:
     return np.where(system.diffusivity(x[None])[0] > 0, energy, np.nan)
 
 
-def line_partition(system: System, marks: Array, tolerance: float = 1.0) -> BoxPartition:
+def partition_1d(system: System, marks: Array, tolerance: float = 1.0) -> BoxPartition:
     """Subdivides the span of `marks`, down to every kink and jump."""
     edges = np.union1d(marks, first_edges(system, 0, marks.min(), marks.max()))
     return search(system, Boxes.between([edges]), 1e-14 * survey(system).length, tolerance, 1e9)
@@ -139,7 +139,7 @@ class _EndSearch:
         while done < farthest:
             reach = min(max(4 * self.scale, 64 * done), farthest)
             marks = start + sense * np.r_[done, steps[(steps > done) & (steps < reach)], reach]
-            partition = line_partition(system, marks)
+            partition = partition_1d(system, marks)
             x = np.unique(np.r_[partition.boxes.low[0], partition.boxes.high[0], marks])[::sense]
             if system.geometry.has_general_surfaces:
                 thin = self._boundary(np.abs(x - start))
@@ -172,7 +172,7 @@ class _EndSearch:
 
     def _first_singularity(self, partition: BoxPartition, reach: float) -> End | None:
         """Returns the nearest singular end within `reach`, among the boxes left unresolved."""
-        suspects = partition.boxes.centres[0, partition.state == State.SMALLEST]
+        suspects = partition.boxes.centres[0, partition.state == State.SMALLEST_FEATURE]
         away = (suspects - self.start) * self.sense
         suspects = suspects[np.argsort(away)][np.sort(away) <= reach * (1 + 1e-12)]
         is_distinct = np.abs(np.diff(suspects, prepend=np.inf)) > 1e-12 * self.scale

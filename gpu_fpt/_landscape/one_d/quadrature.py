@@ -14,7 +14,7 @@ from numpy.polynomial import chebyshev
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants import landscape as limits
 from gpu_fpt._errors import InfiniteMeanError, NoAnswerError
-from gpu_fpt._landscape.one_d.boundaries import DomainInterval, End, line_partition, unrolled_energy
+from gpu_fpt._landscape.one_d.boundaries import DomainInterval, End, partition_1d, unrolled_energy
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.subdivision import State
 from gpu_fpt._profiles.interpolation import knots_of
@@ -27,7 +27,7 @@ _MOST_PANELS = 400_000
 _TOO_WILD = "the potential or D has too many wells or jumps for the quadrature"
 
 
-class Care(NamedTuple):
+class QuadratureSettings(NamedTuple):
     """The settings of one quadrature. `solve` states the difference between two as its error.
 
     `tolerance` is the interpolation error allowed on a panel. A panel that falls by more than
@@ -41,7 +41,7 @@ class Care(NamedTuple):
     steepest: float
 
 
-FINE, ROUGH = Care(1e-11, 4000, 1e7), Care(1e-7, 3000, 3e6)
+FINE, ROUGH = QuadratureSettings(1e-11, 4000, 1e7), QuadratureSettings(1e-7, 3000, 3e6)
 
 
 class Divergent(InfiniteMeanError):
@@ -93,14 +93,16 @@ def _first_edges(system: System, interval: DomainInterval, marks: Array) -> Arra
     away = survey(system).length * 2.0 ** np.arange(64)
     extra = np.r_[np.linspace(low, high, 65), interval.starts[0] + np.r_[-away, away]]
     inner = extra[(extra > low) & (extra < high)]
-    partition = line_partition(system, np.r_[low, inner, high], limits.PANEL_CURVATURE)
+    partition = partition_1d(system, np.r_[low, inner, high], limits.PANEL_CURVATURE)
     if (partition.state == State.CROWDED).any():
         raise NoAnswerError(_TOO_WILD)
     extra = np.r_[knots, partition.boxes.low[0]]
     return np.union1d(marks, extra[(extra > low) & (extra < high)])
 
 
-def _is_steep(system: System, left: Array, right: Array, marks: Array, care: Care) -> Array:
+def _is_steep(
+    system: System, left: Array, right: Array, marks: Array, care: QuadratureSettings
+) -> Array:
     """Returns whether each panel and its neighbours fall steeply one way, with no mark on them."""
     width = right - left
     around = left[:, None] + width[:, None] * np.linspace(-1, 2, 49)
@@ -134,7 +136,11 @@ class Panels:
     """
 
     def __init__(
-        self, system: System, interval: DomainInterval, marks: Array, care: Care = FINE
+        self,
+        system: System,
+        interval: DomainInterval,
+        marks: Array,
+        care: QuadratureSettings = FINE,
     ) -> None:
         self.ends = (interval.low, interval.high)
         self._is_wall = [end.target == WALL for end in self.ends]
@@ -171,7 +177,12 @@ class Panels:
 
     @staticmethod
     def _resolve(
-        system: System, left: Array, right: Array, before: Array, marks: Array, care: Care
+        system: System,
+        left: Array,
+        right: Array,
+        before: Array,
+        marks: Array,
+        care: QuadratureSettings,
     ) -> tuple[Array, ...]:
         """Evaluates panels, and decides which of them need no further halving.
 

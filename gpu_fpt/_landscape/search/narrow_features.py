@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants.landscape import IMPASSABLE
-from gpu_fpt._error_constants.landscape import SMALLEST as SMALLEST
+from gpu_fpt._error_constants.landscape import SMALLEST_FEATURE as SMALLEST_FEATURE
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.boxes import Lines
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
@@ -35,7 +35,7 @@ def _accessible(system: System, partition: BoxPartition) -> BoxPartition:
     if system.equations.potential is None:
         return partition
     highest, centres = _highest(system), system.energy(partition.boxes.centres)
-    is_pole = (partition.state == State.SMALLEST) & (centres > highest + _POLE)
+    is_pole = (partition.state == State.SMALLEST_FEATURE) & (centres > highest + _POLE)
     return partition[~((partition.lowest > highest) | is_pole)]
 
 
@@ -44,9 +44,9 @@ def nearby(system: System) -> BoxPartition:
     """Subdivides the box that the survey spans, or above three dimensions some lines through it."""
     scales = survey(system)
     if system.dimension <= 3:
-        return _accessible(system, search_box(system, scales.box, SMALLEST * scales.length))
+        return _accessible(system, search_box(system, scales.box, SMALLEST_FEATURE * scales.length))
     lines = probing_lines(system)
-    partition = search_lines(system, lines, SMALLEST, highest=_highest(system) + IMPASSABLE)
+    partition = search_lines(system, lines, SMALLEST_FEATURE, highest=_highest(system) + IMPASSABLE)
     lengths = np.linalg.norm(lines.directions, axis=0)[partition.boxes.line]
     partition = dataclasses.replace(partition, size=partition.size * lengths)
     return _accessible(system, partition[lengths > 0])
@@ -72,7 +72,9 @@ def jump_in(system: System, partition: BoxPartition) -> Array | None:
     if not lines.origins.size:
         return None
     found = search_lines(system, lines, 1e-5 if bounds.has_bounds else 1e-11, 1e-3)
-    is_suspect = (found.state == State.SMALLEST) & (found.broken[0] | (not bounds.has_bounds))
+    is_suspect = (found.state == State.SMALLEST_FEATURE) & (
+        found.broken[0] | (not bounds.has_bounds)
+    )
     boxes = found.boxes[is_suspect]
     with np.errstate(all="ignore"):
         x, side = system.wrap(boxes.centres), boxes.sides[:, 0]

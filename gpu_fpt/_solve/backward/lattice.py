@@ -11,7 +11,7 @@ from gpu_fpt._error_constants.solve import ROUNDING
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape.one_d.boundaries import domain_intervals
 from gpu_fpt._landscape.scales import survey
-from gpu_fpt._methods.lattice import Hopper, Lattice
+from gpu_fpt._methods.lattice import Lattice, LatticeStepper
 from gpu_fpt._solve.discretisation.assembly import check_size
 from gpu_fpt._solve.discretisation.domain import Beyond, enclose
 from gpu_fpt._solve.discretisation.generator import Chain, Rates
@@ -43,7 +43,7 @@ def solve_lattice(system: System, method: Lattice, memory_limit: float) -> Answe
     A lattice has a site at its start, so each distinct start is solved on a lattice of its own.
     """
     plan = method._plan(system, np.float64)
-    hopper, box, beyond = Hopper(plan), survey(system).box, Beyond()
+    hopper, box, beyond = LatticeStepper(plan), survey(system).box, Beyond()
     starts, repeats = np.unique(system.starts, axis=0, return_counts=True)
     if len(starts) > _MAX_STARTS:
         limit = f"solve takes {_MAX_STARTS} at most"

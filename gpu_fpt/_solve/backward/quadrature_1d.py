@@ -7,7 +7,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants.solve import QUADRATURE_SAFETY, ROUNDING
 from gpu_fpt._landscape.one_d.boundaries import DomainInterval, End, domain_intervals
-from gpu_fpt._landscape.one_d.quadrature import FINE, ROUGH, Care, Divergent, Panels
+from gpu_fpt._landscape.one_d.quadrature import FINE, ROUGH, Divergent, Panels, QuadratureSettings
 from gpu_fpt._model.capabilities import Feature, declare
 from gpu_fpt._solve.discretisation.grid import Field
 from gpu_fpt._solve.error_budget import MEAN, MOMENTS, STD, ErrorBudget
@@ -47,7 +47,7 @@ def _means_from(system: System, points: Array) -> Array:
     return means
 
 
-def _integrate(system: System, care: Care) -> tuple[Array, list[tuple[Array, Array]]]:
+def _integrate(system: System, care: QuadratureSettings) -> tuple[Array, list[tuple[Array, Array]]]:
     """Returns `Answer.values`, and for each interval its panel edges with the mean from each."""
     logs = np.empty((2, len(system.starts)))
     splitting, fields = np.zeros(len(system.target_names)), []

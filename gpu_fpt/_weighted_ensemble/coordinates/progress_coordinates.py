@@ -42,7 +42,7 @@ def _scattered(system: System) -> Array:
     return np.hstack([starts, starts[:, :1] + nearby * np.geomspace(1e-3, 1, 64)])
 
 
-def check_along(system: System, along: Sequence[str]) -> None:
+def check_progress_coordinates(system: System, along: Sequence[str]) -> None:
     """Raises `InputError` unless the formulas in `along` can serve as progress coordinates."""
     if not 1 <= len(along) <= MOST_FORMULAS:
         raise InputError(f"along must be from 1 to {MOST_FORMULAS} formulas, not {len(along)}")
@@ -153,7 +153,7 @@ def _direction(system: System, hiding: Hiding) -> tuple[Array, Array]:
     return toward, hiding.point - toward / 2
 
 
-def widened(
+def with_extra_coordinate(
     system: System, coordinates: ProgressCoordinates, toward: Array | None, about: Array
 ) -> ProgressCoordinates | None:
     """Returns the coordinates with one more that may resolve the direction `toward`, or None.
@@ -185,7 +185,9 @@ def choose_coordinates(
             tolerated = HIDDEN_DEPTH if len(coordinates) < _MOST_COORDINATES - 1 else LOST_DEPTH
             if not hiding.depth > tolerated:
                 break
-            if not (wider := widened(system, coordinates, *_direction(system, hiding))):
+            if not (
+                wider := with_extra_coordinate(system, coordinates, *_direction(system, hiding))
+            ):
                 break
             coordinates, hiding = wider, _worst_hiding(system, wider, paths[:_MOST_PATHS])
             if hiding.depth < least.depth - 1:
@@ -193,7 +195,7 @@ def choose_coordinates(
     return best, least if least.depth > LOST_DEPTH else None
 
 
-def telling_apart(system: System, hiding: Hiding) -> str:
+def separating_formula(system: System, hiding: Hiding) -> str:
     """Returns a formula for `along` that tells the hidden point from the state below it."""
     if not (particles := system.equations.particles) or not is_rigid(system):
         return as_formula(system, hiding.point - hiding.lower)
