@@ -1,4 +1,4 @@
-"""High barriers by weighted walkers. Usage: rare.py [SECTION ...]"""
+"""High barriers by the weighted ensemble. Usage: rare.py [SECTION ...]"""
 
 import sys
 import time
@@ -16,7 +16,7 @@ from barriers import BARRIERS, rotated, squares
 
 
 def weighted(problem, along, seed, rtol=0.05, **options):
-    """A line would get exact rates, unless weighted walkers are asked for."""
+    """A 1-D problem would get exact rates, unless the weighted ensemble is asked for."""
     fresh, rare = problem.replace(), problem.dimension == 1 or "auto"
     options |= {"along": along, "rare": rare, "backend": "cpu", "progress": False}
     return fpt.estimate(fresh, rtol=rtol, seed=seed, **options)

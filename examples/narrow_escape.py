@@ -15,10 +15,10 @@ windows = np.array([0.003, 0.03, 0.3, 1.5])
 problems = [disc.replace(parameters={"w": w}) for w in windows]
 figure, ax = plt.subplots(figsize=(5.5, 4), layout="constrained")
 
-# Steps of one length miss a small window. Graded ones shrink near its edges.
+# Steps of one length miss a small window. Adaptive ones shrink near its edges.
 for label, method in [
     ("one step", fpt.Langevin(0.01)),
-    ("graded steps", fpt.Langevin(0.01, shortest=1e-9)),
+    ("adaptive steps", fpt.Langevin(0.01, shortest=1e-9)),
 ]:
     results = [fpt.simulate(p, method, walkers=3000, seed=1) for p in problems]
     means, errors = np.array([(result.mfpt, result.stderr) for result in results]).T

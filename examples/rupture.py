@@ -16,7 +16,7 @@ forces = np.linspace(0, 1.5 * G, 400, endpoint=False)
 
 
 def theory(ramp):
-    """The share of the bonds that still hold at each force."""
+    """The fraction of the bonds that still hold at each force."""
     lowered = G * (1 - (1 - forces / (1.5 * G)) ** 1.5)
     return np.exp(-3 * G / np.pi * np.exp(-G) / ramp * np.expm1(lowered))
 

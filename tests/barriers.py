@@ -1,4 +1,4 @@
-"""High barriers with known means, for the tests and benchmarks of weighted walkers."""
+"""High barriers with known means, for the tests and benchmarks of the weighted ensemble."""
 
 import re
 

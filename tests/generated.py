@@ -148,7 +148,7 @@ class Reactions:
         }
 
     def truth(self, edges, at, mass, resistance, both_absorb, last_weight):
-        """A ladder of resistors, solved from one end and back, and then a row of tries."""
+        """A ladder of resistors, solved from one end and back, and then the renewal equation."""
         s = (edges[1:] + edges[:-1]) / 2
 
         def at_nodes(values):

@@ -1,4 +1,4 @@
-"""`estimate` with weighted walkers, against quadrature and the backward equation."""
+"""`estimate` with the weighted ensemble, against quadrature and the backward equation."""
 
 import math
 
