@@ -128,17 +128,15 @@ def outer_region(system: System, allowed: float) -> OuterRegion:
     """Finds the smallest spheres whose `unevenness` is about `allowed`, at the most."""
     _require(system)
     with np.errstate(all="ignore"):
-        if (
-            outermost := outermost_points(system, [*system.geometry.targets, system.geometry.walls])
-        ) is None:
+        outermost = outermost_points(system, [*system.geometry.targets, system.geometry.walls])
+        if outermost is None:
             raise InputError(
                 "association_rate needs open space: every target and wall must fit in a sphere"
             )
         centres = [centre for centre, _ in system.landmarks[1] if np.isfinite(centre).all()][:4]
         centres += [np.zeros(3), (outermost.min(axis=1) + outermost.max(axis=1)) / 2]
-        regions = (
-            _spheres_about(system, c, outermost, allowed) for c in np.unique(centres, axis=0)
-        )
+        distinct = np.unique(centres, axis=0)
+        regions = (_spheres_about(system, centre, outermost, allowed) for centre in distinct)
         found = [region for region in regions if region]
     if not found:
         raise InputError(

@@ -20,7 +20,7 @@ from gpu_fpt._checks import PathLike, known_keys
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
 from gpu_fpt._error_constants.estimate import STEP_SLACK, UNEVENNESS_FRACTION
-from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
+from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import Diagnostic, log
 from gpu_fpt._estimate.outcome import Measurement, Status, attempt
@@ -106,10 +106,8 @@ def association_rate(
     """
     began = time.monotonic()
     known_keys("association_rate", unknown, [*(association_rate.__kwdefaults__ or ()), "rtol"])
-    tolerance = Tolerance.checked(rtol)
-    region = outer_region(
-        checked_problem(problem)._system, UNEVENNESS_FRACTION * tolerance.relative
-    )
+    tolerance, problem = Tolerance.checked(rtol), checked_problem(problem)
+    region = outer_region(problem._system, UNEVENNESS_FRACTION * tolerance.relative)
     between = _between_spheres(problem, region)
     strategy, sequence, flaw = _choose_steps(between._system, region, tolerance.relative)
     sequence = dataclasses.replace(sequence, floor=sequence.floor + region.unevenness)
@@ -127,15 +125,11 @@ def association_rate(
     splitting = _splitting(problem, found)
     if flaw:
         found = dataclasses.replace(found, mean=found.mean._replace(bias=math.inf))
-    found = found.with_diagnostic(flaw)
+        found = found.with_diagnostic(flaw)
     if not tolerance.is_met(found.mean):
-        found = found.with_diagnostic(
-            None if status is Status.CONVERGED else diagnostics.OUT_OF_TIME
-        )
-        message = diagnostics.shortfall(
-            "association_rate", found.mean, tolerance, found.diagnostics
-        )
-        warn(message, AccuracyWarning)
+        if status is Status.OUT_OF_BUDGET:
+            found = found.with_diagnostic(diagnostics.OUT_OF_TIME)
+        diagnostics.warn_of_shortfall("association_rate", found.mean, tolerance, found.diagnostics)
     fields = shared_fields(runner, tolerance, strategy, found)
     return Association(rate=found.mean.value, splitting=splitting, radii=region.radii, **fields)
 

@@ -34,7 +34,7 @@ def _affordable_stay(context: Context, found: Measurement, visits: float, least:
 
 def unvisited_well(context: Context, found: Measurement) -> Diagnostic | None:
     """Starts walkers in each distant well, and reports a well that they do not leave in time."""
-    runner, stay = context.runner, _affordable_stay(context, found, 40, 12)
+    runner, stay = context.runner, _affordable_stay(context, found, visits=40, least=12)
     for well in () if found.picture else context.requirements.direct.wells:
         if on_a_target(runner.system, well):
             continue
@@ -55,10 +55,8 @@ def distant_trap(context: Context, found: Measurement) -> Diagnostic | None:
     if system.has_landscape or system.equations.is_timed:
         return None
     trace, dt = partial(context.runner.trace, is_check=True), context.requirements.direct.first_step
-    starts, stay = (
-        far_starts(problem, trace, dt, found.mean.value),
-        _affordable_stay(context, found, 10, 30),
-    )
+    starts = far_starts(problem, trace, dt, found.mean.value)
+    stay = _affordable_stay(context, found, visits=10, least=30)
     for path in trace(problem.replace(start=starts), found.method.step or dt, stay).paths:
         if path.times[-1] >= stay:
             return diagnostics.distant_trap(system, path.points[-1])

@@ -13,12 +13,20 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._display import with_error
-from gpu_fpt._errors import InfiniteMeanError, InputError, MeanIs, NoAnswerError
+from gpu_fpt._errors import (
+    AccuracyWarning,
+    InfiniteMeanError,
+    InputError,
+    MeanIs,
+    NoAnswerError,
+    warn,
+)
 from gpu_fpt._estimate.budget import DAY, Budget
 from gpu_fpt._estimate.refinement.bias import Bound
 from gpu_fpt._estimate.requirements.records import Requirement, Requirements
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._system.system import System
+from gpu_fpt._weighted_ensemble.coordinates import progress_coordinates
 
 log = logging.getLogger("gpu_fpt")
 _COULD_NOT = "sampling could not "
@@ -85,10 +93,9 @@ def unvisited_well(well: str, bottom: Array, log_weight: float, may_drop_rare: b
         f"cover {well}, which walkers seldom enter and seldom leave, and which has about "
         f"{math.exp(min(log_weight, 700)):.1g} times the Boltzmann weight of the start's well"
     )
-    remedy = "wall it off with reflecting= if it should not count"
-    return _finding(
-        "unvisited_well", failure, bottom, "leave rare out, or " * may_drop_rare + remedy
-    )
+    first = "leave rare out, or " * may_drop_rare
+    remedy = f"{first}wall it off with reflecting= if it should not count"
+    return _finding("unvisited_well", failure, bottom, remedy)
 
 
 def distant_trap(system: System, point: Array) -> Diagnostic:
@@ -109,14 +116,15 @@ def reference_disagrees(mean: float, has_along: bool) -> Diagnostic:
     return _finding("reference_disagrees", failure, None, "leave along out" * has_along)
 
 
-def hidden_path(system: System, point: Array, height: float, formulas: object) -> Diagnostic:
+def hidden_path(system: System, hidden: progress_coordinates.Hiding) -> Diagnostic:
     """Says that a transition path shares its bins with places of much lower energy."""
     failure = (
-        f"sample a transition path through {system.describe(point)}, which lies {height:.0f} kT "
-        "above other places with the same values of along"
+        f"sample a transition path through {system.describe(hidden.point)}, which lies "
+        f"{hidden.depth:.0f} kT above other places with the same values of along"
     )
-    remedy = f"give along formulas that tell the two apart, such as {formulas!r}"
-    return _finding("hidden_path", failure, point, remedy)
+    formula = progress_coordinates.separating_formula(system, hidden)
+    remedy = f"give along formulas that tell the two apart, such as {formula!r}"
+    return _finding("hidden_path", failure, hidden.point, remedy)
 
 
 def blocked_well(system: System, point: Array) -> Diagnostic:
@@ -126,9 +134,11 @@ def blocked_well(system: System, point: Array) -> Diagnostic:
     return _finding("blocked_well", failure, point, remedy)
 
 
-def slow_relaxation(direction: str | None, may_add_to_along: bool) -> Diagnostic:
+def slow_relaxation(system: System, direction: Array | None, may_add_to_along: bool) -> Diagnostic:
     """Says that a weighted ensemble has not equilibrated. With no direction, a shape is slow."""
-    slow = f"direction {direction}" if direction else "change of shape"
+    slow = "change of shape"
+    if direction is not None:
+        slow = f"direction {progress_coordinates.as_formula(system, direction)}"
     remedy = _MORE_TIME + ", or put it in along" * may_add_to_along
     return _finding("slow_relaxation", f"wait for the slow {slow} to relax", None, remedy)
 
@@ -149,21 +159,15 @@ def from_stored(texts: Array, location: Array | None) -> Diagnostic | None:
     return _finding(kind, failure, point, remedy.removeprefix("; ")) if failure else None
 
 
-def _advice(remedies: Sequence[str], alternative: str) -> str:
-    """Joins remedies and an `alternative` such as ", or use solve" into the end of a message."""
-    advice = "".join(f"; {remedy}" for remedy in dict.fromkeys(remedies) if remedy)
-    return advice + alternative if advice else alternative.replace(", or", ";", 1)
-
-
-def shortfall(
+def warn_of_shortfall(
     call: str,
     mean: Bound,
     tolerance: Tolerance,
     found: Sequence[Diagnostic],
     alternative: str = "",
     reference: Bound | None = None,
-) -> str:
-    """Writes the warning for an answer that does not meet the tolerance."""
+) -> None:
+    """Warns that an answer misses the tolerance. `alternative` is such as ", or use solve"."""
     reached = f"{with_error(mean.value, mean.error)}, short of {tolerance}"
     if mean.error == math.inf:
         reached = f"{mean.value:.4g}, with no bound on its error"
@@ -171,8 +175,9 @@ def shortfall(
     causes = ", and ".join(diagnostic.message for diagnostic in found)
     if reference and alternative:
         alternative += f", which gives {with_error(reference.value, reference.error)}"
-    advice = _advice([diagnostic.remedy for diagnostic in found], alternative)
-    return f"{call} reached {reached}, {link} {causes}{advice}"
+    remedies = "".join(dict.fromkeys(f"; {own.remedy}" for own in found if own.remedy))
+    advice = remedies + alternative if remedies else alternative.replace(", or", ";", 1)
+    warn(f"{call} reached {reached}, {link} {causes}{advice}", AccuracyWarning)
 
 
 def _demand(requirements: Requirements | None) -> str:

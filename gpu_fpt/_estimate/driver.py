@@ -7,7 +7,6 @@ from functools import partial
 
 from gpu_fpt._ensemble.options import OutOfTime
 from gpu_fpt._ensemble.sampling import NeverArrived
-from gpu_fpt._errors import AccuracyWarning, warn
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.checks import check
 from gpu_fpt._estimate.diagnostics import log
@@ -76,10 +75,9 @@ def _conclude(context: Context, strategy: str, found: Measurement, status: Statu
         if status is Status.OUT_OF_BUDGET:
             found = found.with_diagnostic(diagnostics.OUT_OF_TIME)
         reference = context.reference.solve() if found.error_source == "solve" else None
-        message = diagnostics.shortfall(
+        diagnostics.warn_of_shortfall(
             "estimate", found.mean, tolerance, found.diagnostics, runner.alternative, reference
         )
-        warn(message, AccuracyWarning)
     return Estimate(
         mfpt=found.mean.value,
         extrapolated=found.mean.extrapolated,

@@ -65,10 +65,8 @@ class ReferenceSolution:
         mean, answer = found.mean, self._answer
         if answer is None:
             source = "exact" if found.error_source == "exact" else "refinement"
-            error, errors = (
-                math.inf,
-                dict.fromkeys(found.splitting, 1.0 * (len(found.splitting) > 1)),
-            )
+            error = math.inf
+            errors = dict.fromkeys(found.splitting, 1.0 if len(found.splitting) > 1 else 0.0)
         else:
             source, error = "solve", abs(mean.value - answer.mean) + answer.mean_error
             exact = zip(found.splitting, answer.splitting, answer.splitting_errors, strict=True)

@@ -1,9 +1,9 @@
 """Runs walkers for `estimate`: on the hardware, within the budget, and through the checkpoint."""
 
 import contextlib
-import dataclasses
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any
 
 from gpu_fpt._backends.summary import Summary
@@ -61,14 +61,12 @@ class Runner:
             self._walkers_at_once = pool.workers() * pool.ready.smallest // per_lane
             if count <= 4 * FIRST_WALKERS:
                 deadline = self.budget.pilot_deadline()
-        options = dataclasses.replace(
-            self.options, walkers=count, first_walker=first_walker, deadline=deadline
-        )
+        options = replace(self.options, walkers=count, first_walker=first_walker, deadline=deadline)
         result = self._sample(self.problem, method, options)
         if late := late_rounding(result):
             if self.hardware.precision != "auto":
                 raise NoAnswerError(late)
-            self.hardware = dataclasses.replace(self.hardware, precision="double")
+            self.hardware = replace(self.hardware, precision="double")
             result = self._sample(self.problem, method, options)
         self.precisions.add(result.precision)
         if result.seconds > 0.05 and (steps := result._summary.steps):
@@ -77,7 +75,7 @@ class Runner:
 
     def has_stored(self, method: Method, first_walker: int) -> bool:
         """Tells whether the checkpoint holds finished walkers of such a `run`."""
-        options = dataclasses.replace(self.options, first_walker=first_walker)
+        options = replace(self.options, first_walker=first_walker)
         return self._stored_walkers(self.problem, method, options) > 0
 
     def trial(
@@ -90,7 +88,7 @@ class Runner:
         is_check: bool = False,
     ) -> Result:
         """Runs a few walkers that no mean includes. A check may run in overtime."""
-        options = dataclasses.replace(
+        options = replace(
             self.options,
             walkers=walkers,
             first_walker=_FIRST_TRIAL_WALKER,
@@ -98,8 +96,8 @@ class Runner:
             max_steps=max_steps or self.options.max_steps,
         )
         if is_check and self.budget.is_limited:  # compiling must not use up the overtime
-            self.hardware.pool(problem, method, dataclasses.replace(options, deadline=math.inf))
-        options = dataclasses.replace(options, deadline=self.budget.pilot_deadline(is_check))
+            self.hardware.pool(problem, method, replace(options, deadline=math.inf))
+        options = replace(options, deadline=self.budget.pilot_deadline(is_check))
         return self._sample(problem, method, options)
 
     def trace(
@@ -109,7 +107,7 @@ class Runner:
         result = self.trial(problem, Langevin(dt), max_time=max_time, is_check=is_check)
         if result.diverged and not is_check:
             return result
-        options = dataclasses.replace(
+        options = replace(
             self.options, first_walker=_FIRST_TRIAL_WALKER, max_time=max_time, deadline=math.inf
         )
         return with_paths(result, self.hardware, options, FIRST_WALKERS)
@@ -122,7 +120,7 @@ class Runner:
 
     def use_backend(self, backend: str) -> None:
         """Keeps the back end that "auto" turned out to be for the rest of the call."""
-        self.hardware = dataclasses.replace(self.hardware, backend=backend)
+        self.hardware = replace(self.hardware, backend=backend)
         self.checkpoint.settings["backend"] = backend
 
     def tick(self) -> None:
@@ -144,7 +142,7 @@ class Runner:
     def _sample(self, problem: Problem, method: Method, options: Options) -> Result:
         """Runs what the checkpoint lacks. An earlier call may have run more, and all is kept."""
         stored = self._rounded_up(self._stored_walkers(problem, method, options), problem)
-        options = dataclasses.replace(options, walkers=max(options.walkers, stored))
+        options = replace(options, walkers=max(options.walkers, stored))
         entry = self.checkpoint.for_run(problem, method, options, self.hardware.precision)
         result = sample(problem, method, self.hardware, options, entry)
         self.use_backend(result.backend)
@@ -166,18 +164,14 @@ def running(
     limit = math.inf if time_budget is None else positive("time_budget", time_budget)
     hardware.require(problem)
     if tolerance.relative < _FINEST_SINGLE_RTOL and hardware.precision == "auto":
-        hardware = dataclasses.replace(hardware, precision="double")
+        hardware = replace(hardware, precision="double")
     settings: dict[str, Any] = {"seed": options.seed, "along": list(along)}
     settings |= {"backend": hardware.backend, "precision": hardware.precision}
     with holding(checkpoint) as held:
         stored = EstimateCheckpoint(held, problem, settings)
         if settings["seed"] is None:
             settings["seed"] = fresh_seed()
-        options = dataclasses.replace(
-            options, seed=settings["seed"], keep_times=False, deadline=began + limit
-        )
-        hardware = dataclasses.replace(
-            hardware, backend=settings["backend"], precision=settings["precision"]
-        )
+        options = replace(options, seed=settings["seed"], keep_times=False, deadline=began + limit)
+        hardware = replace(hardware, backend=settings["backend"], precision=settings["precision"])
         with stored.saving():
             yield Runner(hardware, options, Budget(began, limit), stored)

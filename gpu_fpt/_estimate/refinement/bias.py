@@ -5,16 +5,11 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
-from gpu_fpt._error_constants.estimate import (
-    CONTRADICTION_SIGMAS,
-    LAST_DIFFERENCE_SIGMAS,
-    ORDER_WINDOW,
-    PRIOR_DIFFERENCE_SIGMAS,
-    SLOWEST_CONVERGENCE_RATIO,
-    UNCORRECTED_FRACTION,
-    Z95,
-)
+from gpu_fpt._error_constants import estimate as constants
+from gpu_fpt._error_constants.estimate import Z95
 from gpu_fpt._numerics import richardson
+
+_CERTAIN_SIGMAS = 3  # standard errors by which a difference must exceed zero to call for a level
 
 
 class Sampled(NamedTuple):
@@ -67,9 +62,9 @@ class Trend:
     @cached_property
     def ratio(self) -> float:
         """The convergence ratio: the expected one, unless the runs show a slower fall."""
-        predicted = self.prior.at_least(-CONTRADICTION_SIGMAS) / self.expected_ratio
-        if self.last.at_least(CONTRADICTION_SIGMAS) > predicted:
-            return max(abs(self.prior.value / self.last.value), SLOWEST_CONVERGENCE_RATIO)
+        predicted = self.prior.at_least(-constants.CONTRADICTION_SIGMAS) / self.expected_ratio
+        if self.last.at_least(constants.CONTRADICTION_SIGMAS) > predicted:
+            return max(abs(self.prior.value / self.last.value), constants.SLOWEST_CONVERGENCE_RATIO)
         return self.expected_ratio
 
     @property
@@ -80,21 +75,23 @@ class Trend:
     @property
     def fits_order(self) -> bool:
         """Whether the differences are consistent with the expected ratio."""
-        low, high = sorted(self.prior.value / self.expected_ratio * f for f in ORDER_WINDOW)
-        margin = CONTRADICTION_SIGMAS * self.last.sigma
+        predicted = self.prior.value / self.expected_ratio
+        low, high = sorted(predicted * factor for factor in constants.ORDER_WINDOW)
+        margin = constants.CONTRADICTION_SIGMAS * self.last.sigma
         return low - margin < self.last.value < high + margin
 
     @property
     def shows_order(self) -> bool:
         """Whether they are also so far above their noise that they confirm it."""
-        last = self.last.at_least(LAST_DIFFERENCE_SIGMAS)
-        return self.fits_order and min(last, self.prior.at_least(PRIOR_DIFFERENCE_SIGMAS)) >= 0
+        last = self.last.at_least(constants.LAST_DIFFERENCE_SIGMAS)
+        prior = self.prior.at_least(constants.PRIOR_DIFFERENCE_SIGMAS)
+        return self.fits_order and min(last, prior) >= 0
 
     @property
     def is_falling(self) -> bool:
         """Whether the differences may be falling fast enough for their sum to be bounded."""
-        last = self.last.at_least(CONTRADICTION_SIGMAS)
-        return last * SLOWEST_CONVERGENCE_RATIO < self.prior.at_least(-1)
+        last = self.last.at_least(constants.CONTRADICTION_SIGMAS)
+        return last * constants.SLOWEST_CONVERGENCE_RATIO < self.prior.at_least(-1)
 
     def finest(self) -> Bound:
         """Returns the finest level's mean, with the differences still to come as its bias."""
@@ -111,7 +108,7 @@ class Trend:
         remainder, last = self.remainder, self.last.value
         noise = Z95 * math.hypot((1 + remainder) * self.fine.sigma, remainder * self.middle.sigma)
         disagreement = abs(last * (1 + remainder) - self.prior.value * remainder)
-        bias = remainder * max(disagreement, UNCORRECTED_FRACTION * abs(last))
+        bias = remainder * max(disagreement, constants.UNCORRECTED_FRACTION * abs(last))
         return Bound(self.fine.value - remainder * last, noise, bias, True)
 
     def bound(self) -> Bound:
@@ -126,13 +123,13 @@ class Trend:
         lasting only as far as chance cannot explain it. `floor` is any error besides the trend's.
         """
         bound, improved, remainder = self.bound(), self.extrapolated(), self.remainder
-        last, prior = (d.at_least(LAST_DIFFERENCE_SIGMAS) for d in (self.last, self.prior))
+        last, prior = self.last.at_least(_CERTAIN_SIGMAS), self.prior.at_least(_CERTAIN_SIGMAS)
         certain = remainder * max(last, prior / self.ratio, 0)
         if bound.extrapolated:
             noise_in_bias = 2 * remainder * (1 + remainder) * self.last.sigma
-            lasting = max(UNCORRECTED_FRACTION * certain, improved.bias - noise_in_bias)
+            lasting = max(constants.UNCORRECTED_FRACTION * certain, improved.bias - noise_in_bias)
             return lasting, improved.error - lasting
         # At a high order, confirming it with more walkers costs less than a finer level.
         if self.fits_order and not self.shows_order and self.expected_ratio > 5:
-            return UNCORRECTED_FRACTION * certain, improved.noise
+            return constants.UNCORRECTED_FRACTION * certain, improved.noise
         return certain, bound.error + floor - certain

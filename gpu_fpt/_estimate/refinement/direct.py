@@ -7,12 +7,8 @@ from dataclasses import dataclass
 from gpu_fpt._backends.summary import Summary
 from gpu_fpt._ensemble.distribution import tail_index
 from gpu_fpt._ensemble.options import OutOfTime
-from gpu_fpt._error_constants.estimate import (
-    FEWEST_WALKERS,
-    LARGEST_SKEW_FRACTION,
-    SKEW_FACTOR,
-    Z95,
-)
+from gpu_fpt._error_constants import estimate as constants
+from gpu_fpt._error_constants.estimate import FEWEST_WALKERS, Z95
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.budget import DAY
 from gpu_fpt._estimate.outcome import Measurement
@@ -90,14 +86,17 @@ class DirectSampler:
 
     def _next_walker(self, number: int) -> int:
         """Returns the index of a level's next walker. Levels share none, so are independent."""
-        done = self._levels[number].walkers if number in self._levels else 0
-        return self._first_walker + (number << 52) + done
+        return self._first_walker + (number << 52) + self._walkers_at(number)
+
+    def _walkers_at(self, number: int) -> int:
+        """Returns how many walkers have finished at a level."""
+        return self._levels[number].walkers if number in self._levels else 0
 
     def sample(self) -> tuple[int, Method] | None:
         planned, self._planned = self._planned, {}
         for number, walkers in planned.items():
             method, before = self.sequence.method_at(number), self._levels.get(number)
-            if (count := walkers - (before.walkers if before else 0)) <= 0:
+            if (count := walkers - self._walkers_at(number)) <= 0:
                 continue
             summary = self.runner.run(method, self._next_walker(number), count)
             self.work += self.sequence.step_cost * summary.steps
@@ -105,9 +104,8 @@ class DirectSampler:
                 raise diagnostics.walkers_escape()
             if summary.diverged:
                 return number, method
-            self._levels[number] = SampledLevel(
-                method, before.summary + summary if before else summary
-            )
+            total = before.summary + summary if before else summary
+            self._levels[number] = SampledLevel(method, total)
         return None
 
     def drop_levels(self, finest: int) -> bool:
@@ -123,7 +121,8 @@ class DirectSampler:
         """Returns the mean with its error, and the trend that it rests on."""
         finest = self._used[-1]
         mean, sigma = self._quantity(finest.summary)
-        skew = min(SKEW_FACTOR / math.sqrt(finest.walkers), LARGEST_SKEW_FRACTION)
+        skew = constants.SKEW_FACTOR / math.sqrt(finest.walkers)
+        skew = min(skew, constants.LARGEST_SKEW_FRACTION)
         trend = self._trend(self._quantity, self.sequence.convergence_ratio)
         bound = trend.bound() if trend else Bound(mean, Z95 * sigma, Z95 * sigma * skew)
         return bound._replace(bias=bound.bias + self.sequence.floor * mean), trend
@@ -166,10 +165,8 @@ class DirectSampler:
         """Returns the error that more walkers leave, that which they reduce, and that allowed."""
         mean, trend = self._mean()
         floor = self.sequence.floor * mean.value
-        lasting, shrinking = (
-            trend.lasting_and_shrinking(floor) if trend else (floor, mean.error - floor)
-        )
-        return lasting, shrinking, goal.allowed(mean.value)
+        parts = trend.lasting_and_shrinking(floor) if trend else (floor, mean.error - floor)
+        return *parts, goal.allowed(mean.value)
 
     def lasting_bias(self, goal: Tolerance) -> float:
         if len(self._levels) < self.sequence.levels_used:
@@ -200,8 +197,7 @@ class DirectSampler:
         """Plans the next run of this sequence that the checkpoint holds. False if none is left."""
         for number in [*self._levels, self.levels_tried]:
             if self.runner.has_stored(self.sequence.method_at(number), self._next_walker(number)):
-                done = self._levels[number].walkers if number in self._levels else 0
-                self._planned = {number: done + 1}  # the runner takes all that is stored
+                self._planned = {number: self._walkers_at(number) + 1}  # it takes all of the run
                 self.levels_tried = max(self.levels_tried, number + 1)
                 return True
         return False
@@ -235,6 +231,5 @@ class DirectSampler:
         ratio = self.sequence.convergence_ratio
         finer = error_ratio ** (math.log(COST_RATIO) / math.log(ratio))
         widening = 1 + 1.3 / (ratio - 1)  # measuring the bias has noise of its own
-        return float(
-            self.sequence.step_cost * self._used[-1].steps_per_walker * finer * widening**2
-        )
+        cost = self.sequence.step_cost * self._used[-1].steps_per_walker
+        return float(cost * finer * widening**2)

@@ -134,19 +134,15 @@ class WeightedSampler:
         likeliest = values.argmax()
         others = errors.sum() - errors[likeliest] + UNREACHED_TARGET_BOUND * (values == 0).any()
         errors[likeliest] = min(errors[likeliest], others)
-        has_own_coordinate = self.ensemble.executor.coordinates.forms == system.names or (
-            not self._has_along and len(values) <= MOST_FORMULAS
-        )
+        sees_all = self.ensemble.executor.coordinates.forms == system.names
+        has_own_coordinate = sees_all or (not self._has_along and len(values) <= MOST_FORMULAS)
         unreached = UNREACHED_TARGET_BOUND if has_own_coordinate else (mean.noise / mean.value) ** 2
         return values / values.sum(), np.where(values == 0, unreached, np.minimum(errors, 1))
 
     def measurement(self) -> Measurement:
         """Returns what three levels say. Until then it gives the pilot's mean, with no bound."""
-        executor, layout, levels = (
-            self.ensemble.executor,
-            self.ensemble.bin_layout,
-            self.ensemble.levels,
-        )
+        ensemble = self.ensemble
+        executor, layout, levels = ensemble.executor, ensemble.bin_layout, ensemble.levels
         system, walkers = self.runner.system, levels[-1].count * layout.bin_table.slots
         names, runs = system.target_names, []
         if len(measures := self._measures()) == 3:
@@ -213,9 +209,8 @@ class WeightedSampler:
         parts = parts * np.sqrt(have)
         shape = (parts / costs) ** (2 / 3) + 1e-300
         largest = 1.1 * ((parts / np.sqrt(shape)).sum() / target) ** 2
-        options = np.maximum(
-            np.geomspace((have / shape).min(), largest, 200)[:, None] * shape, have
-        )
+        scales = np.geomspace((have / shape).min(), largest, 200)
+        options = np.maximum(scales[:, None] * shape, have)
         enough = (parts / np.sqrt(options)).sum(axis=1) <= 0.97 * target
         return np.asarray(options[enough.argmax() if enough.any() else -1])
 

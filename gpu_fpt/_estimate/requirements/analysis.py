@@ -13,35 +13,15 @@ from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.reference import ReferenceSolution
 from gpu_fpt._estimate.refinement.sequence import COST_RATIO, SEQUENCE_COST
+from gpu_fpt._estimate.requirements import problem_kinds as kinds
+from gpu_fpt._estimate.requirements import records
 from gpu_fpt._estimate.requirements.from_landscape import find_resolution
 from gpu_fpt._estimate.requirements.from_paths import resolution_from_paths
-from gpu_fpt._estimate.requirements.problem_kinds import (
-    has_quadrature,
-    has_singular_end,
-    is_free_form,
-    quadrature_mean,
-    require_estimate,
-    unbiased_method,
-    why_not_weighted,
-)
-from gpu_fpt._estimate.requirements.records import (
-    MANY_STEPS,
-    SHORTEST_WEIGHTED_STEP,
-    TOO_MANY_STEPS,
-    Requirement,
-    Requirements,
-    Resolution,
-    walkers_for_noise,
-)
+from gpu_fpt._estimate.requirements.records import MANY_STEPS, Requirement, Requirements, Resolution
 from gpu_fpt._estimate.runner import FIRST_WALKERS, Runner
 from gpu_fpt._estimate.tolerance import Tolerance
+from gpu_fpt._landscape import initial_step
 from gpu_fpt._landscape.escape import open_space
-from gpu_fpt._landscape.initial_step import (
-    first_adaptive_step,
-    first_step,
-    rounded,
-    stable_step_in_well,
-)
 from gpu_fpt._methods.langevin import LANGEVIN, Langevin
 from gpu_fpt._methods.time_stepping.adaptive_steps import why_not_adaptive
 from gpu_fpt._system.system import System
@@ -61,17 +41,17 @@ def analyse(
 ) -> Requirements:
     """Refuses a problem that cannot be estimated, or finds what sampling it requires."""
     system, rtol = runner.system, tolerance.relative
-    require_estimate(system)
-    if open_space(system).leaving and not has_quadrature(system):
+    kinds.require_estimate(system)
+    if open_space(system).leaving and not kinds.has_quadrature(system):
         raise diagnostics.walkers_escape()
-    if feature := why_not_weighted(system):
+    if feature := kinds.why_not_weighted(system):
         if rare or along:
             raise diagnostics.cannot_weight(feature)
         rare = False
 
-    if has_quadrature(system):
+    if kinds.has_quadrature(system):
         found = _in_one_dimension(system, rtol, rare, along)
-    elif is_free_form(system):
+    elif kinds.is_free_form(system):
         found = _from_paths(runner, rtol, reference, rare)
     else:
         found = _from_landscape(runner, rtol, reference, rare)
@@ -94,9 +74,10 @@ def _in_one_dimension(
     They cross any barrier cheaply too, but sample a rare target no more often than it is reached.
     So the weighted ensemble gets a slow passage that has several targets, or the user's `along`.
     """
-    dt = first_step(system, rtol)
-    unbiased, mean = unbiased_method(system, rtol, dt), quadrature_mean(system)
-    direct = Resolution(dt, Requirement(dt), walkers_for_noise(rtol), has_finite_variance=True)
+    dt = initial_step.first_step(system, rtol)
+    unbiased, mean = kinds.unbiased_method(system, rtol, dt), kinds.quadrature_mean(system)
+    walkers = records.walkers_for_noise(rtol)
+    direct = Resolution(dt, Requirement(dt), walkers, has_finite_variance=True)
     found = Requirements(direct, unbiased=unbiased, rough_mean=(mean, 0.0))
     may_be_rare = (
         rare is None
@@ -104,7 +85,7 @@ def _in_one_dimension(
         and MANY_STEPS * dt < mean < _MOST_WEIGHTED_STEPS * dt
         and rtol >= _FINEST_WEIGHTED_RTOL
         and LANGEVIN.takes(system)
-        and not has_singular_end(system)
+        and not kinds.has_singular_end(system)
     )
     if rare or may_be_rare:
         weighted = find_resolution(system, rtol, dt)
@@ -121,26 +102,21 @@ def _from_paths(
     needs, steps, visited = resolution_from_paths(runner.problem, rtol, runner.trace)
     if exact:
         needs = replace(needs, has_finite_variance=reference.shows_finite_variance())
-    return Requirements(
-        needs,
-        weighted=None if rare is False else needs,
-        steps_per_walker=steps if rare is None else 0.0,
-        rough_mean=(exact.value, 0.0) if exact else None,
-        visited=visited,
-    )
+    found = Requirements(needs, rough_mean=(exact.value, 0.0) if exact else None, visited=visited)
+    return found if rare is False else replace(found, weighted=needs, steps_per_walker=steps)
 
 
 def _from_landscape(
     runner: Runner, rtol: float, reference: ReferenceSolution, rare: bool | None
 ) -> Requirements:
     """Analyses a problem by searching its landscape, and by a coarse grid where one fits."""
-    system, dt = runner.system, first_step(runner.system, rtol)
-    unbiased, fixed = unbiased_method(system, rtol, dt), find_resolution(system, rtol, dt)
+    system, dt = runner.system, initial_step.first_step(runner.system, rtol)
+    fixed = find_resolution(system, rtol, dt)
     rough_mean = (fixed.coarse_mean, COARSE_SOLUTION_ERROR) if fixed.coarse_mean else None
     found = Requirements(fixed, None if rare is False else fixed, rough_mean=rough_mean)
     if rare:
         return found
-    if unbiased:
+    if unbiased := kinds.unbiased_method(system, rtol, dt):
         direct = replace(fixed, step=Requirement(dt))
         return replace(found, direct=direct, weighted=None, unbiased=unbiased)
     steps = _steps_per_walker(runner, fixed, rtol) if rare is None else 0.0
@@ -148,22 +124,20 @@ def _from_landscape(
         return replace(found, steps_per_walker=steps)
     is_solve_cheap = adaptive.coarse_mean and system.dimension < 3 and not adaptive.has_rare_region
     exact = reference.solve() if is_solve_cheap else None
-    return replace(
-        found,
-        direct=adaptive,
-        # With nothing narrow, the weighted ensemble may begin at the longer step too.
-        weighted=found.weighted and (fixed if fixed.has_narrow_feature else adaptive),
-        has_accurate_reference=bool(exact and exact.error <= rtol / 3 * exact.value),
-    )
+    is_accurate = exact is not None and exact.error <= rtol / 3 * exact.value
+    # With nothing narrow, the weighted ensemble may begin at the longer step too.
+    weighted = found.weighted and (fixed if fixed.has_narrow_feature else adaptive)
+    return replace(found, direct=adaptive, weighted=weighted, has_accurate_reference=is_accurate)
 
 
 def _steps_per_walker(runner: Runner, needs: Resolution, rtol: float) -> float:
     """Finds `Requirements.steps_per_walker` from the coarse mean, or else from a pilot run."""
     if needs.coarse_mean:
         walkers = max(needs.usual_walkers, needs.walkers.amount)
-        return needs.coarse_mean / needs.first_step * walkers / walkers_for_noise(rtol)
-    longest, limit = stable_step_in_well(runner.system, needs.first_step), 2 * MANY_STEPS
-    for dt in (rounded(longest / shorter) for shorter in (1, 9, 81)):
+        return needs.coarse_mean / needs.first_step * walkers / records.walkers_for_noise(rtol)
+    longest = initial_step.stable_step_in_well(runner.system, needs.first_step)
+    limit = 2 * MANY_STEPS
+    for dt in (initial_step.rounded(longest / shorter) for shorter in (1, 9, 81)):
         trial = runner.trial(runner.problem, Langevin(dt), max_time=limit * dt)
         if not trial.diverged:
             break
@@ -172,12 +146,13 @@ def _steps_per_walker(runner: Runner, needs: Resolution, rtol: float) -> float:
 
 
 def _adaptive_resolution(
-    runner: Runner, fixed: Resolution, rtol: float, steps_per_walker: float
+    runner: Runner, fixed: Resolution, rtol: float, steps: float
 ) -> Resolution | None:
     """Returns what adaptive time steps need, or None if they are not worth it.
 
     They are worth it if there is a narrow feature or a corner, the weighted ensemble would not be
-    cheaper, they allow longer steps than fixed ones, and they fit the step budget.
+    cheaper, they allow longer steps than fixed ones, and they fit the step budget. `steps` are
+    those that a walker would take with fixed ones.
     """
     system, dt, needed = runner.system, fixed.first_step, fixed.step.amount
     is_narrow, has_corners = 0 < needed < dt / STEP_SLACK, system.geometry.has_corners
@@ -186,17 +161,13 @@ def _adaptive_resolution(
     if feature := why_not_adaptive(system):
         log.info("no adaptive time steps, as they cannot take %s", feature)
         return None
-    if steps_per_walker > (most := _steps_that_favour_weighting(dt, needed)):
-        log.info(
-            "no adaptive time steps: %.1e steps per walker is over %.1e", steps_per_walker, most
-        )
+    if steps > (most := _steps_that_favour_weighting(dt, needed)):
+        log.info("no adaptive time steps: %.1e steps per walker is over %.1e", steps, most)
         return None
-    longest = dt if system.profiles else max(dt, first_adaptive_step(system))
+    longest = dt if system.profiles else max(dt, initial_step.first_adaptive_step(system))
     adaptive = find_resolution(system, rtol, longest, is_adaptive=True)
     if not has_corners and adaptive.step.amount < STEP_SLACK * needed:
-        log.info(
-            "no adaptive time steps, as they could be no longer than %.2g", adaptive.step.amount
-        )
+        log.info("no adaptive time steps, as they could be only %.2g long", adaptive.step.amount)
         return None
     # The search also follows a seam, as of atan2, down to its limit; hence the lower bound.
     shortest = min(max(needed * _SHORTEST_ADAPTIVE_STEP, dt * 1e-9), adaptive.step.amount)
@@ -210,7 +181,8 @@ def _steps_that_favour_weighting(dt: float, needed: float) -> float:
     It has to take the short step `needed` everywhere, so it wins later than it otherwise would,
     and much later if it cannot take so short a step at all.
     """
-    most = TOO_MANY_STEPS if needed > dt * SHORTEST_WEIGHTED_STEP else 1e3 * MANY_STEPS
+    can_resolve = needed > dt * records.SHORTEST_WEIGHTED_STEP
+    most = records.TOO_MANY_STEPS if can_resolve else 1e3 * MANY_STEPS
     return min(MANY_STEPS * dt / needed, most)
 
 

@@ -9,11 +9,8 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._error_constants.estimate import (
-    LARGEST_RATE_TIMES_STEP,
-    RARE_REGION_VISITS,
-    STEP_SLACK,
-)
+from gpu_fpt._error_constants import estimate as constants
+from gpu_fpt._error_constants.estimate import STEP_SLACK
 from gpu_fpt._estimate.requirements.records import Requirement, Resolution, walkers_for_noise
 from gpu_fpt._formulas.opaque import Opaque
 from gpu_fpt._formulas.symbolic import Lookup
@@ -51,12 +48,9 @@ def steps_for(system: System, partition: BoxPartition, is_adaptive: bool = False
             # Steps may jump a sink, if each that lands on it removes few walkers.
             rate = np.max([system.rates(x[:, own]).sum(axis=0) for x in around], axis=0)
             curvatures = system.derived(FieldBounds).sampled(partition.boxes[own])
-            others = (sides[..., own] ** 2).sum(axis=1) / np.maximum(
-                curvatures.energy, curvatures.diffusion
-            )
-            steps[own] = np.fmin(
-                LARGEST_RATE_TIMES_STEP / rate, 2 * others.min(axis=0) / diffusion[own]
-            )
+            curvature = np.maximum(curvatures.energy, curvatures.diffusion)
+            others = 2 * ((sides[..., own] ** 2).sum(axis=1) / curvature).min(axis=0)
+            steps[own] = np.fmin(constants.LARGEST_RATE_TIMES_STEP / rate, others / diffusion[own])
         if is_adaptive:  # by the longest step that begins within the box
             steps /= np.max([step_fractions_at(system, x, 0, 1e-30) for x in around], axis=0)
             steps[_is_plain_shape(system, partition)] = np.inf
@@ -73,9 +67,8 @@ def _is_plain_shape(system: System, partition: BoxPartition) -> Array:
     if any(surface.shape.level.has(Lookup, Opaque) for surface in surfaces):
         return np.zeros(len(partition), bool)
     general = [surface.shape.kind == "general" for surface in surfaces]
-    gaps = np.abs(system.evaluate("distances", centres, centres)[general]).min(
-        axis=0, initial=np.inf
-    )
+    distances = np.abs(system.evaluate("distances", centres, centres)[general])
+    gaps = distances.min(axis=0, initial=np.inf)
     is_clear = gaps > 30 * np.linalg.norm(partition.boxes.sides, axis=0).max(axis=0)
     return np.asarray((partition.kind == Kind.CORNER) | ((partition.kind == Kind.SHAPE) & is_clear))
 
@@ -86,12 +79,9 @@ def _steps_across(system: System, sheets: BoxPartition, is_adaptive: bool) -> fl
     directions = np.random.default_rng(0).normal(size=boxes.low.shape)
     directions *= 3 * boxes.widths.max(axis=0) / np.linalg.norm(directions, axis=0)
     partition = search_lines(system, Lines(boxes.centres - directions / 2, directions), 1e-6)
-    partition = replace(
-        partition, size=partition.size * np.linalg.norm(directions, axis=0)[partition.boxes.line]
-    )
-    return float(
-        steps_for(system, partition[partition.kind < Kind.SHAPE], is_adaptive).min(initial=np.inf)
-    )
+    lengths = np.linalg.norm(directions, axis=0)[partition.boxes.line]
+    fields = replace(partition, size=partition.size * lengths)[partition.kind < Kind.SHAPE]
+    return float(steps_for(system, fields, is_adaptive).min(initial=np.inf))
 
 
 def narrowest_feature(system: System, partition: BoxPartition, step: float) -> Requirement:
@@ -143,7 +133,7 @@ def _walkers_for_rare_regions(system: System, coarse: CoarseSolution, rtol: floa
     order = np.argsort(-chain.mean)
     fractions = np.cumsum(chain.occupation[order]) / coarse.mean
     chances = np.cumsum(chain.occupation[order] / (chain.mean[order] + 1e-300))
-    visits = np.minimum(RARE_REGION_VISITS, 32 * (fractions / rtol) ** 2)
+    visits = np.minimum(constants.RARE_REGION_VISITS, 32 * (fractions / rtol) ** 2)
     needed = np.where(fractions > rtol / 4, visits, 0) / (chances + 1e-300)
     far, chance = order[: needed.argmax() + 1], chances[needed.argmax()]
     point = chain.grid.points(chain.sites[far[chain.occupation[far].argmax()]])
@@ -196,7 +186,7 @@ def resolution_without_grid(
     if not chance < _NEAR_A_TARGET:
         return found
     reason = "the region away from the target, which few walkers reach"
-    walkers = Requirement(10 * RARE_REGION_VISITS / chance, reason)
+    walkers = Requirement(10 * constants.RARE_REGION_VISITS / chance, reason)
     return replace(found, walkers=walkers, has_finite_variance=_is_confined(system))
 
 
@@ -215,11 +205,6 @@ def find_resolution(
         importance = coarse.importance[coarse.chain.grid.nearest(list(near.boxes.centres))]
         if (point := narrow_features.jump_in(system, near[importance > 1e-3 * rtol])) is not None:
             step = Requirement(0.0, f"a jump near {system.describe(point)}", point)
-    return Resolution(
-        dt,
-        step,
-        walkers_for_noise(rtol, coarse.std / coarse.mean),
-        _walkers_for_rare_regions(system, coarse, rtol),
-        coarse.mean,
-        coarse.has_finite_variance,
-    )
+    usual = walkers_for_noise(rtol, coarse.std / coarse.mean)
+    walkers = _walkers_for_rare_regions(system, coarse, rtol)
+    return Resolution(dt, step, usual, walkers, coarse.mean, coarse.has_finite_variance)

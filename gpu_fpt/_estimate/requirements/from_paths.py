@@ -13,13 +13,7 @@ from gpu_fpt._estimate.requirements.from_landscape import resolution_without_gri
 from gpu_fpt._estimate.requirements.records import Resolution
 from gpu_fpt._estimate.requirements.sharp_changes import step_for_space, step_for_time
 from gpu_fpt._estimate.runner import FIRST_WALKERS
-from gpu_fpt._landscape.initial_step import (
-    ENOUGH_STEPS,
-    first_step_from_starts,
-    no_stable_step,
-    rounded,
-    stable_step_at,
-)
+from gpu_fpt._landscape import initial_step
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.stiffness import sizes_of
 from gpu_fpt._model.problem import Problem
@@ -44,17 +38,17 @@ def _pilot_run(problem: Problem, trace: Tracer) -> tuple[float, Result, Array]:
     It returns that step, the run that used it, and points on its paths.
     """
     system, random, may_grow = problem._system, np.random.default_rng(0), True
-    dt, limit = first_step_from_starts(system, random), _MOST_STEPS
+    dt, limit = initial_step.first_step_from_starts(system, random), _MOST_STEPS
     for _ in range(_MOST_TRIES):
-        dt = rounded(dt)
+        dt = initial_step.rounded(dt)
         result = trace(problem, dt, limit * dt if limit < math.inf else None)
         if result.diverged:
             dt, may_grow = dt / 5, False
             continue
         places = _points_on_paths(result, random)
-        stable = stable_step_at(system, places, random)
+        stable = initial_step.stable_step_at(system, places, random)
         duration = np.mean([path.times[-1] for path in result.paths])
-        wanted = min(stable, duration / ENOUGH_STEPS)
+        wanted = min(stable, duration / initial_step.ENOUGH_STEPS)
         if stable < dt / 2 or duration < _FEWEST_STEPS * dt:
             dt, may_grow = max(wanted, dt / 1000), False
         elif may_grow and wanted > 3 * dt:
@@ -63,7 +57,8 @@ def _pilot_run(problem: Problem, trace: Tracer) -> tuple[float, Result, Array]:
             limit = math.inf
         else:
             return dt, result, places
-    raise no_stable_step(result.method, "diverge" if result.diverged else "never arrive")
+    verb = "diverge" if result.diverged else "never arrive"
+    raise initial_step.no_stable_step(result.method, verb)
 
 
 def resolution_from_paths(

@@ -35,27 +35,17 @@ _MOST_REFINEMENTS = 6
 
 def _fields(equations: Equations, in_time: bool) -> list[tuple[int, int, Expr]]:
     """Lists the fields that could hide a sharp change, each as (kind, axis or surface, formula)."""
-    surfaces = equations.geometry.surfaces
-    at_point = dict(zip(equations.geometry.anchor, equations.x, strict=True))
-    fields = [
-        *((_DRIFT, axis, part) for axis, part in enumerate(equations.drift)),
-        *((_NOISE, axis, part) for axis, part in enumerate(equations.diffusion)),
-        *(
-            (_SURFACE, f, level.xreplace(at_point))
-            for f, level in enumerate(equations.geometry.levels())
-            if in_time
-            or (f < equations.geometry.target_surfaces and surfaces[f].shape.kind == "general")
-        ),
-    ]
-    if in_time:
-        fields = [field for field in fields if is_timed(field[2])]
-    else:
-        fields = [
-            f
-            for f in fields
-            if depends_on(ONE * f[2], equations.x)
-            and (f[0] == _SURFACE or not f[2].is_polynomial(*equations.x))
-        ]
+    geometry, x = equations.geometry, equations.x
+    at_point = dict(zip(geometry.anchor, x, strict=True))
+    fields = [(_DRIFT, axis, part) for axis, part in enumerate(equations.drift)]
+    fields += [(_NOISE, axis, part) for axis, part in enumerate(equations.diffusion)]
+    if not in_time:
+        fields = [f for f in fields if depends_on(ONE * f[2], x) and not f[2].is_polynomial(*x)]
+    for number, level in enumerate(geometry.levels()):
+        is_general = geometry.surfaces[number].shape.kind == "general"
+        if in_time or (is_general and number < geometry.target_surfaces):
+            fields.append((_SURFACE, number, level.xreplace(at_point)))
+    fields = [f for f in fields if (is_timed(f[2]) if in_time else depends_on(ONE * f[2], x))]
     return fields[:: len(fields) // _MOST_FIELDS + 1]
 
 
@@ -118,14 +108,12 @@ def step_for_time(
     alive = np.maximum(1 - np.searchsorted(ends, times) / len(ends), np.exp(-times / mean))
     alive /= min(len(paths), _LONGEST_PATHS)
     is_surface = fields.is_surface[:, None]
-    curvatures = np.abs(np.diff(found.values, 2, axis=1)).max(axis=1) * np.where(
-        is_surface, 1, 4 * widths
-    )
+    curvatures = np.abs(np.diff(found.values, 2, axis=1)).max(axis=1)
+    curvatures = curvatures * np.where(is_surface, 1, 4 * widths)
     pulses = np.where(found.is_sharp, 0, curvatures.max(axis=0) * alive)
     jumps = np.ptp(found.values, axis=1)
-    jumps = (
-        np.where(is_surface, jumps.clip(0, 1) / mean, jumps).max(axis=0) * found.is_sharp * alive
-    )
+    jumps = np.where(is_surface, jumps.clip(0, 1) / mean, jumps).max(axis=0)
+    jumps = jumps * found.is_sharp * alive
 
     order = np.argsort(widths)
     needs = [Requirement(dt)]
@@ -159,11 +147,8 @@ def _missed(fields: _SearchedFields, segments: Segments, found: Pieces, dt: floa
     is_hidden = ((sharps != 1) & (thins > 0))[found.segment] & (widths < _THIN)
     enters = (found.values.min(axis=1) < 0) & (np.minimum(first, last)[:, 0] > 0)
     pieces = np.bincount(found.segment, minlength=count)[found.segment]
-    return np.asarray(
-        np.where(fields.is_surface[:, None], enters / pieces / STEP_SLACK, effects * is_hidden).max(
-            axis=0
-        )
-    )
+    missed = np.where(fields.is_surface[:, None], enters / pieces / STEP_SLACK, effects * is_hidden)
+    return np.asarray(missed.max(axis=0))
 
 
 def step_for_space(

@@ -13,12 +13,8 @@ from gpu_fpt._estimate.diagnostics import Diagnostic, log
 from gpu_fpt._estimate.outcome import Measurement, Report, Status
 from gpu_fpt._estimate.refinement.direct import DirectSampler
 from gpu_fpt._estimate.refinement.driver import refine, sample_or_drop
-from gpu_fpt._estimate.refinement.sequence import (
-    COST_RATIO,
-    SEQUENCE_COST,
-    StepSequence,
-    adaptive_sequence,
-)
+from gpu_fpt._estimate.refinement.sequence import COST_RATIO, SEQUENCE_COST, StepSequence
+from gpu_fpt._estimate.strategies import adaptive_time_step
 from gpu_fpt._estimate.strategies.base import Context, Strategy
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._methods.langevin import Langevin
@@ -38,8 +34,8 @@ class _Steps(NamedTuple):
 def _affordable_steps(context: Context) -> _Steps:
     """Chooses steps that resolve the narrow feature if one level of them fits the step budget."""
     requirements, needs = context.requirements, context.requirements.direct
-    if requirements.has_accurate_reference and needs.shortest_step:
-        adaptive = adaptive_sequence(needs.step.amount, needs.shortest_step, 1).method_at
+    if requirements.has_accurate_reference:
+        adaptive = adaptive_time_step.sequence_for(context).method_at
         sequence = StepSequence(lambda level: adaptive(level + 1), "solve")
         return _Steps(sequence, _MOST_ADAPTIVE_LEVELS, None)
 
@@ -52,9 +48,8 @@ def _affordable_steps(context: Context) -> _Steps:
         sequence = fixed(needs.step.amount / COST_RATIO)
         most_levels = 1 + math.log(2 * runs, COST_RATIO)
         return _Steps(sequence, most_levels, diagnostics.costly_feature(needs.step))
-    advice = diagnostics.budget_advice(
-        2 * requirements.budget_fraction * context.runner.budget.seconds
-    )
+    seconds = 2 * requirements.budget_fraction * context.runner.budget.seconds
+    advice = diagnostics.budget_advice(seconds)
     if needs.has_narrow_feature:
         diagnostic = diagnostics.narrow_feature(needs.step, advice)
     else:

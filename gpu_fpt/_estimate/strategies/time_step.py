@@ -16,18 +16,14 @@ _FEWEST_SECONDS_TO_COMPARE = 10  # a second method has to be compiled
 
 def run(context: Context, report: Report) -> Status:
     """Refines Langevin dynamics, or the lattice walker if pilot runs show it to be cheaper."""
-    system, tolerance, needs = context.runner.system, context.tolerance, context.requirements.direct
-    langevin = context.direct_sampler(
-        langevin_sequence(system, needs.step.amount, tolerance.relative)
-    )
-    pilot = tolerance.at_least(PILOT_RTOL)
+    system, tolerance = context.runner.system, context.tolerance
+    dt, pilot = context.requirements.direct.step.amount, tolerance.at_least(PILOT_RTOL)
+    langevin = context.direct_sampler(langevin_sequence(system, dt, tolerance.relative))
     has_time = context.runner.budget.limit > _FEWEST_SECONDS_TO_COMPARE
     if pilot == tolerance or not has_time or not suits_lattice(system):
         return refine_after_pilot(langevin, tolerance, report)
     refine(langevin, pilot, report)
-    lattice = context.direct_sampler(
-        lattice_sequence(system, needs.step.amount, tolerance.relative)
-    )
+    lattice = context.direct_sampler(lattice_sequence(system, dt, tolerance.relative))
     is_cheaper = _is_cheaper(lattice, langevin, pilot, tolerance)
     return refine(lattice if is_cheaper else langevin, tolerance, report)
 
@@ -48,7 +44,7 @@ def _is_cheaper(
         return False
     gain = pilot.relative / tolerance.relative
     cost = lattice.projected_cost(gain) / langevin.projected_cost(gain)
-    log.info("the lattice would cost %.2g times as much as Langevin dynamics; 0.5 wins", cost)
+    log.info("the lattice would cost %.2g times as much as Langevin, and wins below 0.5", cost)
     return cost < 0.5
 
 

@@ -7,6 +7,7 @@ one more progress coordinate.
 
 import contextlib
 from collections.abc import Callable, Sequence
+from functools import partial
 
 import numpy as np
 
@@ -27,11 +28,7 @@ from gpu_fpt._progress import stages
 from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._weighted_ensemble import storage as ensemble_storage
 from gpu_fpt._weighted_ensemble.binning import Limits, TooManyBins, Unreachable, explore
-from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import (
-    as_formula,
-    choose_coordinates,
-    separating_formula,
-)
+from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import choose_coordinates
 from gpu_fpt._weighted_ensemble.coordinates.string_method import MinimumEnergyPath, find_paths
 from gpu_fpt._weighted_ensemble.equilibration import WeightedEnsemble
 from gpu_fpt._weighted_ensemble.executor import IterationExecutor
@@ -95,10 +92,8 @@ class _WeightedRun:
         ensemble = self.sampler.ensemble
         if (mode := ensemble.slow_mode) is None:
             return None
-        direction = None if mode.direction is None else as_formula(self.system, mode.direction)
-        return diagnostics.slow_relaxation(
-            direction, None not in ensemble.executor.coordinates.forms
-        )
+        has_formulas = None not in ensemble.executor.coordinates.forms
+        return diagnostics.slow_relaxation(self.system, mode.direction, has_formulas)
 
     def _warm_up(self) -> None:
         """Runs until the ensemble is equilibrated, or shown to be too slow to become so."""
@@ -124,28 +119,25 @@ class _WeightedRun:
         if system.dimension <= 3 and not along:
             own = ProgressCoordinates.of(system, system.names)
             with contextlib.suppress(*[TooManyBins] * (system.dimension > 1)):
-                return self._lay_out(own, self._find_paths(3), _FIRST_PILOT_STAGES, _FEW_BINS)
-        paths = self._find_paths(_PATHS)
+                return self._lay_out(own, self._find_paths(3), most_bins=_FEW_BINS)
+        paths = self._find_paths()
         coordinates, hidden = choose_coordinates(system, along, paths)
         if hidden:
-            formulas = separating_formula(system, hidden)
-            self.flaw = diagnostics.hidden_path(system, hidden.point, hidden.depth, formulas)
+            self.flaw = diagnostics.hidden_path(system, hidden)
         elif blocked := [path for path in paths if path.blocked_by == WALL]:
             self.flaw = diagnostics.blocked_well(system, blocked[0].images[:, -1])
-        self._lay_out(coordinates, paths, _FIRST_PILOT_STAGES, _MOST_BINS)
+        self._lay_out(coordinates, paths)
 
     def _add_coordinate(self, mode: Slowest) -> bool:
         """Starts again with a slow direction as one more progress coordinate, if that works."""
         if coordinates := self.sampler.ensemble.coordinates_with(mode):
             log.info("adding a progress coordinate that relaxes in a time of %.2g", mode.time)
             with contextlib.suppress(Unreachable):
-                self._lay_out(
-                    coordinates, self._find_paths(_PATHS), _LATER_PILOT_STAGES, _MOST_BINS
-                )
+                self._lay_out(coordinates, self._find_paths(), _LATER_PILOT_STAGES)
                 return True
         return False
 
-    def _find_paths(self, tries: int) -> list[MinimumEnergyPath]:
+    def _find_paths(self, tries: int = _PATHS) -> list[MinimumEnergyPath]:
         """Finds paths to each target and each well that matters, along which bins are seeded."""
         system, needs, visited = self.system, self._needs, self.context.requirements.visited
         if visited is not None and not system.has_landscape:
@@ -166,8 +158,8 @@ class _WeightedRun:
         self,
         coordinates: ProgressCoordinates,
         paths: Sequence[MinimumEnergyPath],
-        most_stages: int,
-        most_bins: int,
+        most_stages: int = _FIRST_PILOT_STAGES,
+        most_bins: int = _MOST_BINS,
     ) -> None:
         """Finds bins and a time step by a pilot run, and makes a new ensemble in them."""
         executor = self._executor(coordinates)
@@ -185,13 +177,9 @@ class _WeightedRun:
             *(self._replicas, len(layout.bins), len(coordinates), layout.dt),
         )
         self.sampler = WeightedSampler(self.runner, ensemble, bool(self.context.along))
-        self.runner.checkpoint.keep(
-            self._key,
-            lambda: (
-                ensemble_storage.as_arrays(coordinates, layout, ensemble.levels)
-                | diagnostics.to_stored(self.flaw)
-            ),
-        )
+        state = partial(ensemble_storage.as_arrays, coordinates, layout)
+        keep = self.runner.checkpoint.keep
+        keep(self._key, lambda: state(ensemble.levels) | diagnostics.to_stored(self.flaw))
 
     def _resume(self) -> bool:
         """Takes a stored ensemble whose time steps are short enough. False if there is none."""
