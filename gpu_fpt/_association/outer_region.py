@@ -11,12 +11,15 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._landscape.escape import directions, outermost_points
+from gpu_fpt._landscape.search.boxes import Lines
+from gpu_fpt._landscape.search.line_probes import search_lines
 from gpu_fpt._model.capabilities import Feature, declare
 from gpu_fpt._system.system import System
 
 _MARGIN = 1.2  # of the inner sphere, around all that the site and its walls hold
 _OCTAVES, _STEPS = 30, 64  # of the radius, and its steps in each
-_RAYS = 96
+_RAYS, _SEARCHED_RAYS = 96, 6  # on which the fields are sampled, and searched for thin shells
+_SMOOTH = 0.05  # in kT: the search splits a piece of a ray that is less straight
 _FADED = 1e-4  # kT over a whole radius, at the last of those
 _WIDEST = 8  # octaves, by which the inner sphere may grow to where the force is central
 ASSOCIATION = declare(
@@ -71,57 +74,74 @@ def _holds_all(system: System, centre: Array, radius: float) -> bool:
     return bool((system.region_levels(points) > 0).all())
 
 
+def _log_radii(system: System, centre: Array, first: float) -> tuple[Array, Array]:
+    """Returns the nodes of the radial integrals as log(r / first), and which are evenly spaced.
+
+    Even nodes would step over a thin shell. So the search for narrow features runs along a few
+    rays, one octave at a time, and nodes are added wherever it finds one.
+    """
+    even = np.arange(_OCTAVES * _STEPS + 1) * np.log(2) / _STEPS
+    octaves = np.repeat(np.arange(_OCTAVES), _SEARCHED_RAYS)
+    offsets = np.tile(directions(3, _SEARCHED_RAYS), _OCTAVES) * first * 2.0**octaves
+    found = search_lines(system, Lines(centre[:, None] + offsets, offsets), 1e-9, _SMOOTH)
+    boxes = found.boxes[found.boxes.high[0] - found.boxes.low[0] < 0.5 / 16]  # split twice or more
+    inside = np.linspace(boxes.low[0], boxes.high[0], 4, endpoint=False)
+    added = (octaves[boxes.line] * np.log(2) + np.log1p(inside)).ravel().round(12)
+    nodes = np.union1d(even, added[np.abs(added / even[1] - np.rint(added / even[1])) > 1e-9])
+    return nodes, np.searchsorted(nodes, even)
+
+
 def _spheres_about(
     system: System, centre: Array, outermost: Array, allowed: float
 ) -> OuterRegion | None:
     """Places the two spheres about a centre. None if the force is not central about it."""
+    from scipy.integrate import cumulative_simpson, simpson
+
     site = float(np.linalg.norm(outermost - centre[:, None], axis=0).max())
     while not _holds_all(system, centre, _MARGIN * site):
         site *= _MARGIN
-    logs = np.arange(_OCTAVES * _STEPS + 1) * np.log(2) / _STEPS
+    logs, even = _log_radii(system, centre, _MARGIN * site)
     radii, rays = _MARGIN * site * np.exp(logs), directions(3, _RAYS)
     points = (centre[:, None, None] + rays[:, :, None] * radii).reshape(3, -1)
-    works = system.force_over_kT(points).reshape(3, _RAYS, -1) * radii
+    force_times_r = system.force_over_kT(points).reshape(3, _RAYS, -1) * radii
     diffusion = system.diffusivity(points).reshape(3, _RAYS, -1)
-    outward = (works * rays[:, :, None]).sum(axis=0).mean(axis=0)
-    if not np.abs(works[:, :, -1]).max() < _FADED:
+    outward = (force_times_r * rays[:, :, None]).sum(axis=0).mean(axis=0)
+    if not np.abs(force_times_r[:, :, -1]).max() < _FADED:
         raise InputError(
             "association_rate needs a force that fades faster than 1/r, as Coulomb's does: under "
             "this one walkers never get clear of the site, so no far concentration sets a rate"
         )
-    usual = diffusion.mean(axis=(0, 1))
-    if not (diffusion > 0).all() or abs(np.log(usual[-1] / usual[-_STEPS])) > _FADED:
+    mean_d = diffusion.mean(axis=(0, 1))
+    if not (diffusion > 0).all() or abs(np.log(mean_d[-1] / mean_d[even[-_STEPS]])) > _FADED:
         raise InputError("association_rate needs a D that is positive, and constant far away")
 
-    # Walkers then arrive unevenly, which matters as far as the site can tell directions apart.
-    skew = np.linalg.norm(works - outward * rays[:, :, None], axis=0).max(axis=0)
-    skew += np.abs(diffusion / usual - 1).max(axis=(0, 1))
-    skew = np.maximum.accumulate(np.nan_to_num(skew, nan=np.inf)[::-1])[::-1]
-    costs = skew * (site / radii + skew)
-    if not (costs[: _WIDEST * _STEPS] <= allowed).any():
+    # Fields that depend on direction at a radius or beyond make walkers arrive there unevenly. That
+    # changes the rate by `errors`, as far as the site can tell directions apart.
+    anisotropy = np.linalg.norm(force_times_r - outward * rays[:, :, None], axis=0).max(axis=0)
+    anisotropy += np.abs(diffusion / mean_d - 1).max(axis=(0, 1))
+    anisotropy = np.maximum.accumulate(np.nan_to_num(anisotropy, nan=np.inf)[::-1])[::-1]
+    errors = anisotropy * (site / radii + anisotropy)
+    if not (is_central := errors[even[: _WIDEST * _STEPS]] <= allowed).any():
         return None
-    inner = int((costs <= allowed).argmax())
-    outer = inner + int(_STEPS * np.clip(np.log2(site / radii[inner] / allowed**0.5), 1, None))
-
-    from scipy.integrate import cumulative_simpson, simpson
+    at_inner = even[is_central.argmax()]
+    octaves_apart = max(np.log2(site / radii[at_inner] / allowed**0.5), 1)
+    at_outer = even[is_central.argmax() + int(_STEPS * octaves_apart)]
 
     if system.equations.potential is None:
-        energy = cumulative_simpson(outward[::-1], dx=logs[1], initial=0)[::-1]
+        energy = cumulative_simpson(outward[::-1], x=-logs[::-1], initial=0)[::-1]
     else:
         energy = system.energy(points).reshape(_RAYS, -1)
         energy = (energy - energy[:, -1:]).mean(axis=0)
-    resistances = np.exp(energy) / (usual * radii)
-    totals = [simpson(resistances[first:], dx=logs[1]) for first in (inner, outer)]
-    rough = simpson(resistances[inner::2], dx=2 * logs[1])
-    if not 0 < totals[0] < np.inf:
+    integrand = np.exp(energy) / (mean_d * radii)
+    parts = slice(at_inner, None), slice(at_outer, None), slice(at_inner, None, 2)
+    resistance, beyond_outer, coarser = (float(simpson(integrand[p], x=logs[p])) for p in parts)
+    if not 0 < resistance < np.inf:
         raise NoAnswerError("the rate is beyond the range of floating point; check kT and its unit")
-    returns = float(totals[1] / totals[0])
+    returns, (inner, outer) = beyond_outer / resistance, radii[[at_inner, at_outer]].tolist()
+    arrival_rate = 4 * np.pi / resistance
     # They return unevenly too, by about the ratio of the spheres, after leaving as unevenly.
-    unevenness = costs[inner] + returns * (site / radii[outer]) ** 2 + abs(rough / totals[0] - 1)
-    arrivals = float(4 * np.pi / totals[0])
-    return OuterRegion(
-        centre, site, float(radii[inner]), float(radii[outer]), arrivals, returns, float(unevenness)
-    )
+    unevenness = errors[at_inner] + returns * (site / outer) ** 2 + abs(coarser / resistance - 1)
+    return OuterRegion(centre, site, inner, outer, arrival_rate, returns, float(unevenness))
 
 
 def outer_region(system: System, allowed: float) -> OuterRegion:

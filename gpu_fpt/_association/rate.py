@@ -19,7 +19,7 @@ from gpu_fpt._backends.summary import Summary
 from gpu_fpt._checks import PathLike, known_keys
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
-from gpu_fpt._error_constants.estimate import STEP_SLACK, UNEVENNESS_FRACTION
+from gpu_fpt._error_constants import estimate as constants
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import Diagnostic, log
@@ -107,9 +107,9 @@ def association_rate(
     began = time.monotonic()
     known_keys("association_rate", unknown, [*(association_rate.__kwdefaults__ or ()), "rtol"])
     tolerance, problem = Tolerance.checked(rtol), checked_problem(problem)
-    region = outer_region(problem._system, UNEVENNESS_FRACTION * tolerance.relative)
+    region = outer_region(problem._system, constants.UNEVENNESS_FRACTION * tolerance.relative)
     between = _between_spheres(problem, region)
-    strategy, sequence, flaw = _choose_steps(between._system, region, tolerance.relative)
+    strategy, sequence, diagnostic = _choose_steps(between._system, region, tolerance.relative)
     sequence = dataclasses.replace(sequence, floor=sequence.floor + region.unevenness)
     log.info("strategy %s, between spheres of radii %.3g and %.3g", strategy, *region.radii)
     options = Options.checked(0, seed, None, max_steps, progress)
@@ -123,9 +123,11 @@ def association_rate(
             raise cause
         raise diagnostics.no_pilot_finished(runner.budget, cause, None, "")
     splitting = _splitting(problem, found)
-    if flaw:
+    if not tolerance.is_met(found.mean) and found.is_bias_falling is False:
+        diagnostic = diagnostic or diagnostics.UNSETTLED_BIAS
+    if diagnostic:
         found = dataclasses.replace(found, mean=found.mean._replace(bias=math.inf))
-        found = found.with_diagnostic(flaw)
+        found = found.with_diagnostic(diagnostic)
     if not tolerance.is_met(found.mean):
         if status is Status.OUT_OF_BUDGET:
             found = found.with_diagnostic(diagnostics.OUT_OF_TIME)
@@ -152,21 +154,24 @@ def _choose_steps(
 ) -> tuple[str, StepSequence, Diagnostic | None]:
     """Returns the strategy's name, its steps, and a feature that they cannot resolve, if any."""
     if SPHERES.takes(system):
-        shell = min(RELATIVE_SHELL, rtol / 300)
+        shell = min(RELATIVE_SHELL, rtol / (10 * constants.ASSOCIATION_SHELL_BIAS))
         method = Spheres(shell=shell * (region.inner - region.site))
-        return "exact", StepSequence(lambda _: method, "exact", floor=30 * shell), None
+        floor = constants.ASSOCIATION_SHELL_BIAS * shell
+        return "exact", StepSequence(lambda _: method, "exact", floor=floor), None
     if reason := why_not_adaptive(system):
         raise InputError(f"association_rate cannot take {reason}; simplify the site")
-    (dt, shortest), flaw = association_steps(system, region.site, region.outer), None
+    (dt, shortest), diagnostic = association_steps(system, region.site, region.outer), None
     if (partition := narrow_features(system)) is not None:
         partition = partition[partition.kind < Kind.SHAPE]
-        needed = STEP_SLACK * float(steps_for(system, partition, True).min(initial=np.inf))
+        needed = constants.STEP_SLACK * float(
+            steps_for(system, partition, True).min(initial=np.inf)
+        )
         if needed < _FINEST * dt:
-            flaw = diagnostics.narrow_feature(narrowest_feature(system, partition, needed))
+            diagnostic = diagnostics.narrow_feature(narrowest_feature(system, partition, needed))
         else:
             dt = min(dt, needed)
             shortest = min(shortest, dt, float(steps_for(system, partition).min(initial=np.inf)))
-    return "adaptive_time_step", adaptive_sequence(dt, shortest, rtol), flaw
+    return "adaptive_time_step", adaptive_sequence(dt, shortest, rtol), diagnostic
 
 
 def _rate(region: OuterRegion, summary: Summary) -> Sampled:

@@ -1,4 +1,8 @@
-"""The constants that affect the error that `estimate` and `association_rate` state."""
+"""The constants that affect the error that `estimate` and `association_rate` state.
+
+A calibrated one is good if, in its benchmark, at most 5% of the answers that bring no warning lie
+outside their errors.
+"""
 
 # The half-width of a 95% interval, in standard errors.
 # Derived: the 97.5% quantile of the normal distribution.
@@ -9,8 +13,8 @@ Z95 = 1.96
 FEWEST_WALKERS = 1000
 
 # Passage times are skewed, and a run stops when its error looks small, so a low mean tends to come
-# with a low error. With one refinement level, this over sqrt(walkers) times the noise is added, up
-# to the second fraction. With three, the bound on the bias has more than that to spare.
+# with a low error. With one refinement level, the noise times SKEW_FACTOR / sqrt(walkers) is added,
+# up to LARGEST_SKEW_FRACTION of it. With three, the bound on the bias has more than that to spare.
 # Calibrated: benchmarks/accuracy.py; about four times the Cornish-Fisher term of exponential times.
 SKEW_FACTOR, LARGEST_SKEW_FRACTION = 6.0, 0.1
 
@@ -34,7 +38,7 @@ CONTRADICTION_SIGMAS = 2
 SLOWEST_CONVERGENCE_RATIO = 1.4
 
 # The expected order counts as seen if the last difference is within these factors of what it
-# predicts.
+# predicts, which means a convergence ratio of 0.75 to 1.33 times the expected one.
 # Calibrated: benchmarks/accuracy.py, coverage.
 ORDER_WINDOW = (1 / 1.33, 1 / 0.75)
 
@@ -56,13 +60,23 @@ RARE_REGION_VISITS = 40
 # Calibrated: benchmarks/trust.py.
 LARGEST_RATE_TIMES_STEP = 0.3
 
+# Walkers that start in a well, or in a trap, must leave within a time that follows from supposing
+# that this many of the sample went there. That time is at least this many means.
+# Calibrated: benchmarks/trust.py; ordinary walkers outlast 12 means only once in exp(12) = 1.6e5.
+WELL_VISITS_AND_MEANS, TRAP_VISITS_AND_MEANS = (40, 12), (10, 30)
+
+# The relative bias of walk on spheres over its relative shell width, for a mean and for a rate. The
+# shell is made so thin that this takes at most a tenth of the tolerance.
+# Calibrated: benchmarks/accuracy.py for the first, and benchmarks/reactions.py for the second.
+SHELL_BIAS, ASSOCIATION_SHELL_BIAS = 3, 30
+
 # The relative error that is allowed to the mean from one coarse grid, before a sampled mean that
 # differs from it is compared with an accurate solution.
 # Calibrated: benchmarks/trust.py.
 COARSE_SOLUTION_ERROR = 0.15
 
-# A sampled mean disagrees with `solve` if they differ by this many times their summed errors, plus
-# the second fraction of the tolerance.
+# A sampled mean disagrees with `solve` if they differ by DISAGREEMENT_FACTOR times their summed
+# errors, plus DISAGREEMENT_TOLERANCE_FRACTION of the allowed error.
 # Derived: twice a 95% interval is about four standard errors, which chance passes once in 10,000.
 DISAGREEMENT_FACTOR, DISAGREEMENT_TOLERANCE_FRACTION = 2, 0.25
 

@@ -8,7 +8,7 @@ from functools import partial
 
 from gpu_fpt._ensemble.options import OutOfTime
 from gpu_fpt._ensemble.sampling import NeverArrived
-from gpu_fpt._error_constants.estimate import DISAGREEMENT_FACTOR, DISAGREEMENT_TOLERANCE_FRACTION
+from gpu_fpt._error_constants import estimate as constants
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import Diagnostic
 from gpu_fpt._estimate.outcome import Measurement
@@ -34,13 +34,14 @@ def _affordable_stay(context: Context, found: Measurement, visits: float, least:
 
 def unvisited_well(context: Context, found: Measurement) -> Diagnostic | None:
     """Starts walkers in each distant well, and reports a well that they do not leave in time."""
-    runner, stay = context.runner, _affordable_stay(context, found, visits=40, least=12)
+    runner = context.runner
+    stay = _affordable_stay(context, found, *constants.WELL_VISITS_AND_MEANS)
     for well in () if found.picture else context.requirements.direct.wells:
         if on_a_target(runner.system, well):
             continue
         inside = runner.problem.replace(start=well.bottom)
         trial = runner.trial(inside, found.method, _WALKERS_FROM_A_WELL, stay, is_check=True)
-        if trial.unfinished > 1:
+        if trial.unfinished > 1:  # a single one may stay that long by chance
             may_drop_rare = context.rare is False and not why_not_weighted(runner.system)
             name = describe_well(runner.system, well)
             return diagnostics.unvisited_well(name, well.bottom, well.log_weight, may_drop_rare)
@@ -56,7 +57,7 @@ def distant_trap(context: Context, found: Measurement) -> Diagnostic | None:
         return None
     trace, dt = partial(context.runner.trace, is_check=True), context.requirements.direct.first_step
     starts = far_starts(problem, trace, dt, found.mean.value)
-    stay = _affordable_stay(context, found, visits=10, least=30)
+    stay = _affordable_stay(context, found, *constants.TRAP_VISITS_AND_MEANS)
     for path in trace(problem.replace(start=starts), found.method.step or dt, stay).paths:
         if path.times[-1] >= stay:
             return diagnostics.distant_trap(system, path.points[-1])
@@ -75,8 +76,8 @@ def reference_disagrees(context: Context, found: Measurement) -> Diagnostic | No
     if abs(mean.value - rough) <= mean.error + max(mean.error, margin):
         return None
     reference = context.reference.solve() or Bound(rough, 0.0, rough_error * rough)
-    limit = DISAGREEMENT_FACTOR * (mean.error + reference.error)
-    limit += DISAGREEMENT_TOLERANCE_FRACTION * context.tolerance.allowed(reference.value)
+    limit = constants.DISAGREEMENT_FACTOR * (mean.error + reference.error)
+    limit += constants.DISAGREEMENT_TOLERANCE_FRACTION * context.tolerance.allowed(reference.value)
     if abs(mean.value - reference.value) <= limit:
         return None
     return diagnostics.reference_disagrees(reference.value, bool(context.along))

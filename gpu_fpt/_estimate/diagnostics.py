@@ -6,7 +6,7 @@ the descriptions of features, such as "a thin layer near x = 0.5".
 
 import logging
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -43,8 +43,8 @@ class Diagnostic:
     """One thing that kept sampling from reaching the tolerance, or from bounding its own error.
 
     Attributes:
-        kind: A fixed name for programs to test, such as "narrow_feature" or "out_of_time". The
-            reference lists them.
+        kind: A fixed name for programs to test, such as "narrow_feature" or "out_of_time".
+            docs/reference.md lists them.
         message: What was found, in words.
         location: The coordinates of the place that it concerns, or None.
         remedy: What to change, or "" if nothing is known to help.
@@ -56,14 +56,14 @@ class Diagnostic:
     remedy: str = ""
 
 
-def _finding(kind: str, failure: str, point: Array | None = None, remedy: str = "") -> Diagnostic:
+def _could_not(kind: str, failure: str, point: Array | None = None, remedy: str = "") -> Diagnostic:
     """Makes a diagnostic that says "sampling could not" and then `failure`."""
     location = None if point is None else tuple(np.ravel(point).tolist())
     return Diagnostic(kind, _COULD_NOT + failure, location, remedy)
 
 
 OUT_OF_TIME = Diagnostic("out_of_time", "time ran out", None, _MORE_TIME)
-UNSETTLED_BIAS = _finding("unsettled_bias", "show that the bias of its time step is small enough")
+UNSETTLED_BIAS = _could_not("unsettled_bias", "show that the bias of its time step is small enough")
 
 
 def budget_advice(seconds: float) -> str:
@@ -73,18 +73,18 @@ def budget_advice(seconds: float) -> str:
 
 def narrow_feature(step: Requirement, remedy: str = "") -> Diagnostic:
     """Says that the time step is too long for a feature."""
-    return _finding("narrow_feature", f"resolve {step.reason}", step.point, remedy)
+    return _could_not("narrow_feature", f"resolve {step.reason}", step.point, remedy)
 
 
 def costly_feature(step: Requirement) -> Diagnostic:
     """Says that only one step size that resolves a feature was affordable."""
     failure = f"resolve {step.reason}, with more than one step size"
-    return _finding("narrow_feature", failure, step.point, _MORE_TIME)
+    return _could_not("narrow_feature", failure, step.point, _MORE_TIME)
 
 
 def rare_region(walkers: Requirement, remedy: str) -> Diagnostic:
     """Says that too few walkers visit a region that holds a part of the mean."""
-    return _finding("rare_region", f"cover {walkers.reason}", walkers.point, remedy)
+    return _could_not("rare_region", f"cover {walkers.reason}", walkers.point, remedy)
 
 
 def unvisited_well(well: str, bottom: Array, log_weight: float, may_drop_rare: bool) -> Diagnostic:
@@ -95,25 +95,25 @@ def unvisited_well(well: str, bottom: Array, log_weight: float, may_drop_rare: b
     )
     first = "leave rare out, or " * may_drop_rare
     remedy = f"{first}wall it off with reflecting= if it should not count"
-    return _finding("unvisited_well", failure, bottom, remedy)
+    return _could_not("unvisited_well", failure, bottom, remedy)
 
 
 def distant_trap(system: System, point: Array) -> Diagnostic:
     """Says the same of a place that walkers with more noise found."""
     failure = f"cover a trap near {system.describe(point)}, which walkers seldom enter or leave"
-    return _finding("distant_trap", failure, point, "make it a target if it should not count")
+    return _could_not("distant_trap", failure, point, "make it a target if it should not count")
 
 
 def unfinished_check(is_out_of_time: bool) -> Diagnostic:
     """Says that the search for wells and traps was cut short, so that one may be missing."""
     remedy = _MORE_TIME if is_out_of_time else "raise max_steps"
-    return _finding("unfinished_check", "finish looking for wells and traps", None, remedy)
+    return _could_not("unfinished_check", "finish looking for wells and traps", None, remedy)
 
 
 def reference_disagrees(mean: float, has_along: bool) -> Diagnostic:
     """Says that the sampled mean is far from that of the backward equation."""
     failure = f"reproduce the mean from the backward equation, {mean:.4g}"
-    return _finding("reference_disagrees", failure, None, "leave along out" * has_along)
+    return _could_not("reference_disagrees", failure, None, "leave along out" * has_along)
 
 
 def hidden_path(system: System, hidden: progress_coordinates.Hiding) -> Diagnostic:
@@ -124,46 +124,50 @@ def hidden_path(system: System, hidden: progress_coordinates.Hiding) -> Diagnost
     )
     formula = progress_coordinates.separating_formula(system, hidden)
     remedy = f"give along formulas that tell the two apart, such as {formula!r}"
-    return _finding("hidden_path", failure, hidden.point, remedy)
+    return _could_not("hidden_path", failure, hidden.point, remedy)
 
 
 def blocked_well(system: System, point: Array) -> Diagnostic:
     """Says that no path to a well was found that avoids the walls."""
     failure = f"find a path past the walls to a well near {system.describe(point)}"
     remedy = "cover the well with reflecting= if it should not count"
-    return _finding("blocked_well", failure, point, remedy)
+    return _could_not("blocked_well", failure, point, remedy)
 
 
-def slow_relaxation(system: System, direction: Array | None, may_add_to_along: bool) -> Diagnostic:
+def slow_relaxation(
+    system: System, direction: Array | None, may_add_to_along: bool, has_checkpoint: bool
+) -> Diagnostic:
     """Says that a weighted ensemble has not equilibrated. With no direction, a shape is slow."""
     slow = "change of shape"
     if direction is not None:
         slow = f"direction {progress_coordinates.as_formula(system, direction)}"
-    remedy = _MORE_TIME + ", or put it in along" * may_add_to_along
-    return _finding("slow_relaxation", f"wait for the slow {slow} to relax", None, remedy)
+    remedy = "add that direction to along, or " * may_add_to_along + _MORE_TIME
+    remedy += ", with a new checkpoint" * has_checkpoint
+    return _could_not("slow_relaxation", f"wait for the slow {slow} to relax", None, remedy)
 
 
 def to_stored(diagnostic: Diagnostic | None) -> dict[str, Array]:
     """Gives the arrays in which a checkpoint holds the diagnostic of a weighted ensemble."""
     own = diagnostic or Diagnostic("", "")
     texts = [own.message.removeprefix(_COULD_NOT), own.remedy and f"; {own.remedy}"]
-    return {"doubt": np.array(texts), "location": np.array(own.location or ())}
+    stored = {"doubt": texts, "kind": own.kind, "location": own.location or ()}
+    return {name: np.array(value) for name, value in stored.items()}
 
 
-def from_stored(texts: Array, location: Array | None) -> Diagnostic | None:
-    """Undoes `to_stored`. The first word tells the kind, also in files that have no location."""
-    failure, remedy = texts.tolist()
+def from_stored(arrays: Mapping[str, Array]) -> Diagnostic | None:
+    """Undoes `to_stored`. Files of plan 1 have only the text, whose first word tells the kind."""
+    failure, remedy = arrays["doubt"].tolist()
     kinds = {"resolve": "narrow_feature", "find": "blocked_well", "wait": "slow_relaxation"}
-    kind = kinds.get(failure.partition(" ")[0], "hidden_path")
-    point = location if location is not None and location.size else None
-    return _finding(kind, failure, point, remedy.removeprefix("; ")) if failure else None
+    kind = str(arrays.get("kind", kinds.get(failure.partition(" ")[0], "hidden_path")))
+    point = arrays["location"] if len(arrays.get("location", ())) else None
+    return _could_not(kind, failure, point, remedy.removeprefix("; ")) if failure else None
 
 
 def warn_of_shortfall(
     call: str,
     mean: Bound,
     tolerance: Tolerance,
-    found: Sequence[Diagnostic],
+    findings: Sequence[Diagnostic],
     alternative: str = "",
     reference: Bound | None = None,
 ) -> None:
@@ -171,11 +175,13 @@ def warn_of_shortfall(
     reached = f"{with_error(mean.value, mean.error)}, short of {tolerance}"
     if mean.error == math.inf:
         reached = f"{mean.value:.4g}, with no bound on its error"
-    link = "when" if found[0] == OUT_OF_TIME else "because"
-    causes = ", and ".join(diagnostic.message for diagnostic in found)
+    link = "when" if findings[0] == OUT_OF_TIME else "because"
+    causes = ", and ".join(diagnostic.message for diagnostic in findings)
     if reference and alternative:
         alternative += f", which gives {with_error(reference.value, reference.error)}"
-    remedies = "".join(dict.fromkeys(f"; {own.remedy}" for own in found if own.remedy))
+    remedies = ""
+    for diagnostic in findings:
+        remedies += f"; {diagnostic.remedy}" * (diagnostic.remedy not in remedies)
     advice = remedies + alternative if remedies else alternative.replace(", or", ";", 1)
     warn(f"{call} reached {reached}, {link} {causes}{advice}", AccuracyWarning)
 
@@ -193,11 +199,11 @@ def no_pilot_finished(
     budget: Budget, cause: Exception | None, requirements: Requirements | None, alternative: str
 ) -> NoAnswerError:
     """Refuses a call whose time ran out before it had measured anything."""
-    lead = "" if budget.is_limited else "this would take days: "
+    advice = "Give a larger" if budget.is_limited else "This may take days; to try, set a"
     why = f" ({cause})" if cause and cause.args else _demand(requirements)
     return NoAnswerError(
-        f"{lead}in {budget.elapsed:.0f} s not even the pilot runs have finished{why}. "
-        f"Give a larger time_budget{alternative}"
+        f"in {budget.elapsed:.0f} s not even the pilot runs have finished{why}. "
+        f"{advice} time_budget{alternative}"
     )
 
 
@@ -206,8 +212,8 @@ def no_arrival(
 ) -> NoAnswerError:
     """Refuses a call in which a walker reached `max_steps`."""
     return NoAnswerError(
-        "this would take days, if the mean is finite at all: a single walker reached max_steps "
-        f"without arriving, as over a high barrier{_demand(requirements)}. "
+        f"a walker reached max_steps without arriving{_demand(requirements)}. Over a high barrier "
+        "this would take days, if the mean is finite at all. "
         f"Raise max_steps{', or leave rare out' * may_drop_rare}{alternative}"
     )
 

@@ -3,6 +3,7 @@
 Each stage takes values and returns values. Only this file holds the best result so far.
 """
 
+import math
 from functools import partial
 
 from gpu_fpt._ensemble.options import OutOfTime
@@ -34,18 +35,24 @@ def run_stages(
     context = Context(runner, tolerance, requirements, reference, rare, along)
 
     best: tuple[str, Measurement] | None = None
-    for rule in select(requirements):
-        name = rule.strategy.name
-        log.info("strategy %s, because %s", name, rule.reason.format(r=requirements))
+    for row, rule in select(requirements):
+        name, reason = rule.strategy.name, rule.reason.format(r=requirements)
+        log.info("strategy %s, because %s (row %d)", name, reason, row)
         status, found, failure = attempt(partial(rule.strategy.run, context))
         log.info("strategy %s ended: %s", name, status.value)
-        if found:
-            best = name, (found := check(context, found))
+        found = found and check(context, found)
+        # A fallback with no bound yet says less than the diagnostic that called for it.
+        if found and (best is None or found.mean.error < math.inf):
+            best = name, found
         if not _needs_fallback(status, found):
             break
     if best is None:
         assert failure
         raise _refusal(runner, failure, requirements, rare) from None
+    if along and not best[1].picture:
+        log.info(
+            "along was not used, as only the weighted ensemble takes it; rare=True forces that"
+        )
     return _conclude(context, *best, status)
 
 

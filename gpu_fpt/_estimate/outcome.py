@@ -21,7 +21,7 @@ class Status(Enum):
     CONVERGED = "it met the tolerance"
     OUT_OF_BUDGET = "time ran out"
     NO_ARRIVALS = "walkers did not reach a target"
-    UNRESOLVED = "it stopped at a limit of its own"
+    UNRESOLVED = "it could not bound its own error, as a diagnostic will say"
 
 
 @dataclass(frozen=True)

@@ -54,13 +54,16 @@ class SampledAnswer(Shown):
     ) -> list[tuple[str, str]]:
         """Returns the printed table of the value in the field `name`."""
         value = getattr(self, name)
-        source = f"{self.error_source} ({ERROR_SOURCES[self.error_source]})"
+        source = ERROR_SOURCES[self.error_source]
+        rows = [(name, f"{with_error(value, self.error)} (95%; {self.error / value:.2%})")]
+        rows += [("of which", f"noise {self.noise:.2g}, bias {self.bias:.2g}")]
+        if self.error == math.inf:
+            rows, source = [(name, f"{value:.4g} ± inf")], "it gave no bound"
         return [
-            (name, f"{with_error(value, self.error)} (95%; {self.error / value:.2%})"),
-            ("of which", f"noise {self.noise:.2g}, bias {self.bias:.2g}"),
+            *rows,
             *(splitting if len(splitting) > 1 else []),
             ("strategy", self.strategy),
-            ("error source", source if self.error < math.inf else f"{self.error_source} (failed)"),
+            ("error source", f"{self.error_source} ({source})"),
             ("method", f"{self.method}{method_note}"),
             ("walkers", f"{self.walkers:,}, seed {self.seed}"),
             ("ran on", f"{self.backend}, {self.precision} precision, {self.seconds:.3g} s"),
@@ -88,7 +91,7 @@ class Estimate(SampledAnswer):
         error_source: Where `bias` comes from. "refinement": from comparing three step sizes.
             "exact": the method has no step bias, and `bias` only allows for the skew of the times.
             "solve": `error` is the distance from the result of `solve`, plus that result's own
-            error. If `error` is infinite, this names the source that failed.
+            error. An infinite `error` has no source, and this then tells the kind of method.
         diagnostics: What kept sampling from reaching `rtol`, or from bounding its own error. The
             warning is made from these. A converged answer has one only if `solve` bounded it.
     """

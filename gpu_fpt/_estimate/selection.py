@@ -41,14 +41,14 @@ RULES = (
     ),
     Rule(
         weighted_ensemble.STRATEGY,
-        lambda r: r.has_rare_target,
+        lambda r: r.is_slow_in_one_dimension,
         "the passage is slow in one dimension, and there are several targets or along is given",
         is_final=True,
     ),
     Rule(
         weighted_ensemble.STRATEGY,
         lambda r: r.steps_per_walker > TOO_MANY_STEPS,
-        "a walker would take about {r.steps_per_walker:.1e} steps, too many for direct sampling",
+        f"a walker would take over {TOO_MANY_STEPS:.0e} steps, too many for direct sampling",
         is_final=True,
     ),
     Rule(
@@ -94,13 +94,13 @@ RULES = (
 )
 
 
-def select(requirements: Requirements) -> list[Rule]:
-    """Returns the row to follow, and then the row to fall back on, if there is one.
+def select(requirements: Requirements) -> list[tuple[int, Rule]]:
+    """Returns the row to follow, and then any row to fall back on, each with its number from 1.
 
     The weighted ensemble and direct sampling fail for different reasons, so each is the other's
     fallback. A second kind of direct sampling would fail as the first did.
     """
-    first, *others = (rule for rule in RULES if rule.applies(requirements))
-    is_weighted = first.strategy is weighted_ensemble.STRATEGY
-    fallbacks = [r for r in others if (r.strategy is weighted_ensemble.STRATEGY) != is_weighted]
-    return [first] if first.is_final else [first, *fallbacks[:1]]
+    rows = [(number, rule) for number, rule in enumerate(RULES, 1) if rule.applies(requirements)]
+    weighted = [row for row in rows if row[1].strategy is weighted_ensemble.STRATEGY]
+    direct = [row for row in rows if row not in weighted]
+    return rows[:1] if rows[0][1].is_final else sorted(weighted[:1] + direct[:1])

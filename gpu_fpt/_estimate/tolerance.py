@@ -13,7 +13,8 @@ class Tolerance:
     """The error that an answer may have.
 
     Every decision to stop or to sample more goes through `allowed`. `relative` is read directly
-    only for what is chosen before any mean is known, such as which features matter.
+    only for what is chosen before any mean is known: which features and rare regions matter, how
+    accurate `solve` must be, and the precision.
     """
 
     relative: float

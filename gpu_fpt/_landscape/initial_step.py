@@ -1,8 +1,9 @@
 """The rules for the first time step to try, before any feature is considered.
 
 Each is a time in which a walker diffuses a chosen length, or a fraction of the fastest relaxation
-time. A first step is only a starting point: the bias is measured afterwards. Steps are rounded to
-two digits, so that they come out the same on every machine, and a checkpoint finds its runs.
+time. A first step is only a starting point, as the bias is measured afterwards, so the fractions
+here set the cost and not the error. A step that is run is `rounded`, so that it is the same on every
+machine, and a checkpoint finds its runs.
 """
 
 import math
@@ -19,7 +20,7 @@ from gpu_fpt._system.system import System
 MOST_RETRIES = 8  # after walkers diverge, each with a step that is three times shorter
 ENOUGH_STEPS = 16  # per walker, for a pilot run
 _STABLE = 0.3  # the time step times the fastest rate
-_STEPS_PER_PERIOD = 7  # in the longest move that a periodic axis allows
+_STEPS_PER_PERIOD = 7  # in `system.longest_step`, the longest distance that a periodic axis allows
 
 
 def rounded(dt: float) -> float:
@@ -33,9 +34,13 @@ def diffusion_time(length: float, diffusion: float) -> float:
 
 
 def first_step(system: System, rtol: float) -> float:
-    """Returns about the coarsest fixed step that suits the scales of the landscape."""
+    """Returns about the coarsest fixed step that suits the scales of the landscape.
+
+    Its move is the smallest of: the distance to a target over the root of the dimension, the size
+    of a large spherical boundary, and the length over which the energy curves by about a kT.
+    """
     seen = survey(system)
-    radii = [radius for _, radius in system.landmarks[1] if radius > 0]
+    radii = [radius for _, radius in system.landmarks[1] if radius > 0]  # of spherical boundaries
     large = [radius for radius in radii if radius > seen.length / 20 or system.dimension > 3]
     feature = seen.feature_length(math.sqrt(rtol) / 2)
     length = min(feature, seen.length / system.dimension**0.5, *large)
@@ -84,8 +89,8 @@ def stable_step_at(system: System, places: Array, random: np.random.Generator) -
     x, few = places[:-1], slice(max(40_000 // system.dimension, 16))
     here, scales = system.at(x[:, few], places[-1, few]), sizes_of(x, survey(system).length)
     rate = float(np.quantile(fastest_rates(system, here, scales, random), 0.99))
-    turning = math.pi * np.abs(system.clocks(np.ones(1))[1:]).max(initial=0)
-    steps = [_STABLE / (max(rate, turning) + 1e-300)]
+    driving = math.pi * np.abs(system.clocks(np.ones(1))[1:]).max(initial=0)  # from sin(ωt) terms
+    steps = [_STABLE / (max(rate, driving) + 1e-300)]
     with np.errstate(all="ignore"):
         speeds, diffusion = np.abs(system.drift(here)), system.diffusivity(here)
         for centre, radius in system.landmarks[1]:

@@ -26,7 +26,7 @@ _WARM_UP = 40  # iterations, at the least
 # coordinate instead.
 _WARM_UP_FRACTION, _FRACTION_BEFORE_NEW_COORDINATE = 0.5, 0.15
 _HIDDEN_NOISE = 20  # times the variance that the Markov model alone implies
-_RELAXATION = 2  # the purpose of its random numbers
+_RANDOM_STREAM = 2  # keeps these random numbers apart from those of the pilot and the replicas
 
 
 @dataclass(eq=False)
@@ -43,7 +43,7 @@ class WeightedEnsemble:
 
     @property
     def is_equilibrated(self) -> bool:
-        """Whether the first warm-up is over. Later levels branch from its walkers."""
+        """Whether the first warm-up is over. Only then is a relaxation time known."""
         return self.levels[0].relaxation < math.inf
 
     def slowest(self) -> Slowest:
@@ -51,7 +51,7 @@ class WeightedEnsemble:
         first = self.levels[0]
         batch, random = (
             ReplicaBatch.join(first.batches),
-            self.executor.random(_RELAXATION, first.done),
+            self.executor.random(_RANDOM_STREAM, first.done),
         )
         return slowest(self.executor.system, self.bin_layout, batch, random)
 
@@ -69,6 +69,7 @@ class WeightedEnsemble:
             first.plan(_WARM_UP)
             return True
         mode = self.slowest()
+        # `done` counts iterations, `age` is the time that they took, and `cost` the steps of one.
         lacking = first.done * (RELAXATION_TIMES * mode.time / first.age - 1)
         if lacking <= 0 and first.done > _WARM_UP:
             self.end_warm_up(mode.time)
@@ -76,8 +77,9 @@ class WeightedEnsemble:
         has_room = may_add_coordinate and self.coordinates_with(mode) is not None
         fraction = _FRACTION_BEFORE_NEW_COORDINATE if has_room else _WARM_UP_FRACTION
         is_spent = lacking > 0 and first.done * first.cost >= fraction * step_budget
+        # The first, short stages give a rough relaxation time, so they do not count as slow.
         self.slow_mode = mode if is_spent or first.done > 4 * _WARM_UP else None
-        if not is_spent:
+        if not is_spent:  # it aims 20% high, but at most triples the iterations
             iterations = math.ceil(max(min(1.2 * lacking, 2 * first.done), _WARM_UP // 2))
             first.plan(iterations, self.executor)
         return not is_spent
@@ -89,7 +91,8 @@ class WeightedEnsemble:
 
     def plan_warm_up_of(self, level: Replicas) -> None:
         """Plans the shorter warm-up in which a new level gets used to its time step."""
-        time_per_iteration = self.bin_layout.model.moment * self.bin_layout.dt
+        steps_per_iteration = self.bin_layout.model.moment
+        time_per_iteration = steps_per_iteration * self.bin_layout.dt
         level.plan(max(_WARM_UP // 2, math.ceil(level.relaxation / time_per_iteration)))
 
     def hides_noise(self) -> bool:

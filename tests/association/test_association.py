@@ -100,3 +100,22 @@ def test_the_weighted_ensemble_takes_a_reactivity():
     assert_holds(
         found.mfpt, found.error, fpt.solve(problem.replace(reactivity=None)).mfpt + well / 3
     )
+
+
+@pytest.mark.parametrize(
+    ("field", "radius", "width", "height"),
+    [("potential", 5, 0.02, 6), ("potential", 30, 0.02, 12), ("diffusion", 300, 1e-3, 16)],
+    ids=["between the spheres", "beyond them", "a slow layer"],
+)
+def test_a_thin_shell_counts_in_the_radial_integral(field, radius, width, height):
+    shape = f"exp(-(({R} - {radius})/{width})**2)"
+    text = f"{height}*{shape}" if field == "potential" else f"1/(1 + exp({height})*{shape})"
+
+    def added(r):
+        own = math.exp(-(((r - radius) / width) ** 2))
+        return (math.expm1(height * own) if field == "potential" else math.exp(height) * own) / r**2
+
+    resistance = 1 + quad(added, radius - 8 * width, radius + 8 * width)[0]
+    assert resistance > 1.15
+    found = association_rate(BALL.replace(**{field: text}), rtol=0.05, seed=1)
+    assert abs(found.rate - 4 * math.pi / resistance) < 4 / 1.96 * found.noise + found.bias

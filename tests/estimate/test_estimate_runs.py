@@ -152,7 +152,7 @@ def test_a_finished_checkpoint_of_plan_1_with_one_step_size_runs_nothing(tmp_pat
         ("wait for the slow direction x to relax", "slow_relaxation"),
     ],
 )
-def test_the_flaw_of_a_stored_ensemble_is_kept(failure, kind, tmp_path):
+def test_the_diagnostic_of_a_stored_ensemble_is_kept(failure, kind, tmp_path):
     arrays = dict(np.load(DATA / "estimate_v2.npz"))
     arrays["entry0_doubt"] = np.array([failure, "; try this"])
     np.savez(path := tmp_path / "flawed.npz", **arrays)

@@ -22,14 +22,14 @@ WEIGHTED = "weighted_ensemble"
 
 
 def names(requirements):
-    return [rule.strategy.name for rule in select(requirements)]
+    return [rule.strategy.name for _, rule in select(requirements)]
 
 
 CASES = [
     (Requirements(SMOOTH), ["time_step"]),
     (Requirements(SMOOTH, SMOOTH), ["time_step", WEIGHTED]),
     (Requirements(SMOOTH, SMOOTH, is_weighting_forced=True), [WEIGHTED]),
-    (Requirements(SMOOTH, SMOOTH, has_rare_target=True, unbiased=SPHERES), [WEIGHTED]),
+    (Requirements(SMOOTH, SMOOTH, is_slow_in_one_dimension=True, unbiased=SPHERES), [WEIGHTED]),
     (Requirements(SMOOTH, SMOOTH, steps_per_walker=9e3), ["time_step", WEIGHTED]),
     (Requirements(SMOOTH, SMOOTH, steps_per_walker=2e4), [WEIGHTED, "time_step"]),
     (Requirements(SMOOTH, SMOOTH, steps_per_walker=5e5), [WEIGHTED]),
@@ -56,7 +56,7 @@ def test_the_strategy_and_its_fallback(requirements, expected):
 
 
 def test_every_row_is_reached_and_can_give_its_reason():
-    reasons = {rule: rule.reason.format(r=r) for r, _ in CASES for rule in select(r)}
+    reasons = {rule: rule.reason.format(r=r) for r, _ in CASES for _, rule in select(r)}
     assert set(reasons) == set(RULES)
     assert "a walker would take about 2.0e+04 steps" in reasons[RULES[3]]
 

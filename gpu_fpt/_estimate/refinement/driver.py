@@ -64,9 +64,9 @@ def refine(
             continue
         if found := sampler.measurement():
             report(found)
+            levels = f"{len(found.runs)} level(s) down to {found.method}, {found.walkers} walkers"
             log.info(
-                "%s, %d walkers: mean %.6g, noise %.2g, bias %.2g",
-                *(found.method, found.walkers, *found.mean[:3]),
+                "%s: mean %.6g, noise %.2g, bias as they show it %.2g", levels, *found.mean[:3]
             )
             if goal.is_met(found.mean):
                 return Status.CONVERGED

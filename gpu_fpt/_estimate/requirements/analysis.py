@@ -8,7 +8,7 @@ import math
 from dataclasses import replace
 
 from gpu_fpt._ensemble.sampling import NeverArrived
-from gpu_fpt._error_constants.estimate import COARSE_SOLUTION_ERROR, STEP_SLACK
+from gpu_fpt._error_constants.estimate import COARSE_SOLUTION_ERROR, FEWEST_WALKERS, STEP_SLACK
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.reference import ReferenceSolution
@@ -16,9 +16,9 @@ from gpu_fpt._estimate.refinement.sequence import COST_RATIO, SEQUENCE_COST
 from gpu_fpt._estimate.requirements import problem_kinds as kinds
 from gpu_fpt._estimate.requirements import records
 from gpu_fpt._estimate.requirements.from_landscape import find_resolution
-from gpu_fpt._estimate.requirements.from_paths import resolution_from_paths
+from gpu_fpt._estimate.requirements.from_paths import arrival_factor, resolution_from_paths
 from gpu_fpt._estimate.requirements.records import MANY_STEPS, Requirement, Requirements, Resolution
-from gpu_fpt._estimate.runner import FIRST_WALKERS, Runner
+from gpu_fpt._estimate.runner import Runner
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._landscape import initial_step
 from gpu_fpt._landscape.escape import open_space
@@ -50,20 +50,22 @@ def analyse(
         rare = False
 
     if kinds.has_quadrature(system):
-        found = _in_one_dimension(system, rtol, rare, along)
+        requirements = _in_one_dimension(system, rtol, rare, along)
     elif kinds.is_free_form(system):
-        found = _from_paths(runner, rtol, reference, rare)
+        requirements = _from_paths(runner, rtol, reference, rare)
     else:
-        found = _from_landscape(runner, rtol, reference, rare)
-    found = replace(found, is_weighting_forced=True) if rare else _with_cost(runner, found)
+        requirements = _from_landscape(runner, rtol, reference, rare)
 
-    needs = found.direct
-    log.info("the scales of the problem suggest a time step of %.2g", needs.first_step)
+    needs = requirements.direct
+    if requirements.weighted or not requirements.unbiased:
+        log.info("the scales of the problem suggest a first time step of %.2g", needs.first_step)
     if needs.has_narrow_feature:
         log.info("a time step of %.2g is needed for %s", needs.step.amount, needs.step.reason)
-    if needs.has_rare_region:
+    if needs.walkers.amount > FEWEST_WALKERS:
         log.info("%.2g walkers are needed for %s", needs.walkers.amount, needs.walkers.reason)
-    return found
+    if rare:
+        return replace(requirements, is_weighting_forced=True)
+    return _with_cost(runner, requirements)
 
 
 def _in_one_dimension(
@@ -78,7 +80,7 @@ def _in_one_dimension(
     unbiased, mean = kinds.unbiased_method(system, rtol, dt), kinds.quadrature_mean(system)
     walkers = records.walkers_for_noise(rtol)
     direct = Resolution(dt, Requirement(dt), walkers, has_finite_variance=True)
-    found = Requirements(direct, unbiased=unbiased, rough_mean=(mean, 0.0))
+    requirements = Requirements(direct, unbiased=unbiased, rough_mean=(mean, 0.0))
     may_be_rare = (
         rare is None
         and (along or len(system.target_names) > 1)
@@ -90,20 +92,21 @@ def _in_one_dimension(
     if rare or may_be_rare:
         weighted = find_resolution(system, rtol, dt)
         if rare or not weighted.has_narrow_feature:
-            return replace(found, weighted=weighted, has_rare_target=not rare)
-    return found
+            return replace(requirements, weighted=weighted, is_slow_in_one_dimension=not rare)
+    return requirements
 
 
 def _from_paths(
     runner: Runner, rtol: float, reference: ReferenceSolution, rare: bool | None
 ) -> Requirements:
     """Analyses free-form dynamics from pilot walkers, and from `solve` if it takes them."""
-    exact = reference.solve()  # first, as it refuses an infinite mean at once
+    solved = reference.solve()  # first, as it refuses an infinite mean at once
     needs, steps, visited = resolution_from_paths(runner.problem, rtol, runner.trace)
-    if exact:
+    if solved:
         needs = replace(needs, has_finite_variance=reference.shows_finite_variance())
-    found = Requirements(needs, rough_mean=(exact.value, 0.0) if exact else None, visited=visited)
-    return found if rare is False else replace(found, weighted=needs, steps_per_walker=steps)
+    rough = (solved.value, 0.0) if solved else None
+    weighted, steps = (None, 0.0) if rare is False else (needs, steps)
+    return Requirements(needs, weighted, steps_per_walker=steps, rough_mean=rough, visited=visited)
 
 
 def _from_landscape(
@@ -112,22 +115,22 @@ def _from_landscape(
     """Analyses a problem by searching its landscape, and by a coarse grid where one fits."""
     system, dt = runner.system, initial_step.first_step(runner.system, rtol)
     fixed = find_resolution(system, rtol, dt)
-    rough_mean = (fixed.coarse_mean, COARSE_SOLUTION_ERROR) if fixed.coarse_mean else None
-    found = Requirements(fixed, None if rare is False else fixed, rough_mean=rough_mean)
+    rough = (fixed.coarse_mean, COARSE_SOLUTION_ERROR) if fixed.coarse_mean else None
+    requirements = Requirements(fixed, None if rare is False else fixed, rough_mean=rough)
     if rare:
-        return found
+        return requirements
     if unbiased := kinds.unbiased_method(system, rtol, dt):
         direct = replace(fixed, step=Requirement(dt))
-        return replace(found, direct=direct, weighted=None, unbiased=unbiased)
+        return replace(requirements, direct=direct, weighted=None, unbiased=unbiased)
     steps = _steps_per_walker(runner, fixed, rtol) if rare is None else 0.0
     if (adaptive := _adaptive_resolution(runner, fixed, rtol, steps)) is None:
-        return replace(found, steps_per_walker=steps)
+        return replace(requirements, steps_per_walker=steps)
     is_solve_cheap = adaptive.coarse_mean and system.dimension < 3 and not adaptive.has_rare_region
-    exact = reference.solve() if is_solve_cheap else None
-    is_accurate = exact is not None and exact.error <= rtol / 3 * exact.value
+    solved = reference.solve() if is_solve_cheap else None
+    is_accurate = solved is not None and solved.error <= rtol / 3 * solved.value
     # With nothing narrow, the weighted ensemble may begin at the longer step too.
-    weighted = found.weighted and (fixed if fixed.has_narrow_feature else adaptive)
-    return replace(found, direct=adaptive, weighted=weighted, has_accurate_reference=is_accurate)
+    weighted = requirements.weighted and (fixed if fixed.has_narrow_feature else adaptive)
+    return Requirements(adaptive, weighted, has_accurate_reference=is_accurate, rough_mean=rough)
 
 
 def _steps_per_walker(runner: Runner, needs: Resolution, rtol: float) -> float:
@@ -141,8 +144,7 @@ def _steps_per_walker(runner: Runner, needs: Resolution, rtol: float) -> float:
         trial = runner.trial(runner.problem, Langevin(dt), max_time=limit * dt)
         if not trial.diverged:
             break
-    arrived = FIRST_WALKERS - trial.unfinished + 1e-9
-    return limit * FIRST_WALKERS / arrived if trial.unfinished else 0.0
+    return limit * arrival_factor(trial) if trial.unfinished else 0.0
 
 
 def _adaptive_resolution(
@@ -196,28 +198,29 @@ def _fits_step_budget(runner: Runner, needs: Resolution) -> bool:
         steps = runner.trial(runner.problem, method, max_steps=int(10 * most)).steps
     except NeverArrived:
         steps = math.inf
-    log.info("adaptive time steps take %.1e per walker; the budget allows %.1e", steps, most)
+    log.info("a walker takes %.1e adaptive time steps; the step budget allows %.1e", steps, most)
     return steps < most
 
 
-def _with_cost(runner: Runner, found: Requirements) -> Requirements:
+def _with_cost(runner: Runner, requirements: Requirements) -> Requirements:
     """Adds `budget_fraction`, if a narrow feature or a rare region makes sampling costly."""
-    needs = found.direct
+    needs = requirements.direct
     if not (needs.has_narrow_feature or needs.has_rare_region):
-        return found
+        return requirements
     mean = needs.coarse_mean
-    if not mean and found.steps_per_walker > MANY_STEPS:
-        mean = found.steps_per_walker * needs.first_step
+    if not mean and requirements.steps_per_walker > MANY_STEPS:
+        mean = requirements.steps_per_walker * needs.first_step
     elif not mean:
         try:
             # A step that jumps a feature may diverge on it, but the other walkers tell the scale.
             trial = runner.trial(runner.problem, Langevin(needs.first_step), 256)._summary
         except NeverArrived:
-            if not found.weighted:
+            if not requirements.weighted:
                 raise
-            return replace(found, steps_per_walker=math.inf)
+            return replace(requirements, steps_per_walker=math.inf)
         mean = trial.mean_and_squares()[0] if trial.absorbed else needs.first_step
     steps = SEQUENCE_COST * max(mean / max(needs.step.amount, 1e-300), 1)
     walkers = max(needs.usual_walkers, needs.walkers.amount)
-    cost = walkers * (_UNBIASED_STEPS if found.unbiased else steps)
-    return replace(found, budget_fraction=float(cost / runner.step_budget()))
+    cost = walkers * (_UNBIASED_STEPS if requirements.unbiased else steps)
+    log.info("that would take %.1e steps; the step budget is %.1e", cost, runner.step_budget())
+    return replace(requirements, budget_fraction=float(cost / runner.step_budget()))

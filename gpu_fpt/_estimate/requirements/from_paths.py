@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._ensemble.result import Result
+from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.requirements.from_landscape import resolution_without_grid
 from gpu_fpt._estimate.requirements.records import Resolution
 from gpu_fpt._estimate.requirements.sharp_changes import step_for_space, step_for_time
@@ -61,12 +62,19 @@ def _pilot_run(problem: Problem, trace: Tracer) -> tuple[float, Result, Array]:
     raise initial_step.no_stable_step(result.method, verb)
 
 
+def arrival_factor(pilot: Result) -> float:
+    """Returns the walkers of a pilot run for each that arrived in time; inf if none did."""
+    arrived = pilot.walkers - pilot.unfinished
+    log.info("%d of %d pilot walkers arrived in time", arrived, pilot.walkers)
+    return pilot.walkers / arrived if arrived else math.inf
+
+
 def resolution_from_paths(
     problem: Problem, rtol: float, trace: Tracer
 ) -> tuple[Resolution, float, Array]:
     """Returns the resolution, about how many steps a walker takes, and points that it visits."""
     system, (dt, result, places) = problem._system, _pilot_run(problem, trace)
-    steps = result.steps * FIRST_WALKERS / (FIRST_WALKERS - result.unfinished + 1e-9)
+    steps = result.steps * arrival_factor(result)
     scales = sizes_of(places[:-1], survey(system).length)
     found = resolution_without_grid(system, rtol, dt)
     needs = [found.step, step_for_space(system, places, scales, dt, result.steps * dt, rtol)]

@@ -4,8 +4,9 @@ import contextlib
 
 import numpy as np
 
-from gpu_fpt._error_constants.estimate import STEP_SLACK
+from gpu_fpt._error_constants.estimate import SHELL_BIAS, STEP_SLACK
 from gpu_fpt._errors import InputError
+from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.refinement.sequence import StepSequence, rounding_floor
 from gpu_fpt._estimate.requirements.from_landscape import steps_for
 from gpu_fpt._landscape.one_d.boundaries import domain_intervals, partition_1d
@@ -67,21 +68,23 @@ def has_singular_end(system: System) -> bool:
     return any(end.pole is not None for s in domain_intervals(system) for end in (s.low, s.high))
 
 
-def _needs_exact_rates(system: System, dt: float) -> bool:
-    """Tells whether a 1-D passage is slow, or holds anything that steps or a sample could miss."""
+def _why_exact_rates(system: System, dt: float) -> str | None:
+    """Names what makes time steps a poor choice for a 1-D problem, if anything does."""
     if system.profiles or system.equations.may_kink or Feature.JUMP in features_of(system):
-        return True
+        return "a table, a kink or a jump"
     if has_singular_end(system):
-        return True
+        return "a singular end"
     for interval in domain_intervals(system):
         visited = visited_range(system, interval)
-        if visited.hides_weight or visited.mean > _MOST_STEPS * dt:
-            return True
+        if visited.hides_weight:
+            return "a rare region"
+        if visited.mean > _MOST_STEPS * dt:
+            return f"a passage of {visited.mean / dt:.2g} time steps, where {_MOST_STEPS} are many"
         if visited.low < visited.high:
             partition = partition_1d(system, np.array([visited.low, visited.high]))
             if steps_for(system, partition).min(initial=np.inf) < dt / STEP_SLACK:
-                return True
-    return False
+                return "a narrow feature"
+    return None
 
 
 def _exact_lattice(system: System) -> Lattice:
@@ -99,12 +102,14 @@ def _exact_lattice(system: System) -> Lattice:
 
 def unbiased_method(system: System, rtol: float, dt: float) -> StepSequence | None:
     """Returns a method with no step bias, if one suits the problem better than steps of `dt`."""
-    if has_quadrature(system) and _needs_exact_rates(system, dt):
+    if has_quadrature(system) and (reason := _why_exact_rates(system, dt)):
+        log.info("a lattice with exact rates suits the problem, as it has %s", reason)
         lattice = _exact_lattice(system)
         return StepSequence(lambda _: lattice, "exact", floor=rounding_floor(rtol))
     if not SPHERES.takes(system):
         return None
-    shell = min(RELATIVE_SHELL, rtol / 30)  # as a fraction of the distance to the target
+    log.info("walk on spheres suits the problem: a constant force, among planes and spheres")
+    shell = min(RELATIVE_SHELL, rtol / (10 * SHELL_BIAS))  # over the distance to the target
     gap = float(system.evaluate("clearance", system.starts.T)[:-1].min(axis=0).mean())
     spheres = Spheres(shell=None if shell == RELATIVE_SHELL else shell * gap)
-    return StepSequence(lambda _: spheres, "exact", floor=3 * shell)
+    return StepSequence(lambda _: spheres, "exact", floor=SHELL_BIAS * shell)

@@ -70,12 +70,12 @@ class Requirements:
         weighted: What a weighted ensemble needs, whose time steps are always fixed. None if it
             cannot take the problem, is forbidden, or a method with no step bias serves better.
         is_weighting_forced: Whether the user passed `rare=True`.
-        has_rare_target: In one dimension, whether the passage takes many steps, and there are
-            several targets or the user gave `along`.
+        is_slow_in_one_dimension: Whether a 1-D passage takes many steps, and there are several
+            targets or the user gave `along`.
         unbiased: A method with no step bias, if one suits the problem.
         steps_per_walker: About how many fixed time steps a walker would take, times the factor by
-            which a rare region raises the number of walkers. 0 if it is known to be small, or if
-            adaptive steps are worth it, or if `weighted` is None.
+            which a rare region raises the number of walkers. It is inf if no pilot walker arrived.
+            It is 0 if all did, or if adaptive steps are worth it, or if `weighted` is None.
         budget_fraction: The steps that resolving a narrow feature or covering a rare region would
             take, over the step budget. 0 if there is neither.
         has_accurate_reference: With adaptive steps, whether `solve` has given a mean that is
@@ -87,7 +87,7 @@ class Requirements:
     direct: Resolution
     weighted: Resolution | None = None
     is_weighting_forced: bool = False
-    has_rare_target: bool = False
+    is_slow_in_one_dimension: bool = False
     unbiased: StepSequence | None = None
     steps_per_walker: float = 0.0
     budget_fraction: float = 0.0

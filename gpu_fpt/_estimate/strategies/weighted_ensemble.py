@@ -28,7 +28,10 @@ from gpu_fpt._progress import stages
 from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._weighted_ensemble import storage as ensemble_storage
 from gpu_fpt._weighted_ensemble.binning import Limits, TooManyBins, Unreachable, explore
-from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import choose_coordinates
+from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import (
+    MOST_FORMULAS,
+    choose_coordinates,
+)
 from gpu_fpt._weighted_ensemble.coordinates.string_method import MinimumEnergyPath, find_paths
 from gpu_fpt._weighted_ensemble.equilibration import WeightedEnsemble
 from gpu_fpt._weighted_ensemble.executor import IterationExecutor
@@ -44,7 +47,7 @@ _ROUGH_RTOL = 0.1  # all that is worth reaching once a diagnostic says that the 
 
 
 class _WeightedRun:
-    """One run of the strategy: the current ensemble, and the first flaw that was found in it."""
+    """One run of the strategy: the current ensemble, and the first diagnostic of it."""
 
     def __init__(self, context: Context, report: Report, say: Callable[[str], None]) -> None:
         self.context, self.runner, self.system = context, context.runner, context.runner.system
@@ -52,9 +55,12 @@ class _WeightedRun:
         needs = context.requirements.weighted
         assert needs
         self._needs, self._longest_step = needs, needs.step.amount
-        self.flaw: Diagnostic | None = None
+        self.diagnostic: Diagnostic | None = None
         if needs.step.amount < needs.first_step * SHORTEST_WEIGHTED_STEP:
-            self._longest_step, self.flaw = needs.first_step, diagnostics.narrow_feature(needs.step)
+            self._longest_step, self.diagnostic = (
+                needs.first_step,
+                diagnostics.narrow_feature(needs.step),
+            )
         self._replicas = _MANY_REPLICAS if context.tolerance.relative < _TIGHT_RTOL else _REPLICAS
         # Checkpoints find the ensemble by this text, so it cannot change.
         self._key_prefix = f"weighted walkers, {self._replicas} replicas"
@@ -68,46 +74,47 @@ class _WeightedRun:
             self._start()
         while True:
             self._warm_up()
-            goal = self.context.tolerance.at_least(_ROUGH_RTOL if self.flaw else 0)
-            status = refine(self.sampler, goal, self._report_with_flaw, self._should_stop)
-            if self.flaw or status is Status.CONVERGED:
-                return Status.UNRESOLVED if self.flaw else status
+            goal = self.context.tolerance.at_least(_ROUGH_RTOL if self.diagnostic else 0)
+            status = refine(self.sampler, goal, self._report_measurement, self._should_stop)
+            if self.diagnostic or status is Status.CONVERGED:
+                return Status.UNRESOLVED if self.diagnostic else status
             self._may_add_coordinate = self._add_coordinate(self.sampler.ensemble.slowest())
 
     def _should_stop(self, found: Measurement | None) -> bool:
-        """Stops a flawed ensemble at the step budget, and one that needs another coordinate."""
-        if self.flaw:
+        """Stops at the step budget if there is a diagnostic, or else for another coordinate."""
+        if self.diagnostic:
             return self.sampler.steps_spent > self.runner.step_budget()
         assert found
         is_far_off = found.mean.error > _FAR_OFF * self.context.tolerance.allowed(found.mean.value)
         return is_far_off and self._may_add_coordinate and self.sampler.ensemble.hides_noise()
 
-    def _report_with_flaw(self, found: Measurement) -> None:
-        """Reports a measurement with the flaw, or with a direction that has yet to relax."""
+    def _report_measurement(self, found: Measurement) -> None:
+        """Reports a measurement with the diagnostic, or with that of an unfinished warm-up."""
         self._say(f"mean {found.mean.value:.4g}, error {found.mean.error:.2g}")
-        self._report(found.with_diagnostic(self.flaw or self._slow_relaxation()))
+        self._report(found.with_diagnostic(self.diagnostic or self._slow_relaxation()))
 
     def _slow_relaxation(self) -> Diagnostic | None:
         """Returns the diagnostic of a warm-up that is taking long, if this one is."""
         ensemble = self.sampler.ensemble
         if (mode := ensemble.slow_mode) is None:
             return None
-        has_formulas = None not in ensemble.executor.coordinates.forms
-        return diagnostics.slow_relaxation(self.system, mode.direction, has_formulas)
+        forms, is_stored = ensemble.executor.coordinates.forms, bool(self.runner.checkpoint.held)
+        has_room = None not in forms and len(self.context.along) < MOST_FORMULAS
+        return diagnostics.slow_relaxation(self.system, mode.direction, has_room, is_stored)
 
     def _warm_up(self) -> None:
         """Runs until the ensemble is equilibrated, or shown to be too slow to become so."""
-        self._report_with_flaw(self.sampler.measurement())
+        self._report_measurement(self.sampler.measurement())
         while not (ensemble := self.sampler.ensemble).is_equilibrated:
             self._say(f"warming up, {ensemble.levels[0].due} iterations")
             if not sample_or_drop(self.sampler):
                 continue
-            if not ensemble.continue_warm_up(self.runner.step_budget(), not self.flaw):
+            if not ensemble.continue_warm_up(self.runner.step_budget(), not self.diagnostic):
                 assert ensemble.slow_mode
-                if self.flaw or not self._add_coordinate(ensemble.slow_mode):
-                    self.flaw = self.flaw or self._slow_relaxation()
+                if self.diagnostic or not self._add_coordinate(ensemble.slow_mode):
+                    self.diagnostic = self.diagnostic or self._slow_relaxation()
                     ensemble.end_warm_up(0.0)
-            self._report_with_flaw(self.sampler.measurement())
+            self._report_measurement(self.sampler.measurement())
 
     def _start(self) -> None:
         """Lays out the first bins.
@@ -123,9 +130,9 @@ class _WeightedRun:
         paths = self._find_paths()
         coordinates, hidden = choose_coordinates(system, along, paths)
         if hidden:
-            self.flaw = diagnostics.hidden_path(system, hidden)
+            self.diagnostic = diagnostics.hidden_path(system, hidden)
         elif blocked := [path for path in paths if path.blocked_by == WALL]:
-            self.flaw = diagnostics.blocked_well(system, blocked[0].images[:, -1])
+            self.diagnostic = diagnostics.blocked_well(system, blocked[0].images[:, -1])
         self._lay_out(coordinates, paths)
 
     def _add_coordinate(self, mode: Slowest) -> bool:
@@ -173,13 +180,13 @@ class _WeightedRun:
         """Makes an ensemble the current one, and the one that the checkpoint stores."""
         coordinates, layout = ensemble.executor.coordinates, ensemble.bin_layout
         log.info(
-            "%d replicas, each with %d bins along %d progress coordinate(s), and dt = %.2g",
+            "%d replicas, each with %d bins along %d coordinate(s), and a middle dt of %.2g",
             *(self._replicas, len(layout.bins), len(coordinates), layout.dt),
         )
         self.sampler = WeightedSampler(self.runner, ensemble, bool(self.context.along))
         state = partial(ensemble_storage.as_arrays, coordinates, layout)
         keep = self.runner.checkpoint.keep
-        keep(self._key, lambda: state(ensemble.levels) | diagnostics.to_stored(self.flaw))
+        keep(self._key, lambda: state(ensemble.levels) | diagnostics.to_stored(self.diagnostic))
 
     def _resume(self) -> bool:
         """Takes a stored ensemble whose time steps are short enough. False if there is none."""
@@ -188,16 +195,16 @@ class _WeightedRun:
             assert checkpoint.held
             with storage.decoding(checkpoint.held.path):
                 coordinates, layout, levels = ensemble_storage.from_arrays(self.system, entry)
-                flaw = diagnostics.from_stored(entry["doubt"], entry.get("location"))
+                stored = diagnostics.from_stored(entry)
             if key == self._key or layout.dt * COST_RATIO <= self._longest_step:
-                self._key, self.flaw = key, flaw or self.flaw
+                self._key, self.diagnostic = key, stored or self.diagnostic
                 self._use(WeightedEnsemble(self._executor(coordinates), layout, levels))
                 return True
         return False
 
 
 def run(context: Context, report: Report) -> Status:
-    """Runs a weighted ensemble until it meets the tolerance, or a flaw makes that pointless."""
+    """Runs a weighted ensemble until it meets the tolerance, or cannot bound its error."""
     LANGEVIN.require(context.runner.system)
     with stages("weighted ensemble", context.runner.options.progress) as say:
         return _WeightedRun(context, report, say).run()
