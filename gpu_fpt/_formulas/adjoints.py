@@ -10,17 +10,9 @@ from functools import cache
 import numpy as np
 import sympy
 
+from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.opaque import Loop, Opaque, Shared, sharing, total
-from gpu_fpt._formulas.symbolic import (
-    ONE,
-    Expr,
-    Extreme,
-    Magnitude,
-    Where,
-    depends_on,
-    split_off,
-    symbols,
-)
+from gpu_fpt._formulas.symbolic import ONE, Expr, Where, depends_on, split_off, symbols
 
 _SMALL = 8  # nodes: SymPy may as well see inside a smaller term, and cancel what it can
 _FEWEST_TERMS, _WORTH_A_LOOP = 8, 400  # the second is in nodes
@@ -40,15 +32,13 @@ class _ReverseSweep:
         self._sizes: dict[Expr, int] = {}
 
     def visit(self, node: Expr) -> bool:
+        """Adds the varying nodes of a formula to `order`, and returns whether it varies."""
         if node not in self._varying:
             inside = (node.content,) if isinstance(node, Shared) else node.args
             varies = [self.visit(operand) for operand in inside]
-            self._varying[node] = any(varies) if inside else self._holds_a_variable(node)
+            self._varying[node] = any(varies) if inside else depends_on(node, self.variables)
             self.order += [node] * self._varying[node]
         return self._varying[node]
-
-    def _holds_a_variable(self, atom: Expr) -> bool:
-        return not self.variables.isdisjoint(atom.free_symbols)
 
     def size(self, node: Expr) -> int:
         if node not in self._sizes:
@@ -56,11 +46,12 @@ class _ReverseSweep:
         return self._sizes[node]
 
     def held(self, node: Expr, small: int) -> Expr:
-        is_large = self.size(node) > small and self._holds_a_variable(node)
+        """Returns the node, as a `Shared` if it varies and has more than `small` nodes."""
+        is_large = self.size(node) > small and depends_on(node, self.variables)
         return self.share(node) if is_large else node
 
     def partials(self, node: Expr, small: int) -> Iterator[tuple[Expr, Expr]]:
-        """Each operand that varies, and the node's slope by it."""
+        """Yields each operand that varies, and the node's derivative with respect to it."""
         if isinstance(node, Shared):
             yield node.content, ONE
         elif isinstance(node, Opaque):
@@ -86,29 +77,28 @@ class _ReverseSweep:
     def times(self, adjoint: Expr, partial: Expr, may_be_unused: bool) -> Expr:
         fixed, varying = split_off(sympy.Mul, partial, self.variables)
         if may_be_unused and varying != 1:  # the slope of a branch not taken may be NaN
-            return Where(Magnitude(adjoint), adjoint * partial, adjoint)
+            return Where(symbolic.Magnitude(adjoint), adjoint * partial, adjoint)
         if isinstance(adjoint, Shared) and fixed not in (1, -1) and varying != 1:
             return self.share(adjoint * fixed) * self.share(varying)  # once for all the axes
         return adjoint * partial
 
 
 def reverse_gradient(formula: Expr, variables: Sequence[Expr], small: int = _SMALL) -> list[Expr]:
+    """Returns the gradient, by reverse-mode differentiation. Terms up to `small` stay open."""
     sweep, formula = _ReverseSweep(variables), ONE * formula
     sweep.visit(formula)
     incoming: dict[Expr, list[Expr]] = defaultdict(list, {formula: [ONE]})
     in_branches: set[Expr] = set()
     for node in reversed(sweep.order):
-        if (
-            node in sweep.variables
-            or (adjoint := sweep.held(sympy.Add(*incoming[node]), small)) == 0
-        ):
+        if node in sweep.variables:
+            continue
+        if (adjoint := sweep.held(sympy.Add(*incoming[node]), small)) == 0:
             continue
         # Under a factor that varies, nothing would cancel.
-        for operand, partial in sweep.partials(
-            node, 1 if depends_on(adjoint, sweep.variables) else small
-        ):
+        largest_open = 1 if depends_on(adjoint, sweep.variables) else small
+        for operand, partial in sweep.partials(node, largest_open):
             incoming[operand].append(sweep.times(adjoint, partial, node in in_branches))
-            if node in in_branches or isinstance(node, Where | Extreme):
+            if node in in_branches or isinstance(node, Where | symbolic.Extreme):
                 in_branches.add(operand)
     return [sympy.Add(*incoming[variable]) for variable in variables]
 
@@ -123,7 +113,7 @@ def _terms(formula: Expr, x: frozenset[Expr], factor: Expr = ONE) -> Iterator[Ex
 
 
 def with_loops(formula: Expr, x: tuple[Expr, ...]) -> Expr:
-    """The same formula."""
+    """Returns the same formula, with loops for terms that differ only in their coordinates."""
     axes, size = {variable: axis for axis, variable in enumerate(x)}, _ReverseSweep(x).size
     if size(formula) < _WORTH_A_LOOP or formula.has(Opaque):
         return formula

@@ -43,15 +43,13 @@ class Jet(NamedTuple):
         return self.slope is _ZERO and self.broken is np.False_
 
     def tightened(self) -> "Jet":
-        """By the mean-value theorem, which sees terms cancel."""
+        """Narrows the bounds on the value by the mean-value theorem, which sees terms cancel."""
         if self.slope is _ZERO:
             return self
         reach = np.where(self.broken, np.inf, self.slope.most).sum(axis=0) / 2
         centre = np.where(np.isfinite(self.centre), self.centre, np.nan)
-        low, high = (
-            np.fmax(self.value.low, centre - reach),
-            np.fmin(self.value.high, centre + reach),
-        )
+        low = np.fmax(self.value.low, centre - reach)
+        high = np.fmin(self.value.high, centre + reach)
         return self._replace(value=Interval(np.minimum(low, high), np.maximum(low, high)))
 
 
@@ -84,7 +82,7 @@ def _subtract(a: Jet, b: Jet) -> Jet:
 
 
 def _compose(u: Jet, centre: Any, value: Interval, first: Interval, second: Interval) -> Jet:
-    """f(u), from the bounds of f and of its two derivatives."""
+    """Bounds f(u) by the chain rule, from the bounds of f and of its two derivatives."""
     if u.slope is _ZERO:
         return Jet(centre, value, broken=u.broken)
     curve = _sum(u.slope.square() * second, _times(u.curve, first))
@@ -107,7 +105,10 @@ Derivatives = tuple[Interval, Interval, Interval]
 
 
 def _with_poles(value: Interval, first: Interval, second: Interval) -> Derivatives:
-    """Across a pole the value leaps from one infinity to the other, against its slope."""
+    """Widens the bound on the slope where the interval holds a pole.
+
+    Across a pole the value leaps from one infinity to the other, against its slope.
+    """
     pole = (value.low == -HUGE) & (value.high == HUGE)
     return value, first.either(value, ~pole, pole), second
 
@@ -204,7 +205,10 @@ def _steps(name: str, u: Jet) -> Jet:
 
 
 def _angle(y: Jet, x: Jet) -> Jet:
-    """Measured from the direction at the box's centre, so that only the cut at ±π is left."""
+    """Bounds atan2(y, x).
+
+    It measures from the direction at the box's centre, so that only the cut at ±π is left.
+    """
     centre = np.atan2(y.centre, x.centre)
     cos, sin = np.cos(centre), np.sin(centre)
     along, across = add(scale(x, cos), scale(y, sin)), _subtract(scale(y, cos), scale(x, sin))
@@ -282,9 +286,8 @@ def bound(
                 now = np.float64(values.get(CLOCKS[detail], 0.0))
                 jets[index] = clocks[detail] if clocks else Jet.fixed(now)
             elif not operands:
-                jets[index] = Jet.fixed(
-                    np.float64(detail if name == "literal" else constants[detail])
-                )
+                number = detail if name == "literal" else constants[detail]
+                jets[index] = Jet.fixed(np.float64(number))
             elif all(jet.is_fixed for jet in given):
                 jets[index] = Jet.fixed(FUNCTIONS[name](*(jet.centre for jet in given)))
             else:

@@ -26,7 +26,7 @@ class Clocks:
         self.rates, self._constants = [ONE], frozenset(constants)
 
     def within_period(self, angle: Expr, period: Expr) -> Expr:
-        """The same, up to whole periods."""
+        """Returns the same angle up to whole periods, on a clock of its own if it grows evenly."""
         if not depends_on(angle, [TIME]) or not angle.is_polynomial(TIME):
             return angle
         rate = angle.diff(TIME) / period

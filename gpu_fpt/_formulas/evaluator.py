@@ -18,7 +18,7 @@ _LOOP_BLOCK = 16_000  # numbers an array: more would leave the cache
 
 
 def tiny(dtype: Any) -> float:
-    """The TINY of kernels/numbers/basics.h."""
+    """Returns the TINY of kernels/numbers/basics.h."""
     return 1e-36 if np.dtype(dtype) == np.float32 else 1e-300
 
 
@@ -93,7 +93,7 @@ def constant_values(routine: Routine, values: Mapping[Expr, float]) -> Array:
 def own_constants(
     routine: Routine, values: Mapping[Expr, float], varied: Mapping[Expr, Array]
 ) -> dict[int, Array]:
-    """By their numbers, the constants that differ from walker to walker: one entry a row."""
+    """Returns the constants that differ from walker to walker, by number, with one entry a row."""
     numbers = [n for n, c in enumerate(routine.constants) if varied and depends_on(c, varied)]
     if not numbers:
         return {}
@@ -149,9 +149,8 @@ class Evaluator:
             if name == "centred":
                 return partial(_centred, detail)
             if name == "loops":
-                return _LoopStep(
-                    detail, partial(Evaluator, values=values, dtype=dtype, varied=varied)
-                )
+                bind = partial(Evaluator, values=values, dtype=dtype, varied=varied)
+                return _LoopStep(detail, bind)
             return partial(special[name], *detail)
 
         self._steps = [(s[0], s[1] or bound(routine.operations[s[0]]), *s[2:]) for s in steps]
@@ -181,7 +180,7 @@ class Evaluator:
         return result
 
     def __call__(self, *inputs: Array) -> Array:
-        """The result may share memory with an input."""
+        """Runs the routine. The result may be a view of an input."""
         values = self._begin(inputs)
         for index, function, operands, spent in self._steps:
             values[index] = function(*[values[operand] for operand in operands])
@@ -190,7 +189,10 @@ class Evaluator:
         return self._gather(values, inputs)
 
     def with_margin(self, *inputs: Array) -> Array:
-        """As if floats had a narrower range. A GPU flushes the smallest ones to zero."""
+        """Runs the routine as if floats had a narrower range.
+
+        A GPU flushes the smallest to zero.
+        """
         values = self._begin(inputs)
         steps = [(i, getattr(f, "with_margin", f), operands) for i, f, operands, _ in self._steps]
         for index, function, operands in steps:

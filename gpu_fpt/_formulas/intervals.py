@@ -21,7 +21,10 @@ class Interval:
 
     @classmethod
     def finite(cls, low: Any, high: Any) -> "Interval":
-        """An end that is NaN could be anything."""
+        """Returns the interval with its ends limited to HUGE.
+
+        An end that is NaN could be anything.
+        """
         return cls(np.minimum(np.fmax(low, -HUGE), HUGE), np.maximum(np.fmin(high, HUGE), -HUGE))
 
     def __add__(self, other: Any) -> "Interval":
@@ -38,10 +41,9 @@ class Interval:
             return Interval.finite(np.minimum(a, b), np.maximum(a, b))
         a, b = self.low * other.low, self.low * other.high
         c, d = self.high * other.low, self.high * other.high
-        return Interval.finite(
-            np.minimum(np.minimum(a, b), np.minimum(c, d)),
-            np.maximum(np.maximum(a, b), np.maximum(c, d)),
-        )
+        low = np.minimum(np.minimum(a, b), np.minimum(c, d))
+        high = np.maximum(np.maximum(a, b), np.maximum(c, d))
+        return Interval.finite(low, high)
 
     @property
     def most(self) -> Any:
@@ -100,7 +102,7 @@ class Interval:
         return (self if exponent % 2 else self.magnitude()).monotone(lambda x: x**exponent)
 
     def either(self, other: "Interval", only_self: Any, only_other: Any) -> "Interval":
-        """One of the two where that is known, and elsewhere what holds both."""
+        """Returns one of two intervals where the choice is known, and elsewhere their hull."""
         low, high = np.minimum(self.low, other.low), np.maximum(self.high, other.high)
         return Interval(
             np.where(only_self, self.low, np.where(only_other, other.low, low)),

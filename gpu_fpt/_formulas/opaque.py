@@ -147,7 +147,7 @@ def total(loops: list[Loop], x: tuple[Expr, ...]) -> Expr:
 
 
 def sharing(label: str) -> Callable[[Expr], Expr]:
-    """A function that gives the same `Shared` for the same formula."""
+    """Returns a function that gives the same `Shared` for the same formula."""
     made: dict[Expr, Expr] = {}
 
     def share(formula: Expr) -> Expr:

@@ -15,22 +15,9 @@ import sympy
 
 from gpu_fpt._checks import brief, suggestion
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.clocks import Clocks
-from gpu_fpt._formulas.symbolic import (
-    HALF,
-    Expm1,
-    Expr,
-    Floor,
-    Least,
-    Log1p,
-    Magnitude,
-    Most,
-    Power,
-    Sign,
-    Where,
-    exact,
-    exponential,
-)
+from gpu_fpt._formulas.symbolic import Expr, Floor, Least, Magnitude, Most, Sign, Where, exact
 
 MAX_CHARACTERS = 100_000
 MAX_NESTING = 40
@@ -85,8 +72,9 @@ def _choose(condition: Condition, yes: Expr, no: Expr) -> Expr:
 
 
 def _power(base: Expr, exponent: Expr) -> Expr:
+    """Returns a power. SymPy gets only those whose exponent is a multiple of a half."""
     if base is sympy.E:
-        return exponential(exponent)
+        return symbolic.exponential(exponent)
     if exponent.is_Number and abs(exponent) > MAX_EXPONENT:
         raise OverflowError
     if exponent.is_Float and float(2 * exponent).is_integer():
@@ -95,26 +83,26 @@ def _power(base: Expr, exponent: Expr) -> Expr:
         return base**exponent
     if base.is_number and exponent.is_number:
         return exact(math.pow(float(base), float(exponent)))
-    return Power(base, exponent)
+    return symbolic.Power(base, exponent)
 
 
 _UNARY = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "erf", "erfc"]
 # Each function with its number of arguments; None is two or more.
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
     **{name: (1, getattr(sympy, name)) for name in ["log", "sqrt", *_UNARY]},
-    "exp": (1, exponential),
+    "exp": (1, symbolic.exponential),
     **{"arc" + name[1:]: (1, getattr(sympy, name)) for name in ["asin", "acos", "atan"]},
     **dict.fromkeys(["atan2", "arctan2"], (2, sympy.atan2)),
     "ln": (1, sympy.log),
     "log2": (1, lambda u: sympy.log(u) / sympy.log(2)),
     "log10": (1, lambda u: sympy.log(u) / sympy.log(10)),
-    "log1p": (1, Log1p),
-    "expm1": (1, Expm1),
+    "log1p": (1, symbolic.Log1p),
+    "expm1": (1, symbolic.Expm1),
     "abs": (1, Magnitude),
     "sign": (1, Sign),
     "floor": (1, Floor),
     "pow": (2, _power),
-    "hypot": (None, lambda *values: sympy.Add(*(value**2 for value in values)) ** HALF),
+    "hypot": (None, lambda *values: sympy.Add(*(value**2 for value in values)) ** symbolic.HALF),
     "min": (None, lambda *values: Least.of(values)),
     "max": (None, lambda *values: Most.of(values)),
 }
@@ -122,7 +110,7 @@ _CONSTANTS = {"pi": sympy.pi, "π": sympy.pi, "e": sympy.E}
 
 
 def usable_name(argument: str, name: object) -> str:
-    """A name for a parameter or a coordinate. Keywords such as `lambda`, and dots, are fine."""
+    """Checks the name of a parameter or a coordinate. It may hold dots, or be a keyword."""
     if not isinstance(name, str) or not _NAME.fullmatch(name) or name in ("and", "or", "not"):
         raise InputError(f"{argument}: {brief(name)} cannot be a name in a formula")
     return name
@@ -158,7 +146,7 @@ class Reader:
         return InputError(f"{self.argument}: {message}")
 
     def _alias(self, match: re.Match[str]) -> str:
-        """Every name becomes a plain one, since Python would not take `lambda` or keep `µ`."""
+        """Replaces a name by a plain one, since Python would not take `lambda` or keep `µ`."""
         name = match.group()
         if keyword.iskeyword(name) and name not in self.names:
             return name
@@ -221,6 +209,7 @@ class Reader:
         raise self._error("compare with <, <=, > or >=; a walker is never exactly at a point")
 
     def _number(self, node: ast.expr, depth: int) -> Expr:
+        """Returns the checked formula of a node of the syntax tree."""
         if depth > MAX_NESTING:
             raise self._too_deep()
         try:
@@ -228,15 +217,16 @@ class Reader:
         except InputError:
             raise
         except OverflowError:
-            raise self._error(
-                f"a number is too large (the limits are 1e308, and {MAX_EXPONENT} for an exponent)"
-            ) from None
+            limits = f"the limits are 1e308, and {MAX_EXPONENT} for an exponent"
+            raise self._error(f"a number is too large ({limits})") from None
         except (TypeError, ValueError, ZeroDivisionError):
             raise self._error("a part of the formula is not a finite real number") from None
 
     def _checked(self, value: Expr) -> Expr:
         """Stops runaway numbers one operation after they begin, before they cost any time."""
-        if value.is_number and not value.has(Sign, Floor, Expm1, Log1p, Magnitude, Least, Most):
+        if value.is_number and not value.has(
+            Sign, Floor, symbolic.Expm1, symbolic.Log1p, Magnitude, Least, Most
+        ):
             size = float(value)
             if math.isinf(size):
                 raise OverflowError
@@ -253,6 +243,7 @@ class Reader:
         return value.replace(sympy.Abs, Magnitude) if value.has(sympy.Abs) else value
 
     def _build(self, node: ast.expr, depth: int) -> Expr:
+        """Translates one node of the syntax tree, and refuses any that is not on the whitelist."""
         match node:
             case ast.Constant(int() | float() as value) if not isinstance(value, bool):
                 return exact(float(value))
@@ -280,14 +271,13 @@ class Reader:
                 raise self._error("write `and` and `or` in place of & and |")
             case ast.Compare() | ast.BoolOp():
                 raise self._error("a condition is not a number; write where(condition, a, b)")
-        raise self._error(
-            "only numbers, names, + - * / ** and the listed functions may stand in a formula"
-        )
+        allowed = "numbers, names, + - * / ** and the listed functions"
+        raise self._error(f"only {allowed} may stand in a formula")
 
     def _chain(
         self, node: ast.expr, plain: type, inverse: type, depth: int
     ) -> list[tuple[bool, Expr]]:
-        """A long sum or product, which Python nests to the left, as one level."""
+        """Reads a long sum or product, which Python nests to the left, as one level."""
         operands = []
         while isinstance(node, ast.BinOp) and isinstance(node.op, (plain, inverse)):
             operands.append((isinstance(node.op, plain), self._number(node.right, depth)))

@@ -16,7 +16,10 @@ _PLAIN = 1e4  # a factor that is further from 1 has a unit
 
 
 def rescaled(formula: Expr, x: Sequence[Expr]) -> Expr:
-    """The same formula. Powers of LENGTH join the constants, which are worked out in double."""
+    """Returns the same formula, with lengths in the unit LENGTH.
+
+    Powers of LENGTH join the constants, which are worked out in double precision.
+    """
     share, variables = sharing("rescaled"), frozenset(x)
 
     def whole(node: Expr) -> Expr:
@@ -29,7 +32,7 @@ def rescaled(formula: Expr, x: Sequence[Expr]) -> Expr:
 
     @cache
     def split(node: Expr) -> tuple[Expr, Expr]:
-        """The power of LENGTH that it holds, and the rest."""
+        """Returns the power of LENGTH that the node holds, and the rest."""
         if not depends_on(node, variables) or isinstance(node, Lookup | Search):
             return ZERO, node
         if node in variables:
@@ -38,18 +41,15 @@ def rescaled(formula: Expr, x: Sequence[Expr]) -> Expr:
             degree, rest = split(node.content)
             return degree, share(rest)
         if isinstance(node, Entry):
-            loops = node.content.loops
-            return ZERO, total(
-                [Loop.over(rescaled(o.term, o.members), o.rows) for o in loops], tuple(x)
-            )
+            loops = [Loop.over(rescaled(o.term, o.members), o.rows) for o in node.content.loops]
+            return ZERO, total(loops, tuple(x))
         degrees, parts = zip(*map(split, node.args), strict=True)
         if node.is_Mul:
             return sum(degrees), sympy.Mul(*parts)
         if node.is_Pow and node.exp.is_Rational:
             return degrees[0] * node.exp, parts[0] ** node.exp
-        varying = [
-            pair for pair in zip(degrees, parts, strict=True) if depends_on(pair[1], variables)
-        ]
+        pairs = zip(degrees, parts, strict=True)
+        varying = [(own, part) for own, part in pairs if depends_on(part, variables)]
         degree = varying[0][0]
         if node.is_Add and all(own == degree and has_no_unit(part) for own, part in varying):
             return degree, sympy.Add(*(whole(term) / LENGTH**degree for term in node.args))

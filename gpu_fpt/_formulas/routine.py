@@ -6,7 +6,7 @@ constant, worked out on the host in double precision: so a new parameter value c
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import sympy
@@ -49,7 +49,7 @@ class Routine:
         hoist: bool = True,
         outer: "Routine | None" = None,
     ) -> None:
-        """The term of a loop numbers its constants with those of the `outer` routine."""
+        """Translates the outputs. A loop's term numbers its constants with those of `outer`."""
         self.input_sizes = [len(group) for group in inputs]
         self.operations: list[Operation] = []
         self.constants: list[Expr] = outer.constants if outer else []
@@ -88,16 +88,13 @@ class Routine:
         return self._numbered[operation]
 
     def _varies(self, node: Expr) -> bool:
-        """On its first visit to a node it also notes what that divides by."""
+        """Returns whether a node may differ by walker. A first visit also notes its divisors."""
         if node not in self._varying:
             inside = (node.content,) if isinstance(node, Shared) else node.args
             varies = [self._varies(operand) for operand in inside]
-            self._varying[node] = (
-                any(varies)
-                or node in self._places
-                or node in NUMBER_OF_CLOCK
-                or isinstance(node, Lookup | Search | Call | Entry | SquaredGyration)
-            )
+            is_input = node in self._places or node in NUMBER_OF_CLOCK
+            is_read = isinstance(node, Lookup | Search | Call | Entry | SquaredGyration)
+            self._varying[node] = any(varies) or is_input or is_read
             for factor in inside:
                 if factor.is_Pow and factor.exp.is_Rational and factor.exp < 0:
                     self._divisions[_bare(factor.base)] += factor.exp.q == 1
@@ -150,15 +147,15 @@ class Routine:
         return self._lower(node.content if isinstance(node, Shared) else node.formula())
 
     def _block(self, block: Block) -> int:
+        """Emits the operation that computes a whole array, once, and returns its number."""
         if block not in self._lowered:
             point = self._emit("inputs", detail=self._places[block.x[0]][0])
             if isinstance(block, Centred):
                 self._lowered[block] = self._emit("centred", point, detail=block.space)
             else:
                 terms = tuple((loop, self._term(loop, block.slopes)) for loop in block.loops)
-                self._lowered[block] = self._emit(
-                    "loops", point, detail=Passes(terms, block.slopes)
-                )
+                passes = Passes(terms, block.slopes)
+                self._lowered[block] = self._emit("loops", point, detail=passes)
         return self._lowered[block]
 
     def _term(self, loop: Loop, slopes: bool) -> "Routine":
@@ -171,7 +168,7 @@ class Routine:
         return self._places.get(node) or min(map(self._first_place, node.args), default=(99, 0))
 
     def _split(self, node: Expr) -> tuple[Expr, list[Expr]]:
-        """The operands that are the same for all walkers, joined into one, and the others."""
+        """Returns the operands that are the same for all walkers as one, and a list of the rest."""
         if not self._hoist:
             return node.func(), list(node.args)
         varying = [argument for argument in node.args if self._varies(argument)]
@@ -212,10 +209,8 @@ class Routine:
         return self._emit("neg", result) if negated else result
 
     def _multiply(self, operands: list[int]) -> int:
-        result = operands[0]
-        for operand in operands[1:]:
-            result = self._emit("mul", result, operand)
-        return result
+        """Emits the product of the operands, from left to right."""
+        return reduce(partial(self._emit, "mul"), operands)
 
     def _power(self, base: Expr, exponent: Expr) -> int:
         if not (exponent.is_Rational and exponent.q <= 2):

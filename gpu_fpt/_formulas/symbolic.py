@@ -21,18 +21,21 @@ def symbols(stem: str, count: int) -> tuple[Expr, ...]:
 
 
 def constant(name: str) -> Expr:
-    """A positive number that is the same for all walkers and is filled in at run time."""
+    """Returns the symbol of a positive number that all walkers get at run time."""
     return sympy.Symbol(name, positive=True)
 
 
 def exact(value: float) -> Expr:
-    """A number. Whole ones become integers, so that 1 and 1.0 give the same formula."""
+    """Returns a SymPy number. Whole ones become integers, so that 1 and 1.0 give one formula."""
     whole = float(value).is_integer() and abs(value) < 2**53
     return sympy.Integer(int(value)) if whole else sympy.Float(value, precision=53)
 
 
 def exponential(argument: Expr) -> Expr:
-    """SymPy takes a float out of the exponent, as a factor that may overflow. A fraction stays."""
+    """Returns exp(argument), with a large constant in the argument written as a fraction.
+
+    SymPy takes a float out of the exponent, as a factor that may overflow. A fraction stays.
+    """
     number, rest = argument.as_coeff_Add()
     return sympy.exp(sympy.Rational(number) + rest if rest != 0 and abs(number) > 30 else argument)
 
@@ -108,7 +111,7 @@ class Extreme(Primitive):
 
     @classmethod
     def of(cls, values: Iterable[Expr]) -> Expr:
-        """Of any number of values, as a balanced tree."""
+        """Returns the extreme of any number of values, as a balanced tree."""
         items = list(values)
         middle = len(items) // 2
         return cls(cls.of(items[:middle]), cls.of(items[middle:])) if middle else items[0]
@@ -198,7 +201,7 @@ class Call(Primitive):
 
 
 def split_off(kind: Any, expression: Expr, variables: Collection[Expr]) -> tuple[Expr, Expr]:
-    """As a sum or a product: the part that does not depend on the variables, and the rest."""
+    """Splits a sum or a product into the part that is free of the variables, and the rest."""
     parts: tuple[list[Expr], list[Expr]] = ([], [])
     for part in kind.make_args(expression):
         parts[depends_on(part, variables)].append(part)
@@ -206,7 +209,7 @@ def split_off(kind: Any, expression: Expr, variables: Collection[Expr]) -> tuple
 
 
 def gradient(expression: Expr, variables: Sequence[Expr]) -> list[Expr]:
-    """Term by term, so that a chain of n coordinates costs n derivatives and not n squared."""
+    """Differentiates term by term, so that a chain of n coordinates costs n derivatives, not n²."""
     wanted = set(variables)
     factor, rest = split_off(sympy.Mul, expression, wanted)
     terms: dict[Expr, list[Expr]] = defaultdict(list)
@@ -227,14 +230,14 @@ def depends_on(expression: Expr, variables: Iterable[Expr]) -> bool:
 
 
 def _envelope(formula: Expr) -> Expr:
-    """Its size, if no terms were to cancel."""
+    """Returns the size that a formula would have if no terms cancelled."""
     if isinstance(formula, sympy.Add | sympy.Mul):
         return formula.func(*map(_envelope, formula.args))
     return Magnitude(formula)
 
 
 def without_rounding(rate: Expr) -> Expr:
-    """Zero where a rate such as 1 + sin(x) is negative only by its rounding."""
+    """Returns the rate, or zero where one such as 1 + sin(x) is negative only by its rounding."""
     if not rate.has(sympy.Add):
         return rate
     return Where(rate + _envelope(rate) / 100_000, Most(rate, ZERO), rate)

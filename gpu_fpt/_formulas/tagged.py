@@ -32,7 +32,7 @@ def tagged(points: Array, rows: Array | None, clocks: Array | None = None) -> Ar
 
 
 def tags_of(*arrays: Array) -> tuple[Array | None, Array | None]:
-    """The rows and the clocks of the first that has any."""
+    """Returns the rows and the clocks of the first array that has any."""
     for array in arrays:
         if isinstance(array, Tagged) and (array.rows is not None or array.clocks is not None):
             return array.rows, array.clocks

@@ -5,6 +5,7 @@ A problem thus has one form, whatever it was made from: it pickles, and a saved 
 
 import inspect
 import numbers
+import operator
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any
@@ -17,12 +18,17 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.parsing import FUNCTIONS, MAX_CHARACTERS
 from gpu_fpt._formulas.symbolic import Expr
 
+Function = Callable[..., Any]  # as a user gives it
 _RENAMED = {"Abs": "abs", "Min": "min", "Max": "max"}
 _JOINERS = {sympy.Add: " + ", sympy.Mul: "*", sympy.And: " and ", sympy.Or: " or "}
 
 
 class Untraceable(Exception):
     """The function cannot be written as a formula; the message says why."""
+
+    def refusal(self, argument: str, remedy: str = "write it as text") -> InputError:
+        """Returns the error for an argument that takes only functions that can be traced."""
+        return InputError(f"{argument}: the function cannot be traced: {self}; {remedy}")
 
 
 def text_of(argument: str, expression: Expr) -> str:
@@ -69,24 +75,15 @@ def text_of(argument: str, expression: Expr) -> str:
         raise InputError(f"{argument}: the formula is nested too deeply") from None
 
 
-def _named(name: str) -> Callable[..., Expr]:
-    """A function that SymPy leaves alone, and that is written out under `name`."""
-    function: Callable[..., Expr] = sympy.Function(name)
-    return function
-
-
+# SymPy leaves a `sympy.Function(name)` alone, and `text_of` writes it out under that name.
 _OPERATORS: dict[str, Callable[..., Expr]] = {
-    "add": lambda a, b: a + b,
-    "sub": lambda a, b: a - b,
-    "mul": lambda a, b: a * b,
-    "truediv": lambda a, b: a / b,
+    **{name: getattr(operator, name) for name in ["add", "sub", "mul", "truediv", "neg"]},
     "pow": lambda a, b: a**b,
     "mod": partial(sympy.Mod, evaluate=False),
     "and": sympy.And,
     "or": sympy.Or,
-    "neg": lambda a: -a,
     "pos": lambda a: a,
-    "abs": _named("abs"),
+    "abs": sympy.Function("abs"),
     "invert": sympy.Not,
     "lt": sympy.Lt,
     "le": sympy.Le,
@@ -101,10 +98,10 @@ _UFUNC_OPERATORS = {
     "bitwise_or": "or", "logical_not": "invert", "invert": "invert",
 }  # fmt: skip
 _UFUNCS: dict[str, Callable[..., Expr]] = {
-    **{name: _named(name) for name in FUNCTIONS if name not in ("min", "max")},
-    **{ufunc: _OPERATORS[operator] for ufunc, operator in _UFUNC_OPERATORS.items()},
-    **dict.fromkeys(["minimum", "fmin"], _named("min")),
-    **dict.fromkeys(["maximum", "fmax"], _named("max")),
+    **{name: sympy.Function(name) for name in FUNCTIONS if name not in ("min", "max")},
+    **{ufunc: _OPERATORS[name] for ufunc, name in _UFUNC_OPERATORS.items()},
+    **dict.fromkeys(["minimum", "fmin"], sympy.Function("min")),
+    **dict.fromkeys(["maximum", "fmax"], sympy.Function("max")),
     "square": lambda a: a**2,
     "reciprocal": lambda a: 1 / a,
     "exp2": lambda a: 2**a,
@@ -164,7 +161,7 @@ class Tracer:
 
     def __array_function__(self, function: Any, types: Any, args: Any, options: Any) -> Any:
         if function is np.where and len(args) == 3:
-            return _apply(_named("where"), *args)
+            return _apply(sympy.Function("where"), *args)
         if function is np.clip and len(args) == 3:
             bounds = zip(("maximum", "minimum"), args[1:], strict=True)
             limits = [(_UFUNCS[name], bound) for name, bound in bounds if bound is not None]
@@ -186,22 +183,19 @@ for _name, _function in _OPERATORS.items():
         setattr(Tracer, f"__r{_name}__", lambda a, b, f=_function: _apply(f, b, a))
 
 
-def _wanted_parameters(function: Callable[..., Any], names: Sequence[str]) -> list[str]:
+def arguments_of(function: Function) -> list[inspect.Parameter]:
+    """Returns a function's arguments, or none for a built-in one that does not tell them."""
     try:
-        return [name for name in inspect.signature(function).parameters if name in names]
+        return list(inspect.signature(function).parameters.values())
     except (TypeError, ValueError):
         return []
 
 
-def takes_time(function: Callable[..., Any], coordinates: int) -> bool:
-    """Whether it has an argument `t` after its coordinates, with no default."""
-    try:
-        further = list(inspect.signature(function).parameters.values())
-    except (TypeError, ValueError):
-        return False
+def takes_time(function: Function, coordinates: int) -> bool:
+    """Returns whether it has an argument `t` after its coordinates, with no default."""
     return any(
         p.name == "t" and p.default is p.empty and (n >= coordinates or p.kind is p.KEYWORD_ONLY)
-        for n, p in enumerate(further)
+        for n, p in enumerate(arguments_of(function))
     )
 
 
@@ -212,14 +206,12 @@ def _texts(argument: str, value: Any) -> Any:
 
 
 def trace(
-    argument: str,
-    function: Callable[..., Any],
-    coordinates: Sequence[str],
-    parameters: Sequence[str],
+    argument: str, function: Function, coordinates: Sequence[str], parameters: Sequence[str]
 ) -> Any:
-    """What `function` returns, as text or lists of it. Arguments that name parameters get them."""
+    """Returns the function's result as text, or lists of it. Parameters are passed by name."""
     point = [Tracer(sympy.Symbol(name)) for name in coordinates]
-    named = {name: Tracer(sympy.Symbol(name)) for name in _wanted_parameters(function, parameters)}
+    wanted = [p.name for p in arguments_of(function) if p.name in parameters]
+    named = {name: Tracer(sympy.Symbol(name)) for name in wanted}
     try:
         if not isinstance(function, np.ufunc):
             inspect.signature(function).bind(*point, **named)
@@ -243,9 +235,9 @@ class PythonFunction:
     """A function that could not be traced, made to work on arrays of points."""
 
     def __init__(
-        self, function: Callable[..., Any], parameters: Mapping[str, float], component: int | None
+        self, function: Function, parameters: Mapping[str, float], component: int | None
     ) -> None:
-        named = {name: parameters[name] for name in _wanted_parameters(function, list(parameters))}
+        named = {p.name: parameters[p.name] for p in arguments_of(function) if p.name in parameters}
         self.function, self.component = partial(function, **named), component
         self.takes_arrays = True
 
@@ -273,7 +265,7 @@ class PythonFunction:
         return np.asarray(np.vectorize(self._guarded, otypes=[float])(*point))
 
     def derivative(self, axis: int, second: bool, length: float, *point: Array) -> Array:
-        """By central differences, for a function that varies over `length`."""
+        """Differentiates by central differences, for a function that varies over `length`."""
         step = np.maximum((1e-4 if second else 1e-5) * length, 1e-11 * np.abs(point[axis]))
         up, down = list(point), list(point)
         up[axis], down[axis] = point[axis] + step, point[axis] - step

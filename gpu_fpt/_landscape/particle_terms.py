@@ -32,13 +32,9 @@ def alone(system: System, term: Term, starts: Array, ends: str, diffusion: float
         names=tuple(zip(term.variables, range(count), strict=True)),
         parameters=system.equations.blueprint.parameters,
         potential=term.text,
-        force=None,
         diffusion=(("own_diffusion",),) * count,
         targets=(("ends", ends),),
-        reflecting=None,
         periods=(None,) * count,
-        table_ends=(),
-        masks=(),
     )
     values = system.values | {constant("own_diffusion"): diffusion}
     return System(equations_of(blueprint), values, system.table, starts, (), ())

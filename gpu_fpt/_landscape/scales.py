@@ -154,7 +154,7 @@ def energy_along_rays(
     if not system.has_landscape:
         return points, np.zeros(distances.shape)
     with np.errstate(all="ignore"):
-        if system.equations.potential is not None:
+        if system.has_potential:
             energy = system.energy(flat).reshape(distances.shape)
             return points, energy - energy[:, :1]
         force = (system.force_over_kT(flat).reshape(points.shape) * directions[:, :, None]).sum(0)
@@ -164,7 +164,7 @@ def energy_along_rays(
 
 def heights(system: System, base: Array, x: Array) -> Array:
     """Returns energies in kT above the point `base`, or else the work on straight lines from it."""
-    if system.equations.potential is not None:
+    if system.has_potential:
         return np.asarray(system.energy(x) - system.energy(base[:, None]))
     fractions = np.broadcast_to(np.linspace(0, 1, 97), (x.shape[1], 97))
     return energy_along_rays(system, base[:, None], x - base[:, None], fractions)[1][:, -1]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 
@@ -19,6 +19,9 @@ from gpu_fpt._system.equations import KT, NEVER, Blueprint, Entries, Field, Untr
 from gpu_fpt._system.particles import Particles
 from gpu_fpt._system.system import System
 from gpu_fpt._system.tables import allowed_range, check_targets_in_tables
+
+if TYPE_CHECKING:
+    from gpu_fpt._model.problem import Problem
 
 Given: TypeAlias = float | str | Profile | Particles | Callable[..., Any]
 MAX_FORMULA_ROWS = 6  # of a matrix as diffusion, whose root is then a formula too
@@ -52,9 +55,8 @@ class _Collector:
             self.functions.append(PythonFunction(given, self.parameters, component))
             return Untraced(len(self.functions) - 1)
         if given.periodic != self.periods:
-            given = Profile(
-                given.axes, given.values, periodic=list(self.periods), errors=given.errors
-            )
+            periodic = list(self.periods)
+            given = Profile(given.axes, given.values, periodic=periodic, errors=given.errors)
         self.profiles.append(given)
         values = filled(given.values)
         if argument == "diffusion" and values.min() <= 0:
@@ -84,10 +86,8 @@ class _Collector:
         if is_matrix(given):
             return _entries(given)
         parts = given if isinstance(given, tuple) else (given,) * dimension
-        fields = {
-            p: repr(p) if isinstance(p, float) else self.field("noise", p)
-            for p in dict.fromkeys(parts)
-        }
+        distinct = dict.fromkeys(parts)
+        fields = {p: repr(p) if isinstance(p, float) else self.field("noise", p) for p in distinct}
         return tuple((axis, axis, fields[part]) for axis, part in enumerate(parts))
 
     def diffusion(self, given: Any, dimension: int) -> dict[str, Any]:
@@ -123,7 +123,7 @@ def _entries(rows: Any) -> Entries:
 
 
 def _with_root(matrix: Array) -> tuple[Any, Any]:
-    """A diffusion tensor without its rounding, and the root of twice that."""
+    """Returns a diffusion tensor made exactly symmetric, and the Cholesky factor of twice that."""
     if (np.abs(matrix - matrix.T) > 1e-12 * np.abs(matrix).max()).any():
         raise InputError("diffusion as a matrix must be symmetric; for noise, any will do")
     matrix = (matrix + matrix.T) / 2
@@ -137,10 +137,8 @@ def _with_root(matrix: Array) -> tuple[Any, Any]:
 
 
 def _varied(parameters: Mapping[Expr, float | Array]) -> dict[Expr, Array]:
-    """The arrays, repeated to one length."""
-    arrays = {
-        symbol: value for symbol, value in parameters.items() if isinstance(value, np.ndarray)
-    }
+    """Returns the parameters that are arrays, repeated to one length."""
+    arrays = {key: value for key, value in parameters.items() if isinstance(value, np.ndarray)}
     if (rows := math.lcm(*map(len, arrays.values()))) > MAX_ROWS:
         raise InputError(
             f"parameters: the arrays make {rows:,} different walkers, and the limit is "
@@ -149,39 +147,29 @@ def _varied(parameters: Mapping[Expr, float | Array]) -> dict[Expr, Array]:
     return {symbol: np.resize(array, rows) for symbol, array in arrays.items()}
 
 
-def assemble(
-    *,
-    potential: Given | None,
-    force: tuple[Given, ...] | Callable[..., Any] | None,
-    diffusion: Any,
-    drift: Any,
-    noise: Any,
-    starts: Array,
-    targets: Mapping[str, str],
-    reflecting: str | None,
-    reactivity: Mapping[str, float | str],
-    killing: Mapping[str, float | str],
-    resetting: float | str | None,
-    periods: Sequence[Period],
-    kT: float,
-    parameters: Mapping[str, float | Array],
-    names: Mapping[str, int],
-) -> System:
+def assemble(problem: "Problem", diffusion: Any, names: Mapping[str, int]) -> System:
+    """Builds and validates the system of a problem, with `diffusion` in place of its own.
+
+    `names` gives the axis for each name of a coordinate.
+    """
+    potential, parameters, targets = problem.potential, problem.parameters, problem._conditions
+    reactivity, killing = problem.reactivity or {}, problem.killing or {}
+    periods = [problem.periodic.get(name) for name in problem.coordinates]
     first = {name: float(np.ravel(value)[0]) for name, value in parameters.items()}
-    dimension, collector = starts.shape[1], _Collector(first, periods)
-    starts = starts.copy()
+    dimension, collector = problem.dimension, _Collector(first, periods)
+    starts, resetting = problem.start.reshape(-1, dimension).copy(), problem.resetting
     for axis, period in enumerate(periods):
         if period:
             outside = (starts[:, axis] < period[0]) | (starts[:, axis] >= period[1])
             starts[outside, axis] = period[0] + (starts[outside, axis] - period[0]) % np.ptp(period)
 
     energy = None if potential is None else collector.field("potential", potential)
-    forces = collector.vector("force", force, starts[0])
-    drifts = collector.vector("drift", drift, starts[0])
+    forces = collector.vector("force", problem.force, starts[0])
+    drifts = collector.vector("drift", problem.drift, starts[0])
     if drifts is None:
         spread = collector.diffusion(diffusion, dimension)
     else:
-        spread = {"diffusion": (), "noise": collector.noise(noise, dimension)}
+        spread = {"diffusion": (), "noise": collector.noise(problem.noise, dimension)}
 
     ends = allowed_range(collector.profiles, starts)
     masked = [p for p in collector.profiles if dimension > 1 and not np.isfinite(p.values).all()]
@@ -200,7 +188,7 @@ def assemble(
         ),
         killing=tuple(collector.field("killing", rate) for rate in killing.values()),
         resetting=None if resetting is None else collector.field("resetting", resetting),
-        reflecting=reflecting,
+        reflecting=problem.reflecting,
         periods=tuple(periods),
         table_ends=ends,
         masks=tuple(collector.store(p, 1.0 - np.isfinite(p.values), is_mask=True) for p in masked),
@@ -209,17 +197,16 @@ def assemble(
         equations = equations_of(blueprint)
     except RecursionError:
         raise InputError("a formula or a condition is nested too deeply") from None
-    values = collector.values | {KT: kT, NEVER: 1.0}
+    values = collector.values | {KT: problem.kT or parameters.get("kT", 1.0), NEVER: 1.0}
     values |= dict(zip(equations.parameters, first.values(), strict=True))
     parts = collector.parts or [np.zeros(1)]
     table = parts[0] if len(parts) == 1 else np.concatenate(parts)
     varied = _varied(dict(zip(equations.parameters, parameters.values(), strict=True)))
     if varied and collector.functions:
         raise InputError("a function that cannot be traced cannot take arrays in parameters")
-    system = System(
-        equations, values, table, starts, collector.profiles, collector.functions, varied
-    )
-    for variant in system.variants if collector.profiles else ():
+    profiles, functions = collector.profiles, collector.functions
+    system = System(equations, values, table, starts, profiles, functions, varied)
+    for variant in system.variants if profiles else ():
         check_targets_in_tables(variant)
     validate(system)
     if system.functions:

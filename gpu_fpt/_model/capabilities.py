@@ -1,7 +1,7 @@
 """What a problem has, what each tool can take, and the one check that compares them.
 
-A new feature is an entry in `Feature` and a line in `_features`. Every tool then refuses it, until
-it declares it.
+A new feature is an entry in `Feature` and a line in `features_of`. Every tool then refuses it,
+until it declares it.
 """
 
 from collections.abc import Iterable, Mapping
@@ -16,7 +16,7 @@ from gpu_fpt._landscape.particle_terms import searched
 from gpu_fpt._landscape.search import narrow_features
 from gpu_fpt._regions.geometry import alternatives
 from gpu_fpt._system.equations import JUMPS
-from gpu_fpt._system.system import System
+from gpu_fpt._system.system import System, once_per_system
 
 
 class Feature(Enum):
@@ -66,6 +66,7 @@ def _jump(system: System) -> str | bool:
 
 
 def _noiseless_axis(system: System) -> str | bool:
+    """Describes an axis that has no noise at the start, or returns False."""
     if not system.equations.is_ito:
         return False
     starts = system.starts[:: len(system.starts) // 256 + 1].T
@@ -73,13 +74,12 @@ def _noiseless_axis(system: System) -> str | bool:
     points = system.at(np.tile(starts, len(times)), times.repeat(starts.shape[1]))
     is_noisy = system.diffusivity(points).reshape(len(starts), len(times), -1) > 0
     is_noiseless = np.asarray(~np.all(is_noisy.any(axis=1), axis=1))
-    return (
-        bool(is_noiseless.any()) and f"{system.names[is_noiseless.argmax()]} has none at the start"
-    )
+    name = system.names[is_noiseless.argmax()]
+    return bool(is_noiseless.any()) and f"{name} has none at the start"
 
 
 def _has_gate(system: System) -> bool:
-    """Whether targets do more than move steadily, as whole planes, slabs or spheres."""
+    """Returns whether targets do more than move steadily, as whole planes, slabs or spheres."""
     for part in (part for region in system.geometry.targets for part in alternatives(region)):
         shapes = [surface.shape for surface in system.geometry.surfaces_of(part)]
         if not any(is_timed(shape.level) for shape in shapes):
@@ -93,7 +93,9 @@ def _has_gate(system: System) -> bool:
     return False
 
 
-def _features(system: System) -> dict[Feature, str]:
+@once_per_system
+def features_of(system: System) -> Mapping[Feature, str]:
+    """Returns the problem's features, each with what shows it, where that is not plain."""
     equations, geometry = system.equations, system.geometry
     general = [
         f"{name!r}, {text!r}, is not made of planes and spheres"
@@ -126,11 +128,6 @@ def _features(system: System) -> dict[Feature, str]:
         Feature.RESETTING_APART: equations.resets and bool(np.ptp(system.starts, axis=0).any()),
     }
     return {f: has if isinstance(has, str) else "" for f, has in found.items() if has}
-
-
-def features_of(system: System) -> Mapping[Feature, str]:
-    """Each with what shows it in this problem, where that is not plain."""
-    return system.derived(_features)
 
 
 @dataclass(frozen=True)

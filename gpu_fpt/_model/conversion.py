@@ -28,7 +28,7 @@ class Converter:
         self.coordinates, self.parameters = coordinates, list(parameters)
 
     def _text(self, argument: str, given: Any) -> Any:
-        """Text; a list of texts; or a function that cannot be traced."""
+        """Returns text or a list of texts. A function that cannot be traced comes back as it is."""
         if isinstance(given, sympy.MatrixBase):
             is_vector = argument != "noise" and 1 in given.shape
             return list(given) if is_vector else given.tolist()
@@ -42,14 +42,10 @@ class Converter:
             return trace(argument, given, self.coordinates, self.parameters + time)
         except Untraceable as reason:
             if argument in _ONLY_TEXT or time:
-                raise InputError(
-                    f"{argument}: the function cannot be traced: {reason}; write it as text"
-                ) from None
+                raise reason.refusal(argument) from None
             if argument in ("absorbing", "reflecting"):
-                raise InputError(
-                    f"{argument}: the function cannot be traced: {reason}; "
-                    'write the condition as text, such as "x <= 0 or x >= 1"'
-                ) from None
+                remedy = 'write the condition as text, such as "x <= 0 or x >= 1"'
+                raise reason.refusal(argument, remedy) from None
             warn(
                 f"{argument}: the function cannot be traced, so it will run on the slow numpy "
                 f"back end: {reason}",
@@ -88,7 +84,7 @@ class Converter:
         return tuple(self.field(argument, part) for part in parts)
 
     def spread(self, argument: str, given: Any) -> Any:
-        """`diffusion` or `noise`: one value, one an axis, or rows of them."""
+        """Converts `diffusion` or `noise`: one value, one an axis, or rows of them."""
         converted, dimension = self._text(argument, given), len(self.coordinates)
         if callable(converted):
             return converted
@@ -105,12 +101,11 @@ class Converter:
         return tuple(self.field(argument, part) for part in converted)
 
     def _matrix(self, argument: str, rows: Any) -> tuple[tuple[Given, ...], ...]:
+        """Checks the shape of a matrix, and converts its entries."""
         widths = {len(row) if is_list(row) else 0 for row in rows}
         if len(widths) > 1 or 0 in widths or (argument == "diffusion" and widths != {len(rows)}):
-            shape = f"{len(rows)} × {len(rows) if argument == 'diffusion' else 'm'}"
-            raise InputError(
-                f"{argument} as a matrix must have the shape {shape}, not {brief(rows)}"
-            )
+            wanted = f"the shape {len(rows)} × {len(rows) if argument == 'diffusion' else 'm'}"
+            raise InputError(f"{argument} as a matrix must have {wanted}, not {brief(rows)}")
         if (count := len(rows) * widths.pop()) > MAX_ENTRIES:
             raise InputError(f"{argument} has {count:,} entries, and the limit is {MAX_ENTRIES:,}")
 
@@ -123,7 +118,7 @@ class Converter:
         return tuple(tuple(map(entry, row)) for row in rows)
 
     def rate(self, argument: str, given: Any) -> float | str:
-        """Or a reactivity."""
+        """Converts a rate or a reactivity."""
         converted = self._text(argument, given)
         if isinstance(converted, str):
             return converted

@@ -10,16 +10,8 @@ from typing import Any
 import numpy as np
 import sympy
 
-from gpu_fpt._checks import (
-    Array,
-    brief,
-    frozen,
-    known_keys,
-    number,
-    numbers_in_a_row,
-    one_of,
-    positive,
-)
+from gpu_fpt import _checks
+from gpu_fpt._checks import Array, brief, frozen, known_keys, number, one_of, positive
 from gpu_fpt._errors import AccuracyWarning, InputError, warn
 from gpu_fpt._formulas.parsing import usable_name
 from gpu_fpt._model.assembly import Given, assemble
@@ -108,11 +100,8 @@ class Problem:
         known_keys("Problem", unknown, ARGUMENTS)
         overdamped = dict(zip(_OVERDAMPED, (potential, force, diffusion, kT), strict=True))
         if isinstance(potential, Particles):
-            starts, coordinates = (
-                _placed(potential, start, coordinates, periodic),
-                potential.coordinates,
-            )
-            dimension = len(coordinates)
+            starts = _placed(potential, start, coordinates, periodic)
+            coordinates, dimension = potential.coordinates, len(potential.coordinates)
         else:
             starts = _starts(start)
             dimension = starts.shape[-1]
@@ -121,9 +110,8 @@ class Problem:
         for profile in profiles:
             if profile.dimension != dimension:
                 raise InputError(
-                    f"start has {dimension} coordinate(s), "
-                    f"but the profile has {profile.dimension}; "
-                    "several starts in 1-D are an (n, 1) array"
+                    f"start has {dimension} coordinate(s), but the profile has "
+                    f"{profile.dimension}; several starts in 1-D are an (n, 1) array"
                 )
         if kT is None and isinstance(potential, Profile):
             raise InputError(
@@ -134,7 +122,7 @@ class Problem:
         axes = _coordinates(coordinates, profiles, values, dimension)
         convert = Converter(axes, values)
         if drift is None and noise is None:
-            motion = _overdamped(convert, values, **overdamped)
+            motion = _overdamped(convert, values, overdamped)
         else:
             motion = _ito(convert, drift, noise, overdamped)
         self.__dict__.update(
@@ -160,7 +148,10 @@ class Problem:
         return (*self._conditions, *(self.killing or ()))
 
     def replace(self, **changes: Any) -> "Problem":
-        """A problem with some arguments changed. `parameters` need only name those that change."""
+        """Returns a problem with some arguments changed.
+
+        `parameters` need only name those that change.
+        """
         arguments = self._arguments()
         if isinstance(changes.get("parameters"), Mapping):
             changes["parameters"] = {**self.parameters, **changes["parameters"]}
@@ -175,27 +166,22 @@ class Problem:
         if self.kT == 1 and not isinstance(self.potential, Profile):
             arguments["kT"] = None  # the default must not pass to a profile unasked
         if "kT" in changes and "kT" in self.parameters:
-            changes["parameters"] = {
-                **changes.get("parameters", self.parameters),
-                "kT": changes["kT"],
-            }
+            parameters = changes.get("parameters", self.parameters)
+            changes["parameters"] = {**parameters, "kT": changes["kT"]}
         return Problem(**{**arguments, **changes})
 
     def plot(self, ax: Any = None) -> Any:
-        """The landscape with the start, targets and walls. It gives the Matplotlib figure."""
+        """Plots the landscape, start, targets and walls, and returns the Matplotlib figure."""
         return plot_scene(scene_of(self._system, self.coordinates), ax)
 
     def _target_number(self, name: str | None) -> int | None:
         return None if name is None else self.targets.index(one_of("target", name, self.targets))
 
     def _formulas(self, argument: str, given: Any) -> tuple[str, ...]:
-        """One formula of the coordinates or several, as text."""
+        """Converts one formula of the coordinates, or several, to text."""
         convert = Converter(self.coordinates, self.parameters)
-        return tuple(
-            text
-            for part in (given if is_list(given) else [given])
-            for text in convert.formulas(argument, part)
-        )
+        parts = given if is_list(given) else [given]
+        return tuple(text for part in parts for text in convert.formulas(argument, part))
 
     @property
     def _conditions(self) -> Mapping[str, str]:
@@ -207,25 +193,10 @@ class Problem:
         return self._assemble(self.diffusion)
 
     def _assemble(self, diffusion: Any) -> System:
-        return assemble(
-            potential=self.potential,
-            force=self.force,
-            diffusion=diffusion,
-            drift=self.drift,
-            noise=self.noise,
-            starts=self.start.reshape(-1, self.dimension),
-            targets=self._conditions,
-            reflecting=self.reflecting,
-            reactivity=self.reactivity or {},
-            killing=self.killing or {},
-            resetting=self.resetting,
-            periods=[self.periodic.get(name) for name in self.coordinates],
-            kT=self.kT or self.parameters.get("kT", 1.0),
-            parameters=self.parameters,
-            names={name: axis for axis, name in enumerate(self.coordinates)}
-            if isinstance(self.potential, Particles)
-            else _names(self.coordinates, self.parameters),
-        )
+        """Builds the system with this diffusion. The axes of particles have no second names."""
+        if isinstance(self.potential, Particles):
+            return assemble(self, diffusion, {name: i for i, name in enumerate(self.coordinates)})
+        return assemble(self, diffusion, _names(self.coordinates, self.parameters))
 
     def _arguments(self) -> dict[str, Any]:
         values = {name: getattr(self, name) for name in ARGUMENTS}
@@ -235,9 +206,8 @@ class Problem:
         return self._arguments()
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        self.__dict__.update(
-            {k: MappingProxyType(v) if isinstance(v, dict) else v for k, v in state.items()}
-        )
+        for name, value in state.items():
+            self.__dict__[name] = MappingProxyType(value) if isinstance(value, dict) else value
         for array in (self.start, *self.parameters.values()):
             if isinstance(array, np.ndarray):
                 array.flags.writeable = False
@@ -257,7 +227,10 @@ class Problem:
         return same_numbers and mine == theirs and self.targets == other.targets
 
     def _runs_like(self, other: "Problem") -> bool:
-        """Equal but for the names of a table's axes, which depend on how its headings were read."""
+        """Returns whether the problems are equal but for the names of a table's axes.
+
+        Those names depend on how the table's headings were read.
+        """
         if self == other:
             return True
         mine, theirs = self._system, other._system
@@ -275,9 +248,8 @@ class Problem:
         )
 
     def __hash__(self) -> int:
-        return hash(
-            (self.potential, self.force, self.drift, self.targets, self.kT, self.coordinates)
-        )
+        motion = self.potential, self.force, self.drift
+        return hash((*motion, self.targets, self.kT, self.coordinates))
 
     def __repr__(self) -> str:
         defaults = {"diffusion": 1.0, "kT": 1.0, "coordinates": _default_names(self.dimension)}
@@ -298,13 +270,10 @@ def checked_problem(problem: object) -> Problem:
 
 
 def _overdamped(
-    convert: Converter,
-    values: Mapping[str, Any],
-    potential: Any,
-    force: Any,
-    diffusion: Any,
-    kT: Any,
+    convert: Converter, values: Mapping[str, Any], given: Mapping[str, Any]
 ) -> dict[str, Any]:
+    """Checks and converts the arguments of overdamped motion. `values` are the parameters."""
+    potential, force, diffusion, kT = (given[name] for name in _OVERDAMPED)
     potential = 0 if potential is None else potential
     if force is not None and not (isinstance(potential, int | float) and potential == 0):
         raise InputError("give either potential or force, not both")
@@ -337,6 +306,8 @@ def _alike(first: Mapping[Any, Any], second: Mapping[Any, Any]) -> bool:
 
 
 def _numbers(start: Any) -> Array:
+    """Returns the start as a read-only array of floats."""
+    wanted = "a number, a point or an (n, d) array"
     if start is None:
         raise InputError("start is required: a number, a point, or an (n, d) array")
     try:
@@ -344,13 +315,11 @@ def _numbers(start: Any) -> Array:
             raise TypeError
         return frozen(np.atleast_1d(np.asarray(start, dtype=np.float64)))
     except (TypeError, ValueError, OverflowError):
-        raise InputError(
-            f"start must be a number, a point or an (n, d) array, not {brief(start)}"
-        ) from None
+        raise InputError(f"start must be {wanted}, not {brief(start)}") from None
 
 
 def _placed(particles: Particles, start: Any, coordinates: Any, periodic: Any) -> Array:
-    """The start of particles. A point may also be flat, as it is in `Result.exits`."""
+    """Checks the start of particles. A point may also be flat, as it is in `Result.exits`."""
     if coordinates is not None and tuple(coordinates) != particles.coordinates:
         raise InputError("Particles name their own coordinates x0, y0, ...; leave coordinates out")
     if periodic:
@@ -368,7 +337,7 @@ def _placed(particles: Particles, start: Any, coordinates: Any, periodic: Any) -
 
 
 def _starts(start: Any) -> Array:
-    """A point, or one a row."""
+    """Checks the start, which is a point or has one point a row."""
     starts = _numbers(start)
     if starts.ndim > 2 or not starts.size or not np.isfinite(starts).all():
         raise InputError("start must be a finite number, a point or an (n, d) array")
@@ -385,7 +354,7 @@ def _parameter(name: str, value: Any) -> float | Array:
         return number(f"parameters[{name!r}]", value)
     if name == "kT":
         raise InputError("kT cannot be an array; divide the potential by a parameter of your own")
-    return numbers_in_a_row(f"parameters[{name!r}]", value)
+    return _checks.numbers_in_a_row(f"parameters[{name!r}]", value)
 
 
 def _parameters(parameters: Any) -> dict[str, Any]:
@@ -420,7 +389,7 @@ def _coordinates(
 
 
 def _names(coordinates: Sequence[str], parameters: Mapping[str, float]) -> dict[str, int]:
-    """The axis of each name. Those the user chose come first, and win."""
+    """Returns the axis of each name. Those the user chose come first, and win."""
     names = {name: axis for axis, name in enumerate(coordinates)}
     for axis, usual in enumerate(_default_names(len(coordinates))):
         for name in (usual, f"x{axis}"):
@@ -432,10 +401,10 @@ def _names(coordinates: Sequence[str], parameters: Mapping[str, float]) -> dict[
 def _periodic(
     periodic: Any, profiles: Sequence[Profile], coordinates: Sequence[str], names: Mapping[str, int]
 ) -> dict[str, tuple[float, float]]:
+    """Returns the period of each periodic axis by name, from the argument or from a profile."""
     if periodic is not None and not isinstance(periodic, Mapping):
-        raise InputError(
-            f'periodic must be a dict such as {{"x": (0, 360)}}, not {brief(periodic)}'
-        )
+        wanted = 'a dict such as {"x": (0, 360)}'
+        raise InputError(f"periodic must be {wanted}, not {brief(periodic)}")
     known_keys("periodic", periodic or {}, names)
     periods: list[Period] = [None] * len(coordinates)
     for name, ends in (periodic or {}).items():

@@ -16,7 +16,7 @@ _MOST_KILLINGS = 16
 def reactions(
     convert: Converter, targets: Collection[str], reactivity: Any, killing: Any, resetting: Any
 ) -> dict[str, Any]:
-    """As a `Problem` keeps them. Each is None if it does nothing."""
+    """Returns the three arguments as a `Problem` keeps them. Each is None if it does nothing."""
     if not isinstance(reactivity, Mapping | None):
         reactivity = dict.fromkeys(targets, reactivity)
         if not targets:
@@ -31,9 +31,8 @@ def reactions(
         killing = {UNNAMED_KILLING: killing}
     rates = {name: convert.rate("killing", rate) for name, rate in (killing or {}).items()}
     if len(rates) > min(_MOST_KILLINGS, MAX_TARGETS - len(targets)):
-        raise InputError(
-            f"killing may name {_MOST_KILLINGS} outcomes, and {MAX_TARGETS} with the targets"
-        )
+        limit = f"{_MOST_KILLINGS} outcomes, and {MAX_TARGETS} with the targets"
+        raise InputError(f"killing may name {limit}")
     for name in rates:
         if not isinstance(name, str) or name in targets:
             raise InputError(f"killing: {name!r} must be a text that names no target")

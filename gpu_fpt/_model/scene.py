@@ -24,7 +24,7 @@ def scene_of(system: System, names: Sequence[str]) -> Scene:
     shape = [len(axis) for axis in axes]
     points = np.repeat(system.starts[:1].T, np.prod(shape), axis=1)
     points[:shown] = [grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")]
-    if system.equations.potential is not None:
+    if system.has_potential:
         label, values = "potential / kT", system.energy(points)
         if not system.profiles:  # a steep rim would flatten the rest
             values = np.minimum(values, system.energy(system.starts.T).max() + 2 * scales.ceiling)

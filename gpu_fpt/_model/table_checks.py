@@ -7,6 +7,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
+from gpu_fpt._landscape.search.boxes import grid_points
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._system.equations import KT
 from gpu_fpt._system.system import System
@@ -18,15 +19,11 @@ _JUMP, _BESIDE_ITS_NEIGHBOURS = 3.0, 2.5  # in kT, and over the next steps outwa
 _LONGEST_RUN = 4  # of equal bins that still count as one
 
 
-def _points(axes: list[Array]) -> Array:
-    return np.array([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")])
-
-
 def _reachable(system: System, like: Profile, axes: list[Array], allowed: Array) -> Array:
     """Returns which `allowed` points of a grid walkers come to before a target."""
     periods = list(like.periodic)
     grid = Profile(axes, np.zeros(allowed.shape), periodic=periods)
-    levels = system.region_levels(_points(axes))
+    levels = system.region_levels(grid_points(axes))
     free = allowed & ((levels[:-1] > 0).all(axis=0) & (levels[-1] >= 0)).reshape(allowed.shape)
     free[nearest_nodes(grid, system.starts.T)] = True
     grid = Profile(axes, np.where(free, 0, np.inf), periodic=periods)
@@ -46,7 +43,7 @@ def _covers(profile: Profile, points: Array) -> Array:
 def _narrow_diffusion(system: System, unconfined: Callable[[], System]) -> str | None:
     """Returns a warning if the table of D ends where the potential still has weight."""
     energy, *others = system.profiles
-    corners = _points([nodes[[0, -1]] for nodes in energy.axes])
+    corners = grid_points([nodes[[0, -1]] for nodes in energy.axes])
     short = [d for d in others if not (_covers(d, corners).all() and np.isfinite(d.values).all())]
     if not short:
         return None
@@ -57,12 +54,12 @@ def _narrow_diffusion(system: System, unconfined: Callable[[], System]) -> str |
         edges = np.union1d(np.r_[nodes, nodes[:2].mean()], ends.clip(nodes[0], nodes[-1]))
         axes.append(nodes if period else (edges[1:] + edges[:-1]) / 2)
         widths.append(np.gradient(nodes) if period else np.diff(edges))
-    free, points, shape = unconfined(), _points(axes), [len(axis) for axis in axes]
+    free, points, shape = unconfined(), grid_points(axes), [len(axis) for axis in axes]
     covered = np.all([_covers(d, points) for d in short], axis=0).reshape(shape)
     whole = _reachable(free, energy, axes, _covers(energy, points).reshape(shape))
     kept = _reachable(free, energy, axes, whole & covered)
     inside = whole.ravel()
-    logs = np.log(_points(widths)).sum(axis=0)[inside] - free.energy(points[:, inside])
+    logs = np.log(grid_points(widths)).sum(axis=0)[inside] - free.energy(points[:, inside])
     weights = np.exp(logs - logs.max())
     if (lost := weights[~kept[whole]].sum() / weights.sum()) < _LOST_WEIGHT:
         return None

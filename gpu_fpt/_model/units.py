@@ -20,12 +20,15 @@ def standard_unit(unit: str) -> str:
 
 
 def thermal_energy(temperature: float, unit: str) -> float:
-    """kT at `temperature` kelvin, in "kJ/mol", "kcal/mol", "J", "eV" or "pN·nm" ("pN nm")."""
+    """Returns kT at `temperature` kelvin, in "kJ/mol", "kcal/mol", "J", "eV" or "pN·nm".
+
+    The last may also be written "pN nm".
+    """
     joules = _JOULES[standard_unit(unit)]
     return _BOLTZMANN * positive("temperature", temperature) / joules
 
 
 def usual_unit(kT: float) -> str | None:
-    """The unit in which that is the thermal energy of liquid water, if there is one."""
+    """Returns the unit in which `kT` is the thermal energy of liquid water, if there is one."""
     fitting = [u for u in _JOULES if thermal_energy(273, u) <= kT <= thermal_energy(373, u)]
     return "kT" if kT == 1 else next(iter(fitting), None)

@@ -54,7 +54,7 @@ def _check_reactions(system: System) -> None:
 
 
 def _check_overlaps(system: System) -> None:
-    """Particles may coincide only where the force between them has no direction to choose."""
+    """Refuses particles that coincide, unless the force between them vanishes there."""
     assert system.equations.particles
     for term in system.equations.particles._terms():
         if term.argument == "external" or (term.argument != "angles" and _is_soft(system, term)):
@@ -86,9 +86,10 @@ def _check_no_bounce(system: System) -> None:
 
 
 def _is_soft(system: System, term: Term) -> bool:
+    """Returns whether a term has a finite energy and no force at zero distance."""
     origin = np.zeros((1, 1))
-    line = alone(system, term, origin, "r >= 1", 1.0)
-    return bool(np.isfinite(line.energy(origin)[0]) and line.force_over_kT(origin)[0, 0] == 0)
+    pair = alone(system, term, origin, "r >= 1", 1.0)
+    return bool(np.isfinite(pair.energy(origin)[0]) and pair.force_over_kT(origin)[0, 0] == 0)
 
 
 def _place(system: System, starts: Array, column: int | np.integer) -> str:

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._errors import InfiniteMeanError, MeanIs
 from gpu_fpt._numerics.sparse_solver import RoundingError, SparseSolver, factored, sparse_matrix
 
@@ -31,7 +32,7 @@ class NoWayOut(InfiniteMeanError):
     """Some sites that walkers reach have no path to an absorbing state."""
 
     def __init__(self, *_: object) -> None:
-        cause = "walls, forbidden regions or barriers of over 600 kT"
+        cause = f"walls, forbidden regions or barriers of over {IMPASSABLE:.0f} kT"
         cause += " shut walkers off from the targets"
         super().__init__(cause, MeanIs.INFINITE_OR_OVERFLOWING)
 

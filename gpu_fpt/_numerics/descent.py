@@ -67,9 +67,8 @@ def descend(
     while steps succeed. The descent ends when the points stop moving, and not when the energy stops
     falling, because the force is faint on the outskirts of a narrow well.
     """
-    has_potential = system.equations.potential is not None
     force = system.force_over_kT(x)
-    energy = system.energy(x) if has_potential else np.zeros(x.shape[1])
+    energy = system.energy(x) if system.has_potential else np.zeros(x.shape[1])
     downhill, best, lowest = _tangential(force, constraints(x)[1]), x, energy
     limit, climb = (longest / 4000, 0.0) if stay_in_basin else (longest, _ALLOWED_CLIMB)
     step = 0.3 * limit / (norm(downhill, axis=0) + 1e-300)
@@ -79,7 +78,7 @@ def descend(
         trial = trial - _shortened(_normal_moves(gradients, residuals), limit)
         new_force, moved = system.force_over_kT(trial), trial - x
         work = ((force + new_force) * moved).sum(axis=0) / 2
-        new_energy = system.energy(trial) if has_potential else energy - work
+        new_energy = system.energy(trial) if system.has_potential else energy - work
         new_downhill = _tangential(new_force, gradients)
         accepted = (new_energy < lowest + climb) & np.isfinite(new_downhill).all(axis=0)
         used = np.fmin(step, limit / (norm(downhill, axis=0) + 1e-300))

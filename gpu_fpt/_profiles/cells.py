@@ -17,7 +17,7 @@ _COMMENT_MARKS = "#@%!&"
 
 
 def split(text: str, separator: str | None) -> list[str]:
-    """At white space, if `separator` is None."""
+    """Splits a line into cells, at white space if `separator` is None."""
     if separator is None:
         if '"' not in text:
             return text.split()
@@ -81,7 +81,7 @@ class TextShape(NamedTuple):
 
 
 def _label_columns(cells: list[str], rows: list[list[str]]) -> frozenset[int]:
-    """Those with text in this row, if they have it in most of the rows below too."""
+    """Returns the columns with text in this row, if they have it in most of the rows below too."""
     own = frozenset(place for place, cell in enumerate(cells) if is_text(cell))
     if not own or not rows or sum(map(is_number, cells)) < 1 or len(cells) - len(own) < 2:
         return frozenset()
@@ -93,7 +93,10 @@ def _label_columns(cells: list[str], rows: list[list[str]]) -> frozenset[int]:
 
 
 def shape_of_data(text: str, following: Sequence[str]) -> TextShape | None:
-    """None unless the data begin with this line. A title may begin with a number too."""
+    """Returns the shape of the data if they begin with this line, and otherwise None.
+
+    A title may begin with a number too.
+    """
     separator = _separator(text, following)
     cells, rows = split(text, separator), [split(line, separator) for line in following]
     if texts := _label_columns(cells, rows):

@@ -44,6 +44,11 @@ class Columns:
     def error(self, line: int, message: str) -> InputError:
         return InputError(f"{self.path}, line {line}: {message}")
 
+    def marked(self, mark: str) -> list[tuple[int, str]]:
+        """Returns the header's lines that begin with `mark`: the number of each, and its rest."""
+        lines = ((line, text.lstrip('"')) for line, text in self.header)
+        return [(line, text.removeprefix(mark)) for line, text in lines if text.startswith(mark)]
+
 
 class _ColumnParser:
     def __init__(self, path: PathLike) -> None:
@@ -58,6 +63,7 @@ class _ColumnParser:
         self.marks_are_decimal = False
 
     def _number(self, line: int, cell: str) -> float:
+        """Reads one cell as a number, and notes which decimal mark it has."""
         if MISSING.fullmatch(cell):
             return np.nan
         for mark in ".,":
@@ -75,15 +81,14 @@ class _ColumnParser:
             )  # fmt: skip
         plain = cell.replace(",", ".").replace("∞", "inf")
         if not NUMBER.fullmatch(plain):
-            raise self.columns.error(
-                line, f"{brief(cell)} is not a number; write nan or inf for a bin without a value"
-            )
+            remedy = "write nan or inf for a bin without a value"
+            raise self.columns.error(line, f"{brief(cell)} is not a number; {remedy}")
         return float(re.sub(r"(?<=[\d.])[dD]|\(\w*\)", lambda m: "e" * (len(m[0]) == 1), plain))
 
     def _wrong_width(self, line: int, count: float, width: int) -> InputError:
-        return self.columns.error(
-            line, f"it has {count} column(s), but line {self.first_line} has {width}"
-        )
+        """Returns the error for a row with `count` cells, where the first row has `width`."""
+        fault = f"it has {count} column(s), but line {self.first_line} has {width}"
+        return self.columns.error(line, fault)
 
     def _row(self, line: int, text: str, shape: TextShape) -> list[float]:
         cells = split(text, shape.separator)
@@ -100,9 +105,7 @@ class _ColumnParser:
         if self.shape and self._feed_plain(first_line, block, self.shape):
             return
         numbered = enumerate(block.translate(_SPELLINGS).split("\n"), first_line)
-        texts = [
-            (line, text, without_comment(text)) for line, text in numbered if not is_blank(text)
-        ]
+        texts = [(n, text, without_comment(text)) for n, text in numbered if not is_blank(text)]
         rows: list[list[float]] = []
         lines: list[int] = []
         for place, (line, text, data) in enumerate(texts):
@@ -124,17 +127,16 @@ class _ColumnParser:
             self._add(np.array(rows), np.array(lines))
 
     def _feed_plain(self, first_line: int, block: str, shape: TextShape) -> bool:
-        """NumPy's reader, for a block with nothing unusual in it. It is ten times as fast."""
+        """Tries NumPy's reader, which is ten times as fast, and returns whether it could read."""
         if "," in self.decimal_marks or shape.texts or not block.isascii() or "_" in block:
             return False
         if block.isspace():
             return True
         texts = block.split("\n")
         used = [i for i, text in enumerate(texts) if text and not text.isspace()]
+        rows = [texts[i] for i in used]
         try:
-            values = np.loadtxt(
-                [texts[i] for i in used], delimiter=shape.separator, comments=None, ndmin=2
-            )
+            values = np.loadtxt(rows, delimiter=shape.separator, comments=None, ndmin=2)
         except ValueError:
             return False
         if values.shape != (len(used), shape.width):
@@ -158,24 +160,22 @@ class _ColumnParser:
             raise columns.error(line, "the file ends without a row of two or more numbers")
         if self.ambiguous and not self.marks_are_decimal:
             line, cell = self.ambiguous
-            raise columns.error(
-                line, f"the comma in {cell!r} may be decimal or mark thousands; use points"
-            )
+            fault = f"the comma in {cell!r} may be decimal or mark thousands"
+            raise columns.error(line, f"{fault}; use points")
         columns.places = sorted(self.filled)
         if len(self.filled - self.shape.texts) < 2:
             raise columns.error(self.first_line, "a row needs a coordinate and a value")
         if self.shortest[0] <= columns.places[-1]:
             raise self._wrong_width(self.shortest[1], self.shortest[0], columns.places[-1] + 1)
         values, columns.lines = (np.concatenate(parts) for parts in zip(*self.blocks, strict=True))
-        columns.values = (
-            values if len(self.filled) == values.shape[1] else values[:, columns.places]
-        )
+        is_full = len(self.filled) == values.shape[1]
+        columns.values = values if is_full else values[:, columns.places]
         columns.texts = frozenset(map(columns.places.index, self.shape.texts))
         return columns
 
 
 def blocks_of(path: PathLike, file: TextIO) -> Iterator[tuple[int, str]]:
-    """Whole lines, with the number of the first. The header's block is small."""
+    """Yields blocks of whole lines, each with its first line's number. The first block is small."""
     line, size, total = 1, _FIRST_BLOCK, 0
     while block := file.read(size):
         rest = file.readline(_MAX_LINE)
@@ -186,10 +186,8 @@ def blocks_of(path: PathLike, file: TextIO) -> Iterator[tuple[int, str]]:
         block += rest
         total += len(block)
         if len(rest) == _MAX_LINE or total > MAX_BYTES:
-            raise InputError(
-                f"{path}, line {line + block.count(chr(10))}: it is too long; "
-                f"a line may have {_MAX_LINE:,} characters"
-            )
+            place = f"{path}, line {line + block.count(chr(10))}"
+            raise InputError(f"{place}: it is too long; a line may have {_MAX_LINE:,} characters")
         yield line, block
         line, size = line + block.count("\n"), min(4 * size, _BLOCK)
 

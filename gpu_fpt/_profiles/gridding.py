@@ -40,7 +40,7 @@ def _chosen(columns: Columns, layout: Layout, choice: Choice) -> Layout:
 
 
 def _with_gaps(axis: Array) -> Array:
-    """With the points that an even grid would have between these."""
+    """Returns the axis with the points that an even grid would have between its own."""
     steps = np.diff(axis)
     multiples = np.round(steps / steps.min())
     step = steps.sum() / multiples.sum()
@@ -51,7 +51,7 @@ def _with_gaps(axis: Array) -> Array:
 
 
 def _grid(columns: Columns, layout: Layout, allow_gaps: bool) -> tuple[list[Array], Array]:
-    """The axes, and the row at each point, or -1."""
+    """Returns the axes, and the row at each point of their grid, or -1."""
     points, lines = columns.values[:, layout.coordinates] + 0.0, columns.lines
     values = columns.values[:, layout.column]
     if not np.isfinite(points).all():
@@ -77,9 +77,8 @@ def _grid(columns: Columns, layout: Layout, allow_gaps: bool) -> tuple[list[Arra
     clash = (values != values[twin]) & ~(np.isnan(values) & np.isnan(values[twin]))
     if clash.any():
         row = int(clash.argmax())
-        raise columns.error(
-            lines[twin[row]], f"it repeats the point of line {lines[row]} with another value"
-        )
+        fault = f"it repeats the point of line {lines[row]} with another value"
+        raise columns.error(lines[twin[row]], fault)
     if (row_at < 0).any() and not allow_gaps:
         gap = int(row_at.argmin())
         point = [float(axis[i]) for axis, i in zip(axes, np.unravel_index(gap, shape), strict=True)]
@@ -89,11 +88,8 @@ def _grid(columns: Columns, layout: Layout, allow_gaps: bool) -> tuple[list[Arra
         )
     for axis, (count, column) in enumerate(zip(shape, layout.coordinates, strict=True)):
         if count not in (allowed := layout.counts.get(column, (count,))) and not allow_gaps:
-            raise columns.error(
-                lines[-1],
-                f"axis {axis} has {count} points, but the header says {allowed[0]}; "
-                "is the file cut short?",
-            )
+            fault = f"axis {axis} has {count} points, but the header says {allowed[0]}"
+            raise columns.error(lines[-1], f"{fault}; is the file cut short?")
     return axes, row_at.reshape(shape)
 
 
@@ -125,9 +121,8 @@ def table_from(columns: Columns, layout: Layout, choice: Choice, allow_gaps: boo
     table = Table(layout.format, axes, values, may_be_padded=layout.may_be_padded, has_columns=True)
     table.names = [layout.names.get(column, "") for column in layout.coordinates]
     table.periods = [layout.periods.get(column) for column in layout.coordinates]
-    table.label = (
-        headings[layout.column] if words.energy_unit(headings[layout.column]) else layout.label
-    )
+    heading = headings[layout.column]
+    table.label = heading if words.energy_unit(heading) else layout.label
     table.suspicion = _suspicion(layout, headings, axes, values)
     table.taken = f"coordinates {', '.join(map(shown, layout.coordinates))}; "
     table.taken += f"values {shown(layout.column)}"

@@ -29,7 +29,7 @@ _UNITS = {
 
 
 def bare(heading: str) -> str:
-    """Without its unit."""
+    """Returns the heading without its unit."""
     return re.split(r"[(\[/]", heading)[0].strip()
 
 
@@ -42,12 +42,12 @@ def is_no_energy(heading: str) -> bool:
 
 
 def names_values(heading: str) -> bool:
-    """Whether it plainly names a free energy or a diffusion coefficient."""
+    """Returns whether the heading plainly names a free energy or a diffusion coefficient."""
     return bool(_ENERGY.search(heading)) and not is_error(heading) and not is_no_energy(heading)
 
 
 def may_name_values(heading: str) -> bool:
-    """A single letter may as well name a coordinate."""
+    """Returns whether it names values, or is a letter that may as well name a coordinate."""
     return names_values(heading) or bool(_SYMBOL.match(heading) and not is_error(heading))
 
 

@@ -33,7 +33,7 @@ class TableLayout:
     is_mask: bool = False  # a node holds 1 if it is forbidden, then its cell's clearance
 
     def _index(self, cells: Sequence[Expr]) -> tuple[list[int], list[Expr]]:
-        """The stride of each axis, and the arguments that look a cell's first node up."""
+        """Returns the stride of each axis, and the arguments that look a cell's first node up."""
         shape = [axis.cells + 1 for axis in self.axes] + [2 if self.is_mask else len(self.axes) + 1]
         strides = [int(np.prod(shape[axis + 1 :])) for axis in range(len(self.axes))]
         return strides, [item for pair in zip(strides, cells, strict=True) for item in pair]
@@ -45,13 +45,12 @@ class TableLayout:
     def formula(self, point: Sequence[Expr]) -> Expr:
         cells, fractions, widths = zip(*map(_locate, self.axes, point), strict=True)
         if len(self.axes) == 1:
-            return Polynomial(
-                fractions[0], *(Lookup(self.offset + i, 4, cells[0]) for i in range(4))
-            )
+            coefficients = (Lookup(self.offset + i, 4, cells[0]) for i in range(4))
+            return Polynomial(fractions[0], *coefficients)
         strides, index = self._index(cells)
 
         def blend(axis: int, offset: int, item: int) -> Expr:
-            """Along the axes from `axis` on. Item 0 is the value, and i + 1 the slope on axis i."""
+            """Interpolates from `axis` on. Item 0 is the value, and i + 1 the slope on axis i."""
             if axis == len(self.axes):
                 return Lookup(offset + item, *index)
             t, ends = fractions[axis], (offset, offset + strides[axis])
@@ -66,7 +65,7 @@ class TableLayout:
 
 
 def _locate(axis: AxisLayout, x: Expr) -> tuple[Expr, Expr, Expr]:
-    """The cell that holds x, the fraction of the way through it, and its width."""
+    """Returns the cell that holds x, the fraction of the way through it, and its width."""
     low, length = exact(axis.low), exact(axis.high - axis.low)
     if axis.periodic:
         x = x - length * Floor((x - low) / length)
@@ -81,7 +80,7 @@ def _locate(axis: AxisLayout, x: Expr) -> tuple[Expr, Expr, Expr]:
 
 
 def knots_of(profile: Profile) -> list[Array]:
-    """The nodes of each axis, with the first repeated one period on where it is periodic."""
+    """Returns the nodes of each axis, with the first repeated one period on if it is periodic."""
     return [
         np.append(axis, axis[0] + period[1] - period[0]) if period else axis
         for axis, period in zip(profile.axes, profile.periodic, strict=True)
@@ -184,7 +183,7 @@ def tabulate(
 
 
 def filled(values: Array) -> Array:
-    """With each value that is not finite replaced by the nearest one that is."""
+    """Returns the values, with each that is not finite replaced by the nearest one that is."""
     missing = ~np.isfinite(values)
     if not missing.any():
         return values

@@ -14,7 +14,7 @@ _TURNS = (360.0, 2 * math.pi)
 
 
 def _overlap(axis: Array, values: Array, request: Any, may_be_padded: bool) -> int:
-    """How many points at the end repeat those at the start. `values` runs along `axis` first."""
+    """Counts the points at the end that repeat the start. `values` runs along `axis` first."""
     count, step = len(axis), abs(axis[-1] - axis[0]) / (len(axis) - 1)
     if is_range(request):
         overlaps = [count - (request[1] - request[0]) / step]
@@ -34,7 +34,10 @@ def _overlap(axis: Array, values: Array, request: Any, may_be_padded: bool) -> i
 
 
 def unpadded(table: Table, requests: list[Any]) -> tuple[Table, list[Any]]:
-    """`requests` says of each axis what `periodic` does. Padding shows an axis to be periodic."""
+    """Returns the table without its padding, and the requests with padded axes made periodic.
+
+    `requests` says of each axis what `periodic` does.
+    """
     table, requests = dataclasses.replace(table, axes=list(table.axes)), list(requests)
     for number, (axis, request) in enumerate(zip(table.axes, requests, strict=True)):
         if len(axis) < 4 or axis[0] == axis[-1]:

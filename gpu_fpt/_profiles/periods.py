@@ -22,7 +22,7 @@ def is_range(value: Any) -> bool:
 
 
 def requests_by_axis(periodic: Any, names: Sequence[str] | None, dimension: int) -> list[Any]:
-    """What `periodic` says of each axis."""
+    """Returns what `periodic` says of each axis."""
     if periodic is None or isinstance(periodic, bool | np.bool_) or is_range(periodic):
         return [periodic] * dimension
     axis_of = {name: i for i in range(dimension) for name in ("xyz"[i], f"x{i}")}
@@ -36,9 +36,8 @@ def requests_by_axis(periodic: Any, names: Sequence[str] | None, dimension: int)
         by_axis = {axis_of[name]: request for name, request in periodic.items()}
         return [by_axis.get(axis) for axis in range(dimension)]
     if not isinstance(periodic, list | tuple) or len(periodic) != dimension:
-        raise InputError(
-            f"periodic must be True, False or (low, high) for each of {dimension} axes"
-        )
+        wanted = f"True, False or (low, high) for each of {dimension} axes"
+        raise InputError(f"periodic must be {wanted}")
     return list(periodic)
 
 

@@ -82,15 +82,11 @@ class Profile:
         return len(self.axes)
 
     def mirrored(self, about: float | None = None, *, axis: int | str = 0) -> "Profile":
-        """Both halves, from a table of one. By default about zero, which must be at its end."""
+        """Returns both halves, from a table of one. The mirror is at an end, by default at zero."""
         index = self._open_axis(axis)
         nodes, centre = self.axes[index], 0.0 if about is None else number("about", about)
-        near = int(abs(nodes[-1] - centre) < abs(nodes[0] - centre))
-        gap, step = (
-            (nodes[-1] - centre, nodes[-2] - nodes[-1])
-            if near
-            else (nodes[0] - centre, nodes[1] - nodes[0])
-        )
+        end, inner = (-1, -2) if abs(nodes[-1] - centre) < abs(nodes[0] - centre) else (0, 1)
+        gap, step = nodes[end] - centre, nodes[inner] - nodes[end]
         if not -1.01 < gap / step < 1.01:
             raise InputError(
                 f"about: the table covers [{nodes[0]:g}, {nodes[-1]:g}], so {centre:g} is not "
@@ -102,7 +98,7 @@ class Profile:
         return self._taken(index, np.sort(places), np.r_[own, images][np.argsort(places)])
 
     def extended(self, to: Any, *, axis: int | str = 0) -> "Profile":
-        """With its first and last values held out to (low, high), or over another profile."""
+        """Returns a copy with the end values held out to (low, high), or over another profile."""
         if isinstance(to, Profile) and to.dimension == self.dimension:
             profile = self
             for index, nodes in enumerate(to.axes):
@@ -110,9 +106,8 @@ class Profile:
                     profile = profile.extended((nodes[0], nodes[-1]), axis=index)
             return profile
         if not is_range(to) or not to[0] < to[1]:
-            raise InputError(
-                f"to must be (low, high) or a profile with as many axes, not {brief(to)}"
-            )
+            wanted = "(low, high) or a profile with as many axes"
+            raise InputError(f"to must be {wanted}, not {brief(to)}")
         index, (low, high) = self._open_axis(axis), (number("to", end) for end in to)
         nodes = self.axes[index]
         others = tuple(set(range(self.dimension)) - {index})
@@ -121,18 +116,17 @@ class Profile:
         return self._taken(index, places, np.searchsorted(nodes, places).clip(first, last))
 
     def _open_axis(self, axis: int | str) -> int:
+        """Returns the index of an axis, which must not be periodic."""
         names = list(self.names or "xyz"[: self.dimension])
-        index = (
-            names.index(one_of("axis", axis, names))
-            if isinstance(axis, str)
-            else whole("axis", axis, 0, self.dimension - 1)
-        )
+        if isinstance(axis, str):
+            axis = names.index(one_of("axis", axis, names))
+        index = whole("axis", axis, 0, self.dimension - 1)
         if self.periodic[index]:
             raise InputError(f"axis: {names[index]} is periodic, and so has no end")
         return index
 
     def _taken(self, axis: int, nodes: Array, sources: Array) -> "Profile":
-        """With new nodes on an axis, each of which has the values of an old one."""
+        """Returns a copy with new nodes on an axis, each of which has the values of an old one."""
         profile = Profile(
             [*self.axes[:axis], nodes, *self.axes[axis + 1 :]],
             self.values.take(sources, axis),
@@ -141,13 +135,12 @@ class Profile:
             errors=None if self.errors is None else self.errors.take(sources, axis),
             unit=self.unit,
         )
-        profile.__dict__.update(
-            _source=self._source, _measured=self._measurements().take(sources, axis)
-        )
+        measured = self._measurements().take(sources, axis)
+        profile.__dict__.update(_source=self._source, _measured=measured)
         return profile
 
     def _measurements(self) -> Array:
-        """A number for each point. Copies of a point share it, and with it their error."""
+        """Numbers the points. Copies of a point have the same number, and so the same error."""
         own = np.arange(self.values.size).reshape(self.values.shape)
         return own if self._measured is None else self._measured
 
@@ -156,11 +149,9 @@ class Profile:
         return self
 
     def _scene(self) -> Scene:
-        names = list(self.names or "xyz")
-        label, values = (
-            self.unit or "value",
-            np.where(np.isfinite(self.values), self.values, np.nan),
-        )
+        """Returns what `plot` draws."""
+        names, label = list(self.names or "xyz"), self.unit or "value"
+        values = np.where(np.isfinite(self.values), self.values, np.nan)
         if self.dimension == 3:
             label, values = f"{label}, the least along {names[2]}", np.fmin.reduce(values, axis=2)
         errors = self.errors if self.dimension == 1 else None
@@ -168,7 +159,7 @@ class Profile:
         return Scene(self.axes[:2], values, names[:2], label, title, errors, np.isnan(values))
 
     def plot(self, ax: Any = None) -> Any:
-        """The values, with forbidden bins hatched. It gives the Matplotlib figure."""
+        """Plots the values, with forbidden bins hatched, and returns the Matplotlib figure."""
         return plot_scene(self._scene(), ax)
 
     def __setattr__(self, name: str, value: object) -> None:
@@ -192,13 +183,10 @@ class Profile:
         return hash((self.values.shape, self.periodic, self.names))
 
     def __repr__(self) -> str:
-        parts = [
-            f"{name}: {len(axis)} points in [{axis[0]:g}, {axis[-1]:g}]"
-            + ", periodic" * bool(wraps)
-            for name, axis, wraps in zip(
-                self.names or "xyz", self.axes, self.periodic, strict=False
-            )
-        ]
+        parts = []
+        for name, axis, wraps in zip(self.names or "xyz", self.axes, self.periodic, strict=False):
+            span = f"[{axis[0]:g}, {axis[-1]:g}]" + ", periodic" * bool(wraps)
+            parts.append(f"{name}: {len(axis)} points in {span}")
         return f"Profile({'; '.join(parts)})"
 
 

@@ -30,23 +30,20 @@ def _usable_names(names: Sequence[str] | None) -> Sequence[str] | None:
 
 
 def _table(path: PathLike, choice: Choice, sheet: str | None, allow_gaps: bool) -> Table:
+    """Reads a file as the first format that recognises it."""
     with open_bytes(path, column_files.MAX_BYTES) as raw:
-        if sheet is not None and not is_workbook(raw.peek(4)):
+        is_book = is_workbook(raw.peek(4))
+        if sheet is not None and not is_book:
             raise InputError(f"sheet: {path} is not a workbook")
-        text = (
-            io.StringIO(sheet_text(path, raw, sheet))
-            if is_workbook(raw.peek(4))
-            else as_text(path, raw)
-        )
+        text = io.StringIO(sheet_text(path, raw, sheet)) if is_book else as_text(path, raw)
         blocks = column_files.blocks_of(path, text)
         first = next(blocks, (1, ""))
         blocks = itertools.chain([first], blocks)
         for claims, read in GRIDS:
             if claims(first[1]):
                 if choice:
-                    raise file_error(
-                        path, "it has no columns to choose from; leave those arguments out"
-                    )
+                    remedy = "leave those arguments out"
+                    raise file_error(path, f"it has no columns to choose from; {remedy}")
                 return read(path, (block for _, block in blocks))
         columns = column_files.read_columns(path, blocks)
     found = next(filter(None, (recognise(columns, choice) for recognise in FORMATS)))
@@ -90,25 +87,20 @@ def read_profile(
     try:
         given = table.periods if periodic is None else periodic
         table, periods = unpadded(table, requests_by_axis(given, names, len(table.axes)))
-        has_errors = (
-            table.errors is not None and (table.errors[np.isfinite(table.errors)] > 0).any()
-        )
+        errors = table.errors
+        has_errors = errors is not None and (errors[np.isfinite(errors)] > 0).any()
         profile = Profile(
             table.axes,
             np.where(np.isfinite(table.values), table.values * scale, table.values),
             periodic=periods,
             names=names,
-            errors=table.errors * abs(scale) if table.errors is not None and has_errors else None,
+            errors=errors * abs(scale) if errors is not None and has_errors else None,
             unit=energy_unit(table.label) if abs(scale) == 1 else None,
         )
     except InputError as error:
         raise file_error(path, str(error)) from None
     if table.suspicion and column is None and scale > 0:
-        warn(
-            f"{path} may hold no free energy: {table.suspicion}. A bias needs a negative scale, "
-            "and a histogram h becomes -kT ln h"
-            + ". If the values are right as they are, pass column="
-            * table.has_columns,
-            AccuracyWarning,
-        )
+        remedy = "A bias needs a negative scale, and a histogram h becomes -kT ln h"
+        remedy += ". If the values are right as they are, pass column=" * table.has_columns
+        warn(f"{path} may hold no free energy: {table.suspicion}. {remedy}", AccuracyWarning)
     return profile._read_from(table.format, table.taken)

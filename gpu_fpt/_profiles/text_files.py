@@ -14,18 +14,14 @@ from gpu_fpt._files import as_path
 
 _BEST_PACKING = 1040  # no gzip file is smaller than its contents by more
 _OTHER_PACKINGS = (b"\x1f\x8b", b"PK\3\4", b"BZh9")
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
 
 
 def _encoding(head: bytes) -> str:
-    for mark, encoding in _MARKS:
-        if head.startswith(mark):
-            return encoding
+    """Guesses a text's encoding from its first bytes."""
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
     # Without a mark, UTF-16 shows in the zero byte beside each ASCII character.
     for encoding, high_bytes in (("utf-16-le", head[1::2]), ("utf-16-be", head[::2])):
         if high_bytes.count(0) > 0.7 * len(high_bytes):
@@ -39,7 +35,10 @@ def _check_size(path: PathLike, size: int, most_bytes: int, verb: str = "has") -
 
 
 def _unpacked(path: PathLike, raw: io.BufferedReader, most_bytes: int) -> io.BufferedReader:
-    """One that could pass the limit is measured first, which is far quicker than parsing it."""
+    """Opens a gzip stream.
+
+    One that could pass the limit is measured first, which is far quicker than parsing it.
+    """
     if not raw.seekable():
         raise InputError(f"{path} is a packed stream; unpack it first")
     if os.fstat(raw.fileno()).st_size * _BEST_PACKING > most_bytes:
@@ -52,7 +51,7 @@ def _unpacked(path: PathLike, raw: io.BufferedReader, most_bytes: int) -> io.Buf
 
 @contextmanager
 def open_bytes(path: PathLike, most_bytes: int) -> Iterator[io.BufferedReader]:
-    """Unpacked, if it is a gzip file."""
+    """Opens a file as bytes, and unpacks it if it is a gzip file."""
     try:
         with as_path("path", path).open("rb") as raw:
             _check_size(path, os.fstat(raw.fileno()).st_size, most_bytes)
@@ -64,8 +63,11 @@ def open_bytes(path: PathLike, most_bytes: int) -> Iterator[io.BufferedReader]:
 
 
 def as_text(path: PathLike, raw: io.BufferedReader) -> io.TextIOWrapper:
-    """Any line ending reads as a newline. A byte of a legacy code page reads as U+FFFD: digits
-    are the same in all of them, so the caller decides whether the letter mattered."""
+    """Decodes a file, in which any line ending reads as a newline.
+
+    A byte of a legacy code page reads as U+FFFD: digits are the same in all of them, so the caller
+    decides whether the letter mattered.
+    """
     head = raw.peek(4096)[:4096]
     encoding = _encoding(head)
     if encoding == "utf-8-sig" and (b"\0" in head or head.startswith(_OTHER_PACKINGS)):

@@ -35,17 +35,14 @@ def _text(path: PathLike, sheet: Any) -> str:
 
 
 def _chosen(path: PathLike, book: Any, name: str | None) -> Any:
+    """Returns the sheet of this name, or else the only one that is in use."""
     sheets = {sheet.title: sheet for sheet in book.worksheets}
     if name is None:
-        used = [
-            t
-            for t, sheet in sheets.items()
-            if any(map(any, sheet.iter_rows(1, 200, values_only=True)))
-        ]
+        tops = {title: own.iter_rows(1, 200, values_only=True) for title, own in sheets.items()}
+        used = [title for title, rows in tops.items() if any(map(any, rows))]
         if len(used) > 1:
-            raise InputError(
-                f"{path} has the sheets {brief(used)}; pass sheet={brief(used[0])} or another"
-            )
+            remedy = f"pass sheet={brief(used[0])} or another"
+            raise InputError(f"{path} has the sheets {brief(used)}; {remedy}")
         name = (used or list(sheets))[0]
     if name not in sheets:
         raise InputError(f"sheet: {path} has none named {brief(name)}, only {brief(list(sheets))}")

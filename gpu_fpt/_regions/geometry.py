@@ -12,20 +12,10 @@ import numpy as np
 import sympy
 
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.opaque import SquaredGyration
 from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, join
-from gpu_fpt._formulas.symbolic import (
-    HALF,
-    ZERO,
-    Expr,
-    Floor,
-    Least,
-    Magnitude,
-    Most,
-    depends_on,
-    exact,
-    symbols,
-)
+from gpu_fpt._formulas.symbolic import HALF, ZERO, Expr, Floor, Least, Most, exact, symbols
 from gpu_fpt._regions.shapes import Shape, classify, simplify
 
 MAX_SURFACES = 1000
@@ -74,7 +64,10 @@ class Geometry:
         periods: Periods,
         masks: Mapping[Expr, Expr],
     ) -> None:
-        """`masks` gives a safe distance for each level that outlines a table's forbidden bins."""
+        """Numbers the surfaces of the targets and the walls.
+
+        `masks` gives a safe distance for each level that outlines a table's forbidden bins.
+        """
         self.masks = masks
         self.periods = periods
         self.x, self.anchor = symbols("x", len(periods)), symbols("anchor", len(periods))
@@ -148,7 +141,7 @@ class Geometry:
     def _surface(self, level: Expr, centres: _Centres) -> Below:
         shape, chosen, unbounded = classify(level, self.x), [], False
         for axis, period in enumerate(self.periods):
-            if period and depends_on(level, [self.x[axis]]) and level not in self.masks:
+            if period and symbolic.depends_on(level, [self.x[axis]]) and level not in self.masks:
                 centre = shape.centre[axis] if shape.centre else None
                 centre = centres.get(axis) if centre is None else centre
                 unbounded |= centre is None
@@ -191,7 +184,7 @@ class Geometry:
             square = measures.pop()
             factor, scale = shape.curvature * square.count / 2, sympy.sqrt(square.count)
             radii = sympy.sqrt(square) + sympy.sqrt(Most((square * factor - level) / factor, ZERO))
-            return scale * level / (Magnitude(factor) * radii)
+            return scale * level / (symbolic.Magnitude(factor) * radii)
         centre = {x: ZERO if c is None else c for x, c in zip(self.x, shape.centre, strict=True)}
         on_surface = sympy.sqrt(Most(shape.squared_surface_slope.xreplace(centre), ZERO))
         return 2 * level / (steepness + on_surface)

@@ -7,22 +7,11 @@ from typing import Literal
 
 import sympy
 
+from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.adjoints import reverse_gradient
 from gpu_fpt._formulas.opaque import SquaredGyration
 from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, join
-from gpu_fpt._formulas.symbolic import (
-    HALF,
-    ONE,
-    ZERO,
-    Expr,
-    Extreme,
-    Magnitude,
-    Most,
-    Where,
-    depends_on,
-    gradient,
-    split_off,
-)
+from gpu_fpt._formulas.symbolic import HALF, ZERO, Expr, Magnitude, Where, depends_on, split_off
 
 _MAX_KINKS = 5  # taking abs, min or max apart can double the surfaces each time
 
@@ -57,7 +46,10 @@ def _vanishes(expression: Expr, scale: Expr) -> bool:
 
 
 def _about_the_centre(level: Expr, x: tuple[Expr, ...]) -> Shape:
-    """A bound on the radius of gyration is a cylinder, whose axis is the motion of the centre."""
+    """Classifies a level that holds the radius of gyration.
+
+    A bound on that radius is a cylinder, whose axis is the motion of the centre.
+    """
     slope = tuple(reverse_gradient(level, x))
     factor, inner = split_off(sympy.Mul, split_off(sympy.Add, level, x)[1], x)
     if not isinstance(inner, SquaredGyration):
@@ -74,7 +66,7 @@ def classify(level: Expr, x: tuple[Expr, ...]) -> Shape:
     """
     if level.has(SquaredGyration):
         return _about_the_centre(level, x)
-    slope = tuple(gradient(level, x))
+    slope = tuple(symbolic.gradient(level, x))
     general = Shape(level, "general", slope)
     if not level.is_polynomial(*x):
         return general
@@ -82,7 +74,7 @@ def classify(level: Expr, x: tuple[Expr, ...]) -> Shape:
         return Shape(level, "plane", slope)
     axes = [axis for axis, part in enumerate(slope) if part != 0]
     used = [x[axis] for axis in axes]
-    rows = [gradient(slope[axis], used) for axis in axes]
+    rows = [symbolic.gradient(slope[axis], used) for axis in axes]
     if any(depends_on(entry, x) for row in rows for entry in row):
         return general
     hessian = sympy.SparseMatrix(rows)
@@ -94,26 +86,28 @@ def classify(level: Expr, x: tuple[Expr, ...]) -> Shape:
         curvature = sympy.cancel(square.trace() / trace)
     origin = dict.fromkeys(x, ZERO)
     offset = sympy.Matrix([slope[axis].xreplace(origin) for axis in axes])
-    fits = all(_vanishes(e, curvature**2) for e in (square - curvature * hessian).values()) and all(
-        _vanishes(left - curvature * right, curvature * right if right != 0 else curvature)
-        for left, right in zip(hessian * offset, offset, strict=True)
-    )
-    if not fits:
+    if not all(_vanishes(e, curvature**2) for e in (square - curvature * hessian).values()):
         return general
+    for left, right in zip(hessian * offset, offset, strict=True):
+        if not _vanishes(left - curvature * right, curvature * right if right != 0 else curvature):
+            return general
     centres = {axis: -offset[i] / curvature for i, axis in enumerate(axes)}
     centre = tuple(centres.get(axis) if hessian.is_diagonal() else None for axis in range(len(x)))
     return Shape(level, "round", slope, curvature, centre)
 
 
 def _signed_power(value: Expr, exponent: Expr) -> Expr:
-    """sign(value) |value|**exponent, which keeps an inequality true for either sign."""
+    """Returns sign(value) abs(value)**exponent, which keeps an inequality true for either sign."""
     if value.is_Number:
         return sympy.sign(value) * abs(value) ** exponent
-    return Where(value, ONE, -ONE) * Magnitude(value) ** exponent
+    return Where(value, symbolic.ONE, -symbolic.ONE) * Magnitude(value) ** exponent
 
 
 def _sign(value: Expr) -> int:
-    """The sign of a coefficient whatever the parameters are, or 0. It is taken not to vanish."""
+    """Returns the sign that a coefficient has whatever the parameters are, or 0 if it has none.
+
+    The parameters are taken not to vanish.
+    """
     nonzero = {s: sympy.Dummy(real=True, nonzero=True) for s in value.free_symbols}
     value = value.xreplace(nonzero)
     return 1 if value.is_positive else -1 if value.is_negative else 0
@@ -139,8 +133,8 @@ def _peel(level: Expr, x: Sequence[Expr]) -> Expr | None:
 
 def _split_kink(level: Expr, x: Sequence[Expr]) -> Condition | None:
     """Rewrites a level with an abs, min, max or where as a condition on its smooth pieces."""
-    nodes = sympy.preorder_traversal(level)
-    kinks = [n for n in nodes if isinstance(n, Magnitude | Extreme | Where) and depends_on(n, x)]
+    nodes, kinds = sympy.preorder_traversal(level), (Magnitude, symbolic.Extreme, Where)
+    kinks = [node for node in nodes if isinstance(node, kinds) and depends_on(node, x)]
     if not kinks:
         return None
     kink, marker = kinks[0], sympy.Dummy(real=True)
@@ -151,7 +145,7 @@ def _split_kink(level: Expr, x: Sequence[Expr]) -> Condition | None:
         lead, *pieces = kink.args
     else:
         pieces = [kink.args[0], -kink.args[0]] if isinstance(kink, Magnitude) else list(kink.args)
-        sense = getattr(kink, "sense", Most.sense)
+        sense = getattr(kink, "sense", symbolic.Most.sense)
         lead = sense * (pieces[0] - pieces[1])
     first, second = (Below(level.xreplace({kink: piece})) for piece in pieces)
     weight = level.xreplace({kink: marker}).diff(marker)
@@ -176,7 +170,7 @@ def _split_slab(shape: Shape, x: Sequence[Expr]) -> Condition | None:
 
 
 def simplify(condition: Condition, x: tuple[Expr, ...]) -> Condition:
-    """The same closed region, with its levels as plain as they can be made.
+    """Returns the same closed region, with its levels as plain as they can be made.
 
     A part that always holds is Both(()), and one that never does is Either(()).
     """

@@ -2,7 +2,6 @@
 
 import logging
 import math
-from collections.abc import Callable
 from dataclasses import replace
 
 from gpu_fpt._checks import brief, positive, truth
@@ -18,7 +17,7 @@ from gpu_fpt._solve.backward.lattice import solve_lattice
 from gpu_fpt._solve.backward.quadrature_1d import QUADRATURE, solve_by_quadrature
 from gpu_fpt._solve.error_budget import MEAN, STD
 from gpu_fpt._solve.forward.moving_boundary_1d import FORWARD_1D, solve_moving
-from gpu_fpt._solve.solution import DISTRIBUTION_RTOL, Answer, Goal, Solution
+from gpu_fpt._solve.solution import DISTRIBUTION_RTOL, Answer, Goal, Report, Solution
 from gpu_fpt._system.system import System
 
 DEFAULT_RTOL = {1: 1e-6, 2: 1e-4, 3: 1e-3}
@@ -107,11 +106,7 @@ def solver_for(system: System) -> Tool:
 
 
 def run_solver(
-    system: System,
-    goal: Goal,
-    memory_limit: float,
-    report: Callable[[str], None],
-    until: float = math.inf,
+    system: System, goal: Goal, memory_limit: float, report: Report, until: float = math.inf
 ) -> Answer:
     """Runs the solver that `solver_for` names. `report` is told of each grid, and may raise."""
     solver, choice = _choose_solver(system)

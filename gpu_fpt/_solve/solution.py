@@ -22,6 +22,7 @@ from gpu_fpt._system.system import first_target
 
 INFINITE_VARIANCE = "the times have so heavy a tail that their variance is infinite"
 DISTRIBUTION_RTOL = {1: 1e-4, 2: 1e-3, 3: 1e-2}
+Report = Callable[[str], None]  # is told of each stage of the work, and may raise
 # What every solver takes. Each declares more of its own.
 COMMON_FEATURES = {Feature.VARYING_FORCE, Feature.NO_POTENTIAL, Feature.VARYING_DIFFUSION}
 COMMON_FEATURES |= {Feature.PROFILE, Feature.UNTRACED, Feature.WALLS, Feature.GENERAL_TARGET}

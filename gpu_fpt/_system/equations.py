@@ -8,6 +8,7 @@ from typing import TypeAlias
 import sympy
 
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.adjoints import reverse_gradient, with_loops
 from gpu_fpt._formulas.clocks import CLOCKS, TIME, Clocks, is_timed
 from gpu_fpt._formulas.opaque import Loop, Opaque, total
@@ -16,20 +17,13 @@ from gpu_fpt._formulas.rescaling import rescaled
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import (
     ZERO,
-    Call,
     Expr,
-    Extreme,
-    Floor,
-    Lookup,
-    Magnitude,
-    Sign,
     Where,
     constant,
     depends_on,
     exact,
     gradient,
     symbols,
-    without_rounding,
 )
 from gpu_fpt._profiles.interpolation import TableLayout
 from gpu_fpt._regions.geometry import Geometry, leaves, wrapped
@@ -40,8 +34,8 @@ KT = constant("kT")
 NEVER = constant("never")  # it is 1: the level of an outcome that has no surface
 # A little under a half, so that forbidden bins that touch at a corner leave no gap.
 _FORBIDDEN_THRESHOLD = 0.4
-JUMPS = (Where, Sign, Floor)
-KINKS = (*JUMPS, Magnitude, Extreme)
+JUMPS = (Where, symbolic.Sign, symbolic.Floor)
+KINKS = (*JUMPS, symbolic.Magnitude, symbolic.Extreme)
 
 
 @dataclass(frozen=True)
@@ -54,18 +48,18 @@ Field: TypeAlias = str | TableLayout | Untraced | tuple[str] | Particles
 Entries: TypeAlias = tuple[tuple[int, int, Field], ...]  # by row and column, without the zeros
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Blueprint:
     names: tuple[tuple[str, int], ...]  # each name of a coordinate, and its axis
     parameters: tuple[str, ...]
     potential: Field | None
-    force: tuple[Field, ...] | None
+    force: tuple[Field, ...] | None = None
     diffusion: tuple[Field, ...]
     targets: tuple[tuple[str, str], ...]
-    reflecting: str | None
+    reflecting: str | None = None
     periods: tuple[tuple[float, float] | None, ...]
-    table_ends: tuple[tuple[int, float, float], ...]  # (axis, low, high): walls
-    masks: tuple[TableLayout, ...]  # 1 on forbidden bins
+    table_ends: tuple[tuple[int, float, float], ...] = ()  # (axis, low, high): walls
+    masks: tuple[TableLayout, ...] = ()  # 1 on forbidden bins
     is_rescaled: bool = False  # the force is worked out in a unit of length of its own
     drift: tuple[Field, ...] | None = None  # Itô's, in place of potential, force and diffusion
     noise: Entries = ()  # with a drift; or the root of twice a matrix of numbers as diffusion
@@ -183,11 +177,11 @@ class Equations:
         return self._reader(argument).formula(text)
 
     def _loop(self, term: Term) -> Loop:
+        """Reads one term of the particles' potential, as a loop over its groups."""
         assert self.particles
         if taken := set(term.variables) & set(self.blueprint.parameters):
-            raise InputError(
-                f"parameters: {taken.pop()!r} is already a variable of {term.argument}"
-            )
+            name = taken.pop()
+            raise InputError(f"parameters: {name!r} is already a variable of {term.argument}")
 
         def read(own: Mapping[str, Expr]) -> Expr:
             names = {**self._constants, **own}
@@ -196,25 +190,28 @@ class Equations:
         return self.particles._loop(term, read)
 
     def _field(self, argument: str, field: Field) -> Expr:
+        """Returns the formula of one field of the blueprint."""
         if isinstance(field, str):
             return self.formula(argument, field)
         if isinstance(field, Particles):
             return total(self.loops, self.x)
         if isinstance(field, TableLayout):
             return field.formula(self.x)
-        return Call(field.number, -1, *self.x) if isinstance(field, Untraced) else constant(*field)
+        if isinstance(field, Untraced):
+            return symbolic.Call(field.number, -1, *self.x)
+        return constant(*field)
 
     def _condition(self, argument: str, text: str) -> Condition:
         return self._reader(argument).condition(text)
 
     def _walls(self) -> list[Condition]:
+        """Returns the reflecting walls: the user's, and those at the ends of the tables."""
         blueprint = self.blueprint
         text = blueprint.reflecting
         walls = [] if text is None else [self._condition("reflecting", text)]
         if any(is_timed(leaf.level) for wall in walls for leaf in leaves(wall)):
-            raise InputError(
-                "reflecting cannot depend on t; write a wall that moves as a steep potential"
-            )
+            remedy = "write a wall that moves as a steep potential"
+            raise InputError(f"reflecting cannot depend on t; {remedy}")
         for axis, low, high in blueprint.table_ends:
             x, period = self.x[axis], blueprint.periods[axis]
             if period:  # forbidden bins fill the rest of the ring
@@ -242,7 +239,7 @@ class Equations:
             return [(b - slopes[i]) / d if d != 0 else ZERO for i, (b, d, slopes) in rows]
         if potential is None:
             return list(map(self._scaled, self._force))
-        if self.dimension > 3 and not potential.has(Call):
+        if self.dimension > 3 and not potential.has(symbolic.Call):
             return reverse_gradient(self._scaled(with_loops(-potential, x)), x)
         if (potential := self._scaled(potential)).has(Opaque):
             return reverse_gradient(-potential, x)
@@ -283,7 +280,7 @@ class Equations:
         pairs += zip(blueprint.force or (), self._force, strict=False)
         pairs += zip(blueprint.drift or (), self._drift, strict=False)
         texts = [expression for field, expression in pairs if isinstance(field, str)]
-        texts += [part for part in self.noise_formulas if not part.has(Lookup)]
+        texts += [part for part in self.noise_formulas if not part.has(symbolic.Lookup)]
         return texts + [loop.term for loop in self.loops]
 
     def _switches_in_space(self, kinds: tuple[type, ...]) -> bool:
@@ -316,7 +313,7 @@ class Equations:
         return symbols("z", len(self.noise) if self.noise else self.dimension)
 
     def spread(self, dt: Expr) -> Columns:
-        """The noise of a step."""
+        """Returns the noise of a step of length `dt`, with one entry a source of noise."""
         if self.noise is None:
             return [{i: sympy.sqrt(2 * dt * d)} for i, d in enumerate(self.diffusion)]
         return [{i: sympy.sqrt(dt) * part for i, part in column.items()} for column in self.noise]
@@ -337,10 +334,13 @@ class Equations:
         return self.routine((build, *arguments), lambda: build(self, *arguments))
 
     def standard(self, name: str) -> Routine:
-        """Returns one of the routines that several methods and `solve` share."""
+        """Returns one of the routines that several methods and `solve` share.
+
+        "reactivities" gives -1 for a target that absorbs every walker.
+        """
         x, geometry = self.x, self.geometry
         pair, walls = [x, geometry.anchor], geometry.wall_surfaces
-        level = symbols("level", len(geometry.surfaces))
+        level, targets = symbols("level", len(geometry.surfaces)), range(len(geometry.targets))
         builders: dict[str, Callable[[], Routine]] = {
             "energy": lambda: Routine([x], [self.potential]),
             "force_over_kT": lambda: Routine([x], self.force),
@@ -348,10 +348,8 @@ class Equations:
             "noise": lambda: Routine([x, self.z], self.kicks(1)),
             "clocks": lambda: Routine([level[:1]], [r * level[0] for r in self.clocks.rates]),
             "diffusivity": lambda: Routine([x], self.diffusion),
-            "rates": lambda: Routine([x], list(map(without_rounding, self.rates))),
-            "reactivities": lambda: Routine(  # -1 for a target that takes all
-                [x], [self.reactivity.get(t, -1) for t in range(len(geometry.targets))]
-            ),
+            "rates": lambda: Routine([x], list(map(symbolic.without_rounding, self.rates))),
+            "reactivities": lambda: Routine([x], [self.reactivity.get(t, -1) for t in targets]),
             "wrap": lambda: Routine([x], self.wrapped(x)),
             "levels": lambda: Routine(pair, geometry.levels()),
             "steepness": lambda: Routine(pair, geometry.steepness()),

@@ -22,7 +22,10 @@ def check_diffusion(system: System, points: Array) -> None:
 
 
 def check_noise(system: System, points: Array) -> None:
-    """That a step can be taken from there. A noise may vanish, and so may a D that changes."""
+    """Checks that a step can be taken from each point.
+
+    A noise may vanish, and so may a D that changes in time.
+    """
     equations = system.equations
     if not equations.is_ito and not any(map(is_timed, equations.noise_formulas)):
         check_diffusion(system, points)

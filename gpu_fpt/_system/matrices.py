@@ -24,7 +24,7 @@ def times(vector: Sequence[Expr], entries: Mapping[int, Expr]) -> Expr:
 
 
 def cholesky(rows: Columns) -> Columns:
-    """The lower triangle L for which L Lᵀ is the symmetric matrix with these rows."""
+    """Returns the lower triangle L for which L Lᵀ is the symmetric matrix with these rows."""
     columns: Columns = []
     for j, row in enumerate(rows):
         rest = {

@@ -13,7 +13,7 @@ from gpu_fpt._checks import Array, brief, known_keys, number, whole
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.opaque import Centred, Loop, Shared, SquaredGyration
 from gpu_fpt._formulas.symbolic import Expr, Magnitude, symbols
-from gpu_fpt._formulas.tracing import Untraceable, text_of, trace
+from gpu_fpt._formulas.tracing import Untraceable, arguments_of, text_of, trace
 
 MAX_DIMENSION = 1000
 MAX_FORMULAS, MAX_LISTED = 64, 100_000  # in `bonds` or `angles`, and the tuples that they list
@@ -61,9 +61,8 @@ class Particles:
     ) -> None:
         known_keys("Particles", unknown, ARGUMENTS)
         dimension = whole("dimension", dimension, 1, 3)
-        vars(self).update(
-            count=whole("count", count, 1, MAX_DIMENSION // dimension), dimension=dimension
-        )
+        count = whole("count", count, 1, MAX_DIMENSION // dimension)
+        vars(self).update(count=count, dimension=dimension)
         if angles is not None and dimension == 1:
             raise InputError("angles need a dimension of 2 or 3")
         given = zip(_WIDTHS, (pairs, bonds, angles, external), strict=True)
@@ -142,7 +141,7 @@ class Particles:
         return terms
 
     def _loop(self, term: Term, read: Callable[[Mapping[str, Expr]], Expr]) -> Loop:
-        """`read` gives the term's formula, from what its variables stand for."""
+        """Returns a term as a loop. `read` gives its formula, from what its variables stand for."""
         space = self.dimension
         rows = (term.groups[:, :, None] * space + np.arange(space)).reshape(len(term.groups), -1)
         points = np.array(symbols("member", rows.shape[1])).reshape(-1, space)
@@ -154,7 +153,7 @@ class Particles:
         return Loop.over(read({"r": sympy.sqrt(_SQUARE)}).xreplace({_SQUARE: square}), rows)
 
     def _measures(self, argument: str, x: tuple[Expr, ...]) -> dict[str, tuple[int, Any]]:
-        """The functions that conditions may use, each with its number of arguments."""
+        """Returns the functions that conditions may use, each with its number of arguments."""
         points = np.array(x).reshape(self.count, -1)
 
         def distance(*indices: Expr) -> Expr:
@@ -197,19 +196,13 @@ ARGUMENTS = tuple(inspect.signature(Particles).parameters)[:-1]
 
 
 def _traced(argument: str, function: Callable[..., Any], variables: tuple[str, ...]) -> Any:
-    """Its further arguments are parameters, unless they have defaults."""
+    """Returns a function as text. Its further arguments are parameters, if they have no default."""
+    further = arguments_of(function)[len(variables) :]
+    parameters = [p.name for p in further if p.default is p.empty]
     try:
-        further = list(inspect.signature(function).parameters.values())[len(variables) :]
-    except (TypeError, ValueError):
-        further = []
-    try:
-        return trace(
-            argument, function, variables, [p.name for p in further if p.default is p.empty]
-        )
+        return trace(argument, function, variables, parameters)
     except Untraceable as reason:
-        raise InputError(
-            f"{argument}: the function cannot be traced: {reason}; write it as text"
-        ) from None
+        raise reason.refusal(argument) from None
 
 
 def _squared(vector: Array) -> Expr:
@@ -217,7 +210,10 @@ def _squared(vector: Array) -> Expr:
 
 
 def _angle(u: Array, v: Array) -> Expr:
-    """Unlike the arc cosine, this keeps its digits and its slope where the two lie in line."""
+    """Returns the angle between two vectors, as an arc tangent.
+
+    Unlike the arc cosine, this keeps its digits and its slope where the two lie in line.
+    """
     crosses = [u[a] * v[b] - u[b] * v[a] for a, b in itertools.combinations(range(len(u)), 2)]
     area = Shared(_squared(np.array(crosses)), "area", 0)
     side = sympy.sqrt(area) if len(u) == 3 else Shared(Magnitude(crosses[0]), "area", 0)

@@ -124,6 +124,11 @@ class System:
         return self.equations.dimension
 
     @property
+    def has_potential(self) -> bool:
+        """Whether the force was given as the slope of a potential, so that `energy` is defined."""
+        return self.equations.potential is not None
+
+    @property
     def geometry(self) -> Geometry:
         return self.equations.geometry
 

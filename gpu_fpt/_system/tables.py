@@ -10,6 +10,7 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.parsing import Condition
 from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._profiles.interpolation import knots_of
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._regions.geometry import alternatives
 from gpu_fpt._system.equations import KT, Equations
@@ -31,12 +32,11 @@ def finite_range(profile: Profile) -> str:
 def nearest_nodes(profile: Profile, points: Array) -> tuple[Array, ...]:
     """Returns the indices of the node nearest to each point. `points` has one row an axis."""
     indices = []
-    for axis, period, x in zip(profile.axes, profile.periodic, points, strict=True):
-        nodes = axis
+    by_axis = zip(profile.axes, knots_of(profile), profile.periodic, points, strict=True)
+    for axis, knots, period, x in by_axis:
         if period:
-            nodes = np.append(axis, axis[0] + period[1] - period[0])
             x = axis[0] + (x - axis[0]) % (period[1] - period[0])
-        indices.append(np.searchsorted((nodes[1:] + nodes[:-1]) / 2, x) % len(axis))
+        indices.append(np.searchsorted((knots[1:] + knots[:-1]) / 2, x) % len(axis))
     return tuple(indices)
 
 
@@ -83,10 +83,8 @@ def allowed_range(
             outside = (starts[:, axis] < low) | (starts[:, axis] > high)
             if outside.any():
                 whole = _ranges([a[0] for a in profile.axes], [a[-1] for a in profile.axes])
-                raise InputError(
-                    f"start: {starts[outside.argmax(), axis]:g} is outside the table, "
-                    f"which covers {whole}"
-                )
+                start = starts[outside.argmax(), axis]
+                raise InputError(f"start: {start:g} is outside the table, which covers {whole}")
         forbidden = ~finite[nearest_nodes(profile, starts.T)]
         if forbidden.any():
             raise InputError(
@@ -126,9 +124,8 @@ def connected(profile: Profile, starts: Array) -> Array:
     labels = sparse.csgraph.connected_components(graph, directed=False)[1][labels]
     own = np.unique(labels[nearest_nodes(profile, starts.T)])
     if len(own) > 1:
-        raise InputError(
-            "start: bins that are inf, nan or masked cut the starts off from each other"
-        )
+        fault = "bins that are inf, nan or masked cut the starts off from each other"
+        raise InputError(f"start: {fault}")
     return np.asarray(labels == own[0])
 
 

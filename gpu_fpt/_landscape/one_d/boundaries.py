@@ -7,7 +7,6 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants import landscape as limits
-from gpu_fpt._error_constants.landscape import IMPASSABLE as IMPASSABLE
 from gpu_fpt._errors import InfiniteMeanError, MeanIs, NoAnswerError
 from gpu_fpt._landscape.scales import ray_steps, survey, trace_rays
 from gpu_fpt._landscape.search.boxes import Boxes
@@ -56,7 +55,7 @@ def unrolled_energy(system: System, x: Array) -> Array:
 
 def _energy_from_first(system: System, x: Array) -> Array:
     """Returns the energy in kT above that at `x[0]`, and NaN where D is not positive."""
-    if system.equations.potential is not None:
+    if system.has_potential:
         energy = unrolled_energy(system, x)
         energy = energy - energy[0]
     else:
@@ -160,7 +159,7 @@ class _EndSearch:
         """Continues the first `kept` points with `x`, and returns which are passable."""
         added = self.energy[kept - 1] + _energy_from_first(self.system, np.r_[self.x[kept - 1], x])
         self.x, self.energy = np.r_[self.x[:kept], x], np.r_[self.energy[:kept], added[1:]]
-        return np.asarray(self.energy - np.fmin.accumulate(self.energy) < IMPASSABLE)
+        return np.asarray(self.energy - np.fmin.accumulate(self.energy) < limits.IMPASSABLE)
 
     def _advance(self, x: Array, partition: BoxPartition) -> End | None:
         """Takes in the next points, and returns the end if it lies among them."""
@@ -221,10 +220,9 @@ class _EndSearch:
         energy, diffusion = _exponents(self.system, self.start, position)
         if not energy > 1 + limits.DIVERGENCE_MARGIN:
             raise InfiniteMeanError(
-                "nothing keeps walkers from wandering off to "
-                f"{'+' if self.sense > 0 else '-'}infinity; "
-                "add a wall with reflecting=, or a potential that rises there; or, for the "
-                "distribution alone, give solve or simulate a max_time"
+                f"nothing keeps walkers from wandering off to {'+' if self.sense > 0 else '-'}"
+                "infinity; add a wall with reflecting=, or a potential that rises there; or, for "
+                "the distribution alone, give solve or simulate a max_time"
             )
         return End(position, WALL, self.start, energy + diffusion < 3 + limits.DIVERGENCE_MARGIN)
 
@@ -243,9 +241,10 @@ def domain_intervals(system: System) -> list[DomainInterval]:
     while rows.size:
         low, high = (end_toward(system, float(starts[rows[0]]), sense) for sense in (-1, 1))
         if low.target == WALL == high.target:
+            place = system.describe(starts[rows[:1]])
             raise InfiniteMeanError(
-                f"from {system.describe(starts[rows[:1]])}, walls, barriers of over "
-                f"{IMPASSABLE:.0f} kT or a D that vanishes too fast bar the way to every target",
+                f"from {place}, walls, barriers of over {limits.IMPASSABLE:.0f} kT or a D that "
+                "vanishes too fast bar the way to every target",
                 MeanIs.INFINITE_OR_OVERFLOWING,
             )
         x = starts[rows]

@@ -5,7 +5,6 @@ an integral of positive terms. Panels begin as the boxes of an adaptive partitio
 until a Chebyshev polynomial resolves both densities.
 """
 
-from functools import cache
 from typing import NamedTuple
 
 import numpy as np
@@ -26,8 +25,16 @@ _DEGREE = 16
 _MOST_PANELS = 400_000
 _TOO_WILD = "the potential or D has too many wells or jumps for the quadrature"
 
+# The Chebyshev nodes on [-1, 1], and three matrices that act on a panel's values at those nodes.
+# They give the coefficients, the running integral and the derivative, for a panel of unit width.
+_NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
+_FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
+_RUNNING = (chebyshev.chebvander(_NODES, _DEGREE + 1) @ chebyshev.chebint(_FIT.T, lbnd=-1) / 2).T
+_RUNNING[:, 0] = 0
+_SLOPE = (2 * chebyshev.chebvander(_NODES, _DEGREE - 1) @ chebyshev.chebder(_FIT.T)).T
 
-class QuadratureSettings(NamedTuple):
+
+class QuadratureRule(NamedTuple):
     """The settings of one quadrature. `solve` states the difference between two as its error.
 
     `tolerance` is the interpolation error allowed on a panel. A panel that falls by more than
@@ -41,7 +48,7 @@ class QuadratureSettings(NamedTuple):
     steepest: float
 
 
-FINE, ROUGH = QuadratureSettings(1e-11, 4000, 1e7), QuadratureSettings(1e-7, 3000, 3e6)
+FINE, ROUGH = QuadratureRule(1e-11, 4000, 1e7), QuadratureRule(1e-7, 3000, 3e6)
 
 
 class Divergent(InfiniteMeanError):
@@ -57,31 +64,9 @@ class Exits(NamedTuple):
     log_slope: Array  # of the size of the time's slope
 
 
-class _Rules(NamedTuple):
-    """Chebyshev nodes on [0, 1], with matrices that act on values at those nodes.
-
-    They give the coefficients, the running integral and the derivative.
-    """
-
-    nodes: Array
-    fit: Array
-    running: Array
-    slope: Array
-
-
-@cache
-def _rules() -> _Rules:
-    nodes = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
-    fit = np.linalg.inv(chebyshev.chebvander(nodes, _DEGREE))
-    running = chebyshev.chebvander(nodes, _DEGREE + 1) @ chebyshev.chebint(fit, lbnd=-1) / 2
-    running[0] = 0
-    slope = 2 * chebyshev.chebvander(nodes, _DEGREE - 1) @ chebyshev.chebder(fit)
-    return _Rules((nodes + 1) / 2, fit.T, running.T, slope.T)
-
-
 def _roughness(values: Array) -> Array:
     """Estimates each panel's interpolation error from its last three Chebyshev coefficients."""
-    return np.asarray(np.abs(values @ _rules().fit)[:, -3:].sum(axis=1))
+    return np.asarray(np.abs(values @ _FIT)[:, -3:].sum(axis=1))
 
 
 def _first_edges(system: System, interval: DomainInterval, marks: Array) -> Array:
@@ -100,14 +85,12 @@ def _first_edges(system: System, interval: DomainInterval, marks: Array) -> Arra
     return np.union1d(marks, extra[(extra > low) & (extra < high)])
 
 
-def _is_steep(
-    system: System, left: Array, right: Array, marks: Array, care: QuadratureSettings
-) -> Array:
+def _is_steep(system: System, left: Array, right: Array, marks: Array, steep: float) -> Array:
     """Returns whether each panel and its neighbours fall steeply one way, with no mark on them."""
     width = right - left
     around = left[:, None] + width[:, None] * np.linspace(-1, 2, 49)
     force = system.force_over_kT(around.reshape(1, -1)).reshape(around.shape)
-    is_steep = (force * np.sign(force[:, :1])).min(axis=1) * width > care.steep / 4
+    is_steep = (force * np.sign(force[:, :1])).min(axis=1) * width > steep / 4
     has_no_mark = np.searchsorted(marks, left - width) == np.searchsorted(marks, right + width)
     return np.asarray(is_steep & has_no_mark)
 
@@ -136,21 +119,18 @@ class Panels:
     """
 
     def __init__(
-        self,
-        system: System,
-        interval: DomainInterval,
-        marks: Array,
-        care: QuadratureSettings = FINE,
+        self, system: System, interval: DomainInterval, marks: Array, rule: QuadratureRule = FINE
     ) -> None:
         self.ends = (interval.low, interval.high)
         self._is_wall = [end.target == WALL for end in self.ends]
         marks = np.union1d(marks, [end.position for end in self.ends])
+        self._system, self._marks, self._rule = system, marks, rule
         edges = _first_edges(system, interval, marks)
         left, right, kept = edges[:-1], edges[1:], []
         before = np.full(len(left), np.inf)
         while left.size:
             with np.errstate(all="ignore"):
-                done, rough, *fields = self._resolve(system, left, right, before, marks, care)
+                done, rough, *fields = self._resolve(left, right, before)
             kept.append([field[done] for field in fields])
             middle, before = (left + right)[~done] / 2, np.tile(rough[~done], 2)
             left, right = np.r_[left[~done], middle], np.r_[middle, right[~done]]
@@ -163,9 +143,9 @@ class Panels:
         self.widths = np.diff(self.edges)
         self.log_diffusion = np.log(diffusion[order])
 
-        softening = np.maximum(np.ptp(energy, axis=1, keepdims=True) / care.steepest, 1)
+        softening = np.maximum(np.ptp(energy, axis=1, keepdims=True) / rule.steepest, 1)
         start = min(int(np.searchsorted(self.edges, interval.starts[0])), len(x) - 1)
-        if system.equations.potential is None or steep.any() or (softening > 1).any():
+        if not system.has_potential or steep.any() or (softening > 1).any():
             energy = (energy - energy[:, :1]) / softening
             changes = energy[:, -1]  # summed outward from the start, where the digits are needed
             below, above = -np.cumsum(changes[:start][::-1])[::-1], np.cumsum(changes[start:-1])
@@ -175,30 +155,22 @@ class Panels:
         self.energy = energy - energy[start, 0]
         self._resistance = self.energy - self.log_diffusion - np.log(softening)
 
-    @staticmethod
-    def _resolve(
-        system: System,
-        left: Array,
-        right: Array,
-        before: Array,
-        marks: Array,
-        care: QuadratureSettings,
-    ) -> tuple[Array, ...]:
+    def _resolve(self, left: Array, right: Array, before: Array) -> tuple[Array, ...]:
         """Evaluates panels, and decides which of them need no further halving.
 
         It returns that decision and the interpolation error, then the nodes, U and D there, and
         whether the panel is steep. `before` is the error before the last halving. Halving cannot
         remove the error from rounding in U, or in x far from the origin, so that is allowed for.
         """
-        rules, width = _rules(), right - left
-        x = left[:, None] + width[:, None] * rules.nodes
+        system, rule, width = self._system, self._rule, right - left
+        x = left[:, None] + width[:, None] * ((_NODES + 1) / 2)
         diffusion = system.diffusivity(x.reshape(1, -1)).reshape(x.shape)
         if not (diffusion > 0).all():
             check_diffusion(system, x.reshape(1, -1))
-        if system.equations.potential is None:
+        if not system.has_potential:
             slope = _energy_slopes(system, x)
             slope = _with_edges_filled(np.where(np.isfinite(slope), slope, np.nan))
-            energy, rough = slope @ rules.running, _roughness(slope)
+            energy, rough = slope @ _RUNNING, _roughness(slope)
         else:
             energy, rough = _with_edges_filled(unrolled_energy(system, x)), np.zeros(len(x))
         finest = 1e-14 * np.maximum(np.abs(left), survey(system).length)
@@ -212,16 +184,16 @@ class Panels:
         rounding = 2e-15 * np.abs(left) / width
         noise = 2e-15 * np.abs(energy).max(axis=1) + (spread + np.ptp(logs, axis=1)) * rounding
         stalled = (before / 4 < rough) & (rough < limits.CANCELLATION_ERROR)
-        done = (spread < 3) & ((rough < care.tolerance + noise) | stalled)
+        done = (spread < 3) & ((rough < rule.tolerance + noise) | stalled)
 
-        steep = spread > care.steep
+        steep = spread > rule.steep
         if steep.any():
             slope = _energy_slopes(system, x[steep])
             uneven = _roughness(slope) / np.abs(slope).max(axis=1) + _roughness(logs[steep])
-            fits = uneven < 10 * care.tolerance + rounding[steep]
-            fits &= _is_steep(system, left[steep], right[steep], marks, care)
+            fits = uneven < 10 * rule.tolerance + rounding[steep]
+            fits &= _is_steep(system, left[steep], right[steep], self._marks, rule.steep)
             steep[steep] = fits
-            energy[steep] = slope[fits] @ rules.running
+            energy[steep] = slope[fits] @ _RUNNING
         return done | steep | (width < finest), rough, x, energy, diffusion, steep
 
     def _beyond(self, end: End, x: Array, log_density: Array) -> float:
@@ -252,17 +224,17 @@ class Panels:
 
         Unless `bounded`, it includes what lies past the end of the interval.
         """
-        rules, flip = _rules(), slice(None, None, -1 if backward else 1)
+        flip = slice(None, None, -1 if backward else 1)
         log_density, segment = log_density[flip, flip], segment[flip]
         peak = np.maximum(log_density.max(axis=1, keepdims=True), -1e300)
-        local = np.log(np.maximum(np.exp(log_density - peak) @ rules.running, 0)) + peak
+        local = np.log(np.maximum(np.exp(log_density - peak) @ _RUNNING, 0)) + peak
         steep = self._steep[flip] & (np.abs(log_density[:, -1] - log_density[:, 0]) > 500)
         if steep.any():  # the integral of e^f is e^f w, where w = (1 - w') / f'
             f = log_density[steep]
-            rate = (f - f[:, :1]) @ rules.slope
+            rate = (f - f[:, :1]) @ _SLOPE
             w = 1 / rate
             for _ in range(2):
-                w = (1 - w @ rules.slope) / rate
+                w = (1 - w @ _SLOPE) / rate
             whole = f + np.log(np.abs(w))
             local[steep] = np.where(rate[:, :1] > 0, whole, whole[:, :1])
             local[steep, 0] = -np.inf

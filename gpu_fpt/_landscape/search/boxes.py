@@ -31,10 +31,7 @@ class Boxes:
     @classmethod
     def between(cls, edges: Sequence[Array]) -> "Boxes":
         """Returns the boxes of a grid, from its edges on each axis."""
-        low, high = (
-            np.array([a.ravel() for a in np.meshgrid(*(e[part] for e in edges), indexing="ij")])
-            for part in (slice(-1), slice(1, None))
-        )
+        low, high = grid_points([e[:-1] for e in edges]), grid_points([e[1:] for e in edges])
         return cls(low, high, np.zeros(low.shape[1], int))
 
     @classmethod
@@ -111,17 +108,20 @@ class Boxes:
 
     def nodes(self, axes: Sequence[Array], margin: float = 0.0) -> tuple[Array, Array]:
         """Returns the first and last nodes of a grid that enclose each box and its margin."""
-        firsts = [
-            np.searchsorted(axis, low - margin, side="right") - 1
-            for axis, low in zip(axes, self.low, strict=True)
-        ]
-        lasts = [np.searchsorted(a, high + margin) for a, high in zip(axes, self.high, strict=True)]
+        lows, highs = self.low - margin, self.high + margin
+        firsts = [np.searchsorted(a, low, "right") - 1 for a, low in zip(axes, lows, strict=True)]
+        lasts = [np.searchsorted(a, high) for a, high in zip(axes, highs, strict=True)]
         limits = np.array([[len(axis) - 1] for axis in axes])
         return np.clip(firsts, 0, limits), np.clip(lasts, 0, limits)
 
     def cover(self, axes: Sequence[Array], margin: float = 0.0) -> Array:
         """Returns whether each node of a grid is among those that `nodes` gives for some box."""
         return paint(tuple(map(len, axes)), *self.nodes(axes, margin))
+
+
+def grid_points(axes: Sequence[Array]) -> Array:
+    """Returns every point of the grid with these axes, one a column, in C order."""
+    return np.array([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")])
 
 
 def _corners(firsts: Array, lasts: Array) -> list[tuple[int, tuple[Array, ...]]]:

@@ -147,7 +147,6 @@ class FieldBounds:
     def __init__(self, system: System) -> None:
         self.system, equations = system, system.equations
         energies, diffusions = _fields(equations)
-        self._has_potential = equations.potential is not None
         self._first_diffusion = len(energies)  # among the routine's outputs
         self._routine = equations.derived(_fields_routine)
         self._evaluate = system.bind(self._routine)
@@ -177,7 +176,9 @@ class FieldBounds:
     def scalars(self, points: Array) -> Array:
         """Returns the potential, if there is a formula for it, and each ln D."""
         energies, diffusions = self._split(self._evaluate(points))
-        return np.vstack([energies if self._has_potential else energies[:0], np.log(diffusions)])
+        return np.vstack(
+            [energies if self.system.has_potential else energies[:0], np.log(diffusions)]
+        )
 
     @cached_property
     def _faint_rate(self) -> float:
@@ -214,7 +215,7 @@ class FieldBounds:
             return self.sampled(boxes, tolerance)
         x, shape, values = self._coordinates(boxes)[1], boxes.low.shape, self.system.values
         energies, diffusions = self._split(bounds.bound(self._routine, values, [x], kink_weight))
-        if not self._has_potential:
+        if not self.system.has_potential:
             energies = [_dot(energies, side) for side in boxes.sides.swapaxes(0, 1)]
         works = np.array([np.broadcast_to(jet.value.least, shape[1:]) for jet in energies])
         logs = [bounds.apply("log", jet) for jet in diffusions]
@@ -232,7 +233,7 @@ class FieldBounds:
         points = centres[:, None, None] + sides[:, None] * _STENCIL[:, None, None]
         flat, by_field = points.reshape(len(points), -1), (-1, *points.shape[1:])
         energies, diffusions = self._split(self._evaluate(flat).reshape(by_field))
-        if not self._has_potential:
+        if not self.system.has_potential:
             energies = np.einsum("apsb,awb->wpsb", energies, sides)
         works = np.nan_to_num(np.abs(energies).min(axis=(1, 2)))
         fields = [FieldShape.sampled(field) for field in [*energies, *np.log(diffusions)]]
@@ -254,7 +255,7 @@ class FieldBounds:
         """
         energies, logs, zero = fields[: len(works)], fields[len(works) :], np.zeros(shape)
         energy, lowest, slope = zero, np.full(shape[1], np.nan), zero[0]
-        if not self._has_potential:
+        if not self.system.has_potential:
             own = np.array([work.most_slope[side] for side, work in enumerate(energies)])
             energy, slope = own + sum(work.curve for work in energies), works.max(axis=0)
         elif energies:

@@ -82,7 +82,7 @@ def probing_lines(system: System) -> Lines:
     scales, start = survey(system), system.starts[:1].T
     origins, directions = [scales.origins], [scales.directions * scales.reach]
     spots = probes(system)
-    if system.equations.potential is not None:
+    if system.has_potential:
         spots = spots[:, ~(system.energy(spots) > system.energy(start) + _CORE)]
     toward = np.repeat(spots - start, 2, axis=1)
     if toward.size:

@@ -5,8 +5,7 @@ import dataclasses
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._error_constants.landscape import IMPASSABLE
-from gpu_fpt._error_constants.landscape import SMALLEST_FEATURE as SMALLEST_FEATURE
+from gpu_fpt._error_constants.landscape import IMPASSABLE, SMALLEST_FEATURE
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.boxes import Lines
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
@@ -22,7 +21,7 @@ _POLE = 1e6  # in kT
 
 def _highest(system: System) -> float:
     """Returns the energy in kT above which walkers are rare, or inf without a potential."""
-    if system.equations.potential is None:
+    if not system.has_potential:
         return np.inf
     return float(system.energy(system.starts.T).max() + survey(system).ceiling)
 
@@ -32,7 +31,7 @@ def _accessible(system: System, partition: BoxPartition) -> BoxPartition:
 
     Beside a pole, as of r⁻¹² − r⁻⁶, terms cancel too much for a bound, so the centre decides.
     """
-    if system.equations.potential is None:
+    if not system.has_potential:
         return partition
     highest, centres = _highest(system), system.energy(partition.boxes.centres)
     is_pole = (partition.state == State.SMALLEST_FEATURE) & (centres > highest + _POLE)
@@ -72,10 +71,8 @@ def jump_in(system: System, partition: BoxPartition) -> Array | None:
     if not lines.origins.size:
         return None
     found = search_lines(system, lines, 1e-5 if bounds.has_bounds else 1e-11, 1e-3)
-    is_suspect = (found.state == State.SMALLEST_FEATURE) & (
-        found.broken[0] | (not bounds.has_bounds)
-    )
-    boxes = found.boxes[is_suspect]
+    may_jump = found.broken[0] | (not bounds.has_bounds)
+    boxes = found.boxes[(found.state == State.SMALLEST_FEATURE) & may_jump]
     with np.errstate(all="ignore"):
         x, side = system.wrap(boxes.centres), boxes.sides[:, 0]
         near, far = (bounds.scalars(x + n * side) - bounds.scalars(x - n * side) for n in (1, 16))

@@ -83,10 +83,9 @@ class BoxPartition:
         """Returns the place and the size of the narrowest feature, as a message shows them."""
         box = int(self.finest.argmin())
         place = system.describe(system.wrap(self.boxes.centres[:, [box]])[:, 0])
-        size = self.finest[box]
+        bound, size = "about", self.finest[box]
         if self.state[box] != State.RESOLVED:
-            size = self.boxes.widths[:, box].min()
-        bound = "about" if self.state[box] == State.RESOLVED else "at most"
+            bound, size = "at most", self.boxes.widths[:, box].min()
         return f"{_NAMES[Kind(self.kind[box])]} near {place}, {bound} {size:.2g} wide"
 
 

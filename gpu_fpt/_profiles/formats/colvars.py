@@ -14,8 +14,11 @@ _NO_PMF = re.compile(r"\.(z?)(grad|count)((\.(gz|BAK|old))*)$")
 
 
 def _period(low: float, width: float, count: float) -> Period:
-    """An integrated PMF has its points on the edges of the bins, and a header that is moved down
-    by half a bin to say so. The variable's own period begins at the first point."""
+    """Returns the period of an axis, from its line of the header.
+
+    An integrated PMF has its points on the edges of the bins, and a header that is moved down
+    by half a bin to say so. The variable's own period begins at the first point.
+    """
     length, first = width * count, low + width / 2
 
     def is_round(x: float) -> bool:
@@ -27,7 +30,7 @@ def _period(low: float, width: float, count: float) -> Period:
 
 
 def _last_frame(columns: Columns, dimension: int) -> int:
-    """A history repeats the whole grid."""
+    """Returns the row at which the last frame begins, since a history repeats the whole grid."""
     points = columns.values[:, :dimension]
     return int(np.flatnonzero((points == points[0]).all(axis=1)).max(initial=0))
 
@@ -40,11 +43,7 @@ def recognise(columns: Columns, choice: Choice) -> Layout | None:
             1, f"by its name this holds {what}; read {name[: suffix.start()]}"
             f"{'.czar' * bool(suffix[1])}.pmf instead"
         )  # fmt: skip
-    rows = [
-        (line, split_words(text.lstrip('"')[1:]))
-        for line, text in columns.header
-        if text.lstrip('"').startswith("#")
-    ]
+    rows = [(line, split_words(text)) for line, text in columns.marked("#")]
     if rows and rows[-1][1] == ["xi", "A(xi)"] and columns.width == 2:
         first = _last_frame(columns, 1)
         counts: dict[int, tuple[int, ...]] = {0: (len(np.unique(columns.values[:, 0])),)}
@@ -53,16 +52,12 @@ def recognise(columns: Columns, choice: Choice) -> Layout | None:
         if len(words) != 1 or not words[0].isdecimal() or len(words[0]) > 1:
             continue
         axes = rows[index + 1 : index + 1 + int(words[0])]
-        if (
-            len(axes) != int(words[0])
-            or not axes
-            or any(len(w) != 4 or w[3] not in "01" for _, w in axes)
-        ):
+        is_whole = 0 < len(axes) == int(words[0])
+        if not is_whole or any(len(w) != 4 or w[3] not in "01" for _, w in axes):
             continue
         if columns.width != len(axes) + 1:
-            raise columns.error(
-                line, f"a {len(axes)}-D PMF has {len(axes) + 1} columns; is this a gradient?"
-            )
+            fault = f"a {len(axes)}-D PMF has {len(axes) + 1} columns"
+            raise columns.error(line, f"{fault}; is this a gradient?")
         layout = Layout("Colvars", range(len(axes)), len(axes))
         for axis, (own, words) in enumerate(axes):
             low, width, count, wraps = (header_number(columns, own, word) for word in words)

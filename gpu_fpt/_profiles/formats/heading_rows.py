@@ -11,7 +11,7 @@ _TWO_WORDS = re.compile(r"free energy|(std\.?|standard) (dev|err)\S*|reaction co
 
 
 def _phrases(text: str) -> list[str]:
-    """Words, but a unit stays with the word before it, and "Free Energy" is one."""
+    """Splits text into words. A unit stays with the word before it, and "Free Energy" is one."""
     phrases: list[str] = []
     for word in re.findall(r"(?:[^\s(\[]|\([^)]*\)|\[[^\]]*\])+", text):
         joined = f"{phrases[-1]} {word}" if phrases else ""
@@ -23,7 +23,7 @@ def _phrases(text: str) -> list[str]:
 
 
 def _cells(columns: Columns, line: str) -> list[str]:
-    """One for each column, or none."""
+    """Splits a line of the header into one cell for each column, or returns none."""
     text = re.sub(r'^\s*("?)[#%!]+', r"\1", line)
     text = text.lstrip('"') if text.count('"') % 2 else text
     if columns.separator:
@@ -47,7 +47,7 @@ def _cells(columns: Columns, line: str) -> list[str]:
 
 
 def headings_of(columns: Columns) -> list[str]:
-    """From the last line above the numbers, or from the last two if one has their units."""
+    """Reads the headings from the last line above the numbers, or the last two if one has units."""
     units = [""] * columns.width
     for _, line in columns.header[:-3:-1]:
         cells = _cells(columns, line)
@@ -56,10 +56,8 @@ def headings_of(columns: Columns) -> list[str]:
         if all(map(_UNIT.fullmatch, words)):
             units = cells or units
         elif cells and (is_split or not any(map(is_number, cells))):
-            return [
-                f"{cell} ({unit.strip('()[]')})" if unit else cell
-                for cell, unit in zip(cells, units, strict=True)
-            ]
+            pairs = zip(cells, units, strict=True)
+            return [f"{cell} ({unit.strip('()[]')})" if unit else cell for cell, unit in pairs]
         else:
             break
     return []

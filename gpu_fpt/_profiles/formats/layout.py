@@ -72,9 +72,8 @@ def column_number(argument: str, columns: Columns, headings: Sequence[str], give
         found = next(filter(None, matches), [])
     if len(found) != 1:
         hint = f"give one of the numbers {found}" if found else "give its number"
-        hint = (
-            suggestion(given, list(filter(None, headings))) if any(headings) and not found else hint
-        )
+        if any(headings) and not found:
+            hint = suggestion(given, filter(None, headings))
         count = "several headings" if found else "no heading"
         raise InputError(f"{argument}: {columns.path} has {count} {brief(given)}; {hint}")
     if found[0] in columns.texts:

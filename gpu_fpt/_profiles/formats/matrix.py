@@ -11,7 +11,7 @@ from gpu_fpt._profiles.formats.layout import Choice, Table, header_number
 
 
 def _numbers_become_headings(columns: Columns) -> None:
-    """A first row with an empty corner is no row of data, unless it is a damaged one."""
+    """Moves a first row with an empty corner into the header, unless it is a damaged data row."""
     corner, labels = columns.values[0, 0], columns.values[0, 1:]
     if not np.isnan(corner) or 0 in columns.texts or len(columns.values) < 3:
         return
@@ -47,6 +47,5 @@ def recognise(columns: Columns, choice: Choice) -> Table | None:
             f"coordinates=['x', 'y'] to name its axes, and for one profile column={labels[0]!r}"
         )  # fmt: skip
     taken = "the first axis down the side, the second along the top"
-    return Table(
-        "a labelled matrix", [rows, across], columns.values[:, 1:], None, names, taken=taken
-    )
+    values = columns.values[:, 1:]
+    return Table("a labelled matrix", [rows, across], values, names=names, taken=taken)

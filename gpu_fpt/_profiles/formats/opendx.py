@@ -22,21 +22,19 @@ def claims(head: str) -> bool:
 
 
 def _axes(path: PathLike, header: str) -> list[Array]:
+    """Reads the grid's axes from the header."""
     counts = [int(word) for word in _POSITIONS.findall(header)[0].split()]
     (origin,), deltas = (
         np.array([row.split() for row in re.findall(rf"^ *{key}\s+(.*)", header, re.M)], float)
         for key in ("origin", "delta")
     )
     if len(counts) > 3 or not 0 < math.prod(counts) <= MAX_POINTS or min(counts) < 1:
-        raise file_error(
-            path, f"its grid is {counts}; the size limit is 3 axes, {MAX_POINTS:,} points"
-        )
+        limit = f"3 axes, {MAX_POINTS:,} points"
+        raise file_error(path, f"its grid is {counts}; the size limit is {limit}")
     if np.abs(deltas - np.diag(deltas.diagonal())).max() > 1e-6 * np.abs(deltas).max():
         raise file_error(path, "its grid is skewed or turned; resample it along the axes")
-    return [
-        a + step * np.arange(n)
-        for a, step, n in zip(origin, deltas.diagonal(), counts, strict=True)
-    ]
+    by_axis = zip(origin, deltas.diagonal(), counts, strict=True)
+    return [first + step * np.arange(count) for first, step, count in by_axis]
 
 
 def read(path: PathLike, blocks: Iterable[str]) -> Table:
@@ -57,10 +55,8 @@ def read(path: PathLike, blocks: Iterable[str]) -> Table:
     except ValueError as error:
         raise file_error(path, f"it is not a regular OpenDX grid ({str(error)[:80]})") from None
     if len(values := np.concatenate(parts)) != size:
-        raise file_error(
-            path, f"it has {len(values):,} values for {size:,} points; is it cut short?"
-        )
+        fault = f"it has {len(values):,} values for {size:,} points"
+        raise file_error(path, f"{fault}; is it cut short?")
     axes = [axis for axis in axes if len(axis) > 1]
-    return Table(
-        "OpenDX", axes, values.reshape([len(axis) for axis in axes]), taken="its first array"
-    )
+    shape = [len(axis) for axis in axes]
+    return Table("OpenDX", axes, values.reshape(shape), taken="its first array")

@@ -17,7 +17,7 @@ from gpu_fpt._profiles.formats.layout import WHAM_MASK, Choice, Layout, column_n
 
 
 def _is_even(column: Array) -> bool:
-    """Whether its distinct numbers are evenly spaced, as a grid's mostly are."""
+    """Returns whether the column's distinct numbers are evenly spaced, as a grid's mostly are."""
     steps = np.diff(np.unique(column))
     return bool(np.isfinite(column).all() and steps.size and np.ptp(steps) < 0.05 * steps.mean())
 
@@ -28,7 +28,7 @@ def _is_sorted(column: Array) -> bool:
 
 
 def _is_probability(energy: Array, probability: Array) -> bool:
-    """Whether the second column goes as exp(-first / kT)."""
+    """Returns whether the second column goes as exp(-first / kT)."""
     usable = np.isfinite(energy) & (energy != WHAM_MASK) & np.isfinite(probability)
     usable &= probability > 1e-4
     if usable.sum() < 4 or not np.ptp(energy[usable]) or not np.ptp(probability[usable]):
@@ -37,7 +37,7 @@ def _is_probability(energy: Array, probability: Array) -> bool:
 
 
 def _may_be_errors(values: Array, errors: Array) -> bool:
-    """Small and positive, beside what is neither counts nor their probabilities."""
+    """Returns whether `errors` are small and positive, and `values` no counts or probabilities."""
     known = np.isfinite(values) & np.isfinite(errors)
     values, errors = values[known], errors[known]
     if len(values) < 3 or errors.min() < 0 or errors.max() > np.ptp(values) / 4:
@@ -71,7 +71,7 @@ class _Roles:
         return repr(heading) if heading and self.headings.count(heading) == 1 else str(column)
 
     def _leading(self, candidates: Sequence[int]) -> list[int]:
-        """The fewest that tell the rows apart, as a full grid."""
+        """Returns the fewest leading columns that tell the rows apart, as a full grid."""
         points, found = 1, list[int]()
         for column in candidates[:3]:
             if points <= 0.7 * len(self.values):
@@ -91,6 +91,7 @@ class _Roles:
         return bool(numbers[0] in (0, 1) and (np.diff(numbers) == 1).all())
 
     def _is_index(self, first: int, rest: list[int]) -> bool:
+        """Decides whether the column `first` only numbers the rows."""
         headings = self.headings
         if self.coordinates:
             return first < min(self.coordinates) and self._counts_rows(first)
@@ -106,9 +107,8 @@ class _Roles:
         before = rest[:-1] if self.column is None else [c for c in rest if c < self.column]
         if not self._counts_rows(first) or not self._is_grid(before):
             return False
-        if words.names_values(headings[rest[0]]) or (
-            words.is_error(headings[rest[-1]], True) and len(rest) == 2
-        ):
+        is_value_and_error = words.is_error(headings[rest[-1]], True) and len(rest) == 2
+        if words.names_values(headings[rest[0]]) or is_value_and_error:
             return False
         named = self.column is not None or any(words.may_name_values(headings[c]) for c in rest[1:])
         if not named and len(self._leading(before)) == 1:
@@ -181,7 +181,7 @@ class _Roles:
         )
 
     def is_wham(self) -> bool:
-        """Without its header."""
+        """Returns whether the columns are those of a WHAM file that has lost its header."""
         dimension, width = len(self.coordinates), self.columns.width
         return (
             not self.is_headed
@@ -190,16 +190,15 @@ class _Roles:
         )
 
     def settle(self) -> tuple[list[int], int, int | None]:
-        """The coordinates, the values and their errors."""
+        """Chooses the columns of the coordinates, of the values and of their errors."""
         self._drop_indices()
         if not self.coordinates:
             if self.column is None and len(self.free) > 1 and self._values_come_first():
                 self.column = self.free.pop(0)
             before = [c for c in self.free if self.column is None or c < self.column]
             after = self._without_errors(self.free)
-            self.coordinates = self._leading(
-                before[:-1] if self.column is None else before or after
-            )
+            candidates = before[:-1] if self.column is None else before or after
+            self.coordinates = self._leading(candidates)
             if not self.coordinates:
                 raise self._refusal("no column is left for the coordinates")
             self.free = [c for c in self.free if c not in self.coordinates]
@@ -219,15 +218,8 @@ def layout_of(format: str, columns: Columns, headings: Sequence[str], choice: Ch
     coordinates, column, error = roles.settle()
     names = {c: re.split(r"[\s(\[/]", heading)[0] for c, heading in enumerate(headings)}
     is_wham = roles.is_wham()
-    return Layout(
-        "WHAM" if is_wham else format,
-        coordinates,
-        column,
-        error,
-        headings,
-        names,
-        may_be_padded=is_wham,
-    )
+    format = "WHAM" if is_wham else format
+    return Layout(format, coordinates, column, error, headings, names, may_be_padded=is_wham)
 
 
 def recognise(columns: Columns, choice: Choice) -> Layout:

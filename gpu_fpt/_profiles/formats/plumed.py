@@ -7,30 +7,20 @@ from gpu_fpt._profiles.headings import is_error
 
 
 def recognise(columns: Columns, choice: Choice) -> Layout | None:
-    lines = [
-        (line, split_words(text.lstrip('"')[2:]))
-        for line, text in columns.header
-        if text.lstrip('"').startswith("#!")
-    ]
+    lines = [(line, split_words(text)) for line, text in columns.marked("#!")]
     line, fields = next(((n, words[1:]) for n, words in lines if words[:1] == ["FIELDS"]), (0, []))
     if not line:
         if any(words[:1] == ["SET"] for _, words in lines):
             raise columns.error(lines[0][0], "the PLUMED header has lost its #! FIELDS line")
         return None
-    if len(fields) != columns.values.shape[1]:
-        raise columns.error(
-            line, f"FIELDS names {len(fields)} columns, but the rows have {columns.values.shape[1]}"
-        )
+    if len(fields) != (width := columns.width):
+        raise columns.error(line, f"FIELDS names {len(fields)} columns, but the rows have {width}")
     if fields[0] == "time":
-        raise columns.error(
-            line, "this is a trajectory or a HILLS file; make a grid with plumed sum_hills"
-        )
-    settings = {
-        words[1]: (n, words[2]) for n, words in lines if len(words) == 3 and words[0] == "SET"
-    }
-    names = [
-        name for name in fields if any(f"{key}_{name}" in settings for key in ("min", "periodic"))
-    ]
+        remedy = "make a grid with plumed sum_hills"
+        raise columns.error(line, f"this is a trajectory or a HILLS file; {remedy}")
+    triples = [(n, words) for n, words in lines if len(words) == 3]
+    settings = {key: (n, value) for n, (verb, key, value) in triples if verb == "SET"}
+    names = [name for name in fields if f"min_{name}" in settings or f"periodic_{name}" in settings]
     names = names or [name for name in fields if f"der_{name}" in fields]
     if not names:
         return layout_of("PLUMED", columns, fields, choice)

@@ -45,18 +45,16 @@ def read(path: PathLike, blocks: Iterable[str]) -> Table:
         rows = [text for text, _ in strings[1 + colours :]]
         if len(rows) != height or any(len(row) != width * letters for row in rows):
             raise file_error(path, f"it should have {height} rows of {width}; is it cut short?")
-        values = [
-            [levels[row[i : i + letters]] for i in range(0, len(row), letters)] for row in rows
-        ]
+        pixels = range(0, width * letters, letters)
+        values = [[levels[row[i : i + letters]] for i in pixels] for row in rows]
         pairs = [("x-axis", width), ("y-axis", height)]
         axes = [_centres(path, name, said.get(name, []), count) for name, count in pairs]
     except InputError:
         raise
     except (ValueError, TypeError, IndexError, KeyError):
         raise file_error(path, "it is not an XPM matrix as GROMACS writes them") from None
-    title, legend, *names = (
-        " ".join(said.get(key, [])) for key in ("title", "legend", "x-label", "y-label")
-    )
+    keys = "title", "legend", "x-label", "y-label"
+    title, legend, *names = (" ".join(said.get(key, [])) for key in keys)
     table = Table("GROMACS XPM", axes, np.array(values)[::-1].T, None, names, label=legend)
     table.taken = f"{legend or 'values'}, rounded to {colours} levels"
     table.suspicion = f"its title is {title!r}" if is_no_energy(title) else None

@@ -19,11 +19,8 @@ def recognise(columns: Columns, choice: Choice) -> Layout | None:
     said, headings = {}, [""] * columns.width
     for line, text in directives:
         if re.search(r"title\W+(Density of states|Umbrella histograms)", text, re.I):
-            raise columns.error(
-                line,
-                "this is a density, not an energy; run gmx wham without -nolog, "
-                "and read its profile",
-            )
+            remedy = "run gmx wham without -nolog, and read its profile"
+            raise columns.error(line, f"this is a density, not an energy; {remedy}")
         if found := _QUOTED.search(text):
             said[found[1][0]] = found[2]
             if (series := re.search(r"\d+", found[1])) and int(series[0]) < columns.width - 1:

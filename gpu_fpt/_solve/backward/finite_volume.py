@@ -5,7 +5,7 @@ the error meets the goal. The functions before it decide the parts of that error
 """
 
 import contextlib
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -14,7 +14,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants import solve as constants
-from gpu_fpt._landscape.one_d.boundaries import IMPASSABLE
+from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.subdivision import Kind, State
 from gpu_fpt._model.capabilities import REACTIONS, Feature, declare
@@ -31,7 +31,7 @@ from gpu_fpt._solve.discretisation.mesh import Mesh
 from gpu_fpt._solve.error_budget import MEAN, MOMENTS, SPLITTING, STD, ErrorBudget
 from gpu_fpt._solve.forward.distribution.grid_details import GridDetails
 from gpu_fpt._solve.sensitivity import has_errors, table_spread
-from gpu_fpt._solve.solution import COMMON_FEATURES, INFINITE_VARIANCE, Answer, Goal
+from gpu_fpt._solve.solution import COMMON_FEATURES, INFINITE_VARIANCE, Answer, Goal, Report
 from gpu_fpt._system.equations import KINKS
 from gpu_fpt._system.system import System
 
@@ -148,8 +148,9 @@ def _unresolved(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str |
     if wells.size:
         nodes = chain.grid.nearest(list(partition.boxes.centres[:, wells]))
         points = np.array([axis[index] for axis, index in zip(axes, nodes, strict=True)])
-        has_potential = system.equations.potential is not None
-        depth = system.energy(points) - partition.lowest[wells] if has_potential else 0 * wells
+        depth = (
+            system.energy(points) - partition.lowest[wells] if system.has_potential else 0 * wells
+        )
         fractions = chain.on_grid(chain.occupation)[nodes] / chain.mfpt
         fractions *= np.exp(np.where(depth < IMPASSABLE, depth, 5))
         missed[wells] |= fractions > rtol * constants.HIDDEN_WELL_FRACTION
@@ -200,7 +201,7 @@ class _Refiner:
         self.chain.release()
         self.levels: list[_GridLevel] = []
 
-    def refine(self, report: Callable[[str], None], may_focus: bool) -> Answer:
+    def refine(self, report: Report, may_focus: bool) -> Answer:
         """Adds grids until the goal is met, or until a finer one would not fit or not pay."""
         answer = None
         for refinement in _refinements(self.system, self.first):
@@ -356,9 +357,7 @@ class _Refiner:
         )
 
 
-def solve_continuum(
-    system: System, goal: Goal, memory_limit: float, report: Callable[[str], None]
-) -> Answer:
+def solve_continuum(system: System, goal: Goal, memory_limit: float, report: Report) -> Answer:
     """Solves the backward equation by finite volumes, telling `report` of each grid.
 
     A formula's mesh already follows its features. A table's follows only its bins, so it may be

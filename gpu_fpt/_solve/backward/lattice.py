@@ -58,7 +58,7 @@ def solve_lattice(system: System, method: Lattice, memory_limit: float) -> Answe
         x = system.wrap(grid.points(sites))
         rates, _, ends = hopper.links(x)
         found = Rates(rates / plan.time_unit, np.full(rates.shape, OPEN) if ends is None else ends)
-        if system.equations.potential is not None:
+        if system.has_potential:
             found.log_mass = -system.energy(x)
         return found
 

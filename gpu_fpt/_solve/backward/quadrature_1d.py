@@ -7,7 +7,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants.solve import QUADRATURE_SAFETY, ROUNDING
 from gpu_fpt._landscape.one_d.boundaries import DomainInterval, End, domain_intervals
-from gpu_fpt._landscape.one_d.quadrature import FINE, ROUGH, Divergent, Panels, QuadratureSettings
+from gpu_fpt._landscape.one_d.quadrature import FINE, ROUGH, Divergent, Panels, QuadratureRule
 from gpu_fpt._model.capabilities import Feature, declare
 from gpu_fpt._solve.discretisation.grid import Field
 from gpu_fpt._solve.error_budget import MEAN, MOMENTS, STD, ErrorBudget
@@ -47,13 +47,13 @@ def _means_from(system: System, points: Array) -> Array:
     return means
 
 
-def _integrate(system: System, care: QuadratureSettings) -> tuple[Array, list[tuple[Array, Array]]]:
+def _integrate(system: System, rule: QuadratureRule) -> tuple[Array, list[tuple[Array, Array]]]:
     """Returns `Answer.values`, and for each interval its panel edges with the mean from each."""
     logs = np.empty((2, len(system.starts)))
     splitting, fields = np.zeros(len(system.target_names)), []
     for interval in domain_intervals(system):
-        interval = interval if care is FINE else _with_nearer_ends(interval)
-        panels = Panels(system, interval, interval.starts, care)
+        interval = interval if rule is FINE else _with_nearer_ends(interval)
+        panels = Panels(system, interval, interval.starts, rule)
         exits = panels.exits()
         logs[0, interval.rows] = panels.at(exits.log_time, interval.starts)
         try:  # the variance accumulates at the rate 2 D T'², and so needs no subtraction

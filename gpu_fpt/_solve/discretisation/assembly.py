@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._landscape.one_d.boundaries import IMPASSABLE
+from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._landscape.search.subdivision import Kind
@@ -81,7 +81,7 @@ def _normals(system: System, points: Array, radius: Array) -> Array:
     values = system.derived(FieldBounds).scalars(around).reshape(-1, len(radius), ring.shape[1])
     moments = np.nan_to_num(values) @ ring.T
     squares = (moments**2).sum(axis=0).T
-    if system.equations.potential is None:
+    if not system.has_potential:
         squares = squares + (radius * system.force_over_kT(points)) ** 2
     return np.asarray(squares)
 
@@ -144,7 +144,7 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
     geometry = cells.apertures / cells.volumes / np.repeat(cells.widths, 2, axis=0)
     rates = Rates(geometry * np.exp(-found.resistance - density), cells.ends)
     rates.spreading = geometry * np.repeat(system.diffusivity(x), 2, axis=0) / cells.reach
-    if system.equations.potential is not None:
+    if system.has_potential:
         volumes = cells.volumes * cells.widths.prod(axis=0)
         rates.log_mass = density + np.log(volumes) - system.energy(x)
     if whole.equations.rates:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.landscape import SMALLEST_FEATURE
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape.one_d.boundaries import with_walls_at_poles
 from gpu_fpt._landscape.scales import survey
-from gpu_fpt._landscape.search.narrow_features import SMALLEST_FEATURE
 from gpu_fpt._landscape.search.subdivision import BoxPartition, search_box
 from gpu_fpt._numerics.absorbing_chain import NoWayOut
 from gpu_fpt._solve.discretisation import domain
@@ -75,9 +75,8 @@ def coarse_grid(
 
     def build(box: Array) -> Chain:
         nonlocal anchors, mesh
-        partition = search_box(
-            system, box + margins, SMALLEST_FEATURE * survey(system).length, core
-        )
+        smallest = SMALLEST_FEATURE * survey(system).length
+        partition = search_box(system, box + margins, smallest, core)
         for coarseness in 1.5 ** np.arange(8):
             mesh = Mesh(system, box + margins, core, partition, coarseness)
             if mesh.nodes(FIRST_REFINEMENT) <= max(most, 4000):

@@ -56,7 +56,7 @@ def find_distant_wells(
             if not len(boxes):
                 break
             outline, curvatures = field_bounds.outline(boxes), field_bounds.bounded(boxes)
-            if system.equations.potential is None:
+            if not system.has_potential:
                 possible, sure = _points_outward(system, boxes, box.mean(axis=1))
                 excess = -np.abs(boxes.centres - box.mean(axis=1)[:, None]).max(axis=0)
             else:

@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._error_constants.solve import DIVERGENT_RATIO, TAIL_SAFETY
 from gpu_fpt._errors import InfiniteMeanError, MeanIs, NoAnswerError
 from gpu_fpt._formulas.symbolic import depends_on
-from gpu_fpt._landscape.one_d.boundaries import IMPASSABLE
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._solve.discretisation.distant_wells import find_distant_wells
@@ -87,9 +87,8 @@ def _with_distant_wells(
     if system.equations.rates and system.rates(system.starts[:1].T)[is_even].any():
         return box
     least, highest = np.full(box.shape, np.inf), np.full(box.shape, np.inf)
-    has_potential = system.equations.potential is not None
     x = chain.grid.points(chain.sites)
-    if has_potential:
+    if system.has_potential:
         energy, widths = system.energy(x), chain.grid.links(chain.sites)[1]
         volumes = np.log((widths[0::2] + widths[1::2]) / 2).sum(axis=0)
         # The time spent for each unit of Boltzmann weight, which a trap beyond would inherit.
@@ -99,7 +98,7 @@ def _with_distant_wells(
         edge = (chain.ends[2 * axis + side] == OFF_GRID) & (chain.occupation > 0)
         if edge.any():
             least[axis, side] = 0
-        if edge.any() and has_potential:
+        if edge.any() and system.has_potential:
             least[axis, side] = np.log(tolerance * chain.mfpt) - yields[edge].max()
             # Where targets screen the edge, what is no lower than it has been counted already.
             if yields[edge].max() < yields.max() - np.log(1e3):
@@ -115,7 +114,7 @@ def _runs_away(system: System, chain: Chain, at_horizon: Array, let_out: float) 
     if chain.escapes()[far].sum() > 1e-3 * let_out:
         return True
     edge = (chain.ends[far] == OFF_GRID).any(axis=0) & (chain.occupation > 0)
-    if system.equations.potential is None or not edge.any():
+    if not system.has_potential or not edge.any():
         return False
     lowest = system.energy(chain.grid.points(chain.sites[edge])).min()
     return bool(lowest < system.energy(system.starts.T).min() - IMPASSABLE)

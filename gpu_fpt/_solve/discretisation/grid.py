@@ -15,6 +15,14 @@ from gpu_fpt._system.system import System, first_target
 _BLOCK = 1 << 18
 
 
+def cell_of(nodes: Array, x: Array, side: Any = "right") -> Array:
+    """Returns the cell between `nodes` that holds each of `x`, or else the nearest cell.
+
+    A point on a node is in the cell to that `side` of it.
+    """
+    return np.asarray(np.clip(np.searchsorted(nodes, x, side) - 1, 0, len(nodes) - 2))
+
+
 class Field(NamedTuple):
     """Holds the mean passage time as a function of the start."""
 
@@ -104,7 +112,7 @@ class Grid:
             if self.system.periods[axis]:
                 x = nodes[0] + (x - nodes[0]) % (nodes[-1] - nodes[0])
             outside |= (x < nodes[0]) | (x > nodes[-1])
-            cells.append(np.clip(np.searchsorted(nodes, x, side=side) - 1, 0, len(nodes) - 2))
+            cells.append(cell_of(nodes, x, side))
             widths.append(np.diff(nodes)[cells[-1]])
             fractions.append((x - nodes[cells[-1]]) / widths[-1])
         t = np.array(fractions)

@@ -16,7 +16,7 @@ from gpu_fpt._landscape.scales import decay_length, gaps_to_targets, survey
 from gpu_fpt._landscape.search.boxes import Boxes
 from gpu_fpt._landscape.search.subdivision import BoxPartition, Kind, State, stands_out
 from gpu_fpt._profiles.interpolation import filled, knots_of
-from gpu_fpt._solve.discretisation.grid import Grid
+from gpu_fpt._solve.discretisation.grid import Grid, cell_of
 from gpu_fpt._system.equations import KT
 from gpu_fpt._system.system import System
 
@@ -52,7 +52,7 @@ class Axis:
 
 
 def _axis(marks: Array, demands: Array, periodic: bool) -> Axis:
-    """Builds the axis that has a node at each mark and meets the demands, with graded cells."""
+    """Builds the axis that has a node at each mark and meets the demands. Cells widen slowly."""
     low, high = marks[0], marks[-1]
     if periodic:
         demands = np.vstack([demands + np.array([s, s, 0]) for s in (low - high, 0, high - low)])
@@ -66,7 +66,7 @@ def _axis(marks: Array, demands: Array, periodic: bool) -> Axis:
             wanted[i] = min(wanted[i], wanted[i - step] + _GRADING * abs(ends[i] - ends[i - step]))
 
     def spacing(x: Array) -> Array:
-        i = np.clip(np.searchsorted(ends, x, side="right") - 1, 0, len(ends) - 2)
+        i = cell_of(ends, x)
         from_below = wanted[i] + _GRADING * (x - ends[i])
         from_above = wanted[i + 1] + _GRADING * (ends[i + 1] - x)
         return np.asarray(np.minimum(np.minimum(from_below, from_above), inside[i]))
@@ -296,10 +296,8 @@ class Mesh:
         With `by`, a smooth feature counts only if its bounds say that it is finer by that factor.
         """
         sizes = 2 * self.size if by is None else by * self.partition.size * ~self.partition.broken
-        spacings = [
-            np.diff(nodes)[np.clip(np.searchsorted(nodes, x) - 1, 0, len(nodes) - 2)]
-            for nodes, x in zip(axes, self.partition.boxes.centres, strict=True)
-        ]
+        by_axis = zip(axes, self.partition.boxes.centres, strict=True)
+        spacings = [np.diff(nodes)[cell_of(nodes, x, "left")] for nodes, x in by_axis]
         return np.asarray((np.array(spacings) > sizes).any(axis=0))
 
     def resolves_tables(self, refinement: int) -> bool:

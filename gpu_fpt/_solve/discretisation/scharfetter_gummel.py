@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._landscape.one_d.boundaries import IMPASSABLE
+from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._landscape.search.boxes import Boxes, Lines
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._system.system import System
@@ -97,7 +97,7 @@ class Quadrature:
         stride = last - (origin := x[self.axis])
         points[self.axis] = np.concatenate([origin, (origin + last) / 2, last])
         logs = np.log(system.evaluate("diffusivity", points)[self.axis]).reshape(3, -1)
-        if system.equations.potential is None:
+        if not system.has_potential:
             force_over_kT = system.evaluate("force_over_kT", points)[self.axis]
             first, middle, last = -stride * force_over_kT.reshape(3, -1)
             cubic = (first - 2 * middle + last) / 6

@@ -38,8 +38,8 @@ def _surface(system: System, points: Array, link: int) -> tuple[Array, Array, Ar
         For each point: the nearest point on that wall, the normal there, and its target or -1.
     """
     columns, walls = np.arange(points.shape[1]), np.array(sorted(system.geometry.wall_surfaces))
-    distances = system.evaluate("distances", points, points)[walls]
-    slopes = system.evaluate("slopes", points, points).reshape(-1, *points.shape)[walls]
+    distances = system.surface_distances(points)[walls]
+    slopes = system.surface_slopes(points)[walls]
     normals = slopes / np.linalg.norm(slopes, axis=1, keepdims=True)
     facing = normals[:, link // 2] * (1 - 2 * (link % 2))
     gaps = np.where(facing > 1e-6, np.abs(distances), np.inf)
@@ -63,7 +63,7 @@ def _surface(system: System, points: Array, link: int) -> tuple[Array, Array, Ar
 
 def _energy_difference(system: System, x: Array, ends: Array) -> Array:
     """Returns the change of the energy in kT, over a short way from `x` to `ends`."""
-    if system.equations.potential is not None:
+    if system.has_potential:
         return np.asarray(system.energy(ends) - system.energy(x))
     return np.asarray(-(system.force_over_kT((x + ends) / 2) * (ends - x)).sum(axis=0))
 

@@ -62,9 +62,8 @@ class BlockSchedule:
         if is_sharp.any():  # pieces crowd toward a break, unless it is cut out first
             spots = np.unique(high[is_sharp])
             spots = spots[np.append(np.diff(spots) > 1e-8 * spots[1:], True)]
-            self._breaks = np.union1d(
-                self._breaks, spots[spots > 1e-6 * self.first_block] * (1 - 1e-8)
-            )
+            breaks = spots[spots > 1e-6 * self.first_block] * (1 - 1e-8)
+            self._breaks = np.union1d(self._breaks, breaks)
             if len(self._breaks) > _MOST_BREAKS:
                 raise TooLong
             marks = np.union1d(marks, spots)

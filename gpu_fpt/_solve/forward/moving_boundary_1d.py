@@ -22,11 +22,7 @@ from gpu_fpt._solve.forward.distribution.curve import Curve
 from gpu_fpt._solve.forward.distribution.details import Details
 from gpu_fpt._solve.forward.distribution.quadrature_details import Grid1D, around
 from gpu_fpt._solve.forward.moving_ends import MovingEnds
-from gpu_fpt._solve.forward.moving_equation import (
-    MovingMasterEquation,
-    TooNarrow,
-    energy_differences,
-)
+from gpu_fpt._solve.forward.moving_equation import MovingMasterEquation, TooNarrow, link_fields
 from gpu_fpt._solve.forward.sdirk import TooLong, integrate
 from gpu_fpt._solve.solution import COMMON_FEATURES, INFINITE_VARIANCE, Answer, Goal
 from gpu_fpt._system.system import System
@@ -88,7 +84,7 @@ class _TimeIntegrator:
                 x = np.union1d(x, end + (self.starts[0] - end) * np.geomspace(1e-10, 1, 400))
         with np.errstate(all="ignore"):
             times = np.array([self.first_block])
-            energy, _, diffusion = energy_differences(self.system, x[None], times, 0 * x[None])
+            energy, _, diffusion = link_fields(self.system, x[None], times, 0 * x[None])
             changes = np.nan_to_num(np.hypot(energy / 3, np.diff(np.log(diffusion)))[0], posinf=0)
         height = np.cumsum(changes)
         changes /= 1 + np.abs(height - np.interp(self.starts[0], x[1:], height)) / 20
@@ -124,7 +120,7 @@ class _TimeIntegrator:
         """Returns how many cells the core needs, after widening it to where walkers went.
 
         Nodes move, and so may features, so the narrowest sets the width of all the cells. A
-        singular end does not count: it is as narrow as one likes, but the grid is graded there.
+        singular end does not count: it is as narrow as one likes, but the cells shrink toward it.
         """
         if self.system.derived(FieldBounds).is_plain:
             return 0.0

@@ -20,7 +20,7 @@ class TooNarrow(Exception):
     """Walkers come to the cut-off on the side that is its argument."""
 
 
-def energy_differences(system: System, x: Array, times: Array, speeds: Array) -> tuple[Array, ...]:
+def link_fields(system: System, x: Array, times: Array, speeds: Array) -> tuple[Array, ...]:
     """Evaluates the fields on the links between the points `x`, with one row for each time.
 
     Returns:
@@ -89,7 +89,7 @@ class MovingMasterEquation(MasterEquation):
         widths = np.outer(ends.places[1] - ends.places[0], np.diff(mesh))
         x[:, 0] += 1e-9 * widths[:, 0]  # a field may be singular on an end itself
         x[:, -1] -= 1e-9 * widths[:, -1]
-        change, bulge, diffusion = energy_differences(self._system, x, times, speeds)
+        change, bulge, diffusion = link_fields(self._system, x, times, speeds)
         change = np.clip(change, -1e12, 1e12)
         size = np.maximum(np.abs(change), 1e-30)
         correction = np.exp(np.clip(bulge / np.sqrt(2.25 + change**2 / 16), -2, 2))

@@ -16,6 +16,7 @@ from gpu_fpt._error_constants.solve import SMOOTH_RATIO
 from gpu_fpt._landscape.one_d.boundaries import DomainInterval, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import ROUGH, Panels
 from gpu_fpt._numerics.absorbing_chain import TridiagonalSolver
+from gpu_fpt._solve.discretisation.grid import cell_of
 from gpu_fpt._solve.forward.distribution import details
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals, Level, refined
 from gpu_fpt._solve.forward.sdirk import integrate, solver_1d
@@ -23,6 +24,7 @@ from gpu_fpt._system.system import System
 
 _MOST_SITES, _MOST_MARKS = 120_000, 16
 _CORE_CELLS, _MOST_SLOPE_CELLS = 12, 400  # of the coarsest grid
+_Foci = Sequence[tuple[float, float]]
 
 
 class Grid1D:
@@ -40,13 +42,7 @@ class Grid1D:
     """
 
     def __init__(
-        self,
-        x: Array,
-        changes: Array,
-        starts: Array,
-        foci: Sequence[tuple[float, float]],
-        core: Array,
-        cells: float,
+        self, x: Array, changes: Array, starts: Array, foci: _Foci, core: Array, cells: float
     ) -> None:
         slopes = np.append(0, np.cumsum(changes))
         slopes *= min(_MOST_SLOPE_CELLS / (slopes[-1] + 1e-300), 1)
@@ -67,7 +63,7 @@ class Grid1D:
         return np.unique(nodes)
 
 
-def around(foci: Sequence[tuple[float, float]], low: float, high: float) -> Array:
+def around(foci: _Foci, low: float, high: float) -> Array:
     """Returns points between `low` and `high` that sample the measure of a `Grid1D` closely."""
     reaches = [(place, width, np.arcsinh((high - low) / width)) for place, width in foci]
     x = np.concatenate([p + w * np.sinh(np.arange(-reach, reach, 0.02)) for p, w, reach in reaches])
@@ -126,7 +122,7 @@ class _MasterEquation1D(details.SteadyMasterEquation):
         panels = Panels(system, interval, np.union1d(nodes, interval.starts), ROUGH)
         hops, masses = panels.hops(nodes), np.zeros(len(nodes))
         rates = hops[1:] * np.exp(-np.maximum(hops[0], -600))
-        cells = np.clip(np.searchsorted(nodes, interval.starts, "right") - 1, 0, len(nodes) - 2)
+        cells = cell_of(nodes, interval.starts)
         for side, exits in enumerate(panels.exits(nodes)[1:3]):
             np.add.at(masses, cells + side, panels.at(exits, interval.starts) / len(system.starts))
         outflows = np.zeros((len(system.target_names), len(nodes) - 2))
