@@ -171,7 +171,7 @@ class _EndSearch:
 
     def _first_singularity(self, partition: BoxPartition, reach: float) -> End | None:
         """Returns the nearest singular end within `reach`, among the boxes left unresolved."""
-        suspects = partition.boxes.centres[0, partition.state == State.SMALLEST_FEATURE]
+        suspects = partition.boxes.centres[0, partition.state == State.AT_SIZE_LIMIT]
         away = (suspects - self.start) * self.sense
         suspects = suspects[np.argsort(away)][np.sort(away) <= reach * (1 + 1e-12)]
         is_distinct = np.abs(np.diff(suspects, prepend=np.inf)) > 1e-12 * self.scale

@@ -34,7 +34,7 @@ def _accessible(system: System, partition: BoxPartition) -> BoxPartition:
     if not system.has_potential:
         return partition
     highest, centres = _highest(system), system.energy(partition.boxes.centres)
-    is_pole = (partition.state == State.SMALLEST_FEATURE) & (centres > highest + _POLE)
+    is_pole = (partition.state == State.AT_SIZE_LIMIT) & (centres > highest + _POLE)
     return partition[~((partition.lowest > highest) | is_pole)]
 
 
@@ -72,7 +72,7 @@ def jump_in(system: System, partition: BoxPartition) -> Array | None:
         return None
     found = search_lines(system, lines, 1e-5 if bounds.has_bounds else 1e-11, 1e-3)
     may_jump = found.broken[0] | (not bounds.has_bounds)
-    boxes = found.boxes[(found.state == State.SMALLEST_FEATURE) & may_jump]
+    boxes = found.boxes[(found.state == State.AT_SIZE_LIMIT) & may_jump]
     with np.errstate(all="ignore"):
         x, side = system.wrap(boxes.centres), boxes.sides[:, 0]
         near, far = (bounds.scalars(x + n * side) - bounds.scalars(x - n * side) for n in (1, 16))

@@ -37,7 +37,7 @@ class State(IntEnum):
 
     RESOLVED = 0
     CROWDED = 1  # one of too many
-    SMALLEST_FEATURE = 2  # holds a jump, a singularity, or something narrower than the search goes
+    AT_SIZE_LIMIT = 2  # holds a jump, a singularity, or something narrower than the search goes
 
 
 _NAMES = {
@@ -158,7 +158,7 @@ def search(
         wide = widths > np.maximum(smallest, 1e-15 * np.abs(boxes.low) * 8)
         divides = (excess > 1) & wide & live
         goes_on = np.asarray(divides.any(axis=0))
-        state = np.where((excess > 1).any(axis=0), State.SMALLEST_FEATURE, State.RESOLVED)
+        state = np.where((excess > 1).any(axis=0), State.AT_SIZE_LIMIT, State.RESOLVED)
         crowded = np.flatnonzero(goes_on)[_crowded(boxes[goes_on], curvatures.lowest[goes_on])]
         state[crowded], goes_on[crowded] = State.CROWDED, False
 

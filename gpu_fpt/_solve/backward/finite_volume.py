@@ -139,7 +139,7 @@ def _unresolved(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str |
     is_sampled = (partition.kind == Kind.RATE) & ~mesh.unresolved(axes, constants.THINNEST_SINK)
     is_integrated = (partition.kind < Kind.RATE) & (system.dimension == 2)
     is_handled = mesh.sheet & (is_sampled | is_integrated) | _sampled_jumps(mesh)
-    is_smallest = partition.state == State.SMALLEST_FEATURE
+    is_smallest = partition.state == State.AT_SIZE_LIMIT
     is_flat = is_smallest & ((partition.size < partition.boxes.widths).sum(axis=0) <= 1)
     missed = mesh.unresolved(axes) & ~is_handled & ~is_flat
     if missed.any():

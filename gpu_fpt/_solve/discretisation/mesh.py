@@ -211,7 +211,7 @@ class Mesh:
         self.focus = self.focus or [np.zeros((0, 3))] * system.dimension
         self.stride = _table_stride(system)
         self.rate_jumps: Array = (partition.kind == Kind.RATE) & partition.broken.any(axis=0)
-        widths, smallest = partition.boxes.widths, partition.state == State.SMALLEST_FEATURE
+        widths, smallest = partition.boxes.widths, partition.state == State.AT_SIZE_LIMIT
         # A flat jump needs nodes beside it, and a pole no finer ones than the search went to.
         self._jumps = partition.broken & smallest
         size = np.where(smallest, np.maximum(partition.size, widths), partition.size)
