@@ -36,4 +36,4 @@ class BinLayout:
     @cached_property
     def steps(self) -> float:
         """Returns the mean number of steps in a trajectory segment."""
-        return float(np.average(self.model.steps, weights=self.counts * (self.model.walks > 0)))
+        return float(np.average(self.model.steps, weights=self.counts * (self.model.segments > 0)))

@@ -12,14 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_fpt._backends.iterations import (
-    LOST,
-    OFF_GRID,
-    SEGMENT_COUNT,
-    STEP_COUNT,
-    BinTable,
-    ReplicaBatch,
-)
+from gpu_fpt._backends.iterations import LOST, OFF_GRID, STEP_COUNT, BinTable, ReplicaBatch
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants import weighted_ensemble as constants
 from gpu_fpt._error_constants.landscape import IMPASSABLE
@@ -27,7 +20,7 @@ from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape.initial_step import MOST_RETRIES, first_weighted_step, no_stable_step
 from gpu_fpt._landscape.minima import find_initial_minimum
 from gpu_fpt._landscape.scales import survey
-from gpu_fpt._landscape.stiffness import stiffness
+from gpu_fpt._landscape.stiffness import moves, stiffness
 from gpu_fpt._system.crossing import OPEN
 from gpu_fpt._system.field_checks import check_noise
 from gpu_fpt._system.system import System
@@ -124,11 +117,25 @@ class _PilotRun:
             raise not_finite(self.system, x[np.isfinite(places).all(axis=0).argmin()])
         return places
 
+    def _strides(self, x: Array) -> Array:
+        """Returns how far one step moves each walker (a column) on each progress coordinate.
+
+        In a landscape only the noise counts.
+        """
+        system, coordinates = self.system, self.coordinates
+        if system.has_landscape:
+            normals = self.random.normal(size=(len(system.equations.z), x.shape[1]))
+            kicks = self.dt**0.5 * system.noise(x, normals)
+        else:
+            kicks = moves(system, x, self.dt, self.random)
+        after, before = coordinates.places(system, x + kicks), coordinates.places(system, x)
+        return np.nan_to_num(coordinates.difference(after, before), posinf=0, neginf=0)
+
     def _guess_scales(self) -> None:
         """Sets the time step from the stiffness along the paths, and the widths from that step."""
         x = self.path_x[self.random.integers(len(self.path_x), size=512)].T
         self._set_step(first_weighted_step(self.system, x, self.dt, self.random))
-        strides = tuning.strides(self.system, self.coordinates, x, self.dt, self.random)
+        strides = self._strides(x)
         seen, nodes, least = survey(self.system), _FIRST_NODES[len(self.coordinates)], 0.0
         if self.system.has_landscape:
             least = seen.length / nodes / math.sqrt(2 * self.dt * seen.diffusion_range[1])
@@ -178,41 +185,37 @@ class _PilotRun:
             self._set_step(self.dt / constants.STEP_RATIO)
             self.longest = self.dt
 
-    def _tune(self, bins: Bins, sums: Array, model: MarkovModel, walkers: Walkers) -> None:
+    def _tune(self, model: MarkovModel, walkers: Walkers) -> None:
         """Adapts the time step and the bin widths to what the last stage showed."""
         if not len(walkers.x):
             return
-        x, count = walkers.x.T, len(bins)
+        x, count = walkers.x.T, len(model.bins)
         matter = model.importance if model.arrives else model.visits / model.visits.max()
-        strides = tuning.strides(self.system, self.coordinates, x, self.dt, self.random)
+        strides = self._strides(x)
         members = np.bincount(walkers.bins, minlength=count).clip(1)
-        squares = [np.bincount(walkers.bins, moves**2, count) / members for moves in strides]
+        squares = [np.bincount(walkers.bins, own**2, count) / members for own in strides]
         seen = [
-            tuning.coordinate_averages(bins, sums, matter, own, axis)
-            for axis, own in enumerate(squares)
+            tuning.coordinate_averages(model, matter, own, axis) for axis, own in enumerate(squares)
         ]
         if not all(len(slab.nodes) for slab in seen):
             return
         if not self.system.has_landscape:
-            seen = [tuning.with_true_heights(bins, model, matter, s, a) for a, s in enumerate(seen)]
+            seen = [tuning.with_true_heights(model, matter, s, a) for a, s in enumerate(seen)]
         few, dt = self.random.integers(len(walkers.x), size=384), self.dt
         rates = stiffness(self.system, x[:, few], dt, self.random)
-        ratio = tuning.step_ratio(bins, seen, rates, matter[walkers.bins[few]], dt, model.arrives)
+        ratio = tuning.step_ratio(model, seen, rates, matter[walkers.bins[few]], dt)
         if ratio < 0.75 or (ratio > 1.7 and self.stage < 40):
             self._set_step(dt * min(max(ratio, 0.3), 2.1))
         growth = math.sqrt(self.dt / dt)
-        self.spacings = [
-            tuning.spacing(bins, axis, slab, growth, model.arrives)
-            for axis, slab in enumerate(seen)
-        ]
-        steps = float(sums[:, STEP_COUNT].sum() / sums[:, SEGMENT_COUNT].sum())
+        self.spacings = [tuning.spacing(model, axis, own, growth) for axis, own in enumerate(seen)]
+        steps = float(model.sums[:, STEP_COUNT].sum() / model.segments.sum())
         self.segment_steps = steps / growth**2
 
     def _is_closed(self, model: MarkovModel) -> bool:
         """Returns whether the bins hold all that matters. An unseen target lowers the threshold."""
-        if not model.arrives or model.supposed > constants.MOST_UNSAMPLED_TIME:
+        if not model.arrives or model.unsampled_time > constants.MOST_UNSAMPLED_TIME:
             return False
-        if (model.worth * model.beyond).max() > constants.LEAK_FACTOR * self.threshold:
+        if (model.weighted_visits * model.beyond).max() > constants.LEAK_FACTOR * self.threshold:
             return False
         if model.splitting[:-2].all() or self.threshold <= constants.LOWEST_VISIT_THRESHOLD:
             return True
@@ -230,32 +233,31 @@ class _PilotRun:
             table = bins.table(np.full(len(bins), count), self.system.starts)
             sources = np.bincount(source_of, self.start_weights)
             batch = self._run_stage(table, walkers, sources, 2, _ITERATIONS)
-            model = MarkovModel(bins, sums := batch.sums.sum(axis=0))
+            model = MarkovModel(bins, batch.sums.sum(axis=0))
             trapped = trapped + 1 if model.splitting[-1] else 0
             is_hopeless = trapped > _MOST_TRAPPED_STAGES or not model.mean < _LARGEST_MEAN
             if is_hopeless or self.stage > self.limits.stages:
                 raise Unreachable(_WANDERING if model.arrives else _SHUT_OFF)
             walkers, sources = _reweighted(table, batch, model)
-            kept, dt = walkers.subset(model.worth[walkers.bins] >= self.threshold), self.dt
+            kept = walkers.subset(model.weighted_visits[walkers.bins] >= self.threshold)
             self.x, self.weights = kept.x, kept.weights
             self.start_weights = (sources / np.bincount(source_of))[source_of]
-            self._tune(bins, sums, model, kept)
+            dt = self.dt
+            self._tune(model, kept)
             is_closed = self._is_closed(model)
             settled = settled + is_closed if self.dt == dt and model.arrives else 0
-        return self._finish(bins, model, walkers, sources) or self.explore(say)
+        return self._finish(model, walkers, sources) or self.explore(say)
 
-    def _finish(
-        self, bins: Bins, model: MarkovModel, walkers: Walkers, sources: Array
-    ) -> BinLayout | None:
+    def _finish(self, model: MarkovModel, walkers: Walkers, sources: Array) -> BinLayout | None:
         """Runs two longer stages, to drop needless bins and to choose the walkers per bin.
 
         Returns None if walkers did not arrive in one of them.
         """
-        counts = tuning.allocation(model, 0.4)
+        bins, counts = model.bins, tuning.allocation(model, 0.4)
         for replicas, trust, drops_bins in ((4, 0.8, True), (8, 0.9, False)):
             table = bins.table(counts, self.system.starts)
             batch = self._run_stage(table, walkers, sources, replicas, _LAST_ITERATIONS)
-            model = MarkovModel(bins, sums := batch.sums.sum(axis=0))
+            model = MarkovModel(bins, batch.sums.sum(axis=0))
             if not model.arrives:
                 return None
             walkers, sources = _reweighted(table, batch, model)
@@ -265,7 +267,7 @@ class _PilotRun:
                 renumbered = walkers._replace(bins=np.searchsorted(kept, walkers.bins))
                 walkers = renumbered.subset(np.isin(walkers.bins, kept))
             counts = tuning.allocation(model, trust, kept)
-        return BinLayout(bins, counts, self.system.starts, self.dt, sums, walkers, sources)
+        return BinLayout(bins, counts, self.system.starts, self.dt, model.sums, walkers, sources)
 
 
 def _reweighted(table: BinTable, batch: ReplicaBatch, model: MarkovModel) -> tuple[Walkers, Array]:

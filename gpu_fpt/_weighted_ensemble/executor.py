@@ -9,14 +9,8 @@ from typing import Any
 
 import numpy as np
 
-from gpu_fpt._backends.iterations import (
-    SEGMENT_COUNT,
-    STEP_COUNT,
-    BinTable,
-    Iterations,
-    Pace,
-    ReplicaBatch,
-)
+from gpu_fpt._backends import iterations
+from gpu_fpt._backends.iterations import BinTable, Iterations, Pace, ReplicaBatch
 from gpu_fpt._checks import Array
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.execution.pools import Pool
@@ -109,9 +103,9 @@ class IterationExecutor:
         finally:
             pool.close()
         self.seconds += time.perf_counter() - began
+        columns = [iterations.STEP_COUNT, iterations.SEGMENT_COUNT]
         for old, new in zip(batches, after, strict=True):
-            self.steps += float((new.sums[..., STEP_COUNT] - old.sums[..., STEP_COUNT]).sum())
-            self.segments += float(
-                (new.sums[..., SEGMENT_COUNT] - old.sums[..., SEGMENT_COUNT]).sum()
-            )
+            steps, segments = (new.sums[..., columns] - old.sums[..., columns]).T
+            self.steps += float(steps.sum())
+            self.segments += float(segments.sum())
         return after

@@ -12,7 +12,7 @@ from gpu_fpt._weighted_ensemble.bins import Bins
 
 _TRAPPED = 1e7  # visits to a bin, by one walker from each, that make it a trap
 _MOST_ANCHORS = 100
-_GUESSED = 0.1  # moves that are supposed, where none was seen
+_PSEUDOCOUNT = 0.1  # the number of moves to assume where none was seen
 _RAREST = 1e-8  # a less probable target gets fewer and fewer walkers
 
 
@@ -37,11 +37,13 @@ class MarkovModel:
     """Holds the Markov chain among the bins, and its solution. Times are in steps.
 
     The exits are the targets, the edge of the bins, and a last one for walkers that have no way
-    out. Bins from which no target was seen to be reached are `unsure`. Walkers are assumed to go
-    back from them as they came; and only if that leads nowhere either, to end at the edge.
+    out. Walkers are assumed to go back as they came from a bin with no sampled way to a target; and
+    only if that leads nowhere either, to end at the edge.
 
     Attributes:
-        shares: The splitting probability of each exit, from the starts.
+        segments: By bin, the number of trajectory segments that were run.
+        is_unsampled: By bin, whether no way from it to a target was sampled.
+        splitting: The splitting probability of each exit, from the starts.
         mean: The mean passage time, from the starts.
         committors: By bin, the probability of each exit.
         remaining: By bin, the mean time until an exit.
@@ -51,15 +53,12 @@ class MarkovModel:
     def __init__(self, bins: Bins, sums: Array, anchors: Array | None = None) -> None:
         """Builds and solves the model. The `anchors` of a similar model save time."""
         count, moves = len(bins), bins.moves.shape[1]
-        self.bins, self.walks, fluxes = (
-            bins,
-            sums[:, SEGMENT_COUNT],
-            sums[:, : moves + bins.targets],
-        )
+        self.bins, self.sums, self.segments = bins, sums, sums[:, SEGMENT_COUNT]
+        fluxes = sums[:, : moves + bins.targets]
         self.weights = fluxes.sum(axis=1)
         times, is_seen = sums[:, WEIGHTED_TIME], self.weights > 0
         self.durations = np.divide(times, self.weights, out=np.ones(count), where=is_seen)
-        self.steps = (sums[:, STEP_COUNT] + 1) / (self.walks + 1)
+        self.steps = (sums[:, STEP_COUNT] + 1) / (self.segments + 1)
         sources, self._columns = np.nonzero(fluxes)
         fractions = fluxes[sources, self._columns] / self.weights[sources]
         is_move, move = self._columns < moves, np.minimum(self._columns, moves - 1)
@@ -67,26 +66,26 @@ class MarkovModel:
         beyond = is_move & (bins.neighbours[sources, move] < 0)
         self.beyond = np.bincount(sources[beyond], fractions[beyond], count)
 
-        self.unsure = _stranded(sources, ends, count)
+        self.is_unsampled = _stranded(sources, ends, count)
         self.links: Sequence[Array] = sources, ends, fractions  # those that were seen come first
-        if self.unsure.any():
-            self._suppose_ways_out()
+        if self.is_unsampled.any():
+            self._add_assumed_links()
         self._solve(anchors)
 
     def _link(self, *more: Array) -> None:
         """Appends links, given as their sources, ends and probabilities."""
         self.links = tuple(map(np.append, self.links, more))
 
-    def _suppose_ways_out(self) -> None:
+    def _add_assumed_links(self) -> None:
         """Adds assumed links, until every bin has a path to an exit."""
         (sources, ends, _), count = self.links, len(self.bins)
-        back = np.flatnonzero(np.append(self.unsure, False)[np.minimum(ends, count)])
+        back = np.flatnonzero(np.append(self.is_unsampled, False)[np.minimum(ends, count)])
         back = back[sources[back] < len(self.bins.keys)]
         ways_in = np.bincount(ends[back], minlength=count)
-        rates = _GUESSED / (self.walks + _GUESSED) / ways_in.clip(1)
+        rates = _PSEUDOCOUNT / (self.segments + _PSEUDOCOUNT) / ways_in.clip(1)
         self._link(ends[back], sources[back], rates[ends[back]])
         edge, nowhere = count + self.bins.targets + np.arange(2)
-        unused = np.flatnonzero((self.walks == 0) & (ways_in == 0))
+        unused = np.flatnonzero((self.segments == 0) & (ways_in == 0))
         self._link(unused, np.full(len(unused), nowhere), np.ones(len(unused)))
         for way_out, rate in ((edge, self.beyond), (nowhere, np.ones(count))):
             if not (stranded := _stranded(self.links[0], self.links[1], count)).any():
@@ -110,28 +109,28 @@ class MarkovModel:
 
     @property
     def arrives(self) -> bool:
-        """Whether walkers from every start were seen to have a way to a target."""
+        """Returns whether walkers from every start were seen to have a way to a target."""
         return not self.splitting[-2:].any()
 
     @property
     def moment(self) -> float:
-        """How long an iteration lasts for the bulk of the weight."""
+        """Returns how many steps an iteration lasts for the bulk of the weight."""
         return self.mean / float(self.visits.sum())
 
     @property
-    def supposed(self) -> float:
-        """The fraction of the mean that is spent in unsure bins."""
-        return float((self.visits * self.durations)[self.unsure].sum() / self.mean)
+    def unsampled_time(self) -> float:
+        """Returns the fraction of the mean spent in bins with no sampled way to a target."""
+        return float((self.visits * self.durations)[self.is_unsampled].sum() / self.mean)
 
     @cached_property
-    def worth(self) -> Array:
-        """A bin's visits in a passage, and more if it leads to a long wait or a rare target."""
+    def weighted_visits(self) -> Array:
+        """Returns each bin's `visits`, scaled up if it leads to a long wait or a rare target."""
         to_target = (self.committors[:, :-2] / np.maximum(self.splitting[:-2], _RAREST)).max(axis=1)
         return np.asarray(self.visits * np.maximum(to_target, self.remaining / self.mean).clip(1))
 
     @cached_property
     def _changes(self) -> Array:
-        """The relative change in each result if all of a bin's walkers took one link.
+        """Returns the relative change in each result if all of a bin's walkers took one link.
 
         There is a row for each target and a last one for the mean, and a column for each link. The
         time spent in the bin is left out. Values are measured from those at the bin's likeliest
@@ -151,7 +150,7 @@ class MarkovModel:
 
     @cached_property
     def noise(self) -> Array:
-        """What one walk in each bin (rows) adds to the relative error of each result.
+        """Returns what one segment in each bin (rows) adds to the relative error of each result.
 
         The columns are the splitting probabilities, and last the mean (Aristoff and Zuckerman,
         2020).
@@ -178,7 +177,7 @@ class MarkovModel:
 
     @cached_property
     def importance(self) -> Array:
-        """Each bin's `noise` in one number. The mean counts in full, and a target by half.
+        """Returns each bin's `noise` in one number. The mean counts in full, and a target by half.
 
         A target counts for less if it is very rare.
         """

@@ -10,7 +10,6 @@ import numpy as np
 from gpu_fpt._backends.iterations import WEIGHTED_TIME, ReplicaBatch
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants import weighted_ensemble as constants
-from gpu_fpt._error_constants.weighted_ensemble import STEP_RATIO
 from gpu_fpt._weighted_ensemble import tuning
 from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
 from gpu_fpt._weighted_ensemble.binning import check_sums
@@ -93,7 +92,7 @@ class Replicas:
         keys = np.split(executor.keys(self.count, _REPLICAS, number + 2), ends[:-1])
         pairs = zip(self.batches, keys, strict=True)
         batches = [dataclasses.replace(batch.cleared(), keys=own) for batch, own in pairs]
-        dt = self.bin_layout.dt / STEP_RATIO**number
+        dt = self.bin_layout.dt / constants.STEP_RATIO**number
         return Replicas(self.bin_layout, number, dt, batches, relaxation=self.relaxation)
 
     def plan(self, iterations: int, executor: IterationExecutor | None = None) -> None:
@@ -117,10 +116,10 @@ class Replicas:
         mean weight is used, so that fluctuations are left alone.
         """
         model, counts = self._model(sums), self.bin_layout.counts
-        if not model.arrives or model.supposed > 0.01:
+        if not model.arrives or model.unsampled_time > 0.01:
             return weights
         held, weights = model.weights + weights * counts, weights.copy()
-        known = (held > 0) & (model.visits > 0) & ~model.unsure
+        known = (held > 0) & (model.visits > 0) & ~model.is_unsampled
         steady = model.visits[known] / model.visits[known].sum()
         weights[known] *= steady / held[known] * held[known].sum()
         return np.asarray(weights / (weights @ counts))
@@ -173,7 +172,7 @@ class Replicas:
         shape = self.bin_layout.sums.shape
         sums = sum((stage.sums for stage in self.stages[1:]), self.stages[0].sums)
         model = self._model(sums.sum(axis=0))
-        if not model.arrives or model.supposed > constants.MOST_UNSAMPLED_TIME:
+        if not model.arrives or model.unsampled_time > constants.MOST_UNSAMPLED_TIME:
             return None
         influences, heaviest = [], np.zeros(shape[0])
         for replica in range(self.count):
@@ -184,7 +183,7 @@ class Replicas:
         if dominance > constants.MOST_WEIGHT_IN_A_REPLICA:
             return None
         # Chance must not take the error below what the Markov model alone implies.
-        least = np.sqrt((model.noise.T**2 / (model.walks + 1)).sum(axis=1))
+        least = np.sqrt((model.noise.T**2 / (model.segments + 1)).sum(axis=1))
         sigmas = np.maximum(np.std(influences, axis=0) * math.sqrt(self.count - 1), least)
 
         marks = np.cumsum([stage.iterations for stage in self.stages[:-1]]) / self.iterations

@@ -6,10 +6,7 @@ import numpy as np
 
 from gpu_fpt._backends.iterations import Pace
 from gpu_fpt._checks import Array
-from gpu_fpt._landscape.stiffness import moves
-from gpu_fpt._methods.in_bins import ProgressCoordinates
-from gpu_fpt._system.system import System
-from gpu_fpt._weighted_ensemble.bins import Bins, Spacing
+from gpu_fpt._weighted_ensemble.bins import Spacing
 from gpu_fpt._weighted_ensemble.executor import OVERHEAD
 from gpu_fpt._weighted_ensemble.markov_model import MarkovModel
 
@@ -18,7 +15,7 @@ _MINOR, _MINOR_BIN_ENERGY = 2e-3, 3.2  # bins with a smaller part of the importa
 _NARROWEST = 1.1  # a bin's width, in steps
 _FEWEST_BINS = 8  # across the visited range of a progress coordinate
 _UNEVEN = 1.25  # the most that neighbours' widths may differ
-_IDLE, _BUSY = 0.03, 0.15  # fractions of walks that change bin on a coordinate: too few, or enough
+_IDLE, _BUSY = 0.03, 0.15  # fractions of segments that change bin on an axis: too few, or enough
 # A step that climbs z kT multiplies the variance by exp(z²).
 _CLIMB = 1.0
 # dt times the fastest rate of relaxation: where the passage is decided, and anywhere.
@@ -26,25 +23,6 @@ _SOFT, _STABLE = 0.17, 0.45
 LONGEST_ITERATION = 4096  # steps
 _FEWEST_WALKERS, _WALKERS_PER_BIN = 2000, 8
 _EVEN_FRACTION = 0.2  # of the walkers, in case the Markov model misjudges which bins matter
-
-
-def strides(
-    system: System,
-    coordinates: ProgressCoordinates,
-    x: Array,
-    dt: float,
-    random: np.random.Generator,
-) -> Array:
-    """Returns how far one step moves each walker (a column) on each progress coordinate.
-
-    In a landscape only the noise counts.
-    """
-    if system.has_landscape:
-        kicks = dt**0.5 * system.noise(x, random.normal(size=(len(system.equations.z), x.shape[1])))
-    else:
-        kicks = moves(system, x, dt, random)
-    after, before = coordinates.places(system, x + kicks), coordinates.places(system, x)
-    return np.nan_to_num(coordinates.difference(after, before), posinf=0, neginf=0)
 
 
 def _typical(values: Array, weights: Array) -> float:
@@ -58,7 +36,7 @@ class CoordinateAverages(NamedTuple):
     nodes: Array  # their indices
     weight: Array
     height: Array  # the energy difference across a bin, in kT
-    crossings: Array  # the fraction of the walks that change bin on this coordinate
+    crossings: Array  # the fraction of the segments that change bin on this coordinate
     stride: Array
 
     def climb_per_step(self, widths: Array) -> Array:
@@ -67,14 +45,15 @@ class CoordinateAverages(NamedTuple):
 
 
 def coordinate_averages(
-    bins: Bins, sums: Array, weights: Array, squares: Array, axis: int
+    model: MarkovModel, weights: Array, squares: Array, axis: int
 ) -> CoordinateAverages:
     """Averages the measured transitions over all the progress coordinates but one.
 
     `weights` says how much each bin counts, and `squares` is its walkers' mean squared stride.
     """
+    bins = model.bins
     moves, index = bins.moves[axis], bins.grid.indices(bins.all_keys)[axis]
-    flows = sums[:, : len(moves) + bins.targets]
+    flows = model.sums[:, : len(moves) + bins.targets]
     totals, size = flows.sum(axis=1), bins.grid.shape[axis]
     weights = np.where((totals > 0) & (squares > 0), weights + 1e-280, 0)
     parts = (flows[:, : len(moves)] @ np.array([moves > 0, moves < 0]).T).T
@@ -91,12 +70,13 @@ def coordinate_averages(
 
 
 def with_true_heights(
-    bins: Bins, model: MarkovModel, weights: Array, seen: CoordinateAverages, axis: int
+    model: MarkovModel, weights: Array, seen: CoordinateAverages, axis: int
 ) -> CoordinateAverages:
     """Replaces the energy differences by those that the time spent in neighbouring bins implies.
 
     With inertia, the directions in which walkers leave a bin tell nothing about its energy.
     """
+    bins = model.bins
     index = bins.grid.indices(bins.all_keys)
     with np.errstate(divide="ignore", invalid="ignore"):
         logs = np.log(model.visits * model.durations / bins.grid.widths(axis)[index[axis]])
@@ -112,12 +92,12 @@ def with_true_heights(
 
 
 def spacing(
-    bins: Bins, axis: int, seen: CoordinateAverages, stride_ratio: float, arrives: bool
+    model: MarkovModel, axis: int, seen: CoordinateAverages, stride_ratio: float
 ) -> Spacing:
     """Chooses the bin widths on one coordinate, for strides that change by `stride_ratio`."""
-    grid = bins.grid
+    grid = model.bins.grid
     nodes, widths = grid.nodes[axis][seen.nodes], grid.widths(axis)[seen.nodes]
-    is_minor = arrives & (seen.weight < _MINOR * seen.weight.sum())
+    is_minor = model.arrives & (seen.weight < _MINOR * seen.weight.sum())
     height = np.where(is_minor, _MINOR_BIN_ENERGY, _BIN_ENERGY[len(grid.nodes)])
     factor = np.clip((height / (seen.height + 0.1)) ** 0.7, 0.5, 1.6)
     most = np.where(seen.crossings < _IDLE, 0.6, np.where(seen.crossings < _BUSY, 1, 2))
@@ -133,19 +113,14 @@ def spacing(
 
 
 def step_ratio(
-    bins: Bins,
-    seen: list[CoordinateAverages],
-    rates: Array,
-    weights: Array,
-    dt: float,
-    arrives: bool,
+    model: MarkovModel, seen: list[CoordinateAverages], rates: Array, weights: Array, dt: float
 ) -> float:
     """Returns the factor by which dt should change.
 
     `rates` is the stiffness at some walkers, and `weights` says how much each of them counts.
     """
-    climbs = [slab.climb_per_step(bins.grid.widths(axis)) for axis, slab in enumerate(seen)]
-    if arrives:
+    climbs = [slab.climb_per_step(model.bins.grid.widths(axis)) for axis, slab in enumerate(seen)]
+    if model.arrives:
         square = sum(_typical(z, slab.weight) ** 2 for z, slab in zip(climbs, seen, strict=True))
     else:
         square = max(float(np.quantile(z, 0.9)) for z in climbs) ** 2 / 1.5
@@ -157,7 +132,7 @@ def step_ratio(
 
 
 def pace(steps: float, dimension: int) -> Pace:
-    """Chooses the length of an iteration, for walks that last `steps` on average."""
+    """Chooses the length of an iteration, for segments that last `steps` on average."""
     phases = 2 if dimension in (1, 3) else 1
     return Pace(max(int(steps / 6 / phases), 1), int(min(max(4 * steps, 8), LONGEST_ITERATION)))
 
@@ -165,7 +140,8 @@ def pace(steps: float, dimension: int) -> Pace:
 def allocation(model: MarkovModel, trust: float, chosen: Array | slice = slice(None)) -> Array:
     """Returns the number of walkers for each chosen bin. A `trust` below 1 makes them more even."""
     need = (model.importance / np.sqrt(model.steps + OVERHEAD))[chosen] ** trust
-    common = np.minimum(model.worth[chosen], 1) ** 0.25 + 1e-3
+    visits = model.weighted_visits[chosen]
+    common = np.minimum(visits, 1) ** 0.25 + 1e-3
     fractions = (1 - _EVEN_FRACTION) * need / need.sum() + _EVEN_FRACTION * common / common.sum()
-    walkers = max(_FEWEST_WALKERS, _WALKERS_PER_BIN * int((model.worth[chosen] > 0.01).sum()))
+    walkers = max(_FEWEST_WALKERS, _WALKERS_PER_BIN * int((visits > 0.01).sum()))
     return np.asarray(np.ceil(fractions * walkers).astype(int).clip(2))

@@ -185,9 +185,8 @@ def choose_coordinates(
             tolerated = HIDDEN_DEPTH if len(coordinates) < _MOST_COORDINATES - 1 else LOST_DEPTH
             if not hiding.depth > tolerated:
                 break
-            if not (
-                wider := with_extra_coordinate(system, coordinates, *_direction(system, hiding))
-            ):
+            wider = with_extra_coordinate(system, coordinates, *_direction(system, hiding))
+            if not wider:
                 break
             coordinates, hiding = wider, _worst_hiding(system, wider, paths[:_MOST_PATHS])
             if hiding.depth < least.depth - 1:

@@ -35,7 +35,7 @@ class MinimumEnergyPath(NamedTuple):
 
     @property
     def top(self) -> float:
-        """The height of the path's barrier."""
+        """Returns the height of the path's barrier."""
         return float(self.heights.max())
 
 
