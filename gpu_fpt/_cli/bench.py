@@ -46,12 +46,12 @@ def _device(backend: str, options: dict[str, Any]) -> str:
 
 
 def bench(backend: str | None, seconds: float, **options: Any) -> Iterator[Row]:
-    """One row a workload, for the back end named or for each that works."""
+    """Yields one row a workload, for the back end named or for each that works."""
     on_cpu: dict[int, float] = {}
+    # A GPU's speed is also given relative to the CPU's, so that is measured first.
+    candidates = {None: ["cpu", "cuda", "numpy"], "cuda": ["cpu", "cuda"]}
     with stages("bench", None) as say:
-        for candidate in {None: ["cpu", "cuda", "numpy"], "cuda": ["cpu", "cuda"]}.get(
-            backend, [backend or ""]
-        ):
+        for candidate in candidates.get(backend, [backend or ""]):
             for number, work in enumerate(WORKLOADS):
                 say(f"{candidate}, {work.problem}")
                 try:
@@ -75,8 +75,7 @@ def as_markdown(rows: Sequence[Row]) -> str:
     table.append(["---"] * len(table[0]))
     for row in rows:
         ratio = "" if row["over_cpu"] is None else f"{row['over_cpu']:.3g}"
-        table.append(
-            [*(row[name] for name in table[0][:4]), f"{row['steps_per_second']:.3g}", ratio]
-        )
+        names = [row[heading] for heading in table[0][:4]]
+        table.append([*names, f"{row['steps_per_second']:.3g}", ratio])
     widths = [max(map(len, column)) for column in zip(*table, strict=True)]
     return "\n".join(lines + [f"| {' | '.join(map(str.ljust, row, widths))} |" for row in table])

@@ -2,11 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from gpu_fpt._backends.selection import BACKENDS
 from gpu_fpt._cli.reference import paper_problem
 from gpu_fpt._ensemble.simulate import simulate
 from gpu_fpt._errors import BackendError, NoAnswerError
@@ -51,35 +51,27 @@ class Verdict:
 
 
 def _tests(backend: str) -> Iterator[tuple[str, bool, str]]:
+    """Yields the name of each test, whether the back end passed it, and what it found."""
     for name, method, exact in CASES:
         problem, title = paper_problem(name), f"{method.name}, {name}"
-        options: dict[str, Any] = {"seed": 1, "progress": False, "max_steps": 100_000}
-        result = simulate(problem, method, walkers=_WALKERS, backend=backend, **options)
+        run = partial(simulate, problem, method, seed=1, progress=False, max_steps=100_000)
+        result = run(walkers=_WALKERS, backend=backend)
         sigmas = abs(result.mfpt - exact) / result.stderr
-        yield (
-            title,
-            sigmas < 4,
-            f"{result.mfpt:.5g} against {exact:.5g}, {sigmas:.1f} standard errors",
-        )
+        detail = f"{result.mfpt:.5g} against {exact:.5g}, {sigmas:.1f} standard errors"
+        yield title, sigmas < 4, detail
         if backend != "numpy":
-            own, numpy = (
-                simulate(
-                    problem, method, walkers=_COMPARED, backend=b, precision="double", **options
-                ).times
-                for b in (backend, "numpy")
-            )
-            difference = float(np.abs(own / numpy - 1).max())
-            yield (
-                f"{title}, walker by walker",
-                difference < 1e-7,
-                f"within {difference:.0e} of NumPy",
-            )
+            own = run(walkers=_COMPARED, backend=backend, precision="double")
+            numpy = run(walkers=_COMPARED, backend="numpy", precision="double")
+            difference = float(np.abs(own.times / numpy.times - 1).max())
+            detail = f"within {difference:.0e} of NumPy"
+            yield f"{title}, walker by walker", difference < 1e-7, detail
     if backend == "numpy":
         words = philox(np.zeros((4, 1), np.uint32), 0)[:, 0].tolist()
         yield "generator", words == _PHILOX_OF_ZERO, "Philox4x32-10 against its published answer"
 
 
 def check(backend: str) -> Verdict:
+    """Runs the tests on one back end. It is unusable if it cannot run the first of them."""
     tests: list[tuple[str, bool, str]] = []
     try:
         for test in _tests(backend):
@@ -89,7 +81,3 @@ def check(backend: str) -> Verdict:
             return Verdict(backend, False, str(error), [])
         tests.append(("run", False, str(error)))
     return Verdict(backend, True, "", tests)
-
-
-def check_all(only: str | None) -> Iterator[Verdict]:
-    return map(check, [only] if only else BACKENDS)

@@ -15,7 +15,7 @@ from gpu_fpt._backends.selection import BACKENDS
 from gpu_fpt._checks import positive, truth
 from gpu_fpt._cli import show
 from gpu_fpt._cli.bench import as_markdown, bench
-from gpu_fpt._cli.check import check_all
+from gpu_fpt._cli.check import check
 from gpu_fpt._cli.problem_file import ProblemFile, is_problem_file, options_of, read_problem_file
 from gpu_fpt._display import printable
 from gpu_fpt._ensemble.simulate import simulate
@@ -27,7 +27,7 @@ from gpu_fpt._plots import need_matplotlib
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._profiles.reading import read_profile
 from gpu_fpt._solve.driver import solve
-from gpu_fpt._study.study import study
+from gpu_fpt._study.study import Study, study
 from gpu_fpt._version import __version__
 
 Flags = dict[str, Any]
@@ -87,10 +87,25 @@ _FLAGS: dict[str, dict[str, Any]] = {
 }
 _VERBOSE: Flags = {"action": "store_true", "dest": "verbose", "help": "show each decision, and why"}
 _SAMPLING = "seed backend precision threads devices max-steps quiet"
+_FLAGS_OF_COMMAND = {
+    "run": f"walkers {_SAMPLING} max-time first-walker keep-paths checkpoint output plot",
+    "estimate": f"rtol time-budget along rare {_SAMPLING} checkpoint plot",
+    "solve": "rtol memory-limit max-time lattice quiet plot",
+    "study": f"walkers reference {_SAMPLING} checkpoint output plot",
+    "show": "plot column coordinates error-column scale periodic allow-gaps sheet",
+    "check": "backend",
+    "bench": "backend precision threads devices seconds",
+}
 
 
-def _show(answer: Any, as_json: bool) -> None:
+def _report(answer: Any, as_json: bool, output: Path | None, plot: Path | None) -> None:
+    """Prints an answer, and then writes the files that were asked for."""
     print(json.dumps(answer.to_dict(), indent=2) if as_json else answer, flush=True)
+    if output:
+        save = answer.to_csv if isinstance(answer, Study) else answer.save
+        save(output)
+    if plot:
+        answer.plot().savefig(plot)
 
 
 def _destinations(options: Flags) -> tuple[Path | None, Path | None]:
@@ -104,52 +119,42 @@ def _destinations(options: Flags) -> tuple[Path | None, Path | None]:
 
 
 def _run(file: ProblemFile, flags: Flags, as_json: bool) -> None:
+    """Runs an ensemble, and raises after reporting it if it gives no mean."""
     options: Flags = {"walkers": DEFAULT_WALKERS} | file.options("run") | flags
     output, plot = _destinations(options)
     result = simulate(file.problem(), file.method(), **options)
-    _show(result, as_json)
-    if output:
-        result.save(output)
-    if plot:
-        result.plot().savefig(plot)
+    _report(result, as_json, output, plot)
     result._need_all("mean", escapes_count=False)
 
 
 def _estimate(file: ProblemFile, flags: Flags, as_json: bool) -> None:
+    """Calls `estimate`. Flags override the file's [estimate] table, which overrides [run]."""
     wanted = set(options_of(estimate)) - {"checkpoint"}  # that of a run is of another kind
     shared = {k: v for k, v in file.options("run").items() if k in wanted}
     options: Flags = {"rtol": DEFAULT_RTOL} | shared | file.options("estimate") | flags
-    plot = _destinations(options)[1]
-    answer = estimate(file.problem(), **options)
-    _show(answer, as_json)
-    if plot:
-        answer.plot().savefig(plot)
+    output, plot = _destinations(options)
+    _report(estimate(file.problem(), **options), as_json, output, plot)
 
 
 def _solve(file: ProblemFile, flags: Flags, as_json: bool) -> None:
+    """Calls `solve`, on the file's lattice if that is asked for."""
     options = file.options("solve") | flags
     method = file.method() if truth("lattice", options.pop("lattice", False)) else None
-    plot = _destinations(options)[1]
-    answer = solve(file.problem(), method, **options)
-    _show(answer, as_json)
-    if plot:
-        answer.plot().savefig(plot)
+    output, plot = _destinations(options)
+    _report(solve(file.problem(), method, **options), as_json, output, plot)
 
 
 def _study(file: ProblemFile, flags: Flags, as_json: bool) -> None:
+    """Calls `study`. Flags override the file's [study] table, which overrides [run]."""
     shared = {k: v for k, v in file.options("run").items() if k not in ("checkpoint", "output")}
     options: Flags = {"walkers": DEFAULT_WALKERS} | shared | file.options("study") | flags
     options.pop("methods", None)
     output, plot = _destinations(options)
-    answer = study(file.problem(), file.study_methods(), **options)
-    _show(answer, as_json)
-    if output:
-        answer.to_csv(output)
-    if plot:
-        answer.plot().savefig(plot)
+    _report(study(file.problem(), file.study_methods(), **options), as_json, output, plot)
 
 
 def _show_file(path: Path, flags: Flags, as_json: bool) -> None:
+    """Prints what was read from a profile or a problem file."""
     plot = _destinations(flags)[1]
     if not is_problem_file(path):
         shown: Profile | Problem = read_profile(path, **flags)
@@ -164,8 +169,9 @@ def _show_file(path: Path, flags: Flags, as_json: bool) -> None:
 
 
 def _check(flags: Flags, as_json: bool) -> None:
+    """Tests the back ends, and raises if one is wrong, or if the one named cannot run."""
     only, verdicts = _one_backend(flags), []
-    for verdict in check_all(only):
+    for verdict in map(check, [only] if only else BACKENDS):
         verdicts.append(verdict)
         if not as_json:
             print(verdict, flush=True)
@@ -178,45 +184,27 @@ def _check(flags: Flags, as_json: bool) -> None:
 
 
 def _bench(flags: Flags, as_json: bool) -> None:
+    """Times the workloads, and prints the table."""
     backend, seconds = _one_backend(flags), positive("seconds", flags.pop("seconds", 0.3))
     rows = list(bench(backend, seconds, **flags))
     print(json.dumps(rows, indent=2) if as_json else as_markdown(rows))
 
 
 def _one_backend(flags: Flags) -> str | None:
+    """Takes out --backend, and returns it, or None for "auto"."""
     backend: str = flags.pop("backend", "auto")
     return None if backend == "auto" else backend
 
 
-# What each command does, its help, and its flags.
-_COMMANDS: dict[str, tuple[Callable[..., None], str, str]] = {
-    "run": (
-        _run,
-        "run an ensemble",
-        f"walkers {_SAMPLING} max-time first-walker keep-paths checkpoint output plot",
-    ),
-    "estimate": (
-        _estimate,
-        "sample to a stated accuracy",
-        f"rtol time-budget along rare {_SAMPLING} checkpoint plot",
-    ),
-    "solve": (
-        _solve,
-        "solve the backward equation",
-        "rtol memory-limit max-time lattice quiet plot",
-    ),
-    "study": (_study, "compare methods", f"walkers reference {_SAMPLING} checkpoint output plot"),
-    "show": (
-        _show_file,
-        "show what a profile or a problem file holds",
-        "plot column coordinates error-column scale periodic allow-gaps sheet",
-    ),
-    "check": (_check, "test each back end on this machine", "backend"),
-    "bench": (
-        _bench,
-        "measure steps a second on this machine",
-        "backend precision threads devices seconds",
-    ),
+# What each command does, and its help.
+_COMMANDS: dict[str, tuple[Callable[..., None], str]] = {
+    "run": (_run, "run an ensemble"),
+    "estimate": (_estimate, "sample to a stated accuracy"),
+    "solve": (_solve, "solve the backward equation"),
+    "study": (_study, "compare methods"),
+    "show": (_show_file, "show what a profile or a problem file holds"),
+    "check": (_check, "test each back end on this machine"),
+    "bench": (_bench, "measure steps a second on this machine"),
 }
 
 
@@ -226,26 +214,27 @@ class _ArgumentParser(argparse.ArgumentParser):
 
 
 def _parser() -> _ArgumentParser:
-    parser = _ArgumentParser(
-        prog="gpu-fpt", description="First-passage times of Brownian particles."
-    )
+    """Builds the parser, with a subcommand for each of `_COMMANDS`."""
+    description = "First-passage times of Brownian particles."
+    parser = _ArgumentParser(prog="gpu-fpt", description=description)
     parser.add_argument("--version", action="version", version=f"gpu-fpt {__version__}")
     parser.add_argument("-v", **_VERBOSE)  # "--verbose" here would make "--ver" ambiguous
     commands = parser.add_subparsers(dest="command", required=True)
-    for name, (_, summary, flags) in _COMMANDS.items():
+    for name, (_, summary) in _COMMANDS.items():
         command = commands.add_parser(
             name, help=summary, description=summary, argument_default=argparse.SUPPRESS
         )
         if name not in ("check", "bench"):
             kinds = "a problem file (TOML)" + ", or a profile" * (name == "show")
             command.add_argument("file", type=Path, help=kinds)
-        for flag in [*flags.split(), "json"]:
+        for flag in [*_FLAGS_OF_COMMAND[name].split(), "json"]:
             command.add_argument(f"--{flag}", **_FLAGS[flag])
         command.add_argument("-v", "--verbose", **_VERBOSE)
     return parser
 
 
 def _say(kind: str, message: object) -> None:
+    """Prints a message on standard error, as one line."""
     print(f"gpu-fpt: {kind}: {printable(' '.join(str(message).split()))}", file=sys.stderr)
 
 

@@ -32,6 +32,7 @@ from gpu_fpt._system.particles import Particles
 FORMAT_VERSION = 1
 MAX_BYTES = 2**24
 _STEPS = ("spacing", "dt", "radius")
+_READABLE_UP_TO_COMMENT = re.compile(r"""(?:[^"'#\ufffd]|"[^"\ufffd]*"|'[^'\ufffd]*')*+#""")
 
 
 def options_of(function: Callable[..., Any]) -> list[str]:
@@ -49,7 +50,7 @@ _TABLES = {
 
 
 def _number(name: str, value: Any) -> Any:
-    """A number may be written as a formula, such as "sqrt(6)/8" or "-pi"."""
+    """Evaluates a number that is written as a formula, such as "sqrt(6)/8" or "-pi"."""
     if isinstance(value, list):
         return [_number(name, item) for item in value]
     if not isinstance(value, str):
@@ -70,7 +71,10 @@ def _method(table: Any) -> Method:
 
 
 def _check_unit(unit: str, given: Any, kT: float) -> None:
-    """A bare number tells its unit if it is kT near room temperature in one."""
+    """Warns if kT is in another unit than the potential's table.
+
+    A bare number tells its unit if it is kT near room temperature in one.
+    """
     stated = standard_unit(given["unit"]) if isinstance(given, dict) else usual_unit(kT)
     if stated not in (None, unit):
         remedy = "kT = 1" if unit == "kT" else f'kT = {{ temperature = ..., unit = "{unit}" }}'
@@ -87,16 +91,16 @@ class ProblemFile:
     content: Mapping[str, Any]
 
     def beside(self, name: str, value: Any) -> Path:
-        """Paths are relative to the file."""
+        """Returns the path that an entry gives, which is relative to the problem file."""
         if not isinstance(value, str) or "\0" in value:
             raise InputError(f"{name} must be a path in quotes, not {brief(value)}")
         return self.path.parent / Path(value).expanduser()
 
     def options(self, table: str) -> dict[str, Any]:
+        """Returns the entries of a table, with its paths made relative to the file."""
         options = dict(self.content.get(table, {}))
-        return options | {
-            k: self.beside(k, options[k]) for k in ("checkpoint", "output") if k in options
-        }
+        paths = {k: self.beside(k, options[k]) for k in ("checkpoint", "output") if k in options}
+        return options | paths
 
     def _field(self, name: str, value: Any, potential: Any = None) -> Any:
         if isinstance(value, list):
@@ -137,20 +141,20 @@ class ProblemFile:
         return points
 
     def problem(self) -> Problem:
+        """Builds the problem of the [problem] table, and reads the files that it names."""
         if "problem" not in self.content:
             raise InputError("there is no [problem] table")
         arguments = dict(self.content["problem"])
         potential = self._field("potential", arguments.get("potential"))
         for name, value in arguments.items():
-            if name in ("potential", "diffusion"):
-                arguments[name] = (
-                    potential if name == "potential" else self._field(name, value, potential)
-                )
+            if name == "potential":
+                arguments[name] = potential
+            elif name == "diffusion":
+                arguments[name] = self._field(name, value, potential)
             elif name == "kT" and isinstance(value, dict):
                 known_keys("kT", value, ["temperature", "unit"])
-                arguments[name] = thermal_energy(
-                    value.get("temperature", "nothing"), value.get("unit", "")
-                )
+                temperature = value.get("temperature", "nothing")
+                arguments[name] = thermal_energy(temperature, value.get("unit", ""))
             elif name == "start" and isinstance(value, dict):
                 arguments[name] = self._starts(value, potential)
             elif name in ("start", "kT"):
@@ -168,18 +172,16 @@ class ProblemFile:
         return _method(self.content["method"])
 
     def study_methods(self) -> list[Method]:
-        """A list of steps in a method stands for one method each."""
+        """Returns the methods of a study. A list of steps stands for one method each."""
         tables = self.content.get("study", {}).get("methods", self.content.get("method"))
         if not tables:
             raise InputError("there are no [[study.methods]] tables, and no [method]")
         methods = []
         for table in tables if isinstance(tables, list) else [tables]:
-            key = next(
-                (k for k in _STEPS if isinstance(_table("method", table).get(k), list)), None
-            )
-            methods += (
-                [_method({**table, key: step}) for step in table[key]] if key else [_method(table)]
-            )
+            table = _table("method", table)
+            key = next((k for k in _STEPS if isinstance(table.get(k), list)), None)
+            variants = [{**table, key: step} for step in table[key]] if key else [table]
+            methods += [_method(variant) for variant in variants]
         return methods
 
 
@@ -195,9 +197,7 @@ def read_problem_file(path: Path) -> ProblemFile:
     with open_text(path, MAX_BYTES) as file:
         text = file.read(MAX_BYTES).lstrip("\ufeff").rstrip("\x1a")
     for number, line in enumerate(text.split("\n"), 1):
-        if "\ufffd" in line and not re.match(
-            r"""(?:[^"'#\ufffd]|"[^"\ufffd]*"|'[^'\ufffd]*')*+#""", line
-        ):
+        if "\ufffd" in line and not _READABLE_UP_TO_COMMENT.match(line):
             raise InputError(
                 f"{path}, line {number}: a character is not UTF-8; save the file as UTF-8"
             )

@@ -88,14 +88,12 @@ def _problem_rows(problem: Problem) -> list[tuple[str, str]]:
 
 
 def _sketch(scene: Scene) -> str:
-    """In letters, for a terminal."""
+    """Draws a landscape in letters, for a terminal."""
     is_line = len(scene.axes) == 1
-    grids = [
-        np.linspace(a[0], a[-1], n) for a, n in zip(scene.axes, (_WIDTH, _HEIGHT), strict=False)
-    ]
-    nearest = [
-        np.searchsorted((a[1:] + a[:-1]) / 2, x) for a, x in zip(scene.axes, grids, strict=True)
-    ]
+    grids, nearest = [], []
+    for nodes, size in zip(scene.axes, (_WIDTH, _HEIGHT), strict=False):
+        grids.append(np.linspace(nodes[0], nodes[-1], size))
+        nearest.append(np.searchsorted((nodes[1:] + nodes[:-1]) / 2, grids[-1]))
     low, high = np.nanmin(scene.values), np.nanmax(scene.values)
     heights = np.nan_to_num((scene.values[np.ix_(*nearest)] - low) / (high - low or 1))
     if is_line:
@@ -108,11 +106,9 @@ def _sketch(scene: Scene) -> str:
         places = zip(grids, scene.starts, strict=True)
         letters[tuple(np.abs(grid - x[:, None]).argmin(axis=1) for grid, x in places)] = "S"
     key = "# forbidden" + ", T target, S start" * (scene.starts is not None)
-    ways = f"{scene.names[0]} across, " + (
-        "the value up" if is_line else f"{scene.names[1]} up, low is blank"
-    )
+    upward = "the value up" if is_line else f"{scene.names[1]} up, low is blank"
     lines = [f"|{''.join(row)}|" for row in letters.T[::-1]]
-    return "\n".join([*lines, f"{ways}; {key}"])
+    return "\n".join([*lines, f"{scene.names[0]} across, {upward}; {key}"])
 
 
 def as_text(shown: Profile | Problem) -> str:

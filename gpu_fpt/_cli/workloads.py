@@ -29,7 +29,7 @@ class Workload(NamedTuple):
 
 
 def cluster_start(count: int) -> Array:
-    """The icosahedron of 13 atoms, or the truncated octahedron of 38."""
+    """Returns the icosahedron of 13 atoms, or the truncated octahedron of 38."""
     if count == 13:
         corners = [(0, a, b * (1 + 5**0.5) / 2) for a in (-1, 1) for b in (-1, 1)]
         return np.array([(0, 0, 0), *(0.57 * np.roll(c, n) for c in corners for n in range(3))])
@@ -38,18 +38,14 @@ def cluster_start(count: int) -> Array:
 
 
 def cluster(count: int) -> Problem:
-    atoms = Particles(count, pairs="4*(r**-12 - r**-6)")
-    return Problem(
-        potential=atoms, kT=0.2, start=cluster_start(count), absorbing="distance(0, 1) >= 3"
-    )
+    atoms, start = Particles(count, pairs="4*(r**-12 - r**-6)"), cluster_start(count)
+    return Problem(potential=atoms, kT=0.2, start=start, absorbing="distance(0, 1) >= 3")
 
 
 def chain(count: int) -> Problem:
     bonds = np.random.default_rng(1).normal(scale=3**-0.5, size=(count, 3))
-    ends = f"distance(0, {count - 1}) <= 1"
-    return Problem(
-        potential=Particles(count, bonds="3/2*r**2"), start=bonds.cumsum(0), absorbing=ends
-    )
+    beads, ends = Particles(count, bonds="3/2*r**2"), f"distance(0, {count - 1}) <= 1"
+    return Problem(potential=beads, start=bonds.cumsum(0), absorbing=ends)
 
 
 def ball(dimension: int) -> Problem:
@@ -63,7 +59,7 @@ def table() -> Problem:
 
 
 def surface(highest: float) -> Problem:
-    """Bins above `highest` kT are forbidden, as those that a simulation never visited are."""
+    """Returns a 2-D table whose bins above `highest` kT are forbidden, as if never visited."""
     x = np.linspace(-2, 2, 81)
     energy = 2 * (x[:, None] ** 2 - 1) ** 2 + 2 * x**2
     profile = Profile((x, x), np.where(energy > highest, math.inf, energy))
@@ -73,16 +69,15 @@ def surface(highest: float) -> Problem:
 def _stepped(
     name: str, make: Callable[[], Problem], dt: float, steps: int = 0, precision: str = "auto"
 ) -> list[Workload]:
+    """Returns a problem's workloads for Euler's and Heun's schemes. 0 `steps` sets no limit."""
     methods = {"euler": Langevin(dt, "euler", False), "heun, bridge": Langevin(dt)}
-    return [
-        Workload(name, label, make, m, steps * dt or None, precision)
-        for label, m in methods.items()
-    ]
+    max_time = steps * dt or None
+    return [Workload(name, label, make, m, max_time, precision) for label, m in methods.items()]
 
 
-_HARMONIC, _WELL, _SQUARE = (
-    partial(paper_problem, n) for n in ("harmonic", "double well", "square")
-)
+_HARMONIC = partial(paper_problem, "harmonic")
+_WELL = partial(paper_problem, "double well")
+_SQUARE = partial(paper_problem, "square")
 WORKLOADS = [
     *_stepped("harmonic", _HARMONIC, 0.01),
     Workload("harmonic", "lattice", _HARMONIC, Lattice(6**0.5 / 8)),
