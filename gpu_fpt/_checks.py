@@ -1,5 +1,6 @@
 """Checks of plain arguments. Each names the argument in its error."""
 
+import contextlib
 import difflib
 import math
 import numbers
@@ -22,7 +23,7 @@ brief = _brief.repr
 
 
 def number(name: str, value: Any) -> float:
-    """`value` as a finite float. SymPy's and NumPy's numbers count; text and truth do not."""
+    """Returns `value` as a finite float. Takes SymPy's and NumPy's numbers, not text or bool."""
     try:
         if isinstance(value, str | bytes | bool | np.bool_ | complex) or np.ndim(value):
             raise TypeError
@@ -42,7 +43,7 @@ def positive(name: str, value: object) -> float:
 
 
 def whole(name: str, value: object, lowest: int = 1, highest: int = 2**63) -> int:
-    """`value` as an int. A float such as 1e6 counts if it is whole."""
+    """Returns `value` as an int. A float such as 1e6 counts if it is whole."""
     if isinstance(value, numbers.Integral) and not isinstance(value, bool):
         converted = int(value)
     elif number(name, value).is_integer():
@@ -62,7 +63,7 @@ def truth(name: str, value: object) -> bool:
 
 
 def suggestion(word: object, known: Iterable[str]) -> str:
-    """The end of a message about an unknown word: the nearest known one, or else all of them."""
+    """Ends a message about an unknown word with the nearest known one, or else all of them."""
     options = list(known)
     folded = {option.lower(): option for option in reversed(options)}
     close = difflib.get_close_matches(str(word)[:80].lower(), folded, n=1)
@@ -86,24 +87,19 @@ def known_keys(place: str, given: Mapping[str, Any], known: Iterable[str]) -> No
 
 
 def frozen(values: Any) -> Array:
-    """A read-only copy in double precision."""
+    """Returns a read-only copy in double precision."""
     array = np.array(values, dtype=np.float64, order="C")
     array.flags.writeable = False
     return array
 
 
 def numbers_in_a_row(name: str, values: Any) -> Array:
-    try:
+    """Returns a read-only copy of a flat array of one or more finite numbers."""
+    with contextlib.suppress(ValueError):
         array = np.asarray(values)
-        if (
-            array.dtype.kind in "iuf"
-            and array.ndim == 1
-            and array.size
-            and np.isfinite(array).all()
-        ):
+        is_numeric = array.dtype.kind in "iuf"
+        if is_numeric and array.ndim == 1 and array.size and np.isfinite(array).all():
             return frozen(array)
-    except ValueError:
-        pass
     raise InputError(f"{name} must be a flat array of finite numbers, not {brief(values)}")
 
 

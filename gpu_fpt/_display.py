@@ -12,7 +12,7 @@ UNCHECKED = (
 
 
 def with_error(value: float, error: float) -> str:
-    """To the second digit of the error."""
+    """Formats a value and its error, to the second digit of the error."""
     if not (0 < error < math.inf and value):
         return f"{value:.8g} ± {error:.2g}"
     digits = math.floor(math.log10(abs(value))) - math.floor(math.log10(error)) + 2
@@ -20,7 +20,7 @@ def with_error(value: float, error: float) -> str:
 
 
 def printable(text: str) -> str:
-    """Users' names may hold control characters, which a terminal would obey."""
+    """Escapes the control characters that users' names may hold, which a terminal would obey."""
     return "".join(c if c.isprintable() else repr(c)[1:-1] for c in text)
 
 

@@ -52,7 +52,7 @@ class PerformanceWarning(UserWarning):
 
 
 def warn(message: str, category: type[Warning]) -> None:
-    """Warn at the first line of the call stack that is outside this package."""
+    """Warns at the first line of the call stack that is outside this package."""
     package = os.path.dirname(__file__) + os.sep
     frame: FrameType | None = sys._getframe()
     level = 1

@@ -22,7 +22,7 @@ def _partial(path: Path) -> Path:
 
 
 def check_writable(name: str, path: PathLike) -> Path:
-    """Called before a run, so that its result is not lost after it."""
+    """Raises unless a file can be written, so that a result is not lost after its run."""
     target = as_path(name, path)
     try:
         if target.exists() and not target.is_file():

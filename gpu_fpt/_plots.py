@@ -11,6 +11,7 @@ from gpu_fpt._checks import Array, one_of
 from gpu_fpt._errors import BackendError
 
 _MOST_PATHS = 40
+_Curve = tuple[Array, Array]  # values, and their standard errors
 
 
 def _pyplot() -> Any:
@@ -212,16 +213,9 @@ def plot_bins(
 
 
 def plot_curves(
-    name: str,
-    x: Array,
-    means: tuple[Array, Array],
-    splitting: Mapping[str, tuple[Array, Array]],
-    axes: Any,
+    name: str, x: Array, means: _Curve, splitting: Mapping[str, _Curve], axes: Any
 ) -> Any:
-    """Draws a sweep. Each curve has its values and their standard errors.
-
-    Splitting probabilities get a second axes.
-    """
+    """Draws a sweep. Splitting probabilities get a second axes."""
     axes = row_of_axes(1 + bool(splitting), 4.8, 3.6) if axes is None else axes
     panels = {"mean first-passage time": {"": means}, "splitting probability": splitting}
     order, axes = np.argsort(x), np.ravel(axes)

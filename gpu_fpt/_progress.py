@@ -20,7 +20,7 @@ def _delay(wanted: bool | None) -> float:
 
 
 class _Line:
-    """Rewritten in place on a terminal. In a log file each update is a line, and they are few."""
+    """Rewrites one line in place on a terminal. In a log file it adds lines, and few of them."""
 
     def __init__(self) -> None:
         self._is_live = bool(sys.stderr) and (sys.stderr.isatty() or "ipykernel" in sys.modules)
@@ -28,7 +28,7 @@ class _Line:
         self._due, self._pause = 0.0, 0.2 if self._is_live else _FIRST_PAUSE
 
     def show(self, text: Callable[[bool], str]) -> None:
-        """`text` is told whether it is for a terminal."""
+        """Shows the line if it is due. `text` is told whether it is for a terminal."""
         if time.monotonic() < self._due or not sys.stderr:
             return
         self._due = time.monotonic() + self._pause

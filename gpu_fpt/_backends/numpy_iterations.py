@@ -45,9 +45,8 @@ def _resample(
 
     own, starts = table.bin_of[first[ordinary] :], np.diff(table.first_start)
     spread = (np.arange(first[ordinary], table.slots) - first[own] + shifts[own]) / counts[own]
-    chosen = np.minimum(
-        (spread * starts[own - ordinary]).astype(np.intp), starts[own - ordinary] - 1
-    )
+    choices = starts[own - ordinary]
+    chosen = np.minimum((spread * choices).astype(np.intp), choices - 1)
     parents[first[ordinary] :] = ~(table.first_start[own - ordinary] + chosen)
     totals[ordinary:-1] = totals[-1] * (starts / len(table.starts))
     return np.where(totals[:-1] > _LEAST_WEIGHT, totals[:-1] / counts, 0), parents

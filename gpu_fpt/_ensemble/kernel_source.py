@@ -11,7 +11,7 @@ from gpu_fpt._model.problem import Problem, checked_problem
 
 
 def kernel_source(problem: Problem, method: Method, *, precision: str = "single") -> str:
-    """The complete CUDA text that the "cuda" back end would compile."""
+    """Returns the complete CUDA text that the "cuda" back end would compile."""
     system, method = checked_problem(problem)._system, checked_method(method)
     try:
         plan = plan_for(system, method, one_of("precision", precision, [*DTYPES, "auto"]))

@@ -40,9 +40,8 @@ def paths_in(system: System, request: Request, batch: Batch) -> list[Path]:
     assert batch.paths is not None and batch.times is not None and batch.exits is not None
     assert batch.outcomes is not None
     paths, starts = [], system.starts[request.rows_and_places(system)[1]]
-    for rows, start, time, outcome, last in zip(
-        batch.paths, starts, batch.times, batch.outcomes, batch.exits, strict=True
-    ):
+    walkers = zip(batch.paths, starts, batch.times, batch.outcomes, batch.exits, strict=True)
+    for rows, start, time, outcome, last in walkers:
         stride = path_stride(int(rows[:, 0].max()), request.path_points)
         rows = rows[(rows[:, 0] > 0) & (rows[:, 0] % stride == 0) & (rows[:, 1] < request.max_time)]
         end = np.inf if outcome < UNFINISHED else min(time, request.max_time)

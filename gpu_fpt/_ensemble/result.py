@@ -175,7 +175,7 @@ class Result(Shown):
         return self._spread()
 
     def interval(self, level: float = 0.95) -> tuple[float, float]:
-        """A confidence interval for the mean, from the noise alone."""
+        """Returns a confidence interval for the mean, from the noise alone."""
         from scipy.special import stdtrit
 
         if not 0 < number("level", level) < 1:
@@ -273,11 +273,11 @@ class Result(Shown):
         return numbers_or_one(name, given)
 
     def survival(self, t: Any) -> Any:
-        """The fraction of walkers not yet absorbed at time `t`, a number or an array."""
+        """Returns the fraction of walkers not yet absorbed at time `t`, a number or an array."""
         return 1 - self.cdf(t)
 
     def cdf(self, t: Any, target: str | None = None) -> Any:
-        """The fraction of all the walkers that a target, or any, has absorbed by the time `t`."""
+        """Returns the fraction of all the walkers that a target, or any, has absorbed by `t`."""
         times = self._checked("survival curve or cdf", "t", t)
         if self.unfinished and (times > (self.max_time or 0) * (1 + 1e-12)).any():
             raise NoAnswerError(f"survival is known only up to max_time = {self.max_time:g}")
@@ -289,7 +289,7 @@ class Result(Shown):
         return values if values.ndim else float(values)
 
     def quantile(self, q: Any) -> Any:
-        """The time by which the fraction `q` of the walkers is absorbed."""
+        """Returns the time by which the fraction `q` of the walkers is absorbed."""
         fractions = self._checked("quantile", "q", q)
         if ((fractions < 0) | (fractions > 1)).any():
             raise InputError(f"q must lie between 0 and 1, not {brief(q)}")
@@ -297,7 +297,7 @@ class Result(Shown):
         return values if values.ndim else float(values)
 
     def density(self, bins: Any = 60) -> tuple[Array, Array]:
-        """The probability density of the time, and the bins' edges, as `numpy.histogram` gives.
+        """Returns the time's probability density and the bins' edges, as `numpy.histogram` does.
 
         `bins` is the edges, or how many equal bins should hold 99.9% of the absorbed walkers.
         """
@@ -315,7 +315,7 @@ class Result(Shown):
         return -np.diff(self.survival(edges)) / np.diff(edges), edges
 
     def plot(self, axes: Any = None) -> Any:
-        """The density, the survival curve and any paths, one an axes. It gives the figure."""
+        """Draws the density, the survival curve and any paths, one an axes. Returns the figure."""
         empty = [0], [0, self.max_time or 1]
         density, edges = self.density() if self._summary.absorbed else empty
         times = np.linspace(0, edges[-1], 400)
@@ -331,11 +331,11 @@ class Result(Shown):
         storage.write(path, self._record, "result")
 
     def merge(self, *others: "Result") -> "Result":
-        """One result from separate runs of the same problem and method."""
+        """Returns one result from separate runs of the same problem and method."""
         return merge(self, *others)
 
     def to_dict(self) -> dict[str, Any]:
-        """Plain data, for JSON. A number that cannot be given is None."""
+        """Returns plain data, for JSON. A number that cannot be given is None."""
         data: dict[str, Any] = {}
         for name in ("mfpt", "stderr", "std", "mfpt_by_target"):
             try:
@@ -378,7 +378,7 @@ class Result(Shown):
 
 
 def load(path: PathLike) -> Result:
-    """A saved result, or the finished walkers of a checkpoint."""
+    """Reads a saved result, or the finished walkers of a checkpoint."""
     record, _ = storage.read(path)
     if not record.spans:
         raise NoAnswerError(f"{path} holds no finished walkers yet")
@@ -386,7 +386,7 @@ def load(path: PathLike) -> Result:
 
 
 def merge(*results: Result | Iterable[Result]) -> Result:
-    """One result from separate runs of the same problem and method. No walker may be in two."""
+    """Joins separate runs of the same problem and method. No walker may be in two."""
     runs = [run for given in results for run in (given if isinstance(given, Iterable) else [given])]
     if not runs or not all(isinstance(run, Result) for run in runs):
         raise InputError("merge takes one or more results; open saved ones with load")

@@ -19,13 +19,12 @@ def resumed(
     options: Options,
 ) -> tuple[Hardware, Options]:
     """Returns the call's settings, with what it left open taken from the checkpoint."""
-    seed = stored.seed
     automatic = [name for name in ("backend", "precision") if getattr(hardware, name) == "auto"]
     hardware = dataclasses.replace(hardware, **{name: getattr(stored, name) for name in automatic})
     asked = {
         "problem": stored.problem if problem._runs_like(stored.problem) else problem,
         "method": method,
-        "seed": seed if options.seed is None else options.seed,
+        "seed": stored.seed if options.seed is None else options.seed,
         "backend": hardware.backend,
         "precision": hardware.precision,
         "max_time": options.max_time,
@@ -46,5 +45,5 @@ def resumed(
     keep_times = options.keep_times if "times" in stored.arrays or options.keep_times else False
     keep_exits = options.keep_exits or ("exits" in stored.arrays and keep_times is not False)
     return hardware, dataclasses.replace(
-        options, seed=seed, keep_times=keep_times, keep_exits=keep_exits
+        options, seed=stored.seed, keep_times=keep_times, keep_exits=keep_exits
     )

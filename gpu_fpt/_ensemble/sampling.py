@@ -89,7 +89,6 @@ def sample(
 
     pool = hardware.pool(problem, method, options)
     ready, max_steps = pool.ready, _step_limit(pool, options)
-    nothing = Summary.empty(len(problem.targets))
     base = stored or Record(
         problem,
         method,
@@ -99,7 +98,7 @@ def sample(
         max_steps,
         seed,
         spans=(),
-        summary=nothing,
+        summary=Summary.empty(len(problem.targets)),
         arrays={},
         force_evaluations=ready.setup_evaluations,
         seconds=0.0,

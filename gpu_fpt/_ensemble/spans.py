@@ -23,9 +23,8 @@ def unite(spans: Iterable[Span]) -> tuple[Span, ...]:
         last = united[-1] if united and united[-1].seed == span.seed else None
         if last and span.first < last.end:
             raise InputError(
-                f"the runs overlap: both hold walkers {span.first} to "
-                f"{min(span.end, last.end) - 1} "
-                f"of seed {span.seed}; give each run its own seed, or its own first_walker"
+                f"the runs overlap: both hold walkers {span.first} to {min(span.end, last.end) - 1}"
+                f" of seed {span.seed}; give each run its own seed, or its own first_walker"
             )
         if last and span.first == last.end:
             united[-1] = last._replace(end=span.end)

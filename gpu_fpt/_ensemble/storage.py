@@ -36,7 +36,7 @@ _ZIP_DAMAGE = (zipfile.BadZipFile, zlib.error, tokenize.TokenError, SyntaxError,
 
 
 class _Newer(Exception):
-    pass
+    """Says that a file has a format version that this release does not know."""
 
 
 def encode_problem(problem: Problem) -> tuple[dict[str, Any], dict[str, Array]]:

@@ -17,31 +17,16 @@ from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._methods.base import LOCAL_FEATURES, Method, Plan, way_out
 from gpu_fpt._methods.events import HAZARD_ROWS, reaction_flags, reaction_routines
 from gpu_fpt._methods.step_clock import DIGITS, DT, clock_ticks, read_clocks, readings
-from gpu_fpt._methods.time_stepping.adaptive_steps import (
-    adaptive_step_values,
-    resolved_fraction,
-    step_fraction,
-    step_fractions_at,
-    why_not_adaptive,
-)
+from gpu_fpt._methods.time_stepping import adaptive_steps
 from gpu_fpt._methods.time_stepping.gaps import boundary_routines, noise_may_fade, scales
 from gpu_fpt._methods.time_stepping.numpy_step import LangevinStepper
-from gpu_fpt._model.capabilities import Feature, Tool, declare
+from gpu_fpt._model.capabilities import Feature, declare
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.matrices import by_rows, times
 from gpu_fpt._system.system import System
 
-LANGEVIN = declare(
-    "Langevin",
-    [
-        *LOCAL_FEATURES,
-        Feature.NOISE_JUMP,
-        Feature.DEGENERATE_NOISE,
-        Feature.CORRELATED,
-        Feature.TIME,
-        Feature.GATE,
-    ],
-)
+_GENERAL_NOISE = (Feature.NOISE_JUMP, Feature.DEGENERATE_NOISE, Feature.CORRELATED)
+LANGEVIN = declare("Langevin", [*LOCAL_FEATURES, *_GENERAL_NOISE, Feature.TIME, Feature.GATE])
 
 
 @dataclass(frozen=True, repr=False)
@@ -62,6 +47,7 @@ class Langevin(Method):
     bridge: bool = True
     shortest: float | None = None
     name: ClassVar[str] = "langevin"
+    _tool = LANGEVIN
 
     def __post_init__(self) -> None:
         one_of("scheme", self.scheme, ["heun", "euler"])
@@ -89,19 +75,16 @@ class Langevin(Method):
     def step(self) -> float:
         return self.dt
 
-    @property
-    def _tool(self) -> Tool:
-        return LANGEVIN
-
     def _stride(self, diffusion: Array) -> Array:
         return np.asarray(np.sqrt(2 * diffusion * self.dt))
 
     def _stride_fraction(self, system: System, points: Array) -> Array | float:
         """Returns the fraction of a whole stride that an adaptive step takes at these points."""
-        if self._least_fraction == 1 or why_not_adaptive(system):
+        least = self._least_fraction
+        if least == 1 or adaptive_steps.why_not_adaptive(system):
             return 1.0
         longest = scales(system, self.dt, np.float64).longest
-        return np.sqrt(step_fractions_at(system, points, longest, self._least_fraction))
+        return np.sqrt(adaptive_steps.step_fractions_at(system, points, longest, least))
 
     def _make_plan(self, system: System, dtype: Any) -> Plan:
         """Checks the step against the problem, and gathers the kernel's flags and routines."""
@@ -116,13 +99,16 @@ class Langevin(Method):
             )
 
         space, shrinks = open_space(system), self._least_fraction < 1
-        if shrinks and (reason := why_not_adaptive(system)):
+        if shrinks and (reason := adaptive_steps.why_not_adaptive(system)):
             raise InputError(f"Langevin with shortest cannot take {reason}; leave shortest out")
         # With steps of one length, a walker would never get far enough to count as gone.
         grows = space.leaving is Leaving.BY_CHANCE and system.is_endless
+        step_fraction = Routine([()], [])
         if is_adaptive := shrinks or grows:
-            values |= adaptive_step_values(system, longest, self._least_fraction)
-            resolution *= resolved_fraction(system, self._least_fraction)
+            values |= adaptive_steps.adaptive_step_values(system, longest, self._least_fraction)
+            resolution *= adaptive_steps.resolved_fraction(system, self._least_fraction)
+            feels_features = not adaptive_steps.why_not_adaptive(system)
+            step_fraction = equations.derived(adaptive_steps.step_fraction, feels_features)
         leaving, limits = way_out(system, dtype, may_stop=space.is_steady)
 
         routines = {name: equations.standard(name) for name in ("wrap", "levels", "regions")}
@@ -130,9 +116,7 @@ class Langevin(Method):
             "drift": equations.derived(_drift),
             "add_noise": equations.derived(_add_noise),
             "noise_correction": equations.derived(_noise_correction, heun, is_adaptive),
-            "step_fraction": equations.derived(step_fraction, not why_not_adaptive(system))
-            if is_adaptive
-            else Routine([()], []),
+            "step_fraction": step_fraction,
             **reaction_routines(equations, DT),
             "read_clocks": equations.derived(read_clocks),
             "clock_ticks": equations.derived(clock_ticks),
@@ -240,5 +224,4 @@ def _noise_correction(equations: Equations, heun: bool, is_adaptive: bool) -> Ro
         areas = sympy.Add(*((1 if k > j else -1) * sign[k] * alone[k] for k in alone if k != j))
         return (z[j] * whole - alone.get(j, 0) + sign[j] * areas) / 2
 
-    terms = [sympy.Add(*itertools.starmap(term, row.items())) for row in rows]
-    return Routine(inputs, terms)
+    return Routine(inputs, [sympy.Add(*itertools.starmap(term, row.items())) for row in rows])

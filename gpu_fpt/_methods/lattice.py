@@ -10,19 +10,9 @@ import sympy
 
 from gpu_fpt._checks import Array, one_of, positive
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import (
-    HALF,
-    Expm1,
-    Expr,
-    Floor,
-    Least,
-    Magnitude,
-    Where,
-    constant,
-    depends_on,
-    symbols,
-)
+from gpu_fpt._formulas.symbolic import HALF, Expr, Floor, Least, Magnitude, constant, symbols
 from gpu_fpt._methods import base
 from gpu_fpt._methods.base import DIVERGED, Ended, Method, Plan, Stepper, WalkerState
 from gpu_fpt._methods.events import HAZARD_ROWS, Events, reaction_flags, reaction_routines, sum_of
@@ -145,7 +135,7 @@ def _surfaces_lie_on_sites(system: System, spacings: Array) -> bool:
     """Returns whether every surface is a plane of sites, so that no link is cut."""
     solid = [surface.shape.level != NEVER for surface in system.geometry.surfaces]
     axes = [surface.shape.axis for surface in itertools.compress(system.geometry.surfaces, solid)]
-    moves = any(depends_on(level, system.varied) for level in system.geometry.levels())
+    moves = any(symbolic.depends_on(level, system.varied) for level in system.geometry.levels())
     if system.geometry.wall_surfaces or None in axes or moves:
         return False
     starts = system.starts.T
@@ -156,10 +146,9 @@ def _surfaces_lie_on_sites(system: System, spacings: Array) -> bool:
 
 
 def _spacing_symbols(equations: Equations) -> list[Expr]:
-    periods = equations.blueprint.periods
-    return [
-        constant(f"spacing{axis}") if period else _SPACING for axis, period in enumerate(periods)
-    ]
+    """Returns the symbol of each axis's spacing. A periodic axis has its own."""
+    periods = enumerate(equations.blueprint.periods)
+    return [constant(f"spacing{axis}") if period else _SPACING for axis, period in periods]
 
 
 def _spacings(equations: Equations) -> Routine:
@@ -200,7 +189,7 @@ def _steady_uphill(equations: Equations) -> Routine:
     """Returns `bernoulli` of the tilts' sizes, if the tilts are the same at all sites."""
     pairs = zip(_spacing_symbols(equations), equations.force, strict=True)
     sizes = [Least(Magnitude(h * f), 700) for h, f in pairs] if _is_steady(equations) else []
-    return Routine([], [Where(size, size / Expm1(size), 1) for size in sizes])
+    return Routine([], [symbolic.Where(size, size / symbolic.Expm1(size), 1) for size in sizes])
 
 
 def _rewind(equations: Equations) -> Routine:

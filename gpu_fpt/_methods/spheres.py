@@ -35,22 +35,16 @@ class Spheres(Method):
     shell: float | None = None
     name: ClassVar[str] = "spheres"
     _finds_any_surface: ClassVar[bool] = True
+    order = 2.0
+    mean_only = True
 
     def __post_init__(self) -> None:
         given = {name: value for name, value in self._settings().items() if value is not None}
         self._store(**{name: positive(name, value) for name, value in given.items()})
 
     @property
-    def order(self) -> float:
-        return 2.0
-
-    @property
     def step(self) -> float | None:
         return self.radius
-
-    @property
-    def mean_only(self) -> bool:
-        return True
 
     @property
     def _tool(self) -> Tool:

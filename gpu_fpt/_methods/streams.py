@@ -19,7 +19,7 @@ _NUMBERS = {
 
 
 def philox(block: Array, key: int | Array) -> Array:
-    """Philox4x32-10 of each column of four words."""
+    """Returns Philox4x32-10 of each column of four words."""
     a, b, c, d = block.astype(np.uint64)
     key_low, key_high = key & _WORD, key >> 32
     for _ in range(10):

@@ -69,9 +69,8 @@ class Sweep(Shown):
         """Draws the mean, and any splitting probabilities. Returns the figure."""
         errors, several = self.splitting_stderr, len(self.splitting) > 1
         splitting = {name: (p, errors[name]) for name, p in self.splitting.items() if several}
-        return plot_curves(
-            *next(iter(self.over.items())), (self.mfpt, self.stderr), splitting, axes
-        )
+        parameter, values = next(iter(self.over.items()))
+        return plot_curves(parameter, values, (self.mfpt, self.stderr), splitting, axes)
 
     def to_dict(self) -> dict[str, Any]:
         def plain(value: Any) -> Any:

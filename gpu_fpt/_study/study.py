@@ -109,19 +109,13 @@ class Study(Shown):
             | {"method": describe_method(row.method)}
             for row in self.rows
         ]
-        return {
-            "reference": self.reference,
-            "reference_error": self.reference_error,
-            "rows": rows,
-            "orders": self.orders,
-        }
+        reference = {"reference": self.reference, "reference_error": self.reference_error}
+        return reference | {"rows": rows, "orders": self.orders}
 
     def _table(self) -> tuple[str, list[list[str]]]:
         """Returns the title and the rows that the study prints as."""
-        rows = [
-            ["method", "step", "mfpt", "error", "force evaluations", "steps", "seconds", "order"]
-        ]
-        orders = self.orders
+        cost_headings = ["force evaluations", "steps", "seconds"]
+        rows, orders = [["method", "step", "mfpt", "error", *cost_headings, "order"]], self.orders
         for row in self.rows:
             mean = "none" if row.note else with_error(row.mfpt, row.stderr)
             error = "none" if row.note else f"{row.relative_error:+.3%}"
@@ -192,12 +186,10 @@ def study(
         reference = solve(problem)
     value = positive("reference", getattr(reference, "mfpt", reference))
 
-    rows = []
+    rows, options = [], {"keep_times": False, **options}
     for method in listed:
         name = hashlib.sha256(repr(describe_method(method)).encode()).hexdigest()[:12]
         path = folder and folder / f"{method.name}-{name}.npz"
-        result = simulate(
-            problem, method, walkers=walkers, checkpoint=path, **{"keep_times": False, **options}
-        )
+        result = simulate(problem, method, walkers=walkers, checkpoint=path, **options)
         rows.append(_row(result, value))
     return Study(tuple(rows), value, float(getattr(reference, "error", 0.0)))

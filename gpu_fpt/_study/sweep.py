@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Iterator, Mapping, Sequence
-from functools import partial
 from typing import Any
 
 import numpy as np
@@ -82,26 +81,18 @@ def _runs(
         and not (system.functions or any(map(np.ndim, others)))
         and count * len(system.starts) <= MAX_ROWS
     ):
-        together = dataclasses.replace(
-            options, walkers=count * options.walkers, block=options.walkers
-        )
         # Every value meets every start, which is checked as if they came in turn.
         if math.gcd(count, len(system.starts)) > 1:
-            problem.replace(
-                parameters={n: np.repeat(v, len(system.starts)) for n, v in over.items()}
-            )
+            repeated = {name: np.repeat(v, len(system.starts)) for name, v in over.items()}
+            problem.replace(parameters=repeated)
+        each = options.walkers
+        together = dataclasses.replace(options, walkers=count * each, block=each)
         yield problem.replace(parameters=over), together
         return
     for i in range(count):
         changes: dict[str, Any] = {n: v[i] for n, v in over.items() if n not in parameters}
         variant = problem.replace(parameters={n: over[n][i] for n in parameters}, **changes)
         yield variant, dataclasses.replace(options, first_walker=i * options.walkers)
-
-
-def _warn_of(what: str, where: Array, over: Mapping[str, Array]) -> None:
-    if where.any():
-        first = ", ".join(f"{name} = {values[where.argmax()]:g}" for name, values in over.items())
-        warn(f"at {where.sum()} of the values, from {first}, {what}", AccuracyWarning)
 
 
 def sweep(
@@ -152,11 +143,16 @@ def sweep(
     )
     _, means, squares = np.where(escaped + diverged + unfinished, np.nan, sums.moments)
     is_heavy = sums.longest > np.maximum(_HEAVY_TIME * means, np.sqrt(_HEAVY_FRACTION * squares))
-    warn_of = partial(_warn_of, over=values)
-    warn_of("walkers were unfinished, so there is no mean; raise max_time", unfinished > 0)
-    warn_of("walkers diverged, so there is no mean; take a smaller step", diverged > 0)
-    warn_of("walkers escaped for good, so there is no mean; use splitting", escaped > 0)
-    warn_of("the times have a heavy tail, so stderr means nothing; confine the walkers", is_heavy)
+    troubles = {
+        "walkers were unfinished, so there is no mean; raise max_time": unfinished > 0,
+        "walkers diverged, so there is no mean; take a smaller step": diverged > 0,
+        "walkers escaped for good, so there is no mean; use splitting": escaped > 0,
+        "the times have a heavy tail, so stderr means nothing; confine the walkers": is_heavy,
+    }
+    for what, where in troubles.items():
+        if where.any():
+            first = ", ".join(f"{name} = {own[where.argmax()]:g}" for name, own in values.items())
+            warn(f"at {where.sum()} of the values, from {first}, {what}", AccuracyWarning)
     return Sweep(
         over=values,
         mfpt=means,

@@ -123,7 +123,7 @@ def cache_folder() -> Path:
 
 
 def _load_cached(path: Path) -> ctypes.CDLL | None:
-    """A cached library ends with its own checksum, since loading a damaged one would crash."""
+    """Loads a cached library if it ends with its own checksum, as a damaged one would crash."""
     with contextlib.suppress(OSError):
         content = path.read_bytes()
         if hashlib.sha256(content[:-_DIGEST_BYTES]).digest() == content[-_DIGEST_BYTES:]:

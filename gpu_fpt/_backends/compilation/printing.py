@@ -53,7 +53,7 @@ def _rolled(statements: list[str]) -> Iterator[str]:
 
 
 def _particles_in_pairs(loop: Loop) -> int:
-    """How many particles the loop takes all the pairs of, or 0."""
+    """Returns how many particles the loop takes all the pairs of, or 0."""
     space = loop.width // 2
     count = (int(loop.rows.max()) + 1) // max(space, 1)
     pairs = np.array(np.triu_indices(count, 1)).T[:, :, None] * space + np.arange(space)
@@ -61,7 +61,7 @@ def _particles_in_pairs(loop: Loop) -> int:
 
 
 def _pass_over(loop: Loop, term: str, arguments: str) -> str:
-    """The functions that it calls are in kernels/numbers/loops.h."""
+    """Returns the statement that sums a term over a loop, by way of kernels/numbers/loops.h."""
     rows = loop.rows
     if count := _particles_in_pairs(loop):
         return f"add_pairs<{term}, {count}, {loop.width // 2}>({arguments});"
@@ -92,7 +92,7 @@ class _Printer:
                 self.offsets[step.operands, step.detail[1]].append(step.detail[0])
 
     def _product_in(self, index: int) -> int | None:
-        """The operand of an addition that can be fused with it."""
+        """Returns the operand of an addition that can be fused with it, if there is one."""
         name, operands, _ = self.operations[index]
         products = [o for o in operands if self.operations[o].name == "mul" and self.uses[o] == 1]
         return products[-1] if products and name in ("add", "sub") else None
@@ -131,7 +131,7 @@ class _Printer:
         return f"{name}({', '.join(v)})"
 
     def _lookup(self, index: int) -> str:
-        """Entries that lie within four of each other are fetched together."""
+        """Returns the text of a table's entry. Entries within four of each other come together."""
         _, operands, (offset, strides) = self.operations[index]
         steps = [(self.operations[o], o) for o in operands]
         cells = [self.texts[step.operands[0] if step.name == "whole" else o] for step, o in steps]
@@ -205,11 +205,11 @@ class _Printer:
 
 
 def size_of(text: str) -> int:
-    """About how many operations it holds: each is printed with one bracket."""
+    """Estimates how many operations a text holds: each is printed with one bracket."""
     return text.count("(") - text.count("real(") + _SERIES_SIZE * len(_SERIES.findall(text))
 
 
 @lru_cache(maxsize=1024)
 def function(name: str, routine: Routine, places: tuple[str, ...]) -> str:
-    """`places` has the text for each of its constants."""
+    """Returns a routine as a C++ function. `places` has the text for each of its constants."""
     return _Printer(name, routine, places).text()

@@ -68,6 +68,7 @@ def slot_bytes(plan: Plan) -> int:
 
 
 def _problem_header(plan: Plan) -> str:
+    """Generates problem.h: the plan's flags, the layout of its constants, and its routines."""
     system = plan.system
     integers = {
         "DIM": system.dimension,
@@ -80,10 +81,8 @@ def _problem_header(plan: Plan) -> str:
     }
     parts = ["// Generated from the problem. Its numbers come at run time, in `Constants`.\n"]
     parts.append('#include "numbers/loops.h"\n')
-    parts += [
-        f"[[maybe_unused]] constexpr int {name} = {int(value)};\n"
-        for name, value in integers.items()
-    ]
+    for name, value in integers.items():
+        parts.append(f"[[maybe_unused]] constexpr int {name} = {int(value)};\n")
     parts.append(f"enum Setting {{ {', '.join(plan.settings)} }};\n")
     functions, count, own = [], len(plan.settings), itertools.count()
     for name, routine in plan.routines.items():

@@ -56,7 +56,7 @@ class Hardware:
         return cls(backend, precision, threads, executor, devices)
 
     def require(self, problem: Problem) -> None:
-        """To be called before the landscape is searched, so that a refusal is quick."""
+        """Refuses formulas too long to compile. Call it before the slow search of the landscape."""
         if self.backend != "numpy":
             refuse_long_formulas(problem._system)
 

@@ -51,7 +51,7 @@ class Pool(Protocol):
     def workers(self) -> int: ...
 
     def submit(self, request: Work, worker: int | None = None) -> Any:
-        """A future of the answer and the seconds that it took. `worker` asks for the same one."""
+        """Returns a future of the answer and the seconds that it took. `worker` names a worker."""
 
     def finished_in_flight(self) -> int: ...
 

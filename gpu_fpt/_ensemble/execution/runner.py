@@ -26,11 +26,9 @@ class Tally:
     ) -> None:
         self._base, self.whole, self._evaluations = base, whole, evaluations_per_step
         self._began = time.perf_counter()
-        columns = {"exits": (base.problem.dimension,)}
+        shapes = {"exits": (whole.size, base.problem.dimension)}
         try:
-            self._arrays = {
-                n: np.empty((whole.size, *columns.get(n, ())), PER_WALKER[n]) for n in kept
-            }
+            self._arrays = {n: np.empty(shapes.get(n, whole.size), PER_WALKER[n]) for n in kept}
         except (MemoryError, ValueError):
             raise InputError(
                 f"keep_times, keep_exits: {whole.size:,} walkers do not fit in memory"
@@ -105,9 +103,8 @@ def run(
             while todo and in_flight < pool.depth * (workers := pool.workers()):
                 # Chunks shrink toward the end, so that the workers finish together.
                 portion = sum(span.size for span in todo) // (max(pool.depth, 2) * workers)
-                count = min(
-                    size, max(portion, 2 * pool.least) if workers > 1 else size, todo[0].size
-                )
+                fair_size = max(portion, 2 * pool.least) if workers > 1 else size
+                count = min(size, fair_size, todo[0].size)
                 request = dataclasses.replace(template, first=todo[0].first, count=count)
                 todo[0] = todo[0]._replace(first=todo[0].first + count)
                 todo = [span for span in todo if span.size]

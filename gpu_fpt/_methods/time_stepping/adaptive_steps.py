@@ -12,25 +12,11 @@ import numpy as np
 import sympy
 
 from gpu_fpt._checks import Array
+from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.opaque import Opaque
 from gpu_fpt._formulas.parsing import Condition
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import (
-    ONE,
-    ZERO,
-    Call,
-    Expm1,
-    Expr,
-    Least,
-    Log1p,
-    Lookup,
-    Magnitude,
-    Most,
-    Power,
-    constant,
-    depends_on,
-    gradient,
-)
+from gpu_fpt._formulas.symbolic import ONE, ZERO, Expr, Least, Lookup, Magnitude, Most
 from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.time_stepping.gaps import root
@@ -38,15 +24,15 @@ from gpu_fpt._regions.geometry import Geometry, alternatives, leaves
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
-_INVERSE_LENGTH, _GROWTH = constant("inverse_length"), constant("growth")
-_LEAST_FRACTION = constant("least_fraction")
+_INVERSE_LENGTH, _GROWTH = symbolic.constant("inverse_length"), symbolic.constant("growth")
+_LEAST_FRACTION = symbolic.constant("least_fraction")
 _SMALL = sympy.Float(1e-24)
 # Of the distance, at the most: the bridge takes a far sphere for a plane, which longer steps touch.
 _FAR_STRIDE = 0.15
 _NEWTON_STEPS = 30
 _MOST_EDGES, _MOST_LAYERS = 200, 40
 _MOST_CURVED_AXES = 6  # above this many, only first derivatives are taken
-_FUNCTIONS = (sympy.exp, Expm1, sympy.tanh, sympy.cosh, sympy.sinh, sympy.atan, sympy.erf)
+_FUNCTIONS = (sympy.exp, symbolic.Expm1, sympy.tanh, sympy.cosh, sympy.sinh, sympy.atan, sympy.erf)
 
 
 def _square(parts: Sequence[Expr]) -> Expr:
@@ -57,7 +43,7 @@ def _curvature(slope: Sequence[Expr], x: Sequence[Expr]) -> Expr:
     """Returns the size of the second derivatives."""
     if sum(part != 0 for part in slope) > _MOST_CURVED_AXES:
         return ZERO
-    return root(_square([own for part in slope for own in gradient(ONE * part, x)]))
+    return root(_square([own for part in slope for own in symbolic.gradient(ONE * part, x)]))
 
 
 def _parts(geometry: Geometry, regions: Sequence[Condition]) -> list[tuple[Condition, list[int]]]:
@@ -89,7 +75,8 @@ def _edges(geometry: Geometry) -> dict[tuple[int, int], list[Condition]]:
 
 
 def _apart(number: int) -> Expr:
-    return constant(f"apart{number}")
+    """Returns the symbol of what is added to an edge's size: huge if it is no real edge."""
+    return symbolic.constant(f"apart{number}")
 
 
 def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
@@ -127,16 +114,18 @@ def _layers(equations: Equations) -> dict[Expr, Expr]:
     given = equations.drift if blueprint.drift else equations.force if blueprint.force else []
     fields = [*(given or [equations.potential]), *equations.diffusion, *equations.rates]
     for field in (ONE * f for f in fields):
-        for node in sympy.preorder_traversal(field) if not field.has(Opaque, Lookup, Call) else ():
-            if not node.args or not depends_on(inner := node.args[0], equations.x):
+        if field.has(Opaque, Lookup, symbolic.Call):
+            continue
+        for node in sympy.preorder_traversal(field):
+            if not node.args or not symbolic.depends_on(inner := node.args[0], equations.x):
                 continue
             if isinstance(node, _FUNCTIONS):
                 found[inner] = 1 + Magnitude(inner)
             elif isinstance(node, sympy.sin | sympy.cos):
                 found[inner] = ONE
-            elif isinstance(node, Log1p):
+            elif isinstance(node, symbolic.Log1p):
                 found[1 + inner] = Magnitude(1 + inner)
-            elif isinstance(node, sympy.log | sympy.Pow | Power):
+            elif isinstance(node, sympy.log | sympy.Pow | symbolic.Power):
                 power = node.args[-1]
                 if not (power.is_Integer and power > 0):
                     found.setdefault(inner, Magnitude(inner))
@@ -146,7 +135,7 @@ def _layers(equations: Equations) -> dict[Expr, Expr]:
 def _layer_sizes(equations: Equations) -> Iterator[Expr]:
     """Yields the squared width of each thin layer, in the problem's length."""
     for inner, change in _layers(equations).items():
-        slope = gradient(inner, equations.x)
+        slope = symbolic.gradient(inner, equations.x)
         steep = _square([part / _INVERSE_LENGTH for part in slope])
         curvature = _curvature(slope, equations.x) / _INVERSE_LENGTH**2
         yield 4 * change / (steep / change + curvature)

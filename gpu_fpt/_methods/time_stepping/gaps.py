@@ -10,20 +10,10 @@ import numpy as np
 import sympy
 
 from gpu_fpt._checks import Array
+from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import (
-    HALF,
-    ZERO,
-    Expr,
-    Least,
-    Magnitude,
-    Most,
-    Where,
-    constant,
-    gradient,
-    symbols,
-)
+from gpu_fpt._formulas.symbolic import HALF, ZERO, Expr, Least, Magnitude, Most, Where
 from gpu_fpt._landscape.scales import diffusion_range, survey
 from gpu_fpt._landscape.stiffness import moves
 from gpu_fpt._methods.base import rounding
@@ -32,7 +22,7 @@ from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.matrices import by_rows, times
 from gpu_fpt._system.system import System
 
-_SMALLEST_D, _TINY = constant("smallest_diffusion"), constant("tiny")
+_SMALLEST_D, _TINY = symbolic.constant("smallest_diffusion"), symbolic.constant("tiny")
 _UNUSED = [Routine([()] * inputs, []) for inputs in (1, 2, 3)]
 _FLOOR, _ROUNDINGS = 3e-3, 1e3  # the least unit: of a surface's distance, and of its rounding
 _PILOT_WALKERS, _PILOT_STEPS = 16, 24
@@ -115,7 +105,7 @@ def boundary_routines(equations: Equations, used: bool) -> dict[str, Routine]:
 
 def of_surface(values: Sequence[Expr]) -> Expr:
     """Returns the expression that picks from `values` by the input `surface`."""
-    (surface,) = symbols("surface", 1)
+    (surface,) = symbolic.symbols("surface", 1)
     chosen = (Where(HALF - Magnitude(surface - f), value, 0) for f, value in enumerate(values))
     return sympy.Add(*chosen) if len(values) > 1 else values[0]
 
@@ -166,7 +156,7 @@ def _across(equations: Equations) -> list[Expr]:
 
 
 def _floors(equations: Equations) -> list[Expr]:
-    return [constant(f"floor{f}") for f in range(len(equations.geometry.surfaces))]
+    return [symbolic.constant(f"floor{f}") for f in range(len(equations.geometry.surfaces))]
 
 
 def inverse_size(slope: Sequence[Expr]) -> Expr:
@@ -186,9 +176,9 @@ def _variances(equations: Equations) -> list[Expr]:
     for slope, distance in zip(geometry.slopes(), geometry.distances(), strict=True):
         variance = _variance(equations, slope)
         if equations.varying_diffusion and variance != 0:
-            stand_ins = symbols("normal", len(slope))
+            stand_ins = symbolic.symbols("normal", len(slope))
             held = [ZERO if s == 0 else n for s, n in zip(slope, stand_ins, strict=True)]
-            slopes = gradient(_variance(equations, held), equations.x)
+            slopes = symbolic.gradient(_variance(equations, held), equations.x)
             growth = times(held, dict(enumerate(slopes)))
             growth = growth.xreplace(dict(zip(stand_ins, slope, strict=True)))
             variance = Most(variance - distance * growth * inverse_size(slope) / 2, variance / 4)
@@ -232,7 +222,7 @@ def _floored_across(equations: Equations) -> list[Expr]:
 
 def on_a_surface(equations: Equations, build: Callable[[Equations], list[Expr]]) -> Routine:
     """Returns the routine of `build`, with the number of a surface as its last input."""
-    inputs = [equations.x, equations.geometry.anchor, symbols("surface", 1)]
+    inputs = [equations.x, equations.geometry.anchor, symbolic.symbols("surface", 1)]
     return Routine(inputs, build(equations))
 
 

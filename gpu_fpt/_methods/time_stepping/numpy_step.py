@@ -70,17 +70,18 @@ class LangevinStepper(Stepper):
         state.memory[1 : 1 + DIGITS] = later = counted_on(now)
         return self.read_clocks(state.at(now)), self.read_clocks(state.at(later))
 
-    def _correct(
-        self,
-        state: WalkerState,
-        x: Array,
-        later: Array,
-        push: Array,
-        z: Array,
-        dt_part: Any,
-        y: Array,
-    ) -> None:
-        """Turns Euler's end point y into Heun's, in place."""
+    def _end_point(
+        self, state: WalkerState, x: Array, later: Array, z: Array, dt_part: Any
+    ) -> Array:
+        """Returns where Euler's or Heun's scheme takes each walker, before it meets a boundary."""
+        if not (self.flags["HEUN"] or self.flags["ADAPTIVE"]):
+            return self.euler_move(x, z) + x
+        push = self.drift(x)
+        if self.flags["ADAPTIVE"]:
+            z, push = z * np.sqrt(dt_part), push * dt_part
+        y = self.add_noise(x, z, push) + x
+        if not self.flags["HEUN"]:
+            return y
         guess = self.boundaries.confine(x, y.copy()) if self.flags["WALLS"] else y
         later_push = self.drift(tagged(self.system.wrap(guess), *tags_of(later)))
         if self.flags["ADAPTIVE"]:
@@ -91,6 +92,7 @@ class LangevinStepper(Stepper):
         if self.flags["VARYING_DIFFUSION"]:
             signs = np.array([state.streams.signs() for _ in z]) if len(z) > 1 else z
             y += self.noise_correction(x, push, z, signs, np.full(z[:1].shape, dt_part, z.dtype))
+        return y
 
     def _meet_events(
         self, state: WalkerState, x: Array, later: Array, sound: Array, target: Array, length: Array
@@ -134,15 +136,7 @@ class LangevinStepper(Stepper):
         z = self._normals(state, phase)
         x, later = (state.at(state.x, clocks) for clocks in self._clocks(state))
         dt_part = np.asarray(self.step_fraction(x)[0]) if flags["ADAPTIVE"] else 1.0
-        if flags["HEUN"] or flags["ADAPTIVE"]:
-            push = self.drift(x)
-            if flags["ADAPTIVE"]:
-                z, push = z * np.sqrt(dt_part), push * dt_part
-            y = self.add_noise(x, z, push) + x
-            if flags["HEUN"]:
-                self._correct(state, x, later, push, z, dt_part, y)
-        else:
-            y = self.euler_move(x, z) + x
+        y = self._end_point(state, x, later, z, dt_part)
         sound = (np.abs(y[0]) if len(y) == 1 else np.abs(y).sum(axis=0)) < self.plan.settings["FAR"]
         if self.is_plain:
             return self._end_plainly(state, x, later, y, sound)
