@@ -91,8 +91,7 @@ class WeightedEnsemble:
 
     def plan_warm_up_of(self, level: Replicas) -> None:
         """Plans the shorter warm-up in which a new level gets used to its time step."""
-        steps_per_iteration = self.bin_layout.model.moment
-        time_per_iteration = steps_per_iteration * self.bin_layout.dt
+        time_per_iteration = self.bin_layout.model.steps_per_iteration * self.bin_layout.dt
         level.plan(max(_WARM_UP // 2, math.ceil(level.relaxation / time_per_iteration)))
 
     def hides_noise(self) -> bool:

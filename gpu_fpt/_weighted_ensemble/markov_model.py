@@ -113,7 +113,7 @@ class MarkovModel:
         return not self.splitting[-2:].any()
 
     @property
-    def moment(self) -> float:
+    def steps_per_iteration(self) -> float:
         """Returns how many steps an iteration lasts for the bulk of the weight."""
         return self.mean / float(self.visits.sum())
 
