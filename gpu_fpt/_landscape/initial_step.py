@@ -2,8 +2,8 @@
 
 Each is a time in which a walker diffuses a chosen length, or a fraction of the fastest relaxation
 time. A first step is only a starting point, as the bias is measured afterwards, so the fractions
-here set the cost and not the error. A step that is run is `rounded`, so that it is the same on every
-machine, and a checkpoint finds its runs.
+here set the cost and not the error. A step that is run is `rounded`, so that it is the same on
+every machine, and a checkpoint finds its runs.
 """
 
 import math

@@ -49,10 +49,8 @@ class WeightedEnsemble:
     def slowest(self) -> Slowest:
         """Measures the slowest direction within the bins, and its relaxation time."""
         first = self.levels[0]
-        batch, random = (
-            ReplicaBatch.join(first.batches),
-            self.executor.random(_RANDOM_STREAM, first.done),
-        )
+        batch = ReplicaBatch.join(first.batches)
+        random = self.executor.random(_RANDOM_STREAM, first.done)
         return slowest(self.executor.system, self.bin_layout, batch, random)
 
     def coordinates_with(self, mode: Slowest) -> ProgressCoordinates | None:

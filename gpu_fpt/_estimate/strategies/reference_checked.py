@@ -95,13 +95,13 @@ def run(context: Context, report: Report) -> Status:
         if tolerance.is_met(context.reference.bound_error(found).mean):
             return Status.CONVERGED
         mean, allowed = found.mean, tolerance.allowed(found.mean.value)
-        gap, room = abs(mean.value - reference.value), allowed - reference.error
-        log.info("the mean is %.2g from the reference, where %.2g is allowed", gap, room)
-        may_refine = room > 0 and sampler.levels_tried < steps.most_levels
-        if may_refine and _is_step_too_long(gap, mean.noise, room):
+        gap, largest_gap = abs(mean.value - reference.value), allowed - reference.error
+        log.info("the mean is %.2g from the reference, where %.2g is allowed", gap, largest_gap)
+        may_refine = largest_gap > 0 and sampler.levels_tried < steps.most_levels
+        if may_refine and _is_step_too_long(gap, mean.noise, largest_gap):
             sampler.plan_finer_level(FEWEST_WALKERS)
             goal = tolerance.at_least(gap / reference.value / 2)
-        elif room > 0 and _may_more_walkers_suffice(gap, mean.noise, room):
+        elif largest_gap > 0 and _may_more_walkers_suffice(gap, mean.noise, largest_gap):
             goal = Tolerance(max(min(0.9 * mean.error, allowed) / mean.value, goal.relative / 2))
         else:
             report(found.with_diagnostic(steps.diagnostic or diagnostics.UNSETTLED_BIAS))
