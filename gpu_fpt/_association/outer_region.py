@@ -51,6 +51,7 @@ class OuterRegion:
 
     @property
     def radii(self) -> tuple[float, float]:
+        """Returns the radii of the inner and the outer sphere."""
         return self.inner, self.outer
 
 

@@ -79,6 +79,7 @@ class Association(SampledAnswer):
     diagnostics: tuple[Diagnostic, ...] = ()
 
     def _table(self) -> tuple[str, list[tuple[str, str]]]:
+        """Returns the title and the rows that are printed."""
         splitting = [(f"P({name})", f"{value:.3g}") for name, value in self.splitting.items()]
         return "Association", self._rows("rate", splitting)
 

@@ -249,6 +249,7 @@ class CudaIterations(_OnDevice):
         return self.upload(on_host(given), dtype)
 
     def run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
+        """Runs the requested iterations on this engine's device."""
         with explained("run its kernel"):
             self.gpu.use()
             return self._run(request, watch)

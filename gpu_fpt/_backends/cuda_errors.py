@@ -31,6 +31,7 @@ _ADVICE = {
 
 
 def _advice(error: Exception) -> str:
+    """Returns what to do about an error from CUDA or CuPy."""
     name = (type(error).__name__ + str(error).partition(":")[0]).lower().replace("_", "")
     if isinstance(error, OSError) and "cupy" in str(error.filename).lower():
         return "CuPy cannot write its cache; set CUPY_CACHE_DIR to a folder that you can write"

@@ -15,6 +15,7 @@ Devices = Sequence[int] | str | None
 
 
 def _engines(plan: Plan, backend: str, threads: int | None, devices: Devices) -> list[Engine]:
+    """Makes the engines of a back end: one for each GPU, and otherwise one."""
     if backend == "numpy":
         return [NumpyIterations(plan) if plan.in_iterations else NumpyEngine(plan)]
     if backend == "cpu":

@@ -69,6 +69,7 @@ def bench(backend: str | None, seconds: float, **options: Any) -> Iterator[Row]:
 
 
 def as_markdown(rows: Sequence[Row]) -> str:
+    """Formats the measured rows as a Markdown table, under a list of the devices."""
     devices = {row["backend"]: printable(row["device"]) for row in rows}
     lines = [f"gpu-fpt {__version__}", "", *(f"- {b}: {name}" for b, name in devices.items()), ""]
     table = [["backend", "problem", "method", "precision", "steps a second", "over the CPU"]]

@@ -240,6 +240,7 @@ def _say(kind: str, message: object) -> None:
 
 class _LogToStderr(logging.Handler):
     def emit(self, record: logging.LogRecord) -> None:
+        """Writes a record to standard error, as warnings are written."""
         _say("info", record.getMessage())
 
 

@@ -194,6 +194,7 @@ def is_problem_file(path: Path) -> bool:
 
 
 def read_problem_file(path: Path) -> ProblemFile:
+    """Reads a problem file, and refuses one with an unknown table or key."""
     with open_text(path, MAX_BYTES) as file:
         text = file.read(MAX_BYTES).lstrip("\ufeff").rstrip("\x1a")
     for number, line in enumerate(text.split("\n"), 1):

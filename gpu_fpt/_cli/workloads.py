@@ -38,11 +38,13 @@ def cluster_start(count: int) -> Array:
 
 
 def cluster(count: int) -> Problem:
+    """Returns a cluster of Lennard-Jones atoms, which ends when two of them part."""
     atoms, start = Particles(count, pairs="4*(r**-12 - r**-6)"), cluster_start(count)
     return Problem(potential=atoms, kT=0.2, start=start, absorbing="distance(0, 1) >= 3")
 
 
 def chain(count: int) -> Problem:
+    """Returns a chain of beads on springs, which ends when its ends meet."""
     bonds = np.random.default_rng(1).normal(scale=3**-0.5, size=(count, 3))
     beads, ends = Particles(count, bonds="3/2*r**2"), f"distance(0, {count - 1}) <= 1"
     return Problem(potential=beads, start=bonds.cumsum(0), absorbing=ends)

@@ -27,18 +27,22 @@ class Budget:
 
     @property
     def is_limited(self) -> bool:
+        """Tells whether the user gave a `time_budget`."""
         return self.limit < math.inf
 
     @property
     def deadline(self) -> float:
+        """Returns the time on `time.monotonic`'s clock at which work stops."""
         return self.began + self.limit
 
     @property
     def elapsed(self) -> float:
+        """Returns the seconds since the call began."""
         return time.monotonic() - self.began
 
     @property
     def remaining(self) -> float:
+        """Returns the seconds until the deadline, which are negative after it."""
         return self.limit - self.elapsed
 
     @property

@@ -54,6 +54,7 @@ class EstimateCheckpoint:
 
     @property
     def is_of_earlier_plan(self) -> bool:
+        """Tells whether the file's runs were chosen by the rules of an earlier release."""
         return self._plan < _PLAN
 
     def _decode(
@@ -179,6 +180,7 @@ class RunCheckpoint(Checkpoint):
         self._key = whole.key_like(key)
 
     def read(self) -> Record | None:
+        """Returns the finished part of this run, or None if nothing is stored."""
         if (entry := self._whole.find(self._key)) is None:
             return None
         with storage.decoding(self.path):
@@ -195,6 +197,7 @@ class RunCheckpoint(Checkpoint):
             )
 
     def save(self, walkers: int, record: Callable[[], Record], now: bool = False) -> None:
+        """Stores this run's record, and writes the file if that is due."""
         self._whole.keep(self._key, lambda: _entry(record()))
         if self._whole.settings["backend"] == "auto":
             self._whole.settings["backend"] = record().backend

@@ -138,6 +138,7 @@ class Estimate(SampledAnswer):
         return super().to_dict() | {"runs": runs}
 
     def _table(self) -> tuple[str, list[tuple[str, str]]]:
+        """Returns the title and the rows that are printed."""
         splitting = [
             (f"P({name})", with_error(self.splitting[name], error))
             for name, error in self.splitting_error.items()

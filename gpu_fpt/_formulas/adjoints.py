@@ -75,6 +75,7 @@ class _ReverseSweep:
         return _partials(node.func, len(values))[place].xreplace(given)
 
     def times(self, adjoint: Expr, partial: Expr, may_be_unused: bool) -> Expr:
+        """Returns an adjoint times a partial derivative, as one term of the chain rule."""
         fixed, varying = split_off(sympy.Mul, partial, self.variables)
         if may_be_unused and varying != 1:  # the slope of a branch not taken may be NaN
             return Where(symbolic.Magnitude(adjoint), adjoint * partial, adjoint)

@@ -99,6 +99,7 @@ class ProgressCoordinates:
 
     @classmethod
     def of(cls, system: System, forms: tuple[Form, ...]) -> "ProgressCoordinates":
+        """Makes progress coordinates from their forms, and finds the period of each."""
         return cls(forms, tuple(_period(system, form) for form in forms))
 
     def with_direction(self, toward: Array, about: Array) -> "ProgressCoordinates":

@@ -65,6 +65,7 @@ class Langevin(Method):
 
     @property
     def _least_fraction(self) -> float:
+        """Returns the shortest step over the longest, which is 1 for fixed steps."""
         return (self.shortest or self.dt) / self.dt
 
     @property

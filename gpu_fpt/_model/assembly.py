@@ -45,6 +45,7 @@ class _Collector:
         return layout
 
     def field(self, argument: str, given: Given, component: int | None = None) -> Field:
+        """Turns a field as the user gave it into a formula, a table or a function."""
         if isinstance(given, str | Particles):
             return given
         if isinstance(given, float):
@@ -83,6 +84,7 @@ class _Collector:
         return parts
 
     def noise(self, given: Any, dimension: int) -> Entries:
+        """Turns the user's `noise` into the entries of a matrix."""
         if is_matrix(given):
             return _entries(given)
         parts = given if isinstance(given, tuple) else (given,) * dimension

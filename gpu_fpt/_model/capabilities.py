@@ -54,6 +54,7 @@ _SNAPSHOTS = 0.618 * 1e3 ** np.arange(-5, 4)  # times at which a jump is looked 
 
 
 def _jump(system: System) -> str | bool:
+    """Says where the potential or D jumps, or returns False."""
     equations = system.equations
     if not (equations.may_jump or system.functions):
         return False

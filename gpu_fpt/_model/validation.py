@@ -99,6 +99,7 @@ def _place(system: System, starts: Array, column: int | np.integer) -> str:
 
 
 def _check_starts(system: System, starts: Array) -> None:
+    """Refuses a start that lies in a target or a wall, or where a field is not finite."""
     levels = system.region_levels(starts)
     if np.isnan(levels).any():
         place = _place(system, starts, np.isnan(levels).any(axis=0).argmax())
@@ -133,6 +134,7 @@ def _check_starts(system: System, starts: Array) -> None:
 
 
 def _check_periodic_regions(system: System) -> None:
+    """Refuses a target or a wall that does not fit a periodic axis."""
     geometry = system.geometry
     for (low, high), length in system.periodic_intervals:
         if length < -1e-12 * (high - low):

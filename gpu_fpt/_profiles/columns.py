@@ -91,6 +91,7 @@ class _ColumnParser:
         return self.columns.error(line, fault)
 
     def _row(self, line: int, text: str, shape: TextShape) -> list[float]:
+        """Parses one line into numbers, padded with NaN to the width of the table."""
         cells = split(text, shape.separator)
         if shape.separator is None and len(cells) < shape.width == text.count("\t") + 1:
             cells = split(text, "\t")
@@ -102,6 +103,7 @@ class _ColumnParser:
         return (row + [np.nan] * (shape.width - len(row)))[: shape.width]
 
     def feed(self, first_line: int, block: str) -> None:
+        """Takes in a block of lines."""
         if self.shape and self._feed_plain(first_line, block, self.shape):
             return
         numbered = enumerate(block.translate(_SPELLINGS).split("\n"), first_line)
@@ -154,6 +156,7 @@ class _ColumnParser:
             raise self.columns.error(lines[-1], f"the size limit is {MAX_POINTS:,} rows")
 
     def finish(self) -> Columns:
+        """Returns the columns that were read, or refuses a file with no rows of numbers."""
         columns = self.columns
         if not self.shape:
             line = columns.header[-1][0] if columns.header else 1
@@ -193,6 +196,7 @@ def blocks_of(path: PathLike, file: TextIO) -> Iterator[tuple[int, str]]:
 
 
 def read_columns(path: PathLike, blocks: Iterable[tuple[int, str]]) -> Columns:
+    """Parses numbered blocks of text into columns of numbers."""
     parser = _ColumnParser(path)
     for line, block in blocks:
         parser.feed(line, block)

@@ -108,6 +108,7 @@ def _suspicion(layout: Layout, headings: list[str], axes: list[Array], values: A
 
 
 def table_from(columns: Columns, layout: Layout, choice: Choice, allow_gaps: bool) -> Table:
+    """Arranges the rows of a file on a grid."""
     layout, rows = _chosen(columns, layout, choice), slice(layout.first_row, None)
     columns = dataclasses.replace(columns, values=columns.values[rows], lines=columns.lines[rows])
     axes, row_at = _grid(columns, layout, allow_gaps)

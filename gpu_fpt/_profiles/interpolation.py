@@ -43,6 +43,7 @@ class TableLayout:
         return Lookup(self.offset + 1, *self._index(cells)[1])
 
     def formula(self, point: Sequence[Expr]) -> Expr:
+        """Returns the formula of the interpolated value at a symbolic point."""
         cells, fractions, widths = zip(*map(_locate, self.axes, point), strict=True)
         if len(self.axes) == 1:
             coefficients = (Lookup(self.offset + i, 4, cells[0]) for i in range(4))

@@ -139,6 +139,7 @@ class Geometry:
         return [] if lows and highs else [Below(seam)]
 
     def _surface(self, level: Expr, centres: _Centres) -> Below:
+        """Registers the surface on which a level is zero, and returns the region below it."""
         shape, chosen, unbounded = classify(level, self.x), [], False
         for axis, period in enumerate(self.periods):
             if period and symbolic.depends_on(level, [self.x[axis]]) and level not in self.masks:
@@ -150,6 +151,7 @@ class Geometry:
         return Below(self._numbers.setdefault(surface, len(self._numbers)))
 
     def _image(self, surface: BoundarySurface, expression: Expr) -> Expr:
+        """Returns an expression at the periodic image that is nearest to a surface."""
         shifts = {}
         for axis, centre in surface.centres:
             low, high = self.periods[axis] or (0, 0)
@@ -159,9 +161,11 @@ class Geometry:
         return expression.xreplace(shifts)
 
     def surfaces_of(self, region: Condition) -> list[BoundarySurface]:
+        """Returns the surfaces that bound a region."""
         return [self.surfaces[leaf.level] for leaf in leaves(region)]
 
     def levels(self) -> list[Expr]:
+        """Returns the level of each surface, at its nearest periodic image."""
         return [self._image(surface, surface.shape.level) for surface in self.surfaces]
 
     def slopes(self) -> list[list[Expr]]:
@@ -209,6 +213,7 @@ class Geometry:
         return self.combine([distance.xreplace(at_point) for distance in safe])
 
     def sticks_out(self, region: Condition) -> bool:
+        """Tells whether a region has an edge that points into the walkers' domain."""
         if isinstance(region, Below):
             return False
         if isinstance(region, Either):

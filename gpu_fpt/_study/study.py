@@ -104,6 +104,7 @@ class Study(Shown):
         return plot_costs(curves, _COSTS[cost], ax)
 
     def to_dict(self) -> dict[str, Any]:
+        """Returns the rows, the reference and the fitted orders as plain values for JSON."""
         rows = [
             {k: None if v != v else v for k, v in vars(row).items()}
             | {"method": describe_method(row.method)}

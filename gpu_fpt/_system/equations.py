@@ -253,6 +253,7 @@ class Equations:
 
     @cached_property
     def drift(self) -> list[Expr]:
+        """Returns the formulas of the Itô drift, one for each axis."""
         if self.is_ito:
             return list(map(self._scaled, self._drift))
         return [
@@ -299,11 +300,13 @@ class Equations:
 
     @cached_property
     def switches_in_time(self) -> bool:
+        """Tells whether any formula has a kink or a jump in time."""
         formulas = [*self._formulas, *self.rates, *(f.shape.level for f in self.geometry.surfaces)]
         return any(is_timed(node) for formula in formulas for node in formula.atoms(*KINKS))
 
     @cached_property
     def is_timed(self) -> bool:
+        """Tells whether any field, rate or surface depends on time."""
         levels = [surface.shape.level for surface in self.geometry.surfaces]
         return any(map(is_timed, [*self._formulas, *self.rates, *levels]))
 

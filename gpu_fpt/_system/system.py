@@ -242,6 +242,7 @@ class System:
         return np.asarray(self.evaluate("energy", self.wrap(x))[0])
 
     def force_over_kT(self, x: Array) -> Array:
+        """Returns the force over kT at each point."""
         return self.evaluate("force_over_kT", self.wrap(x))
 
     def drift(self, x: Array) -> Array:

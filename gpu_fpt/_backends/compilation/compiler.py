@@ -163,6 +163,7 @@ def _build(command: Command, source: str) -> ctypes.CDLL:
 
 
 def load(source: str) -> ctypes.CDLL:
+    """Compiles a kernel with the first compiler that works, or takes it from the cache."""
     reasons = []
     with _lock:
         candidates = commands()

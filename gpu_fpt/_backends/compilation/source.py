@@ -24,6 +24,7 @@ _SHORT_TEXT = 2000  # characters that cannot come to as many
 
 @cache
 def kernel_file(name: str) -> str:
+    """Returns the text of a file of `kernels/`, from the installed package or the checkout."""
     installed = resources.files("gpu_fpt") / "_kernels" / name
     checkout = Path(__file__).resolve().parents[3] / "kernels" / name
     return (installed if installed.is_file() else checkout).read_text(encoding="utf-8")

@@ -46,10 +46,12 @@ class SampledLevel:
 
     @property
     def walkers(self) -> int:
+        """Returns how many walkers have finished."""
         return self.summary.walkers
 
     @property
     def steps_per_walker(self) -> float:
+        """Returns the mean number of steps that they took."""
         return self.summary.steps / self.summary.walkers
 
 
@@ -82,6 +84,7 @@ class DirectSampler:
 
     @property
     def _used(self) -> list[SampledLevel]:
+        """Returns the finest levels, on which the answer rests."""
         return list(self._levels.values())[-self.sequence.levels_used :]
 
     def _next_walker(self, number: int) -> int:
@@ -93,6 +96,7 @@ class DirectSampler:
         return self._levels[number].walkers if number in self._levels else 0
 
     def sample(self) -> tuple[int, Method] | None:
+        """Runs the planned walkers, from the coarsest level to the finest."""
         planned, self._planned = self._planned, {}
         for number, walkers in planned.items():
             method, before = self.sequence.method_at(number), self._levels.get(number)
@@ -109,6 +113,7 @@ class DirectSampler:
         return None
 
     def drop_levels(self, finest: int) -> bool:
+        """Discards this level and the coarser ones. An exact method has no finer level to try."""
         self._levels = {number: level for number, level in self._levels.items() if number > finest}
         return self.sequence.error_source != "exact"
 
@@ -139,6 +144,7 @@ class DirectSampler:
         return bound._replace(bias=bound.bias + self.sequence.floor)
 
     def measurement(self) -> Measurement | None:
+        """Returns the mean and the splitting, once the levels are large enough to trust."""
         used, runner = self._used, self.runner
         if len(used) < self.sequence.levels_used or used[-1].walkers < self._fewest:
             return None
@@ -169,12 +175,14 @@ class DirectSampler:
         return *parts, goal.allowed(mean.value)
 
     def lasting_bias(self, goal: Tolerance) -> float:
+        """Returns the lasting error over the allowed one, or inf if levels are missing."""
         if len(self._levels) < self.sequence.levels_used:
             return math.inf
         lasting, _, allowed = self._error_parts(goal)
         return lasting / allowed
 
     def plan_finer_level(self, walkers: int = 0) -> None:
+        """Plans a new level with `walkers`, by default half as many as the finest has."""
         self._require_affordable()
         has_all = len(self._levels) >= self.sequence.levels_used
         usual = max(self._used[-1].walkers // 2 if has_all else 0, FIRST_WALKERS)
@@ -182,6 +190,7 @@ class DirectSampler:
         self.levels_tried += 1
 
     def plan_more_walkers(self, goal: Tolerance) -> None:
+        """Plans as many walkers as should meet the goal, within the limits on growth and time."""
         self._require_affordable()
         lasting, shrinking, allowed = self._error_parts(goal)
         have, growth = self._used[-1].walkers, _MARGIN * (shrinking / (allowed - lasting)) ** 2

@@ -40,6 +40,7 @@ class StepSequence:
 
     @property
     def levels_used(self) -> int:
+        """Returns how many of the finest levels the answer rests on."""
         return 3 if self.error_source == "refinement" else 1
 
 

@@ -47,6 +47,7 @@ class WeightedSampler:
 
     @property
     def steps_spent(self) -> float:
+        """Returns the steps that the current levels have taken."""
         return sum(level.done * level.cost for level in self.ensemble.levels)
 
     def sample(self) -> tuple[int, Method] | None:
@@ -81,6 +82,7 @@ class WeightedSampler:
         return True
 
     def drop_levels(self, finest: int) -> bool:
+        """Discards this level and the coarser ones, and branches a finer one if none is left."""
         ensemble = self.ensemble
         finer = [level for level in ensemble.levels if level.number > finest]
         ensemble.levels = finer or [ensemble.levels[-1].branch(ensemble.executor, 1)]
@@ -174,9 +176,11 @@ class WeightedSampler:
         return math.log1p(goal.allowed(mean) / mean)
 
     def lasting_bias(self, goal: Tolerance) -> float:
+        """Returns the error that more iterations would leave, over the error that is allowed."""
         return self._trend(_MEAN, self._ratio).lasting_and_shrinking()[0] / self._allowed(goal)
 
     def plan_finer_level(self) -> None:
+        """Replaces the coarsest level by a finer one, which starts from the finest's walkers."""
         ensemble = self.ensemble
         ensemble.levels = [*ensemble.levels[1:], ensemble.levels[-1].branch(ensemble.executor, 1)]
 

@@ -54,10 +54,12 @@ class Resolution:
 
     @property
     def has_narrow_feature(self) -> bool:
+        """Tells whether some feature needs a shorter step than the first."""
         return bool(self.step.amount < self.first_step)
 
     @property
     def has_rare_region(self) -> bool:
+        """Tells whether some region needs more walkers than the noise calls for."""
         return bool(self.walkers.amount > self.usual_walkers)
 
 

@@ -123,6 +123,7 @@ def _varying_rates(equations: Equations) -> Routine:
 
 
 def _surfaces_routine(equations: Equations) -> Routine:
+    """Returns a routine of the surfaces' levels, with 1 for those that cannot be bounded."""
     geometry = equations.geometry
     levels = [ONE if level.has(Lookup, Opaque) else level for level in geometry.levels()]
     return Routine([equations.x, geometry.anchor], levels)

@@ -27,6 +27,7 @@ class Segments(NamedTuple):
     last: Array
 
     def at(self, numbers: Array, fractions: Array) -> Array:
+        """Returns the points that lie these fractions along the segments of these numbers."""
         first = self.first[:, numbers]
         return np.asarray(first + fractions * (self.last[:, numbers] - first))
 

@@ -71,6 +71,7 @@ class BoxPartition:
 
     @classmethod
     def join(cls, parts: Sequence["BoxPartition"]) -> "BoxPartition":
+        """Joins several partitions into one."""
         fields = zip(*(part._arrays() for part in parts), strict=True)
         arrays = (np.concatenate(field, axis=-1) for field in fields)
         return cls(Boxes.join([part.boxes for part in parts]), *arrays)

@@ -155,6 +155,7 @@ def step_fraction(equations: Equations, feels: bool) -> Routine:
 
 
 def why_not_adaptive(system: System) -> str | None:
+    """Names what adaptive time steps cannot take in this problem, if there is anything."""
     equations = system.equations
     if equations.is_timed or not (system.diffusivity(system.starts[:1].T) > 0).all():
         return "a dependence on time or an axis without noise"
@@ -184,6 +185,7 @@ def adaptive_step_values(system: System, stride: float, least_fraction: float) -
 
 
 def step_fractions_at(system: System, points: Array, stride: float, least_fraction: float) -> Array:
+    """Returns the length of an adaptive step from each point, as a fraction of dt."""
     values = system.values | adaptive_step_values(system, stride, least_fraction)
     routine = system.equations.derived(step_fraction, True)
     with np.errstate(all="ignore"):

@@ -39,9 +39,11 @@ class Boundaries:
         self.walls = sorted(plan.system.geometry.wall_surfaces)
 
     def across(self, point: Array, x: Array, surface: Any) -> Array:
+        """Returns the direction across a surface at each point, scaled to a step."""
         return self._across(point, x, np.full((1, x.shape[1]), surface, x.dtype))
 
     def _first_wall(self, before: Array, after: Array) -> Array:
+        """Returns the wall that each step crosses first, or -1."""
         surface, earliest = np.full(before.shape[1], -1), np.full(before.shape[1], 2.0)
         for f in self.walls:
             crosses = (before[f] >= -self.slack) & (after[f] < -self.slack)
@@ -92,12 +94,14 @@ class Boundaries:
         return y
 
     def _levels_on_surface(self, x: Array, point: Array, surface: int) -> tuple[Array, Array]:
+        """Returns the regions' levels just inside a surface, and the gap to that surface."""
         gaps = self.gaps(point, x).copy()
         own = gaps[surface].copy()
         gaps[surface] = -1
         return self.regions(gaps), own
 
     def _project(self, x: Array, surface: int, point: Array) -> Array:
+        """Moves points onto a surface by Newton's method."""
         for _ in range(self.flags["PROJECTIONS"]):
             point = point - self.gaps(point, x)[surface] * self.across(point, x, surface)
         return point
@@ -118,6 +122,7 @@ class Boundaries:
         return np.where(hidden, UNFINISHED, first_target(levels, self.slack)), point
 
     def _is_interior(self, x: Array, point: Array, surface: int, stride: Any) -> Array:
+        """Tells whether a point of a surface lies inside a target, and not on its boundary."""
         outside = point + (1e-3 * stride + 4 * self.slack) * self.across(point, x, surface)
         gaps = self.gaps(outside, x)
         alone = np.where(np.arange(len(gaps)) == surface, -1, 1).astype(x.dtype)[:, None]

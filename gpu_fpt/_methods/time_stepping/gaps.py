@@ -111,6 +111,7 @@ def of_surface(values: Sequence[Expr]) -> Expr:
 
 
 def normal_of_surface(equations: Equations) -> list[Expr]:
+    """Returns the formulas of the normal to whichever surface is selected."""
     return [of_surface(parts) for parts in zip(*equations.geometry.slopes(), strict=True)]
 
 
@@ -149,6 +150,7 @@ def _gaps(equations: Equations) -> Routine:
 
 
 def _across(equations: Equations) -> list[Expr]:
+    """Returns the formulas of the direction across a surface, scaled to a step."""
     normal, ratios = normal_of_surface(equations), _relative_diffusion(equations)
     square = sympy.Add(*(ratio * part**2 for ratio, part in zip(ratios, normal, strict=True)))
     scale = sympy.sqrt(_SMALLEST_D * DT) * (square + _TINY) ** -HALF
@@ -156,6 +158,7 @@ def _across(equations: Equations) -> list[Expr]:
 
 
 def _floors(equations: Equations) -> list[Expr]:
+    """Returns one named constant for each surface, for the floor of its unit of length."""
     return [symbolic.constant(f"floor{f}") for f in range(len(equations.geometry.surfaces))]
 
 

@@ -36,6 +36,7 @@ def _last_frame(columns: Columns, dimension: int) -> int:
 
 
 def recognise(columns: Columns, choice: Choice) -> Layout | None:
+    """Returns the layout of a Colvars file, or None if this is not one."""
     name = os.path.basename(columns.path)
     if (suffix := _NO_PMF.search(name)) and choice.column is None:
         what = "the gradient of the free energy" if suffix[2] == "grad" else "numbers of samples"

@@ -61,6 +61,7 @@ class Table:
 
 
 def column_number(argument: str, columns: Columns, headings: Sequence[str], given: Any) -> int:
+    """Returns the number of the column that the user named by its heading or its number."""
     if not isinstance(given, str):
         found = [whole(argument, given, 0, columns.width - 1)]
     else:

@@ -27,6 +27,7 @@ def _numbers_become_headings(columns: Columns) -> None:
 
 
 def recognise(columns: Columns, choice: Choice) -> Table | None:
+    """Returns the table of a matrix with labelled rows and columns, or None if this is not one."""
     _numbers_become_headings(columns)
     if not columns.header or columns.width < 3 or columns.texts or choice.column is not None:
         return None

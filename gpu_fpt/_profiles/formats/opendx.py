@@ -38,6 +38,7 @@ def _axes(path: PathLike, header: str) -> list[Array]:
 
 
 def read(path: PathLike, blocks: Iterable[str]) -> Table:
+    """Reads the first array of an OpenDX file."""
     blocks = iter(blocks)
     head = next(blocks)
     if not (data := _DATA.search(head)) or re.search(r"binary|ieee|rank\s+[1-9]", data[1]):

@@ -214,6 +214,7 @@ class _Roles:
 
 
 def layout_of(format: str, columns: Columns, headings: Sequence[str], choice: Choice) -> Layout:
+    """Works out which columns hold the coordinates, the values and their errors."""
     roles = _Roles(columns, headings, choice)
     coordinates, column, error = roles.settle()
     names = {c: re.split(r"[\s(\[/]", heading)[0] for c, heading in enumerate(headings)}

@@ -7,6 +7,7 @@ from gpu_fpt._profiles.headings import is_error
 
 
 def recognise(columns: Columns, choice: Choice) -> Layout | None:
+    """Returns the layout of a PLUMED file, or None if this is not one."""
     lines = [(line, split_words(text)) for line, text in columns.marked("#!")]
     line, fields = next(((n, words[1:]) for n, words in lines if words[:1] == ["FIELDS"]), (0, []))
     if not line:

@@ -27,6 +27,7 @@ def _centres(path: PathLike, name: str, ticks: list[str], count: int) -> Array:
 
 
 def read(path: PathLike, blocks: Iterable[str]) -> Table:
+    """Reads a GROMACS XPM matrix."""
     said: dict[str, list[str]] = {}
     strings: list[tuple[str, str]] = []
     size = 0

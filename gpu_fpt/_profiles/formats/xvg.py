@@ -13,6 +13,7 @@ _QUOTED = re.compile(
 
 
 def recognise(columns: Columns, choice: Choice) -> Layout | None:
+    """Returns the layout of an XVG file, or None if this is not one."""
     directives = [(line, text) for line, text in columns.header if text.lstrip('"').startswith("@")]
     if not directives:
         return None

@@ -173,6 +173,7 @@ class MovingBoundaryDetails(Details):
         return self.found
 
     def means_by_target(self) -> Array:
+        """Returns the mean time to each target."""
         return self.found.means_by_target
 
     def values_from(self, points: Array) -> Array:
@@ -184,6 +185,7 @@ class MovingBoundaryDetails(Details):
         return np.array([solve_moving(one, self.goal, self.found.until).values for one in moved]).T
 
     def committors(self, points: Array) -> Array:
+        """Returns the probability of each target from each point."""
         return self.values_from(points)[SPLITTING]
 
 

@@ -85,9 +85,11 @@ class GridDetails(details.Details):
                 yield Level(spacing, integrate(_GridMasterEquation(chain), count))
 
     def arrivals(self, tolerance: float) -> Arrivals:
+        """Returns the distribution of arrivals, refined to the tolerance."""
         return refined(self._levels(), tolerance, SMOOTH_RATIO if self.is_smooth else 1)
 
     def means_by_target(self) -> Array:
+        """Returns the mean time to each target, extrapolated from the last two grids."""
         spacings, means = [], []
         for spacing, chain in self.last_grids():
             with np.errstate(invalid="ignore", divide="ignore"):

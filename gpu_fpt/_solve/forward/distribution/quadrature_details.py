@@ -154,9 +154,11 @@ class QuadratureDetails(details.Details):
             yield Level(1 / refinement, integrate(equation, count))
 
     def arrivals(self, tolerance: float) -> Arrivals:
+        """Returns the distribution of arrivals, refined to the tolerance."""
         return refined(self._levels(), tolerance, SMOOTH_RATIO)
 
     def means_by_target(self) -> Array:
+        """Returns the mean time to each target, by quadrature."""
         times, arrivals = np.zeros((2, len(self.system.target_names)))
         for interval, panels, target, probability in _exits(self.system):
             with np.errstate(divide="ignore"):
@@ -167,6 +169,7 @@ class QuadratureDetails(details.Details):
             return np.asarray(times / arrivals)
 
     def committors(self, points: Array) -> Array:
+        """Returns the probability of each target from each point."""
         moved = dataclasses.replace(self.system, starts=points.T)
         committors = np.zeros((len(moved.target_names), points.shape[1]))
         for interval, panels, target, probability in _exits(moved):
