@@ -41,7 +41,8 @@ QUICK = [
 
 def pytest_collection_modifyitems(items):
     for item in items:
-        if any(part in item.nodeid.split("::")[0] for part in QUICK):
+        is_listed = any(part in item.nodeid.split("::")[0] for part in QUICK)
+        if is_listed and not item.get_closest_marker("slow"):
             item.add_marker("quick")
 
 

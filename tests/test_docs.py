@@ -55,6 +55,7 @@ def test_problem_files(file, capsys):
     assert abs(result["mfpt"] - exact["mfpt"]) < 4 * result["stderr"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("script", sorted(ROOT.glob("examples/*.py")), ids=lambda p: p.name)
 def test_scripts(script, monkeypatch):
     monkeypatch.setattr(sys, "argv", [str(script), "900"])  # walkers, for the one that asks

@@ -23,6 +23,7 @@ def known(name):
     return Known(name, case["problem"], case["mfpt"], case.get("std"), case.get("splitting"))
 
 
+@pytest.mark.slow
 @hard("solve")
 def test_solve_on_a_hard_problem(name):
     rtol = {"small_sphere": 0.03, "narrow_trap_3d": 0.25}.get(name)  # finer takes a minute
@@ -30,6 +31,7 @@ def test_solve_on_a_hard_problem(name):
     assert verdict.word == "right", verdict
 
 
+@pytest.mark.slow
 @hard("estimate")
 def test_estimate_on_a_hard_problem(name, monkeypatch):
     monkeypatch.setitem(STEP_BUDGETS, "cpu", 1.5e9)  # so that it gives up within seconds
@@ -43,6 +45,7 @@ def test_estimate_on_a_hard_problem(name, monkeypatch):
         assert abs(answer.splitting[target] - chance) < 4 / 1.96 * answer.splitting_error[target]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("dimension", "seed"),
     [(1, seed) for seed in range(40)]
@@ -54,6 +57,7 @@ def test_solve_on_a_generated_problem(dimension, seed):
     assert verdict.word == "right", verdict
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("dimension", "count"), [(1, 30), (2, 5), (10, 2)])
 def test_estimate_on_generated_problems(dimension, count, monkeypatch):
     monkeypatch.setitem(STEP_BUDGETS, "cpu", 2e8)

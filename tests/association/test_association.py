@@ -30,6 +30,7 @@ def assert_holds(value, error, truth):
     assert abs(value - truth) <= 4 / 1.96 * error
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", SITES)
 def test_known_rates(name):
     problem, rate = SITES[name]
@@ -55,6 +56,7 @@ def test_refusals(problem, message):
         association_rate(problem, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_site_that_nothing_reaches_has_no_rate():
     with pytest.raises(fpt.NoAnswerError, match="time_budget"):
         association_rate(BALL.replace(reactivity=0), rtol=0.1, seed=1, time_budget=3)
@@ -67,6 +69,7 @@ def test_estimate_refuses_open_space_and_weights_with_killing():
         estimate(BALL.replace(killing=1), rtol=0.1, rare=True)
 
 
+@pytest.mark.slow
 def test_estimate_finds_a_small_window():
     found = estimate(
         WINDOW.replace(absorbing="x*x + y*y >= 1 and x >= cos(0.03)"), rtol=0.03, seed=1
@@ -102,6 +105,7 @@ def test_the_weighted_ensemble_takes_a_reactivity():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("field", "radius", "width", "height"),
     [("potential", 5, 0.02, 6), ("potential", 30, 0.02, 12), ("diffusion", 300, 1e-3, 16)],

@@ -15,6 +15,7 @@ from gpu_fpt._ensemble.execution import runner
 every_case = pytest.mark.parametrize("case", CASES, ids=lambda case: case.name)
 
 
+@pytest.mark.slow
 @every_case
 def test_mean(case, compiled_backend):
     assert_case(case, compiled_backend)
@@ -35,6 +36,7 @@ def assert_case(case, backend):
         assert abs(result.steps / case.steps - 1) < 4 * 2 / math.sqrt(walkers)
 
 
+@pytest.mark.slow
 @every_case
 def test_agrees_with_numpy_walker_by_walker(case, compiled_backend):
     options = {"walkers": 100, "seed": 2**63 + 5, "precision": "double", "keep_exits": True}

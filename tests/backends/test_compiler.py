@@ -29,6 +29,7 @@ def start(cache, **variables):
     return subprocess.Popen([sys.executable, "-c", SCRIPT], env=environment, stdout=subprocess.PIPE)
 
 
+@pytest.mark.slow
 def test_cache_serves_concurrent_processes_and_mends_itself(tmp_path):
     assert [json.load(process.stdout) for process in [start(tmp_path) for _ in range(3)]] == [
         42
@@ -98,6 +99,7 @@ TOOLCHAINS = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("variable", "value"), TOOLCHAINS)
 @pytest.mark.parametrize(
     ("problem", "method", "precision"),
@@ -115,6 +117,7 @@ def test_other_toolchains_give_the_same_walkers(
     np.testing.assert_allclose(other, usual, rtol=1e-4 if value == "-march=x86-64" else 0)
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(os.name != "posix", reason="a shell script stands for the compiler")
 def test_a_long_compile_says_so_and_ends_with_its_children(tmp_path):
     slow = tmp_path / "cxx"

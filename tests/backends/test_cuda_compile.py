@@ -30,6 +30,7 @@ def test_every_method_is_covered():
     assert {m.name for m in FAMILIES} == {case.method.name for case in CASES} == set(METHODS)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("precision", ["single", "double"])
 @pytest.mark.parametrize(
     ("dimension", "method"),
@@ -63,6 +64,7 @@ def test_the_text_stands_alone_and_holds_nothing_of_the_user():
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "problem", [LINEAR, HARMONIC, SQUARE, WELL], ids=["linear", "harmonic", "square", "well"]
 )

@@ -53,6 +53,7 @@ def test_warps_stay_busy(machine, monkeypatch):
     assert standin.busy_fraction(machine, monkeypatch.setattr, HARMONIC, COARSE) > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("devices", [1, 2])
 def test_they_stay_busy_between_the_shortest_chunks(devices, monkeypatch, tmp_path):
     monkeypatch.setattr(runner, "CHUNK_SECONDS", 0)
@@ -240,6 +241,7 @@ with standin.installed():
 """
 
 
+@pytest.mark.slow
 def test_under_address_sanitizer():
     ask = [os.environ.get("CXX", "false"), "-print-file-name=libasan.so"]
     runtime = subprocess.run(ask, capture_output=True, text=True).stdout.strip()

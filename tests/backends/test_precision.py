@@ -6,6 +6,7 @@ import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, Problem
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "kind",
     [lambda length, D: Langevin(0.008 * length**2 / D), lambda length, D: Lattice(0.06 * length)],

@@ -116,6 +116,7 @@ def test_check_fails_a_wrong_one_and_explains_a_missing_one(command, monkeypatch
     assert "cpu: not usable" in out and "gpu-fpt[compiler]" in out
 
 
+@pytest.mark.slow
 def test_bench(command, machine, monkeypatch):
     assert all(work.method._tool.takes(work.make()._system) for work in bench.WORKLOADS)
     monkeypatch.setattr(bench, "WORKLOADS", bench.WORKLOADS[1:3])

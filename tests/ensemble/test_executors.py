@@ -61,6 +61,7 @@ def test_tasks_in_flight_are_bounded_and_take_one_core(monkeypatch):
     assert list(executors._prepared.values())[-1][1][0].threads == 1
 
 
+@pytest.mark.slow
 def test_dask_runs_simulate_estimate_and_study(client):
     assert_same_as_here(client)
     assert_same_as_here(client, LINEAR.replace(start=np.linspace(-1, 0, 300_000)[:, None]))

@@ -15,6 +15,7 @@ DATA = Path(__file__).parents[1] / "data"
 SIDES = Problem(noise=1, start=0, absorbing={"up": "x >= 1", "down": "x <= -1"})
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [Langevin(0.25), Lattice(0.4), Lattice(0.9, rates="exact"), Spheres(0.5)], ids=str
 )
@@ -51,6 +52,7 @@ def test_a_thinned_path_is_even_and_passes_where_the_walker_was(monkeypatch):
     np.testing.assert_array_equal(earlier.positions[0], points[3])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [Langevin(0.05), Lattice(0.5), Lattice(0.5, rates="exact")], ids=str
 )

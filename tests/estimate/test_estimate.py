@@ -20,6 +20,7 @@ from gpu_fpt import Problem, estimate
 from gpu_fpt._estimate.refinement.bias import Sampled, Trend
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "exact"),
     [(HARMONIC, HARMONIC_MEAN), (SQUARE, SQUARE_MEAN), (TABLE, VARYING_MEAN)],
@@ -35,6 +36,7 @@ def test_coverage(problem, exact):
     assert abs(spread - 1) < 4 / math.sqrt(120) + 0.1
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "exact"),
     [
@@ -79,6 +81,7 @@ def test_it_extrapolates_only_where_the_order_is_seen():
     assert through_zero.bias >= 0.002
 
 
+@pytest.mark.slow
 def test_a_time_budget_returns_the_accuracy_reached():
     estimate(HARMONIC, rtol=0.1)  # compiles
     with pytest.warns(fpt.AccuracyWarning, match="short of rtol = 0.0001, when time ran out"):

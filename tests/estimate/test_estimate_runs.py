@@ -31,12 +31,14 @@ def undisturbed(rare):
     return estimate(HARMONIC, backend="cpu", threads=2, **(WEIGHTED if rare else PLAIN))
 
 
+@pytest.mark.slow
 def test_the_weighted_ensemble_on_each_back_end(backend):
     answer = estimate(HARMONIC, backend=backend, **WEIGHTED)
     assert answer.rare and answer.backend == backend and "weighted" in repr(answer)
     assert abs(answer.mfpt - HARMONIC_MEAN) < 2 * answer.noise + answer.bias
 
 
+@pytest.mark.slow
 def test_threads_and_executors_change_nothing():
     assert estimate(HARMONIC, backend="cpu", threads=1, **WEIGHTED).mfpt == undisturbed(True).mfpt
     with ProcessPoolExecutor(3, get_context("forkserver")) as executor:
@@ -44,6 +46,7 @@ def test_threads_and_executors_change_nothing():
     assert (spread.mfpt, spread.error) == (undisturbed(True).mfpt, undisturbed(True).error)
 
 
+@pytest.mark.slow
 def test_devices_change_nothing():
     with standin.installed(devices=2) as machine:
         both = estimate(HARMONIC, devices="all", **WEIGHTED)
@@ -130,6 +133,7 @@ def test_a_stored_step_may_differ_by_rounding_only(change, is_kept, tmp_path, mo
     assert (not calls) == is_kept
 
 
+@pytest.mark.slow
 def test_a_finished_checkpoint_of_plan_1_with_one_step_size_runs_nothing(tmp_path, monkeypatch):
     """Today's rules would choose other runs. The mean is that of the release that wrote it."""
     path = shutil.copy(DATA / "estimate_one_step_v2.npz", tmp_path)
@@ -170,6 +174,7 @@ def test_walkers_that_do_not_fit_their_bins_are_refused(tmp_path):
         estimate(HARMONIC, rtol=0.05, rare=True, checkpoint=path)
 
 
+@pytest.mark.slow
 def test_a_time_budget_returns_what_the_weighted_ensemble_reached():
     undisturbed(True)  # compiles
     with pytest.warns(fpt.AccuracyWarning, match="when time ran out"):

@@ -20,6 +20,7 @@ def in_one_dimension(drift):
     return solve(Problem(drift=drift, noise=1, start=0, **BETWEEN), rtol=5e-3).mfpt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "mean"),
     [
@@ -34,6 +35,7 @@ def test_known_means(problem, mean):
     assert_holds(estimate(problem, rtol=0.02, seed=1), mean)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "drift",
     [

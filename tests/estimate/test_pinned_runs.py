@@ -6,6 +6,7 @@ import pinned_runs
 import pytest
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", pinned_runs.CASES)
 def test_the_runs_are_those_recorded(name, tmp_path):
     pinned_runs.run(name, path := tmp_path / "runs.npz")

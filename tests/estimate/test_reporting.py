@@ -56,6 +56,7 @@ def test_an_answer_names_its_strategy_and_its_error(
     assert {(record.name, record.levelname) for record in caplog.records} == {("gpu_fpt", "INFO")}
 
 
+@pytest.mark.slow
 def test_an_error_from_solve_is_the_distance_from_it_for_every_target():
     exact = solve(membrane(0.002, 1, killing=0.7))
     answer = estimate(membrane(0.002, 2, killing=0.7), rtol=0.05, seed=1)
@@ -85,6 +86,7 @@ def test_a_warning_is_made_of_the_diagnostics(monkeypatch):
     assert shown["diagnostics"][0]["location"] == list(found.location)
 
 
+@pytest.mark.slow
 def test_a_trap_is_found_even_when_time_runs_out():
     """The walkers give 0.2, and the trap makes the mean 1.3e6."""
     drift = "where(x > -1.2, 5, where(x > -2.7, -10, 10))"
@@ -100,6 +102,7 @@ def test_a_trap_is_found_even_when_time_runs_out():
 FAR_WELL = Problem(potential="20*(x**2 - 1)**2 + 2*y**2", start=(1, 0), absorbing="x >= 1.15")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{"rtol": 0.1}, {"rtol": 1e-4, "time_budget": 4}])
 def test_a_well_is_found_whether_or_not_time_runs_out(options, monkeypatch):
     monkeypatch.setattr(Budget, "steps", lambda *_: math.inf)  # so that only the clock stops it
@@ -118,6 +121,7 @@ def test_the_weighted_ensemble_takes_over_from_walkers_that_miss_a_well(caplog):
     assert abs(answer.mfpt - solve(FAR_WELL, rtol=0.01).mfpt) < 2 * answer.noise + answer.bias
 
 
+@pytest.mark.slow
 def test_an_exact_method_keeps_its_error_when_time_runs_out():
     sides = " or ".join(f"abs(x{axis}) >= 1" for axis in range(4))
     cube = Problem(start=[0] * 4, absorbing=sides)
@@ -129,6 +133,7 @@ def test_an_exact_method_keeps_its_error_when_time_runs_out():
     assert abs(answer.mfpt - exact) < 4 / 1.96 * answer.noise + answer.bias
 
 
+@pytest.mark.slow
 def test_association_rate_reports_in_the_same_way():
     ball = Problem(start=(5, 0, 0), absorbing="x**2 + y**2 + z**2 <= 1")
     answer = association_rate(ball, rtol=0.05, seed=1)

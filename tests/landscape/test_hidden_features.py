@@ -59,6 +59,7 @@ def in_ten_dimensions(potential, **options):
     return Problem(potential=f"{potential} + 2*({across})", **options)
 
 
+@pytest.mark.slow
 def test_a_well_that_no_walker_visits_is_sampled_or_named_in_ten_dimensions():
     problem = in_ten_dimensions("22*(x0**2 - 1)**2", start=[1] + [0] * 9, absorbing="x0 >= 1.2")
     answer = estimate(problem, rtol=0.1, seed=1)
@@ -75,6 +76,7 @@ def test_a_well_that_walkers_do_visit_brings_no_warning():
     assert abs(answer.mfpt - exact) < 4 / 1.96 * answer.noise + answer.bias
 
 
+@pytest.mark.slow
 def test_a_thin_layer_is_named_in_ten_dimensions():
     problem = in_ten_dimensions(
         "0",
@@ -111,6 +113,7 @@ def test_a_trench_along_the_way_carries_the_walkers():
     assert abs(solution.mfpt - 0.495) <= solution.error < 1e-4
 
 
+@pytest.mark.slow
 def test_a_thin_slanted_wall_does_not_leak():
     along, across = "(0.8*x + 0.6*y)", "(0.8*y - 0.6*x)"
     problem = Problem(

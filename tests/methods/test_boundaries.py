@@ -23,6 +23,7 @@ def test_a_plane_wall_is_exact_for_a_constant_force(method, start):
     assert_mean(run(problem, method, 200_000), mean_from_wall(lambda x: x / 4, 0, start, 5))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Langevin(0.05), euler(0.05), Lattice(0.13)], ids=str)
 @pytest.mark.parametrize(
     "reflecting",
@@ -40,6 +41,7 @@ def test_no_walker_leaks(reflecting, method):
         assert run(problem, method, 30, backend="numpy").splitting["leak"] == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Langevin(0.002), Lattice(0.06)], ids=str)
 def test_no_walker_leaks_between_forbidden_bins_that_touch_at_corners(method):
     axis = np.linspace(0, 1, 11)
@@ -57,6 +59,7 @@ def test_narrow_escape():
     assert_mean(run(problem, Langevin(0.0005), 10_000), exact, 0.025)
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize(
     ("absorbing", "left", "right"),
@@ -97,6 +100,7 @@ def test_a_disc_across_both_seams(method):
     assert_mean(run(problem(0), method), solve(problem(2)).mfpt, 5e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "method", [Langevin(0.02), Lattice(0.05), Lattice(0.7, rates="exact")], ids=str
 )
@@ -149,6 +153,7 @@ def test_diffusion_that_is_not_positive_says_where():
             run(hidden, method, 2000, backend="numpy")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("half_width", [0.5, 0.02])
 def test_a_shared_face_credits_the_target_at_the_point_of_contact(half_width, backend):
     targets = {"patch": f"y >= 1 and abs(x) <= {half_width}", "rest": "abs(y) >= 1"}

@@ -39,6 +39,7 @@ WAVY = Problem(potential="x**2/2", diffusion="1 + sin(2*x)/2", start=0, absorbin
 
 
 # The allowance is for the next term of the expansion, at steps this coarse.
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "exact", "methods", "allowance"),
     [
@@ -56,6 +57,7 @@ def test_order_by_sampling(problem, exact, methods, allowance):
     assert abs(math.log(errors[0] / errors[1]) / octaves - methods[0].order) < 4 * noise + allowance
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("scheme", ["euler", "heun"])
 @pytest.mark.parametrize(
     ("problem", "ends", "dt"),
@@ -79,6 +81,7 @@ def test_limit_when_diffusion_varies(method):
     assert_mean(run(VARYING, method, 50_000), VARYING_MEAN, 3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "exact"),
     [
@@ -128,6 +131,7 @@ def test_the_bridge_gives_the_exact_distribution_for_a_linear_potential(dt, back
     assert stats.kstest(times, stats.invgauss(2, scale=0.5).cdf).pvalue > 6e-5
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "absorbing", ["1 <= x <= 1.0001", "(x - 1.001)**2 <= 1e-6", "abs(x - 1) <= 0"]
 )
@@ -152,6 +156,7 @@ def test_a_general_smooth_target(method):
     assert_mean(run(problem, method, 50_000), 0.4, 3e-3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Langevin(0.002), Lattice(0.05), Spheres()], ids=str)
 def test_a_target_with_a_corner(method):
     problem = Problem(
@@ -175,6 +180,7 @@ def test_spheres_are_exact_for_free_and_linear_problems():
     assert_mean(run(tilted, Spheres()), 1 / 3)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("spacing", [0.07, 0.9, 5])
 def test_exact_rates_take_kinks_and_jumps_at_any_spacing(spacing):
     problem = Problem(

@@ -43,6 +43,7 @@ def net_mean(radius):
     return mean_from_wall(energy, 1e-9, 0.5**0.5, radius, lambda _: 1 / 5)
 
 
+@pytest.mark.slow
 def test_the_back_ends_agree_walker_by_walker(compiled_backend):
     options = {"walkers": 24, "seed": 1, "precision": "double", "max_time": 0.6}
     own, numpy = (
@@ -57,6 +58,7 @@ def test_the_radius_of_gyration():
     assert_mean(fpt.simulate(NET, Langevin(0.004), walkers=10_000, seed=1), net_mean(1), 0.01)
 
 
+@pytest.mark.slow
 def test_weighted_walkers_need_not_wait_for_a_molecule_to_turn():
     answer = fpt.estimate(NET.replace(parameters={"a": 1.5}), rtol=0.15, seed=1)
     assert answer.rare and answer.converged

@@ -27,6 +27,7 @@ def test_a_reactive_plane_is_exact_at_any_step(kappa):
         assert_share((result.times <= t).sum(), result.walkers, chance)
 
 
+@pytest.mark.slow
 @both
 @pytest.mark.parametrize(
     ("problem", "mean"),
@@ -123,6 +124,7 @@ def test_a_sweep_of_all_three(method):
     assert (np.abs(curve.mfpt - (1 - arrives) / (k + 3 * k * arrives)) < 4 * curve.stderr).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "method", "chance"),
     [
@@ -146,6 +148,7 @@ def test_walkers_escape_from_open_space(problem, method, chance):
         _ = result.mfpt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Langevin(2), Lattice(1), Spheres()], ids=str)
 def test_every_back_end_counts_the_escaped(method, backend):
     problem = Problem(start=0, force=-1, absorbing="x >= 1")

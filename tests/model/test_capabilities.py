@@ -97,6 +97,7 @@ def test_every_feature_and_tool_has_a_sample():
     assert [f for f in Feature if f not in features_of(SAMPLES[f][0]._system)] == []
 
 
+@pytest.mark.slow
 @pairs(METHODS, supported=True)
 def test_a_method_is_right_on_what_it_declares(name, feature, compiled_backend):
     assert_right(name, feature, compiled_backend)
@@ -127,6 +128,7 @@ def assert_right(name, feature, backend):
         )
 
 
+@pytest.mark.slow
 @pairs(CALLS, supported=True)
 def test_a_call_is_right_on_what_it_declares(name, feature):
     problem, mean = SAMPLES[feature]

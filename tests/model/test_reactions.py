@@ -43,6 +43,7 @@ def test_bad_arguments(changes, message):
         GAP.replace(**changes)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Langevin(0.05), Lattice(0.2)], ids=str)
 def test_a_rate_that_turns_negative_later_is_named(method, backend):
     problem = Problem(start=0, killing="where(x > 5, -1, 1)")

@@ -49,6 +49,7 @@ def test_no_overshoot_and_a_continuous_force(dimension):
         np.testing.assert_allclose(*map(system.force_over_kT, sides), atol=1e-5)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [fpt.Langevin(0.02), fpt.Lattice(0.1)], ids=str)
 def test_a_three_dimensional_table(method):
     axis = np.linspace(-2, 2, 17)

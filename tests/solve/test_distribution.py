@@ -36,6 +36,7 @@ def assert_density(found, expected, tolerance):
     assert np.abs(found - expected).max() < tolerance * expected.max()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("problem", "mean", "shape"),
     [
@@ -115,6 +116,7 @@ def test_the_tail_of_a_high_barrier(more):
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("dimension", [1, 2])
 def test_two_deep_wells_make_two_slow_rates(dimension):
     """The wells at 0 and 1 act as two states, each of which leaves over either top at a rate k."""
@@ -138,6 +140,7 @@ def test_a_square():
     np.testing.assert_allclose(solution.survival(t), exact, rtol=0.01)
 
 
+@pytest.mark.slow
 def test_targets_and_committors_in_a_ring():
     targets = {"in": "hypot(x, y) <= 1", "out": "hypot(x, y) >= 2"}
     ring = solve(Problem(start=(1.2, 0.9), absorbing=targets))
@@ -204,6 +207,7 @@ def test_a_short_pulse_is_seen():
         assert solution.mfpt == pytest.approx(1.5, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_thin_barrier_is_seen_in_time():
     still = Problem(potential="6*exp(-((x - 0.53)/0.025)**2)", start=0, absorbing="abs(x) >= 1")
     moving = still.replace(
@@ -212,6 +216,7 @@ def test_a_thin_barrier_is_seen_in_time():
     assert solve(moving, rtol=1e-2).mfpt == pytest.approx(solve(still).mfpt, 1e-4)
 
 
+@pytest.mark.slow
 def test_a_slow_ramp_over_a_high_barrier():
     """So slowly, the rate is always that of the potential of the moment."""
     well = Problem(

@@ -38,6 +38,7 @@ KNOWN = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", KNOWN)
 def test_known_means(name):
     problem, mean, rtol = KNOWN[name]
@@ -55,6 +56,7 @@ def test_a_small_window(arc, half):
     assert abs(solution.mfpt - 0.25 + math.log(math.sin(half / 2))) <= solution.error
 
 
+@pytest.mark.slow
 def test_the_distribution_under_killing():
     solution, t = solve(Problem(start=0, killing="x**2")), np.array([0.01, 0.5, 2, 6])
     np.testing.assert_allclose(solution.survival(t), np.cosh(2 * t) ** -0.5, atol=1e-4)
@@ -96,6 +98,7 @@ def test_a_lattice_has_its_own_values():
     assert_mean(fpt.simulate(problem, method, walkers=400_000, seed=1), solution.mfpt)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("seed", [*range(9), 62, 72, 100])
 def test_generated_problems(seed):
     """In 0 and 62 a jump lies just where a link is halved, and in 72 a rate jumps at a node."""

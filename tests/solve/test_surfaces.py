@@ -13,6 +13,7 @@ def mean_in_1d(height, target=1):
     return solve(Problem(potential=well, start=-1, absorbing=f"x >= {target}")).mfpt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("height", "fields", "start", "along"),
     [
@@ -58,6 +59,7 @@ def test_a_small_table_keeps_four_digits():
     assert abs(solution.mfpt - exact) <= solution.error <= 1e-4 * exact
 
 
+@pytest.mark.slow
 def test_a_table_of_64_cubed():
     x = np.linspace(-1.6, 1.6, 64)
     points = np.meshgrid(x, x, x, indexing="ij")
@@ -68,6 +70,7 @@ def test_a_table_of_64_cubed():
     assert abs(solution.mfpt - mean_in_1d(10, 0.8)) <= solution.error <= 0.03 * solution.mfpt
 
 
+@pytest.mark.slow
 def test_a_pit_between_the_nodes_of_the_first_grids_is_kept():
     x = np.linspace(0, 4, 201)
     slope = np.repeat(8 * np.minimum(np.abs(x - 0.5), 2.5)[:, None], 201, axis=1)
@@ -93,6 +96,7 @@ def by_differences(build, values, errors):
     return np.linalg.norm(effects), np.abs(effects).sum()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("field", ["potential", "diffusion", "mirrored", "periodic"])
 def test_the_spread_that_errors_imply(field):
     x = np.linspace(0, 2, 21)

@@ -23,6 +23,7 @@ def through(f, start=0.3):
     return np.expm1(-f * start) / np.expm1(-f)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("method", [Langevin(0.01), Lattice(0.13)], ids=str)
 def test_each_walker_is_that_of_its_own_values(method, backend):
     problem = Problem(

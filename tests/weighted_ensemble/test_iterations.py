@@ -62,6 +62,7 @@ def run(executor, bin_table, batch, *pieces):
     return batch
 
 
+@pytest.mark.slow
 def test_the_back_ends_agree_walker_by_walker(compiled_backend):
     (executor, bin_table, batch), numpy = ring(compiled_backend), run(*ring("numpy"), 30)
     own = run(executor, bin_table, batch, 30)

@@ -16,6 +16,7 @@ def assert_holds(answer, exact):
     assert abs(answer.mfpt - exact) < 2 * answer.noise + answer.bias
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["intermediate", "Müller and Brown"])
 def test_reference_barriers(name):
     problem, _, exact = BARRIERS[name]
@@ -47,6 +48,7 @@ FEATURES = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", FEATURES)
 def test_other_features(name):
     exact = solve(FEATURES[name], rtol=0.01)
@@ -66,6 +68,7 @@ HIDING = Problem(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "parameters",
     [{"a": 2, "b": 9}, {"h": 10, "b": 16, "d": -2}, {"h": 19, "a": 6.5, "b": 3, "c": 2.2}],
@@ -77,6 +80,7 @@ def test_what_a_poor_along_hides_is_found(parameters):
     assert_holds(answer, solve(flat, rtol=0.01).mfpt)
 
 
+@pytest.mark.slow
 def test_a_direction_too_slow_to_drift_gives_no_confident_number():
     flat = Problem(
         potential="(12 + 4*tanh(y/3))*(x**2 - 1)**2 + y**2/2",
@@ -89,6 +93,7 @@ def test_a_direction_too_slow_to_drift_gives_no_confident_number():
     assert answer.rare and answer.error == math.inf
 
 
+@pytest.mark.slow
 def test_a_free_axis_and_a_soft_spring_need_not_relax():
     line = Problem(potential="15*(x**2 - 1)**2", start=-1, absorbing="x >= sqrt(0.5)")
     problem = Problem(
@@ -99,6 +104,7 @@ def test_a_free_axis_and_a_soft_spring_need_not_relax():
     assert_holds(estimate(problem, rtol=0.12, seed=1), solve(line).mfpt)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("changes", "message"),
     [
@@ -133,6 +139,7 @@ def test_bad_options(options, message):
         estimate(BARRIERS["well"][0], rtol=0.1, seed=1, **options)
 
 
+@pytest.mark.slow
 def test_a_basin_with_too_many_bins_takes_the_distance_to_the_target(monkeypatch):
     monkeypatch.setattr("gpu_fpt._estimate.strategies.weighted_ensemble._FEW_BINS", 100)
     bowl = Problem(potential="(x**2 + y**2)/2", start=(0, 0), absorbing="hypot(x, y) >= 6")
