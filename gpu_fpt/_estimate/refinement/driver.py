@@ -65,9 +65,7 @@ def refine(
         if found := sampler.measurement():
             report(found)
             levels = f"{len(found.runs)} level(s) down to {found.method}, {found.walkers} walkers"
-            log.info(
-                "%s: mean %.6g, noise %.2g, bias as they show it %.2g", levels, *found.mean[:3]
-            )
+            log.info("%s: mean %.6g, noise %.2g, estimated bias %.2g", levels, *found.mean[:3])
             if goal.is_met(found.mean):
                 return Status.CONVERGED
         if should_stop(found):
