@@ -64,8 +64,14 @@ def refine(
             continue
         if found := sampler.measurement():
             report(found)
-            levels = f"{len(found.runs)} level(s) down to {found.method}, {found.walkers} walkers"
-            log.info("%s: mean %.6g, noise %.2g, estimated bias %.2g", levels, *found.mean[:3])
+            log.info(
+                "%d step size(s), finest %s, %s walkers: "
+                "mean %.6g, sampling error %.2g (95%%), estimated bound on the bias %.2g",
+                len(found.runs),
+                found.method,
+                found.walkers,
+                *found.mean[:3],
+            )
             if goal.is_met(found.mean):
                 return Status.CONVERGED
         if should_stop(found):
