@@ -8,10 +8,6 @@ from typing import Any
 from gpu_fpt._checks import positive, truth, whole
 
 
-class OutOfTime(Exception):
-    """The deadline passed. Any text says what the time went on."""
-
-
 @dataclass(frozen=True)
 class Options:
     """None stands for the default, which may depend on a checkpoint or on the back end."""
@@ -24,7 +20,7 @@ class Options:
     keep_times: bool | None = None
     keep_exits: bool = False
     progress: bool | None = None
-    deadline: float = math.inf  # on time.monotonic's clock
+    deadline: float = math.inf  # on the clock of `_deadline.now`
     block: int = 0  # in a sweep, this many walkers in a row share their parameters
     path_points: int = 0
 

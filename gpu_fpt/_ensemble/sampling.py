@@ -11,11 +11,12 @@ import numpy as np
 from gpu_fpt._backends.engine import Batch, Overrun, Request
 from gpu_fpt._backends.precision import holds_until
 from gpu_fpt._backends.summary import Summary, bin_edges
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._ensemble.checkpoint import Checkpoint
 from gpu_fpt._ensemble.execution import runner
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.execution.pools import Pool
-from gpu_fpt._ensemble.options import Options, OutOfTime, fresh_seed
+from gpu_fpt._ensemble.options import Options, fresh_seed
 from gpu_fpt._ensemble.paths import paths_in, points_of_each
 from gpu_fpt._ensemble.record import Record
 from gpu_fpt._ensemble.result import Result

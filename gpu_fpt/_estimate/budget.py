@@ -8,7 +8,7 @@ import math
 import time
 from dataclasses import dataclass
 
-from gpu_fpt._ensemble.options import OutOfTime
+from gpu_fpt._deadline import OutOfTime
 
 DAY = 86_400.0
 # The steps that may be spent on a hard problem in `_USUAL_SECONDS`, by back end.

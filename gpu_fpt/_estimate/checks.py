@@ -6,7 +6,7 @@ the miss. Each check returns a `Diagnostic` or None, and `CHECKS` lists them in 
 
 from functools import partial
 
-from gpu_fpt._ensemble.options import OutOfTime
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._ensemble.sampling import NeverArrived
 from gpu_fpt._error_constants import estimate as constants
 from gpu_fpt._estimate import diagnostics

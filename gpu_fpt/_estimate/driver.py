@@ -6,7 +6,7 @@ Each stage takes values and returns values. Only this file holds the best result
 import math
 from functools import partial
 
-from gpu_fpt._ensemble.options import OutOfTime
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._ensemble.sampling import NeverArrived
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.checks import check

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from enum import Enum
 from typing import NamedTuple, TypeAlias
 
-from gpu_fpt._ensemble.options import OutOfTime
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._ensemble.sampling import NeverArrived
 from gpu_fpt._estimate.diagnostics import Diagnostic
 from gpu_fpt._estimate.refinement.bias import Bound

@@ -4,7 +4,7 @@ import dataclasses
 import math
 from functools import cached_property
 
-from gpu_fpt._ensemble.options import OutOfTime
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._errors import InfiniteMeanError, InputError, NoAnswerError
 from gpu_fpt._estimate.budget import Budget
 from gpu_fpt._estimate.diagnostics import log

@@ -7,7 +7,7 @@ from cases import HARMONIC, HARMONIC_MEAN, ball
 
 import gpu_fpt as fpt
 from gpu_fpt import Diagnostic, Langevin, estimate
-from gpu_fpt._ensemble.options import OutOfTime
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._ensemble.sampling import NeverArrived
 from gpu_fpt._estimate import checks, selection
 from gpu_fpt._estimate.outcome import Measurement, Status

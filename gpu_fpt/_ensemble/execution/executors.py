@@ -10,8 +10,8 @@ from typing import Any
 
 from gpu_fpt._backends.cpu import usable_cores
 from gpu_fpt._backends.engine import Engine, Stopped, Watch
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._ensemble.execution.pools import Job, Readiness, Work, prepare, timed
-from gpu_fpt._ensemble.options import OutOfTime
 
 # These three are a worker's. A lot is the chunks that are stopped together.
 _prepared: dict[tuple[str, str], tuple[Readiness, list[Engine]]] = {}

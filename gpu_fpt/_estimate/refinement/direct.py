@@ -5,8 +5,8 @@ from collections.abc import Callable
 from dataclasses import dataclass
 
 from gpu_fpt._backends.summary import Summary
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._ensemble.distribution import tail_index
-from gpu_fpt._ensemble.options import OutOfTime
 from gpu_fpt._error_constants import estimate as constants
 from gpu_fpt._error_constants.estimate import FEWEST_WALKERS, Z95
 from gpu_fpt._estimate import diagnostics

@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._ensemble.options import OutOfTime
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._error_constants.estimate import ROUNDING_BIAS, UNREACHED_TARGET_BOUND, Z95
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.budget import DAY
