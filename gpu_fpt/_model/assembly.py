@@ -199,7 +199,7 @@ def assemble(problem: "Problem", diffusion: Any, names: Mapping[str, int]) -> Sy
         equations = equations_of(blueprint)
     except RecursionError:
         raise InputError("a formula or a condition is nested too deeply") from None
-    values = collector.values | {KT: problem.kT or parameters.get("kT", 1.0), NEVER: 1.0}
+    values = collector.values | {KT: problem.kT or 1.0, NEVER: 1.0}
     values |= dict(zip(equations.parameters, first.values(), strict=True))
     parts = collector.parts or [np.zeros(1)]
     table = parts[0] if len(parts) == 1 else np.concatenate(parts)

@@ -50,7 +50,8 @@ class Problem:
         diffusion: A number, a formula or a `Profile`; one of those an axis; or a symmetric matrix.
         kT: The thermal energy. 1 if not given, but required with a tabulated potential.
         parameters: Numbers by name, for formulas and conditions. A new value compiles nothing.
-            Of an array, walker i takes entry i mod n.
+            Of an array, walker i takes entry i mod n. One named kT is the thermal energy, but with
+            `drift` and `noise` it is a parameter like any other.
         coordinates: Names of the axes, beside x0, x1, ... and, up to three dimensions, x, y, z.
         drift: One formula an axis.
         noise: One value, one an axis, or a matrix with one row an axis. It may be zero.
@@ -165,10 +166,14 @@ class Problem:
                 arguments["start"] = self._system.starts
         if self.kT == 1 and not isinstance(self.potential, Profile):
             arguments["kT"] = None  # the default must not pass to a profile unasked
-        if "kT" in changes and "kT" in self.parameters:
-            parameters = changes.get("parameters", self.parameters)
-            changes["parameters"] = {**parameters, "kT": changes["kT"]}
-        return Problem(**{**arguments, **changes})
+        arguments |= changes
+        if "kT" in self.parameters and isinstance(parameters := arguments["parameters"], Mapping):
+            # With a potential the argument and the parameter are one number. A drift has only the
+            # parameter.
+            kT = parameters["kT"] if changes.get("kT") is None else changes["kT"]
+            is_ito = any(arguments[name] is not None for name in _ITO)
+            arguments |= {"parameters": {**parameters, "kT": kT}, "kT": None if is_ito else kT}
+        return Problem(**arguments)
 
     def plot(self, ax: Any = None) -> Any:
         """Plots the landscape, start, targets and walls, and returns the Matplotlib figure."""
@@ -277,6 +282,8 @@ def _overdamped(
     potential = 0 if potential is None else potential
     if force is not None and not (isinstance(potential, int | float) and potential == 0):
         raise InputError("give either potential or force, not both")
+    if np.ndim(values.get("kT", 1.0)):
+        raise InputError("kT cannot be an array; divide the potential by a parameter of your own")
     kT = positive("kT", values.get("kT", 1.0) if kT is None else kT)
     if values.get("kT", kT) != kT:
         raise InputError("kT is given twice, as an argument and in parameters, and they differ")
@@ -294,6 +301,8 @@ def _ito(convert: Converter, drift: Any, noise: Any, others: Mapping[str, Any]) 
             f"{'noise' if drift is None else 'drift'} cannot go with {' or '.join(mixed)}; give "
             "either drift and noise, or potential or force with diffusion and kT. For a constant "
             "D, drift = D*force/kT and noise = sqrt(2*D)"
+            + ". A kT that those formulas use goes in parameters"
+            * ("kT" in mixed)
         )
     if noise is None:
         raise InputError("noise is required with drift: dx = drift dt + noise dW")
@@ -353,8 +362,6 @@ def _parameter(name: str, value: Any) -> float | Array:
     """Checks the value of a parameter, which is a number or one for each walker."""
     if not isinstance(value, list | tuple | range) and not np.ndim(value):
         return number(f"parameters[{name!r}]", value)
-    if name == "kT":
-        raise InputError("kT cannot be an array; divide the potential by a parameter of your own")
     return _checks.numbers_in_a_row(f"parameters[{name!r}]", value)
 
 

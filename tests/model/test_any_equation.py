@@ -122,3 +122,26 @@ def test_replace_changes_from_one_way_to_the_other():
     assert plain.replace(drift=GROWTH.drift, noise=GROWTH.noise) == GROWTH
     with pytest.raises(InputError, match="cannot go with diffusion"):
         GROWTH.replace(diffusion=2)
+
+
+def test_with_a_drift_a_parameter_named_kt_is_like_any_other():
+    problem = Problem(drift="-x", noise="sqrt(2*kT)", parameters={"kT": 1}, **LINE)
+    for hotter in (problem.replace(kT=2), problem.replace(parameters={"kT": 2})):
+        assert (hotter.kT, hotter.parameters["kT"]) == (None, 2)
+        assert fpt.solve(hotter).mfpt == pytest.approx(1.238265, rel=1e-5)  # Siegert's integral
+    varied = problem.replace(parameters={"kT": [0.5, 2]})._system
+    assert [own.diffusivity(own.starts.T)[0, 0] for own in varied.variants] == pytest.approx(
+        [0.5, 2]
+    )
+    pushed = Problem(drift="-kT", noise=1, parameters={"kT": -2}, **LINE)
+    assert fpt.solve(pushed).mfpt == pytest.approx(0.5)
+
+
+def test_with_a_potential_a_parameter_named_kt_is_the_thermal_energy():
+    problem = Problem(potential="-x", parameters={"kT": 3}, **LINE)
+    for hotter in (problem.replace(kT=4), problem.replace(parameters={"kT": 4})):
+        assert hotter.kT == hotter.parameters["kT"] == 4
+        assert fpt.solve(hotter).mfpt == pytest.approx(4)
+    assert problem.replace(drift="kT", noise=1).replace(potential="-x") == problem
+    with pytest.raises(InputError, match="kT cannot be an array"):
+        problem.replace(parameters={"kT": [1, 2]})
