@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._formulas.clocks import CLOCKS
 from gpu_fpt._formulas.evaluator import FUNCTIONS, constant_values
 from gpu_fpt._formulas.intervals import HUGE, Interval
@@ -279,6 +280,7 @@ def bound(
     jets: dict[int, Jet] = {}
     with np.errstate(all="ignore"):
         for index, (name, operands, detail) in enumerate(routine.operations):
+            check_time()
             given = [jets[operand] for operand in operands]
             if name == "input":
                 jets[index] = inputs[detail[0]][detail[1]]

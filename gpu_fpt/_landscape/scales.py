@@ -10,6 +10,7 @@ from functools import cached_property
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import THERMAL_RANGE
 from gpu_fpt._system.crossing import OPEN, cut
 from gpu_fpt._system.system import System, once_per_system
@@ -25,6 +26,7 @@ def trace_rays(
 
     `steps` are ascending distances from zero, the same for all rays or one row a ray.
     """
+    check_time()
     rays = origins.shape[1]
     steps = np.broadcast_to(steps, (rays, steps.shape[-1]))
     points = origins[:, :, None] + directions[:, :, None] * steps[:, :-1]
@@ -149,6 +151,7 @@ def energy_along_rays(
 
     Without a potential, the energy is the work against the force, by the trapezoidal rule.
     """
+    check_time()
     points = origins[:, :, None] + directions[:, :, None] * distances
     flat = points.reshape(system.dimension, -1)
     if not system.has_landscape:

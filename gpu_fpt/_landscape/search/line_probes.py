@@ -4,6 +4,7 @@ import numpy as np
 import sympy
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, Extreme, Where, depends_on
 from gpu_fpt._landscape.scales import ray_steps, survey, trace_rays
@@ -55,6 +56,7 @@ def probes(system: System) -> Array:
     best, smallest = x.copy(), np.full(count, np.inf)
     shifts = 1e-8 * length * np.hstack([np.zeros((dimension, 1)), np.eye(dimension)])
     for _ in range(_NEWTON_STEPS if dimension <= 100 else _NEWTON_STEPS // 4):
+        check_time()
         around = (x[:, :, None] + shifts[:, None]).reshape(dimension, -1)
         values = evaluate(around).reshape(count, count, -1)[own, own]
         value, slope = values[:, 0], (values[:, 1:] - values[:, :1]).T / (1e-8 * length)

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._formulas import bounds
 from gpu_fpt._formulas.bounds import Jet
 from gpu_fpt._formulas.routine import Routine
@@ -78,6 +79,7 @@ def smooth_pieces(
     low, width, found = np.zeros(len(segment)), 1.0, []
     with np.errstate(all="ignore"):
         while len(segment):
+            check_time()
             fractions = (low + width * STENCIL[:, None]).ravel()
             places = segments.at(np.tile(segment, len(STENCIL)), fractions)
             values = sampled(system, routine, places)

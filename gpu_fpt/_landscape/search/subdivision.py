@@ -11,6 +11,7 @@ from enum import IntEnum
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import RIPPLE
 from gpu_fpt._landscape.search.boxes import Boxes
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
@@ -141,6 +142,7 @@ def search(
     parts, shape_sizes = [], []
     tip = np.zeros(len(boxes))  # the size to which an edge that stands alone is split
     while True:
+        check_time()
         outline, curvatures = bounds.outline(boxes), bounds.bounded(boxes, tolerance, kink_weight)
         widths, longest, broken = boxes.widths, boxes.widths.max(axis=0), curvatures.broken
         isolated = (outline.surfaces > 1) & (outline.surfaces <= sides) & outline.is_plain

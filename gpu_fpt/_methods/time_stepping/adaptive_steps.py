@@ -12,6 +12,7 @@ import numpy as np
 import sympy
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.opaque import Opaque
 from gpu_fpt._formulas.parsing import Condition
@@ -199,6 +200,7 @@ def _sharpest_edge(system: System) -> float:
     for pair in map(list, _edges(system.geometry)):
         if all(system.geometry.surfaces[f].shape.axis is not None for f in pair):
             continue
+        check_time()
         x = points.copy()
         for _ in range(_NEWTON_STEPS):
             slopes = system.evaluate("slopes", x, x).reshape(-1, *x.shape)[pair]
