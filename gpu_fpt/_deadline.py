@@ -2,7 +2,7 @@
 
 A public call opens `timed_call`. Any loop below it that can last over a few tenths of a second
 calls `check_time`, so no function has to pass the deadline on. Outside a call that does nothing.
-Tests replace `clock`.
+The time spent compiling does not count. Tests replace `clock`.
 """
 
 import math
@@ -32,11 +32,22 @@ class _Call:
 
 _call: ContextVar[_Call | None] = ContextVar("call", default=None)
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
+_uncounted: ContextVar[float] = ContextVar("uncounted", default=0.0)
 
 
 def now() -> float:
     """Returns the time in seconds, on the clock that deadlines use."""
-    return clock()
+    return clock() - _uncounted.get()
+
+
+@contextmanager
+def compiling() -> Iterator[None]:
+    """Stops that clock, so that an empty kernel cache cannot change what a budget buys."""
+    began = clock()
+    try:
+        yield
+    finally:
+        _uncounted.set(_uncounted.get() + clock() - began)
 
 
 @contextmanager

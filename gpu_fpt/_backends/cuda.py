@@ -27,6 +27,7 @@ from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
 from gpu_fpt._backends.iterations import Iterations, ReplicaBatch, on_host
 from gpu_fpt._backends.summary import COUNTERS, Summary
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import compiling
 from gpu_fpt._errors import BackendError
 from gpu_fpt._methods.base import Plan
 
@@ -124,7 +125,9 @@ class _OnDevice:
         self.plan, self.cupy = plan, importlib.import_module("cupy")
         with explained("find its GPU"):
             self.gpu = self.cupy.cuda.Device(device)
-        _on_device(self.gpu.id, "compile and load its kernel", partial(self._load, text, names))
+        with compiling():
+            load = partial(self._load, text, names)
+            _on_device(self.gpu.id, "compile and load its kernel", load)
 
     def _load(self, text: str, names: Sequence[str]) -> None:
         """Compiles the kernels, chooses the number of blocks, and uploads the plan's numbers."""

@@ -20,7 +20,6 @@ class Options:
     keep_times: bool | None = None
     keep_exits: bool = False
     progress: bool | None = None
-    deadline: float = math.inf  # on the clock of `_deadline.now`
     block: int = 0  # in a sweep, this many walkers in a row share their parameters
     path_points: int = 0
 

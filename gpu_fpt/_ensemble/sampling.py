@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import math
-import time
 from collections.abc import Callable
 
 import numpy as np
@@ -11,7 +10,7 @@ import numpy as np
 from gpu_fpt._backends.engine import Batch, Overrun, Request
 from gpu_fpt._backends.precision import holds_until
 from gpu_fpt._backends.summary import Summary, bin_edges
-from gpu_fpt._deadline import OutOfTime
+from gpu_fpt._deadline import check_time
 from gpu_fpt._ensemble.checkpoint import Checkpoint
 from gpu_fpt._ensemble.execution import runner
 from gpu_fpt._ensemble.execution.hardware import Hardware
@@ -131,8 +130,8 @@ def sample(
     def on_tick() -> None:
         if held:
             held.save(tally.walkers, tally.record)
-        if time.monotonic() > options.deadline and tally.remaining():
-            raise OutOfTime
+        if tally.remaining():
+            check_time()
 
     try:
         on_tick()  # stores the seed, and shows at once whether the checkpoint can be written

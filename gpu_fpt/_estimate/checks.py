@@ -40,7 +40,7 @@ def unvisited_well(context: Context, found: Measurement) -> Diagnostic | None:
         if on_a_target(runner.system, well):
             continue
         inside = runner.problem.replace(start=well.bottom)
-        trial = runner.trial(inside, found.method, _WALKERS_FROM_A_WELL, stay, is_check=True)
+        trial = runner.trial(inside, found.method, _WALKERS_FROM_A_WELL, stay)
         if trial.unfinished > 1:  # a single one may stay that long by chance
             may_drop_rare = context.rare is False and not why_not_weighted(runner.system)
             name = describe_well(runner.system, well)

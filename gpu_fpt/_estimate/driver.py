@@ -6,7 +6,7 @@ Each stage takes values and returns values. Only this file holds the best result
 import math
 from functools import partial
 
-from gpu_fpt._deadline import OutOfTime
+from gpu_fpt._deadline import OutOfTime, until
 from gpu_fpt._ensemble.sampling import NeverArrived
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.checks import check
@@ -29,7 +29,8 @@ def run_stages(
     """Estimates the mean, and warns if it falls short. `rare` is None for "auto"."""
     reference = ReferenceSolution(runner.system, tolerance, runner.budget)
     try:
-        requirements = analyse(runner, tolerance, reference, rare, along)
+        with until(runner.budget.deadline):
+            requirements = analyse(runner, tolerance, reference, rare, along)
     except (OutOfTime, NeverArrived) as cause:
         raise _refusal(runner, cause, None, rare) from None
     context = Context(runner, tolerance, requirements, reference, rare, along)
@@ -38,7 +39,8 @@ def run_stages(
     for row, rule in select(requirements):
         name, reason = rule.strategy.name, rule.reason.format(r=requirements)
         log.info("strategy %s, because %s (row %d)", name, reason, row)
-        status, found, failure = attempt(partial(rule.strategy.run, context))
+        with until(runner.budget.deadline):
+            status, found, failure = attempt(partial(rule.strategy.run, context))
         log.info("strategy %s ended: %s", name, status.value)
         found = found and check(context, found)
         # A fallback with no bound yet says less than the diagnostic that called for it.

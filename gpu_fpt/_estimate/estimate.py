@@ -1,6 +1,5 @@
 """The public function `estimate`: its arguments, and their checks."""
 
-import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,9 +7,10 @@ from gpu_fpt._checks import PathLike, known_keys, one_of, truth
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
 from gpu_fpt._errors import InputError
+from gpu_fpt._estimate.budget import budgeted
 from gpu_fpt._estimate.driver import run_stages
 from gpu_fpt._estimate.result import Estimate
-from gpu_fpt._estimate.runner import running
+from gpu_fpt._estimate.runner import open_runner
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import check_progress_coordinates
@@ -51,15 +51,15 @@ def estimate(
 
     The other arguments are those of `simulate`.
     """
-    began = time.monotonic()
     known_keys("estimate", unknown, [*(estimate.__kwdefaults__ or ()), "rtol"])
     tolerance, problem = Tolerance.checked(rtol), checked_problem(problem)
     weighted, formulas = _checked_weighting(problem, rare, along)
     options = Options.checked(0, seed, None, max_steps, progress)
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
-    with running(
-        problem, tolerance, began, hardware, options, time_budget, checkpoint, formulas
-    ) as runner:
+    with (
+        budgeted("estimate", time_budget) as budget,
+        open_runner(problem, tolerance, budget, hardware, options, checkpoint, formulas) as runner,
+    ):
         return run_stages(runner, tolerance, weighted, formulas)
 
 

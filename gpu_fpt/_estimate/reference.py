@@ -4,7 +4,7 @@ import dataclasses
 import math
 from functools import cached_property
 
-from gpu_fpt._deadline import OutOfTime
+from gpu_fpt._deadline import OutOfTime, check_time
 from gpu_fpt._errors import InfiniteMeanError, InputError, NoAnswerError
 from gpu_fpt._estimate.budget import Budget
 from gpu_fpt._estimate.diagnostics import log
@@ -32,9 +32,7 @@ class ReferenceSolution:
             return None
         rtol = self._tolerance.relative / (10 if system.equations.is_timed else 4)
         try:
-            answer = run_solver(
-                system, Goal(rtol, rtol), _MEMORY_LIMIT, lambda _: self._budget.require_time(True)
-            )
+            answer = run_solver(system, Goal(rtol, rtol), _MEMORY_LIMIT, lambda _: check_time())
         except (NoAnswerError, InputError, OutOfTime) as failure:
             # With fields that depend on time, nothing else can show that the mean is infinite.
             if isinstance(failure, InfiniteMeanError) and system.equations.is_timed:

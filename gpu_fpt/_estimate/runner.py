@@ -1,20 +1,20 @@
 """Runs walkers for `estimate`: on the hardware, within the budget, and through the checkpoint."""
 
 import contextlib
-import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 from gpu_fpt._backends.summary import Summary
-from gpu_fpt._checks import PathLike, positive
+from gpu_fpt._checks import PathLike
+from gpu_fpt._deadline import until
 from gpu_fpt._ensemble.checkpoint import holding
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, fresh_seed
 from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.sampling import late_rounding, sample, with_paths
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._estimate.budget import Budget
+from gpu_fpt._estimate.budget import Budget, budgeted
 from gpu_fpt._estimate.checkpoint import EstimateCheckpoint
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._landscape.initial_step import first_step
@@ -60,14 +60,14 @@ class Runner:
             per_lane = 1 if pool.ready.backend == "numpy" else 32
             self._walkers_at_once = pool.workers() * pool.ready.smallest // per_lane
             if count <= 4 * FIRST_WALKERS:
-                deadline = self.budget.pilot_deadline()
-        options = replace(self.options, walkers=count, first_walker=first_walker, deadline=deadline)
-        result = self._sample(self.problem, method, options)
+                deadline = min(deadline, self.budget.pilot_deadline())
+        options = replace(self.options, walkers=count, first_walker=first_walker)
+        result = self._sample(self.problem, method, options, deadline)
         if late := late_rounding(result):
             if self.hardware.precision != "auto":
                 raise NoAnswerError(late)
             self.hardware = replace(self.hardware, precision="double")
-            result = self._sample(self.problem, method, options)
+            result = self._sample(self.problem, method, options, deadline)
         self.precisions.add(result.precision)
         if result.seconds > 0.05 and (steps := result._summary.steps):
             self.seconds_per_step = result.seconds / steps * min(count / self._walkers_at_once, 1)
@@ -85,9 +85,8 @@ class Runner:
         walkers: int = FIRST_WALKERS,
         max_time: float | None = None,
         max_steps: int | None = None,
-        is_check: bool = False,
     ) -> Result:
-        """Runs a few walkers that no mean includes. A check may run in overtime."""
+        """Runs a few walkers that no mean includes."""
         options = replace(
             self.options,
             walkers=walkers,
@@ -95,21 +94,16 @@ class Runner:
             max_time=max_time,
             max_steps=max_steps or self.options.max_steps,
         )
-        if is_check and self.budget.is_limited:  # compiling must not use up the overtime
-            self.hardware.pool(problem, method, replace(options, deadline=math.inf))
-        options = replace(options, deadline=self.budget.pilot_deadline(is_check))
-        return self._sample(problem, method, options)
+        return self._sample(problem, method, options, self.budget.pilot_deadline())
 
     def trace(
         self, problem: Problem, dt: float, max_time: float | None, is_check: bool = False
     ) -> Result:
         """Runs a trial of Langevin walkers, and then the same walkers again for their paths."""
-        result = self.trial(problem, Langevin(dt), max_time=max_time, is_check=is_check)
+        result = self.trial(problem, Langevin(dt), max_time=max_time)
         if result.diverged and not is_check:
             return result
-        options = replace(
-            self.options, first_walker=_FIRST_TRIAL_WALKER, max_time=max_time, deadline=math.inf
-        )
+        options = replace(self.options, first_walker=_FIRST_TRIAL_WALKER, max_time=max_time)
         return with_paths(result, self.hardware, options, FIRST_WALKERS)
 
     def step_budget(self) -> float:
@@ -139,12 +133,15 @@ class Runner:
         stored = entry.read() if entry else None
         return stored.spans[-1].end - options.first_walker if stored and stored.spans else 0
 
-    def _sample(self, problem: Problem, method: Method, options: Options) -> Result:
+    def _sample(
+        self, problem: Problem, method: Method, options: Options, deadline: float
+    ) -> Result:
         """Runs what the checkpoint lacks. An earlier call may have run more, and all is kept."""
         stored = self._rounded_up(self._stored_walkers(problem, method, options), problem)
         options = replace(options, walkers=max(options.walkers, stored))
         entry = self.checkpoint.for_run(problem, method, options, self.hardware.precision)
-        result = sample(problem, method, self.hardware, options, entry)
+        with until(deadline):
+            result = sample(problem, method, self.hardware, options, entry)
         self.use_backend(result.backend)
         return result
 
@@ -158,10 +155,25 @@ def running(
     options: Options,
     time_budget: float | None,
     checkpoint: PathLike | None,
+) -> Iterator[Runner]:
+    with (
+        budgeted("association_rate", time_budget) as budget,
+        open_runner(problem, tolerance, budget, hardware, options, checkpoint) as runner,
+    ):
+        yield runner
+
+
+@contextlib.contextmanager
+def open_runner(
+    problem: Problem,
+    tolerance: Tolerance,
+    budget: Budget,
+    hardware: Hardware,
+    options: Options,
+    checkpoint: PathLike | None,
     along: Sequence[str] = (),
 ) -> Iterator[Runner]:
     """Opens the checkpoint, takes the settings that were left open from it, and gives a runner."""
-    limit = math.inf if time_budget is None else positive("time_budget", time_budget)
     hardware.require(problem)
     if tolerance.relative < _FINEST_SINGLE_RTOL and hardware.precision == "auto":
         hardware = replace(hardware, precision="double")
@@ -171,7 +183,7 @@ def running(
         stored = EstimateCheckpoint(held, problem, settings)
         if settings["seed"] is None:
             settings["seed"] = fresh_seed()
-        options = replace(options, seed=settings["seed"], keep_times=False, deadline=began + limit)
+        options = replace(options, seed=settings["seed"], keep_times=False)
         hardware = replace(hardware, backend=settings["backend"], precision=settings["precision"])
         with stored.saving():
-            yield Runner(hardware, options, Budget(began, limit), stored)
+            yield Runner(hardware, options, budget, stored)

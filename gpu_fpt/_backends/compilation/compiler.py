@@ -16,6 +16,7 @@ import threading
 from functools import cache
 from pathlib import Path
 
+from gpu_fpt._deadline import compiling
 from gpu_fpt._errors import BackendError
 
 REMEDY = 'install g++ or clang++, or pip install "gpu-fpt[compiler]"; CXX names a compiler'
@@ -165,7 +166,7 @@ def _build(command: Command, source: str) -> ctypes.CDLL:
 def load(source: str) -> ctypes.CDLL:
     """Compiles a kernel with the first compiler that works, or takes it from the cache."""
     reasons = []
-    with _lock:
+    with compiling(), _lock:
         candidates = commands()
         for command in candidates:
             if (command, source) in _loaded:

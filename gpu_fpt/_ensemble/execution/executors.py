@@ -10,7 +10,7 @@ from typing import Any
 
 from gpu_fpt._backends.cpu import usable_cores
 from gpu_fpt._backends.engine import Engine, Stopped, Watch
-from gpu_fpt._deadline import OutOfTime
+from gpu_fpt._deadline import OutOfTime, seconds_left
 from gpu_fpt._ensemble.execution.pools import Job, Readiness, Work, prepare, timed
 
 # These three are a worker's. A lot is the chunks that are stopped together.
@@ -63,9 +63,7 @@ class ExecutorPool:
 
     depth = 2
 
-    def __init__(
-        self, job: Job, executor: Any, deadline: float, say: Callable[[str], None]
-    ) -> None:
+    def __init__(self, job: Job, executor: Any, say: Callable[[str], None]) -> None:
         self._executor, self._is_dask = executor, hasattr(executor, "nthreads")
         self._futures: list[Any] = []
         self._counted, self._count, self._lot = 0.0, 1, secrets.token_hex(8)
@@ -74,11 +72,11 @@ class ExecutorPool:
         system = job.problem._system
         is_big = system.table.size + system.starts.size + system.rows > 200_000
         self._job = self._submit(hold, job) if self._is_dask and is_big else job
-        self.ready = self._readiness(deadline, say)
+        self.ready = self._readiness(say)
         # A task has its GPU to itself, so only a long chunk keeps the lanes busy.
         self.least = self.ready.smallest // (1 if self.ready.backend == "cuda" else 8)
 
-    def _readiness(self, deadline: float, say: Callable[[str], None]) -> Readiness:
+    def _readiness(self, say: Callable[[str], None]) -> Readiness:
         future, is_done = self._submit(prepare_worker, self._job), threading.Event()
         future.add_done_callback(lambda _: is_done.set())
         try:
@@ -86,7 +84,7 @@ class ExecutorPool:
                 is_empty = self._is_dask and not self._executor.nthreads()
                 awaited = "a worker to " + ("join the cluster" if is_empty else "be ready")
                 say(f"waiting for {awaited}")
-                if time.monotonic() > deadline:
+                if seconds_left() < 0:
                     raise OutOfTime(f"the executor kept it waiting for {awaited}")
         except BaseException:
             future.cancel()

@@ -68,7 +68,7 @@ class Hardware:
             if self.executor is None:
                 pool: Pool = LocalPool(job)
             else:
-                pool = ExecutorPool(job, self.executor, options.deadline, say)
+                pool = ExecutorPool(job, self.executor, say)
         for note in pool.ready.notes:
             warn(note, PerformanceWarning)
         return pool
