@@ -7,6 +7,7 @@ import sympy
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.symbolic import split_off
 from gpu_fpt._formulas.tagged import tagged, tags_of
 from gpu_fpt._landscape.particle_terms import alone, arms
@@ -14,13 +15,15 @@ from gpu_fpt._landscape.scales import survey
 from gpu_fpt._system.field_checks import check_noise, check_rates
 from gpu_fpt._system.particles import Term
 from gpu_fpt._system.system import System, first_target
+from gpu_fpt._system.time_zero import avoid_time_zero, first_instant
 
 MAX_ROWS = 10**7  # of per-walker parameters, and of their pairings with starts
 _BLOCK = 1 << 20  # numbers
 
 
 def validate(system: System) -> None:
-    """Raises `InputError` if the system is not fit to run."""
+    """Raises `InputError` if the system is not fit to run. It may set its default time."""
+    avoid_time_zero(system)
     for variant in system.variants:
         _check_periodic_regions(variant)
     if system.equations.particles:
@@ -31,14 +34,15 @@ def validate(system: System) -> None:
             f"start and the arrays in parameters make {count:,} different walkers, and the limit "
             f"is {MAX_ROWS:,}; give them one length"
         )
+    instant = max(map(first_instant, system.variants))
+    opening = system.snapshot(instant) if instant else system
     for first in range(0, count, size := _BLOCK // system.dimension):
         walkers = np.arange(first, min(first + size, count))
         starts = np.ascontiguousarray(system.starts[walkers % len(system.starts)].T)
-        _check_starts(system, tagged(starts, walkers % system.rows if system.varied else None))
+        _check_starts(opening, tagged(starts, walkers % system.rows if system.varied else None))
     for variant in system.variants:
         _check_reactions(variant)
-        if system.equations.varying_diffusion and not system.equations.is_ito:
-            check_noise(variant, survey(variant).visited)
+        _check_fields_on_rays(variant)
 
 
 def _check_reactions(system: System) -> None:
@@ -48,9 +52,19 @@ def _check_reactions(system: System) -> None:
                 f"reactivity[{system.target_names[target]!r}] must be finite and not negative, "
                 f"but it is {value:g}"
             )
-    # Without a landscape, the survey's rays do not tell where walkers go.
-    if system.equations.rates and system.has_landscape:
+
+
+def _check_fields_on_rays(system: System) -> None:
+    """Checks D and the rates where rays from the start show that walkers go.
+
+    The rays do not tell that without a landscape, nor when walkers get there. The run checks then.
+    """
+    equations = system.equations
+    if equations.rates and system.has_landscape and not any(map(is_timed, equations.rates)):
         check_rates(system, survey(system).visited)
+    is_steady = not any(map(is_timed, equations.noise_formulas))
+    if equations.varying_diffusion and is_steady and not equations.is_ito:
+        check_noise(system, survey(system).visited)
 
 
 def _check_overlaps(system: System) -> None:

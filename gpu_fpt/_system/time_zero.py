@@ -1,0 +1,104 @@
+"""Formulas that are singular at t = 0 alone, such as D = 1 / sqrt(t).
+
+No walker spends any time at that instant, so a field only has to be integrable from it.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.tagged import tagged
+from gpu_fpt._system.system import System, once_per_system
+
+_TIMES = 2.0 ** np.arange(-250, 100)
+_NOTICEABLE = 0.25  # of the way to a target, or of a lifetime
+
+
+class EarlyTimes(NamedTuple):
+    """How far walkers have got by each of `times`, as a fraction of the way to their end."""
+
+    times: Array
+    progress: Array
+
+    @property
+    def typical(self) -> float:
+        """The last time before walkers, or their targets, have moved noticeably."""
+        is_late = ~(self.progress < _NOTICEABLE)
+        is_late[: int(is_late.argmin())] = False  # a nearly 1 / t field may begin above that
+        return float(self.times[max(int(is_late.argmax()) - 1, 0)]) if is_late.any() else 1.0
+
+    def last_below(self, progress: float) -> float:
+        """Returns the time up to which walkers make less than this progress."""
+        return float(self.times[max(int((~(self.progress < progress)).argmax()) - 1, 0)])
+
+
+def _starts_at(system: System, times: Array) -> Array:
+    """Returns a few starts at each time, with the time varying slowest."""
+    starts = system.starts[:: len(system.starts) // 16 + 1].T
+    return tagged(np.tile(starts, len(times)), None, system.clocks(times.repeat(starts.shape[1])))
+
+
+def _fields(system: System, points: Array) -> dict[str, Array]:
+    """Returns the size of each field at the points, by the name of its argument."""
+    equations = system.equations
+    pushed = "drift" if equations.is_ito else "potential" if system.has_potential else "force"
+    fields = {"noise" if equations.is_ito else "diffusion": system.diffusivity(points)}
+    fields[pushed] = system.drift(points)
+    if equations.rates:
+        fields["killing"] = system.rates(points)
+    return {name: np.abs(values).max(axis=0) for name, values in fields.items()}
+
+
+def _is_regular(system: System) -> bool:
+    """Tells whether nothing is undefined at t = 0, or far larger there than just after it."""
+    at_zero, after = (_starts_at(system, np.array([time])) for time in (0.0, _TIMES[0]))
+    pairs = zip(_fields(system, at_zero).values(), _fields(system, after).values(), strict=True)
+    is_bounded = all((first <= 2 * second).all() for first, second in pairs)
+    return is_bounded and not np.isnan(system.region_levels(at_zero)).any()
+
+
+@once_per_system
+@np.errstate(all="ignore")
+def singular_start(system: System) -> EarlyTimes | None:
+    """Describes the first moments, if a formula is defined just after t = 0 but not at it."""
+    if not system.equations.is_timed or _is_regular(system):
+        return None
+    points = _starts_at(system, _TIMES)
+
+    def by_time(values: Array) -> Array:
+        return np.asarray(values).reshape(len(_TIMES), -1)
+
+    sizes = {name: by_time(own) * _TIMES[:, None] for name, own in _fields(system, points).items()}
+    gaps = by_time(system.region_distances(points)[:-1].min(axis=0))
+    is_defined = np.isfinite([*sizes.values()]).all(axis=(0, 2)) & ~np.isnan(gaps).any(axis=1)
+    if not is_defined[0]:
+        return None
+    for name, size in sizes.items():
+        if (size[0] > 0.99 * size[16]).any() and size[0].max() > 0:
+            raise InputError(
+                f"{name} grows as fast as 1/t toward t = 0, so its integral over time is infinite; "
+                "begin later, by writing t + t0 for t"
+            )
+    spread, push, *rates = sizes.values()
+    moved = np.nan_to_num(np.abs(gaps / gaps[0] - 1) * np.isfinite(gaps[0]))
+    progress = np.max([np.sqrt(spread) / gaps, push / gaps, moved, *rates], axis=(0, 2))
+    return EarlyTimes(_TIMES, progress)
+
+
+def first_instant(system: System) -> float:
+    """Returns the earliest time at which the formulas are defined: zero, or just after it."""
+    early = singular_start(system)
+    return float(early.times[0]) if early else 0.0
+
+
+def avoid_time_zero(system: System) -> None:
+    """Moves the default time of a new system off t = 0, if its formulas are singular there.
+
+    Its scales and its landscape are then those of an early, typical time.
+    """
+    for own in dict.fromkeys([*system.variants, system]):
+        if early := singular_start(own):
+            own.values = own.snapshot(early.typical).values
+            own._evaluators.clear()
