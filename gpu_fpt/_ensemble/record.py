@@ -1,6 +1,7 @@
 """All that is known of a set of walkers: what a result shows and a file holds."""
 
 import dataclasses
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
@@ -11,6 +12,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._ensemble.paths import Path
 from gpu_fpt._ensemble.spans import Span, unite
 from gpu_fpt._errors import InputError
+from gpu_fpt._landscape.escape import open_space
 from gpu_fpt._methods.base import Method
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._version import __version__
@@ -35,6 +37,7 @@ class Record:
     seconds: float
     version: str = __version__
     paths: tuple[Path, ...] = ()  # of the first walkers
+    is_endless: bool | None = None  # whether walkers that leave were ended; None if none can leave
 
     def pieces(self) -> list[tuple[Span, dict[str, Array]]]:
         ends = np.cumsum([span.size for span in self.spans]).tolist()
@@ -44,6 +47,11 @@ class Record:
         ]
 
 
+def may_end_escapes(problem: Problem) -> bool:
+    """Returns whether a run with no limit ends walkers that one with a limit would follow."""
+    return open_space(problem._system).gone < math.inf
+
+
 def merged(records: Sequence[Record]) -> Record:
     first = records[0]
     if not all(record.problem._runs_like(first.problem) for record in records):
@@ -51,6 +59,11 @@ def merged(records: Sequence[Record]) -> Record:
     for name in ("method", "max_time"):
         if any(getattr(record, name) != getattr(first, name) for record in records):
             raise InputError(f"only runs with the same {name} can be merged")
+    if {True, False} <= {r.is_endless for r in records} and may_end_escapes(first.problem):
+        raise InputError(
+            "runs with and without max_steps cannot be merged where walkers can escape, as only "
+            "those without it count escapes; run them all without max_steps"
+        )
     spans = unite(span for record in records for span in record.spans)
     pieces = sorted((piece for record in records for piece in record.pieces()), key=lambda p: p[0])
     kept = [name for name in first.arrays if all(name in record.arrays for record in records)]

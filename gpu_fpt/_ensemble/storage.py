@@ -29,6 +29,7 @@ ESTIMATE = "estimate checkpoint"  # the kinds are this, "result" and "checkpoint
 _Found = TypeVar("_Found")
 _PLAIN = ("seed", "backend", "precision", "max_time", "max_steps", "force_evaluations", "seconds")
 _SINCE_VERSION_2 = ("drift", "noise", "reactivity", "killing", "resetting")  # of a problem
+_DEFAULT_STEPS = {"cuda": 10**8, "cpu": 10**8, "numpy": 10**6}  # of files that lack "endless"
 _SUMMARY_NUMBERS = ("unfinished", "diverged", "steps", "first_bin")
 _SUMMARY_ARRAYS = (*MOMENTS, "histogram")
 _DAMAGE = (ValueError, LookupError, TypeError, AttributeError, EOFError, OSError, RuntimeError)
@@ -134,6 +135,7 @@ def write(path: PathLike, record: Record, kind: str) -> None:
         **{name: getattr(summary, name) for name in _SUMMARY_NUMBERS},
     }
     header |= {"escaped": summary.escaped} if summary.escaped else {}
+    header |= {} if record.is_endless is None else {"endless": record.is_endless}
     members = {
         **{name: getattr(summary, name) for name in _SUMMARY_ARRAYS},
         "histogram_edges": bin_edges(summary.first_bin + np.arange(summary.histogram.size + 1)),
@@ -144,6 +146,13 @@ def write(path: PathLike, record: Record, kind: str) -> None:
         members["last_positions"] = members["exits"][stopped]
         members["exits"] = np.where(stopped[:, None], np.nan, members["exits"])
     write_archive(path, kind, record.problem, header, members)
+
+
+def _is_endless(header: Mapping[str, Any]) -> bool:
+    """Returns whether the run had no limit. In an older file, the default max_steps shows that."""
+    defaults = map(_DEFAULT_STEPS.get, header["backend"].split("+"))
+    had_no_limit = header["max_time"] is None and header["max_steps"] in defaults
+    return bool(header.get("endless", had_no_limit))
 
 
 def _decode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> tuple[Record, str] | None:
@@ -177,6 +186,7 @@ def _decode(header: Mapping[str, Any], arrays: Mapping[str, Array]) -> tuple[Rec
         arrays=kept,
         paths=paths.from_arrays(arrays, problem.dimension),
         version=header["package_version"],
+        is_endless=_is_endless(header),
         **{name: header[name] for name in _PLAIN},
     )
     return record, header["kind"]
