@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._errors import InfiniteMeanError, MeanIs
 from gpu_fpt._numerics.sparse_solver import RoundingError, SparseSolver, factored, sparse_matrix
@@ -134,6 +135,7 @@ class AnchoredChain:
 
     def occupation(self, entering: Array) -> Array:
         """Returns the time spent in each state by walkers that start with these probabilities."""
+        check_time()
         first = entering.copy()
         first[self._anchors] = (entering @ self.onward[:, : len(self._anchors)]) @ self._departures
         return np.asarray(self._factors.solve(first))

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._system.system import System
 
 Constraints: TypeAlias = Callable[[Array], tuple[Array, Array]]
@@ -44,6 +45,7 @@ def _shortened(moves: Array, longest: Array | float) -> Array:
 def project(constraints: Constraints, x: Array, longest: Array | float, iterations: int) -> Array:
     """Moves points onto the constraints by Newton's method, in steps of at most `longest`."""
     for _ in range(iterations):
+        check_time()
         residuals, gradients = constraints(x)
         x = x - _shortened(_normal_moves(gradients, residuals), longest)
     return x
@@ -73,6 +75,7 @@ def descend(
     limit, climb = (longest / 4000, 0.0) if stay_in_basin else (longest, _ALLOWED_CLIMB)
     step = 0.3 * limit / (norm(downhill, axis=0) + 1e-300)
     for _ in range(iterations):
+        check_time()
         trial = x + _shortened(step * downhill, limit)
         residuals, gradients = constraints(trial)
         trial = trial - _shortened(_normal_moves(gradients, residuals), limit)

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import OutOfTime, check_time, seconds_left
 from gpu_fpt._errors import NoAnswerError
 
 _DIRECT_UP_TO = 4000  # sites in three dimensions; beyond that, multigrid is quicker
@@ -16,6 +17,8 @@ _WEIGHT_RANGE = 330.0  # in kT, to each side. Multigrid multiplies pairs of weig
 _DIRECT_TOLERANCE, _MULTIGRID_TOLERANCE = 1e-7, 1e-3  # a last correction leaves about its square
 _MOST_PASSES = 80
 _IMBALANCE = 1e-2
+# To factor a grid of n sites takes about this many seconds times n^1.5 in 2-D, and times n² in 3-D.
+_FACTOR_SECONDS_2D, _FACTOR_SECONDS_3D = 2e-8, 3e-9
 _FORWARD, _BACKWARD = (("gauss_seidel", {"sweep": way}) for way in ("forward", "backward"))
 
 
@@ -37,9 +40,17 @@ def sparse_matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, 
 
 
 def factored(matrix: Any) -> Any:
-    """Returns the sparse LU factors of an M-matrix, which needs no pivoting."""
+    """Returns the sparse LU factors of an M-matrix, which needs no pivoting.
+
+    That cannot be interrupted, so it is not begun if it would end after the deadline.
+    """
     from scipy.sparse.linalg import splu
 
+    sites = matrix.shape[0]
+    is_3d = matrix.nnz > 5 * sites
+    seconds = _FACTOR_SECONDS_3D * sites**2 if is_3d else _FACTOR_SECONDS_2D * sites**1.5
+    if seconds > seconds_left():
+        raise OutOfTime
     try:
         options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
         return splu(matrix.tocsc(), **options, options={"SymmetricMode": True})
@@ -52,6 +63,7 @@ def _multigrid(matrix: Any, **options: Any) -> Any:
     import pyamg
     from scipy import sparse
 
+    check_time()
     matrix = sparse.csr_matrix(matrix)
     matrix.indices, matrix.indptr = (a.astype(np.int32) for a in (matrix.indices, matrix.indptr))
     options |= {"interpolation": "direct", "max_coarse": 500, "coarse_solver": "splu"}
@@ -68,7 +80,8 @@ def _fitted_log_mass(hops: Any) -> Array:
     logs.data = np.log(logs.data)
     links = both.astype(bool).astype(float)
     solver = _multigrid(sparse.diags_array(links.sum(axis=1) + 1e-9) - links)
-    return np.asarray(solver.solve(logs.sum(axis=0) - logs.sum(axis=1), tol=1e-6, accel="cg"))
+    source = logs.sum(axis=0) - logs.sum(axis=1)
+    return np.asarray(solver.solve(source, tol=1e-6, accel="cg", callback=lambda _: check_time()))
 
 
 class SparseSolver:
@@ -134,6 +147,7 @@ class SparseSolver:
 
         The preconditioner is on the left, so that the error is made small and not the residual.
         """
+        check_time()
         if self._factors:
             return np.asarray(self._factors.solve(source, "T" if transposed else "N"))
         from scipy.sparse.linalg import LinearOperator, gmres
@@ -144,6 +158,7 @@ class SparseSolver:
             return source
 
         def product(u: Array) -> Any:
+            check_time()
             return cycle((weights * u) @ matrix if transposed else weights * (matrix @ u))
 
         first = cycle(source / unit * (1 if transposed else weights))

@@ -6,10 +6,10 @@ from dataclasses import replace
 
 from gpu_fpt._checks import brief, positive, truth
 from gpu_fpt._display import with_error
-from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
+from gpu_fpt._errors import AccuracyWarning, InfiniteMeanError, InputError, NoAnswerError, warn
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.lattice import Lattice
-from gpu_fpt._model.capabilities import Tool, or_use
+from gpu_fpt._model.capabilities import Tool, features_of, or_use
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._progress import stages
 from gpu_fpt._solve.backward.finite_volume import FINITE_VOLUMES, solve_continuum
@@ -17,6 +17,7 @@ from gpu_fpt._solve.backward.lattice import solve_lattice
 from gpu_fpt._solve.backward.quadrature_1d import QUADRATURE, solve_by_quadrature
 from gpu_fpt._solve.error_budget import MEAN, STD
 from gpu_fpt._solve.forward.moving_boundary_1d import FORWARD_1D, solve_moving
+from gpu_fpt._solve.pace import within_budget
 from gpu_fpt._solve.solution import DISTRIBUTION_RTOL, Answer, Goal, Report, Solution
 from gpu_fpt._system.system import System
 
@@ -35,6 +36,7 @@ def solve(
     memory_limit: float = 2e9,
     progress: bool | None = None,
     max_time: float | None = None,
+    time_budget: float | None = None,
 ) -> Solution:
     """Finds the mean first-passage time without sampling, in one to three dimensions.
 
@@ -47,13 +49,13 @@ def solve(
         progress: Whether to show the work on standard error. By default after two seconds.
         max_time: In one dimension: the distribution is needed only this far, and the mean may be
             missing or infinite.
+        time_budget: Seconds. When they are spent, it warns, and gives the accuracy reached. Each
+            result that is computed later, such as the distribution, may take as long again.
     """
     system = checked_problem(problem)._system
     until = math.inf if max_time in (None, math.inf) else positive("max_time", max_time)
-    solver_for(system).require(system)
-    if isinstance(method, Lattice):
-        method._tool.require(system)
-    elif method is not None:
+    seconds = math.inf if time_budget in (None, math.inf) else positive("time_budget", time_budget)
+    if not (method is None or isinstance(method, Lattice)):
         wanted = "a Lattice, or None for the continuum"
         raise InputError(f"method must be {wanted}, not {brief(method)}")
     if rtol is None:
@@ -63,30 +65,54 @@ def solve(
     else:
         goal = Goal(positive("rtol", rtol), float(rtol))
     memory_limit = positive("memory_limit", memory_limit)
+    shown = None if progress is None else truth("progress", progress)
 
-    with stages("solve", None if progress is None else truth("progress", progress)) as report:
-        if method is not None and method.rates == "adib":
-            _LOG.info("solve uses the lattice's own equations, because a Lattice was given")
-            answer = solve_lattice(system, method, memory_limit)
-        else:
-            try:
+    with within_budget("solve", seconds), stages("solve", shown) as report:
+        solver_for(system).require(system)
+        if method is not None:
+            method._tool.require(system)
+        try:
+            if method is not None and method.rates == "adib":
+                _LOG.info("solve uses the lattice's own equations, because a Lattice was given")
+                answer = solve_lattice(system, method, memory_limit)
+            else:
                 answer = run_solver(system, goal, memory_limit, report, until)
-            except NoAnswerError as refusal:
-                if until == math.inf or method is not None or solver_for(system) is not QUADRATURE:
-                    raise
-                # The mean may be infinite, but the distribution up to `max_time` still exists.
-                _LOG.info("solve uses the Fokker-Planck equation up to max_time, since %s", refusal)
-                FORWARD_1D.require(system)
-                goal = goal if rtol else Goal(DISTRIBUTION_RTOL[1], IRREGULAR_RTOL)
-                answer = solve_moving(system, goal, until)
+        except NoAnswerError as refusal:
+            if until == math.inf or solver_for(system) is FORWARD_1D:
+                raise
+            _require_forward(system, method, refusal)
+            # The mean may be infinite, but the distribution up to `max_time` still exists.
+            _LOG.info("solve uses the Fokker-Planck equation up to max_time, since %s", refusal)
+            goal = goal if rtol else Goal(DISTRIBUTION_RTOL[1], IRREGULAR_RTOL)
+            answer = solve_moving(system, goal, until)
     if method is not None and method.mean_only:
         reason = f"{method} gets only the mean time right"
         answer = replace(answer, no_spread=reason, mean_only=True)
     if answer.unresolved:
         answer = replace(answer, budget=replace(answer.budget, unresolved=math.inf))
     _log_error_budget(answer)
-    _check_goal(system, answer, goal, rtol is not None, memory_limit)
-    return Solution(problem, replace(answer, rtol=rtol or 0.0))
+    _check_goal(system, answer, goal, rtol is not None, memory_limit, seconds)
+    return Solution(problem, replace(answer, rtol=rtol or 0.0), seconds)
+
+
+def _require_forward(system: System, method: Lattice | None, refusal: NoAnswerError) -> None:
+    """Raises `refusal` if the walkers cannot be followed up to `max_time` instead.
+
+    Where the mean is infinite, the message then says why `max_time` does not help.
+    """
+    if method is None and FORWARD_1D.takes(system):
+        return
+    if not isinstance(refusal, InfiniteMeanError):
+        raise refusal
+    if system.dimension > 1:
+        reason = "only in one dimension"
+    elif method is not None:
+        reason = "only without a method"
+    else:
+        lacking = (kind.value for kind in features_of(system) if kind not in FORWARD_1D.supports)
+        reason = f"only without {' or '.join(lacking)}"
+    cause = f"{refusal.cause}. solve can stop at max_time {reason}; give max_time to simulate"
+    raise InfiniteMeanError(cause, refusal.verdict) from None
 
 
 def _choose_solver(system: System) -> tuple[Tool, str]:
@@ -125,17 +151,22 @@ def _log_error_budget(answer: Answer) -> None:
     _LOG.info("solve, by %s: %s", answer.how, answer.no_mean or found)
 
 
-def _check_goal(system: System, answer: Answer, goal: Goal, asked: bool, memory: float) -> None:
+def _check_goal(
+    system: System, answer: Answer, goal: Goal, asked: bool, memory: float, seconds: float
+) -> None:
     """Warns if the answer falls short of the goal, or raises if its mean is of no use.
 
     The mean is of no use if it misses an `rtol` that the user `asked` for, or if its error is a
-    large part of it.
+    large part of it. But a user who set a time budget gets whatever was reached within it.
     """
-    limit = f"the memory limit of {memory / 1e9:.3g} GB"
+    limit, option = f"the memory limit of {memory / 1e9:.3g} GB", "memory_limit"
+    if answer.out_of_time:
+        limit, option = f"the time budget of {seconds:g} s", "time_budget"
+    is_limited = system.dimension > 1 or answer.out_of_time
     if answer.unresolved:
-        remedy = f", within {limit}; raise memory_limit" if system.dimension > 1 else "; widen it"
+        remedy = f", within {limit}; raise {option}" if is_limited else "; widen it"
         message = f"solve cannot resolve {answer.unresolved}{remedy}"
-        if asked:
+        if asked and not answer.out_of_time:
             raise NoAnswerError(f"{message}, or leave rtol out for an answer with no error bound")
         warn(f"{message}. The answer has no error bound", AccuracyWarning)
         return
@@ -147,12 +178,13 @@ def _check_goal(system: System, answer: Answer, goal: Goal, asked: bool, memory:
     limit += f", as the grid has to resolve {answer.narrowest}" * bool(answer.narrowest)
     which = MEAN if shortfalls[MEAN] > 1 else int(shortfalls.argmax())
     what = ["", "a std of ", *(f"P({name}) = " for name in system.target_names)][which]
-    obstacle = f"within {limit}; raise rtol or memory_limit"
-    if system.dimension == 1:
+    obstacle = f"within {limit}; raise rtol or {option}"
+    if not is_limited:
         obstacle = "on the finest grid or in double precision; raise rtol"
     reached = what + with_error(answer.values[which], answer.errors[which])
     rtol = goal.irregular_rtol if answer.irregular else goal.rtol
     message = f"solve reached {reached}, short of rtol = {rtol:g}, which cannot be had {obstacle}"
-    if which == MEAN and (asked or answer.mean_error > _USELESS * answer.mean):
+    is_useless = which == MEAN and (asked or answer.mean_error > _USELESS * answer.mean)
+    if is_useless and not answer.out_of_time:
         raise NoAnswerError(message + or_use(system, "estimate"))
     warn(message, AccuracyWarning)

@@ -18,6 +18,7 @@ from gpu_fpt._solve.discretisation.grid import Field
 from gpu_fpt._solve.error_budget import MEAN, MOMENTS, SPLITTING, STD, ErrorBudget
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals
 from gpu_fpt._solve.forward.distribution.details import Details
+from gpu_fpt._solve.pace import within_budget
 from gpu_fpt._system.system import first_target
 
 INFINITE_VARIANCE = "the times have so heavy a tail that their variance is infinite"
@@ -111,14 +112,15 @@ class Solution(Shown):
     distribution, the means by target and the committors are computed when they are first asked for.
     """
 
-    def __init__(self, problem: Problem, answer: Answer) -> None:
-        self._problem, self._answer = problem, answer
+    def __init__(self, problem: Problem, answer: Answer, time_budget: float = np.inf) -> None:
+        self._problem, self._answer, self._time_budget = problem, answer, time_budget
 
     @cached_property
     def _field(self) -> Field:
         """The mean passage time as a function of the start."""
         self._need_mean()
-        return self._answer.field()
+        with within_budget("the field", self._time_budget):
+            return self._answer.field()
 
     def _need_mean(self) -> None:
         """Raises if the solver stopped at `max_time`, before the mean was known."""
@@ -184,7 +186,8 @@ class Solution(Shown):
         if len(self._problem.targets) == 1:
             return np.array([self.mfpt])
         self._need_distribution("mean time to each target")
-        return self._answer.details.means_by_target()
+        with within_budget("mfpt_by_target", self._time_budget):
+            return self._answer.details.means_by_target()
 
     @property
     def mfpt_by_target(self) -> dict[str, float]:
@@ -200,17 +203,18 @@ class Solution(Shown):
         wanted = max(DISTRIBUTION_RTOL[self._problem.dimension], answer.rtol)
         if answer.irregular and answer.mean_error < np.inf:  # it cannot be better than its mean
             wanted = max(wanted, 3 * answer.mean_error / answer.mean)
-        arrivals = answer.details.arrivals(wanted)
+        with within_budget("the distribution", self._time_budget):
+            arrivals = answer.details.arrivals(wanted)
         if not answer.no_mean:
             arrivals.match(answer.splitting)
         if answer.unresolved:
             arrivals.error = np.inf
         elif arrivals.error > wanted:
-            warn(
-                f"the distribution is good only to {arrivals.error:.1g}, and not to {wanted:.1g}, "
-                "on the finest grid that solve takes for it; compare with simulate",
-                AccuracyWarning,
-            )
+            obstacle = "on the finest grid that solve takes for it; compare with simulate"
+            if arrivals.out_of_time or answer.out_of_time:
+                obstacle = f"within the time budget of {self._time_budget:g} s; raise time_budget"
+            reached = f"good only to {arrivals.error:.1g}, and not to {wanted:.1g}"
+            warn(f"the distribution is {reached}, {obstacle}", AccuracyWarning)
         return arrivals
 
     @property
@@ -362,7 +366,8 @@ class Solution(Shown):
         targets = first_target(levels := system.region_levels(x))
         values = np.where(targets < 0, np.nan, targets == hit)
         if (free := (targets < 0) & (levels[-1] >= 0)).any():
-            values[free] = outside(x[:, free])
+            with within_budget("at" if hit is None else "committor", self._time_budget):
+                values[free] = outside(x[:, free])
         return values.reshape(given.shape[:-1]) if given.ndim > 1 else float(values[0])
 
     def to_dict(self) -> dict[str, Any]:

@@ -13,6 +13,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._error_constants import solve as constants
 from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._landscape.scales import survey
@@ -30,6 +31,7 @@ from gpu_fpt._solve.discretisation.grid import GridRegion
 from gpu_fpt._solve.discretisation.mesh import Mesh
 from gpu_fpt._solve.error_budget import MEAN, MOMENTS, SPLITTING, STD, ErrorBudget
 from gpu_fpt._solve.forward.distribution.grid_details import GridDetails
+from gpu_fpt._solve.pace import Pace
 from gpu_fpt._solve.sensitivity import has_errors, table_spread
 from gpu_fpt._solve.solution import COMMON_FEATURES, INFINITE_VARIANCE, Answer, Goal, Report
 from gpu_fpt._system.equations import KINKS
@@ -39,6 +41,7 @@ _FEATURES = [Feature.SEVERAL_AXES, Feature.JUMP, Feature.UNEVEN_DIFFUSION, Featu
 FINITE_VOLUMES = declare("solve", [*COMMON_FEATURES, *_FEATURES, *REACTIONS])
 _CHEAP_SITES = 120_000  # about a second's work
 _POOR = 0.1  # with a larger relative error, any grid that fits is worth its time
+_TIME_POWER = 1.2  # a grid's time grows as this power of its number of sites
 _WHOLE_UP_TO = 8000  # sites, below which leaving nodes out saves nothing
 
 
@@ -200,6 +203,7 @@ class _Refiner:
         self.anchors, self.is_whole = self.chain.anchors, True
         self.chain.release()
         self.levels: list[_GridLevel] = []
+        self.pace = Pace(_TIME_POWER)
 
     def refine(self, report: Report, may_focus: bool) -> Answer:
         """Adds grids until the goal is met, or until a finer one would not fit or not pay."""
@@ -208,25 +212,50 @@ class _Refiner:
             if answer and not self._is_worth(answer, refinement):
                 break
             if answer and may_focus and self._needs_focus(answer, refinement):
-                self._focus()
-                with contextlib.suppress(TooLarge, RoundingError):
-                    return self.refine(report, may_focus=False)
+                answer = self._with_focus(answer, report)
                 break
-            report(f"grid {len(self.levels) + 1}, of about {self._sites(refinement):,.0f} nodes")
             try:
+                self.pace.announce(self._sites_to_come(answer, refinement), "raise rtol")
+                self.pace.begin(sites := self._sites(refinement))
+                report(f"grid {len(self.levels) + 1}, of about {sites:,.0f} nodes")
                 self._add(refinement)
-            except (TooLarge, RoundingError):
+                answer = self._answer() if len(self.levels) >= 3 else None
+                self.pace.end(len(self.chain.sites))
+            except (TooLarge, RoundingError, OutOfTime) as obstacle:
                 if answer is None:
                     raise
+                answer = replace(answer, out_of_time=isinstance(obstacle, OutOfTime))
                 break
             except NoWayOut:  # a coarse grid may close a narrow channel
                 if self.levels or refinement > 8:
                     raise
-            if len(self.levels) >= 3:
-                answer = self._answer()
         assert answer is not None
         self.chain.release()
         return answer
+
+    def _with_focus(self, answer: Answer, report: Report) -> Answer:
+        """Refines again on a focused mesh. It returns `answer` if that cannot be finished."""
+        try:
+            self._focus()
+            focused = self.refine(report, may_focus=False)
+        except (TooLarge, RoundingError, OutOfTime) as obstacle:
+            return replace(answer, out_of_time=isinstance(obstacle, OutOfTime))
+        if focused.out_of_time and answer.mean_error < focused.mean_error:
+            return replace(answer, out_of_time=True)
+        return focused
+
+    def _sites_to_come(self, answer: Answer | None, refinement: int) -> list[float]:
+        """Predicts the sites of each grid still needed, if the error falls at second order."""
+        sites: list[float] = []
+        excess = self.goal.excess(answer, answer.irregular) if answer else 0.0
+        finest = self.levels[-1].refinement * excess**0.5 if answer else 0.0
+        for coming in _refinements(self.system, self.first):
+            if self._sites(coming) * BYTES_A_SITE > self.memory_limit:
+                break
+            sites += [self._sites(coming)] * (coming >= refinement)
+            if coming >= finest and sites and len(self.levels) + len(sites) >= 3:
+                break
+        return sites
 
     def _sites(self, refinement: int) -> float:
         """Predicts the number of sites on the grid of this refinement."""

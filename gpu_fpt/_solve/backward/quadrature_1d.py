@@ -5,6 +5,7 @@ import dataclasses
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.solve import QUADRATURE_SAFETY, ROUNDING
 from gpu_fpt._landscape.one_d.boundaries import DomainInterval, End, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import FINE, ROUGH, Divergent, Panels, QuadratureRule
@@ -52,6 +53,7 @@ def _integrate(system: System, rule: QuadratureRule) -> tuple[Array, list[tuple[
     logs = np.empty((2, len(system.starts)))
     splitting, fields = np.zeros(len(system.target_names)), []
     for interval in domain_intervals(system):
+        check_time()
         interval = interval if rule is FINE else _with_nearer_ends(interval)
         panels = Panels(system, interval, interval.starts, rule)
         exits = panels.exits()

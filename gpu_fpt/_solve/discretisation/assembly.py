@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
@@ -138,6 +139,7 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
     cells = cut_cells(system, x, lengths, there, rough)
     found = _integrals(system, x, cells, there, rough)
 
+    check_time()
     densities = np.logaddexp(found.mass[0::2], found.mass[1::2]) - np.log(cells.widths)
     weights = np.log(_axis_weights(system, x, cells, found, rough))
     density = np.logaddexp.reduce(densities + weights, axis=0)

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._system.crossing import OPEN, WALL, Cut, cut
 from gpu_fpt._system.system import System
 
@@ -52,6 +53,7 @@ def _cut_links(system: System, x: Array, lengths: Array, slanted: bool = True) -
         block = slice(first, first + _BLOCK)
         clearance = system.evaluate("clearance", x[:, block])[regions].min(axis=0)
         for link, length in enumerate(lengths):
+            check_time()
             near = first + np.flatnonzero(clearance < 1.05 * length[block])
             strides = _strides(x[:, near], link, length[near])
             crossing = cut(system, x[:, near], strides, slanted=slanted)

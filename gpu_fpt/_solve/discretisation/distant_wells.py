@@ -6,6 +6,7 @@ A well's part of the mean goes with its Boltzmann weight, however high the barri
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._landscape.search.boxes import Boxes
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._landscape.search.subdivision import first_edges
@@ -55,6 +56,7 @@ def find_distant_wells(
         for _ in range(_ROUNDS):
             if not len(boxes):
                 break
+            check_time()
             outline, curvatures = field_bounds.outline(boxes), field_bounds.bounded(boxes)
             if not system.has_potential:
                 possible, sure = _points_outward(system, boxes, box.mean(axis=1))

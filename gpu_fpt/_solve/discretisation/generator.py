@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._numerics.absorbing_chain import Generator, NoWayOut, RenewalEquation, reachable
 from gpu_fpt._numerics.sparse_solver import sparse_matrix
@@ -67,6 +68,7 @@ class Chain:
         check_size(len(sites))
         with np.errstate(all="ignore"):
             found = rule(grid, sites)
+        check_time()
         neighbours = grid.links(sites)[0]
         # Even a boundary that the last link reaches is off the grid: a finer grid's would not.
         leaves = (neighbours < 0) & (escape | (found.ends == OPEN))
@@ -94,6 +96,7 @@ class Chain:
                 f"the force or D is not finite and positive near {place}, where walkers go; "
                 "put a wall before it with reflecting="
             )
+        check_time()
         self.fluxes = self._target_fluxes(found, rates, sites)
         self._from_starts, self.at_once = self._weights(corners)
         self.leak = np.where(self.ends == OPEN, 0, self.rates).sum(axis=0)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._landscape.search.boxes import count_within
 from gpu_fpt._landscape.search.subdivision import BoxPartition
 from gpu_fpt._system.crossing import OPEN, WALL, cut
@@ -75,6 +76,7 @@ class Grid:
         targets, clear = np.full(self.size, -1, np.int16), np.zeros(self.size, bool)
         nodes = np.arange(self.size) if kept is None else np.flatnonzero(kept)
         for part in np.array_split(nodes, len(nodes) // _BLOCK + 1):
+            check_time()
             levels = self.system.region_levels(self.points(part))
             targets[part], clear[part] = first_target(levels), levels[-1] >= 0
         if self.system.geometry.wall_surfaces:

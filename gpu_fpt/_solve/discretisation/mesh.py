@@ -12,6 +12,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._landscape.scales import decay_length, gaps_to_targets, survey
 from gpu_fpt._landscape.search.boxes import Boxes
 from gpu_fpt._landscape.search.subdivision import BoxPartition, Kind, State, stands_out
@@ -53,6 +54,7 @@ class Axis:
 
 def _axis(marks: Array, demands: Array, periodic: bool) -> Axis:
     """Builds the axis that has a node at each mark and meets the demands. Cells widen slowly."""
+    check_time()
     low, high = marks[0], marks[-1]
     if periodic:
         demands = np.vstack([demands + np.array([s, s, 0]) for s in (low - high, 0, high - low)])
@@ -107,6 +109,7 @@ def _cap_sheets(
 
     It marks them in `sheet`. Both arrays are changed in place.
     """
+    check_time()
     most = _SHEET_CELLS[len(extent)]
     fine = which[(wanted[:, which] < extent[:, None] / most).any(axis=0)]
     budget = most ** len(extent)
@@ -295,8 +298,9 @@ class Mesh:
 
         With `by`, a smooth feature counts only if its bounds say that it is finer by that factor.
         """
-        sizes = 2 * self.size if by is None else by * self.partition.size * ~self.partition.broken
-        by_axis = zip(axes, self.partition.boxes.centres, strict=True)
+        partition = self.partition
+        sizes = 2 * self.size if by is None else np.where(partition.broken, 0, by * partition.size)
+        by_axis = zip(axes, partition.boxes.centres, strict=True)
         spacings = [np.diff(nodes)[cell_of(nodes, x, "left")] for nodes, x in by_axis]
         return np.asarray((np.array(spacings) > sizes).any(axis=0))
 

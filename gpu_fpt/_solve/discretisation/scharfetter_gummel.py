@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._landscape.search.boxes import Boxes, Lines
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
@@ -130,6 +131,7 @@ class Quadrature:
         self, x: Array, stride: Array, last: Array, suspect: Array, allowed: Array, halvings: int
     ) -> Integrals:
         """Integrates each piece, and halves those whose bulge is over what is `allowed`."""
+        check_time()
         change, bulge, cubic, logs = self._sample(x, last)
         growth, log_bulge = logs[2] - logs[0], logs[1] - (logs[0] + logs[2]) / 2
         halved = np.abs(bulge) + np.abs(cubic) > allowed * (1 + np.abs(change) / 8)

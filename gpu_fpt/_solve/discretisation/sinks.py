@@ -5,6 +5,7 @@ import itertools
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.solve import RATE_SAMPLES
 from gpu_fpt._solve.discretisation.cut_cells import CutCells
 from gpu_fpt._system.crossing import WALL
@@ -23,6 +24,7 @@ def mean_rates(system: System, x: Array, cells: CutCells, rough: Array) -> Array
     shifts, total = np.random.default_rng(0).random((len(x), len(some))), np.zeros(1)
     low, widths = x[:, some] - cells.arms[0::2, some], cells.widths[:, some]
     for number in range(RATE_SAMPLES if some.size else 0):
+        check_time()
         places = (shifts + number * np.array(_SPREAD[len(x)])[:, None]) % 1
         total = total + system.rates(low + places * widths) / RATE_SAMPLES
     rates[:, some] = np.where(np.isfinite(total), total, rates[:, some])
@@ -89,6 +91,7 @@ def reaction_rates(system: System, x: Array, cells: CutCells, density: Array) ->
             sites = np.flatnonzero(areas > 1e-12)
             others = [other for other in range(dimension) if other != axis]
             for sides in itertools.product((0, 1), repeat=len(others)) if sites.size else ():
+                check_time()
                 points, area = x[:, sites], areas[sites] / (widths[axis, sites] * volumes[sites])
                 points[axis] += sense * np.broadcast_to(reach, len(areas))[sites]
                 for other, side in zip(others, sides, strict=True):

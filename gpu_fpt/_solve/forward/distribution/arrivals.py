@@ -1,12 +1,12 @@
 """Extrapolates the distribution of the passage time from the curves of ever finer chains."""
 
-import contextlib
 from collections.abc import Iterable, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._error_constants.solve import SMALL_PROBABILITY
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._numerics.richardson import remainder
@@ -61,7 +61,10 @@ class Arrivals:
         errors: The absolute error of each of `values`.
         splitting: The probability of reaching each target by the time `until`.
         error: The largest relative error of the distribution; see `Solution.distribution_error`.
+        out_of_time: Whether the deadline stopped the refinement.
     """
+
+    out_of_time = False
 
     def __init__(self, levels: Sequence[Level], ratio: float, until: float = np.inf) -> None:
         self._levels, self.until = (levels[-2], levels[-1]), until
@@ -113,11 +116,17 @@ def refined(levels: Iterable[Level], tolerance: float, ratio: float) -> Arrivals
     """Takes levels until the distribution is within `tolerance`, or there are no more."""
     kept: list[Level] = []
     best = None
-    with contextlib.suppress(TooLong):
+    try:
         for level in levels:
             kept = [*kept[-2:], level]
             if len(kept) == 3 and (best := Arrivals(kept, ratio)).error <= tolerance:
                 break
+    except TooLong:
+        pass
+    except OutOfTime:
+        if best is None:
+            raise
+        best.out_of_time = True
     if best is None:
         needs = "finer grids or more steps than solve takes"
         raise NoAnswerError(f"the distribution needs {needs}; use simulate")
