@@ -1,31 +1,15 @@
-"""Seeded problems whose truth is known without the package: `generate(seed)`.
+"""Landscapes with narrow features: `generate`, `reacting` and `smooth`.
 
 Most are a random landscape in one coordinate s, lifted to more dimensions in a way that leaves the
 motion of s closed. Their truth is a plain quadrature on a mesh that knows where the features are.
 """
 
 import math
-import warnings
 from dataclasses import dataclass, field
-from typing import NamedTuple
 
 import numpy as np
 
-import gpu_fpt as fpt
-
-TRUTH_RTOL = 1e-7
-
-
-class Known(NamedTuple):
-    label: str
-    arguments: dict
-    mfpt: float
-    std: float | None = None
-    splitting: dict | None = None
-
-    @property
-    def problem(self):
-        return fpt.Problem(**self.arguments)
+from generated.verdicts import Known
 
 
 @dataclass
@@ -306,31 +290,3 @@ def reacting(seed, dimension=None):
     if dimension == 2 and random.random() < 0.2:
         return _window(random)
     return _lifted(random, dimension, reacts=True)
-
-
-class Verdict(NamedTuple):
-    word: str  # "right", "warned", "refused" or "wrong"
-    miss: float = math.nan  # the distance from the truth, over the stated error
-    answer: object = None
-    message: str = ""
-
-
-def judge(known, call, **options):
-    """`solve` must hold in every number that it gives, and `estimate` in its mean."""
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", fpt.AccuracyWarning)
-        try:
-            answer = call(known.problem, progress=False, **options)
-        except (fpt.NoAnswerError, fpt.InputError) as error:
-            return Verdict("refused", message=str(error))
-    claims = [(answer.mfpt, answer.error, known.mfpt)]
-    if call is fpt.solve:
-        if known.std is not None:
-            claims.append((answer.std, answer.std_error, known.std))
-        for name, chance in (known.splitting or {}).items():
-            claims.append((answer.splitting[name], answer.splitting_error[name], chance))
-    miss = max(abs(value - true) / (error + TRUTH_RTOL * true) for value, error, true in claims)
-    said = [str(w.message) for w in caught if w.category is fpt.AccuracyWarning]
-    return Verdict(
-        "warned" if said else "right" if miss <= 1 else "wrong", miss, answer, " ".join(said)
-    )
