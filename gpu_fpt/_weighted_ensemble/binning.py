@@ -132,9 +132,10 @@ class _PilotRun:
         return np.nan_to_num(coordinates.difference(after, before), posinf=0, neginf=0)
 
     def _guess_scales(self) -> None:
-        """Sets the time step from the stiffness along the paths, and the widths from that step."""
+        """Sets the time step from the stiffness and slope of the paths, and then the widths."""
         x = self.path_x[self.random.integers(len(self.path_x), size=512)].T
-        self._set_step(first_weighted_step(self.system, x, self.dt, self.random))
+        stable = first_weighted_step(self.system, x, self.dt, self.random)
+        self._set_step(min(stable, tuning.step_for_slope(self.system, x)))
         strides = self._strides(x)
         seen, nodes, least = survey(self.system), _FIRST_NODES[len(self.coordinates)], 0.0
         if self.system.has_landscape:

@@ -6,6 +6,7 @@ import numpy as np
 
 from gpu_fpt._backends.iterations import Pace
 from gpu_fpt._checks import Array
+from gpu_fpt._system.system import System
 from gpu_fpt._weighted_ensemble.bins import Spacing
 from gpu_fpt._weighted_ensemble.executor import OVERHEAD
 from gpu_fpt._weighted_ensemble.markov_model import MarkovModel
@@ -18,6 +19,7 @@ _UNEVEN = 1.25  # the most that neighbours' widths may differ
 _IDLE, _BUSY = 0.03, 0.15  # fractions of segments that change bin on an axis: too few, or enough
 # A step that climbs z kT multiplies the variance by exp(z²).
 _CLIMB = 1.0
+_FIRST_CLIMB = 2.5  # before any is measured; segments over steeper steps are too rare to measure
 # dt times the fastest rate of relaxation: where the passage is decided, and anywhere.
 _SOFT, _STABLE = 0.17, 0.45
 LONGEST_ITERATION = 4096  # steps
@@ -110,6 +112,17 @@ def spacing(
     growth = _UNEVEN ** np.minimum(apart, 200)
     floor = np.exp(np.average(np.broadcast_to(np.log(floor), apart.shape), 1, growth**-2.0))
     return Spacing(nodes, (np.maximum(wanted, floor) * growth).min(axis=1))
+
+
+def step_for_slope(system: System, x: Array) -> float:
+    """Returns the longest first step for the slope of the energy at the points `x` of some paths.
+
+    A straight slope, as up from a wall, has no stiffness that would limit the step.
+    """
+    if not system.has_landscape:
+        return np.inf
+    squares = (2 * system.diffusivity(x) * system.force_over_kT(x) ** 2).sum(axis=0)
+    return _FIRST_CLIMB**2 / (float(np.quantile(np.nan_to_num(squares), 0.7)) + 1e-300)
 
 
 def step_ratio(
