@@ -10,6 +10,13 @@ FPT_INLINE Real sign(Real x) { return pick(x > 0, real(1), pick(x < 0, real(-1),
 // Finite at zero, so that the gradient x / |x| of a cone is zero at its tip.
 FPT_INLINE Real inverse_sqrt(Real x) { return 1 / sqrt(x + TINY); }
 
+// Neither overflows, however large its arguments.
+FPT_INLINE Real logistic(Real x) { return 1 / (1 + exp(-x)); }
+FPT_INLINE Real log_add_exp(Real a, Real b) {
+    const Real smaller = exp(-fabs(a - b)), sum = 1 + smaller;
+    return most(a, b) + (log(sum) + (smaller - (sum - 1)) / sum);  // the last term undoes rounding
+}
+
 // NaN gives zero, so that a table index stays in range whatever a walker does.
 FPT_INLINE Real clip(Real x, Real high) { return least(most(x, real(0)), high); }
 
