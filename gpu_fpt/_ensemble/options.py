@@ -22,6 +22,14 @@ class Options:
     progress: bool | None = None
     block: int = 0  # in a sweep, this many walkers in a row share their parameters
     path_points: int = 0
+    stored_endless: bool | None = None  # `is_endless` of the run whose checkpoint this goes on from
+
+    @property
+    def is_endless(self) -> bool:
+        """Whether walkers that leave are ended. Under a limit they are followed to it instead."""
+        if self.stored_endless is None:
+            return not (self.max_time or self.max_steps)
+        return self.stored_endless
 
     @classmethod
     def checked(

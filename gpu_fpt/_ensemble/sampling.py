@@ -103,6 +103,8 @@ def sample(
         force_evaluations=ready.setup_evaluations,
         seconds=0.0,
     )
+    longest = max(base.max_steps, max_steps)
+    base = dataclasses.replace(base, max_steps=longest, is_endless=options.is_endless)
     whole_run = Span(seed, options.first_walker, options.first_walker + options.walkers)
     tally = runner.Tally(base, whole_run, kept, ready.evaluations_per_step)
     template = Request(
@@ -171,6 +173,7 @@ def with_paths(result: Result, hardware: Hardware, options: Options, count: int)
         keep_times=True,
         keep_exits=True,
         path_points=points_of_each(count, problem.dimension),
+        stored_endless=result._record.is_endless,
     )
 
     def observe(request: Request, batch: Batch) -> None:

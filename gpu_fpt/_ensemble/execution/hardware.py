@@ -62,7 +62,7 @@ class Hardware:
 
     def pool(self, problem: Problem, method: Method, options: Options) -> Pool:
         where = self.backend, self.precision, self.threads, self.devices
-        job = Job(problem, method, *where, is_endless=not (options.max_time or options.max_steps))
+        job = Job(problem, method, *where, is_endless=options.is_endless)
         with stages("gpu-fpt", False if options.progress is False else None) as say:
             say("compiling the kernel")
             if self.executor is None:

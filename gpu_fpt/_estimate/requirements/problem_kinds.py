@@ -31,7 +31,7 @@ def has_quadrature(system: System) -> bool:
 
     Quadrature then sees all of it, and a lattice can have exact rates.
     """
-    return system.dimension == 1 and EXACT_LATTICE.takes(system)
+    return system.dimension == 1 and not system.equations.reacts and EXACT_LATTICE.takes(system)
 
 
 def is_free_form(system: System) -> bool:
