@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import BASIN_BARRIER, IMPASSABLE
 from gpu_fpt._landscape.scales import energy_along_rays, survey
 from gpu_fpt._landscape.search.line_probes import probes
@@ -16,6 +17,7 @@ _RANDOM_SEEDS, _ITERATIONS = 96, 300
 _MOST_WELLS = 6
 _SAME_DEPTH = 0.05  # in kT
 _FULL_HESSIAN_UP_TO = 200  # dimensions
+_FLOW_STEPS = 400
 
 
 class Well(NamedTuple):
@@ -53,6 +55,41 @@ def _barriers(system: System, origins: Array, end: Array) -> tuple[Array, Array]
     return np.nanmax(energies, axis=1), energies[:, -1]
 
 
+def _is_depth_defined(system: System, bottoms: Array, end: Array, depths: Array) -> Array:
+    """Tells for each bottom whether the work on a detour to `end` is that on the straight line."""
+    if system.has_potential:
+        return np.ones(len(depths), bool)
+    fractions = np.random.default_rng(6).random((system.dimension, 1))
+    corners = bottoms + fractions * (end[:, None] - bottoms)
+    samples = np.broadcast_to(np.linspace(0, 1, 385), (len(depths), 385))
+    first_leg = energy_along_rays(system, bottoms, corners - bottoms, samples)[1][:, -1]
+    detours = first_leg + _barriers(system, corners, end)[1]
+    return np.asarray(np.abs(detours - depths) < 1 + 0.01 * np.abs(depths))
+
+
+def _drains(system: System, point: Array, minimum: Array, width: float) -> bool:
+    """Tells whether the drift alone takes `point` to a target, or to within `width` of `minimum`.
+
+    The integrator is implicit, as a descent stalls where the force is stiff.
+    """
+    from scipy.integrate import BDF
+
+    def drift(_: float, offsets: Array) -> Array:
+        return np.nan_to_num(system.drift(minimum[:, None] + width * offsets) / width)
+
+    offset = (point - minimum) / width
+    flow = BDF(drift, 0, offset, 1e300, rtol=1e-2, atol=1e-2, vectorized=True)
+    for _ in range(_FLOW_STEPS):
+        check_time()
+        levels = system.region_levels(minimum[:, None] + width * flow.y[:, None])[:, 0]
+        if levels[:-1].min() <= 0 or np.linalg.norm(flow.y) < 1:
+            return True
+        if levels[-1] < 0 or flow.status != "running" or not np.abs(flow.y).max() < 1e100:
+            break
+        flow.step()
+    return False
+
+
 def _seeds(system: System) -> Array:
     """Returns the points to descend from, in columns. The first is the start."""
     scales, start, random = survey(system), system.starts[:1].T, np.random.default_rng(2)
@@ -73,7 +110,8 @@ def other_wells(system: System) -> list[Well]:
 
     A minimum counts if a barrier that walkers can pass separates it from the start's, or if it lies
     well below that one, as it may on a plateau or behind a boundary. Copies of the start's well
-    under a symmetry do not count.
+    under a symmetry do not count. If the work of the force depends on the path, it cannot show a
+    well, so a place that the drift carries walkers away from does not count either.
     """
     if not system.has_landscape or system.equations.constant_force:
         return []
@@ -88,11 +126,18 @@ def other_wells(system: System) -> list[Well]:
     if has_symmetric_copies(system):
         apart &= np.abs(below) > _SAME_DEPTH
     depths = _barriers(system, bottoms, system.starts[0])[1]
-    own = np.log(_widths(system, initial_minimum)).sum()
+    is_depth_defined = _is_depth_defined(system, bottoms, initial_minimum, below)
+    own_widths = _widths(system, initial_minimum)
+    own = np.log(own_widths).sum()
     wells: list[Well] = []
     for number in np.flatnonzero(apart)[np.argsort(-depths[apart])]:
+        check_time()
         bottom, known = bottoms[:, number], np.array([well.bottom for well in wells]).T
         if wells and (_barriers(system, known, bottom)[0] < BASIN_BARRIER).any():
+            continue
+        if not is_depth_defined[number] and _drains(
+            system, bottom, initial_minimum, own_widths.min()
+        ):
             continue
         widths = _widths(system, bottom)
         wells.append(Well(bottom, float(widths.min()), depths[number] + np.log(widths).sum() - own))
