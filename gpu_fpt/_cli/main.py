@@ -90,7 +90,7 @@ _SAMPLING = "seed backend precision threads devices max-steps quiet"
 _FLAGS_OF_COMMAND = {
     "run": f"walkers {_SAMPLING} max-time first-walker keep-paths checkpoint output plot",
     "estimate": f"rtol time-budget along rare {_SAMPLING} checkpoint plot",
-    "solve": "rtol memory-limit max-time lattice quiet plot",
+    "solve": "rtol time-budget memory-limit max-time lattice quiet plot",
     "study": f"walkers reference {_SAMPLING} checkpoint output plot",
     "show": "plot column coordinates error-column scale periodic allow-gaps sheet",
     "check": "backend",

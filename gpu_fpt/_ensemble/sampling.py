@@ -77,8 +77,13 @@ def sample(
     options: Options,
     held: Checkpoint | None = None,
     observe: Callable[[Request, Batch], None] | None = None,
+    tick: Callable[[], None] | None = None,
 ) -> Result:
-    """Runs an ensemble. `observe` is shown the times of each chunk, even if they are not kept."""
+    """Runs an ensemble.
+
+    `observe` is shown the times of each chunk, even if they are not kept. `tick` is called ten
+    times a second while walkers are out.
+    """
     stored = held.read() if held else None
     if held and stored:
         hardware, options = resumed(held, stored, problem, method, hardware, options)
@@ -134,6 +139,8 @@ def sample(
             held.save(tally.walkers, tally.record)
         if tally.remaining():
             check_time()
+            if tick:
+                tick()
 
     try:
         on_tick()  # stores the seed, and shows at once whether the checkpoint can be written

@@ -55,6 +55,15 @@ STEP_SLACK = 9
 # Calibrated: benchmarks/trust.py.
 RARE_REGION_VISITS = 40
 
+# A walker that still needs up to this many means is no rare survivor: a sample's noise shows it.
+# Derived: even exponential times outlast 12 means once in exp(12) = 1.6e5 walkers.
+ORDINARY_STAY = 12
+
+# If `solve` gives a standard deviation of over this many means, the walkers are counted from it and
+# not from the sample's own, which is too low until the sample holds enough of the longest times.
+# Calibrated: benchmarks/trust.py; exponential times have 1.
+LONG_TAIL_VARIATION = 2.0
+
 # The most that a killing or resetting rate times the time step may be, where the rate changes
 # within a step.
 # Calibrated: benchmarks/trust.py.

@@ -53,7 +53,7 @@ def distant_trap(context: Context, found: Measurement) -> Diagnostic | None:
     problem, system = context.runner.problem, context.runner.system
     if found.picture or not is_free_form(system):
         return None
-    if system.has_landscape or system.equations.is_timed:
+    if system.has_landscape or context.requirements.rough_mean:
         return None
     trace, dt = partial(context.runner.trace, is_check=True), context.requirements.direct.first_step
     starts = far_starts(problem, trace, dt, found.mean.value)

@@ -23,7 +23,7 @@ from gpu_fpt._errors import (
 )
 from gpu_fpt._estimate.budget import DAY, Budget
 from gpu_fpt._estimate.refinement.bias import Bound
-from gpu_fpt._estimate.requirements.records import Requirement, Requirements
+from gpu_fpt._estimate.requirements.records import Requirement, Requirements, Resolution
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._system.system import System
 from gpu_fpt._weighted_ensemble.coordinates import progress_coordinates
@@ -85,6 +85,17 @@ def costly_feature(step: Requirement) -> Diagnostic:
 def rare_region(walkers: Requirement, remedy: str) -> Diagnostic:
     """Says that too few walkers visit a region that holds a part of the mean."""
     return _could_not("rare_region", f"cover {walkers.reason}", walkers.point, remedy)
+
+
+def obstacle(needs: Resolution) -> Diagnostic | None:
+    """Names what makes a problem hard to sample, if the analysis found anything."""
+    if needs.has_rare_region:
+        return rare_region(needs.walkers, "")
+    if needs.has_narrow_feature:
+        return narrow_feature(needs.step)
+    if needs.shortest_step:
+        return _could_not("narrow_feature", "afford the short steps that an edge or a layer needs")
+    return None
 
 
 def unvisited_well(well: str, bottom: Array, log_weight: float, may_drop_rare: bool) -> Diagnostic:
@@ -196,11 +207,17 @@ def _demand(requirements: Requirements | None) -> str:
 
 
 def no_pilot_finished(
-    budget: Budget, cause: Exception | None, requirements: Requirements | None, alternative: str
+    budget: Budget,
+    cause: Exception | None,
+    requirements: Requirements | None,
+    alternative: str,
+    expected_seconds: float = 0.0,
 ) -> NoAnswerError:
     """Refuses a call whose time ran out before it had measured anything."""
     advice = "Give a larger" if budget.is_limited else "This may take days; to try, set a"
     why = f" ({cause})" if cause and cause.args else _demand(requirements)
+    if expected_seconds > budget.elapsed:
+        why += f", and the whole job would take about {expected_seconds:.1g} s"
     return NoAnswerError(
         f"in {budget.elapsed:.0f} s not even the pilot runs have finished{why}. "
         f"{advice} time_budget{alternative}"

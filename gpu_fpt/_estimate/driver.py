@@ -4,6 +4,7 @@ Each stage takes values and returns values. Only this file holds the best result
 """
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from gpu_fpt._deadline import OutOfTime, until
@@ -13,6 +14,7 @@ from gpu_fpt._estimate.checks import check
 from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.outcome import Measurement, Status, attempt
 from gpu_fpt._estimate.reference import ReferenceSolution
+from gpu_fpt._estimate.refinement.bias import Bound
 from gpu_fpt._estimate.requirements.analysis import analyse
 from gpu_fpt._estimate.requirements.problem_kinds import why_not_weighted
 from gpu_fpt._estimate.requirements.records import Requirements
@@ -21,13 +23,14 @@ from gpu_fpt._estimate.runner import Runner
 from gpu_fpt._estimate.selection import select
 from gpu_fpt._estimate.strategies.base import Context
 from gpu_fpt._estimate.tolerance import Tolerance
+from gpu_fpt._methods.langevin import Langevin
 
 
 def run_stages(
     runner: Runner, tolerance: Tolerance, rare: bool | None, along: tuple[str, ...]
 ) -> Estimate:
     """Estimates the mean, and warns if it falls short. `rare` is None for "auto"."""
-    reference = ReferenceSolution(runner.system, tolerance, runner.budget)
+    reference = ReferenceSolution(runner.system, tolerance)
     try:
         with until(runner.budget.deadline):
             requirements = analyse(runner, tolerance, reference, rare, along)
@@ -48,6 +51,9 @@ def run_stages(
             best = name, found
         if not _needs_fallback(status, found):
             break
+    if solved := _solved_instead(context, best and best[1]):
+        log.info("strategy solve, because sampling fell short and solve meets the tolerance")
+        best = "solve", solved
     if best is None:
         assert failure
         raise _refusal(runner, failure, requirements, rare) from None
@@ -65,12 +71,35 @@ def _needs_fallback(status: Status, found: Measurement | None) -> bool:
     return status is Status.NO_ARRIVALS
 
 
+def _solved_instead(context: Context, found: Measurement | None) -> Measurement | None:
+    """Returns the result of `solve`, if it meets a tolerance that sampling has missed.
+
+    That is only done where the analysis found what makes sampling hard. A call that is merely short
+    of time, or that chose the weighted ensemble, or whose walkers contradict `solve`, still warns.
+    """
+    runner, needs = context.runner, context.requirements.direct
+    obstacle = diagnostics.obstacle(needs)
+    if not obstacle or context.rare or context.along:
+        return None
+    if found is None:
+        no_walkers = dict.fromkeys(runner.problem.targets, 0.0)
+        where = runner.hardware.backend, runner.hardware.precision
+        method = Langevin(needs.step.amount or needs.first_step, shortest=needs.shortest_step)
+        found = Measurement(Bound(0, 0, math.inf), "", method, 0, (), no_walkers, {}, *where)
+    kinds = {diagnostic.kind for diagnostic in found.diagnostics}
+    if context.tolerance.is_met(found.mean) or "reference_disagrees" in kinds:
+        return None
+    return context.reference.in_place_of(replace(found, diagnostics=(obstacle,), picture=None))
+
+
 def _refusal(
     runner: Runner, cause: Exception, requirements: Requirements | None, rare: bool | None
 ) -> Exception:
     """Returns the error for a call that has no measurement at all."""
     if isinstance(cause, OutOfTime):
-        return diagnostics.no_pilot_finished(runner.budget, cause, requirements, runner.alternative)
+        return diagnostics.no_pilot_finished(
+            runner.budget, cause, requirements, runner.alternative, runner.expected_seconds
+        )
     if isinstance(cause, NeverArrived):
         may_drop_rare = rare is False and not why_not_weighted(runner.system)
         return diagnostics.no_arrival(requirements, may_drop_rare, runner.alternative)

@@ -4,25 +4,35 @@ import dataclasses
 import math
 from functools import cached_property
 
-from gpu_fpt._deadline import OutOfTime, check_time
+from gpu_fpt._deadline import OutOfTime, check_time, now, seconds_left, until
 from gpu_fpt._errors import InfiniteMeanError, InputError, NoAnswerError
-from gpu_fpt._estimate.budget import Budget
 from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.outcome import Measurement
 from gpu_fpt._estimate.refinement.bias import Bound
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._solve.driver import run_solver, solver_for
+from gpu_fpt._solve.error_budget import STD
 from gpu_fpt._solve.solution import Answer, Goal
 from gpu_fpt._system.system import System
 
 _MEMORY_LIMIT = 5e8
+_TIME_FRACTION = 0.7  # of the time that is left; the rest is for walkers, if `solve` fails
+_ROUGH = Goal(0.3, 0.3)
+
+
+def rough_mean(system: System) -> float | None:
+    """Returns the mean from `solve`'s first grids, or None if `solve` does not take the problem."""
+    if not solver_for(system).takes(system):
+        return None
+    answer = run_solver(system, _ROUGH, _MEMORY_LIMIT, lambda _: check_time())
+    return None if answer.unresolved else answer.mean + answer.mean_error
 
 
 class ReferenceSolution:
     """The problem as `solve` solves it. It is solved once, when it is first asked for."""
 
-    def __init__(self, system: System, tolerance: Tolerance, budget: Budget) -> None:
-        self._system, self._tolerance, self._budget = system, tolerance, budget
+    def __init__(self, system: System, tolerance: Tolerance) -> None:
+        self._system, self._tolerance = system, tolerance
 
     @cached_property
     def _answer(self) -> Answer | None:
@@ -32,7 +42,8 @@ class ReferenceSolution:
             return None
         rtol = self._tolerance.relative / (10 if system.equations.is_timed else 4)
         try:
-            answer = run_solver(system, Goal(rtol, rtol), _MEMORY_LIMIT, lambda _: check_time())
+            with until(now() + _TIME_FRACTION * seconds_left()):
+                answer = run_solver(system, Goal(rtol, rtol), _MEMORY_LIMIT, lambda _: check_time())
         except (NoAnswerError, InputError, OutOfTime) as failure:
             # With fields that depend on time, nothing else can show that the mean is infinite.
             if isinstance(failure, InfiniteMeanError) and system.equations.is_timed:
@@ -50,9 +61,23 @@ class ReferenceSolution:
         answer = self._answer
         return Bound(answer.mean, 0.0, answer.mean_error) if answer else None
 
-    def shows_finite_variance(self) -> bool:
-        """Tells whether `solve` found a standard deviation."""
-        return self._answer is not None and not self._answer.no_spread
+    def std(self) -> float:
+        """Returns the standard deviation of the times, or inf if `solve` found none."""
+        answer = self._answer
+        return math.inf if answer is None or answer.no_spread else float(answer.values[STD])
+
+    def in_place_of(self, sampled: Measurement) -> Measurement | None:
+        """Gives a measurement the values and errors of `solve`, if those meet the tolerance."""
+        mean, answer = self.solve(), self._answer
+        if mean is None or answer is None or not self._tolerance.is_met(mean):
+            return None
+        splitting, errors = (
+            dict(zip(sampled.splitting, values.tolist(), strict=True))
+            for values in (answer.splitting, answer.splitting_errors * (len(sampled.splitting) > 1))
+        )
+        return dataclasses.replace(
+            sampled, mean=mean, error_source="solve", splitting=splitting, splitting_error=errors
+        )
 
     def bound_error(self, found: Measurement) -> Measurement:
         """Replaces the errors of a measurement with its distance from the reference.

@@ -59,14 +59,19 @@ class SampledAnswer(Shown):
         rows += [("of which", f"noise {self.noise:.2g}, bias {self.bias:.2g}")]
         if self.error == math.inf:
             rows, source = [(name, f"{value:.4g} ± inf")], "it gave no bound"
-        return [
-            *rows,
-            *(splitting if len(splitting) > 1 else []),
+        how = [
             ("strategy", self.strategy),
             ("error source", f"{self.error_source} ({source})"),
             ("method", f"{self.method}{method_note}"),
             ("walkers", f"{self.walkers:,}, seed {self.seed}"),
             ("ran on", f"{self.backend}, {self.precision} precision, {self.seconds:.3g} s"),
+        ]
+        if self.strategy == "solve":
+            how = [("strategy", "solve (the numbers are those of solve, not of walkers)")]
+        return [
+            *rows,
+            *(splitting if len(splitting) > 1 else []),
+            *how,
             *(("diagnostic", f"{found.kind}: {found.message}") for found in self.diagnostics),
         ]
 
@@ -87,7 +92,9 @@ class Estimate(SampledAnswer):
         checked: False if an untraced function could only be sampled, which may miss a feature.
         rare: Whether a weighted ensemble ran. `walkers` then counts those of all its replicas.
         strategy: The name of the strategy that gave the answer: "exact", "time_step",
-            "adaptive_time_step", "reference_checked" or "weighted_ensemble".
+            "adaptive_time_step", "reference_checked" or "weighted_ensemble". It is "solve" if
+            sampling could not meet `rtol` and `solve` could. `mfpt` and `splitting` are then those
+            of `solve`, and `method`, `walkers` and `runs` tell what was tried.
         error_source: Where `bias` comes from. "refinement": from comparing three step sizes.
             "exact": the method has no step bias, and `bias` only allows for the skew of the times.
             "solve": `error` is the distance from the result of `solve`, plus that result's own

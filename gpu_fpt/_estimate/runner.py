@@ -1,13 +1,14 @@
 """Runs walkers for `estimate`: on the hardware, within the budget, and through the checkpoint."""
 
 import contextlib
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 from gpu_fpt._backends.summary import Summary
-from gpu_fpt._checks import PathLike
-from gpu_fpt._deadline import until
+from gpu_fpt._checks import Array, PathLike
+from gpu_fpt._deadline import forecast, now, until
 from gpu_fpt._ensemble.checkpoint import holding
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, fresh_seed
@@ -16,6 +17,8 @@ from gpu_fpt._ensemble.sampling import late_rounding, sample, with_paths
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._estimate.budget import Budget, budgeted
 from gpu_fpt._estimate.checkpoint import EstimateCheckpoint
+from gpu_fpt._estimate.refinement.sequence import SEQUENCE_COST
+from gpu_fpt._estimate.requirements.records import walkers_for_noise
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._landscape.initial_step import first_step
 from gpu_fpt._methods.base import Method
@@ -26,6 +29,7 @@ from gpu_fpt._model.problem import Problem
 FIRST_WALKERS = 64  # of a pilot run
 _FIRST_TRIAL_WALKER = 15 << 60  # sequences take their indices from 0 upward, 2**60 each
 _FINEST_SINGLE_RTOL = 3e-5
+_FORECAST_BY = 6.0  # seconds into a call
 
 
 class Runner:
@@ -36,14 +40,21 @@ class Runner:
     """
 
     def __init__(
-        self, hardware: Hardware, options: Options, budget: Budget, checkpoint: EstimateCheckpoint
+        self,
+        hardware: Hardware,
+        options: Options,
+        budget: Budget,
+        checkpoint: EstimateCheckpoint,
+        rtol: float,
     ) -> None:
+        self._rtol = rtol
         self.problem, self.system = checkpoint.problem, checkpoint.problem._system
         self.hardware, self.options = hardware, options
         self.budget, self.checkpoint = budget, checkpoint
         self.alternative = or_use(self.system, "solve")  # the end of any advice to the user
         self.precisions: set[str] = set()
         self.seconds_per_step = 0.0  # with the hardware full
+        self.expected_seconds = 0.0  # of the whole call, by the last forecast
         self._walkers_at_once = self._sequences = 0
 
     def reserve_walkers(self) -> int:
@@ -54,13 +65,9 @@ class Runner:
     def run(self, method: Method, first_walker: int, walkers: int) -> Summary:
         """Runs at least this many walkers to their end, from each start equally often."""
         count, deadline = self._rounded_up(walkers, self.problem), self.budget.deadline
-        if not self._walkers_at_once:
-            pool = self.hardware.pool(self.problem, method, self.options)
-            self.use_backend(pool.ready.backend)
-            per_lane = 1 if pool.ready.backend == "numpy" else 32
-            self._walkers_at_once = pool.workers() * pool.ready.smallest // per_lane
-            if count <= 4 * FIRST_WALKERS:
-                deadline = min(deadline, self.budget.pilot_deadline())
+        self._prepare(method)
+        if not self.precisions and count <= 4 * FIRST_WALKERS:  # the first run of all
+            deadline = min(deadline, self.budget.pilot_deadline())
         options = replace(self.options, walkers=count, first_walker=first_walker)
         result = self._sample(self.problem, method, options, deadline)
         if late := late_rounding(result):
@@ -69,9 +76,22 @@ class Runner:
             self.hardware = replace(self.hardware, precision="double")
             result = self._sample(self.problem, method, options, deadline)
         self.precisions.add(result.precision)
-        if result.seconds > 0.05 and (steps := result._summary.steps):
-            self.seconds_per_step = result.seconds / steps * min(count / self._walkers_at_once, 1)
+        self._note_speed(result)
         return result._summary
+
+    def _prepare(self, method: Method) -> None:
+        """Finds, once, the back end and how many walkers it runs side by side."""
+        if not self._walkers_at_once:
+            pool = self.hardware.pool(self.problem, method, self.options)
+            self.use_backend(pool.ready.backend)
+            per_lane = 1 if pool.ready.backend == "numpy" else 32
+            self._walkers_at_once = pool.workers() * pool.ready.smallest // per_lane
+
+    def _note_speed(self, result: Result) -> None:
+        """Updates `seconds_per_step` from a run that was long enough to time."""
+        if result.seconds > 0.05 and (steps := result._summary.steps):
+            share = min(result.walkers / self._walkers_at_once, 1)
+            self.seconds_per_step = result.seconds / steps * share
 
     def has_stored(self, method: Method, first_walker: int) -> bool:
         """Tells whether the checkpoint holds finished walkers of such a `run`."""
@@ -103,8 +123,49 @@ class Runner:
         result = self.trial(problem, Langevin(dt), max_time=max_time)
         if result.diverged and not is_check:
             return result
+        if max_time is None:  # these walkers ran to their end, so they show what all will cost
+            self._prepare(Langevin(dt))
+            self._note_speed(result)
+            self.forecast_sampling(walkers_for_noise(self._rtol), SEQUENCE_COST * result.steps)
         options = replace(self.options, first_walker=_FIRST_TRIAL_WALKER, max_time=max_time)
         return with_paths(result, self.hardware, options, FIRST_WALKERS)
+
+    def probe(self, problem: Problem, method: Method, max_time: float) -> Mapping[str, Array]:
+        """Runs one walker from each start, and returns their `times`, `outcomes` and `exits`.
+
+        They may begin late or far out, so they run in double precision. No mean includes them.
+        """
+        options = replace(
+            self.options,
+            walkers=len(problem._system.starts),
+            first_walker=_FIRST_TRIAL_WALKER,
+            max_time=max_time,
+            max_steps=None,
+            keep_exits=True,
+        )
+        hardware = replace(self.hardware, precision="double")
+        return sample(problem, method, hardware, options)._record.arrays
+
+    def forecast_sampling(self, walkers: float, steps: float) -> None:
+        """Gives the notice of a long call, if so many walkers of so many steps each call for it."""
+        cost = f"about {walkers:.1g} walkers of {steps:.1g} steps each"
+        seconds = walkers * steps * self.seconds_per_step
+        self.expected_seconds = self.budget.elapsed + seconds
+        forecast(seconds, cost, self._cheaper)
+
+    @property
+    def _cheaper(self) -> str:
+        """Says what would make sampling cheaper."""
+        hardware = ", or use a GPU" * (self.hardware.backend != "cuda")
+        return f"raise rtol, as the time goes with 1/rtol**2{self.alternative}{hardware}"
+
+    def _forecast_from_pilot(self, began: float, walkers: int) -> None:
+        """Gives that notice from a pilot run that is slow to end, before any steps are known."""
+        if self.budget.elapsed > _FORECAST_BY and (seconds := now() - began) > _FORECAST_BY / 3:
+            needed = walkers_for_noise(self._rtol)
+            runs = SEQUENCE_COST * max(needed / max(walkers, self._walkers_at_once), 1)
+            cost = f"{needed:.1g} walkers; the first {walkers} are still out after {seconds:.0f} s"
+            forecast(runs * seconds, cost, self._cheaper)
 
     def step_budget(self) -> float:
         """Returns the steps that a hard problem may take, which depend on the back end."""
@@ -140,8 +201,10 @@ class Runner:
         stored = self._rounded_up(self._stored_walkers(problem, method, options), problem)
         options = replace(options, walkers=max(options.walkers, stored))
         entry = self.checkpoint.for_run(problem, method, options, self.hardware.precision)
+        is_pilot = options.walkers <= 4 * FIRST_WALKERS and options.max_time is None
+        tick = partial(self._forecast_from_pilot, now(), options.walkers) if is_pilot else None
         with until(deadline):
-            result = sample(problem, method, self.hardware, options, entry)
+            result = sample(problem, method, self.hardware, options, entry, tick=tick)
         self.use_backend(result.backend)
         return result
 
@@ -186,4 +249,4 @@ def open_runner(
         options = replace(options, seed=settings["seed"], keep_times=False)
         hardware = replace(hardware, backend=settings["backend"], precision=settings["precision"])
         with stored.saving():
-            yield Runner(hardware, options, budget, stored)
+            yield Runner(hardware, options, budget, stored, tolerance.relative)

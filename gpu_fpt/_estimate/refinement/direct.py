@@ -22,6 +22,7 @@ from gpu_fpt._methods.base import Method
 # cannot cause a large overshoot. It aims a little high, so as not to need one more run.
 _LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.15, 8, 1.03
 _LEAST_COARSE_FRACTION = 0.25  # of the finest level's walkers, for a coarser level
+_WALKERS_FOR_BIAS = 2.5  # three levels take about this many times the steps of the finest alone
 _TAIL_WALKERS = 2e6  # with fewer, a heavy tail may yet show a cut-off
 
 
@@ -222,9 +223,9 @@ class DirectSampler:
         return min(walkers, have + math.ceil(more))
 
     def _require_affordable(self) -> None:
-        """Stops at the deadline. With none, it refuses a job that would take over a day."""
+        """Stops at the deadline, and announces a long job. With no deadline, it refuses days."""
         self.runner.budget.require_time()
-        if self.runner.budget.is_limited or not self._levels:
+        if not self._levels:
             return
         finest = self._used[-1]
         mean, sigma = self._quantity(finest.summary)
@@ -232,8 +233,11 @@ class DirectSampler:
         walkers = max(finest.walkers * growth, self._fewest)
         missing_levels = self.sequence.levels_used - len(self._used)
         steps = finest.steps_per_walker * COST_RATIO**missing_levels
-        if (seconds := walkers * steps * self.runner.seconds_per_step) > DAY:
+        seconds = walkers * steps * self.runner.seconds_per_step
+        if seconds > DAY and not self.runner.budget.is_limited:
             raise diagnostics.TooSlow.direct(seconds, walkers, steps, self.runner.alternative)
+        in_all = walkers * (_WALKERS_FOR_BIAS if self.sequence.levels_used > 1 else 1)
+        self.runner.forecast_sampling(max(in_all - finest.walkers, 0), steps)
 
     def projected_cost(self, error_ratio: float) -> float:
         """Returns about what a walker would cost if the error had to fall by `error_ratio`."""

@@ -8,7 +8,12 @@ import math
 from dataclasses import replace
 
 from gpu_fpt._ensemble.sampling import NeverArrived
-from gpu_fpt._error_constants.estimate import COARSE_SOLUTION_ERROR, FEWEST_WALKERS, STEP_SLACK
+from gpu_fpt._error_constants.estimate import (
+    COARSE_SOLUTION_ERROR,
+    FEWEST_WALKERS,
+    LONG_TAIL_VARIATION,
+    STEP_SLACK,
+)
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.reference import ReferenceSolution
@@ -16,7 +21,12 @@ from gpu_fpt._estimate.refinement.sequence import COST_RATIO, SEQUENCE_COST
 from gpu_fpt._estimate.requirements import problem_kinds as kinds
 from gpu_fpt._estimate.requirements import records
 from gpu_fpt._estimate.requirements.from_landscape import find_resolution
-from gpu_fpt._estimate.requirements.from_paths import arrival_factor, resolution_from_paths
+from gpu_fpt._estimate.requirements.from_paths import (
+    arrival_factor,
+    pilot_run,
+    resolution_from_paths,
+)
+from gpu_fpt._estimate.requirements.late_survivors import walkers_for_late_survivors
 from gpu_fpt._estimate.requirements.records import MANY_STEPS, Requirement, Requirements, Resolution
 from gpu_fpt._estimate.runner import Runner
 from gpu_fpt._estimate.tolerance import Tolerance
@@ -101,12 +111,29 @@ def _from_paths(
 ) -> Requirements:
     """Analyses free-form dynamics from pilot walkers, and from `solve` if it takes them."""
     solved = reference.solve()  # first, as it refuses an infinite mean at once
-    needs, steps, visited = resolution_from_paths(runner.problem, rtol, runner.trace)
-    if solved:
-        needs = replace(needs, has_finite_variance=reference.shows_finite_variance())
-    rough = (solved.value, 0.0) if solved else None
+    # With no solution to compare with, late times may hold anything.
+    has_unseen_times = runner.system.equations.is_timed and not solved
+    pilot = pilot_run(runner.problem, runner.trace, to_the_end=has_unseen_times)
+    needs = resolution_from_paths(runner.system, rtol, pilot)
+    if has_unseen_times:
+        late = walkers_for_late_survivors(runner, pilot, rtol)
+        needs = replace(needs, walkers=max(needs.walkers, late, key=lambda need: need.amount))
+    elif solved:
+        needs = _with_solved_spread(needs, solved.value, reference.std(), rtol)
+    rough, visited = (solved.value, 0.0) if solved else None, pilot.places[:-1]
+    steps = pilot.result.steps * arrival_factor(pilot.result)
     weighted, steps = (None, 0.0) if rare is False else (needs, steps)
     return Requirements(needs, weighted, steps_per_walker=steps, rough_mean=rough, visited=visited)
+
+
+def _with_solved_spread(needs: Resolution, mean: float, std: float, rtol: float) -> Resolution:
+    """Takes the walkers from the standard deviation that `solve` found, if the tail is long."""
+    needs = replace(needs, coarse_mean=mean, has_finite_variance=std < math.inf)
+    if not std > LONG_TAIL_VARIATION * mean:
+        return needs
+    spread = f"{std / mean:.1g} times the mean" if std < math.inf else "infinite"
+    reason = f"the few slowest walkers, which make the standard deviation {spread}"
+    return replace(needs, walkers=Requirement(records.walkers_for_noise(rtol, std / mean), reason))
 
 
 def _from_landscape(

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -18,12 +18,26 @@ from gpu_fpt._landscape import initial_step
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.stiffness import sizes_of
 from gpu_fpt._model.problem import Problem
+from gpu_fpt._system.system import System
 
 # Runs walkers with this step up to this time, and keeps their paths.
 Tracer: TypeAlias = Callable[[Problem, float, float | None], Result]
 _FEWEST_STEPS, _MOST_STEPS = 8, 2e4  # of a pilot walker
 _SAMPLES, _MOST_TRIES = 2048, 40
 _NOISE_FACTOR = 3.0  # for walkers that look for traps
+
+
+class Pilot(NamedTuple):
+    """A time step, a run of walkers with it, and points on their paths from `_points_on_paths`."""
+
+    dt: float
+    result: Result
+    places: Array
+
+    @property
+    def mean(self) -> float:
+        """The mean duration of the paths, of which some may have been cut short."""
+        return float(np.mean([path.times[-1] for path in self.result.paths]))
 
 
 def _points_on_paths(result: Result, random: np.random.Generator) -> Array:
@@ -33,10 +47,10 @@ def _points_on_paths(result: Result, random: np.random.Generator) -> Array:
     return np.asarray(places[random.choice(len(places), _SAMPLES, p=weights / weights.sum())].T)
 
 
-def _pilot_run(problem: Problem, trace: Tracer) -> tuple[float, Result, Array]:
+def pilot_run(problem: Problem, trace: Tracer, to_the_end: bool = False) -> Pilot:
     """Searches for a stable step of which a walker takes enough, but not needlessly many.
 
-    It returns that step, the run that used it, and points on its paths.
+    Its walkers are cut short after `_MOST_STEPS`, unless they are to be followed `to_the_end`.
     """
     system, random, may_grow = problem._system, np.random.default_rng(0), True
     dt, limit = initial_step.first_step_from_starts(system, random), _MOST_STEPS
@@ -54,10 +68,10 @@ def _pilot_run(problem: Problem, trace: Tracer) -> tuple[float, Result, Array]:
             dt, may_grow = max(wanted, dt / 1000), False
         elif may_grow and wanted > 3 * dt:
             dt = min(wanted, 1000 * dt)
-        elif result.unfinished and system.equations.is_timed:  # late times may hold anything
+        elif result.unfinished and to_the_end:
             limit = math.inf
         else:
-            return dt, result, places
+            return Pilot(dt, result, places)
     verb = "diverge" if result.diverged else "never arrive"
     raise initial_step.no_stable_step(result.method, verb)
 
@@ -69,19 +83,16 @@ def arrival_factor(pilot: Result) -> float:
     return pilot.walkers / arrived if arrived else math.inf
 
 
-def resolution_from_paths(
-    problem: Problem, rtol: float, trace: Tracer
-) -> tuple[Resolution, float, Array]:
-    """Returns the resolution, about how many steps a walker takes, and points that it visits."""
-    system, (dt, result, places) = problem._system, _pilot_run(problem, trace)
-    steps = result.steps * arrival_factor(result)
+def resolution_from_paths(system: System, rtol: float, pilot: Pilot) -> Resolution:
+    """Returns the time step that the features along the pilot's paths need."""
+    dt, result, places = pilot
     scales = sizes_of(places[:-1], survey(system).length)
     found = resolution_without_grid(system, rtol, dt)
     needs = [found.step, step_for_space(system, places, scales, dt, result.steps * dt, rtol)]
     if system.equations.is_timed:
         needs.append(step_for_time(system, result.paths, scales, dt, rtol))
     step = min(needs, key=lambda need: need.amount)
-    return dataclasses.replace(found, step=step), steps, places[:-1]
+    return dataclasses.replace(found, step=step)
 
 
 def far_starts(problem: Problem, trace: Tracer, dt: float, mean: float) -> Array:

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from gpu_fpt._checks import Array
-from gpu_fpt._error_constants.estimate import FEWEST_WALKERS, Z95
+from gpu_fpt._error_constants.estimate import FEWEST_WALKERS, RARE_REGION_VISITS, Z95
 from gpu_fpt._estimate.refinement.sequence import StepSequence
 from gpu_fpt._landscape.minima import Well
 
@@ -17,6 +17,18 @@ SHORTEST_WEIGHTED_STEP = 1e-3
 def walkers_for_noise(rtol: float, variation: float = 1.0) -> float:
     """Returns the walkers whose noise is `rtol`, if the times' std over mean is `variation`."""
     return max((Z95 * variation / rtol) ** 2, FEWEST_WALKERS)
+
+
+def walkers_to_meet(chance: float, stay: float, rtol: float) -> float:
+    """Returns the walkers that a rare event calls for, if its probability is at most `chance`.
+
+    `stay` is the time that it adds to a walk, over the mean. If their product is within a quarter
+    of `rtol`, the event does not matter. Otherwise enough walkers must meet it for the noise to
+    show it, also if it is only just frequent enough to matter.
+    """
+    if chance * stay <= rtol / 4:
+        return 0.0
+    return RARE_REGION_VISITS * min(chance * stay / rtol, 1) * stay / rtol
 
 
 class Requirement(NamedTuple):
@@ -36,7 +48,7 @@ class Resolution:
         step: The coarsest that also resolves every feature that matters; 0 if none does.
         usual_walkers: The walkers that the noise alone calls for.
         walkers: The fewest that visit every region that matters.
-        coarse_mean: The mean from one coarse grid, if a grid can take the problem.
+        coarse_mean: The mean from one coarse grid or from `solve`, if either takes the problem.
         has_finite_variance: Whether the times are known to have one.
         wells: Wells away from the start, where no grid shows how much they matter.
         shortest_step: The lower limit of adaptive time steps, or None for fixed ones. With adaptive

@@ -1,7 +1,7 @@
 """One step size, whose bias is taken to be its distance from the result of `solve`.
 
-It is for problems on which three step sizes would cost too much. The mean is still the walkers'.
-If `solve` cannot take the problem either, the answer has an infinite error.
+It is for problems on which three step sizes would cost too much. It reports the sampled mean. If
+`solve` cannot take the problem either, that has an infinite error.
 """
 
 import math
@@ -79,6 +79,7 @@ def run(context: Context, report: Report) -> Status:
     """Adds walkers or shortens the step until the sampled mean is close enough to `solve`'s."""
     runner, tolerance, steps = context.runner, context.tolerance, _affordable_steps(context)
     sampler = DirectSampler(runner, steps.sequence, tolerance)
+    reference = context.reference.solve()  # first, so that the walkers cannot use up its time
 
     def report_with_diagnostic(found: Measurement) -> None:
         report(found.with_diagnostic(steps.diagnostic))
@@ -89,7 +90,7 @@ def run(context: Context, report: Report) -> Status:
     goal = tolerance.at_least(_FIRST_RTOL)
     while True:
         refine(sampler, goal, report_with_diagnostic)
-        found, reference = sampler.measurement(), context.reference.solve()
+        found = sampler.measurement()
         if not found or not reference:
             return Status.UNRESOLVED
         if tolerance.is_met(context.reference.bound_error(found).mean):
