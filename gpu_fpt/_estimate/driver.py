@@ -54,6 +54,8 @@ def run_stages(
     if solved := _solved_instead(context, best and best[1]):
         log.info("strategy solve, because sampling fell short and solve meets the tolerance")
         best = "solve", solved
+    if reference.has_failed:
+        runner.alternative = ""
     if best is None:
         assert failure
         raise _refusal(runner, failure, requirements, rare) from None

@@ -56,6 +56,11 @@ class ReferenceSolution:
         log.info("solve gives the reference %.6g, with error %.2g", answer.mean, answer.mean_error)
         return answer
 
+    @property
+    def has_failed(self) -> bool:
+        """Tells whether `solve` was tried and gave nothing, so that it is no advice to give."""
+        return vars(self).get("_answer", "untried") is None
+
     def solve(self) -> Bound | None:
         """Returns the mean and its error, or None if there is no reference. This may take long."""
         answer = self._answer

@@ -164,7 +164,7 @@ class Runner:
         if self.budget.elapsed > _FORECAST_BY and (seconds := now() - began) > _FORECAST_BY / 3:
             needed = walkers_for_noise(self._rtol)
             runs = SEQUENCE_COST * max(needed / max(walkers, self._walkers_at_once), 1)
-            cost = f"{needed:.1g} walkers; the first {walkers} are still out after {seconds:.0f} s"
+            cost = f"{needed:.1g} walkers; the first {walkers} take over {seconds:.0f} s"
             forecast(runs * seconds, cost, self._cheaper)
 
     def step_budget(self) -> float:
