@@ -12,7 +12,7 @@ from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._model.capabilities import Tool, features_of, or_use
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._progress import stages
-from gpu_fpt._solve.backward.finite_volume import FINITE_VOLUMES, solve_continuum
+from gpu_fpt._solve.backward.finite_volume import FINITE_VOLUMES, FINITE_VOLUMES_1D, solve_continuum
 from gpu_fpt._solve.backward.lattice import solve_lattice
 from gpu_fpt._solve.backward.quadrature_1d import QUADRATURE, solve_by_quadrature
 from gpu_fpt._solve.error_budget import MEAN, STD
@@ -122,7 +122,7 @@ def _choose_solver(system: System) -> tuple[Tool, str]:
     if system.equations.is_timed:
         return FORWARD_1D, "the Fokker-Planck equation, because the problem depends on time"
     if system.equations.reacts:
-        return FINITE_VOLUMES, "finite volumes, because walkers react, are killed or are reset"
+        return FINITE_VOLUMES_1D, "finite volumes, because walkers react, are killed or are reset"
     return QUADRATURE, "quadrature, because the problem is 1-D, steady and without reactions"
 
 
@@ -137,7 +137,7 @@ def run_solver(
     """Runs the solver that `solver_for` names. `report` is told of each grid, and may raise."""
     solver, choice = _choose_solver(system)
     _LOG.info("solve uses %s", choice)
-    if solver is FINITE_VOLUMES:
+    if solver in (FINITE_VOLUMES, FINITE_VOLUMES_1D):
         return solve_continuum(system, goal, memory_limit, report)
     if solver is FORWARD_1D:
         return solve_moving(system, goal, until)

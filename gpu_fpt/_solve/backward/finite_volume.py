@@ -39,6 +39,9 @@ from gpu_fpt._system.system import System
 
 _FEATURES = [Feature.SEVERAL_AXES, Feature.JUMP, Feature.UNEVEN_DIFFUSION, Feature.PERIODIC]
 FINITE_VOLUMES = declare("solve", [*COMMON_FEATURES, *_FEATURES, *REACTIONS])
+FINITE_VOLUMES_1D = declare(
+    "solve", FINITE_VOLUMES.supports - {Feature.SEVERAL_AXES} | {Feature.NOISE_JUMP}
+)
 _CHEAP_SITES = 120_000  # about a second's work
 _POOR = 0.1  # with a larger relative error, any grid that fits is worth its time
 _TIME_POWER = 1.2  # a grid's time grows as this power of its number of sites
@@ -52,6 +55,7 @@ class _GridLevel(NamedTuple):
     values: Array
     std_from_slopes: float
     hidden: Array  # how far conduction along unresolved layers would move the values
+    returning: Array  # how far they would move if the poles that hold walkers reflected them
     has_thin_layer: bool  # some layer is thinner than the cells
 
 
@@ -62,7 +66,8 @@ def _measure(mesh: Mesh, chain: Chain, refinement: int) -> _GridLevel:
     hidden = chain.with_hidden_conduction().moments() - values if is_thin else 0 * values
     is_narrow = values[STD] < 2 * values[MEAN] and not chain.anchors.size
     std = chain.std_from_slopes() if is_narrow else 0.0
-    return _GridLevel(refinement, values, std, hidden, is_thin)
+    returning = chain.with_returns().moments() - values
+    return _GridLevel(refinement, values, std, hidden, returning, is_thin)
 
 
 def _convergence(mesh: Mesh, levels: list[_GridLevel]) -> Convergence:
@@ -325,10 +330,14 @@ class _Refiner:
         """Returns the error from what lies beyond the box, and from the nodes left out within it.
 
         The first was measured on the coarse grid. The second is at most the tolerance with which
-        the nodes were chosen.
+        the nodes were chosen. Beside a pole of infinite mass, the last cell keeps its walkers; the
+        truth lies between that and a cell that reflects them.
         """
         left_out = 0.0 if self.is_whole else self.tolerance
-        return self._absolute(values, *(part + left_out for part in self.beyond))
+        at_poles = constants.GRID_SAFETY * np.abs(self.levels[-1].returning)
+        return np.asarray(
+            self._absolute(values, *(part + left_out for part in self.beyond)) + at_poles
+        )
 
     def _limit(self, kind: Convergence) -> tuple[Array, ErrorBudget]:
         """Returns the extrapolated values, and the parts of their errors."""

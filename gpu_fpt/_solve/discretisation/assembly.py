@@ -18,16 +18,19 @@ from gpu_fpt._solve.discretisation.generator import Chain, Rates
 from gpu_fpt._solve.discretisation.grid import Grid, GridRegion
 from gpu_fpt._solve.discretisation.mesh import Mesh
 from gpu_fpt._solve.discretisation.scharfetter_gummel import Integrals, Quadrature
+from gpu_fpt._solve.discretisation.singular_ends import SingularEnds, find_singular_ends
 from gpu_fpt._solve.discretisation.sinks import mean_rates, reaction_rates
 from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._system.system import System
 
 BYTES_A_SITE, _BYTES_A_NODE = 1500, 30  # the second is for a node that is no site
 _BLOCK = 1 << 15
-_BEFORE_THE_END = 1 - 1e-9  # a field may be singular on a boundary itself
+_BEFORE_THE_END = 1e-9  # of a link, since a field may be undefined on a boundary itself
 
 
-def _integrals(system: System, x: Array, cells: CutCells, there: Array, rough: Array) -> Integrals:
+def _integrals(
+    system: System, x: Array, cells: CutCells, there: Array, rough: Array, singular: SingularEnds
+) -> Integrals:
     """Integrates along every link, as seen from each site, with one row a link.
 
     A link between two sites is integrated once. A link that ends at a wall gives all its mass to
@@ -35,6 +38,10 @@ def _integrals(system: System, x: Array, cells: CutCells, there: Array, rough: A
     """
     shape = cells.ends.shape
     found = Integrals._make([*np.zeros((4, *shape)), np.zeros((3, *shape), np.float32)])
+    gaps = np.maximum(_BEFORE_THE_END * cells.reach, 4 * np.spacing(np.abs(x)).repeat(2, axis=0))
+    gaps = np.where(cells.ends == OPEN, 0, np.minimum(gaps, cells.reach / 2))
+    is_singular, far_masses = np.zeros(shape, bool), np.zeros(shape)
+    gaps[singular[:2]], is_singular[singular[:2]] = singular.gaps, True
     for axis, period in enumerate(system.periods):
         down, up, quadrature = 2 * axis, 2 * axis + 1, Quadrature(system, axis)
         paired = (cells.ends[up] == OPEN) & (there[up] >= 0) & (cells.ends[down, there[up]] == OPEN)
@@ -43,16 +50,17 @@ def _integrals(system: System, x: Array, cells: CutCells, there: Array, rough: A
         for link, sites in ((up, np.arange(shape[1])), (down, np.flatnonzero(alone))):
             for part in np.array_split(sites, len(sites) // _BLOCK + 1):
                 origin, ends = x[:, part], cells.ends[link, part]
-                stride = cells.reach[link, part] * np.where(ends == OPEN, 1, _BEFORE_THE_END)
+                stride = cells.reach[link, part] - gaps[link, part]
                 if link == down and period:
                     origin[axis] += (period[1] - period[0]) * (origin[axis] == period[0])
                 near_layer = rough[part] | (rough[there[link, part]] & (there[link, part] >= 0))
                 signed, next_ = stride if link == up else -stride, x[axis, there[link, part]]
                 last = origin[axis] + signed
                 last = np.where((ends == OPEN) & (np.abs(next_ - last) < stride / 1e3), next_, last)
-                sums = quadrature(origin, signed, last, near_layer)
+                sums = quadrature(origin, signed, last, near_layer | is_singular[link, part])
                 change = sums.energy_difference
                 far_mass = np.where(change < IMPASSABLE, sums.mass[1] - change, -np.inf)
+                far_masses[link, part] = far_mass
                 np.logaddexp(sums.mass[0], far_mass, out=sums.mass[0], where=ends == WALL)
                 views = [(link, part, 0, slice(None))]
                 if link == up:
@@ -64,6 +72,7 @@ def _integrals(system: System, x: Array, cells: CutCells, there: Array, rough: A
                     found.sharpest[:, row, columns] = sums.sharpest[:, chosen]
                     offset = sums.sharpest[1] - origin[axis] - end * stride
                     found.sharpest[1, row, columns] = offset[chosen]
+    singular.add_gaps(found, far_masses, cells.ends)
     return found
 
 
@@ -137,14 +146,19 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
     there = grid.numbering(sites)[neighbours]
     rough, uneven = np.zeros((2, len(sites)), bool) if marks is None else marks[:, sites]
     cells = cut_cells(system, x, lengths, there, rough)
-    found = _integrals(system, x, cells, there, rough)
+    singular = find_singular_ends(system, x, cells)
+    cells.ends[singular[:2]] = np.where(singular.is_reached, cells.ends[singular[:2]], WALL)
+    found = _integrals(system, x, cells, there, rough, singular)
 
     check_time()
     densities = np.logaddexp(found.mass[0::2], found.mass[1::2]) - np.log(cells.widths)
     weights = np.log(_axis_weights(system, x, cells, found, rough))
     density = np.logaddexp.reduce(densities + weights, axis=0)
     geometry = cells.apertures / cells.volumes / np.repeat(cells.widths, 2, axis=0)
-    rates = Rates(geometry * np.exp(-found.resistance - density), cells.ends)
+    # The mass in the gap before a pole slows only the links toward and away from that pole.
+    by_link = np.tile(density, (len(geometry), 1))
+    by_link[:, singular.sites] = densities[:, singular.sites].repeat(2, axis=0)
+    rates = Rates(geometry * np.exp(-found.resistance - by_link), cells.ends)
     rates.spreading = geometry * np.repeat(system.diffusivity(x), 2, axis=0) / cells.reach
     if system.has_potential:
         volumes = cells.volumes * cells.widths.prod(axis=0)
@@ -153,9 +167,13 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
         rates.events = mean_rates(system, x, cells, uneven)
     if whole.equations.reactivity:
         rates.reactions = reaction_rates(whole, x, cells, density)
-    if rough.any():
+    if rough.any() and system.dimension > 1:
         hidden = _hidden_conduction(system, x, cells, found, there) * rough
         rates.hidden = geometry * hidden / cells.reach * np.exp(-density)
+    if (holds := singular.has_infinite_mass & (cells.ends[singular[:2]] == WALL)).any():
+        back = singular.links[holds] ^ 1, singular.sites[holds]
+        rates.returns = np.zeros(geometry.shape)
+        rates.returns[back], rates.rates[back] = rates.rates[back], 0
     surface_targets = len(system.target_names) - len(system.equations.blueprint.killing)
     if surface_targets > 1 and system.dimension > 1:
         for link, ends in enumerate(cells.ends):

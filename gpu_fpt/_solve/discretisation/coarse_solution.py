@@ -7,7 +7,6 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants.landscape import SMALLEST_FEATURE
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._landscape.one_d.boundaries import with_walls_at_poles
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.subdivision import BoxPartition, search_box
 from gpu_fpt._numerics.absorbing_chain import NoWayOut
@@ -16,6 +15,7 @@ from gpu_fpt._solve.discretisation.assembly import BYTES_A_SITE, chain_on
 from gpu_fpt._solve.discretisation.generator import Chain
 from gpu_fpt._solve.discretisation.grid import GridRegion
 from gpu_fpt._solve.discretisation.mesh import FIRST_REFINEMENT, Mesh
+from gpu_fpt._solve.discretisation.singular_ends import with_walls_at_poles
 from gpu_fpt._solve.error_budget import MOMENTS
 from gpu_fpt._system.system import System
 from gpu_fpt._system.tables import unseen_depth

@@ -33,6 +33,7 @@ class Rates:
     log_mass: Array | None = None  # the stationary weight of each site
     spreading: Array | None = None  # the rates that diffusion alone would give
     hidden: Array | None = None  # what conduction along unresolved layers might add
+    returns: Array | None = None  # the rates back from a pole that holds walkers, if it did not
     events: Array | None = None  # of killing and resetting, if not as at the nodes
     reactions: Array | None = None  # by target, through walls
     # Links that end on an edge between targets: (link, sites, each target's fraction).
@@ -80,15 +81,16 @@ class Chain:
 
         corners = grid.corners(starts)
         seeds = corners[0][(corners[1] > 0) & (corners[2] == OPEN)]
-        moves = (ends == OPEN) & (rates > 1e-250)
+        returns = 0 if found.returns is None else found.returns
+        moves = (ends == OPEN) & (rates + returns > 1e-250)
         sources = np.broadcast_to(sites, moves.shape)[moves]
         reached = reachable(sources, neighbours[moves], seeds, grid.size)[sites]
         self.sites, self.rates, self.ends = sites[reached], rates[:, reached], ends[:, reached]
         self._number = grid.numbering(self.sites)
         self.neighbours = np.where(moves, self._number[neighbours], -1)[:, reached]
-        optional = found.log_mass, found.spreading, found.hidden
+        optional = found.log_mass, found.spreading, found.hidden, found.returns
         at_sites = (None if array is None else array[..., reached] for array in optional)
-        self.log_mass, self._spreading, self._hidden = at_sites
+        self.log_mass, self._spreading, self._hidden, self._returns = at_sites
         if not np.isfinite(self.rates).all():
             site = self.sites[np.isfinite(self.rates).all(axis=0).argmin()]
             place = system.describe(grid.points(site))
@@ -224,10 +226,17 @@ class Chain:
 
     def with_hidden_conduction(self) -> "Chain":
         """Returns the chain with the rates of `Rates.hidden` added, to be solved anew."""
-        if self._hidden is None or not self._hidden.any():
+        return self._with_added(self._hidden)
+
+    def with_returns(self) -> "Chain":
+        """Returns the chain with the rates of `Rates.returns` added, to be solved anew."""
+        return self._with_added(self._returns)
+
+    def _with_added(self, rates: Array | None) -> "Chain":
+        if rates is None or not rates.any():
             return self
         other = copy.copy(self)
-        other.rates, other._first_anchors = self.rates + self._hidden, self.generator.anchors
+        other.rates, other._first_anchors = self.rates + rates, self.generator.anchors
         for name in ("generator", "mean", "occupation", "mfpt"):
             vars(other).pop(name, None)
         return other

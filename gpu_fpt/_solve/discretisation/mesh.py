@@ -24,7 +24,9 @@ from gpu_fpt._system.system import System
 # All of these are for the base cells, which the first grid cuts in two.
 FIRST_REFINEMENT = 2
 _GRADING = 0.7  # how fast cells widen with the distance from a feature
+_STEEPEST_GRADING = 2.8  # on a coarsened mesh
 _CORE_CELLS = {1: 16, 2: 8, 3: 4}
+_CELLS_TO_A_TARGET = {1: 2, 2: 6, 3: 2}  # from a start, for the distribution
 _SHEET_CELLS = {1: 100_000, 2: 48, 3: 10}  # along a thin slanted sheet, which no grid can resolve
 _TABLE_CELLS = {1: 100_000, 2: 5000, 3: 700}  # in all, beyond which a cell spans several bins
 _HEAVY_BIN, _SHARP = 1e-3, 2.0  # of the Boltzmann weight; in kT, as a second difference
@@ -52,8 +54,12 @@ class Axis:
         return np.asarray(np.interp(places, self.index, self.position))
 
 
-def _axis(marks: Array, demands: Array, periodic: bool) -> Axis:
-    """Builds the axis that has a node at each mark and meets the demands. Cells widen slowly."""
+def _axis(marks: Array, demands: Array, periodic: bool, core: Array, coarseness: float) -> Axis:
+    """Builds the axis that has a node at each mark and meets the demands. Cells widen slowly.
+
+    On a coarse mesh they widen faster, most of all outside the `core`. Otherwise the number of
+    cells could be lowered only by leaving the features unresolved.
+    """
     check_time()
     low, high = marks[0], marks[-1]
     if periodic:
@@ -63,14 +69,17 @@ def _axis(marks: Array, demands: Array, periodic: bool) -> Axis:
     firsts, lasts = np.searchsorted(ends, demands[:, :2].T)
     for row in np.argsort(-demands[:, 2]):
         wanted[firsts[row] : lasts[row] + 1] = inside[firsts[row] : lasts[row]] = demands[row, 2]
+    is_outer = ((ends[1:] <= core[0]) | (ends[:-1] >= core[1])) & (not periodic)
+    gradings = np.minimum(_GRADING * coarseness ** (1 + is_outer), _STEEPEST_GRADING)
+    growths = gradings * np.diff(ends)
     for step in (1, -1):  # not by a running minimum of sums, which would round a narrow one away
         for i in range(len(ends))[::step][1:]:
-            wanted[i] = min(wanted[i], wanted[i - step] + _GRADING * abs(ends[i] - ends[i - step]))
+            wanted[i] = min(wanted[i], wanted[i - step] + growths[min(i, i - step)])
 
     def spacing(x: Array) -> Array:
         i = cell_of(ends, x)
-        from_below = wanted[i] + _GRADING * (x - ends[i])
-        from_above = wanted[i + 1] + _GRADING * (ends[i + 1] - x)
+        from_below = wanted[i] + gradings[i] * (x - ends[i])
+        from_above = wanted[i + 1] + gradings[i] * (ends[i + 1] - x)
         return np.asarray(np.minimum(np.minimum(from_below, from_above), inside[i]))
 
     def halfway_in_long_gaps(x: Array) -> Array:
@@ -264,7 +273,7 @@ class Mesh:
             knots = _apart(knots, system.bin_width * self.stride / 4)
             clear = np.abs(knots[:, None] - marks).min(axis=1) > system.bin_width / 8
             marks = np.r_[marks, knots[clear]]
-        return _axis(np.sort(marks), demands, period is not None)
+        return _axis(np.sort(marks), demands, period is not None, self.core[axis], self.coarseness)
 
     def focused(self, weights: Array, refinement: int) -> "Mesh":
         """Returns a mesh with more cells where `weights`, on one of its grids, are concentrated."""
@@ -279,10 +288,18 @@ class Mesh:
         return replace(self, focus=focus)
 
     def focused_on_starts(self) -> "Mesh":
-        """Returns a mesh that also resolves the first arrivals from starts near a target."""
-        starts = some_starts(self.system)
-        gaps = np.maximum(target_distances(self.system, starts), 1e-4 * survey(self.system).length)
-        more = [np.array([x - gaps, x + gaps, gaps / 2]).T for x in starts]
+        """Returns a mesh that also resolves the first arrivals from starts near a target.
+
+        Those need the most cells along the axes that lead to the target.
+        """
+        system, starts, more = self.system, some_starts(self.system), []
+        gaps = np.maximum(target_distances(system, starts), 1e-4 * survey(system).length)
+        for x, unit in zip(starts, np.eye(system.dimension), strict=True):
+            steps = unit[:, None] * gaps / 2
+            nearest = np.minimum(*(target_distances(system, starts + s) for s in (steps, -steps)))
+            cosines = np.nan_to_num(2 - 2 * nearest / gaps).clip(0, 1)
+            cells = np.maximum(_CELLS_TO_A_TARGET[system.dimension] * cosines, 2)
+            more.append(np.array([x - gaps, x + gaps, gaps / cells]).T)
         return replace(self, focus=[np.vstack(both) for both in zip(self.focus, more, strict=True)])
 
     def nodes(self, refinement: int) -> float:

@@ -46,6 +46,29 @@ def first_end_fraction(s: Array) -> Array:
     return np.where(np.abs(s) < 1e-3, 0.5 - s / 12, 1 / s - 1 / np.expm1(s))
 
 
+def _smooth_force(system: System, points: Array) -> Array:
+    """Returns the force over kT. For an Itô drift it leaves out the slope of ln D.
+
+    That may be singular or jump, so its callers add the change of ln D itself.
+    """
+    if system.equations.is_ito:
+        return np.asarray(system.evaluate("drift", points) / system.evaluate("diffusivity", points))
+    return system.evaluate("force_over_kT", points)
+
+
+def energy_difference(system: System, x: Array, ends: Array) -> Array:
+    """Returns the change of the energy in kT, over a short way from `x` to `ends`."""
+    if system.has_potential:
+        return np.asarray(system.energy(ends) - system.energy(x))
+    way, change = ends - x, np.zeros(x.shape)
+    for node, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
+        change -= weight / 2 * way * _smooth_force(system, system.wrap(x + way * (node + 1) / 2))
+    if system.equations.is_ito:
+        growth = np.log(system.diffusivity(ends) / system.diffusivity(x))
+        change += growth * way**2 / (way**2).sum(axis=0)
+    return np.asarray(np.where(way != 0, change, 0).sum(axis=0))
+
+
 def _bulge_correction(bulge: Array, s: Array) -> Array:
     """Returns the log of the mean of e^(4 bulge t (1 - t)) under the weight e^(s t).
 
@@ -99,10 +122,12 @@ class Quadrature:
         points[self.axis] = np.concatenate([origin, (origin + last) / 2, last])
         logs = np.log(system.evaluate("diffusivity", points)[self.axis]).reshape(3, -1)
         if not system.has_potential:
-            force_over_kT = system.evaluate("force_over_kT", points)[self.axis]
-            first, middle, last = -stride * force_over_kT.reshape(3, -1)
+            first, middle, last = -stride * _smooth_force(system, points)[self.axis].reshape(3, -1)
             cubic = (first - 2 * middle + last) / 6
-            return middle + cubic, (first - last) / 8, cubic, logs
+            change, bulge = middle + cubic, (first - last) / 8
+            if system.equations.is_ito:
+                change, bulge = change + logs[2] - logs[0], bulge + logs[1] - logs[::2].mean(axis=0)
+            return change, bulge, cubic, logs
         first, middle, last = system.evaluate("energy", points).reshape(3, -1)
         return last - first, middle - (first + last) / 2, np.zeros(len(first)), logs
 

@@ -8,6 +8,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.solve import RATE_SAMPLES
 from gpu_fpt._solve.discretisation.cut_cells import CutCells
+from gpu_fpt._solve.discretisation.scharfetter_gummel import energy_difference
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.system import System, first_target
 
@@ -63,13 +64,6 @@ def _surface(system: System, points: Array, link: int) -> tuple[Array, Array, Ar
     return points - distances[row, columns] * normal, normal, targets
 
 
-def _energy_difference(system: System, x: Array, ends: Array) -> Array:
-    """Returns the change of the energy in kT, over a short way from `x` to `ends`."""
-    if system.has_potential:
-        return np.asarray(system.energy(ends) - system.energy(x))
-    return np.asarray(-(system.force_over_kT((x + ends) / 2) * (ends - x)).sum(axis=0))
-
-
 def reaction_rates(system: System, x: Array, cells: CutCells, density: Array) -> Array:
     """Returns the rate of reaction through the walls, by target and site.
 
@@ -104,7 +98,7 @@ def reaction_rates(system: System, x: Array, cells: CutCells, density: Array) ->
                 depth = ((x[:, sites] - feet) * normal).sum(axis=0)
                 feet = x[:, sites] - (1 - 1e-9) * depth * normal
                 kappa = np.append(system.reactivities, 0)[targets].clip(0)
-                weight = np.exp(-_energy_difference(system, x[:, sites], feet))
+                weight = np.exp(-energy_difference(system, x[:, sites], feet))
                 diffusion = (system.diffusivity((x[:, sites] + feet) / 2) * normal**2).sum(axis=0)
                 drop = np.maximum(kappa * weight**0.5 * depth / diffusion, -_STEEPEST)
                 flux = area * np.abs(normal[axis]) * kappa * weight / (1 + drop)

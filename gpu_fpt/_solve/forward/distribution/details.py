@@ -57,12 +57,20 @@ class SteadyMasterEquation(MasterEquation):
         return Stages(itertools.repeat(self.solver(step)), lambda _, rows: rows @ self.fluxes.T)
 
     def is_over(self, curve: Curve, masses: Array) -> bool:
-        """Decides whether a single mode is left, which accounts for all that is to come."""
+        """Decides whether a single mode is left, which accounts for all that is to come.
+
+        It is also over when next to no walkers are left, unless those have so long to wait that
+        they hold a part of the first two moments.
+        """
         to_come = np.abs(curve.outflow / curve.rate - (self.splitting - curve.arrived)).max()
         is_settled = abs(curve.rate * (masses @ self.remaining) / curve.left - 1) < _SETTLED
         is_settled &= to_come < _SETTLED * curve.left + _GONE
         is_over, self._was_settled = is_settled and self._was_settled, is_settled
-        return bool(is_over or curve.left < _GONE)
+        if is_over or not curve.left < _GONE:
+            return bool(is_over)
+        mean = self.masses @ self.remaining
+        waits = np.minimum(self.remaining / mean, 1e150)
+        return bool(np.abs(masses) @ (waits + waits**2) < _SETTLED)
 
 
 def nearest_gap(system: System) -> float:

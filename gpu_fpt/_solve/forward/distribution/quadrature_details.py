@@ -12,6 +12,7 @@ from functools import partial
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.landscape import IMPASSABLE, NEGLIGIBLE_LOG_WEIGHT
 from gpu_fpt._error_constants.solve import SMOOTH_RATIO
 from gpu_fpt._landscape.one_d.boundaries import DomainInterval, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import ROUGH, Panels
@@ -24,6 +25,7 @@ from gpu_fpt._system.system import System
 
 _MOST_SITES, _MOST_MARKS = 120_000, 16
 _CORE_CELLS, _MOST_SLOPE_CELLS = 12, 400  # of the coarsest grid
+_CELLS_IN_A_PASSAGE = 300  # on a cliff, a cell takes at least this fraction of the quickest passage
 _Foci = Sequence[tuple[float, float]]
 
 
@@ -39,15 +41,24 @@ class Grid1D:
         foci: Places toward which cells shrink, each with the width at which they stop.
         core: An interval of even cells.
         cells: The number of those.
+        most: A limit on the growth of the measure between the points `x`.
     """
 
     def __init__(
-        self, x: Array, changes: Array, starts: Array, foci: _Foci, core: Array, cells: float
+        self,
+        x: Array,
+        changes: Array,
+        starts: Array,
+        foci: _Foci,
+        core: Array,
+        cells: float,
+        most: Array | float = np.inf,
     ) -> None:
-        slopes = np.append(0, np.cumsum(changes))
+        slopes = np.append(0, np.cumsum(np.minimum(changes, most)))
         slopes *= min(_MOST_SLOPE_CELLS / (slopes[-1] + 1e-300), 1)
         near = (1.5 * np.arcsinh((x - place) / width) for place, width in foci)
         self._x, self._measure = x, slopes + sum(near) + cells * np.interp(x, core, [0, 1])
+        self._measure = np.append(0, np.cumsum(np.minimum(np.diff(self._measure), most)))
         self._measure += 1e-9 * np.arange(len(x))
         marks = np.unique(starts) if len(np.unique(starts)) <= _MOST_MARKS else np.empty(0)
         self._marks = np.union1d(x[[0, -1]], marks)
@@ -80,7 +91,34 @@ def _gap(interval: DomainInterval) -> float:
     return float(np.abs(interval.starts[:, None] - _absorbing(interval)).min())
 
 
-def _grid(system: System, interval: DomainInterval) -> Grid1D:
+def _most_cells(
+    interval: DomainInterval, x: Array, energy: Array, logs: Array, std: float
+) -> Array:
+    """Limits the cells between the points `x` where walkers fall down a cliff in next to no time.
+
+    A cliff is a slope that none could climb. However steep it is, it needs only enough cells to
+    resolve the time that the fall takes. A well at its foot is not limited. `logs` is ln D.
+    """
+    falls, lowest = np.diff(energy), np.minimum(energy[1:], energy[:-1])
+    is_first = np.append(True, np.diff(np.sign(falls)) != 0)
+    firsts, slope = np.flatnonzero(is_first), np.cumsum(is_first) - 1
+    feet = np.minimum.reduceat(lowest, firsts)
+    for side, end in ((0, interval.low), (-1, interval.high)):
+        if end.target >= 0 and energy[side] == feet[side]:
+            feet[side] = -np.inf
+    is_cliff = np.add.reduceat(np.abs(falls), firsts)[slope] > IMPASSABLE
+    is_cliff &= lowest > feet[slope] + NEGLIGIBLE_LOG_WEIGHT
+    widths = np.diff(x)
+    times = widths**2 * np.exp(-logs[1:]) / np.maximum(np.abs(falls), widths / _gap(interval))
+    elapsed = np.append(0, np.cumsum(times))
+    departures, arrivals = (
+        np.interp(at, x, elapsed) for at in (interval.starts, _absorbing(interval))
+    )
+    shortest = min(np.abs(departures[:, None] - arrivals).min(), std)
+    return np.where(is_cliff, _CELLS_IN_A_PASSAGE * times / shortest, np.inf)
+
+
+def _grid(system: System, interval: DomainInterval, std: float) -> Grid1D:
     """Builds the grid of one interval, from the fields at the quadrature's points."""
     panels = Panels(system, interval, interval.starts, ROUGH)
     foci = [(start, _gap(interval)) for start in (interval.starts.min(), interval.starts.max())]
@@ -90,7 +128,8 @@ def _grid(system: System, interval: DomainInterval) -> Grid1D:
     energy, logs = (np.interp(x, points, field.ravel()[first]) for field in fields)
     ends = np.r_[interval.starts, _absorbing(interval)]
     changes = np.hypot(np.diff(energy) / 1.5, 2 * np.diff(logs))
-    return Grid1D(x, changes, interval.starts, foci, np.r_[ends.min(), ends.max()], _CORE_CELLS)
+    core, most = np.r_[ends.min(), ends.max()], _most_cells(interval, x, energy, logs, std)
+    return Grid1D(x, changes, interval.starts, foci, core, _CORE_CELLS, most)
 
 
 def _exits(system: System) -> Iterator[tuple[DomainInterval, Panels, int, Array]]:
@@ -145,7 +184,9 @@ class QuadratureDetails(details.Details):
 
     def _levels(self) -> Iterator[Level]:
         """Yields the curve of each grid in turn, while they are small enough."""
-        grids = [_grid(self.system, interval) for interval in domain_intervals(self.system)]
+        grids = [
+            _grid(self.system, interval, self.std) for interval in domain_intervals(self.system)
+        ]
         for level in itertools.count():
             if (refinement := 2 << level) * sum(grid.cells for grid in grids) > _MOST_SITES:
                 return
