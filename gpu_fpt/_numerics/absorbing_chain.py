@@ -233,7 +233,7 @@ class RenewalEquation(Generator):
         self, links: Links, leak: Array, resets: Array, entering: Array, *hints: Any
     ) -> None:
         super().__init__(links, leak + resets, *hints)
-        self._entering = entering
+        self._entering, self._resets = entering, resets
         self._returns = super().solve(resets, entering[None])
         self._absorbed = float(entering @ super().solve(leak, entering[None]))
         self._absorbed += max(1 - entering.sum(), 0) * (entering.sum() < 1 - 1e-12)
@@ -246,5 +246,9 @@ class RenewalEquation(Generator):
         return np.asarray(once + self._returns * (self._entering @ once / self._absorbed))
 
     def occupation(self, entering: Array, wanted: Any) -> Array:
-        """Returns the time on each site over all attempts. `entering` is where resets lead."""
-        return super().occupation(entering, wanted) / self._absorbed
+        """Returns the time on each site over all attempts."""
+        again = super().occupation(self._entering, wanted) / self._absorbed
+        if np.allclose(entering, self._entering, rtol=1e-12, atol=0):
+            return again
+        first = super().occupation(entering, wanted)
+        return np.asarray(first + (self._resets @ first) * again)

@@ -1,5 +1,6 @@
 """Defines a solver's `Goal` and its `Answer`, and the public `Solution`."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
@@ -19,7 +20,7 @@ from gpu_fpt._solve.error_budget import MEAN, MOMENTS, SPLITTING, STD, ErrorBudg
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals
 from gpu_fpt._solve.forward.distribution.details import Details
 from gpu_fpt._solve.pace import within_budget
-from gpu_fpt._system.system import first_target
+from gpu_fpt._system.system import System, first_target
 
 INFINITE_VARIANCE = "the times have so heavy a tail that their variance is infinite"
 DISTRIBUTION_RTOL = {1: 1e-4, 2: 1e-3, 3: 1e-2}
@@ -103,6 +104,18 @@ class Answer:
     def splitting_errors(self) -> Array:
         """The absolute error of each of `splitting`."""
         return self.errors[SPLITTING]
+
+
+def _off_walls(system: System, x: Array) -> Array:
+    """Moves the points (columns) that only rounding has put within a wall just out of it."""
+    x, depths = x.copy(), system.region_levels(x)[-1]
+    if (inside := np.flatnonzero(depths < 0)).size:
+        step = 1e-13 * np.abs(x[:, inside]).max(axis=0)
+        for direction in itertools.product((-1, 0, 1), repeat=len(x)):
+            moved = x[:, inside] + np.outer(direction, step)
+            is_out = (depths[inside] < 0) & (system.region_levels(moved)[-1] >= 0)
+            x[:, inside[is_out]], depths[inside[is_out]] = moved[:, is_out], 0
+    return x
 
 
 class Solution(Shown):
@@ -363,9 +376,11 @@ class Solution(Shown):
             raise InputError(f"points must have {wanted}, not {brief(points)}")
         system = self._problem._system.walled
         x = system.wrap(given.reshape(-1, dimension).T)
-        targets = first_target(levels := system.region_levels(x))
+        targets = first_target(system.region_levels(x))
         values = np.where(targets < 0, np.nan, targets == hit)
-        if (free := (targets < 0) & (levels[-1] >= 0)).any():
+        if (
+            free := (targets < 0) & (system.region_levels(x := _off_walls(system, x))[-1] >= 0)
+        ).any():
             with within_budget("at" if hit is None else "committor", self._time_budget):
                 values[free] = outside(x[:, free])
         return values.reshape(given.shape[:-1]) if given.ndim > 1 else float(values[0])

@@ -4,8 +4,6 @@ This is `solve` in two and three dimensions, and in one with reactions. `_Refine
 the error meets the goal. The functions before it decide the parts of that error.
 """
 
-import contextlib
-from collections.abc import Iterable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple
@@ -16,18 +14,21 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._error_constants import solve as constants
 from gpu_fpt._error_constants.landscape import IMPASSABLE
+from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.subdivision import Kind, State
 from gpu_fpt._model.capabilities import REACTIONS, Feature, declare
 from gpu_fpt._numerics.absorbing_chain import NoWayOut
 from gpu_fpt._numerics.richardson import extrapolate
 from gpu_fpt._numerics.sparse_solver import RoundingError
+from gpu_fpt._solve.backward.from_points import FromPoints, Interpolant
 from gpu_fpt._solve.backward.grid_extrapolation import Convergence, grid_limit
+from gpu_fpt._solve.backward.grids import WHOLE_UP_TO, Grids, refinements_from
 from gpu_fpt._solve.discretisation.assembly import BYTES_A_SITE, chain_on
 from gpu_fpt._solve.discretisation.coarse_solution import coarse_grid, kept_region, region_to_keep
 from gpu_fpt._solve.discretisation.domain import TooLarge
 from gpu_fpt._solve.discretisation.generator import Chain
-from gpu_fpt._solve.discretisation.grid import GridRegion
+from gpu_fpt._solve.discretisation.grid import Field, GridRegion
 from gpu_fpt._solve.discretisation.mesh import Mesh
 from gpu_fpt._solve.error_budget import MEAN, MOMENTS, SPLITTING, STD, ErrorBudget
 from gpu_fpt._solve.forward.distribution.grid_details import GridDetails
@@ -44,8 +45,8 @@ FINITE_VOLUMES_1D = declare(
 )
 _CHEAP_SITES = 120_000  # about a second's work
 _POOR = 0.1  # with a larger relative error, any grid that fits is worth its time
+_FROM_POINTS_RTOL = 3e-3  # enough for other starts, whose grids are then refined while cheap
 _TIME_POWER = 1.2  # a grid's time grows as this power of its number of sites
-_WHOLE_UP_TO = 8000  # sites, below which leaving nodes out saves nothing
 
 
 class _GridLevel(NamedTuple):
@@ -165,19 +166,6 @@ def _unresolved(mesh: Mesh, chain: Chain, refinement: int, rtol: float) -> str |
     return partition[missed].describe(system) if missed.any() else None
 
 
-def _refinements(system: System, first: int) -> Iterator[int]:
-    """Yields the refinement of each grid in turn, doubling from `first`.
-
-    In 3-D a doubling costs eight times as much, so there is a grid between each two, unless that
-    would miss a table's knots.
-    """
-    while True:
-        yield first
-        if system.dimension == 3 and not system.profiles:
-            yield first * 3 // 2
-        first *= 2
-
-
 def _trimmed(mesh: Mesh, kept: GridRegion) -> Mesh:
     """Returns the mesh without the features and the distant regions that lie outside `kept`."""
     box, margins = kept.box(), np.ptp(mesh.core, axis=1) / 16
@@ -187,20 +175,12 @@ def _trimmed(mesh: Mesh, kept: GridRegion) -> Mesh:
     return replace(mesh, box=np.array([low, high]).T, partition=partition)
 
 
-def _whole_grid(mesh: Mesh, refinement: int, memory_limit: float, anchors: Array) -> Chain:
-    """Builds the chain with no nodes left out, on the finest grid that is then affordable."""
-    most_nodes = min(memory_limit / BYTES_A_SITE, 4 * _CHEAP_SITES)
-    while refinement > 2 and mesh.nodes(refinement) > most_nodes:
-        refinement //= 2
-    return chain_on(mesh, refinement, memory_limit, anchors)
-
-
 class _Refiner:
     """Solves on finer and finer grids. It holds the last chain, and the values of every level."""
 
-    def __init__(self, system: System, goal: Goal, memory_limit: float) -> None:
+    def __init__(self, system: System, goal: Goal, memory_limit: float, tolerance: float) -> None:
         self.system, self.goal, self.memory_limit = system, goal, memory_limit
-        self.tolerance = goal.rtol * constants.LEFT_OUT_FRACTION
+        self.tolerance = tolerance  # the fraction of the mean that may depend on what is left out
         coarse = coarse_grid(system, self.tolerance, memory_limit)
         mesh, self.chain, self.first, self.beyond = coarse
         self.kept = region_to_keep(mesh, self.chain, self.first, self.tolerance)
@@ -213,7 +193,7 @@ class _Refiner:
     def refine(self, report: Report, may_focus: bool) -> Answer:
         """Adds grids until the goal is met, or until a finer one would not fit or not pay."""
         answer = None
-        for refinement in _refinements(self.system, self.first):
+        for refinement in refinements_from(self.system, self.first):
             if answer and not self._is_worth(answer, refinement):
                 break
             if answer and may_focus and self._needs_focus(answer, refinement):
@@ -254,7 +234,7 @@ class _Refiner:
         sites: list[float] = []
         excess = self.goal.excess(answer, answer.irregular) if answer else 0.0
         finest = self.levels[-1].refinement * excess**0.5 if answer else 0.0
-        for coming in _refinements(self.system, self.first):
+        for coming in refinements_from(self.system, self.first):
             if self._sites(coming) * BYTES_A_SITE > self.memory_limit:
                 break
             sites += [self._sites(coming)] * (coming >= refinement)
@@ -309,10 +289,10 @@ class _Refiner:
 
     def _add(self, refinement: int) -> None:
         """Solves on one more grid."""
-        if self.levels and self._sites(refinement) > _WHOLE_UP_TO:
+        if self.levels and self._sites(refinement) > WHOLE_UP_TO:
             self._update_kept()
         self.chain.release()
-        kept = self.kept if self.mesh.nodes(refinement) > _WHOLE_UP_TO else None
+        kept = self.kept if self.mesh.nodes(refinement) > WHOLE_UP_TO else None
         chain = chain_on(self.mesh, refinement, self.memory_limit, self.anchors, kept)
         self.levels.append(_measure(self.mesh, chain, refinement))
         self.chain, self.anchors, self.is_whole = chain, chain.anchors, kept is None
@@ -352,24 +332,11 @@ class _Refiner:
             rounding=self._absolute(values, constants.ROUNDING, constants.STD_ROUNDING),
         )
 
-    def _details(self, values: Array, is_smooth: bool) -> GridDetails:
-        """Returns the means to rebuild the grids later. It keeps no chain, as those are large."""
-        mesh, kept, anchors, memory_limit = self.mesh, self.kept, self.anchors, self.memory_limit
+    def grids(self) -> Grids:
+        """Returns the means to rebuild the grids so far. It keeps no chain, as those are large."""
         used = [level.refinement for level in self.levels]
-
-        def grids(mesh: Mesh, refinements: Iterable[int]) -> Iterator[tuple[float, Chain]]:
-            for refinement in refinements:
-                region = kept if mesh.nodes(refinement) > _WHOLE_UP_TO else None
-                with contextlib.suppress(NoWayOut):  # a coarse grid may close a narrow channel
-                    yield 1 / refinement, chain_on(mesh, refinement, memory_limit, anchors, region)
-
-        def finer() -> Iterator[tuple[float, Chain]]:
-            with contextlib.suppress(TooLarge):
-                yield from grids(mesh.focused_on_starts(), _refinements(mesh.system, used[0]))
-
-        last = partial(grids, mesh, used[-2:])
-        whole = partial(_whole_grid, mesh, used[-1], memory_limit, anchors)
-        return GridDetails(finer, last, whole, values[MEAN], values[STD], is_smooth)
+        sites = len(self.chain.sites)
+        return Grids(self.mesh, self.kept, self.anchors, self.memory_limit, used, sites)
 
     def _answer(self) -> Answer:
         """Returns the answer that the grids so far give."""
@@ -377,7 +344,16 @@ class _Refiner:
         kind = _convergence(mesh, self.levels)
         values, budget = self._limit(kind)
         is_smooth = kind is Convergence.SMOOTH and not system.profiles
-        details = self._details(values, is_smooth)
+        grids, tolerance = self.grids(), self.tolerance
+        solve_from = partial(_solve_from, self.system, self.goal, self.memory_limit, tolerance)
+        from_points = FromPoints(
+            system, Interpolant(grids.for_interpolation, tolerance), solve_from
+        )
+        whole = chain if self.is_whole else None
+
+        def field() -> Field:
+            return (whole or grids.whole()).field()._replace(at=lambda x: from_points(x)[MEAN])
+
         narrow = mesh.partition.finest < np.ptp(mesh.core, axis=1).min() / 100
         shape = " × ".join(map(str, chain.grid.shape))
         has_spread = has_errors(system) and not system.equations.reacts
@@ -385,14 +361,40 @@ class _Refiner:
             values,
             budget,
             how=f"finite volumes on {len(chain.sites):,} of {shape} nodes",
-            field=chain.field if self.is_whole else lambda: details.whole_grid().field(),
-            details=details,
+            field=field,
+            details=GridDetails(
+                grids.for_distribution,
+                grids.last_two,
+                from_points,
+                values[MEAN],
+                values[STD],
+                is_smooth,
+            ),
             no_spread=INFINITE_VARIANCE if self.beyond.second_moment == np.inf else None,
             table_spread=table_spread(chain) if has_spread else None,
             narrowest=mesh.partition[narrow].describe(system) if narrow.any() else None,
             unresolved=_unresolved(mesh, chain, self.levels[-1].refinement, self.goal.rtol),
             irregular=not is_smooth,
         )
+
+
+def _solve_from(
+    system: System, goal: Goal, memory_limit: float, tolerance: float, points: Array
+) -> Interpolant:
+    """Solves again, with `points` (columns) among the starts.
+
+    The first start stays, as resets lead there. Each point has only its share of the average that
+    decides what is left out, so less is.
+    """
+    moved = replace(system, starts=np.vstack([system.starts[:1], points.T]))
+    goal = Goal(max(goal.rtol, _FROM_POINTS_RTOL), max(goal.irregular_rtol, _FROM_POINTS_RTOL))
+    refiner = _Refiner(moved, goal, memory_limit, tolerance / min(len(moved.starts), 1000))
+    answer = refiner.refine(lambda _: None, may_focus=False)
+    if answer.out_of_time:
+        raise OutOfTime
+    if answer.unresolved or answer.mean_error > _POOR * answer.mean:
+        raise NoAnswerError(f"solve cannot resolve {answer.unresolved or 'the passage'}")
+    return Interpolant(refiner.grids().for_interpolation, tolerance)
 
 
 def solve_continuum(system: System, goal: Goal, memory_limit: float, report: Report) -> Answer:
@@ -402,4 +404,5 @@ def solve_continuum(system: System, goal: Goal, memory_limit: float, report: Rep
     focused on where the resistance to passage lies.
     """
     report("finding the region that matters")
-    return _Refiner(system, goal, memory_limit).refine(report, may_focus=bool(system.profiles))
+    refiner = _Refiner(system, goal, memory_limit, goal.rtol * constants.LEFT_OUT_FRACTION)
+    return refiner.refine(report, may_focus=bool(system.profiles))

@@ -12,6 +12,7 @@ from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._landscape.one_d.boundaries import domain_intervals
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.lattice import Lattice, LatticeStepper
+from gpu_fpt._solve.backward.from_points import Interpolant
 from gpu_fpt._solve.discretisation.assembly import check_size
 from gpu_fpt._solve.discretisation.domain import Beyond, enclose
 from gpu_fpt._solve.discretisation.generator import Chain, Rates
@@ -96,7 +97,7 @@ def solve_lattice(system: System, method: Lattice, memory_limit: float) -> Answe
         budget,
         how=f"the equations of {method}",
         field=lambda: field,
-        details=GridDetails(finer, last, lambda: next(last())[1], *values[MOMENTS]),
+        details=GridDetails(finer, last, Interpolant(last, _CUT_OFF), *values[MOMENTS]),
         no_spread=None if np.isfinite(budget.total[STD]) else INFINITE_VARIANCE,
         steps=float(hops[0]),
     )

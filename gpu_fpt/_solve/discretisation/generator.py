@@ -46,11 +46,14 @@ class Chain:
     Args:
         grid: The nodes.
         rule: Gives the rates of some nodes of the grid.
-        starts: The starting points, as columns.
+        starts: The starting points, as columns. A reset leads to the first.
         escape: Whether a walker that leaves the grid is lost. Otherwise the grid's edge reflects.
         kept: Marks the nodes to use, if not all. Their edge reflects.
         anchors: Points where deep basins may lie, as columns.
         check_size: Is called with the number of sites before the work starts, and may raise.
+
+    Attributes:
+        is_cut_off: Whether walkers meet the edge of the grid or of the kept nodes.
     """
 
     def __init__(
@@ -91,6 +94,7 @@ class Chain:
         optional = found.log_mass, found.spreading, found.hidden, found.returns
         at_sites = (None if array is None else array[..., reached] for array in optional)
         self.log_mass, self._spreading, self._hidden, self._returns = at_sites
+        self.is_cut_off = bool(((found.ends == OPEN) & (ends < OPEN))[:, reached].any())
         if not np.isfinite(self.rates).all():
             site = self.sites[np.isfinite(self.rates).all(axis=0).argmin()]
             place = system.describe(grid.points(site))
@@ -153,7 +157,7 @@ class Chain:
         at_once = np.array([(weights * (ends == target)).sum(axis=0) for target in targets]).T
         return sparse_matrix(weights[used], *places, shape), at_once
 
-    def weights_of(self, points: Array) -> tuple[Any, Array]:
+    def _weights_of(self, points: Array) -> tuple[Any, Array]:
         """Returns each point's (rows) interpolation weights on the sites and on the targets.
 
         Every open corner gets a tiny weight, since a point on a wall may otherwise have none on a
@@ -167,6 +171,34 @@ class Chain:
         weights = weights + 1e-9 * ((ends == OPEN) & weights.any(axis=0))
         return self._weights((sites, weights, ends))
 
+    def _slopes(self, fields: Array, sites: Array) -> Array:
+        """Returns the slopes of fields at some sites, by field, axis and site."""
+        neighbours, lengths = self.neighbours[:, sites], self.grid.links(self.sites[sites])[1]
+        there = fields[:, np.where(neighbours >= 0, neighbours, sites)]
+        lengths = np.where(neighbours >= 0, lengths, 0)
+        spans = lengths[0::2] + lengths[1::2]
+        return np.asarray((there[:, 1::2] - there[:, 0::2]) / np.where(spans > 0, spans, np.inf))
+
+    def interpolate(self, fields: Array, points: Array) -> Array:
+        """Interpolates the mean and then any committors, given as rows. Off the grid it is NaN.
+
+        Beside a wall some corners are missing, so the weights centre on another place. The slope
+        bridges the way from there, which keeps the second order at a reactive wall.
+        """
+        weights, at_once = self._weights_of(points)
+        values = fields @ weights.T + np.vstack([0 * at_once[:, 0], at_once.T])[: len(fields)]
+        entries = weights.tocoo()
+        offsets = points[:, entries.row] - self.grid.points(self.sites[entries.col])
+        for axis, period in enumerate(self.grid.system.periods):
+            if period:
+                offsets[axis] -= np.ptp(period) * np.round(offsets[axis] / np.ptp(period))
+        ways = np.array([np.bincount(entries.row, entries.data * o, len(at_once)) for o in offsets])
+        ways *= ~at_once.any(axis=1)
+        gains = (self._slopes(fields, entries.col) * ways[:, entries.row]).sum(
+            axis=1
+        ) * entries.data
+        return np.asarray(values + [np.bincount(entries.row, gain, len(at_once)) for gain in gains])
+
     @cached_property
     def generator(self) -> Generator:
         """The linear solver."""
@@ -174,7 +206,8 @@ class Chain:
         hints = self._first_anchors, self.log_mass
         if self.resets is None:
             return Generator(links, self.leak, *hints)
-        return RenewalEquation(links, self.leak, self.resets, self.entering, *hints)
+        reset_to = self._from_starts[[0]].toarray()[0]
+        return RenewalEquation(links, self.leak, self.resets, reset_to, *hints)
 
     @property
     def anchors(self) -> Array:
@@ -223,6 +256,12 @@ class Chain:
     def committor(self, target: int) -> Array:
         """Returns the probability of ending at one target, from each site."""
         return self.generator.solve(self.fluxes[[target]].toarray()[0], self.entering[None])
+
+    def committors(self) -> Array:
+        """Returns the probability of each target (rows) from each site."""
+        if self.fluxes.shape[0] == 1:
+            return np.ones((1, len(self.sites)))
+        return np.array([self.committor(target) for target in range(self.fluxes.shape[0])])
 
     def with_hidden_conduction(self) -> "Chain":
         """Returns the chain with the rates of `Rates.hidden` added, to be solved anew."""
@@ -310,7 +349,7 @@ class Chain:
     def release(self) -> None:
         """Frees the matrix and its factors. Solutions that were found already are kept."""
         _ = self.mean
-        for name in ("generator", "rates", "ends", "neighbours", "_spreading", "_hidden"):
+        for name in ("generator", "rates", "ends", "_spreading", "_hidden", "_returns"):
             self.__dict__.pop(name, None)
 
     def field(self) -> Field:
@@ -320,9 +359,5 @@ class Chain:
         values = np.where(self._target_at >= 0, 0.0, np.nan)
         in_wall = system.region_levels(self.grid.points(self.sites))[-1] < 0
         values[self.sites] = np.where(in_wall, np.nan, mean)
-
-        def at(points: Array) -> Array:
-            on_sites, at_once = self.weights_of(points)
-            return np.asarray(on_sites @ mean + 0 * at_once[:, 0])
-
-        return Field(self.grid.axes, values.reshape(self.grid.shape), at)
+        on_grid = values.reshape(self.grid.shape)
+        return Field(self.grid.axes, on_grid, lambda x: self.interpolate(mean[None], x)[0])

@@ -143,6 +143,13 @@ class GridRegion(NamedTuple):
         """Marks the nodes of another grid that lie in the region."""
         return np.asarray(self.nodes[np.ix_(*self.grid.nearest(grid.axes))])
 
+    def holds(self, points: Array) -> Array:
+        """Marks the points (columns) that lie in the region."""
+        inside = self.nodes[self.grid.nearest(list(points))]
+        for x, nodes, period in zip(points, self.grid.axes, self.grid.system.periods, strict=True):
+            inside &= bool(period) | ((x >= nodes[0]) & (x <= nodes[-1]))
+        return np.asarray(inside)
+
     def box(self) -> Array:
         """Returns the bounding box, with a row (low, high) for each axis."""
         by_axis = zip(self.grid.system.periods, self.grid.axes, self.nodes.nonzero(), strict=True)

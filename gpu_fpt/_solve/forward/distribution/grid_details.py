@@ -14,8 +14,10 @@ from gpu_fpt._solve.discretisation.generator import Chain
 from gpu_fpt._solve.forward.distribution import details
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals, Level, refined
 from gpu_fpt._solve.forward.sdirk import Solver, integrate
+from gpu_fpt._solve.pace import Pace
 
 _MOST_SITES = {1: 1e6, 2: 250_000, 3: 60_000}  # each step block factors them
+_TIME_POWER = 1.3  # a level's time grows as this power of its number of sites
 
 
 class _GridMasterEquation(details.SteadyMasterEquation):
@@ -56,11 +58,6 @@ def _implicit_solver(chain: Chain, step: float) -> Solver:
     return with_resets
 
 
-def _committors(chain: Chain) -> Array:
-    """Returns the probability of each target (rows) from each site."""
-    return np.array([chain.committor(target) for target in range(chain.fluxes.shape[0])])
-
-
 @dataclass(frozen=True)
 class GridDetails(details.Details):
     """Computes the details on grids, each given as its spacing and its chain.
@@ -70,19 +67,26 @@ class GridDetails(details.Details):
 
     finer_grids: Callable[[], Iterator[tuple[float, Chain]]]  # for the distribution
     last_grids: Callable[[], Iterator[tuple[float, Chain]]]  # the two finest that gave the mean
-    whole_grid: Callable[[], Chain]  # with no node left out
+    from_points: Callable[[Array], Array]  # the mean and then each committor, as rows
     mean: float
     std: float
     is_smooth: bool = True  # whether the grids converge at second order
 
     def _levels(self) -> Iterator[Level]:
         """Yields the curve of each grid in turn, while they are small enough to factor."""
+        pace, before = Pace(_TIME_POWER), 0
         for number, (spacing, chain) in enumerate(self.finer_grids()):
-            if len(chain.sites) > _MOST_SITES[chain.grid.system.dimension]:
+            sites, most = len(chain.sites), _MOST_SITES[chain.grid.system.dimension]
+            if sites > most:
                 return
+            after = sites * sites / before if before else np.inf
+            pace.announce([sites, after][: 1 + (after <= most)], "give solve a larger rtol")
+            pace.begin(before := sites)
             count = details.steps_per_block(self.mean, self.std, number, 1.25 if spacing else 2)
             if chain.mfpt > 0:
-                yield Level(spacing, integrate(_GridMasterEquation(chain), count))
+                curve = integrate(_GridMasterEquation(chain), count)
+                pace.end(sites)
+                yield Level(spacing, curve)
 
     def arrivals(self, tolerance: float) -> Arrivals:
         """Returns the distribution of arrivals, refined to the tolerance."""
@@ -93,13 +97,11 @@ class GridDetails(details.Details):
         spacings, means = [], []
         for spacing, chain in self.last_grids():
             with np.errstate(invalid="ignore", divide="ignore"):
-                means.append(_committors(chain) @ chain.occupation / chain.splitting())
+                means.append(chain.committors() @ chain.occupation / chain.splitting())
             spacings.append(spacing)
         if len(means) == 1:
             return np.asarray(means[0])
         return np.asarray(extrapolate(means[0], means[1], (spacings[0] / spacings[1]) ** 2))
 
     def committors(self, points: Array) -> Array:
-        chain = self.whole_grid()
-        on_sites, at_once = chain.weights_of(points)
-        return np.asarray((on_sites @ _committors(chain).T + at_once).T)
+        return self.from_points(points)[1:]
