@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from dataclasses import dataclass
-from typing import Any, ClassVar, TypeAlias
+from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 import numpy as np
 import sympy
@@ -17,8 +17,53 @@ from gpu_fpt._model.capabilities import Tool
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
-# A progress coordinate: a formula, the distance to the nearest of some targets, or None if linear.
-Form: TypeAlias = str | tuple[int, ...] | None
+# A progress coordinate: a formula, the distance to the nearest of some targets, None if linear, or
+# for an `Energy` the number of nodes in its quadrature.
+Form: TypeAlias = str | tuple[int, ...] | int | None
+ENERGY_NODES = 6
+
+
+class Energy(NamedTuple):
+    """The numbers in Σ (x - centre)[i] inverse_scales[i] matrix[i, j] b[j].
+
+    Here b is the mean drift on the straight line from the centre to x.
+    """
+
+    centre: tuple[float, ...]
+    inverse_scales: tuple[float, ...]
+    matrix: tuple[float, ...]  # by rows
+
+
+def quadrature(nodes: int) -> list[tuple[float, float]]:
+    """Returns the nodes and weights of Gauss's rule from 0 to 1."""
+    places, weights = np.polynomial.legendre.leggauss(nodes)
+    return list(
+        zip(((places + 1) / 2).round(12).tolist(), (weights / 2).round(12).tolist(), strict=True)
+    )
+
+
+def _energy_symbols(equations: Equations) -> list[tuple[Expr, ...]]:
+    sizes = equations.dimension, equations.dimension, equations.dimension**2
+    return [symbols(f"energy_{f}", size) for f, size in zip(Energy._fields, sizes, strict=True)]
+
+
+def _energy(equations: Equations, nodes: int) -> Expr:
+    """Returns the formula that `Energy` describes."""
+    (centre, inverse_scales, matrix), offsets = _energy_symbols(equations), []
+    for x, about, period in zip(equations.x, centre, equations.blueprint.periods, strict=True):
+        length = exact(period[1] - period[0]) if period else None
+        offsets.append(x - about - (length * Floor((x - about) / length + HALF) if length else 0))
+    drift = [sympy.S.Zero] * equations.dimension
+    for fraction, weight in quadrature(nodes):
+        point = [about + exact(fraction) * own for about, own in zip(centre, offsets, strict=True)]
+        there = dict(zip(equations.x, equations.wrapped(point), strict=True))
+        parts = zip(drift, equations.drift, strict=True)
+        drift = [total + exact(weight) * part.xreplace(there) for total, part in parts]
+    rows = [
+        sympy.Add(*(matrix[i * len(drift) + j] * part for j, part in enumerate(drift)))
+        for i in range(len(drift))
+    ]
+    return sympy.Add(*map(sympy.Mul, offsets, inverse_scales, rows))
 
 
 def _direction_symbols(equations: Equations, number: int) -> tuple[tuple[Expr, ...], ...]:
@@ -30,6 +75,8 @@ def _expression(equations: Equations, form: Form, number: int) -> Expr:
     x, geometry = equations.x, equations.geometry
     if isinstance(form, str):
         return equations.formula("along", form)
+    if isinstance(form, int):
+        return _energy(equations, form)
     if form is None:
         terms = []
         toward, about = _direction_symbols(equations, number)
@@ -89,24 +136,30 @@ def _period(system: System, form: Form) -> float:
 class ProgressCoordinates:
     """Defines the coordinates on which bins lie.
 
-    A linear one is the projection on a direction. Directions come as numbers at run time, so that
-    one kernel serves them all.
+    A linear one is the projection on a direction. Directions and the energy come as numbers at run
+    time, so that one kernel serves them all.
     """
 
     forms: tuple[Form, ...]
     periods: tuple[float, ...]  # 0 for none
     directions: tuple[tuple[tuple[float, ...], tuple[float, ...]], ...] = ()  # toward, and about
+    energy: Energy | None = None
 
     @classmethod
     def of(cls, system: System, forms: tuple[Form, ...]) -> "ProgressCoordinates":
         """Makes progress coordinates from their forms, and finds the period of each."""
         return cls(forms, tuple(_period(system, form) for form in forms))
 
+    @classmethod
+    def of_energy(cls, energy: Energy) -> "ProgressCoordinates":
+        """Makes the energy the only progress coordinate."""
+        return cls((ENERGY_NODES,), (0.0,), energy=energy)
+
     def with_direction(self, toward: Array, about: Array) -> "ProgressCoordinates":
         """Returns these coordinates and one more: the distance from `about` along `toward`."""
         direction = tuple(toward.tolist()), tuple(about.tolist())
         forms, periods = (*self.forms, None), (*self.periods, 0.0)
-        return ProgressCoordinates(forms, periods, (*self.directions, direction))
+        return ProgressCoordinates(forms, periods, (*self.directions, direction), self.energy)
 
     def __len__(self) -> int:
         return len(self.forms)
@@ -122,6 +175,9 @@ class ProgressCoordinates:
         for number, vectors in enumerate(self.directions, len(self) - len(self.directions)):
             toward, about = _direction_symbols(system.equations, number)
             values.update(zip((*toward, *about), (*vectors[0], *vectors[1]), strict=True))
+        if self.energy:
+            for names, numbers in zip(_energy_symbols(system.equations), self.energy, strict=True):
+                values.update(zip(names, numbers, strict=True))
         return values
 
     def _evaluate(self, system: System, build: Any, x: Array) -> Array:

@@ -28,10 +28,19 @@ class BinLayout:
         """Returns the Markov model of the pilot run's last stage."""
         return MarkovModel(self.bins, self.sums)
 
+    def model_of(self, sums: Array) -> MarkovModel:
+        """Returns the Markov model of some flattened sums from these bins."""
+        return MarkovModel(self.bins, sums.reshape(self.sums.shape), self.model.anchors)
+
     @cached_property
     def bin_table(self) -> BinTable:
         """Returns the bins in the form that the back ends take."""
         return self.bins.table(self.counts, self.starts)
+
+    @property
+    def iteration_time(self) -> float:
+        """Returns how long an iteration of the pilot run lasts for the bulk of the weight."""
+        return self.model.steps_per_iteration * self.dt
 
     @cached_property
     def steps(self) -> float:

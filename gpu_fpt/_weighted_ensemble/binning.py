@@ -14,6 +14,7 @@ import numpy as np
 
 from gpu_fpt._backends.iterations import LOST, OFF_GRID, STEP_COUNT, BinTable, ReplicaBatch
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants import weighted_ensemble as constants
 from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._errors import NoAnswerError
@@ -29,7 +30,7 @@ from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
 from gpu_fpt._weighted_ensemble.bins import MOST_NODES, BinGrid, Bins, Spacing, Walkers, populate
 from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import not_finite
 from gpu_fpt._weighted_ensemble.coordinates.string_method import MinimumEnergyPath
-from gpu_fpt._weighted_ensemble.executor import IterationExecutor
+from gpu_fpt._weighted_ensemble.executor import OVERHEAD, IterationExecutor
 from gpu_fpt._weighted_ensemble.markov_model import MarkovModel
 
 _PILOT = 0  # tells its random streams from those of the replicas
@@ -38,6 +39,9 @@ _FEWEST_WALKERS = 1200  # in a replica
 _FEWEST_PER_BIN = {1: 24, 2: 12, 3: 8, 4: 5}  # walkers, by the number of progress coordinates
 _FIRST_NODES = {1: 60, 2: 30, 3: 12, 4: 8}  # across the problem, likewise
 _FEWEST_STAGES = 5
+# The least work after the pilot run, in iterations of one replica at its step. It is forecast from
+# stages that have run for this many seconds in all, since the first ones are poorly tuned.
+_LEAST_LATER_ITERATIONS, _SECONDS_BEFORE_FORECAST = 4000, 2.0
 _LONGEST_DESCENT = 2000  # iterations from a start to the important bins
 _MOST_TRAPPED_STAGES = 16  # in a row, in which some walkers find no way out of their bins
 _LARGEST_MEAN = 1e250  # steps
@@ -245,6 +249,9 @@ class _PilotRun:
             self.start_weights = (sources / np.bincount(source_of))[source_of]
             dt = self.dt
             self._tune(model, kept)
+            if self.executor.seconds > _SECONDS_BEFORE_FORECAST:
+                cost = table.slots * (self.segment_steps + OVERHEAD)
+                self.executor.forecast(_LEAST_LATER_ITERATIONS * cost)
             is_closed = self._is_closed(model)
             settled = settled + is_closed if self.dt == dt and model.arrives else 0
         return self._finish(model, walkers, sources) or self.explore(say)
@@ -288,6 +295,7 @@ def _visits_before(model: MarkovModel, is_core: Array) -> Array:
     (origins, ends, chances), count = model.links, len(is_core)
     here, visits = model.bins.entering, np.zeros(count)
     for _ in range(_LONGEST_DESCENT):
+        check_time()
         if (here := np.where(is_core, 0, here)).sum() < 1e-3:
             break
         visits += here

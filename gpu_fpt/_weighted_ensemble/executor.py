@@ -3,7 +3,6 @@
 import contextlib
 import dataclasses
 import queue
-import time
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -12,6 +11,7 @@ import numpy as np
 from gpu_fpt._backends import iterations
 from gpu_fpt._backends.iterations import BinTable, Iterations, Pace, ReplicaBatch
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import forecast, now
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.execution.pools import Pool
 from gpu_fpt._ensemble.execution.runner import CHUNK_SECONDS
@@ -67,6 +67,11 @@ class IterationExecutor:
         """Returns the steps run in a second, with each segment's overhead counted as steps."""
         return (self.steps + OVERHEAD * self.segments + 1e4) / (self.seconds + 1e-3)
 
+    def forecast(self, steps: float) -> None:
+        """Gives notice if this many more steps will make the call a long one."""
+        cost = f"about {steps:.0e} more steps of a weighted ensemble"
+        forecast(steps / self.rate, cost, "raise rtol, or use more cores or a GPU")
+
     def piece(self, steps_per_iteration: float) -> int:
         """Returns how many iterations to run at a time. The answer does not depend on it."""
         return max(int(CHUNK_SECONDS * self.rate / steps_per_iteration), 1)
@@ -84,7 +89,7 @@ class IterationExecutor:
 
         Each batch goes to the worker of its number, so that it can stay on one device.
         """
-        pool, began = self.pool(dt), time.perf_counter()
+        pool, began = self.pool(dt), now()
         done: queue.SimpleQueue[Any] = queue.SimpleQueue()
         try:
             futures = [
@@ -102,7 +107,7 @@ class IterationExecutor:
             after: list[ReplicaBatch] = [future.result()[0] for future in futures]
         finally:
             pool.close()
-        self.seconds += time.perf_counter() - began
+        self.seconds += now() - began
         columns = [iterations.STEP_COUNT, iterations.SEGMENT_COUNT]
         for old, new in zip(batches, after, strict=True):
             steps, segments = (new.sums[..., columns] - old.sums[..., columns]).T

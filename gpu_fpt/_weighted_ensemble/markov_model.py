@@ -160,6 +160,11 @@ class MarkovModel:
         squares[-1] += (self.visits * self.durations / self.mean) ** 2
         return np.asarray(np.sqrt(squares).T)
 
+    @property
+    def least_sigmas(self) -> Array:
+        """Returns the relative standard errors that the results would have if bins hid nothing."""
+        return np.asarray(np.sqrt((self.noise.T**2 / (self.segments + 1)).sum(axis=1)))
+
     def influence(self, part: Array) -> Array:
         """Returns how far a part of the sums moved the logs of the results.
 

@@ -21,6 +21,8 @@ def _labels(system: System, coordinates: ProgressCoordinates) -> list[str]:
     for form in coordinates.forms:
         if isinstance(form, tuple):
             labels.append("distance to " + ", ".join(system.target_names[t] for t in form))
+        elif isinstance(form, int):
+            labels.append("energy")
         else:
             labels.append(form or as_formula(system, np.array(next(directions)[0])))
     return [label if len(label) < 40 else label[:37] + "..." for label in labels]

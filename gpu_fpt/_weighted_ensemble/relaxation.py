@@ -12,8 +12,9 @@ import numpy as np
 
 from gpu_fpt._backends.iterations import ReplicaBatch
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._landscape.scales import survey
-from gpu_fpt._landscape.stiffness import moves
+from gpu_fpt._landscape.stiffness import moves, sizes_of
 from gpu_fpt._landscape.symmetry import is_rigid, shapes
 from gpu_fpt._system.system import System
 from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
@@ -29,10 +30,15 @@ class Slowest(NamedTuple):
 
     time: float
     direction: Array | None  # None for a change of shape
+    is_within_bins: bool = True  # or else it is the weights of the bins that are slow
 
 
 def slowest(
-    system: System, bin_layout: BinLayout, batch: ReplicaBatch, random: np.random.Generator
+    system: System,
+    bin_layout: BinLayout,
+    batch: ReplicaBatch,
+    follows_energy: bool,
+    random: np.random.Generator,
 ) -> Slowest:
     """Estimates the slowest relaxation from how the walkers are spread within their bins."""
     table = bin_layout.bin_table
@@ -47,7 +53,7 @@ def slowest(
 
     if is_rigid(system):
         return _slowest_shape_change(system, x, bins, weights, random)
-    return _slowest_direction(system, x, bins, weights, bin_layout.dt, random)
+    return _slowest_direction(system, x, bins, weights, bin_layout.dt, follows_energy, random)
 
 
 def _deviations(values: Array, bins: Array) -> Array:
@@ -77,29 +83,45 @@ def _slowest_shape_change(
 
 
 def _effective_diffusion(
-    system: System, points: Array, basis: Array, dt: float, random: np.random.Generator
+    system: System,
+    points: Array,
+    basis: Array,
+    dt: float,
+    follows_energy: bool,
+    random: np.random.Generator,
 ) -> Array:
     """Returns the diffusion matrix in `basis`, from how fast pairs of walkers separate.
 
-    With degenerate noise, this finds the diffusion that a coordinate gets through the drift.
+    With degenerate noise, this finds the diffusion that a coordinate gets through the drift. Where
+    the bins follow the energy, the drift itself mixes each orbit, so a walker's whole move counts.
     """
-    x = np.repeat(points, 2 * max(_PAIRS, 4 * basis.shape[1] // points.shape[1]), axis=1)
+    x = first = np.repeat(points, 2 * max(_PAIRS, 4 * basis.shape[1] // points.shape[1]), axis=1)
     for _ in range(_PAIR_STEPS):
+        check_time()
         x = x + moves(system, x, dt / 2, random)
-    apart = basis.T @ (x[:, ::2] - x[:, 1::2])
+    apart = basis.T @ (x - first if follows_energy else x[:, ::2] - x[:, 1::2])
     diffusion = apart @ apart.T / apart.shape[1] / (2 * _PAIR_STEPS * dt)
     return np.asarray(diffusion + np.diag(1e-9 * diffusion.diagonal() + 1e-200))
 
 
 def _slowest_direction(
-    system: System, x: Array, bins: Array, weights: Array, dt: float, random: np.random.Generator
+    system: System,
+    x: Array,
+    bins: Array,
+    weights: Array,
+    dt: float,
+    follows_energy: bool,
+    random: np.random.Generator,
 ) -> Slowest:
     """Returns the direction with the largest variance within the bins, relative to its D."""
     from scipy.linalg import eigh
 
     count = min(max(_NUMBERS // system.dimension**2, 4), 48)
     points = x[random.choice(len(x), count, p=weights)].T
-    basis = influential(system, points, 1e-5 * survey(system).length)
+    scales = np.full(system.dimension, survey(system).length)
+    if not system.has_landscape:  # its axes may have different units, as a place and a speed do
+        scales = sizes_of(x.T, survey(system).length)
+    basis = influential(system, points, scales) / scales[:, None]
     one_of_each = np.zeros(bins.max() + 1, int)
     one_of_each[bins] = np.arange(len(bins))
     apart = x - x[one_of_each[bins]]
@@ -110,6 +132,6 @@ def _slowest_direction(
     if system.has_landscape and not system.equations.is_correlated:
         diffusion = (basis.T * system.diffusivity(points).mean(axis=1)) @ basis
     else:
-        diffusion = _effective_diffusion(system, points, basis, dt, random)
+        diffusion = _effective_diffusion(system, points, basis, dt, follows_energy, random)
     times, directions = eigh((apart.T * weights) @ apart, diffusion)
     return Slowest(float(times[-1]), basis @ directions[:, -1])

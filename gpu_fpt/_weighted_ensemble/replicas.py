@@ -9,8 +9,9 @@ import numpy as np
 
 from gpu_fpt._backends.iterations import WEIGHTED_TIME, ReplicaBatch
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants import weighted_ensemble as constants
-from gpu_fpt._weighted_ensemble import tuning
+from gpu_fpt._weighted_ensemble import steady_state, tuning
 from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
 from gpu_fpt._weighted_ensemble.binning import check_sums
 from gpu_fpt._weighted_ensemble.bins import populate
@@ -32,7 +33,8 @@ class Measure(NamedTuple):
 
     values: Array
     sigmas: Array  # their standard errors
-    drifts: Array  # from the earlier iterations to the later, beyond what noise explains
+    drifts: Array  # what the warm-up has left, beyond what noise explains
+    is_steady: bool  # False if that is so clear that the mean may have far to go
     model: MarkovModel
     excess: float  # the mean's variance, over what it would be if the bins hid nothing
 
@@ -75,6 +77,11 @@ class Replicas:
         return max(self.bin_layout.steps * (self.bin_layout.dt / self.dt) ** 0.9, 2)
 
     @property
+    def iteration_time(self) -> float:
+        """Returns how long an iteration lasts for the bulk of the weight."""
+        return min(self.bin_layout.iteration_time, tuning.LONGEST_ITERATION * self.dt)
+
+    @property
     def cost(self) -> float:
         """Returns the cost of an iteration of all the replicas, in steps."""
         return self.count * self.bin_layout.bin_table.slots * (self._segment_steps + OVERHEAD)
@@ -84,6 +91,7 @@ class Replicas:
         """Draws `count` replicas from the pilot run's walkers, to run at its time step."""
         keys, random = executor.keys(count, _REPLICAS), executor.random(_REPLICAS)
         batch = populate(layout.bin_table, layout.walkers, layout.source_weights, keys, random)
+        batch = dataclasses.replace(batch, weights=steady_state.tilted(layout, batch.weights))
         return cls(layout, 0, layout.dt, [batch])
 
     def branch(self, executor: IterationExecutor, finer: int) -> "Replicas":
@@ -115,19 +123,14 @@ class Replicas:
         That saves waiting for weight to flow, as between two wells. Only the ratio to the stage's
         mean weight is used, so that fluctuations are left alone.
         """
-        model, counts = self._model(sums), self.bin_layout.counts
-        if not model.arrives or model.unsampled_time > 0.01:
+        model, counts = self.bin_layout.model_of(sums), self.bin_layout.counts
+        if not model.arrives or model.unsampled_time > constants.MOST_UNSAMPLED_TIME_IN_PART:
             return weights
         held, weights = model.weights + weights * counts, weights.copy()
         known = (held > 0) & (model.visits > 0) & ~model.is_unsampled
         steady = model.visits[known] / model.visits[known].sum()
         weights[known] *= steady / held[known] * held[known].sum()
         return np.asarray(weights / (weights @ counts))
-
-    def _model(self, sums: Array) -> MarkovModel:
-        """Returns the Markov model of some flattened sums."""
-        layout = self.bin_layout
-        return MarkovModel(layout.bins, sums.reshape(layout.sums.shape), layout.model.anchors)
 
     def finish_stage(self, executor: IterationExecutor) -> None:
         """Runs the rest of the planned stage. Raises `Diverged` if a walker diverges."""
@@ -151,7 +154,7 @@ class Replicas:
         sums, length = np.concatenate([b.sums for b in self.batches]), self.due - self.begun
         mean_steps = sums[..., WEIGHTED_TIME].sum() / sums[..., :WEIGHTED_TIME].sum()
         latest = Stage(length, sparse.csr_array(sums.reshape(len(sums), -1)))
-        stages = [*self.stages, latest] if self.is_warm else [latest]
+        stages = [*(self.stages if self.is_warm else self.stages[-1:]), latest]
         total = sum(stage.iterations for stage in stages)
         while len(stages) > 2 and stages[0].iterations < constants.WARM_UP_FRACTION * total:
             total -= stages.pop(0).iterations
@@ -162,20 +165,26 @@ class Replicas:
         """Discards the stages so far. Later ones count toward the measurement."""
         vars(self).update(is_warm=True, stages=[])
 
+    def warm_up_again(self, iterations: int) -> None:
+        """Discards the stages so far, and plans one more that will not count."""
+        due = self.begun + iterations
+        vars(self).update(is_warm=False, stages=[], due=due, _measure=None)
+
     def measure(self) -> Measure | None:
         """Returns the values from all the replicas' sums, with jackknife errors over replicas.
 
         Returns None while the stages are too short for an error to be stated.
         """
-        if self._measure or len(self.stages) < 2:
+        if self._measure or not self.is_warm or len(self.stages) < 2:
             return self._measure
         shape = self.bin_layout.sums.shape
         sums = sum((stage.sums for stage in self.stages[1:]), self.stages[0].sums)
-        model = self._model(sums.sum(axis=0))
+        model = self.bin_layout.model_of(sums.sum(axis=0))
         if not model.arrives or model.unsampled_time > constants.MOST_UNSAMPLED_TIME:
             return None
         influences, heaviest = [], np.zeros(shape[0])
         for replica in range(self.count):
+            check_time()
             own = sums[[replica]].toarray().reshape(shape)
             influences.append(model.influence(own))
             heaviest = np.maximum(heaviest, own[:, :WEIGHTED_TIME].sum(axis=1))
@@ -183,16 +192,20 @@ class Replicas:
         if dominance > constants.MOST_WEIGHT_IN_A_REPLICA:
             return None
         # Chance must not take the error below what the Markov model alone implies.
-        least = np.sqrt((model.noise.T**2 / (model.segments + 1)).sum(axis=1))
+        least = model.least_sigmas
         sigmas = np.maximum(np.std(influences, axis=0) * math.sqrt(self.count - 1), least)
 
         marks = np.cumsum([stage.iterations for stage in self.stages[:-1]]) / self.iterations
         split = int(np.abs(marks - constants.EARLY_FRACTION).argmin())
         early = np.sum([stage.sums.sum(axis=0) for stage in self.stages[: split + 1]], axis=0)
         fraction, shift = marks[split], np.abs(model.influence(early.reshape(shape)))
-        by_chance = constants.DRIFT_SIGMAS * sigmas * math.sqrt(fraction / (1 - fraction))
-        drifts = np.maximum(shift - by_chance, 0) / fraction
+        shift_sigmas = sigmas * math.sqrt(fraction / (1 - fraction))
+        drifts = np.maximum(shift - constants.DRIFT_SIGMAS * shift_sigmas, 0) / fraction
+        halves, clear = steady_state.halves(self.bin_layout, sums), constants.UNSTEADY_SIGMAS
+        drifts[-1] = max(drifts[-1], halves.gap_beyond(constants.DRIFT_SIGMAS))
+        is_steady = bool(shift[-1] <= clear * shift_sigmas[-1]) and not halves.gap_beyond(clear)
         with np.errstate(divide="ignore"):
             values = np.log([*model.splitting[:-2], model.mean])
-        self._measure = Measure(values, sigmas, drifts, model, (sigmas[-1] / least[-1]) ** 2)
+        excess = (sigmas[-1] / least[-1]) ** 2
+        self._measure = Measure(values, sigmas, drifts, is_steady, model, excess)
         return self._measure

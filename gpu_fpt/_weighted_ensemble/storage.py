@@ -13,7 +13,7 @@ import numpy as np
 
 from gpu_fpt._backends.iterations import ReplicaBatch
 from gpu_fpt._checks import Array
-from gpu_fpt._methods.in_bins import ProgressCoordinates
+from gpu_fpt._methods.in_bins import Energy, ProgressCoordinates
 from gpu_fpt._system.system import System
 from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
 from gpu_fpt._weighted_ensemble.bins import BinGrid, Bins, Walkers
@@ -30,7 +30,9 @@ def as_arrays(
     coordinates: ProgressCoordinates, layout: BinLayout, levels: Sequence[Replicas]
 ) -> dict[str, Array]:
     """Returns the arrays to store, by name. `from_arrays` is its inverse."""
-    bins, described = layout.bins, [coordinates.forms, coordinates.periods, coordinates.directions]
+    bins = layout.bins
+    described: list[object] = [coordinates.forms, coordinates.periods, coordinates.directions]
+    described += [coordinates.energy] if coordinates.energy else []
     arrays = {"axes": np.array(json.dumps(described)), "rungs": np.array(len(levels))}
     arrays |= {f"nodes{axis}": nodes for axis, nodes in enumerate(bins.grid.nodes)}
     arrays |= {"keys": bins.keys, "start_keys": bins.start_keys, "dt": np.array(layout.dt)}
@@ -82,11 +84,12 @@ def from_arrays(
     system: System, arrays: Mapping[str, Array]
 ) -> tuple[ProgressCoordinates, BinLayout, list[Replicas]]:
     """Reads the progress coordinates, the bin layout and the refinement levels."""
-    forms, periods, directions = json.loads(str(arrays["axes"]))
+    forms, periods, directions, *energy = json.loads(str(arrays["axes"]))
     coordinates = ProgressCoordinates(
         tuple(tuple(form) if isinstance(form, list) else form for form in forms),
         tuple(periods),
         tuple((tuple(toward), tuple(about)) for toward, about in directions),
+        Energy(*map(tuple, energy[0])) if energy else None,
     )
     grid = BinGrid([arrays[f"nodes{axis}"] for axis in range(len(forms))], coordinates.periods)
     targets, dt = len(system.target_names), float(arrays["dt"])

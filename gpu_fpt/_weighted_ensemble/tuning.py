@@ -24,6 +24,7 @@ _FIRST_CLIMB = 2.5  # before any is measured; segments over steeper steps are to
 _SOFT, _STABLE = 0.17, 0.45
 LONGEST_ITERATION = 4096  # steps
 _FEWEST_WALKERS, _WALKERS_PER_BIN = 2000, 8
+_LONG_SEGMENT = 40  # steps; with longer ones, fewer walkers keep the shortest run affordable
 _EVEN_FRACTION = 0.2  # of the walkers, in case the Markov model misjudges which bins matter
 
 
@@ -156,5 +157,7 @@ def allocation(model: MarkovModel, trust: float, chosen: Array | slice = slice(N
     visits = model.weighted_visits[chosen]
     common = np.minimum(visits, 1) ** 0.25 + 1e-3
     fractions = (1 - _EVEN_FRACTION) * need / need.sum() + _EVEN_FRACTION * common / common.sum()
-    walkers = max(_FEWEST_WALKERS, _WALKERS_PER_BIN * int((visits > 0.01).sum()))
+    steps = float(fractions @ model.steps[chosen])
+    fewest = _FEWEST_WALKERS * min(max(_LONG_SEGMENT / steps, 0.25), 1)
+    walkers = max(fewest, _WALKERS_PER_BIN * int((visits > 0.01).sum()))
     return np.asarray(np.ceil(fractions * walkers).astype(int).clip(2))

@@ -22,7 +22,7 @@ from gpu_fpt._estimate.budget import STEP_BUDGETS
 from gpu_fpt._weighted_ensemble import executor
 
 DATA = Path(__file__).parents[1] / "data"
-WEIGHTED = {"rtol": 0.12, "seed": 1, "rare": True}
+WEIGHTED = {"rtol": 0.05, "seed": 1, "rare": True}
 PLAIN = {"rtol": 0.01, "seed": 1}
 
 

@@ -12,6 +12,7 @@ from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._error_constants.estimate import ROUNDING_BIAS, UNREACHED_TARGET_BOUND, Z95
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.budget import DAY
+from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.outcome import Measurement
 from gpu_fpt._estimate.refinement.bias import Bound, Sampled, Trend
 from gpu_fpt._estimate.refinement.sequence import COST_RATIO, langevin_order
@@ -27,6 +28,7 @@ from gpu_fpt._weighted_ensemble.replicas import Measure, Replicas
 
 _LEAST_GROWTH, _MOST_GROWTH = 1.3, 5.0  # of a level's iterations, in one stage
 _SHORTEST_STAGE = 24  # iterations
+_ERROR_SIGMAS = 3  # about the whole error, over the finest level's standard error
 _MEAN = -1  # the column of a `Measure` that holds it; the others are the targets
 
 
@@ -49,6 +51,14 @@ class WeightedSampler:
     def steps_spent(self) -> float:
         """Returns the steps that the current levels have taken."""
         return sum(level.done * level.cost for level in self.ensemble.levels)
+
+    def forecast(self, goal: Tolerance) -> None:
+        """Guesses the whole run's cost during the first warm-up, from the pilot run's noise."""
+        layout, first = self.ensemble.bin_layout, self.ensemble.levels[0]
+        variance = (layout.model.noise[:, -1] ** 2 / layout.counts).sum() / first.count
+        measured = max(variance * (_ERROR_SIGMAS / goal.relative) ** 2, 2 * _SHORTEST_STAGE)
+        three_levels = (1 / COST_RATIO + 1 + COST_RATIO) * (first.due / 2 + measured)
+        self.ensemble.executor.forecast((first.due - first.done + three_levels) * first.cost)
 
     def sample(self) -> tuple[int, Method] | None:
         """Runs one stage of the first warm-up. After that, it brings three levels to a measure."""
@@ -142,20 +152,24 @@ class WeightedSampler:
         return values / values.sum(), np.where(values == 0, unreached, np.minimum(errors, 1))
 
     def measurement(self) -> Measurement:
-        """Returns what three levels say. Until then it gives the pilot's mean, with no bound."""
+        """Returns what three levels say. Until then it gives a rough mean, with no bound."""
         ensemble = self.ensemble
         executor, layout, levels = ensemble.executor, ensemble.bin_layout, ensemble.levels
         system, walkers = self.runner.system, levels[-1].count * layout.bin_table.slots
-        names, runs = system.target_names, []
+        names, runs, is_bias_falling = system.target_names, [], None
         if len(measures := self._measures()) == 3:
             mean = _from_logarithms(self._log_mean())
             splitting, errors = self._splitting(mean)
+            is_bias_falling = self._trend(_MEAN, self._ratio).is_falling
+            if ensemble.is_drifting:
+                mean, errors = mean._replace(bias=math.inf), np.ones(len(names))
             for level, measure in zip(levels, measures, strict=True):
                 own = measure.model.mean * level.dt
                 runs.append((Langevin(level.dt), walkers, own, own * float(measure.sigmas[_MEAN])))
         else:
-            mean = Bound(pilot := layout.model.mean * layout.dt, pilot, math.inf)
-            splitting, errors = layout.model.splitting[:-2], np.ones(len(names))
+            model, dt = ensemble.rough_model()
+            mean = Bound(model.mean * dt, model.mean * dt, math.inf)
+            splitting, errors = model.splitting[:-2], np.ones(len(names))
         precisions = executor.precisions or {executor.pool(layout.dt).ready.precision}
         return Measurement(
             mean,
@@ -167,6 +181,7 @@ class WeightedSampler:
             splitting_error=dict(zip(names, (errors * (len(names) > 1)).tolist(), strict=True)),
             backend=executor.hardware.backend,
             precision="+".join(sorted(precisions)),
+            is_bias_falling=is_bias_falling,
             picture=BinPicture.of(system, executor.coordinates, levels[-1]),
         )
 
@@ -177,15 +192,22 @@ class WeightedSampler:
 
     def lasting_bias(self, goal: Tolerance) -> float:
         """Returns the error that more iterations would leave, over the error that is allowed."""
+        if self.ensemble.is_drifting:  # the levels differ in age, which would pass for a bias
+            return 0.0
         return self._trend(_MEAN, self._ratio).lasting_and_shrinking()[0] / self._allowed(goal)
 
     def plan_finer_level(self) -> None:
         """Replaces the coarsest level by a finer one, which starts from the finest's walkers."""
         ensemble = self.ensemble
-        ensemble.levels = [*ensemble.levels[1:], ensemble.levels[-1].branch(ensemble.executor, 1)]
+        finest = ensemble.levels[-1]
+        ensemble.executor.forecast(COST_RATIO * finest.done * finest.cost)
+        ensemble.levels = [*ensemble.levels[1:], finest.branch(ensemble.executor, 1)]
 
     def plan_more_walkers(self, goal: Tolerance) -> None:
         """Plans more iterations of the same replicas."""
+        if self.ensemble.is_drifting:
+            log.info("the mean is still drifting, so the warm-up goes on")
+            return self.ensemble.warm_up_again()
         levels = self.ensemble.levels
         have, costs = np.array([[level.iterations, level.cost] for level in levels]).T
         wanted = self._iterations_for(goal, have, costs)
@@ -193,6 +215,7 @@ class WeightedSampler:
         is_growing = (growth > 1.05) | (growth == growth.max())
         more = have * (np.where(is_growing, np.maximum(growth, _LEAST_GROWTH), 1) - 1)
         more *= min(self._affordable_steps(wanted, costs) / (more @ costs), 1)
+        self.ensemble.executor.forecast(float((wanted - have) @ costs))
         for level, iterations in zip(levels, more, strict=True):
             if iterations:
                 rebalances = iterations > level.iterations / 2 and level is not levels[0]

@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants import estimate as constants
 from gpu_fpt._error_constants.estimate import STEP_SLACK
 from gpu_fpt._estimate.requirements.records import Requirement, Resolution, walkers_for_noise
@@ -98,6 +99,7 @@ def _step_by_importance(
     # A step that lands on a steep feature is thrown far, so all within a step of it counts.
     stride = math.sqrt(2 * dt * survey(system).diffusion_range[1])
     for limit in np.unique(2 ** np.ceil(np.log2(steps[steps < dt / STEP_SLACK] + 1e-300))):
+        check_time()
         own = coarse.partition[steps <= limit]
         if coarse.importance[own.boxes.cover(grid.axes, stride / 2)].sum() > rtol / 10:
             weights = coarse.importance[grid.nearest(list(own.boxes.centres))]

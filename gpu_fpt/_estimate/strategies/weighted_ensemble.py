@@ -22,6 +22,7 @@ from gpu_fpt._estimate.requirements.from_landscape import heavy_wells
 from gpu_fpt._estimate.requirements.records import SHORTEST_WEIGHTED_STEP
 from gpu_fpt._estimate.strategies.base import Context, Strategy
 from gpu_fpt._landscape.minima import on_a_target
+from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.in_bins import ProgressCoordinates
 from gpu_fpt._methods.langevin import LANGEVIN
 from gpu_fpt._progress import stages
@@ -32,6 +33,7 @@ from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import (
     MOST_FORMULAS,
     choose_coordinates,
 )
+from gpu_fpt._weighted_ensemble.coordinates.slow_energy import find_slow_energy
 from gpu_fpt._weighted_ensemble.coordinates.string_method import MinimumEnergyPath, find_paths
 from gpu_fpt._weighted_ensemble.equilibration import WeightedEnsemble
 from gpu_fpt._weighted_ensemble.executor import IterationExecutor
@@ -82,6 +84,10 @@ class _WeightedRun:
 
     def _should_stop(self, found: Measurement | None) -> bool:
         """Stops at the step budget if there is a diagnostic, or else for another coordinate."""
+        if self.sampler.ensemble.is_drifting:
+            if is_spent := self.sampler.steps_spent > self.runner.step_budget():
+                self.diagnostic = self.diagnostic or self._slow_relaxation()
+            return is_spent
         if self.diagnostic:
             return self.sampler.steps_spent > self.runner.step_budget()
         assert found
@@ -95,10 +101,12 @@ class _WeightedRun:
 
     def _slow_relaxation(self) -> Diagnostic | None:
         """Returns the diagnostic of a warm-up that is taking long, if this one is."""
-        ensemble = self.sampler.ensemble
-        if (mode := ensemble.slow_mode) is None:
+        ensemble, is_stored = self.sampler.ensemble, bool(self.runner.checkpoint.held)
+        mode, forms = ensemble.slow_mode, ensemble.executor.coordinates.forms
+        if ensemble.is_drifting or (mode and not mode.is_within_bins):
+            return diagnostics.no_steady_state(is_stored)
+        if mode is None:
             return None
-        forms, is_stored = ensemble.executor.coordinates.forms, bool(self.runner.checkpoint.held)
         has_room = None not in forms and len(self.context.along) < MOST_FORMULAS
         return diagnostics.slow_relaxation(self.system, mode.direction, has_room, is_stored)
 
@@ -107,6 +115,7 @@ class _WeightedRun:
         self._report_measurement(self.sampler.measurement())
         while not (ensemble := self.sampler.ensemble).is_equilibrated:
             self._say(f"warming up, {ensemble.levels[0].due} iterations")
+            self.sampler.forecast(self.context.tolerance)
             if not sample_or_drop(self.sampler):
                 continue
             if not ensemble.continue_warm_up(self.runner.step_budget(), not self.diagnostic):
@@ -119,10 +128,17 @@ class _WeightedRun:
     def _start(self) -> None:
         """Lays out the first bins.
 
-        Up to three dimensions it tries the problem's own coordinates, which hide nothing. A wide
-        basin can need too many bins on them, and then it takes the distance to each target.
+        At low friction it takes the energy. Otherwise, up to three dimensions, it tries the
+        problem's own coordinates, which hide nothing. A wide basin can need too many bins on them,
+        and then it takes the distance to each target.
         """
-        system, along = self.system, self.context.along
+        system, along, visited = self.system, self.context.along, self.context.requirements.visited
+        points = survey(system).visited if visited is None else visited
+        if not along and (energy := find_slow_energy(system, points)):
+            log.info("the drift nearly conserves an energy, so the bins follow that")
+            with contextlib.suppress(Unreachable):
+                coordinates = ProgressCoordinates.of_energy(energy)
+                return self._lay_out(coordinates, self._find_paths(3), _LATER_PILOT_STAGES)
         if system.dimension <= 3 and not along:
             own = ProgressCoordinates.of(system, system.names)
             with contextlib.suppress(*[TooManyBins] * (system.dimension > 1)):

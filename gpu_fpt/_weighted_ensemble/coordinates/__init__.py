@@ -1,4 +1,5 @@
 """Chooses the progress coordinates along which the weighted ensemble is binned.
 
-They come from minimum-energy paths to the targets, unless the user gives them.
+They come from minimum-energy paths to the targets, unless the user gives them. At low friction the
+energy takes their place.
 """

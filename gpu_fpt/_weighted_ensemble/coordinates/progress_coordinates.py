@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import HIDDEN_DEPTH, LOST_DEPTH
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.clocks import is_timed
@@ -95,6 +96,7 @@ def _folded(system: System, coordinates: ProgressCoordinates, path: MinimumEnerg
     """
     from scipy.spatial.distance import cdist
 
+    check_time()
     x, tops = path.points, np.maximum.accumulate(path.heights)
     places = coordinates.places(system, x)
     moves = np.abs(coordinates.difference(places[:, 1:], places[:, :-1]))

@@ -12,6 +12,7 @@ import numpy as np
 from numpy.linalg import norm
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import NEGLIGIBLE_PATH_HEIGHT, RIVAL_PATH_HEIGHT
 from gpu_fpt._landscape.minima import find_initial_minimum
 from gpu_fpt._landscape.scales import heights, survey
@@ -158,6 +159,7 @@ def _first_strings(system: System, wells: Sequence[Array], tries: int) -> tuple[
 
 def _as_path(system: System, images: Array, goal: int) -> MinimumEnergyPath:
     """Measures the energy along one string, up to its goal, and finds what blocks it."""
+    check_time()
     points = _reparametrised(images[:, None], (_IMAGES - 1) * _FINE + 1)[:, 0]
     ends = cut(system, points[:, :-1], np.diff(points)).end
     met = np.flatnonzero(ends != OPEN)

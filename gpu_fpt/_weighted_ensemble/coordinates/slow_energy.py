@@ -1,0 +1,107 @@
+"""Finds the energy of a weakly damped system from its drift, for use as a progress coordinate.
+
+At low friction walkers circle many times while their energy changes by a kT. Bins along the
+problem's own coordinates then mix up neighbouring orbits, and their Markov model climbs far too
+easily. If the drift b is close to A ∇H for some constant matrix A, then H is the line integral of
+A⁻¹ b from a centre. So the matrix is fitted that makes such an integral change most slowly.
+"""
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
+from gpu_fpt._error_constants.weighted_ensemble import SLOW_ENERGY_RATE
+from gpu_fpt._landscape.oscillation import jacobians
+from gpu_fpt._methods.in_bins import ENERGY_NODES, Energy, quadrature
+from gpu_fpt._system.system import System
+from gpu_fpt._weighted_ensemble.coordinates.relevant_directions import influential
+
+_MOST_DIMENSIONS = 12
+_SEEDS, _NEWTON_STEPS = 256, 60
+_FARTHEST_SEED = 60.0  # in standard deviations of the walkers
+
+
+def _offsets(system: System, x: Array, centre: Array) -> Array:
+    """Returns the columns of `x` minus `centre`, the short way around on a periodic axis."""
+    offsets = x - centre[:, None]
+    for axis, period in enumerate(system.periods):
+        if period:
+            offsets[axis] -= np.ptp(period) * np.round(offsets[axis] / np.ptp(period))
+    return np.asarray(offsets)
+
+
+def _whitening(values: Array) -> Array:
+    """Returns, as columns, combinations of the rows that have unit variance and no correlation."""
+    sizes = values.std(axis=1) + 1e-300
+    centred = (values - values.mean(axis=1, keepdims=True)) / sizes[:, None]
+    variances, modes = np.linalg.eigh(centred @ centred.T / values.shape[1])
+    kept = variances > 1e-9
+    return np.asarray(modes[:, kept] / np.sqrt(variances[kept]) / sizes[:, None])
+
+
+def _line_integrals(system: System, centre: Array, offsets: Array, basis: Array) -> Array:
+    """Returns each component of the offsets times each of the mean drift on the way to them."""
+    drift = sum(
+        weight * system.drift(centre[:, None] + fraction * offsets)
+        for fraction, weight in quadrature(ENERGY_NODES)
+    )
+    return np.asarray(((basis @ offsets)[:, None] * (basis @ drift)).reshape(len(basis) ** 2, -1))
+
+
+def _has_other_well(system: System, centre: Array, scales: Array, basis: Array) -> bool:
+    """Tells whether Newton's method finds two stable fixed points where walkers may be."""
+    scatter = np.random.default_rng(7).normal(size=(len(basis), _SEEDS))
+    directions = scales[:, None] * (basis * scales).T  # a move of 1 along each row of `basis`
+    x = centre[:, None] + directions @ (scatter * np.geomspace(0.1, _FARTHEST_SEED, _SEEDS))
+    for _ in range(_NEWTON_STEPS):
+        check_time()
+        slopes = (basis * scales) @ jacobians(system, x, scales) @ (basis * scales).T
+        drift = np.nan_to_num(basis @ system.drift(x), posinf=0, neginf=0)
+        moves = np.einsum("nij,jn->in", np.linalg.pinv(slopes), drift)
+        lengths = np.linalg.norm(moves, axis=0)
+        x = x - directions @ (moves * np.fmin(4 / lengths, 1))
+    rates = np.linalg.eigvals(slopes)
+    is_stable = rates.real.max(axis=1) < 1e-6 * np.abs(rates).max(axis=1)
+    is_well = (lengths < 1e-3) & is_stable & slopes.any(axis=(1, 2))
+    wells = x[:, is_well & (system.region_levels(system.wrap(x)) > 0).all(axis=0)]
+    return bool(wells.size) and bool(np.abs(basis @ _offsets(system, wells, wells[:, 0])).max() > 1)
+
+
+@np.errstate(all="ignore")
+def find_slow_energy(system: System, visited: Array) -> Energy | None:
+    """Returns a function that the drift nearly conserves, if there is one and a single well.
+
+    The energy cannot tell two wells apart. `visited` has points where walkers go, in columns.
+    """
+    if system.has_potential or not 1 < system.dimension <= _MOST_DIMENSIONS:
+        return None
+    offsets = _offsets(system, visited, visited[:, 0])
+    centre, scales = visited[:, 0] + offsets.mean(axis=1), offsets.std(axis=1)
+    if not (scales > 0).any():
+        return None
+    scales = np.where(scales > 0, scales, 1.0)
+    offsets = _offsets(system, visited, centre)
+    basis = influential(system, visited[:, :48], scales).T / scales
+    linear = _whitening(basis @ offsets).T @ basis
+    drift = system.drift(visited)
+    if len(linear) < 2 or not np.isfinite(drift).all():
+        return None
+    slowest_motion = np.linalg.svd(linear @ drift, compute_uv=False)[-1] / drift.shape[1] ** 0.5
+
+    moment = 1e-4 / np.linalg.norm(linear @ drift, axis=0).max()
+    values, ahead, behind = (
+        _line_integrals(system, centre, offsets + way * moment * drift, basis) for way in (0, 1, -1)
+    )
+    if not np.isfinite([values, ahead, behind]).all():
+        return None
+    functions = _whitening(values)
+    changes = functions.T @ (ahead - behind) / (2 * moment)
+    squared_rates, modes = np.linalg.eigh(changes @ changes.T / changes.shape[1])
+    slow = functions @ modes[:, squared_rates < (SLOW_ENERGY_RATE * slowest_motion) ** 2]
+    if not slow.size or _has_other_well(system, centre, scales, basis):
+        return None
+    # Of the slow functions, it takes that which is most like -log of a Gaussian density.
+    harmonic = ((linear @ offsets) ** 2).sum(axis=0) / 2
+    weights = slow @ (slow.T @ values @ (harmonic - harmonic.mean())) / len(harmonic)
+    matrix = scales[:, None] * (basis.T @ weights.reshape(len(basis), -1) @ basis)
+    return Energy(*(tuple(part.ravel().tolist()) for part in (centre, 1 / scales, matrix)))
