@@ -157,6 +157,14 @@ def slow_relaxation(
     return _could_not("slow_relaxation", f"wait for the slow {slow} to relax", None, remedy)
 
 
+def no_steady_state(has_checkpoint: bool) -> Diagnostic:
+    """Says that the weights in the bins of a weighted ensemble are still changing."""
+    remedy = "give along formulas for what changes slowly, such as the energy, or " + _MORE_TIME
+    remedy += ", with a new checkpoint" * has_checkpoint
+    failure = "wait for the weighted ensemble to reach its steady state"
+    return _could_not("slow_relaxation", failure, None, remedy)
+
+
 def to_stored(diagnostic: Diagnostic | None) -> dict[str, Array]:
     """Gives the arrays in which a checkpoint holds the diagnostic of a weighted ensemble."""
     own = diagnostic or Diagnostic("", "")

@@ -38,7 +38,7 @@ class Measurement:
     backend: str
     precision: str
     diagnostics: tuple[Diagnostic, ...] = ()  # any of these means that the runs cannot bound it
-    is_bias_falling: bool | None = None  # None unless independent walkers ran three step sizes
+    is_bias_falling: bool | None = None  # None unless three step sizes ran
     picture: BinPicture | None = None  # of a weighted ensemble
 
     def with_diagnostic(self, diagnostic: Diagnostic | None) -> "Measurement":
