@@ -1,5 +1,6 @@
 """Chooses between single and double precision."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -7,7 +8,12 @@ from typing import Any
 
 import numpy as np
 
+from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._formulas.evaluator import tiny
+from gpu_fpt._formulas.rescaling import DURATION, LENGTH, rescaled
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.symbolic import constant
 from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.base import Method, Plan
@@ -17,7 +23,8 @@ DTYPES: dict[str, Any] = {"single": np.float32, "double": np.float64}
 # Rounding as a fraction of a step or of a formula's size: what "auto" accepts, and the most.
 _SAFE, _TOLERABLE = 1e-3, 2e-2
 _EARLY = 1e4  # steps, over which formulas of the time are tried before a run
-_ORDINARY = 16  # a length that is closer to 1 gains nothing from another unit
+# Formulas add this to a square to keep it from zero. In small units it may outweigh the square.
+_TINY, _TINY_RATIO = constant("tiny"), tiny(np.float64) / tiny(np.float32)
 
 
 def _position_rounding(plan: Plan, system: System) -> float:
@@ -29,31 +36,70 @@ def _position_rounding(plan: Plan, system: System) -> float:
     return float(np.finfo(plan.dtype).eps) * survey(system).extent / resolution
 
 
+def _inputs(plan: Plan, routine: Routine, points: Array) -> list[Array]:
+    """Returns typical inputs of a routine at these points: no move so far, and a noise of 1."""
+    geometry, count = plan.system.geometry, points.shape[1]
+    others = {"surface0": np.arange(count) % len(geometry.surfaces), "base0": 0, "push0": 0}
+    return [
+        points
+        if tuple(group) in (geometry.x, geometry.anchor)
+        else np.full((len(group), count), others.get(str(group[0]), 1), points.dtype)
+        for group in routine.inputs
+    ]
+
+
+def _relative_error(rough: Array, fine: Array) -> float:
+    """Returns nearly the largest error of any row, against the largest value in that row."""
+    sizes = np.where(np.isfinite(fine), np.abs(fine), 0).max(axis=1, keepdims=True)
+    errors = np.where(np.isfinite(fine) & (sizes > 0), np.abs(rough - fine) / sizes, 0)
+    # Not the very largest: a point on a kink may round to either side.
+    worst = float(np.sort(errors, axis=1)[:, int(0.9 * fine.shape[1])].max(initial=0))
+    return np.inf if np.isnan(worst) else worst
+
+
+def _of_position(plan: Plan) -> dict[str, Routine]:
+    x = plan.system.equations.x
+    routines = plan.routines.items()
+    return {name: r for name, r in routines if r.outputs and r.inputs and tuple(r.inputs[0]) == x}
+
+
 def _formula_rounding(plan: Plan, system: System, steps: float = _EARLY) -> float:
-    """Returns the relative error of the plan's sensitive formulas in single precision."""
+    """Returns the relative error of the plan's formulas in single precision.
+
+    The sensitive ones must keep their digits. The others need only stay within its range.
+    """
     if not (1e-13 < plan.resolution < 1e13 and survey(system).extent < 1e13):
         return np.inf
     if not plan.sensitive:
         return 0.0
     visited, values = survey(system).visited, {**plan.values, **system.values}
     points = system.wrap(visited[:, :: visited.shape[1] // 100 + 1]).astype(np.float32)
-    exact, rough_rows, fine_rows = points.astype(np.float64), [], []
+    exact = points.astype(np.float64)
     if plan.clocks:
         counts = np.floor(steps * np.random.default_rng(0).random(points.shape[1]))
         points, exact = (
             tagged(x, None, plan.clocks(plan, values, counts, x.dtype)) for x in (points, exact)
         )
-    for name in plan.sensitive:
-        routine = plan.routines[name]
-        groups = len(routine.input_sizes)
-        rough_rows.append(system.bind(routine, np.float32, values).with_margin(*[points] * groups))
-        fine_rows.append(system.bind(routine, np.float64, values)(*[exact] * groups))
-    rough, fine = np.concatenate(rough_rows), np.concatenate(fine_rows)
-    sizes = np.where(np.isfinite(fine), np.abs(fine), 0).max(axis=1, keepdims=True)
-    errors = np.where(np.isfinite(fine) & (sizes > 0), np.abs(rough - fine) / sizes, 0)
-    # Not the very largest: a point on a kink may round to either side.
-    worst = float(np.sort(errors, axis=1)[:, int(0.9 * points.shape[1])].max())
-    return np.inf if np.isnan(worst) else worst
+    errors, in_double = [0.0], values | {_TINY: values.get(_TINY, 0) * _TINY_RATIO}
+    for name, routine in _of_position(plan).items():
+        fine = system.bind(routine, np.float64, in_double)(*_inputs(plan, routine, exact))
+        x = points if name in plan.sensitive else exact
+        evaluate, inputs = system.bind(routine, x.dtype, values), _inputs(plan, routine, x)
+        errors.append(_relative_error(evaluate.with_margin(*inputs), fine))
+        if name in plan.sensitive and (np.isnan(evaluate(*inputs)) & np.isfinite(fine)).any():
+            return np.inf
+    return max(errors)
+
+
+def _in_own_units(plan: Plan) -> Plan:
+    """Returns the same plan, with its formulas worked out in the problem's length and time."""
+    lengths = plan.system.geometry.x + plan.system.geometry.anchor
+    routines = {name: rescaled(routine, lengths) for name, routine in _of_position(plan).items()}
+    units = {LENGTH: survey(plan.system).length, DURATION: plan.time_unit * _EARLY**0.5}
+    values = {symbol: 2.0 ** round(math.log2(unit)) for symbol, unit in units.items()}
+    return dataclasses.replace(
+        plan, routines={**plan.routines, **routines}, values={**plan.values, **values}
+    )
 
 
 def _worst(rounding: Callable[[Plan, System], float], plan: Plan) -> float:
@@ -70,11 +116,8 @@ def _in_single(system: System, method: Method, limit: float) -> Plan | str:
         return "its steps are too small beside its coordinates"
     if _worst(_formula_rounding, plan) <= limit:
         return plan
-    length = 2.0 ** round(math.log2(survey(system).length))
-    if not 1 / _ORDINARY < length < _ORDINARY and not system.profiles:
-        plan = method._plan(system.rescaled(length), np.float32)
-        if _worst(_formula_rounding, plan) <= limit:
-            return plan
+    if _worst(_formula_rounding, plan := _in_own_units(plan)) <= limit:
+        return plan
     return "its formulas underflow, overflow or cancel"
 
 

@@ -139,6 +139,12 @@ def _tanh(u: Interval) -> Derivatives:
     return value, first, value * first * -2
 
 
+def _logistic(u: Interval) -> Derivatives:
+    logistic = FUNCTIONS["logistic"]
+    first = u.magnitude().monotone(lambda x: logistic(x) * logistic(-x))
+    return u.monotone(logistic), first, first * (u * -0.5).monotone(np.tanh)
+
+
 def _hyperbolic(u: Interval, odd: bool) -> Derivatives:
     sinh, cosh = u.monotone(np.sinh), u.magnitude().monotone(np.cosh)
     return (sinh, cosh, sinh) if odd else (cosh, sinh, cosh)
@@ -173,6 +179,7 @@ _SMOOTH: dict[str, Callable[[Interval], Derivatives]] = {
     "sinh": lambda u: _hyperbolic(u, True),
     "cosh": lambda u: _hyperbolic(u, False),
     "tanh": _tanh,
+    "logistic": _logistic,
     "asin": lambda u: _arc(u, "asin", 1),
     "acos": lambda u: _arc(u, "acos", -1),
     "atan": _atan,
@@ -194,6 +201,17 @@ def _raise(base: Jet, exponent: Jet) -> Jet:
 
 def _divide(a: Jet, b: Jet) -> Jet:
     return _multiply(a, _raise(b, Jet.fixed(np.float64(-1))))
+
+
+def _log_add_exp(a: Jet, b: Jet) -> Jet:
+    """Bounds log(exp(a) + exp(b)), whose derivatives are means of theirs with logistic weights."""
+    lead = _subtract(a, b)
+    of_a, product, _ = _logistic(lead.value)
+    of_b = _logistic(-lead.value)[0]
+    slope = _sum(_times(a.slope, of_a), _times(b.slope, of_b))
+    curve = _sum(_times(a.curve, of_a), _times(b.curve, of_b), lead.slope.square() * product)
+    ends = np.logaddexp(a.value.low, b.value.low), np.logaddexp(a.value.high, b.value.high)
+    return Jet(np.logaddexp(a.centre, b.centre), Interval.finite(*ends), slope, curve, lead.broken)
 
 
 def _varies(u: Jet) -> Any:
@@ -270,6 +288,7 @@ def bound(
         "div": _divide,
         "pow": _raise,
         "atan2": _angle,
+        "log_add_exp": _log_add_exp,
         "sign": lambda u: _steps("sign", u),
         "floor": lambda u: _steps("floor", u),
         "where": pieces.choose,

@@ -42,6 +42,8 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
     "pow": np.power,
     "least": np.fmin,
     "most": np.fmax,
+    "logistic": lambda x: 1 / (1 + np.exp(-x)),
+    "log_add_exp": np.logaddexp,
     "where": lambda test, positive, other: np.where(test > 0, positive, other),
     "clip": lambda x, high: np.fmin(np.fmax(x, 0), high),
     "inverse_sqrt": lambda x: 1 / np.sqrt(x + tiny(x.dtype)),

@@ -17,6 +17,7 @@ from gpu_fpt._checks import brief, suggestion
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.clocks import Clocks
+from gpu_fpt._formulas.exponentials import without_overflow
 from gpu_fpt._formulas.symbolic import Expr, Floor, Least, Magnitude, Most, Sign, Where, exact
 
 MAX_CHARACTERS = 100_000
@@ -56,6 +57,12 @@ def negate(condition: Condition) -> Condition:
     if isinstance(condition, Below):
         return Below(-condition.level, not condition.strict)
     return join(Either if isinstance(condition, Both) else Both, map(negate, condition.parts))
+
+
+def _without_overflow(condition: Condition) -> Condition:
+    if isinstance(condition, Below):
+        return Below(without_overflow(condition.level), condition.strict)
+    return type(condition)(tuple(map(_without_overflow, condition.parts)))
 
 
 def _indicator(condition: Condition) -> Expr:
@@ -137,10 +144,10 @@ class Reader:
         self.aliases: dict[str, str] = {}
 
     def formula(self, text: str) -> Expr:
-        return self._number(self._tree(text), 0)
+        return without_overflow(self._number(self._tree(text), 0))
 
     def condition(self, text: str) -> Condition:
-        return self._condition(self._tree(text), 0)
+        return _without_overflow(self._condition(self._tree(text), 0))
 
     def _error(self, message: str) -> InputError:
         return InputError(f"{self.argument}: {message}")

@@ -50,7 +50,7 @@ class Routine:
         outer: "Routine | None" = None,
     ) -> None:
         """Translates the outputs. A loop's term numbers its constants with those of `outer`."""
-        self.input_sizes = [len(group) for group in inputs]
+        self.inputs, self.input_sizes = inputs, [len(group) for group in inputs]
         self.operations: list[Operation] = []
         self.constants: list[Expr] = outer.constants if outer else []
         self._hoist = hoist
@@ -60,10 +60,10 @@ class Routine:
         self._varying: dict[Expr, bool] = {}
         self._divisions: Counter[Expr] = Counter()
         self._inverse_roots: set[Expr] = set()
-        outputs = [sympy.S.One * output for output in outputs]
-        for output in outputs:
-            self._varies(output)
-        self.outputs = [self._lower(output) for output in outputs]
+        self.formulas = [sympy.S.One * output for output in outputs]
+        for formula in self.formulas:
+            self._varies(formula)
+        self.outputs = [self._lower(formula) for formula in self.formulas]
 
     @cached_property
     def parameters(self) -> list[Expr]:

@@ -32,12 +32,13 @@ def exact(value: float) -> Expr:
 
 
 def exponential(argument: Expr) -> Expr:
-    """Returns exp(argument), with a large constant in the argument written as a fraction.
+    """Returns exp(argument), with any constant in the argument written as a fraction.
 
-    SymPy takes a float out of the exponent, as a factor that may overflow. A fraction stays.
+    SymPy takes a float out of the exponent, as a factor that may overflow, and the rest would no
+    longer tell where the function changes. A fraction stays.
     """
     number, rest = argument.as_coeff_Add()
-    return sympy.exp(sympy.Rational(number) + rest if rest != 0 and abs(number) > 30 else argument)
+    return sympy.exp(sympy.Rational(number) + rest if rest != 0 else argument)
 
 
 class Primitive(sympy.Function):  # type: ignore[misc]
@@ -136,6 +137,11 @@ class Power(Primitive):
         return by_base + self * sympy.log(base) * exponent.diff(symbol)
 
 
+def has_fixed_base(node: Expr) -> bool:
+    """Returns whether it is an exponential written as a power, such as 10**u."""
+    return isinstance(node, Power) and bool(node.args[0].is_Number and node.args[0] > 0)
+
+
 class Expm1(Primitive):
     operation = "expm1"
 
@@ -148,6 +154,25 @@ class Log1p(Primitive):
 
     def _eval_derivative(self, symbol: Expr) -> Expr:
         return self.args[0].diff(symbol) / (1 + self.args[0])
+
+
+class Logistic(Primitive):
+    """Logistic(u) is 1 / (1 + exp(-u))."""
+
+    operation, is_positive = "logistic", True
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        return self * Logistic(-self.args[0]) * self.args[0].diff(symbol)
+
+
+class LogAddExp(Primitive):
+    """LogAddExp(a, b) is log(exp(a) + exp(b))."""
+
+    operation, is_real = "log_add_exp", True
+
+    def _eval_derivative(self, symbol: Expr) -> Expr:
+        a, b = self.args
+        return Logistic(a - b) * a.diff(symbol) + Logistic(b - a) * b.diff(symbol)
 
 
 class Clip(Primitive):

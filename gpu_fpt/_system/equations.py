@@ -13,7 +13,6 @@ from gpu_fpt._formulas.adjoints import reverse_gradient, with_loops
 from gpu_fpt._formulas.clocks import CLOCKS, TIME, Clocks, is_timed
 from gpu_fpt._formulas.opaque import Loop, Opaque, total
 from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, Reader, join
-from gpu_fpt._formulas.rescaling import rescaled
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import (
     ZERO,
@@ -60,7 +59,6 @@ class Blueprint:
     periods: tuple[tuple[float, float] | None, ...]
     table_ends: tuple[tuple[int, float, float], ...] = ()  # (axis, low, high): walls
     masks: tuple[TableLayout, ...] = ()  # 1 on forbidden bins
-    is_rescaled: bool = False  # the force is worked out in a unit of length of its own
     drift: tuple[Field, ...] | None = None  # Itô's, in place of potential, force and diffusion
     noise: Entries = ()  # with a drift; or the root of twice a matrix of numbers as diffusion
     couplings: Entries = ()  # of a matrix as diffusion, off its diagonal
@@ -226,10 +224,6 @@ class Equations:
         """The potential alone if there is one, and otherwise the components of the force."""
         return self.force if self.potential is None else [self.potential]
 
-    def _scaled(self, formula: Expr) -> Expr:
-        """Returns the formula in its own unit of length, if the blueprint asks for that."""
-        return rescaled(formula, self.x) if self.blueprint.is_rescaled else formula
-
     @cached_property
     def force(self) -> list[Expr]:
         """The force over kT. For an Itô drift, it is the one that gives that drift with this D."""
@@ -238,10 +232,10 @@ class Equations:
             rows = enumerate(zip(self.drift, self.diffusion, self.diffusion_slopes, strict=True))
             return [(b - slopes[i]) / d if d != 0 else ZERO for i, (b, d, slopes) in rows]
         if potential is None:
-            return list(map(self._scaled, self._force))
+            return self._force
         if self.dimension > 3 and not potential.has(symbolic.Call):
-            return reverse_gradient(self._scaled(with_loops(-potential, x)), x)
-        if (potential := self._scaled(potential)).has(Opaque):
+            return reverse_gradient(with_loops(-potential, x), x)
+        if potential.has(Opaque):
             return reverse_gradient(-potential, x)
         return [-slope for slope in gradient(potential, x)]
 
@@ -255,7 +249,7 @@ class Equations:
     def drift(self) -> list[Expr]:
         """Returns the formulas of the Itô drift, one for each axis."""
         if self.is_ito:
-            return list(map(self._scaled, self._drift))
+            return self._drift
         return [
             times(self.force, row)
             + self.diffusion_slopes[i][i]

@@ -11,7 +11,6 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas.clocks import CLOCKS
 from gpu_fpt._formulas.evaluator import Evaluator
-from gpu_fpt._formulas.rescaling import LENGTH
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
 from gpu_fpt._formulas.tagged import tagged, tags_of
@@ -91,14 +90,6 @@ class System:
             return True
         is_noisy = (self.diffusivity(self.starts[:: len(self.starts) // 256 + 1].T) > 0).all()
         return bool(is_noisy and not (equations.is_ito and equations.is_correlated))
-
-    def rescaled(self, length: float) -> "System":
-        """Returns the same system, with its force worked out in that unit of length."""
-        equations = equations_of(replace(self.equations.blueprint, is_rescaled=True))
-        same = replace(self, equations=equations, values=self.values | {LENGTH: length})
-        same._derived = self._derived
-        vars(same)["variants"] = self.variants
-        return same
 
     def with_endless(self, is_endless: bool) -> "System":
         same = replace(self, is_endless=is_endless)

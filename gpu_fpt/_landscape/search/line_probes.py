@@ -6,7 +6,7 @@ import sympy
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import Expr, Extreme, Where, depends_on
+from gpu_fpt._formulas.symbolic import Expr, Extreme, LogAddExp, Where, depends_on, has_fixed_base
 from gpu_fpt._landscape.scales import ray_steps, survey, trace_rays
 from gpu_fpt._landscape.search.boxes import Boxes, Lines
 from gpu_fpt._landscape.search.subdivision import BoxPartition, search
@@ -18,13 +18,15 @@ _NEWTON_STEPS = 40
 _CORE = 1e30  # in kT: a probe that is higher has found the core of an atom, which no step jumps
 
 
-def _inner(node: Expr) -> Expr | None:
-    """Returns the argument that must be near zero for this function to vary sharply, if any."""
+def _inner(node: Expr) -> list[Expr]:
+    """Returns the arguments that must be near zero for this function to vary sharply."""
     if isinstance(node, Extreme):
-        return node.args[0] - node.args[1]
+        return [node.args[0] - node.args[1]]
+    if isinstance(node, LogAddExp):
+        return [node.args[0] - node.args[1], *node.args]
     if node.is_Pow:
-        return None if node.exp.is_Integer and node.exp > 0 else node.base
-    return node.args[0] if isinstance(node, sympy.Function | Where) else None
+        return [] if node.exp.is_Integer and node.exp > 0 else [node.base]
+    return [node.args[has_fixed_base(node)]] if isinstance(node, sympy.Function | Where) else []
 
 
 def _terms(equations: Equations) -> Routine:
@@ -32,8 +34,7 @@ def _terms(equations: Equations) -> Routine:
     found: dict[Expr, None] = {}
     for field in dict.fromkeys([*equations.energy_fields, *equations.diffusion]):
         for node in sympy.preorder_traversal(sympy.S.One * field):
-            if (inner := _inner(node)) is not None and depends_on(inner, equations.x):
-                found[inner] = None
+            found |= {inner: None for inner in _inner(node) if depends_on(inner, equations.x)}
     terms = list(found)
     return Routine([equations.x], terms[:: len(terms) // _MOST_TERMS + 1])
 

@@ -6,6 +6,7 @@ with the logarithm of its smallness, and all the steps shrink together with dt.
 """
 
 import itertools
+import math
 from collections.abc import Iterator, Sequence
 
 import numpy as np
@@ -33,7 +34,8 @@ _FAR_STRIDE = 0.15
 _NEWTON_STEPS = 30
 _MOST_EDGES, _MOST_LAYERS = 200, 40
 _MOST_CURVED_AXES = 6  # above this many, only first derivatives are taken
-_FUNCTIONS = (sympy.exp, symbolic.Expm1, sympy.tanh, sympy.cosh, sympy.sinh, sympy.atan, sympy.erf)
+_STEPS = (sympy.tanh, sympy.atan, sympy.erf, sympy.erfc, symbolic.Logistic, symbolic.LogAddExp)
+_FUNCTIONS = (*_STEPS, sympy.exp, symbolic.Expm1, sympy.cosh, sympy.sinh)
 
 
 def _square(parts: Sequence[Expr]) -> Expr:
@@ -109,6 +111,15 @@ def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
         yield Most(distances[i] ** 2 + along, away_from(parts)) + _apart(number)
 
 
+def _argument(node: Expr) -> Expr:
+    """Returns a function's argument. That of a step is the one that it would have as a tanh."""
+    if isinstance(node, symbolic.LogAddExp):
+        return (node.args[0] - node.args[1]) / 2
+    if symbolic.has_fixed_base(node):
+        return node.args[1] * symbolic.exact(math.log(node.args[0]))
+    return node.args[0] / 2 if isinstance(node, symbolic.Logistic) else node.args[0]
+
+
 def _layers(equations: Equations) -> dict[Expr, Expr]:
     """Returns the arguments of what is not linear in the fields, each with the change it feels."""
     blueprint, found = equations.blueprint, {}
@@ -118,9 +129,10 @@ def _layers(equations: Equations) -> dict[Expr, Expr]:
         if field.has(Opaque, Lookup, symbolic.Call):
             continue
         for node in sympy.preorder_traversal(field):
-            if not node.args or not symbolic.depends_on(inner := node.args[0], equations.x):
+            if not node.args or not symbolic.depends_on(inner := _argument(node), equations.x):
                 continue
-            if isinstance(node, _FUNCTIONS):
+            if isinstance(node, _FUNCTIONS) or symbolic.has_fixed_base(node):
+                inner = -inner if inner.could_extract_minus_sign() else inner
                 found[inner] = 1 + Magnitude(inner)
             elif isinstance(node, sympy.sin | sympy.cos):
                 found[inner] = ONE
