@@ -1,6 +1,8 @@
 """Recognises planes and spheres in conditions, however they are written."""
 
-from collections.abc import Sequence
+import math
+import sys
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Literal
@@ -14,6 +16,15 @@ from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, join
 from gpu_fpt._formulas.symbolic import HALF, ZERO, Expr, Magnitude, Where, depends_on, split_off
 
 _MAX_KINKS = 5  # taking abs, min or max apart can double the surfaces each time
+# Rising functions, with their ranges and inverses.
+_INVERSES: dict[type, tuple[float, float, Callable[[float], float]]] = {
+    sympy.tanh: (-1, 1, math.atanh),
+    sympy.atan: (-math.pi / 2, math.pi / 2, math.tan),
+    sympy.sinh: (-math.inf, math.inf, math.asinh),
+    symbolic.Expm1: (-1, math.inf, math.log1p),
+    symbolic.Log1p: (-math.inf, math.log(sys.float_info.max), math.expm1),
+    symbolic.Logistic: (0, 1, lambda p: math.log(p / (1 - p))),
+}
 
 
 @dataclass(frozen=True)
@@ -117,8 +128,18 @@ def _peel(level: Expr, x: Sequence[Expr]) -> Expr | None:
     """Reduces a level a f(u) + b, with f monotonic or even, to one in u with the same sign."""
     rest, term = split_off(sympy.Add, level, x)
     factor, inner = split_off(sympy.Mul, term, x)
-    if inner.is_Pow and inner.exp == HALF:
-        return _signed_power(factor, 2) * inner.base + _signed_power(rest, 2)
+    if inner.is_Add and factor != 1 and not inner.is_polynomial(*x):
+        return sympy.Add(rest, *(factor * part for part in inner.args))
+    if (inner.is_Pow or isinstance(inner, symbolic.Power)) and inner.args[1].is_Number:
+        base, power = inner.args
+        if power < 0 and (not power.is_odd or base.is_nonnegative):
+            return factor + rest * inner.func(base, -power)
+        if power > 0 and not power.is_Integer:
+            return _signed_power(factor, 1 / power) * base + _signed_power(rest, 1 / power)
+    if inner.func in _INVERSES and (value := -rest / factor).is_Number:
+        low, high, inverse = _INVERSES[inner.func]
+        if low < value < high:
+            return factor * (inner.args[0] - symbolic.exact(inverse(value)))
     if inner.is_Pow and inner.exp.is_Integer and inner.exp > 1:
         base = Magnitude(inner.base) if inner.exp.is_even else inner.base
         if sign := _sign(factor):
@@ -169,6 +190,17 @@ def _split_slab(shape: Shape, x: Sequence[Expr]) -> Condition | None:
     return join(Both if sign > 0 else Either, sides)
 
 
+def _scale(shape: Shape) -> Expr:
+    """Returns about the number by which the usual level of a plane or a sphere was multiplied.
+
+    It is a power of two, so dividing by it changes no digit.
+    """
+    parts = {"plane": shape.slope, "round": [shape.curvature / 2], "general": []}[shape.kind]
+    if not parts or not all(part.is_Number for part in parts) or not any(parts):
+        return symbolic.ONE
+    return sympy.Integer(2) ** round(math.log2(max(map(abs, parts))))
+
+
 def simplify(condition: Condition, x: tuple[Expr, ...]) -> Condition:
     """Returns the same closed region, with its levels as plain as they can be made.
 
@@ -192,5 +224,5 @@ def simplify(condition: Condition, x: tuple[Expr, ...]) -> Condition:
     if may_be_flat and (planes := _split_slab(shape, x)) is not None:
         return simplify(planes, x)
     if shape.axis is not None and shape.slope[shape.axis].is_Number:
-        level = (level / abs(shape.slope[shape.axis])).expand()
-    return Below(level)
+        return Below((level / abs(shape.slope[shape.axis])).expand())
+    return Below(level / _scale(shape))
