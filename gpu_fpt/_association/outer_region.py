@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._landscape.escape import directions, outermost_points
 from gpu_fpt._landscape.search.boxes import Lines
@@ -65,10 +66,15 @@ def _require(system: System) -> None:
         )
         raise InputError(f"association_rate needs three dimensions: {reason}")
     ASSOCIATION.require(system, "for the chance of capture from one start, use simulate")
+    if not system.reactivities.any():
+        raise NoAnswerError(
+            "every target has a reactivity of 0, so the rate is 0; give one above 0"
+        )
 
 
 def _holds_all(system: System, centre: Array, radius: float) -> bool:
     """Tells whether no target or wall is found on this sphere or outside it."""
+    check_time()
     rays = directions(3, 20_000)
     radii = radius * np.geomspace(1, 64, 20_000)[np.random.default_rng(0).permutation(20_000)]
     points = np.hstack([rays * radius, rays * radii]) + centre[:, None]
@@ -92,6 +98,45 @@ def _log_radii(system: System, centre: Array, first: float) -> tuple[Array, Arra
     return nodes, np.searchsorted(nodes, even)
 
 
+def _faded(force_times_r: Array, radii: Array) -> Array:
+    """Checks that the force fades. Where it has, a high power in it may go on to overflow."""
+    sizes = np.abs(force_times_r).max(axis=(0, 1))
+    last = np.flatnonzero(~np.isnan(sizes)).max(initial=0)
+    if sizes[last] < _FADED:
+        return np.where(radii > radii[last], 0, force_times_r)
+    if last < len(radii) - 1 and not sizes[last] > sizes[0]:
+        raise InputError(
+            f"association_rate needs the force far from the site, but {radii[last + 1]:.3g} away "
+            "its formula is not a number; use where(...) to end the term that fails"
+        )
+    raise InputError(
+        "association_rate needs a force that fades faster than 1/r, as Coulomb's does: under "
+        "this one walkers never get clear of the site, so no far concentration sets a rate"
+    )
+
+
+def _centre_of_force(system: System, middle: Array, site: float) -> Array:
+    """Returns the point that is nearest to the lines of the force around the site."""
+    offsets = _MARGIN * site * directions(3, _RAYS)
+    force = system.force_over_kT(middle[:, None] + offsets)
+    force = np.nan_to_num(force / np.linalg.norm(force, axis=0), posinf=0, neginf=0)
+    across = np.eye(3)[:, :, None] * force.any(axis=0) - force[:, None] * force
+    wanted = np.einsum("abr,br->a", across, offsets)
+    return np.asarray(middle + np.linalg.lstsq(across.sum(axis=2), wanted, rcond=1e-9)[0])
+
+
+def _centres(system: System, outermost: Array) -> list[Array]:
+    """Returns the points about which the fields may be central, without near copies."""
+    middle = (outermost.min(axis=1) + outermost.max(axis=1)) / 2
+    site = float(np.linalg.norm(outermost - middle[:, None], axis=0).max())
+    spheres = [centre for centre, _ in system.landmarks[1] if np.isfinite(centre).all()]
+    centres: list[Array] = []
+    for centre in [*spheres[:4], np.zeros(3), _centre_of_force(system, middle, site), middle]:
+        if all(np.linalg.norm(centre - other) > 1e-6 * site for other in centres):
+            centres.append(centre)
+    return centres
+
+
 def _spheres_about(
     system: System, centre: Array, outermost: Array, allowed: float
 ) -> OuterRegion | None:
@@ -104,14 +149,10 @@ def _spheres_about(
     logs, even = _log_radii(system, centre, _MARGIN * site)
     radii, rays = _MARGIN * site * np.exp(logs), directions(3, _RAYS)
     points = (centre[:, None, None] + rays[:, :, None] * radii).reshape(3, -1)
-    force_times_r = system.force_over_kT(points).reshape(3, _RAYS, -1) * radii
+    force_times_r = _faded(system.force_over_kT(points).reshape(3, _RAYS, -1) * radii, radii)
+    check_time()
     diffusion = system.diffusivity(points).reshape(3, _RAYS, -1)
     outward = (force_times_r * rays[:, :, None]).sum(axis=0).mean(axis=0)
-    if not np.abs(force_times_r[:, :, -1]).max() < _FADED:
-        raise InputError(
-            "association_rate needs a force that fades faster than 1/r, as Coulomb's does: under "
-            "this one walkers never get clear of the site, so no far concentration sets a rate"
-        )
     mean_d = diffusion.mean(axis=(0, 1))
     if not (diffusion > 0).all() or abs(np.log(mean_d[-1] / mean_d[even[-_STEPS]])) > _FADED:
         raise InputError("association_rate needs a D that is positive, and constant far away")
@@ -132,6 +173,8 @@ def _spheres_about(
         energy = cumulative_simpson(outward[::-1], x=-logs[::-1], initial=0)[::-1]
     else:
         energy = system.energy(points).reshape(_RAYS, -1)
+        last = np.flatnonzero(~np.isnan(energy).any(axis=0)).max(initial=0)
+        energy[:, last:] = energy[:, [last]]
         energy = (energy - energy[:, -1:]).mean(axis=0)
     integrand = np.exp(energy) / (mean_d * radii)
     parts = slice(at_inner, None), slice(at_outer, None), slice(at_inner, None, 2)
@@ -154,10 +197,8 @@ def outer_region(system: System, allowed: float) -> OuterRegion:
             raise InputError(
                 "association_rate needs open space: every target and wall must fit in a sphere"
             )
-        centres = [centre for centre, _ in system.landmarks[1] if np.isfinite(centre).all()][:4]
-        centres += [np.zeros(3), (outermost.min(axis=1) + outermost.max(axis=1)) / 2]
-        distinct = np.unique(centres, axis=0)
-        regions = (_spheres_about(system, centre, outermost, allowed) for centre in distinct)
+        centres = _centres(system, outermost)
+        regions = (_spheres_about(system, centre, outermost, allowed) for centre in centres)
         found = [region for region in regions if region]
     if not found:
         raise InputError(

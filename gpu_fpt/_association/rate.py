@@ -6,7 +6,6 @@ or on an outer one. From there they would return with a known chance, and try ag
 
 import dataclasses
 import math
-import time
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -17,20 +16,22 @@ import numpy as np
 from gpu_fpt._association.outer_region import OuterRegion, outer_region
 from gpu_fpt._backends.summary import Summary
 from gpu_fpt._checks import PathLike, known_keys
+from gpu_fpt._deadline import OutOfTime, until
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
 from gpu_fpt._error_constants import estimate as constants
 from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._estimate import diagnostics
+from gpu_fpt._estimate.budget import budgeted
 from gpu_fpt._estimate.diagnostics import Diagnostic, log
-from gpu_fpt._estimate.outcome import Measurement, Status, attempt
+from gpu_fpt._estimate.outcome import Status, attempt
 from gpu_fpt._estimate.refinement.bias import Sampled
 from gpu_fpt._estimate.refinement.direct import DirectSampler, sampled_fraction
 from gpu_fpt._estimate.refinement.driver import refine_after_pilot
 from gpu_fpt._estimate.refinement.sequence import StepSequence, adaptive_sequence
 from gpu_fpt._estimate.requirements.from_landscape import narrowest_feature, steps_for
 from gpu_fpt._estimate.result import SampledAnswer, shared_fields
-from gpu_fpt._estimate.runner import running
+from gpu_fpt._estimate.runner import Runner, open_runner
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._landscape.escape import directions
 from gpu_fpt._landscape.initial_step import association_steps
@@ -105,25 +106,80 @@ def association_rate(
     The problem must be in open space of three dimensions, with a force that fades. Its `start`
     plays no part. The arguments are those of `estimate`.
     """
-    began = time.monotonic()
     known_keys("association_rate", unknown, [*(association_rate.__kwdefaults__ or ()), "rtol"])
     tolerance, problem = Tolerance.checked(rtol), checked_problem(problem)
-    region = outer_region(problem._system, constants.UNEVENNESS_FRACTION * tolerance.relative)
-    between = _between_spheres(problem, region)
-    strategy, sequence, diagnostic = _choose_steps(between._system, region, tolerance.relative)
-    sequence = dataclasses.replace(sequence, floor=sequence.floor + region.unevenness)
-    log.info("strategy %s, between spheres of radii %.3g and %.3g", strategy, *region.radii)
     options = Options.checked(0, seed, None, max_steps, progress)
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
-    with running(between, tolerance, began, hardware, options, time_budget, checkpoint) as runner:
-        runner.alternative = ""  # `solve` gives no rates
-        sampler = DirectSampler(runner, sequence, tolerance, quantity=partial(_rate, region))
+    with budgeted("association_rate", time_budget) as budget, until(budget.deadline):
+        try:
+            unevenness = constants.UNEVENNESS_FRACTION * tolerance.relative
+            region = outer_region(problem._system, unevenness)
+            between = _between_spheres(problem, region)
+            steps = _choose_steps(between._system, region, tolerance.relative)
+            with open_runner(between, tolerance, budget, hardware, options, checkpoint) as runner:
+                return _measure(runner, tolerance, region, *steps)
+        except OutOfTime as cause:
+            raise diagnostics.no_pilot_finished(budget, cause, None, "") from None
+
+
+class _Rate:
+    """Turns samples into rate constants, and keeps count of what they held."""
+
+    def __init__(self, region: OuterRegion) -> None:
+        self._region, self._most_walkers, self._has_reacted = region, 0, False
+
+    def __call__(self, summary: Summary) -> Sampled:
+        """Returns the rate constant from the fraction of walkers that reacted before leaving."""
+        walkers, reacted = summary.walkers, int(summary.counts[:-1].sum())
+        self._most_walkers = max(self._most_walkers, walkers)
+        self._has_reacted |= reacted > 0
+        chance, returns = max(reacted, 0.5) / walkers, self._region.return_probability
+        tries = 1 / (1 - (1 - chance) * returns)
+        spread = sampled_fraction(reacted, walkers).sigma * (1 - returns) * tries**2
+        arrivals = self._region.arrival_rate
+        return Sampled(arrivals * chance * tries, arrivals * spread)
+
+    def refuse_if_none_reacted(self) -> None:
+        if self._most_walkers and not self._has_reacted:
+            raise _none_reacted(self._region, self._most_walkers) from None
+
+
+def _none_reacted(region: OuterRegion, walkers: int) -> NoAnswerError:
+    """Refuses a sample without a reaction. That puts the chance below 3 / walkers."""
+    most = region.arrival_rate * min(3 / walkers / (1 - region.return_probability), 1)
+    return NoAnswerError(
+        f"none of {walkers:,} walkers reacted, so the rate is below about {most:.1g}. Check that "
+        "no wall or barrier shuts the targets off; if none does, give a larger time_budget"
+    )
+
+
+def _measure(
+    runner: Runner,
+    tolerance: Tolerance,
+    region: OuterRegion,
+    strategy: str,
+    sequence: StepSequence,
+    diagnostic: Diagnostic | None,
+) -> Association:
+    """Samples the rate, and warns if it falls short. `diagnostic` says that no step would do."""
+    log.info("strategy %s, between spheres of radii %.3g and %.3g", strategy, *region.radii)
+    runner.alternative = ""  # `solve` gives no rates
+    sequence = dataclasses.replace(sequence, floor=sequence.floor + region.unevenness)
+    sampler = DirectSampler(runner, sequence, tolerance, quantity=(rate := _Rate(region)))
+    try:
         status, found, cause = attempt(partial(refine_after_pilot, sampler, tolerance))
+    except diagnostics.TooSlow:
+        rate.refuse_if_none_reacted()
+        raise
     if found is None:
-        if cause and status is Status.NO_ARRIVALS:
-            raise cause
-        raise diagnostics.no_pilot_finished(runner.budget, cause, None, "")
-    splitting = _splitting(problem, found)
+        assert cause
+        if status is Status.OUT_OF_BUDGET:
+            rate.refuse_if_none_reacted()
+        raise cause
+    *fractions, _ = found.splitting.items()  # the last is the outer sphere
+    if not (reacted := sum(fraction for _, fraction in fractions)):
+        raise _none_reacted(region, found.walkers)
+    splitting = {name: fraction / reacted for name, fraction in fractions}
     if not tolerance.is_met(found.mean) and found.is_bias_falling is False:
         diagnostic = diagnostic or diagnostics.UNSETTLED_BIAS
     if diagnostic:
@@ -173,23 +229,3 @@ def _choose_steps(
             dt = min(dt, needed)
             shortest = min(shortest, dt, float(steps_for(system, partition).min(initial=np.inf)))
     return "adaptive_time_step", adaptive_sequence(dt, shortest, rtol), diagnostic
-
-
-def _rate(region: OuterRegion, summary: Summary) -> Sampled:
-    """Returns the rate constant from the fraction of walkers that reacted before leaving."""
-    walkers, reacted = summary.walkers, int(summary.counts[:-1].sum())
-    chance = max(reacted, 0.5) / walkers
-    tries = 1 / (1 - (1 - chance) * region.return_probability)
-    spread = sampled_fraction(reacted, walkers).sigma * (1 - region.return_probability) * tries**2
-    return Sampled(region.arrival_rate * chance * tries, region.arrival_rate * spread)
-
-
-def _splitting(problem: Problem, found: Measurement) -> dict[str, float]:
-    """Returns each target's fraction of the reactions. It refuses a sample that has none."""
-    if not (reacted := sum(found.splitting[name] for name in problem.targets)):
-        raise NoAnswerError(
-            f"none of {found.walkers:,} walkers reacted, so the rate is below about "
-            f"{6 * found.mean.value:.1g}; give a larger time_budget, and check that a target is "
-            "exposed"
-        )
-    return {name: found.splitting[name] / reacted for name in problem.targets}
