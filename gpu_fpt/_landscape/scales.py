@@ -12,11 +12,12 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import THERMAL_RANGE
-from gpu_fpt._system.crossing import OPEN, cut
+from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._system.system import System, once_per_system
 
 _COARSE_FRACTIONS = np.r_[0, np.geomspace(2.0**-20, 1, 81)]  # of a ray, where it is sampled
 _FINE_FRACTIONS = np.linspace(0, 1 - 1e-6, 48)
+_ROUNDING = 16 * np.finfo(float).eps  # of a coordinate; more than a start may lie inside a wall
 
 
 def trace_rays(
@@ -31,10 +32,15 @@ def trace_rays(
     steps = np.broadcast_to(steps, (rays, steps.shape[-1]))
     points = origins[:, :, None] + directions[:, :, None] * steps[:, :-1]
     strides = directions[:, :, None] * np.diff(steps)
-    found = cut(system, points.reshape(len(origins), -1), strides.reshape(len(origins), -1))
+    # On a short link, rounding alone could carry a point across a surface.
+    seams = [abs(end) for period in system.periods for end in period or ()]
+    rounding = _ROUNDING * np.abs(points).max(axis=0, initial=max(seams, default=0))
+    x, strides = points.reshape(len(origins), -1), strides.reshape(len(origins), -1)
+    found = cut(system, x, strides, rounding=rounding.ravel())
     ends, fractions = found.end.reshape(rays, -1), found.fraction.reshape(rays, -1)
     ray, link = np.arange(rays), (ends != OPEN).argmax(axis=1)
     distance = steps[ray, link] + fractions[ray, link] * np.diff(steps)[ray, link]
+    distance[(ends[ray, link] == WALL) & (distance < 8 * rounding[:, 0])] = 0
     return np.where(ends[ray, link] == OPEN, np.inf, distance), ends[ray, link]
 
 

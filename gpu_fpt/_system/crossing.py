@@ -31,18 +31,24 @@ def _entry(start: Array, middle: Array, end: Array, slack: Array, tolerance: flo
 
 
 def cut(
-    system: System, x: Array, stride: Array, tolerance: float = 1e-9, slanted: bool = True
+    system: System,
+    x: Array,
+    stride: Array,
+    tolerance: float = 1e-9,
+    slanted: bool = True,
+    rounding: Array | float = 0.0,
 ) -> Cut:
     """Follows each surface's level as a parabola along the links from x to x + stride.
 
     That is exact for planes, spheres and cylinders. A point within `tolerance` links of a surface
-    is on it. Unless `slanted`, links pass through walls that lie along no axis.
+    is on it, and so is one within the distance `rounding`.
+    Unless `slanted`, links pass through walls that lie along no axis.
     """
     geometry = system.geometry
     with np.errstate(all="ignore"):
         start, middle, last = (system.evaluate("levels", x + t * stride, x) for t in (0, 0.5, 1))
         length = np.sqrt((stride * stride).sum(axis=0))
-        slack = tolerance * length * system.evaluate("steepness", x, x)
+        slack = np.maximum(tolerance * length, rounding) * system.evaluate("steepness", x, x)
         when = _entry(start, middle, last, slack, tolerance)
 
         # Entering a surface counts only if it means entering a region.
