@@ -20,7 +20,7 @@ from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import ONE, Call, Expr, Lookup, depends_on
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.boxes import Boxes
-from gpu_fpt._regions.geometry import alternatives, leaves
+from gpu_fpt._regions.geometry import alternatives
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
@@ -135,6 +135,21 @@ def _combined(region: Condition, levels: Array) -> Array:
         return np.asarray(levels[region.level])
     parts = [_combined(part, levels) for part in region.parts]
     return np.asarray(reduce(np.maximum if isinstance(region, Both) else np.minimum, parts))
+
+
+def _exposed(region: Condition, low: Array, high: Array) -> dict[int, Array]:
+    """Returns for each surface the boxes in which it may bound the region.
+
+    In "a and (b or c)", b does not where c is surely true. `low` and `high` bound the levels.
+    """
+    is_crossed = (_combined(region, low) <= 0) & (_combined(region, high) > 0)
+    if isinstance(region, Below):
+        return {region.level: is_crossed}
+    found: dict[int, Array] = {}
+    for part in region.parts:
+        for surface, where in _exposed(part, low, high).items():
+            found[surface] = found.get(surface, False) | (where & is_crossed)
+    return found
 
 
 def _dot(components: list[Jet], vectors: Array) -> Jet:
@@ -294,19 +309,18 @@ class FieldBounds:
         high = np.array([np.broadcast_to(jet.value.high, shape[1]) for jet in jets])
         with np.errstate(invalid="ignore"):  # a box may end on a plane, but for rounding
             low = low - np.nan_to_num(1e-9 * (high - low), posinf=0)
-        passes = (low <= 0) & (high > 0)
         buried, touched = np.zeros((2, shape[1]), bool)
-        active, surfaces = np.zeros_like(passes), np.zeros(shape[1], int)
-        meeting = np.zeros_like(passes)
+        (active, meeting), surfaces = np.zeros((2, *low.shape), bool), np.zeros(shape[1], int)
         for region in [*geometry.targets, geometry.walls]:
             for part in alternatives(region):
-                own, meets = [leaf.level for leaf in leaves(part)], _combined(part, low) <= 0
+                exposed = _exposed(part, low, high)
+                own, passes = list(exposed), np.array(list(exposed.values()))
                 buried |= _combined(part, high) <= 0
-                touched |= meets
-                active[own] |= passes[own] & meets
+                touched |= _combined(part, low) <= 0
+                active[own] |= passes
                 if geometry.sticks_out(part):
-                    surfaces = np.maximum(surfaces, passes[own].sum(axis=0) * meets)
-                    meeting[own] |= passes[own] & meets
+                    surfaces = np.maximum(surfaces, passes.sum(axis=0))
+                    meeting[own] |= passes
         curvature = np.zeros(shape)
         for surface, jet, where in zip(geometry.surfaces, jets, active, strict=True):
             if surface.shape.kind != "plane" and where.any():

@@ -22,6 +22,7 @@ from gpu_fpt._formulas.symbolic import ONE, ZERO, Expr, Least, Lookup, Magnitude
 from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.time_stepping.gaps import root
+from gpu_fpt._regions.exposure import distance_to_exposed
 from gpu_fpt._regions.geometry import Geometry, alternatives, leaves
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
@@ -89,8 +90,10 @@ def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
     slopes, steepness = geometry.slopes(), geometry.steepness()
     curvatures: dict[int, Expr] = {}
 
-    def away_from(parts: Sequence[Condition]) -> Expr:
-        nearest = Least.of(geometry.combined(part, distances) for part in dict.fromkeys(parts))
+    def away_from(parts: Sequence[Condition], *own: int) -> Expr:
+        nearest = Least.of(
+            distance_to_exposed(geometry, part, own, distances) for part in dict.fromkeys(parts)
+        )
         return Most(nearest, ZERO) ** 2
 
     for part, numbers in _parts(geometry, [*geometry.targets, geometry.walls]):
@@ -100,7 +103,7 @@ def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
             curvature = _curvature(slopes[f], equations.x) if curvature is None else curvature
             curvatures[f] = Least(curvature / (_INVERSE_LENGTH * steepness[f]), 10**12)
             own = (Magnitude(distances[f]) + 1 / Most(curvatures[f], sympy.Float(1e-12))) ** 2
-            yield own if len(numbers) == 1 else Most(own, away_from([part]))
+            yield own if len(numbers) == 1 else Most(own, away_from([part], f))
     for number, ((i, j), parts) in enumerate(_edges(geometry).items()):
         product = sympy.Add(*(a * b for a, b in zip(slopes[i], slopes[j], strict=True)))
         cosine = Least(Most(product / (steepness[i] * steepness[j]), -1), 1)
@@ -108,7 +111,7 @@ def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
         offset = distances[j] - cosine * distances[i]
         curvature = curvatures.get(i, ZERO) + curvatures.get(j, ZERO)
         along = offset**2 / (1 - cosine**2 + curvature * Magnitude(offset) / 2 + _SMALL)
-        yield Most(distances[i] ** 2 + along, away_from(parts)) + _apart(number)
+        yield Most(distances[i] ** 2 + along, away_from(parts, i, j)) + _apart(number)
 
 
 def _argument(node: Expr) -> Expr:
