@@ -13,6 +13,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InfiniteMeanError, MeanIs
 from gpu_fpt._landscape.minima import find_initial_minimum
+from gpu_fpt._landscape.oscillation import step_for_oscillation
 from gpu_fpt._landscape.scales import decay_length, survey
 from gpu_fpt._landscape.stiffness import fastest_rates, sizes_of, stiffness
 from gpu_fpt._system.system import System
@@ -90,7 +91,10 @@ def stable_step_at(system: System, places: Array, random: np.random.Generator) -
     here, scales = system.at(x[:, few], places[-1, few]), sizes_of(x, survey(system).length)
     rate = float(np.quantile(fastest_rates(system, here, scales, random), 0.99))
     driving = math.pi * np.abs(system.clocks(np.ones(1))[1:]).max(initial=0)  # from sin(ωt) terms
-    steps = [_STABLE / (max(rate, driving) + 1e-300)]
+    steps = [
+        _STABLE / (max(rate, driving) + 1e-300),
+        step_for_oscillation(system, x[:, few], scales),
+    ]
     with np.errstate(all="ignore"):
         speeds, diffusion = np.abs(system.drift(here)), system.diffusivity(here)
         for centre, radius in system.landmarks[1]:
