@@ -109,8 +109,6 @@ class Equations:
         self.geometry = Geometry(targets, walls, blueprint.periods, masks)
         if not self.geometry.target_surfaces:
             raise InputError("absorbing: the condition is always true, so start is inside a target")
-        if self.resets and self.is_timed:
-            raise InputError("resetting cannot go with a dependence on t; leave one of them out")
 
     @property
     def resets(self) -> bool:

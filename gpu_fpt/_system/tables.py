@@ -7,6 +7,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
+from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.parsing import Condition
 from gpu_fpt._formulas.routine import Routine
@@ -166,6 +167,8 @@ def check_targets_in_tables(system: System) -> None:
         allowed = connected(profile, system.starts)
         for name, region in zip(system.target_names, geometry.targets, strict=True):
             for part in alternatives(region) if dict(equations.blueprint.targets)[name] else ():
+                if any(is_timed(surface.shape.level) for surface in geometry.surfaces_of(part)):
+                    continue  # it may move in, or appear, later
                 routine = equations.derived(_distance_to, part)
                 if _touches(system.bind(routine), profile, allowed, low, high):
                     continue

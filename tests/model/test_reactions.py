@@ -32,7 +32,6 @@ OPEN = Problem(start=0, force=-1, absorbing="x >= 1", reactivity=2.0)
         ({"reactivity": {"lft": 1}}, "left"),
         ({"reactivity": "1 + x"}, "no coordinate"),
         ({"killing": {"left": 1}}, "names no target"),
-        ({"resetting": 1, "force": "t"}, "resetting cannot go with"),
         ({"reactivity": 1, "absorbing": "x >= 1 + t"}, "can only absorb"),
         ({"reactivity": 1, "start": 2}, "reactive target"),
         ({"absorbing": None, "resetting": 1}, "absorbing must be"),
