@@ -35,6 +35,9 @@ LEFT_OUT_FRACTION, HIDDEN_WELL_FRACTION = 1 / 100, 1 / 10
 # What lies beyond a box counts as this multiple of the geometric series of its outer parts. The
 # series diverges if its ratio is above the second number. Calibrated: benchmarks/trust.py solve.
 TAIL_SAFETY, DIVERGENT_RATIO = 8, 0.9
+# A field may be invalid where a walker comes less often than this. Derived: no value can then
+# depend on that place by more than ROUNDING.
+UNDEFINED_VISITS = 1e-9
 # The relative rounding error of a mean, and of a standard deviation that is found on a grid by
 # subtracting the squared mean. Calibrated: benchmarks/trust.py solve.
 ROUNDING, STD_ROUNDING = 1e-9, 1e-7

@@ -60,8 +60,10 @@ def solve(
         raise InputError(f"method must be {wanted}, not {brief(method)}")
     if rtol is None:
         is_3d_table = system.dimension == 3 and system.profiles
-        usual = (DISTRIBUTION_RTOL if system.equations.is_timed else DEFAULT_RTOL)[system.dimension]
-        goal = Goal(usual, TABLE_3D_RTOL if is_3d_table else IRREGULAR_RTOL)
+        usual = DISTRIBUTION_RTOL if system.equations.is_timed else DEFAULT_RTOL
+        goal = Goal(
+            usual[min(system.dimension, 3)], TABLE_3D_RTOL if is_3d_table else IRREGULAR_RTOL
+        )
     else:
         goal = Goal(positive("rtol", rtol), float(rtol))
     memory_limit = positive("memory_limit", memory_limit)

@@ -18,7 +18,11 @@ from gpu_fpt._solve.discretisation.generator import Chain, Rates
 from gpu_fpt._solve.discretisation.grid import Grid, GridRegion
 from gpu_fpt._solve.discretisation.mesh import Mesh
 from gpu_fpt._solve.discretisation.scharfetter_gummel import Integrals, Quadrature
-from gpu_fpt._solve.discretisation.singular_ends import SingularEnds, find_singular_ends
+from gpu_fpt._solve.discretisation.singular_ends import (
+    SingularEnds,
+    end_where_undefined,
+    find_singular_ends,
+)
 from gpu_fpt._solve.discretisation.sinks import mean_rates, reaction_rates
 from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._system.system import System
@@ -40,8 +44,8 @@ def _integrals(
     found = Integrals._make([*np.zeros((4, *shape)), np.zeros((3, *shape), np.float32)])
     gaps = np.maximum(_BEFORE_THE_END * cells.reach, 4 * np.spacing(np.abs(x)).repeat(2, axis=0))
     gaps = np.where(cells.ends == OPEN, 0, np.minimum(gaps, cells.reach / 2))
-    is_singular, far_masses = np.zeros(shape, bool), np.zeros(shape)
-    gaps[singular[:2]], is_singular[singular[:2]] = singular.gaps, True
+    gaps[singular[:2]], far_masses = singular.gaps, np.zeros(shape)
+    rough = rough | singular.nearby(there)
     for axis, period in enumerate(system.periods):
         down, up, quadrature = 2 * axis, 2 * axis + 1, Quadrature(system, axis)
         paired = (cells.ends[up] == OPEN) & (there[up] >= 0) & (cells.ends[down, there[up]] == OPEN)
@@ -57,7 +61,7 @@ def _integrals(
                 signed, next_ = stride if link == up else -stride, x[axis, there[link, part]]
                 last = origin[axis] + signed
                 last = np.where((ends == OPEN) & (np.abs(next_ - last) < stride / 1e3), next_, last)
-                sums = quadrature(origin, signed, last, near_layer | is_singular[link, part])
+                sums = quadrature(origin, signed, last, near_layer)
                 change = sums.energy_difference
                 far_mass = np.where(change < IMPASSABLE, sums.mass[1] - change, -np.inf)
                 far_masses[link, part] = far_mass
@@ -146,7 +150,9 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
     there = grid.numbering(sites)[neighbours]
     rough, uneven = np.zeros((2, len(sites)), bool) if marks is None else marks[:, sites]
     cells = cut_cells(system, x, lengths, there, rough)
+    undefined = end_where_undefined(system, x, cells, lengths, there)
     singular = find_singular_ends(system, x, cells)
+    undefined[singular[:2]] &= singular.is_reached
     cells.ends[singular[:2]] = np.where(singular.is_reached, cells.ends[singular[:2]], WALL)
     found = _integrals(system, x, cells, there, rough, singular)
 
@@ -159,6 +165,7 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
     by_link = np.tile(density, (len(geometry), 1))
     by_link[:, singular.sites] = densities[:, singular.sites].repeat(2, axis=0)
     rates = Rates(geometry * np.exp(-found.resistance - by_link), cells.ends)
+    rates.undefined = np.where(undefined, rates.rates, 0).sum(axis=0)
     rates.spreading = geometry * np.repeat(system.diffusivity(x), 2, axis=0) / cells.reach
     if system.has_potential:
         volumes = cells.volumes * cells.widths.prod(axis=0)

@@ -4,12 +4,13 @@ import copy
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
+from gpu_fpt._error_constants.solve import UNDEFINED_VISITS
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._numerics.absorbing_chain import Generator, NoWayOut, RenewalEquation, reachable
 from gpu_fpt._numerics.sparse_solver import sparse_matrix
@@ -34,6 +35,9 @@ class Rates:
     spreading: Array | None = None  # the rates that diffusion alone would give
     hidden: Array | None = None  # what conduction along unresolved layers might add
     returns: Array | None = None  # the rates back from a pole that holds walkers, if it did not
+    undefined: Array | None = (
+        None  # by site, the rate of touching a place where a field has no value
+    )
     events: Array | None = None  # of killing and resetting, if not as at the nodes
     reactions: Array | None = None  # by target, through walls
     # Links that end on an edge between targets: (link, sites, each target's fraction).
@@ -96,12 +100,9 @@ class Chain:
         self.log_mass, self._spreading, self._hidden, self._returns = at_sites
         self.is_cut_off = bool(((found.ends == OPEN) & (ends < OPEN))[:, reached].any())
         if not np.isfinite(self.rates).all():
-            site = self.sites[np.isfinite(self.rates).all(axis=0).argmin()]
-            place = system.describe(grid.points(site))
-            raise NoAnswerError(
-                f"the force or D is not finite and positive near {place}, where walkers go; "
-                "put a wall before it with reflecting="
-            )
+            self._refuse(int(np.isfinite(self.rates).all(axis=0).argmin()))
+        self._undefined = np.zeros(len(self.sites))
+        self._undefined += 0 if found.undefined is None else found.undefined[reached]
         check_time()
         self.fluxes = self._target_fluxes(found, rates, sites)
         self._from_starts, self.at_once = self._weights(corners)
@@ -111,19 +112,36 @@ class Chain:
         if system.equations.rates or found.reactions is not None:
             self._add_sinks(found, reached)
         if not self.leak.any() or np.isnan(self.at_once).any():
+            if self._undefined.any():
+                self._refuse(int(self._undefined.argmax()))
             raise NoWayOut
         guess = np.zeros((system.dimension, 0)) if anchors is None else anchors
         numbers = self._number[np.ravel_multi_index(grid.nearest(list(guess)), grid.shape)]
         self._first_anchors = np.unique(numbers[numbers >= 0])
+
+    def _refuse(self, site: int) -> NoReturn:
+        """Raises an error that says which field is invalid at or beside this site."""
+        system, point = self.grid.system, self.grid.points(self.sites[[site]])
+        check_rates(system, point)
+        raise NoAnswerError(
+            f"the force or D is not finite and positive near {system.describe(point[:, 0])}, "
+            "where walkers go; put a wall before it with reflecting="
+        )
 
     def _add_sinks(self, found: Rates, reached: Array) -> None:
         """Adds the rates that no link carries: of reaction through walls, killing and resetting."""
         system, x = self.grid.system, self.grid.points(self.sites)
         sinks = np.zeros(self.fluxes.shape)
         sinks += 0 if found.reactions is None else found.reactions[:, reached]
-        check_rates(system, x[:, system.region_levels(x)[-1] >= 0])
-        events = system.rates(x) if found.events is None else found.events[:, reached]
-        events, kills = np.nan_to_num(events).clip(0), len(system.equations.blueprint.killing)
+        at_nodes = system.rates(x)
+        is_invalid = ~((at_nodes >= 0) & (at_nodes < np.inf)).all(axis=0)
+        is_invalid &= system.region_levels(x)[-1] >= 0
+        self._undefined += is_invalid * self.rates.sum(axis=0)
+        events = at_nodes if found.events is None else found.events[:, reached]
+        events, kills = (
+            np.nan_to_num(events, posinf=0).clip(0),
+            len(system.equations.blueprint.killing),
+        )
         sinks[len(sinks) - kills :] += events[:kills]
         self._sunk, self.resets = sinks.sum(axis=0), events[-1] if system.equations.resets else None
         self.fluxes, self.leak = self.fluxes + type(self.fluxes)(sinks), self.leak + self._sunk
@@ -242,7 +260,12 @@ class Chain:
         return np.asarray(np.where(self.ends == OFF_GRID, self.rates, 0) @ self.occupation)
 
     def moments(self) -> Array:
-        """Returns the mean, the standard deviation and the splitting probabilities."""
+        """Returns the mean, the standard deviation and the splitting probabilities.
+
+        It refuses if walkers come to a place where a field or a rate is invalid.
+        """
+        if not (visits := self._undefined * self.occupation).sum() <= UNDEFINED_VISITS:
+            self._refuse(int(visits.argmax()))
         mfpt, splitting = self.mfpt, self.fluxes @ self.occupation + self.at_once.mean(axis=0)
         if not mfpt > 0:  # the grid is so coarse that every start is taken for a target
             return np.append([0, 0], splitting)

@@ -84,7 +84,7 @@ def _axis(marks: Array, demands: Array, periodic: bool, core: Array, coarseness:
 
     def halfway_in_long_gaps(x: Array) -> Array:
         is_long = np.diff(x) > np.minimum(spacing(x[1:]), spacing(x[:-1])) / 16
-        return np.asarray((x[1:] + x[:-1])[is_long] / 2)
+        return np.setdiff1d((x[1:] + x[:-1])[is_long] / 2, x)  # rounding may leave none between
 
     x = np.union1d(marks, np.r_[halfway_in_long_gaps(marks), ends[(ends > low) & (ends < high)]])
     while (more := halfway_in_long_gaps(x)).size:

@@ -19,6 +19,7 @@ from gpu_fpt._system.system import System
 
 _BULGE = 0.1  # in kT, or of ln D: a piece that is further from straight is halved
 _BULGE_IN_A_LAYER = 0.02  # where finer grids make the pieces no shorter
+_BULGE_IN_1D = 0.002  # where the links are few, and more digits are wanted
 _HALVINGS = 23
 
 
@@ -150,6 +151,8 @@ class Quadrature:
         self._spare = 50_000 + 16 * len(stride) + 400 * int(suspect.sum())
         with np.errstate(all="ignore"):
             allowed = np.where(suspect, _BULGE_IN_A_LAYER, _BULGE)
+            if len(x) == 1:
+                allowed[suspect] = _BULGE_IN_1D
             return self._integrate(x, stride, last, suspect.copy(), allowed, _HALVINGS)
 
     def _integrate(

@@ -1,7 +1,7 @@
-"""Handles links that end where D vanishes or the potential has a pole.
+"""Handles links that end where D vanishes, the potential has a pole, or a formula has no value.
 
-There e^U and D are powers of the distance. A link is integrated up to a small gap before such an
-end, and the rest is added in closed form. Feller's test says whether walkers reach it.
+At a pole, e^U and D are powers of the distance. A link is integrated up to a small gap before it,
+and the rest is added in closed form. Feller's test says whether walkers reach it.
 """
 
 from dataclasses import replace
@@ -20,6 +20,7 @@ from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._system.equations import equations_of
 from gpu_fpt._system.system import System
 
+_NEARBY_LINKS = 32
 _LEAST_POWER = 1e-3  # a smaller one is taken for a smooth slope
 
 
@@ -64,6 +65,18 @@ class SingularEnds(NamedTuple):
         """Marks the ends from which, if they do not absorb, walkers take for ever to come back."""
         return np.asarray(self.energy_power > 1 - DIVERGENCE_MARGIN)
 
+    def nearby(self, there: Array) -> Array:
+        """Marks the sites on the lines that lead to these ends, as far as the fields bend sharply.
+
+        Those links look alike on every grid, so refining does not lower their error. `there` has
+        the site at each link's far end, or -1.
+        """
+        marked, sites = np.zeros(there.shape[1] + 1, bool), self.sites
+        for _ in range(_NEARBY_LINKS):
+            marked[sites] = True
+            sites = np.where(sites >= 0, there[self.links ^ 1, sites], -1)
+        return marked[:-1]
+
     def add_gaps(self, found: Integrals, far_mass: Array, ends: Array) -> None:
         """Adds the resistance and the mass within each gap to `found`, unless they are infinite.
 
@@ -82,6 +95,34 @@ class SingularEnds(NamedTuple):
         far = np.logaddexp(far_mass[where], within) + added - total
         found.resistance[where] = np.where(to_target, total, resistance)
         found.mass[where] = np.where(to_target, np.logaddexp(mass, far), at_wall)
+
+
+def _is_defined(system: System, points: Array) -> Array:
+    """Marks the points at which D is positive and the force exists."""
+    field = system.energy(points)[None] if system.has_potential else system.drift(points)
+    return np.asarray((~np.isnan(field) & (system.diffusivity(points) > 0)).all(axis=0))
+
+
+def end_where_undefined(
+    system: System, x: Array, cells: CutCells, lengths: Array, there: Array
+) -> Array:
+    """Ends the open links where the fields cease to be defined, as at a wall, and marks them.
+
+    `cells` is changed in place. `there` has the site at each link's far end, or -1.
+    """
+    is_defined = np.append(_is_defined(system, x), False)
+    links, sites = np.nonzero((cells.ends == OPEN) & is_defined[:-1] & ~is_defined[there])
+    ways = np.zeros((len(x), len(links)))
+    ways[links // 2, np.arange(len(links))] = (2 * (links % 2) - 1) * lengths[links, sites]
+    leaves = (there[links, sites] >= 0) | ~_is_defined(system, x[:, sites] + ways)
+    links, sites, ways = links[leaves], sites[leaves], ways[:, leaves]
+    fractions = np.zeros(len(links))
+    for step in 0.5 ** np.arange(1, 53 if len(links) else 0):
+        fractions += step * _is_defined(system, x[:, sites] + (fractions + step) * ways)
+    marked = np.zeros(cells.ends.shape, bool)
+    marked[links, sites], cells.ends[links, sites] = True, WALL
+    cells.reach[marked] = cells.arms[marked] = np.maximum(fractions, 1e-9) * lengths[marked]
+    return marked
 
 
 def _powers(system: System, axis: int, ends: Array, offsets: Array) -> Array:

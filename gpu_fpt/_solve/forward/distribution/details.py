@@ -88,11 +88,15 @@ def nearest_gap(system: System) -> float:
     return float(gaps[gaps > 0].min())
 
 
-def first_block(system: System, gap: float) -> float:
-    """Returns a time in which almost no walker goes as far as `gap`."""
+def first_block(system: System, gap: float, mean: float = np.inf) -> float:
+    """Returns a time in which almost no walker goes as far as `gap`.
+
+    The fields at the starts do not show a drift that grows on the way, but the `mean` time does.
+    """
     starts = some_starts(system)
     speed = np.linalg.norm(system.drift(starts), axis=0).max()
-    return float(1 / (100 * system.diffusivity(starts).max() / gap**2 + 4 * speed / gap))
+    rate = 100 * system.diffusivity(starts).max() / gap**2 + 4 * speed / gap
+    return float(min(1 / rate, mean / 16))
 
 
 def steps_per_block(mean: float, std: float, level: int, growth: float) -> int:

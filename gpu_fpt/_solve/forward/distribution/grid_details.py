@@ -27,7 +27,7 @@ class _GridMasterEquation(details.SteadyMasterEquation):
         system, self.fluxes = chain.grid.system, chain.fluxes
         self.masses, self.at_once = chain.entering, chain.at_once.mean(axis=0)
         self.remaining, self.splitting = chain.mean, chain.splitting()
-        self.first_block = details.first_block(system, details.nearest_gap(system))
+        self.first_block = details.first_block(system, details.nearest_gap(system), chain.mfpt)
         if system.equations.rates:
             kills = np.arange(len(self.at_once))[::-1] < len(system.equations.blueprint.killing)
             self.first_outflow = kills * (chain.fluxes @ chain.entering)

@@ -12,7 +12,6 @@ from functools import partial
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._error_constants.landscape import IMPASSABLE, NEGLIGIBLE_LOG_WEIGHT
 from gpu_fpt._error_constants.solve import SMOOTH_RATIO
 from gpu_fpt._landscape.one_d.boundaries import DomainInterval, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import ROUGH, Panels
@@ -20,12 +19,12 @@ from gpu_fpt._numerics.absorbing_chain import TridiagonalSolver
 from gpu_fpt._solve.discretisation.grid import cell_of
 from gpu_fpt._solve.forward.distribution import details
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals, Level, refined
+from gpu_fpt._solve.forward.distribution.cliffs import Cliffs
 from gpu_fpt._solve.forward.sdirk import integrate, solver_1d
 from gpu_fpt._system.system import System
 
 _MOST_SITES, _MOST_MARKS = 120_000, 16
 _CORE_CELLS, _MOST_SLOPE_CELLS = 12, 400  # of the coarsest grid
-_CELLS_IN_A_PASSAGE = 300  # on a cliff, a cell takes at least this fraction of the quickest passage
 _Foci = Sequence[tuple[float, float]]
 
 
@@ -41,7 +40,6 @@ class Grid1D:
         foci: Places toward which cells shrink, each with the width at which they stop.
         core: An interval of even cells.
         cells: The number of those.
-        most: A limit on the growth of the measure between the points `x`.
     """
 
     def __init__(
@@ -52,13 +50,11 @@ class Grid1D:
         foci: _Foci,
         core: Array,
         cells: float,
-        most: Array | float = np.inf,
     ) -> None:
-        slopes = np.append(0, np.cumsum(np.minimum(changes, most)))
+        slopes = np.append(0, np.cumsum(changes))
         slopes *= min(_MOST_SLOPE_CELLS / (slopes[-1] + 1e-300), 1)
         near = (1.5 * np.arcsinh((x - place) / width) for place, width in foci)
         self._x, self._measure = x, slopes + sum(near) + cells * np.interp(x, core, [0, 1])
-        self._measure = np.append(0, np.cumsum(np.minimum(np.diff(self._measure), most)))
         self._measure += 1e-9 * np.arange(len(x))
         marks = np.unique(starts) if len(np.unique(starts)) <= _MOST_MARKS else np.empty(0)
         self._marks = np.union1d(x[[0, -1]], marks)
@@ -91,35 +87,8 @@ def _gap(interval: DomainInterval) -> float:
     return float(np.abs(interval.starts[:, None] - _absorbing(interval)).min())
 
 
-def _most_cells(
-    interval: DomainInterval, x: Array, energy: Array, logs: Array, std: float
-) -> Array:
-    """Limits the cells between the points `x` where walkers fall down a cliff in next to no time.
-
-    A cliff is a slope that none could climb. However steep it is, it needs only enough cells to
-    resolve the time that the fall takes. A well at its foot is not limited. `logs` is ln D.
-    """
-    falls, lowest = np.diff(energy), np.minimum(energy[1:], energy[:-1])
-    is_first = np.append(True, np.diff(np.sign(falls)) != 0)
-    firsts, slope = np.flatnonzero(is_first), np.cumsum(is_first) - 1
-    feet = np.minimum.reduceat(lowest, firsts)
-    for side, end in ((0, interval.low), (-1, interval.high)):
-        if end.target >= 0 and energy[side] == feet[side]:
-            feet[side] = -np.inf
-    is_cliff = np.add.reduceat(np.abs(falls), firsts)[slope] > IMPASSABLE
-    is_cliff &= lowest > feet[slope] + NEGLIGIBLE_LOG_WEIGHT
-    widths = np.diff(x)
-    times = widths**2 * np.exp(-logs[1:]) / np.maximum(np.abs(falls), widths / _gap(interval))
-    elapsed = np.append(0, np.cumsum(times))
-    departures, arrivals = (
-        np.interp(at, x, elapsed) for at in (interval.starts, _absorbing(interval))
-    )
-    shortest = min(np.abs(departures[:, None] - arrivals).min(), std)
-    return np.where(is_cliff, _CELLS_IN_A_PASSAGE * times / shortest, np.inf)
-
-
-def _grid(system: System, interval: DomainInterval, std: float) -> Grid1D:
-    """Builds the grid of one interval, from the fields at the quadrature's points."""
+def _grid(system: System, interval: DomainInterval, std: float) -> tuple[Grid1D, Cliffs]:
+    """Builds the grid of one interval and finds its cliffs, from the quadrature's points."""
     panels = Panels(system, interval, interval.starts, ROUGH)
     foci = [(start, _gap(interval)) for start in (interval.starts.min(), interval.starts.max())]
     points, first = np.unique(panels.x, return_index=True)
@@ -128,8 +97,12 @@ def _grid(system: System, interval: DomainInterval, std: float) -> Grid1D:
     energy, logs = (np.interp(x, points, field.ravel()[first]) for field in fields)
     ends = np.r_[interval.starts, _absorbing(interval)]
     changes = np.hypot(np.diff(energy) / 1.5, 2 * np.diff(logs))
-    core, most = np.r_[ends.min(), ends.max()], _most_cells(interval, x, energy, logs, std)
-    return Grid1D(x, changes, interval.starts, foci, core, _CORE_CELLS, most)
+    core, cliffs = np.r_[ends.min(), ends.max()], Cliffs(system, interval, x, energy)
+    most = cliffs.most_cells(_absorbing(interval), _gap(interval), std)
+    slow = np.flatnonzero((changes <= most) & (x[1:] > core[0]) & (x[:-1] < core[1]))
+    if slow.size:  # the even cells go where the time is spent
+        core = np.clip(x[[slow[0], slow[-1] + 1]], *core)
+    return Grid1D(x, np.minimum(changes, most), interval.starts, foci, core, _CORE_CELLS), cliffs
 
 
 def _exits(system: System) -> Iterator[tuple[DomainInterval, Panels, int, Array]]:
@@ -144,25 +117,27 @@ def _exits(system: System) -> Iterator[tuple[DomainInterval, Panels, int, Array]
 class _MasterEquation1D(details.SteadyMasterEquation):
     """Joins the chains of all the intervals that hold a start into one tridiagonal system."""
 
-    def __init__(self, system: System, grids: list[Grid1D], refinement: int) -> None:
-        pairs = zip(domain_intervals(system), grids, strict=True)
-        parts = [self._part(system, interval, grid.nodes(refinement)) for interval, grid in pairs]
+    def __init__(self, system: System, grids: list[tuple[Grid1D, Cliffs]], refinement: int) -> None:
+        parts = [self._part(cliffs, grid.nodes(refinement)) for grid, cliffs in grids]
         *by_site, at_once = zip(*parts, strict=True)
         (down, up), self.fluxes, self.masses = (np.concatenate(a, axis=-1) for a in by_site)
         self.at_once, leak = np.sum(at_once, axis=0), self.fluxes.sum(axis=0)
         steady, self.solver = TridiagonalSolver(down, up, leak), partial(solver_1d, down, up, leak)
         self.remaining = steady.solve(np.ones(len(self.masses)))
         self.splitting = self.at_once + self.fluxes @ steady.occupation(self.masses)
-        self.first_block = details.first_block(system, min(map(_gap, domain_intervals(system))))
+        gap = min(map(_gap, domain_intervals(system)))
+        self.first_block = details.first_block(system, gap, self.masses @ self.remaining)
 
     @staticmethod
-    def _part(system: System, interval: DomainInterval, nodes: Array) -> tuple[Array, ...]:
+    def _part(cliffs: Cliffs, nodes: Array) -> tuple[Array, ...]:
         """Returns one interval's rates, its outflows by target, its masses and its `at_once`."""
-        panels = Panels(system, interval, np.union1d(nodes, interval.starts), ROUGH)
-        hops, masses = panels.hops(nodes), np.zeros(len(nodes))
+        system, interval, senses = cliffs.system, cliffs.interval, cliffs.senses(nodes)
+        stops = nodes[senses == 0]
+        panels = Panels(system, interval, np.union1d(stops, interval.starts), ROUGH)
+        hops, masses = cliffs.with_slides(nodes, senses, panels.hops(stops)), np.zeros(len(nodes))
         rates = hops[1:] * np.exp(-np.maximum(hops[0], -600))
         cells = cell_of(nodes, interval.starts)
-        for side, exits in enumerate(panels.exits(nodes)[1:3]):
+        for side, exits in enumerate(panels.exits(stops)[1:3]):
             np.add.at(masses, cells + side, panels.at(exits, interval.starts) / len(system.starts))
         outflows = np.zeros((len(system.target_names), len(nodes) - 2))
         at_once = np.zeros(len(outflows))
@@ -188,7 +163,7 @@ class QuadratureDetails(details.Details):
             _grid(self.system, interval, self.std) for interval in domain_intervals(self.system)
         ]
         for level in itertools.count():
-            if (refinement := 2 << level) * sum(grid.cells for grid in grids) > _MOST_SITES:
+            if (refinement := 2 << level) * sum(grid.cells for grid, _ in grids) > _MOST_SITES:
                 return
             equation = _MasterEquation1D(self.system, grids, refinement)
             count = details.steps_per_block(self.mean, self.std, level, 1.7)
