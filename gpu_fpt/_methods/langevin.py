@@ -11,20 +11,24 @@ import sympy
 from gpu_fpt._checks import Array, one_of, positive, truth
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.clocks import is_timed
+from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import Expr, Magnitude, gradient, symbols
+from gpu_fpt._formulas.symbolic import Expr, Least, Magnitude, Most, gradient, symbols
 from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._methods.base import LOCAL_FEATURES, Method, Plan, way_out
 from gpu_fpt._methods.events import HAZARD_ROWS, reaction_flags, reaction_routines
 from gpu_fpt._methods.step_clock import DIGITS, DT, clock_ticks, read_clocks, readings
-from gpu_fpt._methods.time_stepping import adaptive_steps
+from gpu_fpt._methods.time_stepping import adaptive_steps, graded_steps
+from gpu_fpt._methods.time_stepping.arrivals import arrival_settings
 from gpu_fpt._methods.time_stepping.gaps import boundary_routines, noise_may_fade, scales
 from gpu_fpt._methods.time_stepping.numpy_step import LangevinStepper
+from gpu_fpt._methods.time_stepping.singular_fields import has_singular_drift, has_singular_noise
 from gpu_fpt._model.capabilities import Feature, declare
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.matrices import by_rows, times
 from gpu_fpt._system.system import System
 
+_STANDARD = ("wrap", "levels", "distances", "regions")
 _GENERAL_NOISE = (Feature.NOISE_JUMP, Feature.DEGENERATE_NOISE, Feature.CORRELATED)
 LANGEVIN = declare("Langevin", [*LOCAL_FEATURES, *_GENERAL_NOISE, Feature.TIME, Feature.GATE])
 
@@ -111,17 +115,24 @@ class Langevin(Method):
             feels_features = not adaptive_steps.why_not_adaptive(system)
             step_fraction = equations.derived(adaptive_steps.step_fraction, feels_features)
         leaving, limits = way_out(system, dtype, may_stop=space.is_steady)
+        graded = graded_steps.graded_step_values(system, self.dt, dtype)
+        if graded and not graded_steps.is_in_range(graded):
+            resolution = tiny(dtype)  # which makes it take double precision
+        dt = graded_steps.GRADED_DT if graded else DT
 
-        routines = {name: equations.standard(name) for name in ("wrap", "levels", "regions")}
+        routines = {name: equations.standard(name) for name in _STANDARD}
         routines |= {
-            "drift": equations.derived(_drift),
-            "add_noise": equations.derived(_add_noise),
-            "noise_correction": equations.derived(_noise_correction, heun, is_adaptive),
+            "drift": equations.derived(_drift, dt),
+            "add_noise": equations.derived(_add_noise, dt),
+            "noise_correction": equations.derived(_noise_correction, heun, is_adaptive, dt),
             "step_fraction": step_fraction,
-            **reaction_routines(equations, DT),
-            "read_clocks": equations.derived(read_clocks),
-            "clock_ticks": equations.derived(clock_ticks),
-            **boundary_routines(equations, walls or self.bridge),
+            **reaction_routines(equations, dt),
+            "read_clocks": equations.derived(
+                graded_steps.read_graded_clocks if graded else read_clocks
+            ),
+            "clock_ticks": equations.derived(graded_steps.graded_ticks if graded else clock_ticks),
+            "elapsed": equations.derived(graded_steps.elapsed, bool(graded)),
+            **boundary_routines(equations, walls or self.bridge, dt),
         }
         is_exact = all(surface.shape.kind != "general" for surface in geometry.surfaces)
         is_flat = all(surface.shape.kind == "plane" for surface in geometry.surfaces)
@@ -148,12 +159,14 @@ class Langevin(Method):
                 "BRIDGED_SURFACES": geometry.bridged_surfaces,
                 "PROJECTIONS": 1 if one_projection else 4,
                 "ADAPTIVE": is_adaptive,
+                "GRADED": bool(graded),
+                "SINGULAR": has_singular_drift(equations),
                 **leaving,
                 **reaction_flags(equations),
             },
             routines=routines,
-            settings={**limits, "SLACK": slack, "GRAIN": grain},
-            values={**system.values, DT: self.dt, **values},
+            settings={**limits, **arrival_settings(system), "SLACK": slack, "GRAIN": grain},
+            values={**system.values, DT: self.dt, **values, **(graded or {})},
             table=system.table,
             starts=system.starts,
             stepper=LangevinStepper,
@@ -161,7 +174,7 @@ class Langevin(Method):
             resolution=resolution,
             sensitive=("drift", "gaps" if walls or self.bridge else "levels")
             + ("event_rates",) * bool(equations.rates),
-            fixed_step=not (is_adaptive or equations.resets),
+            fixed_step=not (is_adaptive or graded or equations.resets),
             phases=2 if len(equations.z) in (1, 3) else 1,
             memory_rows=1
             + DIGITS * equations.is_timed
@@ -172,17 +185,17 @@ class Langevin(Method):
         )
 
 
-def _drift(equations: Equations) -> Routine:
-    return Routine([equations.x], [DT * part for part in equations.drift])
+def _drift(equations: Equations, dt: Expr) -> Routine:
+    return Routine([equations.x], [dt * part for part in equations.drift])
 
 
-def _add_noise(equations: Equations) -> Routine:
+def _add_noise(equations: Equations, dt: Expr) -> Routine:
     base = symbols("base", equations.dimension)
-    moves = [b + kick for b, kick in zip(base, equations.kicks(DT), strict=True)]
+    moves = [b + kick for b, kick in zip(base, equations.kicks(dt), strict=True)]
     return Routine([equations.x, equations.z, base], moves)
 
 
-def _noise_correction(equations: Equations, heun: bool, is_adaptive: bool) -> Routine:
+def _noise_correction(equations: Equations, heun: bool, is_adaptive: bool, dt: Expr) -> Routine:
     """Returns what the weak second-order Taylor scheme adds to the noise when D varies.
 
     Averaging the noise over both ends of the step, as the drift is, would solve Stratonovich's
@@ -198,7 +211,7 @@ def _noise_correction(equations: Equations, heun: bool, is_adaptive: bool) -> Ro
     # SymPy takes the root of a square to Abs, whose second derivative is a delta.
     columns = [
         {axis: part.replace(sympy.Abs, Magnitude) for axis, part in column.items()}
-        for column in equations.spread(DT)
+        for column in equations.spread(dt)
     ]
     rows = by_rows(columns, len(x))
 
@@ -216,9 +229,15 @@ def _noise_correction(equations: Equations, heun: bool, is_adaptive: bool) -> Ro
                 for b, part in columns[source].items()
             )
         )
-        moved = sympy.Add(*((times(z, rows[a]) + push[a]) * slope[a] for a in axes))
         alone = {s: dt_fraction * times(slope, columns[s]) for s in sources}
-        return moved + dt_fraction * curvature / 2, alone
+        if not has_singular_noise(equations):
+            moved = sympy.Add(*((times(z, rows[a]) + push[a]) * slope[a] for a in axes))
+            return moved + dt_fraction * curvature / 2, alone
+        # Next to a singularity the series fails, and its last terms would throw walkers far.
+        last = sympy.Add(*(push[a] * slope[a] for a in axes)) + dt_fraction * curvature / 2
+        most = sympy.Add(*map(Magnitude, [entry, *alone.values()]))
+        kicked = sympy.Add(*(times(z, rows[a]) * slope[a] for a in axes))
+        return kicked + Least(Most(last, -most), most), alone
 
     def term(j: int, entry: Expr) -> Expr:
         whole, alone = changes(entry)

@@ -3,7 +3,7 @@
 It counts its steps in three digits, each exact in a float, and reads every clock from those.
 """
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -23,15 +23,23 @@ def _fraction(turns: Expr) -> Expr:
     return turns - Floor(turns + sympy.S.Half)
 
 
-def read_clocks(equations: Equations) -> Routine:
-    digits = symbols("digit", DIGITS)
+def step_count(digits: Sequence[Expr], unit: Expr = 1) -> Expr:
+    return sympy.Add(*(digit * unit * _BASE**place for place, digit in enumerate(digits)))
+
+
+def turns_after(equations: Equations, digits: Sequence[Expr], lag: Expr = 0) -> list[Expr]:
+    """Returns the clocks of the angles, the time `lag` before so many steps of dt have ended."""
     places = [(digit, DT * _BASE**place) for place, digit in enumerate(digits)]
-    time = sympy.Add(*(digit * unit for digit, unit in places))
-    turns = [
-        _fraction(sympy.Add(*(digit * _fraction(rate * unit) for digit, unit in places)))
+    return [
+        _fraction(sympy.Add(*(n * _fraction(rate * unit) for n, unit in places), -rate * lag))
         for rate in equations.clocks.rates[1:]
     ]
-    return Routine([digits], [time, *turns] * equations.is_timed)
+
+
+def read_clocks(equations: Equations) -> Routine:
+    digits = symbols("digit", DIGITS)
+    clocks = [step_count(digits, DT), *turns_after(equations, digits)]
+    return Routine([digits], clocks * equations.is_timed)
 
 
 def clock_ticks(equations: Equations) -> Routine:

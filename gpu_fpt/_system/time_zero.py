@@ -9,11 +9,11 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
-from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._system.system import System, once_per_system
 
 _TIMES = 2.0 ** np.arange(-250, 100)
 _NOTICEABLE = 0.25  # of the way to a target, or of a lifetime
+_LEAST_EXPONENT = 1e-3  # below this, a field cannot be told from 1 / t
 
 
 class EarlyTimes(NamedTuple):
@@ -21,23 +21,34 @@ class EarlyTimes(NamedTuple):
 
     times: Array
     progress: Array
+    exponent: float  # the least power of t with which the integral of a field grows from zero
 
     @property
     def typical(self) -> float:
         """The last time before walkers, or their targets, have moved noticeably."""
-        is_late = ~(self.progress < _NOTICEABLE)
-        is_late[: int(is_late.argmin())] = False  # a nearly 1 / t field may begin above that
-        return float(self.times[max(int(is_late.argmax()) - 1, 0)]) if is_late.any() else 1.0
+        return self.last_below(_NOTICEABLE)
 
     def last_below(self, progress: float) -> float:
-        """Returns the time up to which walkers make less than this progress."""
-        return float(self.times[max(int((~(self.progress < progress)).argmax()) - 1, 0)])
+        """Returns the time up to which walkers make less than this progress, or half of all."""
+        is_late = ~(self.progress < min(progress, np.nanmax(self.progress) / 2))
+        return float(self.times[max(int(is_late.argmax()) - 1, 0)])
 
 
-def _starts_at(system: System, times: Array) -> Array:
-    """Returns a few starts at each time, with the time varying slowest."""
-    starts = system.starts[:: len(system.starts) // 16 + 1].T
-    return tagged(np.tile(starts, len(times)), None, system.clocks(times.repeat(starts.shape[1])))
+def _at_times(system: System, points: Array, times: Array) -> Array:
+    """Returns the points at each time, with the time varying slowest."""
+    return system.at(np.tile(points, len(times)), times.repeat(points.shape[1]))
+
+
+def _first_places(system: System) -> Array:
+    """Returns the first start, a few others, and points near them, as a field may vanish there."""
+    starts = system.starts[:: len(system.starts) // 8 + 1].T
+    gaps = system.region_distances(_at_times(system, starts, _TIMES[:1]))[:-1].min(axis=0)
+    sizes = np.where(gaps < 1e14, gaps, np.abs(starts).max(axis=0) + 1) / 10
+    shifts = sizes * np.random.default_rng(0).uniform(0.5, 1, starts.shape) / len(starts) ** 0.5
+    near = _at_times(system, np.hstack([starts + shifts, starts - shifts]), _TIMES[:1])
+    is_open = (system.region_levels(near) > 0).all(axis=0)
+    is_open &= np.isfinite([*_fields(system, near).values()]).all(axis=0)
+    return np.hstack([starts, np.asarray(near)[:, is_open]])
 
 
 def _fields(system: System, points: Array) -> dict[str, Array]:
@@ -51,9 +62,9 @@ def _fields(system: System, points: Array) -> dict[str, Array]:
     return {name: np.abs(values).max(axis=0) for name, values in fields.items()}
 
 
-def _is_regular(system: System) -> bool:
+def _is_regular(system: System, places: Array) -> bool:
     """Tells whether nothing is undefined at t = 0, or far larger there than just after it."""
-    at_zero, after = (_starts_at(system, np.array([time])) for time in (0.0, _TIMES[0]))
+    at_zero, after = (_at_times(system, places, np.array([time])) for time in (0.0, _TIMES[0]))
     pairs = zip(_fields(system, at_zero).values(), _fields(system, after).values(), strict=True)
     is_bounded = all((first <= 2 * second).all() for first, second in pairs)
     return is_bounded and not np.isnan(system.region_levels(at_zero)).any()
@@ -63,9 +74,9 @@ def _is_regular(system: System) -> bool:
 @np.errstate(all="ignore")
 def singular_start(system: System) -> EarlyTimes | None:
     """Describes the first moments, if a formula is defined just after t = 0 but not at it."""
-    if not system.equations.is_timed or _is_regular(system):
+    if not system.equations.is_timed or _is_regular(system, places := _first_places(system)):
         return None
-    points = _starts_at(system, _TIMES)
+    points = _at_times(system, places, _TIMES)
 
     def by_time(values: Array) -> Array:
         return np.asarray(values).reshape(len(_TIMES), -1)
@@ -75,8 +86,10 @@ def singular_start(system: System) -> EarlyTimes | None:
     is_defined = np.isfinite([*sizes.values()]).all(axis=(0, 2)) & ~np.isnan(gaps).any(axis=1)
     if not is_defined[0]:
         return None
+    exponent = 1.0
     for name, size in sizes.items():
-        if (size[0] > 0.99 * size[16]).any() and size[0].max() > 0:
+        exponent = float(np.fmin.reduce(np.log2(size[16] / size[0]) / 16, initial=exponent))
+        if exponent < _LEAST_EXPONENT:
             raise InputError(
                 f"{name} grows as fast as 1/t toward t = 0, so its integral over time is infinite; "
                 "begin later, by writing t + t0 for t"
@@ -84,7 +97,7 @@ def singular_start(system: System) -> EarlyTimes | None:
     spread, push, *rates = sizes.values()
     moved = np.nan_to_num(np.abs(gaps / gaps[0] - 1) * np.isfinite(gaps[0]))
     progress = np.max([np.sqrt(spread) / gaps, push / gaps, moved, *rates], axis=(0, 2))
-    return EarlyTimes(_TIMES, progress)
+    return EarlyTimes(_TIMES, progress, round(exponent, 9))
 
 
 def first_instant(system: System) -> float:

@@ -96,3 +96,18 @@ FPT_INLINE void confine(const Context& k, Mask active, const Real (&x)[DIM], Rea
     }
     if (any(active)) mirror(k, active, x, y);
 }
+
+// Moves a point that lies on a wall, to within rounding, just off it, where the fields are valid.
+FPT_RARE void clear_of_walls(const Context& k, Mask active, const Real (&x)[DIM],
+                             const Real (&gap)[SURFACES], Real (&y)[DIM]) {
+    Real is_wall[SURFACES], direction[DIM], moved[DIM];
+    wall_surfaces(k, is_wall);
+    FPT_NO_UNROLL
+    for (int f = 0; f < SURFACES; ++f) {
+        const Real surface = real(f), own = get(gap, f);
+        across(k, y, x, &surface, direction);
+        assign(moved, y);
+        shift(moved, k.c[SLACK] - own, direction);
+        assign_where(active & (get(is_wall, f) > 0) & (fabs(own) <= k.c[SLACK]), y, moved);
+    }
+}

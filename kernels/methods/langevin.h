@@ -1,9 +1,11 @@
 // The Langevin walker: Euler's or Heun's step. See gpu_fpt/_methods/langevin.py for the formulas
 // `drift`, `add_noise`, `noise_correction` and `wrap`. With ADAPTIVE, a step lasts a fraction of
-// dt, `dt_part`, that depends on where it begins.
+// dt, `dt_part`, that depends on where it begins. With GRADED, the first steps are short, which the
+// formulas see to (gpu_fpt/_methods/time_stepping/graded_steps.py).
 #include "methods/clock.h"
 #include "methods/events.h"
 #include "boundaries/contacts.h"
+#include "boundaries/arrivals.h"
 
 template <bool Needed>
 struct SavedStart {};
@@ -49,10 +51,11 @@ FPT_INLINE void draw_normals(Random& random, Memory& memory, Real (&z)[NOISES]) 
     }
 }
 
-// Turns Euler's end point y into Heun's.
-FPT_INLINE void correct(const Context& k, const Context& later, Random& random,
-                        const Real (&x)[DIM], const Real (&push)[DIM], const Real (&z)[NOISES],
-                        Real dt_part, Real (&y)[DIM]) {
+// Turns Euler's end point y into Heun's. With a drift that may be SINGULAR, it returns the lanes in
+// which that changed by more than the whole `move`.
+FPT_INLINE Mask correct(const Context& k, const Context& later, Random& random,
+                        const Real (&x)[DIM], const Real (&push)[DIM], const Real (&move)[DIM],
+                        const Real (&z)[NOISES], Real dt_part, Real (&y)[DIM]) {
     Real guess[DIM], later_push[DIM];
     assign(guess, y);
     if constexpr (WALLS) confine(k, all_lanes(), x, guess);
@@ -60,6 +63,8 @@ FPT_INLINE void correct(const Context& k, const Context& later, Random& random,
     drift(later, guess, later_push);
     if constexpr (ADAPTIVE)
         for (Real& part : later_push) part *= dt_part;
+    Mask is_stiff = no_lanes();
+    if constexpr (SINGULAR) is_stiff = squared_distance(later_push, push) > dot(move, move);
     if constexpr (TIMED_NOISE) {  // it is averaged over the step as the drift is
         Real back[NOISES];
         FPT_UNROLL
@@ -78,16 +83,44 @@ FPT_INLINE void correct(const Context& k, const Context& later, Random& random,
         noise_correction(k, x, push, z, signs, &dt_part, extra);
         shift(y, real(1), extra);
     }
+    return is_stiff;
+}
+
+// A rate need not be valid on a target's surface, nor inside it. Where it is not, or is far larger
+// there than half-way, it is continued along the step from its values at the start and half-way.
+FPT_RARE void continue_rates(const Context& k, Mask active, const Real (&x)[DIM],
+                             const Real (&y)[DIM], const Real (&first)[RATES], Real (&last)[RATES]) {
+    Real middle[DIM], rate[RATES];
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) middle[i] = 0.5f * (x[i] + y[i]);
+    wrap(k, middle, middle);
+    event_rates(k, middle, rate);
+    FPT_UNROLL
+    for (int j = 0; j < RATES; ++j) {
+        const Real half_way = pick((rate[j] >= 0) & (rate[j] < Scalar(1e15)), rate[j], first[j]);
+        const Mask is_valid = (last[j] >= 0) & (last[j] <= 4 * most(half_way, first[j]));
+        last[j] = pick(active & !is_valid, most(2 * half_way - first[j], real(0)), last[j]);
+    }
 }
 
 // Along the step from x to y, which lasts `length`, the rates are taken to change evenly. Returns
 // the lanes that an event stopped, and shortens `length` to it. One that finds a rate negative is
-// `lost` at that place.
+// `lost` at that place. `end` is y before it was wrapped.
 FPT_INLINE Mask meet_events(const Context& k, const Context& later, Memory& memory, Random& random,
-                            Mask& lost, Real (&x)[DIM], Real (&y)[DIM], Real& target, Real& length) {
+                            Mask& lost, Real (&x)[DIM], const Real (&end)[DIM], Real (&y)[DIM],
+                            Real& target, Real& length) {
     Real first[RATES], last[RATES], left = real(0);
     event_rates(k, x, first);
     event_rates(later, y, last);
+    if (const Mask arrives = target >= 0; FPT_RARELY(any(arrives))) {
+        Real from[DIM], to[DIM], before[RATES], after[RATES];  // copies, as for `settle_arrival`
+        assign(from, x);
+        assign(to, end);
+        assign(before, first);
+        assign(after, last);
+        continue_rates(later, arrives, from, to, before, after);
+        assign(last, after);
+    }
     const Real a = sum_of(first), b = sum_of(last), hazard = 0.5f * length * (a + b);
     const Mask spoilt = !lost & !((a >= 0) & (b >= 0) & (hazard < Scalar(1e30)));
     assign_where(spoilt & (a >= 0), x, y);
@@ -129,9 +162,20 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
     add_noise(k, x, z, push, move);  // first, or a drift below the spacing of floats would be lost
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) y[i] = x[i] + move[i];
-    if constexpr (HEUN) correct(k, later, random, x, push, z, dt_part, y);
+    Mask is_stiff = no_lanes();
+    if constexpr (HEUN) is_stiff = correct(k, later, random, x, push, move, z, dt_part, y);
 
     Mask lost = is_lost(y, k.c[FAR]);
+    if (FPT_RARELY(any(lost | is_stiff))) {
+        Real from[DIM], pushed[DIM], moved[DIM], to[DIM];  // or these would have to stay in memory
+        assign(from, x);
+        assign(pushed, push);
+        assign(moved, move);
+        assign(to, y);
+        settle_arrival(k, later, lost | is_stiff, from, pushed, moved, dt_part, to);
+        assign(y, to);
+        lost = is_lost(y, k.c[FAR]);
+    }
     Real target = real(UNFINISHED), fraction = real(1);
     Mask ended = lost;
     if constexpr (BRIDGE || WALLS) {
@@ -147,9 +191,11 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
     wrap(k, y, walker.x);
     if constexpr (ADAPTIVE) fraction *= dt_part;
     if constexpr (EVENTS > 0) {
-        const Mask fires = meet_events(k, later, memory, random, lost, x, walker.x, target, fraction);
+        const Mask fires = meet_events(k, later, memory, random, lost, x, y, walker.x, target,
+                                       fraction);
         ended = (ended & !fires) | lost | (fires & (target >= 0));
     }
+    if constexpr (GRADED) elapsed(k, memory.digits, &fraction, &fraction);
     Mask stays = lost;
     if constexpr (!FIXED_STEP) {
         advance_clock(walker, fraction);
@@ -157,7 +203,8 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
         ended |= stays;
     }
     if (FPT_RARELY(any(ended))) {
-        assign_where(stays, walker.x, x);
+        lost |= ended & has_blown_up(k, x, push);
+        assign_where(stays | lost, walker.x, x);
         walker.outcome = pick(lost, fate_of<LEAVING>(x, push, k.c[BEYOND]), target);
         if constexpr (FIXED_STEP) walker.clock = fraction;
     }

@@ -34,7 +34,7 @@ class Boundaries:
         self.gaps, self.regions = plan.bind("gaps"), plan.bind("regions")
         self.levels, self._across = plan.bind("levels"), plan.bind("across")
         self.add_noise, self.clearance = plan.bind("add_noise"), plan.bind("clearance")
-        self.noise_fractions, self.ticks = plan.bind("noise_fractions"), plan.bind("clock_ticks")()
+        self.noise_fractions, self.ticks = plan.bind("noise_fractions"), plan.bind("clock_ticks")
         self.reactivities, self.uptake = plan.bind("reactivities"), plan.bind("uptake")
         self.walls = sorted(plan.system.geometry.wall_surfaces)
 
@@ -91,6 +91,16 @@ class Boundaries:
             out = np.flatnonzero(((before >= -self.slack) & (after < -self.slack)).any(axis=0))
         if out.size:
             y[:, out] = self._mirror(x[:, out], y[:, out])
+        return y
+
+    def _clear_of_walls(self, x: Array, y: Array) -> Array:
+        """Moves the points y that lie on a wall, to within rounding, just off it."""
+        gaps = self.gaps(y, x).copy()
+        on = np.flatnonzero(self.regions(gaps)[-1] < self.slack)
+        for surface in self.walls if on.size else ():
+            own = on[np.abs(gaps[surface, on]) <= self.slack]
+            across = self.across(y[:, own], x[:, own], surface)
+            y[:, own] += (self.slack - gaps[surface, own]) * across
         return y
 
     def _levels_on_surface(self, x: Array, point: Array, surface: int) -> tuple[Array, Array]:
@@ -154,7 +164,7 @@ class Boundaries:
                 point = self.add_noise(x, z, point)
         if flags["CLOCKS"]:
             rows, clocks = tags_of(x)
-            x = tagged(x, rows, (fraction - 1) * self.ticks + clocks)
+            x = tagged(x, rows, (fraction - 1) * self.ticks(x) + clocks)
         point = self._project(x, surface, point)
         levels, own = self._levels_on_surface(x, point, surface)
         real, target = np.abs(own) < 0.1, first_target(levels, self.slack)
@@ -239,6 +249,8 @@ class Boundaries:
                 for walkers, rebound in rebounds:
                     y[:, walkers] += rebound
                 y[:, rest] = self.confine(x[:, rest], y[:, rest])
+                if flags["SINGULAR"] or flags["EVENTS"] or flags["VARYING_DIFFUSION"]:
+                    y[:, rest] = self._clear_of_walls(later[:, rest], y[:, rest])
             levels = self.regions(self.gaps(y[:, rest], later[:, rest]))
             if flags["REACTIVE"]:
                 levels[:-1][self.reactivities(x[:, rest]) >= 0] = 1

@@ -17,15 +17,17 @@ from gpu_fpt._formulas.symbolic import HALF, ZERO, Expr, Least, Magnitude, Most,
 from gpu_fpt._landscape.scales import diffusion_range, survey
 from gpu_fpt._landscape.stiffness import moves
 from gpu_fpt._methods.base import rounding
-from gpu_fpt._methods.step_clock import DT
+from gpu_fpt._methods.time_stepping.singular_fields import has_singular_noise
 from gpu_fpt._system.equations import Equations
-from gpu_fpt._system.matrices import by_rows, times
+from gpu_fpt._system.matrices import Columns, by_rows, times
 from gpu_fpt._system.system import System
+from gpu_fpt._system.time_zero import singular_start
 
 _SMALLEST_D, _TINY = symbolic.constant("smallest_diffusion"), symbolic.constant("tiny")
 _UNUSED = [Routine([()] * inputs, []) for inputs in (1, 2, 3)]
 _FLOOR, _ROUNDINGS = 3e-3, 1e3  # the least unit: of a surface's distance, and of its rounding
 _PILOT_WALKERS, _PILOT_STEPS = 16, 24
+_HUGE = 10**15  # a D that has grown by this factor within one step counts as infinite
 
 
 def noise_may_fade(equations: Equations) -> bool:
@@ -63,8 +65,9 @@ def _pilot_run(system: System, dt: float) -> tuple[float, float]:
     random, seen = np.random.default_rng(0), survey(system)
     x = system.starts[np.arange(_PILOT_WALKERS) % len(system.starts)].T
     strides, extents = np.zeros(len(x)), np.abs(seen.visited).max(axis=1)
+    first = dt if singular_start(system) else 0.0
     for step in range(_PILOT_STEPS):
-        moved = moves(system, system.at(x, np.full(_PILOT_WALKERS, step * dt)), dt, random)
+        moved = moves(system, system.at(x, np.full(_PILOT_WALKERS, first + step * dt)), dt, random)
         if step > 2:  # an unstable step is for the run to find
             moved[:, np.abs(moved).max(axis=0) > 1e6 * (seen.extent + strides.max())] = 0
         strides = np.maximum(strides, np.median(np.abs(moved), axis=1) / 0.67)
@@ -89,17 +92,23 @@ def _surface_scales(system: System, dtype: Any) -> Array:
     return np.array([np.maximum(_FLOOR * distances, _ROUNDINGS * roundings), roundings])
 
 
-def boundary_routines(equations: Equations, used: bool) -> dict[str, Routine]:
-    """Returns every routine that the kernel names. Those that it will not call are empty."""
+def boundary_routines(equations: Equations, used: bool, dt: Expr) -> dict[str, Routine]:
+    """Returns every routine that the kernel names. Those that it will not call are empty.
+
+    `dt` is the formula of a step's length.
+    """
     rough, fades = equations.geometry.has_rough_walls, noise_may_fade(equations)
+    reacts = bool(equations.reactivity)
     gaps, across = (_floored_gaps, _floored_across) if fades else (_gaps, _across)
     return {
         "wall_surfaces": equations.standard("wall_surfaces"),
         "clearance": equations.standard("clearance") if rough else _UNUSED[0],
-        "gaps": equations.derived(gaps) if used else _UNUSED[1],
-        "across": equations.derived(on_a_surface, across) if used else _UNUSED[2],
-        "uptake": equations.derived(on_a_surface, _uptake) if equations.reactivity else _UNUSED[2],
-        "noise_fractions": equations.derived(_noise_fractions) if used and fades else _UNUSED[1],
+        "gaps": equations.derived(gaps, dt),
+        "across": equations.derived(on_a_surface, across, dt) if used else _UNUSED[2],
+        "uptake": equations.derived(on_a_surface, _uptake, dt) if reacts else _UNUSED[2],
+        "noise_fractions": equations.derived(_noise_fractions, dt)
+        if used and fades
+        else _UNUSED[1],
     }
 
 
@@ -119,14 +128,35 @@ def _limited(gap: Expr, kind: str) -> Expr:
     return Least(10**9, Most(-(10**9), gap)) if kind == "general" else gap
 
 
+def _at_anchor(equations: Equations, formula: Expr) -> Expr:
+    """Returns a formula at the anchor, which is where the step began."""
+    return formula.xreplace(dict(zip(equations.x, equations.geometry.anchor, strict=True)))
+
+
+def _if_valid(diffusion: Expr, at_anchor: Expr, valid: Expr, otherwise: Expr) -> Expr:
+    """Chooses by whether D is positive and finite, as it need not be beyond a boundary."""
+    return Where(Least(_HUGE * at_anchor - diffusion, diffusion), valid, otherwise)
+
+
+def _valid_diffusion(equations: Equations, axis: int, valid: Expr, otherwise: Expr) -> Expr:
+    """Chooses by whether D is valid along an axis, if its formula could make it otherwise."""
+    if not has_singular_noise(equations):
+        return valid
+    own = equations.diffusion[axis]
+    return _if_valid(own, _at_anchor(equations, own), valid, otherwise)
+
+
 def _relative_diffusion(equations: Equations) -> list[Expr]:
     """Returns D over its smallest value, with a floor: beyond a surface D may not be positive."""
-    ratios = [part / _SMALLEST_D for part in equations.diffusion]
+    ratios = [
+        _valid_diffusion(equations, axis, part, _at_anchor(equations, part)) / _SMALLEST_D
+        for axis, part in enumerate(equations.diffusion)
+    ]
     floor = sympy.Float(1e-3)
     return [Most(ratio, floor) for ratio in ratios] if equations.varying_diffusion else ratios
 
 
-def _gaps(equations: Equations) -> Routine:
+def _gaps(equations: Equations, dt: Expr) -> Routine:
     """Returns the routine of the distances to the surfaces, in the unit of a step's noise."""
     geometry, ratios = equations.geometry, _relative_diffusion(equations)
     gaps, rows = [], zip(geometry.surfaces, geometry.slopes(), geometry.distances(), strict=True)
@@ -142,18 +172,18 @@ def _gaps(equations: Equations) -> Routine:
             # D half-way to the surface makes the gap the integral of 1 / sqrt(D), to second order.
             slopes = equations.diffusion_slopes
             terms = (s * slopes[i][j] * slope[j] for i, s in fractions.items() for j in axes)
-            growth = sympy.Add(*terms)
+            growth = _valid_diffusion(equations, axes[0], sympy.Add(*terms), ZERO)
             along = Most(along - distance * growth * square**-HALF / (2 * _SMALLEST_D), along / 4)
-        gap = distance * along**-HALF / sympy.sqrt(_SMALLEST_D * DT)
+        gap = distance * along**-HALF / sympy.sqrt(_SMALLEST_D * dt)
         gaps.append(_limited(gap, surface.shape.kind))
     return Routine([equations.x, geometry.anchor], gaps)
 
 
-def _across(equations: Equations) -> list[Expr]:
+def _across(equations: Equations, dt: Expr) -> list[Expr]:
     """Returns the formulas of the direction across a surface, scaled to a step."""
     normal, ratios = normal_of_surface(equations), _relative_diffusion(equations)
     square = sympy.Add(*(ratio * part**2 for ratio, part in zip(ratios, normal, strict=True)))
-    scale = sympy.sqrt(_SMALLEST_D * DT) * (square + _TINY) ** -HALF
+    scale = sympy.sqrt(_SMALLEST_D * dt) * (square + _TINY) ** -HALF
     return [ratio * part * scale for ratio, part in zip(ratios, normal, strict=True)]
 
 
@@ -167,23 +197,38 @@ def inverse_size(slope: Sequence[Expr]) -> Expr:
     return (square if square.is_positive else square + _TINY) ** -HALF
 
 
-def _variance(equations: Equations, slope: Sequence[Expr]) -> Expr:
+def _spread(equations: Equations, dt: Expr) -> Columns:
+    """Returns the noise of a step. An entry that is not finite has its value at the anchor."""
+    if not has_singular_noise(equations):
+        return equations.spread(dt)
+
+    def guarded(entry: Expr) -> Expr:
+        there = _at_anchor(equations, entry)
+        return Where(_HUGE * (Magnitude(there) + _TINY) - Magnitude(entry), entry, there)
+
+    return [{i: guarded(entry) for i, entry in own.items()} for own in equations.spread(dt)]
+
+
+def _variance(columns: Columns, slope: Sequence[Expr]) -> Expr:
     """Returns D dt along a slope."""
-    pushes = (times(slope, column) for column in equations.spread(DT))
+    pushes = (times(slope, column) for column in columns)
     return sympy.Add(*(push**2 for push in pushes)) / 2 * inverse_size(slope) ** 2
 
 
-def _variances(equations: Equations) -> list[Expr]:
+def _variances(equations: Equations, dt: Expr) -> list[Expr]:
     """Returns D dt along each surface's normal; as in `_gaps`, half-way to the surface."""
     geometry, variances = equations.geometry, []
     for slope, distance in zip(geometry.slopes(), geometry.distances(), strict=True):
-        variance = _variance(equations, slope)
+        variance = _variance(_spread(equations, dt), slope)
         if equations.varying_diffusion and variance != 0:
             stand_ins = symbolic.symbols("normal", len(slope))
             held = [ZERO if s == 0 else n for s, n in zip(slope, stand_ins, strict=True)]
-            slopes = symbolic.gradient(_variance(equations, held), equations.x)
+            slopes = symbolic.gradient(_variance(equations.spread(dt), held), equations.x)
             growth = times(held, dict(enumerate(slopes)))
             growth = growth.xreplace(dict(zip(stand_ins, slope, strict=True)))
+            if has_singular_noise(equations):
+                own = _variance(equations.spread(dt), slope)
+                growth = _if_valid(own, variance, growth, ZERO)
             variance = Most(variance - distance * growth * inverse_size(slope) / 2, variance / 4)
         variances.append(variance)
     return variances
@@ -194,27 +239,27 @@ def root(square: Expr) -> Expr:
     return sympy.sqrt(square).replace(sympy.Abs, Magnitude)
 
 
-def _floored_gaps(equations: Equations) -> Routine:
+def _floored_gaps(equations: Equations, dt: Expr) -> Routine:
     """Returns the routine of the gaps, in a unit with a floor for degenerate noise."""
     geometry = equations.geometry
-    pairs = zip(_variances(equations), _floors(equations), strict=True)
+    pairs = zip(_variances(equations, dt), _floors(equations), strict=True)
     units = [Most(root(variance), floor) for variance, floor in pairs]
     rows = zip(geometry.surfaces, geometry.distances(), units, strict=True)
     gaps = [_limited(distance / unit, surface.shape.kind) for surface, distance, unit in rows]
     return Routine([equations.x, geometry.anchor], gaps)
 
 
-def _noise_fractions(equations: Equations) -> Routine:
+def _noise_fractions(equations: Equations, dt: Expr) -> Routine:
     """Returns the routine of the fraction of each squared unit that is noise and not floor."""
-    pairs = zip(_variances(equations), _floors(equations), strict=True)
+    pairs = zip(_variances(equations, dt), _floors(equations), strict=True)
     fractions = [Least(Most(variance / floor**2, ZERO), 1) for variance, floor in pairs]
     return Routine([equations.x, equations.geometry.anchor], fractions)
 
 
-def _floored_across(equations: Equations) -> list[Expr]:
+def _floored_across(equations: Equations, dt: Expr) -> list[Expr]:
     """Returns a move of one gap: along D n as far as the noise goes, then along the normal n."""
-    normal, columns = normal_of_surface(equations), equations.spread(DT)
-    variance = Most(_variance(equations, normal), ZERO)
+    normal, columns = normal_of_surface(equations), _spread(equations, dt)
+    variance = Most(_variance(columns, normal), ZERO)
     unit = Most(root(variance), of_surface(_floors(equations)))
     pushes, scale = [times(normal, column) for column in columns], inverse_size(normal)
     return [
@@ -223,15 +268,17 @@ def _floored_across(equations: Equations) -> list[Expr]:
     ]
 
 
-def on_a_surface(equations: Equations, build: Callable[[Equations], list[Expr]]) -> Routine:
+def on_a_surface(
+    equations: Equations, build: Callable[..., list[Expr]], *arguments: Expr
+) -> Routine:
     """Returns the routine of `build`, with the number of a surface as its last input."""
     inputs = [equations.x, equations.geometry.anchor, symbolic.symbols("surface", 1)]
-    return Routine(inputs, build(equations))
+    return Routine(inputs, build(equations, *arguments))
 
 
-def _uptake(equations: Equations) -> list[Expr]:
+def _uptake(equations: Equations, dt: Expr) -> list[Expr]:
     """Returns how many walkers a surface takes, over κ, for a lift of one gap: length over D."""
     normal = normal_of_surface(equations)
-    across = (_floored_across if noise_may_fade(equations) else _across)(equations)
+    across = (_floored_across if noise_may_fade(equations) else _across)(equations, dt)
     unit = times(normal, dict(enumerate(across))) * inverse_size(normal)
-    return [DT / Most(_variance(equations, normal) / unit, _TINY)]
+    return [dt / Most(_variance(_spread(equations, dt), normal) / unit, _TINY)]

@@ -11,6 +11,7 @@ from gpu_fpt._methods.base import Ended, Plan, Stepper, WalkerState, fate
 from gpu_fpt._methods.events import Events, sum_of
 from gpu_fpt._methods.step_clock import DIGITS, DT, counted_on
 from gpu_fpt._methods.streams import Streams
+from gpu_fpt._methods.time_stepping.arrivals import Arrivals, has_blown_up
 from gpu_fpt._methods.time_stepping.contacts import Boundaries
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import first_target
@@ -46,8 +47,9 @@ class LangevinStepper(Stepper):
             for build in (_euler_move, _target_levels)
         )
         self.boundaries, self.events = Boundaries(plan), Events(plan)
+        self.arrivals, self.elapsed = Arrivals(plan, self.boundaries), plan.bind("elapsed")
         self.periodic = any(self.system.periods)
-        self.is_plain = not (self.has_contacts or self.flags["EVENTS"] or self.flags["ADAPTIVE"])
+        self.is_plain = plan.fixed_step and not (self.has_contacts or self.flags["EVENTS"])
 
     def _normals(self, state: WalkerState, phase: int) -> Array:
         """Draws a step's normal variates. They come in pairs, so a spare is kept for phase 1."""
@@ -72,38 +74,81 @@ class LangevinStepper(Stepper):
 
     def _end_point(
         self, state: WalkerState, x: Array, later: Array, z: Array, dt_part: Any
-    ) -> Array:
-        """Returns where Euler's or Heun's scheme takes each walker, before it meets a boundary."""
-        if not (self.flags["HEUN"] or self.flags["ADAPTIVE"]):
-            return self.euler_move(x, z) + x
+    ) -> tuple[Array, Array | None]:
+        """Returns where Euler's or Heun's scheme takes each walker, before it meets a boundary.
+
+        For a drift that may be singular, it also tells where that changed by more than the move.
+        """
+        if not (self.flags["HEUN"] or self.flags["ADAPTIVE"] or self.flags["GRADED"]):
+            return self.euler_move(x, z) + x, None
         push = self.drift(x)
         if self.flags["ADAPTIVE"]:
             z, push = z * np.sqrt(dt_part), push * dt_part
-        y = self.add_noise(x, z, push) + x
+        move, is_stiff = self.add_noise(x, z, push), None
+        y = move + x
         if not self.flags["HEUN"]:
-            return y
+            return y, None
         guess = self.boundaries.confine(x, y.copy()) if self.flags["WALLS"] else y
         later_push = self.drift(tagged(self.system.wrap(guess), *tags_of(later)))
         if self.flags["ADAPTIVE"]:
             later_push = later_push * dt_part
+        if self.flags["SINGULAR"]:
+            is_stiff = ((later_push - push) ** 2).sum(axis=0) > (move * move).sum(axis=0)
         if self.flags["TIMED_NOISE"]:
             later_push = self.add_noise(x, -z, self.add_noise(later, z, later_push))
         y += 0.5 * (later_push - push)
         if self.flags["VARYING_DIFFUSION"]:
             signs = np.array([state.streams.signs() for _ in z]) if len(z) > 1 else z
             y += self.noise_correction(x, push, z, signs, np.full(z[:1].shape, dt_part, z.dtype))
-        return y
+        return y, is_stiff
+
+    def _is_sound(self, y: Array) -> Array:
+        size = np.abs(y[0]) if len(y) == 1 else np.abs(y).sum(axis=0)
+        return np.asarray(size < self.plan.settings["FAR"])
+
+    def _sound_end_point(
+        self, state: WalkerState, x: Array, later: Array, z: Array, dt_part: Any
+    ) -> tuple[Array, Array]:
+        """Returns the end points once doubtful steps are settled, and which are not lost."""
+        y, is_stiff = self._end_point(state, x, later, z, dt_part)
+        sound = self._is_sound(y)
+        is_sure = sound if is_stiff is None else sound & ~is_stiff
+        if is_sure.all():
+            return y, sound
+        own = np.flatnonzero(~is_sure)
+        part = dt_part[own] if self.flags["ADAPTIVE"] else 1.0
+        push = self.drift(x[:, own]) * part
+        move = self.add_noise(x[:, own], z[:, own] * part**0.5, push)
+        y[:, own] = self.arrivals.settle(x[:, own], later[:, own], push, move, part, y[:, own])
+        return y, self._is_sound(y)
+
+    def _continued_rates(self, x: Array, end: Array, first: Array, last: Array) -> Array:
+        """Returns the rates at the ends of steps into a target, as `continue_rates` does."""
+        rates = self.events.rates(self.system.wrap(tagged(0.5 * (x + end), *tags_of(x))))
+        half_way = np.where((rates >= 0) & (rates < 1e15), rates, first)
+        is_valid = (last >= 0) & (last <= 4 * np.maximum(half_way, first))
+        return np.where(is_valid, last, np.maximum(2 * half_way - first, 0))
 
     def _meet_events(
-        self, state: WalkerState, x: Array, later: Array, sound: Array, target: Array, length: Array
+        self,
+        state: WalkerState,
+        x: Array,
+        later: Array,
+        end: Array,
+        sound: Array,
+        target: Array,
+        length: Array,
     ) -> None:
-        """Applies killing and resetting along a step.
+        """Applies killing and resetting along a step, whose `end` is `state.x` before wrapping.
 
         It changes its last three arguments and `state.x`, and x where a rate is found to be
         negative.
         """
         y = state.x
         first, last = self.events.rates(x), self.events.rates(tagged(y, *tags_of(later)))
+        if (own := np.flatnonzero(target >= 0)).size:
+            last = last.copy()
+            last[:, own] = self._continued_rates(*(a[:, own] for a in (later, end, first, last)))
         a, b = sum_of(first), sum_of(last)
         hazard = 0.5 * length * (a + b)
         spoilt = sound & ~((a >= 0) & (b >= 0) & (hazard < 1e30))
@@ -136,8 +181,7 @@ class LangevinStepper(Stepper):
         z = self._normals(state, phase)
         x, later = (state.at(state.x, clocks) for clocks in self._clocks(state))
         dt_part = np.asarray(self.step_fraction(x)[0]) if flags["ADAPTIVE"] else 1.0
-        y = self._end_point(state, x, later, z, dt_part)
-        sound = (np.abs(y[0]) if len(y) == 1 else np.abs(y).sum(axis=0)) < self.plan.settings["FAR"]
+        y, sound = self._sound_end_point(state, x, later, z, dt_part)
         if self.is_plain:
             return self._end_plainly(state, x, later, y, sound)
         if self.has_contacts:
@@ -149,7 +193,10 @@ class LangevinStepper(Stepper):
         if flags["ADAPTIVE"]:
             length = length * dt_part
         if flags["EVENTS"]:
-            self._meet_events(state, x, later, sound, target, length)
+            self._meet_events(state, x, later, y, sound, target, length)
+        if flags["GRADED"]:
+            digits = state.memory[1 : 1 + DIGITS].astype(x.dtype)
+            length = self.elapsed(digits, length[None])[0]
         walkers = np.flatnonzero(~sound | (target >= 0))
         if self.plan.fixed_step:
             state.clock[walkers] = length[walkers]
@@ -175,7 +222,10 @@ class LangevinStepper(Stepper):
     ) -> Ended:
         """Returns the outcomes and last positions of the walkers that ended."""
         exits = state.x.take(walkers, 1)
-        if (sound := sound[walkers]).all():
+        sound, before = sound[walkers], x[:, walkers]
+        if x.dtype == np.float64 and not np.abs(before).sum() < self.plan.settings["UNSTABLE"]:
+            sound &= ~has_blown_up(self.plan, before, self.drift(before))
+        if sound.all():
             return Ended(walkers, found, exits)
-        fates = fate(self.plan, x[:, walkers], self.drift(x[:, walkers]))
-        return Ended(walkers, np.where(sound, found, fates), np.where(sound, exits, x[:, walkers]))
+        fates = fate(self.plan, before, self.drift(before))
+        return Ended(walkers, np.where(sound, found, fates), np.where(sound, exits, before))

@@ -1,0 +1,85 @@
+"""Steps toward a target where the drift blows up. kernels/boundaries/arrivals.h explains them."""
+
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._formulas.evaluator import tiny
+from gpu_fpt._formulas.tagged import tagged, tags_of
+from gpu_fpt._landscape.scales import survey
+from gpu_fpt._methods.base import Plan, far_limit
+from gpu_fpt._methods.time_stepping.contacts import Boundaries
+from gpu_fpt._system.system import System
+
+_PROBES, _NOISE_REACH = 32, 10
+_NEAR = 10  # sizes of the problem: a step from further off was thrown there, and is no arrival
+
+
+def arrival_settings(system: System) -> dict[str, float]:
+    """Returns the distance from which a step may arrive, and that at which it has blown up."""
+    starts = system.starts[:: len(system.starts) // 64 + 1].T
+    sizes = [float(np.ptp(survey(own).box, axis=1).max()) for own in system.variants]
+    gaps = np.array([own.region_distances(starts)[:-1].min(axis=0) for own in system.variants])
+    size = max(*sizes, gaps[gaps < 1e14].max(initial=0))
+    return {"NEAR": _NEAR * size, "UNSTABLE": far_limit(np.float32) * max(size, 1)}
+
+
+def has_blown_up(plan: Plan, x: Array, push: Array) -> Array:
+    is_far = ~(np.abs(x).sum(axis=0) < plan.settings["UNSTABLE"])
+    return np.asarray(is_far & ((x * push).sum(axis=0) < -(x * x).sum(axis=0)))
+
+
+class Arrivals:
+    def __init__(self, plan: Plan, boundaries: Boundaries) -> None:
+        self.plan, self.boundaries = plan, boundaries
+        self.drift, self.distances = plan.bind("drift"), plan.bind("distances")
+        self.largest = 1e36 if plan.dtype == np.float32 else 1e300
+
+    def _nearest_target(self, surfaces: Array) -> Array:
+        return np.asarray(self.boundaries.regions(surfaces)[:-1].min(axis=0))
+
+    def _clamped(self, values: Array) -> Array:
+        return np.asarray(np.clip(values, -self.largest, self.largest))
+
+    def settle(
+        self, x: Array, later: Array, push: Array, move: Array, dt_part: Any, y: Array
+    ) -> Array:
+        """Returns the end points y of doubtful steps, as `settle_arrival` leaves them."""
+        boundaries, settings = self.boundaries, self.plan.settings
+        direction = self._clamped(move)
+        size = np.maximum(np.abs(direction).max(axis=0), tiny(x.dtype))
+        norm = np.sqrt(((direction / size) ** 2).sum(axis=0))
+        direction, length = direction / size / norm, size * norm
+        longest = np.minimum(length, 100 * settings["NEAR"])
+        end = x + longest * direction
+        point = boundaries.confine(x, end.copy()) if boundaries.walls else end
+        levels = boundaries.regions(boundaries.gaps(point, later))
+        ends_inside = levels[:-1].min(axis=0) <= boundaries.slack
+        if boundaries.walls:
+            on_wall = (levels[-1] <= boundaries.slack) & (length < settings["NEAR"])
+            y = np.where(on_wall & ~(np.abs(y).sum(axis=0) < settings["FAR"]), end, y)
+
+        first = np.fmax(self._nearest_target(self.distances(later, later)), 0)
+        active = (first < settings["NEAR"]) & (ends_inside | (first < length))
+        is_far = self._nearest_target(boundaries.gaps(x, x)) > _NOISE_REACH * np.sqrt(dt_part)
+        goes_on = active & (is_far | ~ends_inside)
+        fades, enters = np.zeros((2, len(first)), bool)
+        done, distance = np.zeros_like(first), first
+        for _ in range(_PROBES):
+            if not goes_on.any():
+                break
+            done = np.minimum(done + np.fmax(0.5 * distance, 1e-3 * first), longest)
+            point = x + done * direction
+            distance = self._nearest_target(self.distances(point, later))
+            is_inside = goes_on & (distance <= 0)
+            end = np.where(is_inside & ~ends_inside, point, end)
+            enters |= is_inside
+            goes_on &= ~is_inside
+            there = self.drift(tagged(self.plan.system.wrap(point), *tags_of(x))) * dt_part
+            change = ((self._clamped(there) - self._clamped(push)) * direction).sum(axis=0)
+            fades |= goes_on & is_far & (change < -0.5 * length)
+            goes_on &= done < longest
+        y = np.where(active & (ends_inside | enters) & ~fades, end, y)
+        y[0, ends_inside & fades] = self.largest
+        return y
