@@ -1,5 +1,6 @@
 // The time of a walker whose steps have a fixed length, for formulas that hold t. Its steps are
-// counted in digits, each exact in a float, so the clocks do not drift however long it runs.
+// counted in digits, each exact in a float, so the clocks do not drift however long it runs. Only
+// a reset, which cuts a step short, leaves a fraction in the lowest digit.
 constexpr int DIGITS = CLOCKS ? 3 : 1;
 constexpr Scalar BASE = 1024;
 
@@ -10,7 +11,7 @@ FPT_INLINE void count_step(Real (&digits)[DIGITS]) {
     FPT_UNROLL_ALL
     for (int place = 1; place < DIGITS; ++place) {
         const Mask carries = digits[place - 1] >= BASE;
-        digits[place - 1] = pick(carries, real(0), digits[place - 1]);
+        digits[place - 1] = pick(carries, digits[place - 1] - BASE, digits[place - 1]);
         digits[place] += pick(carries, real(1), real(0));
     }
 }

@@ -190,12 +190,14 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
     }
     wrap(k, y, walker.x);
     if constexpr (ADAPTIVE) fraction *= dt_part;
+    Mask fires = no_lanes();
     if constexpr (EVENTS > 0) {
-        const Mask fires = meet_events(k, later, memory, random, lost, x, y, walker.x, target,
-                                       fraction);
+        fires = meet_events(k, later, memory, random, lost, x, y, walker.x, target, fraction);
         ended = (ended & !fires) | lost | (fires & (target >= 0));
     }
+    const Real unused_part = pick(fires, 1 - fraction, real(0));
     if constexpr (GRADED) elapsed(k, memory.digits, &fraction, &fraction);
+    if constexpr (CLOCKS > 0 && RESETS) memory.digits[0] -= unused_part;
     Mask stays = lost;
     if constexpr (!FIXED_STEP) {
         advance_clock(walker, fraction);

@@ -138,22 +138,25 @@ def _if_valid(diffusion: Expr, at_anchor: Expr, valid: Expr, otherwise: Expr) ->
     return Where(Least(_HUGE * at_anchor - diffusion, diffusion), valid, otherwise)
 
 
-def _valid_diffusion(equations: Equations, axis: int, valid: Expr, otherwise: Expr) -> Expr:
-    """Chooses by whether D is valid along an axis, if its formula could make it otherwise."""
+def _where_valid(equations: Equations, d: Expr, valid: Expr, otherwise: Expr | None = None) -> Expr:
+    """Returns `valid` where the diffusion `d` is, and elsewhere by default d at the anchor."""
     if not has_singular_noise(equations):
         return valid
-    own = equations.diffusion[axis]
-    return _if_valid(own, _at_anchor(equations, own), valid, otherwise)
+    there = _at_anchor(equations, d)
+    return _if_valid(d, there, valid, there if otherwise is None else otherwise)
 
 
 def _relative_diffusion(equations: Equations) -> list[Expr]:
     """Returns D over its smallest value, with a floor: beyond a surface D may not be positive."""
-    ratios = [
-        _valid_diffusion(equations, axis, part, _at_anchor(equations, part)) / _SMALLEST_D
-        for axis, part in enumerate(equations.diffusion)
-    ]
+    ratios = [_where_valid(equations, part, part) / _SMALLEST_D for part in equations.diffusion]
     floor = sympy.Float(1e-3)
     return [Most(ratio, floor) for ratio in ratios] if equations.varying_diffusion else ratios
+
+
+def _half_way(equations: Equations, here: Expr, change: Expr) -> Expr:
+    """Returns D half-way to a surface, from its linear change, which a singularity would spoil."""
+    linear = Most(here + change / 2, here / 4)
+    return Least(linear, 100 * here) if has_singular_noise(equations) else linear
 
 
 def _gaps(equations: Equations, dt: Expr) -> Routine:
@@ -172,8 +175,8 @@ def _gaps(equations: Equations, dt: Expr) -> Routine:
             # D half-way to the surface makes the gap the integral of 1 / sqrt(D), to second order.
             slopes = equations.diffusion_slopes
             terms = (s * slopes[i][j] * slope[j] for i, s in fractions.items() for j in axes)
-            growth = _valid_diffusion(equations, axes[0], sympy.Add(*terms), ZERO)
-            along = Most(along - distance * growth * square**-HALF / (2 * _SMALLEST_D), along / 4)
+            growth = _where_valid(equations, equations.diffusion[axes[0]], sympy.Add(*terms), ZERO)
+            along = _half_way(equations, along, -distance * growth * square**-HALF / _SMALLEST_D)
         gap = distance * along**-HALF / sympy.sqrt(_SMALLEST_D * dt)
         gaps.append(_limited(gap, surface.shape.kind))
     return Routine([equations.x, geometry.anchor], gaps)
@@ -229,7 +232,7 @@ def _variances(equations: Equations, dt: Expr) -> list[Expr]:
             if has_singular_noise(equations):
                 own = _variance(equations.spread(dt), slope)
                 growth = _if_valid(own, variance, growth, ZERO)
-            variance = Most(variance - distance * growth * inverse_size(slope) / 2, variance / 4)
+            variance = _half_way(equations, variance, -distance * growth * inverse_size(slope))
         variances.append(variance)
     return variances
 

@@ -73,5 +73,6 @@ def elapsed(equations: Equations, is_graded: bool) -> Routine:
     """Returns the time, in dt, that a fraction of the step just counted lasts."""
     digits, (fraction,) = symbols("digit", DIGITS), symbols("fraction", 1)
     before = step_count(digits) - 1
-    time = Where(_STEPS - before, _ramp(before + fraction) - _ramp(before), fraction)
+    on_ramp = _ramp(before + fraction) - _ramp(before) + Most(before + fraction - _STEPS, 0)
+    time = Where(_STEPS - before, on_ramp, fraction)
     return Routine([digits, [fraction]], [time] * is_graded)

@@ -30,8 +30,8 @@ def _target_levels(equations: Equations) -> Routine:
 class LangevinStepper(Stepper):
     """Takes Langevin steps in NumPy.
 
-    A walker's memory has the spare normal variate, then the clock's digits or the start, and last
-    the hazard budget.
+    A walker's memory has the spare normal variate, the clock's digits, the start, and last the
+    hazard budget.
     """
 
     def __init__(self, plan: Plan) -> None:
@@ -48,6 +48,8 @@ class LangevinStepper(Stepper):
         )
         self.boundaries, self.events = Boundaries(plan), Events(plan)
         self.arrivals, self.elapsed = Arrivals(plan, self.boundaries), plan.bind("elapsed")
+        first = 1 + DIGITS * bool(self.flags["CLOCKS"])
+        self.start_rows = slice(first, first + self.system.dimension)
         self.periodic = any(self.system.periods)
         self.is_plain = plan.fixed_step and not (self.has_contacts or self.flags["EVENTS"])
 
@@ -171,13 +173,13 @@ class LangevinStepper(Stepper):
         length[fired] *= when
         y[:, fired[at_first]] = x[:, fired[at_first]]
         if (reset := fired[target[fired] < 0]).size:
-            y[:, reset] = state.memory[1 : 1 + len(y), reset]
+            y[:, reset] = state.memory[self.start_rows, reset]
 
     def step(self, state: WalkerState, phase: int) -> Ended | None:
         """Takes one step, and returns the walkers that it ended."""
         flags = self.flags
         if flags["EVENTS"] and (fresh := self.events.draw_budgets(state)).size and flags["RESETS"]:
-            state.memory[1 : 1 + len(state.x), fresh] = state.x[:, fresh]
+            state.memory[self.start_rows, fresh] = state.x[:, fresh]
         z = self._normals(state, phase)
         x, later = (state.at(state.x, clocks) for clocks in self._clocks(state))
         dt_part = np.asarray(self.step_fraction(x)[0]) if flags["ADAPTIVE"] else 1.0
@@ -194,9 +196,12 @@ class LangevinStepper(Stepper):
             length = length * dt_part
         if flags["EVENTS"]:
             self._meet_events(state, x, later, y, sound, target, length)
+        fraction = length
         if flags["GRADED"]:
             digits = state.memory[1 : 1 + DIGITS].astype(x.dtype)
-            length = self.elapsed(digits, length[None])[0]
+            length = self.elapsed(state.at(digits), fraction[None])[0]
+        if flags["CLOCKS"] and flags["RESETS"]:
+            state.memory[1] -= 1 - fraction
         walkers = np.flatnonzero(~sound | (target >= 0))
         if self.plan.fixed_step:
             state.clock[walkers] = length[walkers]
