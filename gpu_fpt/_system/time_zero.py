@@ -30,7 +30,9 @@ class EarlyTimes(NamedTuple):
 
     def last_below(self, progress: float) -> float:
         """Returns the time up to which walkers make less than this progress, or half of all."""
-        is_late = ~(self.progress < min(progress, np.nanmax(self.progress) / 2))
+        if not (most := self.progress.max()):  # the problem has no length to go by
+            return 1.0
+        is_late = self.progress >= min(progress, most / 2)
         return float(self.times[max(int(is_late.argmax()) - 1, 0)])
 
 
@@ -39,11 +41,21 @@ def _at_times(system: System, points: Array, times: Array) -> Array:
     return system.at(np.tile(points, len(times)), times.repeat(points.shape[1]))
 
 
+def _gaps(system: System, points: Array) -> Array:
+    """Returns the distance to a target, or with a reactivity that to the farthest surface."""
+    gaps = system.region_distances(points)[:-1].min(axis=0)
+    others = np.abs(system.surface_distances(points))
+    others = np.where(others < 1e14, others, 0).max(axis=0)
+    is_partial = bool(system.equations.reactivity)
+    gaps = np.where(is_partial | (gaps <= 0), others, gaps)
+    return np.where((gaps > 1e14) | (gaps == 0), np.inf, gaps)
+
+
 def _first_places(system: System) -> Array:
     """Returns the first start, a few others, and points near them, as a field may vanish there."""
     starts = system.starts[:: len(system.starts) // 8 + 1].T
-    gaps = system.region_distances(_at_times(system, starts, _TIMES[:1]))[:-1].min(axis=0)
-    sizes = np.where(gaps < 1e14, gaps, np.abs(starts).max(axis=0) + 1) / 10
+    gaps = _gaps(system, _at_times(system, starts, _TIMES[:1]))
+    sizes = np.where(gaps < np.inf, gaps, np.abs(starts).max(axis=0) + 1) / 10
     shifts = sizes * np.random.default_rng(0).uniform(0.5, 1, starts.shape) / len(starts) ** 0.5
     near = _at_times(system, np.hstack([starts + shifts, starts - shifts]), _TIMES[:1])
     is_open = (system.region_levels(near) > 0).all(axis=0)
@@ -82,7 +94,7 @@ def singular_start(system: System) -> EarlyTimes | None:
         return np.asarray(values).reshape(len(_TIMES), -1)
 
     sizes = {name: by_time(own) * _TIMES[:, None] for name, own in _fields(system, points).items()}
-    gaps = by_time(system.region_distances(points)[:-1].min(axis=0))
+    gaps = by_time(_gaps(system, points))
     is_defined = np.isfinite([*sizes.values()]).all(axis=(0, 2)) & ~np.isnan(gaps).any(axis=1)
     if not is_defined[0]:
         return None
@@ -96,7 +108,7 @@ def singular_start(system: System) -> EarlyTimes | None:
             )
     spread, push, *rates = sizes.values()
     moved = np.nan_to_num(np.abs(gaps / gaps[0] - 1) * np.isfinite(gaps[0]))
-    progress = np.max([np.sqrt(spread) / gaps, push / gaps, moved, *rates], axis=(0, 2))
+    progress = np.nan_to_num([np.sqrt(spread) / gaps, push / gaps, moved, *rates]).max(axis=(0, 2))
     return EarlyTimes(_TIMES, progress, round(exponent, 9))
 
 

@@ -18,18 +18,23 @@ FPT_INLINE Real nearest_target(const Context& k, const Real (&surface)[SURFACES]
     return nearest;
 }
 
-// Follows Euler's `move` from x, probing the drift at points that halve the distance to the target.
+// Follows Euler's `move` from x, or the step to y if that goes further the same way, and probes the
+// drift at points that halve the distance to the target.
 // If the line reaches a target, y becomes a finite point in it. But if the drift fades on the way,
 // from beyond the reach of the noise, the step overshot because it is unstable, and y is lost.
 FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active,
                              const Real (&x)[DIM], const Real (&push)[DIM], const Real (&move)[DIM],
                              Real dt_part, Real (&y)[DIM]) {
     Real direction[DIM], end[DIM], point[DIM], surface[SURFACES], walls, size = real(TINY);
+    Real euler[DIM], beyond = real(0);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) {
-        direction[i] = clamped(move[i]);
-        size = most(size, fabs(direction[i]));
+        euler[i] = clamped(move[i]);
+        direction[i] = clamped(y[i] - x[i]);
+        beyond += (direction[i] - euler[i]) * euler[i];
     }
+    assign_where(!(beyond > 0), direction, euler);
+    for (const Real& part : direction) size = most(size, fabs(part));
     for (Real& part : direction) part /= size;
     const Real norm = sqrt(dot(direction, direction));
     for (Real& part : direction) part /= norm;
@@ -69,7 +74,7 @@ FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active
         FPT_UNROLL
         for (int i = 0; i < DIM; ++i)
             change += (clamped(there[i] * dt_part) - clamped(push[i])) * direction[i];
-        fades |= goes_on & is_far & (change < -0.5f * length);
+        fades |= goes_on & is_far & (change < -0.5f * dot(euler, direction));
         goes_on &= done < longest;
     }
     assign_where(active & (ends_inside | enters) & !fades, y, end);

@@ -52,7 +52,7 @@ FPT_INLINE void draw_normals(Random& random, Memory& memory, Real (&z)[NOISES]) 
 }
 
 // Turns Euler's end point y into Heun's. With a drift that may be SINGULAR, it returns the lanes in
-// which that changed by more than the whole `move`.
+// which that changed by about as much as the whole `move`, or more.
 FPT_INLINE Mask correct(const Context& k, const Context& later, Random& random,
                         const Real (&x)[DIM], const Real (&push)[DIM], const Real (&move)[DIM],
                         const Real (&z)[NOISES], Real dt_part, Real (&y)[DIM]) {
@@ -64,7 +64,8 @@ FPT_INLINE Mask correct(const Context& k, const Context& later, Random& random,
     if constexpr (ADAPTIVE)
         for (Real& part : later_push) part *= dt_part;
     Mask is_stiff = no_lanes();
-    if constexpr (SINGULAR) is_stiff = squared_distance(later_push, push) > dot(move, move);
+    if constexpr (SINGULAR)
+        is_stiff = squared_distance(later_push, push) > Scalar(0.7) * dot(move, move);
     if constexpr (TIMED_NOISE) {  // it is averaged over the step as the drift is
         Real back[NOISES];
         FPT_UNROLL

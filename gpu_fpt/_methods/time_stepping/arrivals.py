@@ -47,7 +47,8 @@ class Arrivals:
     ) -> Array:
         """Returns the end points y of doubtful steps, as `settle_arrival` leaves them."""
         boundaries, settings = self.boundaries, self.plan.settings
-        direction = self._clamped(move)
+        euler, direction = self._clamped(move), self._clamped(y - x)
+        direction = np.where(((direction - euler) * euler).sum(axis=0) > 0, direction, euler)
         size = np.maximum(np.abs(direction).max(axis=0), tiny(x.dtype))
         norm = np.sqrt(((direction / size) ** 2).sum(axis=0))
         direction, length = direction / size / norm, size * norm
@@ -78,7 +79,7 @@ class Arrivals:
             goes_on &= ~is_inside
             there = self.drift(tagged(self.plan.system.wrap(point), *tags_of(x))) * dt_part
             change = ((self._clamped(there) - self._clamped(push)) * direction).sum(axis=0)
-            fades |= goes_on & is_far & (change < -0.5 * length)
+            fades |= goes_on & is_far & (change < -0.5 * (euler * direction).sum(axis=0))
             goes_on &= done < longest
         y = np.where(active & (ends_inside | enters) & ~fades, end, y)
         y[0, ends_inside & fades] = self.largest

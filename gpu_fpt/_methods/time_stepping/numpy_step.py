@@ -79,7 +79,7 @@ class LangevinStepper(Stepper):
     ) -> tuple[Array, Array | None]:
         """Returns where Euler's or Heun's scheme takes each walker, before it meets a boundary.
 
-        For a drift that may be singular, it also tells where that changed by more than the move.
+        For a drift that may be singular, it also tells where that changed as much as the move.
         """
         if not (self.flags["HEUN"] or self.flags["ADAPTIVE"] or self.flags["GRADED"]):
             return self.euler_move(x, z) + x, None
@@ -95,7 +95,7 @@ class LangevinStepper(Stepper):
         if self.flags["ADAPTIVE"]:
             later_push = later_push * dt_part
         if self.flags["SINGULAR"]:
-            is_stiff = ((later_push - push) ** 2).sum(axis=0) > (move * move).sum(axis=0)
+            is_stiff = ((later_push - push) ** 2).sum(axis=0) > 0.7 * (move * move).sum(axis=0)
         if self.flags["TIMED_NOISE"]:
             later_push = self.add_noise(x, -z, self.add_noise(later, z, later_push))
         y += 0.5 * (later_push - push)
