@@ -1,6 +1,6 @@
 """Finds where the domain of a 1-D problem ends: at a target, at a wall, or at neither."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +12,6 @@ from gpu_fpt._landscape.scales import ray_steps, survey, trace_rays
 from gpu_fpt._landscape.search.boxes import Boxes
 from gpu_fpt._landscape.search.subdivision import BoxPartition, State, first_edges, search
 from gpu_fpt._system.crossing import WALL
-from gpu_fpt._system.equations import equations_of
 from gpu_fpt._system.field_checks import check_diffusion
 from gpu_fpt._system.system import System, once_per_system
 
@@ -256,31 +255,3 @@ def domain_intervals(system: System) -> list[DomainInterval]:
         found.append(DomainInterval(low, high, rows[inside], x[inside]))
         rows = rows[~inside]
     return found
-
-
-@np.errstate(all="ignore")
-def with_walls_at_poles(system: System) -> System:
-    """Returns the system with a wall before each singular end that walkers only approach.
-
-    The links of a 1-D grid would otherwise pass such a place.
-    """
-    start, walls = float(system.starts[0, 0]), []
-    for sense, sign in ((-1, "<="), (1, ">=")):
-        try:
-            end = end_toward(system, start, sense)
-        except NoAnswerError:  # it looks at no reactions, which may well make the mean finite
-            continue
-        if end.pole is None or end.pole == start or end.target != WALL:
-            continue
-        if _exponents(system, end.pole, end.position)[0] > limits.MILD_POLE_POWER:
-            raise NoAnswerError(
-                f"walkers gather at {system.describe(np.array([end.pole]))}, where the force "
-                "or D is singular, and with reactions solve cannot follow them; put a wall "
-                "before it with reflecting=, or use simulate"
-            )
-        walls.append(f"{system.names[0]} {sign} {end.position!r}")
-    if not walls:
-        return system
-    blueprint = system.equations.blueprint
-    text = " or ".join(f"({wall})" for wall in [blueprint.reflecting, *walls] if wall)
-    return replace(system, equations=equations_of(replace(blueprint, reflecting=text)))

@@ -23,6 +23,7 @@ from gpu_fpt._system.system import System
 
 _DEGREE = 16
 _MOST_PANELS = 400_000
+_RESOLVED_SPREAD = 3.0  # in kT, over a panel
 _TOO_WILD = "the potential or D has too many wells or jumps for the quadrature"
 
 # The Chebyshev nodes on [-1, 1], and three matrices that act on a panel's values at those nodes.
@@ -143,7 +144,14 @@ class Panels:
         self.widths = np.diff(self.edges)
         self.log_diffusion = np.log(diffusion[order])
 
-        softening = np.maximum(np.ptp(energy, axis=1, keepdims=True) / rule.steepest, 1)
+        # Beside a mark no panel counts as steep, and one may be too narrow to be halved again.
+        spreads = np.ptp(energy, axis=1)
+        is_sheer = ~self._steep & (spreads > _RESOLVED_SPREAD)
+        with np.errstate(all="ignore"):
+            slopes = np.abs(_energy_slopes(system, self.x[is_sheer])).min(axis=1)
+        is_sheer[is_sheer] = slopes > spreads[is_sheer] / 2  # and so it is no jump
+        limit = np.where(is_sheer, _RESOLVED_SPREAD, rule.steepest)
+        softening = np.maximum(spreads / limit, 1)[:, None]
         start = min(int(np.searchsorted(self.edges, interval.starts[0])), len(x) - 1)
         if not system.has_potential or steep.any() or (softening > 1).any():
             energy = (energy - energy[:, :1]) / softening
@@ -184,7 +192,7 @@ class Panels:
         rounding = 2e-15 * np.abs(left) / width
         noise = 2e-15 * np.abs(energy).max(axis=1) + (spread + np.ptp(logs, axis=1)) * rounding
         stalled = (before / 4 < rough) & (rough < limits.CANCELLATION_ERROR)
-        done = (spread < 3) & ((rough < rule.tolerance + noise) | stalled)
+        done = (spread < _RESOLVED_SPREAD) & ((rough < rule.tolerance + noise) | stalled)
 
         steep = spread > rule.steep
         if steep.any():
