@@ -18,40 +18,61 @@ FPT_INLINE Real nearest_target(const Context& k, const Real (&surface)[SURFACES]
     return nearest;
 }
 
-// Follows Euler's `move` from x, or the step to y if that goes further the same way, and probes the
-// drift at points that halve the distance to the target.
-// If the line reaches a target, y becomes a finite point in it. But if the drift fades on the way,
-// from beyond the reach of the noise, the step overshot because it is unstable, and y is lost.
+// A straight move from x. Its `end` is brought in from infinity, if need be.
+struct Line {
+    Real direction[DIM], length, end[DIM];
+    Mask ends_inside, ends_on_wall;
+};
+
+FPT_INLINE void draw_line(const Context& k, const Context& later, Mask active, const Real (&x)[DIM],
+                          const Real (&move)[DIM], Line& line) {
+    Real point[DIM], surface[SURFACES], walls, size = real(TINY);
+    for (const Real& part : move) size = most(size, fabs(part));
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) line.direction[i] = move[i] / size;
+    const Real norm = sqrt(dot(line.direction, line.direction));
+    for (Real& part : line.direction) part /= norm;
+    line.length = least(size * norm, real(100 * k.c[NEAR]));
+    assign(line.end, x);
+    shift(line.end, line.length, line.direction);
+    assign(point, line.end);
+    if constexpr (WALLS) confine(k, active, x, point);
+    gaps(later, point, x, surface);
+    line.ends_inside = nearest_target(k, surface, walls) <= k.c[SLACK];
+    line.ends_on_wall = (walls <= k.c[SLACK]) & (line.length < k.c[NEAR]);
+}
+
+// Follows Euler's `move` from x or, if that stops short, the step to y. It probes the drift at
+// points that halve the distance to the target. If the line reaches a target, y becomes a finite
+// point in it. But if the drift fades on the way, from beyond the reach of the noise, the step
+// overshot because it is unstable, and y is lost.
 FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active,
                              const Real (&x)[DIM], const Real (&push)[DIM], const Real (&move)[DIM],
                              Real dt_part, Real (&y)[DIM]) {
-    Real direction[DIM], end[DIM], point[DIM], surface[SURFACES], walls, size = real(TINY);
-    Real euler[DIM], beyond = real(0);
+    Real euler[DIM], to_y[DIM], followed[DIM], point[DIM], surface[SURFACES], walls;
+    Real further = real(0);
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) {
-        euler[i] = clamped(move[i]);
-        direction[i] = clamped(y[i] - x[i]);
-        beyond += (direction[i] - euler[i]) * euler[i];
+        euler[i] = followed[i] = clamped(move[i]);
+        to_y[i] = clamped(y[i] - x[i]);
+        further += (to_y[i] - euler[i]) * euler[i];
     }
-    assign_where(!(beyond > 0), direction, euler);
-    for (const Real& part : direction) size = most(size, fabs(part));
-    for (Real& part : direction) part /= size;
-    const Real norm = sqrt(dot(direction, direction));
-    for (Real& part : direction) part /= norm;
-    const Real length = size * norm, longest = least(length, real(100 * k.c[NEAR]));
-    assign(end, x);
-    shift(end, longest, direction);
-    assign(point, end);
-    if constexpr (WALLS) confine(k, active, x, point);
-    gaps(later, point, x, surface);
-    Mask ends_inside = nearest_target(k, surface, walls) <= k.c[SLACK];
+    Line line;
+    FPT_NO_UNROLL
+    for (int pass = 0; pass < 2; ++pass) {
+        draw_line(k, later, active, x, followed, line);
+        const Mask stops_short = active & !line.ends_inside & (further > 0);
+        if (pass == 1 || !any(stops_short)) break;
+        assign_where(stops_short, followed, to_y);
+    }
+    const Mask ends_inside = line.ends_inside;
     // Rounding may also leave Euler's end point just behind a wall.
-    const Mask on_wall = (walls <= k.c[SLACK]) & (length < k.c[NEAR]) & is_lost(y, k.c[FAR]);
-    if constexpr (WALLS) assign_where(active & on_wall, y, end);
+    if constexpr (WALLS)
+        assign_where(active & line.ends_on_wall & is_lost(y, k.c[FAR]), y, line.end);
 
     distances(later, x, x, surface);
     const Real first = most(nearest_target(k, surface, walls), real(0));
-    active &= (first < k.c[NEAR]) & (ends_inside | (first < length));
+    active &= (first < k.c[NEAR]) & (ends_inside | (first < line.length));
     if (!any(active)) return;
     gaps(k, x, x, surface);
     const Mask is_far = nearest_target(k, surface, walls) > NOISE_REACH * sqrt(dt_part);
@@ -59,13 +80,13 @@ FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active
     Real done = real(0), distance = first;
     FPT_NO_UNROLL
     for (int probe = 0; probe < PROBES && any(goes_on); ++probe) {
-        done = least(done + most(0.5f * distance, Scalar(1e-3) * first), longest);
+        done = least(done + most(0.5f * distance, Scalar(1e-3) * first), line.length);
         assign(point, x);
-        shift(point, done, direction);
+        shift(point, done, line.direction);
         distances(later, point, x, surface);
         distance = nearest_target(k, surface, walls);
         const Mask is_inside = goes_on & (distance <= 0);
-        assign_where(is_inside & !ends_inside, end, point);
+        assign_where(is_inside & !ends_inside, line.end, point);
         enters |= is_inside;
         goes_on &= !is_inside;
         Real there[DIM], change = real(0);
@@ -73,11 +94,11 @@ FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active
         drift(k, point, there);
         FPT_UNROLL
         for (int i = 0; i < DIM; ++i)
-            change += (clamped(there[i] * dt_part) - clamped(push[i])) * direction[i];
-        fades |= goes_on & is_far & (change < -0.5f * dot(euler, direction));
-        goes_on &= done < longest;
+            change += (clamped(there[i] * dt_part) - clamped(push[i])) * line.direction[i];
+        fades |= goes_on & is_far & (change < -0.5f * dot(euler, line.direction));
+        goes_on &= done < line.length;
     }
-    assign_where(active & (ends_inside | enters) & !fades, y, end);
+    assign_where(active & (ends_inside | enters) & !fades, y, line.end);
     y[0] = pick(ends_inside & fades, real(LARGEST), y[0]);
 }
 

@@ -27,7 +27,7 @@ def breaches(plan):
     used = {
         "setting": settings,
         "flag": set(re.findall(capitals, header)) - {*settings, *own, *re.findall(capitals, given)},
-        "routine": set(re.findall(r"(\w+)(?:<\w+>)?\(k,", header))
+        "routine": set(re.findall(r"(\w+)(?:<\w+>)?\((?:k|later),", header))
         - set(re.findall(r"(\w+)\(const Context&", header)),
     }
     offered = {"setting": plan.settings, "flag": plan.flags, "routine": plan.routines}

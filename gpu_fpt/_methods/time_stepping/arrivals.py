@@ -1,6 +1,6 @@
 """Steps toward a target where the drift blows up. kernels/boundaries/arrivals.h explains them."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -30,7 +30,15 @@ def has_blown_up(plan: Plan, x: Array, push: Array) -> Array:
     return np.asarray(is_far & ((x * push).sum(axis=0) < -(x * x).sum(axis=0)))
 
 
-class Arrivals:
+class _StraightMove(NamedTuple):
+    direction: Array
+    length: Array
+    end: Array
+    ends_inside: Array
+    ends_on_wall: Array
+
+
+class DoubtfulSteps:
     def __init__(self, plan: Plan, boundaries: Boundaries) -> None:
         self.plan, self.boundaries = plan, boundaries
         self.drift, self.distances = plan.bind("drift"), plan.bind("distances")
@@ -42,24 +50,30 @@ class Arrivals:
     def _clamped(self, values: Array) -> Array:
         return np.asarray(np.clip(values, -self.largest, self.largest))
 
+    def _line(self, x: Array, later: Array, move: Array) -> _StraightMove:
+        boundaries, near = self.boundaries, self.plan.settings["NEAR"]
+        size = np.maximum(np.abs(move).max(axis=0), tiny(x.dtype))
+        norm = np.sqrt(((move / size) ** 2).sum(axis=0))
+        direction, length = move / size / norm, np.fmin(size * norm, 100 * near)
+        end = x + length * direction
+        point = boundaries.confine(x, end.copy()) if boundaries.walls else end
+        is_in = boundaries.regions(boundaries.gaps(point, later)) <= boundaries.slack
+        return _StraightMove(
+            direction, length, end, is_in[:-1].any(axis=0), is_in[-1] & (length < near)
+        )
+
     def settle(
         self, x: Array, later: Array, push: Array, move: Array, dt_part: Any, y: Array
     ) -> Array:
         """Returns the end points y of doubtful steps, as `settle_arrival` leaves them."""
         boundaries, settings = self.boundaries, self.plan.settings
-        euler, direction = self._clamped(move), self._clamped(y - x)
-        direction = np.where(((direction - euler) * euler).sum(axis=0) > 0, direction, euler)
-        size = np.maximum(np.abs(direction).max(axis=0), tiny(x.dtype))
-        norm = np.sqrt(((direction / size) ** 2).sum(axis=0))
-        direction, length = direction / size / norm, size * norm
-        longest = np.minimum(length, 100 * settings["NEAR"])
-        end = x + longest * direction
-        point = boundaries.confine(x, end.copy()) if boundaries.walls else end
-        levels = boundaries.regions(boundaries.gaps(point, later))
-        ends_inside = levels[:-1].min(axis=0) <= boundaries.slack
+        euler, to_y = self._clamped(move), self._clamped(y - x)
+        line = self._line(x, later, euler)
+        if (stops_short := ~line.ends_inside & (((to_y - euler) * euler).sum(axis=0) > 0)).any():
+            line = self._line(x, later, np.where(stops_short, to_y, euler))
+        direction, length, end, ends_inside, ends_on_wall = line
         if boundaries.walls:
-            on_wall = (levels[-1] <= boundaries.slack) & (length < settings["NEAR"])
-            y = np.where(on_wall & ~(np.abs(y).sum(axis=0) < settings["FAR"]), end, y)
+            y = np.where(ends_on_wall & ~(np.abs(y).sum(axis=0) < settings["FAR"]), end, y)
 
         first = np.fmax(self._nearest_target(self.distances(later, later)), 0)
         active = (first < settings["NEAR"]) & (ends_inside | (first < length))
@@ -70,7 +84,7 @@ class Arrivals:
         for _ in range(_PROBES):
             if not goes_on.any():
                 break
-            done = np.minimum(done + np.fmax(0.5 * distance, 1e-3 * first), longest)
+            done = np.minimum(done + np.fmax(0.5 * distance, 1e-3 * first), length)
             point = x + done * direction
             distance = self._nearest_target(self.distances(point, later))
             is_inside = goes_on & (distance <= 0)
@@ -80,7 +94,7 @@ class Arrivals:
             there = self.drift(tagged(self.plan.system.wrap(point), *tags_of(x))) * dt_part
             change = ((self._clamped(there) - self._clamped(push)) * direction).sum(axis=0)
             fades |= goes_on & is_far & (change < -0.5 * (euler * direction).sum(axis=0))
-            goes_on &= done < longest
+            goes_on &= done < length
         y = np.where(active & (ends_inside | enters) & ~fades, end, y)
         y[0, ends_inside & fades] = self.largest
         return y

@@ -11,7 +11,7 @@ from gpu_fpt._methods.base import Ended, Plan, Stepper, WalkerState, fate
 from gpu_fpt._methods.events import Events, sum_of
 from gpu_fpt._methods.step_clock import DIGITS, DT, counted_on
 from gpu_fpt._methods.streams import Streams
-from gpu_fpt._methods.time_stepping.arrivals import Arrivals, has_blown_up
+from gpu_fpt._methods.time_stepping.arrivals import DoubtfulSteps, has_blown_up
 from gpu_fpt._methods.time_stepping.contacts import Boundaries
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import first_target
@@ -47,7 +47,7 @@ class LangevinStepper(Stepper):
             for build in (_euler_move, _target_levels)
         )
         self.boundaries, self.events = Boundaries(plan), Events(plan)
-        self.arrivals, self.elapsed = Arrivals(plan, self.boundaries), plan.bind("elapsed")
+        self.doubtful, self.elapsed = DoubtfulSteps(plan, self.boundaries), plan.bind("elapsed")
         first = 1 + DIGITS * bool(self.flags["CLOCKS"])
         self.start_rows = slice(first, first + self.system.dimension)
         self.periodic = any(self.system.periods)
@@ -121,7 +121,7 @@ class LangevinStepper(Stepper):
         part = dt_part[own] if self.flags["ADAPTIVE"] else 1.0
         push = self.drift(x[:, own]) * part
         move = self.add_noise(x[:, own], z[:, own] * part**0.5, push)
-        y[:, own] = self.arrivals.settle(x[:, own], later[:, own], push, move, part, y[:, own])
+        y[:, own] = self.doubtful.settle(x[:, own], later[:, own], push, move, part, y[:, own])
         return y, self._is_sound(y)
 
     def _continued_rates(self, x: Array, end: Array, first: Array, last: Array) -> Array:
