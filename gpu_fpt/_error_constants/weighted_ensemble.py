@@ -57,7 +57,7 @@ LEVEL_RELAXATION_TIMES = 2.0
 
 # A function is taken for the energy if it changes at under this fraction of the rate of every
 # coordinate. Calibrated: the friction section of benchmarks/rare.py.
-SLOW_ENERGY_RATE = 0.08
+SLOW_ENERGY_RATE = 0.12
 
 # A first stage that has become a smaller fraction of all the iterations is discarded as warm-up.
 # Calibrated: benchmarks/rare.py, whose longer runs outgrow their first stages.

@@ -20,7 +20,6 @@ from gpu_fpt._system.system import System
 # A progress coordinate: a formula, the distance to the nearest of some targets, None if linear, or
 # for an `Energy` the number of nodes in its quadrature.
 Form: TypeAlias = str | tuple[int, ...] | int | None
-ENERGY_NODES = 6
 
 
 class Energy(NamedTuple):
@@ -143,23 +142,24 @@ class ProgressCoordinates:
     forms: tuple[Form, ...]
     periods: tuple[float, ...]  # 0 for none
     directions: tuple[tuple[tuple[float, ...], tuple[float, ...]], ...] = ()  # toward, and about
-    energy: Energy | None = None
+    energy: Energy | None = None  # of the first coordinate
+    well_counters: int = 0  # so many coordinates after that have their bins at whole numbers
 
     @classmethod
     def of(cls, system: System, forms: tuple[Form, ...]) -> "ProgressCoordinates":
         """Makes progress coordinates from their forms, and finds the period of each."""
         return cls(forms, tuple(_period(system, form) for form in forms))
 
-    @classmethod
-    def of_energy(cls, energy: Energy) -> "ProgressCoordinates":
-        """Makes the energy the only progress coordinate."""
-        return cls((ENERGY_NODES,), (0.0,), energy=energy)
-
     def with_direction(self, toward: Array, about: Array) -> "ProgressCoordinates":
         """Returns these coordinates and one more: the distance from `about` along `toward`."""
         direction = tuple(toward.tolist()), tuple(about.tolist())
         forms, periods = (*self.forms, None), (*self.periods, 0.0)
-        return ProgressCoordinates(forms, periods, (*self.directions, direction), self.energy)
+        directions = (*self.directions, direction)
+        return dataclasses.replace(self, forms=forms, periods=periods, directions=directions)
+
+    def counts_wells(self, axis: int) -> bool:
+        """Tells whether the bins on this coordinate are one well wide, and are not to be tuned."""
+        return 0 < axis <= self.well_counters
 
     def __len__(self) -> int:
         return len(self.forms)

@@ -18,10 +18,16 @@ from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants import weighted_ensemble as constants
 from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._landscape.initial_step import MOST_RETRIES, first_weighted_step, no_stable_step
+from gpu_fpt._landscape.initial_step import (
+    MOST_RETRIES,
+    first_weighted_step,
+    no_stable_step,
+    rounded,
+)
 from gpu_fpt._landscape.minima import find_initial_minimum
+from gpu_fpt._landscape.oscillation import step_for_oscillation
 from gpu_fpt._landscape.scales import survey
-from gpu_fpt._landscape.stiffness import moves, stiffness
+from gpu_fpt._landscape.stiffness import moves, sizes_of, stiffness
 from gpu_fpt._system.crossing import OPEN
 from gpu_fpt._system.field_checks import check_noise
 from gpu_fpt._system.system import System
@@ -138,6 +144,9 @@ class _PilotRun:
     def _guess_scales(self) -> None:
         """Sets the time step from the stiffness and slope of the paths, and then the widths."""
         x = self.path_x[self.random.integers(len(self.path_x), size=512)].T
+        scales = sizes_of(x, survey(self.system).length)
+        unheated = rounded(step_for_oscillation(self.system, x, scales)) / constants.STEP_RATIO
+        self.longest = min(self.longest, unheated)
         stable = first_weighted_step(self.system, x, self.dt, self.random)
         self._set_step(min(stable, tuning.step_for_slope(self.system, x)))
         strides = self._strides(x)
@@ -158,7 +167,10 @@ class _PilotRun:
         places = np.hstack([self._places(self.x), self.path_places])
         reach, periods = self.coordinates.reach, self.coordinates.periods
         covered = np.hstack([places, self.start_places])
-        rows = zip(self.spacings, self.start_places[:, 0], covered, periods, strict=True)
+        spacings, anchors = list(self.spacings), self.start_places[:, 0].copy()
+        for axis in filter(self.coordinates.counts_wells, range(len(periods))):
+            spacings[axis], anchors[axis] = Spacing(np.zeros(1), np.ones(1)), 0
+        rows = zip(spacings, anchors, covered, periods, strict=True)
         grid = BinGrid([s.nodes(at, q, period, reach + 2) for s, at, q, period in rows], periods)
         occupied, start_keys = grid.locate(places), grid.locate(self.start_places)
         keys = np.unique(grid.around(np.union1d(occupied, start_keys)))

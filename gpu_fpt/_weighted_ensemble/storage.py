@@ -32,7 +32,7 @@ def as_arrays(
     """Returns the arrays to store, by name. `from_arrays` is its inverse."""
     bins = layout.bins
     described: list[object] = [coordinates.forms, coordinates.periods, coordinates.directions]
-    described += [coordinates.energy] if coordinates.energy else []
+    described += [coordinates.energy, coordinates.well_counters] if coordinates.energy else []
     arrays = {"axes": np.array(json.dumps(described)), "rungs": np.array(len(levels))}
     arrays |= {f"nodes{axis}": nodes for axis, nodes in enumerate(bins.grid.nodes)}
     arrays |= {"keys": bins.keys, "start_keys": bins.start_keys, "dt": np.array(layout.dt)}
@@ -90,6 +90,7 @@ def from_arrays(
         tuple(periods),
         tuple((tuple(toward), tuple(about)) for toward, about in directions),
         Energy(*map(tuple, energy[0])) if energy else None,
+        int(energy[1]) if energy else 0,
     )
     grid = BinGrid([arrays[f"nodes{axis}"] for axis in range(len(forms))], coordinates.periods)
     targets, dt = len(system.target_names), float(arrays["dt"])

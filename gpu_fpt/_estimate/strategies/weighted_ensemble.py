@@ -33,7 +33,7 @@ from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import (
     MOST_FORMULAS,
     choose_coordinates,
 )
-from gpu_fpt._weighted_ensemble.coordinates.slow_energy import find_slow_energy
+from gpu_fpt._weighted_ensemble.coordinates.slow_energy import energy_coordinates
 from gpu_fpt._weighted_ensemble.coordinates.string_method import MinimumEnergyPath, find_paths
 from gpu_fpt._weighted_ensemble.equilibration import WeightedEnsemble
 from gpu_fpt._weighted_ensemble.executor import IterationExecutor
@@ -134,11 +134,10 @@ class _WeightedRun:
         """
         system, along, visited = self.system, self.context.along, self.context.requirements.visited
         points = survey(system).visited if visited is None else visited
-        if not along and (energy := find_slow_energy(system, points)):
+        if not along and (energy := energy_coordinates(system, points)):
             log.info("the drift nearly conserves an energy, so the bins follow that")
             with contextlib.suppress(Unreachable):
-                coordinates = ProgressCoordinates.of_energy(energy)
-                return self._lay_out(coordinates, self._find_paths(3), _LATER_PILOT_STAGES)
+                return self._lay_out(energy, self._find_paths(3), _LATER_PILOT_STAGES)
         if system.dimension <= 3 and not along:
             own = ProgressCoordinates.of(system, system.names)
             with contextlib.suppress(*[TooManyBins] * (system.dimension > 1)):

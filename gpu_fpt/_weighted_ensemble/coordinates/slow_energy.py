@@ -4,6 +4,8 @@ At low friction walkers circle many times while their energy changes by a kT. Bi
 problem's own coordinates then mix up neighbouring orbits, and their Markov model climbs far too
 easily. If the drift b is close to A ∇H for some constant matrix A, then H is the line integral of
 A⁻¹ b from a centre. So the matrix is fitted that makes such an integral change most slowly.
+
+The energy cannot tell two wells apart, so further coordinates have one bin for each well.
 """
 
 import numpy as np
@@ -12,13 +14,15 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.weighted_ensemble import SLOW_ENERGY_RATE
 from gpu_fpt._landscape.oscillation import jacobians
-from gpu_fpt._methods.in_bins import ENERGY_NODES, Energy, quadrature
+from gpu_fpt._methods.in_bins import Energy, ProgressCoordinates, quadrature
 from gpu_fpt._system.system import System
 from gpu_fpt._weighted_ensemble.coordinates.relevant_directions import influential
 
 _MOST_DIMENSIONS = 12
+_NODES, _QUADRATURE_ERROR = (3, 6, 12, 24), 0.05  # the fewest are used that err less, in kT
+_MOST_DIRECTIONS = 2
 _SEEDS, _NEWTON_STEPS = 256, 60
-_FARTHEST_SEED = 60.0  # in standard deviations of the walkers
+_FARTHEST_SEED, _SAME_WELL = 60.0, 0.02  # in standard deviations of the walkers
 
 
 def _offsets(system: System, x: Array, centre: Array) -> Array:
@@ -39,17 +43,43 @@ def _whitening(values: Array) -> Array:
     return np.asarray(modes[:, kept] / np.sqrt(variances[kept]) / sizes[:, None])
 
 
-def _line_integrals(system: System, centre: Array, offsets: Array, basis: Array) -> Array:
+def _line_integrals(
+    system: System, centre: Array, offsets: Array, basis: Array, nodes: int = _NODES[-1]
+) -> Array:
     """Returns each component of the offsets times each of the mean drift on the way to them."""
+    check_time()
     drift = sum(
         weight * system.drift(centre[:, None] + fraction * offsets)
-        for fraction, weight in quadrature(ENERGY_NODES)
+        for fraction, weight in quadrature(nodes)
     )
     return np.asarray(((basis @ offsets)[:, None] * (basis @ drift)).reshape(len(basis) ** 2, -1))
 
 
-def _has_other_well(system: System, centre: Array, scales: Array, basis: Array) -> bool:
-    """Tells whether Newton's method finds two stable fixed points where walkers may be."""
+def _slow_combination(system: System, centre: Array, offsets: Array, basis: Array) -> Array | None:
+    """Returns the weights of the line integrals in the energy, in about kT, or None."""
+    linear = _whitening(basis @ offsets).T @ basis
+    drift = system.drift(centre[:, None] + offsets)
+    if len(linear) < 2 or not np.isfinite(drift).all():
+        return None
+    slowest_motion = np.linalg.svd(linear @ drift, compute_uv=False)[-1] / drift.shape[1] ** 0.5
+    moment = 1e-4 / np.linalg.norm(linear @ drift, axis=0).max()
+    values, ahead, behind = (
+        _line_integrals(system, centre, offsets + way * moment * drift, basis) for way in (0, 1, -1)
+    )
+    if not np.isfinite([values, ahead, behind]).all():
+        return None
+    functions = _whitening(values)
+    changes = functions.T @ (ahead - behind) / (2 * moment)
+    squared_rates, modes = np.linalg.eigh(changes @ changes.T / changes.shape[1])
+    slow = functions @ modes[:, squared_rates < (SLOW_ENERGY_RATE * slowest_motion) ** 2]
+    # Of the slow functions, it takes that which is most like -log of a Gaussian density.
+    harmonic = ((linear @ offsets) ** 2).sum(axis=0) / 2
+    weights = slow @ (slow.T @ values @ (harmonic - harmonic.mean())) / len(harmonic)
+    return weights if slow.size else None
+
+
+def _wells(system: System, centre: Array, scales: Array, basis: Array) -> Array:
+    """Returns the offsets of the stable fixed points that Newton's method finds, nearest first."""
     scatter = np.random.default_rng(7).normal(size=(len(basis), _SEEDS))
     directions = scales[:, None] * (basis * scales).T  # a move of 1 along each row of `basis`
     x = centre[:, None] + directions @ (scatter * np.geomspace(0.1, _FARTHEST_SEED, _SEEDS))
@@ -62,46 +92,60 @@ def _has_other_well(system: System, centre: Array, scales: Array, basis: Array) 
         x = x - directions @ (moves * np.fmin(4 / lengths, 1))
     rates = np.linalg.eigvals(slopes)
     is_stable = rates.real.max(axis=1) < 1e-6 * np.abs(rates).max(axis=1)
-    is_well = (lengths < 1e-3) & is_stable & slopes.any(axis=(1, 2))
-    wells = x[:, is_well & (system.region_levels(system.wrap(x)) > 0).all(axis=0)]
-    return bool(wells.size) and bool(np.abs(basis @ _offsets(system, wells, wells[:, 0])).max() > 1)
+    is_open = (system.region_levels(system.wrap(x)) > 0).all(axis=0)
+    found = _offsets(system, x[:, (lengths < 1e-4) & is_stable & is_open], centre)
+    places, kept = basis @ found, list[int]()
+    for number in np.argsort(np.linalg.norm(places, axis=0)):
+        if (np.linalg.norm(places[:, kept] - places[:, [number]], axis=0) > _SAME_WELL).all():
+            kept.append(number)
+    return found[:, kept]
+
+
+def _counting_directions(system: System, wells: Array, basis: Array) -> list[Array] | None:
+    """Returns directions on which any two wells lie about 1 or more apart, or None if it cannot."""
+    first, second = np.triu_indices(wells.shape[1], 1)
+    gaps, directions = wells[:, first] - wells[:, second], list[Array]()
+    is_periodic = [bool(period) for period in system.periods]
+    while gaps.size:
+        shortest = gaps[:, np.linalg.norm(basis @ gaps, axis=0).argmin()]
+        seen = basis @ shortest
+        if (
+            len(directions) == _MOST_DIRECTIONS
+            or np.abs(basis[:, is_periodic] * shortest[is_periodic]).sum() > _SAME_WELL
+        ):
+            return None
+        directions.append(basis.T @ seen / (seen @ seen))
+        gaps = gaps[:, np.abs(directions[-1] @ gaps) < 0.9]
+    return directions
 
 
 @np.errstate(all="ignore")
-def find_slow_energy(system: System, visited: Array) -> Energy | None:
-    """Returns a function that the drift nearly conserves, if there is one and a single well.
+def energy_coordinates(system: System, visited: Array) -> ProgressCoordinates | None:
+    """Returns a function that the drift nearly conserves, and coordinates that count its wells.
 
-    The energy cannot tell two wells apart. `visited` has points where walkers go, in columns.
+    None if there is no such function. `visited` has points where walkers go, in columns.
     """
     if system.has_potential or not 1 < system.dimension <= _MOST_DIMENSIONS:
         return None
     offsets = _offsets(system, visited, visited[:, 0])
     centre, scales = visited[:, 0] + offsets.mean(axis=1), offsets.std(axis=1)
-    if not (scales > 0).any():
+    scales, offsets = np.where(scales > 0, scales, 1.0), _offsets(system, visited, centre)
+    basis = influential(system, visited[:, :: visited.shape[1] // 48 + 1], scales).T / scales
+    if not basis.size or (weights := _slow_combination(system, centre, offsets, basis)) is None:
         return None
-    scales = np.where(scales > 0, scales, 1.0)
-    offsets = _offsets(system, visited, centre)
-    basis = influential(system, visited[:, :48], scales).T / scales
-    linear = _whitening(basis @ offsets).T @ basis
-    drift = system.drift(visited)
-    if len(linear) < 2 or not np.isfinite(drift).all():
+    wells = _wells(system, centre, scales, basis)
+    if (directions := _counting_directions(system, wells, basis)) is None:
         return None
-    slowest_motion = np.linalg.svd(linear @ drift, compute_uv=False)[-1] / drift.shape[1] ** 0.5
-
-    moment = 1e-4 / np.linalg.norm(linear @ drift, axis=0).max()
-    values, ahead, behind = (
-        _line_integrals(system, centre, offsets + way * moment * drift, basis) for way in (0, 1, -1)
+    far = np.hstack([wells, 3 * offsets[:, ::16]])
+    energies = [weights @ _line_integrals(system, centre, far, basis, nodes) for nodes in _NODES]
+    nodes = next(
+        n
+        for n, own in zip(_NODES, energies, strict=True)
+        if not (np.abs(own - energies[-1]) > _QUADRATURE_ERROR).any()
     )
-    if not np.isfinite([values, ahead, behind]).all():
-        return None
-    functions = _whitening(values)
-    changes = functions.T @ (ahead - behind) / (2 * moment)
-    squared_rates, modes = np.linalg.eigh(changes @ changes.T / changes.shape[1])
-    slow = functions @ modes[:, squared_rates < (SLOW_ENERGY_RATE * slowest_motion) ** 2]
-    if not slow.size or _has_other_well(system, centre, scales, basis):
-        return None
-    # Of the slow functions, it takes that which is most like -log of a Gaussian density.
-    harmonic = ((linear @ offsets) ** 2).sum(axis=0) / 2
-    weights = slow @ (slow.T @ values @ (harmonic - harmonic.mean())) / len(harmonic)
     matrix = scales[:, None] * (basis.T @ weights.reshape(len(basis), -1) @ basis)
-    return Energy(*(tuple(part.ravel().tolist()) for part in (centre, 1 / scales, matrix)))
+    energy = Energy(*(tuple(part.ravel().tolist()) for part in (centre, 1 / scales, matrix)))
+    coordinates = ProgressCoordinates((nodes,), (0.0,), (), energy, len(directions))
+    for direction in directions:
+        coordinates = coordinates.with_direction(direction, centre + wells[:, 0])
+    return coordinates

@@ -159,10 +159,15 @@ def _first_strings(system: System, wells: Sequence[Array], tries: int) -> tuple[
 
 def _as_path(system: System, images: Array, goal: int) -> MinimumEnergyPath:
     """Measures the energy along one string, up to its goal, and finds what blocks it."""
-    check_time()
-    points = _reparametrised(images[:, None], (_IMAGES - 1) * _FINE + 1)[:, 0]
-    ends = cut(system, points[:, :-1], np.diff(points)).end
-    met = np.flatnonzero(ends != OPEN)
+    for _ in range(2):
+        check_time()
+        points = _reparametrised(images[:, None], (_IMAGES - 1) * _FINE + 1)[:, 0]
+        ends = cut(system, points[:, :-1], np.diff(points)).end
+        met = np.flatnonzero(ends != OPEN)
+        if not met.size or ends[met[0]] != goal or met[0] > points.shape[1] // 4:
+            break
+        # A force that turns can throw a string far past its goal, leaving few points before it.
+        images = _reparametrised(points[:, None, : met[0] + 2], _IMAGES)[:, 0]
     blocked_by = int(ends[met[0]]) if met.size and ends[met[0]] != goal else OPEN
     if met.size and blocked_by == OPEN:
         points, images = points[:, : met[0] + 1], images[:, : met[0] // _FINE + 1]
