@@ -4,7 +4,8 @@ A new feature is an entry in `Feature` and a line in `features_of`. Every tool t
 until it declares it.
 """
 
-from collections.abc import Iterable, Mapping
+import itertools
+from collections.abc import Collection, Iterable, Mapping
 from dataclasses import dataclass
 from enum import Enum
 
@@ -12,6 +13,7 @@ import numpy as np
 
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.clocks import is_timed
+from gpu_fpt._formulas.symbolic import depends_on
 from gpu_fpt._landscape.particle_terms import searched
 from gpu_fpt._landscape.search import narrow_features
 from gpu_fpt._regions.geometry import alternatives
@@ -60,6 +62,9 @@ def _jump(system: System) -> str | bool:
         return False
     if equations.is_ito and not equations.varying_diffusion:
         return False
+    if equations.is_ito and not system.has_landscape:  # so there is nothing to search
+        steps = (step for part in equations.noise_formulas for step in part.atoms(*JUMPS))
+        return any(depends_on(step.args[0], equations.x) for step in steps)
     later = list(map(system.snapshot, _SNAPSHOTS)) if equations.is_timed else []
     parts = (part for own in (system, *later) if own.has_landscape for part in searched(own))
     jumps = ((part, narrow_features.jump(part)) for part in parts)
@@ -135,7 +140,8 @@ def features_of(system: System) -> Mapping[Feature, str]:
 class Tool:
     """A method, a solver or a call, under the name by which users know it.
 
-    Several may share a name. Only one that `gives_times`, and not rates, is offered for another.
+    Several may share a name, which may then take two features apart but not together. Only one
+    that `gives_times`, and not rates, is offered for another.
     """
 
     name: str
@@ -149,14 +155,21 @@ class Tool:
         """Refuses a problem that it cannot take. By default the advice names the tools that can."""
         if self.takes(system):
             return
-        lacking = [
-            feature.value + f" ({detail})" * bool(detail)
-            for feature, detail in features_of(system).items()
-            if feature not in self.supports
-        ]
-        others = tools_for(system)
+        others = [name for name in tools_for(system) if name != self.name]
         usual = f"use {_either(others)}" if others else "nothing here takes all that it has"
-        raise InputError(f"{self.name} cannot take {_either(lacking)}; {advice or usual}")
+        raise InputError(f"{self.name} cannot take {self._obstacle(system)}; {advice or usual}")
+
+    def _obstacle(self, system: System) -> str:
+        """Names the features that no tool of this name takes, or else the fewest that conflict."""
+        texts = {f: f.value + f" ({how})" * bool(how) for f, how in features_of(system).items()}
+        lacking = [feature for feature in texts if not goes_together(self.name, [feature])]
+        if not lacking and not goes_together(self.name, texts):
+            groups = (itertools.combinations(texts, size) for size in range(2, len(texts) + 1))
+            conflict = next(g for g in itertools.chain(*groups) if not goes_together(self.name, g))
+            first, *rest = (texts[feature] for feature in reversed(conflict))
+            return f"{first} together with {' and '.join(rest)}"
+        lacking = lacking or [feature for feature in texts if feature not in self.supports]
+        return _either([texts[feature] for feature in lacking])
 
 
 TOOLS: list[Tool] = []
@@ -166,6 +179,11 @@ def declare(name: str, supports: Iterable[Feature], gives_times: bool = True) ->
     """Registers a tool with the features that it takes. It refuses all others."""
     TOOLS.append(Tool(name, frozenset(supports), gives_times))
     return TOOLS[-1]
+
+
+def goes_together(name: str, features: Collection[Feature]) -> bool:
+    """Returns whether some one tool of this name takes all of these features."""
+    return any(tool.name == name and tool.supports.issuperset(features) for tool in TOOLS)
 
 
 def tools_for(system: System) -> list[str]:

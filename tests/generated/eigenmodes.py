@@ -1,18 +1,19 @@
 """The truth for a `Line` whose formulas are constant in time between its switches.
 
 In each such phase, spectral elements give the modes of the backward equation. The survival is
-their sum, and the moments are integrals of that. Resetting follows from the renewal equation.
+their sum, and the moments are integrals of that.
 """
 
 import itertools
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import legendre
 from scipy import linalg
 
-from generated.line import VARIED, S, T, function_of
+from generated.line import VARIED, ZERO, S, T, function_of
 
 _WIDEST = 0.1  # of an element
 
@@ -46,6 +47,16 @@ def _edges(line, highs):
     return np.concatenate([marks[:1], *parts])
 
 
+def _with_resetting(rates, modes, excited, returned, held):
+    """Returns the rates, modes and excitations when walkers come back with the modes `returned`.
+
+    The equation is then not symmetric, and they are complex.
+    """
+    shifted = np.diag(rates + 1) - np.outer(returned, held @ modes)
+    inverse_rates, mixtures = linalg.eig(linalg.inv(shifted))
+    return 1 / inverse_rates - 1, modes @ mixtures, linalg.solve(mixtures, excited)
+
+
 def phases(line, start, value=0.0, order=8, age=float):
     """Returns the phases for one walker. `age` turns a time into that of the line's own clock."""
     assert line.push == 0
@@ -60,7 +71,8 @@ def phases(line, start, value=0.0, order=8, age=float):
         function_of((S, T, VARIED), field) for field in (line.energy, line.diffusion, line.killing)
     ]
     share = np.zeros(index.max() + 1)  # of the walker, at each node
-    share[order * np.abs(edges - start).argmin()] = 1
+    first = order * np.abs(edges - start).argmin()
+    share[first] = 1
     found = []
     for begin, end, time, high in zip(begins, [*begins[1:], None], instants, highs, strict=True):
         count = np.abs(edges - high).argmin()
@@ -91,13 +103,19 @@ def phases(line, start, value=0.0, order=8, age=float):
         rates = np.einsum("eq,eqk->k", conductance, gradients**2) + lost @ modes**2
 
         excited = share[:size] @ modes
+        if resetting := float(line.resetting):
+            returned = resetting * modes[first]
+            rates, modes, excited = _with_resetting(
+                rates + resetting, modes, excited, returned, held
+            )
         near = -stiffness[0] * (line.low_end == "near")
         measures = {"survival": held, "killed": killed, "near": near}
         amplitudes = {name: excited * (row @ modes) for name, row in measures.items()}
         found.append(Phase(age(begin), rates, amplitudes))
         if end is not None:
             share[:] = 0
-            share[:size] = held * (modes @ (excited * np.exp(-rates * (age(end) - age(begin)))))
+            left = excited * np.exp(-rates * (age(end) - age(begin)))
+            share[:size] = held * (modes @ left).real
     return found
 
 
@@ -108,7 +126,7 @@ def at(found, ages):
         now = (ages >= phase.begins) & (ages < end)
         decay = np.exp(-np.outer(ages[now] - phase.begins, phase.rates))
         for name, amplitudes in phase.amplitudes.items():
-            values[name][now] = decay @ amplitudes
+            values[name][now] = (decay @ amplitudes).real
     return values
 
 
@@ -126,11 +144,16 @@ def _quadrature(line):
 def truth(line, clock=T, side=None, order=8):
     """Returns the mean, the mean square, and the chances of "near" and "killed".
 
-    `side` is an independent line, whose targets also end the walk.
+    `side` is an independent line, whose targets also end the walk. Where nothing depends on
+    time, resetting follows from the renewal equation.
     """
+    renewal = 0.0
+    if clock == T and not (line.switches or line.opens or line.deadline < math.inf):
+        renewal, line = float(line.resetting), replace(line, resetting=ZERO)
+    assert not (side and line.resetting)
     age, pace = function_of([T], clock), function_of([T], clock.diff(T))
     times, weights = _quadrature(line)
-    ages, weights = age(times), weights * np.exp(-line.resetting * times)
+    ages, weights = age(times), weights * np.exp(-renewal * times)
     if side:
         weights *= at(phases(side, side.starts[0], order=order), ages)["survival"]
     rows = []
@@ -138,7 +161,7 @@ def truth(line, clock=T, side=None, order=8):
         start, value = (own[walker % len(own)] for own in (line.starts, line.values))
         found = at(phases(line, start, value, order, age), ages)
         mean = weights @ found["survival"]
-        ends = 1 - line.resetting * mean  # the chance that it ends before it is reset
+        ends = 1 - renewal * mean  # the chance that it ends before it is reset
         chances = [weights @ (pace(times) * found[name]) / ends for name in ("near", "killed")]
         rows.append([mean / ends, 2 * weights @ (times * found["survival"]) / ends**2, *chances])
     return np.mean(rows, axis=0)

@@ -56,7 +56,7 @@ class Line:
     period: float | None = None
     reactivity: sympy.Expr | None = None  # of "far"
     killing: sympy.Expr = ZERO
-    resetting: float = 0.0
+    resetting: sympy.Expr = ZERO  # which does not reset the time
     opens: float = 0.0  # until this time "far" is a wall
     deadline: float = math.inf  # at this time the target "late" takes every walker
     values: tuple = (0.0,)  # of the parameter, by walker
@@ -67,8 +67,8 @@ class Line:
         """Returns the line whose walkers have aged by `clock` at the time T."""
         require(self.reactivity is None)  # which cannot depend on time
         pace = clock.diff(T)
-        scaled = {name: pace * getattr(self, name) for name in ("diffusion", "push", "killing")}
-        return replace(self, **scaled)
+        rates = ("diffusion", "push", "killing", "resetting")
+        return replace(self, **{name: pace * getattr(self, name) for name in rates})
 
     def mapped(self, forward, inverse):
         """Returns the line in the coordinate `forward`, by Itô's formula. Both may hold T."""
@@ -77,8 +77,8 @@ class Line:
             return formula.xreplace({S: inverse})
 
         stretch, reactivity = forward.diff(S), self.reactivity
-        is_fixed = self.low_end != "wall" and reactivity is None and not self.opens
-        require(is_fixed or not forward.has(T))  # walls cannot move
+        has_wall = self.low_end == "wall" or reactivity is not None or self.opens
+        require(not (forward.has(T) and (has_wall or self.resetting)))  # which could not move too
         require(not self.period or stretch == 1)
         if reactivity is not None:
             reactivity *= stretch.subs(S, self.high)

@@ -29,12 +29,14 @@ CONTRADICTIONS = {
         ([F.PARTICLES], [F.NO_POTENTIAL], "Particles are a potential"),
         ([F.PARTICLES], [F.PERIODIC], "the coordinates of Particles are never periodic"),
         ([F.UNTRACED], [F.VARIED], "an untraced function gets one value of each parameter"),
-        ([F.RESETTING, F.RESETTING_APART], [F.TIME, F.GATE], "a reset might or might not reset t"),
     ]
     for pair in itertools.product(firsts, seconds)
 }
 PAIRS = [pair for pair in itertools.combinations(F, 2) if frozenset(pair) not in CONTRADICTIONS]
+_LATER = [p for p in PAIRS if p[0] in (F.TIME, F.GATE) and p[1] in (F.RESETTING, F.RESETTING_APART)]
+PAIRS = [pair for pair in PAIRS if pair not in _LATER]
 np.random.default_rng(0).shuffle(PAIRS)  # so that a few seeds in a row have little in common
+PAIRS += _LATER
 # The chance that a feature is added to the pair.
 _EXTRAS = {
     F.VARYING_FORCE: 0.6,
@@ -64,9 +66,9 @@ _UNITS = [(1.0, 1.0, 1.0), (2.5, 400.0, 2.494), (3e-9, 2e-8, 4.1e-21), (700.0, 8
 class _Draw:
     """One attempt at a problem with the wanted features. Its steps may raise `Incompatible`."""
 
-    def __init__(self, random, pair):
+    def __init__(self, random, pair, extras):
         self.random, self.notes = random, []
-        self.wanted = {*pair, *(extra for extra, chance in _EXTRAS.items() if self.odds(chance))}
+        self.wanted = {*pair, *(extra for extra, chance in extras.items() if self.odds(chance))}
         self.wanted |= {_IMPLIED[feature] for feature in self.wanted & _IMPLIED.keys()}
         require(not any(pair <= self.wanted for pair in CONTRADICTIONS))
         self.clock, self.side, self.tail = T, None, math.inf
@@ -171,7 +173,7 @@ class _Draw:
                     line, level = self.patch(line)
                     shape = 3 * (sympy.exp(-level - 1) if kind == "sink" else Where(level, 1, 0))
             line = replace(line, killing=rate * shape)
-        return replace(line, resetting=self.number(0.5, 5) * self.wants(F.RESETTING))
+        return replace(line, resetting=sympy.S(self.number(0.5, 5) * self.wants(F.RESETTING)))
 
     def varied(self, line):
         line = replace(line, values=(1.0, self.number(0.75, 0.85), self.number(0.86, 0.95)))
@@ -184,7 +186,8 @@ class _Draw:
         return replace(line, reactivity=line.reactivity * VARIED**4)
 
     def slowest_rate(self, line):
-        return float(eigenmodes.phases(line, line.starts[0], line.values[0], 5)[0].rates.min())
+        first = eigenmodes.phases(line, line.starts[0], line.values[0], 5)[0]
+        return float(first.rates.real.min())
 
     def gate(self, line):
         time = float(f"{self.number(0.3, 1.5) / self.slowest_rate(line):.3g}")
@@ -200,7 +203,7 @@ class _Draw:
     def survivors(self, line):
         """A stimulus drives walkers out of a deep well, and ends when few are left in it."""
         require(line.low_end in ("wall", "open") and not line.period and line.killing == 0)
-        require(not self.wants(F.VARIED, F.GATE))
+        require(not self.wants(F.VARIED, F.GATE, F.RESETTING))
         depth = self.number(7, 12)
         resting = replace(line, energy=line.energy + depth * S**2)
         stimulus = -round(depth * self.number(2.4, 3.2), 2) * S
@@ -293,6 +296,7 @@ class _Draw:
             case "side targets":
                 own = diffusion / self.clock.diff(T)
                 require(own.is_number and self.tail == math.inf and "survivors" not in self.notes)
+                require(not {F.RESETTING, F.TIME} <= self.wanted)
                 start = self.number(-0.25, 0.25)
                 space.targets["side"] = "abs({}) >= {}", space.add_axis(start, diffusion), 2 * half
                 ends = {"low": sympy.Float(-2 * half), "high": sympy.Float(2 * half)}
@@ -389,12 +393,12 @@ class _Draw:
         )
 
 
-def paired(seed):
+def paired(seed, extras=_EXTRAS):
     """Returns a problem with the pair of features `PAIRS[seed % len(PAIRS)]`, and a few others."""
     random, pair = np.random.default_rng([2, seed]), PAIRS[seed % len(PAIRS)]
     for _ in range(1000):
         try:
-            return _Draw(random, pair).known(" + ".join(feature.name for feature in pair))
+            return _Draw(random, pair, extras).known(" + ".join(feature.name for feature in pair))
         except Incompatible:
             continue
     raise AssertionError(f"no problem can be made with {pair}")

@@ -140,9 +140,13 @@ class Writer:
         """Tabulates a formula of the line's coordinate, which must lie along an axis."""
         space, line, (own, *others) = self.space, self.space.line, np.flatnonzero(self.inverse[0])
         require(not others and self.dimension <= 3 and space.coordinate == S)
-        require(not (line.period or line.low.has(T)))
-        low = float(line.low) - 0.1 * (line.low_end == "near")
-        along = np.linspace(low, float(line.high.subs({T: 0, VARIED: 1})) + 0.1, 1501)
+        require(not line.low.has(T))
+        if line.period:
+            along = np.linspace(*space.periods[0], 2001)
+            require(abs(formula.subs(S, along[0]) / formula.subs(S, along[-1]) - 1) < 1e-9)
+        else:
+            low = float(line.low) - 0.1 * (line.low_end == "near")
+            along = np.linspace(low, float(line.high.subs({T: 0, VARIED: 1})) + 0.1, 1501)
         scales, periods = np.abs(self.units.matrix).max(axis=1), self._periods()
         grids = [
             np.linspace(*periods.get(name, (shift - 8 * scale, shift + 8 * scale)), 5)
@@ -225,7 +229,7 @@ class Writer:
             "periodic": self._periods(),
             "reactivity": line.reactivity is not None and {"far": self._reactivity()},
             "killing": self.text(space.killing / units.time),
-            "resetting": line.resetting / units.time,
+            "resetting": self.text(line.resetting / units.time),
             "parameters": len(line.values) > 1 and {VARIED.name: list(line.values)},
         }
         return {name: value for name, value in arguments.items() if value}

@@ -1,5 +1,7 @@
 """Every tool against every feature. The pairs and the table in the docs come from the tools."""
 
+import contextlib
+import itertools
 import math
 import warnings
 from pathlib import Path
@@ -7,11 +9,14 @@ from pathlib import Path
 import numpy as np
 import pytest
 from cases import assert_mean, ball, mean_from_wall, stays_between
+from generated import CONTRADICTIONS, PAIRS, paired
 from scipy.integrate import quad
 
 import gpu_fpt as fpt
-from gpu_fpt import Langevin, Lattice, Problem, Profile, Spheres
-from gpu_fpt._model.capabilities import TOOLS, Feature, features_of, tools_for
+from gpu_fpt import Langevin, Lattice, Problem, Profile, Spheres, _deadline
+from gpu_fpt._landscape.scales import survey
+from gpu_fpt._model import capabilities
+from gpu_fpt._model.capabilities import TOOLS, Feature, Tool, features_of, goes_together, tools_for
 
 GAP = Problem(start=0, absorbing="abs(x) >= 1")
 BOWL = mean_from_wall(lambda x: x * x, 0, 0, 1)
@@ -154,17 +159,158 @@ def test_advice_names_only_what_can_take_the_problem():
         assert ("solve" in str(refusal.value)) == (dimension == 3)
 
 
+NEED_SEVERAL_AXES = {
+    Feature.SEVERAL_AXES, Feature.MANY_AXES, Feature.UNEVEN_DIFFUSION, Feature.CORRELATED
+}  # fmt: skip
+
+
+def cell(name, feature):
+    if not goes_together(name, [feature]):
+        return ""
+    is_wide = goes_together(name, [feature, Feature.SEVERAL_AXES])
+    return "yes" if is_wide or not goes_together(name, [Feature.SEVERAL_AXES]) else "in 1-D"
+
+
+def conflicts(name):
+    """The pairs that it refuses, though the cells of both features allow them."""
+    return [
+        pair
+        for pair in itertools.combinations(Feature, 2)
+        if frozenset(pair) not in CONTRADICTIONS and not goes_together(name, pair)
+        if all(cells := [cell(name, feature) for feature in pair])
+        if "in 1-D" not in cells or NEED_SEVERAL_AXES.isdisjoint(pair)
+    ]
+
+
+def tables_allow(name, features):
+    cells = {cell(name, feature) for feature in features}
+    if "" in cells or ("in 1-D" in cells and Feature.SEVERAL_AXES in features):
+        return False
+    return not any(set(pair) <= set(features) for pair in conflicts(name))
+
+
+def markdown(heading, rows):
+    return "".join(f"| {' | '.join(row)} |\n" for row in [heading, ["---"] * len(heading), *rows])
+
+
+def grouped(pairs):
+    """Yields a feature and all that it is paired with, until every pair has been given."""
+    pairs = [set(pair) for pair in pairs]
+    while pairs:
+        first = max(Feature, key=lambda feature: sum(feature in pair for pair in pairs))
+        yield first.value, "; ".join(f.value for f in Feature if {first, f} in pairs)
+        pairs = [pair for pair in pairs if first not in pair]
+
+
 def table():
-    def cell(name, feature):
-        own = [tool.supports for tool in TOOLS if tool.name == name]
-        wide = [supports for supports in own if Feature.SEVERAL_AXES in supports] or own
-        return "yes" if feature in wide[0] else "in 1-D" if any(feature in s for s in own) else ""
-
-    rows = [["A problem with", *(f"`{name}`" for name in NAMES)], ["---"] * (len(NAMES) + 1)]
-    rows += [[feature.value, *(cell(name, feature) for name in NAMES)] for feature in Feature]
-    return "".join(f"| {' | '.join(row)} |\n" for row in rows)
+    rows = [[feature.value, *(cell(name, feature) for name in NAMES)] for feature in Feature]
+    return markdown(["A problem with", *(f"`{name}`" for name in NAMES)], rows)
 
 
-def test_the_docs_have_the_table_of_the_declarations():
+def table_of_pairs():
+    refused = {name: conflicts(name) for name in NAMES} | {"Problem": CONTRADICTIONS}
+    rows = [[f"`{name}`", *row] for name, pairs in refused.items() for row in grouped(pairs)]
+    return markdown(["This", "refuses", "together with any of"], rows)
+
+
+@pytest.mark.parametrize("make", [table, table_of_pairs])
+def test_the_docs_have_the_tables_of_the_declarations(make):
     page = (Path(__file__).parents[2] / "docs" / "choosing.md").read_text()
-    assert f"\n\n{table()}\n" in page, f"put this in docs/choosing.md:\n{table()}"
+    assert f"\n\n{make()}\n" in page, f"put this in docs/choosing.md:\n{make()}"
+
+
+def refusal_of(name, known, problem):
+    """Begins the work with the tool of this name, and returns why it refuses, if it does."""
+    length = survey(problem._system).length
+    method = {
+        "Langevin": Langevin(known.dt),
+        "Lattice": Lattice(length / 20),
+        'Lattice(rates="exact")': Lattice(length / 4, rates="exact"),
+        "Spheres()": Spheres(),
+        "Spheres(radius)": Spheres(length / 10),
+    }.get(name)
+    try:
+        with warnings.catch_warnings(action="ignore"), contextlib.suppress(fpt.NoAnswerError):
+            if method:
+                fpt.simulate(problem, method, walkers=2, seed=1, max_steps=2, backend="numpy")
+            elif name == "solve":
+                fpt.solve(problem, time_budget=1)
+            else:
+                fpt.estimate(problem, rtol=0.1, seed=1, time_budget=1, backend="numpy")
+    except fpt.InputError as refusal:
+        return str(refusal)
+    return None
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "seed", range(len(PAIRS)), ids=lambda seed: "-".join(f.name for f in PAIRS[seed])
+)
+def test_every_pair_is_generated_and_taken_as_the_tables_say(seed, monkeypatch):
+    known = paired(seed, extras={})
+    problem = known.problem
+    features = features_of(problem._system)
+    assert set(PAIRS[seed]) <= set(features), "tests/generated/pairs.py must make such a problem"
+    monkeypatch.setattr(_deadline, "clock", itertools.count(step=100).__next__)  # so calls end
+    for name in NAMES:
+        refusal = refusal_of(name, known, problem)
+        assert (refusal is None) == tables_allow(name, features), (name, refusal)
+        if refusal:
+            named = [feature for feature in features if feature.value in refusal]
+            assert not tables_allow(name, named), refusal
+
+
+@pytest.mark.parametrize(
+    ("call", "problem", "pair"),
+    [
+        (
+            "solve",
+            Problem(start=(0, 0), absorbing="abs(x) >= 1", killing="t"),
+            (Feature.TIME, Feature.SEVERAL_AXES),
+        ),
+        (
+            "estimate",
+            GAP.replace(potential=STEP, killing="t"),
+            (Feature.TIME, Feature.JUMP),
+        ),
+    ],
+)
+def test_features_that_fail_only_together_are_both_named(call, problem, pair):
+    with pytest.raises(fpt.InputError, match=f"{pair[0].value} together with {pair[1].value}"):
+        CALLS[call](problem)
+
+
+def test_a_conflict_of_three_features_names_all_three(monkeypatch):
+    three = [Feature.WALLS, Feature.KILLING, Feature.RESETTING]
+    tools = [Tool("new", frozenset(pair), True) for pair in itertools.combinations(three, 2)]
+    monkeypatch.setattr(capabilities, "TOOLS", tools)
+    problem = SAMPLES[Feature.WALLS][0].replace(killing=1, resetting=1)
+    with pytest.raises(fpt.InputError, match="resetting together with killing and reflecting"):
+        tools[0].require(problem._system)
+
+
+LINE = {"start": 0, "absorbing": "abs(x0) >= 1"}
+TABLE, ONE_PARTICLE = Profile(X, X * X), fpt.Particles(1, dimension=1, external="x**2")
+
+
+@pytest.mark.parametrize(
+    ("arguments", "words"),
+    [
+        ({"potential": TABLE, "kT": 1, "start": [0] * 4}, "profile.*start|start.*profile"),
+        ({"potential": TABLE, "kT": 1, "noise": STEP}, "noise cannot go with potential"),
+        ({"potential": ONE_PARTICLE, "noise": 0}, "noise cannot go with potential"),
+        ({"potential": ONE_PARTICLE, "force": "x0"}, "potential or force, not both"),
+        ({"potential": ONE_PARTICLE, "periodic": {"x0": (-2, 2)}}, "Particles .* periodic"),
+        ({"potential": UNTRACED.potential, "parameters": {"a": [1, 2]}}, "traced .* arrays"),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::gpu_fpt.PerformanceWarning")
+def test_no_problem_has_features_that_contradict_each_other(arguments, words):
+    with pytest.raises(fpt.InputError, match=words):
+        Problem(**LINE | arguments)
+
+
+@pytest.mark.parametrize("noise", [[f"1 + {STEP}", 0], [[f"1 + {STEP}", 0], [1, 1]]])
+def test_a_jump_is_seen_in_a_noise_that_leaves_no_landscape(noise):
+    problem = Problem(noise=noise, start=(0, 0), absorbing="abs(x) >= 1")
+    assert Feature.NOISE_JUMP in features_of(problem._system)
