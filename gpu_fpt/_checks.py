@@ -6,7 +6,7 @@ import math
 import numbers
 import os
 import reprlib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence, Sized
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,6 +17,7 @@ from gpu_fpt._errors import InputError
 Array: TypeAlias = NDArray[Any]
 PathLike: TypeAlias = str | os.PathLike[str]
 
+MAX_NUMBERS = 10**7  # in a row: the values of a sweep, or of one parameter
 _brief = reprlib.Repr()
 _brief.maxstring = _brief.maxother = 60
 brief = _brief.repr
@@ -93,14 +94,35 @@ def frozen(values: Any) -> Array:
     return array
 
 
+def _count(values: Any) -> float:
+    """Returns how many numbers an array of `values` would have, without making one."""
+    if isinstance(values, np.ndarray):
+        return values.size
+    if isinstance(values, str | bytes) or not isinstance(values, Sized):
+        return 1
+    try:
+        count = len(values)
+    except OverflowError:  # a range
+        return math.inf
+    if isinstance(values, Sequence) and count and isinstance(values[0], range | np.ndarray):
+        return count * _count(values[0])
+    return count
+
+
 def numbers_in_a_row(name: str, values: Any) -> Array:
     """Returns a read-only copy of a flat array of one or more finite numbers."""
+    if (count := _count(values)) > MAX_NUMBERS:
+        found = f"{count:,}" if count < math.inf else "too many"
+        raise InputError(f"{name} has {found} values, and the limit is {MAX_NUMBERS:,}; take fewer")
     with contextlib.suppress(ValueError):
         array = np.asarray(values)
         is_numeric = array.dtype.kind in "iuf"
         if is_numeric and array.ndim == 1 and array.size and np.isfinite(array).all():
             return frozen(array)
-    raise InputError(f"{name} must be a flat array of finite numbers, not {brief(values)}")
+    raise InputError(
+        f"{name} must be a flat array of finite numbers, or a list or range of them, "
+        f"{MAX_NUMBERS:,} at most; not {brief(values)}"
+    )
 
 
 def numbers_or_one(name: str, given: Any) -> Array:

@@ -2,6 +2,7 @@
 
 import dataclasses
 import hashlib
+import itertools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -24,6 +25,7 @@ from gpu_fpt._plots import plot_costs
 from gpu_fpt._solve.driver import solve
 from gpu_fpt._study.curve import write_csv
 
+MAX_METHODS = 10_000
 _COSTS = {
     "force_evaluations": "force evaluations a walker",
     "steps": "steps a walker",
@@ -176,7 +178,10 @@ def study(
         options: `seed`, `backend`, `executor` and the other options of `simulate`.
     """
     checked_problem(problem)
-    listed = list(map(checked_method, methods if isinstance(methods, Iterable) else [methods]))
+    given = methods if isinstance(methods, Iterable) else [methods]
+    listed = list(map(checked_method, itertools.islice(given, MAX_METHODS + 1)))
+    if len(listed) > MAX_METHODS:
+        raise InputError(f"methods has more than the limit of {MAX_METHODS:,}; take fewer")
     if not listed or isinstance(methods, Mapping):
         raise InputError("methods must be a list of one or more methods")
     folder = None if checkpoint is None else _checkpoint_folder(checkpoint)

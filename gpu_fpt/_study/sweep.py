@@ -1,8 +1,7 @@
 """`sweep`: an ensemble for each of many values of a parameter, all in one run."""
 
 import dataclasses
-import math
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,14 @@ from gpu_fpt._backends.summary import pool
 from gpu_fpt._checks import Array, brief, known_keys, numbers_in_a_row, whole
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, fresh_seed
-from gpu_fpt._ensemble.sampling import sample
+from gpu_fpt._ensemble.sampling import late_rounding, sample
 from gpu_fpt._errors import AccuracyWarning, InputError, warn
 from gpu_fpt._methods.base import DIVERGED, ESCAPED, UNFINISHED, Method
 from gpu_fpt._methods.registry import checked_method
 from gpu_fpt._methods.step_resolution import jumped_feature
-from gpu_fpt._model.capabilities import Feature
 from gpu_fpt._model.problem import Problem, checked_problem
-from gpu_fpt._model.validation import MAX_ROWS
 from gpu_fpt._study.curve import Sweep
+from gpu_fpt._study.sweep_runs import runs_of
 
 _ARGUMENTS = ("kT", "diffusion", "start")  # of a problem: each value of these is a run of its own
 # A tail is heavy if one time holds this fraction of the variance, and is this many times the mean.
@@ -68,33 +66,6 @@ def _checked_values(problem: Problem, over: Any) -> dict[str, Array]:
     return values
 
 
-def _runs(
-    problem: Problem, method: Method, over: Mapping[str, Array], options: Options
-) -> Iterator[tuple[Problem, Options]]:
-    """Yields one run for all the values if one kernel can take them, or else a run for each."""
-    count, system = len(next(iter(over.values()))), problem._system
-    parameters = [name for name in over if name in problem.parameters and name != "kT"]
-    others = [value for name, value in problem.parameters.items() if name not in over]
-    if (
-        len(parameters) == len(over)
-        and Feature.VARIED in method._tool.supports
-        and not (system.functions or any(map(np.ndim, others)))
-        and count * len(system.starts) <= MAX_ROWS
-    ):
-        # Every value meets every start, which is checked as if they came in turn.
-        if math.gcd(count, len(system.starts)) > 1:
-            repeated = {name: np.repeat(v, len(system.starts)) for name, v in over.items()}
-            problem.replace(parameters=repeated)
-        each = options.walkers
-        together = dataclasses.replace(options, walkers=count * each, block=each)
-        yield problem.replace(parameters=over), together
-        return
-    for i in range(count):
-        changes: dict[str, Any] = {n: v[i] for n, v in over.items() if n not in parameters}
-        variant = problem.replace(parameters={n: over[n][i] for n in parameters}, **changes)
-        yield variant, dataclasses.replace(options, first_walker=i * options.walkers)
-
-
 def sweep(
     problem: Problem,
     method: Method,
@@ -116,6 +87,7 @@ def sweep(
 
     Args:
         over: Arrays of one length, by the names of parameters; or of kT, diffusion or a 1-D start.
+            The limit is 10,000,000 values.
         walkers: How many for each value.
 
     The other arguments are those of `simulate`.
@@ -129,13 +101,18 @@ def sweep(
     options = Options.checked(walkers, seed, max_time, max_steps, progress)
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
     hardware.require(problem)
-    sums, results, jumped = _Sums(count, walkers, len(problem.targets)), [], None
+    sums, precisions, seconds = _Sums(count, walkers, len(problem.targets)), set[str](), 0.0
+    jumped = late = None
     options = dataclasses.replace(options, keep_times=False)
-    for variant, own in _runs(problem, method, values, options):
+    for variant, own in runs_of(problem, method, values, options):
         method._tool.require(variant._system)
         if not jumped and (jumped := jumped_feature(variant._system, method)):
             warn(jumped, AccuracyWarning)
-        results.append(result := sample(variant, method, hardware, own, observe=sums.add))
+        result = sample(variant, method, hardware, own, observe=sums.add)
+        if not late and (late := late_rounding(result)):
+            warn(late, AccuracyWarning)
+        precisions.add(result.precision)
+        seconds += result.seconds
         hardware = dataclasses.replace(hardware, backend=result.backend)
 
     escaped, diverged, unfinished = (
@@ -165,6 +142,6 @@ def sweep(
         method=method,
         seed=options.seed or 0,
         backend=hardware.backend,
-        precision="+".join(sorted({result.precision for result in results})),
-        seconds=sum(result.seconds for result in results),
+        precision="+".join(sorted(precisions)),
+        seconds=seconds,
     )

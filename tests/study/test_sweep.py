@@ -1,6 +1,7 @@
 """Parameters that differ from walker to walker, and sweeps."""
 
 import csv
+import itertools
 import json
 import math
 from concurrent.futures import ThreadPoolExecutor
@@ -8,6 +9,8 @@ from concurrent.futures import ThreadPoolExecutor
 import numpy as np
 import pytest
 from matplotlib import pyplot
+from scipy.integrate import quad
+from scipy.special import erfcx
 
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, Problem, Spheres, simulate, sweep
@@ -114,3 +117,89 @@ def test_refusals(over, message):
     problem = GAP.replace(absorbing="abs(x) >= L", parameters={"L": 1})
     with pytest.raises(fpt.InputError, match=message):
         sweep(problem, Langevin(0.01), over=over, walkers=10)
+
+
+DRIFTING = Problem(drift="v", noise=1, start=1, absorbing="x <= 0", parameters={"v": -1})
+
+
+def test_only_some_values_let_walkers_escape():
+    with pytest.warns(fpt.AccuracyWarning, match="at 1 of the values, from v = 1, .* escaped"):
+        curve = sweep(DRIFTING, Langevin(0.01), over={"v": [-1, 1]}, walkers=5000, seed=1)
+    assert abs(curve.mfpt[0] - 1) < 4 * curve.stderr[0] and np.isnan(curve.mfpt[1])
+    assert (
+        abs(curve.splitting["target"][1] - math.exp(-2)) < 4 * curve.splitting_stderr["target"][1]
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*walkers escaped for good")
+@pytest.mark.parametrize(
+    ("problem", "values"),
+    [
+        (DRIFTING, [1, 1.1, -1, -2, -3, 1.2, 1.1, 1, 0.5]),
+        # The least, middle and greatest value hide those that escape, or escape the slowest.
+        (DRIFTING.replace(drift="-cos(v)"), [0, 3, 6, 9, 12]),
+        (DRIFTING.replace(drift="0.1 + 9*(v - 1)**2"), [0, 1, 2, 3, 4]),
+        (DRIFTING.replace(drift=1, absorbing="x <= 0 or v*x >= 9"), [3, 2, -1, 4, 5]),
+        (
+            Problem(
+                force=["-v*x", "-v*y", "-v*z"],
+                start=(2, 0, 0),
+                absorbing="x**2 + y**2 + z**2 <= 1",
+                parameters={"v": 1},
+            ),
+            [1, 0, 2, 3, 4],
+        ),
+    ],
+    ids=["signs", "hidden escape", "hidden slow escape", "a target that goes", "by chance"],
+)
+def test_each_value_escapes_as_it_would_alone(problem, values):
+    options = {"walkers": 100, "seed": 1, "precision": "double", "threads": 1}
+    curve = sweep(problem, Langevin(0.02), over={"v": values}, **options)
+    assert curve.escaped.any()
+    for i, v in enumerate(values):
+        own = problem.replace(parameters={"v": v})
+        alone = simulate(own, Langevin(0.02), first_walker=100 * i, **options)
+        assert (curve.escaped[i], curve.splitting["target"][i]) == (alone.escaped, alone.captured)
+        assert alone.escaped or curve.mfpt[i] == pytest.approx(alone.mfpt)
+
+
+def test_values_that_escape_alike_share_a_run(machine):
+    values = np.r_[np.linspace(-3, -2, 20), np.linspace(2, 2.1, 20)]
+    with pytest.warns(fpt.AccuracyWarning, match="at 20 of the values"):
+        sweep(DRIFTING, Langevin(0.05), over={"v": values}, walkers=10, seed=1, backend="cuda")
+    assert [name for _, name, _ in machine.launches].count("fpt_summarise") == 2
+
+
+@pytest.mark.parametrize(
+    "motion", [{"drift": "-x", "noise": "sqrt(2*kT)"}, {"potential": "x**2/2", "diffusion": "kT"}]
+)
+def test_a_parameter_named_kt(motion):
+    problem = Problem(**motion, parameters={"kT": 1}, start=0, absorbing="x >= 1")
+    curve = sweep(problem, Langevin(0.01), over={"kT": [0.5, 1, 2]}, walkers=5000, seed=1)
+    # Siegert's formula for the Ornstein-Uhlenbeck process.
+    exact = [math.pi**0.5 * quad(erfcx, -((2 * kT) ** -0.5), 0)[0] for kT in curve.over["kT"]]
+    assert (np.abs(curve.mfpt - exact) < 4 * curve.stderr).all()
+
+
+@pytest.mark.parametrize(
+    "values",
+    [
+        range(10**9),
+        range(10**30),
+        [range(10**5)] * 10**5,
+        np.broadcast_to(1.0, 10**11),
+        np.meshgrid(np.arange(1e5), np.arange(1e5), copy=False)[0].flat,
+        itertools.count(),
+        itertools.product(range(10**4), repeat=3),
+    ],
+    ids=range(7),
+)
+def test_too_many_values_are_refused_unbuilt(values):
+    with pytest.raises(fpt.InputError, match=r"over\['f'\].*10,000,000"):
+        sweep(GAP, Langevin(0.01), over={"f": values}, walkers=10)
+
+
+def test_a_study_of_endless_methods_is_refused():
+    with pytest.raises(fpt.InputError, match="limit of 10,000"):
+        fpt.study(GAP, (Langevin(1 / n) for n in itertools.count(1)), walkers=10)
