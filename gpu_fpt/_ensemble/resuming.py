@@ -5,9 +5,24 @@ import dataclasses
 from gpu_fpt._ensemble.checkpoint import Checkpoint
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
-from gpu_fpt._ensemble.record import Record
+from gpu_fpt._ensemble.record import Record, may_end_escapes
 from gpu_fpt._methods.base import Method
 from gpu_fpt._model.problem import Problem
+
+
+def _stored_endless(
+    held: Checkpoint, stored: Record, problem: Problem, options: Options
+) -> bool | None:
+    """Returns whether the stored run ended walkers that leave, or None if the call may decide."""
+    if stored.is_endless is None or not stored.spans or not may_end_escapes(problem):
+        return None
+    # Following such walkers with no limit would only end at the default one, much later.
+    if options.is_endless and not stored.is_endless and stored.summary.walkers < options.walkers:
+        raise held.refusal(
+            f"was run with max_steps = {stored.max_steps:,}, so it does not count the walkers that "
+            "escape, and goes on only with a max_steps"
+        )
+    return stored.is_endless
 
 
 def resumed(
@@ -27,23 +42,29 @@ def resumed(
         "seed": stored.seed if options.seed is None else options.seed,
         "backend": hardware.backend,
         "precision": hardware.precision,
-        "max_time": options.max_time,
     }
     for name, value in asked.items():
         if value != getattr(stored, name):
             raise held.refusal(f"is of another {name}, {getattr(stored, name)!r}")
+    if options.max_time != stored.max_time:
+        wanted = f"max_time={stored.max_time!r}" if stored.max_time else "no max_time"
+        raise held.refusal(f"is of another max_time, and goes on only with {wanted}")
     first, end = options.first_walker, options.first_walker + options.walkers
     if any(span.first < first or span.end > end for span in stored.spans):
         raise held.refusal(
             f"holds walkers {stored.spans[0].first} to {stored.spans[-1].end - 1}, "
             "more than were asked for"
         )
-    for name, wanted in (("times", options.keep_times), ("exits", options.keep_exits)):
-        if wanted and name not in stored.arrays and stored.spans:
+    for name, is_wanted in (("times", options.keep_times), ("exits", options.keep_exits)):
+        if is_wanted and name not in stored.arrays and stored.spans:
             raise held.refusal(f"has not kept the walkers' {name}")
     # What a checkpoint has kept stays in it, unless the call says otherwise.
     keep_times = options.keep_times if "times" in stored.arrays or options.keep_times else False
     keep_exits = options.keep_exits or ("exits" in stored.arrays and keep_times is not False)
     return hardware, dataclasses.replace(
-        options, seed=stored.seed, keep_times=keep_times, keep_exits=keep_exits
+        options,
+        seed=stored.seed,
+        keep_times=keep_times,
+        keep_exits=keep_exits,
+        stored_endless=_stored_endless(held, stored, problem, options),
     )

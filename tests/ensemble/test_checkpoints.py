@@ -165,3 +165,61 @@ def test_a_table_whose_axis_has_gained_a_name_still_resumes(tmp_path):
     np.testing.assert_array_equal(resumed.times[:300], first.times)
     with pytest.raises(fpt.InputError, match="another problem"):
         run(path, problem([0, 2, 0], "z"), walkers=400, **options)
+
+
+LEAVING = fpt.Problem(drift=1, noise=1, start=1, absorbing="x <= 0")
+SELDOM_LEAVING = LEAVING.replace(start=1e-3)  # one walker in 500 escapes
+BALL = fpt.Problem(start=(2, 0, 0), absorbing="x**2 + y**2 + z**2 <= 1")
+
+
+def without_the_key_endless(path):
+    with np.load(path) as archive:
+        members = dict(archive)
+    header = json.loads(str(members["header"]))
+    del header["endless"]
+    np.savez(path, **members | {"header": np.array(json.dumps(header))})
+
+
+@pytest.mark.parametrize("age", [lambda path: None, without_the_key_endless], ids=["new", "old"])
+@pytest.mark.parametrize(("problem", "captured"), [(LEAVING, np.exp(-2)), (BALL, 0.5)], ids=[1, 3])
+def test_escapes_are_still_counted_under_a_later_max_steps(problem, captured, age, tmp_path):
+    path, method = tmp_path / "run.npz", Langevin(0.05)
+    run(path, problem, method, seed=1, threads=1)
+    age(path)
+    run(path, problem, method, walkers=600, max_steps=10**6, threads=1)
+    resumed = run(path, problem, method, walkers=900, keep_paths=2, max_steps=10**7, threads=1)
+    straight = run(None, problem, method, walkers=900, seed=1, threads=1)
+    np.testing.assert_array_equal(resumed.times, straight.times)
+    assert abs(resumed.captured - captured) < 4 * resumed.captured_stderr
+    np.testing.assert_array_equal(run(path, problem, method, walkers=900).times, straight.times)
+
+
+@pytest.mark.parametrize(
+    ("limit", "age"), [(10**8, lambda path: None), (5000, without_the_key_endless)], ids=[1, 2]
+)
+def test_a_run_that_followed_its_walkers_needs_a_limit_to_go_on(limit, age, tmp_path):
+    path, options = tmp_path / "run.npz", {"problem": SELDOM_LEAVING, "seed": 1}
+    limited = run(path, walkers=3, max_steps=limit, **options)
+    age(path)
+    with pytest.raises(fpt.InputError, match="goes on only with a max_steps.*another path"):
+        run(path, walkers=6, **options)
+    assert run(path, walkers=6, max_steps=9000, **options).walkers == 6
+    endless = run(tmp_path / "other.npz", first_walker=3, **options)
+    with pytest.raises(fpt.InputError, match="with and without max_steps"):
+        limited.merge(fpt.load(tmp_path / "other.npz"))
+    assert endless.merge(run(None, walkers=3, **options)).walkers == 303
+
+
+def test_the_advice_to_leave_max_steps_out_works_with_the_same_checkpoint(tmp_path):
+    path, options = tmp_path / "run.npz", {"problem": LEAVING.replace(start=9), "seed": 1}
+    with pytest.raises(fpt.NoAnswerError, match="leave max_steps out"):
+        run(path, max_steps=1000, **options)
+    assert run(path, **options).escaped == 300
+    assert run(path, walkers=400, max_steps=10**6, **options).escaped == 400
+
+
+def test_max_steps_is_free_to_change_where_no_walker_escapes(tmp_path):
+    limited = run(tmp_path / "run.npz", seed=1, max_steps=10**5)
+    assert limited.merge(run(None, seed=2)).walkers == 600
+    resumed = run(tmp_path / "run.npz", walkers=400)
+    np.testing.assert_array_equal(resumed.times, run(None, walkers=400, seed=1).times)
