@@ -4,7 +4,7 @@ import contextlib
 import inspect
 import re
 import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -24,6 +24,7 @@ from gpu_fpt._model.problem import ARGUMENTS, Problem
 from gpu_fpt._model.units import standard_unit, thermal_energy, usual_unit
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._profiles.reading import read_profile
+from gpu_fpt._profiles.starts import read_starts
 from gpu_fpt._profiles.text_files import open_text
 from gpu_fpt._solve.driver import solve
 from gpu_fpt._system import particles
@@ -85,6 +86,22 @@ def _check_unit(unit: str, given: Any, kT: float) -> None:
         )
 
 
+def _axis_names(arguments: Mapping[str, Any]) -> Sequence[str] | None:
+    """Returns the names of the axes, if any argument but the start tells how many there are."""
+    given = arguments.get("coordinates")
+    if isinstance(given, str | list):
+        return given.replace(",", " ").split() if isinstance(given, str) else list(map(str, given))
+    diffusion = arguments.get("diffusion")
+    fields = [
+        arguments.get("potential"),
+        *(diffusion if isinstance(diffusion, list) else [diffusion]),
+    ]
+    if profiles := [field for field in fields if isinstance(field, Profile)]:
+        return next((p.names for p in profiles if p.names), list("xyz"[: profiles[0].dimension]))
+    vectors = [arguments.get(name) for name in ("force", "drift", "diffusion")]
+    return next(([f"x{i}" for i in range(len(v))] for v in vectors if isinstance(v, list)), None)
+
+
 @dataclass(frozen=True)
 class ProblemFile:
     path: Path
@@ -122,23 +139,23 @@ class ProblemFile:
             profile = profile.extended(potential if to is True else _number("extended", to))
         return profile
 
-    def _starts(self, table: dict[str, Any], potential: Any) -> Any:
+    def _starts(self, table: dict[str, Any], potential: Any, names: Sequence[str] | None) -> Any:
+        """Reads a file of starts. `names` are those of the axes, if the problem tells them."""
         known_keys("start", table, ["file"])
         path = self.beside("start.file", table.get("file"))
-        with open_text(path, 2**30) as file:
-            lines = [line for line in file if line.strip() and not line.lstrip().startswith("#")]
-        try:
-            points = np.loadtxt(lines or ["empty"], ndmin=2)
-        except ValueError as error:
-            raise InputError(
-                f"start: {path} must have one point a line, "
-                f"with spaces between its coordinates ({error})"
-            ) from None
-        if isinstance(potential, Particles) and points.shape[1] == potential.dimension:
-            if len(points) % potential.count:
-                raise InputError(f"start: {path} must have {potential.count} lines for each start")
-            return points.reshape(-1, potential.count, potential.dimension)
-        return points
+        if not isinstance(potential, Particles):
+            usual = {name: i for i, letter in enumerate("xyz") for name in (letter, f"x{i}")}
+            usual |= {f"x{i}": i for i in range(particles.MAX_DIMENSION)}
+            axes = usual | {name: i for i, name in enumerate(names or ())}
+            return read_starts(path, axes, len(names) if names else None)
+        axes = {name: i for i, name in enumerate(potential.coordinates)}
+        axes |= {letter: i for i, letter in enumerate("xyz"[: potential.dimension])}
+        points = read_starts(path, axes, None)
+        if points.shape[1] != potential.dimension:
+            return points
+        if len(points) % potential.count:
+            raise InputError(f"start: {path} must have {potential.count} lines for each start")
+        return points.reshape(-1, potential.count, potential.dimension)
 
     def problem(self) -> Problem:
         """Builds the problem of the [problem] table, and reads the files that it names."""
@@ -155,12 +172,12 @@ class ProblemFile:
                 known_keys("kT", value, ["temperature", "unit"])
                 temperature = value.get("temperature", "nothing")
                 arguments[name] = thermal_energy(temperature, value.get("unit", ""))
-            elif name == "start" and isinstance(value, dict):
-                arguments[name] = self._starts(value, potential)
-            elif name in ("start", "kT"):
+            elif name in ("start", "kT") and not isinstance(value, dict):
                 arguments[name] = _number(name, value)
             elif name in ("parameters", "periodic"):
                 arguments[name] = {k: _number(name, v) for k, v in _table(name, value).items()}
+        if isinstance(arguments.get("start"), dict):
+            arguments["start"] = self._starts(arguments["start"], potential, _axis_names(arguments))
         problem = Problem(**arguments)
         if isinstance(potential, Profile) and potential.unit and problem.kT:
             _check_unit(potential.unit, self.content["problem"]["kT"], problem.kT)

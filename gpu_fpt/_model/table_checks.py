@@ -8,6 +8,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
 from gpu_fpt._landscape.search.boxes import grid_points
+from gpu_fpt._profiles.headings import names_diffusion, names_energy
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._system.equations import KT
 from gpu_fpt._system.system import System
@@ -132,8 +133,23 @@ def _isolated_bin(system: System) -> str | None:
     return None
 
 
+def _wrong_quantities(system: System) -> list[str]:
+    """Returns a warning for each table that its file heads as the other of energy and diffusion."""
+    found = []
+    for profile, is_energy in zip(system.profiles, system.energy_tables, strict=True):
+        if (names_diffusion if is_energy else names_energy)(profile._heading):
+            quantities = ["a diffusion coefficient", "an energy"]
+            found.append(
+                f"{'potential' if is_energy else 'diffusion'} was read from a column headed "
+                f"{profile._heading!r}, which names {quantities[not is_energy]}; read the file "
+                f"that has {quantities[is_energy]}, or if this one does, choose it with column="
+            )
+    return found
+
+
 def table_warnings(system: System, unconfined: Callable[[], System]) -> list[str]:
     """Returns the warnings about the tables. `unconfined` builds the system with a constant D."""
-    if not any(system.energy_tables):
-        return []
-    return list(filter(None, [_narrow_diffusion(system, unconfined), _isolated_bin(system)]))
+    found = _wrong_quantities(system)
+    if any(system.energy_tables):
+        found += filter(None, [_narrow_diffusion(system, unconfined), _isolated_bin(system)])
+    return found

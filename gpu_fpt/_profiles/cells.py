@@ -11,7 +11,7 @@ NUMBER = re.compile(
 )
 MISSING = re.compile(r"|#?n/?a|<na>|null|none|missing|--?", re.I)
 _LIKE_A_VALUE = re.compile(
-    r"\W{0,3}\d|.*\d\.\d|[+-]?(inf|nan|∞)$|#[A-Z]|(n/?a|null|none|\W*)$", re.I
+    r"\W{0,3}\d|.*\d\.\d|[+-]?(inf(inity)?|nan|∞)$|#[A-Z]|(n/?a|null|none|\W*)$", re.I
 )
 _COMMENT_MARKS = "#@%!&"
 
@@ -92,12 +92,16 @@ def _label_columns(cells: list[str], rows: list[list[str]]) -> frozenset[int]:
     return own if sum(alike) > len(rows) / 2 else frozenset()
 
 
-def shape_of_data(text: str, following: Sequence[str]) -> TextShape | None:
+def shape_of_data(
+    text: str, following: Sequence[str], fewest: int, is_single: bool
+) -> TextShape | None:
     """Returns the shape of the data if they begin with this line, and otherwise None.
 
-    A title may begin with a number too.
+    A title may begin with a number too. The last two arguments are those of `read_columns`.
     """
     separator = _separator(text, following)
+    if is_single and separator == "," and is_number(text.strip()):
+        separator = None
     cells, rows = split(text, separator), [split(line, separator) for line in following]
     if texts := _label_columns(cells, rows):
         return TextShape(separator, len(cells), texts)
@@ -106,7 +110,10 @@ def shape_of_data(text: str, following: Sequence[str]) -> TextShape | None:
     # A damaged first row must count as data too, or it would be skipped as a title.
     numeric = [bool(_LIKE_A_VALUE.match(cell)) for cell in filled]
     if len(filled) == 1:  # a count of rows, say; but between separators, a row with a gap
-        is_data = numbers[0] and separator is not None
+        is_count = filled[0].isdecimal() and any(len(trimmed(row)) > 1 for row in rows)
+        is_data = (numbers[0] and separator is not None) or (
+            numeric[0] and fewest == 1 and not is_count
+        )
     elif numbers[:1] == [True]:
         is_data = len(numbers) == 2 or 2 * sum(numeric) > len(numbers)
     else:

@@ -51,8 +51,9 @@ class Columns:
 
 
 class _ColumnParser:
-    def __init__(self, path: PathLike) -> None:
-        self.columns = Columns(path)
+    def __init__(self, path: PathLike, fewest: int, is_single: bool) -> None:
+        self.columns, self.fewest, self.is_single = Columns(path), fewest, is_single
+        self.numbers = "two or more numbers" if fewest > 1 else "numbers"
         self.shape: TextShape | None = None
         self.blocks: list[tuple[Array, Array]] = []
         self.rows = self.first_line = 0
@@ -114,11 +115,12 @@ class _ColumnParser:
             if not self.shape and data:
                 below = (texts[i][2] for i in range(place + 1, len(texts)) if texts[i][2])
                 following = list(itertools.islice(below, _LOOK_AHEAD))
-                self.shape, self.first_line = cell_rules.shape_of_data(data, following), line
+                self.shape = cell_rules.shape_of_data(data, following, self.fewest, self.is_single)
+                self.first_line = line
                 self.columns.separator = self.shape.separator if self.shape else None
             if not self.shape:
                 if len(self.columns.header) > _MOST_HEADER_LINES:
-                    raise self.columns.error(line, "there are still no rows of two or more numbers")
+                    raise self.columns.error(line, f"there are still no rows of {self.numbers}")
                 self.columns.header.append((line, text.strip(" ") if data else text.strip()))
             elif data:
                 rows.append(self._row(line, data, self.shape))
@@ -160,13 +162,13 @@ class _ColumnParser:
         columns = self.columns
         if not self.shape:
             line = columns.header[-1][0] if columns.header else 1
-            raise columns.error(line, "the file ends without a row of two or more numbers")
+            raise columns.error(line, f"the file ends without a row of {self.numbers}")
         if self.ambiguous and not self.marks_are_decimal:
             line, cell = self.ambiguous
             fault = f"the comma in {cell!r} may be decimal or mark thousands"
             raise columns.error(line, f"{fault}; use points")
         columns.places = sorted(self.filled)
-        if len(self.filled - self.shape.texts) < 2:
+        if len(self.filled - self.shape.texts) < self.fewest:
             raise columns.error(self.first_line, "a row needs a coordinate and a value")
         if self.shortest[0] <= columns.places[-1]:
             raise self._wrong_width(self.shortest[1], self.shortest[0], columns.places[-1] + 1)
@@ -195,9 +197,16 @@ def blocks_of(path: PathLike, file: TextIO) -> Iterator[tuple[int, str]]:
         line, size = line + block.count("\n"), min(4 * size, _BLOCK)
 
 
-def read_columns(path: PathLike, blocks: Iterable[tuple[int, str]]) -> Columns:
-    """Parses numbered blocks of text into columns of numbers."""
-    parser = _ColumnParser(path)
+def read_columns(
+    path: PathLike, blocks: Iterable[tuple[int, str]], fewest: int = 2, is_single: bool = False
+) -> Columns:
+    """Parses numbered blocks of text into columns of numbers.
+
+    Args:
+        fewest: The numbers that a row must have: 1 or 2.
+        is_single: Whether a row is known to be one number, so that a comma in it is decimal.
+    """
+    parser = _ColumnParser(path, fewest, is_single)
     for line, block in blocks:
         parser.feed(line, block)
     return parser.finish()

@@ -10,10 +10,12 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
 from gpu_fpt._profiles import headings as words
 from gpu_fpt._profiles.columns import Columns
-from gpu_fpt._profiles.formats.layout import WHAM_MASK, Choice, Layout, Table, column_number
+from gpu_fpt._profiles.formats.layout import Choice, Layout, Table, column_number
 from gpu_fpt._profiles.profile import MAX_POINTS
+from gpu_fpt._profiles.quantities import Quantity, Suspicion, from_integral, from_label, from_titles
+from gpu_fpt._profiles.roles.numbers import SPARSEST, WHAM_MASK
 
-_SPARSEST = 200  # points of the grid for each row, where gaps are allowed
+_FEWEST_NORMALISED = 5  # fewer values, typed by hand, may well come to 1 by chance
 
 
 def _chosen(columns: Columns, layout: Layout, choice: Choice) -> Layout:
@@ -44,7 +46,7 @@ def _with_gaps(axis: Array) -> Array:
     steps = np.diff(axis)
     multiples = np.round(steps / steps.min())
     step = steps.sum() / multiples.sum()
-    if multiples.sum() > _SPARSEST * len(axis) or np.abs(steps / step - multiples).max() > 0.1:
+    if multiples.sum() > SPARSEST * len(axis) or np.abs(steps / step - multiples).max() > 0.1:
         return axis
     places = np.r_[0, np.cumsum(multiples)]
     return np.asarray(np.interp(np.arange(places[-1] + 1), places, axis))
@@ -63,12 +65,17 @@ def _grid(columns: Columns, layout: Layout, allow_gaps: bool) -> tuple[list[Arra
     axes = list(map(_with_gaps, axes)) if allow_gaps else axes
     shape = tuple(map(len, axes))
     size, described = math.prod(shape), " × ".join(map(str, shape))
-    could_fill = size <= min(_SPARSEST * len(points), MAX_POINTS)
+    # Scattered points, as of a trajectory, each have coordinates of their own.
+    is_scattered = len(axes) > 1 and len(np.unique(points[:, 0])) == len(
+        np.unique(points[:, 1])
+    ) == len(points)
+    could_fill = size <= min(SPARSEST * len(points), MAX_POINTS) and not is_scattered
     remedy = "if bins that were never visited are left out, pass allow_gaps=True to forbid them"
     if not could_fill or (size > 2 * len(points) and not allow_gaps):
+        other = "bin scattered points first, or if other columns form one, pass coordinates="
         raise columns.error(
             lines[0], f"the rows do not form a grid: {len(points)} of them, on {described} "
-            f"coordinates; {remedy if could_fill else 'pass coordinates= to say which columns do'}"
+            f"coordinates; {remedy if could_fill else other}"
         )  # fmt: skip
     places: Any = np.ravel_multi_index(tuple(map(np.searchsorted, axes, points.T)), shape)
     row_at = np.full(size, -1)
@@ -93,18 +100,30 @@ def _grid(columns: Columns, layout: Layout, allow_gaps: bool) -> tuple[list[Arra
     return axes, row_at.reshape(shape)
 
 
-def _suspicion(layout: Layout, headings: list[str], axes: list[Array], values: Array) -> str | None:
+def _suspicion(
+    layout: Layout, headings: list[str], axes: list[Array], values: Array
+) -> Suspicion | None:
     """Returns a reason why the values may not be an energy, or None."""
-    heading, first = headings[layout.column], headings[layout.coordinates[0]]
-    if words.is_no_energy(heading):
-        return f"the values are headed {heading!r}"
-    if words.is_time(first):
-        return f"the coordinate is headed {first!r}"
-    if layout.may_be_histogram and not words.names_values(heading) and (values >= 0).all():
-        total = values.sum() * math.prod(float(np.diff(axis).mean()) for axis in axes)
-        if abs(total - 1) < 0.03:
-            return f"the values of {heading!r} integrate to 1"
-    return None
+    heading = headings[layout.column]
+    if stated := from_label("the values are headed", heading):
+        return stated
+    for column in (*layout.coordinates, layout.column):
+        if words.is_time(headings[column]):
+            return Suspicion(Quantity.SERIES, f"a column is headed {headings[column]!r}")
+    if words.kind_of(heading) is words.Heading.VALUES or words.names_diffusion(heading):
+        return None
+    if words.names_energy(heading):  # by a letter, and an F may as well be a force
+        is_force = layout.title and layout.title.quantity is Quantity.GRADIENT
+        return layout.title if is_force else None
+    # The words of a title, such as "Histogram data", may have been taken for headings.
+    first = [headings[layout.coordinates[0]]] * (words.kind_of(heading) is words.Heading.UNKNOWN)
+    if stated := layout.title or from_titles(first):
+        return stated
+    if layout.may_be_histogram:
+        return from_integral(axes, values, 0.03, heading)
+    return (
+        from_integral(axes, values, 0.002, heading) if values.size >= _FEWEST_NORMALISED else None
+    )
 
 
 def table_from(columns: Columns, layout: Layout, choice: Choice, allow_gaps: bool) -> Table:
@@ -123,6 +142,7 @@ def table_from(columns: Columns, layout: Layout, choice: Choice, allow_gaps: boo
     table.names = [layout.names.get(column, "") for column in layout.coordinates]
     table.periods = [layout.periods.get(column) for column in layout.coordinates]
     heading = headings[layout.column]
+    table.heading, table.doubt = heading, layout.doubt
     table.label = heading if words.energy_unit(heading) else layout.label
     table.suspicion = _suspicion(layout, headings, axes, values)
     table.taken = f"coordinates {', '.join(map(shown, layout.coordinates))}; "

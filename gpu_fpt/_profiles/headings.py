@@ -1,24 +1,49 @@
 """What the words at the head of a column say about it."""
 
 import re
+from enum import Enum, auto
 
-_ERROR = re.compile(r"\+/?-|±|err|std|sigma|σ|(?<![a-z])(sem?|sd|ci)(?![a-z])|uncert|dev", re.I)
-# After the values, these are their errors. Alone, they are a difference of free energies.
-_DIFFERENCE = re.compile(r"(d|Δ|δ|delta[ _]?)(F|G|A|W|U|E|D|pmf|fes)(?![a-z]| ?/ ?d)", re.I)
+from gpu_fpt._profiles.quantities import Quantity, quantity_of
+
+
+class Heading(Enum):
+    """The kinds of heading."""
+
+    VALUES = auto()  # a free energy or a diffusion coefficient
+    SYMBOL = auto()  # a letter for one of those, which may as well name a coordinate
+    ERROR = auto()
+    SPREAD = auto()  # a word for errors, which may as well name a coordinate
+    OTHER = auto()  # a quantity that is no energy, such as a count or a gradient
+    INDEX = auto()
+    COORDINATE = auto()
+    UNKNOWN = auto()
+
+
+_ERROR = re.compile(
+    r"\+/?-|±|(?<![a-z])(err|std|stan\w*.(dev|err)|(sem?|sd|ci)(?![a-z]))|err(or)?s?(?![a-z])"
+    r"|std(?![a-z])|uncert|incert|fehler",
+    re.I,
+)
+_SPREAD = re.compile(r"sigma|σ|dev|(?<![a-z])var(iance)?(?![a-z\d])", re.I)
+# Beside the values, these are their errors. Alone, they are a difference of free energies.
+_DIFFERENCE = re.compile(r"(?:d|Δ|∆|δ|delta)[ _]?(F|G|A|W|U|E|D|pmf|fes)(?![a-z])", re.I)
 _ENERGY = re.compile(
-    r"(?<![a-z])(pmf|fes|fe|free|gibbs|potential|diffusi[a-z]+)(?![a-z])|free.?en|energ|énerg"
-    r"|^(d|Δ|∆|delta[ _]?)[FGA](?![a-z])|(?<![a-z])(kcal|kj)",
+    r"(?<![a-z])(pmf|fes|fe|free|gibbs|potential|diffusi[a-z]+)(?![a-z])|free.?en|energ|nergie"
+    r"|^(d|Δ|∆|delta[ _]?)[FGA](?![a-z])|(?<![a-z])(kcal|kj)|[(\[]k_?B? ?T[)\]]",
     re.I,
 )
-_SYMBOL = re.compile(r"[FGUWAEVD](?![A-Za-z])|[fg]$")
+_FREE_ENERGY = re.compile(r"pmf|fes|free|gibbs|mean.force|^(d|Δ|∆|delta[ _]?)[FGA](?![a-z])", re.I)
+_DIFFUSION = re.compile(r"(?i:diffusi)|^D(?![A-Za-z0-9])|^D[xyz](?![A-Za-z])")
+_SYMBOL = re.compile(r"[FGUWAEVD](?![A-Za-z])|[fg]$|D[xyz](?![A-Za-z])")
 _INDEX = re.compile(r"|unnamed.*|index|idx|id|row|level_0|no\.?|#|\.\.\.1", re.I)
-_NO_ENERGY = re.compile(
-    r"(?<!neg)(?<!negative)bias|hist|count|prob|densit|distr|popul|weight|grad|force|kde|rms[df]"
-    r"|d\w+ ?/ ?d[a-zξ]|entropy"
-    r"|(?<![a-z])(der_|rho(?![a-z])|msd|rdf|g\(r\))|^(hh\w?|h[a-z0-9]?|p)(?![a-z])",
+_COORDINATE = re.compile(
+    r"([xzrtξφψθ]|[xyz]\d|xi|zeta|phi|psi|theta|rc|rg|cv|colvar)(?![a-z])"
+    r"|dist(?!r)|coor|pos(ition)?(?![a-z])|angle|dihedral|torsion|radius|depth|extension|separation"
+    r"|reaction|(bin.?)?(cent(er|re)|mid)|.*[(\[](nm|Å|A|angstroms?|deg(rees)?|rad)[)\]]",
     re.I,
 )
-_TIME = re.compile(r"(time|step|frame)s?(?![a-z])", re.I)
+_USUAL_VARIABLE = re.compile(r"rmsd|[hp]\d?(?![a-z])|rho(?![a-z])", re.I)
+_TIME = re.compile(r"(time|step|frame)s?(?![a-z])|t\W+[fpnuµm]?s(?![a-z])", re.I)
 _UNITS = {
     "kJ/mol": r"kj(?![a-z])|kjmol|kilojoule",
     "kcal/mol": r"kcal|kilocal",
@@ -33,26 +58,62 @@ def bare(heading: str) -> str:
     return re.split(r"[(\[/]", heading)[0].strip()
 
 
-def is_error(heading: str, after_values: bool = False) -> bool:
-    return bool(_ERROR.search(heading) or (after_values and _DIFFERENCE.match(heading)))
+def kind_of(heading: str) -> Heading:
+    """Returns what the heading alone says of its column."""
+    if _INDEX.fullmatch(heading):
+        return Heading.INDEX
+    if _ERROR.search(heading):
+        return Heading.ERROR
+    if _SPREAD.search(heading):
+        return Heading.SPREAD
+    if quantity_of(heading):
+        return Heading.OTHER
+    if _ENERGY.search(heading):
+        return Heading.VALUES
+    if _SYMBOL.match(heading):
+        return Heading.SYMBOL
+    return Heading.COORDINATE if _COORDINATE.match(heading) else Heading.UNKNOWN
 
 
-def is_no_energy(heading: str) -> bool:
-    return bool(_NO_ENERGY.search(heading) and not re.search(r"free|pmf|fes|diffus", heading, re.I))
+def differenced(heading: str) -> str | None:
+    """Returns the F of a heading such as dF, or None."""
+    found = _DIFFERENCE.match(heading)
+    return found[1] if found and quantity_of(heading) is not Quantity.GRADIENT else None
 
 
-def names_values(heading: str) -> bool:
-    """Returns whether the heading plainly names a free energy or a diffusion coefficient."""
-    return bool(_ENERGY.search(heading)) and not is_error(heading) and not is_no_energy(heading)
+def mentions(heading: str, other: str) -> bool:
+    """Returns whether a heading such as err_F or dF has the name of the other column in it."""
+    name = re.escape(bare(other))
+    pattern = rf"(^(d|Δ|∆|δ|delta|err|std|sigma)|(?<![a-z\d])){name}((err|std)|(?![a-z\d]))"
+    return bool(name and re.search(pattern, bare(heading), re.I))
 
 
-def may_name_values(heading: str) -> bool:
-    """Returns whether it names values, or is a letter that may as well name a coordinate."""
-    return names_values(heading) or bool(_SYMBOL.match(heading) and not is_error(heading))
+def names_free_energy(heading: str) -> bool:
+    return kind_of(heading) is Heading.VALUES and bool(_FREE_ENERGY.search(heading))
 
 
-def is_index(heading: str) -> bool:
-    return bool(_INDEX.fullmatch(heading))
+def names_diffusion(heading: str) -> bool:
+    return bool(_DIFFUSION.search(heading)) and not energy_unit(heading)
+
+
+def names_energy(heading: str) -> bool:
+    """Returns whether the heading names an energy, and so no diffusion coefficient."""
+    is_named = kind_of(heading) is Heading.VALUES or bare(heading) in ("F", "G", "U")
+    return is_named and not names_diffusion(heading)
+
+
+def names_component(heading: str) -> bool:
+    """Returns whether the heading is like Fx or f_2, as those of a vector's components are."""
+    return bool(re.fullmatch(r"[fg]_?[xyz]|d[FGUA]_?[xyz\d]", bare(heading), re.I))
+
+
+def names_variance(heading: str) -> bool:
+    return bool(re.search(r"(?<![a-z])var|[²]|\^2", bare(heading), re.I))
+
+
+def is_usual_variable(heading: str) -> bool:
+    """Returns whether a quantity that is no energy is often the coordinate of one."""
+    return bool(_USUAL_VARIABLE.match(heading))
 
 
 def is_time(heading: str) -> bool:

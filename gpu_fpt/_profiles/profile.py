@@ -39,6 +39,7 @@ class Profile:
     unit: str | None = None
     _measured: Array | None = None
     _source: tuple[str, str] | None = None  # the layout of its file, and what was taken from it
+    _heading: str = ""  # of its values in that file
 
     def __init__(
         self,
@@ -136,7 +137,7 @@ class Profile:
             unit=self.unit,
         )
         measured = self._measurements().take(sources, axis)
-        profile.__dict__.update(_source=self._source, _measured=measured)
+        profile.__dict__.update(_source=self._source, _heading=self._heading, _measured=measured)
         return profile
 
     def _measurements(self) -> Array:
@@ -144,8 +145,8 @@ class Profile:
         own = np.arange(self.values.size).reshape(self.values.shape)
         return own if self._measured is None else self._measured
 
-    def _read_from(self, layout: str, taken: str) -> "Profile":
-        self.__dict__["_source"] = layout, taken
+    def _read_from(self, layout: str, taken: str, heading: str) -> "Profile":
+        self.__dict__.update(_source=(layout, taken), _heading=heading)
         return self
 
     def _scene(self) -> Scene:

@@ -18,6 +18,7 @@ from gpu_fpt._profiles.headings import energy_unit
 from gpu_fpt._profiles.padding import unpadded
 from gpu_fpt._profiles.periods import requests_by_axis
 from gpu_fpt._profiles.profile import Profile
+from gpu_fpt._profiles.quantities import Quantity
 from gpu_fpt._profiles.text_files import as_text, open_bytes
 from gpu_fpt._profiles.workbooks import is_workbook, sheet_text
 
@@ -41,15 +42,22 @@ def _table(path: PathLike, choice: Choice, sheet: str | None, allow_gaps: bool) 
         blocks = itertools.chain([first], blocks)
         for claims, read in GRIDS:
             if claims(first[1]):
-                if choice:
-                    remedy = "leave those arguments out"
-                    raise file_error(path, f"it has no columns to choose from; {remedy}")
-                return read(path, (block for _, block in blocks))
+                return read(path, (block for _, block in blocks), choice)
         columns = column_files.read_columns(path, blocks)
     found = next(filter(None, (recognise(columns, choice) for recognise in FORMATS)))
     if isinstance(found, Table) and choice.error_column is not None:
         raise file_error(path, "a matrix has no column of errors; leave error_column out")
     return found if isinstance(found, Table) else table_from(columns, found, choice, allow_gaps)
+
+
+def _warn_of_values(path: PathLike, table: Table, scale: float) -> None:
+    """Warns if the values seem to be no energy. A negative scale makes one of a bias."""
+    if not (suspicion := table.suspicion) or (suspicion.quantity is Quantity.BIAS and scale < 0):
+        return
+    message = f"{path} may hold no free energy: {suspicion}"
+    if table.has_columns and not suspicion.is_stated:
+        message += ". If that is by chance, name the values with column="
+    warn(message, AccuracyWarning)
 
 
 def read_profile(
@@ -99,8 +107,8 @@ def read_profile(
         )
     except InputError as error:
         raise file_error(path, str(error)) from None
-    if table.suspicion and column is None and scale > 0:
-        remedy = "A bias needs a negative scale, and a histogram h becomes -kT ln h"
-        remedy += ". If the values are right as they are, pass column=" * table.has_columns
-        warn(f"{path} may hold no free energy: {table.suspicion}. {remedy}", AccuracyWarning)
-    return profile._read_from(table.format, table.taken)
+    if table.doubt:
+        warn(f"{path}: {table.doubt}", AccuracyWarning)
+    if column is None:
+        _warn_of_values(path, table, scale)
+    return profile._read_from(table.format, table.taken, table.heading)

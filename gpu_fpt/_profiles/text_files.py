@@ -16,6 +16,15 @@ _BEST_PACKING = 1040  # no gzip file is smaller than its contents by more
 _OTHER_PACKINGS = (b"\x1f\x8b", b"PK\3\4", b"BZh9")
 
 
+def _legacy_letter(error: UnicodeError) -> tuple[str, int]:
+    """Decodes a byte that is no UTF-8. The usual code pages agree on ±, which heads errors."""
+    assert isinstance(error, UnicodeDecodeError)
+    return "±" if error.object[error.start : error.end] == b"\xb1" else "\ufffd", error.end
+
+
+codecs.register_error(_LEGACY := "gpu_fpt.legacy", _legacy_letter)
+
+
 def _encoding(head: bytes) -> str:
     """Guesses a text's encoding from its first bytes."""
     if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
@@ -65,14 +74,14 @@ def open_bytes(path: PathLike, most_bytes: int) -> Iterator[io.BufferedReader]:
 def as_text(path: PathLike, raw: io.BufferedReader) -> io.TextIOWrapper:
     """Decodes a file, in which any line ending reads as a newline.
 
-    A byte of a legacy code page reads as U+FFFD: digits are the same in all of them, so the caller
-    decides whether the letter mattered.
+    Any byte of a legacy code page but ± reads as U+FFFD: digits are the same in all of them, so
+    the caller decides whether the letter mattered.
     """
     head = raw.peek(4096)[:4096]
     encoding = _encoding(head)
     if encoding == "utf-8-sig" and (b"\0" in head or head.startswith(_OTHER_PACKINGS)):
         raise InputError(f"{path} is not a text file; unpack it, or export it as CSV")
-    return io.TextIOWrapper(raw, encoding, errors="replace")
+    return io.TextIOWrapper(raw, encoding, errors=_LEGACY)
 
 
 @contextmanager

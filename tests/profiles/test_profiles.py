@@ -9,11 +9,10 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import gpu_fpt as fpt
-from gpu_fpt import Problem, Profile, read_profile, solve, thermal_energy
+from gpu_fpt import Profile, read_profile
 from gpu_fpt._profiles import columns
 
 DATA = Path(__file__).parents[1] / "data"
-REAL = Path(__file__).parents[3] / "shared" / "profiles"
 X, F = [0.0, 0.5, 1.0, 1.5], [2.25, -0.125, 1.0, 3.5]
 ROWS = list(zip(X, F, strict=True))
 
@@ -137,67 +136,3 @@ def test_options_and_limits(read, monkeypatch):
     monkeypatch.setattr(columns, "MAX_BYTES", 10)
     with pytest.raises(fpt.InputError, match="size limit"):
         read(table())
-
-
-@pytest.mark.skipif(not REAL.is_dir(), reason="the published profiles are not here")
-@pytest.mark.parametrize(
-    ("name", "unit", "kelvin", "diffusion", "start", "absorbing", "mean"),
-    [
-        ("plumed_1d_nacl_dist.dat", "kJ/mol", 300, 2, 0.27, "dist >= 0.5", 0.1809),
-        ("gmxwham_ethanol_adsorption_kJ.xvg", "kJ/mol", 300, 1, 0.5, "x >= 1.9", 2.813),
-        ("grossfield_1d_methanol_dmpc_pmf.dat", "kcal/mol", 303, 100, 1, "x >= 30", 1.7262),
-        ("colvars_abf_1d_da10_oldformat.pmf", "kcal/mol", 300, 10, 14.3, "x >= 18", 24_976),
-        ("membrane_methanol_dmpc_full_pmf.dat", "kcal/mol", 303, None, -30, "x >= 30", 427.6),
-        (
-            "colvars_abf_2d_periodic_180x180.pmf",
-            "kcal/mol",
-            300,
-            100,
-            (-80, 80),
-            "50 <= x <= 80 and -80 <= y <= -40",
-            6.03e6,
-        ),
-    ],
-)
-def test_published_profiles(name, unit, kelvin, diffusion, start, absorbing, mean):
-    diffusion = diffusion or read_profile(REAL / "membrane_methanol_dmpc_full_Dz.dat", scale=1e7)
-    problem = Problem(
-        potential=read_profile(REAL / name),
-        kT=thermal_energy(kelvin, unit),
-        diffusion=diffusion,
-        start=start,
-        absorbing=absorbing,
-    )
-    assert solve(problem, rtol=1e-2, memory_limit=4e8).mfpt == pytest.approx(
-        mean, rel=2e-3 if mean > 1e6 else 3e-4
-    )
-    if mean < 1000:
-        answer = fpt.estimate(problem, rtol=0.02, seed=1)
-        assert abs(answer.mfpt - mean) < 4 / 1.96 * answer.error
-
-
-@pytest.mark.skipif(not REAL.is_dir(), reason="the published profiles are not here")
-@pytest.mark.parametrize(
-    ("name", "kT", "start", "absorbing", "mean"),
-    [
-        (
-            "plumed_2d_t1_t2_periodic_99x99.dat",
-            2.494,
-            (-1.1741306, -0.4125324),
-            "0.9202645 <= x0 <= 1.1106641",
-            302.6,
-        ),
-        ("colvars_abf_2d_nonperiodic_61x37.pmf", 0.596, (0.2, 90), "x0 >= 2.2", 8590),
-        (
-            "plumed_2d_nacl_sumhills.dat",
-            2.494,
-            (0.275593045, 4.80401225),
-            "x0 >= 0.44626449",
-            1.0978,
-        ),
-    ],
-)
-def test_published_surfaces(name, kT, start, absorbing, mean):
-    problem = Problem(potential=read_profile(REAL / name), kT=kT, start=start, absorbing=absorbing)
-    solution = solve(problem, memory_limit=4e8)
-    assert abs(solution.mfpt / mean - 1) < 2e-3 and solution.error < 0.01 * mean

@@ -157,7 +157,7 @@ def test_an_ambiguity_is_refused_with_advice_that_works(text, right, read):
         (line(",z", "{i},{x}"), "only the column 'z'"),
         (line(",z,F", "{i},{x},"), "only the column 'z'"),
         (line("dG,z", "{f},{x}").replace("6,1.0", "about 6,1"), "'about 6' is not a number"),
-        (line("z,F,err", "{x},,{e}"), "pass column='err'"),
+        (line("z,F,err", "{x},,{e}"), "no column is left for the values.*'err'"),
         (line("z,F,err", "{x},{e},{f}").replace("1.0,", ",", 1), "line 2: a coordinate is missing"),
     ],
     ids=range(5),
@@ -244,7 +244,11 @@ def test_what_is_no_energy_is_named(text, heading, read):
     with pytest.warns(fpt.AccuracyWarning, match=f"no free energy.*{heading}"):
         values = read(text).values
     np.testing.assert_array_equal(read(text, column=1).values, values)
-    np.testing.assert_array_equal(read(text, scale=-1).values, -values)
+    if "bias" in heading:
+        np.testing.assert_array_equal(read(text, scale=-1).values, -values)
+    else:  # a change of sign makes no energy of it
+        with pytest.warns(fpt.AccuracyWarning, match="no free energy"):
+            read(text, scale=-1)
 
 
 @pytest.mark.parametrize("periodic", [None, True, (-180, 180)])

@@ -4,8 +4,8 @@ One of columns has `recognise`, which gives a `Layout`, a `Table`, or None for a
 Any other has `claims`, which sees the start of the text, and `read`, which gives a `Table`.
 """
 
-from gpu_fpt._profiles.formats import colvars, matrix, opendx, plain, plumed, xpm, xvg
+from gpu_fpt._profiles.formats import colvars, cube, matrix, mcdiff, opendx, plain, plumed, xpm, xvg
 
-GRIDS = ((xpm.claims, xpm.read), (opendx.claims, opendx.read))
+GRIDS = tuple((own.claims, own.read) for own in (xpm, opendx, cube, mcdiff))
 # The first that recognises a file reads it. Plain columns take any.
 FORMATS = (plumed.recognise, colvars.recognise, xvg.recognise, matrix.recognise, plain.recognise)

@@ -6,7 +6,7 @@ from gpu_fpt._profiles.cells import is_number, split
 from gpu_fpt._profiles.columns import Columns
 from gpu_fpt._profiles.formats.layout import split_words
 
-_UNIT = re.compile(r"[(\[].*[)\]]|(nm|Å|deg|rad|k(J|cal)/mol|kT)|-?")
+_UNIT = re.compile(r"[(\[].*[)\]]|(nm|Å|deg|rad|k(J|cal)/mol|kT)|[-=_+|:]*")
 _TWO_WORDS = re.compile(r"free energy|(std\.?|standard) (dev|err)\S*|reaction coord\S*", re.I)
 
 
@@ -25,11 +25,15 @@ def _phrases(text: str) -> list[str]:
 def _cells(columns: Columns, line: str) -> list[str]:
     """Splits a line of the header into one cell for each column, or returns none."""
     text = re.sub(r'^\s*("?)[#%!]+', r"\1", line)
+    text = re.sub(r"^\s*(columns?|fields|cols)\s*[:=]", "", text, flags=re.I)
     text = text.lstrip('"') if text.count('"') % 2 else text
     if columns.separator:
         cells = split(text, columns.separator)
-        if len(cells) > columns.places[-1] and all(cells[p] for p in columns.places[1:]):
-            return [cells[place] for place in columns.places]
+        own = [cells[place] for place in columns.places if place < len(cells)]
+        # An index may have no heading. Beside one other cell, that is a title.
+        is_filled = all(own[1:]) or (own.count("") == 1 and len(own) > 2)
+        if len(own) == columns.width and is_filled:
+            return own
     ways = [
         [cell for cell in split(text, columns.separator or "\t") if cell],
         split(text, None) if '"' in text else [],

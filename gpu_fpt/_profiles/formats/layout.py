@@ -11,8 +11,7 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._profiles.columns import Columns
 from gpu_fpt._profiles.headings import bare
 from gpu_fpt._profiles.periods import Period
-
-WHAM_MASK = 9999999.0
+from gpu_fpt._profiles.quantities import Suspicion
 
 
 @dataclass(frozen=True)
@@ -25,6 +24,10 @@ class Choice:
 
     def __bool__(self) -> bool:
         return any(value is not None for value in vars(self).values())
+
+    def require_none(self, path: PathLike) -> None:
+        if self:
+            raise file_error(path, "it has no columns to choose from; leave those arguments out")
 
 
 @dataclass
@@ -42,7 +45,9 @@ class Layout:
     label: str = ""  # what else the header says of the values
     first_row: int = 0
     may_be_padded: bool = False  # with rows from the other end of a period
-    may_be_histogram: bool = False
+    may_be_histogram: bool = False  # the format holds those as often as energies
+    title: Suspicion | None = None  # what the header says against the values
+    doubt: str | None = None  # about the coordinates
 
 
 @dataclass
@@ -53,9 +58,11 @@ class Table:
     errors: Array | None = None
     names: Sequence[str] | None = None
     periods: Sequence[Period] | None = None
-    label: str = ""  # the heading of the values, which may tell their unit
+    heading: str = ""  # of the values
+    label: str = ""  # words that may tell their unit
     taken: str = ""  # which columns
-    suspicion: str | None = None  # why the values may be no energy
+    suspicion: Suspicion | None = None  # why the values may be no energy
+    doubt: str | None = None  # about the coordinates
     may_be_padded: bool = False
     has_columns: bool = False
 

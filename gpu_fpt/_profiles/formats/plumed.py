@@ -1,9 +1,10 @@
 """PLUMED's grids, which begin with #! FIELDS."""
 
+import dataclasses
+
 from gpu_fpt._profiles.columns import Columns
 from gpu_fpt._profiles.formats.layout import Choice, Layout, header_number, split_words
 from gpu_fpt._profiles.formats.plain import layout_of
-from gpu_fpt._profiles.headings import is_error
 
 
 def recognise(columns: Columns, choice: Choice) -> Layout | None:
@@ -16,8 +17,8 @@ def recognise(columns: Columns, choice: Choice) -> Layout | None:
         return None
     if len(fields) != (width := columns.width):
         raise columns.error(line, f"FIELDS names {len(fields)} columns, but the rows have {width}")
-    if fields[0] == "time":
-        remedy = "make a grid with plumed sum_hills"
+    if "time" in fields:
+        remedy = "make a grid with plumed sum_hills, or from a trajectory with CONVERT_TO_FES"
         raise columns.error(line, f"this is a trajectory or a HILLS file; {remedy}")
     triples = [(n, words) for n, words in lines if len(words) == 3]
     settings = {key: (n, value) for n, (verb, key, value) in triples if verb == "SET"}
@@ -25,14 +26,13 @@ def recognise(columns: Columns, choice: Choice) -> Layout | None:
     names = names or [name for name in fields if f"der_{name}" in fields]
     if not names:
         return layout_of("PLUMED", columns, fields, choice)
-    if names != fields[: len(names)] or len(names) == len(fields):
-        raise columns.error(line, "FIELDS must list the coordinates, then the free energy")
-    column = len(names)
-    error = column + 1 if any(map(is_error, fields[column + 1 : column + 2])) else None
-    error = None if error and fields[error].startswith(("der_", f"d{fields[column]}_")) else error
-    layout = Layout("PLUMED", range(column), column, error, fields, dict(enumerate(fields)))
+    if len(names) == len(fields):
+        raise columns.error(line, "FIELDS lists only coordinates, and no free energy")
+    axes = [axis for axis, name in enumerate(fields) if name in names]
+    choice = dataclasses.replace(choice, coordinates=choice.coordinates or axes)
+    layout = layout_of("PLUMED", columns, fields, choice, first_wins=True)
     layout.may_be_histogram = True
-    for axis, name in enumerate(names):
+    for axis, name in zip(axes, names, strict=True):
         flag_line, flag = settings.get(f"periodic_{name}", (line, "false"))
         if flag.lower() not in ("true", "false"):
             raise columns.error(flag_line, f"periodic_{name} must be true or false")

@@ -7,9 +7,9 @@ import numpy as np
 
 from gpu_fpt._checks import Array, PathLike
 from gpu_fpt._errors import InputError
-from gpu_fpt._profiles.formats.layout import Table, file_error
-from gpu_fpt._profiles.headings import is_no_energy
+from gpu_fpt._profiles.formats.layout import Choice, Table, file_error
 from gpu_fpt._profiles.profile import MAX_POINTS
+from gpu_fpt._profiles.quantities import from_label
 
 _COMMENT = re.compile(r"\s*/\* *(title|legend|[xy]-label|type|[xy]-axis): *(.*?) *\*/")
 _STRING = re.compile(r'\s*"(.*?)"(?: */\* *"(.*)" *\*/)?\s*,?\s*(};)?\s*$')
@@ -26,8 +26,9 @@ def _centres(path: PathLike, name: str, ticks: list[str], count: int) -> Array:
     return axis if len(axis) == count else (axis[1:] + axis[:-1]) / 2
 
 
-def read(path: PathLike, blocks: Iterable[str]) -> Table:
+def read(path: PathLike, blocks: Iterable[str], choice: Choice) -> Table:
     """Reads a GROMACS XPM matrix."""
+    choice.require_none(path)
     said: dict[str, list[str]] = {}
     strings: list[tuple[str, str]] = []
     size = 0
@@ -58,5 +59,5 @@ def read(path: PathLike, blocks: Iterable[str]) -> Table:
     title, legend, *names = (" ".join(said.get(key, [])) for key in keys)
     table = Table("GROMACS XPM", axes, np.array(values)[::-1].T, None, names, label=legend)
     table.taken = f"{legend or 'values'}, rounded to {colours} levels"
-    table.suspicion = f"its title is {title!r}" if is_no_energy(title) else None
+    table.suspicion = from_label("its title is", title) or from_label("its legend is", legend)
     return table
