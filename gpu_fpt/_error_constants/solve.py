@@ -22,6 +22,9 @@ DOUBLING_SAFETY, DOUBLING_FLOOR = 3, 1 / 3
 # The previous level's error counts as at most this many times the last level's.
 # Calibrated: benchmarks/trust.py solve.
 PREVIOUS_ERROR_CAP = 20
+# The error has no bound while the means on the last two grids differ by more than this factor, as
+# under a strong circulation. Calibrated: benchmarks/trust.py solve.
+UNSETTLED_RATIO = 1.5
 # The relative error that integrating a link across a thin layer leaves, on any grid.
 # Calibrated: benchmarks/trust.py solve.
 THIN_LAYER_ERROR = 1e-4

@@ -7,6 +7,7 @@ from gpu_fpt._deadline import OutOfTime, forecast, now, seconds_left, timed_call
 from gpu_fpt._errors import NoAnswerError
 
 _OVERTIME = 1.0  # seconds, about what a process's first call spends on imports
+_PROMPT = 8.0  # seconds, within which a long call says so
 _FEWEST_SITES = 5000  # on a smaller grid, the time is mostly imports and other fixed costs
 
 
@@ -27,7 +28,8 @@ class Pace:
     """Holds the time that the last grid took. That grows as the number of sites to the `power`."""
 
     def __init__(self, power: float) -> None:
-        self._power, self._began, self._unit = power, now(), 0.0
+        self._power, self._unit = power, 0.0
+        self._began = self._created = now()
 
     def _seconds(self, sites: float) -> float:
         return float(self._unit * sites**self._power)
@@ -44,8 +46,11 @@ class Pace:
             self._unit = (now() - self._began) / sites**self._power
 
     def announce(self, sites: Sequence[float], remedy: str) -> None:
-        """Warns if grids with these numbers of sites would make the call a long one."""
-        if sites:
+        """Warns if grids with these numbers of sites would make the call a long one.
+
+        The prediction improves with each grid, so it waits for as long as the notice stays prompt.
+        """
+        if sites and now() - self._created + 2 * self._seconds(sites[0]) > _PROMPT:
             forecast(
                 sum(map(self._seconds, sites)), f"grids of up to {sites[-1]:.2g} nodes", remedy
             )

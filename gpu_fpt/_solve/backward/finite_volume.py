@@ -26,6 +26,7 @@ from gpu_fpt._solve.backward.grid_extrapolation import Convergence, grid_limit
 from gpu_fpt._solve.backward.grids import WHOLE_UP_TO, Grids, refinements_from
 from gpu_fpt._solve.discretisation.assembly import BYTES_A_SITE, chain_on
 from gpu_fpt._solve.discretisation.coarse_solution import coarse_grid, kept_region, region_to_keep
+from gpu_fpt._solve.discretisation.cut_cells import is_regular
 from gpu_fpt._solve.discretisation.domain import TooLarge
 from gpu_fpt._solve.discretisation.generator import Chain
 from gpu_fpt._solve.discretisation.grid import Field, GridRegion
@@ -57,7 +58,19 @@ class _GridLevel(NamedTuple):
     std_from_slopes: float
     hidden: Array  # how far conduction along unresolved layers would move the values
     returning: Array  # how far they would move if the poles that hold walkers reflected them
-    has_thin_layer: bool  # some layer is thinner than the cells
+    is_erratic: bool  # some layer is thinner than the cells, or a wall is a staircase
+
+
+def _has_staircase(chain: Chain) -> bool:
+    """Decides whether cells cannot be cut by a slanted wall, as the fields have no value in it."""
+    grid = chain.grid
+    if not grid.system.geometry.has_slanted_walls:
+        return False
+    is_site = chain.on_grid(np.ones(len(chain.sites), bool))
+    beside = grid.points(np.flatnonzero(grid.grown(is_site) & ~is_site))
+    levels = grid.system.evaluate("levels", beside, beside)
+    in_wall = (grid.system.region_levels(beside)[-1] < 0) & (grid.system.upright_walls(levels) > 0)
+    return not is_regular(grid.system, beside[:, in_wall]).all()
 
 
 def _measure(mesh: Mesh, chain: Chain, refinement: int) -> _GridLevel:
@@ -68,17 +81,17 @@ def _measure(mesh: Mesh, chain: Chain, refinement: int) -> _GridLevel:
     is_narrow = values[STD] < 2 * values[MEAN] and not chain.anchors.size
     std = chain.std_from_slopes() if is_narrow else 0.0
     returning = chain.with_returns().moments() - values
-    return _GridLevel(refinement, values, std, hidden, returning, is_thin)
+    return _GridLevel(refinement, values, std, hidden, returning, is_thin or _has_staircase(chain))
 
 
 def _convergence(mesh: Mesh, levels: list[_GridLevel]) -> Convergence:
     """Predicts from the geometry and the fields how regularly the last three grids converge.
 
-    They are erratic across a thin layer, and at a slanted reactive target that takes most of what
-    crosses a cell, since a cut cell places that only to first order.
+    They are erratic across a thin layer and at a staircase. So they are at a slanted reactive target
+    that takes most of what crosses a cell, since a cut cell places that only to first order.
     """
     system, geometry = mesh.system, mesh.system.geometry
-    if any(level.has_thin_layer for level in levels[-3:]):
+    if any(level.is_erratic for level in levels[-3:]):
         return Convergence.ERRATIC
     if system.equations.reactivity and geometry.has_slanted_walls:
         cell = np.ptp(mesh.core, axis=1).max() / 8 / levels[-2].refinement
@@ -180,6 +193,7 @@ class _Refiner:
 
     def __init__(self, system: System, goal: Goal, memory_limit: float, tolerance: float) -> None:
         self.system, self.goal, self.memory_limit = system, goal, memory_limit
+        self.pace = Pace(_TIME_POWER)
         self.tolerance = tolerance  # the fraction of the mean that may depend on what is left out
         coarse = coarse_grid(system, self.tolerance, memory_limit)
         mesh, self.chain, self.first, self.beyond = coarse
@@ -188,7 +202,6 @@ class _Refiner:
         self.anchors, self.is_whole = self.chain.anchors, True
         self.chain.release()
         self.levels: list[_GridLevel] = []
-        self.pace = Pace(_TIME_POWER)
 
     def refine(self, report: Report, may_focus: bool) -> Answer:
         """Adds grids until the goal is met, or until a finer one would not fit or not pay."""
@@ -230,10 +243,10 @@ class _Refiner:
         return focused
 
     def _sites_to_come(self, answer: Answer | None, refinement: int) -> list[float]:
-        """Predicts the sites of each grid still needed, if the error falls at second order."""
+        """Predicts the sites of each grid still needed, if the error falls at third order."""
         sites: list[float] = []
         excess = self.goal.excess(answer, answer.irregular) if answer else 0.0
-        finest = self.levels[-1].refinement * excess**0.5 if answer else 0.0
+        finest = self.levels[-1].refinement * excess ** (1 / 3) if answer else 0.0
         for coming in refinements_from(self.system, self.first):
             if self._sites(coming) * BYTES_A_SITE > self.memory_limit:
                 break

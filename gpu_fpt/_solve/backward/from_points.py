@@ -14,6 +14,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import AccuracyWarning, NoAnswerError, warn
 from gpu_fpt._numerics.richardson import extrapolate
 from gpu_fpt._solve.discretisation.coarse_solution import kept_region
+from gpu_fpt._solve.discretisation.cut_cells import is_regular
 from gpu_fpt._solve.discretisation.generator import Chain
 from gpu_fpt._solve.discretisation.grid import GridRegion
 from gpu_fpt._system.system import System
@@ -72,19 +73,13 @@ class FromPoints:
     ) -> None:
         self._system, self._solve_from, self._known = system, solve_from, [own]
 
-    def _is_allowed(self, points: Array) -> Array:
-        """Marks the points at which the fields let a walker start."""
-        system = self._system
-        field = system.energy(points)[None] if system.has_potential else system.drift(points)
-        return np.asarray((np.isfinite(field) & (system.diffusivity(points) > 0)).all(axis=0))
-
     def __call__(self, points: Array) -> Array:
         """Returns the mean, and then each committor, as rows with one column a point."""
         values = np.full((1 + len(self._system.target_names), points.shape[1]), np.nan)
         for known in self._known:
             if (chosen := np.isnan(values[0]) & known.covers(points)).any():
                 values[:, chosen] = known(points[:, chosen])
-        if not (rest := np.isnan(values[0]) & self._is_allowed(points)).any():
+        if not (rest := np.isnan(values[0]) & is_regular(self._system, points)).any():
             return values
         try:
             other = self._solve_from(points[:, rest])

@@ -135,4 +135,7 @@ def grid_limit(
             limit.values[STD], limit.errors[STD] = std.values[0], std.errors[0]
     if kind is not Convergence.SMOOTH and len(values) > 3:
         limit = _guarded_against_chance(limit, refinements, values, kind)
+    shorter, longer = sorted(on_grid[MEAN] for on_grid in values[-2:])
+    if longer > constants.UNSETTLED_RATIO * shorter:  # no order of convergence shows yet
+        limit.errors[:] = np.inf
     return limit

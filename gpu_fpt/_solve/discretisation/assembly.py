@@ -76,6 +76,7 @@ def _integrals(
                     found.sharpest[:, row, columns] = sums.sharpest[:, chosen]
                     offset = sums.sharpest[1] - origin[axis] - end * stride
                     found.sharpest[1, row, columns] = offset[chosen]
+    found.mass[(cells.ends == WALL) & (cells.arms < cells.reach / 1e3)] = -np.inf  # sites on a wall
     singular.add_gaps(found, far_masses, cells.ends)
     return found
 
@@ -220,4 +221,13 @@ def chain_on(
             marks[row] = partition.boxes[boxes].cover(grid.axes).ravel()
     rule, starts = partial(finite_volumes, whole=mesh.system, marks=marks), mesh.system.starts.T
     nodes = kept.on(grid) if kept else None
-    return Chain(grid, rule, starts, escape=escape, kept=nodes, anchors=anchors, check_size=check)
+    return Chain(
+        grid,
+        rule,
+        starts,
+        may_move_starts=True,
+        escape=escape,
+        kept=nodes,
+        anchors=anchors,
+        check_size=check,
+    )

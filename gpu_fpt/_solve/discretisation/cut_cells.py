@@ -62,6 +62,30 @@ def _cut_links(system: System, x: Array, lengths: Array, slanted: bool = True) -
     return found
 
 
+def is_regular(system: System, x: Array) -> Array:
+    """Marks the points at which the fields are finite, and D is positive."""
+    field = system.energy(x)[None] if system.has_potential else system.drift(x)
+    return np.asarray((np.isfinite(field) & (system.diffusivity(x) > 0)).all(axis=0))
+
+
+def _reaches_a_node_on_a_wall(system: System, x: Array, found: Cut, there: Array) -> Array:
+    """Marks the links that end at a node on a wall along the axes, where the fields are regular.
+
+    If such a link is opened, that node has a half cell of its own. Otherwise the cell before it
+    extends to the wall. `there` has the site at the far end of each link, or -1.
+    """
+    links = np.arange(len(there))[:, None]
+    opens = (found.end == WALL) & (found.arm > 1 - 1e-9) & (there >= 0)
+    opens &= (found.end[links ^ 1, there] == OPEN) & (found.end[links, there] == WALL)
+    opens[opens] = is_regular(system, x[:, there[opens]])
+    return np.asarray(opens)
+
+
+def _has_start_on_a_wall(system: System, lengths: Array) -> bool:
+    """Decides whether a start lies on a wall, so that the nodes on walls are needed."""
+    return bool(system.region_distances(system.starts.T)[-1].min() < 1e-9 * lengths.max())
+
+
 def _arms(found: Cut, lengths: Array) -> Array:
     """Returns how far each cell extends along each link: up to a wall, or else half-way."""
     return np.asarray(found.arm * lengths * np.where(found.end == WALL, 1, 0.5))
@@ -115,10 +139,13 @@ def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array
     return _open_fraction(levels, weights), np.array(apertures), plain
 
 
-def _is_gentle(system: System, x: Array, lengths: Array) -> Array:
-    """Marks the cells over which the energy changes little, and where D is positive."""
+def _is_gentle(system: System, x: Array, lengths: Array, fractions: Array) -> Array:
+    """Marks the cells over which the energy changes little, and the fields are regular."""
     tilt = np.abs(system.force_over_kT(x)) * np.maximum(lengths[0::2], lengths[1::2])
-    return np.asarray((tilt < _STEEPEST).all(axis=0) & (system.diffusivity(x) > 0).all(axis=0))
+    is_gentle = (tilt < _STEEPEST).all(axis=0) & is_regular(system, x)
+    for link, length in enumerate(lengths * fractions):
+        is_gentle &= is_regular(system, x + _strides(x, link, length * (1 - 1e-6)))
+    return np.asarray(is_gentle)
 
 
 def _is_exposed(system: System, points: Array, targets: Array, step: Array) -> Array:
@@ -145,7 +172,10 @@ def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Arr
         there: The column of `x` at each link's far end, or -1.
         rough: Marks the sites that may have a thin layer beside them.
     """
-    hard = _cut_links(system, x, lengths)
+    hard, opened = _cut_links(system, x, lengths), np.zeros(lengths.shape, bool)
+    if _has_start_on_a_wall(system, lengths):
+        opened = _reaches_a_node_on_a_wall(system, x, hard, there)
+    hard.end[opened], hard.fraction[opened], hard.arm[opened] = OPEN, 1, 1
     depth = -system.region_distances(x)[-1] / lengths.min(axis=0)
     buried = ~(depth <= 1e-9) & (system.region_levels(x)[-1] < 0)
     stepped = (hard.end == WALL) & ~buried
@@ -159,9 +189,10 @@ def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Arr
     beside[there[stepped & (there >= 0)]] = True
     near = np.flatnonzero(beside)
     soft = _cut_links(system, x[:, near], lengths[:, near], slanted=False)
+    soft.end[opened[:, near]] = OPEN
     volumes, apertures, plain = _measure(system, x[:, near], _arms(soft, lengths[:, near]))
     plain &= (volumes > _LEAST_VOLUME) & ~rough[near]
-    plain &= _is_gentle(system, x[:, near], lengths[:, near])
+    plain &= _is_gentle(system, x[:, near], lengths[:, near], soft.fraction)
     plain &= system.upright_walls(system.evaluate("levels", x[:, near], x[:, near])) > 0
     is_plain, touches = np.zeros(x.shape[1] + 1, bool), np.append(depth > -1e-9, False)
     is_plain[near[plain]] = True

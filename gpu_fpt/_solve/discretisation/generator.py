@@ -20,6 +20,7 @@ from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._system.field_checks import check_rates
 
 OFF_GRID = -3
+_POCKET = 8  # sites
 
 
 @dataclass
@@ -44,6 +45,24 @@ class Rates:
     shared: list[tuple[int, Array, Array]] = field(default_factory=list)
 
 
+def _out_of_pockets(grid: Grid, starts: Array, sources: Array, ends: Array) -> Array:
+    """Moves the starts whose nodes the links from `sources` to `ends` join to next to no others.
+
+    In a narrow corner, walls can shut every link along the axes although the way is open.
+    """
+    from scipy.sparse import csgraph
+
+    graph = sparse_matrix(np.ones(len(ends), bool), sources, ends, (grid.size, grid.size))
+    labels = csgraph.connected_components(graph, connection="strong")[1]
+    is_joined = np.bincount(labels)[labels] > _POCKET
+    nodes, weights, between = grid.corners(starts)
+    is_lost = ~((weights > 0) & (is_joined[nodes] | (between >= 0))).any(axis=0)
+    moved = starts.copy()
+    if is_lost.any() and is_joined.any():
+        moved[:, is_lost] = grid.within_sight(starts[:, is_lost], np.flatnonzero(is_joined))
+    return moved
+
+
 class Chain:
     """Holds the Markov chain that discretises the Smoluchowski equation, and its solutions.
 
@@ -51,6 +70,7 @@ class Chain:
         grid: The nodes.
         rule: Gives the rates of some nodes of the grid.
         starts: The starting points, as columns. A reset leads to the first.
+        may_move_starts: Whether a start that no link serves, as in the tip of a wedge, is moved.
         escape: Whether a walker that leaves the grid is lost. Otherwise the grid's edge reflects.
         kept: Marks the nodes to use, if not all. Their edge reflects.
         anchors: Points where deep basins may lie, as columns.
@@ -66,6 +86,7 @@ class Chain:
         rule: Callable[[Grid, Array], Rates],
         starts: Array,
         *,
+        may_move_starts: bool = False,
         escape: bool = False,
         kept: Array | None = None,
         anchors: Array | None = None,
@@ -86,11 +107,13 @@ class Chain:
         ends[(ends == OPEN) & (grid.numbering(sites)[neighbours] < 0)] = WALL
         rates = np.where(ends == WALL, 0, found.rates)
 
-        corners = grid.corners(starts)
-        seeds = corners[0][(corners[1] > 0) & (corners[2] == OPEN)]
         returns = 0 if found.returns is None else found.returns
         moves = (ends == OPEN) & (rates + returns > 1e-250)
         sources = np.broadcast_to(sites, moves.shape)[moves]
+        if may_move_starts and system.geometry.has_slanted_walls:
+            starts = _out_of_pockets(grid, starts, sources, neighbours[moves])
+        corners = grid.corners(starts)
+        seeds = corners[0][(corners[1] > 0) & (corners[2] == OPEN)]
         reached = reachable(sources, neighbours[moves], seeds, grid.size)[sites]
         self.sites, self.rates, self.ends = sites[reached], rates[:, reached], ends[:, reached]
         self._number = grid.numbering(self.sites)

@@ -14,6 +14,7 @@ from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._system.system import System, first_target
 
 _BLOCK = 1 << 18
+_NEARBY_NODES = 64
 
 
 def cell_of(nodes: Array, x: Array, side: Any = "right") -> Array:
@@ -100,6 +101,18 @@ class Grid:
                 neighbours.append(np.where(inside, sites + (there % count - index) * stride, -1))
                 lengths.append(widths.take(cell, mode="wrap" if periodic else "clip"))
         return np.array(neighbours), np.array(lengths)
+
+    def within_sight(self, points: Array, nodes: Array) -> Array:
+        """Moves each point (columns) to the nearest of some nodes, if one nearby is in sight."""
+        moved, x = points.copy(), self.points(nodes)
+        for point in moved.T:
+            check_time()
+            near = x[:, np.argsort(((x - point[:, None]) ** 2).sum(axis=0))[:_NEARBY_NODES]]
+            found = cut(self.system, near, (1 - 1e-6) * (point[:, None] - near))
+            is_seen = (found.end == OPEN) & (self.system.region_levels(near) > 0).all(axis=0)
+            if is_seen.any():
+                point[:] = near[:, is_seen.argmax()]
+        return moved
 
     def corners(self, points: Array, side: Any = "right") -> tuple[Array, Array, Array]:
         """Returns each point's corner nodes, their interpolation weights, and what lies between.

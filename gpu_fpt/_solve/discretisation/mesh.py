@@ -101,12 +101,13 @@ def _cells_to_resolve(boxes: Boxes, wanted: Array) -> float:
     A layer that lies along the axes takes few, however thin it is.
     """
     total = 1.0
-    for low, high, spacing in zip(boxes.low, boxes.high, np.maximum(wanted, 1e-100), strict=True):
-        octaves, cells = np.floor(np.log2(np.minimum(spacing, 1e100))), 1.0
+    for low, high, spacing in zip(boxes.low, boxes.high, wanted, strict=True):
+        span, cells = high.max() - low.min(), 1.0
+        octaves = np.floor(np.log2(np.clip(spacing / span, 1e-100, 1e100)) + 1e-6)
         for octave in np.unique(octaves):
             lows, highs = np.sort(low[octaves == octave]), np.sort(high[octaves == octave])
             length = (highs - np.maximum(lows, np.r_[-np.inf, highs[:-1]])).sum()
-            cells += length / 2 ** (octave + 1)
+            cells += length / span / 2 ** (octave + 1)
         total *= cells
     return total
 
@@ -252,7 +253,7 @@ class Mesh:
         spacing = min(even, 2 * system.longest_step)
         needy = np.isfinite(wanted)
         # To a quarter of an octave, so that a row of boxes makes one demand.
-        rounded = 2 ** (np.floor(4 * np.log2(wanted[needy])) / 4)
+        rounded = even * 2 ** (np.floor(4 * np.log2(wanted[needy] / even) + 1e-6) / 4)
         features = np.c_[boxes.low[axis, needy], boxes.high[axis, needy], rounded]
         features = np.unique(features, axis=0)
         jumps, corners = self._jump_marks(axis)
