@@ -129,7 +129,7 @@ def _slowest_direction(
         if period:
             apart[:, axis] -= np.ptp(period) * np.round(apart[:, axis] / np.ptp(period))
     apart = _deviations(apart @ basis, bins)
-    if system.has_landscape and not system.equations.is_correlated:
+    if system.has_landscape and not (system.equations.is_correlated or follows_energy):
         diffusion = (basis.T * system.diffusivity(points).mean(axis=1)) @ basis
     else:
         diffusion = _effective_diffusion(system, points, basis, dt, follows_energy, random)
