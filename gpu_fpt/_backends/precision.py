@@ -39,7 +39,8 @@ def _position_rounding(plan: Plan, system: System) -> float:
 def _inputs(plan: Plan, routine: Routine, points: Array) -> list[Array]:
     """Returns typical inputs of a routine at these points: no move so far, and a noise of 1."""
     geometry, count = plan.system.geometry, points.shape[1]
-    others = {"surface0": np.arange(count) % len(geometry.surfaces), "base0": 0, "push0": 0}
+    solid = [f for f, surface in enumerate(geometry.surfaces) if any(surface.shape.slope)]
+    others = {"surface0": np.resize(solid, count), "base0": 0, "push0": 0}
     return [
         points
         if tuple(group) in (geometry.x, geometry.anchor)

@@ -202,7 +202,9 @@ def _search_steps(system: System, starts: Array) -> tuple[Array, Array]:
     gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
     if gaps.size and not system.geometry.has_general_surfaces:
         return ray_steps(system, gaps.min() / 2, gaps.max() * 64, 1), gaps
-    return ray_steps(system, max(1e-9 * np.abs(starts).max(), 1e-18), 1e12, 4), gaps
+    extent = float(np.abs(starts).max())
+    nearest = max(1e-9 * extent, 1e-6 * gaps.min(initial=1e-12))
+    return ray_steps(system, nearest, 1e3 * gaps.max(initial=max(extent, 1e9)), 4), gaps
 
 
 def _with_difference_length(system: System, length: float) -> System:

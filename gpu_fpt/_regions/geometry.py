@@ -19,6 +19,7 @@ from gpu_fpt._formulas.symbolic import HALF, ZERO, Expr, Floor, Least, Most, exa
 from gpu_fpt._regions.shapes import Shape, classify, simplify
 
 MAX_SURFACES = 1000
+_NOWHERE = sympy.Float(1e30)  # the distance to an empty region: far in any unit, yet a float
 Periods = Sequence[tuple[float, float] | None]
 _Centres = dict[int, Expr]  # by periodic axis, the middle of the image that a surface stands for
 
@@ -201,7 +202,7 @@ class Geometry:
         if isinstance(region, Below):
             return levels[region.level]
         if not region.parts:
-            return sympy.Integer(-1 if isinstance(region, Both) else 1024)
+            return -symbolic.ONE if isinstance(region, Both) else _NOWHERE
         parts = [self.combined(part, levels) for part in region.parts]
         return (Most if isinstance(region, Both) else Least).of(parts)
 
