@@ -135,10 +135,11 @@ class Runner:
 
         They may begin late or far out, so they run in double precision. No mean includes them.
         """
+        count = len(problem._system.starts)
         options = replace(
             self.options,
-            walkers=len(problem._system.starts),
-            first_walker=_FIRST_TRIAL_WALKER,
+            walkers=count,
+            first_walker=self._rounded_up(_FIRST_TRIAL_WALKER, problem),  # that of the first start
             max_time=max_time,
             max_steps=None,
             keep_exits=True,

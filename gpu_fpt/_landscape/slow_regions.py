@@ -1,0 +1,65 @@
+"""Finds regions that are no wells, but from which walkers are slow to return.
+
+Such are a long plateau, a place where D is tiny, and one that killing does not reach. The backward
+equation is solved along each ray of the survey, as if walkers could not leave that ray.
+"""
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._landscape.scales import energy_along_rays, survey
+from gpu_fpt._system.system import System
+
+_FRACTIONS = np.r_[0, np.geomspace(1e-9, 1 - 1e-6, 200)]  # of a ray, where its nodes are
+_OPEN_RAY = 1e7  # the length of a ray that meets no boundary, over the problem's
+_LARGEST_ENERGY = 150.0  # in kT, so that products of Boltzmann factors stay finite
+
+
+@np.errstate(all="ignore")
+def slow_points(system: System, stay: float, share: float) -> Array:
+    """Returns a point in each slow region that a ray meets, one a row.
+
+    A region is slow if the mean time to return from it is over `stay`. It counts if walkers spend
+    over `share` of their time along that ray in it.
+    """
+    seen = survey(system)
+    lengths = np.where(np.isfinite(seen.boundary), seen.boundary, _OPEN_RAY * seen.length)
+    distances = lengths[:, None] * _FRACTIONS
+    points, energy = energy_along_rays(system, seen.origins, seen.directions, distances)
+    occupation, returns = _along_rays(system, points, distances, energy, seen.ends >= 0)
+    in_slow = np.where(returns > stay, occupation, 0).cumsum(axis=1)
+    rays = np.flatnonzero(in_slow[:, -1] > share * occupation.sum(axis=1))
+    middles = (in_slow[rays] >= in_slow[rays, -1:] / 2).argmax(axis=1)
+    return np.asarray(points[:, rays, middles].T)
+
+
+def _along_rays(
+    system: System, points: Array, distances: Array, energy: Array, ends_at_target: Array
+) -> tuple[Array, Array]:
+    """Returns the relative time spent at each node, and the mean time from it back to the start.
+
+    Each ray is a chain of nodes, which is eliminated from its far end, and solved from the start.
+    """
+    flat, shape = points.reshape(system.dimension, -1), distances.shape
+    energy = np.nan_to_num(energy, nan=np.inf).clip(-_LARGEST_ENERGY, _LARGEST_ENERGY)
+    is_shut = np.maximum.accumulate(energy, axis=1) == _LARGEST_ENERGY
+    weights = np.exp(-energy)
+    squares = survey(system).directions[:, :, None] ** 2
+    diffusion = (system.diffusivity(flat).reshape(-1, *shape) * squares).sum(axis=0)
+    rates = system.rates(flat).sum(axis=0).reshape(shape) if system.equations.rates else 0.0
+    masses = np.where(is_shut, 0, weights * np.gradient(distances, axis=1))
+    slowness = np.nan_to_num(1 / (weights * diffusion), nan=1e100).clip(0, 1e100)
+    resistances = np.diff(distances) * (slowness[:, 1:] + slowness[:, :-1]) / 2
+
+    # What lies at and beyond each node: its loss of walkers, and its mass.
+    losses, held, passed = np.nan_to_num(rates * masses), masses.copy(), np.ones(shape)
+    losses[ends_at_target & ~is_shut[:, -1], -1] = 1e100
+    for node in range(shape[1] - 1, 0, -1):
+        passed[:, node] = 1 / (1 + resistances[:, node - 1] * losses[:, node])
+        losses[:, node - 1] += passed[:, node] * losses[:, node]
+        held[:, node - 1] += passed[:, node] * held[:, node]
+    returns = np.zeros(shape)
+    for node in range(1, shape[1]):
+        onward = returns[:, node - 1] + resistances[:, node - 1] * held[:, node]
+        returns[:, node] = passed[:, node] * onward
+    return masses * passed.cumprod(axis=1), returns
