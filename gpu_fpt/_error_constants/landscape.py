@@ -24,10 +24,6 @@ SINGULARITY_GAP = 1e-9
 # error that SINGULARITY_GAP leaves in a power, so a true -1 is not taken for a finite integral.
 DIVERGENCE_MARGIN = 1e-6
 
-# A wall may replace a pole if the density grows as at most this power toward it. Derived: the
-# weight within SINGULARITY_GAP of the pole is then about (1e-9)^0.9, which is under 1e-8.
-MILD_POLE_POWER = 0.1
-
 # The quadrature's first panels hold at most this second difference of the energy, so that no
 # feature of weight lies between their nodes. Calibrated: benchmarks/trust.py.
 PANEL_CURVATURE = 0.05

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InfiniteMeanError, MeanIs
+from gpu_fpt._formulas.clocks import TIME
 from gpu_fpt._landscape.minima import find_initial_minimum
 from gpu_fpt._landscape.oscillation import step_for_oscillation
 from gpu_fpt._landscape.scales import decay_length, survey
@@ -114,7 +115,8 @@ def first_step_from_starts(system: System, random: np.random.Generator) -> float
     with np.errstate(divide="ignore"):
         drifting = gap / np.abs(system.drift(starts)).max()
         diffusing = gap**2 / system.diffusivity(starts).max()
-    stable = stable_step_at(system, np.vstack([starts, 0 * starts[0]]), random)
+    times = np.full(starts.shape[1], system.values.get(TIME, 0.0))
+    stable = stable_step_at(system, np.vstack([starts, times]), random)
     guess = min(stable, float(min(drifting, diffusing)) / ENOUGH_STEPS)
     return guess if guess < 1e290 else 1.0
 

@@ -99,7 +99,8 @@ def narrow_features(system: System) -> BoxPartition | None:
     partition, limit = nearby(system), _NARROW * survey(system).length
     with np.errstate(all="ignore"):
         gaps = system.region_distances(partition.boxes.centres).min(axis=0)
-        near_boundary = gaps < 8 * partition.finest
+        at_limit = partition.boxes.widths.min(axis=0) * (partition.state == State.AT_SIZE_LIMIT)
+        near_boundary = gaps < 8 * np.maximum(partition.finest, at_limit)
     narrow = (partition.kind < Kind.SHAPE) & (partition.finest < limit) & ~near_boundary
     narrow |= (partition.kind == Kind.SHAPE) & (partition.finest < limit / 4)
     return partition[narrow] if narrow.any() else None
