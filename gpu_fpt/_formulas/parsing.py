@@ -24,6 +24,7 @@ MAX_CHARACTERS = 100_000
 MAX_NESTING = 40
 MAX_EXPONENT = 1000
 _NAME = re.compile(r"(?<![\w.])[^\W\d]\w*(?:\.\w+)*")
+_OPENING = re.compile(r"\s*\(")
 
 
 @dataclass(frozen=True)
@@ -121,6 +122,18 @@ def usable_name(argument: str, name: object) -> str:
     if not isinstance(name, str) or not _NAME.fullmatch(name) or name in ("and", "or", "not"):
         raise InputError(f"{argument}: {brief(name)} cannot be a name in a formula")
     return name
+
+
+def with_factors(text: str, factors: Mapping[str, float]) -> str:
+    """Returns a formula or a condition in which each of these names is multiplied by its factor."""
+    plain = {unicodedata.normalize("NFKC", name): factor for name, factor in factors.items()}
+
+    def multiplied(match: re.Match[str]) -> str:
+        factor = plain.get(unicodedata.normalize("NFKC", match.group()))
+        is_call = _OPENING.match(text, match.end())
+        return match.group() if factor is None or is_call else f"({factor!r}*{match.group()})"
+
+    return _NAME.sub(multiplied, text)
 
 
 class Reader:

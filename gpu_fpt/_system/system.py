@@ -46,6 +46,7 @@ class System:
     varied: Mapping[Expr, Array] = field(default_factory=dict)  # walker i takes row i mod `rows`
     difference_length: float = 1.0
     is_endless: bool = False  # its walkers have no limit set, so those that leave must be ended
+    axis_units: Array | float = 1.0  # a point times these is the point as the user knows it
     _evaluators: dict[tuple[str, Any], Evaluator] = field(default_factory=dict, init=False)
     _derived: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
@@ -203,7 +204,8 @@ class System:
     def _numbers(self, key: Hashable, formulas: Sequence[Expr]) -> list[float]:
         """Returns the values of the formulas at the origin."""
         routine = self.equations.routine(key, lambda: Routine([self.equations.x], formulas))
-        return list(self.bind(routine)(np.zeros((self.dimension, 1)))[:, 0].tolist())
+        with np.errstate(all="ignore"):  # a surface may come from afar, as 1/t does
+            return list(self.bind(routine)(np.zeros((self.dimension, 1)))[:, 0].tolist())
 
     def _call(self, number: int, axis: int, *point: Array) -> Array:
         """Evaluates an untraced function or a derivative of it, numbered as in `Call`."""
@@ -273,7 +275,8 @@ class System:
 
     def describe(self, point: Array) -> str:
         """Returns a point as a message shows it."""
-        parts = [f"{name} = {x:.6g}" for name, x in zip(self.names, point[:6], strict=False)]
+        shown = point[:6] * np.resize(self.axis_units, len(point[:6]))
+        parts = [f"{name} = {x:.6g}" for name, x in zip(self.names, shown, strict=False)]
         return ", ".join(parts) + (", ..." if len(point) > 6 else "")
 
 
