@@ -112,9 +112,11 @@ def first_step_from_starts(system: System, random: np.random.Generator) -> float
     starts = system.starts[:: len(system.starts) // 64 + 1].T
     gap = float(np.median(system.region_distances(starts)[:-1].min(axis=0)))
     gap = min(gap, survey(system).length)
+    axes = system.surface_slopes(starts).any(axis=(0, 2))  # the others may have other units
+    axes |= not axes.any()
     with np.errstate(divide="ignore"):
-        drifting = gap / np.abs(system.drift(starts)).max()
-        diffusing = gap**2 / system.diffusivity(starts).max()
+        drifting = gap / np.abs(system.drift(starts))[axes].max()
+        diffusing = gap**2 / system.diffusivity(starts)[axes].max()
     times = np.full(starts.shape[1], system.values.get(TIME, 0.0))
     stable = stable_step_at(system, np.vstack([starts, times]), random)
     guess = min(stable, float(min(drifting, diffusing)) / ENOUGH_STEPS)

@@ -66,9 +66,14 @@ def _directions(system: System, origin: Array) -> Array:
         scattered = np.random.default_rng(0).normal(size=(dimension, 6))
         rays = np.hstack([scattered, -scattered])
     if dimension > 1:
-        nearest = np.argsort(np.abs(system.surface_distances(origin)[:, 0]))[:6]
+        gaps = np.abs(system.surface_distances(origin)[:, 0])
+        nearest = np.argsort(gaps)[:6]
         slopes = system.surface_slopes(origin)[nearest, :, 0].T
         rays = np.hstack([rays, -slopes[:, np.isfinite(slopes).all(axis=0) & slopes.any(axis=0)]])
+        touched = slopes[:, gaps[nearest] <= _ROUNDING * np.abs(origin).max()].T
+        if len(touched) > 1 and np.isfinite(touched).all():  # a narrow corner shuts the other rays
+            out = np.linalg.pinv(touched) @ np.linalg.norm(touched, axis=1)
+            rays = np.c_[rays, out] if out.any() else rays
     return np.asarray(rays / np.linalg.norm(rays, axis=0))
 
 
@@ -199,7 +204,7 @@ def _search_steps(system: System, starts: Array) -> tuple[Array, Array]:
     """
     depends_on_x = [any(part != 0 for part in f.shape.slope) for f in system.geometry.surfaces]
     gaps = np.abs(system.surface_distances(starts.T))[depends_on_x]
-    gaps = gaps[np.isfinite(gaps) & (gaps > 0)]
+    gaps = gaps[np.isfinite(gaps) & (gaps > _ROUNDING * np.abs(starts).max())]
     if gaps.size and not system.geometry.has_general_surfaces:
         return ray_steps(system, gaps.min() / 2, gaps.max() * 64, 1), gaps
     extent = float(np.abs(starts).max())
@@ -226,6 +231,9 @@ def survey(system: System) -> Survey:
     origins = np.repeat(chosen.T, [fan.shape[1] for fan in fans], axis=1)
     steps, gaps = _search_steps(system, chosen)
     boundary, ends = trace_rays(system, origins, directions, steps)
+    # A ray along a wall that the start lies on, or into it, says nothing of the problem's size.
+    reflects = np.append(system.reactivities >= 0, [True, False])[ends]  # WALL is -2
+    boundary[reflects & (boundary < 1e-6 * boundary[np.isfinite(boundary)].max(initial=0))] = 0
     hits = boundary[np.isfinite(boundary) & (boundary > 0)]
     size = hits.max() if hits.size else gaps.max() if gaps.size else _size_without_boundary(system)
 

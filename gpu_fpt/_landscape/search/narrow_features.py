@@ -47,8 +47,8 @@ def nearby(system: System) -> BoxPartition:
     lines = probing_lines(system)
     partition = search_lines(system, lines, SMALLEST_FEATURE, highest=_highest(system) + IMPASSABLE)
     lengths = np.linalg.norm(lines.directions, axis=0)[partition.boxes.line]
-    partition = dataclasses.replace(partition, size=partition.size * lengths)
-    return _accessible(system, partition[lengths > 0])
+    partition, lengths = partition[lengths > 0], lengths[lengths > 0]
+    return _accessible(system, dataclasses.replace(partition, size=partition.size * lengths))
 
 
 def jump_in(system: System, partition: BoxPartition) -> Array | None:
