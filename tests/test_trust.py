@@ -4,11 +4,12 @@ import tomllib
 from pathlib import Path
 
 import pytest
-from generated import Known, generate, judge
+from generated import Known, generate, judge, judge_walkers, paired
 from scipy import stats
 
 import gpu_fpt as fpt
 from gpu_fpt._estimate.budget import STEP_BUDGETS
+from gpu_fpt._model.capabilities import tools_for
 
 HARD = tomllib.loads((Path(__file__).parent / "data" / "hard_problems.toml").read_text())
 
@@ -71,3 +72,37 @@ def test_estimate_on_generated_problems(dimension, count, monkeypatch):
     assert all(verdict.miss < 4 / 1.96 for verdict in verdicts), verdicts
     assert stats.binom.sf(sum(verdict.miss > 1 for verdict in verdicts) - 1, count, 0.05) > 3e-5
     assert dimension > 1 or not any(verdict.message for verdict in verdicts)
+
+
+def taken_by(name, seeds):
+    """Yields the paired problems of these seeds that the table of features allows."""
+    for seed in seeds:
+        known = paired(seed)
+        if name in tools_for(known.problem._system):
+            yield seed, known
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("first", range(0, 60, 15))
+def test_solve_where_features_meet(first):
+    problems = taken_by("solve", range(first, first + 15))
+    verdicts = {seed: judge(known, fpt.solve) for seed, known in problems}
+    assert verdicts and not {seed: own for seed, own in verdicts.items() if own.word != "right"}
+
+
+@pytest.mark.slow
+def test_estimate_where_features_meet(monkeypatch):
+    monkeypatch.setitem(STEP_BUDGETS, "cpu", 2e8)
+    verdicts = {
+        seed: judge(known, fpt.estimate, rtol=0.08, seed=seed)
+        for seed, known in taken_by("estimate", range(14))
+    }
+    assert len(verdicts) > 9
+    assert not {seed: v for seed, v in verdicts.items() if v.message or not v.miss < 4 / 1.96}
+
+
+@pytest.mark.slow
+def test_simulate_where_parameters_differ_by_walker():
+    problems = [own for own in taken_by("Langevin", range(30)) if "parameters" in own[1].arguments]
+    verdicts = {seed: judge_walkers(known, walkers=6000, seed=seed) for seed, known in problems}
+    assert verdicts and not {seed: own for seed, own in verdicts.items() if own.word != "right"}
