@@ -147,9 +147,22 @@ def _wrong_quantities(system: System) -> list[str]:
     return found
 
 
+def _swapped_axes(system: System) -> str | None:
+    """Returns a warning if a table gives one of the problem's names to another axis."""
+    for profile in system.profiles:
+        own = profile.names or ()
+        if any(name in system.names and name != system.names[i] for i, name in enumerate(own)):
+            return (
+                f"a table has the axes {list(own)}, but the problem has {list(system.names)}, and "
+                "they are matched by place. Put the table's axes in the problem's order; "
+                "read_profile does so if its coordinates lists them in that order"
+            )
+    return None
+
+
 def table_warnings(system: System, unconfined: Callable[[], System]) -> list[str]:
     """Returns the warnings about the tables. `unconfined` builds the system with a constant D."""
-    found = _wrong_quantities(system)
+    found = [*_wrong_quantities(system), *filter(None, [_swapped_axes(system)])]
     if any(system.energy_tables):
         found += filter(None, [_narrow_diffusion(system, unconfined), _isolated_bin(system)])
     return found

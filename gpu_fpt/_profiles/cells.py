@@ -38,7 +38,7 @@ def is_text(cell: str) -> bool:
 
 
 def is_blank(text: str) -> bool:
-    return not text.strip(' \t,;|"')
+    return not text.strip(' \t,;|"') or text.startswith("```")  # the fence of pasted text
 
 
 def without_comment(text: str) -> str:

@@ -2,6 +2,7 @@
 
 import re
 from enum import Enum, auto
+from functools import lru_cache
 
 from gpu_fpt._profiles.quantities import Quantity, quantity_of
 
@@ -42,8 +43,8 @@ _COORDINATE = re.compile(
     r"|reaction|(bin.?)?(cent(er|re)|mid)|.*[(\[](nm|Å|A|angstroms?|deg(rees)?|rad)[)\]]",
     re.I,
 )
-_USUAL_VARIABLE = re.compile(r"rmsd|[hp]\d?(?![a-z])|rho(?![a-z])", re.I)
-_TIME = re.compile(r"(time|step|frame)s?(?![a-z])|t\W+[fpnuµm]?s(?![a-z])", re.I)
+_USUAL_VARIABLE = re.compile(r"rmsd|[hpn]\d?(?![a-z])|rho(?![a-z])", re.I)
+_TIME = re.compile(r"(time|step|frame)s?(?![a-z])|t\s*[(\[/]\s*[fpnuµm]?s(?![a-z])", re.I)
 _UNITS = {
     "kJ/mol": r"kj(?![a-z])|kjmol|kilojoule",
     "kcal/mol": r"kcal|kilocal",
@@ -58,6 +59,7 @@ def bare(heading: str) -> str:
     return re.split(r"[(\[/]", heading)[0].strip()
 
 
+@lru_cache(2**14)
 def kind_of(heading: str) -> Heading:
     """Returns what the heading alone says of its column."""
     if _INDEX.fullmatch(heading):

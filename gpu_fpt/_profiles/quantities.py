@@ -3,6 +3,7 @@
 import re
 from collections.abc import Sequence
 from enum import Enum
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
@@ -22,6 +23,7 @@ class Quantity(Enum):
         "if it is that of equilibrium, the free energy is -kT ln of it: "
         "Profile(p.axes, -kT*np.log(p.values), periodic=p.periodic, names=p.names)",
     )
+    LOGARITHM = "the logarithm of a distribution", "pass scale=-kT, if that is a natural logarithm"
     GRADIENT = (
         "a force field or a gradient",
         "integrate it to a free energy first, or read the file that has one",
@@ -47,20 +49,24 @@ class Suspicion(NamedTuple):
 
 _GRADIENT = re.compile(
     r"grad(?!u)|deriv|slope|(?<![a-z])der_|[d∂]\w+(\([^)]*\))? ?/ ?[d∂][a-zξ]|^d[a-z.]+_d[a-zξ]"
-    r"|^d(F|G|U|A|pmf|fes)_?d[a-zξ]|(kj|kcal).?mol(e|\W*1)?\W+(nm|Å|A|rad|deg)(?![a-z])",
+    r"|^d(F|G|U|A|pmf|fes)_?d[a-zξ]|(kj|kcal).?mol(e|\W*1)?\W+(nm|Å|A|rad|deg)(?![a-z])"
+    r"|^[FGUAWV]['′]|[(\[]pN[)\]]",
     re.I,
 )
+_BOUND = re.compile(r"\w[ _.](low(er)?|high|upper)(?![a-z])|^(lower|upper)[ _.]\w", re.I)
 _SURELY_ENERGY = re.compile(
     r"free|pmf|fes|diffus|potential.of.mean.force|-\W*(k\w*\W*)?l(n|og)", re.I
 )
 _IN_HEADINGS = {
     Quantity.GRADIENT: r"force",
+    Quantity.LOGARITHM: r"^(ln|log)[\W_]*(p(?![a-z])|prob|rho|dens|hist|count)",
     Quantity.DISTRIBUTION: r"hist|count|prob|densit|distr|target.?dist|popul|weight|kde|occupan"
     r"|freq|samples|visits|(?<![a-z])((rho|pdf|pro)(?![a-z])|rdf|g\(r\))"
-    r"|^(hh\w?|h[a-z0-9]?|p)(?![a-z])",
+    r"|^(hh\w?|h[a-z0-9]?|p)(?![a-z])|^(?-i:N)(\(|$)",
     Quantity.BIAS: r"(?<!neg)(?<!negative)(?<!un)bias",
     Quantity.OTHER: r"rms[df]|entropy|enthalpy|(?<![a-z])(msd|cdf|acf)|correlat|committor"
-    r"|friction|pressure|velocit|temperature",
+    r"|friction|pressure|velocit|temperature|resistance|charge|order.param"
+    r"|^-?T\W?[dΔ]?S(?![a-z])|^[dΔ]H(?![a-z])",
 }
 # The comments of a free energy speak of force constants, biases and weighted histograms too.
 _IN_TITLES = {
@@ -76,10 +82,13 @@ def _first(patterns: dict[Quantity, str], text: str) -> Quantity | None:
     return next((q for q, pattern in patterns.items() if re.search(pattern, text, re.I)), None)
 
 
+@lru_cache(2**14)
 def quantity_of(heading: str) -> Quantity | None:
     """Returns what a heading or a label names, if that is no energy."""
     if _GRADIENT.search(heading):
         return Quantity.GRADIENT
+    if _BOUND.search(heading) and _SURELY_ENERGY.search(heading):
+        return Quantity.OTHER
     return None if _SURELY_ENERGY.search(heading) else _first(_IN_HEADINGS, heading)
 
 

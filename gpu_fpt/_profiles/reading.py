@@ -51,8 +51,10 @@ def _table(path: PathLike, choice: Choice, sheet: str | None, allow_gaps: bool) 
 
 
 def _warn_of_values(path: PathLike, table: Table, scale: float) -> None:
-    """Warns if the values seem to be no energy. A negative scale makes one of a bias."""
-    if not (suspicion := table.suspicion) or (suspicion.quantity is Quantity.BIAS and scale < 0):
+    """Warns if the values seem to be no energy. A negative scale makes one of some things."""
+    if not (suspicion := table.suspicion):
+        return
+    if scale < 0 and suspicion.quantity in (Quantity.BIAS, Quantity.LOGARITHM):
         return
     message = f"{path} may hold no free energy: {suspicion}"
     if table.has_columns and not suspicion.is_stated:

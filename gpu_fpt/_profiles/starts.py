@@ -28,7 +28,7 @@ def _read(path: PathLike, dimension: int | None) -> Columns:
             for line, block in blocks_of(path, file):
                 block = _TRAILING_COMMENT.sub(r"\1", block) if "#" in block else block
                 rows = (without_comment(text).strip() for text in block.split("\n") if text.strip())
-                numbers = (row for row in rows if re.match(r"[+-]?\d", row))
+                numbers = (row for row in rows if re.match(r'["+\-−.,\d]+(\s|[eE,;]|$)', row))
                 pairs_only = pairs_only and all(map(_WHOLE_PAIR.fullmatch, numbers))
                 yield line, block
 

@@ -34,8 +34,10 @@ def starts(tmp_path):
         "# y x\n-0.5\t0.375\n0.625\t0.125",
         ",x1,x0\n0,-0.5,0.375\n1,0.625,0.125",
         "name y id x\nleft -0.5 7 0.375\nright 0.625 8 0.125",
+        '"0.375","-0.5"\n"0.125","0.625"',
+        "```\nx,y\n0.375,-0.5\n0.125,0.625\n```\n",
     ],
-    ids=range(8),
+    ids=range(10),
 )
 def test_spellings_of_two_starts(text, encoding, starts):
     assert starts(text, encoding=encoding) == POINTS

@@ -142,6 +142,26 @@ def test_a_title_is_not_taken_for_headings(title, tmp_path):
     assert Profile(profile.axes, profile.values) == Profile(X, F)
 
 
+@pytest.mark.parametrize(
+    ("head", "columns"),
+    [
+        ("# PMF vs distance", (X, F, ERRORS)),
+        ("# Columns: err PMF z", (ERRORS, F, X)),
+        ("# err PMF z\n# T = 300 K", (ERRORS, F, X)),
+        ("err PMF z\n--- --- ---", (ERRORS, F, X)),
+        ("+/- Prob Free +/- Coor", (ERRORS / 9, np.exp(-F), F, ERRORS, X)),
+        ("PMF_lower PMF_upper SD PMF z", (F - ERRORS, F + ERRORS, ERRORS, F, X)),
+        ("z  T*S (kJ/mol)  dG (kJ/mol)  err", (X, 9 * F, F, ERRORS)),
+    ],
+    ids=range(7),
+)
+def test_headings_among_other_words(head, columns, tmp_path):
+    np.savetxt(tmp_path / "pmf", np.transpose(columns), header=head, comments="")
+    profile = read_profile(tmp_path / "pmf")
+    assert Profile(profile.axes, profile.values) == Profile(X, F)
+    np.testing.assert_array_equal(profile.errors, ERRORS)
+
+
 def test_without_headings_an_even_column_is_the_coordinate(tmp_path):
     for order in [(X, F, ERRORS), (F, ERRORS, X)]:
         np.savetxt(tmp_path / "pmf", np.transpose(order))
@@ -173,3 +193,18 @@ def test_no_column_stands_in_for_one_that_is_lost(columns, tmp_path):
     with pytest.raises(fpt.InputError, match="no column is left|repeats the point") as caught:
         read_profile(write(tmp_path / "pmf", columns))
     assert "column=" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "text",
+    ["b,a,D\n0,0,1\n1,0,2\n0,1,3\n1,1,4\n", "b\\a,0,1\n0,1,3\n1,2,4\n"],
+    ids=["rows", "matrix"],
+)
+def test_two_tables_whose_axes_come_in_different_orders(text, tmp_path):
+    (path := tmp_path / "diffusion").write_text(text)
+    energy = Profile([[0, 1], [0, 1]], np.zeros((2, 2)), names=("a", "b"))
+    rest = {"potential": energy, "kT": 1, "start": (0.2, 0.2), "absorbing": "a >= 0.9"}
+    with pytest.warns(fpt.AccuracyWarning, match=r"axes \['b', 'a'\].*coordinates"):
+        fpt.Problem(diffusion=read_profile(path), **rest)
+    problem = fpt.Problem(diffusion=read_profile(path, coordinates=["a", "b"]), **rest)
+    assert problem.diffusion.values.tolist() == [[1, 2], [3, 4]]

@@ -84,6 +84,13 @@ def test_a_distribution_is_named_and_the_advice_gives_its_energy(text, energy, e
     np.testing.assert_allclose(found - found.min(), energy - energy.min(), atol=1e-12)
 
 
+def test_the_advice_for_a_logarithm_gives_the_energy(read):
+    text = rows(X, -F / 2.5, head="z log_prob")
+    with pytest.warns(fpt.AccuracyWarning, match="logarithm of a distribution; pass scale=-kT"):
+        read(text)
+    np.testing.assert_allclose(read(text, scale=-2.5).values, F)
+
+
 def test_the_advice_for_a_bias_gives_the_energy(read):
     text = rows(X, -0.9 * F, head="#! FIELDS s metad.bias\n#! SET min_s 0")
     with pytest.warns(fpt.AccuracyWarning, match=r"a bias; pass scale=-1, or -g/\(g - 1\)"):
@@ -92,7 +99,8 @@ def test_the_advice_for_a_bias_gives_the_energy(read):
 
 
 @pytest.mark.parametrize(
-    "heading", ["der_FES_x", "dPMF/dx", "PMF_gradient", "dF_dx", "f (kJ/mol/nm)", "mean_force"]
+    "heading",
+    ["der_FES_x", "dPMF/dx", "PMF_gradient", "dF_dx", "f (kJ/mol/nm)", "mean_force", "F(pN)"],
 )
 def test_a_derivative_is_no_energy_whatever_it_is_of(heading, read):
     with pytest.warns(fpt.AccuracyWarning, match="a gradient; integrate"):

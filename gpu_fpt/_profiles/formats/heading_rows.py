@@ -5,8 +5,12 @@ import re
 from gpu_fpt._profiles.cells import is_number, split
 from gpu_fpt._profiles.columns import Columns
 from gpu_fpt._profiles.formats.layout import split_words
+from gpu_fpt._profiles.headings import Heading, kind_of
 
-_UNIT = re.compile(r"[(\[].*[)\]]|(nm|Å|deg|rad|k(J|cal)/mol|kT)|[-=_+|:]*")
+_UNIT = re.compile(r"[(\[].*[)\]]|(nm|Å|deg|rad|k(J|cal)/mol|kT)|-?")
+_RULE = re.compile(r"[#%!]*[-=_+|:\s]{4,}")
+_PROSE = re.compile(r"vs\.?|versus|of|along|from|for|the|with|against")
+_MOST_NOTES = 8  # lines between the headings and the numbers
 _TWO_WORDS = re.compile(r"free energy|(std\.?|standard) (dev|err)\S*|reaction coord\S*", re.I)
 
 
@@ -53,15 +57,22 @@ def _cells(columns: Columns, line: str) -> list[str]:
 def headings_of(columns: Columns) -> list[str]:
     """Reads the headings from the last line above the numbers, or the last two if one has units."""
     units = [""] * columns.width
-    for _, line in columns.header[:-3:-1]:
+    lines = [line for _, line in columns.header[-_MOST_NOTES:] if not _RULE.fullmatch(line)]
+    for line in lines[:-3:-1]:
         cells = _cells(columns, line)
         words = cells or split_words(line.lstrip("#%!"))
         is_split = columns.separator is not None and columns.separator in line
         if all(map(_UNIT.fullmatch, words)):
             units = cells or units
-        elif cells and (is_split or not any(map(is_number, cells))):
+        elif cells and (is_split or not any(is_number(c) or _PROSE.fullmatch(c) for c in cells)):
             pairs = zip(cells, units, strict=True)
             return [f"{cell} ({unit.strip('()[]')})" if unit else cell for cell, unit in pairs]
         else:
             break
+    # Notes may follow the headings. Only known words then tell those from a title.
+    for cells in (_cells(columns, line) for line in reversed(lines)):
+        kinds = set(map(kind_of, cells))
+        has_values = kinds & {Heading.VALUES, Heading.SYMBOL}
+        if len(kinds) > 2 and has_values and Heading.UNKNOWN not in kinds:
+            return cells
     return []

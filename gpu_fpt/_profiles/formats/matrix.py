@@ -37,9 +37,14 @@ def recognise(columns: Columns, choice: Choice) -> Table | None:
     if text.startswith("#") or len(labels) != columns.width - 1 or not all(map(is_number, labels)):
         return None
     rows, across = columns.values[:, 0], np.array([header_number(columns, line, x) for x in labels])
-    if (across == np.arange(len(across))).all() and (rows == np.arange(len(rows))).all():
+    only_count = (across == np.arange(len(across))).all() and (rows == np.arange(len(rows))).all()
+    if only_count and not re.search(r"[\\/]", corner):
         return None  # the index and the unnamed columns of a data frame
     names = [name.strip() for name in re.split(r"[\\/]", corner)] if corner else None
+    values = columns.values[:, 1:]
+    if names and len(set(names)) == 2 and names[::-1] == list(choice.coordinates or ()):
+        taken = "the first axis along the top, the second down the side"
+        return Table("a labelled matrix", [across, rows], values.T, names=names[::-1], taken=taken)
     if choice.coordinates:
         names = list(choice.coordinates)
     if names and (len(names) != 2 or not all(isinstance(name, str) for name in names)):
@@ -48,5 +53,4 @@ def recognise(columns: Columns, choice: Choice) -> Table | None:
             f"coordinates=['x', 'y'] to name its axes, and for one profile column={labels[0]!r}"
         )  # fmt: skip
     taken = "the first axis down the side, the second along the top"
-    values = columns.values[:, 1:]
     return Table("a labelled matrix", [rows, across], values, names=names, taken=taken)

@@ -1,9 +1,20 @@
 """Finds the column that holds the errors of the values."""
 
+import bisect
+from collections.abc import Sequence
+
 from gpu_fpt._profiles import headings as words
 from gpu_fpt._profiles.headings import Heading
 from gpu_fpt._profiles.quantities import quantity_of
 from gpu_fpt._profiles.roles.candidates import NAMING_ERRORS, NAMING_VALUES, Candidates
+
+_REACH = 32  # columns between values and their errors; a file may have thousands
+
+
+def _near(column: int, others: Sequence[int]) -> list[int]:
+    """Returns those of the ascending `others` that are within reach of a column."""
+    first, end = (bisect.bisect(others, column + n) for n in (-_REACH, _REACH))
+    return [c for c in others[first:end] if c != column]
 
 
 def _is_error_of(table: Candidates, column: int, letter: str, other: int) -> bool:
@@ -11,17 +22,19 @@ def _is_error_of(table: Candidates, column: int, letter: str, other: int) -> boo
     heading, kind, numbers = table.headings[other], table.kinds[other], table.numbers
     if words.bare(heading).lower() == letter.lower():
         return True
+    if kind in NAMING_ERRORS or (words.differenced(heading) and other != column - 1):
+        return False
     if (numbers[column] < 0).any() or words.names_diffusion(heading):
         return False
     is_free_energy = words.names_free_energy(heading) or words.bare(heading) in ("F", "G")
     if is_free_energy and not words.differenced(heading):
         return True
-    before = [c for c in range(other) if c not in table.columns.texts]
+    before = [c for c in range(min(other, _REACH)) if c not in table.columns.texts]
     # After row numbers, a regular column is the coordinate and not the values.
     may_be_index = before == [0] and table.kinds[0] is not Heading.COORDINATE
     is_axis = may_be_index and numbers.counts_rows(0) and numbers.are_regular([other])
     follows = other == column - 1 and not is_axis and numbers.are_ordered(numbers.leading(before))
-    if follows and kind in NAMING_VALUES:
+    if follows and kind is Heading.SYMBOL:
         return True
     may_be_values = words.names_energy(heading) or (follows and kind is Heading.UNKNOWN)
     return may_be_values and numbers.may_be_errors(column, other)
@@ -29,18 +42,18 @@ def _is_error_of(table: Candidates, column: int, letter: str, other: int) -> boo
 
 def mark_differences(table: Candidates) -> None:
     """Marks as errors the columns like dF that are so. The others are free energies."""
-    others = table.free if table.roles.column is None else [*table.free, table.roles.column]
+    others = table.free if table.roles.column is None else sorted([*table.free, table.roles.column])
     for column in table.free:
         if letter := words.differenced(table.headings[column]):
-            rest = (c for c in others if c != column)
-            if any(_is_error_of(table, column, letter, other) for other in rest):
-                table.kinds[column] = Heading.ERROR
+            is_error = any(_is_error_of(table, column, letter, c) for c in _near(column, others))
+            table.kinds[column] = Heading.ERROR if is_error else table.kinds[column]
 
 
 def _belongs_elsewhere(table: Candidates, errors: int, values: int) -> bool:
     """Returns whether a column of errors is that of another column than `values`."""
     heading, before = table.headings[errors], errors - 1
-    others = [c for c, kind in enumerate(table.kinds) if c != values and kind not in NAMING_ERRORS]
+    others = _near(errors, range(table.columns.width))
+    others = [c for c in others if c != values and table.kinds[c] not in NAMING_ERRORS]
     if quantity_of(heading) or any(words.mentions(heading, table.headings[c]) for c in others):
         return True
     if before not in others or before in table.roles.coordinates:
@@ -57,6 +70,8 @@ def errors_of(table: Candidates, values: int, was_given: bool) -> int | None:
         ]
         own = [c for c in errors if words.mentions(table.headings[c], table.headings[values])]
         own = own or [c for c in errors if not _belongs_elsewhere(table, c, values)]
+        # Of several bare signs, each belongs to the column before it.
+        own = [c for c in own if c == after or table.headings.count(table.headings[c]) == 1]
         return own[0] if len(own) == 1 else after if after in own else None
     if after not in table.free:
         return None

@@ -11,10 +11,10 @@ def _is_headed_index(table: Candidates, column: int, rest: list[int]) -> bool:
     if table.headings[column] or table.roles.coordinates or not table.of(*NAMING_VALUES):
         return True
     # An index with no name may hold the coordinate itself, if no other column does.
-    others = [c for c in rest if table.kinds[c] is not Heading.VALUES]
-    others = [c for c in others if table.of(*NAMING_VALUES) != [c]]
+    named = table.of(*NAMING_VALUES)
+    others = [c for c in rest if table.kinds[c] is not Heading.VALUES and named != [c]]
     return bool(table.of(Heading.COORDINATE)) or any(
-        numbers.are_ordered(numbers.leading(others[n:])) for n in range(len(others))
+        numbers.are_ordered(numbers.leading(others[n : n + 3])) for n in range(len(others))
     )
 
 
