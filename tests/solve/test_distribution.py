@@ -125,7 +125,7 @@ def test_two_deep_wells_make_two_slow_rates(dimension):
         start=[0] * dimension,
         absorbing={"left": "x <= -1", "right": "x >= 2"},
     )
-    solution, k = solve(problem, rtol=1e-2 if dimension > 1 else None), 1 / special.i0(12.5) ** 2
+    solution, k = solve(problem), 1 / special.i0(12.5) ** 2
     t = np.geomspace(1e-3, 10, 40) / k
     for name, way in (("left", 1), ("right", -1)):
         assert_density(
@@ -198,20 +198,22 @@ def test_bounds_that_meet():
     assert solution.survival(1) < 1e-7
 
 
+@pytest.mark.slow
 def test_a_short_pulse_is_seen():
     """It moves walkers by 1/2 toward a target at 2, when hardly any has arrived."""
     pulse = "1 + 0.5*exp(-((t - 0.05)/1e-5)**2)/(1e-5*sqrt(pi))"
-    for drift in (pulse, "1 + where(abs(t - 0.05) < 1e-3, 250, 0)"):
+    for drift in (pulse, "1 + where(abs(t - 0.05) < 1e-5, 25000, 0)"):
         solution = solve(PLAIN.replace(drift=drift, absorbing="x >= 2"), rtol=1e-2)
         assert abs(solution.mfpt - 1.5) <= solution.error <= 1.5e-2
         assert solution.mfpt == pytest.approx(1.5, 1e-4)
+        assert abs(solution.std - 1.5**0.5) <= solution.std_error
 
 
 @pytest.mark.slow
 def test_a_thin_barrier_is_seen_in_time():
-    still = Problem(potential="6*exp(-((x - 0.53)/0.025)**2)", start=0, absorbing="abs(x) >= 1")
+    still = Problem(potential="6*exp(-((x - 0.53)/0.01)**2)", start=0, absorbing="abs(x) >= 1")
     moving = still.replace(
-        potential="6*exp(-((x - t - 0.53)/0.025)**2) - x", absorbing="abs(x - t) >= 1"
+        potential="6*exp(-((x - t - 0.53)/0.01)**2) - x", absorbing="abs(x - t) >= 1"
     )
     assert solve(moving, rtol=1e-2).mfpt == pytest.approx(solve(still).mfpt, 1e-4)
 

@@ -3,26 +3,35 @@
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._formulas.bounds import Jet, bound
 from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import Expr
-from gpu_fpt._landscape.search.smooth_pieces import Segments, smooth_pieces
-from gpu_fpt._solve.forward.moving_ends import moving_planes
+from gpu_fpt._formulas.symbolic import Expr, depends_on
+from gpu_fpt._landscape.search.smooth_pieces import Segments, sampled, smooth_pieces
+from gpu_fpt._solve.forward.moving_ends import MovingEnds, moving_planes
 from gpu_fpt._solve.forward.sdirk import TooLong
+from gpu_fpt._solve.forward.switches import moving_switches, switch_functions
 from gpu_fpt._system.equations import Equations
-from gpu_fpt._system.system import System
 
-_FAINT = 1e-6  # of the scale of a drift, a D or a place
-_SHORTEST = 4.0**-17  # of an octave
+_FAINT = 1e-6  # of the scale of a drift, a D, a place or a rate
+_SHORTEST = 4.0**-23  # of an octave
+_SLACK = 1e-12  # of the time: how far before a break a block ends
 _MOST_BREAKS = 20_000
+_CONSTANT = 1e-2  # of a faint change: what a field may still do, and count as constant
+_PHASES = np.arange(0.191, 7) / 7
 
 
 def _fields(equations: Equations) -> list[tuple[int, Expr]]:
-    """Returns the fields that depend on time, each with its kind: 0 drift, 1 D, 2 a position."""
+    """Returns the fields that depend on time, each with its kind.
+
+    The kinds are 0 a drift, 1 a D, 2 a position, 3 a rate, and 4 a step function of the time alone.
+    """
     drift = equations.drift[0] if equations.is_ito else equations.force[0]
-    places = [(2, place) for place, _ in moving_planes(equations).values()]
-    fields = [(0, drift), (1, equations.diffusion[0]), *places]
-    return [(kind, field) for kind, field in fields if is_timed(field)]
+    places = [place for place, _ in moving_planes(equations).values()]
+    steps = [step for step in switch_functions(equations) if not depends_on(step, equations.x)]
+    places += moving_switches(equations)[0]
+    kinds = [[drift], equations.diffusion, places, equations.rates, steps]
+    return [(kind, own) for kind, fields in enumerate(kinds) for own in fields if is_timed(own)]
 
 
 def _routine(equations: Equations) -> Routine:
@@ -33,23 +42,26 @@ def _routine(equations: Equations) -> Routine:
 class BlockSchedule:
     """Limits the step blocks so that none skips a pulse, a kink or a jump in time.
 
-    It examines the fields at the points `x`, as far ahead as it is asked. `first` is a short time,
-    and `length` a typical distance. A break is a time at which a field changes abruptly.
+    It examines the fields at the points `x`, as far ahead as it is asked. A break is a time at
+    which a field changes abruptly.
     """
 
-    def __init__(self, system: System, x: Array, first: float, length: float) -> None:
-        self._system, self._x, self.first_block = system, x, first
+    def __init__(self, ends: MovingEnds, x: Array) -> None:
+        system, length, time = ends.system, ends.gap, 100 * ends.first_block
+        self._system, self._x, self._first = system, x, ends.first_step
         self._routine = system.equations.derived(_routine)
-        speed = length / (100 * first)
-        scales = [speed if system.equations.is_ito else 1 / length, speed * length, length]
-        self._floors = _FAINT * np.array([scales[kind] for kind, _ in _fields(system.equations)])
-        self._edges, self._breaks, self._octaves = np.zeros(1), np.zeros(0), 8
+        drift = length / time if system.equations.is_ito else 1 / length
+        kinds = np.array([kind for kind, _ in _fields(system.equations)], int)
+        self._floors = _FAINT * np.array([drift, length**2 / time, length, 0, 1])[kinds]
+        self._edges, self.breaks, self._octaves = np.zeros(1), np.zeros(0), 8
 
     def _pieces(self, lows: Array, highs: Array) -> tuple[Array, Array]:
         """Cuts intervals of time into smooth pieces, and returns their ends and which are sharp."""
         x, count = np.repeat(self._x, len(lows)), len(self._x)
         segments = Segments(*(np.array([x, np.tile(times, count)]) for times in (lows, highs)))
-        found = smooth_pieces(self._system, self._routine, segments, self._floors, _SHORTEST)
+        # A rate has no floor of its own. It is faint if it hardly acts by that time.
+        floors = np.where(self._floors > 0, self._floors, _FAINT / highs.max())
+        found = smooth_pieces(self._system, self._routine, segments, floors, _SHORTEST)
         if (found.is_sharp & (found.high - found.low > _SHORTEST)).any():
             raise TooLong
         return segments.at(found.segment, found.high)[-1], found.is_sharp
@@ -57,21 +69,19 @@ class BlockSchedule:
     def _extend(self) -> None:
         """Finds the pieces and the breaks of the next few doublings of the time."""
         end = self._edges[-1]
-        marks = np.append(end, max(2 * end, self.first_block) * 2.0 ** np.arange(self._octaves))
+        marks = max(2 * end, self._first) * 2.0 ** np.arange(self._octaves)
+        marks = np.append(end or 1e-3 * self._first, marks)
         high, is_sharp = self._pieces(marks[:-1], marks[1:])
         if is_sharp.any():  # pieces crowd toward a break, unless it is cut out first
             spots = np.unique(high[is_sharp])
-            spots = spots[np.append(np.diff(spots) > 1e-8 * spots[1:], True)]
-            breaks = spots[spots > 1e-6 * self.first_block] * (1 - 1e-8)
-            self._breaks = np.union1d(self._breaks, breaks)
-            if len(self._breaks) > _MOST_BREAKS:
+            spots = spots[np.append(np.diff(spots) > _SLACK * spots[1:], True)]
+            self.breaks = np.union1d(self.breaks, spots * (1 - _SLACK))
+            if len(self.breaks) > _MOST_BREAKS:
                 raise TooLong
             marks = np.union1d(marks, spots)
-            is_long = np.diff(marks) > 1e-7 * marks[1:]
-            lows = np.maximum(marks[:-1] * (1 + 1e-8), 1e-3 * self.first_block)
-            is_long &= lows < marks[1:] * (1 - 1e-8)
-            high = self._pieces(lows[is_long], marks[1:][is_long] * (1 - 1e-8))[0]
-            high = np.append(high, marks[-1])
+            is_long = np.diff(marks) > 10 * _SLACK * marks[1:]
+            lows, highs = marks[:-1] * (1 + _SLACK), marks[1:] * (1 - _SLACK)
+            high = np.append(self._pieces(lows[is_long], highs[is_long])[0], marks[-1])
         self._edges = np.union1d(self._edges, high)
         self._octaves = 4 if len(high) < 100 * len(self._x) else 1
 
@@ -79,10 +89,43 @@ class BlockSchedule:
         """Returns the length of the step block from `time`, and whether it ends at a break."""
         if not len(self._floors):
             return wanted, False
-        passed = time * (1 + 1e-7)
+        passed = time * (1 + 10 * _SLACK)
         while self._edges[-1] <= passed:
             self._extend()
         length = self._edges[np.searchsorted(self._edges, passed, "right")] - time
         if length > wanted * (1 + 1e-7):
             return min(wanted, length / 2), False
-        return length, bool((np.abs(self._breaks - (time + length)) < 1e-7 * (time + length)).any())
+        end = time + length
+        return length, bool((np.abs(self.breaks - end) < 10 * _SLACK * end).any())
+
+    def is_steady(self, times: Array) -> bool:
+        """Tells whether the fields at the watched points are the same at all of these times."""
+        places = np.array([np.tile(self._x, len(times)), times.repeat(len(self._x))])
+        values = sampled(self._system, self._routine, places).reshape(-1, len(times), len(self._x))
+        return bool((values == values[:, :1]).all())
+
+    @np.errstate(all="ignore")
+    def only_repeats(self, x: Array, first: float, last: float) -> bool:
+        """Tells whether, between two times, t acts through periodic functions alone.
+
+        Interval bounds show that at the points `x`, so that no later pulse is missed.
+        """
+        system, operations = self._system, self._routine.operations
+        if not any(name == "clock" and detail == 0 for name, _, detail in operations):
+            return True
+        if any(name in ("lookup", "search", "call") for name, _, _ in operations):
+            return False
+        edges = np.geomspace(first, last, 2 + int(np.log2(last / first)))
+        x, lows, phases = (own.ravel() for own in np.meshgrid(x, edges[:-1], _PHASES))
+        lengths = lows * (edges[1] / edges[0] - 1)
+        clocks = [Jet.linear(lows + lengths / 2, lengths[None])]
+        clocks += [Jet.fixed(phases * n % 1) for n in range(1, len(system.equations.clocks.rates))]
+        point = [Jet.fixed(system.wrap(x[None])[0])]
+        jets = bound(self._routine, system.values, [point], clocks=clocks)
+        for jet, floor in zip(jets, self._floors, strict=True):
+            low, high = (np.broadcast_to(end, x.shape) for end in (jet.value.low, jet.value.high))
+            low, high = (end.reshape(len(edges) - 1, -1) for end in (low, high))
+            allowed = _CONSTANT * (floor or _FAINT * np.abs(high).max())
+            if not (high.max(axis=0) - low.min(axis=0) <= allowed).all():
+                return False
+        return True

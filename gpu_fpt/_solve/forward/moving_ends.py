@@ -1,6 +1,7 @@
 """Finds the two ends of a 1-D domain at each time, where targets may move."""
 
 import contextlib
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -10,11 +11,18 @@ from gpu_fpt._errors import InputError, NoAnswerError
 from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import ZERO, Expr
+from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.one_d.boundaries import end_toward
 from gpu_fpt._landscape.scales import ray_steps, survey
+from gpu_fpt._solve.forward.first_scales import TIMES, EarlyMotion
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System, first_target
+from gpu_fpt._system.time_zero import singular_start
+
+SENSES = np.array([-1, 1])  # of the low side and the high side
+_FIRST_CUT_OFF = 4  # in distances from the start to the farther boundary
+_NEAREST_REACTIVE = 1e-3  # of the problem's length; a walker may start on a reactive target
 
 
 class Ends(NamedTuple):
@@ -23,6 +31,7 @@ class Ends(NamedTuple):
     places: Array
     speeds: Array
     targets: Array  # or WALL
+    which: Array  # the cut-off is 0, or -1 while it moves; a fixed boundary 1; moving ones follow
 
 
 def moving_planes(equations: Equations) -> dict[int, tuple[Expr, Expr]]:
@@ -35,11 +44,16 @@ def moving_planes(equations: Equations) -> dict[int, tuple[Expr, Expr]]:
     return planes
 
 
+def with_speeds(equations: Equations, places: Sequence[Expr]) -> list[Expr]:
+    """Returns the places, and then their derivatives by time."""
+    return [*places, *map(equations.clocks.derivative, places)]
+
+
 def _motion(equations: Equations) -> Routine:
-    """Compiles the position, the speed and the slope of each moving surface."""
+    """Compiles the positions, the speeds and the slopes of the moving surfaces."""
     planes = moving_planes(equations).values()
-    rows = [(place, equations.clocks.derivative(place), slope) for place, slope in planes]
-    return Routine([equations.x], [part for row in rows for part in row])
+    motion = with_speeds(equations, [place for place, _ in planes])
+    return Routine([equations.x], motion + [slope for _, slope in planes])
 
 
 def _first_fixed(system: System, start: float, sense: int, moving: list[int]) -> tuple[float, int]:
@@ -68,57 +82,150 @@ def _first_fixed(system: System, start: float, sense: int, moving: list[int]) ->
 
 
 class MovingEnds:
-    """Tracks the ends of the domain. An open side is cut off by a wall, which `widen` moves."""
+    """Tracks the ends of the domain. On a periodic axis, that is unrolled around the start.
 
-    def __init__(self, system: System) -> None:
-        self.system, starts = system, system.starts[:, 0]
-        self.start, moving = float(starts[0]), list(moving_planes(system.equations))
+    A side that is open, or whose target is far away, is cut off by a wall, which `widen` moves.
+    The cut-off of an open side moves along with the opposite end, so the cells keep their size.
+
+    Attributes:
+        home: Where walkers are reset to. By default that is the start.
+        is_ring: Whether the axis is periodic and has no boundary. The two ends are then one place.
+        is_final: For each side, whether its cut-off is at a place that walkers cannot pass.
+        core: The interval that holds the starts and the targets that they head for.
+        meeting_places: Where walkers meet the targets that come from afar.
+        gap: The least distance that a walker goes before it ends.
+        first_block: A time in which almost no walker ends.
+        first_reliable: Before this time, the density of arrivals may have a cusp or a pole.
+        first_step: The same, or far less if a field is singular at t = 0.
+    """
+
+    def __init__(self, system: System, home: float | None = None) -> None:
+        self.system, self.starts = system, system.starts[:, 0]
+        self.start, moving = float(self.starts[0]), list(moving_planes(system.equations))
+        self.home = self.start if home is None else home
         self._motion = system.bind(system.equations.derived(_motion))
         self._fixed = [_first_fixed(system, self.start, sense, moving) for sense in (-1, 1)]
-        places, _, slopes = self._moving(np.zeros(1))[:, :, 0]
-        # The far side of a slab bounds nothing that walkers reach.
-        self._bounds_start = slopes * (self.start - places) > 0
-        self._bounds_start |= ~np.isfinite(places)
-        geometry = system.geometry
+        geometry, self.first_clocks = system.geometry, system.clocks(TIMES[:1])
         of_target = [geometry.surfaces_of(region) for region in geometry.targets]
         owners = [[geometry.surfaces[n] in some for some in of_target].index(True) for n in moving]
-        self._targets = np.array(owners, int)
+        self._targets, self._shifts = np.array(owners, int), np.zeros((len(moving), 1))
+        self.period = float(np.ptp(system.periods[0] or 0))
+        places, _, slopes = self._moving(self.first_clocks)[:, :, 0]
+        if self.period:  # each face of a target bounds the start, in one of its images
+            self._shifts[:, 0] = (slopes < 0) - np.ceil((places - self.start) / self.period)
+            self._shifts *= self.period
+        # The far side of a slab bounds nothing that walkers reach.
+        self._bounds_start = slopes * (self.start - places - self._shifts[:, 0]) > 0
+        self._bounds_start |= ~np.isfinite(places)
+        self.moves = np.array([(self._bounds_start & (s * slopes < 0)).any() for s in SENSES])
+        self._is_open = np.isinf([place for place, _ in self._fixed]) & ~self.moves
+        self.is_ring = bool(self.period and self._is_open.all())
+        if self.is_ring:
+            self._fixed = [(self.start + turn * self.period, WALL) for turn in (0, 1)]
+            self._is_open[:] = False
 
-        self.cuts = np.array([-np.inf, np.inf])
-        self.is_final = [False, False]  # at a place that walkers cannot pass
-        first = self.at(np.zeros(1))
-        if not ((first.places[0] <= starts) & (starts <= first.places[1])).all():
+        self.cuts, self.is_final = SENSES * np.inf, np.zeros(2, bool)
+        self._widenings, self._followed = np.zeros(2, int), np.zeros(2)
+        self._is_far = np.zeros(2, bool)
+        self._measure(EarlyMotion(system))
+
+    def _measure(self, early: EarlyMotion) -> None:
+        """Sets the cut-offs and the scales."""
+        system, clocks = self.system, self.system.clocks(TIMES)
+        ends = self.at(clocks)
+        low, high = ends.places[:, 0]
+        if self.period:
+            turns = (self.starts < low - 1e-12 * self.period) * 1.0 - (self.starts > high)
+            self.starts = self.starts + turns * self.period
+            self.home += self.period * (
+                (self.home < low - 1e-12 * self.period) * 1 - (self.home > high)
+            )
+        outermost = np.sort(np.append(self.starts, self.home))[[0, -1]]
+        distances = SENSES[:, None] * (ends.places - outermost[:, None])
+        if (distances[:, 0] < -1e-9 * np.abs(outermost).max()).any():
             fault = "targets or walls lie between the starts"
             raise InputError(f"start: {fault}; solve each part alone")
-        near = np.abs(first.places - self.start)[np.isfinite(first.places)]
-        length = max(near.max(initial=0), np.ptp(starts)) or survey(system).length
-        self.cuts = np.array([starts.min() - 4 * length, starts.max() + 4 * length])
-        for side in np.flatnonzero(np.isinf(first.places[:, 0])) if system.has_landscape else ():
-            with contextlib.suppress(NoAnswerError):
-                end = end_toward(system, self.start, 2 * int(side) - 1)
-                self.is_final[side] = end.pole is not None and end.pole != self.start
-                self.cuts[side] = end.position if end.pole != self.start else self.cuts[side]
+        counted = distances[:, 0].clip(0)
+        for side in np.flatnonzero(self.moves):
+            counted[side] = early.distance_that_counts(distances[side])
+        self._followed, self._is_far = outermost + SENSES * counted, counted < distances[:, 0]
+        self.meeting_places = self._followed[self._is_far]
+        length = max(counted[np.isfinite(counted)].max(initial=0), np.ptp(outermost))
+        is_reactive = np.append(system.reactivities, -1)[ends.targets[:, 0].clip(-1)] >= 0
+        if not length > 1e-9 * abs(self.start):
+            length = survey(system).length
+            length = early.lifetime_reach if early.lifetime_reach < np.inf else length
 
-    def _moving(self, times: Array) -> Array:
+        is_cut = self._is_open | (self.moves & (not self.period))
+        self.cuts[is_cut] = (outermost + SENSES * _FIRST_CUT_OFF * length)[is_cut]
+        if (self.moves & ~self._is_far).all():  # the one might pass the cut-off of the other
+            self.cuts = SENSES * np.inf
+        for side in np.flatnonzero(self._is_open) if system.has_landscape else ():
+            with contextlib.suppress(NoAnswerError, InputError):
+                end = end_toward(system, self.start, int(SENSES[side]))
+                self.is_final[side] = end.pole is not None and end.pole != self.start
+                if end.pole != self.start and SENSES[side] * (end.position - outermost[side]) > 0:
+                    self.cuts[side] = end.position
+
+        ends = self.at(clocks)
+        room = np.abs(ends.places[:, 0] - self.start).max()
+        length, is_target = min(length, room), (ends.targets[:, 0] >= 0) | self.moves
+        gaps = np.where(is_reactive, np.maximum(counted, _NEAREST_REACTIVE * length), counted)
+        self.gap = float(min(gaps[is_target].min(initial=length), early.lifetime_reach))
+        edges = outermost + SENSES * np.where(is_target, counted, self.gap * (not is_target.any()))
+        self.core = ends.places[:, 0] if self.is_ring else edges.clip(*ends.places[:, 0])
+        moved = np.abs(ends.places - ends.places[:, :1]).max(axis=0)
+        self.first_block = self.first_step = early.first_block(self.gap, moved)
+        is_on_target = (gaps > counted)[is_target].any()
+        self.first_reliable = self.first_block * (100 if is_on_target else 1 / 8)
+        if singular_start(system):
+            self.first_step = min(self.first_block, early.negligible_time(self.gap))
+
+    def _moving(self, clocks: Array) -> Array:
         """Returns the positions, the speeds and the slopes, each by surface and time."""
         with np.errstate(all="ignore"):
-            found = self._motion(self.system.at(np.zeros((1, len(times))), times))
-        return found.reshape(-1, 3, len(times)).swapaxes(0, 1)
+            found = self._motion(tagged(np.zeros((1, clocks.shape[1])), None, clocks))
+        found = np.array(found).reshape(3, -1, clocks.shape[1])
+        found[0] += self._shifts
+        return found
+
+    def hides_a_target(self, side: int) -> bool:
+        """Tells whether a target may pass behind the cut-off on this side."""
+        return bool(self.moves[side] and np.isfinite(self.cuts[side]))
 
     def widen(self, side: int) -> None:
-        """Moves the cut-off on one side to four times its distance from the start."""
-        self.cuts[side] += 3 * (self.cuts[side] - self.start)
+        """Moves the cut-off on one side to four times its distance from the start.
 
-    def at(self, times: Array) -> Ends:
-        """Returns the innermost boundary on each side, at each of the times."""
-        places, speeds, slopes = self._moving(times)
-        found, columns = [], np.arange(len(times))
-        for sense, (fixed, target), cut in zip((-1, 1), self._fixed, self.cuts, strict=True):
-            is_end = self._bounds_start[:, None] & (sense * slopes < 0) & np.isfinite(places)
-            still = np.where(np.isinf(fixed) & ~is_end.any(axis=0), cut, fixed)
-            options = np.vstack([np.where(is_end, places, sense * np.inf), still])
-            nearest = (sense * options).argmin(axis=0)
-            targets = np.append(self._targets, target)
-            moves = np.vstack([speeds, np.zeros(len(times))])
-            found.append((options[nearest, columns], moves[nearest, columns], targets[nearest]))
+        If walkers keep up with a target that recedes, that side is no longer cut off.
+        """
+        self.cuts[side] += 3 * (self.cuts[side] - self.start)
+        self._widenings[side] += 1
+        if self.moves[side] and not self._is_far[side] and self._widenings[side] > 2:
+            self.cuts[side] = SENSES[side] * np.inf
+
+    def _own_ends(self, clocks: Array) -> Ends:
+        """Returns the innermost boundary on each side, with the cut-offs at rest."""
+        places, speeds, slopes = self._moving(clocks)
+        found, columns = [], np.arange(clocks.shape[1])
+        speeds = np.vstack([np.zeros((2, len(columns))), speeds])
+        for sense, (fixed, target), cut in zip(SENSES, self._fixed, self.cuts, strict=True):
+            is_end = self._bounds_start[:, None] & (sense * slopes < 0) & ~np.isnan(places)
+            still = np.repeat([[cut], [fixed]], len(columns), axis=1)
+            options = np.vstack([still, np.where(is_end, places, sense * np.inf)])
+            which = (sense * options).argmin(axis=0)
+            targets = np.r_[WALL, target, self._targets]
+            found.append((options[which, columns], speeds[which, columns], targets[which], which))
         return Ends(*map(np.array, zip(*found, strict=True)))
+
+    @np.errstate(all="ignore")
+    def at(self, clocks: Array) -> Ends:
+        """Returns the innermost boundary on each side, at each reading of the clocks."""
+        ends = self._own_ends(clocks)
+        follows = self._is_open & ~self.is_final & self.moves[::-1] & np.isfinite(self.cuts)
+        for side in np.flatnonzero(follows):
+            passed = ends.places[1 - side] - self._followed[1 - side]
+            is_pushed = (SENSES[side] * passed > 0) | ~self._is_far[1 - side]
+            ends.places[side] += np.where(is_pushed, passed, 0)
+            ends.speeds[side] = np.where(is_pushed, ends.speeds[1 - side], 0)
+            ends.which[side] = np.where(is_pushed, -1, 0)
+        return ends

@@ -1,140 +1,267 @@
-"""Discretises a time-dependent 1-D Fokker-Planck equation, on nodes that move with its ends."""
+"""Steps a time-dependent 1-D Fokker-Planck equation, and decides when what is left is bounded."""
+
+import itertools
+import math
 
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._error_constants.solve import FORWARD_SURVIVAL, FORWARD_TRUNCATION
+from gpu_fpt._error_constants.forward import (
+    EXTINCT,
+    FORECAST_SAFETY,
+    FORWARD_SURVIVAL,
+    FORWARD_TRUNCATION,
+)
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._solve.discretisation.scharfetter_gummel import first_end_fraction
 from gpu_fpt._solve.forward.breakpoints import BlockSchedule
 from gpu_fpt._solve.forward.distribution.curve import Curve
-from gpu_fpt._solve.forward.moving_ends import Ends, MovingEnds
-from gpu_fpt._solve.forward.sdirk import MasterEquation, Stages, solvers_1d
-from gpu_fpt._system.system import System
+from gpu_fpt._solve.forward.moving_mesh import LinkFields, MovingMesh
+from gpu_fpt._solve.forward.outlook import Outlook, look_ahead
+from gpu_fpt._solve.forward.periodic_tail import MovingCurve, common_period, unsettled
+from gpu_fpt._solve.forward.sdirk import MasterEquation, Stages
 
-_KINKED_SAMPLES = 12  # of the drift on a link
-_GAUSS = 12**-0.5
+_LATEST = 1e250  # in first blocks
+_MOST_TAIL_BLOCKS = 1000  # for the walkers that are too few to change a probability
+_UNFELT = 1e-3  # of the walkers that may be left out: those that meet an invalid field in a step
+_UPWIND = 3.0  # a cell Peclet number above which the rates are only of first order
+_FIRST_PERIODS = 3  # before the density may have settled
 
 
 class TooNarrow(Exception):
     """Walkers come to the cut-off on the side that is its argument."""
 
 
-def link_fields(system: System, x: Array, times: Array, speeds: Array) -> tuple[Array, ...]:
-    """Evaluates the fields on the links between the points `x`, with one row for each time.
-
-    Returns:
-        The energy difference -∫ (drift - speed) / D along each link; its bulge, which is how far
-        its middle lies above a straight line; and D at the points.
-    """
-    equations, widths = system.equations, np.diff(x)
-
-    def field(name: str, fraction: float | None = None) -> Array:
-        points = x if fraction is None else x[:, :-1] + fraction * widths
-        flat = system.at(points.reshape(1, -1), np.repeat(times, points.shape[1]))
-        return np.asarray(system.evaluate(name, flat)[0].reshape(points.shape))
-
-    diffusion = field("diffusivity")
-    midway = field("diffusivity", 0.5) if equations.varying_diffusion else diffusion[:, 1:]
-    slowness = widths / midway
-    carried = (speeds[:, 1:] + speeds[:, :-1]) / 2 * slowness
-    if equations.potential is not None:
-        energy = field("energy")
-        bulge = field("energy", 0.5) - (energy[:, 1:] + energy[:, :-1]) / 2
-        return np.diff(energy - np.log(diffusion)) + carried, bulge, diffusion
-    if equations.may_kink:
-        drift = sum(field("drift", (n + 0.5) / _KINKED_SAMPLES) for n in range(_KINKED_SAMPLES))
-        return carried - drift / _KINKED_SAMPLES * slowness, 0 * carried, diffusion
-    first, second = (field("drift", 0.5 + way * _GAUSS) for way in (-1, 1))
-    bulge = (second - first) * slowness / (16 * _GAUSS)
-    return carried - (first + second) / 2 * slowness, bulge, diffusion
-
-
 class MovingMasterEquation(MasterEquation):
-    """Supplies Scharfetter-Gummel rates that change in time.
+    """Supplies rates that change in time.
 
-    `mesh` has the nodes' places as fractions of the way between the ends. An end is a site, which a
-    target empties. With `may_widen`, it raises `TooNarrow` if walkers come to a cut-off.
+    With `is_first`, it raises `TooNarrow` if walkers come to a cut-off. Other levels take
+    `give_up` from the first, and then stop there too.
+
+    Attributes:
+        give_up: The time at which following the last walkers became too costly, or inf.
+        earliest: The time before which no forecast ends the integration.
+        upwinded: The most walkers that were in cells which the drift dominates.
+        rest: The errors of the first two moments that the time after the last step leaves. The
+            second is inf if that moment is.
+        visited: For each site, the most that it has held of the walkers, or of their time so far.
+        outer: By side, the parts of the first two moments that are gathered at the cut-off.
+        crowding: By side, the largest fraction of the remaining walkers that was at the cut-off.
     """
 
     def __init__(
-        self, ends: MovingEnds, schedule: BlockSchedule, mesh: Array, rtol: float, may_widen: bool
+        self, mesh: MovingMesh, schedule: BlockSchedule, rtol: float, give_up: float | None
     ) -> None:
-        self._system, self._ends, self._schedule = ends.system, ends, schedule
-        self._mesh, self.first_block, self._rtol = mesh, schedule.first_block, rtol
-        self._most_at_cut_off = rtol * FORWARD_TRUNCATION if may_widen else np.inf
+        self.mesh, self._schedule, self._rtol = mesh, schedule, rtol
+        self._system, self._frame, self._ends = mesh.system, mesh.frame, mesh.frame.ends
+        self._is_first, self.give_up = give_up is None, give_up or math.inf
+        self.first_block = self._ends.first_block
+        self.latest = _LATEST * min(self.first_block, 1e20)
         self.at_once = np.zeros(len(self._system.target_names))
-        low, high = ends.at(np.zeros(1)).places[:, 0]
-        starts = (self._system.starts[:, 0] - low) / (high - low)
-        places = np.interp(starts, mesh, range(len(mesh)))
-        cells = np.minimum(places.astype(int), len(mesh) - 2)
-        weights = np.append(cells + 1 - places, places - cells)
-        self.masses = np.bincount(np.append(cells, cells + 1), weights, len(mesh)) / len(places)
-        self.visited = self.masses.copy()  # the most that each site has held
-        self.outer = np.zeros((2, 2))  # by side, the sums of 1 and t over the time at the cut-off
-        self._time = 0.0
+        starts = self._frame.coordinates(self._ends.starts, self._frame.first_places)
+        places = np.interp(starts, mesh.nodes, range(len(mesh.nodes)))
+        cells = np.minimum(places.astype(int), len(mesh.nodes) - 2)
+        weights = np.append(cells + 1 - places, places - cells) / len(places)
+        self.masses = np.bincount(np.append(cells, cells + 1) % mesh.sites, weights, mesh.sites)
+        self.rest, self.visited = np.zeros(2), self.masses.copy()
+        self.outer, self.crowding = np.zeros((2, 2)), np.zeros(2)
+        self.earliest, self.upwinded, self._is_steep = 0.0, 0.0, np.zeros(mesh.sites, bool)
+        self._time, self._tail_blocks, self._repeats_until = 0.0, 0, 0.0
+        self._outlook: Outlook | None = None
+        self._history = [(0.0, 1.0)]  # the time and the survival probability after each block
+        self._next_look = (0.0, 1.0)  # the same, for when a forecast is next worth making
+        self._period = common_period(self._system)
+        self._next_period = _FIRST_PERIODS * self._period  # when one may begin, or else ends
+        self._pattern: list[tuple[float, bool]] = []  # the blocks of a period, once it repeats
+        self._period_masses: Array | None = None
+        self._block, self._asked = 0, (-1.0, 0.0, False)
+
+    def new_curve(self) -> MovingCurve:
+        """Returns a record that has the rates of killing as its first outflow."""
+        outflow = self.at_once.copy()
+        if kinds := len(self._system.equations.blueprint.killing):
+            if self._ends.first_step == self.first_block:
+                rates = self.mesh.rates(self.mesh.fields(self._ends.first_clocks))
+                outflow[-kinds:] = self.masses @ rates.kills[0]
+        self.curve = MovingCurve(self.at_once, outflow, self.first_block, self._ends.first_reliable)
+        return self.curve
+
+    def _new_span(self, time: float, wanted: float) -> tuple[float, bool]:
+        """Shortens the schedule's block, so that the domain keeps a third of its width in it."""
+        if time < self.first_block:
+            wanted = min(wanted, max(time, self._ends.first_step))
+        if self._period_masses is not None and time + wanted > self._next_period:
+            wanted = self._next_period - time
+        length, is_break = self._schedule.span(time, wanted)
+        if self._period_masses is not None and wanted < 2.000001 * length and not is_break:
+            length = max(length, wanted * (time + wanted >= self._next_period * (1 - 1e-12)))
+        if self._frame.is_still:
+            return length, is_break
+        clocks = self._system.clocks(time + length * np.append(1e-50, 0.5 ** np.arange(50)))
+        widths = np.diff(self._ends.at(clocks).places, axis=0)[0]
+        if halvings := int((widths[1:] > widths[0] / 3).argmax()):  # the ends may meet
+            length, is_break = length / 2**halvings, False
+        shorter, is_felt = self._frame.until_a_change(time, length)
+        return (shorter, is_felt) if shorter < length else (length, is_break)
 
     def span(self, time: float, wanted: float) -> tuple[float, bool]:
-        """Shortens the schedule's block, so that the domain keeps a third of its width in it."""
-        length, is_break = self._schedule.span(time, wanted)
-        low, high = self._ends.at(time + length * np.append(0, 0.5 ** np.arange(50))).places
-        widths = high - low
-        halvings = int((widths[1:] > widths[0] / 3).argmax())  # the ends may meet
-        return length / 2**halvings, is_break and not halvings
+        """Returns the next block. Periods that repeat are all cut into the same blocks."""
+        if self._block < len(self._pattern):
+            length, is_break = self._pattern[self._block]
+            if time == self._asked[0]:  # the block was too long
+                self._pattern[self._block] = length / 2, is_break
+                self._pattern.insert(self._block, (length / 2, False))
+            length, is_break = self._pattern[self._block]
+        else:
+            length, is_break = self._new_span(time, wanted)
+        self._asked = time, length, is_break
+        return length, is_break
 
-    def _rates(self, ends: Ends, times: Array) -> tuple[Array, Array]:
-        """Returns the rates down and up from each site (columns), at each time."""
-        mesh = self._mesh
-        x, speeds = (np.outer(low, 1 - mesh) + np.outer(high, mesh) for low, high in ends[:2])
-        widths = np.outer(ends.places[1] - ends.places[0], np.diff(mesh))
-        x[:, 0] += 1e-9 * widths[:, 0]  # a field may be singular on an end itself
-        x[:, -1] -= 1e-9 * widths[:, -1]
-        change, bulge, diffusion = link_fields(self._system, x, times, speeds)
-        change = np.clip(change, -1e12, 1e12)
-        size = np.maximum(np.abs(change), 1e-30)
-        correction = np.exp(np.clip(bulge / np.sqrt(2.25 + change**2 / 16), -2, 2))
-        masses, resistances = widths / correction, widths * correction
-        uphill, fraction = size / np.expm1(size), first_end_fraction(change)
-        down, up, holds = np.zeros((3, *x.shape))
-        up[:, :-1] = (uphill + np.maximum(-change, 0)) / resistances
-        down[:, 1:] = (uphill + np.maximum(change, 0)) / resistances
-        holds[:, :-1] = masses * fraction
-        holds[:, 1:] += masses * (1 - fraction)
-        down, up = (conductance * diffusion / holds for conductance in (down, up))
-        if not (is_sound := np.isfinite(down + up) & (diffusion > 0)).all():
-            when, where = np.unravel_index(is_sound.argmin(), x.shape)
-            raise NoAnswerError(
-                f"the drift or the noise is not finite and positive near "
-                f"{self._system.describe(x[when, where : where + 1])} at t = {times[when]:.4g}; "
-                "put a wall before it with reflecting=, or use simulate"
-            )
-        return down, up
+    def _invalid(self, fields: LinkFields, row: int, site: int, time: float) -> NoAnswerError:
+        """Returns the refusal for walkers that come to a site with an invalid field."""
+        point = int(np.append(self.mesh.links, -1)[site])
+        place = self._system.describe(self._system.wrap(fields.x[row, [point]][None])[:, 0])
+        near = slice(max(point - 1, 0), point + 2 if point >= 0 else None)
+        fault = "the drift or the noise is not finite and positive"
+        if not np.isfinite(fields.rates[row, near]).all():
+            fault = "a rate of killing or resetting is negative or not finite"
+        return NoAnswerError(
+            f"{fault} near {place} at t = {time:.4g}, where walkers go; put a wall before it with "
+            "reflecting=, or limit the formula, as in max(..., 0)"
+        )
 
     def stages(self, times: Array, step: float) -> Stages:
-        """Returns the solvers at `times`, with each absorbing end emptied at a huge rate."""
-        ends = self._ends.at(times)
-        with np.errstate(all="ignore"):
-            down, up = self._rates(ends, times)
-        leak, absorbs = np.zeros(up.shape), ends.targets >= 0
-        for side, inward in ((0, up), (-1, down)):
-            leak[:, side] = absorbs[side] * 1e12 * (inward[:, side] + 1 / step)
-            inward[:, side] *= ~absorbs[side]
-        both = slice(None, None, len(self._mesh) - 1)
-        into = (ends.targets.T[:, :, None] == np.arange(len(self.at_once))) * leak[:, both, None]
-        solvers = solvers_1d(down, up, leak, step)
-        return Stages(solvers, lambda stages, rows: (rows[:, None, both] @ into[stages])[:, 0])
+        """Returns the solvers at `times`."""
+        clocks = self._system.clocks(times)
+        is_steady = self._frame.is_still and self._schedule.is_steady(times)
+        if is_steady:  # at the watched points, so look at all of them
+            fields = self.mesh.fields(clocks[:, :: len(times) // 3])
+            is_steady = all((own == own[0]).all() for own in fields[:-1])
+        fields = self.mesh.fields(clocks[:, :1] if is_steady else clocks)
+        rates = self.mesh.rates(fields)
+        solvers, exits = self.mesh.solvers(rates, step, is_reused=is_steady)
+        if is_steady:
+            solvers = itertools.repeat(next(solvers))
+        both, kinds = slice(None, None, self.mesh.sites - 1), rates.kills.shape[2]
+        into = (fields.ends.targets.T[:, :, None] == np.arange(len(self.at_once))) * exits[
+            ..., None
+        ]
+        is_valid = not rates.is_invalid.any()
+        self._is_steep[: len(self.mesh.links)] = (
+            np.abs(fields.change[-1, self.mesh.links]) > _UPWIND
+        )
+
+        def outflows(stages: slice, rows: Array) -> Array:
+            stages = slice(0, 1) if is_steady else stages
+            found = (rows[:, None, both] @ into[stages])[:, 0]
+            if kinds:
+                found[:, -kinds:] += (rows[:, None] @ rates.kills[stages])[:, 0]
+            if not is_valid:
+                lost = self.mesh.lost(rows, rates.is_invalid[stages])
+                if not lost.max() < _UNFELT * FORWARD_SURVIVAL * self._rtol:
+                    row, site = np.unravel_index(lost.argmax(), lost.shape)
+                    row = 0 if is_steady else row + stages.start
+                    raise self._invalid(fields, int(row), int(site), times[row])
+            return np.asarray(found)
+
+        return Stages(solvers, outflows)
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _note_visits(self, curve: Curve, masses: Array) -> None:
+        """Records where the walkers are, and raises if too many are at a cut-off."""
+        length, self._time = curve.time - self._time, curve.time
+        weight = max(length / (curve.powers[0].sum() + curve.left * curve.time), 1)
+        self.visited = np.maximum(self.visited, weight * masses)
+        self.upwinded = max(self.upwinded, masses[self._is_steep].sum())
+        if np.isinf(self._ends.cuts).all():
+            return
+        is_cut = self._ends.at(self._system.clocks(np.array([curve.time]))).which[:, 0] <= 0
+        rim = max(len(masses) // 32, 2)
+        outer = np.abs([masses[:rim].sum(), masses[-rim:].sum()]) * (is_cut & ~self._ends.is_final)
+        if self._is_first and weight * outer.max() > self._rtol * FORWARD_TRUNCATION:
+            raise TooNarrow(int(outer.argmax()))
+        self.outer += np.outer(outer * length, [1, curve.time])
+        self.crowding = np.maximum(self.crowding, outer / curve.left)
+
+    def _has_settled(self, masses: Array) -> bool:
+        """Counts off the periods, and ends the curve once they only repeat each other."""
+        curve, before = self.curve, self._period_masses
+        if before is not None:
+            self._pattern += [self._asked[1:]] * (self._block == len(self._pattern))
+            self._block += 1
+        if curve.time < self._next_period * (1 - 1e-11):
+            return False
+        x = self.mesh.fields(self._system.clocks(np.array([curve.time]))).x[0]
+        x = x[:: len(x) // 64 + 1]
+        if before is not None and 0 < curve.loss < 1:
+            edges = np.array([curve.time - self._period, curve.time])
+            error = unsettled(self.mesh, before, masses, edges, curve.loss)
+            if error < self._rtol * FORWARD_TRUNCATION:
+                last = min(-math.log(EXTINCT) * self._period / curve.loss, self.latest)
+                if self._schedule.only_repeats(x, curve.time, curve.time + last):
+                    curve.repeat_period()
+                    self.rest = error * (curve.totals()[1:] - curve.powers).sum(axis=1) * [1, 2]
+                    return True
+        if before is None or curve.time > self._repeats_until - 1.5 * self._period:
+            self._pattern, self._period_masses = [], None
+            self._repeats_until = 2 * curve.time + self._period
+            if not self._schedule.only_repeats(x, curve.time, self._repeats_until):
+                self._next_period, self._block = 1.3 * curve.time, 0
+                return False
+        self._next_period, self._period_masses = curve.time + self._period, masses
+        self._block = 0
+        curve.begin_period()
+        return False
+
+    def _recent_rate(self) -> float:
+        """Returns the rate at which the survival probability fell in the later half of the time."""
+        times, survivals = np.array(self._history).T
+        halfway = np.interp(times[-1] / 2, times, np.log(survivals))
+        return float(max(halfway - np.log(survivals[-1]), 0) / (times[-1] / 2))
+
+    @np.errstate(over="ignore", invalid="ignore")
+    def _is_bounded(self, masses: Array) -> bool:
+        """Forecasts the rest of the first two moments, and ends the curve if that is negligible."""
+        curve, allowed = self.curve, self._rtol * FORWARD_TRUNCATION / FORECAST_SAFETY
+        self._tail_blocks += curve.left < self._rtol * FORWARD_SURVIVAL
+        if self._is_first and self._tail_blocks > _MOST_TAIL_BLOCKS:
+            self.give_up = curve.time
+        gathered, must_stop = curve.powers.sum(axis=1), curve.time >= self.give_up
+        is_due = curve.time >= self._next_look[0] or curve.left < self._next_look[1]
+        is_due &= curve.time >= self.earliest
+        if not (must_stop or (is_due and self._tail_blocks)):
+            return False
+        if not must_stop and curve.left * curve.time > 10 * allowed * gathered[0]:
+            return False
+        outlook = look_ahead(self.mesh, masses, curve.time, self._recent_rate())
+        is_small = outlook.rests < allowed * (gathered + outlook.rests[:, 0])[:, None]
+        is_small = is_small[0] & (is_small[1] | ~np.isfinite(outlook.rests[1, 0]))
+        is_small &= np.isfinite(rest := outlook.rests[0, 0])
+        if not (is_small[0] or must_stop):
+            when = outlook.times[is_small.argmax() if is_small.any() else -1]
+            self._next_look = when, curve.left**2
+            return False
+        if not np.isfinite(rest):
+            raise NoAnswerError(
+                f"{curve.left:.1g} of the walkers are still out at t = {curve.time:.4g}, and may "
+                "take so long that the mean is infinite; for the distribution alone, set max_time"
+            )
+        curve.decay_at(max(curve.rate, curve.left / rest))
+        self.rest, self._outlook = FORECAST_SAFETY * outlook.rests[:, 0], outlook
+        return True
+
+    def log_survivals(self) -> tuple[Array, Array]:
+        """Returns some times and the log of the survival probability, the forecast included."""
+        times, survivals = np.array(self._history).T
+        if self._outlook:
+            times = np.append(times, self._outlook.times[1:])
+            survivals = np.append(survivals, self._outlook.survivals[1:])
+        return times, np.log(np.maximum(survivals, EXTINCT))
 
     def is_over(self, curve: Curve, masses: Array) -> bool:
-        """Records the time spent at the cut-offs, and decides whether the rest still matters."""
-        self.visited = np.maximum(self.visited, masses)
-        ends, rim = self._ends.at(np.array([curve.time])), max(len(masses) // 32, 2)
-        for side, outer in enumerate((masses[:rim].sum(), masses[-rim:].sum())):
-            if ends.places[side, 0] == self._ends.cuts[side] and not self._ends.is_final[side]:
-                if outer > self._most_at_cut_off:
-                    raise TooNarrow(side)
-                time_there = abs(outer) * (curve.time - self._time)
-                self.outer[side] += time_there, time_there * curve.time
-        self._time, (first, second) = curve.time, curve.powers.sum(axis=1)
-        rest, allowed = curve.left * curve.time, self._rtol * FORWARD_TRUNCATION
-        has_mean = curve.left < self._rtol * FORWARD_SURVIVAL and rest < allowed * first
-        return bool(has_mean and (rest * curve.time < allowed * second or curve.time > 1e4 * first))
+        """Decides whether what is left has been bounded."""
+        self._note_visits(curve, masses)
+        self._history.append((curve.time, curve.left))
+        if curve.left < EXTINCT:
+            self.curve.decay_at(max(curve.rate, 1 / curve.time))
+            return True
+        return self._has_settled(masses) or self._is_bounded(masses)

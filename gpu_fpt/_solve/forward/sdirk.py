@@ -4,16 +4,16 @@ Steps come in blocks of equal ones, and blocks double in length. The scheme is H
 SDIRK of fourth order, which damps every fast mode however long a step is.
 """
 
-import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._errors import InfiniteMeanError, MeanIs, NoAnswerError
 from gpu_fpt._numerics.absorbing_chain import TridiagonalSolver
 from gpu_fpt._solve.forward.distribution.curve import Curve
@@ -32,7 +32,6 @@ _STEEPEST, _GENTLE = 3.0, 1.2  # falls of ln(survival) in a block: too much, and
 _SURGE, _FAINT = 20, 1e-5  # the most that the outflow may grow in a block, unless it is that small
 _CALM = 1e-4  # a change of the outflow in a block that lets the next be far longer
 _AFTER_A_BREAK = 1 / 1024  # of the first block
-_LATEST = 1e270
 _TRACE = 1e-290  # on every site, since subnormal numbers are a hundred times slower
 _MOST_WORK = 1e8  # steps times sites, counting a step's overhead as 300 of those
 _STIFF = 1e6  # hops in a step, beyond which a factoring that subtracts would lose walkers
@@ -58,6 +57,13 @@ class Stages(NamedTuple):
     outflows: Callable[[slice, Array], Array]
 
 
+class Transfer(NamedTuple):
+    """Holds hops that lead from any site to one site, as resets do."""
+
+    rates: Array
+    site: int
+
+
 class MasterEquation(ABC):
     """Supplies the rates of a discretised Fokker-Planck equation to `integrate`.
 
@@ -68,6 +74,7 @@ class MasterEquation(ABC):
     at_once: Array
     first_block: float  # next to no walker arrives within it
     first_outflow: Array | float = 0.0
+    latest: float = 1e270  # walkers that are still out then are taken never to arrive
 
     @abstractmethod
     def stages(self, times: Array, step: float) -> Stages:
@@ -81,6 +88,10 @@ class MasterEquation(ABC):
         """Returns the length of the block from `time`, and whether the rates jump at its end."""
         return wanted, False
 
+    def new_curve(self) -> Curve:
+        """Returns the record of the arrivals at time zero."""
+        return Curve(self.at_once, float(self.masses.sum()), self.first_outflow)
+
 
 def solver_1d(down: Array, up: Array, leak: Array, step: float) -> Solver:
     """Factors the implicit stage of a 1-D chain with these rates, for repeated use."""
@@ -93,14 +104,46 @@ def solver_1d(down: Array, up: Array, leak: Array, step: float) -> Solver:
     return lambda source: lapack.dgttrs(*factors, source)[0]
 
 
-def solvers_1d(down: Array, up: Array, leak: Array, step: float) -> Iterator[Solver]:
-    """Returns such a solver for each row of the rates, to be used once."""
+def _solve_once(matrix: tuple[Array, ...], chain: tuple[Array, ...] | None, source: Array) -> Array:
+    """Solves a tridiagonal system. `chain` has its rates, if the fast way may lose walkers."""
     from scipy.linalg import lapack
 
-    if step * (hops := down + up).max() > _STIFF:
-        return map(solver_1d, down, up, leak, itertools.repeat(step))
-    matrices = zip(-step * up[:, :-1], 1 + step * (leak + hops), -step * down[:, 1:], strict=True)
-    return (partial(lambda m, source: lapack.dgtsv(*m, source)[3], m) for m in matrices)
+    *_, masses, failure = lapack.dgtsv(*matrix, source)
+    if chain is not None:
+        sizes = np.abs(masses)
+        if failure or not (chain[0] + chain[1]) @ sizes < _STIFF * sizes.sum():
+            return solver_1d(*chain, step=1.0)(source)
+    return np.asarray(masses)
+
+
+def solvers_1d(down: Array, up: Array, leak: Array) -> Iterator[Solver]:
+    """Returns such a solver for each row of the rates, which are per step, to be used once."""
+    matrices = zip(-up[:, :-1], 1 + leak + (hops := down + up), -down[:, 1:], strict=True)
+    chains = zip(down, up, leak, hops.max(axis=1), strict=True)
+    for matrix, (*chain, most) in zip(matrices, chains, strict=True):
+        yield partial(_solve_once, matrix, tuple(chain) if most > _STIFF else None)
+
+
+def solver_with_transfers(
+    down: Array, up: Array, leak: Array, transfers: Sequence[Transfer]
+) -> Solver:
+    """Factors the stage of a 1-D chain that also has transfers. The rates are per step.
+
+    A transfer renews the walk, so what follows it is a geometric series, summed without subtracting.
+    """
+    if not transfers:
+        return solver_1d(down, up, leak, 1.0)
+    (rates, site), entering = transfers[0], np.zeros(len(leak))
+    once = solver_with_transfers(down, up, leak + rates, transfers[1:])
+    entering[site] = 1
+    again = once(entering)
+    again /= (1 + leak) @ again
+
+    def solve(source: Array) -> Array:
+        masses = once(source)
+        return np.asarray(masses + (rates @ masses) * again)
+
+    return solve
 
 
 def _step_block(
@@ -118,6 +161,7 @@ def _step_block(
     changes, reached = np.empty((2, len(_STAGES), len(masses)))
     rows, outflows, survivals = [row / _IMPLICIT for row in _STAGES], [], []
     for first in range(0, times.size, len(rows)):
+        check_time()
         masses = masses + _TRACE
         for number, row in enumerate(rows):
             known = masses + row.dot(changes[:number]) if number else masses
@@ -135,14 +179,15 @@ def integrate(equation: MasterEquation, count: int, until: float = math.inf) -> 
     A block is halved and taken again if the survival falls or the outflow grows too fast in it.
     """
     masses, wanted, work = equation.masses, equation.first_block, 0.0
-    curve = Curve(equation.at_once, float(masses.sum()), equation.first_outflow)
+    curve = equation.new_curve()
     while curve.time < until * (1 - 1e-12):
         length, is_break = equation.span(curve.time, min(wanted, until - curve.time))
         work += count * (len(masses) + 300)
         if work > _MOST_WORK or not length > 1e-15 * curve.time:
             raise TooLong
-        if curve.time > _LATEST:
-            cause = f"walkers are still out at t = {_LATEST:g}"
+        if curve.time > equation.latest:
+            cause = f"{curve.left:.1g} of the walkers are still out at t = {equation.latest:.0g}"
+            cause += "; for the distribution alone, set max_time"
             raise InfiniteMeanError(cause, MeanIs.INFINITE_OR_OVERFLOWING)
         after, times, outflows, survivals = _step_block(equation, masses, curve.time, length, count)
         before = curve.left
@@ -157,7 +202,7 @@ def integrate(equation: MasterEquation, count: int, until: float = math.inf) -> 
         if equation.is_over(curve, masses):
             break
         if is_break:
-            wanted = min(wanted, equation.first_block) * _AFTER_A_BREAK
+            wanted = max(min(wanted, equation.first_block) * _AFTER_A_BREAK, 1e-9 * curve.time)
         elif not is_first and length > wanted / 4 and curve.left > before * math.exp(-_GENTLE):
             wanted *= 8 if abs(last - first) < _CALM * first else 2
     return curve

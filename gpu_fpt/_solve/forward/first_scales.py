@@ -1,0 +1,74 @@
+"""Measures the lengths and the times on which a time-dependent 1-D problem begins.
+
+They follow from the fields at the start over a wide range of times, so they scale with the units.
+"""
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._system.system import System
+
+TIMES = 2.0 ** np.arange(-250, 250, 1 / 8)
+_FAR = 3  # times the distance at which walkers meet it: a target that starts out of their reach
+_NEGLIGIBLE = 1e-8  # of a distance, of its square, or of the walkers
+
+
+def _integral(values: Array) -> Array:
+    """Integrates the size of a function that is given at `TIMES`."""
+    with np.errstate(over="ignore"):
+        return np.cumsum(np.nan_to_num(np.abs(values)) * TIMES * np.log(TIMES[1] / TIMES[0]))
+
+
+def _when_one(progress: Array) -> float:
+    """Returns the time at which a function that is given at `TIMES` first reaches 1, or inf."""
+    logs = np.log(np.maximum.accumulate(np.nan_to_num(progress).clip(1e-300, 1e300)))
+    if not (after := int((logs >= 0).argmax())):
+        return float(TIMES[0]) if logs[0] >= 0 else np.inf
+    pair = slice(after - 1, after + 1)
+    return float(np.interp(0, logs[pair], TIMES[pair]))
+
+
+class EarlyMotion:
+    """Holds how far walkers would get by each of `TIMES`, if the fields were those at the start."""
+
+    @np.errstate(all="ignore")
+    def __init__(self, system: System) -> None:
+        start = np.full((1, len(TIMES)), system.starts[0, 0])
+        points = system.at(start, TIMES)
+        self._carried = _integral(system.drift(points)[0])
+        self._spread = np.sqrt(_integral(system.diffusivity(points)[0]))
+        self._reach, self._hazard = self._carried + self._spread, np.zeros(len(TIMES))
+        self._hazard_nearby = self._hazard
+        if system.equations.rates:
+            places = (system.at(start + way * self._reach, TIMES) for way in (0, -1, 1))
+            rates = np.nan_to_num([system.rates(place).sum(axis=0) for place in places])
+            self._hazard, self._hazard_nearby = _integral(rates[0]), _integral(rates.max(axis=0))
+
+    def _reach_at(self, time: float) -> float:
+        return float(np.interp(time, TIMES, self._reach)) if time < np.inf else np.inf
+
+    @property
+    def lifetime_reach(self) -> float:
+        """How far walkers get before they are killed or reset, or inf."""
+        return self._reach_at(_when_one(self._hazard_nearby)) or np.inf
+
+    @np.errstate(all="ignore")
+    def distance_that_counts(self, distances: Array) -> float:
+        """Returns a boundary's first distance, or the one at which walkers meet it if far less."""
+        if not distances[0] > 0:
+            return 0.0
+        when = _when_one(np.where(distances > 0, self._reach / distances, 1e300))
+        reach = self._reach_at(when)
+        return reach if 0 < _FAR * reach < distances[0] else float(distances[0])
+
+    @np.errstate(all="ignore")
+    def first_block(self, gap: float, moved: Array) -> float:
+        """Returns a time in which few walkers end, if a target at `gap` has `moved` so far."""
+        covered = (4 * (moved + self._carried) + 10 * self._spread) / gap
+        return min(_when_one(np.maximum(covered, 10 * self._hazard)), 1.0 * TIMES[-1])
+
+    @np.errstate(all="ignore")
+    def negligible_time(self, gap: float) -> float:
+        """Returns a time so short that it does not matter how well the fields are followed in it."""
+        effects = [self._carried / gap, (self._spread / gap) ** 2, self._hazard]
+        return _when_one(np.max(effects, axis=0) / _NEGLIGIBLE)

@@ -1,0 +1,144 @@
+"""Defines the coordinate in which a time-dependent 1-D problem is discretised.
+
+The anchors are the ends of the domain, its jumps and kinks, the place to which walkers are reset,
+and where they meet a target that comes from afar. The frame's coordinate is 0, 1, 2, ... at the
+anchors, and linear in x between them. Nodes keep their coordinate, so they move with the anchors.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.tagged import tagged
+from gpu_fpt._solve.forward.moving_ends import Ends, MovingEnds, with_speeds
+from gpu_fpt._solve.forward.switches import fixed_switches, moving_switches
+from gpu_fpt._system.equations import Equations
+
+_MOST_ANCHORS = 200
+_MARGIN = 1e-6  # of the domain: an anchor that lies outside it waits this near to the end
+_MOST_TURNS = 8  # of a periodic axis, over which its jumps and kinks are anchors
+_STRETCHED = 1e3
+_SCAN = np.linspace(0, 1, 129)
+
+
+class Anchors(NamedTuple):
+    """Holds the anchors in ascending order, by anchor and time."""
+
+    places: Array
+    speeds: Array
+    ends: Ends
+    which: Array  # the number of each inner one, or below zero while it lies outside the domain
+
+
+def _switch_motion(equations: Equations) -> Routine:
+    """Compiles the places of the jumps and kinks that move, and then their speeds."""
+    return Routine([equations.x], with_speeds(equations, moving_switches(equations)[0]))
+
+
+class MovingFrame:
+    """Places the anchors, for the cut-offs that `ends` has now.
+
+    Attributes:
+        segments: The number of intervals between anchors.
+        is_still: Whether no anchor moves.
+        stretches: Whether the domain grows to many times its first width.
+        is_rough: Whether a jump or a kink may have no anchor.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, ends: MovingEnds) -> None:
+        self.ends, self.system = ends, ends.system
+        system, equations = ends.system, ends.system.equations
+        self._motion = system.bind(equations.derived(_switch_motion))
+        clocks = system.clocks(ends.first_block * 2.0 ** np.arange(-3, 60, 0.13))
+        places, moving = ends.at(clocks).places, self._moving(clocks)[0]
+        is_open = np.logical_and.accumulate(places[1] > places[0]) & np.isfinite(places).all(axis=0)
+        swept = np.hstack([ends.at(ends.first_clocks).places, places[:, is_open]])
+        low, high = swept[0].min(), swept[1].max()
+        self.stretches = bool(np.diff(swept, axis=0).max() > _STRETCHED * np.ptp(swept[:, 0]))
+        fixed = self._fixed_switches(low, high)
+        self.is_rough = fixed is None or bool(system.functions) or not moving_switches(equations)[1]
+        self.is_rough |= bool(ends.period and len(moving))
+
+        homes = [ends.home] * equations.resets
+        fixed = np.r_[np.zeros(0) if fixed is None else fixed, homes, ends.meeting_places]
+        slack = 1e-9 * ends.gap + 1e-15 * np.abs(fixed)
+        self._fixed = np.sort(fixed[(fixed > low + slack) & (fixed < high - slack)])
+        is_new = np.diff(self._fixed, prepend=-np.inf) > 1e-9 * ends.gap
+        self._fixed, self._kept = self._fixed[is_new], []
+        known = [*places, *self._fixed]
+        for number, own in enumerate(moving):
+            if not any((np.abs(own - other) <= 1e-9 * ends.gap).all() for other in known):
+                self._kept.append(number)
+                known.append(own)
+        self.segments = len(self._fixed) + len(self._kept) + 1
+        self.is_still = not (self._kept or ends.moves.any())
+        self.first_places = self.at(ends.first_clocks).places[:, 0]
+
+    def _fixed_switches(self, low: float, high: float) -> Array | None:
+        """Returns the fixed jumps and kinks over a range, or None if they are too many."""
+        period = self.system.periods[0]
+        if not period:
+            return fixed_switches(self.system, low, high, _MOST_ANCHORS)
+        found, length = fixed_switches(self.system, *period, _MOST_ANCHORS), self.ends.period
+        equations = self.system.equations
+        if equations.varying_diffusion or equations.rates or not equations.constant_force:
+            found = None if found is None else np.append(found, period[0])  # the seam
+        if found is None or not len(found):
+            return found
+        if high - low > _MOST_TURNS * length:
+            return None
+        turns = np.arange((low - period[0]) // length, (high - period[0]) // length + 1)
+        return np.asarray((found[:, None] + length * turns).ravel())
+
+    def _moving(self, clocks: Array) -> Array:
+        """Returns the places and the speeds of the switches that move, by switch and time."""
+        found = self._motion(tagged(np.zeros((1, clocks.shape[1])), None, clocks))
+        return np.nan_to_num(found).reshape(2, -1, clocks.shape[1])
+
+    @np.errstate(all="ignore")
+    def at(self, clocks: Array) -> Anchors:
+        """Returns the anchors at each reading of the clocks."""
+        ends, count = self.ends.at(clocks), clocks.shape[1]
+        if self.segments == 1:
+            return Anchors(ends.places, ends.speeds, ends, np.zeros((0, count), int))
+        places, speeds = self._moving(clocks)[:, self._kept]
+        places = np.vstack([np.repeat(self._fixed[:, None], count, axis=1), places])
+        speeds = np.vstack([np.zeros((len(self._fixed), count)), speeds])
+        which = places.argsort(axis=0)
+        places, speeds = (np.take_along_axis(own, which, axis=0) for own in (places, speeds))
+        low, high = ends.places
+        rank = np.arange(1, self.segments)[:, None] / self.segments
+        margin = np.maximum(_MARGIN * np.minimum(high - low, self.ends.gap), 1e-12 * (high - low))
+        lowest, highest = low + rank * margin, high - (1 - rank) * margin
+        outside = [places < lowest, places > highest]
+        places = np.vstack([low, np.select(outside, [lowest, highest], places), high])
+        speeds = np.vstack(
+            [ends.speeds[0], np.select(outside, ends.speeds, speeds), ends.speeds[1]]
+        )
+        return Anchors(places, speeds, ends, np.select(outside, [-1, -2], which))
+
+    def coordinates(self, x: Array, places: Array) -> Array:
+        """Returns the frame's coordinates of points, while the anchors are at `places`."""
+        return np.asarray(np.interp(x, places, np.arange(len(places))))
+
+    def until_a_change(self, time: float, length: float) -> tuple[float, bool]:
+        """Shortens a time span, so that it ends where anchors meet or an end gives way to another.
+
+        The speeds of nodes jump there. It also tells whether the flux may change abruptly.
+        """
+        if self.is_still:
+            return length, False
+        first, last, is_felt = min(1e-9 * (time + length), length / 2), length, None
+        for _ in range(6):
+            offsets = first + (last - first) * _SCAN
+            anchors = self.at(self.system.clocks(time + offsets))
+            states = np.vstack([anchors.ends.which, anchors.which])
+            if not (after := int((states != states[:, :1]).any(axis=0).argmax())):
+                break
+            first, last = offsets[after - 1 : after + 1]
+            which = anchors.ends.which[:, after - 1 : after + 1]
+            is_felt = bool((which[which[:, 0] != which[:, 1]] > 0).all())
+        return (length, False) if is_felt is None else (first, is_felt)

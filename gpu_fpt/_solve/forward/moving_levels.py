@@ -1,0 +1,231 @@
+"""Finds the domain and the grid of a time-dependent 1-D problem, and integrates finer levels."""
+
+import itertools
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from gpu_fpt._deadline import forecast, now
+from gpu_fpt._error_constants.forward import EXTINCT, FORWARD_TRUNCATION, NEARER_CUT_OFF
+from gpu_fpt._error_constants.landscape import IMPASSABLE, THERMAL_RANGE
+from gpu_fpt._errors import InfiniteMeanError, MeanIs
+from gpu_fpt._model.capabilities import Feature, features_of
+from gpu_fpt._solve.forward.breakpoints import BlockSchedule
+from gpu_fpt._solve.forward.moving_ends import MovingEnds
+from gpu_fpt._solve.forward.moving_equation import MovingMasterEquation, TooNarrow
+from gpu_fpt._solve.forward.moving_frame import MovingFrame
+from gpu_fpt._solve.forward.moving_grid import (
+    Features,
+    MovingGrid,
+    features_travel,
+    find_features,
+    stay_in_place,
+)
+from gpu_fpt._solve.forward.moving_mesh import MovingMesh
+from gpu_fpt._solve.forward.sdirk import TooLong, integrate
+from gpu_fpt._system.system import System
+
+_MOST_WORK = 2e7  # sites times steps, for a level past the third: about ten seconds
+_REFINEMENT, _STEPS = 4, 4  # on the first level; the steps are those of one block
+_MOST_WIDENINGS, _MOST_REGRIDS = 12, 3
+_WATCHED, _SNAPSHOTS = 7, 7  # points at which, and times at which, the formulas are searched
+
+
+class MovingLevels:
+    """Integrates a first level until its domain and its grid suit the walkers, and then the rest.
+
+    Attributes:
+        core: The interval of x that walkers visit, at the first time.
+        beyond: The fractions of the first two moments that may be due to the cut-offs.
+        unresolved: Describes a feature that could not be resolved, if there is one.
+    """
+
+    @np.errstate(all="ignore")
+    def __init__(self, system: System, rtol: float, until: float, home: float | None) -> None:
+        self.system, self._rtol, self._until = system, rtol, until
+        self._ends = ends = MovingEnds(system, home)
+        self.core, self.beyond, self._widenings = ends.core, np.zeros(2), 0
+        self._watched = np.r_[np.linspace(*ends.core, _WATCHED + 2)[1:-1], ends.start]
+        self._schedule = BlockSchedule(ends, self._watched)
+        self._times: list[float] = []  # at which the fields matter most
+        self._searched: list[float] = []  # at which they are only searched for features
+        self._frame = MovingFrame(ends)
+
+    @property
+    def unresolved(self) -> str | None:
+        if self._frame.is_rough and {Feature.JUMP, Feature.NOISE_JUMP} & {
+            *features_of(self.system)
+        }:
+            return "a jump that is hidden in a function, or whose place is no plain formula of t"
+        return self._grid.unresolved
+
+    @property
+    def is_smooth(self) -> bool:
+        """Whether the errors should fall at second order from level to level."""
+        return not (self._frame.is_rough or self.system.profiles)
+
+    @np.errstate(all="ignore")
+    def _new_grid(self) -> MovingGrid:
+        """Builds the grid that suits the fields at the times that are known to matter."""
+        frame = self._frame
+        core = frame.coordinates(self.core, frame.first_places)
+        found = [find_features(frame, time, core) for time in (*self._times, *self._searched)]
+        features: list[Features] = [own for own in found if own]
+        do_move = not frame.is_still or features_travel(self.system.equations)
+        found = found[: len(self._times)]
+        sweeping = [own for own in found if own] if do_move and not stay_in_place(found) else []
+        return MovingGrid(frame, core, self._times[1:], features, sweeping)
+
+    def _integrate(
+        self, mesh: MovingMesh, level: int, give_up: float | None, earliest: float = 0.0
+    ) -> MovingMasterEquation:
+        """Integrates one level. Each has twice the cells of the last, and 1.5 times the steps."""
+        equation = MovingMasterEquation(mesh, self._schedule, self._rtol, give_up)
+        equation.earliest = earliest
+        integrate(equation, math.ceil(_STEPS * 1.5**level), self._until)
+        return equation
+
+    def _widen(self, side: int) -> None:
+        """Moves a cut-off out, or raises if that has been done too often."""
+        self._widenings += 1
+        if self._widenings > _MOST_WIDENINGS * (1 + self._ends.moves.all()):
+            cause = f"walkers wander off to {'-+'[side]}infinity"
+            remedy = "add a wall with reflecting=, or for the distribution alone set max_time"
+            raise InfiniteMeanError(f"{cause}; {remedy}", MeanIs.INFINITE_OR_NEARLY)
+        self._ends.widen(side)
+        self._frame = MovingFrame(self._ends)
+        self._grid = self._new_grid()
+
+    def _enclosed(self) -> MovingMasterEquation:
+        """Integrates the first level, moving the cut-offs out until few walkers come to them."""
+        while True:
+            try:
+                return self._integrate(self._grid.mesh(_REFINEMENT), 0, None)
+            except TooNarrow as narrow:
+                self._widen(narrow.args[0])
+            except InfiniteMeanError:
+                if not (sides := [side for side in (0, 1) if self._ends.hides_a_target(side)]):
+                    raise
+                self._widen(sides[0])
+
+    def _note_what_matters(self, first: MovingMasterEquation) -> None:
+        """Widens the core to where walkers went, and chooses the times at which to see the fields.
+
+        These follow the walkers and the parts of the mean. Times between breaks, and in the far
+        future, are searched as well, since a level that missed a narrow trap would end too soon.
+        """
+        curve, places, nodes = first.curve, self._frame.first_places, first.mesh.nodes
+        used = nodes[: len(first.visited)][first.visited > self._rtol / 1000]
+        used = np.append(np.interp(used, range(len(places)), places), self.core)
+        self.core = np.array([used.min(), used.max()])
+        times, survivals = curve.knots[0], curve.knots[-1]
+        to_come = np.cumsum((survivals[1:] * np.diff(times))[::-1])[::-1]
+        last = times[np.flatnonzero(survivals > self._rtol / 10)[-1]]
+        late = times[1:][to_come > self._rtol / 10 * to_come[0]][-1]
+        chosen = [*last * np.linspace(0.03, 0.97, _SNAPSHOTS)]
+        if late > 2 * last:
+            chosen += [*np.geomspace(last, late, 5)[1:]]
+        self._times = [first.first_block, *chosen]
+        breaks = self._schedule.breaks[self._schedule.breaks < curve.time]
+        edges = np.r_[0, breaks, curve.time]
+        between = (edges[1:] + edges[:-1])[:: len(edges) // _SNAPSHOTS + 1] / 2
+        ahead = curve.time * np.geomspace(1, math.log(EXTINCT) / math.log(self._rtol / 1000), 4)
+        self._searched = [
+            time for time in [*between[: len(breaks) * 9], *ahead] if time < self._until
+        ]
+
+    @np.errstate(all="ignore")
+    def _side_of_a_far_well(self, time: float) -> int | None:
+        """Returns a side on which, around that time, a well lies beyond a barrier and the cut-off.
+
+        Too few walkers would come to the cut-off to show it, yet they could hold much of the mean.
+        """
+        system, ends = self.system, self._ends
+        times = time * np.linspace(0.5, 1, 16)
+        cuts = ends.at(system.clocks(times[-1:]))
+        for side in np.flatnonzero((cuts.which[:, 0] <= 0) & ~ends.is_final & ~ends.moves.any()):
+            reach = (cuts.places[side, 0] - ends.start) * np.r_[0, np.geomspace(1e-3, 1e3, 1201)]
+            x = np.tile(ends.start + (reach[1:] + reach[:-1]) / 2, len(times))
+            points = system.at(x[None], times.repeat(len(reach) - 1))
+            drift, diffusion = (
+                own(points).reshape(len(times), -1).mean(axis=0)
+                for own in (system.drift, system.diffusivity)
+            )
+            energy = -np.cumsum(drift / diffusion * np.diff(reach))
+            inside = len(energy) // 2
+            floor, top = energy[:inside].min(), np.maximum.accumulate(energy[inside:])
+            is_well = (energy[inside:] < top - 3) & (energy[inside:] < floor + 2 * THERMAL_RANGE)
+            if (is_well & (top < floor + IMPASSABLE) & (top > floor + THERMAL_RANGE)).any():
+                return int(side)
+        return None
+
+    @np.errstate(all="ignore")
+    def _cut_off_side(self, first: MovingMasterEquation) -> int | None:
+        """Measures what the cut-offs do to the moments, and returns a side if that is too much.
+
+        The last walkers may be those that went farthest, so the time spent at a cut-off does not
+        tell. The level is integrated again, with the cut-offs moved in.
+        """
+        ends, frame, curve = self._ends, self._frame, first.curve
+        if curve.time > self._until * (1 - 1e-9) or not first.crowding.any():
+            return None
+        if (side := self._side_of_a_far_well(self._times[-1])) is not None:
+            return side
+        mesh, outermost = self._grid.mesh(_REFINEMENT), np.sort(ends.starts)[[0, -1]]
+        nearer = outermost + NEARER_CUT_OFF * (frame.first_places[[0, -1]] - outermost)
+        links = np.searchsorted(mesh.nodes, frame.coordinates(nearer, frame.first_places)) - 1
+        mesh.closed = {side: links[side] for side in (0, 1) if first.crowding[side]}
+        moments = curve.totals()[1:].sum(axis=1)
+        second = self._integrate(mesh, 0, first.give_up, curve.time * (1 - 1e-9))
+        self.beyond = np.abs(second.curve.totals()[1:].sum(axis=1) / moments - 1)
+        # A cut-off speeds up the decay. Without it, a late trap that seems empty may not be.
+        times, logs = first.log_survivals()
+        gain = (logs - np.interp(times, *second.log_survivals())).clip(0, -logs.clip(None, 0) / 2)
+        missed = np.exp(logs[1:]) * np.expm1(gain[1:]) * np.diff(times)
+        self.beyond[0] = max(self.beyond[0], missed[gain[1:] > 1].sum() / moments[0])
+        self.beyond = np.nan_to_num(np.maximum(self.beyond, first.outer.sum(axis=0) / moments))
+        is_felt = self.beyond[0] > max(
+            self._rtol * FORWARD_TRUNCATION, 2 * first.rest[0] / moments[0]
+        )
+        return int(first.crowding.argmax()) if is_felt else None
+
+    def _first_level(self) -> MovingMasterEquation:
+        """Integrates the first level, until its grid and its cut-offs need no change."""
+        self._grid, regrids = self._new_grid(), 0
+        while True:
+            self._note_what_matters(first := self._enclosed())
+            grid = self._new_grid()
+            self._grid.unresolved = grid.unresolved
+            if regrids < _MOST_REGRIDS and grid.needs_more_than(self._grid):
+                self._grid, regrids = grid, regrids + 1
+            elif (side := self._cut_off_side(first)) is None:
+                return first
+            else:
+                self._widen(side)
+
+    def __iter__(self) -> Iterator[MovingMasterEquation]:
+        """Yields finer and finer levels: at least three, and more while they are affordable."""
+        equation = first = self._first_level()
+        seconds = 0.0
+        for level in itertools.count(1):
+            yield equation
+            sites, steps = (
+                (_REFINEMENT << level) * self._grid.cells,
+                1.5 * len(equation.curve.knots[0]),
+            )
+            if level > 2 and sites * steps > _MOST_WORK:
+                return
+            forecast(
+                3 * seconds, f"{steps:.2g} steps on {sites} nodes", "raise rtol or set max_time"
+            )
+            try:
+                began = now()
+                equation = self._integrate(
+                    self._grid.mesh(_REFINEMENT << level), level, first.give_up
+                )
+                seconds = now() - began
+            except TooLong:
+                if level <= 2:
+                    raise
+                return

@@ -1,0 +1,119 @@
+"""Forecasts how long the walkers that are still out will take, however few they are.
+
+It follows their density cheaply into the far future, with the fields averaged over ever longer
+windows of time. So it sees a well that is left when a stimulus ends, a trap that appears late, and
+a power law. It errs on the long side: implicit Euler steps decay too slowly, and no window is
+credited with a faster decay than the one that was last observed.
+"""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
+from gpu_fpt._error_constants.forward import EXTINCT
+from gpu_fpt._solve.forward.moving_ends import Ends
+from gpu_fpt._solve.forward.moving_mesh import LinkFields, MovingMesh
+from gpu_fpt._solve.forward.sdirk import Solver
+from gpu_fpt._system.system import System
+
+_GROWTH, _WINDOWS, _BATCH = 1.19, 96, 8  # so the windows span a factor of 2e7 in time
+_SAMPLES, _STEPS = 8, 16  # in each window
+_SERIES = 16  # the last windows, whose trend is continued as a geometric series
+_SLOWEST_TREND = 0.999  # the ratio of successive windows above which that series is infinite
+
+
+class Outlook(NamedTuple):
+    """Holds the survival probability S at some times, and the integrals of S and 2 t S from each.
+
+    Those are what is left of the first two moments.
+    """
+
+    times: Array
+    survivals: Array
+    rests: Array
+
+
+def window_clocks(system: System, edges: Array) -> Array:
+    """Returns readings of the clocks that sample each window between `edges` evenly.
+
+    A periodic clock that turns more than once in a window gets evenly spaced phases, since its
+    readings at even times could all fall on the same one.
+    """
+    lengths, fractions = np.diff(edges), (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    clocks = np.array(system.clocks((edges[:-1, None] + lengths[:, None] * fractions).ravel()))
+    turns = np.abs(system.clocks(lengths))
+    for clock in range(1, len(clocks)):
+        phases = ((2 * clock - 1) * np.arange(_SAMPLES) + 0.382) / _SAMPLES % 1
+        clocks[clock].reshape(-1, _SAMPLES)[turns[clock] > 1] = phases
+    return clocks
+
+
+@np.errstate(all="ignore")
+def averaged(fields: LinkFields) -> LinkFields:
+    """Averages the fields over the samples of each window.
+
+    A time counts in proportion to D over the squared width of a link, which is how fast the chain
+    runs. That is exact for a domain that grows in a self-similar way.
+    """
+    change, bulge, widths, x, diffusion, rates = (
+        own.reshape(-1, _SAMPLES, *own.shape[1:]) if own.size else own[::_SAMPLES, None]
+        for own in fields[:-1]
+    )
+    usual = widths.mean(axis=1)
+    stretch = np.nan_to_num(widths / usual[:, None], nan=1)
+    stretch = np.concatenate([stretch, stretch[..., -1:]], axis=2)
+    stretch[..., 1:-1] = np.where(widths[..., 1:] > 0, stretch[..., 1:-1], stretch[..., :-2])
+    diffusion = diffusion / stretch**2
+    weights = diffusion[..., :-1] / diffusion[..., :-1].sum(axis=1, keepdims=True)
+    change, bulge = ((weights * own).sum(axis=1) for own in (change, bulge))
+    # A target that is behind its cut-off for a part of the window counts as absent.
+    targets, which = (own.reshape(2, -1, _SAMPLES).min(axis=2) for own in fields.ends[2:])
+    ends = Ends(*(own[:, ::_SAMPLES] for own in fields.ends[:2]), targets, which)
+    x, diffusion, rates = (own.mean(axis=1) for own in (x, diffusion, rates))
+    return LinkFields(change, bulge, usual, x, diffusion, rates, ends)
+
+
+def _windows(mesh: MovingMesh, edges: Array) -> Iterator[Solver | None]:
+    """Yields the solver of a step in each window, or None for one in which the ends meet."""
+    for first in range(0, len(edges) - 1, _BATCH):
+        check_time()
+        some = edges[first : first + _BATCH + 1]
+        fields = mesh.fields(window_clocks(mesh.system, some))
+        have_met = (np.diff(fields.ends.places, axis=0) <= 0).reshape(-1, _SAMPLES).any(axis=1)
+        solvers = mesh.solvers(mesh.rates(averaged(fields)), np.diff(some) / _STEPS, True)[0]
+        for has_met in have_met:
+            yield None if has_met else next(solvers)
+
+
+@np.errstate(over="ignore", invalid="ignore", divide="ignore")
+def look_ahead(mesh: MovingMesh, masses: Array, time: float, fastest: float) -> Outlook:
+    """Forecasts from the `masses` at `time`, with a rate of decay of at most `fastest`."""
+    edges, masses = time * _GROWTH ** np.arange(_WINDOWS + 1), np.abs(masses)
+    left, spent, survivals = float(masses.sum()), [], []
+    for length, solver in zip(np.diff(edges), _windows(mesh, edges), strict=True):
+        survivals.append(left)
+        if solver is None:
+            spent.append(left * length)
+            left = 0.0
+            break
+        sums, first = np.ones(_STEPS + 1), masses / masses.sum()
+        masses = first
+        for step in range(_STEPS):
+            masses = solver(masses)
+            sums[step + 1] = masses.sum()
+        sums = np.maximum(sums, np.exp(-fastest * length * np.linspace(0, 1, _STEPS + 1)))
+        masses = masses + max(sums[-1] - masses.sum(), 0) * first + 1e-300 * sums[-1]
+        spent.append(left * length * sums[:-1].mean())
+        if (left := left * sums[-1]) < EXTINCT:
+            break
+    edges = edges[: len(spent) + 1]
+    parts, beyond = np.array([spent, spent * (edges[:-1] + edges[1:])]), np.zeros(2)
+    if not left < EXTINCT:
+        earlier, last = parts[:, -2 * _SERIES :].reshape(2, 2, _SERIES).sum(axis=2).T
+        ratio = last / earlier
+        beyond = np.where(ratio < _SLOWEST_TREND**_SERIES, last * ratio / (1 - ratio), np.inf)
+    rests = np.cumsum(np.column_stack([parts, beyond])[:, ::-1], axis=1)[:, ::-1]
+    return Outlook(edges, np.append(survivals, left), rests)
