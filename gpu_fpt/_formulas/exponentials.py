@@ -125,6 +125,10 @@ def _taken_apart(node: Expr) -> _Scaled:
 
 def _put_together(mantissa: Expr, exponent: Expr) -> Expr:
     """Returns mantissa * exp(exponent), with the cheaper logistic function where that fits."""
+    sums = [term for term in sympy.Add.make_args(exponent) if isinstance(term, LogAddExp)]
+    if len(sums) == 1:  # term by term, since two large exponents would cancel with rounding
+        parts = (_put_together(ONE, exponent - sums[0] + own) for own in sums[0].args)
+        return mantissa * sympy.Add(*parts)
     for term in sympy.Add.make_args(exponent):
         power, total = (-term).as_coeff_Mul()
         if not isinstance(total, LogAddExp) or power not in range(1, _HIGHEST_POWER + 1):

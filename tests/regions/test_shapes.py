@@ -1,5 +1,6 @@
 import math
 
+import numpy as np
 import pytest
 from cases import in_the_plane
 
@@ -26,3 +27,24 @@ from cases import in_the_plane
 def test_planes_and_spheres_are_recognised_however_written(absorbing, distance):
     system = in_the_plane(absorbing=absorbing, parameters={"R": 2})._system
     assert system.evaluate("clearance", system.starts.T)[0, 0] == pytest.approx(distance)
+
+
+@pytest.mark.parametrize(
+    "absorbing",
+    [
+        "1/hypot(x, y) <= 0.5",
+        "R**6/(x**2 + y**2)**3 <= 1",
+        "(x**2 + y**2)**1.5 >= 8",
+        "(x**2 + y**2)**0.7 >= 4**0.7",
+        "(hypot(x, y) - 2)/R**2 >= 0",
+        "1/(1 + exp(2 - hypot(x, y))) >= 0.5",
+        "tanh(hypot(x, y) - 1) >= tanh(1)",
+        "exp(x**2)*exp(y**2) >= exp(4)",
+        "1e-25*(x**2 + y**2) >= 4e-25",
+    ],
+)
+def test_a_rising_or_falling_function_of_the_radius_makes_a_sphere(absorbing):
+    system = in_the_plane(absorbing=absorbing, parameters={"R": 2})._system
+    for dtype in (np.float32, np.float64):
+        distance = system.evaluate("clearance", system.starts.T.astype(dtype))[0, 0]
+        assert distance == pytest.approx(1.5, rel=1e-6)
