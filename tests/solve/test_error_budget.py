@@ -76,3 +76,9 @@ def test_an_infinite_mean_has_one_type_of_error(problem):
     with pytest.raises(InfiniteMeanError, match="the mean is infinite") as caught:
         solve(problem)
     assert str(pickle.loads(pickle.dumps(caught.value))) == str(caught.value)
+
+
+def test_grids_that_are_far_apart_bound_nothing():
+    """Under a strong circulation each grid gives several times the last, far below the limit."""
+    values = [np.array([mean, mean, 1]) for mean in (5.1, 34.8, 461.5)]
+    assert grid_limit([8, 16, 32], values, [0] * 3, Convergence.SMOOTH).errors[0] == math.inf

@@ -7,7 +7,7 @@ import pytest
 from cases import GROWTH, GROWTH_MEAN, PUSHED, RESET, RESET_MEAN, WINDOW, assert_mean
 from generated import judge, reacting
 from scipy.integrate import quad
-from scipy.special import i1, k0
+from scipy.special import erfc, erfcx, i1, k0
 
 import gpu_fpt as fpt
 from gpu_fpt import Lattice, Problem, solve
@@ -29,7 +29,7 @@ KNOWN = {
     "all but a wall": (DISC.replace(reactivity=1e-4), 5000.25, 2e-4),
     "all but a target": (DISC.replace(reactivity=1e8), 0.25, 3e-3),
     "ball": (Problem(start=(0, 0, 0), absorbing="x*x + y*y + z*z >= 1", reactivity=1), 0.5, 1e-2),
-    "round sink": (SINK, 1 / 3 + 1.05 / (3**0.5 * i1(0.4 * 3**0.5)), 1e-2),
+    "round sink": (SINK, 1 / 3 + 1.05 / (3**0.5 * i1(0.4 * 3**0.5)), 1e-3),
     "reset outside a disc": (
         Problem(start=(2, 0), absorbing="hypot(x, y) <= 1", resetting=1),
         k0(1) / k0(2) - 1,
@@ -46,10 +46,11 @@ def test_known_means(name):
     assert abs(solution.mfpt - mean) <= solution.error <= rtol * solution.mfpt
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
-    ("arc", "half"),
-    [("x >= cos(a)", 0.001), ("abs(y) <= sin(a) and x > 0", 0.03), ("abs(atan2(y, x)) <= a", 0.03)],
+    "arc", ["x >= cos(a)", "abs(y) <= sin(a) and x > 0", "abs(atan2(y, x)) <= a"]
 )
+@pytest.mark.parametrize("half", [0.03, 0.001])
 def test_a_small_window(arc, half):
     problem = WINDOW.replace(absorbing=f"x**2 + y**2 >= 1 and {arc}", parameters={"a": half})
     solution = solve(problem, rtol=3e-3)
@@ -80,7 +81,7 @@ def test_means_by_outcome_and_committors():
 
 
 def test_a_reactive_surface_has_a_mean_of_its_own():
-    assert solve(PUSHED).at([0.5, 1]) == pytest.approx([2.5, 2], 3e-3)
+    assert solve(PUSHED).at([0.5, 1]) == pytest.approx([2.5, 2], 1e-4)
 
 
 def test_a_table_with_all_three():
@@ -99,8 +100,58 @@ def test_a_lattice_has_its_own_values():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [*range(9), 62, 72, 100])
+@pytest.mark.parametrize("seed", [*range(9), 21, 62, 72, 100])
 def test_generated_problems(seed):
     """In 0 and 62 a jump lies just where a link is halved, and in 72 a rate jumps at a node."""
     verdict = judge(reacting(seed), solve)
     assert verdict.word == "right", verdict
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dimension", "seed"), [*((1, n) for n in range(12)), (2, 0), (2, 1)])
+def test_generated_problems_to_a_tolerance(dimension, seed):
+    verdict = judge(reacting(seed, dimension), solve, rtol=1e-3 * dimension**3)
+    assert verdict.word == "right", verdict
+
+
+@pytest.mark.slow
+def test_killing_in_open_space():
+    problem = Problem(
+        diffusion=0.3, start=(2.5, 0, 0), absorbing="x*x + y*y + z*z <= 1", killing=0.05
+    )
+    solution, caught = solve(problem, rtol=1e-2), math.exp(-1.5 / 6**0.5) / 2.5
+    assert abs(solution.mfpt - 20 * (1 - caught)) <= solution.error
+    assert abs(solution.splitting["target"] - caught) <= solution.splitting_error["target"]
+
+
+def test_a_jump_with_a_reactivity():
+    """Each side of the jump, and then the target, resists all the mass that lies behind it."""
+    way = {"start": 0, "reflecting": "x <= 0", "absorbing": "x >= 1", "reactivity": 2}
+    solution = solve(Problem(potential="where(x < 0.5, 0, 1)", **way))
+    mean = 1 / 8 + (math.e / 4 + 1 / 8) + (math.e / 2 + 1 / 2) / 2
+    assert abs(solution.mfpt - mean) <= solution.error <= 1e-6 * mean
+
+
+def test_a_noise_that_jumps_with_killing():
+    """The chance of arriving is a cosh within the jump, and goes on with the same slope."""
+    noise = "where(abs(x) < 0.4, 1, 2)"
+    solution = solve(Problem(drift=0, noise=noise, start=0, absorbing="abs(x) >= 1", killing=2))
+    arrives = 1 / (math.cosh(0.8) * math.cosh(0.6) + 2 * math.sinh(0.8) * math.sinh(0.6))
+    assert abs(solution.mfpt - (1 - arrives) / 2) <= solution.error <= 1e-6
+
+
+def test_max_time_with_a_reactivity_and_no_mean():
+    problem = Problem(diffusion=2, start=0.5, absorbing="x <= 0", reactivity=0.7)
+    t = np.array([0.05, 1, 20])
+    u = 0.5 / np.sqrt(8 * t)
+    exact = erfc(u) - np.exp(-u * u) * erfcx(u + 0.7 * np.sqrt(t / 2))
+    np.testing.assert_allclose(solve(problem, max_time=20).cdf(t), exact, atol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("start", "method", "reason"),
+    [((0, 0), None, "only in one dimension"), (0, Lattice(0.5), "only without a method")],
+)
+def test_max_time_is_not_ignored_where_it_cannot_help(start, method, reason):
+    with pytest.raises(fpt.NoAnswerError, match=f"mean is infinite.*max_time {reason}"):
+        solve(Problem(potential="x", start=start, absorbing="x >= 1"), method, max_time=5)

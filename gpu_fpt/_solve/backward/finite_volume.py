@@ -87,8 +87,8 @@ def _measure(mesh: Mesh, chain: Chain, refinement: int) -> _GridLevel:
 def _convergence(mesh: Mesh, levels: list[_GridLevel]) -> Convergence:
     """Predicts from the geometry and the fields how regularly the last three grids converge.
 
-    They are erratic across a thin layer and at a staircase. So they are at a slanted reactive target
-    that takes most of what crosses a cell, since a cut cell places that only to first order.
+    They are erratic across a thin layer, at a staircase, and at a slanted reactive target that
+    takes most of what crosses a cell, since a cut cell places that only to first order.
     """
     system, geometry = mesh.system, mesh.system.geometry
     if any(level.is_erratic for level in levels[-3:]):

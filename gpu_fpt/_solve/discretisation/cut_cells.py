@@ -17,6 +17,7 @@ from gpu_fpt._system.system import System
 
 _LEAST_VOLUME = 1e-4  # of a cell; a smaller sliver would only make the equations stiff
 _STEEPEST = 3.0  # in kT over a cell. A wall's inside may hold anything, so steeper is not entered.
+_GRAZING = 0.1  # the slope of a line to a wall
 _BLOCK = 1 << 16
 
 
@@ -134,7 +135,10 @@ def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array
     ]
     plain = np.isfinite(levels).reshape(-1, x.shape[1]).all(axis=0)
     for axis in range(dimension):
-        turns = np.diff((levels > -1e-9 * size).astype(np.int8), axis=axis).reshape(-1, x.shape[1])
+        turns = np.diff((levels > -1e-9 * size).astype(np.int8), axis=axis)
+        # A line that grazes a curved wall may cross it twice, but that is no second surface.
+        rise = np.ptp(levels, axis=axis, keepdims=True)
+        turns = (turns * (rise > _GRAZING * np.ptp(offsets[axis], axis=0))).reshape(-1, x.shape[1])
         plain &= ~((turns > 0).any(axis=0) & (turns < 0).any(axis=0))
     return _open_fraction(levels, weights), np.array(apertures), plain
 
