@@ -1,11 +1,14 @@
 """Finds where the domain of a 1-D problem ends: at a target, at a wall, or at neither."""
 
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants import landscape as limits
 from gpu_fpt._errors import InfiniteMeanError, MeanIs, NoAnswerError
 from gpu_fpt._landscape.scales import ray_steps, survey, trace_rays
@@ -15,7 +18,7 @@ from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.field_checks import check_diffusion
 from gpu_fpt._system.system import System, once_per_system
 
-_HORIZON = 1e18  # in the problem's own lengths
+HORIZON = 1e18  # in the problem's own lengths
 _ADVICE = "where walkers do go; put a wall there with reflecting="
 
 
@@ -126,15 +129,16 @@ class _EndSearch:
             (distance,), (end,) = trace_rays(self.system, origin, direction, steps)
         return float(distance), int(end)
 
-    def end(self) -> End:
+    def end(self, limit: float) -> End:
         """Returns the end, after searching ranges that grow 64 times at each turn."""
         system, start, sense = self.system, self.start, self.sense
-        steps = ray_steps(system, 1e-6 * self.scale, _HORIZON * self.scale, 8)
+        steps = ray_steps(system, 1e-6 * self.scale, HORIZON * self.scale, 8)
         distance, target = self._boundary(steps)
         if distance == 0:
             return End(start, target)
-        done, farthest = 0.0, min(distance, steps[-1])
+        done, farthest = 0.0, min(distance, steps[-1], limit)
         while done < farthest:
+            check_time()
             reach = min(max(4 * self.scale, 64 * done), farthest)
             marks = start + sense * np.r_[done, steps[(steps > done) & (steps < reach)], reach]
             partition = partition_1d(system, marks)
@@ -147,6 +151,8 @@ class _EndSearch:
             if (end := self._advance(x, partition)) is not None:
                 return end
             done = reach
+        if limit < distance:
+            return End(start + sense * limit, WALL)
         if np.isfinite(distance):
             position = start + sense * distance
             return _singular_end(system, start, position, target) or End(position, target)
@@ -227,31 +233,41 @@ class _EndSearch:
 
 
 @np.errstate(all="ignore")
-def end_toward(system: System, start: float, sense: int) -> End:
-    """Returns the end of the domain below `start` if `sense` is -1, or above it if that is 1."""
-    return _EndSearch(system, start, sense).end()
+def end_toward(system: System, start: float, sense: int, limit: float = np.inf) -> End:
+    """Returns the end of the domain below `start` if `sense` is -1, or above it if that is 1.
+
+    If there is none within the distance `limit`, a wall stands there.
+    """
+    return _EndSearch(system, start, sense).end(limit)
 
 
-@once_per_system
-def domain_intervals(system: System) -> list[DomainInterval]:
-    """Groups the starts by the interval that walkers from them can explore."""
+def grouped_starts(system: System, end: Callable[[float, int], End]) -> Iterator[DomainInterval]:
+    """Groups the starts by the interval between the ends that `end(start, sense)` finds."""
     starts, period = system.starts[:, 0], system.periods[0]
-    rows, found = np.arange(len(starts)), []
+    rows = np.arange(len(starts))
     while rows.size:
-        low, high = (end_toward(system, float(starts[rows[0]]), sense) for sense in (-1, 1))
-        if low.target == WALL == high.target:
-            place = system.describe(starts[rows[:1]])
-            raise InfiniteMeanError(
-                f"from {place}, walls, barriers of over {limits.IMPASSABLE:.0f} kT or a D that "
-                "vanishes too fast bar the way to every target",
-                MeanIs.INFINITE_OR_OVERFLOWING,
-            )
+        low, high = (end(float(starts[rows[0]]), sense) for sense in (-1, 1))
         x = starts[rows]
         if period:
             x = np.where(x < low.position, x + np.ptp(period), x)
             x = np.where(x > high.position, x - np.ptp(period), x)
         inside = (x >= low.position) & (x <= high.position)
         inside[0] = True
-        found.append(DomainInterval(low, high, rows[inside], x[inside]))
+        yield DomainInterval(low, high, rows[inside], x[inside])
         rows = rows[~inside]
+
+
+@once_per_system
+def domain_intervals(system: System) -> list[DomainInterval]:
+    """Groups the starts by the interval that walkers from them can explore."""
+    found = []
+    for interval in grouped_starts(system, partial(end_toward, system)):
+        if interval.low.target == WALL == interval.high.target:
+            place = system.describe(system.starts[interval.rows[0]])
+            raise InfiniteMeanError(
+                f"from {place}, walls, barriers of over {limits.IMPASSABLE:.0f} kT or a D that "
+                "vanishes too fast bar the way to every target",
+                MeanIs.INFINITE_OR_OVERFLOWING,
+            )
+        found.append(interval)
     return found

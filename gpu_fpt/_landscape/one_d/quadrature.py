@@ -11,6 +11,7 @@ import numpy as np
 from numpy.polynomial import chebyshev
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants import landscape as limits
 from gpu_fpt._errors import InfiniteMeanError, NoAnswerError
 from gpu_fpt._landscape.one_d.boundaries import DomainInterval, End, partition_1d, unrolled_energy
@@ -23,15 +24,15 @@ from gpu_fpt._system.system import System
 
 _DEGREE = 16
 _MOST_PANELS = 400_000
-_RESOLVED_SPREAD = 3.0  # in kT, over a panel
+RESOLVED_SPREAD = 3.0  # in kT, over a panel
 _TOO_WILD = "the potential or D has too many wells or jumps for the quadrature"
 
 # The Chebyshev nodes on [-1, 1], and three matrices that act on a panel's values at those nodes.
 # They give the coefficients, the running integral and the derivative, for a panel of unit width.
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
-_RUNNING = (chebyshev.chebvander(_NODES, _DEGREE + 1) @ chebyshev.chebint(_FIT.T, lbnd=-1) / 2).T
-_RUNNING[:, 0] = 0
+RUNNING = (chebyshev.chebvander(_NODES, _DEGREE + 1) @ chebyshev.chebint(_FIT.T, lbnd=-1) / 2).T
+RUNNING[:, 0] = 0
 _SLOPE = (2 * chebyshev.chebvander(_NODES, _DEGREE - 1) @ chebyshev.chebder(_FIT.T)).T
 
 
@@ -65,9 +66,9 @@ class Exits(NamedTuple):
     log_slope: Array  # of the size of the time's slope
 
 
-def _roughness(values: Array) -> Array:
+def roughness(values: Array) -> Array:
     """Estimates each panel's interpolation error from its last three Chebyshev coefficients."""
-    return np.asarray(np.abs(values @ _FIT)[:, -3:].sum(axis=1))
+    return np.asarray(np.abs(values @ _FIT)[..., -3:].sum(axis=-1))
 
 
 def _first_edges(system: System, interval: DomainInterval, marks: Array) -> Array:
@@ -116,20 +117,28 @@ def _with_edges_filled(values: Array) -> Array:
 class Panels:
     """Panels that resolve the energy and D on one interval of a 1-D problem.
 
-    Arrays have one row a panel and one column a node. The `marks` are among the `edges`.
+    Arrays have one row a panel and one column a node. The `marks` are among the `edges`. Given
+    edges must come from earlier panels, as they stand in for the search.
     """
 
     def __init__(
-        self, system: System, interval: DomainInterval, marks: Array, rule: QuadratureRule = FINE
+        self,
+        system: System,
+        interval: DomainInterval,
+        marks: Array,
+        rule: QuadratureRule = FINE,
+        edges: Array | None = None,
     ) -> None:
         self.ends = (interval.low, interval.high)
         self._is_wall = [end.target == WALL for end in self.ends]
         marks = np.union1d(marks, [end.position for end in self.ends])
         self._system, self._marks, self._rule = system, marks, rule
-        edges = _first_edges(system, interval, marks)
+        if edges is None:
+            edges = _first_edges(system, interval, marks)
         left, right, kept = edges[:-1], edges[1:], []
         before = np.full(len(left), np.inf)
         while left.size:
+            check_time()
             with np.errstate(all="ignore"):
                 done, rough, *fields = self._resolve(left, right, before)
             kept.append([field[done] for field in fields])
@@ -146,11 +155,11 @@ class Panels:
 
         # Beside a mark no panel counts as steep, and one may be too narrow to be halved again.
         spreads = np.ptp(energy, axis=1)
-        is_sheer = ~self._steep & (spreads > _RESOLVED_SPREAD)
+        is_sheer = ~self._steep & (spreads > RESOLVED_SPREAD)
         with np.errstate(all="ignore"):
             slopes = np.abs(_energy_slopes(system, self.x[is_sheer])).min(axis=1)
         is_sheer[is_sheer] = slopes > spreads[is_sheer] / 2  # and so it is no jump
-        limit = np.where(is_sheer, _RESOLVED_SPREAD, rule.steepest)
+        limit = np.where(is_sheer, RESOLVED_SPREAD, rule.steepest)
         softening = np.maximum(spreads / limit, 1)[:, None]
         start = min(int(np.searchsorted(self.edges, interval.starts[0])), len(x) - 1)
         if not system.has_potential or steep.any() or (softening > 1).any():
@@ -178,7 +187,7 @@ class Panels:
         if not system.has_potential:
             slope = _energy_slopes(system, x)
             slope = _with_edges_filled(np.where(np.isfinite(slope), slope, np.nan))
-            energy, rough = slope @ _RUNNING, _roughness(slope)
+            energy, rough = slope @ RUNNING, roughness(slope)
         else:
             energy, rough = _with_edges_filled(unrolled_energy(system, x)), np.zeros(len(x))
         finest = 1e-14 * np.maximum(np.abs(left), survey(system).length)
@@ -188,20 +197,20 @@ class Panels:
             raise NoAnswerError(f"the potential is not finite at {place}, where walkers go")
         spread, logs = np.ptp(energy, axis=1), np.log(diffusion)
         density = np.exp(energy - energy.max(axis=1, keepdims=True)) / diffusion
-        rough += _roughness(density) / density.max(axis=1)
+        rough += roughness(density) / density.max(axis=1)
         rounding = 2e-15 * np.abs(left) / width
         noise = 2e-15 * np.abs(energy).max(axis=1) + (spread + np.ptp(logs, axis=1)) * rounding
         stalled = (before / 4 < rough) & (rough < limits.CANCELLATION_ERROR)
-        done = (spread < _RESOLVED_SPREAD) & ((rough < rule.tolerance + noise) | stalled)
+        done = (spread < RESOLVED_SPREAD) & ((rough < rule.tolerance + noise) | stalled)
 
         steep = spread > rule.steep
         if steep.any():
             slope = _energy_slopes(system, x[steep])
-            uneven = _roughness(slope) / np.abs(slope).max(axis=1) + _roughness(logs[steep])
+            uneven = roughness(slope) / np.abs(slope).max(axis=1) + roughness(logs[steep])
             fits = uneven < 10 * rule.tolerance + rounding[steep]
             fits &= _is_steep(system, left[steep], right[steep], self._marks, rule.steep)
             steep[steep] = fits
-            energy[steep] = slope[fits] @ _RUNNING
+            energy[steep] = slope[fits] @ RUNNING
         return done | steep | (width < finest), rough, x, energy, diffusion, steep
 
     def _beyond(self, end: End, x: Array, log_density: Array) -> float:
@@ -225,6 +234,21 @@ class Panels:
             )
         return float(log_density[0] + np.log(distance[0] / margin))
 
+    def past_end(self, side: int, log_sources: Array) -> tuple[float, Array]:
+        """Returns the log conductance from the last node on a side, 0 or 1, to a target there.
+
+        It also returns the log of what each source adds, from beyond that node, to the node's mass.
+        """
+        end, flip = self.ends[side], slice(None, None, -1 if side else 1)
+        x, masses = self.x[flip, flip][:, 0], log_sources - self.energy
+        resistance = np.inf
+        if not self._is_wall[side]:
+            resistance = self._beyond(end, x, self._resistance[flip, flip][:, 0])
+            if end.pole is not None:  # weighed by the chance of coming back from there
+                one_segment = np.zeros(len(x), int)
+                masses += self._running(self._resistance, one_segment, bool(side)) - resistance
+        return -resistance, np.array([self._beyond(end, x, m[flip, flip][:, 0]) for m in masses])
+
     def _running(
         self, log_density: Array, segment: Array, backward: bool = False, bounded: bool = False
     ) -> Array:
@@ -235,7 +259,7 @@ class Panels:
         flip = slice(None, None, -1 if backward else 1)
         log_density, segment = log_density[flip, flip], segment[flip]
         peak = np.maximum(log_density.max(axis=1, keepdims=True), -1e300)
-        local = np.log(np.maximum(np.exp(log_density - peak) @ _RUNNING, 0)) + peak
+        local = np.log(np.maximum(np.exp(log_density - peak) @ RUNNING, 0)) + peak
         steep = self._steep[flip] & (np.abs(log_density[:, -1] - log_density[:, 0]) > 500)
         if steep.any():  # the integral of e^f is e^f w, where w = (1 - w') / f'
             f = log_density[steep]
