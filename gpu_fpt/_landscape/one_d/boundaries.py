@@ -253,7 +253,13 @@ def grouped_starts(system: System, end: Callable[[float, int], End]) -> Iterator
             x = np.where(x > high.position, x - np.ptp(period), x)
         inside = (x >= low.position) & (x <= high.position)
         inside[0] = True
-        yield DomainInterval(low, high, rows[inside], x[inside])
+        x = x[inside]
+        if not period:  # an end may be a cut-off, which has to lie far from every start
+            if low.target == WALL and x.min() < x[0]:
+                low = min(low, end(float(x.min()), -1), key=lambda own: own.position)
+            if high.target == WALL and x.max() > x[0]:
+                high = max(high, end(float(x.max()), 1), key=lambda own: own.position)
+        yield DomainInterval(low, high, rows[inside], x)
         rows = rows[~inside]
 
 

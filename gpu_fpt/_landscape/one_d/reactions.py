@@ -186,8 +186,8 @@ class ReactingChain:
         fall = np.ptp(panels.energy[is_crossed & is_wide], axis=1).sum()
         if max(fall / RESOLVED_SPREAD, _PARTS * len(coarse)) > _MOST_PANELS:
             raise NoAnswerError(
-                "the force or the rates are too strong for exact rates with reactions: walkers "
-                f"cross over {_MOST_PANELS * RESOLVED_SPREAD:,.0f} kT or decay lengths; use Langevin"
+                "with reactions, exact rates cannot follow walkers through a fall of over "
+                f"{_MOST_PANELS * RESOLVED_SPREAD:,.0f} kT, or as many decay lengths; use Langevin"
             )
         cuts = chain.x[coarse, None] + panels.widths[coarse, None] * np.arange(_PARTS) / _PARTS
         return np.union1d(chain.x, cuts)

@@ -75,6 +75,9 @@ def _pilot_run(system: System, dt: float) -> tuple[float, float]:
     noise = np.sqrt(2 * dt * np.nan_to_num(system.diffusivity(seen.visited), posinf=0).clip(0))
     periodic = [axis for axis, period in enumerate(system.periods) if period] or slice(None)
     longest = float(noise[periodic].max() or strides[periodic].max()) or seen.length
+    if not system.has_landscape:  # rays then say nothing of an axis that no boundary depends on
+        is_bounded = system.surface_slopes(x).any(axis=(0, 2))
+        extents = np.where(is_bounded, extents, np.abs(x).max(axis=1))
     fractions = (strides / extents)[(strides > 0) & (extents > 0)]
     return float(fractions.min(initial=1)) * seen.extent, longest
 
