@@ -162,6 +162,13 @@ def test_headings_among_other_words(head, columns, tmp_path):
     np.testing.assert_array_equal(profile.errors, ERRORS)
 
 
+@pytest.mark.parametrize("head", ["A,B", "V,y", "rmsd,value"])
+def test_a_straight_line_under_vague_headings_keeps_its_order(head, tmp_path):
+    x = np.arange(6)
+    path = write(tmp_path / "pmf", dict(zip(head.split(","), [x, 2 * x + 1], strict=True)))
+    assert read_profile(path).values.tolist() == [1, 3, 5, 7, 9, 11]
+
+
 def test_without_headings_an_even_column_is_the_coordinate(tmp_path):
     for order in [(X, F, ERRORS), (F, ERRORS, X)]:
         np.savetxt(tmp_path / "pmf", np.transpose(order))

@@ -6,6 +6,11 @@ Any other has `claims`, which sees the start of the text, and `read`, which give
 
 from gpu_fpt._profiles.formats import colvars, cube, matrix, mcdiff, opendx, plain, plumed, xpm, xvg
 
-GRIDS = tuple((own.claims, own.read) for own in (xpm, opendx, cube, mcdiff))
+GRIDS = (
+    (xpm.claims, xpm.read),
+    (opendx.claims, opendx.read),
+    (cube.claims, cube.read),
+    (mcdiff.claims, mcdiff.read),
+)
 # The first that recognises a file reads it. Plain columns take any.
 FORMATS = (plumed.recognise, colvars.recognise, xvg.recognise, matrix.recognise, plain.recognise)

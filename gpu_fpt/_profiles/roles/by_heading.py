@@ -51,11 +51,12 @@ def _claim(table: Candidates, column: int, is_ordered: bool, is_regular: bool) -
 def _rank(table: Candidates, axes: Sequence[int]) -> _Rank:
     numbers, is_line = table.numbers, len(axes) == 1
     is_ordered, is_even = numbers.are_ordered(axes), all(map(numbers.is_even, axes))
+    may_be_index = table.kinds[axes[0]] not in (Heading.SYMBOL, Heading.OTHER)
     return _Rank(
         max(_claim(table, c, is_ordered, is_even or not is_line) for c in axes),
         not any(table.kinds[c] is Heading.COORDINATE for c in axes),
         (not is_even and is_line) + (is_line and not numbers.is_sorted(axes[0])),
-        is_line and numbers.counts_rows(axes[0]),
+        is_line and may_be_index and numbers.counts_rows(axes[0]),
     )
 
 
