@@ -63,6 +63,7 @@ def _could_not(kind: str, failure: str, point: Array | None = None, remedy: str 
 
 
 OUT_OF_TIME = Diagnostic("out_of_time", "time ran out", None, _MORE_TIME)
+TOO_COSTLY = _could_not("out_of_time", "reach the tolerance in the time and the steps that it had")
 UNSETTLED_BIAS = _could_not("unsettled_bias", "show that the bias of its time step is small enough")
 
 
@@ -93,8 +94,6 @@ def obstacle(needs: Resolution) -> Diagnostic | None:
         return rare_region(needs.walkers, "")
     if needs.has_narrow_feature:
         return narrow_feature(needs.step)
-    if needs.shortest_step:
-        return _could_not("narrow_feature", "afford the short steps that an edge or a layer needs")
     return None
 
 

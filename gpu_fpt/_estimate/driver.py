@@ -76,11 +76,13 @@ def _needs_fallback(status: Status, found: Measurement | None) -> bool:
 def _solved_instead(context: Context, found: Measurement | None) -> Measurement | None:
     """Returns the result of `solve`, if it meets a tolerance that sampling has missed.
 
-    That is only done where the analysis found what makes sampling hard. A call that is merely short
-    of time, or that chose the weighted ensemble, or whose walkers contradict `solve`, still warns.
+    That is only done where the analysis found what makes sampling hard, or had to call `solve`. Any
+    other call still warns, as does one that chose the weighted ensemble or contradicts `solve`.
     """
     runner, needs = context.runner, context.requirements.direct
     obstacle = diagnostics.obstacle(needs)
+    if context.requirements.is_solved:
+        obstacle = obstacle or diagnostics.TOO_COSTLY
     if not obstacle or context.rare or context.along:
         return None
     if found is None:

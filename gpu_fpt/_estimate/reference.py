@@ -61,10 +61,20 @@ class ReferenceSolution:
         """Tells whether `solve` was tried and gave nothing, so that it is no advice to give."""
         return vars(self).get("_answer", "untried") is None
 
+    @property
+    def has_result(self) -> bool:
+        """Tells whether `solve` was tried, and gave a result."""
+        return vars(self).get("_answer") is not None
+
     def solve(self) -> Bound | None:
         """Returns the mean and its error, or None if there is no reference. This may take long."""
         answer = self._answer
         return Bound(answer.mean, 0.0, answer.mean_error) if answer else None
+
+    def is_accurate(self) -> bool:
+        """Tells whether the mean is accurate enough to measure a step's bias against."""
+        mean = self.solve()
+        return mean is not None and mean.error <= self._tolerance.allowed(mean.value) / 3
 
     def std(self) -> float:
         """Returns the standard deviation of the times, or inf if `solve` found none."""

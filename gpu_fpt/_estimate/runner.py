@@ -15,7 +15,7 @@ from gpu_fpt._ensemble.options import Options, fresh_seed
 from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.sampling import late_rounding, sample, with_paths
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._estimate.budget import Budget, budgeted
+from gpu_fpt._estimate.budget import Budget
 from gpu_fpt._estimate.checkpoint import EstimateCheckpoint
 from gpu_fpt._estimate.refinement.sequence import SEQUENCE_COST
 from gpu_fpt._estimate.requirements.records import walkers_for_noise
@@ -208,23 +208,6 @@ class Runner:
             result = sample(problem, method, self.hardware, options, entry, tick=tick)
         self.use_backend(result.backend)
         return result
-
-
-@contextlib.contextmanager
-def running(
-    problem: Problem,
-    tolerance: Tolerance,
-    began: float,
-    hardware: Hardware,
-    options: Options,
-    time_budget: float | None,
-    checkpoint: PathLike | None,
-) -> Iterator[Runner]:
-    with (
-        budgeted("association_rate", time_budget) as budget,
-        open_runner(problem, tolerance, budget, hardware, options, checkpoint) as runner,
-    ):
-        yield runner
 
 
 @contextlib.contextmanager

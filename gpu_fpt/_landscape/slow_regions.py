@@ -7,6 +7,7 @@ equation is solved along each ray of the survey, as if walkers could not leave t
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._landscape.scales import energy_along_rays, survey
 from gpu_fpt._system.system import System
 
@@ -63,3 +64,20 @@ def _along_rays(
         onward = returns[:, node - 1] + resistances[:, node - 1] * held[:, node]
         returns[:, node] = passed[:, node] * onward
     return masses * passed.cumprod(axis=1), returns
+
+
+def barrier_on_rays(system: System) -> float:
+    """Returns the lowest barrier, in kT, on a straight line from a start to a target.
+
+    No path has to climb higher. It is inf if no ray meets a target, or no energy leads walkers.
+    """
+    seen = survey(system)
+    if not system.has_landscape or not (hits := seen.ends >= 0).any():
+        return np.inf
+    distances = seen.boundary[hits, None] * np.linspace(0, 1 - 1e-6, len(_FRACTIONS))
+    energy = energy_along_rays(system, seen.origins[:, hits], seen.directions[:, hits], distances)[
+        1
+    ]
+    climbs = np.nan_to_num(energy - np.fmin.accumulate(energy, axis=1), nan=np.inf)
+    barrier = float(climbs.max(axis=1).min())
+    return barrier if barrier < IMPASSABLE else np.inf

@@ -27,8 +27,8 @@ from gpu_fpt._estimate.refinement.bias import Sampled, Trend
     ids=["harmonic", "square", "table"],
 )
 def test_coverage(problem, exact):
-    answers = [estimate(problem, rtol=0.06, seed=seed) for seed in range(60)]
-    assert all(a.converged and a.error == a.noise + a.bias <= 0.06 * a.mfpt for a in answers)
+    answers = [estimate(problem, rtol=0.04, seed=seed) for seed in range(60)]
+    assert all(a.converged and a.error == a.noise + a.bias <= 0.04 * a.mfpt for a in answers)
     misses = sum(abs(a.mfpt - exact) > a.error for a in answers)
     assert stats.binom.sf(misses - 1, 60, 0.05) > 3e-5
     # The error bar must not be hollow either: the answers spread as their noise says.

@@ -17,7 +17,7 @@ from gpu_fpt._error_constants.estimate import (
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.reference import ReferenceSolution
-from gpu_fpt._estimate.refinement.sequence import COST_RATIO, SEQUENCE_COST
+from gpu_fpt._estimate.refinement.sequence import COST_RATIO, SEQUENCE_COST, langevin_order
 from gpu_fpt._estimate.requirements import problem_kinds as kinds
 from gpu_fpt._estimate.requirements import records
 from gpu_fpt._estimate.requirements.from_landscape import find_resolution
@@ -75,7 +75,20 @@ def analyse(
         log.info("%.2g walkers are needed for %s", needs.walkers.amount, needs.walkers.reason)
     if rare:
         return replace(requirements, is_weighting_forced=True)
-    return _with_cost(runner, requirements)
+    if _converges_slowly(system, requirements) and reference.is_accurate():
+        requirements = replace(requirements, has_accurate_reference=True)
+    return _with_cost(runner, replace(requirements, is_solved=reference.has_result))
+
+
+def _converges_slowly(system: System, requirements: Requirements) -> bool:
+    """Tells whether fixed steps leave a bias of first order or worse, on a problem in 1-D.
+
+    Three step sizes then need many times the walkers that one does, and `solve` is quick.
+    """
+    needs = requirements.direct
+    is_fixed = not (requirements.unbiased or needs.shortest_step or needs.has_narrow_feature)
+    is_plain = is_fixed and not needs.has_rare_region and not kinds.has_quadrature(system)
+    return system.dimension == 1 and is_plain and langevin_order(system) <= 1
 
 
 def _in_one_dimension(
@@ -153,8 +166,7 @@ def _from_landscape(
     if (adaptive := _adaptive_resolution(runner, fixed, rtol, steps)) is None:
         return replace(requirements, steps_per_walker=steps)
     is_solve_cheap = adaptive.coarse_mean and system.dimension < 3 and not adaptive.has_rare_region
-    solved = reference.solve() if is_solve_cheap else None
-    is_accurate = solved is not None and solved.error <= rtol / 3 * solved.value
+    is_accurate = bool(is_solve_cheap) and reference.is_accurate()
     # With nothing narrow, the weighted ensemble may begin at the longer step too.
     weighted = requirements.weighted and (fixed if fixed.has_narrow_feature else adaptive)
     return Requirements(adaptive, weighted, has_accurate_reference=is_accurate, rough_mean=rough)

@@ -25,6 +25,7 @@ from gpu_fpt._estimate.requirements.records import Requirement, walkers_to_meet
 from gpu_fpt._estimate.runner import Runner
 from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._landscape.minima import on_a_target
+from gpu_fpt._landscape.slow_regions import barrier_on_rays
 from gpu_fpt._methods.base import UNFINISHED
 from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._model.problem import Problem
@@ -34,7 +35,9 @@ _WALKERS = 32  # at each restart
 # Restart times, over the longest pilot path. By the last, an exponential tail is below exp(-600).
 _RESTARTS = np.geomspace(0.1, 400, 18)
 _WELL_SEARCHES = (5, 10, 17)  # the restarts at which the landscape is searched for wells
-_STEP_BUDGET_FRACTION = 1e-5  # that one restarted walker may take
+# Of the step budget, what one restarted walker may take, and what one may take in frozen fields.
+_STEP_BUDGET_FRACTION, _LONG_STEP_BUDGET_FRACTION = 1e-5, 1e-4
+_FEWEST_ARRIVALS = 4
 _FORMULAS = ["potential", "force", "diffusion", "drift", "noise", "absorbing", "reflecting"]
 _FORMULAS += ["reactivity", "killing", "resetting"]
 
@@ -43,17 +46,19 @@ class _Restart(NamedTuple):
     """What became of the walkers that began at one time.
 
     Attributes:
-        duration: The longest that one took, or inf if some did not finish.
-        mean: The mean time that remains from the slowest quarter of them, if all finished.
-        points: Where the slowest began, or where the unfinished ones were left; one a row.
+        durations: How long each took, or inf for one that did not finish.
+        points: Where the unfinished ones were left, or else where the slowest began; one a row.
         seen_at: The time at which they were there.
     """
 
     time: float
-    duration: float
-    mean: float
+    durations: Array
     points: Array
     seen_at: float
+
+    def log_survival(self, duration: float) -> float:
+        """Returns the log of the chance of lasting so long. One more than were seen are counted."""
+        return math.log((np.count_nonzero(self.durations > duration) + 1) / (_WALKERS + 1))
 
 
 def _delayed(problem: Problem, starts: Array, delays: Array) -> Problem:
@@ -72,17 +77,23 @@ def _delayed(problem: Problem, starts: Array, delays: Array) -> Problem:
     return problem.replace(**formulas, start=starts, parameters={name: delays})
 
 
+@np.errstate(all="ignore")
 def _carried(system: System, x: Array, then: Array, time: float) -> Array:
-    """Moves points from the times `then` to `time`, along with the nearest moving boundary."""
+    """Moves points from the times `then` to `time`, along with the nearest moving boundary.
+
+    They follow one that recedes only as far as the drift and the noise could take them.
+    """
     moving = np.flatnonzero([is_timed(own.shape.level) for own in system.geometry.surfaces])
     if not moving.size:
         return x
     columns, before = np.arange(x.shape[1]), system.surface_distances(system.at(x, then))
     nearest = moving[np.nan_to_num(np.abs(before[moving]), nan=np.inf).argmin(axis=0)]
-    later = system.at(x, np.full(len(columns), time))
-    shift = (before - system.surface_distances(later))[nearest, columns]
-    slopes = system.surface_slopes(later)[nearest, :, columns].T
-    move = shift * slopes / np.linalg.norm(slopes, axis=0)
+    later, elapsed = system.at(x, np.full(len(columns), time)), np.abs(time - then)
+    away = system.surface_slopes(later)[nearest, :, columns].T
+    away /= np.linalg.norm(away, axis=0)
+    speed = np.maximum(-(system.drift(later) * away).sum(axis=0), 0)
+    reach = speed * elapsed + np.sqrt(2 * system.diffusivity(later).max(axis=0) * elapsed)
+    move = away * np.fmax((before - system.surface_distances(later))[nearest, columns], -reach)
     return np.asarray(x + np.where(np.isfinite(move), move, 0))
 
 
@@ -110,9 +121,8 @@ def _states(system: System, places: Array, time: float, rtol: float | None) -> A
     else:
         starts = system.starts[:: len(system.starts) // 4 + 1].T
         x, then = np.hstack([starts, places[:-1]]), np.r_[0 * starts[0], places[-1]]
-        # A gate that shuts is no reason to move, so points that stayed behind are used as well.
         moved = _carried(system, x, then, time)
-        x = moved if _is_open(system, moved, time).any() else x
+        x = moved if _is_open(system, moved, time).any() else x  # as when a gate shuts
         if rtol and (frozen := system.snapshot(time)).has_landscape:
             wells = [well for well in heavy_wells(frozen, rtol) if not on_a_target(frozen, well)]
             x = np.column_stack([*(well.bottom for well in wells), x])
@@ -136,28 +146,36 @@ def _restarts(runner: Runner, pilot: Pilot, rtol: float) -> Iterator[_Restart]:
     arrays = runner.probe(delayed, Langevin(pilot.dt), limit)
     parts = (np.split(arrays[name], len(states)) for name in ("times", "outcomes", "exits"))
     for (time, starts), times, outcomes, exits in zip(states.items(), *parts, strict=True):
+        durations = np.where(outcomes >= 0, times, np.inf)
         if (is_out := outcomes == UNFINISHED).any():
-            yield _Restart(time, math.inf, math.inf, exits[is_out], time + limit)
-        elif (outcomes < 0).any():  # the step is no longer stable
-            yield _Restart(time, math.inf, math.inf, starts, time)
-        else:
-            slowest = np.argsort(-times)[: _WALKERS // 4]
-            yield _Restart(time, times.max(), times[slowest].mean(), starts[slowest], time)
+            yield _Restart(time, durations, exits[is_out], time + limit)
+        else:  # a walker that diverged counts as the slowest, as nothing is known of it
+            yield _Restart(time, durations, starts[np.argsort(-durations)], time)
 
 
-def _frozen_mean(runner: Runner, restart: _Restart) -> float:
+def _frozen_stay(runner: Runner, restart: _Restart) -> float:
     """Returns about the mean time from a restart's points, if the fields stayed as they are then.
 
-    It is inf if neither `solve` nor pilot walkers can tell.
+    It is inf if nothing can tell, or if the walkers stayed far longer than that would explain.
     """
     try:
         frozen = runner.problem.replace(start=restart.points[:4], parameters={"t": restart.seen_at})
-        if (mean := rough_mean(frozen._system)) is not None:
-            return mean
-        pilot = pilot_run(frozen, runner.trace)
+        stay = rough_mean(frozen._system) or _sampled_stay(runner, frozen)
     except (InputError, NoAnswerError):
         return math.inf
-    return math.inf if pilot.result.unfinished else pilot.mean
+    return stay if ORDINARY_STAY * stay > restart.seen_at - restart.time else math.inf
+
+
+def _sampled_stay(runner: Runner, problem: Problem) -> float:
+    """Returns about the mean time from a few walkers, or a bound on it if hardly any arrives."""
+    pilot = pilot_run(problem, runner.trace)
+    if not pilot.result.unfinished:
+        return pilot.mean
+    limit = _LONG_STEP_BUDGET_FRACTION * runner.step_budget() * pilot.dt
+    run = runner.trial(problem, Langevin(pilot.dt), max_time=limit)
+    if (arrived := run.walkers - run.unfinished) >= _FEWEST_ARRIVALS:
+        return run.steps * pilot.dt * run.walkers / arrived
+    return limit * math.exp(barrier_on_rays(problem._system))
 
 
 def _is_unchanged(system: System, earlier: _Restart, later: _Restart) -> bool:
@@ -170,46 +188,47 @@ def _is_unchanged(system: System, earlier: _Restart, later: _Restart) -> bool:
 def _log_survival(restart: _Restart, following: _Restart, time: float) -> float:
     """Returns the log of a bound on the chance of surviving from a restart to a later time.
 
-    Each `duration` leaves no more than about two of a restart's walkers. That can be counted again
-    and again only up to the `following` restart, and only if that one is as quick.
+    The longest duration leaves about one walker of a restart. That can be counted again and again,
+    but only up to the `following` restart, and only if that one is as quick.
     """
-    if restart.time + restart.duration > time:
-        return 0.0
-    slower = max(restart.duration, following.duration)
-    spans = max(math.floor((following.time - restart.time) / slower), 1)
-    return spans * math.log(2 / _WALKERS)
+    longest = max(restart.durations.max(), following.durations.max())
+    spans = math.floor((following.time - restart.time) / longest)
+    return min(restart.log_survival(time - restart.time), spans * restart.log_survival(longest))
 
 
 def walkers_for_late_survivors(runner: Runner, pilot: Pilot, rtol: float) -> Requirement:
     """Returns the walkers without which survivors could hold a part of the mean unseen."""
-    mean, need = pilot.mean, Requirement(0)
+    need, stay = Requirement(0), 0.0
     restarts: list[_Restart] = []
-    frozen: _Restart | None = None  # the last whose mean is that of frozen fields
     log_chances: list[float] = []  # bounds on the chance of being out at each restart
+    frozen: _Restart | None = None  # the last restart, if its `stay` is that of frozen fields
     for restart in _restarts(runner, pilot, rtol):
         earlier = zip(log_chances, pairwise([*restarts, restart]), strict=True)
         log_chance = min((p + _log_survival(*two, restart.time) for p, two in earlier), default=0.0)
-        if log_chance < -IMPASSABLE:
+        if log_chance < -IMPASSABLE or need.amount > runner.step_budget():
             break
-        if restart.mean == math.inf:  # they are not followed further, so the fields are frozen
-            is_known = frozen and _is_unchanged(runner.system, frozen, restart)
-            stay = frozen.mean if frozen and is_known else _frozen_mean(runner, restart)
-            restart = frozen = restart._replace(mean=stay, duration=math.log(_WALKERS) * stay)
+        if np.isfinite(restart.durations).all():
+            stay, frozen = float(np.sort(restart.durations)[_WALKERS // 2 :].mean()), None
+        else:
+            if not (frozen and _is_unchanged(runner.system, frozen, restart)):
+                stay = _frozen_stay(runner, restart)
+            longest = math.log(_WALKERS) * stay  # of so many exponential times
+            frozen = restart = restart._replace(durations=np.minimum(restart.durations, longest))
         restarts.append(restart)
         log_chances.append(log_chance)
-        if restart.mean > ORDINARY_STAY * mean:
-            walkers = walkers_to_meet(math.exp(log_chance), restart.mean / mean, rtol)
+        if stay > ORDINARY_STAY * pilot.mean:
+            walkers = walkers_to_meet(math.exp(log_chance), stay / pilot.mean, rtol)
             if walkers > need.amount:
-                need = Requirement(walkers, _describe(runner.system, restart), restart.points[0])
-        if need.amount == math.inf:
-            break
+                need = Requirement(
+                    walkers, _describe(runner.system, restart, stay), restart.points[0]
+                )
     return need
 
 
-def _describe(system: System, restart: _Restart) -> str:
+def _describe(system: System, restart: _Restart, stay: float) -> str:
     """Says where and when survivors would be, and how long they would then take."""
-    stay = f"about {restart.mean:.1g}" if restart.mean < math.inf else "too long to measure"
+    time = f"up to about {stay:.1g}" if stay < math.inf else "too long to measure"
     return (
         f"the few walkers that may outlast t = {restart.time:.2g} and be left near "
-        f"{system.describe(restart.points[0])}, from where the mean time is {stay}"
+        f"{system.describe(restart.points[0])}, from where the mean time is {time}"
     )

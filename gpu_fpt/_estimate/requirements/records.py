@@ -92,8 +92,9 @@ class Requirements:
             It is 0 if all did, or if adaptive steps are worth it, or if `weighted` is None.
         budget_fraction: The steps that resolving a narrow feature or covering a rare region would
             take, over the step budget. 0 if there is neither.
-        has_accurate_reference: With adaptive steps, whether `solve` has given a mean that is
-            accurate enough to measure their bias against.
+        has_accurate_reference: Where three step sizes would be slow, whether `solve` has given a
+            mean that is accurate enough to measure the bias of one against.
+        is_solved: Whether the analysis called `solve`, and has its result.
         rough_mean: A cheap mean that owes nothing to sampling, and its relative error; or None.
         visited: Points that pilot walkers came to, in columns, where no landscape describes them.
     """
@@ -106,5 +107,6 @@ class Requirements:
     steps_per_walker: float = 0.0
     budget_fraction: float = 0.0
     has_accurate_reference: bool = False
+    is_solved: bool = False
     rough_mean: tuple[float, float] | None = None
     visited: Array | None = None

@@ -20,7 +20,7 @@ from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._methods.langevin import Langevin
 
 _FIRST_RTOL = 0.05  # a rough sample shows whether an accurate one could agree with `solve`
-_MOST_ADAPTIVE_LEVELS = 6
+_MOST_LEVELS = 6
 
 
 class _Steps(NamedTuple):
@@ -34,13 +34,16 @@ class _Steps(NamedTuple):
 def _affordable_steps(context: Context) -> _Steps:
     """Chooses steps that resolve the narrow feature if one level of them fits the step budget."""
     requirements, needs = context.requirements, context.requirements.direct
-    if requirements.has_accurate_reference:
-        adaptive = adaptive_time_step.sequence_for(context).method_at
-        sequence = StepSequence(lambda level: adaptive(level + 1), "solve")
-        return _Steps(sequence, _MOST_ADAPTIVE_LEVELS, None)
 
     def fixed(dt: float) -> StepSequence:
         return StepSequence(lambda level: Langevin(dt / COST_RATIO**level), "solve")
+
+    if requirements.has_accurate_reference and needs.shortest_step:
+        adaptive = adaptive_time_step.sequence_for(context).method_at
+        sequence = StepSequence(lambda level: adaptive(level + 1), "solve")
+        return _Steps(sequence, _MOST_LEVELS, None)
+    if requirements.has_accurate_reference:
+        return _Steps(fixed(needs.step.amount / COST_RATIO), _MOST_LEVELS, None)
 
     # The runs at the coarsest step that resolves the feature that would fit the step budget.
     runs = SEQUENCE_COST / requirements.budget_fraction
