@@ -104,7 +104,7 @@ def _faded(force_times_r: Array, radii: Array) -> Array:
     last = np.flatnonzero(~np.isnan(sizes)).max(initial=0)
     if sizes[last] < _FADED:
         return np.where(radii > radii[last], 0, force_times_r)
-    if last < len(radii) - 1 and not sizes[last] > sizes[0]:
+    if last < len(radii) - 1 and sizes[last] < 1e100:  # or it grew until it overflowed
         raise InputError(
             f"association_rate needs the force far from the site, but {radii[last + 1]:.3g} away "
             "its formula is not a number; use where(...) to end the term that fails"

@@ -1,5 +1,6 @@
 """`association_rate`, and `estimate` with reactions and small features."""
 
+import itertools
 import math
 
 import pytest
@@ -7,7 +8,9 @@ from cases import WINDOW
 from scipy.integrate import quad
 
 import gpu_fpt as fpt
-from gpu_fpt import Problem, association_rate, estimate
+from gpu_fpt import Problem, _deadline, association_rate, estimate
+from gpu_fpt._association.outer_region import outer_region
+from gpu_fpt._estimate.runner import Runner
 
 R = "sqrt(x**2 + y**2 + z**2)"
 BALL = Problem(start=(5, 0, 0), absorbing=f"{R} <= 1")
@@ -56,10 +59,62 @@ def test_refusals(problem, message):
         association_rate(problem, rtol=0.1)
 
 
+def test_a_site_that_cannot_react_is_refused_at_once():
+    with pytest.raises(fpt.NoAnswerError, match="every target has a reactivity of 0"):
+        association_rate(BALL.replace(reactivity=0), rtol=0.1)
+
+
 @pytest.mark.slow
-def test_a_site_that_nothing_reaches_has_no_rate():
-    with pytest.raises(fpt.NoAnswerError, match="time_budget"):
-        association_rate(BALL.replace(reactivity=0), rtol=0.1, seed=1, time_budget=3)
+def test_a_site_that_nothing_reaches_has_no_rate(monkeypatch):
+    run, seconds = Runner.run, []
+
+    def taking_a_second(*arguments):
+        summary = run(*arguments)
+        seconds.append(1)
+        return summary
+
+    monkeypatch.setattr(Runner, "run", taking_a_second)
+    monkeypatch.setattr(_deadline, "clock", lambda: float(len(seconds)))
+    with pytest.raises(fpt.NoAnswerError, match=r"none of [\d,]+ walkers reacted.*no wall"):
+        association_rate(BALL.replace(reflecting=f"{R} <= 2"), rtol=0.1, seed=1, time_budget=4.5)
+
+
+@pytest.mark.parametrize("looks", [2, 30, 300])
+def test_the_phases_before_any_walker_keep_to_the_time_budget(monkeypatch, looks):
+    ticks = itertools.count()
+    monkeypatch.setattr(_deadline, "clock", lambda: next(ticks) / looks)
+    monkeypatch.setattr(Runner, "run", lambda *_: pytest.fail("walkers ran after the deadline"))
+    shell = BALL.replace(potential=f"6*exp(-(({R} - 5)/0.02)**2)")
+    with pytest.raises(fpt.NoAnswerError, match="Give a larger time_budget"):
+        association_rate(shell, rtol=0.05, time_budget=1)
+    assert next(ticks) <= looks + 10
+
+
+@pytest.mark.slow
+def test_a_rate_that_time_cuts_short_still_holds(monkeypatch):
+    run, walkers = Runner.run, []
+
+    def at_a_thousand_a_second(*arguments):
+        summary = run(*arguments)
+        walkers.append(summary.walkers)
+        return summary
+
+    monkeypatch.setattr(Runner, "run", at_a_thousand_a_second)
+    monkeypatch.setattr(_deadline, "clock", lambda: sum(walkers) / 1000)
+    with pytest.warns(fpt.AccuracyWarning, match="time ran out"):
+        found = association_rate(BALL, rtol=1e-4, seed=1, time_budget=5)
+    assert_holds(found.rate, found.error, 4 * math.pi)
+    assert not found.converged and sum(walkers[:-1]) <= 5000
+
+
+def test_a_power_may_overflow_where_the_force_has_faded():
+    def arrival_rate(step):
+        return outer_region(BALL.replace(potential=f"-2*{step}")._system, 0.01).arrival_rate
+
+    hill, smooth = f"1/(1 + ({R}/2)**60)", f"(1 - tanh(30*log({R}/2)))/2"
+    assert arrival_rate(hill) == pytest.approx(arrival_rate(smooth), rel=1e-6)
+    with pytest.raises(fpt.InputError, match="is not a number"):
+        association_rate(BALL.replace(potential=f"sqrt(30 - {R})/{R}**2"), rtol=0.1)
 
 
 def test_estimate_refuses_open_space_and_weights_with_killing():
