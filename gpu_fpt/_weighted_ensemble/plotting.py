@@ -25,6 +25,8 @@ def _labels(system: System, coordinates: ProgressCoordinates) -> list[str]:
             labels.append("energy")
         else:
             labels.append(form or as_formula(system, np.array(next(directions)[0])))
+    units = dict(zip(system.names, np.resize(system.axis_units, system.dimension), strict=True))
+    labels = [f"{own} / {units[own]:.3g}" if units.get(own, 1) != 1 else own for own in labels]
     return [label if len(label) < 40 else label[:37] + "..." for label in labels]
 
 

@@ -8,6 +8,7 @@ from barriers import BARRIERS
 from scipy.integrate import quad
 
 from gpu_fpt import Problem, estimate, solve
+from gpu_fpt._estimate.requirements.from_landscape import resolution_without_grid
 from gpu_fpt._landscape.minima import on_a_target, other_wells
 from gpu_fpt._weighted_ensemble.executor import IterationExecutor
 
@@ -53,6 +54,23 @@ def test_a_start_on_a_wall_at_the_foot_of_a_slope(potential, reflecting, within)
     )
     answer, _ = within(3e8, problem, rtol=0.1)
     assert_holds(answer, (math.exp(12.5) - 13.5) / 12.5**2)
+
+
+@pytest.mark.parametrize(
+    ("wall", "is_narrow"),
+    [
+        ("x0**2 + x1**2 + x2**2 + x3**2 <= 1", False),
+        ("x0**2 + 2*x1**2 + x2**2 + x3**2 <= 1", False),
+        ("x0 <= 1.4*exp(-1e4*(x1 - 0.05)**2)", True),
+    ],
+    ids=["ball", "ellipsoid", "thin ridge"],
+)
+def test_a_start_on_a_curved_wall_needs_no_short_step(wall, is_narrow):
+    radius = "sqrt(x0**2 + x1**2 + x2**2 + x3**2)"
+    problem = Problem(
+        potential=f"15*{radius}", reflecting=wall, start=[1, 0, 0, 0], absorbing=f"{radius} >= 2"
+    )
+    assert resolution_without_grid(problem._system, 0.1, 0.08).has_narrow_feature == is_narrow
 
 
 def test_the_bins_on_the_way_down_from_a_high_start_are_kept(within):

@@ -62,6 +62,25 @@ def steps_for(system: System, partition: BoxPartition, is_adaptive: bool = False
     return np.where(steps >= 0, steps, np.inf)
 
 
+def _without_grazing(system: System, partition: BoxPartition) -> BoxPartition:
+    """Sizes each lone smooth surface by the length over which its level's slope changes.
+
+    A probing line that grazes a curved surface, as from a start on it, sees only a short chord.
+    """
+    own = np.flatnonzero((partition.kind == Kind.SHAPE) & ~partition.broken.any(axis=0))
+    sizes, axes = partition.size.copy(), np.eye(system.dimension)
+    for box in own:
+        check_time()
+        centre, chord = partition.boxes.centres[:, [box]], partition.finest[box]
+        near = np.flatnonzero(np.abs(system.surface_distances(centre)[:, 0]) < 4 * chord)
+        if len(near) == 1:
+            slopes = system.surface_slopes(centre + chord * np.c_[0 * centre, axes, -axes])[near[0]]
+            change = np.linalg.norm(slopes - slopes[:, :1], axis=0).max()
+            if 0 < change < (slope := np.linalg.norm(slopes[:, 0])):
+                sizes[:, box] *= slope / change
+    return replace(partition, size=sizes)
+
+
 def _is_plain_shape(system: System, partition: BoxPartition) -> Array:
     """Tells which boxes hold only edges, planes and spheres, which adaptive steps always follow."""
     surfaces, centres = system.geometry.surfaces, partition.boxes.centres
@@ -147,7 +166,7 @@ def _walkers_for_rare_regions(system: System, coarse: CoarseSolution, rtol: floa
     return Requirement(float(needed.max()), reason, point)
 
 
-def _is_confined(system: System) -> bool:
+def is_confined(system: System) -> bool:
     """Tells whether every ray from the start ends at a boundary or at an unbounded energy."""
     seen = survey(system)
     return bool((np.isfinite(seen.boundary) | np.isnan(seen.energy_difference[:, -1])).all())
@@ -171,6 +190,8 @@ def resolution_without_grid(
     is_searched = system.has_landscape and Feature.NOISE_JUMP not in features_of(system)
     for part in searched(system) if is_searched else ():
         partition = narrow_features.nearby(part)
+        if part.dimension > 3:
+            partition = _without_grazing(part, partition)
         steps = steps_for(part, partition, is_adaptive and part is system)
         if (jumped := steps < min(dt / STEP_SLACK, step.amount)).any():
             step = narrowest_feature(part, partition[jumped], steps.min())
@@ -189,7 +210,7 @@ def resolution_without_grid(
         return found
     reason = "the region away from the target, which few walkers reach"
     walkers = Requirement(10 * constants.RARE_REGION_VISITS / chance, reason)
-    return replace(found, walkers=walkers, has_finite_variance=_is_confined(system))
+    return replace(found, walkers=walkers, has_finite_variance=is_confined(system))
 
 
 def find_resolution(
@@ -200,7 +221,7 @@ def find_resolution(
     if (coarse := system.derived(coarse_solution) if has_grid else None) is None:
         return resolution_without_grid(system, rtol, dt, is_adaptive)
     step = _step_by_importance(system, coarse, rtol, dt, is_adaptive)
-    if system.profiles:
+    if system.profiles and system.has_potential:
         step = min(step, _step_for_tables(system, coarse, rtol, dt), key=lambda own: own.amount)
     if system.equations.may_jump:
         near = coarse.partition[np.flatnonzero(coarse.partition.broken.any(axis=0))]

@@ -209,6 +209,7 @@ def separating_formula(system: System, hiding: Hiding) -> str:
 def as_formula(system: System, direction: Array) -> str:
     """Returns the main terms of a direction, as `along` would take them."""
     names, order = system.names, np.argsort(-np.abs(direction))[:24]
-    weights = direction / direction[order[0]]
-    terms = [f"{weights[i]:.2g}*{names[i]}" for i in sorted(order) if abs(weights[i]) > 0.05]
+    main = [i for i in sorted(order) if abs(direction[i] / direction[order[0]]) > 0.05]
+    weights = direction / system.axis_units
+    terms = [f"{weights[i] / weights[order[0]]:.2g}*{names[i]}" for i in main]
     return " + ".join(term.removeprefix("1*") for term in terms).replace("+ -", "- ")

@@ -8,6 +8,8 @@ A⁻¹ b from a centre. So the matrix is fitted that makes such an integral chan
 The energy cannot tell two wells apart, so further coordinates have one bin for each well.
 """
 
+from functools import partial
+
 import numpy as np
 
 from gpu_fpt._checks import Array
@@ -20,7 +22,7 @@ from gpu_fpt._weighted_ensemble.coordinates.relevant_directions import influenti
 
 _MOST_DIMENSIONS = 12
 _NODES, _QUADRATURE_ERROR = (3, 6, 12, 24), 0.05  # the fewest are used that err less, in kT
-_MOST_DIRECTIONS = 2
+_MOST_DIRECTIONS, _FITTED_WELLS = 2, 4
 _SEEDS, _NEWTON_STEPS = 256, 60
 _FARTHEST_SEED, _SAME_WELL = 60.0, 0.02  # in standard deviations of the walkers
 
@@ -55,25 +57,34 @@ def _line_integrals(
     return np.asarray(((basis @ offsets)[:, None] * (basis @ drift)).reshape(len(basis) ** 2, -1))
 
 
-def _slow_combination(system: System, centre: Array, offsets: Array, basis: Array) -> Array | None:
-    """Returns the weights of the line integrals in the energy, in about kT, or None."""
+def _slow_combination(
+    system: System, centre: Array, offsets: Array, basis: Array, shifts: Array
+) -> Array | None:
+    """Returns the weights of the line integrals in the energy, in about kT, or None.
+
+    It must be slow on a copy of the points at each of the `shifts`, which are columns.
+    """
     linear = _whitening(basis @ offsets).T @ basis
     drift = system.drift(centre[:, None] + offsets)
     if len(linear) < 2 or not np.isfinite(drift).all():
         return None
     slowest_motion = np.linalg.svd(linear @ drift, compute_uv=False)[-1] / drift.shape[1] ** 0.5
-    moment = 1e-4 / np.linalg.norm(linear @ drift, axis=0).max()
+    moment, copies = 1e-4 / np.linalg.norm(linear @ drift, axis=0).max(), shifts.shape[1]
+    points = (shifts[:, :, None] + offsets[:, None]).reshape(len(offsets), -1)
+    moves = moment * system.drift(centre[:, None] + points)
     values, ahead, behind = (
-        _line_integrals(system, centre, offsets + way * moment * drift, basis) for way in (0, 1, -1)
+        _line_integrals(system, centre, points + way * moves, basis) for way in (0, 1, -1)
     )
     if not np.isfinite([values, ahead, behind]).all():
         return None
+    by_copy = values.reshape(len(values), copies, -1)
+    values = (by_copy - by_copy.mean(axis=2, keepdims=True)).reshape(values.shape)
     functions = _whitening(values)
     changes = functions.T @ (ahead - behind) / (2 * moment)
     squared_rates, modes = np.linalg.eigh(changes @ changes.T / changes.shape[1])
     slow = functions @ modes[:, squared_rates < (SLOW_ENERGY_RATE * slowest_motion) ** 2]
     # Of the slow functions, it takes that which is most like -log of a Gaussian density.
-    harmonic = ((linear @ offsets) ** 2).sum(axis=0) / 2
+    harmonic = np.tile(((linear @ offsets) ** 2).sum(axis=0) / 2, copies)
     weights = slow @ (slow.T @ values @ (harmonic - harmonic.mean())) / len(harmonic)
     return weights if slow.size else None
 
@@ -131,11 +142,14 @@ def energy_coordinates(system: System, visited: Array) -> ProgressCoordinates | 
     centre, scales = visited[:, 0] + offsets.mean(axis=1), offsets.std(axis=1)
     scales, offsets = np.where(scales > 0, scales, 1.0), _offsets(system, visited, centre)
     basis = influential(system, visited[:, :: visited.shape[1] // 48 + 1], scales).T / scales
-    if not basis.size or (weights := _slow_combination(system, centre, offsets, basis)) is None:
+    fit = partial(_slow_combination, system, centre, offsets, basis)
+    if not basis.size or (weights := fit(np.zeros((system.dimension, 1)))) is None:
         return None
     wells = _wells(system, centre, scales, basis)
     if (directions := _counting_directions(system, wells, basis)) is None:
         return None
+    if directions and (wider := fit(wells[:, :_FITTED_WELLS] - wells[:, :1])) is not None:
+        weights = wider
     far = np.hstack([wells, 3 * offsets[:, ::16]])
     energies = [weights @ _line_integrals(system, centre, far, basis, nodes) for nodes in _NODES]
     nodes = next(
