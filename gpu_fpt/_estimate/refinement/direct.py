@@ -14,7 +14,7 @@ from gpu_fpt._estimate.budget import DAY
 from gpu_fpt._estimate.outcome import Measurement
 from gpu_fpt._estimate.refinement.bias import Bound, Sampled, Trend
 from gpu_fpt._estimate.refinement.sequence import COST_RATIO, StepSequence
-from gpu_fpt._estimate.requirements.from_landscape import _is_confined
+from gpu_fpt._estimate.requirements.from_landscape import is_confined
 from gpu_fpt._estimate.runner import FIRST_WALKERS, Runner
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._methods.base import Method
@@ -153,7 +153,7 @@ class DirectSampler:
         if not self._has_finite_variance and tail_index(used[-1].summary) < 2:
             if used[-1].walkers < _TAIL_WALKERS:
                 return None
-            if runner.system.equations.is_timed or not _is_confined(runner.system):
+            if runner.system.equations.is_timed or not is_confined(runner.system):
                 raise diagnostics.heavy_tail(runner.alternative)
         mean, trend = self._mean()
         targets = {name: self._splitting(n) for n, name in enumerate(runner.problem.targets)}
