@@ -266,7 +266,7 @@ class Equations:
         return not any(depends_on(sympy.S.One * part, self.x) for part in self.force)
 
     @cached_property
-    def _formulas(self) -> list[Expr]:
+    def formulas(self) -> list[Expr]:
         """The fields that are given as text."""
         blueprint = self.blueprint
         pairs = [(blueprint.potential, self.potential)]
@@ -278,7 +278,7 @@ class Equations:
 
     def _switches_in_space(self, kinds: tuple[type, ...]) -> bool:
         fixed = {*self._constants.values(), *CLOCKS}
-        nodes = (node for formula in self._formulas for node in formula.atoms(*kinds))
+        nodes = (node for formula in self.formulas for node in formula.atoms(*kinds))
         tests = (node.args[0] if isinstance(node, Where) else node for node in nodes)
         return any(not test.free_symbols <= fixed for test in tests)
 
@@ -293,14 +293,14 @@ class Equations:
     @cached_property
     def switches_in_time(self) -> bool:
         """Tells whether any formula has a kink or a jump in time."""
-        formulas = [*self._formulas, *self.rates, *(f.shape.level for f in self.geometry.surfaces)]
+        formulas = [*self.formulas, *self.rates, *(f.shape.level for f in self.geometry.surfaces)]
         return any(is_timed(node) for formula in formulas for node in formula.atoms(*KINKS))
 
     @cached_property
     def is_timed(self) -> bool:
         """Tells whether any field, rate or surface depends on time."""
         levels = [surface.shape.level for surface in self.geometry.surfaces]
-        return any(map(is_timed, [*self._formulas, *self.rates, *levels]))
+        return any(map(is_timed, [*self.formulas, *self.rates, *levels]))
 
     @property
     def z(self) -> tuple[Expr, ...]:
