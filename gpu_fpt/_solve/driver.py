@@ -9,6 +9,7 @@ from gpu_fpt._display import with_error
 from gpu_fpt._errors import AccuracyWarning, InfiniteMeanError, InputError, NoAnswerError, warn
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.lattice import Lattice
+from gpu_fpt._model.balancing import balanced
 from gpu_fpt._model.capabilities import Tool, features_of, or_use
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._progress import stages
@@ -71,7 +72,10 @@ def solve(
 
     with within_budget("solve", seconds), stages("solve", shown) as report:
         solver_for(system).require(system)
-        if method is not None:
+        if method is None:
+            problem = balanced(problem)
+            system = problem._system
+        else:
             method._tool.require(system)
         try:
             if method is not None and method.rates == "adib":

@@ -327,7 +327,8 @@ class Solution(Shown):
     @property
     def axes(self) -> tuple[Array, ...]:
         """The coordinates of the grid of `field`."""
-        return self._field.axes
+        units = np.resize(self._problem._system.axis_units, self._problem.dimension)
+        return tuple(axis * unit for axis, unit in zip(self._field.axes, units, strict=True))
 
     @property
     def field(self) -> Array:
@@ -375,7 +376,7 @@ class Solution(Shown):
             wanted = f"{dimension} finite coordinate(s)"
             raise InputError(f"points must have {wanted}, not {brief(points)}")
         system = self._problem._system.walled
-        x = system.wrap(given.reshape(-1, dimension).T)
+        x = system.wrap((given.reshape(-1, dimension) / self._problem._system.axis_units).T)
         targets = first_target(system.region_levels(x))
         values = np.where(targets < 0, np.nan, targets == hit)
         if (

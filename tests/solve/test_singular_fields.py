@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from scipy.integrate import quad
-from scipy.special import gamma, hyp1f1, hyperu
+from scipy.special import gamma, hyp1f1, hyperu, i0
 
 import gpu_fpt as fpt
 from gpu_fpt import Problem, solve
@@ -79,6 +79,19 @@ def test_geometric_motion_that_only_resets_bring_back(growth, rate, rtol):
     speed = growth - 0.5  # of ln x
     once = 2 ** (speed - math.sqrt(speed**2 + 2 * rate))
     assert_holds(problem, (1 - once) / (once * rate), rtol)
+
+
+@pytest.mark.parametrize(
+    "fields",
+    [
+        {"potential": "-log(abs(x))", "start": 0.5},
+        {"force": "1/x", "start": 0.5},
+        {"force": ["1/x", "-y"], "start": (0.5, 0)},
+    ],
+)
+def test_walkers_do_not_pass_the_axis_of_a_radial_coordinate(fields):
+    problem = Problem(absorbing="x >= 1", killing=1, **fields)
+    assert_holds(problem, 1 - i0(0.5) / i0(1), 1e-4)
 
 
 @pytest.mark.slow

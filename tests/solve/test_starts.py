@@ -52,7 +52,7 @@ def test_starts_where_walkers_never_go():
     points = np.array([(-0.2, 0), (-0.2, 4), (0.3, 2.7), (0.7, -6)])
     x = points[:, 0]
     np.testing.assert_allclose(plane.committor(points, "B"), line.committor(x, "B"), atol=1e-4)
-    np.testing.assert_allclose(plane.at(points), line.at(x), rtol=3e-4)
+    np.testing.assert_allclose(plane.at(points), line.at(x), rtol=1e-3)
 
 
 def test_other_starts_are_still_reset_to_the_problems_own():

@@ -15,7 +15,6 @@ from gpu_fpt._solve.discretisation.assembly import BYTES_A_SITE, chain_on
 from gpu_fpt._solve.discretisation.generator import Chain
 from gpu_fpt._solve.discretisation.grid import GridRegion
 from gpu_fpt._solve.discretisation.mesh import FIRST_REFINEMENT, Mesh
-from gpu_fpt._solve.discretisation.singular_ends import with_walls_at_poles
 from gpu_fpt._solve.error_budget import MOMENTS
 from gpu_fpt._system.system import System
 from gpu_fpt._system.tables import unseen_depth
@@ -67,7 +66,6 @@ def coarse_grid(
         The mesh over that domain, the chain on its first grid, that grid's refinement, and what
         lies beyond the domain.
     """
-    system = with_walls_at_poles(system) if system.dimension == 1 else system
     core, anchors = domain.first_box(system), None
     margins = np.ptp(core, axis=1, keepdims=True) * _MARGIN * domain.outward_directions(system)
     most = min(_COARSE_NODES[system.dimension], memory_limit / BYTES_A_SITE / 4**system.dimension)

@@ -18,6 +18,7 @@ from gpu_fpt._landscape.search.boxes import Boxes
 from gpu_fpt._landscape.search.subdivision import BoxPartition, Kind, State, stands_out
 from gpu_fpt._profiles.interpolation import filled, knots_of
 from gpu_fpt._solve.discretisation.grid import Grid, cell_of
+from gpu_fpt._solve.discretisation.reactive_corners import reactive_corners
 from gpu_fpt._system.equations import KT
 from gpu_fpt._system.system import System
 
@@ -31,6 +32,7 @@ _SHEET_CELLS = {1: 100_000, 2: 48, 3: 10}  # along a thin slanted sheet, which n
 _TABLE_CELLS = {1: 100_000, 2: 5000, 3: 700}  # in all, beyond which a cell spans several bins
 _HEAVY_BIN, _SHARP = 1e-3, 2.0  # of the Boltzmann weight; in kT, as a second difference
 _SLICE_FRACTION = 0.03  # of the resistance, for one slice of cells
+_FINER_AT_A_CORNER = 64  # of a reactive target, than the even cells
 _MOST_CLUSTERS = 200
 _BESIDE_A_JUMP = 2e-5  # of the problem's length: nodes lie this far to each side of a flat jump
 
@@ -233,6 +235,7 @@ class Mesh:
         fields = (partition.kind < Kind.SHAPE) | (partition.state == State.CROWDED)
         _cap_sheets(partition, wanted, np.ptp(self.box, axis=1), np.flatnonzero(fields), self.sheet)
         wanted = np.where(wanted > 0, wanted, widths)
+        self._corners = reactive_corners(system, self.core)
         self.axes = [self._axis(axis, wanted[axis]) for axis in range(system.dimension)]
 
     def _jump_marks(self, axis: int) -> tuple[Array, Array]:
@@ -259,6 +262,8 @@ class Mesh:
         jumps, corners = self._jump_marks(axis)
         wells, decays = _sharp_wells(system, axis, self.stride), _decays(system, self.core, axis)
         demands = np.vstack([[*self.core[axis], spacing], features, corners, wells, decays])
+        at_corners = [(x, x, spacing / _FINER_AT_A_CORNER) for x in self._corners[axis]]
+        demands = np.vstack([demands, *at_corners])
         demands[:, 2] *= self.coarseness
         demands = np.vstack([demands, self.focus[axis]])
 

@@ -4,44 +4,28 @@ At a pole, e^U and D are powers of the distance. A link is integrated up to a sm
 and the rest is added in closed form. Feller's test says whether walkers reach it.
 """
 
-from dataclasses import replace
+from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import DIVERGENCE_MARGIN, SINGULARITY_GAP
-from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._landscape.one_d.boundaries import end_toward
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._solve.discretisation.cut_cells import CutCells
 from gpu_fpt._solve.discretisation.scharfetter_gummel import Integrals, energy_difference
 from gpu_fpt._system.crossing import OPEN, WALL
-from gpu_fpt._system.equations import equations_of
 from gpu_fpt._system.system import System
 
 _NEARBY_LINKS = 32
 _LEAST_POWER = 1e-3  # a smaller one is taken for a smooth slope
 
 
-def with_walls_at_poles(system: System) -> System:
-    """Returns a 1-D system with a wall at each singular end that walkers only approach.
-
-    The links of a grid would otherwise pass such a place.
-    """
-    start, walls = float(system.starts[0, 0]), []
-    for sense, sign in ((-1, "<="), (1, ">=")):
-        try:
-            end = end_toward(system, start, sense)
-        except NoAnswerError:  # it looks at no reactions, which may well make the mean finite
-            continue
-        if end.pole is not None and end.pole != start and end.target == WALL:
-            walls.append(f"{system.names[0]} {sign} {end.pole!r}")
-    if not walls:
-        return system
-    blueprint = system.equations.blueprint
-    text = " or ".join(f"({wall})" for wall in [blueprint.reflecting, *walls] if wall)
-    return replace(system, equations=equations_of(replace(blueprint, reflecting=text)))
+def _margin(energy_power: Array, diffusion_power: Array) -> Array:
+    """Returns a power that is positive if the resistance and the time to a pole are both finite."""
+    return np.asarray(np.minimum(1 + energy_power, 2) - diffusion_power)
 
 
 class SingularEnds(NamedTuple):
@@ -56,9 +40,8 @@ class SingularEnds(NamedTuple):
 
     @property
     def is_reached(self) -> Array:
-        """Marks the ends that walkers reach: the resistance and the time to them are finite."""
-        margin = np.minimum(1 + self.energy_power, 2) - self.diffusion_power
-        return np.asarray(margin > DIVERGENCE_MARGIN)
+        """Marks the ends that walkers reach."""
+        return _margin(self.energy_power, self.diffusion_power) > DIVERGENCE_MARGIN
 
     @property
     def has_infinite_mass(self) -> Array:
@@ -103,25 +86,89 @@ def _is_defined(system: System, points: Array) -> Array:
     return np.asarray((~np.isnan(field) & (system.diffusivity(points) > 0)).all(axis=0))
 
 
-def end_where_undefined(
-    system: System, x: Array, cells: CutCells, lengths: Array, there: Array
-) -> Array:
-    """Ends the open links where the fields cease to be defined, as at a wall, and marks them.
-
-    `cells` is changed in place. `there` has the site at each link's far end, or -1.
-    """
-    is_defined = np.append(_is_defined(system, x), False)
-    links, sites = np.nonzero((cells.ends == OPEN) & is_defined[:-1] & ~is_defined[there])
-    ways = np.zeros((len(x), len(links)))
+def _ways(dimension: int, links: Array, sites: Array, lengths: Array) -> Array:
+    """Returns the displacement along each of these links, as columns."""
+    ways = np.zeros((dimension, len(links)))
     ways[links // 2, np.arange(len(links))] = (2 * (links % 2) - 1) * lengths[links, sites]
+    return ways
+
+
+def _edges_of_definition(
+    system: System, x: Array, lengths: Array, there: Array, is_open: Array
+) -> tuple[Array, Array, Array]:
+    """Finds the links on which the fields cease to be defined, their sites, and how far along."""
+    is_defined = np.append(_is_defined(system, x), False)
+    links, sites = np.nonzero(is_open & is_defined[:-1] & ~is_defined[there])
+    ways = _ways(len(x), links, sites, lengths)
     leaves = (there[links, sites] >= 0) | ~_is_defined(system, x[:, sites] + ways)
     links, sites, ways = links[leaves], sites[leaves], ways[:, leaves]
     fractions = np.zeros(len(links))
     for step in 0.5 ** np.arange(1, 53 if len(links) else 0):
         fractions += step * _is_defined(system, x[:, sites] + (fractions + step) * ways)
+    return links, sites, fractions
+
+
+def _squared_scales(system: System, points: Array) -> Array:
+    """Returns, by axis, the square of the length over which the energy changes by a kT."""
+    return np.asarray(system.force_over_kT(points) ** -2.0)
+
+
+def _poles(
+    system: System,
+    field: Callable[[Array], Array],
+    x: Array,
+    lengths: Array,
+    there: Array,
+    is_open: Array,
+) -> tuple[Array, Array, Array]:
+    """Finds the same for the links with a pole that no walker reaches, though the formulas go on.
+
+    `field` has a row for each axis, and touches zero at such a pole. So the pole lies beside a site
+    where that is far lower than at a neighbour.
+    """
+    own = np.repeat(field(x), 2, axis=0)
+    beside = np.where(is_open & (there >= 0), np.take_along_axis(own, there, axis=1), own)
+    below, above = beside[0::2], beside[1::2]
+    is_dip = (own[::2] <= np.minimum(below, above)) & (own[::2] < np.maximum(below, above) / 3)
+    links, sites = np.nonzero(is_dip.repeat(2, axis=0) & is_open & (there >= 0) & (own > 0))
+    ways, low, high = _ways(len(x), links, sites, lengths), 0.0 * links, np.ones(len(links))
+
+    def along(fractions: Array) -> Array:
+        return np.asarray(field(x[:, sites] + fractions * ways)[links // 2, np.arange(len(links))])
+
+    for _ in range(70 if len(links) else 0):  # a ternary search for the least value
+        check_time()
+        first, second = (2 * low + high) / 3, (low + 2 * high) / 3
+        falls = along(first) > along(second)
+        low, high = np.where(falls, first, low), np.where(falls, high, second)
+    is_pole = along(low) < 1e-4 * along(low + 1e-3)
+    for axis in np.unique(links[is_pole] // 2):
+        chosen = is_pole & (links // 2 == axis)
+        poles = (x[:, sites] + low * ways)[:, chosen]
+        powers = _powers(system, axis, poles, -1e-2 * ways[axis, chosen])[1:]
+        is_pole[chosen] = _margin(*powers) < _LEAST_POWER
+    links, sites, low = links[is_pole], sites[is_pole], low[is_pole]
+    return np.r_[links, links ^ 1], np.r_[sites, there[links, sites]], np.r_[low, 1 - low]
+
+
+def end_where_undefined(
+    system: System, x: Array, cells: CutCells, lengths: Array, there: Array
+) -> Array:
+    """Ends the open links where D vanishes or a field has no value, as at a wall, and marks them.
+
+    `cells` is changed in place. `there` has the site at each link's far end, or -1.
+    """
     marked = np.zeros(cells.ends.shape, bool)
-    marked[links, sites], cells.ends[links, sites] = True, WALL
-    cells.reach[marked] = cells.arms[marked] = np.maximum(fractions, 1e-9) * lengths[marked]
+    searches = [partial(_edges_of_definition, system)]
+    if system.equations.varying_diffusion:
+        searches.append(partial(_poles, system, system.diffusivity))
+    if not (system.equations.constant_force or any(system.energy_tables)):
+        searches.append(partial(_poles, system, partial(_squared_scales, system)))
+    for search in searches:
+        links, sites, fractions = search(x, lengths, there, cells.ends == OPEN)
+        marked[links, sites], cells.ends[links, sites] = True, WALL
+        reach = np.maximum(fractions, 1e-9) * lengths[links, sites]
+        cells.reach[links, sites] = cells.arms[links, sites] = reach
     return marked
 
 
