@@ -47,12 +47,6 @@ ROUNDING, STD_ROUNDING = 1e-9, 1e-7
 # The multiple of the gap between a fine and a rough quadrature that counts as error.
 # Calibrated: benchmarks/trust.py solve.
 QUADRATURE_SAFETY = 2
-# Of rtol, in the forward equation: how much of a moment may lie at a cut-off or after the last
-# step, and what counts as the error of the latter. Calibrated: benchmarks/equations.py pyddm.
-FORWARD_TRUNCATION, FORWARD_TAIL_ERROR = 1 / 30, 1 / 100
-# Of rtol: the survival probability below which the time integration may stop. Derived: it is
-# also the error of a splitting probability, which the walkers still out can change by no more.
-FORWARD_SURVIVAL = FORWARD_TRUNCATION / 10
 # How much better an extrapolated distribution is taken to be than the previous one; a smooth
 # problem gives 16. Calibrated: benchmarks/equations.py pyddm.
 SMOOTH_RATIO = 3.0

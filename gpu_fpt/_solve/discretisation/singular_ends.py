@@ -154,9 +154,10 @@ def _poles(
 def end_where_undefined(
     system: System, x: Array, cells: CutCells, lengths: Array, there: Array
 ) -> Array:
-    """Ends the open links where D vanishes or a field has no value, as at a wall, and marks them.
+    """Ends the open links where D vanishes or a field has no value, as at a wall.
 
-    `cells` is changed in place. `there` has the site at each link's far end, or -1.
+    It marks those whose ends walkers may reach, and changes `cells` in place.
+    `there` has the site at each link's far end, or -1.
     """
     marked = np.zeros(cells.ends.shape, bool)
     searches = [partial(_edges_of_definition, system)]
@@ -166,7 +167,7 @@ def end_where_undefined(
         searches.append(partial(_poles, system, partial(_squared_scales, system)))
     for search in searches:
         links, sites, fractions = search(x, lengths, there, cells.ends == OPEN)
-        marked[links, sites], cells.ends[links, sites] = True, WALL
+        marked[links, sites], cells.ends[links, sites] = search is searches[0], WALL
         reach = np.maximum(fractions, 1e-9) * lengths[links, sites]
         cells.reach[links, sites] = cells.arms[links, sites] = reach
     return marked
@@ -196,9 +197,10 @@ def find_singular_ends(system: System, x: Array, cells: CutCells) -> SingularEnd
     ends[along] += senses * reach
     sizes = np.maximum(np.abs(ends[along]), survey(system).length)
     gaps = np.minimum(SINGULARITY_GAP * sizes, reach / 4)
+    is_measurable = gaps > 1e3 * np.spacing(np.abs(ends[along]) + reach)
     at_gap, closer = np.zeros((2, 3, len(links)))
     for axis in range(system.dimension):
-        if (own := (links // 2 == axis) & (gaps > 1e3 * np.spacing(sizes))).any():
+        if (own := (links // 2 == axis) & is_measurable).any():
             inward = -(senses * gaps)[own]
             at_gap[:, own] = _powers(system, axis, ends[:, own], inward)
             closer[:, own] = _powers(system, axis, ends[:, own], inward / 8)
