@@ -19,13 +19,13 @@ from gpu_fpt._formulas.opaque import Opaque
 from gpu_fpt._formulas.parsing import Condition
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import ONE, ZERO, Expr, Least, Lookup, Magnitude, Most
-from gpu_fpt._landscape.escape import Leaving, open_space
+from gpu_fpt._landscape.escape import Leaving, open_space, outermost_points
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.time_stepping.gaps import root
 from gpu_fpt._regions.exposure import distance_to_exposed
 from gpu_fpt._regions.geometry import Geometry, alternatives, leaves
 from gpu_fpt._system.equations import Equations
-from gpu_fpt._system.system import System
+from gpu_fpt._system.system import System, once_per_system
 
 _INVERSE_LENGTH, _GROWTH = symbolic.constant("inverse_length"), symbolic.constant("growth")
 _LEAST_FRACTION = symbolic.constant("least_fraction")
@@ -81,6 +81,23 @@ def _edges(geometry: Geometry) -> dict[tuple[int, int], list[Condition]]:
 def _apart(number: int) -> Expr:
     """Returns the symbol of what is added to an edge's size: huge if it is no real edge."""
     return symbolic.constant(f"apart{number}")
+
+
+def _centre(dimension: int) -> tuple[Expr, ...]:
+    """Returns the symbols of the point from which steps grow in open space."""
+    return symbolic.symbols("centre", dimension)
+
+
+@once_per_system
+def _core(system: System) -> tuple[Array, float]:
+    """Returns the middle of the targets in open space, and the radius that holds the starts too."""
+    parts = [outermost_points(own, own.geometry.targets) for own in system.variants]
+    points = np.hstack([part for part in parts if part is not None])
+    if not points.size:  # only killing ends a walker
+        points = system.starts.T
+    centre = (points.min(axis=1) + points.max(axis=1)) / 2
+    radii = np.linalg.norm(np.hstack([points, system.starts.T]) - centre[:, None], axis=0)
+    return centre, float(radii.max()) or survey(system).length
 
 
 def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
@@ -163,7 +180,8 @@ def step_fraction(equations: Equations, feels: bool) -> Routine:
     Unless it `feels` the features, the fraction only grows with the distance.
     """
     x, geometry = equations.x, equations.geometry
-    size = Most(_GROWTH * _square([_INVERSE_LENGTH * part for part in x]), 1)
+    offsets = [part - middle for part, middle in zip(x, _centre(len(x)), strict=True)]
+    size = Most(_GROWTH * _square([_INVERSE_LENGTH * offset for offset in offsets]), 1)
     if feels:
         size = Least.of([size, *_boundary_sizes(equations), *_layer_sizes(equations)])
         size = Most(size.xreplace(dict(zip(geometry.anchor, x, strict=True))), _LEAST_FRACTION)
@@ -186,10 +204,12 @@ def adaptive_step_values(system: System, stride: float, least_fraction: float) -
     """Returns the values of the symbols in `step_fraction`. `stride` is that of a whole step."""
     seen, space = survey(system), open_space(system)
     is_open, feels = space.leaving is Leaving.BY_CHANCE, not why_not_adaptive(system)
-    length = float(np.ptp(seen.box, axis=1).max()) / 2
+    centre, length = np.zeros(system.dimension), float(np.ptp(seen.box, axis=1).max()) / 2
     if is_open:
-        length = space.core if feels else 2 * seen.extent
+        centre, core = _core(system)
+        length = core if feels else 2 * float(np.abs(seen.visited - centre[:, None]).max())
     values = {_INVERSE_LENGTH: 1 / max(length, 2 * stride), _LEAST_FRACTION: least_fraction}
+    values |= zip(_centre(system.dimension), centre.tolist(), strict=True)
     values[_GROWTH] = is_open / max(stride * values[_INVERSE_LENGTH] / _FAR_STRIDE, 1) ** 2
     if feels:
         points = seen.visited[:, :: seen.visited.shape[1] // 50 + 1]
