@@ -11,6 +11,7 @@ from enum import Enum
 
 import numpy as np
 
+from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.symbolic import depends_on
@@ -18,6 +19,7 @@ from gpu_fpt._landscape.particle_terms import searched
 from gpu_fpt._landscape.search import narrow_features
 from gpu_fpt._regions.geometry import alternatives
 from gpu_fpt._system.equations import JUMPS
+from gpu_fpt._system.switches import times_between_switches
 from gpu_fpt._system.system import System, once_per_system
 
 
@@ -52,7 +54,12 @@ FREE_FORM = frozenset(
     [Feature.NOISE_JUMP, Feature.DEGENERATE_NOISE, Feature.CORRELATED, Feature.TIME]
 )
 REACTIONS = (Feature.REACTIVITY, Feature.KILLING, Feature.RESETTING)
-_SNAPSHOTS = 0.618 * 1e3 ** np.arange(-5, 4)  # times at which a jump is looked for
+_SPREAD_TIMES = 0.618 * 1e3 ** np.arange(-5, 4)
+
+
+def _telling_times(system: System) -> Array:
+    """Returns times at which to look for a feature: over many scales, and between switches."""
+    return np.concatenate([_SPREAD_TIMES, times_between_switches(system)])
 
 
 def _jump(system: System) -> str | bool:
@@ -65,7 +72,7 @@ def _jump(system: System) -> str | bool:
     if equations.is_ito and not system.has_landscape:  # so there is nothing to search
         steps = (step for part in equations.noise_formulas for step in part.atoms(*JUMPS))
         return any(depends_on(step.args[0], equations.x) for step in steps)
-    later = list(map(system.snapshot, _SNAPSHOTS)) if equations.is_timed else []
+    later = list(map(system.snapshot, _telling_times(system))) if equations.is_timed else []
     parts = (part for own in (system, *later) if own.has_landscape for part in searched(own))
     jumps = ((part, narrow_features.jump(part)) for part in parts)
     return next((f"it jumps at {part.describe(x)}" for part, x in jumps if x is not None), False)
@@ -76,7 +83,7 @@ def _noiseless_axis(system: System) -> str | bool:
     if not system.equations.is_ito:
         return False
     starts = system.starts[:: len(system.starts) // 256 + 1].T
-    times = _SNAPSHOTS if system.equations.is_timed else np.zeros(1)
+    times = _telling_times(system) if system.equations.is_timed else np.zeros(1)
     points = system.at(np.tile(starts, len(times)), times.repeat(starts.shape[1]))
     is_noisy = system.diffusivity(points).reshape(len(starts), len(times), -1) > 0
     is_noiseless = np.asarray(~np.all(is_noisy.any(axis=1), axis=1))

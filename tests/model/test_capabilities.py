@@ -314,3 +314,9 @@ def test_no_problem_has_features_that_contradict_each_other(arguments, words):
 def test_a_jump_is_seen_in_a_noise_that_leaves_no_landscape(noise):
     problem = Problem(noise=noise, start=(0, 0), absorbing="abs(x) >= 1")
     assert Feature.NOISE_JUMP in features_of(problem._system)
+
+
+@pytest.mark.parametrize("unit", [1e-9, 1, 7e4])
+def test_a_jump_that_lasts_only_a_while_is_seen_in_any_unit_of_time(unit):
+    barrier = f"where(x > 0.5 and {0.1 * unit} < t < {0.4 * unit}, 2, 0)"
+    assert Feature.JUMP in features_of(GAP.replace(potential=barrier, diffusion=1 / unit)._system)
