@@ -28,7 +28,7 @@ from gpu_fpt._model.problem import Problem
 Entry: TypeAlias = Mapping[str, Array]
 _PLAIN = ("backend", "precision", "max_steps", "force_evaluations")
 _ROUNDING = 1e-4  # relative
-_PLAN = 2  # numbers the rules by which runs are chosen; a file without one has plan 1
+_PLAN = 3  # numbers the rules by which runs are chosen; a file without one has plan 1
 
 
 def _split(key: str) -> tuple[str, list[float]]:
@@ -41,16 +41,24 @@ class EstimateCheckpoint:
     """The stored runs of one call. If `held` is None there is no file, and it keeps nothing.
 
     The runs depend on `settings`. Those that are None or "auto" are filled in from the file, and
-    any other must agree with it.
+    any other must agree with it. The file holds the user's problem. `problem` is the one that runs,
+    which `restate` makes from that, unless the file's runs were made without.
     """
 
-    def __init__(self, held: Checkpoint | None, problem: Problem, settings: dict[str, Any]) -> None:
-        self.held, self.problem, self.settings = held, problem, settings
+    def __init__(
+        self,
+        held: Checkpoint | None,
+        problem: Problem,
+        settings: dict[str, Any],
+        restate: Callable[[Problem], Problem] | None = None,
+    ) -> None:
+        self.held, self._given, self.settings = held, problem, settings
         self._entries: dict[str, Entry | Callable[[], Entry]] = {}
         self._plan = _PLAN
         self._stored_runs: dict[str, list[tuple[str, list[float]]]] = {}  # see `_split`
         if held and held.path.exists():
             self._resume(held, *storage.read_archive(held.path, self._decode))
+        self.problem = restate(problem) if restate and not self.is_of_earlier_plan else problem
 
     @property
     def is_of_earlier_plan(self) -> bool:
@@ -79,7 +87,7 @@ class EstimateCheckpoint:
         """Refuses a file from another call, and takes the settings that were left open."""
         if problem is None:
             raise held.refusal("is not the checkpoint of an estimate")
-        if not self.problem._runs_like(problem):
+        if not self._given._runs_like(problem):
             raise held.refusal(f"is of another problem, {problem!r}")
         for name, value in stored.items():
             if self.settings[name] in (None, "auto"):
@@ -119,7 +127,7 @@ class EstimateCheckpoint:
             for number, key in enumerate(self._entries)
             for name, array in (self.find(key) or {}).items()
         }
-        storage.write_archive(path, storage.ESTIMATE, self.problem, header, arrays)
+        storage.write_archive(path, storage.ESTIMATE, self._given, header, arrays)
 
     def save(self, now: bool = False) -> None:
         """Writes the file if that is due, or if `now` is set."""

@@ -12,6 +12,7 @@ from gpu_fpt._estimate.driver import run_stages
 from gpu_fpt._estimate.result import Estimate
 from gpu_fpt._estimate.runner import open_runner
 from gpu_fpt._estimate.tolerance import Tolerance
+from gpu_fpt._model.balancing import balanced, balanced_formulas
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import check_progress_coordinates
 
@@ -58,9 +59,11 @@ def estimate(
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
     with (
         budgeted("estimate", time_budget) as budget,
-        open_runner(problem, tolerance, budget, hardware, options, checkpoint, formulas) as runner,
+        open_runner(
+            problem, tolerance, budget, hardware, options, checkpoint, formulas, balanced
+        ) as runner,
     ):
-        return run_stages(runner, tolerance, weighted, formulas)
+        return run_stages(runner, tolerance, weighted, balanced_formulas(runner.problem, formulas))
 
 
 def _checked_weighting(

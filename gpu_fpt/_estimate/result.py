@@ -5,6 +5,8 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from gpu_fpt._display import UNCHECKED, Shown, with_error
 from gpu_fpt._error_constants.estimate import Z95
 from gpu_fpt._estimate.diagnostics import ERROR_SOURCES, Diagnostic, log
@@ -14,18 +16,28 @@ from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import describe_method
 from gpu_fpt._plots import plot_runs
+from gpu_fpt._system.system import System
 from gpu_fpt._weighted_ensemble.plotting import BinPicture
+
+
+def _in_given_units(system: System, found: Diagnostic) -> Diagnostic:
+    """Turns a location back into the user's units, if the problem's axes were rescaled."""
+    if found.location is None:
+        return found
+    location = np.multiply(found.location, system.axis_units)
+    return dataclasses.replace(found, location=tuple(location.tolist()))
 
 
 def shared_fields(
     runner: Runner, tolerance: Tolerance, strategy: str, found: Measurement
 ) -> dict[str, Any]:
     """Logs the final answer, and returns the fields that every `SampledAnswer` has."""
-    mean, copied = found.mean, ("method", "walkers", "backend", "precision", "diagnostics")
+    mean, copied = found.mean, ("method", "walkers", "backend", "precision")
     for diagnostic in found.diagnostics:
         log.info("diagnostic %s: %s", diagnostic.kind, diagnostic.message)
     log.info("answer %.6g, error %.2g, error source %s", mean.value, mean.error, found.error_source)
     return {name: getattr(found, name) for name in (*copied, "error_source")} | {
+        "diagnostics": tuple(_in_given_units(runner.system, own) for own in found.diagnostics),
         "error": mean.error,
         "noise": mean.noise,
         "bias": mean.bias,

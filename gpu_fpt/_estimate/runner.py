@@ -1,7 +1,7 @@
 """Runs walkers for `estimate`: on the hardware, within the budget, and through the checkpoint."""
 
 import contextlib
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -219,6 +219,7 @@ def open_runner(
     options: Options,
     checkpoint: PathLike | None,
     along: Sequence[str] = (),
+    restate: Callable[[Problem], Problem] | None = None,
 ) -> Iterator[Runner]:
     """Opens the checkpoint, takes the settings that were left open from it, and gives a runner."""
     hardware.require(problem)
@@ -227,7 +228,7 @@ def open_runner(
     settings: dict[str, Any] = {"seed": options.seed, "along": list(along)}
     settings |= {"backend": hardware.backend, "precision": hardware.precision}
     with holding(checkpoint) as held:
-        stored = EstimateCheckpoint(held, problem, settings)
+        stored = EstimateCheckpoint(held, problem, settings, restate)
         if settings["seed"] is None:
             settings["seed"] = fresh_seed()
         options = replace(options, seed=settings["seed"], keep_times=False)

@@ -109,3 +109,29 @@ def test_a_high_barrier_in_one_dimension_takes_exact_rates():
 def test_an_infinite_mean_gets_no_number(potential):
     with pytest.raises(fpt.NoAnswerError, match="infinite"):
         estimate(LINEAR.replace(potential=potential), rtol=0.05, seed=1)
+
+
+def test_a_jump_with_a_reactivity():
+    """The time to cross each half is its resistance times the weight behind; then that to react."""
+    problem = Problem(
+        potential="where(x < 0.5, 0, 1)", start=0, reflecting="x <= 0", absorbing="x >= 1",
+        reactivity=2,
+    )  # fmt: skip
+    mean = 1 / 8 + (math.e / 4 + 1 / 8) + (math.e + 1) / 2 / 2
+    answer = estimate(problem, rtol=0.01, seed=1)
+    assert answer.strategy == "exact"
+    assert abs(answer.mfpt - mean) < 4 / 1.96 * answer.noise + answer.bias
+
+
+@pytest.mark.slow
+def test_solve_answers_where_no_walker_can_resolve_a_layer():
+    """A layer of thickness 2e-5 and D = 1e-5 adds its resistance times the length behind it."""
+    problem = Problem(
+        diffusion="1/(1 + 1e5*exp(-((x - 0.5)/1e-5)**2))", potential="y**2", start=(0, 0),
+        reflecting="x <= 0", absorbing="x >= 1",
+    )  # fmt: skip
+    answer = estimate(problem, rtol=0.02, seed=1)
+    assert (answer.strategy, answer.error_source, answer.converged) == ("solve", "solve", True)
+    assert abs(answer.mfpt - (1 + math.pi**0.5) / 2) <= answer.error
+    assert answer.diagnostics[0].location[0] == pytest.approx(0.5, abs=1e-3)
+    assert "not of walkers" in str(answer) and answer.to_dict()["strategy"] == "solve"

@@ -33,7 +33,9 @@ PROBLEMS = {
         potential="8*exp(-((x + y - 0.5)/1e-4)**2)", start=(0, 0), absorbing="x*x + y*y >= 1"
     ),
     "a high barrier": Problem(
-        potential="25*(x0**2 - 1)**2 + r2", start=[-1, 0, 0, 0], absorbing="x0 >= 1"
+        potential="25*(x0**2 - 1)**2 + x1**2 + x2**2 + x3**2",
+        start=[-1, 0, 0, 0],
+        absorbing="x0 >= 1",
     ),
 }
 

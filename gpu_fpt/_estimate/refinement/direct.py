@@ -22,6 +22,8 @@ from gpu_fpt._methods.base import Method
 # A sample grows by at least and at most these factors, so that runs stay few and a rough pilot
 # cannot cause a large overshoot. It aims a little high, so as not to need one more run.
 _LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.15, 8, 1.03
+# By chance, levels can seem to converge slowly, which makes the error look far larger than it is.
+_WARY_GROWTH = 2
 _LEAST_COARSE_FRACTION = 0.25  # of the finest level's walkers, for a coarser level
 _WALKERS_FOR_BIAS = 2.5  # three levels take about this many times the steps of the finest alone
 _TAIL_WALKERS = 2e6  # with fewer, a heavy tail may yet show a cut-off
@@ -197,7 +199,11 @@ class DirectSampler:
         self._require_affordable()
         lasting, shrinking, allowed = self._error_parts(goal)
         have, growth = self._used[-1].walkers, _MARGIN * (shrinking / (allowed - lasting)) ** 2
-        wanted = have * min(max(growth, _LEAST_GROWTH), _MOST_GROWTH)
+        trend = self._mean()[1]
+        is_doubtful = trend is not None and trend.ratio != trend.expected_ratio
+        wanted = have * min(
+            max(growth, _LEAST_GROWTH), _WARY_GROWTH if is_doubtful else _MOST_GROWTH
+        )
         walkers = self._within_time(math.ceil(max(wanted, min(self._fewest, _MOST_GROWTH * have))))
         # The higher the order, the less the noise of the coarser levels matters.
         fraction = max(COST_RATIO**0.5 / self.sequence.convergence_ratio, _LEAST_COARSE_FRACTION)

@@ -14,6 +14,7 @@ from gpu_fpt._error_constants.estimate import (
     LONG_TAIL_VARIATION,
     STEP_SLACK,
 )
+from gpu_fpt._errors import InfiniteMeanError, NoAnswerError
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.reference import ReferenceSolution
@@ -32,6 +33,8 @@ from gpu_fpt._estimate.runner import Runner
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._landscape import initial_step
 from gpu_fpt._landscape.escape import open_space
+from gpu_fpt._landscape.one_d.reactions import reacting_chains, reacting_mean
+from gpu_fpt._methods.exact_lattice import EXACT_LATTICE
 from gpu_fpt._methods.langevin import LANGEVIN, Langevin
 from gpu_fpt._methods.time_stepping.adaptive_steps import why_not_adaptive
 from gpu_fpt._system.system import System
@@ -61,6 +64,8 @@ def analyse(
 
     if kinds.has_quadrature(system):
         requirements = _in_one_dimension(system, rtol, rare, along)
+    elif exact := _reacting_in_one_dimension(runner, rtol, rare, along):
+        requirements = exact
     elif kinds.is_free_form(system):
         requirements = _from_paths(runner, rtol, reference, rare)
     else:
@@ -117,6 +122,40 @@ def _in_one_dimension(
         if rare or not weighted.has_narrow_feature:
             return replace(requirements, weighted=weighted, is_slow_in_one_dimension=not rare)
     return requirements
+
+
+def _reacting_in_one_dimension(
+    runner: Runner, rtol: float, rare: bool | None, along: tuple[str, ...]
+) -> Requirements | None:
+    """Analyses a 1-D problem with reactions for exact rates. None if time steps are to take it.
+
+    They do so if quadrature fails, if a checkpoint holds their runs, or for the weighted ensemble,
+    which is wanted in the same cases as without reactions.
+    """
+    system = runner.system
+    may_step = LANGEVIN.takes(system)
+    if not EXACT_LATTICE.takes(system):
+        return None
+    if rare or along or (may_step and runner.checkpoint.is_of_earlier_plan):
+        LANGEVIN.require(system, "leave rare and along out")
+        return None
+    try:
+        mean, longest = reacting_mean(system), max(own.mean for own in reacting_chains(system))
+    except NoAnswerError as failure:
+        if isinstance(failure, InfiniteMeanError) or not may_step:
+            raise
+        log.info("no lattice with exact rates, as %s", failure)
+        return None
+    dt = initial_step.first_step(system, rtol)
+    is_slow = len(system.target_names) > 1 and MANY_STEPS * dt < mean < _MOST_WEIGHTED_STEPS * dt
+    if is_slow and rare is None and may_step and rtol >= _FINEST_WEIGHTED_RTOL:
+        return None
+    log.info("a lattice with exact rates suits the problem, as it is 1-D and has reactions")
+    direct = Resolution(
+        dt, Requirement(dt), records.walkers_for_noise(rtol), has_finite_variance=True
+    )
+    lattice = kinds.exact_lattice(system, rtol, longest)
+    return Requirements(direct, unbiased=lattice, rough_mean=(mean, 0.0))
 
 
 def _from_paths(

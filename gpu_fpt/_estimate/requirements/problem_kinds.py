@@ -41,7 +41,7 @@ def is_free_form(system: System) -> bool:
 
 def require_estimate(system: System) -> None:
     """Refuses a problem that has a feature that `estimate` cannot take."""
-    (_BY_QUADRATURE if has_quadrature(system) else _IN_GENERAL).require(system)
+    (_BY_QUADRATURE if EXACT_LATTICE.takes(system) else _IN_GENERAL).require(system)
 
 
 def why_not_weighted(system: System) -> str | None:
@@ -53,6 +53,8 @@ def why_not_weighted(system: System) -> str | None:
 
 def suits_lattice(system: System) -> bool:
     """Tells whether Adib's lattice is worth a pilot run. At a slanted wall its bias is erratic."""
+    if np.ptp(system.axis_units):  # its spacing would mean nothing in the user's coordinates
+        return False
     return system.dimension <= 3 and not (system.geometry.has_slanted_walls or is_free_form(system))
 
 
@@ -87,9 +89,11 @@ def _why_exact_rates(system: System, dt: float) -> str | None:
     return None
 
 
-def _exact_lattice(system: System) -> Lattice:
-    """Returns a lattice with exact rates. Any spacing is exact, so it takes one with few hops."""
-    mean = max(visited_range(system, interval).mean for interval in domain_intervals(system))
+def exact_lattice(system: System, rtol: float, mean: float) -> StepSequence:
+    """Returns a lattice with exact rates. Any spacing is exact, so it takes one with few hops.
+
+    `mean` is the longest mean time of any interval that holds a start.
+    """
     spacing = survey(system).length / 4
     for _ in range(12):
         method = Lattice(spacing, rates="exact", clock="mean")
@@ -97,15 +101,15 @@ def _exact_lattice(system: System) -> Lattice:
             if mean < _MOST_HOPS * method._plan(system, np.float64).time_unit:
                 break
         spacing *= 2
-    return method
+    return StepSequence(lambda _: method, "exact", floor=rounding_floor(rtol))
 
 
 def unbiased_method(system: System, rtol: float, dt: float) -> StepSequence | None:
     """Returns a method with no step bias, if one suits the problem better than steps of `dt`."""
     if has_quadrature(system) and (reason := _why_exact_rates(system, dt)):
         log.info("a lattice with exact rates suits the problem, as it has %s", reason)
-        lattice = _exact_lattice(system)
-        return StepSequence(lambda _: lattice, "exact", floor=rounding_floor(rtol))
+        means = (visited_range(system, interval).mean for interval in domain_intervals(system))
+        return exact_lattice(system, rtol, max(means))
     if not SPHERES.takes(system):
         return None
     log.info("walk on spheres suits the problem: a constant force, among planes and spheres")
