@@ -1,5 +1,7 @@
 """Killing and resetting. kernels/methods/events.h explains them."""
 
+from typing import TypeAlias
+
 import numpy as np
 
 from gpu_fpt._checks import Array
@@ -10,11 +12,13 @@ from gpu_fpt._methods.base import UNFINISHED, Plan, WalkerState
 from gpu_fpt._methods.streams import Streams
 from gpu_fpt._system.equations import Equations
 
+_Substitution: TypeAlias = tuple[tuple[Expr, Expr], ...]
 HAZARD_ROWS = 2  # of a walker's memory in a kernel. NumPy's is in double precision, and needs one.
 
 
-def _event_rates(equations: Equations, unit: Expr) -> Routine:
-    return Routine([equations.x], [unit * without_rounding(rate) for rate in equations.rates])
+def _event_rates(equations: Equations, unit: Expr, moved: _Substitution) -> Routine:
+    rates = [without_rounding(rate).xreplace(dict(moved)) for rate in equations.rates]
+    return Routine([equations.x], [unit * rate for rate in rates])
 
 
 def reaction_flags(equations: Equations) -> dict[str, int]:
@@ -25,10 +29,18 @@ def reaction_flags(equations: Equations) -> dict[str, int]:
     }
 
 
-def reaction_routines(equations: Equations, unit: Expr) -> dict[str, Routine]:
-    """Returns the routines of the rates, in the clocks' `unit` of time, and the reactivities."""
+def reaction_routines(
+    equations: Equations, unit: Expr, moved: _Substitution = ()
+) -> dict[str, Routine]:
+    """Returns the routines of the rates, in the clocks' `unit` of time, and the reactivities.
+
+    `moved` pairs each coordinate with the one at which the rates are read in its place.
+    """
     reactivities = equations.standard("reactivities") if equations.reactivity else Routine([()], [])
-    return {"event_rates": equations.derived(_event_rates, unit), "reactivities": reactivities}
+    return {
+        "event_rates": equations.derived(_event_rates, unit, moved),
+        "reactivities": reactivities,
+    }
 
 
 def sum_of(rates: Array) -> Array:

@@ -15,6 +15,7 @@ from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, Least, Magnitude, Most, gradient, symbols
 from gpu_fpt._landscape.escape import Leaving, open_space
+from gpu_fpt._landscape.scales import diffusion_range
 from gpu_fpt._methods.base import LOCAL_FEATURES, Method, Plan, way_out
 from gpu_fpt._methods.events import HAZARD_ROWS, reaction_flags, reaction_routines
 from gpu_fpt._methods.step_clock import DIGITS, DT, clock_ticks, read_clocks, readings
@@ -23,6 +24,7 @@ from gpu_fpt._methods.time_stepping.arrivals import arrival_settings
 from gpu_fpt._methods.time_stepping.gaps import boundary_routines, noise_may_fade, scales
 from gpu_fpt._methods.time_stepping.numpy_step import LangevinStepper
 from gpu_fpt._methods.time_stepping.singular_fields import has_singular_drift, has_singular_noise
+from gpu_fpt._methods.wall_starts import starts_for_steps
 from gpu_fpt._model.capabilities import Feature, declare
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.matrices import by_rows, times
@@ -119,12 +121,15 @@ class Langevin(Method):
         if graded and not graded_steps.is_in_range(graded):
             resolution = tiny(dtype)  # which makes it take double precision
         dt = graded_steps.GRADED_DT if graded else DT
+        is_rough = has_singular_noise(equations) or _has_vanishing_diffusion(system)
 
         routines = {name: equations.standard(name) for name in _STANDARD}
         routines |= {
             "drift": equations.derived(_drift, dt),
             "add_noise": equations.derived(_add_noise, dt),
-            "noise_correction": equations.derived(_noise_correction, heun, is_adaptive, dt),
+            "noise_correction": equations.derived(
+                _noise_correction, heun, is_adaptive, dt, is_rough
+            ),
             "step_fraction": step_fraction,
             **reaction_routines(equations, dt),
             "read_clocks": equations.derived(
@@ -168,7 +173,7 @@ class Langevin(Method):
             settings={**limits, **arrival_settings(system), "SLACK": slack, "GRAIN": grain},
             values={**system.values, DT: self.dt, **values, **(graded or {})},
             table=system.table,
-            starts=system.starts,
+            starts=starts_for_steps(system, self.dt, longest),
             stepper=LangevinStepper,
             time_unit=self.dt,
             resolution=resolution,
@@ -185,6 +190,13 @@ class Langevin(Method):
         )
 
 
+def _has_vanishing_diffusion(system: System) -> bool:
+    if not system.equations.varying_diffusion or system.equations.is_ito:
+        return False
+    lowest, highest = diffusion_range(system)
+    return lowest < 1e-5 * highest
+
+
 def _drift(equations: Equations, dt: Expr) -> Routine:
     return Routine([equations.x], [dt * part for part in equations.drift])
 
@@ -195,12 +207,15 @@ def _add_noise(equations: Equations, dt: Expr) -> Routine:
     return Routine([equations.x, equations.z, base], moves)
 
 
-def _noise_correction(equations: Equations, heun: bool, is_adaptive: bool, dt: Expr) -> Routine:
+def _noise_correction(
+    equations: Equations, heun: bool, is_adaptive: bool, dt: Expr, is_rough: bool
+) -> Routine:
     """Returns what the weak second-order Taylor scheme adds to the noise when D varies.
 
     Averaging the noise over both ends of the step, as the drift is, would solve Stratonovich's
     equation. Products of random signs stand in for the Lévy areas. With an adaptive time step, z
-    and the push come scaled.
+    and the push come scaled. The noise `is_rough` if it may be singular, or is the root of a D that
+    vanishes.
     """
     x, z = equations.x, equations.z
     push, sign = symbols("push", len(x)), symbols("sign", len(z))
@@ -230,7 +245,7 @@ def _noise_correction(equations: Equations, heun: bool, is_adaptive: bool, dt: E
             )
         )
         alone = {s: dt_fraction * times(slope, columns[s]) for s in sources}
-        if not has_singular_noise(equations):
+        if not is_rough:
             moved = sympy.Add(*((times(z, rows[a]) + push[a]) * slope[a] for a in axes))
             return moved + dt_fraction * curvature / 2, alone
         # Next to a singularity the series fails, and its last terms would throw walkers far.

@@ -12,16 +12,29 @@ from gpu_fpt._checks import Array, one_of, positive
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import HALF, Expr, Floor, Least, Magnitude, constant, symbols
+from gpu_fpt._formulas.symbolic import (
+    HALF,
+    Expr,
+    Floor,
+    Least,
+    Magnitude,
+    Most,
+    Where,
+    constant,
+    symbols,
+)
+from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods import base
 from gpu_fpt._methods.base import DIVERGED, Ended, Method, Plan, Stepper, WalkerState
 from gpu_fpt._methods.events import HAZARD_ROWS, Events, reaction_flags, reaction_routines, sum_of
 from gpu_fpt._methods.exact_lattice import EXACT_LATTICE, exact_plan
 from gpu_fpt._methods.streams import Streams
-from gpu_fpt._methods.time_stepping.gaps import normal_of_surface, on_a_surface, root
+from gpu_fpt._methods.time_stepping.gaps import inverse_size, normal_of_surface, on_a_surface, root
+from gpu_fpt._methods.wall_starts import starts_for_hops
 from gpu_fpt._model.capabilities import Tool, declare
 from gpu_fpt._system.crossing import OPEN, WALL, Cut, cut
 from gpu_fpt._system.equations import NEVER, Equations
+from gpu_fpt._system.singular_walls import are_valid, is_singular
 from gpu_fpt._system.system import System
 
 LATTICE = declare("Lattice", base.LOCAL_FEATURES)
@@ -89,10 +102,12 @@ class Lattice(Method):
             return exact_plan(system, dtype, self.spacing, self.clock == "sampled")
         equations, spacings = system.equations, self._spacings(system)
         time_unit = self.spacing**2 / float(system.diffusivity(system.starts[:1].T).max())
-        own = (_spacings, _position, _tilt_and_pace, _steady_uphill, _rewind)
+        own = (_spacings, _position, _steady_uphill, _rewind)
         routines = {name: equations.standard(name) for name in _STANDARD}
         routines |= {build.__name__[1:]: equations.derived(build) for build in own}
-        routines |= reaction_routines(equations, _UNIT)
+        is_inset = any(own.derived(_has_singular_wall) for own in system.variants)
+        routines["tilt_and_pace"] = equations.derived(_tilt_and_pace, is_inset)
+        routines |= reaction_routines(equations, _UNIT, _inset(equations) if is_inset else ())
         routines["exposure"] = equations.derived(on_a_surface, _exposure)
         leaving, limits = base.way_out(system, dtype, may_stop=True)
         values = {**system.values, _SPACING: self.spacing, _UNIT: time_unit}
@@ -120,7 +135,7 @@ class Lattice(Method):
             },
             values=values,
             table=system.table,
-            starts=system.starts,
+            starts=starts_for_hops(system, spacings),
             stepper=LatticeStepper,
             time_unit=time_unit,
             # With no link to cut, rounding has only to keep the sites apart.
@@ -161,14 +176,48 @@ def _position(equations: Equations) -> Routine:
     return Routine([origin, site], equations.wrapped(point))
 
 
-def _tilt_and_pace(equations: Equations) -> Routine:
+@np.errstate(all="ignore")
+def _has_singular_wall(system: System) -> bool:
+    """Tells whether a field is singular on a wall that rays meet, or invalid just behind it."""
+    if not system.geometry.wall_surfaces or system.equations.particles:
+        return False
+    seen = survey(system)
+    reflects = np.append(system.reactivities >= 0, [True, False])[seen.ends]  # WALL is -2
+    along = seen.directions[:, reflects]
+    walls, gap = seen.origins[:, reflects] + along * seen.boundary[reflects], 1e-7 * seen.length
+    behind, near, further = (walls + n * gap * along for n in (1, -1, -2))
+    is_odd = ~(are_valid(system, behind) & are_valid(system, walls))
+    return bool((are_valid(system, near) & (is_odd | is_singular(system, near, further))).any())
+
+
+def _inset(equations: Equations) -> tuple[tuple[Expr, Expr], ...]:
+    """Returns a substitution that reads the fields of a site on a wall a little way off it.
+
+    At a sixth of a spacing, a sum over the sites has the next order right for a linear field.
+    """
+    geometry, point = equations.geometry, list(equations.x)
+    at_point = dict(zip(geometry.anchor, equations.x, strict=True))
+    distances, slopes = geometry.distances(), geometry.slopes()
+    for wall in sorted(geometry.wall_surfaces):
+        gap = distances[wall]
+        depth = Where(gap + _SPACING / 100, Most(_SPACING / 6 - gap, 0), 0) * inverse_size(
+            slopes[wall]
+        )
+        point = [
+            x + (depth * s).xreplace(at_point) for x, s in zip(point, slopes[wall], strict=True)
+        ]
+    return tuple(zip(equations.x, point, strict=True))
+
+
+def _tilt_and_pace(equations: Equations, is_inset: bool) -> Routine:
     """Returns each axis's energy difference over one spacing, in kT; then each D / spacing²."""
     spacings, diffusion = _spacing_symbols(equations), equations.diffusion
     slopes = equations.diffusion_slopes  # the drift ∇D acts as a potential -ln D
     forces_over_kT = [f + slopes[i][i] / diffusion[i] for i, f in enumerate(equations.force)]
     tilts = [-h * force_over_kT for h, force_over_kT in zip(spacings, forces_over_kT, strict=True)]
     paces = [_UNIT * part / h**2 for h, part in zip(spacings, diffusion, strict=True)]
-    return Routine([equations.x], tilts + paces)
+    moved = dict(_inset(equations) if is_inset else ())
+    return Routine([equations.x], [part.xreplace(moved) for part in tilts + paces])
 
 
 def _exposure(equations: Equations) -> list[Expr]:
@@ -189,7 +238,7 @@ def _steady_uphill(equations: Equations) -> Routine:
     """Returns `bernoulli` of the tilts' sizes, if the tilts are the same at all sites."""
     pairs = zip(_spacing_symbols(equations), equations.force, strict=True)
     sizes = [Least(Magnitude(h * f), 700) for h, f in pairs] if _is_steady(equations) else []
-    return Routine([], [symbolic.Where(size, size / symbolic.Expm1(size), 1) for size in sizes])
+    return Routine([], [Where(size, size / symbolic.Expm1(size), 1) for size in sizes])
 
 
 def _rewind(equations: Equations) -> Routine:

@@ -14,6 +14,7 @@ from gpu_fpt._landscape.particle_terms import alone, arms
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._system.field_checks import check_noise, check_rates
 from gpu_fpt._system.particles import Term
+from gpu_fpt._system.singular_walls import move_starts_off_walls
 from gpu_fpt._system.system import System, first_target
 from gpu_fpt._system.time_zero import avoid_time_zero, first_instant
 
@@ -22,8 +23,12 @@ _BLOCK = 1 << 20  # numbers
 
 
 def validate(system: System) -> None:
-    """Raises `InputError` if the system is not fit to run. It may set its default time."""
+    """Raises `InputError` if the system is not fit to run.
+
+    It first moves the default time, and the starts, off a singularity that no walker dwells at.
+    """
     avoid_time_zero(system)
+    move_starts_off_walls(system)
     for variant in system.variants:
         _check_periodic_regions(variant)
     if system.equations.particles:
@@ -118,7 +123,8 @@ def _check_starts(system: System, starts: Array) -> None:
     if np.isnan(levels).any():
         place = _place(system, starts, np.isnan(levels).any(axis=0).argmax())
         raise InputError(f"absorbing or reflecting is not defined at the start ({place})")
-    rounding = 8 * np.finfo(float).eps * np.abs(starts).max(axis=0)
+    seams = [abs(end) for period in system.periods for end in period or ()]
+    rounding = 8 * np.finfo(float).eps * np.abs(starts).max(axis=0, initial=max(seams, default=0))
     distances = system.region_distances(starts)
     inside = np.fmin(levels, distances - rounding)
     inside[list(system.equations.reactivity)] = 1  # these are walls, on which a walker may start

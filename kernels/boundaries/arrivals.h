@@ -18,6 +18,48 @@ FPT_INLINE Real nearest_target(const Context& k, const Real (&surface)[SURFACES]
     return nearest;
 }
 
+constexpr Scalar WALL_REACH = 2, STRONGEST_PUSH = 1.5;  // in gaps
+
+// A drift that is infinite on a wall, as 1 / x is, would throw far a walker whose step begins or
+// ends beside it, though it fades within the step. So its push off the wall is limited to about
+// the length of the noise. Returns the lanes in which it was.
+FPT_INLINE Mask limit_push(const Context& k, Mask active, const Real (&x)[DIM],
+                           const Real (&push)[DIM], const Real (&move)[DIM], Real dt_part,
+                           Real (&y)[DIM]) {
+    Real point[DIM], before[SURFACES], after[SURFACES], is_wall[SURFACES], first, last;
+    assign(point, x);
+    shift(point, real(1), move);
+    confine(k, active, x, point);
+    gaps(k, x, x, before);
+    gaps(k, point, x, after);
+    nearest_target(k, before, first);
+    nearest_target(k, after, last);
+    const Real stride = sqrt(dt_part);
+    active &= least(last, first) < WALL_REACH * stride;
+    if (!any(active)) return active;
+
+    Real surface = real(0), nearest = real(LARGEST), off[DIM], pushed[DIM];
+    wall_surfaces(k, is_wall);
+    FPT_UNROLL
+    for (int f = 0; f < SURFACES; ++f) {
+        const Real own = least(fabs(after[f]), fabs(before[f]));
+        const Mask is_nearer = (is_wall[f] > 0) & (own < nearest);
+        surface = pick(is_nearer, real(f), surface);
+        nearest = pick(is_nearer, own, nearest);
+    }
+    across(k, x, x, &surface, off);
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) {
+        point[i] = x[i] + (move[i] - push[i]);
+        pushed[i] = y[i] - point[i];
+    }
+    const Real kept = STRONGEST_PUSH * stride * dot(off, off) / fabs(dot(pushed, off));
+    active &= (kept < 1) & (kept > 0);
+    shift(point, kept, pushed);
+    assign_where(active, y, point);
+    return active;
+}
+
 // A straight move from x. Its `end` is brought in from infinity, if need be.
 struct Line {
     Real direction[DIM], length, end[DIM];
@@ -49,6 +91,7 @@ FPT_INLINE void draw_line(const Context& k, const Context& later, Mask active, c
 FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active,
                              const Real (&x)[DIM], const Real (&push)[DIM], const Real (&move)[DIM],
                              Real dt_part, Real (&y)[DIM]) {
+    if constexpr (WALLS && SINGULAR) active &= !limit_push(k, active, x, push, move, dt_part, y);
     Real euler[DIM], to_y[DIM], followed[DIM], point[DIM], surface[SURFACES], walls;
     Real further = real(0);
     FPT_UNROLL

@@ -12,7 +12,7 @@ from gpu_fpt._methods.base import Plan, far_limit
 from gpu_fpt._methods.time_stepping.contacts import Boundaries
 from gpu_fpt._system.system import System
 
-_PROBES, _NOISE_REACH = 32, 10
+_PROBES, _NOISE_REACH, _WALL_REACH, _STRONGEST_PUSH = 32, 10, 2, 1.5
 _NEAR = 10  # sizes of the problem: a step from further off was thrown there, and is no arrival
 
 
@@ -65,6 +65,22 @@ class DoubtfulSteps:
         self, x: Array, later: Array, push: Array, move: Array, dt_part: Any, y: Array
     ) -> Array:
         """Returns the end points y of doubtful steps, as `settle_arrival` leaves them."""
+        boundaries, followed = self.boundaries, self._follow(x, later, push, move, dt_part, y)
+        if not (boundaries.walls and self.plan.flags["SINGULAR"]):
+            return followed
+        gaps = [boundaries.gaps(point, x) for point in (x, boundaries.confine(x, x + move))]
+        level = np.fmin(*(boundaries.regions(own)[-1] for own in gaps))
+        nearest = np.fmin(*np.abs(gaps))[boundaries.walls].argmin(axis=0)
+        off = boundaries.across(x, x, np.array(boundaries.walls)[nearest])
+        kicked, stride = x + (move - push), dt_part**0.5
+        kept = _STRONGEST_PUSH * stride * (off * off).sum(0) / np.abs(((y - kicked) * off).sum(0))
+        is_limited = (level < _WALL_REACH * stride) & (kept < 1) & (kept > 0)
+        return np.where(is_limited, kicked + kept * (y - kicked), followed)
+
+    def _follow(
+        self, x: Array, later: Array, push: Array, move: Array, dt_part: Any, y: Array
+    ) -> Array:
+        """Returns the end points y, once each step has been followed to the target in its way."""
         boundaries, settings = self.boundaries, self.plan.settings
         euler, to_y = self._clamped(move), self._clamped(y - x)
         line = self._line(x, later, euler)
