@@ -48,7 +48,7 @@ class Interval:
     @property
     def most(self) -> Any:
         """The largest size of a number in it."""
-        return np.maximum(-self.low, self.high)
+        return np.maximum(-self.low, self.high) + 0.0  # not -0.0, whose inverse is -inf
 
     @property
     def least(self) -> Any:
