@@ -81,7 +81,7 @@ def _stop(*_):
 
 
 def _judged(known, call, seed, budget):
-    """Returns the verdict without its answer. The word is "crashed" for any other exception."""
+    """Returns the verdict with only the strategy as its answer. Other exceptions are "crashed"."""
     limit = round(max(90, 3 * budget))
     signal.signal(signal.SIGALRM, _stop)
     signal.alarm(limit)
@@ -99,7 +99,7 @@ def _judged(known, call, seed, budget):
         return Verdict("crashed", message=repr(error))
     finally:
         signal.alarm(0)
-    return verdict._replace(answer=None)
+    return verdict._replace(answer=getattr(verdict.answer, "strategy", None))
 
 
 def trials(seed, calls, budget):
@@ -107,7 +107,8 @@ def trials(seed, calls, budget):
     warnings.simplefilter("always")
     known, found = paired(seed), []
     try:
-        system = known.problem._system
+        with warnings.catch_warnings(action="ignore", category=fpt.PerformanceWarning):
+            system = known.problem._system
         features, tools = features_of(system), tools_for(system)
     except fpt.InputError:  # a refusal without cause, which each call then repeats
         features, tools = {}, ["solve", "estimate", "Langevin"]
@@ -121,7 +122,7 @@ def trials(seed, calls, budget):
         found.append(Trial(seed, call, dimension, has_jump, is_allowed, verdict))
         if is_allowed or verdict.word != "refused":
             said = [verdict.message, *{repr(warning) for _, warning in verdict.other_warnings}]
-            figures = f"{verdict.word}; {verdict.miss:.2g}; {verdict.seconds:.1f} s"
+            figures = f"{verdict.word}; {verdict.miss:.2g}; {verdict.seconds:.1f} s; {verdict.answer or ''}"
             print(seed, call, figures, known.label, *said, sep="; ", file=sys.stderr, flush=True)
     return found
 
@@ -168,6 +169,11 @@ def report_paired(found, budget):
     plane = [trial for trial in sampled if trial.dimension == 2 and not trial.has_jump]
     _share("`estimate` answers without a warning, in 1-D", line, _is_silent, False)
     _share("The same in 2-D with no jump", plane, _is_silent, False)
+    for name, own in (("1-D", line), ("2-D", plane)):
+        silent = [trial for trial in own if _is_silent(trial.verdict)]
+        _share(
+            f"Of those in {name}, given by `solve`", silent, lambda v: v.answer == "solve", False
+        )
     timed = [trial for trial in found if trial.call != "simulate"]
     _share("Over 1.5 times the budget plus 2 s", timed, lambda v: v.seconds > 1.5 * budget + 2)
     _share("Over a minute with no notice", timed, lambda v: v.seconds > 60 and not _has_notice(v))

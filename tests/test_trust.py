@@ -11,6 +11,7 @@ import gpu_fpt as fpt
 from gpu_fpt._estimate.budget import STEP_BUDGETS
 from gpu_fpt._model.capabilities import tools_for
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*cannot be traced")
 HARD = tomllib.loads((Path(__file__).parent / "data" / "hard_problems.toml").read_text())
 
 

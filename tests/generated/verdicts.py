@@ -22,8 +22,7 @@ class Known(NamedTuple):
 
     @property
     def problem(self):
-        with warnings.catch_warnings(action="ignore", category=fpt.PerformanceWarning):
-            return fpt.Problem(**self.arguments)
+        return fpt.Problem(**self.arguments)
 
 
 class Verdict(NamedTuple):

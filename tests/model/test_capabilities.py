@@ -243,6 +243,7 @@ def refusal_of(name, known, problem):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*cannot be traced")
 @pytest.mark.parametrize(
     "seed", range(len(PAIRS)), ids=lambda seed: "-".join(f.name for f in PAIRS[seed])
 )
