@@ -28,3 +28,6 @@ FIRST_ORDER_RATIO = 0.5
 # Of rtol: the least error that is stated, since those of the cells and of the steps can cancel in
 # the distance between two extrapolations. Calibrated: benchmarks/trust.py solve.
 LEAST_FORWARD_ERROR = 1 / 30
+# The safety factor on the errors of the moments and the splitting. That of the steps falls only
+# five times a level, and not as the extrapolation assumes. Calibrated: benchmarks/trust.py solve.
+MOMENT_SAFETY = 2

@@ -69,6 +69,6 @@ class EarlyMotion:
 
     @np.errstate(all="ignore")
     def negligible_time(self, gap: float) -> float:
-        """Returns a time so short that it does not matter how well the fields are followed in it."""
+        """Returns a time so short that the fields need not be followed within it."""
         effects = [self._carried / gap, (self._spread / gap) ** 2, self._hazard]
         return _when_one(np.max(effects, axis=0) / _NEGLIGIBLE)

@@ -11,6 +11,7 @@ from gpu_fpt._error_constants.forward import (
     FIRST_ORDER_RATIO,
     FORWARD_SURVIVAL,
     LEAST_FORWARD_ERROR,
+    MOMENT_SAFETY,
     MOST_UPWINDED,
 )
 from gpu_fpt._error_constants.solve import SMALL_PROBABILITY, SMOOTH_RATIO
@@ -62,7 +63,6 @@ class MovingBoundaryDetails(Details):
         return self.values_from(points)[SPLITTING]
 
 
-@np.errstate(all="ignore")
 def _values_and_budget(
     found: Arrivals, beyond: Array, rest: Array, rtol: float
 ) -> tuple[Array, ErrorBudget]:
@@ -79,7 +79,7 @@ def _values_and_budget(
     for part, (first, second) in ((cut_off, beyond * [mean, mean**2 + std**2]), (tail, rest)):
         part[MOMENTS] = first, np.maximum(second, 2 * mean * first) / (2 * std)
     tail[SPLITTING] = rtol * FORWARD_SURVIVAL
-    errors = np.maximum(found.errors, rtol * LEAST_FORWARD_ERROR * found.values)
+    errors = np.maximum(MOMENT_SAFETY * found.errors, rtol * LEAST_FORWARD_ERROR * found.values)
     return found.values, ErrorBudget(errors, domain_truncation=cut_off, time_truncation=tail)
 
 
@@ -90,7 +90,13 @@ def solve_moving(
 
     `home` is where walkers are reset to, if that is not their start.
     """
-    source, levels, out_of_time = MovingLevels(system, goal.rtol, until, home), [], False
+    with np.errstate(all="ignore"):  # the forecasts reach times at which formulas overflow
+        return _refined(MovingLevels(system, goal.rtol, until, home), goal, until)
+
+
+def _refined(source: MovingLevels, goal: Goal, until: float) -> Answer:
+    """Takes levels until the goal is met, none is left, or the deadline has passed."""
+    system, levels, out_of_time = source.system, [], False
     upwinded = []
     try:
         for equation in source:

@@ -78,10 +78,10 @@ class MovingMasterEquation(MasterEquation):
     def new_curve(self) -> MovingCurve:
         """Returns a record that has the rates of killing as its first outflow."""
         outflow = self.at_once.copy()
-        if kinds := len(self._system.equations.blueprint.killing):
-            if self._ends.first_step == self.first_block:
-                rates = self.mesh.rates(self.mesh.fields(self._ends.first_clocks))
-                outflow[-kinds:] = self.masses @ rates.kills[0]
+        kinds = len(self._system.equations.blueprint.killing)
+        if kinds and self._ends.first_step == self.first_block:
+            rates = self.mesh.rates(self.mesh.fields(self._ends.first_clocks))
+            outflow[-kinds:] = self.masses @ rates.kills[0]
         self.curve = MovingCurve(self.at_once, outflow, self.first_block, self._ends.first_reliable)
         return self.curve
 
@@ -202,10 +202,10 @@ class MovingMasterEquation(MasterEquation):
                     self.rest = error * (curve.totals()[1:] - curve.powers).sum(axis=1) * [1, 2]
                     return True
         if before is None or curve.time > self._repeats_until - 1.5 * self._period:
-            self._pattern, self._period_masses = [], None
             self._repeats_until = 2 * curve.time + self._period
             if not self._schedule.only_repeats(x, curve.time, self._repeats_until):
-                self._next_period, self._block = 1.3 * curve.time, 0
+                self._next_period, self._period_masses = 1.3 * curve.time, None
+                self._pattern, self._block = [], 0
                 return False
         self._next_period, self._period_masses = curve.time + self._period, masses
         self._block = 0
@@ -236,9 +236,11 @@ class MovingMasterEquation(MasterEquation):
         is_small = outlook.rests < allowed * (gathered + outlook.rests[:, 0])[:, None]
         is_small = is_small[0] & (is_small[1] | ~np.isfinite(outlook.rests[1, 0]))
         is_small &= np.isfinite(rest := outlook.rests[0, 0])
-        if not (is_small[0] or must_stop):
-            when = outlook.times[is_small.argmax() if is_small.any() else -1]
-            self._next_look = when, curve.left**2
+        is_last = curve.time > self.latest / 1e20 and np.isfinite(rest)
+        if not (is_small[0] or must_stop or is_last):
+            farther = outlook.times[-1] * max(curve.time / self.first_block, 1) ** 0.25
+            when = outlook.times[is_small.argmax()] if is_small.any() else farther
+            self._next_look = min(when, self.latest / 1e19), curve.left**2
             return False
         if not np.isfinite(rest):
             raise NoAnswerError(

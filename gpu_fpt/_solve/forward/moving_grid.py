@@ -168,7 +168,8 @@ class MovingGrid:
             changes += np.sqrt(np.abs(fields.bulge[:, mesh.links])).clip(0, 1)
         start = self.frame.coordinates(ends.starts[:1], self.frame.first_places)
         needs = []
-        for own, most in zip(changes, [_MOST_SLOPE_CELLS] + [_MOST_LATER_CELLS] * len(times)):
+        for number, own in enumerate(changes):
+            most = _MOST_LATER_CELLS if number else _MOST_SLOPE_CELLS
             height = np.append(0, np.cumsum(own))
             height -= np.interp(start, self._s, height)
             needs.append(_capped(np.diff(20 * np.sign(height) * np.log1p(abs(height) / 20)), most))

@@ -178,17 +178,19 @@ class MovingLevels:
         mesh.closed = {side: links[side] for side in (0, 1) if first.crowding[side]}
         moments = curve.totals()[1:].sum(axis=1)
         second = self._integrate(mesh, 0, first.give_up, curve.time * (1 - 1e-9))
-        self.beyond = np.abs(second.curve.totals()[1:].sum(axis=1) / moments - 1)
+        change = np.abs(second.curve.totals()[1:].sum(axis=1) - moments) - first.rest - second.rest
         # A cut-off speeds up the decay. Without it, a late trap that seems empty may not be.
         times, logs = first.log_survivals()
         gain = (logs - np.interp(times, *second.log_survivals())).clip(0, -logs.clip(None, 0) / 2)
         missed = np.exp(logs[1:]) * np.expm1(gain[1:]) * np.diff(times)
-        self.beyond[0] = max(self.beyond[0], missed[gain[1:] > 1].sum() / moments[0])
-        self.beyond = np.nan_to_num(np.maximum(self.beyond, first.outer.sum(axis=0) / moments))
-        is_felt = self.beyond[0] > max(
-            self._rtol * FORWARD_TRUNCATION, 2 * first.rest[0] / moments[0]
-        )
-        return int(first.crowding.argmax()) if is_felt else None
+        change[0] = max(change[0], missed[gain[1:] > 1].sum())
+        before = self.beyond
+        self.beyond = np.nan_to_num(np.fmax(change, first.outer.sum(axis=0)) / moments)
+        is_felt = self.beyond > self._rtol * FORWARD_TRUNCATION
+        # The variance may be infinite, so it gets a wider domain only while that helps.
+        is_felt[1] &= np.isfinite(first.rest[1]) and self._widenings < _MOST_WIDENINGS
+        is_felt[1] &= not 0 < before[1] < 2 * self.beyond[1]
+        return int(first.crowding.argmax()) if is_felt.any() else None
 
     def _first_level(self) -> MovingMasterEquation:
         """Integrates the first level, until its grid and its cut-offs need no change."""

@@ -61,7 +61,7 @@ class MovingMesh:
     def __init__(self, frame: MovingFrame, nodes: Array) -> None:
         self.frame, self.system, self.nodes = frame, frame.system, nodes
         self.is_ring = frame.ends.is_ring
-        self.closed: dict[int, int] = {}  # by side, a link that is shut while that side is cut off
+        self.closed: dict[int, int] = {}  # by side, a link that lets nobody out while it is cut off
         self.sites = len(nodes) - self.is_ring
         is_double = (nodes == np.round(nodes)) & (nodes > 0)
         is_double[-1] = self.is_ring
@@ -189,8 +189,7 @@ class MovingMesh:
         is_broken = ~(np.isfinite(up + down + first + second) & (first + second > 0))
         is_cut_off = fields.ends.which.T <= 0
         for side, link in self.closed.items():
-            for values in (up, down):
-                values[:, link] *= ~is_cut_off[:, side]
+            (down, up)[side][:, link] *= ~is_cut_off[:, side]
         holds, nothing = self._by_site(first, second), np.zeros(up.shape)
         up, down = self._by_site(up, nothing) / holds, self._by_site(nothing, down) / holds
         losses = np.zeros((*up.shape, 0))

@@ -6,6 +6,7 @@ a power law. It errs on the long side: implicit Euler steps decay too slowly, an
 credited with a faster decay than the one that was last observed.
 """
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from gpu_fpt._system.system import System
 
 _GROWTH, _WINDOWS, _BATCH = 1.19, 96, 8  # so the windows span a factor of 2e7 in time
 _SAMPLES, _STEPS = 8, 16  # in each window
+_SLOW = 0.97  # a step that keeps more walkers is corrected, so that a power law keeps its power
 _SERIES = 16  # the last windows, whose trend is continued as a geometric series
 _SLOWEST_TREND = 0.999  # the ratio of successive windows above which that series is infinite
 
@@ -103,6 +105,8 @@ def look_ahead(mesh: MovingMesh, masses: Array, time: float, fastest: float) -> 
         masses = first
         for step in range(_STEPS):
             masses = solver(masses)
+            if (kept := masses.sum() / sums[step]) > _SLOW:  # from 1 / (1 + z) to exp(-z)
+                masses *= math.exp(1 - 1 / kept) / kept
             sums[step + 1] = masses.sum()
         sums = np.maximum(sums, np.exp(-fastest * length * np.linspace(0, 1, _STEPS + 1)))
         masses = masses + max(sums[-1] - masses.sum(), 0) * first + 1e-300 * sums[-1]

@@ -113,7 +113,8 @@ class MovingCurve(Curve):
         start, variance = self._began + period / loss, (1 - loss) * (period / loss) ** 2
         count, first, second = self._sums * (1 - loss) / loss
         squares = (start**2 + variance) * count + 2 * start * first + second
-        return np.vstack([self.arrived, self.powers]) + [count, start * count + first, squares]
+        to_come = np.array([count, start * count + first, squares])
+        return np.asarray(np.vstack([self.arrived, self.powers]) + to_come)
 
     @np.errstate(invalid="ignore")
     def at(self, times: Array) -> Reading:

@@ -129,7 +129,7 @@ def solver_with_transfers(
 ) -> Solver:
     """Factors the stage of a 1-D chain that also has transfers. The rates are per step.
 
-    A transfer renews the walk, so what follows it is a geometric series, summed without subtracting.
+    A transfer renews the walk, so what follows it is a geometric series, with no subtraction.
     """
     if not transfers:
         return solver_1d(down, up, leak, 1.0)
