@@ -83,7 +83,7 @@ def _solved_instead(context: Context, found: Measurement | None) -> Measurement 
     obstacle = diagnostics.obstacle(needs)
     if context.requirements.is_solved:
         obstacle = obstacle or diagnostics.TOO_COSTLY
-    if not obstacle or context.rare or context.along:
+    if not obstacle or context.has_chosen_weighting:
         return None
     if found is None:
         no_walkers = dict.fromkeys(runner.problem.targets, 0.0)

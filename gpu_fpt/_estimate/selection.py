@@ -59,7 +59,7 @@ RULES = (
     Rule(
         reference_checked.STRATEGY,
         lambda r: r.has_accurate_reference,
-        "the bias falls slowly with the step, and solve is cheaper than two more step sizes",
+        "solve is cheaper than two more step sizes",
     ),
     Rule(
         reference_checked.STRATEGY,

@@ -80,20 +80,23 @@ def analyse(
         log.info("%.2g walkers are needed for %s", needs.walkers.amount, needs.walkers.reason)
     if rare:
         return replace(requirements, is_weighting_forced=True)
-    if _converges_slowly(system, requirements) and reference.is_accurate():
+    if _is_one_step_cheaper(system, requirements) and reference.is_accurate():
         requirements = replace(requirements, has_accurate_reference=True)
     return _with_cost(runner, replace(requirements, is_solved=reference.has_result))
 
 
-def _converges_slowly(system: System, requirements: Requirements) -> bool:
-    """Tells whether fixed steps leave a bias of first order or worse, on a problem in 1-D.
+def _is_one_step_cheaper(system: System, requirements: Requirements) -> bool:
+    """Tells whether one fixed step size and `solve` would cost much less than three step sizes.
 
-    Three step sizes then need many times the walkers that one does, and `solve` is quick.
+    That is so in 1-D if the bias is of first order or worse, as measuring it then takes many
+    walkers. And it is so in 1-D and 2-D if an untraced function confines walkers to NumPy.
     """
     needs = requirements.direct
     is_fixed = not (requirements.unbiased or needs.shortest_step or needs.has_narrow_feature)
     is_plain = is_fixed and not needs.has_rare_region and not kinds.has_quadrature(system)
-    return system.dimension == 1 and is_plain and langevin_order(system) <= 1
+    if system.functions:
+        return is_plain and system.dimension <= 2
+    return is_plain and system.dimension == 1 and langevin_order(system) <= 1
 
 
 def _in_one_dimension(

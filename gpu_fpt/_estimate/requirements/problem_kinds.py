@@ -76,6 +76,8 @@ def _why_exact_rates(system: System, dt: float) -> str | None:
         return "a table, a kink or a jump"
     if has_singular_end(system):
         return "a singular end"
+    if system.functions:
+        return "a function that only NumPy could step through"
     for interval in domain_intervals(system):
         visited = visited_range(system, interval)
         if visited.hides_weight:

@@ -24,6 +24,7 @@ from gpu_fpt._landscape.search.smooth_pieces import (
 from gpu_fpt._landscape.stiffness import moves
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
+from gpu_fpt._system.time_zero import singular_start
 
 _DRIFT, _NOISE, _SURFACE = range(3)
 _MOST_FIELDS, _NUMBERS = 48, 16_000  # the second is fields times segments
@@ -107,6 +108,8 @@ def step_for_time(
     widths = segments.at(found.segment, found.high)[-1] - times
     alive = np.maximum(1 - np.searchsorted(ends, times) / len(ends), np.exp(-times / mean))
     alive /= min(len(paths), _LONGEST_PATHS)
+    if early := singular_start(system):  # steps then begin short, in proportion to the time
+        alive[(times < early.typical) & (widths > _THIN * times)] = 0
     is_surface = fields.is_surface[:, None]
     curvatures = np.abs(np.diff(found.values, 2, axis=1)).max(axis=1)
     curvatures = curvatures * np.where(is_surface, 1, 4 * widths)

@@ -11,7 +11,8 @@ A strategy is a file in this folder that defines `STRATEGY = Strategy(name, run)
 3. Put a `Diagnostic` on a measurement if it knows of anything that the measurement's error does not
    cover. The driver then takes the error from `solve`, or makes it infinite.
 4. Return `Status.CONVERGED` if it met the tolerance, or `Status.UNRESOLVED`, with a diagnostic that
-   says why, if it stopped short. It lets `OutOfTime`, `NeverArrived` and `Unreachable` pass:
+   says why, if it stopped short; or with no measurement, if `solve` meets the tolerance.
+   It lets `OutOfTime`, `NeverArrived` and `Unreachable` pass:
    `outcome.attempt` turns them into `OUT_OF_BUDGET` and `NO_ARRIVALS`. Any other `NoAnswerError`
    goes to the user.
 5. Issue no warning and write no message of its own. `../diagnostics.py` has the words.
@@ -40,6 +41,11 @@ class Context:
     reference: ReferenceSolution
     rare: bool | None
     along: tuple[str, ...]
+
+    @property
+    def has_chosen_weighting(self) -> bool:
+        """Whether the user asked for the weighted ensemble, so that `solve` may not replace it."""
+        return bool(self.rare or self.along)
 
     def direct_sampler(self, sequence: StepSequence) -> DirectSampler:
         """Returns a sampler of independent walkers that covers every region that matters."""
