@@ -27,7 +27,7 @@ from gpu_fpt._landscape.escape import open_space
 from gpu_fpt._methods.base import DIVERGED, Method
 from gpu_fpt._model.capabilities import or_use
 from gpu_fpt._model.problem import Problem
-from gpu_fpt._system.field_checks import check_noise, check_rates
+from gpu_fpt._system.field_checks import check_lost_in_time, check_noise, check_rates
 from gpu_fpt._system.system import System
 
 KEEP_TIMES_UP_TO = 10**7
@@ -59,6 +59,11 @@ def _explain_divergence(problem: Problem, pool: Pool, request: Request) -> None:
         if (lost := batch.outcomes == DIVERGED).any():
             rows = again.rows_and_places(system)[0][lost] if system.varied else None
             points = tagged(batch.exits[lost].T, rows)
+            if system.equations.is_timed:
+                alone = dataclasses.replace(again, first=first + int(lost.argmax()), count=1)
+                steps, ready = pool.submit(alone).result()[0].summary.steps, pool.ready
+                point = points[:, :1]
+                return check_lost_in_time(system, point, steps, ready.time_unit, ready.fixed_step)
             if system.equations.varying_diffusion:
                 check_noise(system, points)
             return check_rates(system, points)
@@ -124,7 +129,7 @@ def sample(
         options.path_points,
     )
     equations = problem._system.equations
-    unexplained = equations.varying_diffusion or bool(equations.rates)
+    unexplained = equations.varying_diffusion or equations.is_timed or bool(equations.rates)
 
     def on_batch(request: Request, batch: Batch) -> None:
         nonlocal unexplained

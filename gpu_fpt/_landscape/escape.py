@@ -32,7 +32,6 @@ class OpenSpace(NamedTuple):
     beyond: float = np.inf  # a walker that is lost from further out than this has escaped
     gone: float = np.inf  # and from here, hardly one in a million would come back
     is_steady: bool = True  # no step can leap from the one to the other
-    core: float = np.inf  # the radius that holds the starts and the targets
 
 
 def directions(dimension: int, count: int) -> Array:
@@ -116,11 +115,9 @@ def _escape_of_variant(system: System) -> OpenSpace:
         is_constant = np.allclose(diffusion[..., -1], diffusion[..., -3], rtol=0.1, atol=0)
         if dimension < 3 or not is_constant or free.mean() < 0.05:
             return OpenSpace()
-        if (outermost := outermost_points(system, system.geometry.targets)) is None:
+        if outermost_points(system, system.geometry.targets) is None:
             return OpenSpace()
-        core = float(np.linalg.norm(np.hstack([outermost, system.starts.T]), axis=0).max())
-        core = core or survey(system).length
-        return OpenSpace(Leaving.BY_CHANCE, radii[9], radii[-1], core=core)
+        return OpenSpace(Leaving.BY_CHANCE, radii[9], radii[-1])
     outward = (force * rays[:, free, None]).sum(axis=0) * radii
     variation = np.abs(force - force[:, :1, -1:]).max(axis=(0, 1))
     is_uniform = variation < works[0, -1] / radii[-1] / 10
@@ -149,9 +146,9 @@ def _escape_of_variant(system: System) -> OpenSpace:
 def open_space(system: System) -> OpenSpace:
     """Returns whether and where walkers escape, in terms that hold for all the variants."""
     found = map(_escape_of_variant, system.variants)
-    kinds, beyond, gone, is_steady, cores = zip(*found, strict=True)
+    kinds, beyond, gone, is_steady = zip(*found, strict=True)
     if len(set(kinds)) == 1 and not _hides_weak_drift(system, kinds[0]):
-        return OpenSpace(kinds[0], float(max(beyond)), float(max(gone)), all(is_steady), max(cores))
+        return OpenSpace(kinds[0], float(max(beyond)), float(max(gone)), all(is_steady))
     if Leaving.DRIVEN not in kinds:
         return OpenSpace()
     return OpenSpace(Leaving.DRIVEN, float(max(own for own in beyond if own < np.inf)))

@@ -13,7 +13,7 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import Expr, Least, Magnitude, Most, gradient, symbols
+from gpu_fpt._formulas.symbolic import Expr, Least, Magnitude, Most, depends_on, gradient, symbols
 from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._landscape.scales import diffusion_range
 from gpu_fpt._methods.base import LOCAL_FEATURES, Method, Plan, way_out
@@ -121,6 +121,7 @@ class Langevin(Method):
         if graded and not graded_steps.is_in_range(graded):
             resolution = tiny(dtype)  # which makes it take double precision
         dt = graded_steps.GRADED_DT if graded else DT
+        has_varying_rate = any(depends_on(rate, equations.x) for rate in equations.rates)
         is_rough = has_singular_noise(equations) or _has_vanishing_diffusion(system)
 
         routines = {name: equations.standard(name) for name in _STANDARD}
@@ -166,6 +167,7 @@ class Langevin(Method):
                 "ADAPTIVE": is_adaptive,
                 "GRADED": bool(graded),
                 "SINGULAR": has_singular_drift(equations),
+                "KEEP_CLEAR": has_singular_drift(equations) or is_rough or has_varying_rate,
                 **leaving,
                 **reaction_flags(equations),
             },

@@ -262,7 +262,7 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
     // Around a corner, or off a wall, a step can end in a target that no touch has found.
     Real level[TARGETS + 1];
     regions(k, after, level);
-    if constexpr (WALLS && (SINGULAR || EVENTS > 0 || VARYING_DIFFUSION)) {
+    if constexpr (WALLS && KEEP_CLEAR) {
         const Mask on_wall = met & (level[TARGETS] < k.c[SLACK]);
         if (FPT_RARELY(any(on_wall))) {
             Real gap[SURFACES], point[DIM];  // copies, or the others would have to stay in memory

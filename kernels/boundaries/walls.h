@@ -108,6 +108,8 @@ FPT_RARE void clear_of_walls(const Context& k, Mask active, const Real (&x)[DIM]
         across(k, y, x, &surface, direction);
         assign(moved, y);
         shift(moved, k.c[SLACK] - own, direction);
-        assign_where(active & (get(is_wall, f) > 0) & (fabs(own) <= k.c[SLACK]), y, moved);
+        // The unit of a gap may have shrunk since the point was confined, at the start of the step.
+        const Mask is_on = (own <= k.c[SLACK]) & (own > -100 * k.c[SLACK]);
+        assign_where(active & (get(is_wall, f) > 0) & is_on, y, moved);
     }
 }

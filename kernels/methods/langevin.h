@@ -113,16 +113,19 @@ FPT_INLINE Mask meet_events(const Context& k, const Context& later, Memory& memo
     Real first[RATES], last[RATES], left = real(0);
     event_rates(k, x, first);
     event_rates(later, y, last);
-    if (const Mask arrives = target >= 0; FPT_RARELY(any(arrives))) {
+    const Real a = sum_of(first);
+    Real b = sum_of(last);
+    if (const Mask doubtful = !((b >= 0) & (b <= 4 * a)) & (target >= 0); FPT_RARELY(any(doubtful))) {
         Real from[DIM], to[DIM], before[RATES], after[RATES];  // copies, as for `settle_arrival`
         assign(from, x);
         assign(to, end);
         assign(before, first);
         assign(after, last);
-        continue_rates(later, arrives, from, to, before, after);
+        continue_rates(later, doubtful, from, to, before, after);
         assign(last, after);
+        b = sum_of(last);
     }
-    const Real a = sum_of(first), b = sum_of(last), hazard = 0.5f * length * (a + b);
+    const Real hazard = 0.5f * length * (a + b);
     const Mask spoilt = !lost & !((a >= 0) & (b >= 0) & (hazard < Scalar(1e30)));
     assign_where(spoilt & (a >= 0), x, y);
     lost |= spoilt;

@@ -10,12 +10,13 @@ from gpu_fpt._formulas.tagged import tagged, tags_of
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.base import Plan, far_limit
 from gpu_fpt._methods.time_stepping.contacts import Boundaries
-from gpu_fpt._system.system import System
+from gpu_fpt._system.system import System, once_per_system
 
 _PROBES, _NOISE_REACH, _WALL_REACH, _STRONGEST_PUSH = 32, 10, 2, 1.5
 _NEAR = 10  # sizes of the problem: a step from further off was thrown there, and is no arrival
 
 
+@once_per_system
 def arrival_settings(system: System) -> dict[str, float]:
     """Returns the distance from which a step may arrive, and that at which it has blown up."""
     starts = system.starts[:: len(system.starts) // 64 + 1].T

@@ -98,7 +98,7 @@ class Boundaries:
         gaps = self.gaps(y, x).copy()
         on = np.flatnonzero(self.regions(gaps)[-1] < self.slack)
         for surface in self.walls if on.size else ():
-            own = on[np.abs(gaps[surface, on]) <= self.slack]
+            own = on[(gaps[surface, on] <= self.slack) & (gaps[surface, on] > -100 * self.slack)]
             across = self.across(y[:, own], x[:, own], surface)
             y[:, own] += (self.slack - gaps[surface, own]) * across
         return y
@@ -249,7 +249,7 @@ class Boundaries:
                 for walkers, rebound in rebounds:
                     y[:, walkers] += rebound
                 y[:, rest] = self.confine(x[:, rest], y[:, rest])
-                if flags["SINGULAR"] or flags["EVENTS"] or flags["VARYING_DIFFUSION"]:
+                if flags["KEEP_CLEAR"]:
                     y[:, rest] = self._clear_of_walls(later[:, rest], y[:, rest])
             levels = self.regions(self.gaps(y[:, rest], later[:, rest]))
             if flags["REACTIVE"]:

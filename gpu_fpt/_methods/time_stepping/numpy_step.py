@@ -148,10 +148,11 @@ class LangevinStepper(Stepper):
         """
         y = state.x
         first, last = self.events.rates(x), self.events.rates(tagged(y, *tags_of(later)))
-        if (own := np.flatnonzero(target >= 0)).size:
-            last = last.copy()
-            last[:, own] = self._continued_rates(*(a[:, own] for a in (later, end, first, last)))
         a, b = sum_of(first), sum_of(last)
+        if (own := np.flatnonzero((target >= 0) & ~((b >= 0) & (b <= 4 * a)))).size:
+            last = last.copy()
+            last[:, own] = self._continued_rates(*(v[:, own] for v in (later, end, first, last)))
+            b = sum_of(last)
         hazard = 0.5 * length * (a + b)
         spoilt = sound & ~((a >= 0) & (b >= 0) & (hazard < 1e30))
         x[:, spoilt & (a >= 0)] = y[:, spoilt & (a >= 0)]

@@ -19,6 +19,17 @@ _TAME = (
 )
 
 
+def _is_tame(node: Expr) -> bool:
+    """Also allows a Gaussian, and a power or the log of what is positive, such as 1 + x**2."""
+    if isinstance(node, sympy.exp):
+        return bool(node.args[0].is_nonpositive)
+    if node.is_Pow and node.exp.is_Integer and node.exp > 0:
+        return True
+    if isinstance(node, sympy.log) or (node.is_Pow and node.exp.is_Number):
+        return bool(node.args[0].is_positive)
+    return isinstance(node, _TAME)
+
+
 def may_be_singular(equations: Equations, formulas: Iterable[Expr]) -> bool:
     """Tells whether any formula holds a root, a quotient, an exponential or the like, of x."""
     seen: set[Expr] = set()
@@ -27,7 +38,7 @@ def may_be_singular(equations: Equations, formulas: Iterable[Expr]) -> bool:
         if (node := waiting.pop()) in seen or not depends_on(node, equations.x):
             continue
         seen.add(node)
-        if not (isinstance(node, _TAME) or (node.is_Pow and node.exp.is_Integer and node.exp > 0)):
+        if not _is_tame(node):
             return True
         waiting += node.args
     return False
