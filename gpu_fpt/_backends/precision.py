@@ -11,7 +11,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._formulas.evaluator import tiny
-from gpu_fpt._formulas.rescaling import DURATION, LENGTH, rescaled
+from gpu_fpt._formulas.rewriting.rescaling import DURATION, LENGTH, rescaled
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import constant
 from gpu_fpt._formulas.tagged import tagged

@@ -17,7 +17,8 @@ from gpu_fpt._checks import brief, suggestion
 from gpu_fpt._errors import InputError
 from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.clocks import Clocks
-from gpu_fpt._formulas.exponentials import without_overflow
+from gpu_fpt._formulas.rewriting.exponentials import without_overflow
+from gpu_fpt._formulas.rewriting.squares import completed_squares
 from gpu_fpt._formulas.symbolic import Expr, Floor, Least, Magnitude, Most, Sign, Where, exact
 
 MAX_CHARACTERS = 100_000
@@ -87,6 +88,8 @@ def _power(base: Expr, exponent: Expr) -> Expr:
         raise OverflowError
     if exponent.is_Float and float(2 * exponent).is_integer():
         exponent = sympy.Rational(int(2 * exponent), 2)
+    if not (exponent.is_Integer and exponent > 0):
+        base = completed_squares(base)
     if exponent.is_Rational and exponent.q <= 2:
         return base**exponent
     if base.is_number and exponent.is_number:
@@ -94,16 +97,21 @@ def _power(base: Expr, exponent: Expr) -> Expr:
     return symbolic.Power(base, exponent)
 
 
+def _log(value: Expr) -> Expr:
+    return sympy.log(completed_squares(value))
+
+
 _UNARY = ["sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan", "erf", "erfc"]
 # Each function with its number of arguments; None is two or more.
 FUNCTIONS: dict[str, tuple[int | None, Callable[..., Expr]]] = {
-    **{name: (1, getattr(sympy, name)) for name in ["log", "sqrt", *_UNARY]},
+    **{name: (1, getattr(sympy, name)) for name in _UNARY},
+    "sqrt": (1, lambda u: _power(u, symbolic.HALF)),
     "exp": (1, symbolic.exponential),
     **{"arc" + name[1:]: (1, getattr(sympy, name)) for name in ["asin", "acos", "atan"]},
     **dict.fromkeys(["atan2", "arctan2"], (2, sympy.atan2)),
-    "ln": (1, sympy.log),
-    "log2": (1, lambda u: sympy.log(u) / sympy.log(2)),
-    "log10": (1, lambda u: sympy.log(u) / sympy.log(10)),
+    **dict.fromkeys(["log", "ln"], (1, _log)),
+    "log2": (1, lambda u: _log(u) / sympy.log(2)),
+    "log10": (1, lambda u: _log(u) / sympy.log(10)),
     "log1p": (1, symbolic.Log1p),
     "expm1": (1, symbolic.Expm1),
     "abs": (1, Magnitude),

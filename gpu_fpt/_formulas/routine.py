@@ -137,7 +137,7 @@ class Routine:
             numbers = (int(node.args[0]), int(node.args[1]))
             return self._emit(node.operation, *map(self._lower, node.args[2:]), detail=numbers)
         name = "fabs" if isinstance(node, sympy.Abs) else type(node).__name__
-        if not hasattr(node, "operation") and name not in {*ELEMENTARY, "fabs"}:
+        if not hasattr(node, "operation") and name not in {*ELEMENTARY, "fabs", "sign"}:
             raise InputError(f"a formula is not a finite real number: it comes to hold {name}")
         return self._emit(getattr(node, "operation", name), *map(self._lower, node.args))
 

@@ -225,6 +225,11 @@ class Call(Primitive):
         return sympy.Add(*(Call(number, i, *point) * x.diff(symbol) for i, x in enumerate(point)))
 
 
+def square_root(square: Expr) -> Expr:
+    """Returns the root, without the Abs that SymPy would make of a square's root."""
+    return sympy.sqrt(square).replace(sympy.Abs, Magnitude)
+
+
 def split_off(kind: Any, expression: Expr, variables: Collection[Expr]) -> tuple[Expr, Expr]:
     """Splits a sum or a product into the part that is free of the variables, and the rest."""
     parts: tuple[list[Expr], list[Expr]] = ([], [])

@@ -5,7 +5,7 @@ from typing import TypeAlias
 
 import sympy
 
-from gpu_fpt._formulas.symbolic import ZERO, Expr
+from gpu_fpt._formulas.symbolic import ZERO, Expr, square_root
 
 # One entry a source of noise: by axis, how hard it pushes there.
 Columns: TypeAlias = list[dict[int, Expr]]
@@ -31,6 +31,6 @@ def cholesky(rows: Columns) -> Columns:
             i: row.get(i, ZERO) - sympy.Add(*(c[i] * c[j] for c in columns if i in c and j in c))
             for i in range(j, len(rows))
         }
-        root = sympy.sqrt(rest.pop(j))
+        root = square_root(rest.pop(j))
         columns.append({j: root} | {i: part / root for i, part in rest.items() if part != 0})
     return columns

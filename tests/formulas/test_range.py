@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from test_bounds import assert_holds, bounds_of
 
 import gpu_fpt as fpt
-from gpu_fpt._formulas.rescaling import DURATION, LENGTH, rescaled
+from gpu_fpt._formulas.rewriting.rescaling import DURATION, LENGTH, rescaled
 
 X = np.array([-1e5, -800, -95, -30, -2.3, -1e-3, 0.4, 7, 95, 400, 800, 1e5])
 SPELLINGS = [
@@ -122,3 +122,30 @@ def test_a_rescaled_routine_is_right_in_single_precision(potential):
     single = system.bind(routine, np.float32, system.values | {LENGTH: 2.0**-30, DURATION: 1})
     found = single.with_margin(points.astype(np.float32))
     np.testing.assert_allclose(found, system.force_over_kT(points), rtol=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("expanded", "plain"),
+    [
+        ("x**2 - 7.4*x + 13.69 + y**2 + 0.2*y + 0.01", "(x - 3.7)**2 + (y + 0.1)**2"),
+        ("x**2 - 2*a*x + a**2 + (y + 0.1)**2", "(x - a)**2 + (y + 0.1)**2"),
+        ("x*x + 74*x*y + 1369*y*y + 1e-6", "(x + 37*y)**2 + 1e-6"),
+        ("1e-12*x**2 + x", "x*(1e-12*x + 1)"),
+    ],
+)
+def test_the_root_of_an_expanded_square_is_defined_at_its_centre(expanded, plain):
+    points = np.random.default_rng(0).normal([[3.7], [-0.1]], 1e-3, (2, 50))
+    found, wanted = (
+        in_the_plane(f"sqrt({text})", parameters={"a": 3.7})._system for text in (expanded, plain)
+    )
+    single = found.energy(points.astype(np.float32))
+    np.testing.assert_allclose(single, wanted.energy(points), atol=2e-6)
+    np.testing.assert_allclose(found.energy(points), wanted.energy(points), rtol=1e-10)
+
+
+def test_a_matrix_as_diffusion_may_hold_a_square():
+    d = "(1 + x)**2*(2 + cos(x))"
+    line = fpt.Problem(diffusion=f"2*{d}", start=0.5, absorbing="x <= 0 or x >= 1")
+    plane = line.replace(diffusion=[[f"2*{d}", d], [d, d]], start=(0.5, 0), coordinates="x y")
+    found = fpt.simulate(plane, fpt.Langevin(2e-4), walkers=1000, seed=1, backend="numpy")
+    assert abs(found.mfpt - fpt.solve(line).mfpt) < 4 * found.stderr
