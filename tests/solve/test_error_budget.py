@@ -47,10 +47,10 @@ def test_the_solver_and_the_budget_are_logged(problem, options, choice, parts, c
 
 
 def test_an_unresolved_feature_is_an_infinite_part():
-    barrier = "3*exp(-((x - t - 0.53)/1e-5)**2)"
-    problem = Problem(potential=barrier, start=0, absorbing="abs(x - t) >= 1")
+    sheet = "12*exp(-((x + y + z - 0.5)/1e-4)**2)"
+    problem = Problem(potential=sheet, start=(0, 0, 0), absorbing="x*x + y*y + z*z >= 1")
     with pytest.warns(fpt.AccuracyWarning, match="cannot resolve"):
-        solution = solve(problem)
+        solution = solve(problem, memory_limit=4e7)
     assert solution.error == solution._answer.budget.of_mean()["unresolved"] == math.inf
 
 

@@ -57,6 +57,12 @@ def test_a_small_window(arc, half):
     assert abs(solution.mfpt - 0.25 + math.log(math.sin(half / 2))) <= solution.error
 
 
+def test_a_window_whose_plane_runs_on_just_within_the_wall():
+    problem = WINDOW.replace(absorbing="x**2 + y**2 >= 1 and 0.8*x + 0.6*y >= cos(0.007)")
+    solution = solve(problem, rtol=1e-2, memory_limit=1.5e8)
+    assert solution.mfpt == pytest.approx(0.25 - math.log(math.sin(0.0035)), rel=3e-4)
+
+
 @pytest.mark.slow
 def test_the_distribution_under_killing():
     solution, t = solve(Problem(start=0, killing="x**2")), np.array([0.01, 0.5, 2, 6])

@@ -93,6 +93,8 @@ def _convergence(mesh: Mesh, levels: list[_GridLevel]) -> Convergence:
     system, geometry = mesh.system, mesh.system.geometry
     if any(level.is_erratic for level in levels[-3:]):
         return Convergence.ERRATIC
+    if system.dimension == 3 and geometry.has_slanted_walls and geometry.sticks_out(geometry.walls):
+        return Convergence.ERRATIC  # the cells along that edge are a staircase, and not small
     if system.equations.reactivity and geometry.has_slanted_walls:
         cell = np.ptp(mesh.core, axis=1).max() / 8 / levels[-2].refinement
         if system.reactivities.max() * cell > survey(system).diffusion_range[0]:

@@ -12,6 +12,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
+from gpu_fpt._solve.discretisation.hidden_targets import has_hidden_target
 from gpu_fpt._system.crossing import OPEN, WALL, Cut, cut
 from gpu_fpt._system.system import System
 
@@ -108,7 +109,7 @@ def _open_fraction(levels: Array, weights: list[Array]) -> Array:
 def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array]:
     """Returns each cell's open volume and open sides, and whether one plain surface cuts it.
 
-    A target that lies on a wall does not count as wall.
+    A target that lies on a wall does not count as wall, unless it is hidden in it.
     """
     dimension, steps = len(x), np.linspace(0, 1, 3 if len(x) == 2 else 2)[1:, None]
     lows, highs = -steps[::-1] * arms[0::2, None], steps * arms[1::2, None]
@@ -126,6 +127,9 @@ def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array
     regions = system.evaluate("regions", distances)
     size = arms.max(axis=0)
     levels = np.fmax(regions[-1], -regions[:-1].min(axis=0))
+    raised = np.flatnonzero((regions[-1] < 0) & (levels > regions[-1]))
+    hidden = raised[has_hidden_target(system, points[:, raised])]
+    levels[hidden] = regions[-1, hidden]
     levels = levels.reshape(shape).clip(-4 * size, 4 * size)
     weights = [np.diff(o, axis=0) / (o[-1] - o[0] + 1e-300) for o in offsets]
     apertures = [
@@ -152,15 +156,15 @@ def _is_gentle(system: System, x: Array, lengths: Array, fractions: Array) -> Ar
     return np.asarray(is_gentle)
 
 
-def _is_exposed(system: System, points: Array, targets: Array, step: Array) -> Array:
-    """Marks the points of a target inside a wall near which it also reaches the wall's surface."""
-    depth = -system.region_distances(points)[-1]
-    shifts = 1e-3 * step * np.eye(len(points))[:, :, None]
-    levels = system.region_levels
-    normal = np.array([levels(points + s)[-1] - levels(points - s)[-1] for s in shifts])
-    surface = points + normal * depth / np.linalg.norm(normal, axis=0)
-    gap = system.region_distances(surface)[targets, np.arange(len(targets))]
-    return np.asarray((depth <= 1e-9 * step) | (gap < 0.9 * depth))
+def _cut_through_slanted_walls(system: System, x: Array, lengths: Array) -> Cut:
+    """Finds the first boundary on each link, passing slanted walls and what is hidden in them."""
+    found = _cut_links(system, x, lengths, slanted=False)
+    for link, (fractions, ends, arms, _) in enumerate(zip(*found, strict=True)):
+        hit = np.flatnonzero(ends >= 0)
+        contacts = x[:, hit] + _strides(x[:, hit], link, lengths[link, hit] * fractions[hit])
+        hidden = hit[has_hidden_target(system, contacts)]
+        fractions[hidden], ends[hidden], arms[hidden] = 1, OPEN, 1
+    return found
 
 
 def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Array) -> CutCells:
@@ -192,7 +196,7 @@ def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Arr
     beside = stepped.any(axis=0)
     beside[there[stepped & (there >= 0)]] = True
     near = np.flatnonzero(beside)
-    soft = _cut_links(system, x[:, near], lengths[:, near], slanted=False)
+    soft = _cut_through_slanted_walls(system, x[:, near], lengths[:, near])
     soft.end[opened[:, near]] = OPEN
     volumes, apertures, plain = _measure(system, x[:, near], _arms(soft, lengths[:, near]))
     plain &= (volumes > _LEAST_VOLUME) & ~rough[near]
@@ -205,12 +209,7 @@ def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Arr
     # A link between two nodes that are both clear of a wall it crosses stays shut.
     far, shut = there[:, near], hard.end[:, near] == WALL
     opens = shut & (soft.end == OPEN) & is_plain[far] & (touches[near] | touches[far])
-    opens |= shut & (soft.end == WALL)
-    for link, (ends, fraction) in enumerate(zip(soft.end, soft.fraction, strict=True)):
-        which = np.flatnonzero(shut[link] & (ends >= 0))
-        origin, length = x[:, near[which]], lengths[link, near[which]]
-        contact = origin + _strides(origin, link, length * fraction[which])
-        opens[link, which] = _is_exposed(system, contact, ends[which], length)
+    opens |= shut & (soft.end != OPEN)
     cells.ends[:, near] = np.where(opens, soft.end, hard.end[:, near])
     cells.reach[:, near] = np.maximum(soft.arm, 1e-9) * lengths[:, near]
     cells.arms[:, near] = _arms(soft, lengths[:, near])

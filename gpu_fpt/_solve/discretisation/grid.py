@@ -10,6 +10,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._landscape.search.boxes import count_within
 from gpu_fpt._landscape.search.subdivision import BoxPartition
+from gpu_fpt._solve.discretisation.hidden_targets import has_hidden_target
 from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._system.system import System, first_target
 
@@ -81,7 +82,10 @@ class Grid:
             levels = self.system.region_levels(self.points(part))
             targets[part], clear[part] = first_target(levels), levels[-1] >= 0
         if self.system.geometry.wall_surfaces:
-            clear = self.grown(clear).ravel()
+            near = self.grown(clear).ravel()
+            doubtful = np.flatnonzero(near & ~clear & (targets >= 0))
+            targets[doubtful[has_hidden_target(self.system, self.points(doubtful))]] = -1
+            clear = near
         return targets, nodes[clear[nodes] & (targets[nodes] < 0)]
 
     def _closed(self, axis: int) -> Array:
