@@ -88,6 +88,15 @@ def test_survivors_that_drift_away_make_the_mean_infinite():
         solve(problem, rtol=1e-2)
 
 
+@pytest.mark.slow
+def test_a_well_that_opens_far_beyond_a_barrier():
+    """No walker is near it before it opens, so it might as well have been there all along."""
+    steady = Problem(potential="2*x**2 - 62*exp(-4*(x + 4.5)**2)", start=0, absorbing="x >= 1")
+    late = steady.replace(potential="2*x**2 - where(t > 0.05, 62, 0)*exp(-4*(x + 4.5)**2)")
+    solution, truth = solve(late, rtol=1e-2), solve(steady).mfpt
+    assert truth > 1e6 and abs(solution.mfpt - truth) <= solution.error
+
+
 def test_a_power_law_between_bounds_that_widen():
     """By Wald's identity E[T] = 0.81 E[1 + T]."""
     solution = solve(FREE.replace(absorbing="abs(x) >= 0.9*sqrt(1 + t)"))
@@ -156,6 +165,7 @@ STEADY = {
 
 
 @pytest.mark.parametrize("arguments", STEADY.values(), ids=STEADY)
+@pytest.mark.slow
 def test_each_feature_goes_with_killing_that_stops(arguments):
     """Even killing multiplies the survival probability by a known factor."""
     steady = Problem(**{"potential": "x**2/2", "start": 0, "absorbing": "abs(x) >= 1"} | arguments)
@@ -191,6 +201,7 @@ def test_each_feature_goes_with_killing_that_stops(arguments):
     ],
     ids=["a step in U", "a step in the noise", "a target on a ring"],
 )
+@pytest.mark.slow
 def test_features_that_move_with_the_walkers(still, moving):
     assert_same(solve(Problem(start=0, **still | moving)), solve(Problem(start=0, **still)))
 
@@ -210,7 +221,7 @@ def test_resetting_on_a_changed_clock():
     # From another start, resets still lead to the first.
     faint = solve(steady.replace(resetting="1.5 + 1e-12*exp(-t)"))
     other = (1 - math.exp(-math.sqrt(3) / 2)) * (mean + 1 / 1.5)
-    assert faint.at(0.5) == pytest.approx(other, 1e-4)
+    assert faint._answer.details.values_from(np.array([[0.5]]))[0] == pytest.approx(other, 1e-4)
 
 
 def test_max_time_with_a_reactive_target_in_open_space():
@@ -227,6 +238,7 @@ def test_a_target_that_comes_from_infinity():
 
 
 @pytest.mark.parametrize("power", [0.5, 0.25])
+@pytest.mark.slow
 def test_a_diffusion_that_is_singular_at_first(power):
     """The clock is t to the `power`, on which the passage has the moments 1, 5/3, 61/15, 277/21."""
     problem = Problem(diffusion=f"{power / 2}*t**{power - 1}", start=0, absorbing="abs(x) >= 1")
@@ -242,6 +254,29 @@ def test_a_field_is_refused_only_where_walkers_are():
         solve(problem.replace(diffusion="1 - t"))
     with pytest.raises(fpt.NoAnswerError, match="rate of killing .* negative"):
         solve(problem.replace(killing="1 - t"))
+
+
+def test_a_flash_of_killing_in_a_narrow_spot():
+    """It is so weak that it kills in proportion to the density there, which is even."""
+    flash = "200*exp(-((t - 0.7)/0.004)**2)*exp(-((x - 0.437)/0.002)**2)"
+    problem = Problem(
+        diffusion=10, start=0, reflecting="abs(x) >= 1", killing={"flash": flash, "decay": 1}
+    )
+    expected = 200 * math.pi * 0.004 * 0.002 / 2 * math.exp(-0.7)
+    assert solve(problem, rtol=1e-3).splitting["flash"] == pytest.approx(expected, 0.02)
+
+
+def test_a_noise_that_begins_late():
+    assert_mean(solve(FREE.replace(noise="where(t < 1, 0, 1)")), 2)
+
+
+@pytest.mark.slow
+def test_a_barrier_that_sweeps_by_and_is_too_thin_has_no_error_bound():
+    problem = Problem(
+        potential="3*exp(-((x - 0.53 + t/10)/1e-5)**2)", start=0, absorbing="abs(x) >= 1"
+    )
+    with pytest.warns(fpt.AccuracyWarning, match="cannot resolve a well or barrier"):
+        assert solve(problem).error == math.inf
 
 
 def _with_cost(monkeypatch, problem):

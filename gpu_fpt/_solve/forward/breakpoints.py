@@ -1,12 +1,13 @@
 """Finds the intervals of time over which a time-dependent 1-D problem changes smoothly."""
 
 import numpy as np
+import sympy
 
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas.bounds import Jet, bound
 from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import Expr, depends_on
+from gpu_fpt._formulas.symbolic import ONE, Expr, depends_on
 from gpu_fpt._landscape.search.smooth_pieces import Segments, sampled, smooth_pieces
 from gpu_fpt._solve.forward.moving_ends import MovingEnds, moving_planes
 from gpu_fpt._solve.forward.sdirk import TooLong
@@ -16,20 +17,39 @@ from gpu_fpt._system.equations import Equations
 _FAINT = 1e-6  # of the scale of a drift, a D, a place or a rate
 _SHORTEST = 4.0**-23  # of an octave
 _SLACK = 1e-12  # of the time: how far before a break a block ends
+_BRIEF = 0.05  # of the time: a smooth piece that is this short may belong to a pulse
 _MOST_BREAKS = 20_000
 _CONSTANT = 1e-2  # of a faint change: what a field may still do, and count as constant
 _PHASES = np.arange(0.191, 7) / 7
 
 
+def _envelopes(field: Expr, x: Expr) -> list[Expr]:
+    """Returns the functions of t alone that multiply a function of x, which may be narrow.
+
+    The watched points could all lie beside it.
+    """
+    products = (node for node in field.atoms(sympy.Mul) if node.has(x) and is_timed(node))
+    functions = (
+        function
+        for product in products
+        if not all(factor.is_polynomial(x) for factor in product.args)
+        for function in product.atoms(sympy.exp, sympy.tanh, sympy.sin, sympy.cos, sympy.erf)
+        if not function.has(x)
+    )
+    return sorted(set(functions), key=sympy.default_sort_key)
+
+
 def _fields(equations: Equations) -> list[tuple[int, Expr]]:
     """Returns the fields that depend on time, each with its kind.
 
-    The kinds are 0 a drift, 1 a D, 2 a position, 3 a rate, and 4 a step function of the time alone.
+    The kinds are 0 a drift, 1 a D, 2 a position, 3 a rate, and 4 a pure number that depends on t alone.
     """
     drift = equations.drift[0] if equations.is_ito else equations.force[0]
     places = [place for place, _ in moving_planes(equations).values()]
     steps = [step for step in switch_functions(equations) if not depends_on(step, equations.x)]
     places += moving_switches(equations)[0]
+    for field in (drift, *equations.diffusion, *equations.rates):
+        steps += _envelopes(ONE * field, equations.x[0])
     kinds = [[drift], equations.diffusion, places, equations.rates, steps]
     return [(kind, own) for kind, fields in enumerate(kinds) for own in fields if is_timed(own)]
 
@@ -97,6 +117,16 @@ class BlockSchedule:
             return min(wanted, length / 2), False
         end = time + length
         return length, bool((np.abs(self.breaks - end) < 10 * _SLACK * end).any())
+
+    def busiest(self, until: float, count: int) -> list[float]:
+        """Returns a time in each of the stretches in which the fields change fastest."""
+        edges = self._edges[(self._edges > 0) & (self._edges < until)]
+        lengths, times = np.diff(edges) / edges[1:], []
+        while len(times) < count and lengths.min(initial=1) < _BRIEF:
+            is_near = np.abs(np.log(edges[1:] / edges[lengths.argmin()])) < 2 * _BRIEF
+            times.append(float(np.median(edges[1:][is_near])))
+            lengths[is_near] = 1
+        return times
 
     def is_steady(self, times: Array) -> bool:
         """Tells whether the fields at the watched points are the same at all of these times."""

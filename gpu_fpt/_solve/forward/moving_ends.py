@@ -92,7 +92,6 @@ class MovingEnds:
         is_ring: Whether the axis is periodic and has no boundary. The two ends are then one place.
         is_final: For each side, whether its cut-off is at a place that walkers cannot pass.
         core: The interval that holds the starts and the targets that they head for.
-        meeting_places: Where walkers meet the targets that come from afar.
         gap: The least distance that a walker goes before it ends.
         first_block: A time in which almost no walker ends.
         first_reliable: Before this time, the density of arrivals may have a cusp or a pole.
@@ -149,7 +148,6 @@ class MovingEnds:
         for side in np.flatnonzero(self.moves):
             counted[side] = early.distance_that_counts(distances[side])
         self._followed, self._is_far = outermost + SENSES * counted, counted < distances[:, 0]
-        self.meeting_places = self._followed[self._is_far]
         length = max(counted[np.isfinite(counted)].max(initial=0), np.ptp(outermost))
         is_reactive = np.append(system.reactivities, -1)[ends.targets[:, 0].clip(-1)] >= 0
         if not length > 1e-9 * abs(self.start):
@@ -188,6 +186,19 @@ class MovingEnds:
         found = np.array(found).reshape(3, -1, clocks.shape[1])
         found[0] += self._shifts
         return found
+
+    def ahead_of_far_targets(self, ends: Ends) -> Array:
+        """Returns a place that keeps ahead of each target that comes from afar, and its speed.
+
+        It rests near where walkers will meet that target, and gives way smoothly. Cells between
+        it and the walkers so stay still while the target rushes in.
+        """
+        senses, meeting = SENSES[self._is_far, None], self._followed[self._is_far, None]
+        lead = np.abs(meeting - self.start) / 2
+        beyond = senses * (ends.places[self._is_far] - meeting) - 2 * lead
+        root = np.hypot(beyond, lead)
+        places = meeting + senses * (lead + (beyond - root) / 2)
+        return np.array([places, ends.speeds[self._is_far] * (1 - beyond / root) / 2])
 
     def hides_a_target(self, side: int) -> bool:
         """Tells whether a target may pass behind the cut-off on this side."""

@@ -6,6 +6,7 @@ import math
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import forecast, now
 from gpu_fpt._error_constants.forward import (
     EXTINCT,
     FORECAST_SAFETY,
@@ -24,6 +25,8 @@ _LATEST = 1e250  # in first blocks
 _MOST_TAIL_BLOCKS = 1000  # for the walkers that are too few to change a probability
 _UNFELT = 1e-3  # of the walkers that may be left out: those that meet an invalid field in a step
 _UPWIND = 3.0  # a cell Peclet number above which the rates are only of first order
+_LATER_LEVELS = 7  # the time that the second and the third level take, over that of the first
+_NARROW = 1e-3  # of the way to a target: a gap between two anchors that may close in one block
 _FIRST_PERIODS = 3  # before the density may have settled
 
 
@@ -54,7 +57,9 @@ class MovingMasterEquation(MasterEquation):
         self.mesh, self._schedule, self._rtol = mesh, schedule, rtol
         self._system, self._frame, self._ends = mesh.system, mesh.frame, mesh.frame.ends
         self._is_first, self.give_up = give_up is None, give_up or math.inf
-        self.first_block = self._ends.first_block
+        self.first_block, self._began = self._ends.first_block, now()
+        if self._is_first:  # two finer levels must follow
+            self.share_of_work = 1 / 5
         self.latest = _LATEST * min(self.first_block, 1e20)
         self.at_once = np.zeros(len(self._system.target_names))
         starts = self._frame.coordinates(self._ends.starts, self._frame.first_places)
@@ -86,7 +91,7 @@ class MovingMasterEquation(MasterEquation):
         return self.curve
 
     def _new_span(self, time: float, wanted: float) -> tuple[float, bool]:
-        """Shortens the schedule's block, so that the domain keeps a third of its width in it."""
+        """Shortens the schedule's block, so that anchors that meet keep a third of their gap."""
         if time < self.first_block:
             wanted = min(wanted, max(time, self._ends.first_step))
         if self._period_masses is not None and time + wanted > self._next_period:
@@ -97,8 +102,12 @@ class MovingMasterEquation(MasterEquation):
         if self._frame.is_still:
             return length, is_break
         clocks = self._system.clocks(time + length * np.append(1e-50, 0.5 ** np.arange(50)))
-        widths = np.diff(self._ends.at(clocks).places, axis=0)[0]
-        if halvings := int((widths[1:] > widths[0] / 3).argmax()):  # the ends may meet
+        places = self._frame.at(clocks).places
+        whole = places[-1] - places[0]
+        widths = np.vstack(
+            [whole, np.diff(places, axis=0) + _NARROW * whole.clip(0, self._ends.gap)]
+        )
+        if halvings := int((widths[:, 1:] > widths[:, :1] / 3).all(axis=0).argmax()):
             length, is_break = length / 2**halvings, False
         shorter, is_felt = self._frame.until_a_change(time, length)
         return (shorter, is_felt) if shorter < length else (length, is_break)
@@ -262,6 +271,9 @@ class MovingMasterEquation(MasterEquation):
     def is_over(self, curve: Curve, masses: Array) -> bool:
         """Decides whether what is left has been bounded."""
         self._note_visits(curve, masses)
+        if self._is_first:
+            cost = f"three grids, which each follow the walkers past t = {curve.time:.3g}"
+            forecast((now() - self._began) * _LATER_LEVELS, cost, "set max_time")
         self._history.append((curve.time, curve.left))
         if curve.left < EXTINCT:
             self.curve.decay_at(max(curve.rate, 1 / curve.time))

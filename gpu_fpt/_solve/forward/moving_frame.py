@@ -1,7 +1,7 @@
 """Defines the coordinate in which a time-dependent 1-D problem is discretised.
 
 The anchors are the ends of the domain, its jumps and kinks, the place to which walkers are reset,
-and where they meet a target that comes from afar. The frame's coordinate is 0, 1, 2, ... at the
+and one ahead of a target that comes from afar. The frame's coordinate is 0, 1, 2, ... at the
 anchors, and linear in x between them. Nodes keep their coordinate, so they move with the anchors.
 """
 
@@ -63,7 +63,7 @@ class MovingFrame:
         self.is_rough |= bool(ends.period and len(moving))
 
         homes = [ends.home] * equations.resets
-        fixed = np.r_[np.zeros(0) if fixed is None else fixed, homes, ends.meeting_places]
+        fixed = np.r_[np.zeros(0) if fixed is None else fixed, homes]
         slack = 1e-9 * ends.gap + 1e-15 * np.abs(fixed)
         self._fixed = np.sort(fixed[(fixed > low + slack) & (fixed < high - slack)])
         is_new = np.diff(self._fixed, prepend=-np.inf) > 1e-9 * ends.gap
@@ -73,7 +73,8 @@ class MovingFrame:
             if not any((np.abs(own - other) <= 1e-9 * ends.gap).all() for other in known):
                 self._kept.append(number)
                 known.append(own)
-        self.segments = len(self._fixed) + len(self._kept) + 1
+        ahead = ends.ahead_of_far_targets(ends.at(ends.first_clocks))[0]
+        self.segments = len(self._fixed) + len(self._kept) + len(ahead) + 1
         self.is_still = not (self._kept or ends.moves.any())
         self.first_places = self.at(ends.first_clocks).places[:, 0]
 
@@ -104,7 +105,8 @@ class MovingFrame:
         ends, count = self.ends.at(clocks), clocks.shape[1]
         if self.segments == 1:
             return Anchors(ends.places, ends.speeds, ends, np.zeros((0, count), int))
-        places, speeds = self._moving(clocks)[:, self._kept]
+        moving = self._moving(clocks)[:, self._kept], self.ends.ahead_of_far_targets(ends)
+        places, speeds = np.hstack(moving)
         places = np.vstack([np.repeat(self._fixed[:, None], count, axis=1), places])
         speeds = np.vstack([np.zeros((len(self._fixed), count)), speeds])
         which = places.argsort(axis=0)

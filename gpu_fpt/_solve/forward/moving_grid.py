@@ -131,6 +131,7 @@ class MovingGrid:
         x = np.interp(s, range(len(places)), places)
         measure = sum(1.5 * np.diff(np.arcsinh((x - place) / width)) for place, width in foci)
         cells = self._sweeping_cells(core, sweeping)
+        features = () if self.unresolved else features
         measure += cells * np.diff(np.interp(s, core, [0, 1])) + np.diff(s) + 1e-9
         measure += np.maximum(self._slopes(times), self._feature_cells(features))
         self._measure = np.append(0, np.cumsum(measure))

@@ -29,6 +29,7 @@ from gpu_fpt._system.system import System
 _MOST_WORK = 2e7  # sites times steps, for a level past the third: about ten seconds
 _REFINEMENT, _STEPS = 4, 4  # on the first level; the steps are those of one block
 _MOST_WIDENINGS, _MOST_REGRIDS = 12, 3
+_PULSES = 4  # the most in which the formulas are searched
 _WATCHED, _SNAPSHOTS = 7, 7  # points at which, and times at which, the formulas are searched
 
 
@@ -132,7 +133,9 @@ class MovingLevels:
         between = (edges[1:] + edges[:-1])[:: len(edges) // _SNAPSHOTS + 1] / 2
         ahead = curve.time * np.geomspace(1, math.log(EXTINCT) / math.log(self._rtol / 1000), 4)
         self._searched = [
-            time for time in [*between[: len(breaks) * 9], *ahead] if time < self._until
+            time
+            for time in [*between, *self._schedule.busiest(curve.time, _PULSES), *ahead]
+            if time < self._until
         ]
 
     @np.errstate(all="ignore")
@@ -199,6 +202,8 @@ class MovingLevels:
             self._note_what_matters(first := self._enclosed())
             grid = self._new_grid()
             self._grid.unresolved = grid.unresolved
+            if self.unresolved:
+                return first
             if regrids < _MOST_REGRIDS and grid.needs_more_than(self._grid):
                 self._grid, regrids = grid, regrids + 1
             elif (side := self._cut_off_side(first)) is None:

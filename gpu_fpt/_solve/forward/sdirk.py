@@ -74,6 +74,7 @@ class MasterEquation(ABC):
     at_once: Array
     first_block: float  # next to no walker arrives within it
     first_outflow: Array | float = 0.0
+    share_of_work = 1.0  # of the most that any integration may take
     latest: float = 1e270  # walkers that are still out then are taken never to arrive
 
     @abstractmethod
@@ -183,7 +184,7 @@ def integrate(equation: MasterEquation, count: int, until: float = math.inf) -> 
     while curve.time < until * (1 - 1e-12):
         length, is_break = equation.span(curve.time, min(wanted, until - curve.time))
         work += count * (len(masses) + 300)
-        if work > _MOST_WORK or not length > 1e-15 * curve.time:
+        if work > _MOST_WORK * equation.share_of_work or not length > 1e-15 * curve.time:
             raise TooLong
         if curve.time > equation.latest:
             cause = f"{curve.left:.1g} of the walkers are still out at t = {equation.latest:.0g}"
