@@ -2,6 +2,7 @@
 
 import sys
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -12,7 +13,7 @@ import gpu_fpt as fpt
 from gpu_fpt._weighted_ensemble.executor import IterationExecutor
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
-from barriers import BARRIERS, rotated, squares
+from barriers import BARRIERS, INERTIAL, rotated, squares
 
 
 def weighted(problem, along, seed, rtol=0.05, **options):
@@ -85,6 +86,26 @@ def coverage():
             row(name, held, misses.mean(), misses.std() / 10, errors.mean())
 
 
+def friction():
+    """With inertia: on the energy, and on bins in place and speed, which settle slowly."""
+    row("case", "along", "time_budget", "mean over the truth", "error over the truth", "held")
+    warnings.simplefilter("ignore", fpt.AccuracyWarning)
+    for name, (problem, exact) in INERTIAL.items():
+        for along in (None, ["x", "v"]):
+            for budget in (3, 45):
+                answer = fpt.estimate(
+                    problem,
+                    rtol=0.1,
+                    seed=1,
+                    along=along,
+                    rare=True,
+                    time_budget=budget,
+                    progress=False,
+                )
+                held = abs(answer.mfpt - exact) <= answer.error
+                row(name, str(along), budget, answer.mfpt / exact, answer.error / exact, held)
+
+
 def westpa():
     """One core each. Its time is scaled to the same error."""
     import westpa_peer
@@ -101,4 +122,4 @@ def westpa():
 
 
 if __name__ == "__main__":
-    run_sections(table, doubling, coverage, westpa)
+    run_sections(table, doubling, coverage, friction, westpa)

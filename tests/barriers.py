@@ -111,3 +111,27 @@ def padded(problem, dimension=5):
         diffusion=[*np.broadcast_to(problem.diffusion, 2), *[1] * (dimension - 2)],
         parameters=problem.parameters,
     )
+
+
+DOUBLE_WELL, THREE_WELLS = "4*h*x*(1 - x**2)", "-2*h*x*(x**2 - 1)*(3*x**2 - 1)"
+
+
+def inertial(force, friction, h):
+    return Problem(
+        coordinates=["x", "v"],
+        drift=["v", f"{force} - g*v"],
+        noise=[0, "sqrt(2*g)"],
+        parameters={"g": friction, "h": h},
+        start=(-1, 0),
+        absorbing="x >= 0.8",
+    )
+
+
+# The means are from independent walkers under Leimkuhler and Matthews's BAOAB scheme, at a step of
+# 0.02. Each is good to about 3%.
+INERTIAL = {
+    "friction 0.2": (inertial(DOUBLE_WELL, 0.2, 8), 4893),
+    "friction 0.05": (inertial(DOUBLE_WELL, 0.05, 10), 7.1e4),
+    "friction 0.01": (inertial(DOUBLE_WELL, 0.01, 6), 9179),
+    "three wells": (inertial(THREE_WELLS, 0.1, 44), 2355),
+}

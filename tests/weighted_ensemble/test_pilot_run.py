@@ -87,6 +87,31 @@ def test_a_hidden_direction_that_makes_the_noise_gets_bins(within):
     assert_holds(answer, exact)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("absorbing", ["x >= 0.8", "x >= 0.8 and y <= 0"])
+def test_a_slowly_filling_well_is_found_with_no_landscape(absorbing, within):
+    """An axis without noise leaves no landscape. It follows x, so the mean is that in x and y."""
+    flat = Problem(
+        potential="(11 + 2*tanh(3*y))*(x**2 - 1)**2 + 9*(y**2 - 1)**2",
+        start=(-1, -1),
+        absorbing=absorbing,
+    )
+    problem = Problem(
+        coordinates=["x", "y", "z", "w"],
+        drift=[
+            "4*(11 + 2*tanh(3*y))*x*(1 - x**2)",
+            "36*y*(1 - y**2) - 6*(x**2 - 1)**2/cosh(3*y)**2",
+            "10*(x - z)",
+            "-5*w",
+        ],
+        noise=[2**0.5, 2**0.5, 0, 1],
+        start=(-1, -1, -1, 0),
+        absorbing=absorbing,
+    )
+    answer, _ = within(2e9, problem, rtol=0.2, rare=True)
+    assert_holds(answer, solve(flat, rtol=0.01).mfpt)
+
+
 def maier_stein(noise, twist):
     return Problem(
         force=["(x0 - x0**3 - b*x0*x1**2)/e", "-(1 + x0**2)*x1/e", "-x2", "-x3"],

@@ -1,8 +1,4 @@
-"""The weighted ensemble where its steady state comes slowly, and under a deadline.
-
-The means with inertia are from independent walkers under Leimkuhler and Matthews's BAOAB scheme,
-with standard errors of 1.2 to 1.7%.
-"""
+"""The weighted ensemble where its steady state comes slowly, and under a deadline."""
 
 import logging
 import math
@@ -10,7 +6,7 @@ import warnings
 
 import numpy as np
 import pytest
-from barriers import BARRIERS
+from barriers import BARRIERS, DOUBLE_WELL, INERTIAL, inertial
 
 import gpu_fpt as fpt
 from gpu_fpt import Problem, estimate
@@ -19,21 +15,7 @@ from gpu_fpt._weighted_ensemble.coordinates.slow_energy import energy_coordinate
 from gpu_fpt._weighted_ensemble.executor import IterationExecutor
 
 OPTIONS = {"seed": 1, "backend": "cpu"}
-DOUBLE_WELL, THREE_WELLS = "4*h*x*(1 - x**2)", "-2*h*x*(x**2 - 1)*(3*x**2 - 1)"
-
-
-def inertial(force, friction, h):
-    return Problem(
-        coordinates=["x", "v"],
-        drift=["v", f"{force} - g*v"],
-        noise=[0, "sqrt(2*g)"],
-        parameters={"g": friction, "h": h},
-        start=(-1, 0),
-        absorbing="x >= 0.8",
-    )
-
-
-LOW_FRICTION, LOW_FRICTION_MEAN = inertial(DOUBLE_WELL, 0.05, 10), 7.1e4
+LOW_FRICTION, LOW_FRICTION_MEAN = INERTIAL["friction 0.05"]
 
 
 def assert_holds(answer, exact):
@@ -70,17 +52,18 @@ def test_at_low_friction_the_bins_follow_the_energy():
 
 @pytest.mark.slow
 def test_an_intermediate_well_at_low_friction_has_bins_of_its_own():
-    answer = estimate(inertial(THREE_WELLS, 0.1, 44), rtol=0.15, rare=True, **OPTIONS)
+    problem, exact = INERTIAL["three wells"]
+    answer = estimate(problem, rtol=0.15, rare=True, **OPTIONS)
     assert answer.converged and answer._picture.labels == ["energy", "x"]
-    assert_holds(answer, 2355)
+    assert_holds(answer, exact)
 
 
 @pytest.mark.slow
 def test_an_ensemble_on_the_energy_resumes_from_its_checkpoint(tmp_path, monkeypatch):
-    problem = inertial(DOUBLE_WELL, 0.2, 8)
+    problem, exact = INERTIAL["friction 0.2"]
     options = OPTIONS | {"rtol": 0.2, "rare": True, "checkpoint": tmp_path / "run.npz"}
     answer = estimate(problem, **options)
-    assert_holds(answer, 4893)
+    assert_holds(answer, exact)
     monkeypatch.setattr(IterationExecutor, "run", None)
     again = estimate(problem, **options)
     assert (again.mfpt, again._picture.labels) == (answer.mfpt, ["energy"])

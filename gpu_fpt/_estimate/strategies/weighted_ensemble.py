@@ -7,7 +7,7 @@ one more progress coordinate.
 
 import contextlib
 from collections.abc import Callable, Sequence
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -29,6 +29,7 @@ from gpu_fpt._progress import stages
 from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._weighted_ensemble import storage as ensemble_storage
 from gpu_fpt._weighted_ensemble.binning import Limits, TooManyBins, Unreachable, explore
+from gpu_fpt._weighted_ensemble.coordinates.fixed_points import Wells
 from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import (
     MOST_FORMULAS,
     choose_coordinates,
@@ -69,6 +70,14 @@ class _WeightedRun:
         self._key = f"{self._key_prefix}, steps to {self._longest_step:.2g}"
         self._may_add_coordinate = True
         self.sampler: WeightedSampler
+
+    @cached_property
+    def _wells(self) -> Wells | None:
+        """Returns the wells where no landscape lists them, and else None."""
+        visited = self.context.requirements.visited
+        if visited is None or self.system.has_landscape:
+            return None
+        return Wells.of(self.system, visited)
 
     def run(self) -> Status:
         """Warms up and refines, and does both again whenever a progress coordinate is added."""
@@ -144,7 +153,13 @@ class _WeightedRun:
                 return self._lay_out(own, self._find_paths(3), most_bins=_FEW_BINS)
         paths = self._find_paths()
         coordinates, hidden = choose_coordinates(system, along, paths)
-        if hidden:
+        wider, trap = self._wells.separated_by(coordinates) if self._wells else (None, None)
+        if trap is not None:
+            if wider:
+                with contextlib.suppress(Unreachable):
+                    return self._lay_out(wider, paths, _LATER_PILOT_STAGES)
+            self.diagnostic, paths = diagnostics.distant_trap(system, trap), paths[:1]
+        elif hidden:
             self.diagnostic = diagnostics.hidden_path(system, hidden)
         elif blocked := [path for path in paths if path.blocked_by == WALL]:
             self.diagnostic = diagnostics.blocked_well(system, blocked[0].images[:, -1])
@@ -162,8 +177,9 @@ class _WeightedRun:
     def _find_paths(self, tries: int = _PATHS) -> list[MinimumEnergyPath]:
         """Finds paths to each target and each well that matters, along which bins are seeded."""
         system, needs, visited = self.system, self._needs, self.context.requirements.visited
-        if visited is not None and not system.has_landscape:
-            return [MinimumEnergyPath(0, visited, visited, 0 * visited[0], OPEN)]
+        if visited is not None and self._wells:
+            bulk = MinimumEnergyPath(0, visited, visited, 0 * visited[0], OPEN)
+            return [bulk, *self._wells.paths()]
         self._say("looking for transition paths")
         wells = heavy_wells(system, self.context.tolerance.relative)
         places = [well.bottom for well in wells if not on_a_target(system, well)]

@@ -15,25 +15,18 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.weighted_ensemble import SLOW_ENERGY_RATE
-from gpu_fpt._landscape.oscillation import jacobians
 from gpu_fpt._methods.in_bins import Energy, ProgressCoordinates, quadrature
 from gpu_fpt._system.system import System
-from gpu_fpt._weighted_ensemble.coordinates.relevant_directions import influential
+from gpu_fpt._weighted_ensemble.coordinates.fixed_points import (
+    SAME_WELL,
+    Frame,
+    find_wells,
+    offsets_from,
+)
 
 _MOST_DIMENSIONS = 12
 _NODES, _QUADRATURE_ERROR = (3, 6, 12, 24), 0.05  # the fewest are used that err less, in kT
 _MOST_DIRECTIONS, _FITTED_WELLS = 2, 4
-_SEEDS, _NEWTON_STEPS = 256, 60
-_FARTHEST_SEED, _SAME_WELL = 60.0, 0.02  # in standard deviations of the walkers
-
-
-def _offsets(system: System, x: Array, centre: Array) -> Array:
-    """Returns the columns of `x` minus `centre`, the short way around on a periodic axis."""
-    offsets = x - centre[:, None]
-    for axis, period in enumerate(system.periods):
-        if period:
-            offsets[axis] -= np.ptp(period) * np.round(offsets[axis] / np.ptp(period))
-    return np.asarray(offsets)
 
 
 def _whitening(values: Array) -> Array:
@@ -89,29 +82,6 @@ def _slow_combination(
     return weights if slow.size else None
 
 
-def _wells(system: System, centre: Array, scales: Array, basis: Array) -> Array:
-    """Returns the offsets of the stable fixed points that Newton's method finds, nearest first."""
-    scatter = np.random.default_rng(7).normal(size=(len(basis), _SEEDS))
-    directions = scales[:, None] * (basis * scales).T  # a move of 1 along each row of `basis`
-    x = centre[:, None] + directions @ (scatter * np.geomspace(0.1, _FARTHEST_SEED, _SEEDS))
-    for _ in range(_NEWTON_STEPS):
-        check_time()
-        slopes = (basis * scales) @ jacobians(system, x, scales) @ (basis * scales).T
-        drift = np.nan_to_num(basis @ system.drift(x), posinf=0, neginf=0)
-        moves = np.einsum("nij,jn->in", np.linalg.pinv(slopes), drift)
-        lengths = np.linalg.norm(moves, axis=0)
-        x = x - directions @ (moves * np.fmin(4 / lengths, 1))
-    rates = np.linalg.eigvals(slopes)
-    is_stable = rates.real.max(axis=1) < 1e-6 * np.abs(rates).max(axis=1)
-    is_open = (system.region_levels(system.wrap(x)) > 0).all(axis=0)
-    found = _offsets(system, x[:, (lengths < 1e-4) & is_stable & is_open], centre)
-    places, kept = basis @ found, list[int]()
-    for number in np.argsort(np.linalg.norm(places, axis=0)):
-        if (np.linalg.norm(places[:, kept] - places[:, [number]], axis=0) > _SAME_WELL).all():
-            kept.append(number)
-    return found[:, kept]
-
-
 def _counting_directions(system: System, wells: Array, basis: Array) -> list[Array] | None:
     """Returns directions on which any two wells lie about 1 or more apart, or None if it cannot."""
     first, second = np.triu_indices(wells.shape[1], 1)
@@ -122,7 +92,7 @@ def _counting_directions(system: System, wells: Array, basis: Array) -> list[Arr
         seen = basis @ shortest
         if (
             len(directions) == _MOST_DIRECTIONS
-            or np.abs(basis[:, is_periodic] * shortest[is_periodic]).sum() > _SAME_WELL
+            or np.abs(basis[:, is_periodic] * shortest[is_periodic]).sum() > SAME_WELL
         ):
             return None
         directions.append(basis.T @ seen / (seen @ seen))
@@ -138,14 +108,12 @@ def energy_coordinates(system: System, visited: Array) -> ProgressCoordinates | 
     """
     if system.has_potential or not 1 < system.dimension <= _MOST_DIMENSIONS:
         return None
-    offsets = _offsets(system, visited, visited[:, 0])
-    centre, scales = visited[:, 0] + offsets.mean(axis=1), offsets.std(axis=1)
-    scales, offsets = np.where(scales > 0, scales, 1.0), _offsets(system, visited, centre)
-    basis = influential(system, visited[:, :: visited.shape[1] // 48 + 1], scales).T / scales
+    centre, scales, basis = frame = Frame.of(system, visited)
+    offsets = offsets_from(system, centre, visited)
     fit = partial(_slow_combination, system, centre, offsets, basis)
     if not basis.size or (weights := fit(np.zeros((system.dimension, 1)))) is None:
         return None
-    wells = _wells(system, centre, scales, basis)
+    wells = find_wells(system, frame)
     if (directions := _counting_directions(system, wells, basis)) is None:
         return None
     if directions and (wider := fit(wells[:, :_FITTED_WELLS] - wells[:, :1])) is not None:
