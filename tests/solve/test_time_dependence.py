@@ -256,6 +256,7 @@ def test_a_field_is_refused_only_where_walkers_are():
         solve(problem.replace(killing="1 - t"))
 
 
+@pytest.mark.slow
 def test_a_flash_of_killing_in_a_narrow_spot():
     """It is so weak that it kills in proportion to the density there, which is even."""
     flash = "200*exp(-((t - 0.7)/0.004)**2)*exp(-((x - 0.437)/0.002)**2)"

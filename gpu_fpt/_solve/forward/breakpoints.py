@@ -36,13 +36,15 @@ def _envelopes(field: Expr, x: Expr) -> list[Expr]:
         for function in product.atoms(sympy.exp, sympy.tanh, sympy.sin, sympy.cos, sympy.erf)
         if not function.has(x)
     )
-    return sorted(set(functions), key=sympy.default_sort_key)
+    exponents = (node.args[0] for node in field.atoms(sympy.exp) if node.has(x))
+    factors = (sympy.exp(exponent.as_independent(x, as_Add=True)[0]) for exponent in exponents)
+    return sorted({*functions, *factors}, key=sympy.default_sort_key)
 
 
 def _fields(equations: Equations) -> list[tuple[int, Expr]]:
     """Returns the fields that depend on time, each with its kind.
 
-    The kinds are 0 a drift, 1 a D, 2 a position, 3 a rate, and 4 a pure number that depends on t alone.
+    The kinds are 0 a drift, 1 a D, 2 a position, 3 a rate, and 4 a pure function of t alone.
     """
     drift = equations.drift[0] if equations.is_ito else equations.force[0]
     places = [place for place, _ in moving_planes(equations).values()]

@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
+import sympy
 
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas.clocks import is_timed
@@ -44,6 +45,9 @@ def features_travel(equations: Equations) -> bool:
             is_whole_power = field.is_Pow and field.exp.is_Integer and field.exp > 0
             is_switched = getattr(field, "operation", "") == "where"
             is_switched = is_switched and not depends_on(field.args[0], equations.x)
+            if isinstance(field, sympy.exp) and field.args[0].is_Add:  # a product of exponentials
+                pending += map(sympy.exp, field.args[0].args)
+                continue
             if not (field.is_Add or field.is_Mul or is_power or is_whole_power or is_switched):
                 return True
             pending += field.args
@@ -173,7 +177,9 @@ class MovingGrid:
             most = _MOST_LATER_CELLS if number else _MOST_SLOPE_CELLS
             height = np.append(0, np.cumsum(own))
             height -= np.interp(start, self._s, height)
-            needs.append(_capped(np.diff(20 * np.sign(height) * np.log1p(abs(height) / 20)), most))
+            cells = 20 * np.log1p(abs(height) / 20)
+            cells = np.minimum(cells, 60 + 20 * np.log1p((cells - 60).clip(0) / 20))
+            needs.append(_capped(np.diff(np.sign(height) * cells), most))
         return np.asarray(np.max(needs, axis=0))
 
     def _feature_cells(self, features: Sequence[Features]) -> Array:
