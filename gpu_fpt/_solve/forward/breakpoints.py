@@ -123,7 +123,8 @@ class BlockSchedule:
     def busiest(self, until: float, count: int) -> list[float]:
         """Returns a time in each of the stretches in which the fields change fastest."""
         edges = self._edges[(self._edges > 0) & (self._edges < until)]
-        lengths, times = np.diff(edges) / edges[1:], []
+        lengths = np.diff(edges) / edges[1:]
+        times: list[float] = []
         while len(times) < count and lengths.min(initial=1) < _BRIEF:
             is_near = np.abs(np.log(edges[1:] / edges[lengths.argmin()])) < 2 * _BRIEF
             times.append(float(np.median(edges[1:][is_near])))

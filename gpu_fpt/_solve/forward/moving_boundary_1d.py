@@ -96,7 +96,8 @@ def solve_moving(
 
 def _refined(source: MovingLevels, goal: Goal, until: float) -> Answer:
     """Takes levels until the goal is met, none is left, or the deadline has passed."""
-    system, levels, out_of_time = source.system, [], False
+    system, out_of_time = source.system, False
+    levels: list[Level] = []
     upwinded = []
     try:
         for equation in source:
@@ -112,7 +113,9 @@ def _refined(source: MovingLevels, goal: Goal, until: float) -> Answer:
             is_heavy = source.beyond[1] > _HEAVY or not np.isfinite(budget.total[STD])
             # Finer levels lower no other part of the error.
             shortfalls = goal.shortfalls(np.nan_to_num(values, nan=1), budget.total)
-            curable = goal.shortfalls(np.nan_to_num(values, nan=1), budget.discretisation)
+            curable = goal.shortfalls(
+                np.nan_to_num(values, nan=1), np.asarray(budget.discretisation)
+            )
             shortfalls = np.where(shortfalls - curable < 0.7, shortfalls, curable)
             shortfalls[STD] *= not is_heavy
             if source.unresolved or max(np.nanmax(shortfalls), found.error / goal.rtol) <= 1:
@@ -126,7 +129,9 @@ def _refined(source: MovingLevels, goal: Goal, until: float) -> Answer:
     def means_from(points: Array) -> Array:
         return np.asarray(details.values_from(points)[MEAN])
 
-    x = np.unique(system.wrap(np.linspace(*source.core, _FIELD_POINTS + 2)[None, 1:-1]))
+    x = np.unique(
+        system.wrap(np.linspace(source.core[0], source.core[1], _FIELD_POINTS + 2)[None, 1:-1])
+    )
     left = 1 - found.splitting.sum()
     still_out = f"{left:.2g} of the walkers are still out at max_time = {until:g}"
     return Answer(

@@ -167,9 +167,9 @@ class MovingMasterEquation(MasterEquation):
             if not is_valid:
                 lost = self.mesh.lost(rows, rates.is_invalid[stages])
                 if not lost.max() < _UNFELT * FORWARD_SURVIVAL * self._rtol:
-                    row, site = np.unravel_index(lost.argmax(), lost.shape)
+                    row, site = divmod(int(lost.argmax()), lost.shape[1])
                     row = 0 if is_steady else row + stages.start
-                    raise self._invalid(fields, int(row), int(site), times[row])
+                    raise self._invalid(fields, row, site, times[row])
             return np.asarray(found)
 
         return Stages(solvers, outflows)

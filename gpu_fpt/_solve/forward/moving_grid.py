@@ -112,7 +112,8 @@ class MovingGrid:
         features: Sequence[Features] = (),
         sweeping: Sequence[Features] = (),
     ) -> None:
-        self.frame, self.unresolved, ends = frame, None, frame.ends
+        self.frame, ends = frame, frame.ends
+        self.unresolved: str | None = None
         places, system = frame.first_places, frame.system
         foci = [(start, ends.gap) for start in (ends.starts.min(), ends.starts.max())]
         if system.equations.switches_in_time:  # a thin layer then forms at a target
@@ -123,7 +124,7 @@ class MovingGrid:
         x = [around(foci, places[0], places[-1]), *(table.axes[0] for table in system.profiles)]
         for end in places[[0, -1]][ends.is_final]:
             x.append(end + (ends.start - end) * np.geomspace(1e-10, 1, 400))
-        samples = [frame.coordinates(np.concatenate(x), places), np.linspace(*core, 65)]
+        samples = [frame.coordinates(np.concatenate(x), places), np.linspace(core[0], core[1], 65)]
         samples.append(np.arange(0, frame.segments + 0.01, 1 / 16))
         for own in features:
             spread = np.sinh(np.linspace(-5, 5, 41 if len(own.sizes) < 500 else 1))

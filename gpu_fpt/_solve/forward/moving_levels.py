@@ -47,7 +47,9 @@ class MovingLevels:
         self.system, self._rtol, self._until = system, rtol, until
         self._ends = ends = MovingEnds(system, home)
         self.core, self.beyond, self._widenings = ends.core, np.zeros(2), 0
-        self._watched = np.r_[np.linspace(*ends.core, _WATCHED + 2)[1:-1], ends.start]
+        self._watched = np.r_[
+            np.linspace(ends.core[0], ends.core[1], _WATCHED + 2)[1:-1], ends.start
+        ]
         self._schedule = BlockSchedule(ends, self._watched)
         self._times: list[float] = []  # at which the fields matter most
         self._searched: list[float] = []  # at which they are only searched for features

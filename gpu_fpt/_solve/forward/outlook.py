@@ -73,7 +73,8 @@ def averaged(fields: LinkFields) -> LinkFields:
     change, bulge = ((weights * own).sum(axis=1) for own in (change, bulge))
     # A target that is behind its cut-off for a part of the window counts as absent.
     targets, which = (own.reshape(2, -1, _SAMPLES).min(axis=2) for own in fields.ends[2:])
-    ends = Ends(*(own[:, ::_SAMPLES] for own in fields.ends[:2]), targets, which)
+    places, speeds = (own[:, ::_SAMPLES] for own in fields.ends[:2])
+    ends = Ends(places, speeds, targets, which)
     x, diffusion, rates = (own.mean(axis=1) for own in (x, diffusion, rates))
     return LinkFields(change, bulge, usual, x, diffusion, rates, ends)
 
@@ -86,7 +87,7 @@ def _windows(mesh: MovingMesh, edges: Array) -> Iterator[Solver | None]:
         fields = mesh.fields(window_clocks(mesh.system, some))
         have_met = (np.diff(fields.ends.places, axis=0) <= 0).reshape(-1, _SAMPLES).any(axis=1)
         solvers = mesh.solvers(mesh.rates(averaged(fields)), np.diff(some) / _STEPS, True)[0]
-        for has_met in have_met:
+        for has_met in np.asarray(have_met):
             yield None if has_met else next(solvers)
 
 

@@ -113,7 +113,7 @@ def _solve_once(matrix: tuple[Array, ...], chain: tuple[Array, ...] | None, sour
     if chain is not None:
         sizes = np.abs(masses)
         if failure or not (chain[0] + chain[1]) @ sizes < _STIFF * sizes.sum():
-            return solver_1d(*chain, step=1.0)(source)
+            return solver_1d(chain[0], chain[1], chain[2], 1.0)(source)
     return np.asarray(masses)
 
 

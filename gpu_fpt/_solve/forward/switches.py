@@ -36,7 +36,8 @@ def switch_functions(equations: Equations) -> list[Expr]:
 
 def _zeros(level: Expr, x: Expr) -> list[Expr] | None:
     """Returns places among which are all the zeros of `level`, if it is made of straight pieces."""
-    pending, places = [level], []
+    pending = [level]
+    places: list[Expr] = []
     for _ in range(2 * _MOST_BRANCHES):
         if not pending:
             return places
