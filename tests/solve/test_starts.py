@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.special import erfcx
 
 import gpu_fpt as fpt
 from gpu_fpt import Problem, solve
@@ -39,6 +40,12 @@ def test_a_start_on_a_wall(name):
     problem, mean = ON_WALLS[name]
     solution = solve(problem, rtol=5e-3)
     assert abs(solution.mfpt - mean) <= solution.error
+
+
+def test_the_distribution_from_a_reactive_surface():
+    solution = solve(Problem(start=0, absorbing="x >= 0", reflecting="x <= -5", reactivity=2))
+    t = np.array([1e-3, 0.1, 1])  # before any walker feels the far wall
+    np.testing.assert_allclose(solution.survival(t), erfcx(2 * t**0.5), atol=1e-4)
 
 
 def test_the_mean_all_round_a_reactive_rim():

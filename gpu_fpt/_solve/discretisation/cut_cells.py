@@ -167,6 +167,17 @@ def _cut_through_slanted_walls(system: System, x: Array, lengths: Array) -> Cut:
     return found
 
 
+def _is_exposed(system: System, points: Array, targets: Array, step: Array) -> Array:
+    """Marks the points of a target inside a wall near which it also reaches the wall's surface."""
+    depth = -system.region_distances(points)[-1]
+    shifts = 1e-3 * step * np.eye(len(points))[:, :, None]
+    levels = system.region_levels
+    normal = np.array([levels(points + s)[-1] - levels(points - s)[-1] for s in shifts])
+    surface = points + normal * depth / np.linalg.norm(normal, axis=0)
+    gap = system.region_distances(surface)[targets, np.arange(len(targets))]
+    return np.asarray((depth <= 1e-9 * step) | (gap < 0.9 * depth))
+
+
 def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Array) -> CutCells:
     """Returns the cells around the points `x`, as the boundaries cut them.
 
@@ -209,7 +220,12 @@ def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Arr
     # A link between two nodes that are both clear of a wall it crosses stays shut.
     far, shut = there[:, near], hard.end[:, near] == WALL
     opens = shut & (soft.end == OPEN) & is_plain[far] & (touches[near] | touches[far])
-    opens |= shut & (soft.end != OPEN)
+    opens |= shut & (soft.end == WALL)
+    for link, (ends, fraction) in enumerate(zip(soft.end, soft.fraction, strict=True)):
+        which = np.flatnonzero(shut[link] & (ends >= 0))
+        origin, length = x[:, near[which]], lengths[link, near[which]]
+        contact = origin + _strides(origin, link, length * fraction[which])
+        opens[link, which] = _is_exposed(system, contact, ends[which], length)
     cells.ends[:, near] = np.where(opens, soft.end, hard.end[:, near])
     cells.reach[:, near] = np.maximum(soft.arm, 1e-9) * lengths[:, near]
     cells.arms[:, near] = _arms(soft, lengths[:, near])

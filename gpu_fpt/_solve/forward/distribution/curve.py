@@ -29,6 +29,7 @@ class Curve:
         self.powers = np.zeros((2, len(at_once)))  # the sums of t and of t² over the arrivals
         self._knots = [(np.zeros(1), at_once[None], self.outflow[None], np.array([left]))]
         self._breaks, self._count = [0], 0
+        self.plain_from = 0.0  # before this time the density is too singular to compare
 
     def add(
         self, times: Array, outflows: Array, weights: Array, left: Array, is_break: bool
@@ -70,7 +71,7 @@ class Curve:
         times, first_block = self.knots[0], self._knots[1][0][-1]
         breaks = np.append(-np.inf, times[self._breaks[1:]])
         since = times - breaks[np.searchsorted(breaks, times, "right") - 1]
-        return np.asarray(times[since > first_block / 8])
+        return np.asarray(times[(since > first_block / 8) & (times >= self.plain_from)])
 
     @cached_property
     def _splines(self) -> tuple[Any, Any, Any]:

@@ -8,6 +8,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants.solve import SMOOTH_RATIO
+from gpu_fpt._landscape.scales import survey
 from gpu_fpt._numerics.absorbing_chain import AnchoredChain
 from gpu_fpt._numerics.richardson import extrapolate
 from gpu_fpt._solve.discretisation.generator import Chain
@@ -17,6 +18,7 @@ from gpu_fpt._solve.forward.sdirk import Solver, integrate
 from gpu_fpt._solve.pace import Pace
 
 _MOST_SITES = {1: 1e6, 2: 250_000, 3: 60_000}  # each step block factors them
+_AFTER_THE_POLE = 1e-3  # of the mean, or of the time to diffuse across the problem
 _TIME_POWER = 1.3  # a level's time grows as this power of its number of sites
 
 
@@ -32,6 +34,19 @@ class _GridMasterEquation(details.SteadyMasterEquation):
             kills = np.arange(len(self.at_once))[::-1] < len(system.equations.blueprint.killing)
             self.first_outflow = kills * (chain.fluxes @ chain.entering)
         self.solver = lru_cache(maxsize=1)(partial(_implicit_solver, chain))
+
+
+def _after_any_pole(chain: Chain) -> float:
+    """Returns the time from which grids can agree on the density.
+
+    It has a pole at t = 0 if walkers start on a reactive target.
+    """
+    system = chain.grid.system
+    length, starts = survey(system).length, system.starts.T
+    reacts = (chain.fluxes @ chain.entering)[list(system.equations.reactivity)].any()
+    if not reacts or system.region_distances(starts)[-1].min() > 1e-6 * length:
+        return 0.0
+    return _AFTER_THE_POLE * min(chain.mfpt, length**2 / float(system.diffusivity(starts).max()))
 
 
 def _implicit_solver(chain: Chain, step: float) -> Solver:
@@ -85,6 +100,7 @@ class GridDetails(details.Details):
             count = details.steps_per_block(self.mean, self.std, number, 1.25 if spacing else 2)
             if chain.mfpt > 0:
                 curve = integrate(_GridMasterEquation(chain), count)
+                curve.plain_from = _after_any_pole(chain)
                 pace.end(sites)
                 yield Level(spacing, curve)
 
