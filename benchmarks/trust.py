@@ -121,8 +121,9 @@ def trials(seed, calls, budget):
         verdict = _judged(known, call, seed, budget)
         found.append(Trial(seed, call, dimension, has_jump, is_allowed, verdict))
         if is_allowed or verdict.word != "refused":
-            said = [verdict.message, *{repr(warning) for _, warning in verdict.other_warnings}]
-            figures = f"{verdict.word}; {verdict.miss:.2g}; {verdict.seconds:.1f} s; {verdict.answer or ''}"
+            others = {repr(warning) for _, warning in verdict.other_warnings}
+            said = filter(None, [verdict.answer, verdict.message, *others])
+            figures = f"{verdict.word}; {verdict.miss:.2g}; {verdict.seconds:.1f} s"
             print(seed, call, figures, known.label, *said, sep="; ", file=sys.stderr, flush=True)
     return found
 

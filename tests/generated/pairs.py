@@ -33,10 +33,7 @@ CONTRADICTIONS = {
     for pair in itertools.product(firsts, seconds)
 }
 PAIRS = [pair for pair in itertools.combinations(F, 2) if frozenset(pair) not in CONTRADICTIONS]
-_LATER = [p for p in PAIRS if p[0] in (F.TIME, F.GATE) and p[1] in (F.RESETTING, F.RESETTING_APART)]
-PAIRS = [pair for pair in PAIRS if pair not in _LATER]
 np.random.default_rng(0).shuffle(PAIRS)  # so that a few seeds in a row have little in common
-PAIRS += _LATER
 # The chance that a feature is added to the pair.
 _EXTRAS = {
     F.VARYING_FORCE: 0.6,
@@ -394,7 +391,10 @@ class _Draw:
 
 
 def paired(seed, extras=_EXTRAS):
-    """Returns a problem with the pair of features `PAIRS[seed % len(PAIRS)]`, and a few others."""
+    """Returns a problem with the pair of features `PAIRS[seed % len(PAIRS)]`, and a few others.
+
+    `extras` gives the chance of each other feature.
+    """
     random, pair = np.random.default_rng([2, seed]), PAIRS[seed % len(PAIRS)]
     for _ in range(1000):
         try:
