@@ -71,6 +71,8 @@ class MarkovModel:
         if self.is_unsampled.any():
             self._add_assumed_links()
         self._solve(anchors)
+        if anchors is not None and not (self.mean > 0 and abs(self.splitting.sum() - 1) < 1e-6):
+            self._solve(None)  # a trap without an anchor has cost the solution its digits
 
     def _link(self, *more: Array) -> None:
         """Appends links, given as their sources, ends and probabilities."""
@@ -110,7 +112,7 @@ class MarkovModel:
     @property
     def arrives(self) -> bool:
         """Returns whether walkers from every start were seen to have a way to a target."""
-        return not self.splitting[-2:].any()
+        return self.mean > 0 and not self.splitting[-2:].any()
 
     @property
     def steps_per_iteration(self) -> float:
