@@ -124,6 +124,10 @@ RESET_MEAN = (1 - math.exp(-2)) / (1 + 3 * math.exp(-2))
 WINDOW = Problem(
     start=(0, 0), reflecting="x**2 + y**2 >= 1", absorbing="x**2 + y**2 >= 1 and x >= cos(1.5)"
 )
+# On the clock s = sqrt(t) this is free motion, with E[s²] = 5/12.
+AGEING = Problem(diffusion="0.5/sqrt(t)", start=0, absorbing="abs(x) >= 1")
+# The distance from the origin in a plane. Its force is infinite on the wall, where it starts.
+RADIUS = Problem(potential="-log(x)", start=0, reflecting="x <= 0", absorbing="x >= 1")
 
 
 @dataclass(frozen=True)
@@ -176,6 +180,9 @@ CASES = [
     Case(
         "window heun", WINDOW, Langevin(0.03, shortest=1e-4), 0.25 - math.log(math.sin(0.75)), 0.03
     ),
+    Case("reset exact lattice", RESET, Lattice(0.3, rates="exact"), RESET_MEAN),
+    Case("ageing heun", AGEING, Langevin(0.02), 5 / 12, 2e-3),
+    Case("radius heun", RADIUS.replace(start=0.5), Langevin(0.002), 3 / 16, 1e-2),
 ]
 
 

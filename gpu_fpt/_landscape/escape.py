@@ -1,5 +1,6 @@
 """Decides whether walkers can escape to infinity, and beyond what radius they have done so."""
 
+from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
 
@@ -9,12 +10,14 @@ from gpu_fpt._checks import Array
 from gpu_fpt._error_constants.landscape import FADED_WORK, NO_RETURN
 from gpu_fpt._formulas.parsing import Below, Both, Condition
 from gpu_fpt._formulas.symbolic import depends_on
+from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._regions.geometry import alternatives
 from gpu_fpt._system.system import System, once_per_system
 
 _RADII = 2.0 ** np.arange(1, 21)  # in sizes of the problem
 _PROJECTIONS, _AFAR = 200, 1e4
+_BLOCK = 1 << 20  # numbers
 
 
 class Leaving(IntEnum):
@@ -141,11 +144,30 @@ def _escape_of_variant(system: System) -> OpenSpace:
     return OpenSpace(Leaving.DRIVEN, radii[first], 4 * dimension**0.5 * radii[first], is_steady)
 
 
+def _weakest_pushed(system: System) -> list[System]:
+    """Returns the system of the walker that feels the least drift far out, if walkers differ.
+
+    Its parameters need not be the least, the middle or the most.
+    """
+    if not system.varied or system.equations.particles:
+        return []
+    point = _size(system.variants[0]) * _RADII[2] * directions(system.dimension, 2)[:, :1]
+    works, size = [], _BLOCK // system.dimension + 1
+    for first in range(0, system.rows, size):
+        rows = np.arange(first, min(first + size, system.rows))
+        points = (tagged(np.tile(sense * point, len(rows)), rows) for sense in (-1, 1))
+        forces = (np.abs(system.drift(x) / system.diffusivity(x)).sum(axis=0) for x in points)
+        works.append(np.fmin(*forces))
+    row = int(np.nan_to_num(np.concatenate(works), nan=np.inf).argmin())
+    own = {symbol: float(values[row]) for symbol, values in system.varied.items()}
+    return [replace(system.variants[0], values=system.variants[0].values | own)]
+
+
 @once_per_system
 @np.errstate(all="ignore")
 def open_space(system: System) -> OpenSpace:
     """Returns whether and where walkers escape, in terms that hold for all the variants."""
-    found = map(_escape_of_variant, system.variants)
+    found = map(_escape_of_variant, [*system.variants, *_weakest_pushed(system)])
     kinds, beyond, gone, is_steady = zip(*found, strict=True)
     if len(set(kinds)) == 1 and not _hides_weak_drift(system, kinds[0]):
         return OpenSpace(kinds[0], float(max(beyond)), float(max(gone)), all(is_steady))

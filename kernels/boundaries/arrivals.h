@@ -86,8 +86,8 @@ FPT_INLINE void draw_line(const Context& k, const Context& later, Mask active, c
 
 // Follows Euler's `move` from x or, if that stops short, the step to y. It probes the drift at
 // points that halve the distance to the target. If the line reaches a target, y becomes a finite
-// point in it. But if the drift fades on the way, from beyond the reach of the noise, the step
-// overshot because it is unstable, and y is lost.
+// point in it. But if the drift fades on the way, and the distance or the push is beyond the reach
+// of the noise, the step overshot because it is unstable, and y is lost.
 FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active,
                              const Real (&x)[DIM], const Real (&push)[DIM], const Real (&move)[DIM],
                              Real dt_part, Real (&y)[DIM]) {
@@ -118,7 +118,8 @@ FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active
     active &= (first < k.c[NEAR]) & (ends_inside | (first < line.length));
     if (!any(active)) return;
     gaps(k, x, x, surface);
-    const Mask is_far = nearest_target(k, surface, walls) > NOISE_REACH * sqrt(dt_part);
+    const Real driven = most(dot(push, line.direction) / first, real(1));
+    const Mask is_far = driven * nearest_target(k, surface, walls) > NOISE_REACH * sqrt(dt_part);
     Mask goes_on = active & (is_far | !ends_inside), fades = no_lanes(), enters = no_lanes();
     Real done = real(0), distance = first;
     FPT_NO_UNROLL

@@ -129,7 +129,7 @@ def test_a_sweep_of_all_three(method):
     ("problem", "method", "chance"),
     [
         (BALL, Spheres(), 1 / 2),
-        (BALL, Langevin(0.1), 1 / 2),
+        (BALL, Langevin(0.3), 1 / 2),
         (BALL.replace(reactivity=1), Langevin(0.05, shortest=0.01), 1 / 4),
         (BALL.replace(start=(0, 0, 2), reflecting="z <= 0"), Langevin(0.1), 1 / 2),
         (Problem(start=0, force=-1, absorbing="x >= 1"), Langevin(1), math.exp(-1)),
@@ -156,6 +156,17 @@ def test_every_back_end_counts_the_escaped(method, backend):
     assert_share(result.escaped, result.walkers, 1 - math.exp(-1))
 
 
+@pytest.mark.slow
+def test_the_walker_with_the_weakest_drift_is_not_stopped_early():
+    """Its parameter is neither the least, the middle nor the most."""
+    values = {"v": [0, 1, 2, 3, 4]}
+    problem = Problem(
+        drift="0.01 + 90*(v - 1)**2", noise=1, start=20, absorbing="x <= 0", parameters=values
+    )
+    result = simulate(problem, Langevin(100), walkers=10_000, seed=1)
+    assert_share((result.outcomes[1::5] == 0).sum(), 2000, math.exp(-0.4))
+
+
 def test_a_sink_far_downstream_is_still_met():
     problem = Problem(start=0, force=-1, absorbing="x >= 1", killing="9*exp(-((x + 3000)/9)**2)")
     assert simulate(problem, Langevin(0.5), walkers=200, seed=1).captured == 1
@@ -165,7 +176,7 @@ def test_an_unstable_step_is_no_escape():
     problem = Problem(start=(0, 3), potential="50*y**2 - x**2", absorbing="x >= 1e3")
     for scheme in ("euler", "heun"):
         result = simulate(problem, Langevin(0.1, scheme), walkers=100, seed=1)
-        assert result.diverged > 20 and result.escaped == 0
+        assert (result.diverged, result.escaped) == (100, 0)
 
 
 def test_in_a_plane_no_walker_escapes():

@@ -93,7 +93,8 @@ class DoubtfulSteps:
 
         first = np.fmax(self._nearest_target(self.distances(later, later)), 0)
         active = (first < settings["NEAR"]) & (ends_inside | (first < length))
-        is_far = self._nearest_target(boundaries.gaps(x, x)) > _NOISE_REACH * np.sqrt(dt_part)
+        driven = np.fmax((push * direction).sum(axis=0) / first, 1)
+        is_far = driven * self._nearest_target(boundaries.gaps(x, x)) > _NOISE_REACH * dt_part**0.5
         goes_on = active & (is_far | ~ends_inside)
         fades, enters = np.zeros((2, len(first)), bool)
         done, distance = np.zeros_like(first), first
