@@ -46,6 +46,27 @@ def test_compiles_for_each_architecture(dimension, method, precision):
         assert "warning" not in kernel.log
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("precision", ["single", "double"])
+@pytest.mark.parametrize(
+    ("diffusion", "method"),
+    [("(1 + sqrt(x))/sqrt(t)", Langevin(0.01)), ("x", Lattice(0.25)), ("x", FAMILIES[-1])],
+    ids=str,
+)
+def test_singular_fields_compile_with_reactions(diffusion, method, precision):
+    problem = Problem(
+        diffusion=diffusion,
+        killing="sqrt(x)",
+        resetting=1,
+        start=0.5,
+        reflecting="x <= 0",
+        absorbing="x >= 1",
+    )
+    kernel = compiled(problem, method, precision)
+    assert kernel.cubin.startswith(b"\x7fELF")
+    assert "warning" not in kernel.log
+
+
 def test_every_function_compiles():
     terms = (f"{name}(x{', y' * (count != 1)})" for name, (count, _) in FUNCTIONS.items())
     problem = Problem(force=[" + ".join(terms), "0"], start=(0.5, 0.5), absorbing=SQUARE.absorbing)

@@ -159,9 +159,9 @@ def test_every_back_end_counts_the_escaped(method, backend):
 @pytest.mark.slow
 def test_the_walker_with_the_weakest_drift_is_not_stopped_early():
     """Its parameter is neither the least, the middle nor the most."""
-    values = {"v": [0, 1, 2, 3, 4]}
+    values = {"v": [1, 2, 3, 4, 5]}
     problem = Problem(
-        drift="0.01 + 90*(v - 1)**2", noise=1, start=20, absorbing="x <= 0", parameters=values
+        drift="0.01 + 90*(v - 2)**2", noise=1, start=20, absorbing="x <= 0", parameters=values
     )
     result = simulate(problem, Langevin(100), walkers=10_000, seed=1)
     assert_share((result.outcomes[1::5] == 0).sum(), 2000, math.exp(-0.4))
