@@ -24,7 +24,7 @@ def within_budget(name: str, seconds: float) -> Iterator[None]:
         ) from None
 
 
-class Pace:
+class GridTimer:
     """Holds the time that the last grid took. That grows as the number of sites to the `power`."""
 
     def __init__(self, power: float) -> None:

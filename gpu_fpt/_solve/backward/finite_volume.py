@@ -33,7 +33,7 @@ from gpu_fpt._solve.discretisation.grid import Field, GridRegion
 from gpu_fpt._solve.discretisation.mesh import Mesh
 from gpu_fpt._solve.error_budget import MEAN, MOMENTS, SPLITTING, STD, ErrorBudget
 from gpu_fpt._solve.forward.distribution.grid_details import GridDetails
-from gpu_fpt._solve.pace import Pace
+from gpu_fpt._solve.pace import GridTimer
 from gpu_fpt._solve.sensitivity import has_errors, table_spread
 from gpu_fpt._solve.solution import COMMON_FEATURES, INFINITE_VARIANCE, Answer, Goal, Report
 from gpu_fpt._system.equations import KINKS
@@ -195,7 +195,7 @@ class _Refiner:
 
     def __init__(self, system: System, goal: Goal, memory_limit: float, tolerance: float) -> None:
         self.system, self.goal, self.memory_limit = system, goal, memory_limit
-        self.pace = Pace(_TIME_POWER)
+        self.pace = GridTimer(_TIME_POWER)
         self.tolerance = tolerance  # the fraction of the mean that may depend on what is left out
         coarse = coarse_grid(system, self.tolerance, memory_limit)
         mesh, self.chain, self.first, self.beyond = coarse

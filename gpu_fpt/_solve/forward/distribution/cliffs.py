@@ -60,7 +60,7 @@ class Cliffs:
         for side in ("left", "right"):
             cells = cell_of(nodes, starts, side)
             through[cells] = through[cells + 1] = 0
-        return through
+        return np.asarray(through)
 
     def with_slides(self, nodes: Array, senses: Array, hops: Array) -> Array:
         """Extends `Panels.hops`, found for the nodes whose sense is 0, to all the inner nodes.

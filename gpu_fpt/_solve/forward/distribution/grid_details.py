@@ -15,7 +15,7 @@ from gpu_fpt._solve.discretisation.generator import Chain
 from gpu_fpt._solve.forward.distribution import details
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals, Level, refined
 from gpu_fpt._solve.forward.sdirk import Solver, integrate
-from gpu_fpt._solve.pace import Pace
+from gpu_fpt._solve.pace import GridTimer
 
 _MOST_SITES = {1: 1e6, 2: 250_000, 3: 60_000}  # each step block factors them
 _AFTER_THE_POLE = 1e-3  # of the mean, or of the time to diffuse across the problem
@@ -89,7 +89,7 @@ class GridDetails(details.Details):
 
     def _levels(self) -> Iterator[Level]:
         """Yields the curve of each grid in turn, while they are small enough to factor."""
-        pace, before = Pace(_TIME_POWER), 0
+        pace, before = GridTimer(_TIME_POWER), 0
         for number, (spacing, chain) in enumerate(self.finer_grids()):
             sites, most = len(chain.sites), _MOST_SITES[chain.grid.system.dimension]
             if sites > most:

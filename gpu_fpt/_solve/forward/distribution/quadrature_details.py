@@ -126,7 +126,7 @@ class _MasterEquation1D(details.SteadyMasterEquation):
         self.remaining = steady.solve(np.ones(len(self.masses)))
         self.splitting = self.at_once + self.fluxes @ steady.occupation(self.masses)
         gap = min(map(_gap, domain_intervals(system)))
-        self.first_block = details.first_block(system, gap, self.masses @ self.remaining)
+        self.first_block = details.first_block(system, gap, float(self.masses @ self.remaining))
 
     @staticmethod
     def _part(cliffs: Cliffs, nodes: Array) -> tuple[Array, ...]:
