@@ -104,7 +104,8 @@ def far_starts(problem: Problem, trace: Tracer, dt: float, mean: float) -> Array
         return noise if callable(noise) else f"{_NOISE_FACTOR}*({noise})"
 
     noisier = problem.replace(noise=raised(problem.noise))
-    paths = trace(noisier, dt / _NOISE_FACTOR, min(12 * mean, _MOST_STEPS * dt)).paths
+    shorter = _NOISE_FACTOR ** (2 if any(problem._system.periods) else 1)  # a period limits a move
+    paths = trace(noisier, dt / shorter, min(12 * mean, _MOST_STEPS * dt)).paths
     points = np.vstack([path.points[:-1] for path in paths])
     points = points[(problem._system.region_levels(points.T) > 0).all(axis=0)]
     return np.asarray(points[np.linspace(0, len(points) - 1, FIRST_WALKERS).astype(int)])
