@@ -174,6 +174,7 @@ def test_a_lattice_has_its_own():
         solve(PLAIN, Lattice(0.5, clock="mean")).cdf(1)
 
 
+@pytest.mark.slow
 def test_a_noise_that_changes_and_bounds_that_widen():
     t = np.geomspace(0.01, 3, 60)
     assert np.abs(solve(HEATED).survival(t) - stays_between(t + t * t)).max() < 1e-4

@@ -206,11 +206,13 @@ def test_features_that_move_with_the_walkers(still, moving):
     assert_same(solve(Problem(start=0, **still | moving)), solve(Problem(start=0, **still)))
 
 
+@pytest.mark.slow
 def test_a_start_on_a_reactive_target():
     steady = Problem(potential="x**2/2", start=0, absorbing="x >= 0", reactivity=2)
     assert_same(solve(steady.replace(diffusion="1 + 1e-12*exp(-t)")), solve(steady))
 
 
+@pytest.mark.slow
 def test_resetting_on_a_changed_clock():
     """Every rate grows as 1 + 2t, so t + t² is the passage time of the steady problem."""
     steady = Problem(diffusion=0.5, start=0, absorbing="x >= 1", resetting=1.5)
@@ -232,6 +234,7 @@ def test_max_time_with_a_reactive_target_in_open_space():
     assert np.abs(solution.cdf(t) - exact).max() < solution.distribution_error <= 1e-4
 
 
+@pytest.mark.slow
 def test_a_target_that_comes_from_infinity():
     problem = Problem(drift="0.5 - x", noise=0.3, start=0, absorbing="x >= 1/t")
     assert_mean(solve(problem), 2.0314, 5e-5)
