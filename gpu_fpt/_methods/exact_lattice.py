@@ -93,8 +93,8 @@ def _reacting_rows(system: System, found: ReactingChain, spacing: float) -> _Row
     sites = np.array([origin])
     if found.ending >= RARE_PROBABILITY:
         # The last panel is commonly entered, if it is not commonly crossed.
-        sites = _sites(origin, spacing, *x.take(common[[0, -1]] + [-1, 1], mode="clip"))
-        sites = np.union1d(sites, [origin])
+        lowest, highest = x[max(common[0] - 1, 0)], x[min(common[-1] + 1, len(x) - 1)]
+        sites = np.union1d(_sites(origin, spacing, lowest, highest), sites)
         found = found.with_nodes(sites)
         sites = sites[found.reach[np.searchsorted(found.chain.x, sites)] >= RARE_PROBABILITY]
     chain, points = found.chain, np.union1d(sites, interval.starts)

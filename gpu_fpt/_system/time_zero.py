@@ -95,8 +95,7 @@ def singular_start(system: System) -> EarlyTimes | None:
 
     sizes = {name: by_time(own) * _TIMES[:, None] for name, own in _fields(system, points).items()}
     gaps = by_time(_gaps(system, points))
-    is_defined = np.isfinite([*sizes.values()]).all(axis=(0, 2)) & ~np.isnan(gaps).any(axis=1)
-    if not is_defined[0]:
+    if not np.isfinite([size[0] for size in sizes.values()]).all() or np.isnan(gaps[0]).any():
         return None
     exponent = 1.0
     for name, size in sizes.items():

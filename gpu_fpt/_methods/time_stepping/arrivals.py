@@ -59,8 +59,8 @@ class DoubtfulSteps:
         end = x + length * direction
         point = boundaries.confine(x, end.copy()) if boundaries.walls else end
         is_in = boundaries.regions(boundaries.gaps(point, later)) <= boundaries.slack
-        on_wall = is_in[-1] & (length < near)
-        return _StraightMove(direction, length, end, is_in[:-1].any(axis=0), on_wall)
+        in_target, on_wall = np.asarray(is_in[:-1].any(axis=0)), is_in[-1] & (length < near)
+        return _StraightMove(direction, length, end, in_target, on_wall)
 
     def settle(
         self, x: Array, later: Array, push: Array, move: Array, dt_part: Any, y: Array
