@@ -43,6 +43,11 @@ def steps_for(system: System, partition: BoxPartition, is_adaptive: bool = False
     centres, sides = partition.boxes.centres, partition.boxes.sides.swapaxes(0, 1) / 2
     around = [centres, *(centres + sides), *(centres - sides)]
     with np.errstate(all="ignore"):
+        # A singularity on a boundary has no size, and the search stopped at the width of its box.
+        widths = partition.boxes.widths.min(axis=0)
+        on_boundary = np.abs(system.region_distances(centres)).min(axis=0) < 2 * widths
+        is_singular = on_boundary & (partition.state == State.AT_SIZE_LIMIT)
+        sizes = np.where(is_singular, np.fmax(sizes, widths), sizes)
         diffusion = system.diffusivity(centres).max(axis=0)
         steps = sizes**2 / (2 * diffusion)
         if (own := (partition.kind == Kind.RATE) & (partition.state != State.CROWDED)).any():
