@@ -18,7 +18,7 @@ class Passages(NamedTuple):
     time: Array  # the mean until one of these
 
 
-class _Sweep(NamedTuple):
+class _Elimination(NamedTuple):
     """What becomes of a step back from each node, until the walk returns to it or stops."""
 
     onward: Array  # the chance of getting from each node to the next one
@@ -26,7 +26,7 @@ class _Sweep(NamedTuple):
     loads: Array  # the chance of stopping behind, that of each event, and the time
 
 
-def _sweep(back: Array, forth: Array, loads: Array, is_stop: Array) -> _Sweep:
+def _sweep(back: Array, forth: Array, loads: Array, is_stop: Array) -> _Elimination:
     """Eliminates the nodes in turn. `loads` has the chance of each event, and last the time."""
     count, ending = len(back), loads[:-1].sum(axis=0)
     lost, leaving, fails = np.empty(count), np.empty(count), 1.0
@@ -44,11 +44,11 @@ def _sweep(back: Array, forth: Array, loads: Array, is_stop: Array) -> _Sweep:
         found[:, span:] += gain[span:] * found[:, :-span]
         gain[span:] *= gain[:-span].copy()
         span *= 2
-    return _Sweep(forth / leaving, lost, found[:, :-1])
+    return _Elimination(forth / leaving, lost, found[:, :-1])
 
 
 @dataclass(frozen=True)
-class Chain:
+class LineChain:
     """The nodes `x`, and the `hops` from each to its neighbours.
 
     A hop down from the first node, or up from the last, leaves the chain.
@@ -57,17 +57,17 @@ class Chain:
     x: Array
     hops: Passages
 
-    def _sweeps(self, is_stop: Array) -> tuple[_Sweep, _Sweep, Array]:
+    def _sweeps(self, is_stop: Array) -> tuple[_Elimination, _Elimination, Array]:
         """Returns the sweeps up and down, and the chance of never coming back to each node."""
         down, up, events, time = self.hops
         loads = np.vstack([events, time])
         below = _sweep(down, up, loads, is_stop)
         above = _sweep(up[::-1], down[::-1], loads[:, ::-1], is_stop[::-1])
-        above = _Sweep(*(part[..., ::-1] for part in above))
+        above = _Elimination(*(part[..., ::-1] for part in above))
         return below, above, events.sum(axis=0) + down * below.lost + up * above.lost
 
     @cached_property
-    def _unstopped(self) -> tuple[_Sweep, _Sweep, Array]:
+    def _unstopped(self) -> tuple[_Elimination, _Elimination, Array]:
         return self._sweeps(np.zeros(len(self.x), bool))
 
     def passages(self, is_stop: Array | None = None) -> Passages:

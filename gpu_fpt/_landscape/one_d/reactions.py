@@ -15,7 +15,7 @@ from gpu_fpt._error_constants.exact_lattice import REACTION_ERROR
 from gpu_fpt._error_constants.landscape import RARE_PROBABILITY
 from gpu_fpt._errors import InfiniteMeanError, MeanIs, NoAnswerError
 from gpu_fpt._landscape.one_d.boundaries import DomainInterval
-from gpu_fpt._landscape.one_d.chain import Chain, Passages
+from gpu_fpt._landscape.one_d.chain import LineChain, Passages
 from gpu_fpt._landscape.one_d.quadrature import RESOLVED_SPREAD, RUNNING, Panels, roughness
 from gpu_fpt._landscape.one_d.reacting_domain import reacting_intervals, reactive_target
 from gpu_fpt._landscape.scales import survey
@@ -154,7 +154,7 @@ class ReactingChain:
         is_valid = ((given >= 0) & np.isfinite(given)).all(axis=(0, 2))
         rates = np.where((given >= 0) & np.isfinite(given), given, 0)
         cells = _cells(panels, rates)
-        self.chain = chain = Chain(panels.edges, self._hops(panels, cells, rates))
+        self.chain = chain = LineChain(panels.edges, self._hops(panels, cells, rates))
 
         whole, nodes = chain.passages(), np.searchsorted(chain.x, starts)
         chances, everywhere = np.vstack(whole[:3]), np.ones(len(chain.x), bool)
