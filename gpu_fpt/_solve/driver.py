@@ -187,6 +187,8 @@ def _check_goal(
     obstacle = f"within {limit}; raise rtol or {option}"
     if not is_limited:
         obstacle = "on the finest grid or in double precision; raise rtol"
+        if answer.budget.of_mean().get("time_truncation", 0) > answer.mean_error / 2:
+            obstacle = "as the last walkers take too long to follow; set max_time"
     reached = what + with_error(answer.values[which], answer.errors[which])
     rtol = goal.irregular_rtol if answer.irregular else goal.rtol
     message = f"solve reached {reached}, short of rtol = {rtol:g}, which cannot be had {obstacle}"

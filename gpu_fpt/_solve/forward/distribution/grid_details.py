@@ -95,7 +95,9 @@ class GridDetails(details.Details):
             if sites > most:
                 return
             after = sites * sites / before if before else np.inf
-            pace.announce([sites, after][: 1 + (after <= most)], "give solve a larger rtol")
+            pace.announce(
+                [sites, after][: 1 + (number < 2 and after <= most)], "give solve a larger rtol"
+            )
             pace.begin(before := sites)
             count = details.steps_per_block(self.mean, self.std, number, 1.25 if spacing else 2)
             if chain.mfpt > 0:
