@@ -153,7 +153,7 @@ def test_estimate_finds_a_small_target_in_five_dimensions():
 def test_the_weighted_ensemble_takes_a_reactivity():
     problem = Problem(start=-1, potential="15*(x*x - 1)**2", absorbing="x >= 0", reactivity=3)
     well = quad(lambda x: math.exp(15 - 15 * (x * x - 1) ** 2), -2, 0, points=[-1])[0]
-    found = estimate(problem, rtol=0.1, seed=1)
+    found = estimate(problem, rtol=0.1, seed=1, rare=True)
     assert found.rare
     assert_holds(
         found.mfpt, found.error, fpt.solve(problem.replace(reactivity=None)).mfpt + well / 3
