@@ -82,3 +82,11 @@ def test_grids_that_are_far_apart_bound_nothing():
     """Under a strong circulation each grid gives several times the last, far below the limit."""
     values = [np.array([mean, mean, 1]) for mean in (5.1, 34.8, 461.5)]
     assert grid_limit([8, 16, 32], values, [0] * 3, Convergence.SMOOTH).errors[0] == math.inf
+
+
+def test_a_spread_that_hardly_changes_is_no_better_than_its_mean():
+    """These are from a slanted barrier, whose standard deviation is 0.3243528 by quadrature."""
+    grids = [(0.2969301, 0.3243766), (0.2969807, 0.3243678), (0.2970031, 0.3243722)]
+    values = [np.array([*moments, 1]) for moments in grids]
+    limit = grid_limit([2, 4, 8], values, [0] * 3, Convergence.UNEVEN)
+    assert abs(limit.values[1] - 0.3243528) <= limit.errors[1] < 1e-4

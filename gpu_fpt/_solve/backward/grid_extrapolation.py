@@ -13,7 +13,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants import solve as constants
 from gpu_fpt._numerics.richardson import extrapolate, remainder
-from gpu_fpt._solve.error_budget import MEAN, STD
+from gpu_fpt._solve.error_budget import MEAN, MOMENTS, SPLITTING, STD
 
 
 class Convergence(Enum):
@@ -113,6 +113,18 @@ def _guarded_against_chance(
     return GridLimit(limit.values, np.maximum(limit.errors, expected))
 
 
+def _no_better_than_the_mean(limit: GridLimit) -> GridLimit:
+    """Gives the other values at least the mean's relative error.
+
+    They come from the same cells, so where their differences are smaller, errors have cancelled.
+    """
+    values = limit.values
+    if not values[MEAN] > 0:
+        return limit
+    scales = np.r_[values[MOMENTS], values[SPLITTING] * (1 - values[SPLITTING])]
+    return GridLimit(values, np.maximum(limit.errors, limit.errors[MEAN] / values[MEAN] * scales))
+
+
 def grid_limit(
     refinements: Sequence[int], values: Sequence[Array], stds: Sequence[float], kind: Convergence
 ) -> GridLimit:
@@ -135,6 +147,8 @@ def grid_limit(
             limit.values[STD], limit.errors[STD] = std.values[0], std.errors[0]
     if kind is not Convergence.SMOOTH and len(values) > 3:
         limit = _guarded_against_chance(limit, refinements, values, kind)
+    if kind is not Convergence.SMOOTH:
+        limit = _no_better_than_the_mean(limit)
     shorter, longer = sorted(on_grid[MEAN] for on_grid in values[-2:])
     if longer > constants.UNSETTLED_RATIO * shorter:  # no order of convergence shows yet
         limit.errors[:] = np.inf
