@@ -23,14 +23,14 @@ class OutOfTime(Exception):
 
 
 @dataclass
-class _Call:
+class _TimedCall:
     name: str
     began: float
     time_budget: float
     has_warned: bool = False
 
 
-_call: ContextVar[_Call | None] = ContextVar("call", default=None)
+_call: ContextVar[_TimedCall | None] = ContextVar("call", default=None)
 _deadline: ContextVar[float] = ContextVar("deadline", default=math.inf)
 _uncounted: ContextVar[float] = ContextVar("uncounted", default=0.0)
 
@@ -63,7 +63,7 @@ def until(deadline: float) -> Iterator[None]:
 @contextmanager
 def timed_call(name: str, time_budget: float, overtime: float = 0.0) -> Iterator[None]:
     """Starts the clock of a public call. All work stops `overtime` seconds after the budget."""
-    token = _call.set(_call.get() or _Call(name, now(), time_budget))
+    token = _call.set(_call.get() or _TimedCall(name, now(), time_budget))
     try:
         with until(now() + time_budget + overtime):
             yield

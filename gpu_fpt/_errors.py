@@ -1,10 +1,18 @@
 """The package's errors and warnings."""
 
+import functools
 import os
 import sys
 import warnings
+from collections.abc import Callable
 from enum import Enum
-from types import FrameType
+from types import FrameType, FunctionType
+from typing import ParamSpec, TypeVar
+
+import numpy as np
+
+_Arguments = ParamSpec("_Arguments")
+_Value = TypeVar("_Value")
 
 
 class InputError(ValueError):
@@ -49,6 +57,35 @@ class AccuracyWarning(UserWarning):
 
 class PerformanceWarning(UserWarning):
     """The work goes on, but on a slower path than it could."""
+
+
+def without_numpy_warnings(function: Callable[_Arguments, _Value]) -> Callable[_Arguments, _Value]:
+    """Decorates a public function, so that NumPy says nothing of overflow or division inside it.
+
+    The code tests for values that are not finite wherever they matter, and reports the cause. A
+    user can do nothing with NumPy's own message, and the user's `np.seterr` must not stop the work.
+    """
+
+    @functools.wraps(function)
+    def quiet(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> _Value:
+        with np.errstate(all="ignore"):
+            return function(*arguments, **options)
+
+    return quiet
+
+
+def methods_without_numpy_warnings(cls: type[_Value]) -> type[_Value]:
+    """Does the same for the constructor, the public methods and the properties of a class."""
+    for name, member in list(vars(cls).items()):
+        if name.startswith("_") and name not in ("__init__", "__post_init__"):
+            continue
+        if isinstance(member, FunctionType):
+            setattr(cls, name, without_numpy_warnings(member))
+        elif isinstance(member, property) and member.fget:
+            setattr(cls, name, member.getter(without_numpy_warnings(member.fget)))
+        elif isinstance(member, functools.cached_property):
+            member.func = without_numpy_warnings(member.func)
+    return cls
 
 
 def warn(message: str, category: type[Warning]) -> None:
