@@ -2,11 +2,12 @@
 
 import contextlib
 import difflib
+import inspect
 import math
 import numbers
 import os
 import reprlib
-from collections.abc import Iterable, Mapping, Sequence, Sized
+from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -78,6 +79,12 @@ def one_of(name: str, value: object, options: Iterable[str]) -> str:
     if not isinstance(value, str) or value not in known:
         raise InputError(f"{name} cannot be {brief(value)}; {suggestion(value, known)}")
     return value
+
+
+def keywords_of(function: Callable[..., Any]) -> list[str]:
+    """Returns the names of a function's keyword-only arguments."""
+    parameters = inspect.signature(function).parameters.values()
+    return [own.name for own in parameters if own.kind is own.KEYWORD_ONLY]
 
 
 def known_keys(place: str, given: Mapping[str, Any], known: Iterable[str]) -> None:

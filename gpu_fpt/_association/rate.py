@@ -15,12 +15,12 @@ import numpy as np
 
 from gpu_fpt._association.outer_region import OuterRegion, outer_region
 from gpu_fpt._backends.summary import Summary
-from gpu_fpt._checks import PathLike, known_keys
+from gpu_fpt._checks import PathLike, keywords_of, known_keys
 from gpu_fpt._deadline import OutOfTime, until
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
 from gpu_fpt._error_constants import estimate as constants
-from gpu_fpt._errors import InputError, NoAnswerError
+from gpu_fpt._errors import InputError, NoAnswerError, without_numpy_warnings
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.budget import budgeted
 from gpu_fpt._estimate.diagnostics import Diagnostic, log
@@ -85,6 +85,7 @@ class Association(SampledAnswer):
         return "Association", self._rows("rate", splitting)
 
 
+@without_numpy_warnings
 def association_rate(
     problem: Problem,
     *,
@@ -106,7 +107,7 @@ def association_rate(
     The problem must be in open space of three dimensions, with a force that fades. Its `start`
     plays no part. The arguments are those of `estimate`.
     """
-    known_keys("association_rate", unknown, [*(association_rate.__kwdefaults__ or ()), "rtol"])
+    known_keys("association_rate", unknown, keywords_of(association_rate))
     tolerance, problem = Tolerance.checked(rtol), checked_problem(problem)
     options = Options.checked(0, seed, None, max_steps, progress)
     hardware = Hardware.checked(backend, precision, threads, executor, devices)

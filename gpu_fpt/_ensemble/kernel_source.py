@@ -4,12 +4,13 @@ from gpu_fpt._backends import cuda
 from gpu_fpt._backends.compilation.source import source
 from gpu_fpt._backends.precision import DTYPES, plan_for
 from gpu_fpt._checks import one_of
-from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._errors import NoAnswerError, without_numpy_warnings
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method
 from gpu_fpt._model.problem import Problem, checked_problem
 
 
+@without_numpy_warnings
 def kernel_source(problem: Problem, method: Method, *, precision: str = "single") -> str:
     """Returns the complete CUDA text that the "cuda" back end would compile."""
     system, method = checked_problem(problem)._system, checked_method(method)

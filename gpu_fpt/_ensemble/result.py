@@ -13,7 +13,15 @@ from gpu_fpt._ensemble import storage
 from gpu_fpt._ensemble.distribution import Distribution, count_by, tail_index
 from gpu_fpt._ensemble.paths import Path
 from gpu_fpt._ensemble.record import Record, merged
-from gpu_fpt._errors import AccuracyWarning, InfiniteMeanError, InputError, NoAnswerError, warn
+from gpu_fpt._errors import (
+    AccuracyWarning,
+    InfiniteMeanError,
+    InputError,
+    NoAnswerError,
+    methods_without_numpy_warnings,
+    warn,
+    without_numpy_warnings,
+)
 from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._methods.base import UNFINISHED, Method
 from gpu_fpt._methods.registry import describe_method
@@ -21,6 +29,7 @@ from gpu_fpt._model.problem import Problem
 from gpu_fpt._plots import plot_distribution, plot_paths, row_of_axes
 
 
+@methods_without_numpy_warnings
 class Result(Shown):
     """An ensemble of first-passage times. A walker is absorbed, unfinished, escaped or diverged.
 
@@ -377,6 +386,7 @@ class Result(Shown):
         ]
 
 
+@without_numpy_warnings
 def load(path: PathLike) -> Result:
     """Reads a saved result, or the finished walkers of a checkpoint."""
     record, _ = storage.read(path)
@@ -385,6 +395,7 @@ def load(path: PathLike) -> Result:
     return Result(record)
 
 
+@without_numpy_warnings
 def merge(*results: Result | Iterable[Result]) -> Result:
     """Joins separate runs of the same problem and method. No walker may be in two."""
     runs = [run for given in results for run in (given if isinstance(given, Iterable) else [given])]

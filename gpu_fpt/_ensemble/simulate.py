@@ -4,20 +4,21 @@ import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
-from gpu_fpt._checks import PathLike, known_keys, truth, whole
+from gpu_fpt._checks import PathLike, keywords_of, known_keys, truth, whole
 from gpu_fpt._ensemble.checkpoint import holding
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
 from gpu_fpt._ensemble.paths import points_of_each
 from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.sampling import late_rounding, sample, with_paths
-from gpu_fpt._errors import AccuracyWarning, InputError, warn
+from gpu_fpt._errors import AccuracyWarning, InputError, warn, without_numpy_warnings
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method
 from gpu_fpt._methods.step_resolution import jumped_feature
 from gpu_fpt._model.problem import Problem, checked_problem
 
 
+@without_numpy_warnings
 def simulate(
     problem: Problem,
     method: Method,
@@ -59,7 +60,7 @@ def simulate(
         executor: A `dask.distributed.Client` or a `concurrent.futures` executor to run on.
         devices: The GPUs to share the work: their numbers, or "all".
     """
-    known_keys("simulate", unknown, [*(simulate.__kwdefaults__ or ()), "walkers"])
+    known_keys("simulate", unknown, keywords_of(simulate))
     options = dataclasses.replace(
         Options.checked(whole("walkers", walkers, 1, 2**62), seed, max_time, max_steps, progress),
         first_walker=whole("first_walker", first_walker, 0, 2**64 - int(walkers)),

@@ -3,10 +3,10 @@
 from collections.abc import Sequence
 from typing import Any
 
-from gpu_fpt._checks import PathLike, known_keys, one_of, truth
+from gpu_fpt._checks import PathLike, keywords_of, known_keys, one_of, truth
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
-from gpu_fpt._errors import InputError
+from gpu_fpt._errors import InputError, without_numpy_warnings
 from gpu_fpt._estimate.budget import budgeted
 from gpu_fpt._estimate.driver import run_stages
 from gpu_fpt._estimate.result import Estimate
@@ -17,6 +17,7 @@ from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import check_progress_coordinates
 
 
+@without_numpy_warnings
 def estimate(
     problem: Problem,
     *,
@@ -52,7 +53,7 @@ def estimate(
 
     The other arguments are those of `simulate`.
     """
-    known_keys("estimate", unknown, [*(estimate.__kwdefaults__ or ()), "rtol"])
+    known_keys("estimate", unknown, keywords_of(estimate))
     tolerance, problem = Tolerance.checked(rtol), checked_problem(problem)
     weighted, formulas = _checked_weighting(problem, rare, along)
     options = Options.checked(0, seed, None, max_steps, progress)

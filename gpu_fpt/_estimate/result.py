@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_fpt._display import UNCHECKED, Shown, with_error
 from gpu_fpt._error_constants.estimate import Z95
+from gpu_fpt._errors import methods_without_numpy_warnings
 from gpu_fpt._estimate.diagnostics import ERROR_SOURCES, Diagnostic, log
 from gpu_fpt._estimate.outcome import Measurement
 from gpu_fpt._estimate.runner import Runner
@@ -88,6 +89,7 @@ class SampledAnswer(Shown):
         ]
 
 
+@methods_without_numpy_warnings
 @dataclass(frozen=True, repr=False)
 class Estimate(SampledAnswer):
     """`mfpt ± error` holds the true mean with 95% confidence; `error` is `noise` + `bias`.

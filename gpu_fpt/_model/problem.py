@@ -12,7 +12,7 @@ import sympy
 
 from gpu_fpt import _checks
 from gpu_fpt._checks import Array, brief, frozen, known_keys, number, one_of, positive
-from gpu_fpt._errors import AccuracyWarning, InputError, warn
+from gpu_fpt._errors import AccuracyWarning, InputError, methods_without_numpy_warnings, warn
 from gpu_fpt._formulas.parsing import usable_name
 from gpu_fpt._model.assembly import Given, assemble
 from gpu_fpt._model.conversion import Converter, is_list
@@ -29,6 +29,7 @@ UNNAMED_TARGET = "target"
 _OVERDAMPED, _ITO = ("potential", "force", "diffusion", "kT"), ("drift", "noise")
 
 
+@methods_without_numpy_warnings
 class Problem:
     """Motion from a start until a target, stated in one of two ways.
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from gpu_fpt._checks import Array, brief, frozen, number, one_of, whole
-from gpu_fpt._errors import InputError
+from gpu_fpt._errors import InputError, methods_without_numpy_warnings
 from gpu_fpt._formulas.parsing import usable_name
 from gpu_fpt._plots import Scene, plot_scene
 from gpu_fpt._profiles.periods import Period, is_range, period_of, repeats_end, requests_by_axis
@@ -14,6 +14,7 @@ from gpu_fpt._profiles.periods import Period, is_range, period_of, repeats_end, 
 MAX_POINTS = 2**27  # 512 cubed; four numbers a point still fit a 32-bit index
 
 
+@methods_without_numpy_warnings
 class Profile:
     """A potential or a diffusion coefficient, tabulated on a grid of one to three dimensions.
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from gpu_fpt._checks import PathLike, number, truth
-from gpu_fpt._errors import AccuracyWarning, InputError, warn
+from gpu_fpt._errors import AccuracyWarning, InputError, warn, without_numpy_warnings
 from gpu_fpt._profiles import columns as column_files
 from gpu_fpt._profiles.formats import FORMATS, GRIDS
 from gpu_fpt._profiles.formats.layout import Choice, Table, file_error
@@ -62,6 +62,7 @@ def _warn_of_values(path: PathLike, table: Table, scale: float) -> None:
     warn(message, AccuracyWarning)
 
 
+@without_numpy_warnings
 def read_profile(
     path: PathLike,
     *,

@@ -10,6 +10,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array, PathLike
 from gpu_fpt._display import Shown, with_error
+from gpu_fpt._errors import methods_without_numpy_warnings
 from gpu_fpt._files import replacing
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import describe_method
@@ -26,6 +27,7 @@ def write_csv(path: PathLike, rows: Iterable[Iterable[Any]]) -> None:
         file.write(text.getvalue().encode())
 
 
+@methods_without_numpy_warnings
 @dataclass(frozen=True, repr=False, eq=False)
 class Sweep(Shown):
     """Each array has one entry for each of the values in `over`.

@@ -15,7 +15,12 @@ from gpu_fpt._checks import PathLike, one_of, positive
 from gpu_fpt._display import Shown, with_error
 from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.simulate import simulate
-from gpu_fpt._errors import InputError, NoAnswerError
+from gpu_fpt._errors import (
+    InputError,
+    NoAnswerError,
+    methods_without_numpy_warnings,
+    without_numpy_warnings,
+)
 from gpu_fpt._files import as_path
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import checked_method, describe_method
@@ -60,6 +65,7 @@ class StudyRow:
         return vars(self)[name]
 
 
+@methods_without_numpy_warnings
 @dataclass(frozen=True, repr=False)
 class Study(Shown):
     rows: tuple[StudyRow, ...]
@@ -160,6 +166,7 @@ def _checkpoint_folder(path: PathLike) -> Path:
     return folder
 
 
+@without_numpy_warnings
 def study(
     problem: Problem,
     methods: Iterable[Method],

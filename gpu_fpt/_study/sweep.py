@@ -8,11 +8,11 @@ import numpy as np
 
 from gpu_fpt._backends.engine import Batch, Request
 from gpu_fpt._backends.summary import pool
-from gpu_fpt._checks import Array, brief, known_keys, numbers_in_a_row, whole
+from gpu_fpt._checks import Array, brief, keywords_of, known_keys, numbers_in_a_row, whole
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, fresh_seed
 from gpu_fpt._ensemble.sampling import late_rounding, sample
-from gpu_fpt._errors import AccuracyWarning, InputError, warn
+from gpu_fpt._errors import AccuracyWarning, InputError, warn, without_numpy_warnings
 from gpu_fpt._methods.base import DIVERGED, ESCAPED, UNFINISHED, Method
 from gpu_fpt._methods.registry import checked_method
 from gpu_fpt._methods.step_resolution import jumped_feature
@@ -66,6 +66,7 @@ def _checked_values(problem: Problem, over: Any) -> dict[str, Array]:
     return values
 
 
+@without_numpy_warnings
 def sweep(
     problem: Problem,
     method: Method,
@@ -92,7 +93,7 @@ def sweep(
 
     The other arguments are those of `simulate`.
     """
-    known_keys("sweep", unknown, [*(sweep.__kwdefaults__ or ()), "over", "walkers"])
+    known_keys("sweep", unknown, keywords_of(sweep))
     problem, method = checked_problem(problem), checked_method(method)
     values = _checked_values(problem, over)
     count = len(next(iter(values.values())))
