@@ -28,6 +28,9 @@ UNSETTLED_RATIO = 1.5
 # The relative error that integrating a link across a thin layer leaves, on any grid.
 # Calibrated: benchmarks/trust.py solve.
 THIN_LAYER_ERROR = 1e-4
+# The same for the standard deviation, as a multiple. It also feels how long walkers stay within the
+# layer, which no node follows. Calibrated: benchmarks/trust.py solve.
+THIN_LAYER_STD_FACTOR = 5
 # Samples of a rate in a cell where it is not smooth; how many of them may fall on the wrong side
 # of a jump; and how much thinner than a cell a sink may be for enough of them to meet it.
 # Calibrated: benchmarks/trust.py solve reacting.

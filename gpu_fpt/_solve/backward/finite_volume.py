@@ -114,6 +114,7 @@ def _thin_layer_floor(values: Array, discretisation: Array) -> Array:
     grid, so comparing grids does not show it.
     """
     scales = np.r_[values[MOMENTS], values[SPLITTING] * (1 - values[SPLITTING])]
+    scales[STD] *= constants.THIN_LAYER_STD_FACTOR
     return np.asarray(np.maximum(constants.THIN_LAYER_ERROR * scales - discretisation, 0))
 
 
