@@ -43,7 +43,8 @@ PROBLEMS = {
 class WorkClock:
     """Each function that the package calls takes 20 microseconds, and each reading a millisecond.
 
-    Each wait for walkers takes 0.1 s. So a phase that never looks at the clock still spends time on it.
+    Each wait for walkers takes 0.1 s.
+    So a phase that never looks at the clock still spends time on it.
     """
 
     def __init__(self):
