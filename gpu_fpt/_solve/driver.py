@@ -6,7 +6,14 @@ from dataclasses import replace
 
 from gpu_fpt._checks import brief, positive, truth
 from gpu_fpt._display import with_error
-from gpu_fpt._errors import AccuracyWarning, InfiniteMeanError, InputError, NoAnswerError, warn
+from gpu_fpt._errors import (
+    AccuracyWarning,
+    InfiniteMeanError,
+    InputError,
+    NoAnswerError,
+    warn,
+    without_numpy_warnings,
+)
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._model.balancing import balanced
@@ -29,6 +36,7 @@ _USELESS = 0.3  # an error of this fraction of the mean is no answer
 _LOG = logging.getLogger("gpu_fpt")
 
 
+@without_numpy_warnings
 def solve(
     problem: Problem,
     method: Method | None = None,

@@ -11,7 +11,13 @@ import numpy as np
 from gpu_fpt._checks import Array, brief, numbers_or_one
 from gpu_fpt._display import UNCHECKED, Shown, with_error
 from gpu_fpt._error_constants.solve import SMALL_PROBABILITY
-from gpu_fpt._errors import AccuracyWarning, InputError, NoAnswerError, warn
+from gpu_fpt._errors import (
+    AccuracyWarning,
+    InputError,
+    NoAnswerError,
+    methods_without_numpy_warnings,
+    warn,
+)
 from gpu_fpt._model.capabilities import Feature
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._plots import plot_densities, row_of_axes
@@ -118,6 +124,7 @@ def _off_walls(system: System, x: Array) -> Array:
     return x
 
 
+@methods_without_numpy_warnings
 class Solution(Shown):
     """The passage-time statistics that `solve` found, averaged over the starts.
 
