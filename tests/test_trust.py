@@ -107,3 +107,14 @@ def test_simulate_where_parameters_differ_by_walker():
     problems = [own for own in taken_by("Langevin", range(30)) if "parameters" in own[1].arguments]
     verdicts = {seed: judge_walkers(known, walkers=6000, seed=seed) for seed, known in problems}
     assert verdicts and not {seed: own for seed, own in verdicts.items() if own.word != "right"}
+
+
+@pytest.mark.parametrize("length", [1, 3e-9])
+def test_a_condition_on_time_alone_does_not_move_the_start(length):
+    problem = fpt.Problem(
+        potential=f"-log(1 + (x/{length})**2)",
+        start=0.2 * length,
+        absorbing=f"x >= {length} and t >= 0.05",
+        reflecting=f"x >= {length}",
+    )
+    assert problem._system.starts.tolist() == [[0.2 * length]]

@@ -7,6 +7,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants.landscape import SINGULARITY_GAP
+from gpu_fpt._formulas.symbolic import depends_on
 from gpu_fpt._system.system import System
 
 _NEGLIGIBLE = 1e-6  # of the time that it takes to get well away from a wall
@@ -56,8 +57,11 @@ def move_starts_off_walls(system: System) -> None:
     if not system.geometry.wall_surfaces or len(system.starts) * system.dimension > 10**6:
         return
     x = system.starts.T
-    distances = np.abs(system.surface_distances(x))
-    size = np.where(distances < 1e14, distances, 0).max(axis=0)
+    # A condition on t alone is at no distance in space.
+    levels = (surface.shape.level for surface in system.geometry.surfaces)
+    is_in_space = [depends_on(level, system.equations.x) for level in levels]
+    distances = np.abs(system.surface_distances(x))[is_in_space]
+    size = np.where(distances < 1e14, distances, 0).max(axis=0, initial=0)
     size = np.where(size > 0, size, np.abs(x).max(axis=0) + 1)
     away = off_walls(system, x, 1e-3 * SINGULARITY_GAP * size)
     if not (own := np.flatnonzero(away.any(axis=0))).size:
