@@ -18,7 +18,7 @@ _ALIKE, _ALIKE_WITHOUT_NOISE = 4.0, 100.0
 
 
 def _first(marks: Array) -> Array:
-    """Returns the first rung of the ladder that is marked in each row, or NaN."""
+    """Returns the first value of `_LADDER` that is marked in each row, or NaN."""
     return np.where(marks.any(axis=-1), _LADDER[marks.argmax(axis=-1)], np.nan)
 
 
@@ -61,7 +61,7 @@ def _centred(logs: Array, among: Array) -> Array:
 def _for_noise_on_every_axis(system: System, diffusion: Array) -> Array:
     """Returns the log scales that make D the same on all axes, as far as the widths agree.
 
-    In a square with a slow axis the units are alike, and an even D would make the square a slit.
+    In a square with a slow axis the units are alike, and an isotropic D would make it a slit.
     """
     by_noise, by_width = np.log(diffusion) / 2, np.log(_widths(system))
     if not (known := np.isfinite(by_width)).any():

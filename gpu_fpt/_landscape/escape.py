@@ -147,7 +147,7 @@ def _escape_of_variant(system: System) -> OpenSpace:
 def _weakest_pushed(system: System) -> list[System]:
     """Returns the system of the walker that feels the least drift far out, if walkers differ.
 
-    Its parameters need not be the least, the middle or the most.
+    Its parameters need not be among the variants, which hold only extreme and middle values.
     """
     if not system.varied or system.equations.particles:
         return []

@@ -5,7 +5,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._system.system import System
 
-_NUMBERS = 100_000  # at the most, in the Jacobians
+_NUMBERS = 100_000  # the most entries in all the Jacobians together
 _MOST_DIMENSIONS = 200
 _HEATING = 0.05  # the fraction of the damping that the steps may undo
 _LEAST_DAMPING = 1e-4  # over the frequency; with none at all, no step would be short enough

@@ -37,8 +37,8 @@ class _Rows(NamedTuple):
     target: Array  # -1 where the walk goes on
     position: Array  # unrolled
     chances: Array  # one row a branch: down, up, and then each event
-    leads_to: Array  # the row, likewise
-    starts: Array  # the row of each
+    leads_to: Array  # the table row that each branch leads to
+    starts: Array  # the table row of each start
     cost: int  # of the quadrature
 
 
@@ -92,7 +92,7 @@ def _reacting_rows(system: System, found: ReactingChain, spacing: float) -> _Row
     x, common = found.chain.x, np.flatnonzero(found.reach >= RARE_PROBABILITY)
     sites = np.array([origin])
     if found.ending >= RARE_PROBABILITY:
-        # The last panel is commonly entered, if it is not commonly crossed.
+        # Include the outermost panels, which walkers often enter though they seldom cross them.
         lowest, highest = x[max(common[0] - 1, 0)], x[min(common[-1] + 1, len(x) - 1)]
         sites = np.union1d(_sites(origin, spacing, lowest, highest), sites)
         found = found.with_nodes(sites)

@@ -23,7 +23,7 @@ Form: TypeAlias = str | tuple[int, ...] | int | None
 
 
 class Energy(NamedTuple):
-    """The numbers in Σ (x - centre)[i] inverse_scales[i] matrix[i, j] b[j].
+    """The coefficients of the coordinate Σ (x - centre)[i] inverse_scales[i] matrix[i, j] b[j].
 
     Here b is the mean drift on the straight line from the centre to x.
     """

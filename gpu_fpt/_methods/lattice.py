@@ -191,7 +191,7 @@ def _has_singular_wall(system: System) -> bool:
 
 
 def _inset(equations: Equations) -> tuple[tuple[Expr, Expr], ...]:
-    """Returns a substitution that reads the fields of a site on a wall a little way off it.
+    """Returns a substitution that evaluates the fields just off a wall, for a site on it.
 
     At a sixth of a spacing, a sum over the sites has the next order right for a linear field.
     """

@@ -28,7 +28,7 @@ def step_count(digits: Sequence[Expr], unit: Expr = 1) -> Expr:
 
 
 def turns_after(equations: Equations, digits: Sequence[Expr], lag: Expr = 0) -> list[Expr]:
-    """Returns the clocks of the angles, the time `lag` before so many steps of dt have ended."""
+    """Returns the phase of each periodic clock, in turns, at the time steps * dt - `lag`."""
     places = [(digit, DT * _BASE**place) for place, digit in enumerate(digits)]
     return [
         _fraction(sympy.Add(*(n * _fraction(rate * unit) for n, unit in places), -rate * lag))

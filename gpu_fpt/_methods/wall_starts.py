@@ -1,6 +1,7 @@
-"""Where a method begins a walker that its first step could not take from the start itself.
+"""Moves starts off singular walls and out of narrow corners, where a first step would fail.
 
-The mean is flat at a wall, so a move of about one step changes it by about the time of one step.
+The mean passage time has zero slope at a reflecting wall, so a move of about one step changes it
+by about the time of one step.
 """
 
 import numpy as np

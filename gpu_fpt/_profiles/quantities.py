@@ -93,13 +93,13 @@ def quantity_of(heading: str) -> Quantity | None:
 
 
 def from_label(what: str, label: str) -> Suspicion | None:
-    """Returns what a short label says against the values. `what` is as in "its title is"."""
+    """Returns evidence in a label that the values are no energy. `what` is as "its title is"."""
     quantity = quantity_of(label)
     return Suspicion(quantity, f"{what} {label!r}") if quantity else None
 
 
 def from_titles(lines: Sequence[str]) -> Suspicion | None:
-    """Returns what the free text above some numbers says against them."""
+    """Returns evidence in the header's free text that the values are no energy."""
     if any(_SURELY_ENERGY.search(line) or _ENERGY_IN_TITLES.search(line) for line in lines):
         return None
     for line in lines:

@@ -51,7 +51,7 @@ def _table(path: PathLike, choice: Choice, sheet: str | None, allow_gaps: bool) 
 
 
 def _warn_of_values(path: PathLike, table: Table, scale: float) -> None:
-    """Warns if the values seem to be no energy. A negative scale makes one of some things."""
+    """Warns if the values seem to be no energy. A negated bias or log probability is one."""
     if not (suspicion := table.suspicion):
         return
     if scale < 0 and suspicion.quantity in (Quantity.BIAS, Quantity.LOGARITHM):

@@ -19,7 +19,7 @@ _WHOLE_PAIR = re.compile(r"[+-]?\d+,\d+([eE][+-]?\d+)?")
 
 
 def _read(path: PathLike, dimension: int | None) -> Columns:
-    """Reads the columns. One comma in each row may part two whole numbers, or be decimal."""
+    """Reads the columns. A row's only comma may separate two integers, or be a decimal comma."""
     pairs_only = True
 
     def blocks() -> Iterator[tuple[int, str]]:

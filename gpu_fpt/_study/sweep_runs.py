@@ -1,4 +1,4 @@
-"""Divides the values of a sweep among as few runs as treat each one as `simulate` would."""
+"""Batches a sweep into as few runs as possible, each value treated as `simulate` would."""
 
 import dataclasses
 import itertools
@@ -23,7 +23,7 @@ _BLOCK = 1 << 20  # numbers
 
 
 def _parameters(problem: Problem, over: Mapping[str, Array]) -> list[str]:
-    """Returns the names in `over` that are ordinary parameters. With a potential, kT is none."""
+    """Returns the names in `over` that are ordinary parameters. With a potential, kT is not."""
     is_thermal = problem.kT is not None
     return [
         name for name in over if name in problem.parameters and (name != "kT" or not is_thermal)
@@ -49,7 +49,7 @@ def _alone(problem: Problem, over: Mapping[str, Array], row: int) -> Problem:
 
 @np.errstate(all="ignore")
 def _may_be_open(system: System) -> Array:
-    """Returns for each row of parameters whether some way far out is free, and may lead away.
+    """Returns for each row of parameters whether walkers might escape to infinity.
 
     This is a quick test of all the rows at once. `open_space` decides for those that pass.
     """
@@ -71,7 +71,7 @@ def _may_be_open(system: System) -> Array:
 
 
 def _stretches(together: Problem, count: int) -> Iterator[tuple[int, int, OpenSpace]]:
-    """Yields the first and the end of each stretch of values whose walkers escape alike."""
+    """Yields the index range of each run of consecutive values whose walkers escape alike."""
     system = together._system
 
     def space_of(row: int) -> OpenSpace:
@@ -105,7 +105,7 @@ def runs_of(
     if not _can_share_a_run(problem, method, over):
         yield from singly(0, count)
         return
-    # Every value meets every start, which is checked as if they came in turn.
+    # Only for its checks: cycling through values and starts together would skip some pairs.
     if math.gcd(count, starts := len(problem._system.starts)) > 1:
         problem.replace(parameters={name: np.repeat(v, starts) for name, v in over.items()})
     together = problem.replace(parameters=over)

@@ -35,7 +35,7 @@ def are_valid(system: System, x: Array) -> Array:
 
 
 def is_singular(system: System, x: Array, further: Array) -> Array:
-    """Tells where the drift or a rate is plainly larger than a very little `further` off a wall."""
+    """Tells where the drift or a rate is over 2% larger at `x` than `further` from the wall."""
     fields = [system.drift, *[system.rates] * bool(system.equations.rates)]
     sizes = [[np.abs(field(own)).max(axis=0) for field in fields] for own in (x, further)]
     return np.asarray((np.array(sizes[0]) > 1.02 * np.array(sizes[1])).any(axis=0))

@@ -14,7 +14,7 @@ _HALVINGS, _MOST_TESTS = 45, 16
 
 
 def _tests(equations: Equations) -> Routine:
-    """Returns the routine of what decides each switch that depends on time, by its sign."""
+    """Compiles one test for each switch in time: a function that changes sign at the switch."""
     nodes = {node for formula in equations.formulas for node in formula.atoms(*KINKS)}
     tests = {
         node.args[0] - (node.args[1] if isinstance(node, Extreme) else int(isinstance(node, Floor)))

@@ -29,7 +29,7 @@ class EarlyTimes(NamedTuple):
         return self.last_below(_NOTICEABLE)
 
     def last_below(self, progress: float) -> float:
-        """Returns the time up to which walkers make less than this progress, or half of all."""
+        """Returns the last time with less than this progress, and less than half its maximum."""
         if not (most := self.progress.max()):  # the problem has no length to go by
             return 1.0
         is_late = self.progress >= min(progress, most / 2)

@@ -1,4 +1,4 @@
-"""Rewrites formulas into equal ones that floating point can work out.
+"""Rewrites formulas into equivalent ones that do not overflow or cancel in floating point.
 
-`exponentials` and `squares` act as text is read, and `rescaling` when single precision needs it.
+`exponentials` and `squares` act during parsing, and `rescaling` when single precision needs it.
 """

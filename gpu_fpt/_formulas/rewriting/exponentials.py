@@ -2,8 +2,8 @@
 
 The slope of 1/(1 + exp(u)) is inf/inf once u passes 709, or 88 in single precision, though it is
 all but zero. So such a part is taken apart as mantissa * exp(exponent), the exponents are added
-up, and only then is anything raised. A sum has the exponent log(exp(a) + exp(b)), and its terms
-have logistic weights. Both are smooth, so slopes and bounds need no special care.
+up, and only then is exp evaluated. A sum has the exponent log(exp(a) + exp(b)), and its terms
+have logistic weights. Both are smooth, so derivatives and interval bounds need no special care.
 """
 
 import math
@@ -54,7 +54,7 @@ def _exponentials(node: Expr) -> list[tuple[Expr, Expr]]:
 
 
 def _terms(exponent: Expr) -> frozenset[Expr]:
-    """Returns the terms of an exponent without their numbers, and those of sums that it holds."""
+    """Returns the terms of an exponent without coefficients, and those inside its LogAddExps."""
     pairs = [term.as_coeff_Mul() for term in sympy.Add.make_args(exponent) if not term.is_number]
     inner = (u for n, term in pairs if n > 0 and isinstance(term, LogAddExp) for u in term.args)
     return frozenset(term for _, term in pairs).union(*map(_terms, inner))
@@ -88,7 +88,7 @@ def _sum_of(parts: list[_Scaled]) -> _Scaled:
 
 
 def _added(terms: list[_Scaled]) -> _Scaled:
-    """Returns a sum. The size of each term's number goes into its exponent."""
+    """Returns a sum. The magnitude of each term's coefficient goes into its exponent."""
     alike: dict[Expr, list[Expr]] = defaultdict(list)
     for mantissa, exponent in terms:
         alike[exponent].append(mantissa)

@@ -1,4 +1,4 @@
-"""Routines in units of their own, for single precision.
+"""Makes routines dimensionless, so that their parts stay in the range of single precision.
 
 In metres, (σ/r)¹² is a number near 1, but SymPy keeps σ¹² and r⁻¹² apart and neither fits a float.
 So each part of a formula is split into a constant factor, which is worked out in double precision,

@@ -1,4 +1,4 @@
-"""Puts a sum of squares that was multiplied out back together.
+"""Completes the squares in an expanded quadratic, to avoid cancellation.
 
 Near x = 3.7, the terms of x**2 - 7.4*x + 13.69 cancel, and rounding leaves a number that may be
 negative. Its root is then NaN, at the very centre of a well.

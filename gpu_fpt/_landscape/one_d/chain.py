@@ -1,4 +1,4 @@
-"""A walk on the nodes of a line that may end at any of them, solved without a subtraction."""
+"""A birth-death chain with killing, solved without subtraction so that nothing cancels."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,12 +10,12 @@ from gpu_fpt._checks import Array
 
 
 class Passages(NamedTuple):
-    """How a walk from each node goes on. Its chances add up to one."""
+    """The probabilities of the next move from each node, which add up to one, and its time."""
 
     down: Array
     up: Array
-    events: Array  # one row for each way of killing, and then one for resetting
-    time: Array  # the mean until one of these
+    events: Array  # one row for each killing channel, and then one for resetting
+    time: Array  # the mean time until one of these happens
 
 
 class _Elimination(NamedTuple):
@@ -36,7 +36,7 @@ def _sweep(back: Array, forth: Array, loads: Array, is_stop: Array) -> _Eliminat
         failing = ends + behind * fails
         leaving[i] = total = max(failing + ahead, 1e-300)
         fails = 1.0 if stops else failing / total
-    # Each node's loads are its own and `gain` times those of the one behind: a scan, by doubling.
+    # A prefix scan solves the recurrence loads[i] = own[i] + gain[i] * loads[i - 1].
     at_stop = np.r_[1.0, np.zeros(len(loads))][:, None]
     found = np.where(is_stop, at_stop, np.vstack([np.zeros(count), loads]) / leaving)
     found, gain, span = np.hstack([at_stop, found]), np.r_[0, ~is_stop * back / leaving], 1
@@ -79,7 +79,7 @@ class LineChain:
         return Passages(by_down[0], by_up[0], loads[:-1], loads[-1])
 
     def visits(self, first: int, last: int) -> tuple[Array, Array]:
-        """Bounds the chance of reaching each node from starts between these two, and its visits."""
+        """Bounds each node's hitting probability and mean visits, from starts in this range."""
         below, above, gone = self._unstopped
         reach = np.ones(len(self.x))
         reach[last + 1 :] = np.cumprod(below.onward[last:-1])

@@ -117,8 +117,8 @@ def _with_edges_filled(values: Array) -> Array:
 class Panels:
     """Panels that resolve the energy and D on one interval of a 1-D problem.
 
-    Arrays have one row a panel and one column a node. The `marks` are among the `edges`. Given
-    edges must come from earlier panels, as they stand in for the search.
+    Arrays have one row a panel and one column a node. The `marks` are among the `edges`. If
+    `edges` are given, the search for features is skipped, so they must come from earlier panels.
     """
 
     def __init__(

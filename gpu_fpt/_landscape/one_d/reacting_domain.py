@@ -1,4 +1,4 @@
-"""The domain of a 1-D problem with reactions, which killing or resetting may close."""
+"""The domain of a 1-D problem with reactions, which killing or resetting may truncate."""
 
 from functools import partial
 

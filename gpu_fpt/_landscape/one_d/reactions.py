@@ -29,7 +29,7 @@ _MOST_PANELS, _BLOCK, _PARTS = 40_000, 2048, 4
 
 
 class _Cells(NamedTuple):
-    """What each panel gives to its two edges, in logarithms and in the unit of a flux."""
+    """Each panel's conductance, and its source terms (loads) at its two edges, as logarithms."""
 
     conductance: Array
     loads: Array  # by (event, and last the time; low or high edge; panel)
@@ -117,7 +117,7 @@ class ReactingChain:
                 check_time()
 
     def _way_out(self, panels: Panels, side: int, rates: Array) -> tuple[float, Array]:
-        """Returns the log conductance from an end's node to what lies there, and its log loads."""
+        """Returns the log conductance from an end node to the boundary, and the log loads."""
         end, target = panels.ends[side], self._reactive[side]
         conductance, loads = panels.past_end(side, np.log([*rates, np.ones_like(panels.x)]))
         if target is None:

@@ -132,7 +132,7 @@ def _boundary_sizes(equations: Equations) -> Iterator[Expr]:
 
 
 def _argument(node: Expr) -> Expr:
-    """Returns a function's argument. That of a step is the one that it would have as a tanh."""
+    """Returns a function's argument. That of a sigmoid is scaled to match the width of tanh."""
     if isinstance(node, symbolic.LogAddExp):
         return (node.args[0] - node.args[1]) / 2
     if symbolic.has_fixed_base(node):

@@ -13,7 +13,7 @@ from gpu_fpt._methods.time_stepping.contacts import Boundaries
 from gpu_fpt._system.system import System, once_per_system
 
 _PROBES, _NOISE_REACH, _WALL_REACH, _STRONGEST_PUSH = 32, 10, 2, 1.5
-_NEAR = 10  # sizes of the problem: a step from further off was thrown there, and is no arrival
+_NEAR = 10  # in sizes of the problem: a step into a target from further off is an instability
 
 
 @once_per_system
@@ -40,6 +40,8 @@ class _StraightMove(NamedTuple):
 
 
 class DoubtfulSteps:
+    """Corrects steps that overflowed, or over which the drift changed by about the whole move."""
+
     def __init__(self, plan: Plan, boundaries: Boundaries) -> None:
         self.plan, self.boundaries = plan, boundaries
         self.drift, self.distances = plan.bind("drift"), plan.bind("distances")

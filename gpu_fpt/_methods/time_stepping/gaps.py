@@ -142,7 +142,7 @@ def _if_valid(diffusion: Expr, at_anchor: Expr, valid: Expr, otherwise: Expr) ->
 
 
 def _where_valid(equations: Equations, d: Expr, valid: Expr, otherwise: Expr | None = None) -> Expr:
-    """Returns `valid` where the diffusion `d` is, and elsewhere by default d at the anchor."""
+    """Returns `valid` where `d` is positive and finite, else `otherwise` or d at the anchor."""
     if not has_singular_noise(equations):
         return valid
     there = _at_anchor(equations, d)

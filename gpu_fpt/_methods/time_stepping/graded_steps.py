@@ -46,12 +46,12 @@ def graded_step_values(system: System, dt: float, dtype: Any) -> dict[Expr, floa
 
 
 def is_in_range(values: dict[Expr, float]) -> bool:
-    """Tells whether the precision that these values are for holds the time of the first step."""
+    """Tells whether the first step's time is representable in the precision of these values."""
     return values[_FIRST] <= 1
 
 
 def _ramp(steps: Expr) -> Expr:
-    """Returns the time, in dt, that those of so many steps take which lie on the ramp."""
+    """Returns the time spent on the ramp during the first `steps` steps, in units of dt."""
     return _STEPS / _POWER * Power(Least(Most(steps, _FIRST) / _STEPS, ONE), _POWER)
 
 
@@ -70,7 +70,7 @@ def graded_ticks(equations: Equations) -> Routine:
 
 
 def elapsed(equations: Equations, is_graded: bool) -> Routine:
-    """Returns the time, in dt, that a fraction of the step just counted lasts."""
+    """Returns the duration of a fraction of the latest step, in units of dt."""
     digits, (fraction,) = symbols("digit", DIGITS), symbols("fraction", 1)
     before = step_count(digits) - 1
     on_ramp = _ramp(before + fraction) - _ramp(before) + Most(before + fraction - _STEPS, 0)

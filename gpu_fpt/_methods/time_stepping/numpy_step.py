@@ -79,7 +79,7 @@ class LangevinStepper(Stepper):
     ) -> tuple[Array, Array | None]:
         """Returns where Euler's or Heun's scheme takes each walker, before it meets a boundary.
 
-        For a drift that may be singular, it also tells where that changed as much as the move.
+        If the drift may be singular, it also marks steps where drift dt changed by about the move.
         """
         if not (self.flags["HEUN"] or self.flags["ADAPTIVE"] or self.flags["GRADED"]):
             return self.euler_move(x, z) + x, None
@@ -111,7 +111,7 @@ class LangevinStepper(Stepper):
     def _sound_end_point(
         self, state: WalkerState, x: Array, later: Array, z: Array, dt_part: Any
     ) -> tuple[Array, Array]:
-        """Returns the end points once doubtful steps are settled, and which are not lost."""
+        """Returns the end points after `DoubtfulSteps` corrects them, and which are in range."""
         y, is_stiff = self._end_point(state, x, later, z, dt_part)
         sound = self._is_sound(y)
         is_sure = sound if is_stiff is None else sound & ~is_stiff

@@ -46,7 +46,7 @@ class Layout:
     first_row: int = 0
     may_be_padded: bool = False  # with rows from the other end of a period
     may_be_histogram: bool = False  # the format holds those as often as energies
-    title: Suspicion | None = None  # what the header says against the values
+    title: Suspicion | None = None  # evidence in the header that the values are no energy
     doubt: str | None = None  # about the coordinates
 
 

@@ -44,7 +44,7 @@ def _is_wham(table: Candidates) -> bool:
 
 
 def _refuse_bare_matrix(table: Candidates) -> None:
-    """Refuses coordinates for which nothing speaks but their place."""
+    """Raises if only their position suggests that the chosen columns are coordinates."""
     coordinates, numbers = table.roles.coordinates, table.numbers
     if table.is_headed or table.roles.column is not None or table.columns.width < 3:
         return
@@ -81,7 +81,7 @@ def assign(
     """Completes the roles that the user or the format has given.
 
     Args:
-        title: What the header says against the file as a whole.
+        title: Evidence in the header that the file holds no free energy.
         first_wins: Whether the format puts the values first, where the headings leave a choice.
     """
     table, was_given = Candidates(columns, headings, roles), roles.column is not None

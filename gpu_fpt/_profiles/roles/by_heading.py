@@ -1,4 +1,4 @@
-"""Finds the coordinates among columns whose headings tell the values, in any order."""
+"""Finds the coordinates in any order of columns, when a heading identifies the values."""
 
 import itertools
 from collections.abc import Iterator, Sequence
@@ -74,7 +74,7 @@ def _grids(numbers: ColumnNumbers, candidates: Sequence[int]) -> Iterator[tuple[
 
 
 def _leaves_values(table: Candidates, axes: Sequence[int], values: Sequence[int]) -> bool:
-    """Returns whether these coordinates leave one of `values`, or have a right to them all."""
+    """Returns whether these coordinates leave one of `values` free, or may use them all."""
     if not values or set(values) - set(axes):
         return True
     usable = table.but(*NAMING_ERRORS)

@@ -1,4 +1,4 @@
-"""Finds the coordinates among columns of which no heading tells the values.
+"""Finds the coordinates when no heading identifies the column of values.
 
 They come first, unless the numbers or a coordinate's usual name plainly show otherwise.
 """

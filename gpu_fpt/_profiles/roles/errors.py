@@ -41,7 +41,7 @@ def _is_error_of(table: Candidates, column: int, letter: str, other: int) -> boo
 
 
 def mark_differences(table: Candidates) -> None:
-    """Marks as errors the columns like dF that are so. The others are free energies."""
+    """Decides for each column headed like dF whether it holds errors or a free energy."""
     others = table.free if table.roles.column is None else sorted([*table.free, table.roles.column])
     for column in table.free:
         if letter := words.differenced(table.headings[column]):
@@ -70,7 +70,7 @@ def errors_of(table: Candidates, values: int, was_given: bool) -> int | None:
         ]
         own = [c for c in errors if words.mentions(table.headings[c], table.headings[values])]
         own = own or [c for c in errors if not _belongs_elsewhere(table, c, values)]
-        # Of several bare signs, each belongs to the column before it.
+        # A repeated heading, such as ±, belongs to the column before it.
         own = [c for c in own if c == after or table.headings.count(table.headings[c]) == 1]
         return own[0] if len(own) == 1 else after if after in own else None
     if after not in table.free:

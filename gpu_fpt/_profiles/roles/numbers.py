@@ -8,8 +8,8 @@ import numpy as np
 from gpu_fpt._checks import Array
 
 WHAM_MASK = 9999999.0
-MOST_ROWS = 0.7  # columns with more points than this for each row tell the rows apart
-SPARSEST = 200  # points of a grid for each row, where it has gaps
+MOST_ROWS = 0.7  # distinct points per row, above which columns count as identifying the rows
+SPARSEST = 200  # the most grid points per row of the file, for a grid with gaps
 _SAMPLE = 50_000  # rows
 
 

@@ -14,19 +14,19 @@ from gpu_fpt._solve.forward.sdirk import TooLong
 from gpu_fpt._solve.forward.switches import moving_switches, switch_functions
 from gpu_fpt._system.equations import Equations
 
-_FAINT = 1e-6  # of the scale of a drift, a D, a place or a rate
+_FAINT = 1e-6  # a negligible change, relative to the scale of a drift, a D, a place or a rate
 _SHORTEST = 4.0**-23  # of an octave
 _SLACK = 1e-12  # of the time: how far before a break a block ends
 _BRIEF = 0.05  # of the time: a smooth piece that is this short may belong to a pulse
 _MOST_BREAKS = 20_000
-_CONSTANT = 1e-2  # of a faint change: what a field may still do, and count as constant
+_CONSTANT = 1e-2  # of the `_FAINT` threshold: a field that varies by less counts as constant
 _PHASES = np.arange(0.191, 7) / 7
 
 
 def _envelopes(field: Expr, x: Expr) -> list[Expr]:
     """Returns the functions of t alone that multiply a function of x, which may be narrow.
 
-    The watched points could all lie beside it.
+    They are tracked separately, as the sampled points could all miss that function of x.
     """
     products = (node for node in field.atoms(sympy.Mul) if node.has(x) and is_timed(node))
     functions = (
@@ -121,7 +121,7 @@ class BlockSchedule:
         return length, bool((np.abs(self.breaks - end) < 10 * _SLACK * end).any())
 
     def busiest(self, until: float, count: int) -> list[float]:
-        """Returns a time in each of the stretches in which the fields change fastest."""
+        """Returns a time in each of up to `count` intervals in which the fields change fastest."""
         edges = self._edges[(self._edges > 0) & (self._edges < until)]
         lengths = np.diff(edges) / edges[1:]
         times: list[float] = []
@@ -132,7 +132,7 @@ class BlockSchedule:
         return times
 
     def is_steady(self, times: Array) -> bool:
-        """Tells whether the fields at the watched points are the same at all of these times."""
+        """Tells whether the fields at the points `x` are the same at all of these times."""
         places = np.array([np.tile(self._x, len(times)), times.repeat(len(self._x))])
         values = sampled(self._system, self._routine, places).reshape(-1, len(times), len(self._x))
         return bool((values == values[:, :1]).all())

@@ -1,4 +1,4 @@
-"""Measures the lengths and the times on which a time-dependent 1-D problem begins.
+"""Estimates the initial length and time scales of a time-dependent 1-D problem.
 
 They follow from the fields at the start over a wide range of times, so they scale with the units.
 """
@@ -9,12 +9,12 @@ from gpu_fpt._checks import Array
 from gpu_fpt._system.system import System
 
 TIMES = 2.0 ** np.arange(-250, 250, 1 / 8)
-_FAR = 3  # times the distance at which walkers meet it: a target that starts out of their reach
+_FAR = 3  # a target is far if it starts this many times farther off than where walkers meet it
 _NEGLIGIBLE = 1e-8  # of a distance, of its square, or of the walkers
 
 
 def _integral(values: Array) -> Array:
-    """Integrates the size of a function that is given at `TIMES`."""
+    """Returns the running integral of the absolute value of a function given at `TIMES`."""
     with np.errstate(over="ignore"):
         return np.cumsum(np.nan_to_num(np.abs(values)) * TIMES * np.log(TIMES[1] / TIMES[0]))
 
@@ -54,7 +54,7 @@ class EarlyMotion:
 
     @np.errstate(all="ignore")
     def distance_that_counts(self, distances: Array) -> float:
-        """Returns a boundary's first distance, or the one at which walkers meet it if far less."""
+        """Returns a boundary's initial distance, or that at which walkers meet it if far less."""
         if not distances[0] > 0:
             return 0.0
         when = _when_one(np.where(distances > 0, self._reach / distances, 1e300))
@@ -63,7 +63,7 @@ class EarlyMotion:
 
     @np.errstate(all="ignore")
     def first_block(self, gap: float, moved: Array) -> float:
-        """Returns a time in which few walkers end, if a target at `gap` has `moved` so far."""
+        """Returns a time by which few walkers end. `moved` is the displacement of the target."""
         covered = (4 * (moved + self._carried) + 10 * self._spread) / gap
         return min(_when_one(np.maximum(covered, 10 * self._hazard)), 1.0 * TIMES[-1])
 

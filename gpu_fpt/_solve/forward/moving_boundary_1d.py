@@ -90,12 +90,12 @@ def solve_moving(
 
     `home` is where walkers are reset to, if that is not their start.
     """
-    with np.errstate(all="ignore"):  # the forecasts reach times at which formulas overflow
+    with np.errstate(all="ignore"):  # formulas overflow at the times that tail forecasts reach
         return _refined(MovingLevels(system, goal.rtol, until, home), goal, until)
 
 
 def _refined(source: MovingLevels, goal: Goal, until: float) -> Answer:
-    """Takes levels until the goal is met, none is left, or the deadline has passed."""
+    """Extrapolates over finer levels until the goal is met, or levels or time run out."""
     system, out_of_time = source.system, False
     levels: list[Level] = []
     upwinded = []
@@ -111,7 +111,8 @@ def _refined(source: MovingLevels, goal: Goal, until: float) -> Answer:
             found = Arrivals(levels, ratio, until if is_cut else np.inf)
             values, budget = _values_and_budget(found, source.beyond, equation.rest, goal.rtol)
             is_heavy = source.beyond[1] > _HEAVY or not np.isfinite(budget.total[STD])
-            # Finer levels lower no other part of the error.
+            # Refining lowers only the discretisation error. If the rest takes most of the
+            # tolerance, only that part is required to meet it.
             shortfalls = goal.shortfalls(np.nan_to_num(values, nan=1), budget.total)
             curable = goal.shortfalls(
                 np.nan_to_num(values, nan=1), np.asarray(budget.discretisation)

@@ -31,11 +31,11 @@ class Ends(NamedTuple):
     places: Array
     speeds: Array
     targets: Array  # or WALL
-    which: Array  # the cut-off is 0, or -1 while it moves; a fixed boundary 1; moving ones follow
+    which: Array  # 0 a cut-off at rest, -1 a moving one, 1 a fixed boundary, 2 and up moving ones
 
 
 def moving_planes(equations: Equations) -> dict[int, tuple[Expr, Expr]]:
-    """Returns the position and the level's slope of each moving surface, by its number."""
+    """Returns each moving surface's position and the slope of its level function, by number."""
     planes = {}
     for number, surface in enumerate(equations.geometry.surfaces):
         if is_timed(level := surface.shape.level):
@@ -84,8 +84,9 @@ def _first_fixed(system: System, start: float, sense: int, moving: list[int]) ->
 class MovingEnds:
     """Tracks the ends of the domain. On a periodic axis, that is unrolled around the start.
 
-    A side that is open, or whose target is far away, is cut off by a wall, which `widen` moves.
-    The cut-off of an open side moves along with the opposite end, so the cells keep their size.
+    A side that is open, or whose target is far away, is truncated by an artificial reflecting
+    wall: the cut-off, which `widen` moves. The cut-off of an open side moves along with the
+    opposite end, so the cells keep their size.
 
     Attributes:
         home: Where walkers are reset to. By default that is the start.
@@ -95,7 +96,7 @@ class MovingEnds:
         gap: The least distance that a walker goes before it ends.
         first_block: A time in which almost no walker ends.
         first_reliable: Before this time, the density of arrivals may have a cusp or a pole.
-        first_step: The same, or far less if a field is singular at t = 0.
+        first_step: Equal to `first_block`, or far less if a field is singular at t = 0.
     """
 
     def __init__(self, system: System, home: float | None = None) -> None:
@@ -110,7 +111,7 @@ class MovingEnds:
         self._targets, self._shifts = np.array(owners, int), np.zeros((len(moving), 1))
         self.period = float(np.ptp(system.periods[0] or 0))
         places, _, slopes = self._moving(self.first_clocks)[:, :, 0]
-        if self.period:  # each face of a target bounds the start, in one of its images
+        if self.period:  # take the periodic image of each face that is next to the start
             self._shifts[:, 0] = (slopes < 0) - np.ceil((places - self.start) / self.period)
             self._shifts *= self.period
         # The far side of a slab bounds nothing that walkers reach.
@@ -188,10 +189,10 @@ class MovingEnds:
         return found
 
     def ahead_of_far_targets(self, ends: Ends) -> Array:
-        """Returns a place that keeps ahead of each target that comes from afar, and its speed.
+        """Returns a point that stays ahead of each distant, approaching target, and its speed.
 
-        It rests near where walkers will meet that target, and gives way smoothly. Cells between
-        it and the walkers so stay still while the target rushes in.
+        It rests near where walkers will meet that target, and retreats smoothly before it. So
+        the cells between it and the walkers stay still while the target rushes in.
         """
         senses, meeting = SENSES[self._is_far, None], self._followed[self._is_far, None]
         lead = np.abs(meeting - self.start) / 2

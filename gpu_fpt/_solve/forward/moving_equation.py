@@ -1,4 +1,4 @@
-"""Steps a time-dependent 1-D Fokker-Planck equation, and decides when what is left is bounded."""
+"""Steps a time-dependent 1-D Fokker-Planck equation, and stops once the tail can be bounded."""
 
 import itertools
 import math
@@ -21,33 +21,33 @@ from gpu_fpt._solve.forward.outlook import Outlook, look_ahead
 from gpu_fpt._solve.forward.periodic_tail import MovingCurve, common_period, unsettled
 from gpu_fpt._solve.forward.sdirk import MasterEquation, Stages
 
-_LATEST = 1e250  # in first blocks
-_MOST_TAIL_BLOCKS = 1000  # for the walkers that are too few to change a probability
-_UNFELT = 1e-3  # of the walkers that may be left out: those that meet an invalid field in a step
+_LATEST = 1e250  # the latest time, in units of `first_block`
+_MOST_TAIL_BLOCKS = 1000  # the most blocks once the survival probability is negligible
+_UNFELT = 1e-3  # of the negligible survival probability: what invalid sites may take in a step
 _UPWIND = 3.0  # a cell Peclet number above which the rates are only of first order
 _LATER_LEVELS = 7  # the time that the second and the third level take, over that of the first
-_NARROW = 1e-3  # of the way to a target: a gap between two anchors that may close in one block
+_NARROW = 1e-3  # of the distance to a target: anchors this close may meet within one block
 _FIRST_PERIODS = 3  # before the density may have settled
 
 
 class TooNarrow(Exception):
-    """Walkers come to the cut-off on the side that is its argument."""
+    """Walkers reach a cut-off. The argument is its side: 0 for low, 1 for high."""
 
 
 class MovingMasterEquation(MasterEquation):
     """Supplies rates that change in time.
 
-    With `is_first`, it raises `TooNarrow` if walkers come to a cut-off. Other levels take
-    `give_up` from the first, and then stop there too.
+    The first level has `give_up` None, and raises `TooNarrow` if walkers reach a cut-off. Other
+    levels take `give_up` from the first, and then stop there too.
 
     Attributes:
         give_up: The time at which following the last walkers became too costly, or inf.
         earliest: The time before which no forecast ends the integration.
-        upwinded: The most walkers that were in cells which the drift dominates.
-        rest: The errors of the first two moments that the time after the last step leaves. The
-            second is inf if that moment is.
-        visited: For each site, the most that it has held of the walkers, or of their time so far.
-        outer: By side, the parts of the first two moments that are gathered at the cut-off.
+        upwinded: The largest probability that was in cells of high Peclet number.
+        rest: The errors of the first two moments from the tail after the last step. The second is
+            inf if that moment is.
+        visited: For each site, its largest share of the walkers, or of the mean time so far.
+        outer: By side, the parts of the first two moments from time spent at the cut-off.
         crowding: By side, the largest fraction of the remaining walkers that was at the cut-off.
     """
 
@@ -75,13 +75,13 @@ class MovingMasterEquation(MasterEquation):
         self._history = [(0.0, 1.0)]  # the time and the survival probability after each block
         self._next_look = (0.0, 1.0)  # the same, for when a forecast is next worth making
         self._period = common_period(self._system)
-        self._next_period = _FIRST_PERIODS * self._period  # when one may begin, or else ends
+        self._next_period = _FIRST_PERIODS * self._period  # the next boundary between periods
         self._pattern: list[tuple[float, bool]] = []  # the blocks of a period, once it repeats
         self._period_masses: Array | None = None
         self._block, self._asked = 0, (-1.0, 0.0, False)
 
     def new_curve(self) -> MovingCurve:
-        """Returns a record that has the rates of killing as its first outflow."""
+        """Returns the record of the arrivals at t = 0, when killing alone gives a flux."""
         outflow = self.at_once.copy()
         kinds = len(self._system.equations.blueprint.killing)
         if kinds and self._ends.first_step == self.first_block:
@@ -91,7 +91,7 @@ class MovingMasterEquation(MasterEquation):
         return self.curve
 
     def _new_span(self, time: float, wanted: float) -> tuple[float, bool]:
-        """Shortens the schedule's block, so that anchors that meet keep a third of their gap."""
+        """Shortens the schedule's block, so that converging anchors keep a third of their gap."""
         if time < self.first_block:
             wanted = min(wanted, max(time, self._ends.first_step))
         if self._period_masses is not None and time + wanted > self._next_period:
@@ -126,7 +126,7 @@ class MovingMasterEquation(MasterEquation):
         return length, is_break
 
     def _invalid(self, fields: LinkFields, row: int, site: int, time: float) -> NoAnswerError:
-        """Returns the refusal for walkers that come to a site with an invalid field."""
+        """Returns the error to raise when walkers reach a site with an invalid field."""
         point = int(np.append(self.mesh.links, -1)[site])
         place = self._system.describe(self._system.wrap(fields.x[row, [point]][None])[:, 0])
         near = slice(max(point - 1, 0), point + 2 if point >= 0 else None)
@@ -142,7 +142,7 @@ class MovingMasterEquation(MasterEquation):
         """Returns the solvers at `times`."""
         clocks = self._system.clocks(times)
         is_steady = self._frame.is_still and self._schedule.is_steady(times)
-        if is_steady:  # at the watched points, so look at all of them
+        if is_steady:  # that was tested at a few points only, so confirm it on the whole mesh
             fields = self.mesh.fields(clocks[:, :: len(times) // 3])
             is_steady = all((own == own[0]).all() for own in fields[:-1])
         fields = self.mesh.fields(clocks[:, :1] if is_steady else clocks)
@@ -192,7 +192,7 @@ class MovingMasterEquation(MasterEquation):
         self.crowding = np.maximum(self.crowding, outer / curve.left)
 
     def _has_settled(self, masses: Array) -> bool:
-        """Counts off the periods, and ends the curve once they only repeat each other."""
+        """Tracks the driving periods, and ends the curve once the density is a Floquet mode."""
         curve, before = self.curve, self._period_masses
         if before is not None:
             self._pattern += [self._asked[1:]] * (self._block == len(self._pattern))
@@ -269,7 +269,7 @@ class MovingMasterEquation(MasterEquation):
         return times, np.log(np.maximum(survivals, EXTINCT))
 
     def is_over(self, curve: Curve, masses: Array) -> bool:
-        """Decides whether what is left has been bounded."""
+        """Decides whether the tail is bounded well enough to stop."""
         self._note_visits(curve, masses)
         if self._is_first:
             cost = f"three grids, which each follow the walkers past t = {curve.time:.3g}"

@@ -1,8 +1,9 @@
-"""Defines the coordinate in which a time-dependent 1-D problem is discretised.
+"""Defines the boundary-fitted coordinate in which a time-dependent 1-D problem is discretised.
 
-The anchors are the ends of the domain, its jumps and kinks, the place to which walkers are reset,
-and one ahead of a target that comes from afar. The frame's coordinate is 0, 1, 2, ... at the
-anchors, and linear in x between them. Nodes keep their coordinate, so they move with the anchors.
+An anchor is a point that always has a node: an end of the domain, a jump or a kink of a field, the
+reset position, or a point ahead of a distant target that approaches. The frame's coordinate is
+0, 1, 2, ... at the anchors, and linear in x between them. Nodes keep their coordinate, so they move
+with the anchors. `clocks` stands for times, in the form that `System.clocks` returns.
 """
 
 from typing import NamedTuple
@@ -17,8 +18,8 @@ from gpu_fpt._solve.forward.switches import fixed_switches, moving_switches
 from gpu_fpt._system.equations import Equations
 
 _MOST_ANCHORS = 200
-_MARGIN = 1e-6  # of the domain: an anchor that lies outside it waits this near to the end
-_MOST_TURNS = 8  # of a periodic axis, over which its jumps and kinks are anchors
+_MARGIN = 1e-6  # of the domain: an anchor that lies outside it is clamped this near to the end
+_MOST_TURNS = 8  # the most periods of an axis over which its jumps and kinks get anchors
 _STRETCHED = 1e3
 _SCAN = np.linspace(0, 1, 129)
 
@@ -127,9 +128,9 @@ class MovingFrame:
         return np.asarray(np.interp(x, places, np.arange(len(places))))
 
     def until_a_change(self, time: float, length: float) -> tuple[float, bool]:
-        """Shortens a time span, so that it ends where anchors meet or an end gives way to another.
+        """Shortens a time span, so that it ends when anchors meet or two boundaries cross.
 
-        The speeds of nodes jump there. It also tells whether the flux may change abruptly.
+        The speeds of nodes jump then. It also tells whether the flux may change abruptly.
         """
         if self.is_still:
             return length, False

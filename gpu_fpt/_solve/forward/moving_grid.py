@@ -1,6 +1,7 @@
 """Places the nodes of a time-dependent 1-D problem, from its fields at several times.
 
-The nodes are at even steps of a measure, which grows faster wherever finer cells are needed.
+The nodes equidistribute a monitor function, which is large wherever fine cells are needed. Its
+running integral, in cells, is called the measure.
 """
 
 import itertools
@@ -36,7 +37,7 @@ class Features(NamedTuple):
 
 
 def features_travel(equations: Equations) -> bool:
-    """Tells whether the fields are more than sums of products of functions of x and of t."""
+    """Tells whether a field is not a sum of terms f(x) g(t), so that its features may move."""
     fields = [*(equations.drift if equations.is_ito else equations.energy_fields)]
     pending = [ONE * field for field in [*fields, *equations.diffusion, *equations.rates]]
     while pending:
@@ -57,7 +58,7 @@ def features_travel(equations: Equations) -> bool:
 def find_features(frame: MovingFrame, time: float, core: Array) -> Features | None:
     """Searches the fields at one time for wells, barriers and layers. `core` is searched first.
 
-    A singular end does not count: it is as narrow as one likes, but the cells shrink toward it.
+    A singularity at an end does not count: it has no width, and the cells shrink toward it anyway.
     """
     system, places = frame.system, frame.at(frame.system.clocks(np.array([time]))).places[:, 0]
     if system.derived(FieldBounds).is_plain or not 0 < places[-1] - places[0] < np.inf:
@@ -95,9 +96,9 @@ class MovingGrid:
 
     Args:
         core: The interval that walkers visit, which gets even cells.
-        times: Those at which cells follow the slopes of U and ln D, beside the first.
+        times: Later times at which the cells must also resolve the slopes of U and ln D.
         features: Get fine cells where they are.
-        sweeping: The width of the cells that the core needs, for features that pass through it.
+        sweeping: Features that move through the core, so all of it gets cells that resolve them.
 
     Attributes:
         cells: The number of cells before any refinement.
@@ -161,7 +162,7 @@ class MovingGrid:
 
     @np.errstate(all="ignore")
     def _slopes(self, times: Sequence[float]) -> Array:
-        """Returns the cells that the slopes of U and ln D, and the rates, ask for on each link.
+        """Returns the cells that each interval needs for the rates and the slopes of U and ln D.
 
         Far up a slope, which few walkers climb, the cells need not follow it as closely.
         """
@@ -204,7 +205,7 @@ class MovingGrid:
         return bool((np.diff(np.interp(nodes, other._s, other._measure)) < 2).any())
 
     def mesh(self, refinement: int) -> MovingMesh:
-        """Returns the mesh that has this many cells for each of `cells`."""
+        """Returns the mesh in which each cell of this grid is split into `refinement` cells."""
         indices = np.arange(self.cells * refinement + 1) / refinement
         nodes = np.interp(np.interp(indices, self._indices, self._places), self._measure, self._s)
         nodes[self._indices * refinement] = self._marks

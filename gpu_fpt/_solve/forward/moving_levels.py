@@ -29,7 +29,7 @@ from gpu_fpt._system.system import System
 _MOST_WORK = 2e7  # sites times steps, for a level past the third: about ten seconds
 _REFINEMENT, _STEPS = 4, 4  # on the first level; the steps are those of one block
 _MOST_WIDENINGS, _MOST_REGRIDS = 12, 3
-_PULSES = 4  # the most in which the formulas are searched
+_PULSES = 4  # the most pulses in time during which the fields are searched for features
 _WATCHED, _SNAPSHOTS = 7, 7  # points at which, and times at which, the formulas are searched
 
 
@@ -37,7 +37,7 @@ class MovingLevels:
     """Integrates a first level until its domain and its grid suit the walkers, and then the rest.
 
     Attributes:
-        core: The interval of x that walkers visit, at the first time.
+        core: The interval that walkers visit, mapped to x by the frame at t = 0.
         beyond: The fractions of the first two moments that may be due to the cut-offs.
         unresolved: Describes a feature that could not be resolved, if there is one.
     """
@@ -113,10 +113,11 @@ class MovingLevels:
                 self._widen(sides[0])
 
     def _note_what_matters(self, first: MovingMasterEquation) -> None:
-        """Widens the core to where walkers went, and chooses the times at which to see the fields.
+        """Widens the core to where walkers went, and chooses when to sample the fields.
 
-        These follow the walkers and the parts of the mean. Times between breaks, and in the far
-        future, are searched as well, since a level that missed a narrow trap would end too soon.
+        The samples cover the times at which walkers survive or still add to the mean. Times between
+        breakpoints, and in the far future, are searched as well, since a level that missed a narrow
+        trap would end too soon.
         """
         curve, places, nodes = first.curve, self._frame.first_places, first.mesh.nodes
         used = nodes[: len(first.visited)][first.visited > self._rtol / 1000]
@@ -144,7 +145,7 @@ class MovingLevels:
     def _side_of_a_far_well(self, time: float) -> int | None:
         """Returns a side on which, around that time, a well lies beyond a barrier and the cut-off.
 
-        Too few walkers would come to the cut-off to show it, yet they could hold much of the mean.
+        Too few walkers would reach the cut-off to reveal it, yet they could dominate the mean.
         """
         system, ends = self.system, self._ends
         times = time * np.linspace(0.5, 1, 16)
@@ -184,7 +185,7 @@ class MovingLevels:
         moments = curve.totals()[1:].sum(axis=1)
         second = self._integrate(mesh, 0, first.give_up, curve.time * (1 - 1e-9))
         change = np.abs(second.curve.totals()[1:].sum(axis=1) - moments) - first.rest - second.rest
-        # A cut-off speeds up the decay. Without it, a late trap that seems empty may not be.
+        # A cut-off speeds up the decay, so more walkers may survive to fall into a late trap.
         times, logs = first.log_survivals()
         gain = (logs - np.interp(times, *second.log_survivals())).clip(0, -logs.clip(None, 0) / 2)
         missed = np.exp(logs[1:]) * np.expm1(gain[1:]) * np.diff(times)

@@ -21,14 +21,14 @@ from gpu_fpt._solve.forward.sdirk import (
 _ROUGH_SAMPLES = 12  # of a field on a link, where it may have a kink or a jump
 _GAUSS = 12**-0.5
 _STILL = 1e-270  # of the problem's scale of D, in place of a D of zero
-_AT_ONCE = 1e12  # how much faster than its other rates a site that absorbs is emptied
+_AT_ONCE = 1e12  # the rate, per implicit step, that empties an absorbing or invalid site
 
 
 class LinkFields(NamedTuple):
     """Holds the fields, with one row for each time.
 
-    An inner anchor counts as two points, one on either side of it. The link between those has no
-    width, and its `change` is the jump there.
+    A link is the interval between two neighbouring points. An inner anchor counts as two points,
+    one on either side of it. The link between those has no width, and its `change` is the jump.
     """
 
     change: Array  # by link: the energy difference -∫ (drift - speed) / D
@@ -36,7 +36,7 @@ class LinkFields(NamedTuple):
     widths: Array  # by link
     x: Array  # by point
     diffusion: Array  # by point; NaN where it is negative
-    rates: Array  # by point, and then by way of killing or resetting; NaN where negative
+    rates: Array  # by point, and then by killing channel, with resetting last; NaN where negative
     ends: Ends
 
 
@@ -46,7 +46,7 @@ class SiteRates(NamedTuple):
     down: Array
     up: Array
     exits: Array  # by time and side: from the end site into its target
-    kills: Array  # last by way of killing
+    kills: Array  # by time, site and killing channel
     resets: Array | None
     is_invalid: Array  # a field there is undefined, or has the wrong sign
     home: Array  # by time: the site to which a reset leads
@@ -55,13 +55,13 @@ class SiteRates(NamedTuple):
 class MovingMesh:
     """Holds nodes at fixed coordinates of a frame. They include its anchors.
 
-    The site of a node holds the probability near it. Each end is a site, which a target empties.
+    A site is the finite volume around a node. Each end has one, which a target there empties.
     """
 
     def __init__(self, frame: MovingFrame, nodes: Array) -> None:
         self.frame, self.system, self.nodes = frame, frame.system, nodes
         self.is_ring = frame.ends.is_ring
-        self.closed: dict[int, int] = {}  # by side, a link that lets nobody out while it is cut off
+        self.closed: dict[int, int] = {}  # by side, a link with no outward flux: a nearer cut-off
         self.sites = len(nodes) - self.is_ring
         is_double = (nodes == np.round(nodes)) & (nodes > 0)
         is_double[-1] = self.is_ring
@@ -107,7 +107,7 @@ class MovingMesh:
             values = system.evaluate(name, system.wrap(flat)).reshape(-1, *points.shape)
             if name == "diffusivity":
                 values = np.where(values < 0, np.nan, np.maximum(values, self._least_diffusion))
-            if name == "energy" and (period := system.periods[0]):  # a tilt goes on past the seam
+            if name == "energy" and (period := system.periods[0]):  # a tilt adds up over periods
                 seam = tagged(np.repeat([period], len(x), axis=1), None, np.tile(clocks, 2))
                 tilt = np.diff(system.evaluate("energy", seam).reshape(2, -1).T)
                 values = values + tilt * np.floor((points - period[0]) / self.frame.ends.period)

@@ -1,7 +1,7 @@
-"""Forecasts how long the walkers that are still out will take, however few they are.
+"""Forecasts the tail of the survival probability, however few walkers survive.
 
 It follows their density cheaply into the far future, with the fields averaged over ever longer
-windows of time. So it sees a well that is left when a stimulus ends, a trap that appears late, and
+windows of time. So it sees a well that remains after a stimulus ends, a trap that appears late, and
 a power law. It errs on the long side: implicit Euler steps decay too slowly, and no window is
 credited with a faster decay than the one that was last observed.
 """
@@ -30,7 +30,7 @@ _SLOWEST_TREND = 0.999  # the ratio of successive windows above which that serie
 class Outlook(NamedTuple):
     """Holds the survival probability S at some times, and the integrals of S and 2 t S from each.
 
-    Those are what is left of the first two moments.
+    Those run to infinity, and are the tail's contributions to the first two moments.
     """
 
     times: Array
@@ -57,8 +57,8 @@ def window_clocks(system: System, edges: Array) -> Array:
 def averaged(fields: LinkFields) -> LinkFields:
     """Averages the fields over the samples of each window.
 
-    A time counts in proportion to D over the squared width of a link, which is how fast the chain
-    runs. That is exact for a domain that grows in a self-similar way.
+    Each sample is weighted by D over the squared width of a link, which is the hopping rate of the
+    chain. That is exact for a domain that grows in a self-similar way.
     """
     change, bulge, widths, x, diffusion, rates = (
         own.reshape(-1, _SAMPLES, *own.shape[1:]) if own.size else own[::_SAMPLES, None]

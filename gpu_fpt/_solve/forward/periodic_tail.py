@@ -1,4 +1,4 @@
-"""Sums the tail of the passage time in closed form, once the fields only repeat themselves.
+"""Sums the tail of the passage time in closed form, once the fields are periodic in time.
 
 The density then settles to a shape that falls by the same factor in every period (Floquet's
 theorem), however many periods the walkers take.
@@ -97,7 +97,7 @@ class MovingCurve(Curve):
         self.decay_at(-math.log1p(-self.loss) / self._period)
 
     def plain_times(self) -> Array:
-        """Returns the knots' times, except just after the start or a break."""
+        """Returns the knots' times, except just after t = 0 or a breakpoint."""
         times = self.knots[0]
         breaks = times[self._breaks]
         since = times - breaks[np.searchsorted(breaks, times, "right") - 1]

@@ -34,7 +34,7 @@ _CALM = 1e-4  # a change of the outflow in a block that lets the next be far lon
 _AFTER_A_BREAK = 1 / 1024  # of the first block
 _TRACE = 1e-290  # on every site, since subnormal numbers are a hundred times slower
 _MOST_WORK = 1e8  # steps times sites, counting a step's overhead as 300 of those
-_STIFF = 1e6  # hops in a step, beyond which a factoring that subtracts would lose walkers
+_STIFF = 1e6  # rate times step, above which cancellation in LU would lose probability
 
 Solver: TypeAlias = Callable[[Array], Array]
 
@@ -53,7 +53,7 @@ class Stages(NamedTuple):
     """Holds the linear algebra of every stage of a step block."""
 
     solvers: Iterator[Solver]  # each gives u from u - step Lᵀ u, where L is the generator
-    # From which stages, and their masses in rows: for each, the flux into each target.
+    # Takes a slice of the stages and their masses, one a row; gives the flux into each target.
     outflows: Callable[[slice, Array], Array]
 
 
@@ -106,7 +106,7 @@ def solver_1d(down: Array, up: Array, leak: Array, step: float) -> Solver:
 
 
 def _solve_once(matrix: tuple[Array, ...], chain: tuple[Array, ...] | None, source: Array) -> Array:
-    """Solves a tridiagonal system. `chain` has its rates, if the fast way may lose walkers."""
+    """Solves a tridiagonal system. `chain` has its rates, if LAPACK may lose probability."""
     from scipy.linalg import lapack
 
     *_, masses, failure = lapack.dgtsv(*matrix, source)
@@ -118,7 +118,7 @@ def _solve_once(matrix: tuple[Array, ...], chain: tuple[Array, ...] | None, sour
 
 
 def solvers_1d(down: Array, up: Array, leak: Array) -> Iterator[Solver]:
-    """Returns such a solver for each row of the rates, which are per step, to be used once."""
+    """Yields a single-use solver of the stage for each row of rates, which are per step."""
     matrices = zip(-up[:, :-1], 1 + leak + (hops := down + up), -down[:, 1:], strict=True)
     chains = zip(down, up, leak, hops.max(axis=1), strict=True)
     for matrix, (*chain, most) in zip(matrices, chains, strict=True):

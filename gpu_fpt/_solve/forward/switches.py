@@ -55,7 +55,7 @@ def _zeros(level: Expr, x: Expr) -> list[Expr] | None:
 
 
 def moving_switches(equations: Equations) -> tuple[list[Expr], bool]:
-    """Returns the place of each jump or kink that moves, and whether all of them have one."""
+    """Returns the place of each jump or kink that moves, and whether all were located."""
     x = equations.x[0]
     steps = [step for step in switch_functions(equations) if step.has(x) and is_timed(step)]
     found = [_zeros(s.args[0], x) if isinstance(s, symbolic.Sign) else None for s in steps]
