@@ -34,7 +34,7 @@ class Measure(NamedTuple):
     values: Array
     sigmas: Array  # their standard errors
     drifts: Array  # what the warm-up has left, beyond what noise explains
-    is_steady: bool  # False if that is so clear that the mean may have far to go
+    is_steady: bool  # False if the drift, or the gap between the halves, is far beyond the noise
     model: MarkovModel
     excess: float  # the mean's variance, over what it would be if the bins hid nothing
 

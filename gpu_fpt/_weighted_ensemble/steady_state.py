@@ -56,7 +56,7 @@ def halves(layout: BinLayout, sums: Any) -> Halves:
 
 
 def is_reached(layout: BinLayout, earlier_sums: Any, later_sums: Any) -> bool:
-    """Tells whether two successive stages show a steady state, with noise that could deny it."""
+    """Tells whether two successive stages agree, with noise low enough to reveal a drift."""
     later = halves(layout, later_sums)
     if later.sigma > constants.NOISIEST_GAP or later.gap_beyond(constants.DRIFT_SIGMAS):
         return False

@@ -1,3 +1,4 @@
+import dataclasses
 import math
 
 import pytest
@@ -17,6 +18,7 @@ from scipy import stats
 
 import gpu_fpt as fpt
 from gpu_fpt import Problem, estimate
+from gpu_fpt._estimate import reference
 from gpu_fpt._estimate.refinement.bias import Sampled, Trend
 
 
@@ -135,3 +137,16 @@ def test_solve_answers_where_no_walker_can_resolve_a_layer():
     assert abs(answer.mfpt - (1 + math.pi**0.5) / 2) <= answer.error
     assert answer.diagnostics[0].location[0] == pytest.approx(0.5, abs=1e-3)
     assert "not of walkers" in str(answer) and answer.to_dict()["strategy"] == "solve"
+
+
+@pytest.mark.slow
+def test_solve_does_not_answer_when_shorter_steps_keep_contradicting_it(monkeypatch):
+    def too_high(*arguments):
+        answer = run_solver(*arguments)
+        return dataclasses.replace(answer, values=1.3 * answer.values)
+
+    run_solver = reference.run_solver
+    monkeypatch.setattr(reference, "run_solver", too_high)
+    switched = Problem(drift="where(t < 0.5, 0, 1)", noise=1, start=0, absorbing="abs(x) >= 1")
+    with pytest.warns(fpt.AccuracyWarning, match="could not reproduce the mean"):
+        assert estimate(switched, rtol=0.05, seed=1).strategy == "reference_checked"

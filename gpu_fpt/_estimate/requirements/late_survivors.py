@@ -159,7 +159,9 @@ def _frozen_stay(runner: Runner, restart: _Restart) -> float:
     It is inf if nothing can tell, or if the walkers stayed far longer than that would explain.
     """
     try:
-        frozen = runner.problem.replace(start=restart.points[:4], parameters={"t": restart.seen_at})
+        # Walkers that are reset return to the real start, so their time is that from there.
+        start = runner.problem.start if runner.system.equations.resets else restart.points[:4]
+        frozen = runner.problem.replace(start=start, parameters={"t": restart.seen_at})
         stay = rough_mean(frozen._system) or _sampled_stay(runner, frozen)
     except (InputError, NoAnswerError):
         return math.inf
@@ -175,7 +177,9 @@ def _sampled_stay(runner: Runner, problem: Problem) -> float:
     run = runner.trial(problem, Langevin(pilot.dt), max_time=limit)
     if (arrived := run.walkers - run.unfinished) >= _FEWEST_ARRIVALS:
         return run.steps * pilot.dt * run.walkers / arrived
-    return limit * math.exp(barrier_on_rays(problem._system))
+    # Only a high barrier explains so few arrivals. Nothing here bounds the wait at a narrow opening.
+    slowness = math.exp(barrier_on_rays(problem._system))
+    return limit * slowness if slowness > run.walkers else math.inf
 
 
 def _is_unchanged(system: System, earlier: _Restart, later: _Restart) -> bool:
@@ -212,7 +216,8 @@ def walkers_for_late_survivors(runner: Runner, pilot: Pilot, rtol: float) -> Req
         else:
             if not (frozen and _is_unchanged(runner.system, frozen, restart)):
                 stay = _frozen_stay(runner, restart)
-            longest = math.log(_WALKERS) * stay  # of so many exponential times
+            # The longest of so many exponential times, but no less than walkers were seen to take.
+            longest = max(math.log(_WALKERS) * stay, restart.seen_at - restart.time)
             frozen = restart = restart._replace(durations=np.minimum(restart.durations, longest))
         restarts.append(restart)
         log_chances.append(log_chance)

@@ -7,7 +7,7 @@ It is for problems on which three step sizes would cost too much. It reports the
 import math
 from typing import NamedTuple
 
-from gpu_fpt._error_constants.estimate import FEWEST_WALKERS
+from gpu_fpt._error_constants.estimate import FEWEST_WALKERS, SLOWEST_CONVERGENCE_RATIO
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.diagnostics import Diagnostic, log
 from gpu_fpt._estimate.outcome import Measurement, Report, Status
@@ -78,6 +78,11 @@ def _may_more_walkers_suffice(gap: float, noise: float, allowed: float) -> bool:
     return gap - 1.5 * noise < allowed < 2.5 * noise
 
 
+def _is_lasting(gap: float, noise: float, allowed: float, two_levels_ago: float) -> bool:
+    """Tells whether a gap is too large, and has not shrunk as any bias of the step would have."""
+    return gap - 1.5 * noise > max(allowed, two_levels_ago / SLOWEST_CONVERGENCE_RATIO)
+
+
 def run(context: Context, report: Report) -> Status:
     """Adds walkers or shortens the step until the sampled mean is close enough to `solve`'s."""
     runner, tolerance, steps = context.runner, context.tolerance, _affordable_steps(context)
@@ -94,6 +99,7 @@ def run(context: Context, report: Report) -> Status:
     while runner.checkpoint.is_of_earlier_plan and sampler.plan_stored_run():
         sample_or_drop(sampler)
     goal = tolerance.at_least(_FIRST_RTOL)
+    gaps: dict[int, float] = {}  # from the reference, by the number of levels tried
     while True:
         refine(sampler, goal, report_with_diagnostic)
         found = sampler.measurement()
@@ -104,6 +110,11 @@ def run(context: Context, report: Report) -> Status:
         mean, allowed = found.mean, tolerance.allowed(found.mean.value)
         gap, largest_gap = abs(mean.value - reference.value), allowed - reference.error
         log.info("the mean is %.2g from the reference, where %.2g is allowed", gap, largest_gap)
+        gaps[sampler.levels_tried] = gap
+        earlier = gaps.get(sampler.levels_tried - 2)
+        if earlier and not steps.diagnostic and _is_lasting(gap, mean.noise, largest_gap, earlier):
+            report(found.with_diagnostic(diagnostics.reference_disagrees(reference.value, False)))
+            return Status.UNRESOLVED
         may_refine = largest_gap > 0 and sampler.levels_tried < steps.most_levels
         if may_refine and _is_step_too_long(gap, mean.noise, largest_gap):
             sampler.plan_finer_level(FEWEST_WALKERS)
