@@ -107,8 +107,8 @@ class Estimate(SampledAnswer):
         rare: Whether a weighted ensemble ran. `walkers` then counts those of all its replicas.
         strategy: The name of the strategy that gave the answer: "exact", "time_step",
             "adaptive_time_step", "reference_checked" or "weighted_ensemble". It is "solve" if
-            a diagnostic kept sampling from `rtol`, which `solve` met. `mfpt` and `splitting` are then those
-            of `solve`, and `method`, `walkers` and `runs` tell what was tried.
+            a diagnostic kept sampling from `rtol`, which `solve` met. `mfpt` and `splitting` are
+            then those of `solve`, and `method`, `walkers` and `runs` tell what was tried.
         error_source: Where `bias` comes from. "refinement": from comparing three step sizes.
             "exact": the method has no step bias, and `bias` only allows for the skew of the times.
             "solve": `error` is the distance from the result of `solve`, plus that result's own

@@ -21,6 +21,11 @@ NEURON = Problem(
 NEURON_MEAN = 45.767  # by the double integral
 
 
+def without_addresses(value):
+    """Names a parameter alike in every process."""
+    return "function" if callable(value) else str(value)
+
+
 def shot(force=lambda x: 0, rate=lambda x: 0, is_wall=False):
     """The mean from 0.5 for D = 1 on (0, 1), by shooting with SciPy."""
 
@@ -48,7 +53,7 @@ def run(problem, method, walkers=10_000, **options):
         ({"force": "where(x < 0, 1e6, 0)"}, lambda: 1 / 8),
         ({"diffusion": "where(x < 0, -1, 1)"}, lambda: 1 / 8),
     ],
-    ids=str,
+    ids=without_addresses,
 )
 def test_a_field_may_be_invalid_inside_a_target(fields, mean, precision):
     assert_mean(run(Problem(**BETWEEN, **fields), Langevin(0.004), precision=precision), mean())
@@ -69,7 +74,7 @@ def test_a_noise_and_a_rate_may_vanish_on_the_targets():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [Langevin(0.004), Lattice(0.1)], ids=str)
+@pytest.mark.parametrize("method", [Langevin(0.004), Lattice(0.1)], ids=without_addresses)
 @pytest.mark.parametrize(
     ("fields", "mean"),
     [
@@ -84,14 +89,16 @@ def test_a_noise_and_a_rate_may_vanish_on_the_targets():
             lambda: mean_from_wall(lambda x: 0, 0, 0.5, 1, lambda x: 1 + x**0.5),
         ),
     ],
-    ids=str,
+    ids=without_addresses,
 )
 def test_a_field_may_be_invalid_on_and_behind_a_wall(fields, mean, method):
     assert_mean(run(Problem(**WALLED, **fields), method), mean(), 0.02)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("method", [Langevin(0.002), Lattice(0.3, rates="exact")], ids=str)
+@pytest.mark.parametrize(
+    "method", [Langevin(0.002), Lattice(0.3, rates="exact")], ids=without_addresses
+)
 @pytest.mark.parametrize(
     ("problem", "mean"),
     [
@@ -105,7 +112,9 @@ def test_a_start_may_lie_on_a_singular_wall(problem, mean, method):
     assert_mean(run(problem, method, 5000), mean, 0.01)
 
 
-@pytest.mark.parametrize("fields", [{"diffusion": "x**2"}, {"potential": "2*log(x)"}], ids=str)
+@pytest.mark.parametrize(
+    "fields", [{"diffusion": "x**2"}, {"potential": "2*log(x)"}], ids=without_addresses
+)
 def test_a_start_on_a_wall_that_walkers_never_leave_is_refused(fields):
     with pytest.raises(fpt.InputError, match="x = 0"):
         Problem(**{**WALLED, "start": 0}, **fields)
@@ -121,7 +130,7 @@ def test_a_start_on_a_wall_that_walkers_never_leave_is_refused(fields):
         ({"diffusion": "1/t"}, "as fast as 1/t"),
         ({"diffusion": "sqrt(t - 1)"}, "diffusion must be positive"),
     ],
-    ids=str,
+    ids=without_addresses,
 )
 def test_a_field_that_is_invalid_where_walkers_go_is_refused(fields, message):
     with pytest.raises(fpt.InputError, match=message):

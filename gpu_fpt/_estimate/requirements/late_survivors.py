@@ -177,7 +177,7 @@ def _sampled_stay(runner: Runner, problem: Problem) -> float:
     run = runner.trial(problem, Langevin(pilot.dt), max_time=limit)
     if (arrived := run.walkers - run.unfinished) >= _FEWEST_ARRIVALS:
         return run.steps * pilot.dt * run.walkers / arrived
-    # Only a high barrier explains so few arrivals. Nothing here bounds the wait at a narrow opening.
+    # Only a high barrier explains so few arrivals. The wait at a narrow opening has no bound.
     slowness = math.exp(barrier_on_rays(problem._system))
     return limit * slowness if slowness > run.walkers else math.inf
 
