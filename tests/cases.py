@@ -138,6 +138,7 @@ class Case:
     mean: float
     bias: float = 0.0  # relative: what the method's step may add; 0 where `mean` is its own value
     steps: float | None = None
+    variation: float = 1.0  # of the times, where it is so large that more walkers are needed
 
 
 CASES = [
@@ -181,7 +182,7 @@ CASES = [
         "window heun", WINDOW, Langevin(0.03, shortest=1e-4), 0.25 - math.log(math.sin(0.75)), 0.03
     ),
     Case("reset exact lattice", RESET, Lattice(0.3, rates="exact"), RESET_MEAN),
-    Case("ageing heun", AGEING, Langevin(0.02), 5 / 12, 2e-3),
+    Case("ageing heun", AGEING, Langevin(0.02), 5 / 12, 2e-3, variation=2),
     Case("radius heun", RADIUS.replace(start=0.5), Langevin(0.002), 3 / 16, 1e-2),
 ]
 

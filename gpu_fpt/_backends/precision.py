@@ -25,6 +25,7 @@ _SAFE, _TOLERABLE = 1e-3, 2e-2
 _EARLY = 1e4  # steps, over which formulas of the time are tried before a run
 # Formulas add this to a square to keep it from zero. In small units it may outweigh the square.
 _TINY, _TINY_RATIO = constant("tiny"), tiny(np.float64) / tiny(np.float32)
+_STANDS_FOR_INFINITY = 1e100  # only a division by that small number gives more
 
 
 def _position_rounding(plan: Plan, system: System) -> float:
@@ -84,6 +85,8 @@ def _formula_rounding(plan: Plan, system: System, steps: float = _EARLY) -> floa
     errors, in_double = [0.0], values | {_TINY: values.get(_TINY, 0) * _TINY_RATIO}
     for name, routine in _of_position(plan).items():
         fine = system.bind(routine, np.float64, in_double)(*_inputs(plan, routine, exact))
+        if name not in plan.sensitive:  # as with the distance to a surface whose level is flat
+            fine = np.where(np.abs(fine) > _STANDS_FOR_INFINITY, np.inf, fine)
         x = points if name in plan.sensitive else exact
         evaluate, inputs = system.bind(routine, x.dtype, values), _inputs(plan, routine, x)
         errors.append(_relative_error(evaluate.with_margin(*inputs), fine))

@@ -28,7 +28,7 @@ def test_mean_in_numpy(case):
 
 
 def assert_case(case, backend):
-    walkers = 200_000 if backend == "cpu" else 10_000
+    walkers = 200_000 if backend == "cpu" else round(10_000 * case.variation**2)
     result = simulate(case.problem, case.method, walkers=walkers, seed=1, backend=backend)
     assert (result.backend, result.precision) == (backend, "single")
     assert_mean(result, case.mean, case.bias)
