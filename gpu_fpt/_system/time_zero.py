@@ -69,8 +69,10 @@ def _fields(system: System, points: Array) -> dict[str, Array]:
     pushed = "drift" if equations.is_ito else "potential" if system.has_potential else "force"
     fields = {"noise" if equations.is_ito else "diffusion": system.diffusivity(points)}
     fields[pushed] = system.drift(points)
-    if equations.rates:
-        fields["killing"] = system.rates(points)
+    if kinds := len(equations.rates) - equations.resets:
+        fields["killing"] = system.rates(points)[:kinds]
+    if equations.resets:
+        fields["resetting"] = system.rates(points)[kinds:]
     return {name: np.abs(values).max(axis=0) for name, values in fields.items()}
 
 
