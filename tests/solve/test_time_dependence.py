@@ -97,6 +97,62 @@ def test_a_well_that_opens_far_beyond_a_barrier():
     assert truth > 1e6 and abs(solution.mfpt - truth) <= solution.error
 
 
+@pytest.mark.slow
+def test_a_far_well_in_a_frame_that_shakes():
+    """One walker in 2e9 falls in. Long after, the last few outside still make up the arrivals."""
+    energy = "2*X**2 - 62*exp(-4*(X + 4.5)**2)"
+    still = Problem(potential=energy.replace("X", "x"), start=0, absorbing="x >= 1")
+    shaken = still.replace(
+        potential=energy.replace("X", "(x - sin(t)/10)") + " - x*cos(t)/10",
+        absorbing="x >= 1 + sin(t)/10",
+    )
+    solution, truth = solve(shaken, rtol=1e-2), solve(still).mfpt
+    assert truth > 1e8 and abs(solution.mfpt - truth) <= solution.error
+
+
+@pytest.mark.slow
+def test_a_well_beyond_the_cut_off_of_a_target_that_moves():
+    """The target moves too little to matter."""
+    still = Problem(potential="x**2/2 - 85*exp(-(x + 10)**2)", start=0, absorbing="x >= 1")
+    solution = solve(still.replace(absorbing="x >= 1 + 1e-9*exp(-t)"), rtol=1e-2)
+    truth = solve(still).mfpt
+    assert truth > 1e8 and abs(solution.mfpt - truth) <= solution.error
+
+
+@pytest.mark.slow
+def test_a_late_flash_that_is_no_product_of_place_and_time():
+    """The density is even, so the flash kills with half its integral over x and t."""
+    flash = "5*max(0, 1 - ((x - 0.437)/0.002)**2 - ((t - 30)/2)**2)**3"
+    killing = {"flash": flash, "decay": "0.05*(1 + sin(t))"}
+    problem = Problem(diffusion=1, start=0, reflecting="abs(x) >= 1", killing=killing)
+
+    def arrivals(t):
+        rate = 5 * 0.002 * 16 / 35 * (1 - ((t - 30) / 2) ** 2) ** 3.5
+        return rate * math.exp(-0.05 * (t + 1 - math.cos(t)))
+
+    found = solve(problem, rtol=1e-2).splitting["flash"]
+    assert found == pytest.approx(quad(arrivals, 28, 32)[0], 0.02)
+
+
+def test_a_grid_that_stays_too_coarse_has_no_error_bound(monkeypatch):
+    monkeypatch.setattr(moving_levels, "_MOST_REGRIDS", 0)
+    problem = FREE.replace(killing="50*exp(-t - ((x - 0.437)/0.002)**2)")
+    with pytest.warns(fpt.AccuracyWarning, match="cannot resolve a narrow feature"):
+        assert solve(problem).error == math.inf
+
+
+def test_more_starts_than_get_a_node():
+    starts = 0.123 - np.linspace(0, 1e-4, 17)
+    problem = Problem(drift=1, noise=1, start=starts[:, None], absorbing="abs(x - t) >= 1")
+    assert_mean(solve(problem), np.mean(1 - starts**2))
+
+
+@pytest.mark.parametrize(("name", "other"), [("killing", "resetting"), ("resetting", "killing")])
+def test_the_refusal_names_the_rate_that_is_singular_at_first(name, other):
+    with pytest.raises(fpt.InputError, match=f"^{name} grows as fast as 1/t"):
+        solve(FREE.replace(**{name: "1/t", other: 1}))
+
+
 def test_a_power_law_between_bounds_that_widen():
     """By Wald's identity E[T] = 0.81 E[1 + T]."""
     solution = solve(FREE.replace(absorbing="abs(x) >= 0.9*sqrt(1 + t)"))

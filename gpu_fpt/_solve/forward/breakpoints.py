@@ -4,11 +4,13 @@ import numpy as np
 import sympy
 
 from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
 from gpu_fpt._formulas.bounds import Jet, bound
 from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import ONE, Expr, depends_on
-from gpu_fpt._landscape.search.smooth_pieces import Segments, sampled, smooth_pieces
+from gpu_fpt._formulas.tagged import tagged
+from gpu_fpt._landscape.search.smooth_pieces import STENCIL, Segments, sampled, smooth_pieces
 from gpu_fpt._solve.forward.moving_ends import MovingEnds, moving_planes
 from gpu_fpt._solve.forward.sdirk import TooLong
 from gpu_fpt._solve.forward.switches import moving_switches, switch_functions
@@ -21,6 +23,8 @@ _BRIEF = 0.05  # of the time: a smooth piece that is this short may belong to a 
 _MOST_BREAKS = 20_000
 _CONSTANT = 1e-2  # of the `_FAINT` threshold: a field that varies by less counts as constant
 _PHASES = np.arange(0.191, 7) / 7
+_HIDDEN = 10  # how many times more a field must change between the watched points than at them
+_MOST_BOXES, _MOST_SPLITS = 200, 10  # in the search for such a change; a split makes 4 by 4 boxes
 
 
 def _envelopes(field: Expr, x: Expr) -> list[Expr]:
@@ -76,6 +80,74 @@ class BlockSchedule:
         kinds = np.array([kind for kind, _ in _fields(system.equations)], int)
         self._floors = _FAINT * np.array([drift, length**2 / time, length, 0, 1])[kinds]
         self._edges, self.breaks, self._octaves = np.zeros(1), np.zeros(0), 8
+
+    @property
+    def _has_plain_time(self) -> bool:
+        """Whether t occurs outside periodic functions."""
+        return any(name == "clock" and not which for name, _, which in self._routine.operations)
+
+    @property
+    def _has_bounds(self) -> bool:
+        """Whether interval arithmetic can bound the fields."""
+        return not any(own.name in ("lookup", "search", "call") for own in self._routine.operations)
+
+    def _phases(self, phases: Array) -> list[Array]:
+        """Returns a reading of each periodic clock, for each of some phases."""
+        return [phases * n % 1 for n in range(1, len(self._system.equations.clocks.rates))]
+
+    def _values(self, x: Array, times: Array, phases: Array) -> Array:
+        """Returns the fields, by field and then in the shape to which the arguments broadcast."""
+        x, times, phases = np.broadcast_arrays(x, times, phases)
+        clocks = np.array([times.ravel(), *self._phases(phases.ravel())])
+        points = tagged(self._system.wrap(x.reshape(1, -1)), None, clocks)
+        return self._system.bind(self._routine)(points).reshape(-1, *x.shape)
+
+    @np.errstate(all="ignore")
+    def hidden_pulse(self, core: Array, until: float) -> tuple[float, float] | None:
+        """Returns the place and the time of the strongest change that the points `x` all miss.
+
+        It is a branch-and-bound search over boxes in x and t, with the periodic clocks held still.
+        """
+        if not (self._has_plain_time and self._has_bounds and until > self._first):
+            return None
+        system, strongest, pulse = self._system, 0.0, None
+        edges = np.geomspace(self._first, until, 2 + int(np.log2(until) - np.log2(self._first)))
+        width, parts = float(np.ptp(core)) / 8, np.arange(4) / 4
+        phases = _PHASES[::3] if len(system.equations.clocks.rates) > 1 else _PHASES[:1]
+        corners = np.meshgrid(core[0] + width * np.arange(8), edges[:-1], phases)
+        left, first, phase = (own.ravel() for own in corners)
+        length = first * (edges[1] / edges[0] - 1)
+        for _ in range(_MOST_SPLITS):
+            check_time()
+            x, times = left + width / 2, first + length * STENCIL[:, None]
+            values = self._values(np.vstack([x, *np.outer(self._x, x**0)])[:, None], times, phase)
+            changes = np.nan_to_num(np.ptp(values, axis=2), posinf=0)
+            floors = np.where(self._floors[:, None] > 0, self._floors[:, None], _FAINT / length)
+            seen = _HIDDEN * changes[:, 1:].max(axis=1) + floors
+            found = np.where(changes[:, 0] > seen, changes[:, 0] / floors, 0)
+            if found.max() > strongest:
+                field, box = np.unravel_index(found.argmax(), found.shape)
+                own, strongest = values[field, 0, :, box], found.max()
+                pulse = float(x[box]), float(times[np.abs(own - np.median(own)).argmax(), box])
+            point = Jet.linear(system.wrap(x[None])[0], np.array([0 * x + width, 0 * x]))
+            clocks = [Jet.linear(times[2], np.array([0 * x, length]))]
+            clocks += map(Jet.fixed, self._phases(phase))
+            possible = np.zeros(seen.shape)
+            for row, jet in enumerate(bound(self._routine, system.values, [[point]], 1, clocks)):
+                slope, jumps = (
+                    np.broadcast_to(own, (2, len(x)))[1] for own in (jet.slope.most, jet.broken)
+                )
+                possible[row] = np.fmin(
+                    jet.value.high - jet.value.low, np.where(jumps, np.inf, slope)
+                )
+            possible = np.where(possible > seen, possible / floors, 0).max(axis=0)
+            kept = np.argsort(-possible)[: min((possible > 2 * strongest).sum(), _MOST_BOXES)]
+            if not len(kept):
+                break
+            left = (left[kept, None] + width * parts.repeat(4)).ravel()
+            first = (first[kept, None] + length[kept, None] * np.tile(parts, 4)).ravel()
+            width, length, phase = width / 4, length[kept].repeat(16) / 4, phase[kept].repeat(16)
+        return pulse
 
     def _pieces(self, lows: Array, highs: Array) -> tuple[Array, Array]:
         """Cuts intervals of time into smooth pieces, and returns their ends and which are sharp."""
@@ -141,18 +213,18 @@ class BlockSchedule:
     def only_repeats(self, x: Array, first: float, last: float) -> bool:
         """Tells whether, between two times, t acts through periodic functions alone.
 
-        Interval bounds show that at the points `x`, so that no later pulse is missed.
+        Interval bounds show that at the watched points and at `x`, so no later pulse is missed.
         """
-        system, operations = self._system, self._routine.operations
-        if not any(name == "clock" and detail == 0 for name, _, detail in operations):
+        if not self._has_plain_time:
             return True
-        if any(name in ("lookup", "search", "call") for name, _, _ in operations):
+        if not self._has_bounds:
             return False
+        system, x = self._system, np.append(x, self._x)
         edges = np.geomspace(first, last, 2 + int(np.log2(last / first)))
         x, lows, phases = (own.ravel() for own in np.meshgrid(x, edges[:-1], _PHASES))
         lengths = lows * (edges[1] / edges[0] - 1)
         clocks = [Jet.linear(lows + lengths / 2, lengths[None])]
-        clocks += [Jet.fixed(phases * n % 1) for n in range(1, len(system.equations.clocks.rates))]
+        clocks += map(Jet.fixed, self._phases(phases))
         point = [Jet.fixed(system.wrap(x[None])[0])]
         jets = bound(self._routine, system.values, [point], clocks=clocks)
         for jet, floor in zip(jets, self._floors, strict=True):

@@ -105,10 +105,10 @@ def _refined(source: MovingLevels, goal: Goal, until: float) -> Answer:
             upwinded.append(equation.upwinded)
             if len(levels) < 3:
                 continue
-            is_cut = equation.curve.time > until * (1 - 1e-9)
+            hit_max_time = equation.curve.time > until * (1 - 1e-9)
             ratio = SMOOTH_RATIO if source.is_smooth else 1
             ratio = FIRST_ORDER_RATIO if upwinded[-3] > MOST_UPWINDED else ratio
-            found = Arrivals(levels, ratio, until if is_cut else np.inf)
+            found = Arrivals(levels, ratio, until if hit_max_time else np.inf)
             values, budget = _values_and_budget(found, source.beyond, equation.rest, goal.rtol)
             is_heavy = source.beyond[1] > _HEAVY or not np.isfinite(budget.total[STD])
             # Refining lowers only the discretisation error. If the rest takes most of the
@@ -141,8 +141,8 @@ def _refined(source: MovingLevels, goal: Goal, until: float) -> Answer:
         how="the forward equation",
         field=lambda: Field((x,), means_from(x[None]), means_from),
         details=details,
-        no_mean=still_out if is_cut else None,
-        no_spread=still_out if is_cut else INFINITE_VARIANCE if is_heavy else None,
+        no_mean=still_out if hit_max_time else None,
+        no_spread=still_out if hit_max_time else INFINITE_VARIANCE if is_heavy else None,
         unresolved=source.unresolved,
         out_of_time=out_of_time,
     )

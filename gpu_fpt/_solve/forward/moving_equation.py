@@ -18,7 +18,7 @@ from gpu_fpt._solve.forward.breakpoints import BlockSchedule
 from gpu_fpt._solve.forward.distribution.curve import Curve
 from gpu_fpt._solve.forward.moving_mesh import LinkFields, MovingMesh
 from gpu_fpt._solve.forward.outlook import Outlook, look_ahead
-from gpu_fpt._solve.forward.periodic_tail import MovingCurve, common_period, unsettled
+from gpu_fpt._solve.forward.periodic_tail import PeriodicTailCurve, common_period, unsettled
 from gpu_fpt._solve.forward.sdirk import MasterEquation, Stages
 
 _LATEST = 1e250  # the latest time, in units of `first_block`
@@ -80,14 +80,16 @@ class MovingMasterEquation(MasterEquation):
         self._period_masses: Array | None = None
         self._block, self._asked = 0, (-1.0, 0.0, False)
 
-    def new_curve(self) -> MovingCurve:
+    def new_curve(self) -> PeriodicTailCurve:
         """Returns the record of the arrivals at t = 0, when killing alone gives a flux."""
         outflow = self.at_once.copy()
         kinds = len(self._system.equations.blueprint.killing)
         if kinds and self._ends.first_step == self.first_block:
             rates = self.mesh.rates(self.mesh.fields(self._ends.first_clocks))
             outflow[-kinds:] = self.masses @ rates.kills[0]
-        self.curve = MovingCurve(self.at_once, outflow, self.first_block, self._ends.first_reliable)
+        self.curve = PeriodicTailCurve(
+            self.at_once, outflow, self.first_block, self._ends.first_reliable
+        )
         return self.curve
 
     def _new_span(self, time: float, wanted: float) -> tuple[float, bool]:

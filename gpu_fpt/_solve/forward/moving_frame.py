@@ -143,5 +143,7 @@ class MovingFrame:
                 break
             first, last = offsets[after - 1 : after + 1]
             which = anchors.ends.which[:, after - 1 : after + 1]
+            # A cut-off (0 or less) lies where hardly any walkers are, so the flux stays smooth
+            # when it starts to move, or when a target passes it.
             is_felt = bool((which[which[:, 0] != which[:, 1]] > 0).all())
         return (length, False) if is_felt is None else (first, is_felt)

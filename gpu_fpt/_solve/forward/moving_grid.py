@@ -91,8 +91,8 @@ def _capped(measure: Array, most: float) -> Array:
     return np.asarray(measure * min(most / (measure.sum() + 1e-300), 1))
 
 
-class MovingGrid:
-    """Holds the measure, as a function of the frame's coordinate.
+class NodeDensity:
+    """Holds the density of the nodes, as its measure along the frame's coordinate.
 
     Args:
         core: The interval that walkers visit, which gets even cells.
@@ -102,6 +102,8 @@ class MovingGrid:
 
     Attributes:
         cells: The number of cells before any refinement.
+        has_start_nodes: Whether each start has a node. If not, each is shared between two, with an
+            error that varies erratically from level to level.
         unresolved: Describes a feature that would need too many cells, if there is one.
     """
 
@@ -142,7 +144,8 @@ class MovingGrid:
         measure += np.maximum(self._slopes(times), self._feature_cells(features))
         self._measure = np.append(0, np.cumsum(measure))
         starts = np.unique(frame.coordinates(ends.starts, places))
-        starts = starts[(np.abs(starts - starts.round()) > 1e-9) & (len(starts) <= _MOST_MARKS)]
+        self.has_start_nodes = len(starts) <= _MOST_MARKS
+        starts = starts[(np.abs(starts - starts.round()) > 1e-9) & self.has_start_nodes]
         self._marks = np.union1d(np.arange(frame.segments + 1), starts)
         self._places = np.interp(self._marks, s, self._measure)
         counts = np.ceil(np.diff(self._places) - 1e-6).clip(1)
@@ -199,7 +202,7 @@ class MovingGrid:
         cells[~self._is_core] = _capped(cells[~self._is_core], _MOST_OUTER_CELLS)
         return np.asarray(cells)
 
-    def needs_more_than(self, other: "MovingGrid") -> bool:
+    def needs_more_than(self, other: "NodeDensity") -> bool:
         """Tells whether another grid in the same frame is much coarser than this one somewhere."""
         nodes = np.interp(np.arange(0, self._measure[-1], 4), self._measure, self._s)
         return bool((np.diff(np.interp(nodes, other._s, other._measure)) < 2).any())

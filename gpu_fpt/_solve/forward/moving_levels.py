@@ -6,18 +6,19 @@ from collections.abc import Iterator
 
 import numpy as np
 
+from gpu_fpt._checks import Array
 from gpu_fpt._deadline import forecast, now
 from gpu_fpt._error_constants.forward import EXTINCT, FORWARD_TRUNCATION, NEARER_CUT_OFF
 from gpu_fpt._error_constants.landscape import IMPASSABLE, THERMAL_RANGE
 from gpu_fpt._errors import InfiniteMeanError, MeanIs
 from gpu_fpt._model.capabilities import Feature, features_of
 from gpu_fpt._solve.forward.breakpoints import BlockSchedule
-from gpu_fpt._solve.forward.moving_ends import MovingEnds
+from gpu_fpt._solve.forward.moving_ends import SENSES, MovingEnds
 from gpu_fpt._solve.forward.moving_equation import MovingMasterEquation, TooNarrow
 from gpu_fpt._solve.forward.moving_frame import MovingFrame
 from gpu_fpt._solve.forward.moving_grid import (
     Features,
-    MovingGrid,
+    NodeDensity,
     features_travel,
     find_features,
     stay_in_place,
@@ -28,9 +29,31 @@ from gpu_fpt._system.system import System
 
 _MOST_WORK = 2e7  # sites times steps, for a level past the third: about ten seconds
 _REFINEMENT, _STEPS = 4, 4  # on the first level; the steps are those of one block
-_MOST_WIDENINGS, _MOST_REGRIDS = 12, 3
+_MOST_WIDENINGS, _MOST_REGRIDS = 12, 8
 _PULSES = 4  # the most pulses in time during which the fields are searched for features
+_MOST_HIDDEN_PULSES = 8  # that get a watched point of their own, the strongest first
 _WATCHED, _SNAPSHOTS = 7, 7  # points at which, and times at which, the formulas are searched
+
+
+def _has_far_well(system: System, times: Array, origins: Array, speeds: Array, cuts: Array) -> bool:
+    """Tells whether a well lies past a barrier and the cut-offs, as seen from moving origins.
+
+    The energy is taken at each time, since the average blurs a well that moves, and on average,
+    since a strong drive hides a well at most times.
+    """
+    reach = np.outer(cuts - origins, np.r_[0, np.geomspace(1e-3, 1e3, 1201)])
+    x = origins[:, None] + (reach[:, 1:] + reach[:, :-1]) / 2
+    points = system.at(x.reshape(1, -1), times.repeat(x.shape[1]))
+    drift = system.drift(points).reshape(x.shape) - speeds[:, None]
+    drift, diffusion, widths = (
+        np.vstack([own, own.mean(axis=0)])
+        for own in (drift, system.diffusivity(points).reshape(x.shape), np.diff(reach))
+    )
+    inside, beyond = np.array_split(-np.cumsum(drift / diffusion * widths, axis=1), 2, axis=1)
+    beyond = beyond - inside.min(axis=1, keepdims=True)
+    top = np.maximum.accumulate(beyond, axis=1)
+    is_well = (beyond < top - 3) & (beyond < 2 * THERMAL_RANGE)
+    return bool((is_well & (top < IMPASSABLE) & (top > THERMAL_RANGE)).any())
 
 
 class MovingLevels:
@@ -53,6 +76,7 @@ class MovingLevels:
         self._schedule = BlockSchedule(ends, self._watched)
         self._times: list[float] = []  # at which the fields matter most
         self._searched: list[float] = []  # at which they are only searched for features
+        self._pulses: list[float] = []  # the times of pulses between the first watched points
         self._frame = MovingFrame(ends)
 
     @property
@@ -66,19 +90,20 @@ class MovingLevels:
     @property
     def is_smooth(self) -> bool:
         """Whether the errors should fall at second order from level to level."""
-        return not (self._frame.is_rough or self.system.profiles)
+        return not (self._frame.is_rough or self.system.profiles) and self._grid.has_start_nodes
 
     @np.errstate(all="ignore")
-    def _new_grid(self) -> MovingGrid:
+    def _new_grid(self) -> NodeDensity:
         """Builds the grid that suits the fields at the times that are known to matter."""
         frame = self._frame
         core = frame.coordinates(self.core, frame.first_places)
-        found = [find_features(frame, time, core) for time in (*self._times, *self._searched)]
+        times = (*self._times, *self._searched, *self._pulses)
+        found = [find_features(frame, time, core) for time in times]
         features: list[Features] = [own for own in found if own]
         do_move = not frame.is_still or features_travel(self.system.equations)
         found = found[: len(self._times)]
         sweeping = [own for own in found if own] if do_move and not stay_in_place(found) else []
-        return MovingGrid(frame, core, self._times[1:], features, sweeping)
+        return NodeDensity(frame, core, self._times[1:], features, sweeping)
 
     def _integrate(
         self, mesh: MovingMesh, level: int, give_up: float | None, earliest: float = 0.0
@@ -141,29 +166,43 @@ class MovingLevels:
             if time < self._until
         ]
 
+    def _watch_hidden_pulses(self, first: MovingMasterEquation) -> bool:
+        """Adds a watched point at each pulse that is narrow in both x and t, and tells if any is.
+
+        A field that is a sum of terms f(x) g(t) needs none, as the schedule follows each g.
+        """
+        known, curve = len(self._pulses), first.curve
+        until = -math.log(EXTINCT) * max(curve.time, curve.totals()[1].sum())
+        until = min(self._until, first.latest, until)
+        while len(self._pulses) < _MOST_HIDDEN_PULSES and features_travel(self.system.equations):
+            if not (pulse := self._schedule.hidden_pulse(self.core, until)):
+                break
+            self._watched = np.append(self._watched, pulse[0])
+            self._schedule = BlockSchedule(self._ends, self._watched)
+            self._pulses.append(pulse[1])
+        return len(self._pulses) > known
+
     @np.errstate(all="ignore")
     def _side_of_a_far_well(self, time: float) -> int | None:
         """Returns a side on which, around that time, a well lies beyond a barrier and the cut-off.
 
         Too few walkers would reach the cut-off to reveal it, yet they could dominate the mean.
         """
-        system, ends = self.system, self._ends
-        times = time * np.linspace(0.5, 1, 16)
-        cuts = ends.at(system.clocks(times[-1:]))
-        for side in np.flatnonzero((cuts.which[:, 0] <= 0) & ~ends.is_final & ~ends.moves.any()):
-            reach = (cuts.places[side, 0] - ends.start) * np.r_[0, np.geomspace(1e-3, 1e3, 1201)]
-            x = np.tile(ends.start + (reach[1:] + reach[:-1]) / 2, len(times))
-            points = system.at(x[None], times.repeat(len(reach) - 1))
-            drift, diffusion = (
-                own(points).reshape(len(times), -1).mean(axis=0)
-                for own in (system.drift, system.diffusivity)
-            )
-            energy = -np.cumsum(drift / diffusion * np.diff(reach))
-            inside = len(energy) // 2
-            floor, top = energy[:inside].min(), np.maximum.accumulate(energy[inside:])
-            is_well = (energy[inside:] < top - 3) & (energy[inside:] < floor + 2 * THERMAL_RANGE)
-            if (is_well & (top < floor + IMPASSABLE) & (top > floor + THERMAL_RANGE)).any():
-                return int(side)
+        ends, times = self._ends, time * np.linspace(0.5, 1, 16)
+        cuts = ends.at(self.system.clocks(times))
+        for side in np.flatnonzero((cuts.which[:, -1] <= 0) & ~ends.is_final):
+            places, is_carried = cuts.places[side], cuts.which[side] < 0
+            # A well may be at rest, or move along with the target that the cut-off follows.
+            frames = [(np.full(len(times), ends.start), np.zeros(len(times)))]
+            if is_carried.any():
+                shifts = (places - ends.cuts[side]) * is_carried
+                frames.append((ends.start + shifts, cuts.speeds[side] * is_carried))
+            for origins, speeds in frames:
+                use = (cuts.which[side] <= 0) & (SENSES[side] * (places - origins) > 0)
+                if use.any() and _has_far_well(
+                    self.system, times[use], origins[use], speeds[use], places[use]
+                ):
+                    return int(side)
         return None
 
     @np.errstate(all="ignore")
@@ -187,6 +226,8 @@ class MovingLevels:
         change = np.abs(second.curve.totals()[1:].sum(axis=1) - moments) - first.rest - second.rest
         # A cut-off speeds up the decay, so more walkers may survive to fall into a late trap.
         times, logs = first.log_survivals()
+        # Moving it out is taken to gain as much log survival as moving it in lost, but at most to
+        # halve the rate of decay: with no limit, the survival could come out as rising, or above 1.
         gain = (logs - np.interp(times, *second.log_survivals())).clip(0, -logs.clip(None, 0) / 2)
         missed = np.exp(logs[1:]) * np.expm1(gain[1:]) * np.diff(times)
         change[0] = max(change[0], missed[gain[1:] > 1].sum())
@@ -203,11 +244,17 @@ class MovingLevels:
         self._grid, regrids = self._new_grid(), 0
         while True:
             self._note_what_matters(first := self._enclosed())
+            if self._watch_hidden_pulses(first):
+                self._grid = self._new_grid()
+                continue
             grid = self._new_grid()
+            is_coarse = grid.needs_more_than(self._grid)
             self._grid.unresolved = grid.unresolved
+            if is_coarse and regrids == _MOST_REGRIDS and not grid.unresolved:
+                self._grid.unresolved = "a narrow feature that keeps appearing in new places"
             if self.unresolved:
                 return first
-            if regrids < _MOST_REGRIDS and grid.needs_more_than(self._grid):
+            if is_coarse:
                 self._grid, regrids = grid, regrids + 1
             elif (side := self._cut_off_side(first)) is None:
                 return first

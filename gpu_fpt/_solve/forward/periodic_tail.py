@@ -18,6 +18,7 @@ from gpu_fpt._system.system import System
 
 _MOST_TURNS = 64  # of the slowest clock, in the period that all clocks share
 _UNIMPORTANT = 1e-12  # of the walkers, and of their remaining time
+_UNIMPORTANT_LOSS = 1e-9  # of the walkers that arrive in a period
 _ROUNDING = 1e-9  # of a site's mass, over a period
 
 
@@ -53,11 +54,13 @@ def unsettled(mesh: MovingMesh, before: Array, after: Array, edges: Array, loss:
     except NoWayOut:
         weights, second_mode = np.full(len(leak), np.nan), np.nan
     counts = (sizes > _UNIMPORTANT * sizes.sum()) | ~(weights < _UNIMPORTANT * weights.sum())
+    # Once nearly all walkers are in a deep well, the last few outside it still make up the loss.
+    counts |= np.abs(before) > _UNIMPORTANT_LOSS * loss * sizes.sum()
     spread = np.ptp((after / before)[counts & (sizes > 1e-250)])
     return float(np.fmin(spread / loss, second_mode + spread if spread < _ROUNDING else np.inf))
 
 
-class MovingCurve(Curve):
+class PeriodicTailCurve(Curve):
     """A curve whose last period may repeat for ever, each time with fewer walkers.
 
     Attributes:
