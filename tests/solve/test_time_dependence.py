@@ -112,9 +112,10 @@ def test_a_far_well_in_a_frame_that_shakes():
 
 @pytest.mark.slow
 def test_a_well_beyond_the_cut_off_of_a_target_that_moves():
-    """The target moves too little to matter."""
+    """The target moves too little to matter, and the well opens before any walker is near it."""
     still = Problem(potential="x**2/2 - 85*exp(-(x + 10)**2)", start=0, absorbing="x >= 1")
-    solution = solve(still.replace(absorbing="x >= 1 + 1e-9*exp(-t)"), rtol=1e-2)
+    late = "x**2/2 - where(t > 0.05, 85, 0)*exp(-(x + 10)**2)"
+    solution = solve(still.replace(potential=late, absorbing="x >= 1 + 1e-9*sin(t)"), rtol=1e-2)
     truth = solve(still).mfpt
     assert truth > 1e8 and abs(solution.mfpt - truth) <= solution.error
 
