@@ -135,6 +135,14 @@ def test_a_late_flash_that_is_no_product_of_place_and_time():
     assert found == pytest.approx(quad(arrivals, 28, 32)[0], 0.02)
 
 
+def test_more_flashes_than_can_be_watched_leave_no_error_bound(monkeypatch):
+    monkeypatch.setattr(moving_levels, "_MOST_HIDDEN_PULSES", 0)
+    flash = "5*max(0, 1 - ((x - 0.437)/0.002)**2 - ((t - 30)/2)**2)**3"
+    problem = Problem(start=0, reflecting="abs(x) >= 1", killing={"flash": flash, "decay": 0.05})
+    with pytest.warns(fpt.AccuracyWarning, match="pulses that are narrow in x and t"):
+        assert solve(problem).error == math.inf
+
+
 def test_a_grid_that_stays_too_coarse_has_no_error_bound(monkeypatch):
     monkeypatch.setattr(moving_levels, "_MOST_REGRIDS", 0)
     problem = FREE.replace(killing="50*exp(-t - ((x - 0.437)/0.002)**2)")

@@ -101,7 +101,8 @@ def run(context: Context, report: Report) -> Status:
     goal = tolerance.at_least(_FIRST_RTOL)
     gaps: dict[int, float] = {}  # from the reference, by the number of levels tried
     while True:
-        refine(sampler, goal, report_with_diagnostic)
+        # With nothing to bound its error, a mean is not worth more than its first walkers.
+        refine(sampler, goal, report_with_diagnostic, lambda found: bool(found and not reference))
         found = sampler.measurement()
         if not found or not reference:
             return Status.UNRESOLVED

@@ -77,6 +77,8 @@ class MovingLevels:
         self._times: list[float] = []  # at which the fields matter most
         self._searched: list[float] = []  # at which they are only searched for features
         self._pulses: list[float] = []  # the times of pulses between the first watched points
+        self._unwatched: str | None = None  # describes the pulses beyond those
+        self._has_lasting_feature = False
         self._frame = MovingFrame(ends)
 
     @property
@@ -85,7 +87,8 @@ class MovingLevels:
             *features_of(self.system)
         }:
             return "a jump that is hidden in a function, or whose place is no plain formula of t"
-        return self._grid.unresolved
+        # A narrow feature that travels is a pulse at each place it passes, yet the grid follows it.
+        return self._grid.unresolved or (None if self._has_lasting_feature else self._unwatched)
 
     @property
     def is_smooth(self) -> bool:
@@ -102,6 +105,7 @@ class MovingLevels:
         features: list[Features] = [own for own in found if own]
         do_move = not frame.is_still or features_travel(self.system.equations)
         found = found[: len(self._times)]
+        self._has_lasting_feature = any(found)
         sweeping = [own for own in found if own] if do_move and not stay_in_place(found) else []
         return NodeDensity(frame, core, self._times[1:], features, sweeping)
 
@@ -174,8 +178,11 @@ class MovingLevels:
         known, curve = len(self._pulses), first.curve
         until = -math.log(EXTINCT) * max(curve.time, curve.totals()[1].sum())
         until = min(self._until, first.latest, until)
-        while len(self._pulses) < _MOST_HIDDEN_PULSES and features_travel(self.system.equations):
+        while features_travel(self.system.equations):
             if not (pulse := self._schedule.hidden_pulse(self.core, until)):
+                break
+            if len(self._pulses) == _MOST_HIDDEN_PULSES:
+                self._unwatched = f"over {_MOST_HIDDEN_PULSES} pulses that are narrow in x and t"
                 break
             self._watched = np.append(self._watched, pulse[0])
             self._schedule = BlockSchedule(self._ends, self._watched)
