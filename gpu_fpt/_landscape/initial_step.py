@@ -102,8 +102,9 @@ def stable_step_at(system: System, places: Array, random: np.random.Generator) -
             if radius > survey(system).length / 1e3 and (axes := ~np.isnan(centre)).any():
                 steps.append(radius / 2 / np.median(speeds[axes].max(axis=0)))
                 steps.append(radius**2 / 2 / diffusion[axes].max())
-        for axis in np.flatnonzero([period is not None for period in system.periods]):
-            steps.append((system.longest_step / _STEPS_PER_PERIOD) ** 2 / 2 / diffusion[axis].max())
+        if any(system.periods):  # `Langevin` judges its step by the largest D anywhere
+            largest = max(diffusion.max(), survey(system).diffusion_range[1])
+            steps.append((system.longest_step / _STEPS_PER_PERIOD) ** 2 / 2 / largest)
     return float(np.nanmin(steps))
 
 

@@ -92,3 +92,11 @@ def test_it_resumes(tmp_path):
     )
     assert first.mfpt == pytest.approx(again.mfpt, 1e-12)
     assert first.mfpt == pytest.approx(estimate(kramers(1), rtol=0.05, seed=1).mfpt, 1e-9)
+
+
+@pytest.mark.slow
+def test_a_periodic_axis_without_noise_limits_the_first_step():
+    ring = Problem(
+        drift=[0, 1], noise=[1, 0], start=(0, 0), periodic={"y": (0, 0.5)}, absorbing="abs(x) >= 1"
+    )
+    assert_holds(estimate(ring, rtol=0.05, seed=1), 1)

@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import pytest
 from scipy.integrate import quad
 
@@ -119,3 +120,13 @@ def test_the_walkers_for_a_rare_event():
     # An event that would take the whole tolerance has the chance 1e-8, and 40 walkers meet it.
     assert walkers_to_meet(1e-3, 1e6, 0.01) == pytest.approx(40 / 1e-8)
     assert walkers_to_meet(1e-200, math.inf, 0.01) == math.inf
+
+
+@pytest.mark.slow
+def test_survivors_are_sought_with_an_untraced_function_too():
+    def pull(x, y):
+        return -np.broadcast_arrays(y, x)[0]
+
+    with pytest.warns(fpt.PerformanceWarning, match="cannot be traced"):
+        problem = Problem(drift=["1", pull], noise=0.5, start=(0, 0), absorbing="x >= 1 - t")
+        assert_holds(estimate(problem, rtol=0.05, seed=1), 0.5)
