@@ -118,3 +118,10 @@ def test_a_condition_on_time_alone_does_not_move_the_start(length):
         reflecting=f"x >= {length}",
     )
     assert problem._system.starts.tolist() == [[0.2 * length]]
+
+
+@pytest.mark.slow
+def test_solve_on_grids_whose_means_go_up_and_down():
+    """A slanted channel with a narrow barrier."""
+    verdict = judge(paired(5231), fpt.solve)
+    assert verdict.word == "right", verdict

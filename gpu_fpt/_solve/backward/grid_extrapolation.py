@@ -113,6 +113,19 @@ def _guarded_against_chance(
     return GridLimit(limit.values, np.maximum(limit.errors, expected))
 
 
+def _guarded_against_scatter(
+    limit: GridLimit, refinements: Sequence[int], values: Sequence[Array]
+) -> GridLimit:
+    """Gives the error of erratic convergence to values that go up and down on the last four grids.
+
+    They show no order at all, whatever the geometry led one to expect.
+    """
+    changes = np.diff(values[-4:], axis=0)
+    alternates = (changes[1:] * changes[:-1] < 0).all(axis=0)
+    erratic = _from_three_grids(refinements, values, Convergence.ERRATIC).errors
+    return GridLimit(limit.values, np.maximum(limit.errors, np.where(alternates, erratic, 0)))
+
+
 def _no_better_than_the_mean(limit: GridLimit) -> GridLimit:
     """Gives the other values at least the mean's relative error.
 
@@ -147,6 +160,7 @@ def grid_limit(
             limit.values[STD], limit.errors[STD] = std.values[0], std.errors[0]
     if kind is not Convergence.SMOOTH and len(values) > 3:
         limit = _guarded_against_chance(limit, refinements, values, kind)
+        limit = _guarded_against_scatter(limit, refinements, values)
     if kind is not Convergence.SMOOTH:
         limit = _no_better_than_the_mean(limit)
     shorter, longer = sorted(on_grid[MEAN] for on_grid in values[-2:])
