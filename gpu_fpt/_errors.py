@@ -71,7 +71,8 @@ def without_numpy_warnings(function: Callable[_Arguments, _Value]) -> Callable[_
         with np.errstate(all="ignore"):
             return function(*arguments, **options)
 
-    quiet.__kwdefaults__ = function.__kwdefaults__  # which `wraps` leaves out
+    # `wraps` leaves these out.
+    quiet.__kwdefaults__ = function.__kwdefaults__  # type: ignore[attr-defined]
     return quiet
 
 

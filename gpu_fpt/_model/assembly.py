@@ -204,8 +204,7 @@ def assemble(problem: "Problem", diffusion: Any, names: Mapping[str, int]) -> Sy
     parts = collector.parts or [np.zeros(1)]
     table = parts[0] if len(parts) == 1 else np.concatenate(parts)
     varied = _varied(dict(zip(equations.parameters, parameters.values(), strict=True)))
-    passed = {name for own in collector.functions for name in own.function.keywords}
-    if any(np.ndim(parameters[name]) for name in passed):
+    if varied and collector.functions:
         raise InputError("a function that cannot be traced cannot take arrays in parameters")
     profiles, functions = collector.profiles, collector.functions
     system = System(equations, values, table, starts, profiles, functions, varied)

@@ -61,7 +61,7 @@ class _Restart(NamedTuple):
         return math.log((np.count_nonzero(self.durations > duration) + 1) / (_WALKERS + 1))
 
 
-def _delayed(problem: Problem, starts: Array, delays: Array) -> Problem:
+def _delayed(problem: Problem, starts: Array, delays: Array | float) -> Problem:
     """Returns the problem in which walker i begins at `starts[i]`, at the time `delays[i]`."""
     name = "_".join(["delay", *problem.parameters, *problem.coordinates])  # none of the user's
 
@@ -131,7 +131,7 @@ def _states(system: System, places: Array, time: float, rtol: float | None) -> A
 
 
 def _restarts(runner: Runner, pilot: Pilot, rtol: float) -> Iterator[_Restart]:
-    """Runs walkers from each restart time, all in one ensemble."""
+    """Runs walkers from each restart time, in one ensemble if it can."""
     system, places = runner.system, pilot.places[:, : 4 * _WALKERS]
     longest = max(path.times[-1] for path in pilot.result.paths)
     states = {
@@ -140,11 +140,17 @@ def _restarts(runner: Runner, pilot: Pilot, rtol: float) -> Iterator[_Restart]:
     }
     if not (states := {time: own for time, own in states.items() if len(own)}):
         return
-    delays = np.repeat(list(states), _WALKERS)
     limit = max(5 * longest, _STEP_BUDGET_FRACTION * runner.step_budget() * pilot.dt)
-    delayed = _delayed(runner.problem, np.vstack(list(states.values())), delays)
-    arrays = runner.probe(delayed, Langevin(pilot.dt), limit)
-    parts = (np.split(arrays[name], len(states)) for name in ("times", "outcomes", "exits"))
+    if system.functions:  # an untraced function rules out an array of delays
+        problems = [_delayed(runner.problem, starts, time) for time, starts in states.items()]
+    else:
+        delays = np.repeat(list(states), _WALKERS)
+        problems = [_delayed(runner.problem, np.vstack(list(states.values())), delays)]
+    runs = [runner.probe(problem, Langevin(pilot.dt), limit) for problem in problems]
+    parts = (
+        np.split(np.concatenate([run[name] for run in runs]), len(states))
+        for name in ("times", "outcomes", "exits")
+    )
     for (time, starts), times, outcomes, exits in zip(states.items(), *parts, strict=True):
         durations = np.where(outcomes >= 0, times, np.inf)
         if (is_out := outcomes == UNFINISHED).any():
