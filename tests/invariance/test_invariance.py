@@ -76,6 +76,14 @@ def test_solve(write, frame):
 
 
 @pytest.mark.slow
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="it takes one more refinement level")
+def test_a_far_origin_at_most_doubles_the_cost_of_solve_with_time():
+    assert (
+        solved(frames.stimulus, AWKWARD)[2].points <= 2 * solved(frames.stimulus, REDUCED)[2].points
+    )
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize("write", [frames.membrane, frames.stimulus, frames.window, frames.cell])
 @examples(2)
 @given(frame=FRAMES)

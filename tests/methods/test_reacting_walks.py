@@ -156,12 +156,22 @@ def test_every_back_end_counts_the_escaped(method, backend):
     assert_share(result.escaped, result.walkers, 1 - math.exp(-1))
 
 
+_UNDECIDED = pytest.mark.xfail(
+    strict=True, raises=fpt.NoAnswerError, reason="their escape is not recognised"
+)
+
+
 @pytest.mark.slow
-def test_the_walker_with_the_weakest_drift_is_not_stopped_early():
+@pytest.mark.parametrize("least", [1, pytest.param(0, marks=_UNDECIDED)])
+def test_the_walker_with_the_weakest_drift_is_not_stopped_early(least):
     """Its parameter is neither the least, the middle nor the most."""
-    values = {"v": [1, 2, 3, 4, 5]}
+    values = {"v": [least + n for n in range(5)]}
     problem = Problem(
-        drift="0.01 + 90*(v - 2)**2", noise=1, start=20, absorbing="x <= 0", parameters=values
+        drift=f"0.01 + 90*(v - {least + 1})**2",
+        noise=1,
+        start=20,
+        absorbing="x <= 0",
+        parameters=values,
     )
     result = simulate(problem, Langevin(100), walkers=10_000, seed=1)
     assert_share((result.outcomes[1::5] == 0).sum(), 2000, math.exp(-0.4))
