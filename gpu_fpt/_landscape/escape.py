@@ -1,5 +1,6 @@
 """Decides whether walkers can escape to infinity, and beyond what radius they have done so."""
 
+import itertools
 from dataclasses import replace
 from enum import IntEnum
 from typing import NamedTuple
@@ -9,7 +10,6 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants.landscape import FADED_WORK, NO_RETURN
 from gpu_fpt._formulas.parsing import Below, Both, Condition
-from gpu_fpt._formulas.symbolic import depends_on
 from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._regions.geometry import alternatives
@@ -34,7 +34,7 @@ class OpenSpace(NamedTuple):
     leaving: Leaving = Leaving.NEVER
     beyond: float = np.inf  # a walker that is lost from further out than this has escaped
     gone: float = np.inf  # and from here, hardly one in a million would come back
-    is_steady: bool = True  # no step can leap from the one to the other
+    is_gradual: bool = True  # the force grows so slowly that no step leaps from beyond to gone
 
 
 def directions(dimension: int, count: int) -> Array:
@@ -140,46 +140,42 @@ def _escape_of_variant(system: System) -> OpenSpace:
     if not is_settled[:-2].any():
         return OpenSpace(Leaving.DRIVEN, radii[2])
     first = int(is_settled.argmax())
-    is_steady = works[:, -1].max() / works[:, first].max() < (radii[-1] / radii[first]) ** 1.5
-    return OpenSpace(Leaving.DRIVEN, radii[first], 4 * dimension**0.5 * radii[first], is_steady)
+    is_gradual = works[:, -1].max() / works[:, first].max() < (radii[-1] / radii[first]) ** 1.5
+    return OpenSpace(Leaving.DRIVEN, radii[first], 4 * dimension**0.5 * radii[first], is_gradual)
 
 
-def _weakest_pushed(system: System) -> list[System]:
-    """Returns the system of the walker that feels the least drift far out, if walkers differ.
+def _least_driven(system: System) -> list[System]:
+    """Returns the systems of the walkers that are least driven away, if walkers differ.
 
-    Its parameters need not be among the variants, which hold only extreme and middle values.
+    Their parameters need not be among the variants, which hold only extreme and middle values. Near
+    and far on two opposite rays, it takes the walkers with the weakest and the most inward force.
     """
     if not system.varied or system.equations.particles:
         return []
-    point = _size(system.variants[0]) * _RADII[2] * directions(system.dimension, 2)[:, :1]
-    works, size = [], _BLOCK // system.dimension + 1
-    for first in range(0, system.rows, size):
-        rows = np.arange(first, min(first + size, system.rows))
-        points = (tagged(np.tile(sense * point, len(rows)), rows) for sense in (-1, 1))
-        forces = (np.abs(system.drift(x) / system.diffusivity(x)).sum(axis=0) for x in points)
-        works.append(np.fmin(*forces))
-    row = int(np.nan_to_num(np.concatenate(works), nan=np.inf).argmin())
-    own = {symbol: float(values[row]) for symbol, values in system.varied.items()}
-    return [replace(system.variants[0], values=system.variants[0].values | own)]
+    ray, size = directions(system.dimension, 2)[:, :1], _BLOCK // system.dimension + 1
+    blocks = np.split(np.arange(system.rows), range(size, system.rows, size))
+    chosen = set()
+    for sense, radius in itertools.product((-1, 1), _size(system.variants[0]) * _RADII[[2, -1]]):
+        measures = []
+        for rows in blocks:
+            x = tagged(np.tile(sense * radius * ray, len(rows)), rows)
+            force = np.asarray(system.drift(x) / system.diffusivity(x))
+            measures.append([np.abs(force).sum(axis=0), sense * (force * ray).sum(axis=0)])
+        chosen |= set(np.nan_to_num(np.hstack(measures), nan=np.inf).argmin(axis=1).tolist())
+    owns = (
+        {s: float(values[row]) for s, values in system.varied.items()} for row in sorted(chosen)
+    )
+    return [replace(system.variants[0], values=system.variants[0].values | own) for own in owns]
 
 
 @once_per_system
 @np.errstate(all="ignore")
 def open_space(system: System) -> OpenSpace:
     """Returns whether and where walkers escape, in terms that hold for all the variants."""
-    found = map(_escape_of_variant, [*system.variants, *_weakest_pushed(system)])
-    kinds, beyond, gone, is_steady = zip(*found, strict=True)
-    if len(set(kinds)) == 1 and not _hides_weak_drift(system, kinds[0]):
-        return OpenSpace(kinds[0], float(max(beyond)), float(max(gone)), all(is_steady))
+    found = map(_escape_of_variant, [*system.variants, *_least_driven(system)])
+    kinds, beyond, gone, is_gradual = zip(*found, strict=True)
+    if len(set(kinds)) == 1:
+        return OpenSpace(kinds[0], float(max(beyond)), float(max(gone)), all(is_gradual))
     if Leaving.DRIVEN not in kinds:
         return OpenSpace()
     return OpenSpace(Leaving.DRIVEN, float(max(own for own in beyond if own < np.inf)))
-
-
-def _hides_weak_drift(system: System, leaving: Leaving) -> bool:
-    """Returns whether a parameter of the drift changes sign, so that some walkers may feel none."""
-    return leaving is Leaving.DRIVEN and any(
-        values.min() <= 0 <= values.max()
-        and any(depends_on(part, [symbol]) for part in system.equations.drift)
-        for symbol, values in system.varied.items()
-    )

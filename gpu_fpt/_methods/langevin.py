@@ -116,7 +116,7 @@ class Langevin(Method):
             resolution *= adaptive_steps.resolved_fraction(system, self._least_fraction)
             feels_features = not adaptive_steps.why_not_adaptive(system)
             step_fraction = equations.derived(adaptive_steps.step_fraction, feels_features)
-        leaving, limits = way_out(system, dtype, may_stop=space.is_steady)
+        leaving, limits = way_out(system, dtype, may_stop=space.is_gradual)
         graded = graded_steps.graded_step_values(system, self.dt, dtype)
         if graded and not graded_steps.is_in_range(graded):
             resolution = tiny(dtype)  # which makes it take double precision

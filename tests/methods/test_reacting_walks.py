@@ -10,6 +10,7 @@ from scipy.special import erfc, erfcx
 
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, Problem, Spheres, simulate
+from gpu_fpt._landscape.escape import open_space
 
 BALL = Problem(start=(2, 0, 0), absorbing="x**2 + y**2 + z**2 <= 1")
 DISC = Problem(start=(0, 0), absorbing="hypot(x, y) >= 1")
@@ -156,13 +157,8 @@ def test_every_back_end_counts_the_escaped(method, backend):
     assert_share(result.escaped, result.walkers, 1 - math.exp(-1))
 
 
-_UNDECIDED = pytest.mark.xfail(
-    strict=True, raises=fpt.NoAnswerError, reason="their escape is not recognised"
-)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("least", [1, pytest.param(0, marks=_UNDECIDED)])
+@pytest.mark.parametrize("least", [1, 0])
 def test_the_walker_with_the_weakest_drift_is_not_stopped_early(least):
     """Its parameter is neither the least, the middle nor the most."""
     values = {"v": [least + n for n in range(5)]}
@@ -175,6 +171,14 @@ def test_the_walker_with_the_weakest_drift_is_not_stopped_early(least):
     )
     result = simulate(problem, Langevin(100), walkers=10_000, seed=1)
     assert_share((result.outcomes[1::5] == 0).sum(), 2000, math.exp(-0.4))
+
+
+def test_a_walker_that_a_weak_spring_brings_back_has_not_escaped():
+    """Only one of the five has the spring, and it is neither the first, the middle nor the last."""
+    drift, values = "1 + v - 1e-3*x*where(abs(v - 2) < 0.5, 1, 0)", {"v": [1, 2, 3, 4, 5]}
+    problem = Problem(drift=drift, noise=1, start=1, absorbing="x <= 0", parameters=values)
+    assert open_space(problem._system).gone == math.inf
+    assert open_space(problem.replace(parameters={"v": [1, 3, 4, 5]})._system).gone < math.inf
 
 
 def test_a_sink_far_downstream_is_still_met():
