@@ -76,8 +76,7 @@ def test_solve(write, frame):
 
 
 @pytest.mark.slow
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="it takes one more refinement level")
-def test_a_far_origin_at_most_doubles_the_cost_of_solve_with_time():
+def test_other_units_and_origin_at_most_double_the_cost_of_solve_with_time():
     assert (
         solved(frames.stimulus, AWKWARD)[2].points <= 2 * solved(frames.stimulus, REDUCED)[2].points
     )

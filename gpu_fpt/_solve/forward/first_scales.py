@@ -25,7 +25,8 @@ def _when_one(progress: Array) -> float:
     if not (after := int((logs >= 0).argmax())):
         return float(TIMES[0]) if logs[0] >= 0 else np.inf
     pair = slice(after - 1, after + 1)
-    return float(np.interp(0, logs[pair], TIMES[pair]))
+    # On logarithms a power of t is exact, so the result does not depend on the unit of time.
+    return float(np.exp(np.interp(0, logs[pair], np.log(TIMES[pair]))))
 
 
 class EarlyMotion:
