@@ -62,7 +62,7 @@ def test_starts_where_walkers_never_go():
     np.testing.assert_allclose(plane.at(points), line.at(x), rtol=1e-3)
 
 
-@pytest.mark.xfail(strict=True, raises=AssertionError, reason="`at` is 4.4e-4 off from so far")
+@pytest.mark.slow
 def test_the_mean_from_where_walkers_never_go_to_3e_4():
     points = np.array([(-0.2, 0), (-0.2, 4), (0.3, 2.7), (0.7, -6)])
     np.testing.assert_allclose(solve(PLANE).at(points), solve(LINE).at(points[:, 0]), rtol=3e-4)

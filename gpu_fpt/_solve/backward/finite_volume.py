@@ -46,7 +46,7 @@ FINITE_VOLUMES_1D = declare(
 )
 _CHEAP_SITES = 120_000  # about a second's work
 _POOR = 0.1  # with a larger relative error, any grid that fits is worth its time
-_FROM_POINTS_RTOL = 3e-3  # enough for other starts, whose grids are then refined while cheap
+_FROM_POINTS_RTOL = 1e-3  # enough for other starts, whose grids are then refined while cheap
 _TIME_POWER = 1.2  # a grid's time grows as this power of its number of sites
 
 
