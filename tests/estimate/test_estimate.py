@@ -14,6 +14,7 @@ from cases import (
     WELL_MEAN,
     ball,
 )  # fmt: skip
+from generated import generate
 from scipy import stats
 
 import gpu_fpt as fpt
@@ -81,6 +82,22 @@ def test_it_extrapolates_only_where_the_order_is_seen():
     assert not slower.extrapolated and slower.bias >= 0.01
     through_zero = trend_of([1.2, 1.002, 1.002], 1e-5, ratio=9).bound()
     assert through_zero.bias >= 0.002
+
+
+def test_an_unstable_coarsest_level_calls_for_a_finer_one():
+    """Its noise is so large that more walkers would never tell it from the others."""
+    trend = Trend(Sampled(75, 71), Sampled(0.446, 0.009), Sampled(0.436, 0.007), 3)
+    lasting, shrinking = trend.lasting_and_shrinking()
+    assert lasting > 10 * shrinking
+
+
+@pytest.mark.slow
+def test_a_deep_and_thin_well_leaves_solve_its_time(monkeypatch):
+    """A weighted ensemble would be chosen, though its steps jump the well."""
+    known = generate(2015)
+    monkeypatch.delattr("gpu_fpt._estimate.strategies.weighted_ensemble.explore")
+    answer = estimate(known.problem, rtol=0.03, seed=1)
+    assert answer.strategy == "solve" and abs(answer.mfpt - known.mfpt) <= answer.error
 
 
 @pytest.mark.slow

@@ -10,6 +10,7 @@ from gpu_fpt._error_constants.estimate import Z95
 from gpu_fpt._numerics import richardson
 
 _CERTAIN_SIGMAS = 3  # standard errors by which a difference must exceed zero to call for a level
+_USUAL_NOISE_RATIO = 5  # the most that the first difference's noise is over the middle level's
 
 
 class Sampled(NamedTuple):
@@ -123,7 +124,10 @@ class Trend:
         lasting only as far as chance cannot explain it. `floor` is any error besides the trend's.
         """
         bound, improved, remainder = self.bound(), self.extrapolated(), self.remainder
-        last, prior = self.last.at_least(_CERTAIN_SIGMAS), self.prior.at_least(_CERTAIN_SIGMAS)
+        # Far more noise at the coarsest level means that its step is unstable, and is no excuse.
+        usual_noise = min(self.prior.sigma, _USUAL_NOISE_RATIO * self.middle.sigma)
+        prior = self.prior._replace(sigma=usual_noise).at_least(_CERTAIN_SIGMAS)
+        last = self.last.at_least(_CERTAIN_SIGMAS)
         certain = remainder * max(last, prior / self.ratio, 0)
         if bound.extrapolated:
             noise_in_bias = 2 * remainder * (1 + remainder) * self.last.sigma

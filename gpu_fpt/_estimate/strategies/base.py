@@ -47,6 +47,16 @@ class Context:
         """Whether the user asked for the weighted ensemble, so that `solve` may not replace it."""
         return bool(self.rare or self.along)
 
+    def is_solve_enough(self) -> bool:
+        """Calls `solve`, and tells whether its result can stand in for that of the walkers.
+
+        A strategy that cannot resolve the problem asks this first, so that its walkers cannot use
+        up the time of `solve`. A checkpoint of an earlier plan holds walkers, which are kept.
+        """
+        mean = self.reference.solve()
+        must_sample = self.has_chosen_weighting or self.runner.checkpoint.is_of_earlier_plan
+        return mean is not None and self.tolerance.is_met(mean) and not must_sample
+
     def direct_sampler(self, sequence: StepSequence) -> DirectSampler:
         """Returns a sampler of independent walkers that covers every region that matters."""
         needs = self.requirements.direct

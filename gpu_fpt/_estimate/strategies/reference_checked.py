@@ -88,8 +88,7 @@ def run(context: Context, report: Report) -> Status:
     runner, tolerance, steps = context.runner, context.tolerance, _affordable_steps(context)
     sampler = DirectSampler(runner, steps.sequence, tolerance)
     reference = context.reference.solve()  # first, so that the walkers cannot use up its time
-    is_needless = reference and tolerance.is_met(reference) and not context.has_chosen_weighting
-    if is_needless and steps.most_levels == 1 and not runner.checkpoint.is_of_earlier_plan:
+    if steps.most_levels == 1 and context.is_solve_enough():
         return Status.UNRESOLVED  # no affordable sample would resolve the problem
 
     def report_with_diagnostic(found: Measurement) -> None:
