@@ -18,11 +18,11 @@ from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
 # A progress coordinate: a formula, the distance to the nearest of some targets, None if linear, or
-# for an `Energy` the number of nodes in its quadrature.
+# for an `EnergyCoordinate` the number of nodes in its quadrature.
 Form: TypeAlias = str | tuple[int, ...] | int | None
 
 
-class Energy(NamedTuple):
+class EnergyCoordinate(NamedTuple):
     """The coefficients of the coordinate Σ (x - centre)[i] inverse_scales[i] matrix[i, j] b[j].
 
     Here b is the mean drift on the straight line from the centre to x.
@@ -43,11 +43,14 @@ def quadrature(nodes: int) -> list[tuple[float, float]]:
 
 def _energy_symbols(equations: Equations) -> list[tuple[Expr, ...]]:
     sizes = equations.dimension, equations.dimension, equations.dimension**2
-    return [symbols(f"energy_{f}", size) for f, size in zip(Energy._fields, sizes, strict=True)]
+    return [
+        symbols(f"energy_{f}", size)
+        for f, size in zip(EnergyCoordinate._fields, sizes, strict=True)
+    ]
 
 
 def _energy(equations: Equations, nodes: int) -> Expr:
-    """Returns the formula that `Energy` describes."""
+    """Returns the formula that `EnergyCoordinate` describes."""
     (centre, inverse_scales, matrix), offsets = _energy_symbols(equations), []
     for x, about, period in zip(equations.x, centre, equations.blueprint.periods, strict=True):
         length = exact(period[1] - period[0]) if period else None
@@ -142,7 +145,7 @@ class ProgressCoordinates:
     forms: tuple[Form, ...]
     periods: tuple[float, ...]  # 0 for none
     directions: tuple[tuple[tuple[float, ...], tuple[float, ...]], ...] = ()  # toward, and about
-    energy: Energy | None = None  # of the first coordinate
+    energy: EnergyCoordinate | None = None  # of the first coordinate
     well_counters: int = 0  # so many coordinates after that have their bins at whole numbers
 
     @classmethod

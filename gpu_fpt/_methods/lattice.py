@@ -193,7 +193,8 @@ def _has_singular_wall(system: System) -> bool:
 def _inset(equations: Equations) -> tuple[tuple[Expr, Expr], ...]:
     """Returns a substitution that evaluates the fields just off a wall, for a site on it.
 
-    At a sixth of a spacing, a sum over the sites has the next order right for a linear field.
+    Such a site stands for half a cell. Taking its fields a sixth of a spacing h from the wall adds
+    h² f'/12 to a sum over the sites, which is the Euler-Maclaurin correction of the trapezoid rule.
     """
     geometry, point = equations.geometry, list(equations.x)
     at_point = dict(zip(geometry.anchor, equations.x, strict=True))

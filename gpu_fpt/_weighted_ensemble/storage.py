@@ -13,7 +13,7 @@ import numpy as np
 
 from gpu_fpt._backends.iterations import ReplicaBatch
 from gpu_fpt._checks import Array
-from gpu_fpt._methods.in_bins import Energy, ProgressCoordinates
+from gpu_fpt._methods.in_bins import EnergyCoordinate, ProgressCoordinates
 from gpu_fpt._system.system import System
 from gpu_fpt._weighted_ensemble.bin_layout import BinLayout
 from gpu_fpt._weighted_ensemble.bins import BinGrid, Bins, Walkers
@@ -89,7 +89,7 @@ def from_arrays(
         tuple(tuple(form) if isinstance(form, list) else form for form in forms),
         tuple(periods),
         tuple((tuple(toward), tuple(about)) for toward, about in directions),
-        Energy(*map(tuple, energy[0])) if energy else None,
+        EnergyCoordinate(*map(tuple, energy[0])) if energy else None,
         int(energy[1]) if energy else 0,
     )
     grid = BinGrid([arrays[f"nodes{axis}"] for axis in range(len(forms))], coordinates.periods)

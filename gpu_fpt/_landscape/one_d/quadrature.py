@@ -153,7 +153,9 @@ class Panels:
         self.widths = np.diff(self.edges)
         self.log_diffusion = np.log(diffusion[order])
 
-        # Beside a mark no panel counts as steep, and one may be too narrow to be halved again.
+        # A panel may still span more energy than its polynomial resolves: beside a start or an end,
+        # or where it is too narrow to halve. If a slope causes that, and not a jump, the energy
+        # within the panel is scaled down to what can be resolved.
         spreads = np.ptp(energy, axis=1)
         is_sheer = ~self._steep & (spreads > RESOLVED_SPREAD)
         with np.errstate(all="ignore"):

@@ -283,7 +283,11 @@ def on_a_surface(
 
 
 def _uptake(equations: Equations, dt: Expr) -> list[Expr]:
-    """Returns how many walkers a surface takes, over κ, for a lift of one gap: length over D."""
+    """Returns the factor that turns a reflection into a chance of reacting.
+
+    A walker that a surface pushes back by a depth d, in units of the step's spread across it,
+    reacts with the hazard κ d times this factor. It has the unit of a length over D.
+    """
     normal = normal_of_surface(equations)
     across = (_floored_across if noise_may_fade(equations) else _across)(equations, dt)
     unit = times(normal, dict(enumerate(across))) * inverse_size(normal)

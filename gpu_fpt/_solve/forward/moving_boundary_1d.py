@@ -90,7 +90,7 @@ def solve_moving(
 
     `home` is where walkers are reset to, if that is not their start.
     """
-    with np.errstate(all="ignore"):  # formulas overflow at the times that tail forecasts reach
+    with np.errstate(all="ignore"):  # formulas overflow at the times that the tail reaches
         return _refined(MovingLevels(system, goal.rtol, until, home), goal, until)
 
 

@@ -42,7 +42,7 @@ class MovingMasterEquation(MasterEquation):
 
     Attributes:
         give_up: The time at which following the last walkers became too costly, or inf.
-        earliest: The time before which no forecast ends the integration.
+        earliest: The time before which no extrapolated tail ends the integration.
         upwinded: The largest probability that was in cells of high Peclet number.
         rest: The errors of the first two moments from the tail after the last step. The second is
             inf if that moment is.
@@ -73,7 +73,7 @@ class MovingMasterEquation(MasterEquation):
         self._time, self._tail_blocks, self._repeats_until = 0.0, 0, 0.0
         self._outlook: Outlook | None = None
         self._history = [(0.0, 1.0)]  # the time and the survival probability after each block
-        self._next_look = (0.0, 1.0)  # the same, for when a forecast is next worth making
+        self._next_look = (0.0, 1.0)  # the same, for when to extrapolate the tail again
         self._period = common_period(self._system)
         self._next_period = _FIRST_PERIODS * self._period  # the next boundary between periods
         self._pattern: list[tuple[float, bool]] = []  # the blocks of a period, once it repeats
@@ -263,7 +263,7 @@ class MovingMasterEquation(MasterEquation):
         return True
 
     def log_survivals(self) -> tuple[Array, Array]:
-        """Returns some times and the log of the survival probability, the forecast included."""
+        """Returns times and the log survival probability at each, with the extrapolated tail."""
         times, survivals = np.array(self._history).T
         if self._outlook:
             times = np.append(times, self._outlook.times[1:])

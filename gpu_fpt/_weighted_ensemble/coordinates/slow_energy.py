@@ -15,7 +15,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.weighted_ensemble import SLOW_ENERGY_RATE
-from gpu_fpt._methods.in_bins import Energy, ProgressCoordinates, quadrature
+from gpu_fpt._methods.in_bins import EnergyCoordinate, ProgressCoordinates, quadrature
 from gpu_fpt._system.system import System
 from gpu_fpt._weighted_ensemble.coordinates.fixed_points import (
     SAME_WELL,
@@ -126,7 +126,9 @@ def energy_coordinates(system: System, visited: Array) -> ProgressCoordinates | 
         if not (np.abs(own - energies[-1]) > _QUADRATURE_ERROR).any()
     )
     matrix = scales[:, None] * (basis.T @ weights.reshape(len(basis), -1) @ basis)
-    energy = Energy(*(tuple(part.ravel().tolist()) for part in (centre, 1 / scales, matrix)))
+    energy = EnergyCoordinate(
+        *(tuple(part.ravel().tolist()) for part in (centre, 1 / scales, matrix))
+    )
     coordinates = ProgressCoordinates((nodes,), (0.0,), (), energy, len(directions))
     for direction in directions:
         coordinates = coordinates.with_direction(direction, centre + wells[:, 0])
