@@ -30,7 +30,7 @@ def run_stages(
     runner: Runner, tolerance: Tolerance, rare: bool | None, along: tuple[str, ...]
 ) -> Estimate:
     """Estimates the mean, and warns if it falls short. `rare` is None for "auto"."""
-    reference = ReferenceSolution(runner.system, tolerance)
+    reference = ReferenceSolution(runner.problem, tolerance)
     try:
         with until(runner.budget.deadline):
             requirements = analyse(runner, tolerance, reference, rare, along)

@@ -10,18 +10,20 @@ from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.outcome import Measurement
 from gpu_fpt._estimate.refinement.bias import Bound
 from gpu_fpt._estimate.tolerance import Tolerance
+from gpu_fpt._model.few_particles import with_plain_potential
+from gpu_fpt._model.problem import Problem
 from gpu_fpt._solve.driver import run_solver, solver_for
 from gpu_fpt._solve.error_budget import STD
 from gpu_fpt._solve.solution import Answer, Goal
-from gpu_fpt._system.system import System
 
 _MEMORY_LIMIT = 5e8
 _TIME_FRACTION = 0.7  # of the time that is left; the rest is for walkers, if `solve` fails
 _ROUGH = Goal(0.3, 0.3)
 
 
-def rough_mean(system: System) -> float | None:
+def rough_mean(problem: Problem) -> float | None:
     """Returns the mean from `solve`'s first grids, or None if `solve` does not take the problem."""
+    system = with_plain_potential(problem)._system
     if not solver_for(system).takes(system):
         return None
     answer = run_solver(system, _ROUGH, _MEMORY_LIMIT, lambda _: check_time())
@@ -31,22 +33,23 @@ def rough_mean(system: System) -> float | None:
 class ReferenceSolution:
     """The problem as `solve` solves it. It is solved once, when it is first asked for."""
 
-    def __init__(self, system: System, tolerance: Tolerance) -> None:
-        self._system, self._tolerance = system, tolerance
+    def __init__(self, problem: Problem, tolerance: Tolerance) -> None:
+        self._problem, self._tolerance = problem, tolerance
 
     @cached_property
     def _answer(self) -> Answer | None:
         """Solves the problem. None if `solve` cannot take it, or cannot bound its own error."""
-        system = self._system
-        if not solver_for(system).takes(system):
-            return None
-        rtol = self._tolerance.relative / (10 if system.equations.is_timed else 4)
+        is_timed = self._problem._system.equations.is_timed
+        rtol = self._tolerance.relative / (10 if is_timed else 4)
         try:
             with until(now() + _TIME_FRACTION * seconds_left()):
+                system = with_plain_potential(self._problem)._system
+                if not solver_for(system).takes(system):
+                    return None
                 answer = run_solver(system, Goal(rtol, rtol), _MEMORY_LIMIT, lambda _: check_time())
         except (NoAnswerError, InputError, OutOfTime) as failure:
             # With fields that depend on time, nothing else can show that the mean is infinite.
-            if isinstance(failure, InfiniteMeanError) and system.equations.is_timed:
+            if isinstance(failure, InfiniteMeanError) and is_timed:
                 raise
             log.info("solve gives no reference: %s", str(failure) or "time ran out")
             return None

@@ -132,16 +132,16 @@ def usable_name(argument: str, name: object) -> str:
     return name
 
 
-def with_factors(text: str, factors: Mapping[str, float]) -> str:
-    """Returns a formula or a condition in which each of these names is multiplied by its factor."""
-    plain = {unicodedata.normalize("NFKC", name): factor for name, factor in factors.items()}
+def with_names_replaced(text: str, formulas: Mapping[str, str]) -> str:
+    """Returns a formula or a condition in which each of these names is replaced by its formula."""
+    plain = {unicodedata.normalize("NFKC", name): formula for name, formula in formulas.items()}
 
-    def multiplied(match: re.Match[str]) -> str:
-        factor = plain.get(unicodedata.normalize("NFKC", match.group()))
+    def replaced(match: re.Match[str]) -> str:
+        formula = plain.get(unicodedata.normalize("NFKC", match.group()))
         is_call = _OPENING.match(text, match.end())
-        return match.group() if factor is None or is_call else f"({factor!r}*{match.group()})"
+        return match.group() if formula is None or is_call else f"({formula})"
 
-    return _NAME.sub(multiplied, text)
+    return _NAME.sub(replaced, text)
 
 
 class Reader:

@@ -11,7 +11,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
-from gpu_fpt._formulas.parsing import with_factors
+from gpu_fpt._formulas.parsing import with_names_replaced
 from gpu_fpt._landscape.axis_scales import axis_scales
 from gpu_fpt._model.assembly import is_matrix
 from gpu_fpt._model.problem import Problem
@@ -24,14 +24,14 @@ class _Restater:
     def __init__(self, problem: Problem, units: Array) -> None:
         self._problem, self._units = problem, units
         names = problem._system.equations.blueprint.names
-        self._factors = {name: float(units[axis]) for name, axis in names if units[axis] != 1}
+        self._scaled = {n: f"{float(units[axis])!r}*{n}" for n, axis in names if units[axis] != 1}
 
     def field(self, given: Any, factor: float = 1.0) -> Any:
         """Returns a formula, condition, table or number in the new coordinates, times `factor`."""
         if isinstance(given, Mapping):
             return {name: self.field(part, factor) for name, part in given.items()}
         if isinstance(given, str):
-            text = with_factors(given, self._factors)
+            text = with_names_replaced(given, self._scaled)
             return text if factor == 1 else f"{float(factor)!r}*({text})"
         if isinstance(given, Profile):
             axes = [axis / unit for axis, unit in zip(given.axes, self._units, strict=True)]

@@ -17,7 +17,8 @@ from gpu_fpt._errors import (
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.lattice import Lattice
 from gpu_fpt._model.balancing import balanced
-from gpu_fpt._model.capabilities import Tool, features_of, or_use
+from gpu_fpt._model.capabilities import Feature, Tool, declare, features_of, or_use
+from gpu_fpt._model.few_particles import with_plain_potential
 from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._progress import stages
 from gpu_fpt._solve.backward.finite_volume import FINITE_VOLUMES, FINITE_VOLUMES_1D, solve_continuum
@@ -34,6 +35,9 @@ DEFAULT_RTOL = {1: 1e-6, 2: 1e-4, 3: 1e-3}
 IRREGULAR_RTOL, TABLE_3D_RTOL = 1e-2, 3e-2
 _USELESS = 0.3  # an error of this fraction of the mean is no answer
 _LOG = logging.getLogger("gpu_fpt")
+# No solver sees `Particles`, but `solve` takes them by writing them out as a formula first.
+for _solver in (QUADRATURE, FINITE_VOLUMES_1D, FINITE_VOLUMES, FORWARD_1D):
+    declare("solve", _solver.supports | {Feature.PARTICLES})
 
 
 @without_numpy_warnings
@@ -61,7 +65,8 @@ def solve(
         time_budget: Seconds. When they are spent, it warns, and gives the accuracy reached. Each
             result that is computed later, such as the distribution, may take as long again.
     """
-    system = checked_problem(problem)._system
+    problem = with_plain_potential(checked_problem(problem))
+    system = problem._system
     until = math.inf if max_time in (None, math.inf) else positive("max_time", max_time)
     seconds = math.inf if time_budget in (None, math.inf) else positive("time_budget", time_budget)
     if not (method is None or isinstance(method, Lattice)):

@@ -168,7 +168,7 @@ def _frozen_stay(runner: Runner, restart: _Restart) -> float:
         # Walkers that are reset return to the real start, so their time is that from there.
         start = runner.problem.start if runner.system.equations.resets else restart.points[:4]
         frozen = runner.problem.replace(start=start, parameters={"t": restart.seen_at})
-        stay = rough_mean(frozen._system) or _sampled_stay(runner, frozen)
+        stay = rough_mean(frozen) or _sampled_stay(runner, frozen)
     except (InputError, NoAnswerError):
         return math.inf
     return stay if ORDINARY_STAY * stay > restart.seen_at - restart.time else math.inf
