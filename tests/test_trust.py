@@ -121,7 +121,8 @@ def test_a_condition_on_time_alone_does_not_move_the_start(length):
 
 
 @pytest.mark.slow
-def test_solve_on_grids_whose_means_go_up_and_down():
-    """A slanted channel with a narrow barrier."""
-    verdict = judge(paired(5231), fpt.solve)
+@pytest.mark.parametrize(("make", "seed"), [(paired, 5231), (generate, 2502)])
+def test_solve_on_grids_whose_means_go_up_and_down(make, seed):
+    """Slanted channels, with a narrow barrier and with a narrow well."""
+    verdict = judge(make(seed), fpt.solve)
     assert verdict.word == "right", verdict

@@ -82,7 +82,10 @@ def _from_three_grids(
     floor = _FLOORS[kind] if is_wide else max(_FLOORS[kind], constants.CLOSE_GRIDS_FLOOR)
     moved = np.abs(limit - extrapolate(values[0], values[1], coarse / middle))
     regular = np.maximum(constants.GRID_SAFETY * moved, floor * np.abs(limit - values[2]))
-    irregular = np.maximum(from_last, from_first / (2 if is_wide else 1))
+    # If the values turn round, the last difference is scatter, and the extrapolation adds to it.
+    turns = first * second < 0
+    irregular = np.maximum(from_last, from_first / np.where(is_wide & ~turns, 2, 1))
+    irregular += turns * np.abs(limit - values[2])
     return GridLimit(limit, np.where(is_second_order, regular, irregular))
 
 
