@@ -127,11 +127,11 @@ def inertial(force, friction, h):
     )
 
 
-# The means are from independent walkers under Leimkuhler and Matthews's BAOAB scheme, at a step of
-# 0.02. Each is good to about 3%.
+# The means are from independent walkers under Leimkuhler and Matthews's BAOAB scheme. The first
+# three had a step of 0.02, and are good to about 3%. The last had one of 0.005, and is good to 1%.
 INERTIAL = {
     "friction 0.2": (inertial(DOUBLE_WELL, 0.2, 8), 4893),
     "friction 0.05": (inertial(DOUBLE_WELL, 0.05, 10), 7.1e4),
     "friction 0.01": (inertial(DOUBLE_WELL, 0.01, 6), 9179),
-    "three wells": (inertial(THREE_WELLS, 0.1, 44), 2355),
+    "three wells": (inertial(THREE_WELLS, 0.1, 44), 2174),
 }
