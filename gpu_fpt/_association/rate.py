@@ -35,7 +35,8 @@ from gpu_fpt._estimate.runner import Runner, open_runner
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._landscape.escape import directions
 from gpu_fpt._landscape.initial_step import association_steps
-from gpu_fpt._landscape.search.narrow_features import narrow_features
+from gpu_fpt._landscape.search.field_bounds import FieldBounds
+from gpu_fpt._landscape.search.narrow_features import nearby
 from gpu_fpt._landscape.search.subdivision import Kind
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.spheres import RELATIVE_SHELL, SPHERES, Spheres
@@ -219,7 +220,8 @@ def _choose_steps(
     if reason := why_not_adaptive(system):
         raise InputError(f"association_rate cannot take {reason}; simplify the site")
     (dt, shortest), diagnostic = association_steps(system, region.site, region.outer), None
-    if (partition := narrow_features(system)) is not None:
+    if not system.derived(FieldBounds).is_plain:
+        partition = nearby(system)  # a steep field at the site counts too, as steps could jump it
         partition = partition[partition.kind < Kind.SHAPE]
         needed = constants.STEP_SLACK * float(
             steps_for(system, partition, True).min(initial=np.inf)

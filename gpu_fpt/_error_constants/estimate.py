@@ -27,6 +27,10 @@ ROUNDING_BIAS = 1e-6
 # Calibrated: benchmarks/accuracy.py, coverage.
 UNCORRECTED_FRACTION = 0.25
 
+# The largest Richardson correction that is made, as a fraction of the value.
+# Derived: the next order is about the square of that fraction, which UNCORRECTED_FRACTION covers.
+LARGEST_CORRECTION = UNCORRECTED_FRACTION
+
 # A difference between levels contradicts the expected order when it is this many standard errors
 # away from it.
 # Calibrated: benchmarks/accuracy.py, coverage.

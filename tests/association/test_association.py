@@ -43,6 +43,18 @@ def test_known_rates(name):
     assert found.to_dict()["rate"] == found.rate and "rate" in str(found)
 
 
+def debye_rate(energy, radius):
+    return 4 * math.pi / quad(lambda u: math.exp(energy(1 / u)), 0, 1 / radius)[0]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("radius", [0.95, 0.97])
+def test_a_site_on_a_steep_repulsive_core(radius):
+    problem = BALL.replace(potential=f"8*({R}**-12 - {R}**-6)", absorbing=f"{R} <= {radius}")
+    found = association_rate(problem, rtol=0.05, seed=1)
+    assert_holds(found.rate, found.error, debye_rate(lambda r: 8 * (r**-12 - r**-6), radius))
+
+
 @pytest.mark.parametrize(
     ("problem", "message"),
     [

@@ -19,6 +19,7 @@ from scipy import stats
 
 import gpu_fpt as fpt
 from gpu_fpt import Problem, estimate
+from gpu_fpt._error_constants.estimate import LARGEST_CORRECTION
 from gpu_fpt._estimate import reference
 from gpu_fpt._estimate.refinement.bias import Sampled, Trend
 
@@ -82,6 +83,14 @@ def test_it_extrapolates_only_where_the_order_is_seen():
     assert not slower.extrapolated and slower.bias >= 0.01
     through_zero = trend_of([1.2, 1.002, 1.002], 1e-5, ratio=9).bound()
     assert through_zero.bias >= 0.002
+
+
+def test_a_correction_that_outweighs_the_value_is_not_made():
+    """These rates fall as the order predicts, but toward a negative limit. The truth is 0.36."""
+    levels = [Sampled(12.2, 0.05), Sampled(3.42, 0.04), Sampled(0.225, 0.01)]
+    assert Trend(*levels, 3).bound().value < 0
+    bound = Trend(*levels, 3, LARGEST_CORRECTION * 0.225).bound()
+    assert not bound.extrapolated and abs(bound.value - 0.36) < bound.error
 
 
 def test_an_unstable_coarsest_level_calls_for_a_finer_one():

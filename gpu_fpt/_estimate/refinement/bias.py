@@ -43,12 +43,16 @@ class Bound(NamedTuple):
 
 @dataclass(frozen=True)
 class Trend:
-    """The means of three levels. Theory says that the bias falls by `expected_ratio` at each."""
+    """The means of three levels. Theory says that the bias falls by `expected_ratio` at each.
+
+    That holds only while the bias is small, so no more than `largest_correction` is extrapolated.
+    """
 
     coarse: Sampled
     middle: Sampled
     fine: Sampled
     expected_ratio: float
+    largest_correction: float = math.inf
 
     @cached_property
     def prior(self) -> Sampled:
@@ -76,6 +80,8 @@ class Trend:
     @property
     def fits_order(self) -> bool:
         """Whether the differences are consistent with the expected ratio."""
+        if self.remainder * abs(self.last.value) > self.largest_correction:
+            return False
         predicted = self.prior.value / self.expected_ratio
         low, high = sorted(predicted * factor for factor in constants.ORDER_WINDOW)
         margin = constants.CONTRADICTION_SIGMAS * self.last.sigma

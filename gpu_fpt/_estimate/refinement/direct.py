@@ -123,8 +123,10 @@ class DirectSampler:
 
     def _trend(self, quantity: Callable[[Summary], Sampled], ratio: float) -> Trend | None:
         """Returns how a quantity changes over the levels in use, if there are three."""
-        values = [quantity(level.summary) for level in self._used]
-        return Trend(values[0], values[1], values[2], ratio) if len(values) == 3 else None
+        if len(self._used) < 3:
+            return None
+        coarse, middle, fine = (quantity(level.summary) for level in self._used)
+        return Trend(coarse, middle, fine, ratio, constants.LARGEST_CORRECTION * fine.value)
 
     def _mean(self) -> tuple[Bound, Trend | None]:
         """Returns the mean with its error, and the trend that it rests on."""
