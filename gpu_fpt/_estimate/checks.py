@@ -6,7 +6,6 @@ the miss. Each check returns a `Diagnostic` or None, and `CHECKS` lists them in 
 
 from functools import partial
 
-from gpu_fpt._checks import Array
 from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._ensemble.sampling import NeverArrived
 from gpu_fpt._error_constants import estimate as constants
@@ -17,11 +16,11 @@ from gpu_fpt._estimate.refinement.bias import Bound
 from gpu_fpt._estimate.requirements.from_landscape import describe_well
 from gpu_fpt._estimate.requirements.from_paths import far_starts
 from gpu_fpt._estimate.requirements.problem_kinds import is_free_form, why_not_weighted
+from gpu_fpt._estimate.requirements.rare_survivors import started_at
 from gpu_fpt._estimate.strategies.base import Context
 from gpu_fpt._landscape.minima import on_a_target
 from gpu_fpt._landscape.slow_regions import slow_points
 from gpu_fpt._methods.base import UNFINISHED
-from gpu_fpt._model.problem import Problem
 
 _WALKERS_FROM_A_WELL = 16
 
@@ -36,17 +35,6 @@ def _affordable_stay(context: Context, found: Measurement, visits: float, least:
     return max(found.walkers * context.tolerance.allowed(mean) / visits, least * mean)
 
 
-def _started_at(problem: Problem, start: Array) -> Problem:
-    """Returns the problem from another start, to see how long walkers stay there.
-
-    A reset would bring them back to it, and not to the real start. So it ends their stay instead.
-    """
-    if problem.resetting is None:
-        return problem.replace(start=start)
-    killing = {**(problem.killing or {}), "reset " + "".join(problem.targets): problem.resetting}
-    return problem.replace(start=start, resetting=None, killing=killing)
-
-
 def unvisited_well(context: Context, found: Measurement) -> Diagnostic | None:
     """Starts walkers in each distant well, and reports a well that they do not leave in time."""
     runner = context.runner
@@ -54,7 +42,7 @@ def unvisited_well(context: Context, found: Measurement) -> Diagnostic | None:
     for well in () if found.picture else context.requirements.direct.wells:
         if on_a_target(runner.system, well):
             continue
-        inside = _started_at(runner.problem, well.bottom)
+        inside = started_at(runner.problem, well.bottom)
         trial = runner.trial(inside, found.method, _WALKERS_FROM_A_WELL, stay)
         if trial.unfinished > 1:  # a single one may stay that long by chance
             may_drop_rare = context.rare is False and not why_not_weighted(runner.system)
@@ -74,7 +62,7 @@ def slow_region(context: Context, found: Measurement) -> Diagnostic | None:
     points = slow_points(system, stay, context.tolerance.relative / 4)
     if not len(points):
         return None
-    inside = _started_at(runner.problem, points.repeat(_WALKERS_FROM_A_WELL, axis=0))
+    inside = started_at(runner.problem, points.repeat(_WALKERS_FROM_A_WELL, axis=0))
     outcomes = runner.probe(inside, found.method, stay)["outcomes"].reshape(len(points), -1)
     staying = (outcomes == UNFINISHED).mean(axis=1)
     return (
@@ -92,7 +80,7 @@ def distant_trap(context: Context, found: Measurement) -> Diagnostic | None:
     trace, dt = partial(context.runner.trace, is_check=True), context.requirements.direct.first_step
     starts = far_starts(problem, trace, dt, found.mean.value)
     stay = _affordable_stay(context, found, *constants.TRAP_VISITS_AND_MEANS)
-    for path in trace(_started_at(problem, starts), found.method.step or dt, stay).paths:
+    for path in trace(started_at(problem, starts), found.method.step or dt, stay).paths:
         if path.times[-1] >= stay:
             return diagnostics.distant_trap(system, path.points[-1])
     return None

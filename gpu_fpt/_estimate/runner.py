@@ -130,16 +130,20 @@ class Runner:
         options = replace(self.options, first_walker=_FIRST_TRIAL_WALKER, max_time=max_time)
         return with_paths(result, self.hardware, options, FIRST_WALKERS)
 
-    def probe(self, problem: Problem, method: Method, max_time: float) -> Mapping[str, Array]:
+    def probe(
+        self, problem: Problem, method: Method, max_time: float, batch: int = 0
+    ) -> Mapping[str, Array]:
         """Runs one walker from each start, and returns their `times`, `outcomes` and `exits`.
 
         They may begin late or far out, so they run in double precision. No mean includes them.
+        Each `batch` has random numbers of its own.
         """
         count = len(problem._system.starts)
+        first = self._rounded_up(_FIRST_TRIAL_WALKER, problem)  # a walker of the first start
         options = replace(
             self.options,
             walkers=count,
-            first_walker=self._rounded_up(_FIRST_TRIAL_WALKER, problem),  # that of the first start
+            first_walker=first + batch * count,
             max_time=max_time,
             max_steps=None,
             keep_exits=True,

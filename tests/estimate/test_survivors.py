@@ -130,3 +130,40 @@ def test_survivors_are_sought_with_an_untraced_function_too():
     with pytest.warns(fpt.PerformanceWarning, match="cannot be traced"):
         problem = Problem(drift=["1", pull], noise=0.5, start=(0, 0), absorbing="x >= 1 - t")
         assert_holds(estimate(problem, rtol=0.05, seed=1), 0.5)
+
+
+def decaying_reagent(amount, background):
+    """x = exp(-t) is a reagent that runs out. Returns the problem and its mean."""
+    problem = Problem(drift="-x", noise=0, start=1, killing=f"{amount}*x + {background}")
+    early = quad(lambda t: math.exp(amount * math.expm1(-t) - background * t), 0, 40)[0]
+    return problem, early + math.exp(-amount - 40 * background) / background
+
+
+HIDDEN_BY_A_COORDINATE = {  # each mean is over three times that of the walkers in a sample
+    "a reagent that runs out": decaying_reagent(12, 1e-5)[0],
+    "a flow past a sink": Problem(
+        force=[500, 0, 0, 0], diffusion=0.01, start=[0] * 4, killing="60*exp(-x0) + 1e-5"
+    ),
+    "a mobility that decays": Problem(
+        coordinates=["x", "c"],
+        drift=[0, "-c"],
+        noise=["sqrt(2*(5*c + 1e-5))", 0],
+        start=(0, 1),
+        absorbing="abs(x) >= 1",
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", HIDDEN_BY_A_COORDINATE)
+def test_survivors_are_found_where_a_coordinate_acts_as_time(name):
+    with pytest.warns(fpt.AccuracyWarning, match="could not cover the one walker in"):
+        answer = estimate(HIDDEN_BY_A_COORDINATE[name], rtol=0.02, seed=1)
+    assert answer.error == math.inf and answer.diagnostics[0].kind == "rare_region"
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("amount", "background"), [(7, 0.01), (12, 1)])
+def test_such_survivors_are_sampled_if_that_is_affordable(amount, background):
+    problem, mean = decaying_reagent(amount, background)
+    assert_holds(estimate(problem, rtol=0.05, seed=1), mean)

@@ -28,6 +28,7 @@ from gpu_fpt._estimate.requirements.from_paths import (
     resolution_from_paths,
 )
 from gpu_fpt._estimate.requirements.late_survivors import walkers_for_late_survivors
+from gpu_fpt._estimate.requirements.rare_survivors import with_rare_survivors
 from gpu_fpt._estimate.requirements.records import MANY_STEPS, Requirement, Requirements, Resolution
 from gpu_fpt._estimate.runner import Runner
 from gpu_fpt._estimate.tolerance import Tolerance
@@ -70,6 +71,10 @@ def analyse(
         requirements = _from_paths(runner, rtol, reference, rare)
     else:
         requirements = _from_landscape(runner, rtol, reference, rare)
+    is_covered = requirements.rough_mean or requirements.unbiased or system.equations.is_timed
+    if not (is_covered or rare or requirements.steps_per_walker > MANY_STEPS):
+        direct = with_rare_survivors(runner, requirements.direct, rtol)
+        requirements = replace(requirements, direct=direct)
 
     needs = requirements.direct
     if requirements.weighted or not requirements.unbiased:
