@@ -22,20 +22,34 @@ class Heading(Enum):
 
 _ERROR = re.compile(
     r"\+/?-|±|(?<![a-z])(err|std|stan\w*.(dev|err)|(sem?|sd|ci)(?![a-z]))|err(or)?s?(?![a-z])"
-    r"|std(?![a-z])|uncert|incert|fehler",
+    r"|std(?![a-z])|uncert|incert|fehler|(?<![a-z])unc(?![a-z])|^s\.[de]\.",
     re.I,
 )
-_SPREAD = re.compile(r"sigma|σ|dev|(?<![a-z])var(iance)?(?![a-z\d])", re.I)
+_SPREAD = re.compile(r"sigma|σ|dev|(?<![a-z])(var(iance)?|sig)(?![a-z\d])", re.I)
+_BOUND = re.compile(
+    r"(?<![a-z])(ci)?(lo|low(er)?|hi|high(er)?|up(per)?|min(imum)?|max(imum)?|[lu]b|[lu]c[il])"
+    r"(ci)?(?![a-z])|quantile|percentile|(?<![a-z])[qp]_?\d\d"
+    r"|\w ?[+-] ?[\d.* ]*(err|s[de]|std|sigma|σ)|(?<![a-z])ci_?[lu](?![a-z])",
+    re.I,
+)
 # Beside the values, these are their errors. Alone, they are a difference of free energies.
 _DIFFERENCE = re.compile(r"(?:d|Δ|∆|δ|delta)[ _]?(F|G|A|W|U|E|D|pmf|fes)(?![a-z])", re.I)
+_ERROR_PREFIX = r"(d|Δ|∆|δ|delta|[seu])[ _]?"
+_REDUCED = r"^(beta|β)[ _*·]?(d|Δ|∆|delta)?[ _]?"  # an energy in units of kT
+_MINUS_LOG = r"^-\W*(k\w*\W*)?l(n|og)[\W_]*(p|rho|hist)"
 _ENERGY = re.compile(
     r"(?<![a-z])(pmf|fes|fe|free|gibbs|potential|diffusi[a-z]+)(?![a-z])|free.?en|energ|nergie"
-    r"|^(d|Δ|∆|delta[ _]?)[FGA](?![a-z])|(?<![a-z])(kcal|kj)|[(\[]k_?B? ?T[)\]]",
+    r"|^(d|Δ|∆|delta[ _]?)[FGA](?![a-z])|(?<![a-z])(kcal|kj)|[(\[]k_?B? ?T[)\]]"
+    rf"|{_REDUCED}[FGAWU](?![a-z])|{_MINUS_LOG}",
     re.I,
 )
-_FREE_ENERGY = re.compile(r"pmf|fes|free|gibbs|mean.force|^(d|Δ|∆|delta[ _]?)[FGA](?![a-z])", re.I)
+_FREE_ENERGY = re.compile(
+    r"pmf|fes|free|gibbs|mean.force|^(d|Δ|∆|delta[ _]?)[FGA](?![a-z])"
+    rf"|{_REDUCED}[FGAW](?![a-z])",
+    re.I,
+)
 _DIFFUSION = re.compile(r"(?i:diffusi)|^D(?![A-Za-z0-9])|^D[xyz](?![A-Za-z])")
-_SYMBOL = re.compile(r"[FGUWAEVD](?![A-Za-z])|[fg]$|D[xyz](?![A-Za-z])")
+_SYMBOL = re.compile(r"[FGUWAEVD](?![A-Za-z])|[fg](_[ikn])?$|D[xyz](?![A-Za-z])")
 _INDEX = re.compile(r"|unnamed.*|index|idx|id|row|level_0|no\.?|#|\.\.\.1", re.I)
 _COORDINATE = re.compile(
     r"([xzrtξφψθ]|[xyz]\d|xi|zeta|phi|psi|theta|rc|rg|cv|colvar)(?![a-z])"
@@ -83,6 +97,14 @@ def differenced(heading: str) -> str | None:
     return found[1] if found and quantity_of(heading) is not Quantity.GRADIENT else None
 
 
+def is_prefixed(heading: str, other: str) -> bool:
+    """Returns whether a heading is another with a prefix for errors, as df_i, ddG and u(F) are."""
+    name = re.escape(bare(other))
+    pattern = rf"{_ERROR_PREFIX}({name}|\({name}\))\s*([(\[].*|/ ?(k|eV).*)?"
+    is_match = name and re.fullmatch(pattern, heading, re.I)
+    return bool(is_match) and quantity_of(heading) is not Quantity.GRADIENT
+
+
 def mentions(heading: str, other: str) -> bool:
     """Returns whether a heading such as err_F or dF has the name of the other column in it."""
     name = re.escape(bare(other))
@@ -109,8 +131,21 @@ def names_component(heading: str) -> bool:
     return bool(re.fullmatch(r"[fg]_?[xyz]|d[FGUA]_?[xyz\d]", bare(heading), re.I))
 
 
-def names_variance(heading: str) -> bool:
-    return bool(re.search(r"(?<![a-z])var|[²]|\^2", bare(heading), re.I))
+def names_bound(heading: str) -> bool:
+    """Returns whether the heading names one end of an interval, as ci_low, F_max and q95 do."""
+    return bool(_BOUND.search(bare(heading)) or re.search(r"[(\[](low|high|upp)", heading, re.I))
+
+
+def names_interval(heading: str) -> bool:
+    """Returns whether the heading names a confidence interval: its half width, or an end."""
+    return bool(re.search(r"(?<![a-z])ci(?![a-z])", heading, re.I))
+
+
+def names_other_spread(heading: str) -> bool:
+    """Returns whether errors are a variance or relative, and so not in the unit of the values."""
+    pattern = r"(?<![a-z])(var|(rel(ative)?|percent|pct)[ _.]*(err|unc|s))|[²]|\^2"
+    is_percent = re.search(r"[(\[]%[)\]]", heading)
+    return bool(is_percent or re.search(pattern, bare(heading), re.I))
 
 
 def is_usual_variable(heading: str) -> bool:

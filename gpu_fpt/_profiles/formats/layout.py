@@ -47,7 +47,7 @@ class Layout:
     may_be_padded: bool = False  # with rows from the other end of a period
     may_be_histogram: bool = False  # the format holds those as often as energies
     title: Suspicion | None = None  # evidence in the header that the values are no energy
-    doubt: str | None = None  # about the coordinates
+    doubt: str | None = None  # about which column or row is what
 
 
 @dataclass
@@ -62,7 +62,7 @@ class Table:
     label: str = ""  # words that may tell their unit
     taken: str = ""  # which columns
     suspicion: Suspicion | None = None  # why the values may be no energy
-    doubt: str | None = None  # about the coordinates
+    doubt: str | None = None  # about which column or row is what
     may_be_padded: bool = False
     has_columns: bool = False
 

@@ -6,12 +6,13 @@ from typing import Any
 
 from gpu_fpt._errors import InputError
 from gpu_fpt._profiles.columns import Columns
-from gpu_fpt._profiles.formats.heading_rows import headings_of
+from gpu_fpt._profiles.formats.heading_rows import headings_of, unmatched_headings
 from gpu_fpt._profiles.formats.layout import Choice, Layout, column_number
 from gpu_fpt._profiles.headings import energy_unit
 from gpu_fpt._profiles.quantities import Quantity, Suspicion, from_titles
 from gpu_fpt._profiles.roles.assignment import assign
 from gpu_fpt._profiles.roles.candidates import Roles
+from gpu_fpt._profiles.roles.stray_rows import doubt_about_ends, drop_count_row
 
 
 def _given(columns: Columns, headings: Sequence[str], choice: Choice) -> Roles:
@@ -61,7 +62,19 @@ def recognise(columns: Columns, choice: Choice) -> Layout:
     title = from_titles(titles[:-1] if headings else titles)
     if title and title.quantity is Quantity.GRADIENT and not headings and choice.column is None:
         raise columns.error(1, f"it holds no free energy: {title}")
+    dropped = None if headings else drop_count_row(columns)
     layout = layout_of("plain columns", columns, headings, choice, title)
+    doubts = [dropped, layout.doubt]
+    if len(layout.coordinates) == 1:
+        doubts.append(doubt_about_ends(columns, layout.coordinates[0]))
+    is_guessed = not headings and choice.column is None and layout.error_column is not None
+    if is_guessed and (line := unmatched_headings(columns)):
+        doubts.append(
+            f"the words {line[:80]!r} cannot be matched to its {columns.width} columns, so column "
+            f"{layout.column} is taken as the values and {layout.error_column} as their errors; "
+            "pass column= (numbers count from 0), or put two spaces between the headings"
+        )
+    layout.doubt = "; also, ".join(filter(None, doubts)) or None
     stated = [text for text in titles if re.search(r"unit|energ|pmf", text, re.I)]
     layout.label = energy_unit(" ".join(stated)) or ""
     return layout

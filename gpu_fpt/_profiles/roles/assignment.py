@@ -10,9 +10,9 @@ from gpu_fpt._profiles.quantities import Suspicion
 from gpu_fpt._profiles.roles.by_heading import coordinates_by_heading
 from gpu_fpt._profiles.roles.by_position import coordinates_by_position
 from gpu_fpt._profiles.roles.candidates import NAMING_VALUES, Candidates, Roles
-from gpu_fpt._profiles.roles.errors import errors_of, mark_differences
+from gpu_fpt._profiles.roles.errors import errors_of, mark_bounds, mark_differences
 from gpu_fpt._profiles.roles.indices import drop_indices
-from gpu_fpt._profiles.roles.values import values_of
+from gpu_fpt._profiles.roles.values import doubt_about_values, values_of
 
 
 def _doubt(table: Candidates, rivals: list[int]) -> str | None:
@@ -85,6 +85,7 @@ def assign(
         first_wins: Whether the format puts the values first, where the headings leave a choice.
     """
     table, was_given = Candidates(columns, headings, roles), roles.column is not None
+    mark_bounds(table)
     mark_differences(table)
     drop_indices(table)
     if not roles.coordinates:
@@ -92,6 +93,8 @@ def assign(
     roles.is_wham = _is_wham(table)
     if roles.column is None:
         roles.column = values_of(table, title, first_wins)
+        if not first_wins:
+            roles.doubt = roles.doubt or doubt_about_values(table, roles.column)
     if roles.error_column is None:
         roles.error_column = errors_of(table, roles.column, was_given)
     return roles

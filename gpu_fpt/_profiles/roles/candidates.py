@@ -19,7 +19,7 @@ class Roles:
     coordinates: list[int]
     column: int | None = None
     error_column: int | None = None
-    doubt: str | None = None  # about the coordinates
+    doubt: str | None = None  # about which column or row is what
     is_wham: bool = False  # they are those of a WHAM file that has lost its header
 
 

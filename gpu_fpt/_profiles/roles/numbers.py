@@ -95,6 +95,27 @@ class ColumnNumbers:
             return False
         return bool(np.corrcoef(energies, logs)[0, 1] < -0.9999)
 
+    def _known_together(self, *columns: int) -> Array:
+        """Returns the rows in which all are finite, scaled so that no difference overflows."""
+        own = self.values[:, columns]
+        return np.asarray(own[np.isfinite(own).all(axis=1)].T / 4)
+
+    def lies_between(self, column: int, one: int, other: int) -> bool:
+        middle, *ends = self._known_together(column, one, other)
+        is_between = (np.minimum(*ends) <= middle) & (middle <= np.maximum(*ends))
+        return bool(is_between.sum() > 0.9 * len(middle))
+
+    def follows(self, column: int, of: int, within: float) -> bool:
+        """Returns whether a column is `of` plus a constant, within a fraction of its range."""
+        own, values = self._known_together(column, of)
+        return bool(len(own) > 2 and np.ptp(own - values) < within * np.ptp(values))
+
+    def is_change_of(self, column: int, of: int) -> bool:
+        """Returns whether a column has both signs or is `of` shifted, and so holds no errors."""
+        changes = self._known_together(column, of)[0]
+        has_both_signs = changes.min(initial=0) < 0 < changes.max(initial=0)
+        return bool(has_both_signs) or self.follows(column, of, 0.01)
+
     def may_be_errors(self, column: int, of: int) -> bool:
         """Returns whether a column is small and positive, and `of` no counts or probabilities."""
         known = np.isfinite(self[of]) & np.isfinite(self[column])

@@ -53,3 +53,32 @@ def values_of(table: Candidates, title: Suspicion | None, first_wins: bool) -> i
     if options[0] == rest[0] and rest[0] + 1 in table.of(*NAMING_ERRORS):
         return rest[0]
     raise table.refusal(_ambiguity(table, options, title))
+
+
+def _is_rival(table: Candidates, values: int, other: int) -> bool:
+    """Returns whether another column may be the free energy, for all that the headings say."""
+    heading, kind = table.headings[values], table.kinds[other]
+    if kind not in (*NAMING_VALUES, Heading.UNKNOWN) or table.numbers.points([other]) < 2:
+        return False
+    if words.names_diffusion(table.headings[other]):
+        return False
+    if words.differenced(heading):
+        return table.numbers.may_be_errors(values, other)
+    if words.names_free_energy(heading) or words.bare(heading) in ("F", "G"):
+        return False
+    if kind is Heading.UNKNOWN:  # a unit does not say which energy, nor a letter that it is one
+        is_weak = table.kinds[values] is Heading.SYMBOL or words.names_diffusion(heading)
+        return is_weak and not table.numbers.is_even(other)
+    return kind is Heading.SYMBOL and words.bare(table.headings[other]) in ("F", "G", "W", "A")
+
+
+def doubt_about_values(table: Candidates, values: int) -> str | None:
+    """Returns a warning if the heading of the values does not rule out another column."""
+    rivals = [c for c in table.free if c != values and _is_rival(table, values, c)]
+    if not rivals or table.kinds[values] not in NAMING_VALUES:
+        return None
+    choices = " or ".join(f"column={table.name(c)}" for c in [values, *rivals[:3]])
+    return (
+        f"{table.name(values)} is taken as the values, but {table.name(*rivals[:3])} may be the "
+        f"free energy; pass {choices}"
+    )
