@@ -153,3 +153,17 @@ def test_a_field_may_have_no_value_within_a_curved_wall():
 def test_a_field_that_is_invalid_where_walkers_go_is_refused(fields, error, message):
     with pytest.raises(error, match=message):
         solve(Problem(start=(0, 0), absorbing="abs(x) >= 1", **fields))
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("size", "start"), [(1, 0.1), (1, 0.3), (3, 0.1), (0.7, 0.45)])
+def test_a_noise_that_vanishes_on_a_target_beside_a_periodic_axis(size, start):
+    problem = Problem(
+        drift=[0, 0],
+        noise=[f"sqrt(x*({size} - x))", 1],
+        start=(size * start, 0),
+        periodic={"y": (-1, 1)},
+        absorbing={"lost": "x <= 0", "fixed": f"x >= {size}"},
+    )
+    kimura = -2 * (start * math.log(start) + (1 - start) * math.log(1 - start))
+    assert_holds(problem, kimura, 1e-4)

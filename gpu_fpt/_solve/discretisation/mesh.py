@@ -34,6 +34,7 @@ _HEAVY_BIN, _SHARP = 1e-3, 2.0  # of the Boltzmann weight; in kT, as a second di
 _SLICE_FRACTION = 0.03  # of the resistance, for one slice of cells
 _FINER_AT_A_CORNER = 64  # of a reactive target, than the even cells
 _MOST_CLUSTERS = 200
+_SLIVER = 1e-12  # of the problem's length; the search splits no box that far
 _BESIDE_A_JUMP = 2e-5  # of the problem's length: nodes lie this far to each side of a flat jump
 
 
@@ -231,6 +232,10 @@ class Mesh:
         self._jumps = partition.broken & smallest
         size = np.where(smallest, np.maximum(partition.size, widths), partition.size)
         self.size = np.where(partition.state == State.CROWDED, 0, size)
+        # Two cuts that differ only by rounding leave a box whose width is that of no feature.
+        # Nodes that near each other would coincide on a finer grid.
+        rounding = _SLIVER * survey(system).length + 4 * np.spacing(np.abs(partition.boxes.low))
+        self.size[widths < rounding] = np.inf
         wanted, self.sheet = FIRST_REFINEMENT * self.size, np.zeros(len(partition), bool)
         fields = (partition.kind < Kind.SHAPE) | (partition.state == State.CROWDED)
         _cap_sheets(partition, wanted, np.ptp(self.box, axis=1), np.flatnonzero(fields), self.sheet)
