@@ -41,10 +41,16 @@ class Converter:
         try:
             return trace(argument, given, self.coordinates, self.parameters + time)
         except Untraceable as reason:
-            if argument in _ONLY_TEXT or time:
+            if argument in _ONLY_TEXT:
                 raise reason.refusal(argument) from None
             if argument in ("absorbing", "reflecting"):
                 remedy = 'write the condition as text, such as "x <= 0 or x >= 1"'
+                raise reason.refusal(argument, remedy) from None
+            if time:
+                remedy = (
+                    "a Python function that cannot be traced must have no dependence on time, "
+                    "but this one takes t; write it as text"
+                )
                 raise reason.refusal(argument, remedy) from None
             warn(
                 f"{argument}: the function cannot be traced, so it will run on the slow numpy "
