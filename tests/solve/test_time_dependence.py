@@ -402,3 +402,28 @@ def test_a_deadline_leaves_the_last_answer(monkeypatch):
     monkeypatch.setattr(_deadline, "clock", lambda: next(ticks) / 10)
     with pytest.raises(fpt.NoAnswerError, match="first answer within the time budget"):
         solve(problem, time_budget=10)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("boundaries", "mean"),
+    [
+        ({"absorbing": "abs(x) >= sqrt(1 - t)"}, 1 / 2),
+        ({"absorbing": "abs(x) >= sqrt(2 - 3*t)"}, 1 / 2),
+        ({"absorbing": "abs(x) >= 2*sqrt(1 - t)"}, 4 / 5),
+        ({"absorbing": "x >= sqrt(1 - t)", "reflecting": "x <= 0"}, 1 / 2),
+    ],
+)
+def test_a_target_needs_no_place_after_the_ends_have_met(boundaries, mean):
+    # By Wald's identity, the mean time is the mean of x² on arrival.
+    assert_mean(solve(Problem(noise=1, start=0, **boundaries)), mean)
+
+
+def test_ends_that_have_not_met_when_a_target_loses_its_place_are_refused():
+    with pytest.raises(fpt.NoAnswerError):
+        solve(Problem(noise=1, start=0, absorbing="abs(x) >= 1 + sqrt(1 - t)"))
+
+
+def test_an_untraced_function_of_time_is_refused_by_both_features():
+    with pytest.raises(fpt.InputError, match=r"cannot be traced .* dependence on time"):
+        Problem(force=lambda x, t: 2 * math.exp(-t), start=0, absorbing="abs(x) >= 1")

@@ -22,6 +22,7 @@ from gpu_fpt._system.time_zero import singular_start
 
 SENSES = np.array([-1, 1])  # of the low side and the high side
 _FIRST_CUT_OFF = 4  # in distances from the start to the farther boundary
+_JUST_BEFORE = 1e-11  # of the time
 _NEAREST_REACTIVE = 1e-3  # of the problem's length; a walker may start on a reactive target
 
 
@@ -127,7 +128,28 @@ class MovingEnds:
         self.cuts, self.is_final = SENSES * np.inf, np.zeros(2, bool)
         self._widenings, self._followed = np.zeros(2, int), np.zeros(2)
         self._is_far = np.zeros(2, bool)
+        self._closing = np.inf
+        for surface in range(len(moving)):
+            self._closing = min(self._closing, self._closing_time(surface))
         self._measure(EarlyMotion(system))
+
+    @np.errstate(all="ignore")
+    def _closing_time(self, surface: int) -> float:
+        """Returns the last time at which a moving surface has a place, if the ends meet by then.
+
+        No walker is left after that, so its formula needs no value, as sqrt(1 - t) has none.
+        Otherwise it returns inf.
+        """
+        times = TIMES
+        for _ in range(8):  # which narrows it down to neighbouring floating-point numbers
+            is_defined = ~np.isnan(self._moving(self.system.clocks(times))[0, surface])
+            if not (ceases := np.flatnonzero(is_defined[:-1] & ~is_defined[1:])).size:
+                return np.inf
+            times = np.linspace(times[ceases[0]], times[ceases[0] + 1], 257)
+        ends = self._own_ends(self.system.clocks(times[0] * np.array([1 - _JUST_BEFORE, 1])))
+        earlier, last = ends.places[1] - ends.places[0]
+        # Rounding leaves a gap, but one that vanishes as a power of the time is still shrinking.
+        return float(times[0]) if last <= 0 or last < earlier / 2 else np.inf
 
     def _measure(self, early: EarlyMotion) -> None:
         """Sets the cut-offs and the scales."""
@@ -232,7 +254,10 @@ class MovingEnds:
     @np.errstate(all="ignore")
     def at(self, clocks: Array) -> Ends:
         """Returns the innermost boundary on each side, at each reading of the clocks."""
+        if (is_closed := clocks[0] > self._closing).any():
+            clocks = np.where(is_closed, self.system.clocks(np.array([self._closing])), clocks)
         ends = self._own_ends(clocks)
+        ends.places[:, is_closed], ends.speeds[:, is_closed] = ends.places[0, is_closed], 0
         follows = self._is_open & ~self.is_final & self.moves[::-1] & np.isfinite(self.cuts)
         for side in np.flatnonzero(follows):
             passed = ends.places[1 - side] - self._followed[1 - side]
