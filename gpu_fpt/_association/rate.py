@@ -45,7 +45,7 @@ from gpu_fpt._model.problem import Problem, checked_problem
 from gpu_fpt._system.system import System
 
 _STARTS = 1597  # on a Fibonacci lattice; they lie so evenly that a site cannot tell
-_FINEST = 1e-3  # of the first time step: a feature that needs a shorter one is out of reach
+_FINEST = 1e-4  # of the first time step: a feature that needs a shorter one is out of reach
 
 
 @dataclass(frozen=True, repr=False)
@@ -221,14 +221,14 @@ def _choose_steps(
         raise InputError(f"association_rate cannot take {reason}; simplify the site")
     (dt, shortest), diagnostic = association_steps(system, region.site, region.outer), None
     if not system.derived(FieldBounds).is_plain:
-        partition = nearby(system)  # a steep field at the site counts too, as steps could jump it
+        # The rate depends most on the fields at the site, so even the coarsest level resolves them.
+        partition = nearby(system)
         partition = partition[partition.kind < Kind.SHAPE]
-        needed = constants.STEP_SLACK * float(
-            steps_for(system, partition, True).min(initial=np.inf)
-        )
+        needed = float(steps_for(system, partition, True).min(initial=np.inf))
         if needed < _FINEST * dt:
             diagnostic = diagnostics.narrow_feature(narrowest_feature(system, partition, needed))
         else:
-            dt = min(dt, needed)
-            shortest = min(shortest, dt, float(steps_for(system, partition).min(initial=np.inf)))
+            dt, fixed = min(dt, needed), steps_for(system, partition)
+            # A box has no size if a field is singular in it, as D may be just within the site.
+            shortest = min(shortest, dt, float(fixed[fixed > 0].min(initial=np.inf)))
     return "adaptive_time_step", adaptive_sequence(dt, shortest, rtol), diagnostic

@@ -43,8 +43,27 @@ def test_known_rates(name):
     assert found.to_dict()["rate"] == found.rate and "rate" in str(found)
 
 
-def debye_rate(energy, radius):
-    return 4 * math.pi / quad(lambda u: math.exp(energy(1 / u)), 0, 1 / radius)[0]
+def debye_rate(energy, radius, diffusion=lambda r: 1):
+    resistance = quad(lambda u: math.exp(energy(1 / u)) / diffusion(1 / u), 0, 1 / radius)[0]
+    return 4 * math.pi / resistance
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", range(1, 4))
+def test_a_soft_core_whose_bias_passes_through_zero(seed):
+    problem = BALL.replace(potential=f"6*exp(-({R} - 1)/0.1) - 3*exp(-({R} - 1)/0.3)")
+    found = association_rate(problem, rtol=0.05, seed=seed)
+    truth = debye_rate(lambda r: 6 * math.exp((1 - r) / 0.1) - 3 * math.exp((1 - r) / 0.3), 1)
+    assert_holds(found.rate, found.error, truth)
+
+
+@pytest.mark.slow
+def test_a_mobility_that_would_vanish_just_within_the_site():
+    problem = BALL.replace(potential=f"-2/{R}", diffusion=f"1 - 0.95/{R}**6")
+    found = association_rate(problem, rtol=0.05, seed=1)
+    assert_holds(
+        found.rate, found.error, debye_rate(lambda r: -2 / r, 1, lambda r: 1 - 0.95 / r**6)
+    )
 
 
 @pytest.mark.slow
