@@ -131,12 +131,17 @@ class Runner:
         return with_paths(result, self.hardware, options, FIRST_WALKERS)
 
     def probe(
-        self, problem: Problem, method: Method, max_time: float, batch: int = 0
+        self,
+        problem: Problem,
+        method: Method,
+        max_time: float,
+        batch: int = 0,
+        precision: str = "double",
     ) -> Mapping[str, Array]:
         """Runs one walker from each start, and returns their `times`, `outcomes` and `exits`.
 
-        They may begin late or far out, so they run in double precision. No mean includes them.
-        Each `batch` has random numbers of its own.
+        They may begin late or far out, so by default they run in double precision. No mean includes
+        them. Each `batch` has random numbers of its own.
         """
         count = len(problem._system.starts)
         first = self._rounded_up(_FIRST_TRIAL_WALKER, problem)  # a walker of the first start
@@ -148,7 +153,7 @@ class Runner:
             max_steps=None,
             keep_exits=True,
         )
-        hardware = replace(self.hardware, precision="double")
+        hardware = replace(self.hardware, precision=precision)
         return sample(problem, method, hardware, options)._record.arrays
 
     def forecast_sampling(self, walkers: float, steps: float) -> None:

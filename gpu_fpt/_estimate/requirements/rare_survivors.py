@@ -8,6 +8,7 @@ of a small ensemble is copied and followed further. `late_survivors.py` does the
 import math
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -35,6 +36,7 @@ _STAGES = 11  # which reach a survival probability of about 1e-9
 _STEP_BUDGET_FRACTION = 1e-5  # that one walker may take in a stage
 _FEWEST_STEPS = 1000  # that it may take however small that budget is
 _CLEARANCE = 1e-9  # from any boundary, over the problem's length
+_FEWEST_ENDED = 32  # in the last stage, for its remaining time to count as measured
 _STEADY_GROWTH = 1.5  # remaining times that grow by less over three stages have stopped growing
 
 
@@ -76,10 +78,12 @@ def _stages(runner: Runner, method: Langevin) -> Iterator[_Survivors]:
     """Follows ever rarer survivors. It yields nothing if most walkers are slow from the start."""
     most_steps = max(_STEP_BUDGET_FRACTION * runner.step_budget(), _FEWEST_STEPS)
     points, chance, limit = runner.system.starts, 1.0, min(most_steps, MANY_STEPS) * method.dt
+    precision = "double" if runner.hardware.precision == "double" else "auto"  # to reuse the kernel
     for number in range(_STAGES):
         chosen = np.linspace(0, len(points), _WALKERS, endpoint=False).astype(int)
         problem = started_at(runner.problem, points[chosen])
-        run = runner.probe(problem, method, limit, number)
+        run_until = partial(runner.probe, problem, method, batch=number, precision=precision)
+        run = run_until(limit)
         is_out = run["outcomes"] == UNFINISHED
         if not number and is_out.mean() > 0.5:
             return
@@ -91,7 +95,7 @@ def _stages(runner: Runner, method: Langevin) -> Iterator[_Survivors]:
         if not ended:
             return
         if is_out.mean() < 1 / _COPIES:  # the same walkers again, stopped while enough are left
-            run = runner.probe(problem, method, float(np.quantile(times, 1 - 1 / _COPIES)), number)
+            run = run_until(float(np.quantile(times, 1 - 1 / _COPIES)))
             is_out = run["outcomes"] == UNFINISHED
         points, chance = _valid_starts(runner.system, run["exits"][is_out]), chance * is_out.mean()
         if not len(points):
@@ -108,7 +112,7 @@ def _begins_heavy(stages: list[_Survivors]) -> bool:
 def _ends_exponentially(stages: list[_Survivors]) -> bool:
     """Tells whether the remaining time is well measured at the end, and has stopped growing."""
     earlier, last = stages[-4:][0], stages[-1]
-    is_measured = len(stages) == _STAGES and last.ended >= _WALKERS / _COPIES
+    is_measured = len(stages) == _STAGES and last.ended >= _FEWEST_ENDED
     return is_measured and last.remaining < _STEADY_GROWTH * earlier.remaining
 
 
