@@ -13,6 +13,7 @@ HARMONIC, HARMONIC_MEAN = paper_problem("harmonic"), 24.32403255
 VARYING = fpt.Problem(
     potential="x**2/2", diffusion="1 + x**2", reflecting="x <= 0", start=0.2, absorbing="x >= 1.5"
 )
+SLOPE = fpt.Problem(force=-1, start=0, reflecting="x <= 0", absorbing="x >= 2")
 SQUARED = " + ".join(f"x{i}**2" for i in range(10))
 BALL = fpt.Problem(potential=f"({SQUARED})/2", start=[0] * 10, absorbing=f"{SQUARED} >= 16")
 
@@ -24,6 +25,7 @@ def coverage():
         ("square", paper_problem("square"), 0.07367135328, 0.01),
         ("double well", paper_problem("double well"), 6.424535, 0.03),
         ("wall and D(x)", VARYING, 0.8105086, 0.02),
+        ("slope and wall", SLOPE, math.e**2 - 3, 0.05),
         ("10-D ball", BALL, 2.6045969, 0.04),
     ]:
         answers = [

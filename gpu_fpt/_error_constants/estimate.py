@@ -27,9 +27,11 @@ ROUNDING_BIAS = 1e-6
 # Calibrated: benchmarks/accuracy.py, coverage.
 UNCORRECTED_FRACTION = 0.25
 
-# The largest Richardson correction that is made, as a fraction of the value.
-# Derived: the next order is about the square of that fraction, which UNCORRECTED_FRACTION covers.
-LARGEST_CORRECTION = UNCORRECTED_FRACTION
+# Three levels are extrapolated only if the coarsest is within this fraction of the finest. Further
+# off, other terms dominate its bias and can mimic the expected order, as when one step spans the gap
+# from a wall to a target. The second is for smooth problems, whose bias is of second order.
+# Calibrated: benchmarks/accuracy.py, coverage.
+LARGEST_SPAN, LARGEST_SMOOTH_SPAN = 0.3, 1.0
 
 # A difference between levels contradicts the expected order when it is this many standard errors
 # away from it.

@@ -19,7 +19,7 @@ from scipy import stats
 
 import gpu_fpt as fpt
 from gpu_fpt import Problem, estimate
-from gpu_fpt._error_constants.estimate import LARGEST_CORRECTION
+from gpu_fpt._error_constants.estimate import LARGEST_SPAN
 from gpu_fpt._estimate import reference
 from gpu_fpt._estimate.refinement.bias import Sampled, Trend
 
@@ -89,8 +89,17 @@ def test_a_correction_that_outweighs_the_value_is_not_made():
     """These rates fall as the order predicts, but toward a negative limit. The truth is 0.36."""
     levels = [Sampled(12.2, 0.05), Sampled(3.42, 0.04), Sampled(0.225, 0.01)]
     assert Trend(*levels, 3).bound().value < 0
-    bound = Trend(*levels, 3, LARGEST_CORRECTION * 0.225).bound()
+    bound = Trend(*levels, 3, LARGEST_SPAN * 0.225).bound()
     assert not bound.extrapolated and abs(bound.value - 0.36) < bound.error
+
+
+@pytest.mark.slow
+def test_a_first_step_as_long_as_the_passage_biases_no_answer():
+    """Its mean is twice the truth, and the next two levels seem to fall at the expected order."""
+    slope = Problem(force=[-1, 0, 0, 0], start=[0] * 4, reflecting="x0 <= 0", absorbing="x0 >= 2")
+    answers = [estimate(slope, rtol=0.05, seed=seed) for seed in range(30)]
+    misses = [(answer.mfpt - (math.e**2 - 3)) / (answer.noise / 1.96) for answer in answers]
+    assert abs(sum(misses)) < 4 * len(misses) ** 0.5
 
 
 def test_an_unstable_coarsest_level_calls_for_a_finer_one():

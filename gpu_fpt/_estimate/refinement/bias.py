@@ -45,14 +45,15 @@ class Bound(NamedTuple):
 class Trend:
     """The means of three levels. Theory says that the bias falls by `expected_ratio` at each.
 
-    That holds only while the bias is small, so no more than `largest_correction` is extrapolated.
+    That holds only while the bias is small, so levels that span more than `largest_span` say
+    nothing of the order, and are not extrapolated.
     """
 
     coarse: Sampled
     middle: Sampled
     fine: Sampled
     expected_ratio: float
-    largest_correction: float = math.inf
+    largest_span: float = math.inf
 
     @cached_property
     def prior(self) -> Sampled:
@@ -80,7 +81,7 @@ class Trend:
     @property
     def fits_order(self) -> bool:
         """Whether the differences are consistent with the expected ratio."""
-        if self.remainder * abs(self.last.value) > self.largest_correction:
+        if abs(self.coarse.value - self.fine.value) > self.largest_span:
             return False
         predicted = self.prior.value / self.expected_ratio
         low, high = sorted(predicted * factor for factor in constants.ORDER_WINDOW)

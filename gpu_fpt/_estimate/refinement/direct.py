@@ -126,7 +126,8 @@ class DirectSampler:
         if len(self._used) < 3:
             return None
         coarse, middle, fine = (quantity(level.summary) for level in self._used)
-        return Trend(coarse, middle, fine, ratio, constants.LARGEST_CORRECTION * fine.value)
+        span = constants.LARGEST_SPAN if ratio < COST_RATIO**2 else constants.LARGEST_SMOOTH_SPAN
+        return Trend(coarse, middle, fine, ratio, span * fine.value)
 
     def _mean(self) -> tuple[Bound, Trend | None]:
         """Returns the mean with its error, and the trend that it rests on."""
