@@ -52,7 +52,7 @@ def _barriers(system: System, origins: Array, end: Array) -> tuple[Array, Array]
     near = np.geomspace(1e-7, 0.5, 96)
     fractions = np.broadcast_to(np.r_[0, near, 1 - near[-2::-1], 1], (origins.shape[1], 193))
     energies = energy_along_rays(system, origins, end[:, None] - origins, fractions)[1]
-    return np.nanmax(energies, axis=1), energies[:, -1]
+    return np.fmax.reduce(energies, axis=1), energies[:, -1]
 
 
 def _is_depth_defined(system: System, bottoms: Array, end: Array, depths: Array) -> Array:
@@ -99,6 +99,8 @@ def _seeds(system: System) -> Array:
     seeds = np.hstack([start, probes(system), ray_ends, start + scatter * scales.length])
     usable = system.region_levels(seeds).min(axis=0) > 0
     usable &= np.isfinite(system.force_over_kT(seeds)).all(axis=0)
+    if system.has_potential:  # its slope may be finite where it is not, as beyond a FENE bond's end
+        usable &= ~np.isnan(system.energy(seeds))
     usable[0] = True
     return seeds[:, usable]
 

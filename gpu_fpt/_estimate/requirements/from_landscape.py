@@ -30,6 +30,7 @@ from gpu_fpt._solve.discretisation.coarse_solution import CoarseSolution, coarse
 from gpu_fpt._system.system import System
 
 _LINES = 48  # through a thin sheet
+_UNBOUNDED = 1e-100  # a size over its box's width
 _NEAR_A_TARGET = 0.01  # of the problem's length
 
 
@@ -61,7 +62,9 @@ def steps_for(system: System, partition: BoxPartition, is_adaptive: bool = False
             steps /= np.max([step_fractions_at(system, x, 0, 1e-30) for x in around], axis=0)
             steps[_is_plain_shape(system, partition)] = np.inf
         is_sheet = (partition.state == State.CROWDED) & (partition.kind < Kind.SHAPE)
-        is_sheet &= (is_adaptive or partition.kind == Kind.RATE) & (len(sides) > 1)
+        # Bounds give no size to a box that holds a pole.
+        has_pole = (partition.kind == Kind.ENERGY) & (sizes < _UNBOUNDED * widths)
+        is_sheet &= (is_adaptive | has_pole | (partition.kind == Kind.RATE)) & (len(sides) > 1)
         if is_sheet.any():
             steps[is_sheet] = _steps_across(system, partition[is_sheet], is_adaptive)
     return np.where(steps >= 0, steps, np.inf)
@@ -106,6 +109,7 @@ def _steps_across(system: System, sheets: BoxPartition, is_adaptive: bool) -> fl
     partition = search_lines(system, Lines(boxes.centres - directions / 2, directions), 1e-6)
     lengths = np.linalg.norm(directions, axis=0)[partition.boxes.line]
     fields = replace(partition, size=partition.size * lengths)[partition.kind < Kind.SHAPE]
+    fields = narrow_features.clear_of_poles(system, fields)
     return float(steps_for(system, fields, is_adaptive).min(initial=np.inf))
 
 

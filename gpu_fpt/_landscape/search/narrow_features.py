@@ -5,7 +5,7 @@ import dataclasses
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._error_constants.landscape import IMPASSABLE, SMALLEST_FEATURE
+from gpu_fpt._error_constants.landscape import IMPASSABLE, SMALLEST_FEATURE, THERMAL_RANGE
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.boxes import Lines
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
@@ -36,6 +36,22 @@ def _accessible(system: System, partition: BoxPartition) -> BoxPartition:
     highest, centres = _highest(system), system.energy(partition.boxes.centres)
     is_pole = (partition.state == State.AT_SIZE_LIMIT) & (centres > highest + _POLE)
     return partition[~((partition.lowest > highest) | is_pole)]
+
+
+def clear_of_poles(system: System, partition: BoxPartition) -> BoxPartition:
+    """Drops the boxes that are too high for walkers, on each line that runs into a pole.
+
+    The energy curves ever more sharply toward a pole, so no step resolves all of it. The lowest
+    part of these lines is kept, even if it lies far above the start.
+    """
+    if not system.has_potential:
+        return partition
+    line, highest = partition.boxes.line, _highest(system)
+    energy = system.energy(partition.boxes.centres)
+    at_pole = (partition.state == State.AT_SIZE_LIMIT) & ~partition.broken[0] & ~(energy <= highest)
+    own = np.isin(line, line[at_pole])
+    highest = max(highest, np.fmin.reduce(energy[own], initial=np.inf) + THERMAL_RANGE)
+    return partition[~own | (energy <= highest)]
 
 
 @once_per_system

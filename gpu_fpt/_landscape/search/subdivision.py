@@ -12,13 +12,14 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
-from gpu_fpt._error_constants.landscape import RIPPLE
+from gpu_fpt._error_constants.landscape import RIPPLE, THERMAL_RANGE
 from gpu_fpt._landscape.search.boxes import Boxes
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._system.system import System
 
 # Boxes to split at once, by their number of sides. More mean a thin sheet that lies along no axis.
 _CROWD = {1: 40_000, 2: 4000, 3: 8000}
+UNBOUNDED = 1e100  # a bound on a curvature that says no more than that a box holds a pole
 CORNER_HALVINGS = {1: 0, 2: 7, 3: 3}  # toward an edge that sticks out, once it stands alone
 _FIRST_SAMPLES = {1: 4096, 2: 96, 3: 20}  # boxes an axis, for a function that has no bounds
 
@@ -123,6 +124,13 @@ def _crowded(boxes: Boxes, lowest: Array) -> Array:
     return np.asarray((counts[labels] > largest_kept) & ~stands_out(lowest, labels))
 
 
+def _is_no_pit(system: System, lowest: Array) -> Array:
+    """Returns whether each box lies wholly above the energies that are common near the starts."""
+    if not system.has_potential:
+        return np.zeros(len(lowest), bool)
+    return np.asarray(lowest > system.energy(system.starts.T).max() + THERMAL_RANGE / 3)
+
+
 @np.errstate(all="ignore")
 def search(
     system: System,
@@ -164,6 +172,10 @@ def search(
         state = np.where((excess > 1).any(axis=0), State.AT_SIZE_LIMIT, State.RESOLVED)
         crowded = np.flatnonzero(goes_on)[_crowded(boxes[goes_on], curvatures.lowest[goes_on])]
         state[crowded], goes_on[crowded] = State.CROWDED, False
+        if crowded.size:  # what is left of a slanted pole would only multiply again
+            at_pole = (divides.sum(axis=0) > 1) & (curvatures.energy > UNBOUNDED).any(axis=0)
+            at_pole &= goes_on & _is_no_pit(system, curvatures.lowest) & ~outline.touched
+            state[at_pole], goes_on[at_pole] = State.CROWDED, False
 
         kind = np.where(isolated, Kind.CORNER, causes.max(axis=1).argmax(axis=0))
         kind[(curvatures.rate * broken).any(axis=0) & (kind < Kind.SHAPE)] = Kind.RATE
