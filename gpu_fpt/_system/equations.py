@@ -26,6 +26,7 @@ from gpu_fpt._formulas.symbolic import (
 )
 from gpu_fpt._profiles.interpolation import TableLayout
 from gpu_fpt._regions.geometry import Geometry, leaves, wrapped
+from gpu_fpt._system.confining_logs import with_confining_logs
 from gpu_fpt._system.matrices import Columns, by_rows, cholesky, times
 from gpu_fpt._system.particles import Particles, Term
 
@@ -78,6 +79,7 @@ class Equations:
         self._constants = {"t": TIME, "kT": KT}
         self._constants |= zip(blueprint.parameters, self.parameters, strict=True)
         self.clocks = Clocks([KT, *self.parameters])
+        self._fixed = {*self._constants.values(), *CLOCKS}  # the same at every point
         self._names = self._constants | {name: self.x[axis] for name, axis in blueprint.names}
         given = blueprint.potential
         self.particles = given if isinstance(given, Particles) else None
@@ -181,7 +183,8 @@ class Equations:
 
         def read(own: Mapping[str, Expr]) -> Expr:
             names = {**self._constants, **own}
-            return Reader(term.argument, names, None, None, self.clocks).formula(term.text)
+            energy = Reader(term.argument, names, None, None, self.clocks).formula(term.text)
+            return with_confining_logs(energy, self._fixed, 1 / KT)
 
         return self.particles._loop(term, read)
 
@@ -231,6 +234,7 @@ class Equations:
             return [(b - slopes[i]) / d if d != 0 else ZERO for i, (b, d, slopes) in rows]
         if potential is None:
             return self._force
+        potential = with_confining_logs(potential, self._fixed)
         if self.dimension > 3 and not potential.has(symbolic.Call):
             return reverse_gradient(with_loops(-potential, x), x)
         if potential.has(Opaque):
@@ -277,10 +281,9 @@ class Equations:
         return texts + [loop.term for loop in self.loops]
 
     def _switches_in_space(self, kinds: tuple[type, ...]) -> bool:
-        fixed = {*self._constants.values(), *CLOCKS}
         nodes = (node for formula in self.formulas for node in formula.atoms(*kinds))
         tests = (node.args[0] if isinstance(node, Where) else node for node in nodes)
-        return any(not test.free_symbols <= fixed for test in tests)
+        return any(not test.free_symbols <= self._fixed for test in tests)
 
     @cached_property
     def may_jump(self) -> bool:

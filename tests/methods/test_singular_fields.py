@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 from cases import AGEING, RADIUS, assert_mean, assert_share, mean_from_wall
-from scipy.integrate import solve_ivp
+from scipy.integrate import quad, solve_ivp
 
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, Problem, simulate
@@ -245,3 +245,71 @@ def test_an_unstable_step_that_overshoots_into_a_target_has_diverged(potential, 
 def test_estimate_takes_them_without_a_warning(problem, mean):
     found = fpt.estimate(problem, rtol=0.02, seed=1)
     assert abs(found.mfpt - mean) < 2 * found.error < 0.041 * mean
+
+
+def fene_mean(strength, dimension, start, longest=1.0, diffusion=1.0):
+    """The mean time for a FENE bond to shorten to 0.2, by SciPy's quadrature over its length."""
+
+    def weight(r):
+        return r ** (dimension - 1) * (1 - (r / longest) ** 2) ** strength
+
+    return quad(lambda r: quad(weight, r, longest)[0] / weight(r), 0.2, start)[0] / diffusion
+
+
+def assert_estimate(problem, mean, rtol=0.02):
+    """The stated error holds at 95%, so twice it is four standard errors."""
+    found = fpt.estimate(problem, rtol=rtol, seed=1, threads=1)
+    assert found.error <= rtol * found.mfpt
+    assert abs(found.mfpt - mean) <= 2 * found.error
+    assert found.strategy != "weighted_ensemble"
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+@pytest.mark.parametrize("square", ["x**2 + y**2", "x**2 + y**2 + z**2"])
+def test_a_fene_bond_needs_no_wall(square):
+    dimension = square.count("**")
+    start, near = (0.7, 0, 0)[:dimension], f"{square} <= 0.04"
+    problem = Problem(potential=f"-4*log(1 - ({square}))", start=start, absorbing=near)
+    assert_estimate(problem, fene_mean(4, dimension, 0.7))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_a_fene_dimer():
+    dimer = fpt.Particles(2, bonds="-15*log(1 - r**2/2.25)")
+    start = [[0, 0, 0], [1, 0, 0]]
+    problem = Problem(potential=dimer, start=start, absorbing="distance(0, 1) <= 0.2")
+    assert_estimate(problem, fene_mean(15, 3, 1, longest=1.5, diffusion=2))
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::RuntimeWarning")
+def test_the_ends_of_a_fene_chain_meet():
+    """The first step overshoots the longest bond. The comparison takes one that never does."""
+    chain = fpt.Particles(6, bonds="-15*log(1 - r**2/2.25)")
+    start = [[0.8 * i, 0, 0] for i in range(6)]
+    problem = Problem(potential=chain, start=start, absorbing="distance(0, 5) <= 0.4")
+    found = fpt.estimate(problem, rtol=0.02, seed=1, threads=1)
+    fine = simulate(problem, Langevin(1e-4), walkers=10_000, seed=2, threads=1)
+    assert found.strategy == "time_step"
+    assert found.error <= 0.02 * found.mfpt
+    assert abs(found.mfpt - fine.mfpt) <= 4 * math.hypot(found.error / 2, fine.stderr)
+
+
+@pytest.mark.parametrize(
+    "potential", ["-2*log(1 - x**2)", "-k*log1p(-x**2)", "-k*(log(1 - x) + log(1 + x))"]
+)
+def test_a_step_past_the_pole_of_a_logarithm_loses_no_walker(potential):
+    given = {"k": 2} if "k" in potential else {}
+    problem = Problem(potential=potential, parameters=given, start=0.7, absorbing="x <= 0.2")
+    assert problem._system.drift(np.array([[1.01]]))[0, 0] < 0
+    result = run(problem, Langevin(1e-4), 4000, max_time=100)
+    assert not result.unfinished
+    assert abs(result.mfpt - fene_mean(2, 1, 0.7)) <= 4 * result.stderr
+
+
+@pytest.mark.parametrize(("strength", "force"), [(0.5, -0.5), (-2, 2), (2, 2)])
+def test_only_a_pole_that_no_walker_reaches_has_its_force_turned_back(strength, force):
+    problem = Problem(potential="-k*log(x)", parameters={"k": strength}, **BETWEEN)
+    assert problem._system.drift(np.array([[-1.0]]))[0, 0] == force

@@ -22,7 +22,13 @@ from gpu_fpt._landscape.search import narrow_features
 from gpu_fpt._landscape.search.boxes import Lines
 from gpu_fpt._landscape.search.field_bounds import FieldBounds
 from gpu_fpt._landscape.search.line_probes import search_lines
-from gpu_fpt._landscape.search.subdivision import CORNER_HALVINGS, BoxPartition, Kind, State
+from gpu_fpt._landscape.search.subdivision import (
+    CORNER_HALVINGS,
+    UNBOUNDED,
+    BoxPartition,
+    Kind,
+    State,
+)
 from gpu_fpt._methods.time_stepping.adaptive_steps import step_fractions_at
 from gpu_fpt._model.capabilities import Feature, features_of
 from gpu_fpt._solve.backward.finite_volume import FINITE_VOLUMES
@@ -30,7 +36,6 @@ from gpu_fpt._solve.discretisation.coarse_solution import CoarseSolution, coarse
 from gpu_fpt._system.system import System
 
 _LINES = 48  # through a thin sheet
-_UNBOUNDED = 1e-100  # a size over its box's width
 _NEAR_A_TARGET = 0.01  # of the problem's length
 
 
@@ -63,7 +68,7 @@ def steps_for(system: System, partition: BoxPartition, is_adaptive: bool = False
             steps[_is_plain_shape(system, partition)] = np.inf
         is_sheet = (partition.state == State.CROWDED) & (partition.kind < Kind.SHAPE)
         # Bounds give no size to a box that holds a pole.
-        has_pole = (partition.kind == Kind.ENERGY) & (sizes < _UNBOUNDED * widths)
+        has_pole = (partition.kind == Kind.ENERGY) & (UNBOUNDED * sizes**2 < widths**2)
         is_sheet &= (is_adaptive | has_pole | (partition.kind == Kind.RATE)) & (len(sides) > 1)
         if is_sheet.any():
             steps[is_sheet] = _steps_across(system, partition[is_sheet], is_adaptive)
