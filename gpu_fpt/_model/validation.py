@@ -17,6 +17,7 @@ from gpu_fpt._system.particles import Term
 from gpu_fpt._system.singular_walls import move_starts_off_walls
 from gpu_fpt._system.system import System, first_target
 from gpu_fpt._system.time_zero import avoid_time_zero, first_instant
+from gpu_fpt._system.vanishing_noise import add_floors, move_starts_off_entrances
 
 MAX_ROWS = 10**7  # of per-walker parameters, and of their pairings with starts
 _BLOCK = 1 << 20  # numbers
@@ -25,10 +26,13 @@ _BLOCK = 1 << 20  # numbers
 def validate(system: System) -> None:
     """Raises `InputError` if the system is not fit to run.
 
-    It first moves the default time, and the starts, off a singularity that no walker dwells at.
+    It first moves the default time, and the starts, off a singularity that no walker dwells at, and
+    gives D a floor where walkers pass a point without noise.
     """
     avoid_time_zero(system)
     move_starts_off_walls(system)
+    add_floors(system)
+    move_starts_off_entrances(system)
     for variant in system.variants:
         _check_periodic_regions(variant)
     if system.equations.particles:

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import sympy
 
@@ -43,6 +43,17 @@ class Untraced:
     number: int
 
 
+class DiffusionFloor(NamedTuple):
+    """A Gaussian that is added to a 1-D D where it vanishes. `vanishing_noise` explains it."""
+
+    place: float
+    width: float
+    height: float
+
+    def formula(self, x: Expr) -> Expr:
+        return exact(self.height) * sympy.exp(-(((x - exact(self.place)) / exact(self.width)) ** 2))
+
+
 # A tuple holds the name of a constant whose value comes at run time.
 Field: TypeAlias = str | TableLayout | Untraced | tuple[str] | Particles
 Entries: TypeAlias = tuple[tuple[int, int, Field], ...]  # by row and column, without the zeros
@@ -67,6 +78,7 @@ class Blueprint:
     killing: tuple[Field, ...] = ()  # of the last targets, whose conditions are empty
     resetting: Field | None = None
     is_walled: bool = False  # the reactive targets are mere walls
+    floors: tuple[DiffusionFloor, ...] = ()
 
 
 class Equations:
@@ -160,6 +172,7 @@ class Equations:
         if self.is_ito:
             rows = by_rows(self.noise or [], self.dimension)
             self.diffusion = [sympy.Add(*(s**2 for s in rows[i].values())) / 2 for i in axes]
+            self.diffusion[0] += sympy.Add(*(own.formula(self.x[0]) for own in blueprint.floors))
         matrix = (self.noise if self.is_ito else self._tensor) or ()
         self.noise_formulas = list(dict.fromkeys(part for own in matrix for part in own.values()))
         self.varying_diffusion = any(depends_on(part, self.x) for part in self.noise_formulas)

@@ -51,18 +51,23 @@ def _is_left_at_once(system: System, x: Array, away: Array, size: Array) -> Arra
     return np.asarray((mass_power > -0.99) & (time < _NEGLIGIBLE * gaps[2] ** 2 / far))
 
 
+def sizes_at(system: System, x: Array) -> Array:
+    """Returns the problem's size as each point sees it: the distance to the farthest surface."""
+    # A condition on t alone is at no distance in space.
+    levels = (surface.shape.level for surface in system.geometry.surfaces)
+    is_in_space = [depends_on(level, system.equations.x) for level in levels]
+    distances = np.abs(system.surface_distances(x))[is_in_space]
+    size = np.where(distances < 1e14, distances, 0).max(axis=0, initial=0)
+    return np.where(size > 0, size, np.abs(x).max(axis=0) + 1)
+
+
 @np.errstate(all="ignore")
 def move_starts_off_walls(system: System) -> None:
     """Moves the starts of a new system a negligible way off the walls where a field is singular."""
     if not system.geometry.wall_surfaces or len(system.starts) * system.dimension > 10**6:
         return
     x = system.starts.T
-    # A condition on t alone is at no distance in space.
-    levels = (surface.shape.level for surface in system.geometry.surfaces)
-    is_in_space = [depends_on(level, system.equations.x) for level in levels]
-    distances = np.abs(system.surface_distances(x))[is_in_space]
-    size = np.where(distances < 1e14, distances, 0).max(axis=0, initial=0)
-    size = np.where(size > 0, size, np.abs(x).max(axis=0) + 1)
+    size = sizes_at(system, x)
     away = off_walls(system, x, 1e-3 * SINGULARITY_GAP * size)
     if not (own := np.flatnonzero(away.any(axis=0))).size:
         return

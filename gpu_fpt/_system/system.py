@@ -89,6 +89,8 @@ class System:
         equations = self.equations
         if not (equations.is_ito or equations.is_timed):
             return True
+        if equations.blueprint.floors:  # the force is all but infinite there
+            return False
         is_noisy = (self.diffusivity(self.starts[:: len(self.starts) // 256 + 1].T) > 0).all()
         return bool(is_noisy and not (equations.is_ito and equations.is_correlated))
 

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 import pytest
+from scipy.integrate import quad
 from scipy.special import erfcx
 
 import gpu_fpt as fpt
@@ -94,3 +95,77 @@ def test_a_start_near_a_target_needs_only_three_grids_for_its_distribution(monke
     for name, chance in line.splitting.items():
         miss = np.abs(plane.cdf(t, name) - line.cdf(t, name)).max() / chance
         assert miss <= plane.distribution_error <= 1e-3
+
+
+def feller_mean(level=1.0):
+    """From 0 to 2 for dx = (level - x) dt + √x dW, by the double integral."""
+
+    def inner(y):
+        return quad(lambda z: 2 * (z / y) ** (2 * level - 1) * math.exp(2 * (y - z)) / y, 0, y)[0]
+
+    return quad(inner, 0, 2, epsabs=1e-12)[0]
+
+
+def theta_mean(start=-math.inf):
+    """With v = tan(x/2), the neuron is dv = (v² + 1/2) dt + dW, and it fires at v = ∞."""
+
+    def inner(v):
+        def weight(u):  # of the point that lies u below v, in units of its decay length
+            u /= 1 + v * v
+            return math.exp(-u * (2 * v * v - 2 * v * u + 2 * u * u / 3 + 1))
+
+        return 2 * quad(weight, 0, math.inf, epsabs=1e-13, epsrel=1e-12)[0] / (1 + v * v)
+
+    return quad(inner, start, math.inf, epsabs=1e-11, epsrel=1e-11)[0]
+
+
+FELLER = Problem(drift="1 - x", noise="sqrt(x)", start=0, absorbing="x >= 2")
+THETA = Problem(
+    drift="1 - cos(x) + (1 + cos(x))*(0.5 - 0.5*sin(x))",
+    noise="1 + cos(x)",
+    start=-np.pi,
+    absorbing="x >= pi",
+)
+WITHOUT_NOISE = {
+    "an entrance": (FELLER, feller_mean),
+    "from above": (
+        Problem(drift="-1 - x", noise="sqrt(-x)", start=0, absorbing="x <= -2"),
+        feller_mean,
+    ),
+    "the weakest drift": (FELLER.replace(drift="0.5 - x"), lambda: feller_mean(0.5)),
+    "as a force": (
+        Problem(force="1/x - 2", diffusion="x/2", start=0, absorbing="x >= 2"),
+        feller_mean,
+    ),
+    "a neuron": (THETA, theta_mean),
+    "only at the target": (THETA.replace(start=0), lambda: theta_mean(0)),
+    "on the way too": (THETA.replace(absorbing="x >= 3*pi"), lambda: 2 * theta_mean()),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", WITHOUT_NOISE)
+def test_points_without_noise_that_the_drift_carries_walkers_past(name):
+    problem, mean = WITHOUT_NOISE[name]
+    solution = solve(problem)
+    assert abs(solution.mfpt - mean()) <= solution.error < 1e-6 * solution.mfpt
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["an entrance", "a neuron", "only at the target"])
+def test_walkers_pass_points_without_noise(name):
+    problem, mean = WITHOUT_NOISE[name]
+    found = fpt.estimate(problem, rtol=0.02, seed=1, threads=1)
+    assert abs(found.mfpt - mean()) <= 2 * found.error <= 0.04 * found.mfpt
+    result = fpt.simulate(problem, fpt.Langevin(0.002), walkers=4000, seed=1, threads=1)
+    assert abs(result.mfpt - mean()) <= 4 * result.stderr
+
+
+@pytest.mark.parametrize(
+    ("drift", "noise"),
+    [("0.3 - x", "sqrt(x)"), ("x", "x"), ("-1", "sqrt(x)"), ("1", "where(x > 0, 1, 0)")],
+    ids=["walkers return", "they never leave", "they leave the wrong way", "no noise behind"],
+)
+def test_a_start_without_noise_that_is_no_entrance_is_refused(drift, noise):
+    with pytest.raises(fpt.InputError, match="an axis without noise"):
+        solve(FELLER.replace(drift=drift, noise=noise))

@@ -63,7 +63,10 @@ def analyse(
             raise diagnostics.cannot_weight(feature)
         rare = False
 
-    if kinds.has_quadrature(system):
+    # Where the noise vanishes, time steps are at their best and exact rates are slow to tabulate.
+    if system.equations.blueprint.floors and LANGEVIN.takes(system) and reference.solve():
+        requirements = _from_paths(runner, rtol, reference, rare)
+    elif kinds.has_quadrature(system):
         requirements = _in_one_dimension(system, rtol, rare, along)
     elif exact := _reacting_in_one_dimension(runner, rtol, rare, along):
         requirements = exact

@@ -17,6 +17,7 @@ _JUMP = 1e-4  # in kT, or of ln D
 _NARROW = 1 / 40  # of the problem's length. A step that jumps anything wider is plainly coarse.
 _MOST_LINES = 64
 _POLE = 1e6  # in kT
+_VANISHING = 1e-7  # of the largest D
 
 
 def _highest(system: System) -> float:
@@ -108,13 +109,18 @@ def jump(system: System) -> Array | None:
 def narrow_features(system: System) -> BoxPartition | None:
     """Returns the boxes that hold features far narrower than the whole problem, or None.
 
-    Fields close to a wall or a target do not count: a singularity there is no surprise.
+    Fields close to a wall or a target do not count: a singularity there is no surprise. Nor do
+    those close to a 1-D start where D all but vanishes, which is a boundary too.
     """
     if system.derived(FieldBounds).is_plain:
         return None
     partition, limit = nearby(system), _NARROW * survey(system).length
     with np.errstate(all="ignore"):
         gaps = system.region_distances(partition.boxes.centres).min(axis=0)
+        if system.dimension == 1:
+            start = system.starts[system.diffusivity(system.starts.T)[0].argmin(), :, None]
+            if system.diffusivity(start)[0, 0] < _VANISHING * survey(system).diffusion_range[1]:
+                gaps = np.minimum(gaps, np.abs(partition.boxes.centres - start)[0])
         at_limit = partition.boxes.widths.min(axis=0) * (partition.state == State.AT_SIZE_LIMIT)
         near_boundary = gaps < 8 * np.maximum(partition.finest, at_limit)
     narrow = (partition.kind < Kind.SHAPE) & (partition.finest < limit) & ~near_boundary
