@@ -58,7 +58,7 @@ def sizes_at(system: System, x: Array) -> Array:
     is_in_space = [depends_on(level, system.equations.x) for level in levels]
     distances = np.abs(system.surface_distances(x))[is_in_space]
     size = np.where(distances < 1e14, distances, 0).max(axis=0, initial=0)
-    return np.where(size > 0, size, np.abs(x).max(axis=0) + 1)
+    return np.asarray(np.where(size > 0, size, np.abs(x).max(axis=0) + 1))
 
 
 @np.errstate(all="ignore")

@@ -37,7 +37,7 @@ def _least_diffusion(system: System, low: float, high: float) -> Array:
         x = places[:, None] + spacing / 16**zoom * np.linspace(-1, 1, 33)
         d = system.diffusivity(x.reshape(1, -1)).reshape(x.shape)
         places = x[np.arange(len(x)), d.argmin(axis=1)]
-    return places
+    return np.asarray(places)
 
 
 def _floor_at(system: System, place: float, size: float) -> DiffusionFloor | None:
@@ -50,7 +50,7 @@ def _floor_at(system: System, place: float, size: float) -> DiffusionFloor | Non
     gaps = 2.0 ** (np.floor(np.log2(_WIDEST * size)) - np.arange(40))
     x = place + np.array([[-1], [1]]) * gaps
     diffusion = system.diffusivity(x.reshape(1, -1)).reshape(x.shape)
-    is_below = np.logical_and.accumulate((diffusion < height).all(axis=0)[::-1])[::-1]
+    is_below = np.logical_and.accumulate((diffusion.max(axis=0) < height)[::-1])[::-1]
     if not is_below.any() or not (first := int(is_below.argmax())):
         return None
     width, near = gaps[first], slice(first - 1, None)
@@ -74,7 +74,7 @@ def _is_needed(system: System, place: float, size: float) -> bool:
     if not (system.periods[0] or ((place - system.starts) * sense > 0).any()):
         return False
     before, beyond = x - sense * gap, x + sense * gap
-    is_open = (system.region_levels(np.hstack([before, beyond])) > 0).all(axis=0)
+    is_open = system.region_levels(np.hstack([before, beyond])).min(axis=0) > 0
     return bool(is_open[0] and (is_open[1] or system.diffusivity(before)[0, 0] == 0))
 
 
