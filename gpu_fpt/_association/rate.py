@@ -46,6 +46,7 @@ from gpu_fpt._system.system import System
 
 _STARTS = 1597  # on a Fibonacci lattice; they lie so evenly that a site cannot tell
 _FINEST = 1e-4  # of the first time step: a feature that needs a shorter one is out of reach
+_SHORTEST = 1e-14  # of that step, which moves a walker as far as the finest search for features
 
 
 @dataclass(frozen=True, repr=False)
@@ -228,7 +229,8 @@ def _choose_steps(
         if needed < _FINEST * dt:
             diagnostic = diagnostics.narrow_feature(narrowest_feature(system, partition, needed))
         else:
-            dt, fixed = min(dt, needed), steps_for(system, partition)
-            # A box has no size if a field is singular in it, as D may be just within the site.
-            shortest = min(shortest, dt, float(fixed[fixed > 0].min(initial=np.inf)))
+            # A field may be singular just within the site, where no walker goes; hence the limit.
+            fixed = max(float(steps_for(system, partition).min(initial=np.inf)), _SHORTEST * dt)
+            dt = min(dt, needed)
+            shortest = min(shortest, dt, fixed)
     return "adaptive_time_step", adaptive_sequence(dt, shortest, rtol), diagnostic
