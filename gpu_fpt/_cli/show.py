@@ -94,7 +94,7 @@ def _sketch(scene: Scene) -> str:
     for nodes, size in zip(scene.axes, (_WIDTH, _HEIGHT), strict=False):
         grids.append(np.linspace(nodes[0], nodes[-1], size))
         nearest.append(np.searchsorted((nodes[1:] + nodes[:-1]) / 2, grids[-1]))
-    low, high = np.nanmin(scene.values), np.nanmax(scene.values)
+    low, high = np.fmin.reduce(scene.values, axis=None), np.fmax.reduce(scene.values, axis=None)
     heights = np.nan_to_num((scene.values[np.ix_(*nearest)] - low) / (high - low or 1))
     if is_line:
         letters = np.where(np.arange(_HEIGHT) <= heights[:, None] * (_HEIGHT - 1), ":", " ")

@@ -28,7 +28,7 @@ ROUNDING_BIAS = 1e-6
 UNCORRECTED_FRACTION = 0.25
 
 # Three levels are extrapolated only if the coarsest is within this fraction of the finest. Further
-# off, other terms dominate its bias and can mimic the expected order, as when one step spans the gap
+# off, other terms dominate its bias and can mimic the expected order, as when one step reaches
 # from a wall to a target. The second is for smooth problems, whose bias is of second order.
 # Calibrated: benchmarks/accuracy.py, coverage.
 LARGEST_SPAN, LARGEST_SMOOTH_SPAN = 0.3, 1.0

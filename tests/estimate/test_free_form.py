@@ -100,3 +100,13 @@ def test_a_periodic_axis_without_noise_limits_the_first_step():
         drift=[0, 1], noise=[1, 0], start=(0, 0), periodic={"y": (0, 0.5)}, absorbing="abs(x) >= 1"
     )
     assert_holds(estimate(ring, rtol=0.05, seed=1), 1)
+
+
+@pytest.mark.slow
+def test_a_noise_need_not_be_valid_where_only_noisier_walkers_go():
+    """Those that look for traps overshoot x = 0."""
+    line = Problem(drift="1 - x", noise="0.65*sqrt(x)", start=1, absorbing="x >= 2")
+    plane = Problem(
+        drift=["1 - x", "x - y"], noise=["0.65*sqrt(x)", 0], start=(1, 1), absorbing="x >= 2"
+    )
+    assert_holds(estimate(plane, rtol=0.03, seed=1), solve(line).mfpt)

@@ -9,6 +9,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._ensemble.result import Result
+from gpu_fpt._errors import InputError
 from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.requirements.from_landscape import resolution_without_grid
 from gpu_fpt._estimate.requirements.records import Resolution
@@ -95,17 +96,24 @@ def resolution_from_paths(system: System, rtol: float, pilot: Pilot) -> Resoluti
     return dataclasses.replace(found, step=step)
 
 
-def far_starts(problem: Problem, trace: Tracer, dt: float, mean: float) -> Array:
-    """Returns points that walkers with more noise come to. Traps may lie there."""
+def far_starts(
+    problem: Problem, trace: Tracer, dt: float, mean: float, factor: float = _NOISE_FACTOR
+) -> Array:
+    """Returns points that walkers with `factor` times the noise come to. Traps may lie there."""
 
     def raised(noise: object) -> object:
         if isinstance(noise, tuple):
             return tuple(map(raised, noise))
-        return noise if callable(noise) else f"{_NOISE_FACTOR}*({noise})"
+        return noise if callable(noise) else f"{factor}*({noise})"
 
     noisier = problem.replace(noise=raised(problem.noise))
-    shorter = _NOISE_FACTOR ** (2 if any(problem._system.periods) else 1)  # a period limits a move
-    paths = trace(noisier, dt / shorter, min(12 * mean, _MOST_STEPS * dt)).paths
+    shorter = factor ** (2 if any(problem._system.periods) else 1)  # a period limits a move
+    try:
+        paths = trace(noisier, dt / shorter, min(12 * mean, _MOST_STEPS * dt)).paths
+    except InputError:  # the fields need not be valid where only noisier walkers go
+        if factor == 1:
+            raise
+        return far_starts(problem, trace, dt, mean, max(factor - 1, 1))
     points = np.vstack([path.points[:-1] for path in paths])
     points = points[(problem._system.region_levels(points.T) > 0).all(axis=0)]
     return np.asarray(points[np.linspace(0, len(points) - 1, FIRST_WALKERS).astype(int)])
