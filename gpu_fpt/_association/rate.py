@@ -20,6 +20,7 @@ from gpu_fpt._deadline import OutOfTime, until
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
 from gpu_fpt._error_constants import estimate as constants
+from gpu_fpt._error_constants.landscape import SMALLEST_FEATURE
 from gpu_fpt._errors import InputError, NoAnswerError, without_numpy_warnings
 from gpu_fpt._estimate import diagnostics
 from gpu_fpt._estimate.budget import budgeted
@@ -46,7 +47,7 @@ from gpu_fpt._system.system import System
 
 _STARTS = 1597  # on a Fibonacci lattice; they lie so evenly that a site cannot tell
 _FINEST = 1e-4  # of the first time step: a feature that needs a shorter one is out of reach
-_SHORTEST = 1e-14  # of that step, which moves a walker as far as the finest search for features
+_SHORTEST = SMALLEST_FEATURE**2  # of that step, as a step scales with the square of a length
 
 
 @dataclass(frozen=True, repr=False)
@@ -230,7 +231,7 @@ def _choose_steps(
             diagnostic = diagnostics.narrow_feature(narrowest_feature(system, partition, needed))
         else:
             # A field may be singular just within the site, where no walker goes; hence the limit.
-            fixed = max(float(steps_for(system, partition).min(initial=np.inf)), _SHORTEST * dt)
+            finest_fixed_step = float(steps_for(system, partition).min(initial=np.inf))
+            shortest = min(shortest, needed, max(finest_fixed_step, _SHORTEST * dt))
             dt = min(dt, needed)
-            shortest = min(shortest, dt, fixed)
     return "adaptive_time_step", adaptive_sequence(dt, shortest, rtol), diagnostic

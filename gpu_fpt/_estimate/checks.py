@@ -14,9 +14,8 @@ from gpu_fpt._estimate.diagnostics import Diagnostic
 from gpu_fpt._estimate.outcome import Measurement
 from gpu_fpt._estimate.refinement.bias import Bound
 from gpu_fpt._estimate.requirements.from_landscape import describe_well
-from gpu_fpt._estimate.requirements.from_paths import far_starts
+from gpu_fpt._estimate.requirements.from_paths import far_starts, started_at
 from gpu_fpt._estimate.requirements.problem_kinds import is_free_form, why_not_weighted
-from gpu_fpt._estimate.requirements.rare_survivors import started_at
 from gpu_fpt._estimate.strategies.base import Context
 from gpu_fpt._landscape.minima import on_a_target
 from gpu_fpt._landscape.slow_regions import slow_points

@@ -102,6 +102,8 @@ def is_prefixed(heading: str, other: str) -> bool:
     name = re.escape(bare(other))
     pattern = rf"{_ERROR_PREFIX}({name}|\({name}\))\s*([(\[].*|/ ?(k|eV).*)?"
     is_match = name and re.fullmatch(pattern, heading, re.I)
+    if bare(heading).lower() in ("sd", "se"):  # these are no errors of a D or an E in particular
+        return False
     return bool(is_match) and quantity_of(heading) is not Quantity.GRADIENT
 
 
@@ -159,4 +161,7 @@ def is_time(heading: str) -> bool:
 
 def energy_unit(text: str) -> str | None:
     found = [unit for unit, pattern in _UNITS.items() if re.search(pattern, text, re.I)]
+    is_bare_log = re.search(_MINUS_LOG, text, re.I) and not re.match(r"-\W*k", text, re.I)
+    if is_bare_log or re.search(rf"{_REDUCED}[FGAWU](?![a-z])", text, re.I):
+        return "kT"
     return found[0] if len(found) == 1 else None

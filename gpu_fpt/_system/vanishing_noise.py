@@ -16,7 +16,13 @@ from gpu_fpt._system.system import System
 _DIFFUSION_LENGTH = 1e-10  # D over the drift at a floor, as a fraction of the problem's size
 _LEAST_PECLET = 1e4  # across a floor. No walker crosses so many kT against the drift.
 _WIDEST = 0.05  # of the problem's size: D is then small over a region, and not at a point
-_MOST_FLOORS, _SAMPLES, _ZOOMS = 16, 4097, 8
+_MOST_FLOORS = 16
+_SAMPLES, _DEEP = (
+    4097,
+    1e-2,
+)  # a minimum of D among so many samples counts below this of the largest
+_ZOOMS = 8  # each locates a minimum 16 times more closely, which ends near double precision
+_HALVINGS = 40  # of the distance from a place, from `_WIDEST` down to near double precision
 _NEGLIGIBLE = 1e-6  # of the time that it takes to get well away from a start
 
 
@@ -31,7 +37,7 @@ def _least_diffusion(system: System, low: float, high: float) -> Array:
     """Returns the places between two others where D has a deep minimum."""
     x = np.linspace(low, high, _SAMPLES)
     d = system.diffusivity(x[None])[0]
-    is_dip = (d[1:-1] < d[:-2]) & (d[1:-1] <= d[2:]) & (d[1:-1] < 1e-2 * np.fmax.reduce(d))
+    is_dip = (d[1:-1] < d[:-2]) & (d[1:-1] <= d[2:]) & (d[1:-1] < _DEEP * np.fmax.reduce(d))
     places, spacing = x[1:-1][is_dip], x[1] - x[0]
     for zoom in range(_ZOOMS if places.size else 0):
         x = places[:, None] + spacing / 16**zoom * np.linspace(-1, 1, 33)
@@ -47,7 +53,7 @@ def _floor_at(system: System, place: float, size: float) -> DiffusionFloor | Non
         return None
     # Powers of two, so that problems with similar numbers share their kernel.
     height = 2.0 ** np.round(np.log2(_DIFFUSION_LENGTH * size * speed))
-    gaps = 2.0 ** (np.floor(np.log2(_WIDEST * size)) - np.arange(40))
+    gaps = 2.0 ** (np.floor(np.log2(_WIDEST * size)) - np.arange(_HALVINGS))
     x = place + np.array([[-1], [1]]) * gaps
     diffusion = system.diffusivity(x.reshape(1, -1)).reshape(x.shape)
     is_below = np.logical_and.accumulate((diffusion.max(axis=0) < height)[::-1])[::-1]
@@ -55,17 +61,19 @@ def _floor_at(system: System, place: float, size: float) -> DiffusionFloor | Non
         return None
     width, near = gaps[first], slice(first - 1, None)
     drift = system.drift(x[:, near].reshape(1, -1))
+    # D must vanish at this point alone, and the drift must be about even across the floor.
     is_point = (diffusion[:, first - 1] > 0).all() and np.ptp(drift) < speed / 2
     if not is_point or speed * width < _LEAST_PECLET * height:
         return None
-    grain = width / 16
+    grain = width / 16  # its place is rounded too, and it is wide enough to cover that
     return DiffusionFloor(float(np.round(place / grain) * grain), float(4 * width), float(height))
 
 
 def _is_needed(system: System, place: float, size: float) -> bool:
-    """Tells whether walkers start at or pass a place where D vanishes, or D rounds to 0 before it.
+    """Tells whether a place where D vanishes needs a floor.
 
-    A quadrature needs no floor to end at such a place, or short of one that walkers cannot reach.
+    It does if a start lies on it, if walkers cross it, or if they come to it and D underflows to
+    zero on the way. A quadrature can end at any other such place without one.
     """
     x, gap = np.array([[place]]), SINGULARITY_GAP * size
     sense = np.sign(system.drift(x)[0, 0])
@@ -83,8 +91,8 @@ def add_floors(system: System) -> None:
     """Keeps the D of a new 1-D system above zero at the points that the drift carries walkers past.
 
     The force is the drift over D, so no quadrature or grid could pass such a point. The floor lets
-    walkers diffuse `_DIFFUSION_LENGTH` against the drift, which changes the mean by no more. The
-    noise that a time step takes stays as it is.
+    walkers diffuse `_DIFFUSION_LENGTH` against the drift, which changes the mean by about that
+    fraction. The noise that a time step takes stays as it is.
     """
     equations, period = system.equations, system.periods[0]
     if not (equations.is_ito and _is_steady_in_one_dimension(system)) or system.functions:

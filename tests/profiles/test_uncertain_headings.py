@@ -136,3 +136,14 @@ def test_a_row_that_is_out_of_line(tmp_path, first, last, line):
 def test_a_first_point_may_equal_the_count_of_the_others(tmp_path):
     np.savetxt(tmp_path / "falling.txt", np.c_[np.arange(21)[::-1], F], fmt="%g")
     np.testing.assert_array_equal(read_profile(tmp_path / "falling.txt").axes[0], np.arange(21))
+
+
+@pytest.mark.parametrize(("heading", "unit"), [("betaF", "kT"), ("-lnP", "kT"), ("PMF", None)])
+def test_a_reduced_energy_is_in_units_of_kT(tmp_path, heading, unit):
+    assert read_profile(write(tmp_path, f"r,{heading}", "xF")).unit == unit
+
+
+def test_SD_beside_a_D_is_the_standard_deviation_of_the_column_before_it(tmp_path):
+    path = write(tmp_path, "z,PMF,SD,D", "xFeD")
+    np.testing.assert_array_equal(read_profile(path).errors, ERRORS)
+    assert read_profile(path, column="D").errors is None

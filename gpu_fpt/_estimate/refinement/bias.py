@@ -131,7 +131,7 @@ class Trend:
         lasting only as far as chance cannot explain it. `floor` is any error besides the trend's.
         """
         bound, improved, remainder = self.bound(), self.extrapolated(), self.remainder
-        # Far more noise at the coarsest level means that its step is unstable, and is no excuse.
+        # An unstable coarse step inflates its own noise. Capped, that cannot hide the difference.
         usual_noise = min(self.prior.sigma, _USUAL_NOISE_RATIO * self.middle.sigma)
         prior = self.prior._replace(sigma=usual_noise).at_least(_CERTAIN_SIGMAS)
         last = self.last.at_least(_CERTAIN_SIGMAS)

@@ -96,6 +96,17 @@ def resolution_from_paths(system: System, rtol: float, pilot: Pilot) -> Resoluti
     return dataclasses.replace(found, step=step)
 
 
+def started_at(problem: Problem, start: Array) -> Problem:
+    """Returns the problem from another start, to see how long walkers stay there.
+
+    A reset would bring them back to it, and not to the real start. So it ends their stay instead.
+    """
+    if problem.resetting is None:
+        return problem.replace(start=start)
+    killing = {**(problem.killing or {}), "reset " + "".join(problem.targets): problem.resetting}
+    return problem.replace(start=start, resetting=None, killing=killing)
+
+
 def far_starts(
     problem: Problem, trace: Tracer, dt: float, mean: float, factor: float = _NOISE_FACTOR
 ) -> Array:
@@ -113,6 +124,7 @@ def far_starts(
     except InputError:  # the fields need not be valid where only noisier walkers go
         if factor == 1:
             raise
+        log.info("walkers with %g times the noise meet an invalid field, so it is lowered", factor)
         return far_starts(problem, trace, dt, mean, max(factor - 1, 1))
     points = np.vstack([path.points[:-1] for path in paths])
     points = points[(problem._system.region_levels(points.T) > 0).all(axis=0)]

@@ -18,6 +18,8 @@ from gpu_fpt._checks import Array
 from gpu_fpt._error_constants.estimate import ORDINARY_STAY
 from gpu_fpt._errors import InputError
 from gpu_fpt._estimate.diagnostics import log
+from gpu_fpt._estimate.requirements.from_landscape import is_confined
+from gpu_fpt._estimate.requirements.from_paths import started_at
 from gpu_fpt._estimate.requirements.records import (
     MANY_STEPS,
     Requirement,
@@ -28,7 +30,6 @@ from gpu_fpt._estimate.runner import Runner
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._methods.base import UNFINISHED
 from gpu_fpt._methods.langevin import Langevin
-from gpu_fpt._model.problem import Problem
 from gpu_fpt._system.system import System
 
 _WALKERS, _COPIES = 128, 8  # in a stage, and of each survivor
@@ -50,17 +51,6 @@ class _Survivors(NamedTuple):
     remaining: float
     ended: int
     point: Array
-
-
-def started_at(problem: Problem, start: Array) -> Problem:
-    """Returns the problem from another start, to see how long walkers stay there.
-
-    A reset would bring them back to it, and not to the real start. So it ends their stay instead.
-    """
-    if problem.resetting is None:
-        return problem.replace(start=start)
-    killing = {**(problem.killing or {}), "reset " + "".join(problem.targets): problem.resetting}
-    return problem.replace(start=start, resetting=None, killing=killing)
 
 
 @np.errstate(all="ignore")
@@ -88,7 +78,8 @@ def _stages(runner: Runner, method: Langevin) -> Iterator[_Survivors]:
         if not number and is_out.mean() > 0.5:
             return
         times = np.where(run["outcomes"] >= 0, run["times"], limit * is_out)
-        ended = int(np.count_nonzero(~is_out))
+        if not (ended := int(np.count_nonzero(run["outcomes"] >= 0))) and not is_out.any():
+            return  # all diverged
         yield _Survivors(
             chance, float(times.sum()) / ended if ended else math.inf, ended, points[0]
         )
@@ -103,10 +94,11 @@ def _stages(runner: Runner, method: Langevin) -> Iterator[_Survivors]:
         limit = most_steps * method.dt
 
 
-def _begins_heavy(stages: list[_Survivors]) -> bool:
-    """Tells whether the second moment of the times grows with each of the first stages."""
-    moments = [stage.chance * stage.remaining**2 for stage in stages[:4]]
-    return len(moments) == 4 and all(later > earlier for earlier, later in pairwise(moments))
+def _is_heavy_throughout(stages: list[_Survivors]) -> bool:
+    """Tells whether the stages' shares of the second moment grow at first, and never fall back."""
+    moments = [stage.chance * stage.remaining**2 for stage in stages]
+    grows = len(moments) > 3 and all(later > earlier for earlier, later in pairwise(moments[:3]))
+    return grows and moments[2] < min(moments[3:]) and max(moments) < math.inf
 
 
 def _ends_exponentially(stages: list[_Survivors]) -> bool:
@@ -132,7 +124,7 @@ def with_rare_survivors(runner: Runner, needs: Resolution, rtol: float) -> Resol
         log.info("survivors were followed for only %d stages, as %s", len(stages), invalid)
     if stages and _ends_exponentially(stages):
         needs = replace(needs, has_finite_variance=True)
-    elif _begins_heavy(stages):
+    elif _is_heavy_throughout(stages) and not is_confined(system):
         return needs
     for stage in stages:
         stay = stage.remaining / stages[0].remaining

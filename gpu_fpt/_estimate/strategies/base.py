@@ -47,7 +47,7 @@ class Context:
         """Whether the user asked for the weighted ensemble, so that `solve` may not replace it."""
         return bool(self.rare or self.along)
 
-    def is_solve_enough(self) -> bool:
+    def try_solve_instead(self) -> bool:
         """Calls `solve`, and tells whether its result can stand in for that of the walkers.
 
         A strategy that cannot resolve the problem asks this first, so that its walkers cannot use

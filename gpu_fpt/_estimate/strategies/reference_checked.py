@@ -88,7 +88,7 @@ def run(context: Context, report: Report) -> Status:
     runner, tolerance, steps = context.runner, context.tolerance, _affordable_steps(context)
     sampler = DirectSampler(runner, steps.sequence, tolerance)
     reference = context.reference.solve()  # first, so that the walkers cannot use up its time
-    if steps.most_levels == 1 and context.is_solve_enough():
+    if steps.most_levels == 1 and context.try_solve_instead():
         return Status.UNRESOLVED  # no affordable sample would resolve the problem
 
     def report_with_diagnostic(found: Measurement) -> None:

@@ -81,7 +81,7 @@ class _WeightedRun:
 
     def run(self) -> Status:
         """Warms up and refines, and does both again whenever a progress coordinate is added."""
-        if self.diagnostic and self.context.is_solve_enough():
+        if self.diagnostic and self.context.try_solve_instead():
             return Status.UNRESOLVED  # its steps would jump a narrow feature
         if not self._resume():
             self._start()

@@ -124,8 +124,11 @@ def _crowded(boxes: Boxes, lowest: Array) -> Array:
     return np.asarray((counts[labels] > largest_kept) & ~stands_out(lowest, labels))
 
 
-def _is_no_pit(system: System, lowest: Array) -> Array:
-    """Returns whether each box lies wholly above the energies that are common near the starts."""
+def _is_above_starts(system: System, lowest: Array) -> Array:
+    """Returns whether each box lies wholly above the energies that are common near the starts.
+
+    A pole in such a box repels, so the box cannot hide a well that matters.
+    """
     if not system.has_potential:
         return np.zeros(len(lowest), bool)
     return np.asarray(lowest > system.energy(system.starts.T).max() + THERMAL_RANGE / 3)
@@ -172,9 +175,9 @@ def search(
         state = np.where((excess > 1).any(axis=0), State.AT_SIZE_LIMIT, State.RESOLVED)
         crowded = np.flatnonzero(goes_on)[_crowded(boxes[goes_on], curvatures.lowest[goes_on])]
         state[crowded], goes_on[crowded] = State.CROWDED, False
-        if crowded.size:  # what is left of a slanted pole would only multiply again
+        if crowded.size:  # boxes on a slanted pole double at each split, and never resolve it
             at_pole = (divides.sum(axis=0) > 1) & (curvatures.energy > UNBOUNDED).any(axis=0)
-            at_pole &= goes_on & _is_no_pit(system, curvatures.lowest) & ~outline.touched
+            at_pole &= goes_on & _is_above_starts(system, curvatures.lowest) & ~outline.touched
             state[at_pole], goes_on[at_pole] = State.CROWDED, False
 
         kind = np.where(isolated, Kind.CORNER, causes.max(axis=1).argmax(axis=0))

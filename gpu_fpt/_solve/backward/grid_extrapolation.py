@@ -82,7 +82,7 @@ def _from_three_grids(
     floor = _FLOORS[kind] if is_wide else max(_FLOORS[kind], constants.CLOSE_GRIDS_FLOOR)
     moved = np.abs(limit - extrapolate(values[0], values[1], coarse / middle))
     regular = np.maximum(constants.GRID_SAFETY * moved, floor * np.abs(limit - values[2]))
-    # If the values turn round, the last difference is scatter, and the extrapolation adds to it.
+    # If the values are not monotonic, the last difference is scatter, which extrapolating enlarges.
     turns = first * second < 0
     irregular = np.maximum(from_last, from_first / np.where(is_wide & ~turns, 2, 1))
     irregular += turns * np.abs(limit - values[2])

@@ -22,7 +22,7 @@ from gpu_fpt._system.time_zero import singular_start
 
 SENSES = np.array([-1, 1])  # of the low side and the high side
 _FIRST_CUT_OFF = 4  # in distances from the start to the farther boundary
-_JUST_BEFORE = 1e-11  # of the time
+_JUST_BEFORE = 1e-11  # how long before two ends meet their gap is tested, relative to that time
 _NEAREST_REACTIVE = 1e-3  # of the problem's length; a walker may start on a reactive target
 
 
