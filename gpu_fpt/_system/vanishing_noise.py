@@ -17,10 +17,8 @@ _DIFFUSION_LENGTH = 1e-10  # D over the drift at a floor, as a fraction of the p
 _LEAST_PECLET = 1e4  # across a floor. No walker crosses so many kT against the drift.
 _WIDEST = 0.05  # of the problem's size: D is then small over a region, and not at a point
 _MOST_FLOORS = 16
-_SAMPLES, _DEEP = (
-    4097,
-    1e-2,
-)  # a minimum of D among so many samples counts below this of the largest
+_SAMPLES = 4097  # of D, in the search for its minima
+_DEEP = 1e-2  # of the largest D: a sampled minimum below this may be a zero
 _ZOOMS = 8  # each locates a minimum 16 times more closely, which ends near double precision
 _HALVINGS = 40  # of the distance from a place, from `_WIDEST` down to near double precision
 _NEGLIGIBLE = 1e-6  # of the time that it takes to get well away from a start
