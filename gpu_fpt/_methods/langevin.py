@@ -160,6 +160,7 @@ class Langevin(Method):
                 "FAINT_NOISE": noise_may_fade(equations),
                 "TIMED_NOISE": any(map(is_timed, equations.noise_formulas)),
                 "CLOCKS": len(equations.clocks.rates) * equations.is_timed,
+                "SWITCHES": len(routines["switches"].outputs),
                 "TARGET_SURFACES": geometry.target_surfaces,
                 "LOCATED_SURFACES": geometry.located_surfaces,
                 "BRIDGED_SURFACES": geometry.bridged_surfaces,

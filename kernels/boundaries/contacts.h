@@ -203,6 +203,16 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
     gaps(later, y, x, after);
     Mask met = no_lanes();
     if constexpr (ROUGH_WALLS) met = active & may_meet_wall(k, x, y);
+    if constexpr (SWITCHES > 0) {
+        // A target may have jumped onto the walker. Its path is then tested against surfaces that
+        // have not jumped, since a jump passes nothing on its way.
+        Real level[TARGETS + 1], held[SWITCHES + !SWITCHES];
+        regions(k, after, level);
+        met |= active & (first_target(level, 0) >= 0);
+        switches(k, x, held);
+        held_gaps(k, x, x, held, before);
+        held_gaps(later, y, x, held, after);
+    }
     Mask near = met;
     FPT_UNROLL
     for (int f = 0; f < BRIDGED_SURFACES; ++f)
@@ -257,8 +267,8 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
     if constexpr (WALLS) {
         shift(y, real(1), contacts.rebound);
         confine(k, met, x, y);
-        gaps(later, y, x, after);
     }
+    if constexpr (WALLS || SWITCHES > 0) gaps(later, y, x, after);
     // Around a corner, or off a wall, a step can end in a target that no touch has found.
     Real level[TARGETS + 1];
     regions(k, after, level);

@@ -36,6 +36,7 @@ class Boundaries:
         self.add_noise, self.clearance = plan.bind("add_noise"), plan.bind("clearance")
         self.noise_fractions, self.ticks = plan.bind("noise_fractions"), plan.bind("clock_ticks")
         self.reactivities, self.uptake = plan.bind("reactivities"), plan.bind("uptake")
+        self.switches, self.held_gaps = plan.bind("switches"), plan.bind("held_gaps")
         self.walls = sorted(plan.system.geometry.wall_surfaces)
 
     def across(self, point: Array, x: Array, surface: Any) -> Array:
@@ -212,6 +213,11 @@ class Boundaries:
         before, after = self.gaps(x, x), self.gaps(y, later)
         target, fraction = np.full(count, UNFINISHED, np.int16), np.ones(count, x.dtype)
         met = sound.copy() if flags["ROUGH_WALLS"] else np.zeros(count, bool)
+        if flags["SWITCHES"]:
+            met |= sound & (first_target(self.regions(after)) >= 0)
+            held = self.switches(x)
+            after = self.held_gaps(y, later, held).copy()
+            before = self.held_gaps(x, x, held)
         exits, rebounds = [], []
         reach = _OUT_OF_REACH * dt_part
         near = np.maximum(before, 0) * after < reach if flags["BRIDGE"] else after <= 0

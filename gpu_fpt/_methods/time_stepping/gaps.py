@@ -17,6 +17,7 @@ from gpu_fpt._formulas.symbolic import HALF, ZERO, Expr, Least, Magnitude, Most,
 from gpu_fpt._landscape.scales import diffusion_range, survey
 from gpu_fpt._landscape.stiffness import moves
 from gpu_fpt._methods.base import rounding
+from gpu_fpt._methods.time_stepping.jumping_surfaces import held_gaps, switches
 from gpu_fpt._methods.time_stepping.singular_fields import has_singular_noise
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.matrices import Columns, by_rows, times
@@ -107,6 +108,8 @@ def boundary_routines(equations: Equations, used: bool, dt: Expr) -> dict[str, R
         "wall_surfaces": equations.standard("wall_surfaces"),
         "clearance": equations.standard("clearance") if rough else _UNUSED[0],
         "gaps": equations.derived(gaps, dt),
+        "switches": equations.derived(switches, equations.derived(gaps, dt)),
+        "held_gaps": equations.derived(held_gaps, equations.derived(gaps, dt)),
         "across": equations.derived(on_a_surface, across, dt) if used else _UNUSED[2],
         "uptake": equations.derived(on_a_surface, _uptake, dt) if reacts else _UNUSED[2],
         "noise_fractions": equations.derived(_noise_fractions, dt)

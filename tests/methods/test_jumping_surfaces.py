@@ -1,0 +1,55 @@
+"""Targets that jump, or move along a periodic axis, against the same problem written plainly."""
+
+import math
+
+import numpy as np
+import pytest
+
+from gpu_fpt import Langevin, Problem, simulate
+
+RING = Problem(start=0.5, absorbing="1 <= x <= 1.5", periodic={"x": (0, 1.5)})
+TORUS = Problem(start=(0.1, 0.1), absorbing="x >= 0.9", periodic={"x": (0, 1), "y": (0, 1)})
+BOX = Problem(start=0.5, absorbing="x >= 1", reflecting="abs(x - 0.5) >= 1")
+JUMPS_ACROSS = "where(t < 0.1, 1, -0.2) <= x <= where(t < 0.1, 1.2, 0)"
+TWO_GATES = "(t < 0.1 and 1 <= x <= 1.2) or (t >= 0.1 and -0.2 <= x <= 0)"
+
+
+def unrolled(low, high):
+    """The ring with a target from `low` to `high`, and the stretch of a line between its images."""
+    line = Problem(start=0.5, absorbing=f"x >= {low} or x <= {high} - 1.5")
+    return RING.replace(absorbing=f"{low} <= x <= {high}"), line
+
+
+ALIKE = {
+    "a slab that goes round": unrolled("1 + 3*t", "1.5 + 3*t"),
+    "an edge that swings": unrolled("1 - 0.3*sin(30*t)", "1.5"),
+    "an edge that jumps": unrolled("where(t < 0.1, 1, 0.7)", "1.5"),
+    "a disc that crosses a torus": (
+        TORUS.replace(absorbing="(x - 0.5 - 2*t)**2 + (y - 0.5 + t)**2 <= 0.04"),
+        TORUS.replace(absorbing="(x - 0.5)**2 + (y - 0.5)**2 <= 0.04", force=(-2, 1)),
+    ),
+    "a slab that jumps across the walkers": (
+        BOX.replace(absorbing=JUMPS_ACROSS),
+        BOX.replace(absorbing=TWO_GATES),
+    ),
+}
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ALIKE)
+def test_the_mean_is_that_of_the_plain_problem(name):
+    own, plain = (
+        simulate(problem, Langevin(3e-4), walkers=30_000, seed=seed)
+        for seed, problem in enumerate(ALIKE[name])
+    )
+    assert abs(own.mfpt - plain.mfpt) < 4 * math.hypot(own.stderr, plain.stderr)
+
+
+def test_every_back_end_takes_the_same_walks(compiled_backend):
+    problem = RING.replace(absorbing=JUMPS_ACROSS, periodic={"x": (-0.5, 1.5)})
+    own, in_numpy = (
+        simulate(problem, Langevin(3e-3), walkers=200, seed=1, precision="double", backend=backend)
+        for backend in (compiled_backend, "numpy")
+    )
+    np.testing.assert_allclose(own.times, in_numpy.times, rtol=1e-9)
+    assert (own.times > 0.11).mean() > 0.2
