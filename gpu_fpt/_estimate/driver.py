@@ -17,12 +17,13 @@ from gpu_fpt._estimate.reference import ReferenceSolution
 from gpu_fpt._estimate.refinement.bias import Bound
 from gpu_fpt._estimate.requirements.analysis import analyse
 from gpu_fpt._estimate.requirements.problem_kinds import why_not_weighted
-from gpu_fpt._estimate.requirements.records import Requirements
+from gpu_fpt._estimate.requirements.records import Requirement, Requirements, Resolution
 from gpu_fpt._estimate.result import Estimate, shared_fields
 from gpu_fpt._estimate.runner import Runner
 from gpu_fpt._estimate.selection import select
 from gpu_fpt._estimate.strategies.base import Context
 from gpu_fpt._estimate.tolerance import Tolerance
+from gpu_fpt._landscape.initial_step import first_step
 from gpu_fpt._methods.langevin import Langevin
 
 
@@ -35,7 +36,7 @@ def run_stages(
         with until(runner.budget.deadline):
             requirements = analyse(runner, tolerance, reference, rare, along)
     except (OutOfTime, NeverArrived) as cause:
-        raise _refusal(runner, cause, None, rare) from None
+        return _without_analysis(runner, tolerance, reference, rare, along, cause)
     context = Context(runner, tolerance, requirements, reference, rare, along)
 
     best: tuple[str, Measurement] | None = None
@@ -64,6 +65,27 @@ def run_stages(
             "along was not used, as only the weighted ensemble takes it; rare=True forces that"
         )
     return _conclude(context, *best, status)
+
+
+def _without_analysis(
+    runner: Runner,
+    tolerance: Tolerance,
+    reference: ReferenceSolution,
+    rare: bool | None,
+    along: tuple[str, ...],
+    cause: Exception,
+) -> Estimate:
+    """Refuses a call whose pilot runs did not finish, unless `solve` has already answered it."""
+    if reference.has_result and isinstance(cause, OutOfTime):
+        dt = first_step(runner.system, tolerance.relative)
+        requirements = Requirements(Resolution(dt, Requirement(dt), math.inf), is_solved=True)
+        context = Context(runner, tolerance, requirements, reference, rare, along)
+        if solved := _solved_instead(context, None):
+            log.info("strategy solve, because time ran out in the pilot runs")
+            return _conclude(context, "solve", solved, Status.OUT_OF_BUDGET)
+    if reference.has_failed:
+        runner.alternative = ""
+    raise _refusal(runner, cause, None, rare) from None
 
 
 def _needs_fallback(status: Status, found: Measurement | None) -> bool:

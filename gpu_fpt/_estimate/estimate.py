@@ -13,7 +13,9 @@ from gpu_fpt._estimate.result import Estimate
 from gpu_fpt._estimate.runner import open_runner
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._model.balancing import balanced, balanced_formulas
+from gpu_fpt._model.few_particles import with_plain_potential
 from gpu_fpt._model.problem import Problem, checked_problem
+from gpu_fpt._system.particles import Particles
 from gpu_fpt._weighted_ensemble.coordinates.progress_coordinates import check_progress_coordinates
 
 
@@ -61,10 +63,16 @@ def estimate(
     with (
         budgeted("estimate", time_budget) as budget,
         open_runner(
-            problem, tolerance, budget, hardware, options, checkpoint, formulas, balanced
+            problem, tolerance, budget, hardware, options, checkpoint, formulas, _restated
         ) as runner,
     ):
         return run_stages(runner, tolerance, weighted, balanced_formulas(runner.problem, formulas))
+
+
+def _restated(problem: Problem) -> Problem:
+    """Returns the problem as it is sampled. A single particle gains nothing from being a loop."""
+    is_single = isinstance(problem.potential, Particles) and problem.potential.count == 1
+    return balanced(with_plain_potential(problem) if is_single else problem)
 
 
 def _checked_weighting(

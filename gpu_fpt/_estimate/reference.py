@@ -4,6 +4,9 @@ import dataclasses
 import math
 from functools import cached_property
 
+import numpy as np
+
+from gpu_fpt._checks import Array
 from gpu_fpt._deadline import OutOfTime, check_time, now, seconds_left, until
 from gpu_fpt._errors import InfiniteMeanError, InputError, NoAnswerError
 from gpu_fpt._estimate.diagnostics import log
@@ -13,21 +16,49 @@ from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._model.few_particles import with_plain_potential
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._solve.driver import run_solver, solver_for
-from gpu_fpt._solve.error_budget import STD
+from gpu_fpt._solve.error_budget import MEAN, STD, ErrorBudget
 from gpu_fpt._solve.solution import Answer, Goal
 
 _MEMORY_LIMIT = 5e8
 _TIME_FRACTION = 0.7  # of the time that is left; the rest is for walkers, if `solve` fails
 _ROUGH = Goal(0.3, 0.3)
+_MOST_RESET_STARTS = 8
+
+
+def _averaged(answers: list[Answer], weights: Array) -> Answer:
+    """Averages the values and the errors of several starts. Nothing else of the result holds."""
+    values = np.array([answer.values for answer in answers])
+    average = weights @ values
+    spreads = values[:, STD] ** 2 + (values[:, MEAN] - average[MEAN]) ** 2
+    average[STD] = math.sqrt(weights @ spreads)
+    return dataclasses.replace(
+        answers[0],
+        values=average,
+        budget=ErrorBudget(weights @ np.array([answer.errors for answer in answers])),
+        no_spread=next(filter(None, (answer.no_spread for answer in answers)), None),
+        unresolved=next(filter(None, (answer.unresolved for answer in answers)), None),
+    )
+
+
+def _solved(problem: Problem, goal: Goal) -> Answer | None:
+    """Runs the solver, or returns None if there is none for this problem.
+
+    Walkers that are reset to several starts never mix, so each start is a problem of its own.
+    """
+    system = with_plain_potential(problem)._system
+    starts, counts = np.unique(system.starts, axis=0, return_counts=True)
+    is_apart = system.equations.resets and 1 < len(starts) <= _MOST_RESET_STARTS
+    parts = [dataclasses.replace(system, starts=x[None]) for x in starts] if is_apart else [system]
+    if not all(solver_for(part).takes(part) for part in parts):
+        return None
+    answers = [run_solver(part, goal, _MEMORY_LIMIT, lambda _: check_time()) for part in parts]
+    return _averaged(answers, counts / counts.sum()) if is_apart else answers[0]
 
 
 def rough_mean(problem: Problem) -> float | None:
     """Returns the mean from `solve`'s first grids, or None if `solve` does not take the problem."""
-    system = with_plain_potential(problem)._system
-    if not solver_for(system).takes(system):
-        return None
-    answer = run_solver(system, _ROUGH, _MEMORY_LIMIT, lambda _: check_time())
-    return None if answer.unresolved else answer.mean + answer.mean_error
+    answer = _solved(problem, _ROUGH)
+    return None if answer is None or answer.unresolved else answer.mean + answer.mean_error
 
 
 class ReferenceSolution:
@@ -43,15 +74,14 @@ class ReferenceSolution:
         rtol = self._tolerance.relative / (10 if is_timed else 4)
         try:
             with until(now() + _TIME_FRACTION * seconds_left()):
-                system = with_plain_potential(self._problem)._system
-                if not solver_for(system).takes(system):
-                    return None
-                answer = run_solver(system, Goal(rtol, rtol), _MEMORY_LIMIT, lambda _: check_time())
+                answer = _solved(self._problem, Goal(rtol, rtol))
         except (NoAnswerError, InputError, OutOfTime) as failure:
             # With fields that depend on time, nothing else can show that the mean is infinite.
             if isinstance(failure, InfiniteMeanError) and is_timed:
                 raise
             log.info("solve gives no reference: %s", str(failure) or "time ran out")
+            return None
+        if answer is None:
             return None
         if answer.unresolved:
             log.info("solve gives no reference, as it cannot resolve %s", answer.unresolved)

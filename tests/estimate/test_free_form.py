@@ -7,6 +7,9 @@ from cases import COUPLED, HEATED, HEATED_MEAN, kramers
 
 import gpu_fpt as fpt
 from gpu_fpt import Problem, estimate, solve
+from gpu_fpt._deadline import OutOfTime
+from gpu_fpt._estimate.reference import ReferenceSolution
+from gpu_fpt._estimate.tolerance import Tolerance
 
 BETWEEN = {"absorbing": "abs(x) >= 1"}
 
@@ -110,3 +113,21 @@ def test_a_noise_need_not_be_valid_where_only_noisier_walkers_go():
         drift=["1 - x", "x - y"], noise=["0.65*sqrt(x)", 0], start=(1, 1), absorbing="x >= 2"
     )
     assert_holds(estimate(plane, rtol=0.03, seed=1), solve(line).mfpt)
+
+
+def test_the_reference_averages_over_the_starts_that_walkers_are_reset_to():
+    starts = [0.0, 0.5, 0.5]
+    problem = Problem(start=[[x] for x in starts], resetting=1, **BETWEEN)
+    reference = ReferenceSolution(problem, Tolerance(1e-3)).solve()
+    exact = sum(math.cosh(1) / math.cosh(x) - 1 for x in starts) / 3
+    assert abs(reference.value - exact) <= reference.error < 1e-3 * exact
+
+
+def test_solve_answers_if_time_runs_out_in_the_pilot_runs(monkeypatch):
+    def out_of_time(*_, **__):
+        raise OutOfTime
+
+    monkeypatch.setattr("gpu_fpt._estimate.requirements.analysis.pilot_run", out_of_time)
+    answer = estimate(HEATED, rtol=0.01, seed=1)
+    assert answer.strategy == "solve" and answer.diagnostics[0].kind == "out_of_time"
+    assert answer.mfpt == pytest.approx(HEATED_MEAN, rel=1e-3)
