@@ -176,11 +176,14 @@ def _check_periodic_regions(system: System) -> None:
     for axis, period in enumerate(system.periods):
         if period:
             sides = []
-            for end, inward in zip(period, (1, -1), strict=True):
+            for end, inward in ((0, 1e-12), (1, -1e-12), (0, 1e-9)):
                 side = points.copy()
-                side[axis] = end + inward * 1e-12 * longest
-                sides.append(system.region_levels(side) <= 0)
-            if (sides[0] != sides[1]).any(axis=0).mean() > 0.01:
+                side[axis] = period[end] + inward * longest
+                sides.append(system.region_levels(side))
+            low, high, near_low = sides
+            # A periodic surface may lie on the seam. Its level then changes sign with no jump.
+            jumps = ((low <= 0) != (high <= 0)) & ~(np.abs(high - low) < np.abs(near_low - low))
+            if jumps.any(axis=0).mean() > 0.01:
                 raise InputError(
                     "periodic: a target or wall stops abruptly at the seam; bound it along the "
                     'periodic axis, as in "a <= x <= b and ...", or write it with cos and sin'

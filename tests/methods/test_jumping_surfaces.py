@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 
-from gpu_fpt import Langevin, Problem, simulate
+from gpu_fpt import Langevin, Problem, simulate, solve
 
 RING = Problem(start=0.5, absorbing="1 <= x <= 1.5", periodic={"x": (0, 1.5)})
 TORUS = Problem(start=(0.1, 0.1), absorbing="x >= 0.9", periodic={"x": (0, 1), "y": (0, 1)})
@@ -24,6 +24,17 @@ ALIKE = {
     "a slab that goes round": unrolled("1 + 3*t", "1.5 + 3*t"),
     "an edge that swings": unrolled("1 - 0.3*sin(30*t)", "1.5"),
     "an edge that jumps": unrolled("where(t < 0.1, 1, 0.7)", "1.5"),
+    "a slab that goes round by a remainder": (
+        RING.replace(absorbing="(3*t + 1) % 1.5 <= x <= (3*t + 1) % 1.5 + 0.2"),
+        RING.replace(absorbing="1 <= x <= 1.2", force=-3),
+    ),
+    "a slab that returns as a sawtooth": (
+        BOX.replace(absorbing="1 - 10*(t % 0.05) <= x <= 1.1 - 10*(t % 0.05) or t >= 0.1"),
+        BOX.replace(
+            absorbing="(1 - 10*t <= x <= 1.1 - 10*t and t < 0.05) or t >= 0.1"
+            " or (1.5 - 10*t <= x <= 1.6 - 10*t and t >= 0.05)"
+        ),
+    ),
     "a disc that crosses a torus": (
         TORUS.replace(absorbing="(x - 0.5 - 2*t)**2 + (y - 0.5 + t)**2 <= 0.04"),
         TORUS.replace(absorbing="(x - 0.5)**2 + (y - 0.5)**2 <= 0.04", force=(-2, 1)),
@@ -53,3 +64,8 @@ def test_every_back_end_takes_the_same_walks(compiled_backend):
     )
     np.testing.assert_allclose(own.times, in_numpy.times, rtol=1e-9)
     assert (own.times > 0.11).mean() > 0.2
+
+
+def test_a_periodic_surface_may_lie_on_the_seam():
+    problem = RING.replace(absorbing="cos(2*pi*(x - 1.25)/1.5) >= 0.5")
+    assert solve(problem).mfpt == pytest.approx(1 / 8)

@@ -9,7 +9,7 @@ keep their values from the start of a step. If a target jumps onto a walker, it 
 import sympy
 
 from gpu_fpt._formulas import symbolic
-from gpu_fpt._formulas.clocks import is_timed
+from gpu_fpt._formulas.clocks import CLOCKS, is_timed
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, Where, depends_on
 from gpu_fpt._regions.geometry import alternatives
@@ -44,7 +44,9 @@ def _switches_in(equations: Equations, gaps: Routine) -> dict[Expr, Expr]:
         return {}
     nodes = {node for gap in gaps.formulas for node in gap.atoms(*JUMPS)}
     found = {node: _switch(equations, node) for node in sorted(nodes, key=sympy.default_sort_key)}
-    return {node: switch for node, switch in found.items() if switch is not None}
+    held = {node: switch for node, switch in found.items() if switch is not None}
+    # A periodic clock, as of t % period, jumps too when it drops a whole turn.
+    return held | {clock: clock for clock in CLOCKS[1:] if any(node.has(clock) for node in held)}
 
 
 def switches(equations: Equations, gaps: Routine) -> Routine:
@@ -63,6 +65,8 @@ def held_gaps(equations: Equations, gaps: Routine) -> Routine:
     def held(node: Expr) -> Expr:
         if node not in values:
             return node.func(*map(held, node.args)) if node.has(*nodes) else node
+        if node in CLOCKS:
+            return node - symbolic.Floor(node - values[node] + symbolic.HALF)
         if isinstance(node, Where):
             return Where(values[node], *map(held, node.args[1:]))
         return values[node]
