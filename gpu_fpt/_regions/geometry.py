@@ -16,6 +16,7 @@ from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.opaque import SquaredGyration
 from gpu_fpt._formulas.parsing import Below, Both, Condition, Either, join
 from gpu_fpt._formulas.symbolic import HALF, ZERO, Expr, Floor, Least, Most, exact, symbols
+from gpu_fpt._regions.remainders import without_remainders
 from gpu_fpt._regions.shapes import Shape, classify, simplify
 
 MAX_SURFACES = 1000
@@ -74,7 +75,8 @@ class Geometry:
         self.x, self.anchor = symbols("x", len(periods)), symbols("anchor", len(periods))
         self.intervals: list[tuple[int, Expr]] = []  # (axis, length) of bounds on periodic axes
         self._numbers: dict[BoundarySurface, int] = {}
-        regions = [self._place(simplify(c, self.x), {}) for c in [*targets.values(), walls]]
+        plain = (simplify(region, self.x) for region in [*targets.values(), walls])
+        regions = [self._place(without_remainders(region, self.x), {}) for region in plain]
         for name, region in zip(targets, regions, strict=False):
             if region == Either(()):
                 raise InputError(f"absorbing: the condition of {name!r} is never true")

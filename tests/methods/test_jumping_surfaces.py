@@ -69,3 +69,26 @@ def test_every_back_end_takes_the_same_walks(compiled_backend):
 def test_a_periodic_surface_may_lie_on_the_seam():
     problem = RING.replace(absorbing="cos(2*pi*(x - 1.25)/1.5) >= 0.5")
     assert solve(problem).mfpt == pytest.approx(1 / 8)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "slabs",
+    [
+        "0.2 <= x % 1.5 <= 0.4",
+        "a <= x % period <= 2*a",
+        "abs(x - 1.5*floor(x/1.5) - 0.3) <= 0.1",
+        "0.2 <= (x - 1e-9*t) % 1.5 <= 0.4",
+    ],
+)
+def test_the_jump_of_a_remainder_is_no_surface(slabs):
+    """The walkers are between slabs that end at 0.4 and begin at 1.7. The jump is at 1.5."""
+    problem = Problem(start=1, absorbing=slabs, parameters={"a": 0.2, "period": 1.5})
+    result = simulate(problem, Langevin(2e-4), walkers=30_000, seed=1)
+    assert abs(result.mfpt - 0.6 * 0.7 / 2) < 4 * result.stderr
+
+
+def test_bounds_on_a_remainder_in_metres():
+    problem = Problem(start=1e-9, absorbing="2e-10 <= x % 1.5e-9 <= 4e-10", diffusion=1e-18)
+    assert "cos" in str(problem._system.geometry.surfaces[0].shape.level)
+    assert solve(problem).mfpt == pytest.approx(0.21)
