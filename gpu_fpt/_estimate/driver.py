@@ -75,7 +75,7 @@ def _without_analysis(
     along: tuple[str, ...],
     cause: Exception,
 ) -> Estimate:
-    """Refuses a call whose pilot runs did not finish, unless `solve` has already answered it."""
+    """Returns the result of `solve` if time ran out after it met the tolerance, or else raises."""
     if reference.has_result and isinstance(cause, OutOfTime):
         dt = first_step(runner.system, tolerance.relative)
         requirements = Requirements(Resolution(dt, Requirement(dt), math.inf), is_solved=True)

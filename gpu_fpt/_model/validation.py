@@ -181,7 +181,8 @@ def _check_periodic_regions(system: System) -> None:
                 side[axis] = period[end] + inward * longest
                 sides.append(system.region_levels(side))
             low, high, near_low = sides
-            # A periodic surface may lie on the seam. Its level then changes sign with no jump.
+            # A periodic surface may lie on the seam. Its level then changes sign, but by less than
+            # it changes over a longer distance beside the seam.
             jumps = ((low <= 0) != (high <= 0)) & ~(np.abs(high - low) < np.abs(near_low - low))
             if jumps.any(axis=0).mean() > 0.01:
                 raise InputError(

@@ -23,7 +23,8 @@ _MOST_HOPS = 500  # per walker, on a lattice with exact rates
 _MOST_STEPS = 200  # per walker at the coarsest time step; with more, exact rates are far cheaper
 # `estimate` takes whatever one of its methods takes, but it looks at a single landscape.
 _IN_GENERAL = declare("estimate", LANGEVIN.supports - {Feature.VARIED})
-_BY_QUADRATURE = declare("estimate", EXACT_LATTICE.supports | {Feature.PARTICLES})  # only one fits
+# In 1-D there is one particle, which `estimate` restates as a formula.
+_BY_QUADRATURE = declare("estimate", EXACT_LATTICE.supports | {Feature.PARTICLES})
 
 
 def has_quadrature(system: System) -> bool:

@@ -216,8 +216,7 @@ class Boundaries:
         if flags["SWITCHES"]:
             met |= sound & (first_target(self.regions(after)) >= 0)
             held = self.switches(x)
-            after = self.held_gaps(y, later, held).copy()
-            before = self.held_gaps(x, x, held)
+            before, after = self.held_gaps(x, x, held), self.held_gaps(y, later, held)
         exits, rebounds = [], []
         reach = _OUT_OF_REACH * dt_part
         near = np.maximum(before, 0) * after < reach if flags["BRIDGE"] else after <= 0

@@ -2,8 +2,11 @@
 
 A step finds its crossings from the gaps at its two ends, as if each surface moved steadily between
 them. A slab that jumps would then sweep up every walker on its way. So would one that moves along a
-periodic axis, when its image nearest to a walker on the far side changes. Such switches therefore
-keep their values from the start of a step. If a target jumps onto a walker, it ends with the step.
+periodic axis, when its image nearest to a walker on the far side changes.
+
+A switch is the condition of a `where`, or the value of a `sign` or `floor`, that depends on t and
+not on x. Each keeps its value from the start of a step while crossings are sought. A walker that a
+target jumps onto is absorbed at the end of that step.
 """
 
 import sympy
@@ -25,7 +28,10 @@ def _switch(equations: Equations, node: Expr) -> Expr | None:
 
 
 def _may_sweep(equations: Equations) -> bool:
-    """Tells whether a jump could pass a walker. One of a lone surface leaves it in the target."""
+    """Tells whether a target could jump past a walker.
+
+    One with a single surface and no periodic image cannot: a walker that it crosses is inside.
+    """
     geometry = equations.geometry
     levels = dict(zip(geometry.surfaces, geometry.levels(), strict=True))
     parts = (geometry.surfaces_of(part) for own in geometry.targets for part in alternatives(own))
@@ -65,7 +71,7 @@ def held_gaps(equations: Equations, gaps: Routine) -> Routine:
     def held(node: Expr) -> Expr:
         if node not in values:
             return node.func(*map(held, node.args)) if node.has(*nodes) else node
-        if node in CLOCKS:
+        if node in CLOCKS:  # this restores a dropped turn; a step is under half a turn
             return node - symbolic.Floor(node - values[node] + symbolic.HALF)
         if isinstance(node, Where):
             return Where(values[node], *map(held, node.args[1:]))
