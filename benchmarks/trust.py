@@ -206,7 +206,7 @@ def main():
     names = [word for word in given.words if not word.isdigit()]
     names = [name for name in names if name not in ("reacting", "paired")]
     if "paired" in given.words:
-        count_paired(names, range(*numbers or (5000, 5500)), given.workers, given.budget)
+        count_paired(names, range(*numbers or (6000, 6500)), given.workers, given.budget)
         return
     kind, usual = (
         (reacting, range(120)) if "reacting" in given.words else (generate, range(2000, 2550))
