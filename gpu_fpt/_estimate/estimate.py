@@ -4,10 +4,12 @@ from collections.abc import Sequence
 from typing import Any
 
 from gpu_fpt._checks import PathLike, keywords_of, known_keys, one_of, truth
+from gpu_fpt._deadline import OutOfTime
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options
 from gpu_fpt._errors import InputError, without_numpy_warnings
 from gpu_fpt._estimate.budget import budgeted
+from gpu_fpt._estimate.diagnostics import no_pilot_finished
 from gpu_fpt._estimate.driver import run_stages
 from gpu_fpt._estimate.result import Estimate
 from gpu_fpt._estimate.runner import open_runner
@@ -60,13 +62,15 @@ def estimate(
     weighted, formulas = _checked_weighting(problem, rare, along)
     options = Options.checked(0, seed, None, max_steps, progress)
     hardware = Hardware.checked(backend, precision, threads, executor, devices)
-    with (
-        budgeted("estimate", time_budget) as budget,
-        open_runner(
-            problem, tolerance, budget, hardware, options, checkpoint, formulas, _restated
-        ) as runner,
-    ):
-        return run_stages(runner, tolerance, weighted, balanced_formulas(runner.problem, formulas))
+    with budgeted("estimate", time_budget) as budget:
+        try:
+            with open_runner(
+                problem, tolerance, budget, hardware, options, checkpoint, formulas, _restated
+            ) as runner:
+                formulas = balanced_formulas(runner.problem, formulas)
+                return run_stages(runner, tolerance, weighted, formulas)
+        except OutOfTime as cause:  # while the problem was restated
+            raise no_pilot_finished(budget, cause, None, "") from None
 
 
 def _restated(problem: Problem) -> Problem:
