@@ -180,10 +180,11 @@ def _check_periodic_regions(system: System) -> None:
                 side = points.copy()
                 side[axis] = period[end] + inward * longest
                 sides.append(system.region_levels(side))
-            low, high, near_low = sides
+            first, last, near_first = sides
             # A periodic surface may lie on the seam. Its level then changes sign, but by less than
             # it changes over a longer distance beside the seam.
-            jumps = ((low <= 0) != (high <= 0)) & ~(np.abs(high - low) < np.abs(near_low - low))
+            is_continuous = np.abs(last - first) < np.abs(near_first - first)
+            jumps = ((first <= 0) != (last <= 0)) & ~is_continuous
             if jumps.any(axis=0).mean() > 0.01:
                 raise InputError(
                     "periodic: a target or wall stops abruptly at the seam; bound it along the "
