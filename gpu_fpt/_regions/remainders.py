@@ -1,7 +1,9 @@
 """Restates bounds on a remainder, such as 0.2 <= x % 1.5 <= 0.4, with a cosine.
 
-A remainder jumps once a period. Each bound's level changes sign there, so a walker that crosses the
-jump would seem to touch the region. The cosine selects the same points, and has no jump.
+A bound holds where its level, a function of x, is at most zero. A remainder jumps once a period.
+Both bounds' levels change sign there, so a walker that crosses the jump would seem to touch the
+region. The cosine selects the same points, and has no jump. Bounds are joined only if they do not
+depend on position, and stand in the same `and`.
 """
 
 import sympy
@@ -27,6 +29,7 @@ def _as_bound(part: Condition, x: tuple[Expr, ...]) -> tuple[Expr, Expr, Expr] |
     slope = level.coeff(fraction)
     if slope == 0 or depends_on(slope, x):
         return None
+    # Solve level = 0 for the fraction. Beyond rounding, the result must hold neither it nor x.
     terms = sympy.Add.make_args((fraction - level / slope).expand())
     scale = max(abs(term.as_coeff_Mul()[0]) for term in sympy.Add.make_args(q.expand()))
     varying = [term for term in terms if depends_on(term, [*x, fraction])]
@@ -35,6 +38,7 @@ def _as_bound(part: Condition, x: tuple[Expr, ...]) -> tuple[Expr, Expr, Expr] |
     if any(abs(term.as_coeff_Mul()[0]) > _ROUNDING * scale for term in varying if term.has(*x)):
         return None
     bound = sympy.Add(*(term for term in terms if term not in varying))
+    # A positive slope gives an upper bound, and a negative one a lower bound.
     return q, Where(slope, ZERO, bound), Where(slope, bound, ONE)
 
 
@@ -56,6 +60,8 @@ def without_remainders(region: Condition, x: tuple[Expr, ...]) -> Condition:
         width = high - low
         if width.is_number and width < 0:
             return Either(())
+        # The fraction is within the bounds where cos(2π (q - their middle)) >= cos(π width). That
+        # is even in the width, so a negative width needs a condition of its own.
         kept.append(Below(sympy.cos(sympy.pi * width) - sympy.cos(sympy.pi * (2 * q - low - high))))
         kept += [] if width.is_number else [Below(-width)]
     return join(Both, kept)

@@ -92,3 +92,11 @@ def test_bounds_on_a_remainder_in_metres():
     problem = Problem(start=1e-9, absorbing="2e-10 <= x % 1.5e-9 <= 4e-10", diffusion=1e-18)
     assert "cos" in str(problem._system.geometry.surfaces[0].shape.level)
     assert solve(problem).mfpt == pytest.approx(0.21)
+
+
+@pytest.mark.slow
+@pytest.mark.xfail(strict=True, raises=AssertionError, reason="the bounds are not joined")
+def test_a_bound_on_a_remainder_may_depend_on_position():
+    problem = Problem(start=(1, 0), absorbing="0.2 <= x % 1.5 <= 0.4 + 1e-6*y")
+    result = simulate(problem, Langevin(2e-4), walkers=30_000, seed=1)
+    assert abs(result.mfpt - 0.6 * 0.7 / 2) < 4 * result.stderr
