@@ -1,9 +1,9 @@
-"""Runs one ensemble whose options have been checked."""
+"""Runs ensembles whose options have been checked."""
 
 import contextlib
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -75,6 +75,130 @@ def _other_way(system: System) -> str:
     return or_use(system, "solve")
 
 
+class Sampling:
+    """One ensemble, made ready to run. `run_together` runs it.
+
+    Args:
+        held: The checkpoint, whose finished walkers are not run again.
+        observe: Is shown the times of each chunk, even if they are not kept.
+        pool_for: Gives the pool. By default a new one is made.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        method: Method,
+        hardware: Hardware,
+        options: Options,
+        held: Checkpoint | None = None,
+        observe: Callable[[Request, Batch], None] | None = None,
+        pool_for: Callable[[Hardware, Problem, Method, Options], Pool] = Hardware.pool,
+    ) -> None:
+        stored = held.read() if held else None
+        if held and stored:
+            hardware, options = resumed(held, stored, problem, method, hardware, options)
+        seed = fresh_seed() if options.seed is None else options.seed
+        by_default = options.keep_times is None and options.walkers <= KEEP_TIMES_UP_TO
+        keep_times = bool(options.keep_times or options.keep_exits or by_default)
+        kept = ["times", "outcomes"] * keep_times + ["exits"] * options.keep_exits
+
+        self.problem, self._held, self._observe = problem, held, observe
+        self.pool = pool_for(hardware, problem, method, options)
+        ready, self.max_steps = self.pool.ready, _step_limit(self.pool, options)
+        base = stored or Record(
+            problem,
+            method,
+            ready.backend,
+            ready.precision,
+            options.max_time,
+            self.max_steps,
+            seed,
+            spans=(),
+            summary=Summary.empty(len(problem.targets)),
+            arrays={},
+            force_evaluations=ready.setup_evaluations,
+            seconds=0.0,
+        )
+        longest = max(base.max_steps, self.max_steps)
+        base = dataclasses.replace(base, max_steps=longest, is_endless=options.is_endless)
+        whole_run = Span(seed, options.first_walker, options.first_walker + options.walkers)
+        self.tally = runner.Tally(base, whole_run, kept, ready.evaluations_per_step)
+        self._template = Request(
+            seed,
+            0,
+            0,
+            self.max_steps,
+            options.max_time or math.inf,
+            keep_times or bool(observe),
+            options.keep_exits,
+            options.block,
+            options.path_points,
+        )
+        equations = problem._system.equations
+        self._may_explain = bool(
+            equations.varying_diffusion or equations.is_timed or equations.rates
+        )
+
+    def dealer(self) -> runner.Dealer:
+        """Returns what hands the unfinished walkers to the pool."""
+        short_chunks = self._held is not None
+        return runner.Dealer(self.pool, self.tally, self._template, short_chunks, self._on_batch)
+
+    def _on_batch(self, request: Request, batch: Batch) -> None:
+        """Shows a chunk to `observe`, and looks for the cause of the first diverged walkers."""
+        if self._observe:
+            self._observe(request, batch)
+        if batch.summary.diverged and self._may_explain:
+            self._may_explain = False
+            _explain_divergence(self.problem, self.pool, request)
+
+    def save(self, now: bool = False) -> None:
+        """Writes the checkpoint, if there is one, when that is due or `now` is set."""
+        if self._held:
+            self._held.save(self.tally.walkers, self.tally.record, now=now)
+
+    def never_arrived(self) -> NeverArrived:
+        """Returns the error for a walker that reached `max_steps`."""
+        return NeverArrived(
+            f"a walker reached max_steps = {self.max_steps:,} without arriving. Walkers may never "
+            "reach a target (does the force lead away from it?), "
+            "or the barrier is too high for sampling. Set max_time to get the survival curve, "
+            f"or raise max_steps{_other_way(self.problem._system)}"
+        )
+
+
+def run_together(
+    samplings: Sequence[Sampling], progress: bool | None, tick: Callable[[], None] | None = None
+) -> list[Result]:
+    """Runs ensembles at the same time, so that together they can fill a GPU.
+
+    `tick` is called ten times a second while walkers are out. An error in one stops them all.
+    """
+
+    def on_tick() -> None:
+        for own in samplings:
+            own.save()
+        if any(own.tally.remaining() for own in samplings):
+            check_time()
+            if tick:
+                tick()
+
+    try:
+        on_tick()  # stores the seed, and shows at once whether the checkpoint can be written
+        runner.run([own.dealer() for own in samplings], progress, on_tick)
+    except BaseException as error:
+        if not isinstance(error, StorageError):
+            with contextlib.suppress(StorageError, InputError):
+                for own in samplings:
+                    own.save(now=True)
+        if isinstance(error, Overrun):
+            raise samplings[0].never_arrived() from None
+        raise
+    for own in samplings:
+        own.save(now=True)
+    return [Result(own.tally.record()) for own in samplings]
+
+
 def sample(
     problem: Problem,
     method: Method,
@@ -84,95 +208,9 @@ def sample(
     observe: Callable[[Request, Batch], None] | None = None,
     tick: Callable[[], None] | None = None,
 ) -> Result:
-    """Runs an ensemble.
-
-    `observe` is shown the times of each chunk, even if they are not kept. `tick` is called ten
-    times a second while walkers are out.
-    """
-    stored = held.read() if held else None
-    if held and stored:
-        hardware, options = resumed(held, stored, problem, method, hardware, options)
-    seed = fresh_seed() if options.seed is None else options.seed
-    by_default = options.keep_times is None and options.walkers <= KEEP_TIMES_UP_TO
-    keep_times = bool(options.keep_times or options.keep_exits or by_default)
-    kept = ["times", "outcomes"] * keep_times + ["exits"] * options.keep_exits
-
-    pool = hardware.pool(problem, method, options)
-    ready, max_steps = pool.ready, _step_limit(pool, options)
-    base = stored or Record(
-        problem,
-        method,
-        ready.backend,
-        ready.precision,
-        options.max_time,
-        max_steps,
-        seed,
-        spans=(),
-        summary=Summary.empty(len(problem.targets)),
-        arrays={},
-        force_evaluations=ready.setup_evaluations,
-        seconds=0.0,
-    )
-    longest = max(base.max_steps, max_steps)
-    base = dataclasses.replace(base, max_steps=longest, is_endless=options.is_endless)
-    whole_run = Span(seed, options.first_walker, options.first_walker + options.walkers)
-    tally = runner.Tally(base, whole_run, kept, ready.evaluations_per_step)
-    template = Request(
-        seed,
-        0,
-        0,
-        max_steps,
-        options.max_time or math.inf,
-        keep_times or bool(observe),
-        options.keep_exits,
-        options.block,
-        options.path_points,
-    )
-    equations = problem._system.equations
-    unexplained = equations.varying_diffusion or equations.is_timed or bool(equations.rates)
-
-    def on_batch(request: Request, batch: Batch) -> None:
-        nonlocal unexplained
-        if observe:
-            observe(request, batch)
-        if batch.summary.diverged and unexplained:
-            unexplained = False
-            _explain_divergence(problem, pool, request)
-
-    def on_tick() -> None:
-        if held:
-            held.save(tally.walkers, tally.record)
-        if tally.remaining():
-            check_time()
-            if tick:
-                tick()
-
-    try:
-        on_tick()  # stores the seed, and shows at once whether the checkpoint can be written
-        runner.run(
-            pool,
-            tally,
-            template,
-            short_chunks=held is not None,
-            progress=options.progress,
-            on_batch=on_batch,
-            on_tick=on_tick,
-        )
-    except BaseException as error:
-        if held and not isinstance(error, StorageError):
-            with contextlib.suppress(StorageError, InputError):
-                held.save(tally.walkers, tally.record, now=True)
-        if isinstance(error, Overrun):
-            raise NeverArrived(
-                f"a walker reached max_steps = {max_steps:,} without arriving. Walkers may never "
-                "reach a target (does the force lead away from it?), "
-                "or the barrier is too high for sampling. Set max_time to get the survival curve, "
-                f"or raise max_steps{_other_way(problem._system)}"
-            ) from None
-        raise
-    if held:
-        held.save(tally.walkers, tally.record, now=True)
-    return Result(tally.record())
+    """Runs one ensemble. `Sampling` and `run_together` describe the arguments."""
+    sampling = Sampling(problem, method, hardware, options, held, observe)
+    return run_together([sampling], options.progress, tick)[0]
 
 
 def with_paths(result: Result, hardware: Hardware, options: Options, count: int) -> Result:

@@ -3,7 +3,7 @@
 import dataclasses
 import queue
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -83,47 +83,80 @@ def _next_size(pool: Pool, count: int, seconds: float) -> int:
     return int(min(size, pool.ready.largest))
 
 
-def run(
-    pool: Pool,
-    tally: Tally,
-    template: Request,
-    *,
-    short_chunks: bool,
-    progress: bool | None,
-    on_batch: Callable[[Request, Batch], None],
-    on_tick: Callable[[], None],
-) -> None:
-    """Runs what the tally lacks. `on_tick` is called ten times a second or more, and may raise."""
-    todo, in_flight = tally.remaining(), 0
-    done: queue.SimpleQueue[tuple[Request, Any]] = queue.SimpleQueue()
-    paced = short_chunks or pool.workers() > 1 or not isinstance(pool, LocalPool)
-    size = pool.least if paced else pool.ready.largest
-    bar = Progress(progress, tally.whole.size, tally.walkers)
+class Dealer:
+    """Hands the walkers that a tally lacks to a pool, in chunks, and adds up what comes back.
+
+    `on_batch` is shown each finished chunk before the tally gets it.
+    """
+
+    def __init__(
+        self,
+        pool: Pool,
+        tally: Tally,
+        template: Request,
+        short_chunks: bool,
+        on_batch: Callable[[Request, Batch], None],
+    ) -> None:
+        self.pool, self.tally, self._template, self._on_batch = pool, tally, template, on_batch
+        self._todo, self._in_flight = tally.remaining(), 0
+        self._is_paced = short_chunks or pool.workers() > 1 or not isinstance(pool, LocalPool)
+        self._size = pool.least if self._is_paced else pool.ready.largest
+
+    @property
+    def is_finished(self) -> bool:
+        """Whether every walker has been handed out and has come back."""
+        return not (self._todo or self._in_flight)
+
+    def deal(self, done: "_Finished") -> None:
+        """Submits chunks until the pool is full. Each is put in `done` when it has run."""
+        pool = self.pool
+        while self._todo and self._in_flight < pool.depth * (workers := pool.workers()):
+            # Chunks shrink toward the end, so that the workers finish together.
+            portion = sum(span.size for span in self._todo) // (max(pool.depth, 2) * workers)
+            fair_size = max(portion, 2 * pool.least) if workers > 1 else self._size
+            span, *later = self._todo
+            count = min(self._size, fair_size, span.size)
+            request = dataclasses.replace(self._template, first=span.first, count=count)
+            rest = span._replace(first=span.first + count)
+            self._todo = [rest, *later] if rest.size else later
+            pool.submit(request).add_done_callback(lambda f, r=request: done.put((self, r, f)))
+            self._in_flight += 1
+
+    def take(self, request: Request, future: Any) -> None:
+        """Adds a finished chunk to the tally, or raises the error that it ended with."""
+        batch, seconds = future.result()
+        self._in_flight -= 1
+        self._on_batch(request, batch)
+        self.tally.add(Span(request.seed, request.first, request.first + request.count), batch)
+        if self._is_paced:
+            self._size = _next_size(self.pool, request.count, seconds)
+
+
+_Finished = queue.SimpleQueue[tuple[Dealer, Request, Any]]
+
+
+def run(dealers: Sequence[Dealer], progress: bool | None, on_tick: Callable[[], None]) -> None:
+    """Runs what each tally lacks, all at the same time.
+
+    `on_tick` is called ten times a second or more, and may raise.
+    """
+    done = _Finished()
+    tallies = [dealer.tally for dealer in dealers]
+    bar = Progress(progress, sum(t.whole.size for t in tallies), sum(t.walkers for t in tallies))
     try:
-        while todo or in_flight:
-            while todo and in_flight < pool.depth * (workers := pool.workers()):
-                # Chunks shrink toward the end, so that the workers finish together.
-                portion = sum(span.size for span in todo) // (max(pool.depth, 2) * workers)
-                fair_size = max(portion, 2 * pool.least) if workers > 1 else size
-                count = min(size, fair_size, todo[0].size)
-                request = dataclasses.replace(template, first=todo[0].first, count=count)
-                todo[0] = todo[0]._replace(first=todo[0].first + count)
-                todo = [span for span in todo if span.size]
-                pool.submit(request).add_done_callback(lambda f, r=request: done.put((r, f)))
-                in_flight += 1
+        while not all(dealer.is_finished for dealer in dealers):
+            for dealer in dealers:
+                dealer.deal(done)
             on_tick()  # after the chunks are out, so that they run while a checkpoint is written
             try:
-                request, future = done.get(timeout=0.1)
+                dealer, request, future = done.get(timeout=0.1)
             except queue.Empty:
                 pass
             else:
-                batch, seconds = future.result()
-                in_flight -= 1
-                on_batch(request, batch)
-                tally.add(Span(request.seed, request.first, request.first + request.count), batch)
-                size = _next_size(pool, request.count, seconds) if paced else size
-                del batch, future
-            bar.show(tally.walkers + pool.finished_in_flight())
+                dealer.take(request, future)
+                del future  # which holds the chunk's arrays
+            bar.show(sum(own.tally.walkers + own.pool.finished_in_flight() for own in dealers))
     finally:
-        pool.close()
+        for dealer in dealers:
+            dealer.pool.close()
         bar.close()
