@@ -24,7 +24,7 @@ from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._system.particles import Particles
 from gpu_fpt._version import __version__
 
-FORMAT, FORMAT_VERSION = "gpu-fpt", 2
+FORMAT, FORMAT_VERSION = "gpu-fpt", 3
 ESTIMATE = "estimate checkpoint"  # the kinds are this, "result" and "checkpoint"
 _Found = TypeVar("_Found")
 _PLAIN = ("seed", "backend", "precision", "max_time", "max_steps", "force_evaluations", "seconds")
@@ -94,13 +94,13 @@ def write_archive(
     problem: Problem,
     fields: Mapping[str, Any],
     arrays: Mapping[str, Array],
+    least_version: int = 1,
 ) -> None:
     """Writes a file in the oldest format version that can hold it, for older releases to read."""
     description, members = encode_problem(problem)
     system, equations = problem._system, problem._system.equations
     is_newer = bool(
-        kind == ESTIMATE
-        or "path_ends" in arrays
+        "path_ends" in arrays
         or "escaped" in fields
         or "shortest" in fields.get("method", ())
         or description.keys() & _SINCE_VERSION_2
@@ -111,7 +111,7 @@ def write_archive(
     )
     header = {
         "format": FORMAT,
-        "format_version": 2 if is_newer else 1,
+        "format_version": max(2 if is_newer else 1, least_version),
         "kind": kind,
         "package_version": __version__,
         "problem": description,

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 
 from gpu_fpt._checks import positive
 from gpu_fpt._deadline import OutOfTime, check_time, now, timed_call
+from gpu_fpt._estimate.schedule import PILOT_WALKERS
 
 DAY = 86_400.0
 # The steps that may be spent on a hard problem in `_USUAL_SECONDS`, by back end.
@@ -58,9 +59,13 @@ class Budget:
         """Returns the step budget. Above three dimensions a step costs more, so it is smaller."""
         return STEP_BUDGETS[backend] * self.seconds / _USUAL_SECONDS / max(dimension / 3, 1)
 
-    def pilot_deadline(self) -> float:
-        """Returns when to abandon a run of a few walkers, if no `time_budget` says so."""
-        return math.inf if self.is_limited else now() + _PILOT_SECONDS
+    def pilot_deadline(self, walkers: int = PILOT_WALKERS) -> float:
+        """Returns when to abandon a run of a few walkers, if no `time_budget` says so.
+
+        They run side by side, and the longest of n exponential times grows as the logarithm of n.
+        """
+        seconds = _PILOT_SECONDS * math.log(max(walkers, PILOT_WALKERS), PILOT_WALKERS)
+        return math.inf if self.is_limited else now() + seconds
 
     def require_time(self) -> None:
         """Raises `OutOfTime` if the deadline has passed."""

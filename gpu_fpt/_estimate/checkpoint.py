@@ -21,6 +21,7 @@ from gpu_fpt._ensemble.options import Options
 from gpu_fpt._ensemble.record import Record
 from gpu_fpt._ensemble.spans import Span
 from gpu_fpt._errors import BackendError, InputError, StorageError
+from gpu_fpt._estimate.schedule import RunSchedule
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.registry import describe_method
 from gpu_fpt._model.problem import Problem
@@ -42,7 +43,8 @@ class EstimateCheckpoint:
 
     The runs depend on `settings`. Those that are None or "auto" are filled in from the file, and
     any other must agree with it. The file holds the user's problem. `problem` is the one that runs,
-    which `restate` makes from that, unless the file's runs were made without.
+    which `restate` makes from that, unless the file's runs were made without. `schedule` gives the
+    sizes of the runs, and is None until the back end is known.
     """
 
     def __init__(
@@ -55,6 +57,7 @@ class EstimateCheckpoint:
         self.held, self._given, self.settings = held, problem, settings
         self._entries: dict[str, Entry | Callable[[], Entry]] = {}
         self._plan = _PLAN
+        self.schedule: RunSchedule | None = None
         self._stored_runs: dict[str, list[tuple[str, list[float]]]] = {}  # see `_split`
         if held and held.path.exists():
             self._resume(held, *storage.read_archive(held.path, self._decode))
@@ -72,6 +75,8 @@ class EstimateCheckpoint:
         if header["kind"] != storage.ESTIMATE:
             return None, {}
         self._plan = int(header.get("plan", 1))
+        sizes = header.get("schedule", {})  # files without one used the CPU's on every back end
+        self.schedule = None if sizes is None else RunSchedule.from_stored(sizes)
         for number, key in enumerate(header["entries"]):
             prefix = f"entry{number}_"
             self._entries[key] = {
@@ -121,13 +126,21 @@ class EstimateCheckpoint:
 
     def _write(self, path: Path) -> None:
         """Writes every entry to one archive."""
-        header = {"settings": self.settings, "plan": self._plan, "entries": list(self._entries)}
+        header = {
+            "settings": self.settings,
+            "plan": self._plan,
+            "schedule": dataclasses.asdict(self.schedule) if self.schedule else None,
+            "entries": list(self._entries),
+        }
         arrays = {
             f"entry{number}_{name}": array
             for number, key in enumerate(self._entries)
             for name, array in (self.find(key) or {}).items()
         }
-        storage.write_archive(path, storage.ESTIMATE, self._given, header, arrays)
+        version = (
+            2 if self.schedule in (None, RunSchedule()) else 3
+        )  # 2 knows only a CPU's schedule
+        storage.write_archive(path, storage.ESTIMATE, self._given, header, arrays, version)
 
     def save(self, now: bool = False) -> None:
         """Writes the file if that is due, or if `now` is set."""

@@ -4,21 +4,23 @@ import contextlib
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 from gpu_fpt._backends.summary import Summary
 from gpu_fpt._checks import Array, PathLike
 from gpu_fpt._deadline import forecast, now, until
 from gpu_fpt._ensemble.checkpoint import holding
 from gpu_fpt._ensemble.execution.hardware import Hardware
+from gpu_fpt._ensemble.execution.recent_pools import RecentPools
 from gpu_fpt._ensemble.options import Options, fresh_seed
 from gpu_fpt._ensemble.result import Result
-from gpu_fpt._ensemble.sampling import late_rounding, sample, with_paths
+from gpu_fpt._ensemble.sampling import Sampling, late_rounding, run_together, sample, with_paths
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._estimate.budget import Budget
 from gpu_fpt._estimate.checkpoint import EstimateCheckpoint
 from gpu_fpt._estimate.refinement.sequence import SEQUENCE_COST
 from gpu_fpt._estimate.requirements.records import walkers_for_noise
+from gpu_fpt._estimate.schedule import PILOT_WALKERS, SCHEDULES, RunSchedule
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._landscape.initial_step import first_step
 from gpu_fpt._methods.base import Method
@@ -26,10 +28,17 @@ from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._model.capabilities import or_use
 from gpu_fpt._model.problem import Problem
 
-FIRST_WALKERS = 64  # of a pilot run
 _FIRST_TRIAL_WALKER = 15 << 60  # sequences take their indices from 0 upward, 2**60 each
 _FINEST_SINGLE_RTOL = 3e-5
 _FORECAST_BY = 6.0  # seconds into a call
+
+
+class PlannedRun(NamedTuple):
+    """Asks for the walkers of one method, from the index `first_walker` on."""
+
+    method: Method
+    first_walker: int
+    walkers: int
 
 
 class Runner:
@@ -56,42 +65,62 @@ class Runner:
         self.seconds_per_step = 0.0  # with the hardware full
         self.expected_seconds = 0.0  # of the whole call, by the last forecast
         self._walkers_at_once = self._sequences = 0
+        self._pools = RecentPools()
 
     def reserve_walkers(self) -> int:
         """Returns the first walker index of a new refinement sequence."""
         self._sequences += 1
         return (self._sequences - 1) << 60
 
-    def run(self, method: Method, first_walker: int, walkers: int) -> Summary:
-        """Runs at least this many walkers to their end, from each start equally often."""
-        count, deadline = self._rounded_up(walkers, self.problem), self.budget.deadline
+    def schedule_for(self, method: Method) -> RunSchedule:
+        """Returns the sizes of runs. If the back end is "auto", `method` shows which it is."""
         self._prepare(method)
-        if not self.precisions and count <= 4 * FIRST_WALKERS:  # the first run of all
-            deadline = min(deadline, self.budget.pilot_deadline())
-        options = replace(self.options, walkers=count, first_walker=first_walker)
-        result = self._sample(self.problem, method, options, deadline)
-        if late := late_rounding(result):
+        return self.schedule
+
+    @property
+    def schedule(self) -> RunSchedule:
+        """The sizes of runs, for a back end that is known by now."""
+        if self.checkpoint.schedule is None:
+            self.checkpoint.schedule = SCHEDULES[self.hardware.backend]
+        return self.checkpoint.schedule
+
+    def run(self, runs: Sequence[PlannedRun]) -> list[Summary]:
+        """Makes these runs at the same time, and follows every walker to its end.
+
+        Each has at least its number of walkers, and takes each start equally often.
+        """
+        usual, deadline = self.schedule_for(runs[0].method).first_walkers, self.budget.deadline
+        work = []
+        for method, first_walker, walkers in runs:
+            count = self._rounded_up(walkers, self.problem)
+            work.append((method, replace(self.options, walkers=count, first_walker=first_walker)))
+        is_pilot = all(options.walkers <= 4 * usual for _, options in work)
+        if is_pilot and not self.precisions:  # the first run of all
+            deadline = min(deadline, self.budget.pilot_deadline(usual))
+        results = self._sample(self.problem, work, deadline, is_pilot)
+        if late := next(filter(None, map(late_rounding, results)), None):
             if self.hardware.precision != "auto":
                 raise NoAnswerError(late)
             self.hardware = replace(self.hardware, precision="double")
-            result = self._sample(self.problem, method, options, deadline)
-        self.precisions.add(result.precision)
-        self._note_speed(result)
-        return result._summary
+            results = self._sample(self.problem, work, deadline, is_pilot)
+        self.precisions.update(result.precision for result in results)
+        self._note_speed(results)
+        return [result._summary for result in results]
 
     def _prepare(self, method: Method) -> None:
         """Finds, once, the back end and how many walkers it runs side by side."""
         if not self._walkers_at_once:
-            pool = self.hardware.pool(self.problem, method, self.options)
+            pool = self._pools.pool_for(self.hardware, self.problem, method, self.options)
             self.use_backend(pool.ready.backend)
             per_lane = 1 if pool.ready.backend == "numpy" else 32
             self._walkers_at_once = pool.workers() * pool.ready.smallest // per_lane
 
-    def _note_speed(self, result: Result) -> None:
-        """Updates `seconds_per_step` from a run that was long enough to time."""
-        if result.seconds > 0.05 and (steps := result._summary.steps):
-            share = min(result.walkers / self._walkers_at_once, 1)
-            self.seconds_per_step = result.seconds / steps * share
+    def _note_speed(self, results: Sequence[Result]) -> None:
+        """Updates `seconds_per_step` from simultaneous runs, if they were long enough to time."""
+        seconds, steps = max(r.seconds for r in results), sum(r._summary.steps for r in results)
+        if seconds > 0.05 and steps:
+            share = min(sum(result.walkers for result in results) / self._walkers_at_once, 1)
+            self.seconds_per_step = seconds / steps * share
 
     def has_stored(self, method: Method, first_walker: int) -> bool:
         """Tells whether the checkpoint holds finished walkers of such a `run`."""
@@ -102,7 +131,7 @@ class Runner:
         self,
         problem: Problem,
         method: Method,
-        walkers: int = FIRST_WALKERS,
+        walkers: int = PILOT_WALKERS,
         max_time: float | None = None,
         max_steps: int | None = None,
     ) -> Result:
@@ -114,7 +143,8 @@ class Runner:
             max_time=max_time,
             max_steps=max_steps or self.options.max_steps,
         )
-        return self._sample(problem, method, options, self.budget.pilot_deadline())
+        deadline = self.budget.pilot_deadline()
+        return self._sample(problem, [(method, options)], deadline, is_pilot=max_time is None)[0]
 
     def trace(
         self, problem: Problem, dt: float, max_time: float | None, is_check: bool = False
@@ -125,10 +155,10 @@ class Runner:
             return result
         if max_time is None:  # these walkers ran to their end, so they show what all will cost
             self._prepare(Langevin(dt))
-            self._note_speed(result)
+            self._note_speed([result])
             self.forecast_sampling(walkers_for_noise(self._rtol), SEQUENCE_COST * result.steps)
         options = replace(self.options, first_walker=_FIRST_TRIAL_WALKER, max_time=max_time)
-        return with_paths(result, self.hardware, options, FIRST_WALKERS)
+        return with_paths(result, self.hardware, options, PILOT_WALKERS)
 
     def probe(
         self,
@@ -206,19 +236,31 @@ class Runner:
         stored = entry.read() if entry else None
         return stored.spans[-1].end - options.first_walker if stored and stored.spans else 0
 
-    def _sample(
-        self, problem: Problem, method: Method, options: Options, deadline: float
-    ) -> Result:
-        """Runs what the checkpoint lacks. An earlier call may have run more, and all is kept."""
+    def _sampling(self, problem: Problem, method: Method, options: Options) -> Sampling:
+        """Readies what the checkpoint lacks. An earlier call may have run more, and all is kept."""
         stored = self._rounded_up(self._stored_walkers(problem, method, options), problem)
         options = replace(options, walkers=max(options.walkers, stored))
         entry = self.checkpoint.for_run(problem, method, options, self.hardware.precision)
-        is_pilot = options.walkers <= 4 * FIRST_WALKERS and options.max_time is None
-        tick = partial(self._forecast_from_pilot, now(), options.walkers) if is_pilot else None
-        with until(deadline):
-            result = sample(problem, method, self.hardware, options, entry, tick=tick)
-        self.use_backend(result.backend)
-        return result
+        return Sampling(problem, method, self.hardware, options, entry, None, self._pools.pool_for)
+
+    def _sample(
+        self,
+        problem: Problem,
+        work: Sequence[tuple[Method, Options]],
+        deadline: float,
+        is_pilot: bool,
+    ) -> list[Result]:
+        """Runs each method with its options, all at the same time."""
+        tick = partial(self._forecast_from_pilot, now(), work[0][1].walkers) if is_pilot else None
+        try:
+            with until(deadline):
+                samplings = [self._sampling(problem, *own) for own in work]
+                results = run_together(samplings, self.options.progress, tick)
+        except BaseException:
+            self._pools.clear()
+            raise
+        self.use_backend(results[0].backend)
+        return results
 
 
 @contextlib.contextmanager

@@ -25,7 +25,7 @@ class Stage(NamedTuple):
     """Holds the sums of a block of iterations."""
 
     iterations: int
-    sums: Any  # sparse, with one row a replica
+    sums: Any  # sparse, with one row for each group of replicas
 
 
 class Measure(NamedTuple):
@@ -46,6 +46,10 @@ class Replicas:
     `plan` sets the length of a stage, and `finish_stage` runs it. A stage may be run in any pieces,
     with the same outcome. Fields that belong together change in one `vars(self).update`, so that
     Ctrl-C cannot come between them.
+
+    Consecutive replicas form groups of `group_size`, which is 1 except on a GPU. A group's sums are
+    pooled, and it is reweighted as a whole. So the groups are the independent samples from which
+    errors come, and the host solves no more Markov models for many replicas than for few.
     """
 
     bin_layout: BinLayout
@@ -59,12 +63,18 @@ class Replicas:
     relaxation: float = math.inf  # the slowest relaxation time, once it is known
     stages: list[Stage] = dataclasses.field(default_factory=list)
     is_warm: bool = False
+    group_size: int = 1
     _measure: Measure | None = None
 
     @property
     def count(self) -> int:
         """Returns the number of replicas."""
         return sum(len(batch.keys) for batch in self.batches)
+
+    @property
+    def groups(self) -> int:
+        """Returns the number of groups of replicas."""
+        return self.count // self.group_size
 
     @property
     def iterations(self) -> int:
@@ -87,12 +97,15 @@ class Replicas:
         return self.count * self.bin_layout.bin_table.slots * (self._segment_steps + OVERHEAD)
 
     @classmethod
-    def begin(cls, executor: IterationExecutor, layout: BinLayout, count: int) -> "Replicas":
-        """Draws `count` replicas from the pilot run's walkers, to run at its time step."""
-        keys, random = executor.keys(count, _REPLICAS), executor.random(_REPLICAS)
+    def begin(
+        cls, executor: IterationExecutor, layout: BinLayout, groups: int, group_size: int = 1
+    ) -> "Replicas":
+        """Draws groups of replicas from the pilot run's walkers, to run at its time step."""
+        keys, random = executor.keys(groups * group_size, _REPLICAS), executor.random(_REPLICAS)
         batch = populate(layout.bin_table, layout.walkers, layout.source_weights, keys, random)
-        batch = dataclasses.replace(batch, weights=steady_state.tilted(layout, batch.weights))
-        return cls(layout, 0, layout.dt, [batch])
+        weights = steady_state.tilted(layout, batch.weights, group_size)
+        batches = [dataclasses.replace(batch, weights=weights)]
+        return cls(layout, 0, layout.dt, batches, group_size=group_size)
 
     def branch(self, executor: IterationExecutor, finer: int) -> "Replicas":
         """Copies the walkers to the next finer level (1) or the next coarser one (-1)."""
@@ -101,7 +114,14 @@ class Replicas:
         pairs = zip(self.batches, keys, strict=True)
         batches = [dataclasses.replace(batch.cleared(), keys=own) for batch, own in pairs]
         dt = self.bin_layout.dt / constants.STEP_RATIO**number
-        return Replicas(self.bin_layout, number, dt, batches, relaxation=self.relaxation)
+        return Replicas(
+            self.bin_layout,
+            number,
+            dt,
+            batches,
+            relaxation=self.relaxation,
+            group_size=self.group_size,
+        )
 
     def plan(self, iterations: int, executor: IterationExecutor | None = None) -> None:
         """Sets the length of the next stage. With an executor, it reweights the bins first."""
@@ -110,15 +130,16 @@ class Replicas:
 
     def _reweighted_batches(self, executor: IterationExecutor) -> list[ReplicaBatch]:
         """Returns the batches, with the steady-state weights that the last stage predicts."""
-        rows, last, batches = iter(range(self.count)), self.stages[-1].sums, []
-        for batch in self.batches:
+        weights, last = np.concatenate([b.weights for b in self.batches]), self.stages[-1].sums
+        for group, own in enumerate(np.split(weights, self.groups)):
             executor.on_tick()
-            weights = [self._reweighted(own, last[[next(rows)]].toarray()) for own in batch.weights]
-            batches.append(dataclasses.replace(batch, weights=np.array(weights)))
-        return batches
+            own[:] = self._reweighted(own, last[[group]].toarray())
+        ends = np.cumsum([len(batch.keys) for batch in self.batches])
+        pairs = zip(self.batches, np.split(weights, ends[:-1]), strict=True)
+        return [dataclasses.replace(batch, weights=own) for batch, own in pairs]
 
     def _reweighted(self, weights: Array, sums: Array) -> Array:
-        """Moves one replica's weights to the steady state of its own Markov model.
+        """Moves the weights of one group, a row for each replica, to its own steady state.
 
         That saves waiting for weight to flow, as between two wells. Only the ratio to the stage's
         mean weight is used, so that fluctuations are left alone.
@@ -126,11 +147,11 @@ class Replicas:
         model, counts = self.bin_layout.model_of(sums), self.bin_layout.counts
         if not model.arrives or model.unsampled_time > constants.MOST_UNSAMPLED_TIME_IN_PART:
             return weights
-        held, weights = model.weights + weights * counts, weights.copy()
+        held, weights = model.weights + weights.sum(axis=0) * counts, weights.copy()
         known = (held > 0) & (model.visits > 0) & ~model.is_unsampled
         steady = model.visits[known] / model.visits[known].sum()
-        weights[known] *= steady / held[known] * held[known].sum()
-        return np.asarray(weights / (weights @ counts))
+        weights[:, known] *= steady / held[known] * held[known].sum()
+        return np.array([own / (own @ counts) for own in weights])
 
     def finish_stage(self, executor: IterationExecutor) -> None:
         """Runs the rest of the planned stage. Raises `Diverged` if a walker diverges."""
@@ -153,7 +174,8 @@ class Replicas:
 
         sums, length = np.concatenate([b.sums for b in self.batches]), self.due - self.begun
         mean_steps = sums[..., WEIGHTED_TIME].sum() / sums[..., :WEIGHTED_TIME].sum()
-        latest = Stage(length, sparse.csr_array(sums.reshape(len(sums), -1)))
+        by_group = sums.reshape(self.groups, self.group_size, -1).sum(axis=1)
+        latest = Stage(length, sparse.csr_array(by_group))
         stages = [*(self.stages if self.is_warm else self.stages[-1:]), latest]
         total = sum(stage.iterations for stage in stages)
         while len(stages) > 2 and stages[0].iterations < constants.WARM_UP_FRACTION * total:
@@ -171,7 +193,7 @@ class Replicas:
         vars(self).update(is_warm=False, stages=[], due=due, _measure=None)
 
     def measure(self) -> Measure | None:
-        """Returns the values from all the replicas' sums, with jackknife errors over replicas.
+        """Returns the values from all the replicas' sums, with jackknife errors over the groups.
 
         Returns None while the stages are too short for an error to be stated.
         """
@@ -183,9 +205,9 @@ class Replicas:
         if not model.arrives or model.unsampled_time > constants.MOST_UNSAMPLED_TIME:
             return None
         influences, heaviest = [], np.zeros(shape[0])
-        for replica in range(self.count):
+        for group in range(self.groups):
             check_time()
-            own = sums[[replica]].toarray().reshape(shape)
+            own = sums[[group]].toarray().reshape(shape)
             influences.append(model.influence(own))
             heaviest = np.maximum(heaviest, own[:, :WEIGHTED_TIME].sum(axis=1))
         dominance = np.average(heaviest / (model.weights + 1e-300), weights=model.noise[:, -1])
@@ -193,7 +215,7 @@ class Replicas:
             return None
         # Chance must not take the error below what the Markov model alone implies.
         least = model.least_sigmas
-        sigmas = np.maximum(np.std(influences, axis=0) * math.sqrt(self.count - 1), least)
+        sigmas = np.maximum(np.std(influences, axis=0) * math.sqrt(self.groups - 1), least)
 
         marks = np.cumsum([stage.iterations for stage in self.stages[:-1]]) / self.iterations
         split = int(np.abs(marks - constants.EARLY_FRACTION).argmin())

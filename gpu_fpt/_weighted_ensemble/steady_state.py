@@ -29,27 +29,30 @@ class Halves(NamedTuple):
         return max(self.gap - sigmas * self.sigma, 0.0)
 
 
-def tilted(layout: BinLayout, weights: Array) -> Array:
-    """Returns the replicas' weights by bin, raised or lowered with the log of a bin's rarity."""
+def tilted(layout: BinLayout, weights: Array, group_size: int) -> Array:
+    """Returns the replicas' weights by bin, raised or lowered with the log of a bin's rarity.
+
+    The replicas of one group are all raised or all lowered.
+    """
     model = layout.model
     rarity = -np.log(model.visits / model.visits.max() + 1e-300)
     top = np.quantile(rarity, 0.9, weights=model.importance + 1e-300, method="inverted_cdf")
-    signs = np.resize([1, -1], len(weights))[:, None]
+    signs = np.resize(np.repeat([1, -1], group_size), len(weights))[:, None]
     weights = weights * np.exp(signs * constants.TILT * np.minimum(rarity / max(top, 3), 1.5))
     return np.asarray(weights / (weights @ layout.counts)[:, None])
 
 
 def halves(layout: BinLayout, sums: Any) -> Halves:
-    """Compares the even replicas with the odd. `sums` is sparse, with one row a replica."""
+    """Compares the even groups of replicas with the odd. `sums` is sparse, one row a group."""
     logs, variance = [], 0.0
     for half in (sums[::2], sums[1::2]):
         model, count = layout.model_of(half.sum(axis=0)), half.shape[0]
         if not model.arrives or model.unsampled_time > constants.MOST_UNSAMPLED_TIME_IN_PART:
             return Halves(0.0, 0.0, math.inf)
         influences = []
-        for replica in range(count):
+        for group in range(count):
             check_time()
-            influences.append(model.influence(half[[replica]].toarray().reshape(model.sums.shape)))
+            influences.append(model.influence(half[[group]].toarray().reshape(model.sums.shape)))
         variance += max(np.var(influences, axis=0)[-1] * (count - 1), model.least_sigmas[-1] ** 2)
         logs.append(math.log(model.mean))
     return Halves(sum(logs) / 2, abs(logs[0] - logs[1]), math.sqrt(variance))

@@ -40,6 +40,7 @@ def as_arrays(
     arrays |= zip(_WALKERS, layout.walkers, strict=True)
     for index, level in enumerate(levels):
         own = {name: np.array(getattr(level, name)) for name in _PROGRESS}
+        own["group_size"] = np.array(level.group_size)
         own |= ReplicaBatch.join(level.batches).arrays()
         own["rounds"] = np.array([stage.iterations for stage in level.stages], int)
         for number, stage in enumerate(level.stages):
@@ -72,9 +73,12 @@ def _read_level(layout: BinLayout, arrays: Mapping[str, Array], prefix: str) -> 
     own = {name.removeprefix(prefix): a for name, a in arrays.items() if name.startswith(prefix)}
     progress = {name: own[name].item() for name in _PROGRESS}
     level = Replicas(layout, batches=[_read_batch(layout, own)], **progress)
+    level.group_size = int(own.get("group_size", 1))
+    if level.group_size < 1 or level.count % level.group_size:
+        raise ValueError("its replicas do not fit their groups")
     for number, iterations in enumerate(own["rounds"].tolist()):
         parts = tuple(own[f"{name}{number}"] for name in _SPARSE)
-        sums = sparse.csr_array(parts, (level.count, layout.sums.size))
+        sums = sparse.csr_array(parts, (level.groups, layout.sums.size))
         sums.check_format()
         level.stages.append(Stage(iterations, sums))
     return level

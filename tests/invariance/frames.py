@@ -242,7 +242,8 @@ class Cost:
 @contextlib.contextmanager
 def counted():
     """Counts the work within a block."""
-    cost, evaluate, sample = Cost(), Evaluator.__call__, runner.sample
+    cost, evaluate = Cost(), Evaluator.__call__
+    sample, run_together = runner.sample, runner.run_together
 
     def counting_points(self, *inputs):
         values = evaluate(self, *inputs)
@@ -254,7 +255,13 @@ def counted():
         cost.steps += result._summary.steps
         return result
 
+    def counting_all_steps(*arguments):
+        results = run_together(*arguments)
+        cost.steps += sum(result._summary.steps for result in results)
+        return results
+
     with (
+        mock.patch.object(runner, "run_together", counting_all_steps),
         mock.patch.object(Evaluator, "__call__", counting_points),
         mock.patch.object(runner, "sample", counting_steps),
     ):

@@ -1,7 +1,7 @@
 """Direct sampling: independent walkers, each run from the start until it arrives."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 from gpu_fpt._backends.summary import Summary
@@ -15,13 +15,13 @@ from gpu_fpt._estimate.outcome import Measurement
 from gpu_fpt._estimate.refinement.bias import Bound, Sampled, Trend
 from gpu_fpt._estimate.refinement.sequence import COST_RATIO, StepSequence
 from gpu_fpt._estimate.requirements.from_landscape import is_confined
-from gpu_fpt._estimate.runner import FIRST_WALKERS, Runner
+from gpu_fpt._estimate.runner import PlannedRun, Runner
 from gpu_fpt._estimate.tolerance import Tolerance
 from gpu_fpt._methods.base import Method
 
 # A sample grows by at least and at most these factors, so that runs stay few and a rough pilot
-# cannot cause a large overshoot. It aims a little high, so as not to need one more run.
-_LEAST_GROWTH, _MOST_GROWTH, _MARGIN = 1.15, 8, 1.03
+# cannot cause a large overshoot.
+_LEAST_GROWTH, _MOST_GROWTH = 1.15, 8
 # By chance, levels can seem to converge slowly, which makes the error look far larger than it is.
 _WARY_GROWTH = 2
 _LEAST_COARSE_FRACTION = 0.25  # of the finest level's walkers, for a coarser level
@@ -43,10 +43,11 @@ def sampled_fraction(count: int, walkers: int) -> Sampled:
 
 @dataclass(frozen=True)
 class SampledLevel:
-    """The walkers that have finished at one refinement level."""
+    """The walkers that have finished at one refinement level, and the quantity that they give."""
 
     method: Method
     summary: Summary
+    mean: Sampled
 
     @property
     def walkers(self) -> int:
@@ -100,53 +101,67 @@ class DirectSampler:
         return self._levels[number].walkers if number in self._levels else 0
 
     def sample(self) -> tuple[int, Method] | None:
-        """Runs the planned walkers, from the coarsest level to the finest."""
+        """Runs the planned walkers: all levels at once, or from the coarsest to the finest."""
         planned, self._planned = self._planned, {}
+        runs = {}
         for number, walkers in planned.items():
-            method, before = self.sequence.method_at(number), self._levels.get(number)
-            if (count := walkers - self._walkers_at(number)) <= 0:
-                continue
-            summary = self.runner.run(method, self._next_walker(number), count)
+            if (count := walkers - self._walkers_at(number)) > 0:
+                method = self.sequence.method_at(number)
+                count = max(count, self.runner.schedule_for(method).least_walkers)
+                runs[number] = PlannedRun(method, self._next_walker(number), count)
+        if runs and self.runner.schedule.runs_levels_together:
+            return self._run(runs)
+        for number, run in runs.items():
+            if diverged := self._run({number: run}):
+                return diverged
+        return None
+
+    def _run(self, runs: dict[int, PlannedRun]) -> tuple[int, Method] | None:
+        """Adds a run to each of these levels. Returns the finest in which walkers diverged."""
+        diverged = None
+        summaries = self.runner.run(list(runs.values()))
+        for (number, run), summary in zip(runs.items(), summaries, strict=True):
             self.work += self.sequence.step_cost * summary.steps
             if summary.escaped:
                 raise diagnostics.walkers_escape()
             if summary.diverged:
-                return number, method
+                diverged = number, run.method
+                continue
+            before = self._levels.get(number)
             total = before.summary + summary if before else summary
-            self._levels[number] = SampledLevel(method, total)
-        return None
+            self._levels[number] = SampledLevel(run.method, total, self._quantity(total))
+        return diverged
 
     def drop_levels(self, finest: int) -> bool:
         """Discards this level and the coarser ones. An exact method has no finer level to try."""
         self._levels = {number: level for number, level in self._levels.items() if number > finest}
         return self.sequence.error_source != "exact"
 
-    def _trend(self, quantity: Callable[[Summary], Sampled], ratio: float) -> Trend | None:
-        """Returns how a quantity changes over the levels in use, if there are three."""
-        if len(self._used) < 3:
+    def _trend(self, values: Sequence[Sampled], ratio: float) -> Trend | None:
+        """Returns how a value changes over the levels in use, if there are three."""
+        if len(values) < 3:
             return None
-        coarse, middle, fine = (quantity(level.summary) for level in self._used)
+        coarse, middle, fine = values
         span = constants.LARGEST_SPAN if ratio < COST_RATIO**2 else constants.LARGEST_SMOOTH_SPAN
         return Trend(coarse, middle, fine, ratio, span * fine.value)
 
     def _mean(self) -> tuple[Bound, Trend | None]:
         """Returns the mean with its error, and the trend that it rests on."""
         finest = self._used[-1]
-        mean, sigma = self._quantity(finest.summary)
+        mean, sigma = finest.mean
         skew = constants.SKEW_FACTOR / math.sqrt(finest.walkers)
         skew = min(skew, constants.LARGEST_SKEW_FRACTION)
-        trend = self._trend(self._quantity, self.sequence.convergence_ratio)
+        trend = self._trend([level.mean for level in self._used], self.sequence.convergence_ratio)
         bound = trend.bound() if trend else Bound(mean, Z95 * sigma, Z95 * sigma * skew)
         return bound._replace(bias=bound.bias + self.sequence.floor * mean), trend
 
     def _splitting(self, target: int) -> Bound:
         """Returns the probability of a target, whose bias may fall more slowly than the mean's."""
-
-        def fraction(summary: Summary) -> Sampled:
-            return sampled_fraction(int(summary.counts[target]), summary.walkers)
-
-        value, sigma = fraction(self._used[-1].summary)
-        trend = self._trend(fraction, min(self.sequence.convergence_ratio, COST_RATIO))
+        fractions = [
+            sampled_fraction(int(own.summary.counts[target]), own.walkers) for own in self._used
+        ]
+        value, sigma = fractions[-1]
+        trend = self._trend(fractions, min(self.sequence.convergence_ratio, COST_RATIO))
         bound = trend.finest() if trend else Bound(value, Z95 * sigma, 0)
         return bound._replace(bias=bound.bias + self.sequence.floor)
 
@@ -167,7 +182,7 @@ class DirectSampler:
             self.sequence.error_source,
             used[-1].method,
             used[-1].walkers,
-            runs=tuple((own.method, own.walkers, *self._quantity(own.summary)) for own in used),
+            runs=tuple((own.method, own.walkers, *own.mean) for own in used),
             splitting={name: own.value for name, own in targets.items()},
             splitting_error={name: own.error * (len(targets) > 1) for name, own in targets.items()},
             backend=runner.hardware.backend,
@@ -190,24 +205,31 @@ class DirectSampler:
         return lasting / allowed
 
     def plan_finer_level(self, walkers: int = 0) -> None:
-        """Plans a new level with `walkers`, by default half as many as the finest has."""
+        """Plans a new level with `walkers`, by default half as many as the finest has.
+
+        The first level always runs alone, as it shows what the others will cost. After that, a
+        schedule that runs levels together gets all that are missing.
+        """
         self._require_affordable()
-        has_all = len(self._levels) >= self.sequence.levels_used
-        usual = max(self._used[-1].walkers // 2 if has_all else 0, FIRST_WALKERS)
-        self._planned = {self.levels_tried: walkers or usual}
-        self.levels_tried += 1
+        schedule = self.runner.schedule_for(self.sequence.method_at(self.levels_tried))
+        missing = self.sequence.levels_used - len(self._levels)
+        usual = max(self._used[-1].walkers // 2 if missing <= 0 else 0, schedule.first_walkers)
+        count = max(missing, 1) if schedule.runs_levels_together and self._levels else 1
+        numbers = range(self.levels_tried, self.levels_tried + count)
+        self._planned = dict.fromkeys(numbers, walkers or usual)
+        self.levels_tried += count
 
     def plan_more_walkers(self, goal: Tolerance) -> None:
         """Plans as many walkers as should meet the goal, within the limits on growth and time."""
         self._require_affordable()
         lasting, shrinking, allowed = self._error_parts(goal)
-        have, growth = self._used[-1].walkers, _MARGIN * (shrinking / (allowed - lasting)) ** 2
+        have, schedule = self._used[-1].walkers, self.runner.schedule
+        growth = max(schedule.margin * (shrinking / (allowed - lasting)) ** 2, _LEAST_GROWTH)
         trend = self._mean()[1]
         is_doubtful = trend is not None and trend.ratio != trend.expected_ratio
-        wanted = have * min(
-            max(growth, _LEAST_GROWTH), _WARY_GROWTH if is_doubtful else _MOST_GROWTH
-        )
-        walkers = self._within_time(math.ceil(max(wanted, min(self._fewest, _MOST_GROWTH * have))))
+        most = max(_MOST_GROWTH * have, schedule.parallel_walkers)
+        wanted = min(growth * have, _WARY_GROWTH * have if is_doubtful else most)
+        walkers = self._within_time(math.ceil(max(wanted, min(self._fewest, most))))
         # The higher the order, the less the noise of the coarser levels matters.
         fraction = max(COST_RATIO**0.5 / self.sequence.convergence_ratio, _LEAST_COARSE_FRACTION)
         coarser = max(math.ceil(min(fraction, 1) * walkers), min(walkers, self._fewest))
@@ -239,7 +261,7 @@ class DirectSampler:
         if not self._levels:
             return
         finest = self._used[-1]
-        mean, sigma = self._quantity(finest.summary)
+        mean, sigma = finest.mean
         growth = (Z95 * sigma / self._tolerance.allowed(mean)) ** 2
         walkers = max(finest.walkers * growth, self._fewest)
         missing_levels = self.sequence.levels_used - len(self._used)
@@ -252,8 +274,4 @@ class DirectSampler:
 
     def projected_cost(self, error_ratio: float) -> float:
         """Returns about what a walker would cost if the error had to fall by `error_ratio`."""
-        ratio = self.sequence.convergence_ratio
-        finer = error_ratio ** (math.log(COST_RATIO) / math.log(ratio))
-        widening = 1 + 1.3 / (ratio - 1)  # measuring the bias has noise of its own
-        cost = self.sequence.step_cost * self._used[-1].steps_per_walker
-        return float(cost * finer * widening**2)
+        return self.sequence.projected_cost(self._used[-1].steps_per_walker, error_ratio)

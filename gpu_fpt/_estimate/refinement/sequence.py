@@ -43,6 +43,16 @@ class StepSequence:
         """Returns how many of the finest levels the answer rests on."""
         return 3 if self.error_source == "refinement" else 1
 
+    def projected_cost(self, steps: float, error_ratio: float) -> float:
+        """Returns about what a walker would cost if the error had to fall by `error_ratio`.
+
+        `steps` are those of a walker at the finest level so far.
+        """
+        ratio = self.convergence_ratio
+        finer = error_ratio ** (math.log(COST_RATIO) / math.log(ratio))
+        widening = 1 + 1.3 / (ratio - 1)  # measuring the bias has noise of its own
+        return float(self.step_cost * steps * finer * widening**2)
+
 
 def rounding_floor(rtol: float) -> float:
     """Returns the bias allowed for rounding. A very small `rtol` runs in double precision."""
@@ -73,11 +83,16 @@ def langevin_sequence(system: System, dt: float, rtol: float) -> StepSequence:
     )
 
 
+def first_spacing(system: System, dt: float) -> float:
+    """Returns the lattice spacing that matches the time step `dt`."""
+    return 0.7 * math.sqrt(2 * dt * survey(system).diffusion_range[1])
+
+
 def lattice_sequence(system: System, dt: float, rtol: float) -> StepSequence:
     """Returns Adib's lattice walker, from a spacing that matches the time step `dt` down."""
     # The order is in the square of the spacing, which plays the part of dt.
     order = 0.5 if system.equations.may_kink else min(langevin_order(system), 1.0)
-    spacing = 0.7 * math.sqrt(2 * dt * survey(system).diffusion_range[1])
+    spacing = first_spacing(system, dt)
 
     def method_at(level: int) -> Lattice:
         return Lattice(spacing / COST_RATIO ** (level / 2), clock="mean")

@@ -107,7 +107,7 @@ class WeightedSampler:
         from scipy.special import stdtrit
 
         levels = self.ensemble.levels
-        widening = float(stdtrit(levels[-1].count - 1, 0.975)) / Z95
+        widening = float(stdtrit(levels[-1].groups - 1, 0.975)) / Z95
         coarse, middle, fine = (
             Sampled(
                 float(measure.values[column]) + math.log(level.dt) * (column == _MEAN),
@@ -120,10 +120,10 @@ class WeightedSampler:
     def _with_allowances(self, bound: Bound, column: int) -> Bound:
         """Adds the bias of a finite population, and any drift that the warm-up left.
 
-        A finite population biases a replica, and skews it, by about its own squared error.
+        A finite population biases a group of replicas, and skews it, by about its squared error.
         """
         fine = self._measures()[-1]
-        population = self.ensemble.levels[-1].count * fine.sigmas[column] ** 2
+        population = self.ensemble.levels[-1].groups * fine.sigmas[column] ** 2
         bias = bound.bias + population + fine.drifts[column] + ROUNDING_BIAS
         return bound._replace(bias=float(bias))
 

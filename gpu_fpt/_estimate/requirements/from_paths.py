@@ -14,7 +14,7 @@ from gpu_fpt._estimate.diagnostics import log
 from gpu_fpt._estimate.requirements.from_landscape import resolution_without_grid
 from gpu_fpt._estimate.requirements.records import Resolution
 from gpu_fpt._estimate.requirements.sharp_changes import step_for_space, step_for_time
-from gpu_fpt._estimate.runner import FIRST_WALKERS
+from gpu_fpt._estimate.schedule import PILOT_WALKERS
 from gpu_fpt._landscape import initial_step
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.stiffness import sizes_of
@@ -134,4 +134,4 @@ def far_starts(
         return far_starts(problem, trace, dt, mean, max(factor - 1, 1))
     points = np.vstack([path.points[:-1] for path in paths])
     points = points[(problem._system.region_levels(points.T) > 0).all(axis=0)]
-    return np.asarray(points[np.linspace(0, len(points) - 1, FIRST_WALKERS).astype(int)])
+    return np.asarray(points[np.linspace(0, len(points) - 1, PILOT_WALKERS).astype(int)])

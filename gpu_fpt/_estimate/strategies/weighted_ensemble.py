@@ -41,7 +41,8 @@ from gpu_fpt._weighted_ensemble.executor import IterationExecutor
 from gpu_fpt._weighted_ensemble.relaxation import Slowest
 from gpu_fpt._weighted_ensemble.replicas import Replicas
 
-_REPLICAS, _MANY_REPLICAS, _TIGHT_RTOL = 16, 64, 4e-3  # the second for an rtol below the third
+# The groups of replicas, each of which is one replica on a CPU. The second is for a tight rtol.
+_GROUPS, _MANY_GROUPS, _TIGHT_RTOL = 16, 64, 4e-3
 _FIRST_PILOT_STAGES, _LATER_PILOT_STAGES = 400, 60  # at the most
 _FEW_BINS, _MOST_BINS = 12_000, 40_000  # on the problem's own coordinates, and on any
 _PATHS = 12  # tried to each target, where the progress coordinates may hide one
@@ -64,9 +65,9 @@ class _WeightedRun:
                 needs.first_step,
                 diagnostics.narrow_feature(needs.step),
             )
-        self._replicas = _MANY_REPLICAS if context.tolerance.relative < _TIGHT_RTOL else _REPLICAS
+        self._groups = _MANY_GROUPS if context.tolerance.relative < _TIGHT_RTOL else _GROUPS
         # Checkpoints find the ensemble by this text, so it cannot change.
-        self._key_prefix = f"weighted walkers, {self._replicas} replicas"
+        self._key_prefix = f"weighted walkers, {self._groups} replicas"
         self._key = f"{self._key_prefix}, steps to {self._longest_step:.2g}"
         self._may_add_coordinate = True
         self.sampler: WeightedSampler
@@ -211,7 +212,8 @@ class _WeightedRun:
         limits = Limits(self._longest_step / COST_RATIO, most_stages, most_bins)
         layout = explore(executor, paths, limits, self._say)
         self.runner.use_backend(executor.hardware.backend)
-        first = Replicas.begin(executor, layout, self._replicas)
+        group_size = self.runner.schedule.group_size_for(self._groups * layout.bin_table.slots)
+        first = Replicas.begin(executor, layout, self._groups, group_size)
         self._use(WeightedEnsemble(executor, layout, [first]))
 
     def _use(self, ensemble: WeightedEnsemble) -> None:
@@ -220,7 +222,7 @@ class _WeightedRun:
         log.info(
             "%d replicas, each with %d bins along %d progress coordinate(s); the middle of the "
             "three time steps is %.2g",
-            *(self._replicas, len(layout.bins), len(coordinates), layout.dt),
+            *(ensemble.levels[0].count, len(layout.bins), len(coordinates), layout.dt),
         )
         self.sampler = WeightedSampler(self.runner, ensemble, bool(self.context.along))
         state = partial(ensemble_storage.as_arrays, coordinates, layout)
