@@ -8,6 +8,7 @@ import numbers
 import os
 import reprlib
 from collections.abc import Callable, Iterable, Mapping, Sequence, Sized
+from functools import lru_cache
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -81,10 +82,11 @@ def one_of(name: str, value: object, options: Iterable[str]) -> str:
     return value
 
 
-def keywords_of(function: Callable[..., Any]) -> list[str]:
+@lru_cache(maxsize=64)
+def keywords_of(function: Callable[..., Any]) -> tuple[str, ...]:
     """Returns the names of a function's keyword-only arguments."""
     parameters = inspect.signature(function).parameters.values()
-    return [own.name for own in parameters if own.kind is own.KEYWORD_ONLY]
+    return tuple(own.name for own in parameters if own.kind is own.KEYWORD_ONLY)
 
 
 def known_keys(place: str, given: Mapping[str, Any], known: Iterable[str]) -> None:

@@ -10,14 +10,15 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._formulas.evaluator import tiny
+from gpu_fpt._formulas.evaluator import given_values, tiny
 from gpu_fpt._formulas.rewriting.rescaling import DURATION, LENGTH, rescaled
 from gpu_fpt._formulas.routine import Routine
-from gpu_fpt._formulas.symbolic import constant
+from gpu_fpt._formulas.symbolic import Expr, constant
 from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.scales import survey
+from gpu_fpt._memo import Memo, digest
 from gpu_fpt._methods.base import Method, Plan
-from gpu_fpt._system.system import System
+from gpu_fpt._system.system import System, once_per_boundaries
 
 DTYPES: dict[str, Any] = {"single": np.float32, "double": np.float64}
 # Rounding as a fraction of a step or of a formula's size: what "auto" accepts, and the most.
@@ -26,12 +27,17 @@ _EARLY = 1e4  # steps, over which formulas of the time are tried before a run
 # Formulas add this to a square to keep it from zero. In small units it may outweigh the square.
 _TINY, _TINY_RATIO = constant("tiny"), tiny(np.float64) / tiny(np.float32)
 _STANDS_FOR_INFINITY = 1e100  # only a division by that small number gives more
+_ROUNDINGS: Memo[float] = Memo(512)
+
+
+@once_per_boundaries
+def _usual_gap(system: System, starts: Array) -> tuple[Array]:
+    return (np.asarray(np.median(system.region_distances(starts)[:-1].min(axis=0))),)
 
 
 def _position_rounding(plan: Plan, system: System) -> float:
     """Returns the rounding of a position, as a fraction of the shortest length to resolve."""
-    starts = system.starts[:: len(system.starts) // 256 + 1].T
-    gap = float(np.median(system.region_distances(starts)[:-1].min(axis=0)))
+    gap = float(_usual_gap(system, system.starts[:: len(system.starts) // 256 + 1].T)[0])
     is_felt = gap > 0 and not system.equations.reactivity
     resolution = min(plan.resolution, gap) if is_felt else plan.resolution
     return float(np.finfo(plan.dtype).eps) * survey(system).extent / resolution
@@ -40,29 +46,52 @@ def _position_rounding(plan: Plan, system: System) -> float:
 def _inputs(plan: Plan, routine: Routine, points: Array) -> list[Array]:
     """Returns typical inputs of a routine at these points: no move so far, and a noise of 1."""
     geometry, count = plan.system.geometry, points.shape[1]
-    solid = [f for f, surface in enumerate(geometry.surfaces) if any(surface.shape.slope)]
-    others = {"surface0": np.resize(solid, count), "base0": 0, "push0": 0}
-    return [
-        points
-        if tuple(group) in (geometry.x, geometry.anchor)
-        else np.full((len(group), count), others.get(str(group[0]), 1), points.dtype)
-        for group in routine.inputs
-    ]
+    inputs = []
+    for group in routine.inputs:
+        if tuple(group) in (geometry.x, geometry.anchor):
+            inputs.append(points)
+            continue
+        value: Any = group[0].name not in ("base0", "push0")
+        if group[0].name == "surface0":
+            located = [f for f, surface in enumerate(geometry.surfaces) if surface.shape.is_located]
+            value = np.resize(located, count)
+        inputs.append(np.full((len(group), count), value, points.dtype))
+    return inputs
 
 
 def _relative_error(rough: Array, fine: Array) -> float:
     """Returns nearly the largest error of any row, against the largest value in that row."""
-    sizes = np.where(np.isfinite(fine), np.abs(fine), 0).max(axis=1, keepdims=True)
-    errors = np.where(np.isfinite(fine) & (sizes > 0), np.abs(rough - fine) / sizes, 0)
+    if (rough == fine).all():
+        return 0.0
+    is_finite = np.isfinite(fine)
+    sizes = np.abs(fine).max(axis=1, keepdims=True, where=is_finite, initial=0)
+    errors = np.where(is_finite & (sizes > 0), np.abs(rough - fine) / sizes, 0)
+    errors.sort(axis=1)
     # Not the very largest: a point on a kink may round to either side.
-    worst = float(np.sort(errors, axis=1)[:, int(0.9 * fine.shape[1])].max(initial=0))
-    return np.inf if np.isnan(worst) else worst
+    worst = float(errors[:, int(0.9 * fine.shape[1])].max(initial=0))
+    return np.inf if math.isnan(worst) else worst
 
 
 def _of_position(plan: Plan) -> dict[str, Routine]:
     x = plan.system.equations.x
     routines = plan.routines.items()
     return {name: r for name, r in routines if r.outputs and r.inputs and tuple(r.inputs[0]) == x}
+
+
+def _routine_rounding(
+    plan: Plan, system: System, name: str, values: dict[Expr, float], points: Array, exact: Array
+) -> float:
+    """Returns the relative error of one routine, at points in single and in double precision."""
+    routine, is_sensitive = plan.routines[name], name in plan.sensitive
+    in_double = values | {_TINY: values.get(_TINY, 0) * _TINY_RATIO}
+    fine = system.bind(routine, np.float64, in_double)(*_inputs(plan, routine, exact))
+    if not is_sensitive:  # as with the distance to a surface whose level is flat
+        fine = np.where(np.abs(fine) > _STANDS_FOR_INFINITY, np.inf, fine)
+    x = points if is_sensitive else exact
+    evaluate, inputs = system.bind(routine, x.dtype, values), _inputs(plan, routine, x)
+    if is_sensitive and (np.isnan(evaluate(*inputs)) & np.isfinite(fine)).any():
+        return np.inf
+    return _relative_error(evaluate.with_margin(*inputs), fine)
 
 
 def _formula_rounding(plan: Plan, system: System, steps: float = _EARLY) -> float:
@@ -82,16 +111,14 @@ def _formula_rounding(plan: Plan, system: System, steps: float = _EARLY) -> floa
         points, exact = (
             tagged(x, None, plan.clocks(plan, values, counts, x.dtype)) for x in (points, exact)
         )
-    errors, in_double = [0.0], values | {_TINY: values.get(_TINY, 0) * _TINY_RATIO}
+    errors, place = [0.0], (system.equations, digest(points))
     for name, routine in _of_position(plan).items():
-        fine = system.bind(routine, np.float64, in_double)(*_inputs(plan, routine, exact))
-        if name not in plan.sensitive:  # as with the distance to a surface whose level is flat
-            fine = np.where(np.abs(fine) > _STANDS_FOR_INFINITY, np.inf, fine)
-        x = points if name in plan.sensitive else exact
-        evaluate, inputs = system.bind(routine, x.dtype, values), _inputs(plan, routine, x)
-        errors.append(_relative_error(evaluate.with_margin(*inputs), fine))
-        if name in plan.sensitive and (np.isnan(evaluate(*inputs)) & np.isfinite(fine)).any():
-            return np.inf
+        measure = partial(_routine_rounding, plan, system, name, values, points, exact)
+        if routine.reads_data or system.equations.is_timed:
+            errors.append(measure())
+        else:  # most routines hold neither the parameter that is being varied nor the step
+            key = place, routine, name in plan.sensitive, given_values(routine, values)
+            errors.append(_ROUNDINGS.get(key, measure))
     return max(errors)
 
 

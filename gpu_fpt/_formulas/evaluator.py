@@ -1,7 +1,8 @@
 """Runs routines on NumPy arrays."""
 
+import array
 import operator
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -9,12 +10,14 @@ import numpy as np
 
 from gpu_fpt._checks import Array, frozen
 from gpu_fpt._formulas.clocks import CLOCKS
+from gpu_fpt._formulas.layers import WHOLE_ARRAYS, Layers, layers_of
 from gpu_fpt._formulas.opaque import Loop
-from gpu_fpt._formulas.routine import ELEMENTARY, Operation, Passes, Routine
+from gpu_fpt._formulas.routine import ELEMENTARY, Passes, Routine
 from gpu_fpt._formulas.symbolic import Expr, depends_on
 from gpu_fpt._formulas.tagged import tagged, tags_of
 
 _LOOP_BLOCK = 16_000  # numbers an array: more would leave the cache
+_NO_NUMBERS = frozen([])
 
 
 def tiny(dtype: Any) -> float:
@@ -50,59 +53,105 @@ FUNCTIONS: dict[str, Callable[..., Any]] = {
 }
 
 
+# An operation, its function, what fetches its operands, and those that it is the last to use.
+_Step = tuple[int, Any, Callable[[list[Any]], Any], list[int]]
+
+
 class _Schedule(NamedTuple):
-    literals: list[Any]  # None for every other operation
+    """A routine's operations, sorted by how NumPy gets their values."""
+
+    literals: list[tuple[int, float]]
     constants: list[tuple[int, int]]
     clocks: list[tuple[int, int]]
     inputs: list[tuple[int, int, int | None]]  # None for a whole group
-    # An operation, its NumPy function if it has one, its operands, and those it is the last to use.
-    steps: list[tuple[int, Any, tuple[int, ...], list[int]]]
+    steps: list[_Step]
+    unbound: list[int]  # the steps whose function needs a table, a callable or further constants
+    layers: Layers | None
+    whole_arrays: list[tuple[int, int]]  # the steps that precede `layers`, each with its group
 
 
 @lru_cache(maxsize=2048)
-def _schedule(routine: Routine, dtype: Any) -> _Schedule:
-    """Sorts a routine's operations by how NumPy gets their values."""
-    schedule = _Schedule([None] * len(routine.operations), [], [], [], [])
+def _schedule(routine: Routine) -> _Schedule:
+    found = _Schedule([], [], [], [], [], [], layers_of(routine, FUNCTIONS), [])
+    leaves = {"literal": found.literals, "constant": found.constants, "clock": found.clocks}
     for index, (name, operands, detail) in enumerate(routine.operations):
-        if name == "input":
-            schedule.inputs.append((index, detail[0], detail[1]))
-        elif name == "inputs":
-            schedule.inputs.append((index, detail, None))
-        elif name == "literal":
-            schedule.literals[index] = np.array(detail, dtype)
-        elif name == "constant":
-            schedule.constants.append((index, detail))
-        elif name == "clock":
-            schedule.clocks.append((index, detail))
+        if name in leaves:
+            leaves[name].append((index, detail))  # type: ignore[attr-defined]
+        elif name in ("input", "inputs"):
+            found.inputs.append((index, *detail) if name == "input" else (index, detail, None))
         else:
+            function = FUNCTIONS.get(name)
+            if name == "entry":
+                function = operator.itemgetter(detail)
+            elif name == "centred":
+                function = partial(_centred, detail)
+            elif function is None:
+                found.unbound.append(len(found.steps))
+            if name in WHOLE_ARRAYS:
+                group = routine.operations[operands[0]].detail
+                found.whole_arrays.append((len(found.steps), group))
+            places = operands if len(operands) > 1 else [slice(operands[0], operands[0] + 1)]
             spent = [operand for operand in operands if routine.last_use[operand] == index]
-            schedule.steps.append((index, FUNCTIONS.get(name), operands, spent))
-    return schedule
+            found.steps.append((index, function, operator.itemgetter(*places), spent))
+    return found
+
+
+def given_values(routine: Routine, values: Mapping[Expr, float]) -> bytes:
+    """Returns the values of a routine's parameters as a key, which tells -0.0 from 0.0."""
+    return array.array("d", [values[symbol] for symbol in routine.parameters]).tobytes()
+
+
+@lru_cache(maxsize=1024)
+def _host(routine: Routine) -> "Evaluator":
+    return Evaluator(routine.host, {}, np.float64)
 
 
 @lru_cache(maxsize=256)
-def _constants(routine: Routine, given: tuple[float, ...]) -> Array:
-    if not routine.constants:
-        return np.zeros(0)
-    with np.errstate(all="ignore"):
-        return frozen(Evaluator(routine.host, {}, np.float64)(np.array(given)[:, None])[:, 0])
+@np.errstate(all="ignore")
+def _constants(routine: Routine, given: bytes) -> Array:
+    return frozen(_host(routine)(np.frombuffer(given)[:, None])[:, 0])
 
 
 def constant_values(routine: Routine, values: Mapping[Expr, float]) -> Array:
-    return _constants(routine, tuple(values[symbol] for symbol in routine.parameters))
+    return _constants(routine, given_values(routine, values)) if routine.constants else _NO_NUMBERS
+
+
+@lru_cache(maxsize=512)
+def _fixed_values(routine: Routine, dtype: Any, given: bytes) -> tuple[Any, ...]:
+    """Returns for each operation its value if it is a literal or a constant, or else None."""
+    schedule = _schedule(routine)
+    values: list[Any] = [None] * len(routine.operations)
+    for index, literal in schedule.literals:
+        values[index] = np.array(literal, dtype)
+    if schedule.constants:
+        numbers = _constants(routine, given)
+        if numbers.dtype != dtype:
+            with np.errstate(all="ignore"):
+                numbers = numbers.astype(dtype)
+        for index, number in schedule.constants:
+            values[index] = numbers[number, ...]
+    return tuple(values)
 
 
 def own_constants(
     routine: Routine, values: Mapping[Expr, float], varied: Mapping[Expr, Array]
 ) -> dict[int, Array]:
     """Returns the constants that differ from walker to walker, by number, with one entry a row."""
-    numbers = [n for n, c in enumerate(routine.constants) if varied and depends_on(c, varied)]
+    if not varied:
+        return {}
+    numbers = [n for n, c in enumerate(routine.constants) if depends_on(c, varied)]
     if not numbers:
         return {}
     given = np.array(np.broadcast_arrays(*(varied.get(s, values[s]) for s in routine.parameters)))
     own = Routine([routine.parameters], [routine.constants[n] for n in numbers], hoist=False)
     with np.errstate(all="ignore"):
         return dict(zip(numbers, Evaluator(own, {}, np.float64)(given), strict=True))
+
+
+def _is_marginal(values: Array) -> bool:
+    """Returns whether `_narrowed` would change any of these numbers."""
+    sizes = np.abs(values)
+    return bool(((sizes > 1e32) | ((sizes > 0) & (sizes < 1e-32))).any())
 
 
 def _narrowed(value: Any) -> Any:
@@ -126,48 +175,47 @@ class Evaluator:
         varied: Mapping[Expr, Array] | None = None,
     ) -> None:
         self._dtype, self._outputs = np.dtype(dtype), routine.outputs
-        literals, constants, self._clocks, self._inputs, steps = _schedule(routine, self._dtype)
-        self._initial = literals.copy()
-        if constants:
+        self._schedule = schedule = _schedule(routine)
+        given = given_values(routine, values) if schedule.constants else b""
+        self._initial: Sequence[Any] = _fixed_values(routine, self._dtype, given)
+        if schedule.clocks:
+            self._initial = initial = list(self._initial)
+            for index, number in schedule.clocks:
+                initial[index] = np.array(values.get(CLOCKS[number], 0.0), dtype)
+        self._own: list[tuple[int, Array]] = []
+        if varied and (own := own_constants(routine, values, varied)):
             with np.errstate(all="ignore"):
-                numbers = constant_values(routine, values).astype(self._dtype)
-            for index, number in constants:
-                self._initial[index] = numbers[number, ...]
-        for index, number in self._clocks:
-            self._initial[index] = np.array(values.get(CLOCKS[number], 0.0), dtype)
-        own = own_constants(routine, values, varied or {})
-        with np.errstate(all="ignore"):
-            self._own = [(index, own[n].astype(dtype)) for index, n in constants if n in own]
+                self._own = [(i, own[n].astype(dtype)) for i, n in schedule.constants if n in own]
+        self._steps = schedule.steps
+        if not schedule.unbound:
+            return
+        self._steps, bind = self._steps.copy(), partial(Evaluator, values=values, dtype=dtype)
         special: dict[str, Any] = {
             "lookup": _TableStep(table, self._dtype),
             "search": partial(_search, table, self._dtype),
             "call": call,
         }
-
-        def bound(operation: Operation) -> Any:
-            name, _, detail = operation
-            if name == "entry":
-                return operator.itemgetter(detail)
-            if name == "centred":
-                return partial(_centred, detail)
+        for step in schedule.unbound:
+            index, _, fetch, spent = self._steps[step]
+            name, _, detail = routine.operations[index]
             if name == "loops":
-                bind = partial(Evaluator, values=values, dtype=dtype, varied=varied)
-                return _LoopStep(detail, bind)
-            return partial(special[name], *detail)
-
-        self._steps = [(s[0], s[1] or bound(routine.operations[s[0]]), *s[2:]) for s in steps]
+                function: Any = _LoopStep(detail, partial(bind, varied=varied))
+            else:
+                function = partial(special[name], *detail)
+            self._steps[step] = index, function, fetch, spent
 
     def _begin(self, inputs: tuple[Array, ...]) -> list[Any]:
-        values, (rows, clocks) = self._initial.copy(), tags_of(*inputs)
+        """Returns the values of the operations that have no operands, and None for the rest."""
+        values, (rows, clocks) = list(self._initial), tags_of(*inputs)
         if rows is not None:
             for index, numbers in self._own:
                 values[index] = numbers[rows]
         if clocks is not None:
-            for index, number in self._clocks:
+            for index, number in self._schedule.clocks:
                 values[index] = clocks[number]
         if rows is not None or clocks is not None:
             inputs = tuple(map(np.asarray, inputs))
-        for index, group, row in self._inputs:
+        for index, group, row in self._schedule.inputs:
             given = inputs[group]
             values[index] = tagged(given, rows, clocks) if row is None else given[row]
         return values
@@ -181,11 +229,35 @@ class Evaluator:
             result[row] = values[index]
         return result
 
+    def _in_layers(self, inputs: tuple[Array, ...], has_margin: bool) -> Array | None:
+        """Runs a long routine on a few plain points. Returns None where that does not apply."""
+        schedule, layers = self._schedule, self._schedule.layers
+        if not (layers and inputs and layers.suit(points := inputs[0].shape[1])):
+            return None
+        if not all(type(x) is np.ndarray and x.dtype == self._dtype for x in inputs):
+            return None
+        if any(x.shape[1:] != (points,) for x in inputs):
+            return None
+        arrays = {}
+        for step, group in schedule.whole_arrays:
+            index, function, *_ = self._steps[step]
+            run = getattr(function, "with_margin", function) if has_margin else function
+            arrays[index] = run(inputs[group])
+        rows = np.zeros((layers.operations, points), self._dtype)
+        for index, _ in (*schedule.literals, *schedule.constants, *schedule.clocks):
+            rows[index] = self._initial[index]
+        layers.run(rows, inputs, arrays)
+        if has_margin and any(map(_is_marginal, [rows, *arrays.values()])):
+            return None
+        return np.asarray(rows[layers.outputs])
+
     def __call__(self, *inputs: Array) -> Array:
         """Runs the routine. The result may be a view of an input."""
+        if self._schedule.layers and (found := self._in_layers(inputs, False)) is not None:
+            return found
         values = self._begin(inputs)
-        for index, function, operands, spent in self._steps:
-            values[index] = function(*[values[operand] for operand in operands])
+        for index, function, fetch, spent in self._steps:
+            values[index] = function(*fetch(values))
             for operand in spent:
                 values[operand] = None
         return self._gather(values, inputs)
@@ -195,15 +267,16 @@ class Evaluator:
 
         A GPU flushes the smallest to zero.
         """
+        if (found := self._in_layers(inputs, True)) is not None:
+            return found
         values = self._begin(inputs)
-        steps = [(i, getattr(f, "with_margin", f), operands) for i, f, operands, _ in self._steps]
-        for index, function, operands in steps:
-            values[index] = function(*[values[operand] for operand in operands])
-        sizes = np.abs(np.concatenate(values, axis=None))
-        if ((sizes > 1e32) | ((sizes > 0) & (sizes < 1e-32))).any():
+        steps = [(i, getattr(f, "with_margin", f), fetch) for i, f, fetch, _ in self._steps]
+        for index, function, fetch in steps:
+            values[index] = function(*fetch(values))
+        if _is_marginal(np.concatenate(values, axis=None)):
             values = list(map(_narrowed, values))
-            for index, function, operands in steps:
-                values[index] = _narrowed(function(*[values[operand] for operand in operands]))
+            for index, function, fetch in steps:
+                values[index] = _narrowed(function(*fetch(values)))
         return self._gather(values, inputs)
 
 

@@ -6,7 +6,7 @@ constant, worked out on the host in double precision: so a new parameter value c
 
 from collections import Counter
 from collections.abc import Sequence
-from functools import cached_property, partial, reduce
+from functools import cache, cached_property, partial, reduce
 from typing import Any, NamedTuple
 
 import sympy
@@ -73,6 +73,11 @@ class Routine:
     def host(self) -> "Routine":
         """From the values of `parameters` to those of `constants`."""
         return Routine([self.parameters], self.constants, hoist=False)
+
+    @cached_property
+    def reads_data(self) -> bool:
+        """Whether it reads a table or calls an untraced function."""
+        return any(step.name in ("lookup", "search", "call") for step in self.operations)
 
     @cached_property
     def last_use(self) -> dict[int, int]:
@@ -232,3 +237,9 @@ class Routine:
             if digit == "1":
                 result = self._emit("mul", result, value)
         return result
+
+
+@cache
+def empty_routine(groups: int) -> Routine:
+    """Returns what stands for a routine that a kernel names, with its inputs, but never calls."""
+    return Routine([()] * groups, [])

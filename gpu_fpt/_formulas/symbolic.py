@@ -6,7 +6,7 @@ no reasoning, and differentiate piece by piece. No symbol carries a name that a 
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from functools import cache
+from functools import cache, cached_property
 from typing import Any, TypeAlias
 
 import sympy
@@ -15,9 +15,27 @@ Expr: TypeAlias = Any
 ZERO, ONE, HALF = sympy.S.Zero, sympy.S.One, sympy.S.Half
 
 
+class _Symbols(tuple[Expr, ...]):
+    """Keeps its set and its hash, as SymPy hashes slowly and there may be a thousand axes."""
+
+    @cached_property
+    def as_set(self) -> frozenset[Expr]:
+        return frozenset(self)
+
+    @cached_property
+    def _hash(self) -> int:
+        return super().__hash__()
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (tuple(self),)  # a hash holds only within one process
+
+
 @cache
 def symbols(stem: str, count: int) -> tuple[Expr, ...]:
-    return tuple(sympy.Symbol(f"{stem}{i}", real=True) for i in range(count))
+    return _Symbols(sympy.Symbol(f"{stem}{i}", real=True) for i in range(count))
 
 
 def constant(name: str) -> Expr:
@@ -256,7 +274,8 @@ def gradient(expression: Expr, variables: Sequence[Expr]) -> list[Expr]:
 
 
 def depends_on(expression: Expr, variables: Iterable[Expr]) -> bool:
-    return not expression.free_symbols.isdisjoint(variables)
+    wanted = variables.as_set if isinstance(variables, _Symbols) else variables
+    return not expression.free_symbols.isdisjoint(wanted)
 
 
 def _envelope(formula: Expr) -> Expr:

@@ -13,13 +13,14 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import THERMAL_RANGE
 from gpu_fpt._system.crossing import OPEN, WALL, cut
-from gpu_fpt._system.system import System, once_per_system
+from gpu_fpt._system.system import System, once_per_boundaries, once_per_system
 
 _COARSE_FRACTIONS = np.r_[0, np.geomspace(2.0**-20, 1, 81)]  # of a ray, where it is sampled
 _FINE_FRACTIONS = np.linspace(0, 1 - 1e-6, 48)
 _ROUNDING = 16 * np.finfo(float).eps  # of a coordinate; more than a start may lie inside a wall
 
 
+@once_per_boundaries
 def trace_rays(
     system: System, origins: Array, directions: Array, steps: Array
 ) -> tuple[Array, Array]:
@@ -202,7 +203,7 @@ def _search_steps(system: System, starts: Array) -> tuple[Array, Array]:
 
     Exact distances give the scale. Without them, rays begin with the smallest step that there is.
     """
-    depends_on_x = [any(part != 0 for part in f.shape.slope) for f in system.geometry.surfaces]
+    depends_on_x = [f.shape.is_located for f in system.geometry.surfaces]
     gaps = np.abs(system.surface_distances(starts.T))[depends_on_x]
     gaps = gaps[np.isfinite(gaps) & (gaps > _ROUNDING * np.abs(starts).max())]
     if gaps.size and not system.geometry.has_general_surfaces:
@@ -210,6 +211,19 @@ def _search_steps(system: System, starts: Array) -> tuple[Array, Array]:
     extent = float(np.abs(starts).max())
     nearest = max(1e-9 * extent, 1e-6 * gaps.min(initial=1e-12))
     return ray_steps(system, nearest, 1e3 * gaps.max(initial=max(extent, 1e9)), 4), gaps
+
+
+@once_per_boundaries
+def _rays(system: System, starts: Array) -> tuple[Array, Array, Array, Array, Array]:
+    """Returns the origins and directions of rays from the starts, and what `trace_rays` finds.
+
+    Last come the distances from the starts to the surfaces.
+    """
+    fans = [_directions(system, start[:, None]) for start in starts]
+    directions = np.hstack(fans)
+    origins = np.repeat(starts.T, [fan.shape[1] for fan in fans], axis=1)
+    steps, gaps = _search_steps(system, starts)
+    return origins, directions, *trace_rays(system, origins, directions, steps), gaps
 
 
 def _with_difference_length(system: System, length: float) -> System:
@@ -226,11 +240,7 @@ def survey(system: System) -> Survey:
     """
     starts, equations = system.starts, system.equations
     chosen = starts[sorted({0, int(starts[:, 0].argmin()), int(starts[:, 0].argmax())})]
-    fans = [_directions(system, start[:, None]) for start in chosen]
-    directions = np.hstack(fans)
-    origins = np.repeat(chosen.T, [fan.shape[1] for fan in fans], axis=1)
-    steps, gaps = _search_steps(system, chosen)
-    boundary, ends = trace_rays(system, origins, directions, steps)
+    origins, directions, boundary, ends, gaps = _rays(system, chosen)
     # A ray along a wall that the start lies on, or into it, says nothing of the problem's size.
     reflects = np.append(system.reactivities >= 0, [True, False])[ends]  # WALL is -2
     boundary[reflects & (boundary < 1e-6 * boundary[np.isfinite(boundary)].max(initial=0))] = 0

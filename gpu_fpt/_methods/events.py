@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas.evaluator import tiny
-from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.routine import Routine, empty_routine
 from gpu_fpt._formulas.symbolic import Expr, without_rounding
 from gpu_fpt._methods.base import UNFINISHED, Plan, WalkerState
 from gpu_fpt._methods.streams import Streams
@@ -36,7 +36,7 @@ def reaction_routines(
 
     `moved` pairs each coordinate with the one at which the rates are read in its place.
     """
-    reactivities = equations.standard("reactivities") if equations.reactivity else Routine([()], [])
+    reactivities = equations.standard("reactivities") if equations.reactivity else empty_routine(1)
     return {
         "event_rates": equations.derived(_event_rates, unit, moved),
         "reactivities": reactivities,

@@ -1,8 +1,10 @@
 """Time stepping: Euler's and Heun's schemes. The kernel is kernels/methods/langevin.h."""
 
 import itertools
+from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache
+from types import MappingProxyType
 from typing import Any, ClassVar
 
 import numpy as np
@@ -10,9 +12,8 @@ import sympy
 
 from gpu_fpt._checks import Array, one_of, positive, truth
 from gpu_fpt._errors import InputError
-from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.evaluator import tiny
-from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.routine import Routine, empty_routine
 from gpu_fpt._formulas.symbolic import Expr, Least, Magnitude, Most, depends_on, gradient, symbols
 from gpu_fpt._landscape.escape import Leaving, open_space
 from gpu_fpt._landscape.scales import diffusion_range
@@ -183,7 +184,7 @@ class Langevin(Method):
             raise InputError(f"Langevin with shortest cannot take {reason}; leave shortest out")
         # With steps of one length, a walker would never get far enough to count as gone.
         grows = space.leaving is Leaving.BY_CHANCE and system.is_endless
-        step_fraction = Routine([()], [])
+        step_fraction = empty_routine(1)
         if is_adaptive := shrinks or grows:
             values |= adaptive_steps.adaptive_step_values(system, longest, self._least_fraction)
             resolution *= adaptive_steps.resolved_fraction(system, self._least_fraction)
@@ -193,58 +194,15 @@ class Langevin(Method):
         graded = graded_steps.graded_step_values(system, self.dt, dtype)
         if graded and not graded_steps.is_in_range(graded):
             resolution = tiny(dtype)  # which makes it take double precision
-        dt = graded_steps.GRADED_DT if graded else DT
-        has_varying_rate = any(depends_on(rate, equations.x) for rate in equations.rates)
         is_rough = has_singular_noise(equations) or _has_vanishing_diffusion(system)
-
-        routines = {name: equations.standard(name) for name in _STANDARD}
-        routines |= {
-            "drift": equations.derived(_drift, dt),
-            "add_noise": equations.derived(_add_noise, dt),
-            "noise_correction": equations.derived(
-                _noise_correction, heun, is_adaptive, dt, is_rough
-            ),
-            "step_fraction": step_fraction,
-            **reaction_routines(equations, dt),
-            "read_clocks": equations.derived(
-                graded_steps.read_graded_clocks if graded else read_clocks
-            ),
-            "clock_ticks": equations.derived(graded_steps.graded_ticks if graded else clock_ticks),
-            "elapsed": equations.derived(graded_steps.elapsed, bool(graded)),
-            **boundary_routines(equations, walls or self.bridge, dt),
-        }
-        is_exact = all(surface.shape.kind != "general" for surface in geometry.surfaces)
-        is_flat = all(surface.shape.kind == "plane" for surface in geometry.surfaces)
-        is_even = len(set(equations.diffusion)) == 1 and not equations.is_correlated
-        one_projection = not equations.varying_diffusion and (is_flat or (is_exact and is_even))
+        choices = heun, self.bridge, is_adaptive, bool(graded), is_rough, step_fraction
+        flags, routines = equations.derived(_flags_and_routines, *choices)
         grain = min(longest, system.bin_width / 3 if equations.blueprint.masks else np.inf)
         return Plan(
             system=system,
             dtype=dtype,
             header="methods/langevin.h",
-            flags={
-                "HEUN": heun,
-                "BRIDGE": self.bridge,
-                "WALLS": walls,
-                "ROUGH_WALLS": geometry.has_rough_walls,
-                "CORNERS": geometry.has_corners,
-                "VARYING_DIFFUSION": equations.varying_diffusion,
-                "NOISES": len(equations.z),
-                "FAINT_NOISE": noise_may_fade(equations),
-                "TIMED_NOISE": any(map(is_timed, equations.noise_formulas)),
-                "CLOCKS": len(equations.clocks.rates) * equations.is_timed,
-                "SWITCHES": len(routines["switches"].outputs),
-                "TARGET_SURFACES": geometry.target_surfaces,
-                "LOCATED_SURFACES": geometry.located_surfaces,
-                "BRIDGED_SURFACES": geometry.bridged_surfaces,
-                "PROJECTIONS": 1 if one_projection else 4,
-                "ADAPTIVE": is_adaptive,
-                "GRADED": bool(graded),
-                "SINGULAR": has_singular_drift(equations),
-                "KEEP_CLEAR": has_singular_drift(equations) or is_rough or has_varying_rate,
-                **leaving,
-                **reaction_flags(equations),
-            },
+            flags={**flags, **leaving, **reaction_flags(equations)},
             routines=routines,
             settings={**limits, **arrival_settings(system), "SLACK": slack, "GRAIN": grain},
             values={**system.values, DT: self.dt, **values, **(graded or {})},
@@ -264,6 +222,61 @@ class Langevin(Method):
             clocks=readings if equations.is_timed else None,
             evaluations_per_step=2 if heun else 1,
         )
+
+
+def _flags_and_routines(
+    equations: Equations,
+    heun: bool,
+    bridge: bool,
+    is_adaptive: bool,
+    is_graded: bool,
+    is_rough: bool,
+    step_fraction: Routine,
+) -> tuple[Mapping[str, int], Mapping[str, Routine]]:
+    """Returns the part of a plan that holds no number, so that new values leave it as it is."""
+    geometry, dt = equations.geometry, graded_steps.GRADED_DT if is_graded else DT
+    walls = bool(geometry.wall_surfaces)
+    routines = {name: equations.standard(name) for name in _STANDARD}
+    routines |= {
+        "drift": equations.derived(_drift, dt),
+        "add_noise": equations.derived(_add_noise, dt),
+        "noise_correction": equations.derived(_noise_correction, heun, is_adaptive, dt, is_rough),
+        "step_fraction": step_fraction,
+        **reaction_routines(equations, dt),
+        "read_clocks": equations.derived(
+            graded_steps.read_graded_clocks if is_graded else read_clocks
+        ),
+        "clock_ticks": equations.derived(graded_steps.graded_ticks if is_graded else clock_ticks),
+        "elapsed": equations.derived(graded_steps.elapsed, is_graded),
+        **boundary_routines(equations, walls or bridge, dt),
+    }
+    has_varying_rate = any(depends_on(rate, equations.x) for rate in equations.rates)
+    is_exact = all(surface.shape.kind != "general" for surface in geometry.surfaces)
+    is_flat = all(surface.shape.kind == "plane" for surface in geometry.surfaces)
+    is_even = len(set(equations.diffusion)) == 1 and not equations.is_correlated
+    one_projection = not equations.varying_diffusion and (is_flat or (is_exact and is_even))
+    flags = {
+        "HEUN": heun,
+        "BRIDGE": bridge,
+        "WALLS": walls,
+        "ROUGH_WALLS": geometry.has_rough_walls,
+        "CORNERS": geometry.has_corners,
+        "VARYING_DIFFUSION": equations.varying_diffusion,
+        "NOISES": len(equations.z),
+        "FAINT_NOISE": noise_may_fade(equations),
+        "TIMED_NOISE": equations.has_timed_noise,
+        "CLOCKS": len(equations.clocks.rates) * equations.is_timed,
+        "SWITCHES": len(routines["switches"].outputs),
+        "TARGET_SURFACES": geometry.target_surfaces,
+        "LOCATED_SURFACES": geometry.located_surfaces,
+        "BRIDGED_SURFACES": geometry.bridged_surfaces,
+        "PROJECTIONS": 1 if one_projection else 4,
+        "ADAPTIVE": is_adaptive,
+        "GRADED": is_graded,
+        "SINGULAR": has_singular_drift(equations),
+        "KEEP_CLEAR": has_singular_drift(equations) or is_rough or has_varying_rate,
+    }
+    return MappingProxyType(flags), MappingProxyType(routines)
 
 
 def _has_vanishing_diffusion(system: System) -> bool:

@@ -174,7 +174,8 @@ class Lattice(Method):
         routines |= {build.__name__[1:]: equations.derived(build) for build in own}
         is_inset = any(own.derived(_has_singular_wall) for own in system.variants)
         routines["tilt_and_pace"] = equations.derived(_tilt_and_pace, is_inset)
-        routines |= reaction_routines(equations, _UNIT, _inset(equations) if is_inset else ())
+        moved = equations.derived(_inset) if is_inset else ()
+        routines |= reaction_routines(equations, _UNIT, moved)
         routines["exposure"] = equations.derived(on_a_surface, _exposure)
         leaving, limits = base.way_out(system, dtype, may_stop=True)
         values = {**system.values, _SPACING: self.spacing, _UNIT: time_unit}
@@ -217,7 +218,7 @@ def _surfaces_lie_on_sites(system: System, spacings: Array) -> bool:
     """Returns whether every surface is a plane of sites, so that no link is cut."""
     solid = [surface.shape.level != NEVER for surface in system.geometry.surfaces]
     axes = [surface.shape.axis for surface in itertools.compress(system.geometry.surfaces, solid)]
-    moves = any(symbolic.depends_on(level, system.varied) for level in system.geometry.levels())
+    moves = any(symbol in system.varied for symbol in system.geometry.parameters)
     if system.geometry.wall_surfaces or None in axes or moves:
         return False
     starts = system.starts.T

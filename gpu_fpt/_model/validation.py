@@ -15,7 +15,7 @@ from gpu_fpt._landscape.scales import survey
 from gpu_fpt._system.field_checks import check_noise, check_rates
 from gpu_fpt._system.particles import Term
 from gpu_fpt._system.singular_walls import move_starts_off_walls
-from gpu_fpt._system.system import System, first_target
+from gpu_fpt._system.system import System, first_target, once_per_boundaries
 from gpu_fpt._system.time_zero import avoid_time_zero, first_instant
 from gpu_fpt._system.vanishing_noise import add_floors, move_starts_off_entrances
 
@@ -71,8 +71,7 @@ def _check_fields_on_rays(system: System) -> None:
     equations = system.equations
     if equations.rates and system.has_landscape and not any(map(is_timed, equations.rates)):
         check_rates(system, survey(system).visited)
-    is_steady = not any(map(is_timed, equations.noise_formulas))
-    if equations.varying_diffusion and is_steady and not equations.is_ito:
+    if equations.varying_diffusion and not equations.has_timed_noise and not equations.is_ito:
         check_noise(system, survey(system).visited)
 
 
@@ -97,7 +96,9 @@ def _check_overlaps(system: System) -> None:
 def _check_no_bounce(system: System) -> None:
     """Refuses a wall on an inertial coordinate, as it would not reverse the velocity."""
     equations, geometry = system.equations, system.geometry
-    for axis, drift in enumerate(equations.drift if equations.is_ito else ()):
+    for axis, drift in enumerate(
+        equations.drift if equations.is_ito and geometry.wall_surfaces else ()
+    ):
         velocity = split_off(sympy.Mul, drift, equations.x)[1]
         is_inertial = velocity in equations.x and velocity != equations.x[axis]
         is_walled = any(geometry.surfaces[f].shape.slope[axis] != 0 for f in geometry.wall_surfaces)
@@ -122,8 +123,9 @@ def _place(system: System, starts: Array, column: int | np.integer) -> str:
     return system.describe(np.asarray(starts)[:, column]) + walker
 
 
-def _check_starts(system: System, starts: Array) -> None:
-    """Refuses a start that lies in a target or a wall, or where a field is not finite."""
+@once_per_boundaries
+def _check_places(system: System, starts: Array) -> tuple[()]:
+    """Refuses a start that lies in a target or a wall."""
     levels = system.region_levels(starts)
     if np.isnan(levels).any():
         place = _place(system, starts, np.isnan(levels).any(axis=0).argmax())
@@ -151,7 +153,12 @@ def _check_starts(system: System, starts: Array) -> None:
             f"wall{' or a reactive target' * bool(system.equations.reactivity)}; reflecting is "
             "true where a walker cannot go, so move the start or change the condition"
         )
+    return ()
 
+
+def _check_starts(system: System, starts: Array) -> None:
+    """Refuses a start that lies in a target or a wall, or where a field is not finite."""
+    _check_places(system, starts)
     check_noise(system, starts)
     check_rates(system, starts)
     equations = system.equations

@@ -7,6 +7,7 @@ current step, so that its level is continuous along that step even across the se
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 import sympy
@@ -230,7 +231,13 @@ class Geometry:
         axes = {surface.shape.axis for surface in self.surfaces_of(region)}
         return None in axes or len(axes) > 1
 
-    @property
+    @cached_property
+    def parameters(self) -> tuple[Expr, ...]:
+        """The parameters, constants and clocks on which the surfaces depend."""
+        found = {symbol for level in self.levels() for symbol in level.free_symbols}
+        return tuple(found.difference(self.x, self.anchor))
+
+    @cached_property
     def has_corners(self) -> bool:
         """Whether a region has an edge that sticks out. Methods converge slowly there."""
         return len(self.x) > 1 and any(map(self.sticks_out, [*self.targets, self.walls]))

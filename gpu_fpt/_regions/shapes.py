@@ -4,7 +4,7 @@ import math
 import sys
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Literal
 
 import sympy
@@ -37,13 +37,18 @@ class Shape:
     curvature: Expr = ZERO  # of a round level, along its radius
     centre: tuple[Expr, ...] = ()  # of a round one; None on the axes where it has none
 
-    @property
+    @cached_property
+    def is_located(self) -> bool:
+        """Whether the level depends on position, and not only on the time or on parameters."""
+        return any(part != 0 for part in self.slope)
+
+    @cached_property
     def axis(self) -> int | None:
         """The axis that a plane is at right angles to."""
         axes = [axis for axis, slope in enumerate(self.slope) if slope != 0]
         return axes[0] if self.kind == "plane" and len(axes) == 1 else None
 
-    @property
+    @cached_property
     def squared_surface_slope(self) -> Expr:
         """The squared gradient of a round level on its surface, which is a constant."""
         return sympy.Add(*(part**2 for part in self.slope)) - 2 * self.curvature * self.level

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
-from typing import NamedTuple, TypeAlias
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import sympy
 
@@ -30,6 +30,7 @@ from gpu_fpt._system.confining_logs import with_confining_logs
 from gpu_fpt._system.matrices import Columns, by_rows, cholesky, times
 from gpu_fpt._system.particles import Particles, Term
 
+_Built = TypeVar("_Built")
 KT = constant("kT")
 NEVER = constant("never")  # it is 1: the level of an outcome that has no surface
 # A little under a half, so that forbidden bins that touch at a corner leave no gap.
@@ -82,7 +83,7 @@ class Blueprint:
 
 
 class Equations:
-    """Energies are in kT here. `routine` keeps what has been derived from them."""
+    """Energies are in kT here. `derived` keeps what has been derived from them."""
 
     def __init__(self, blueprint: Blueprint) -> None:
         self.blueprint, self.dimension = blueprint, len(blueprint.periods)
@@ -96,7 +97,7 @@ class Equations:
         given = blueprint.potential
         self.particles = given if isinstance(given, Particles) else None
         self.loops = list(map(self._loop, self.particles._terms())) if self.particles else []
-        self._routines: dict[Hashable, Routine] = {}
+        self._derived: dict[Hashable, Any] = {}
 
         self.is_ito = blueprint.drift is not None
         self.potential: Expr | None = None
@@ -326,6 +327,10 @@ class Equations:
         levels = [surface.shape.level for surface in self.geometry.surfaces]
         return any(map(is_timed, [*self.formulas, *self.rates, *levels]))
 
+    @cached_property
+    def has_timed_noise(self) -> bool:
+        return any(map(is_timed, self.noise_formulas))
+
     @property
     def z(self) -> tuple[Expr, ...]:
         """A normal number for each source of noise."""
@@ -344,23 +349,31 @@ class Equations:
         return list(map(wrapped, point, self.blueprint.periods))
 
     def routine(self, key: Hashable, build: Callable[[], Routine]) -> Routine:
-        if key not in self._routines:
-            self._routines[key] = build()
-        return self._routines[key]
+        if key not in self._derived:
+            self._derived[key] = build()
+        found: Routine = self._derived[key]
+        return found
 
-    def derived(self, build: Callable[..., Routine], *arguments: Hashable) -> Routine:
-        """Returns `build(self, *arguments)`, which is built only once."""
-        return self.routine((build, *arguments), lambda: build(self, *arguments))
+    def derived(self, build: Callable[..., _Built], *arguments: Hashable) -> _Built:
+        """Returns `build(self, *arguments)`, which is built only once. It must not be changed."""
+        if (key := (build, *arguments)) not in self._derived:
+            self._derived[key] = build(self, *arguments)
+        found: _Built = self._derived[key]
+        return found
 
     def standard(self, name: str) -> Routine:
         """Returns one of the routines that several methods and `solve` share.
 
         "reactivities" gives -1 for a target that absorbs every walker.
         """
+        known: Routine | None = self._derived.get(name)
+        return known or self.routine(name, self._builders()[name])
+
+    def _builders(self) -> dict[str, Callable[[], Routine]]:
         x, geometry = self.x, self.geometry
         pair, walls = [x, geometry.anchor], geometry.wall_surfaces
         level, targets = symbols("level", len(geometry.surfaces)), range(len(geometry.targets))
-        builders: dict[str, Callable[[], Routine]] = {
+        return {
             "energy": lambda: Routine([x], [self.potential]),
             "force_over_kT": lambda: Routine([x], self.force),
             "drift": lambda: Routine([x], self.drift),
@@ -379,7 +392,6 @@ class Equations:
             "wall_surfaces": lambda: Routine([], [int(f in walls) for f in range(len(level))]),
             "aligned_surfaces": lambda: Routine([], list(map(int, geometry.is_aligned))),
         }
-        return self.routine(name, builders[name])
 
 
 equations_of = lru_cache(maxsize=128)(Equations)

@@ -4,7 +4,6 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import InputError
-from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.tagged import tagged, tags_of
 from gpu_fpt._system.system import System
 
@@ -36,7 +35,7 @@ def check_noise(system: System, points: Array) -> None:
     A noise may vanish, and so may a D that changes in time.
     """
     equations = system.equations
-    if not equations.is_ito and not any(map(is_timed, equations.noise_formulas)):
+    if not equations.is_ito and not equations.has_timed_noise:
         check_diffusion(system, points)
         if not equations.is_correlated:
             return

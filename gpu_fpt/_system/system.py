@@ -1,26 +1,31 @@
 """A problem's equations together with its numbers: what the methods and `solve` work from."""
 
+import array
 import math
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, wraps
+from functools import cached_property, partial, wraps
 from typing import Any, TypeVar
 
 import numpy as np
 
-from gpu_fpt._checks import Array
+from gpu_fpt._checks import Array, frozen
 from gpu_fpt._formulas.clocks import CLOCKS
 from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
 from gpu_fpt._formulas.tagged import tagged, tags_of
 from gpu_fpt._formulas.tracing import PythonFunction
+from gpu_fpt._memo import Memo, digest
 from gpu_fpt._profiles.interpolation import TableLayout
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._regions.geometry import Geometry
+from gpu_fpt._regions.shapes import Shape
 from gpu_fpt._system.equations import KT, Equations, equations_of
 
 _Found = TypeVar("_Found")
+_BOUNDARIES: Memo["System"] = Memo(32)
+_MOST_SHARED = 1 << 15  # numbers in an argument of a function whose results are shared
 
 
 @dataclass(eq=False)
@@ -108,6 +113,20 @@ class System:
         blueprint = replace(self.equations.blueprint, is_walled=True)
         return replace(self, equations=equations_of(blueprint))
 
+    @property
+    def boundaries(self) -> "System":
+        """A system of the targets and walls alone, shared by all in which they lie alike.
+
+        It lacks the starts and all other numbers, so nothing found from it can depend on them. If
+        the boundaries come from a table, or walkers differ, it is this system itself.
+        """
+        geometry = self.geometry
+        if geometry.masks or self.varied:
+            return self
+        own = {s: self.values[s] for s in geometry.parameters if s in self.values}
+        key = self.equations, tuple(own), array.array("d", own.values()).tobytes()
+        return _BOUNDARIES.get(key, lambda: _with_only(self.equations, own))
+
     @cached_property
     def reactivities(self) -> Array:
         """The reactivity of each target, or -1 for one that absorbs every walker."""
@@ -167,8 +186,9 @@ class System:
     @cached_property
     def periodic_intervals(self) -> list[tuple[tuple[float, float], float]]:
         """For each interval that bounds a region on a periodic axis: the period, and its length."""
-        intervals = self.geometry.intervals
-        lengths = self._numbers("intervals", [length for _, length in intervals])
+        if not (intervals := self.geometry.intervals):
+            return []
+        lengths = self._numbers("intervals", lambda: [length for _, length in intervals])
         periods = [self.periods[axis] or (0.0, 0.0) for axis, _ in intervals]
         return list(zip(periods, lengths, strict=True))
 
@@ -184,28 +204,28 @@ class System:
         return min(arcs, default=np.inf) / 2
 
     @cached_property
-    def landmarks(self) -> tuple[list[tuple[int, float]], list[tuple[Array, float]]]:
+    def landmarks(self) -> tuple[Sequence[tuple[int, float]], Sequence[tuple[Array, float]]]:
         """The (axis, position) of each axis-aligned plane, and (centre, radius) of each sphere.
 
         A cylinder counts as a sphere whose centre is NaN on the axes where it has none.
         """
+        if (shared := self.boundaries) is not self:
+            return shared.landmarks
         planes, spheres = [], []
         for number, surface in enumerate(self.geometry.surfaces):
             shape = surface.shape
-            if (axis := shape.axis) is not None:
-                level, slope = self._numbers(("plane", number), [shape.level, shape.slope[axis]])
-                planes.append((axis, -level / slope))
+            if shape.axis is not None:
+                level, slope = self._numbers(("plane", number), partial(_of_plane, shape))
+                planes.append((shape.axis, -level / slope))
             elif shape.kind == "round":
-                formulas = [shape.squared_surface_slope / shape.curvature**2]
-                formulas += [0 if part is None else part for part in shape.centre]
-                square, *centre = self._numbers(("round", number), formulas)
+                square, *centre = self._numbers(("round", number), partial(_of_sphere, shape))
                 known = [part is not None for part in shape.centre]
-                spheres.append((np.where(known, centre, np.nan), max(square, 0) ** 0.5))
-        return planes, spheres
+                spheres.append((frozen(np.where(known, centre, np.nan)), max(square, 0) ** 0.5))
+        return tuple(planes), tuple(spheres)
 
-    def _numbers(self, key: Hashable, formulas: Sequence[Expr]) -> list[float]:
+    def _numbers(self, key: Hashable, formulas: Callable[[], Sequence[Expr]]) -> list[float]:
         """Returns the values of the formulas at the origin."""
-        routine = self.equations.routine(key, lambda: Routine([self.equations.x], formulas))
+        routine = self.equations.routine(key, lambda: Routine([self.equations.x], formulas()))
         with np.errstate(all="ignore"):  # a surface may come from afar, as 1/t does
             return list(self.bind(routine)(np.zeros((self.dimension, 1)))[:, 0].tolist())
 
@@ -222,13 +242,13 @@ class System:
     ) -> Evaluator:
         return Evaluator(routine, values or self.values, dtype, self.table, self._call, self.varied)
 
+    @np.errstate(all="ignore")
     def evaluate(self, name: str, *inputs: Array) -> Array:
         """Runs a standard routine in the precision of its inputs."""
         key = (name, inputs[0].dtype)
-        if key not in self._evaluators:
-            self._evaluators[key] = self.bind(self.equations.standard(name), inputs[0].dtype)
-        with np.errstate(all="ignore"):
-            return self._evaluators[key](*inputs)
+        if (evaluator := self._evaluators.get(key)) is None:
+            evaluator = self._evaluators[key] = self.bind(self.equations.standard(name), key[1])
+        return evaluator(*inputs)
 
     def wrap(self, x: Array) -> Array:
         return tagged(self.evaluate("wrap", x), *tags_of(x)) if any(self.periods) else x
@@ -280,6 +300,40 @@ class System:
         shown = point[:6] * np.resize(self.axis_units, len(point[:6]))
         parts = [f"{name} = {x:.6g}" for name, x in zip(self.names, shown, strict=False)]
         return ", ".join(parts) + (", ..." if len(point) > 6 else "")
+
+
+def _of_plane(shape: Shape) -> list[Expr]:
+    """Returns the level of an axis-aligned plane, and its slope."""
+    return [shape.level, *(part for part in shape.slope if part != 0)]
+
+
+def _of_sphere(shape: Shape) -> list[Expr]:
+    """Returns the square of the radius, and the centre."""
+    centre = (0 if part is None else part for part in shape.centre)
+    return [shape.squared_surface_slope / shape.curvature**2, *centre]
+
+
+def _with_only(equations: Equations, values: dict[Expr, float]) -> System:
+    return System(equations, values, np.zeros(0), np.zeros((0, equations.dimension)), (), ())
+
+
+def once_per_boundaries(find: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
+    """Decorates a function of a system's targets and walls, and of some arrays.
+
+    Its results then serve every system with the same `boundaries`, as when a fit varies the force.
+    """
+    known: Memo[tuple[Array, ...]] = Memo(32)
+
+    @wraps(find)
+    def shared(system: System, *arrays: Array) -> tuple[Array, ...]:
+        boundaries = system.boundaries
+        is_small = all(type(a) is np.ndarray and a.size <= _MOST_SHARED for a in arrays)
+        if boundaries is system or not is_small:
+            return find(system, *arrays)
+        found = known.get((boundaries, *map(digest, arrays)), lambda: find(boundaries, *arrays))
+        return tuple(part.copy("K") for part in found)
+
+    return shared
 
 
 def once_per_system(find: Callable[[System], _Found]) -> Callable[[System], _Found]:

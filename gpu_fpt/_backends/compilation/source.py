@@ -5,6 +5,7 @@ import re
 from functools import cache, lru_cache
 from importlib import resources
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -12,8 +13,10 @@ from gpu_fpt._backends.compilation.printing import MANY_AXES, function, size_of
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import BackendError, InputError
 from gpu_fpt._formulas.evaluator import constant_values, own_constants
-from gpu_fpt._formulas.symbolic import depends_on
+from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.symbolic import Expr, depends_on
 from gpu_fpt._methods.base import Plan
+from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
 _INCLUDE = re.compile(r'^#include "([\w./]+)"\n', re.MULTILINE)
@@ -52,15 +55,23 @@ def constants(plan: Plan) -> Array:
 
 def starts_and_rows(plan: Plan) -> Array:
     """Returns the starts, and then each row of the constants that differ between walkers."""
+    if not plan.system.varied:
+        with np.errstate(over="ignore"):
+            return plan.starts.astype(plan.dtype).ravel()
     own = [own_constants(r, plan.values, plan.system.varied) for r in plan.routines.values()]
     rows = np.array([column for columns in own for column in columns.values()]).T
     with np.errstate(over="ignore"):
         return np.concatenate([plan.starts.ravel(), rows.ravel()], dtype=plan.dtype)
 
 
+def _is_too_long(count: int, dtype: Any) -> bool:
+    """Returns whether so many constants, and the one that ends them, would not fit an argument."""
+    return bool((count + 1) * np.dtype(dtype).itemsize > _ARGUMENT_BYTES)
+
+
 def constants_by_pointer(plan: Plan) -> bool:
-    count = len(plan.settings) + sum(len(r.constants) for r in plan.routines.values()) + 1
-    return bool(count * np.dtype(plan.dtype).itemsize > _ARGUMENT_BYTES)
+    count = len(plan.settings) + sum(len(r.constants) for r in plan.routines.values())
+    return _is_too_long(count, plan.dtype)
 
 
 def slot_bytes(plan: Plan) -> int:
@@ -69,7 +80,7 @@ def slot_bytes(plan: Plan) -> int:
 
 
 def _problem_header(plan: Plan) -> str:
-    """Generates problem.h: the plan's flags, the layout of its constants, and its routines."""
+    """Returns the text of problem.h, which plans that differ only in their numbers share."""
     system = plan.system
     integers = {
         "DIM": system.dimension,
@@ -80,23 +91,34 @@ def _problem_header(plan: Plan) -> str:
         "SLOT_BYTES": slot_bytes(plan),
         **plan.flags,
     }
+    layout = tuple(integers.items()), tuple(plan.settings), tuple(plan.routines.items())
+    return _header(*layout, frozenset(system.varied), plan.dtype)
+
+
+@lru_cache(maxsize=256)
+def _header(
+    integers: tuple[tuple[str, int], ...],
+    settings: tuple[str, ...],
+    routines: tuple[tuple[str, Routine], ...],
+    varied: frozenset[Expr],
+    dtype: Any,
+) -> str:
+    """Generates problem.h: the flags, the layout of the constants, and the routines."""
     parts = ["// Generated from the problem. Its numbers come at run time, in `Constants`.\n"]
     parts.append('#include "numbers/loops.h"\n')
-    for name, value in integers.items():
+    for name, value in integers:
         parts.append(f"[[maybe_unused]] constexpr int {name} = {int(value)};\n")
-    parts.append(f"enum Setting {{ {', '.join(plan.settings)} }};\n")
-    functions, count, own = [], len(plan.settings), itertools.count()
-    for name, routine in plan.routines.items():
+    parts.append(f"enum Setting {{ {', '.join(settings)} }};\n")
+    functions, count, own = [], len(settings), itertools.count()
+    for name, routine in routines:
         places = tuple(
-            f"k.own[{next(own)}]"
-            if system.varied and depends_on(value, system.varied)
-            else f"real(k.c[{n}])"
+            f"k.own[{next(own)}]" if varied and depends_on(value, varied) else f"real(k.c[{n}])"
             for n, value in enumerate(routine.constants, count)
         )
         functions.append(function(name, routine, places))
         count += len(routine.constants)
     parts.append(f"[[maybe_unused]] constexpr int OWN = {next(own)};  // constants a walker\n")
-    member = "const Scalar* values" if constants_by_pointer(plan) else f"Scalar values[{count + 1}]"
+    member = "const Scalar* values" if _is_too_long(count, dtype) else f"Scalar values[{count + 1}]"
     parts.append(
         f"struct Constants {{\n    {member};\n"
         "    FPT_INLINE Scalar operator[](int index) const { return values[index]; }\n};\n"
@@ -112,14 +134,18 @@ def _assemble(driver: str, opening: str, problem: str, header: str) -> str:
     return inline(kernel_file(driver), generated)
 
 
+def _size_of_force(equations: Equations) -> int:
+    force = equations.standard("drift" if equations.blueprint.drift else "force_over_kT")
+    return size_of(function("force_over_kT", force, ("k",) * len(force.constants)))
+
+
 def refuse_long_formulas(system: System) -> None:
     """Raises if the force would take minutes to compile."""
     blueprint = system.equations.blueprint
     fields = [blueprint.potential, *(blueprint.force or blueprint.drift or ())]
     if system.functions or sum(len(text) for text in fields if isinstance(text, str)) < _SHORT_TEXT:
         return
-    force = system.equations.standard("drift" if blueprint.drift else "force_over_kT")
-    size = size_of(function("force_over_kT", force, ("k",) * len(force.constants)))
+    size = system.equations.derived(_size_of_force)
     if size > MAX_OPERATIONS:
         raise InputError(
             f"the formula of the force has {size:,} operations, which would take minutes to "

@@ -14,6 +14,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._error_constants.landscape import FAINT_CHANGE
 from gpu_fpt._formulas import bounds
 from gpu_fpt._formulas.bounds import Jet
+from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.opaque import Opaque
 from gpu_fpt._formulas.parsing import Below, Both, Condition
 from gpu_fpt._formulas.routine import Routine
@@ -109,8 +110,8 @@ def _fields(equations: Equations) -> tuple[list[Expr], list[Expr]]:
     """Returns the potential or the force, and each D that varies, unless they are tables."""
     is_left_out = equations.potential is not None and equations.potential.has(Lookup, Opaque)
     energies = [] if is_left_out else [ONE * part for part in equations.energy_fields]
-    varying = [d for d in equations.diffusion if depends_on(d, equations.x) and not d.has(Lookup)]
-    return energies, list(dict.fromkeys(varying))
+    distinct = dict.fromkeys(equations.diffusion)
+    return energies, [d for d in distinct if depends_on(d, equations.x) and not d.has(Lookup)]
 
 
 def _fields_routine(equations: Equations) -> Routine:
@@ -127,6 +128,17 @@ def _surfaces_routine(equations: Equations) -> Routine:
     geometry = equations.geometry
     levels = [ONE if level.has(Lookup, Opaque) else level for level in geometry.levels()]
     return Routine([equations.x, geometry.anchor], levels)
+
+
+def _is_polynomial(equations: Equations) -> bool:
+    """Returns whether D is constant, and the fields and surfaces to search are polynomials."""
+    routines = map(equations.derived, (_fields_routine, _varying_rates))
+    shapes = [surface.shape for surface in equations.geometry.surfaces]
+    return (
+        all(own.name in _POLYNOMIAL for routine in routines for own in routine.operations)
+        and not equations.derived(_fields)[1]
+        and all(s.kind != "general" or s.level.has(Lookup, Opaque) for s in shapes)
+    )
 
 
 def _combined(region: Condition, levels: Array) -> Array:
@@ -162,28 +174,24 @@ class FieldBounds:
 
     def __init__(self, system: System) -> None:
         self.system, equations = system, system.equations
-        energies, diffusions = _fields(equations)
+        energies, diffusions = equations.derived(_fields)
         self._first_diffusion = len(energies)  # among the routine's outputs
         self._routine = equations.derived(_fields_routine)
-        self._evaluate = system.bind(self._routine)
         self._rates = equations.derived(_varying_rates)
         self.is_flat = not diffusions and (not energies or equations.constant_force)
         self.is_flat &= not self._rates.outputs
-        self.has_bounds = not any(field.has(Call) for field in energies + diffusions)
+        self.has_bounds = not (system.functions and any(f.has(Call) for f in energies + diffusions))
+
+    @cached_property
+    def _evaluate(self) -> Evaluator:
+        return self.system.bind(self._routine)
 
     @property
     def is_plain(self) -> bool:
         """Whether it can hide nothing: it has only polynomials, planes, and no small sphere."""
         system = self.system
         smallest = min((radius for _, radius in system.landmarks[1]), default=np.inf)
-        shapes = [surface.shape for surface in system.geometry.surfaces]
-        names = {own.name for own in (*self._routine.operations, *self._rates.operations)}
-        return (
-            names <= _POLYNOMIAL
-            and len(self._routine.outputs) == self._first_diffusion
-            and all(s.kind != "general" or s.level.has(Lookup, Opaque) for s in shapes)
-            and smallest > survey(system).length / 100
-        )
+        return system.equations.derived(_is_polynomial) and smallest > survey(system).length / 100
 
     def _split(self, outputs: _Outputs) -> tuple[_Outputs, _Outputs]:
         """Splits the routine's outputs into those of the potential or the force, and those of D."""

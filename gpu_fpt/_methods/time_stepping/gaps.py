@@ -12,7 +12,7 @@ import sympy
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.evaluator import tiny
-from gpu_fpt._formulas.routine import Routine
+from gpu_fpt._formulas.routine import Routine, empty_routine
 from gpu_fpt._formulas.symbolic import HALF, ZERO, Expr, Least, Magnitude, Most, Where
 from gpu_fpt._landscape.scales import diffusion_range, survey
 from gpu_fpt._landscape.stiffness import moves
@@ -25,7 +25,6 @@ from gpu_fpt._system.system import System
 from gpu_fpt._system.time_zero import singular_start
 
 _SMALLEST_D, _TINY = symbolic.constant("smallest_diffusion"), symbolic.constant("tiny")
-_UNUSED = [Routine([()] * inputs, []) for inputs in (1, 2, 3)]
 _FLOOR, _ROUNDINGS = 3e-3, 1e3  # the least unit: of a surface's distance, and of its rounding
 _PILOT_WALKERS, _PILOT_STEPS = 16, 24
 _HUGE = 10**15  # a D that has grown by this factor within one step counts as infinite
@@ -106,15 +105,15 @@ def boundary_routines(equations: Equations, used: bool, dt: Expr) -> dict[str, R
     gaps, across = (_floored_gaps, _floored_across) if fades else (_gaps, _across)
     return {
         "wall_surfaces": equations.standard("wall_surfaces"),
-        "clearance": equations.standard("clearance") if rough else _UNUSED[0],
+        "clearance": equations.standard("clearance") if rough else empty_routine(1),
         "gaps": equations.derived(gaps, dt),
         "switches": equations.derived(switches, equations.derived(gaps, dt)),
         "held_gaps": equations.derived(held_gaps, equations.derived(gaps, dt)),
-        "across": equations.derived(on_a_surface, across, dt) if used else _UNUSED[2],
-        "uptake": equations.derived(on_a_surface, _uptake, dt) if reacts else _UNUSED[2],
+        "across": equations.derived(on_a_surface, across, dt) if used else empty_routine(3),
+        "uptake": equations.derived(on_a_surface, _uptake, dt) if reacts else empty_routine(3),
         "noise_fractions": equations.derived(_noise_fractions, dt)
         if used and fades
-        else _UNUSED[1],
+        else empty_routine(2),
     }
 
 
