@@ -19,6 +19,16 @@ _MEMORY = (
     "The GPU is out of memory. Close other programs that use it (nvidia-smi lists them), choose "
     "another GPU with devices=, or use a profile with fewer points"
 )
+_BUSY = (
+    "Another process has the GPU to itself, or its compute mode forbids use (nvidia-smi shows "
+    'both). Wait for that process, choose another GPU with devices=, or use backend="cpu"'
+)
+_UNCOMPILED = (
+    'NVRTC rejected the kernel, which means a bug in gpu-fpt. Use backend="cpu" for this problem, '
+    "and report the error"
+)
+# What NVRTC says if it lacks CUDA's headers or its own library, or does not know the card.
+_BAD_INSTALLATION = ("open source file", "nvrtc-builtins", "architecture")
 # By a part of the name that CUDA's runtime or its driver gives the error.
 _ADVICE = {
     "outofmemory": _MEMORY,
@@ -28,6 +38,7 @@ _ADVICE = {
         "Restart Python, and either set devices= to a GPU that has no display or lengthen the "
         "watchdog's time limit"
     ),
+    **dict.fromkeys(["deviceunavailable", "devicesunavailable", "alreadyinuse"], _BUSY),
     **dict.fromkeys(["illegal", "misaligned", "launchfail", "uncorrectable"], _FAULT),
 }
 
@@ -37,8 +48,34 @@ def _advice(error: Exception) -> str:
     name = (type(error).__name__ + str(error).partition(":")[0]).lower().replace("_", "")
     if isinstance(error, OSError) and "cupy" in str(error.filename).lower():
         return "CuPy cannot write its cache; set CUPY_CACHE_DIR to a folder that you can write"
+    is_compiler = "compileexception" in name or "nvrtcerrorcompilation" in name
+    if is_compiler and not any(part in str(error) for part in _BAD_INSTALLATION):
+        return _UNCOMPILED
     usual = f"It needs an NVIDIA GPU, its driver, and CuPy: {REMEDY}"
     return next((advice for part, advice in _ADVICE.items() if part in name), usual)
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Returns whether an error of CuPy's allocator, the runtime or the driver says so."""
+    return _advice(error) == _MEMORY
+
+
+def no_room(axes: int) -> BackendError:
+    """Returns the refusal of a kernel whose threads do not fit in the GPU's memory."""
+    return BackendError(
+        f"the GPU has too little free memory for walkers of {axes:,} coordinates: its driver "
+        "reserves local memory for every thread that it could run, however few walkers there are. "
+        "Close other programs that use it (nvidia-smi lists them), choose a GPU with more memory "
+        'with devices=, or use backend="cpu"'
+    )
+
+
+def step_too_long() -> BackendError:
+    """Returns the refusal of a kernel that a display's watchdog timer might stop."""
+    return BackendError(
+        "the GPU also drives a display, and one step of this problem might outlast the driver's "
+        'watchdog timer. Set devices= to a GPU that has no display, or use backend="cpu"'
+    )
 
 
 @contextlib.contextmanager

@@ -12,10 +12,18 @@ from gpu_fpt._backends.engine import CLAIMED, FINISHED, RUN, Watch
 from gpu_fpt._checks import Array
 
 LAUNCH_SECONDS = 0.1  # a display's watchdog ends a launch after two seconds
-FIRST_TURNS = 16  # in a turn, a walker takes one step of each of its method's phases
 # `Ticket` of kernels/drivers/cuda_driver.cu.
 TICKET = np.dtype([("run", RUN), ("output", np.uint64, 4), ("counters", np.uint64, 4)])
 Launch = Callable[[Array, int, int], Array]
+
+
+def untimed(seconds: float) -> int:
+    """Returns how many turns to launch before any has been timed, if one takes up to `seconds`.
+
+    In a turn, a walker takes one step of each of its method's phases. The margin is for steps that
+    take far longer than most, such as those that meet a wall.
+    """
+    return max(int(LAUNCH_SECONDS / 4 / seconds), 1)
 
 
 def paced(turns: int, began: float) -> int:
@@ -48,10 +56,11 @@ class Queue:
     `launch` takes the tickets, the oldest one's number and the turns, and gives the tickets back.
     """
 
-    def __init__(self, launch: Launch) -> None:
+    def __init__(self, launch: Launch, first_turns: int) -> None:
         self._launch, self._condition, self._is_launching = launch, threading.Condition(), False
         self._tickets: list[_Ticket] = []
-        self._oldest, self._turns, self._ran_dry = 0, FIRST_TURNS, False
+        self._first_turns = self._turns = first_turns
+        self._oldest, self._ran_dry = 0, False
 
     def walk(self, run: Array, output: Sequence[Any], watch: Watch) -> None:
         """Adds a run to the queue, and returns when its walkers have all finished."""
@@ -63,6 +72,7 @@ class Queue:
             while ticket.lacks(FINISHED):
                 self._launch_or_wait(ticket)
                 watch.check()
+            watch.check()  # another thread's launch may have ended the run since the last check
         finally:
             ticket.is_withdrawn = True
 
@@ -91,11 +101,13 @@ class Queue:
         waiting = [ticket for ticket in tickets if ticket.lacks(CLAIMED)]
         # Start short after a lull: the last launches ran on an almost idle device.
         if waiting and self._ran_dry:
-            self._turns = FIRST_TURNS
+            self._turns = self._first_turns
         began, packed = time.perf_counter(), np.concatenate([t.packed() for t in tickets])
         after = self._launch(packed, self._oldest, self._turns).view(TICKET)["counters"]
         for ticket, counters in zip(tickets, after, strict=True):
             if not ticket.is_withdrawn:
                 ticket.counters[:] = counters
+            if not ticket.lacks(FINISHED):  # it may stay in the queue long, behind an older one
+                ticket.output = [None] * len(ticket.output)
         self._turns = paced(self._turns, began)
         self._ran_dry = not any(ticket.lacks(CLAIMED) for ticket in tickets)

@@ -7,7 +7,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from gpu_fpt._backends.summary import Summary
+from gpu_fpt._backends.summary import ByValue, Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import Plan
 from gpu_fpt._system.system import System
@@ -45,6 +45,15 @@ class Request:
     keep_exits: bool = False
     block: int = 0  # in a sweep, this many walkers in a row share their parameters
     path_points: int = 0  # the most that are kept of each walker's path: an odd number, or 0
+    # A GPU also reduces the times by value, for values that have this many walkers in a row.
+    walkers_per_value: int = 0
+    expected: int = 0  # the walkers that the engine will soon have, with those of other requests
+
+    def values(self) -> range:
+        """Returns the numbers of these walkers' values. Outside a sweep there is only value 0."""
+        if not (each := self.walkers_per_value):
+            return range(1)
+        return range(self.first // each, (self.first + self.count - 1) // each + 1)
 
     def limits(self, plan: Plan) -> tuple[int, bool, float]:
         """Returns the step limit, whether it stands for max_time, and max_time plus rounding."""
@@ -75,11 +84,17 @@ class Batch:
     outcomes: Array | None = None
     exits: Array | None = None  # where each walker was last
     paths: Array | None = None
+    by_value: tuple[ByValue, ...] = ()  # from a GPU, if the request has `walkers_per_value`
 
     def __add__(self, later: "Batch") -> "Batch":
-        pairs = zip(list(vars(self).values())[1:], list(vars(later).values())[1:], strict=True)
-        arrays = (None if own is None else np.concatenate([own, more]) for own, more in pairs)
-        return Batch(self.summary + later.summary, *arrays)
+        joined = {
+            name: np.concatenate([own, getattr(later, name)])
+            for name in ("times", "outcomes", "exits", "paths")
+            if (own := getattr(self, name)) is not None
+        }
+        return Batch(
+            self.summary + later.summary, **joined, by_value=self.by_value + later.by_value
+        )
 
 
 @dataclass

@@ -17,6 +17,17 @@ from gpu_fpt._checks import Array
 # The last columns of a bin's sums, after the moves and the targets: the weight that diverged, that
 # whose progress coordinates are not finite, weight times time, and the steps and segments run.
 LOST, OFF_GRID, WEIGHTED_TIME, STEP_COUNT, SEGMENT_COUNT = range(-5, 0)
+_GROUP, _DIGITS_OF_SUM = 32, 66  # as in kernels/drivers/routes.h
+
+
+class Routes(NamedTuple):
+    """Holds the tables by which a GPU resamples. kernels/drivers/routes.h describes them."""
+
+    groups: Array  # the bin and the first row of each
+    group_of: Array  # by row
+    route_of: Array  # by group and ending; -1 if the weight is recycled
+    first_route: Array  # of those into each bin, and then the number of routes
+    senders: Array  # by route: the bin and the first row of its group
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +69,26 @@ class BinTable:
     def bin_of(self) -> Array:
         """Returns the bin of each walker."""
         return np.repeat(np.arange(self.bins, dtype=np.int32), self.counts)
+
+    @cached_property
+    def routes(self) -> Routes:
+        """Divides the bins into groups of rows, and lists the groups that can send to each bin."""
+        is_first = (np.arange(self.slots) - self.first_walker[self.bin_of]) % _GROUP == 0
+        groups = np.column_stack([self.bin_of[is_first], np.flatnonzero(is_first)])
+        reached = self.next[groups[:, 0]].astype(np.int64)
+        stays = reached < self.bins
+        pairs = reached * len(groups) + np.arange(len(groups))[:, None]
+        listed, numbers = np.unique(pairs[stays], return_inverse=True)
+        route_of = np.full(reached.shape, -1)
+        route_of[stays] = numbers
+        receivers, senders = np.divmod(listed, len(groups))
+        first_route = np.searchsorted(receivers, np.arange(self.bins + 1))
+        return Routes(groups, np.cumsum(is_first) - 1, route_of, first_route, groups[senders])
+
+    @property
+    def counters(self) -> int:
+        """Returns how many `Counters` of kernels/drivers/routes.h a replica has."""
+        return _DIGITS_OF_SUM + self.next.size + self.bins + len(self.routes.senders)
 
 
 def on_host(array: Any) -> Array:

@@ -1,10 +1,12 @@
 """Mergeable statistics of passage times. kernels/drivers/summary.h makes the same."""
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._methods.base import ESCAPED
 
 # A time's bin is the leading bits of its double: 128 bins an octave, from 2**-160 to 2**96.
 _SHIFT, _FIRST_BIN, BINS = 45, (1023 - 160) << 7, 256 << 7
@@ -51,7 +53,8 @@ class Summary:
 
     @classmethod
     def empty(cls, targets: int) -> "Summary":
-        return cls.of_parts(np.zeros((1, targets, 3)), np.zeros(COUNTERS, np.uint32), 0)
+        moments = np.zeros(targets, np.int64), np.zeros(targets), np.zeros(targets)
+        return cls(*moments, 0, np.zeros(0, np.int64), 0, 0, 0)
 
     @classmethod
     def of_parts(cls, moments: Array, counters: Array, steps: int) -> "Summary":
@@ -95,3 +98,53 @@ class Summary:
             histogram[part.first_bin - low :][: part.histogram.size] += part.histogram
         totals = (getattr(self, name) + getattr(other, name) for name in _TOTALS)
         return Summary(*moments, low, histogram, *totals)
+
+
+def part_size(targets: int) -> int:
+    """Returns how many numbers a `Part` of kernels/drivers/cuda_driver.cu has."""
+    return 3 * targets + 4
+
+
+def moments_in(parts: Array) -> Array:
+    """Returns the moments by (part, target, 3), from an array whose last axis is a `Part`."""
+    return parts[..., :-4].reshape(-1, parts.shape[-1] // 3 - 1, 3)
+
+
+class ByValue(NamedTuple):
+    """Holds the statistics of some consecutive values of a sweep.
+
+    The moments and the longest time mean nothing at a value where a walker was not absorbed.
+    """
+
+    first: int  # the number of the first value
+    moments: Array  # by (3, value): the count, the mean and the sum of squared deviations
+    longest: Array
+    endings: Array  # by value and outcome, from ESCAPED up
+
+    @classmethod
+    def of_parts(cls, first: int, parts: Array) -> "ByValue":
+        """Makes them from a GPU's array by value and part, whose last axis is a `Part`."""
+        moments = pool(*moments_in(parts).reshape(len(parts), -1, 3).T)
+        totals = parts.sum(axis=1)
+        endings = np.hstack([totals[:, -2:-5:-1], totals[:, :-4:3]]).astype(np.int64)
+        return cls(first, np.array(moments), parts[..., -1].max(axis=1), endings)
+
+    @classmethod
+    def of_times(
+        cls, first_walker: int, each: int, times: Array, outcomes: Array, summary: Summary
+    ) -> "ByValue":
+        """Makes them from the walkers that `summary` covers, with `each` walkers for a value."""
+        first, before = divmod(first_walker, each)
+        edges = np.maximum(np.arange(-before, len(times), each), 0)
+        counts = np.diff(edges, append=len(times))
+        with np.errstate(invalid="ignore"):
+            means = np.add.reduceat(times, edges) / counts
+            deviations = times - np.repeat(means, counts)
+            squares = np.add.reduceat(np.square(deviations, out=deviations), edges)
+        found = [summary.escaped, summary.diverged, summary.unfinished, *summary.counts]
+        endings = np.zeros((len(edges), len(found)), np.int64)
+        for column in np.flatnonzero(found).tolist():
+            hits = outcomes == column + ESCAPED
+            endings[:, column] = np.add.reduceat(hits, edges, dtype=np.int64)
+        longest = np.maximum.reduceat(times, edges)
+        return cls(first, np.array([counts, means, squares]), longest, endings)

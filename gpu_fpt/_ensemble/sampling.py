@@ -82,6 +82,8 @@ class Sampling:
         held: The checkpoint, whose finished walkers are not run again.
         observe: Is shown the times of each chunk, even if they are not kept.
         pool_for: Gives the pool. By default a new one is made.
+        walkers_per_value: In a sweep, how many walkers in a row belong to one value. A GPU then
+            shows `observe` their statistics by value, in place of their times.
     """
 
     def __init__(
@@ -93,6 +95,7 @@ class Sampling:
         held: Checkpoint | None = None,
         observe: Callable[[Request, Batch], None] | None = None,
         pool_for: Callable[[Hardware, Problem, Method, Options], Pool] = Hardware.pool,
+        walkers_per_value: int = 0,
     ) -> None:
         stored = held.read() if held else None
         if held and stored:
@@ -123,16 +126,18 @@ class Sampling:
         base = dataclasses.replace(base, max_steps=longest, is_endless=options.is_endless)
         whole_run = Span(seed, options.first_walker, options.first_walker + options.walkers)
         self.tally = runner.Tally(base, whole_run, kept, ready.evaluations_per_step)
+        is_reduced = walkers_per_value and ready.backend == "cuda"
         self._template = Request(
             seed,
             0,
             0,
             self.max_steps,
             options.max_time or math.inf,
-            keep_times or bool(observe),
+            keep_times or bool(observe and not is_reduced),
             options.keep_exits,
             options.block,
             options.path_points,
+            walkers_per_value,
         )
         equations = problem._system.equations
         self._may_explain = bool(
@@ -207,9 +212,12 @@ def sample(
     held: Checkpoint | None = None,
     observe: Callable[[Request, Batch], None] | None = None,
     tick: Callable[[], None] | None = None,
+    walkers_per_value: int = 0,
 ) -> Result:
     """Runs one ensemble. `Sampling` and `run_together` describe the arguments."""
-    sampling = Sampling(problem, method, hardware, options, held, observe)
+    sampling = Sampling(
+        problem, method, hardware, options, held, observe, walkers_per_value=walkers_per_value
+    )
     return run_together([sampling], options.progress, tick)[0]
 
 

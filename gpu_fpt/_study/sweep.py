@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from gpu_fpt._backends.engine import Batch, Request
-from gpu_fpt._backends.summary import pool
+from gpu_fpt._backends.summary import ByValue, pool
 from gpu_fpt._checks import Array, brief, keywords_of, known_keys, numbers_in_a_row, whole
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, fresh_seed
@@ -35,25 +35,17 @@ class _Sums:
 
     def add(self, request: Request, batch: Batch) -> None:
         """Adds a chunk, which may hold the walkers of several values."""
-        assert batch.times is not None and batch.outcomes is not None
-        first = request.first // self.walkers
-        last = (request.first + request.count - 1) // self.walkers
-        own = slice(first, last + 1)
-        edges = np.maximum(np.arange(first, last + 1) * self.walkers - request.first, 0)
-        counts = np.diff(edges, append=request.count)
-        with np.errstate(invalid="ignore"):
-            means = np.add.reduceat(batch.times, edges) / counts
-            deviations = batch.times - np.repeat(means, counts)
-            squares = np.add.reduceat(np.square(deviations, out=deviations), edges)
-            both = np.stack([self.moments[:, own], [counts, means, squares]], axis=1)
-            self.moments[:, own] = pool(*both)
-        self.longest[own] = np.maximum(self.longest[own], np.maximum.reduceat(batch.times, edges))
-        summary = batch.summary
-        found = [*summary.counts, summary.escaped, summary.diverged, summary.unfinished]
-        for outcome in range(ESCAPED, len(found) + ESCAPED):
-            if found[outcome]:
-                hits = np.add.reduceat(batch.outcomes == outcome, edges, dtype=np.int64)
-                self.endings[own, outcome - ESCAPED] += hits
+        parts = batch.by_value
+        if not parts:
+            assert batch.times is not None and batch.outcomes is not None
+            arrays = batch.times, batch.outcomes
+            parts = (ByValue.of_times(request.first, self.walkers, *arrays, batch.summary),)
+        for part in parts:
+            own = slice(part.first, part.first + len(part.longest))
+            with np.errstate(invalid="ignore"):
+                self.moments[:, own] = pool(*np.stack([self.moments[:, own], part.moments], axis=1))
+            self.longest[own] = np.maximum(self.longest[own], part.longest)
+            self.endings[own] += part.endings
 
 
 def _checked_values(problem: Problem, over: Any) -> dict[str, Array]:
@@ -198,7 +190,7 @@ def sweep(
         method._tool.require(variant._system)
         if not too_long and (too_long := jumped_feature(variant._system, method)):
             warn(too_long, AccuracyWarning)
-        result = sample(variant, method, hardware, own, observe=sums.add)
+        result = sample(variant, method, hardware, own, observe=sums.add, walkers_per_value=walkers)
         if not (too_long or result.diverged) and (
             too_long := unstable_step(variant._system, method)
         ):

@@ -67,29 +67,14 @@ FPT_INLINE double shift_of(Count key, unsigned int iteration, int bin) {
     return double((long long)((z ^ (z >> 31)) >> 24)) / double(1ll << 40);
 }
 
-// Adds a bin's segments to its sums, and calls `also` with the number and the ending of each.
-template <class Also>
-FPT_INLINE void tally(const Segment* segments, int count, double weight, double* sums, Also also) {
-    long long steps = 0;
-    double unused = 0;
-    for (int i = 0; i < count; ++i) {
-        const int ending = segments[i].ending;
-        sums[ending] += weight;
-        steps += segments[i].steps;
-        if (ending >= MOVES) unused += 1 - segments[i].clock;
-        also(i, ending);
-    }
-    sums[WEIGHTED_TIME] += weight * (double(steps) - unused);
-    sums[STEP_COUNT] += double(steps);
-    sums[SEGMENT_COUNT] += count;
-}
-
 // Spreads a source bin evenly over its starts, and returns its fraction of the absorbed weight.
-FPT_INLINE double recycle(const Bins& bins, int bin, double shift, int* parents) {
+// It sets the parents of the bin's walkers [begin, end).
+FPT_INLINE double recycle(const Bins& bins, int bin, double shift, int begin, int end,
+                          int* parents) {
     const int* range = bins.first_start + (bin - bins.size.first_source);
     const int first = bins.first_walker[bin], count = bins.first_walker[bin + 1] - first;
     const int starts = range[1] - range[0];
-    for (int i = 0; i < count; ++i) {
+    for (int i = begin; i < end; ++i) {
         const int start = int((i + shift) / count * starts);
         parents[first + i] = ~(range[0] + (start < starts ? start : starts - 1));
     }

@@ -127,6 +127,23 @@ struct Iteration {
     }
 };
 
+// Adds a bin's segments to its sums, and calls `also` with the number and the ending of each.
+template <class Also>
+FPT_INLINE void tally(const Segment* segments, int count, double weight, double* sums, Also also) {
+    long long steps = 0;
+    double unused = 0;
+    for (int i = 0; i < count; ++i) {
+        const int ending = segments[i].ending;
+        sums[ending] += weight;
+        steps += segments[i].steps;
+        if (ending >= MOVES) unused += 1 - segments[i].clock;
+        also(i, ending);
+    }
+    sums[WEIGHTED_TIME] += weight * (double(steps) - unused);
+    sums[STEP_COUNT] += double(steps);
+    sums[SEGMENT_COUNT] += count;
+}
+
 // Where a bin's newcomers stand among its rows.
 struct Queue {
     double total, scale, shift;
@@ -174,9 +191,9 @@ FPT_RARE void resample(const Bins bins, Count key, unsigned int iteration, Segme
             own[i] = parent = own[i] > parent ? own[i] : parent;
     }
     for (int c = first_source; c < count; ++c) {
-        const double total =
-            queues[count].total * recycle(bins, c, shift_of(key, iteration, c), parents);
         const int size = bins.first_walker[c + 1] - bins.first_walker[c];
+        const double total =
+            queues[count].total * recycle(bins, c, shift_of(key, iteration, c), 0, size, parents);
         weights[c] = total > LEAST_WEIGHT ? total / size : 0;
     }
 }

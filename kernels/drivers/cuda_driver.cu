@@ -38,6 +38,7 @@ struct Slot {
     Count number, steps;  // which walker, and its steps once this segment is over
     Count finished, finished_steps;  // this thread's totals, not yet added to the counters
     double elapsed;
+    Scalar first_horizon;  // of the ticket's walkers, or 0. It takes a division of doubles.
     Random random;
     Walker walker;
     Memory memory;
@@ -76,6 +77,7 @@ FPT_INLINE bool take_walker(const Queue& queue, const Scalar* starts, Slot& slot
         number = atomicAdd(queue[slot.ticket].counters + CLAIMED, 1ull);
         if (number < queue[slot.ticket].run.count) break;
         report(queue, slot);
+        slot.first_horizon = 0;
     }
     const Run& run = queue[slot.ticket].run;
     const Count index = run.first + number;
@@ -85,7 +87,10 @@ FPT_INLINE bool take_walker(const Queue& queue, const Scalar* starts, Slot& slot
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) thread.walker.x[i] = start[i];
     load_row(run, starts, number, thread);
-    if constexpr (!FIXED_STEP) thread.walker.horizon = horizon_after(run, 0);
+    if constexpr (!FIXED_STEP) {
+        if (slot.first_horizon == 0) slot.first_horizon = horizon_after(run, 0);
+        thread.walker.horizon = slot.first_horizon;
+    }
     thread.random.start(run.seed, Word(index), Word(index >> 32));
     thread.left = (unsigned int)segment_length(run, 0);
     slot.number = number;
@@ -142,6 +147,13 @@ FPT_INLINE void take_turn(const Context& k, const Queue& queue, Slot& slot, Thre
         if (thread.left) take_turn<Phase + 1>(k, queue, slot, thread);
 }
 
+// The statistics of some walkers. `ByValue` in gpu_fpt/_backends/summary.py reads them.
+struct Part {
+    Moments moments[TARGETS];
+    double lost[3];  // the unfinished, the diverged and the escaped
+    double longest;  // of the absorbed
+};
+
 // In blocks of 128, eight blocks an SM allow a thread 64 registers, which small problems fit in.
 constexpr int BLOCK = 128, RESIDENT_BLOCKS = SINGLE && DIM <= 2 && SURFACES <= 4 ? 8 : 1;
 }  // namespace fpt
@@ -151,6 +163,7 @@ fpt_walk(const fpt::Constants constants, const Scalar* __restrict__ table,
          const Scalar* __restrict__ starts, fpt::Ticket* tickets, unsigned int oldest,
          unsigned int end, fpt::Count* slots, unsigned int turns) {
     using namespace fpt;
+    if (turns == 0) return;  // the launch that makes the driver reserve local memory
     const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x;
     Slot& slot = *reinterpret_cast<Slot*>(slots + id * (SLOT_BYTES / sizeof(Count)));
     const Queue queue{tickets, oldest, end};
@@ -158,6 +171,7 @@ fpt_walk(const fpt::Constants constants, const Scalar* __restrict__ table,
     const Context k{constants, table, thread.own};
     if (slot.ticket < oldest) {
         slot.ticket = oldest;
+        slot.first_horizon = 0;
         thread.left = 0;
     }
     if (thread.left && !queue[slot.ticket].run.count) thread.left = 0;
@@ -178,11 +192,60 @@ fpt_walk(const fpt::Constants constants, const Scalar* __restrict__ table,
     report(queue, slot);
 }
 
+// Makes `parts_each` parts for each of `values` stretches of `each` walkers, as in a sweep. The
+// first `before` walkers of the first stretch belong to earlier runs.
 extern "C" __global__ void fpt_summarise(const double* times, const short* outcomes,
-                                         fpt::Count count, fpt::Moments* moments,
+                                         fpt::Count count, fpt::Count before, fpt::Count each,
+                                         fpt::Count values, fpt::Count parts_each, fpt::Part* parts,
                                          unsigned int* histogram) {
     using namespace fpt;
-    const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x;
-    summarise(times, outcomes, id, Count(gridDim.x) * blockDim.x, count, TARGETS,
-              moments + id * TARGETS, histogram);
+    const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x, value = id / parts_each;
+    if (value >= values) return;
+    const Count first = (value ? value * each - before : 0) + id % parts_each;
+    const Count end = value + 1 < values ? (value + 1) * each - before : count;
+    Part& part = parts[id];
+    summarise(times, outcomes, first, parts_each, end, TARGETS, part.moments, histogram);
+    unsigned int lost[3] = {};
+    double longest = 0;
+    for (Count i = first; i < end; i += parts_each) {
+        FPT_UNROLL_ALL
+        for (int kind = 0; kind < 3; ++kind) lost[kind] += outcomes[i] == -1 - kind;
+        if (outcomes[i] >= 0 && times[i] > longest) longest = times[i];
+    }
+    FPT_UNROLL_ALL
+    for (int kind = 0; kind < 3; ++kind) part.lost[kind] = lost[kind];
+    part.longest = longest;
+}
+
+// Joins the `parts_each` parts of each value into `fewer`, in a fixed order.
+extern "C" __global__ void fpt_pool(const fpt::Part* __restrict__ parts, fpt::Count values,
+                                    fpt::Count parts_each, fpt::Count fewer,
+                                    fpt::Part* __restrict__ pooled) {
+    using namespace fpt;
+    const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x, value = id / fewer;
+    if (value >= values) return;
+    const Count first = value * parts_each + id % fewer, end = (value + 1) * parts_each;
+    FPT_NO_UNROLL
+    for (int target = 0; target < TARGETS; ++target) {
+        double count = 0, sum = 0, squares = 0;
+        for (Count i = first; i < end; i += fewer) {
+            count += parts[i].moments[target].count;
+            sum += parts[i].moments[target].count * parts[i].moments[target].mean;
+        }
+        const double mean = count > 0 ? sum / count : 0;
+        for (Count i = first; i < end; i += fewer) {
+            const Moments own = parts[i].moments[target];
+            squares += own.squares + own.count * (own.mean - mean) * (own.mean - mean);
+        }
+        pooled[id].moments[target] = {count, mean, squares};
+    }
+    double lost[3] = {}, longest = 0;
+    for (Count i = first; i < end; i += fewer) {
+        FPT_UNROLL_ALL
+        for (int kind = 0; kind < 3; ++kind) lost[kind] += parts[i].lost[kind];
+        if (parts[i].longest > longest) longest = parts[i].longest;
+    }
+    FPT_UNROLL_ALL
+    for (int kind = 0; kind < 3; ++kind) pooled[id].lost[kind] = lost[kind];
+    pooled[id].longest = longest;
 }

@@ -1,5 +1,7 @@
 // Iterations of the weighted ensemble on a GPU, for many replicas at once. An iteration is two
-// launches: one walker a thread, then one bin a thread. No sum depends on the order of the threads.
+// launches: one walker a thread, then one group of a bin's rows a thread.
+// The walkers of a bin have equal weights, so it is enough to count where they go. The counts are
+// integers, so no sum depends on the order of the threads.
 #include "prelude.h"
 
 namespace fpt {
@@ -10,24 +12,18 @@ namespace fpt {
 #include "methods/walker.h"
 #include "method.h"
 #include "drivers/bins.h"
+#include "drivers/routes.h"
 
 constexpr int BLOCK = 128;
 
-// Where a walker's weight goes; to no bin if it has none.
-struct Passage {
-    double weight;
-    int bin;
+// Where a walker waits for the next launch, if its trajectory segment is too long for one.
+struct Slot {
+    bool is_waiting;
+    Random random;
+    Walker walker;
+    Memory memory;
 };
-static_assert(sizeof(Passage) <= 16 && sizeof(Segment) <= 16, "the host allocates too little");
-
-// The first and last rows whose walkers came to a bin. Each is a maximum under the number of
-// the iteration, so nothing has to be cleared between iterations.
-struct Senders {
-    Count first_complement, last;
-};
-FPT_INLINE Count stamped(unsigned int iteration, unsigned int value) {
-    return (Count(iteration) + 1) << 32 | value;
-}
+static_assert(sizeof(Slot) <= SLOT_BYTES, "the host allocates too little for a slot");
 
 template <int Phase = 0>
 FPT_INLINE bool take_turn(const Context& k, Walker& walker, Memory& memory, Random& random,
@@ -37,40 +33,98 @@ FPT_INLINE bool take_turn(const Context& k, Walker& walker, Memory& memory, Rand
     if constexpr (Phase + 1 < PHASES) return take_turn<Phase + 1>(k, walker, memory, random, steps);
     else return false;
 }
+
+// The weight that came to a bin.
+FPT_INLINE double weight_on(const Group* senders, const Count* routes, int count,
+                            const double* weights) {
+    double total = 0;
+    for (int i = 0; i < count; ++i)
+        total = fma(double(walkers_on(routes[i])), weights[senders[i].bin], total);
+    return total;
+}
+
+// Systematic resampling of the walkers on a bin's routes, for its rows [filled, end). A walker
+// takes the rows up to `scale` times the weight so far, plus `shift`.
+FPT_INLINE void draw_parents(const Group* senders, const Count* routes, int count,
+                             const double* weights, double scale, double shift, int filled, int end,
+                             int* parents) {
+    double sum = 0;
+    int last = 0;
+    for (int i = 0; i < count && filled < end; ++i) {
+        if (!routes[i]) continue;
+        const double weight = weights[senders[i].bin], before = sum;
+        sum = fma(double(walkers_on(routes[i])), weight, sum);
+        last = i;
+        const int upto = min(int(sum * scale + shift), end);
+        double place = before * scale + shift;
+        for (unsigned int rows = rows_on(routes[i]); filled < upto;) {
+            const int parent = senders[i].first + take_first(rows);
+            place += weight * scale;
+            for (const int own = rows ? min(int(place), upto) : upto; filled < own; ++filled)
+                parents[filled] = parent;
+        }
+    }
+    // Rounding may leave a row over, which goes to the last walker.
+    for (unsigned int rows = rows_on(routes[last]); filled < end;) {
+        const int parent = senders[last].first + take_first(rows);
+        if (!rows) for (; filled < end; ++filled) parents[filled] = parent;
+    }
+}
 }  // namespace fpt
 
+// Runs the turns [first_turn, end_turn) of the walkers from `first` on, counted through all the
+// replicas. `slots` is null if those are all the turns. It clears `spare` for the next iteration.
 extern "C" __global__ void __launch_bounds__(fpt::BLOCK, 1)
 fpt_iteration(const fpt::Constants constants, const Scalar* __restrict__ table,
-              const fpt::Sizes sizes, const int* bin_of, const int* next, const Scalar* boxes,
+              const fpt::Sizes sizes, const fpt::Routes routes, const Scalar* boxes,
               const Scalar* starts, const fpt::Count* keys, const double* weights,
-              fpt::Segment* segments, fpt::Passage* passages, fpt::Senders* senders,
-              const int* parents, const Scalar* from, Scalar* to, unsigned int replicas,
-              unsigned int iteration) {
+              fpt::Count* counters, fpt::Count* spare, const int* parents, const Scalar* from,
+              Scalar* to, unsigned int iteration, fpt::Count* slots, fpt::Count first,
+              int first_turn, int end_turn) {
     using namespace fpt;
-    const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x, replica = id / sizes.rows;
-    if (replica >= replicas) return;
-    const int row = int(id - replica * sizes.rows), bin = bin_of[row];
-    const double weight = weights[replica * sizes.bins + bin];
-    if (!(weight > 0)) {
-        passages[id] = {0, -1};
-        return;
-    }
+    const Count thread = Count(blockIdx.x) * blockDim.x + threadIdx.x, id = first + thread;
+    if (id >= routes.replicas * sizes.rows) return;
+    const Count replica = id / sizes.rows;
+    const int row = int(id - replica * sizes.rows), own_group = routes.group_of[row];
+    const Group group = routes.groups[own_group];
+    if (first_turn == 0)
+        for (Count i = row; i < routes.counters; i += sizes.rows)
+            spare[replica * routes.counters + i] = 0;
+    const double weight = weights[replica * sizes.bins + group.bin];
+    if (!(weight > 0)) return;
+
     const Context k{constants, table, nullptr};
-    const Bins bins{sizes, nullptr, next, nullptr, boxes, starts};
-    const Scalar* x = origin(bins, from + replica * sizes.rows * DIM, parents[id]);
+    Slot* const slot =
+        slots ? reinterpret_cast<Slot*>(slots + thread * (SLOT_BYTES / sizeof(Count))) : nullptr;
     Walker walker = {};
     Memory memory = {};
     Random random;
+    if (first_turn == 0) {
+        const Bins bins{sizes, nullptr, nullptr, nullptr, boxes, starts};
+        const Scalar* x = origin(bins, from + replica * sizes.rows * DIM, parents[id]);
+        FPT_UNROLL
+        for (int i = 0; i < DIM; ++i) walker.x[i] = x[i];
+        random.start(keys[replica], Word(row), iteration);
+    } else {
+        if (!slot->is_waiting) return;
+        walker = slot->walker;
+        memory = slot->memory;
+        random = slot->random;
+    }
     Real box[2 * AXES];
     FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) walker.x[i] = x[i];
-    FPT_UNROLL
-    for (int i = 0; i < 2 * AXES; ++i) box[i] = boxes[bin * 2 * AXES + i];
-    random.start(keys[replica], Word(row), iteration);
+    for (int i = 0; i < 2 * AXES; ++i) box[i] = boxes[group.bin * 2 * AXES + i];
 
-    Segment segment{0, 0, 1};
+    Segment segment{0, first_turn * PHASES, 1};
     FPT_NO_UNROLL
-    for (int turns = sizes.stride;;) {
+    for (int turns = sizes.stride - first_turn % sizes.stride;;) {
+        if (segment.steps == end_turn * PHASES) {
+            slot->is_waiting = true;
+            slot->walker = walker;
+            slot->memory = memory;
+            slot->random = random;
+            return;
+        }
         if (take_turn(k, walker, memory, random, segment.steps)) {
             segment.ending = ending_of(int(walker.outcome));
             segment.clock = walker.clock;
@@ -83,57 +137,50 @@ fpt_iteration(const fpt::Constants constants, const Scalar* __restrict__ table,
         if (left || segment.steps >= sizes.cap) break;
     }
 
+    if (slot) slot->is_waiting = false;
     FPT_UNROLL
     for (int i = 0; i < DIM; ++i) to[id * DIM + i] = walker.x[i];
-    const int reached = next[Count(bin) * ENDINGS + segment.ending];
-    segments[id] = segment;
-    passages[id] = {weight, reached};
-    Senders& own = senders[replica * (sizes.bins + 1) + reached];
-    atomicMax(&own.first_complement, stamped(iteration, ~(unsigned int)row));
-    atomicMax(&own.last, stamped(iteration, (unsigned int)row));
+    const Counters own = counters_of(sizes, routes, counters, replica);
+    count_segment(own.tallies + Count(group.bin) * TALLIES, segment);
+    const int route = routes.route_of[Count(own_group) * ENDINGS + segment.ending];
+    if (route < 0) add_exactly(own.recycled, weight);
+    else count_on(own.routes + route, row - group.first);
 }
 
-// Bins are in the order of their grid, so those that send to one lie close together.
-extern "C" __global__ void fpt_resample(const fpt::Sizes sizes, const int* first_walker,
-                                        const int* first_start, const fpt::Count* keys,
-                                        const fpt::Segment* segments, const fpt::Passage* passages,
-                                        const fpt::Senders* senders, double* weights, double* sums,
-                                        int* parents, unsigned int replicas, unsigned int iteration) {
+// Draws the parents of a group's rows. The first group of a bin also has its sums and new weight.
+extern "C" __global__ void fpt_resample(const fpt::Sizes sizes, const fpt::Routes routes,
+                                        const int* first_walker, const int* first_start,
+                                        const fpt::Count* keys, const double* weights,
+                                        fpt::Count* counters, double* new_weights, double* sums,
+                                        int* parents, unsigned int iteration) {
     using namespace fpt;
-    const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x, replica = id / sizes.bins;
-    if (replica >= replicas) return;
-    const int bin = int(id - replica * sizes.bins);
-    const int first = first_walker[bin], count = first_walker[bin + 1] - first;
-    segments += replica * sizes.rows;
-    passages += replica * sizes.rows;
-    parents += replica * sizes.rows;
-    if (weights[id] > 0)
-        tally(segments + first, count, weights[id], sums + id * COLUMNS, [](int, int) {});
-
-    const bool is_source = bin >= sizes.first_source;
-    const int sought = is_source ? sizes.bins : bin;
-    const Senders range = senders[replica * (sizes.bins + 1) + sought];
-    const int low = int(~(unsigned int)range.first_complement);
-    const int high = int((unsigned int)range.last);
-    double total = 0;
-    if (range.last >= stamped(iteration, 0))
-        for (int row = low; row <= high; ++row)
-            if (passages[row].bin == sought) total += passages[row].weight;
+    const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x;
+    const Count replica = id / routes.group_count;
+    if (replica >= routes.replicas) return;
+    const Group group = routes.groups[id - replica * routes.group_count];
+    const int bin = group.bin, first = first_walker[bin], count = first_walker[bin + 1] - first;
+    const int begin = group.first - first, end = min(begin + GROUP, count);  // among the bin's rows
+    const Counters own = counters_of(sizes, routes, counters, replica);
     const double shift = shift_of(keys[replica], iteration, bin);
-    if (is_source) {
-        const Bins bins{sizes, first_walker, nullptr, first_start, nullptr, nullptr};
-        total *= recycle(bins, bin, shift, parents);
-    }
-    weights[id] = total > LEAST_WEIGHT ? total / count : 0;
-    if (is_source || !(total > LEAST_WEIGHT)) return;
+    weights += replica * sizes.bins;
+    parents += replica * sizes.rows;
 
-    // Systematic resampling.
-    const double scale = count / total;
-    double sum = 0;
-    for (int row = low, filled = 0; row <= high; ++row) {
-        if (passages[row].bin != sought) continue;
-        sum += passages[row].weight;
-        const int upto = row == high ? count : int(sum * scale + shift);
-        for (; filled < upto && filled < count; ++filled) parents[first + filled] = row;
+    double total;
+    if (bin >= sizes.first_source) {
+        const Bins bins{sizes, first_walker, nullptr, first_start, nullptr, nullptr};
+        total = exact_sum(own.recycled) * recycle(bins, bin, shift, begin, end, parents);
+    } else {
+        const int route = routes.first_route[bin], incoming = routes.first_route[bin + 1] - route;
+        const Group* senders = routes.senders + route;
+        total = weight_on(senders, own.routes + route, incoming, weights);
+        if (total > LEAST_WEIGHT)
+            draw_parents(senders, own.routes + route, incoming, weights, count / total, shift,
+                         begin, end, parents + first);
     }
+    if (begin > 0) return;
+    const Count own_bin = replica * sizes.bins + bin;
+    new_weights[own_bin] = total > LEAST_WEIGHT ? total / count : 0;
+    if (weights[bin] > 0)
+        add_tallies(own.tallies + Count(bin) * TALLIES, count, weights[bin],
+                    sums + own_bin * COLUMNS);
 }

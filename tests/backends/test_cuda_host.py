@@ -110,7 +110,7 @@ def test_each_failure_has_its_own_advice(error, advice, machine):
 def test_summaries_fill_a_large_device(machine):
     machine.multiprocessors = 80
     simulate(LINEAR, Langevin(2), walkers=200_000, seed=1, backend="cuda", keep_times=False)
-    assert machine.launches[-1] == (0, "fpt_summarise", 80 * cuda.BLOCK)
+    assert machine.launches[-2:] == [(0, "fpt_summarise", 80 * cuda.BLOCK), (0, "fpt_pool", 128)]
 
 
 @pytest.mark.skipif(not nvrtc.binding(), reason="needs CuPy")
@@ -165,6 +165,7 @@ def test_auto_takes_a_gpu_and_warns_of_a_broken_one(machine, monkeypatch):
         raise OSError("libnvrtc.so: cannot open")
 
     monkeypatch.setattr(standin.RawKernel, "compile", broken)
+    cuda._programs.clear()
     with pytest.warns(fpt.PerformanceWarning, match="there is a GPU.*libnvrtc"):
         assert simulate(HARMONIC, COARSE, walkers=10).backend == "cpu"
 

@@ -3,6 +3,7 @@
 The kernel's text is compiled as it stands by the host compiler. Arguments are packed by CuPy's
 rules and checked against the PTX. Memory starts as garbage, lies between guards, belongs to one
 device, and cannot be indexed by the host. Threads run in shuffled order, on real threads.
+What one host thread has filled or launched on, no other may use until the first has waited.
 """
 
 import contextlib
@@ -14,6 +15,7 @@ import sys
 import threading
 import types
 import weakref
+from collections import Counter
 from pathlib import Path
 
 import numpy as np
@@ -50,13 +52,21 @@ class DeviceFault(Exception):
 class Machine:
     """The state of the pretended GPUs, and a log of their use for tests to read."""
 
-    def __init__(self, devices):
+    def __init__(self, devices, counts_loops=False):
         self.devices, self.local = devices, threading.local()
         self.launches = []  # (device, kernel, threads)
         self.contexts = set()  # the devices that were set or used
         self.multiprocessors, self.memory = 2, 1 << 32
         self.arrays = weakref.WeakSet()
         self.bytes_to_host = 0
+        # Of "compile", "occupancy", "wait", "fill", "upload", "launch" and "download". Outside a
+        # thread's own stream, the last four count as "default stream" too.
+        self.calls = Counter()
+        self.has_watchdog = False
+        self.stack_bytes, self.reserved = 0, 0  # of a thread; and what the driver has reserved
+        # For the weighted ensemble's launches: (kernel, the most passes through loops in one
+        # thread, the passes of all threads). The method's own loops are left out.
+        self.counts_loops, self.loops = counts_loops, []
         self.lock = threading.RLock()
         self.after_launch = lambda name, arguments: None
 
@@ -67,7 +77,36 @@ class Machine:
     @property
     def held(self):
         with self.lock:
-            return sum(array._size for array in self.arrays if array._device == self.current)
+            own = (array._size for array in self.arrays if array._device == self.current)
+            return sum(own) + self.reserved
+
+    def count(self, call):
+        with self.lock:
+            self.calls[call] += 1
+
+    def enqueue(self, call, written=(), read=()):
+        """Notes work on the thread's stream. No other may use what it writes until it waits."""
+        self.count(call)
+        if not getattr(self.local, "streams", 0):
+            self.count("default stream")
+        if any(own._busy_on not in (None, threading.get_ident()) for own in (*written, *read)):
+            raise DeviceFault("an array is used while another thread's stream may write to it")
+        for array in written:
+            array._busy_on = threading.get_ident()
+
+    def wait(self):
+        with self.lock:
+            for array in self.arrays:
+                if array._busy_on == threading.get_ident():
+                    array._busy_on = None
+
+    def reserve_stacks(self):
+        """Takes local memory for all the threads that the device could hold, as a driver does."""
+        wanted = self.stack_bytes * 1536 * self.multiprocessors
+        if wanted > self.reserved:
+            if self.held - self.reserved + wanted > self.memory:
+                raise RuntimeError("CUDA_ERROR_OUT_OF_MEMORY: out of memory")
+            self.reserved = wanted
 
     def admit(self, array):
         with self.lock:
@@ -84,6 +123,7 @@ class ndarray:
     def __init__(self, shape, dtype):
         self.shape, self.dtype, self._device = shape, np.dtype(dtype), machine.current
         self._size = int(np.prod(shape)) * self.dtype.itemsize
+        self._busy_on = None  # the thread whose stream may still write to it
         base = _libc().malloc(self._size + 2 * GUARD)
         weakref.finalize(self, _libc().free, base)
         ctypes.memset(base, GUARD_BYTE, self._size + 2 * GUARD)
@@ -104,6 +144,8 @@ class ndarray:
         if self._device != machine.current:
             machine.contexts.add(machine.current)  # CuPy would set this device back
         self._check_guards()
+        machine.enqueue("download", read=[self])
+        machine.wait()
         machine.bytes_to_host += self._size
         return self._contents().copy()
 
@@ -118,12 +160,16 @@ def empty(shape, dtype):
 def zeros(shape, dtype):
     array = ndarray(shape, dtype)
     array._contents()[...] = 0
+    machine.enqueue("fill", [array])
     return array
 
 
 def asarray(a, *, blocking=False):
     array = ndarray(a.shape, a.dtype)
     array._contents()[...] = a
+    machine.enqueue("upload", [array])
+    if blocking:
+        machine.wait()
     return array
 
 
@@ -133,7 +179,10 @@ class Device:
 
     @property
     def attributes(self):
-        return {"MultiProcessorCount": machine.multiprocessors}
+        return {
+            "MultiProcessorCount": machine.multiprocessors,
+            "KernelExecTimeout": int(machine.has_watchdog),
+        }
 
     @property
     def mem_info(self):
@@ -147,7 +196,7 @@ class Device:
 
 
 def get_default_memory_pool():
-    return types.SimpleNamespace(free_bytes=lambda: 0)
+    return types.SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
 
 
 def getDeviceCount():
@@ -158,12 +207,25 @@ def getDeviceProperties(device):
     return {"name": b"Stand-in %d" % device}
 
 
-def deviceSynchronize():
-    """Launches here end before they return."""
+class _PerThreadStream:
+    def __enter__(self):
+        machine.local.streams = getattr(machine.local, "streams", 0) + 1
+
+    def __exit__(self, *error):
+        machine.local.streams -= 1
+
+    def synchronize(self):
+        machine.count("wait")
+        machine.wait()
+
+
+class Stream:
+    ptds = _PerThreadStream()
 
 
 def occupancyMaxActiveBlocksPerMultiprocessor(func, blockSize, dynamicSMemSize):
     assert all(type(value) is int for value in (func, blockSize, dynamicSMemSize))
+    machine.count("occupancy")
     return 1
 
 
@@ -185,6 +247,25 @@ def _pack(argument):
     raise TypeError(f"a kernel cannot take {type(argument)}")
 
 
+def _counting_loops(code):
+    """Returns the text with a count in each loop of the weighted ensemble's driver."""
+    method, mark, driver = code.partition("struct Sizes {")
+    return method + mark + re.sub(r"(for \([^;]*;[^;]*;)(\)?)", _count_pass, driver)
+
+
+def _count_pass(loop):
+    return loop[1] + " ++standin::passes" + (loop[2] or ",")
+
+
+def _pointed_to(arguments):
+    """Returns the arrays among the arguments, and those whose addresses are in small ones."""
+    arrays = [argument for argument in arguments if isinstance(argument, ndarray)]
+    small = [a._contents() for a in arrays if a.dtype == np.uint64 and a._size < 4096]
+    addresses = {word for words in small for word in words.ravel().tolist()}
+    with machine.lock:
+        return arrays, [array for array in machine.arrays if array.data.ptr in addresses]
+
+
 class RawKernel:
     """Lazy, as CuPy's is."""
 
@@ -199,9 +280,13 @@ class RawKernel:
             return
         names = re.findall(r"__global__ void (?:__launch_bounds__\(.*\)\s+)?(\w+)\(", self.code)
         exports = "".join(f"\nSTANDIN_EXPORT({name})" for name in names)
-        library = compiler.load(PRELUDE + self.code + exports)
+        code = _counting_loops(self.code) if machine.counts_loops else self.code
+        library = compiler.load(PRELUDE + code + exports)
+        machine.count("compile")
         sizes = (ctypes.c_int * 64)()
         self._sizes = sizes[: library[f"sizes_{self.name}"](sizes)]
+        parameters = re.search(rf"\b{self.name}\((.*?)\)", self.code, re.S)[1].split(",")
+        self._writes = ["*" in own and "const" not in own for own in parameters]
         if nvrtc.binding():
             ptx = nvrtc.compile_cuda(self.code, "compute_75", self.options)
             assert ptx.parameter_sizes(self.name) == self._sizes
@@ -223,21 +308,28 @@ class RawKernel:
         packed = [_pack(argument) for argument in args]
         if (sizes := list(map(len, packed))) != self._sizes:
             raise DeviceFault(f"arguments of widths {sizes} for parameters of {self._sizes}")
+        machine.reserve_stacks()
+        arrays, outputs = _pointed_to(args)
+        written = [a for a, may in zip(args, self._writes, strict=True) if may and a is not None]
+        machine.enqueue("launch", written, read=(*arrays, *outputs))
+        passes = np.zeros((HOST_THREADS, 2), np.uint64)
         pointers = (ctypes.c_char_p * len(packed))(*packed)
         order = np.random.default_rng(len(machine.launches)).permutation(blocks * threads)
         parts = np.array_split(order.astype(np.uint32), HOST_THREADS)
         workers = [
             threading.Thread(
-                target=self._run, args=(pointers, blocks, threads, part.ctypes, len(part))
+                target=self._run,
+                args=(pointers, blocks, threads, part.ctypes, len(part), own.ctypes),
             )
-            for part in parts
+            for part, own in zip(parts, passes, strict=True)
         ]
         for action in (threading.Thread.start, threading.Thread.join):
             for worker in workers:
                 action(worker)
-        for argument in args:
-            if isinstance(argument, ndarray):
-                argument._check_guards()
+        for array in arrays:
+            array._check_guards()
+        if machine.counts_loops:
+            machine.loops.append((self.name, int(passes[:, 0].max()), int(passes[:, 1].sum())))
         machine.launches.append((machine.current, self.name, blocks * threads))
         machine.after_launch(self.name, args)
 
@@ -254,13 +346,13 @@ OFFERED = {
     "cuda.Device": Device,
     "cuda.runtime.getDeviceCount": getDeviceCount,
     "cuda.runtime.getDeviceProperties": getDeviceProperties,
-    "cuda.runtime.deviceSynchronize": deviceSynchronize,
+    "cuda.Stream": Stream,
     f"cuda.driver.{_occupancy.__name__}": _occupancy,
 }
 
 
 @contextlib.contextmanager
-def installed(devices=1):
+def installed(devices=1, counts_loops=False):
     """Makes `import cupy` give the stand-in."""
     global machine
     nvrtc.binding()  # loads the real CuPy first, if there is one
@@ -271,7 +363,7 @@ def installed(devices=1):
         for parent in parents:
             holder = vars(holder).setdefault(parent, types.SimpleNamespace())
         setattr(holder, name, value)
-    machine, sys.modules["cupy"] = Machine(devices), module
+    machine, sys.modules["cupy"] = Machine(devices, counts_loops), module
     try:
         yield machine
     finally:
@@ -282,13 +374,14 @@ def installed(devices=1):
 
 def busy_fraction(machine, patch, problem, method, walkers_a_thread=100, **options):
     """Returns the fraction of a warp's lanes that step. Launches of one turn keep them in step."""
-    patch(cuda_queue, "FIRST_TURNS", 1)
     patch(cuda_queue, "LAUNCH_SECONDS", 0)
     threads, totals = machine.multiprocessors * 128, []
 
     def count(name, arguments):
-        if name == "fpt_walk":  # a slot begins with the turns that its thread worked
-            turns = arguments[-2].get().view(np.uint32).reshape(threads // 32, 32, -1)[..., 0]
+        if (
+            name == "fpt_walk" and arguments[-1]
+        ):  # a slot begins with the turns that its thread worked
+            turns = arguments[-2]._contents().view(np.uint32).reshape(threads // 32, 32, -1)[..., 0]
             totals.append((turns.sum(), 32 * turns.max(axis=1).sum()))
 
     machine.after_launch = count

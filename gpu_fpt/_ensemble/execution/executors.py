@@ -11,7 +11,14 @@ from typing import Any
 from gpu_fpt._backends.cpu import usable_cores
 from gpu_fpt._backends.engine import Engine, Stopped, Watch
 from gpu_fpt._deadline import OutOfTime, seconds_left
-from gpu_fpt._ensemble.execution.pools import Job, Readiness, Work, prepare, timed
+from gpu_fpt._ensemble.execution.pools import (
+    Job,
+    Readiness,
+    Work,
+    fewest_in_a_chunk,
+    prepare,
+    timed,
+)
 
 # These three are a worker's. A lot is the chunks that are stopped together.
 _prepared: dict[tuple[str, str], tuple[Readiness, list[Engine]]] = {}
@@ -61,7 +68,7 @@ def hold(job: Job) -> Job:
 class ExecutorPool:
     """One worker settles what "auto" means, and all the others must then do the same."""
 
-    depth = 2
+    depth, at_once = 2, 1
 
     def __init__(self, job: Job, executor: Any, say: Callable[[str], None]) -> None:
         self._executor, self._is_dask = executor, hasattr(executor, "nthreads")
@@ -75,6 +82,7 @@ class ExecutorPool:
         self.ready = self._readiness(say)
         # A task has its GPU to itself, so only a long chunk keeps the lanes busy.
         self.least = self.ready.smallest // (1 if self.ready.backend == "cuda" else 8)
+        self.fewest = fewest_in_a_chunk(self.ready)
 
     def _readiness(self, say: Callable[[str], None]) -> Readiness:
         future, is_done = self._submit(prepare_worker, self._job), threading.Event()

@@ -1,18 +1,19 @@
 """Where chunks run: what any pool offers, and the one of this machine's engines."""
 
 import secrets
-import threading
 import time
-from concurrent.futures import Future
+from concurrent.futures import Future, wait
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple, Protocol
 
+from gpu_fpt._backends.cuda import CudaEngine
 from gpu_fpt._backends.engine import FINISHED, Engine, Request, Watch
 from gpu_fpt._backends.iterations import Iterations
 from gpu_fpt._backends.precision import plan_for, precision_of
 from gpu_fpt._backends.selection import Devices, make_engines
 from gpu_fpt._methods.base import Method
 from gpu_fpt._model.problem import Problem
+from gpu_fpt._threads import in_thread
 
 Work = Request | Iterations
 
@@ -46,7 +47,9 @@ class Readiness(NamedTuple):
 class Pool(Protocol):
     ready: Readiness
     depth: int  # chunks in flight for each worker
-    least: int  # walkers in a chunk, however long they take
+    at_once: int  # how many of those a worker runs side by side
+    least: int  # walkers in a chunk, however long they take, if there are enough for all workers
+    fewest: int  # walkers in a chunk, if there are not
 
     def workers(self) -> int: ...
 
@@ -67,6 +70,15 @@ def prepare(job: Job, backend: str, threads: int | None) -> tuple[Readiness, lis
     return Readiness(backend, precision_of(plan), *sizes, *clock, *costs, notes), engines
 
 
+def fewest_in_a_chunk(ready: Readiness) -> int:
+    """Returns the size of chunk below which to divide a run further would gain nothing.
+
+    A GPU is given one walker a thread, over all the chunks that it has open.
+    """
+    divisor = 32 * CudaEngine.depth if ready.backend == "cuda" else 8
+    return max(ready.smallest // divisor, 1)
+
+
 def timed(engine: Engine, request: Work, watch: Watch) -> tuple[Any, float]:
     began = time.perf_counter()
     return engine.run(request, watch), time.perf_counter() - began
@@ -77,9 +89,10 @@ class LocalPool:
 
     def __init__(self, job: Job) -> None:
         self.ready, self._engines = prepare(job, job.backend, job.threads)
-        self.depth, self.least = self._engines[0].depth, self.ready.smallest // 8
+        self.depth = self.at_once = self._engines[0].depth
+        self.least, self.fewest = self.ready.smallest // 8, fewest_in_a_chunk(self.ready)
         self._idle = self._engines * self.depth
-        self._running: dict[threading.Thread, Watch] = {}
+        self._running: dict[Future[Any], Watch] = {}
 
     def workers(self) -> int:
         return len(self._engines)
@@ -87,30 +100,23 @@ class LocalPool:
     def submit(self, request: Work, worker: int | None = None) -> Future[tuple[Any, float]]:
         engine, watch = self._idle[0] if worker is None else self._engines[worker], Watch()
         self._idle.remove(engine)
-        future: Future[tuple[Any, float]] = Future()
 
-        def work() -> None:
+        def work() -> tuple[Any, float]:
             try:
-                outcome = timed(engine, request, watch)
-            except BaseException as error:
-                future.set_exception(error)
-            else:
+                return timed(engine, request, watch)
+            finally:
                 self._idle.append(engine)
-                del self._running[thread]
-                future.set_result(outcome)
 
-        thread = threading.Thread(target=work, daemon=True)
-        self._running[thread] = watch
-        thread.start()
+        future = in_thread(work)
+        self._running[future] = watch
+        future.add_done_callback(self._running.pop)
         return future
 
     def finished_in_flight(self) -> int:
         return sum(int(watch.counters[FINISHED]) for watch in list(self._running.values()))
 
     def close(self) -> None:
-        running = dict(self._running)
-        for watch in running.values():
-            watch.stop.value = 1
-        for thread in running:
-            if thread.is_alive():
-                thread.join()
+        if running := dict(self._running):
+            for watch in running.values():
+                watch.stop.value = 1
+            wait(running)

@@ -79,7 +79,7 @@ class Tally:
 def _next_size(pool: Pool, count: int, seconds: float) -> int:
     """Returns a chunk size of about CHUNK_SECONDS, or a few times that to keep hardware busy."""
     wanted, smallest = CHUNK_SECONDS * count / max(seconds, 1e-6), pool.ready.smallest
-    size = max(min(wanted, 16 * count), min(smallest, 4 * wanted), pool.least)
+    size = max(min(wanted, 16 * count), min(smallest, 4 * wanted))
     return int(min(size, pool.ready.largest))
 
 
@@ -100,7 +100,7 @@ class Dealer:
         self.pool, self.tally, self._template, self._on_batch = pool, tally, template, on_batch
         self._todo, self._in_flight = tally.remaining(), 0
         self._is_paced = short_chunks or pool.workers() > 1 or not isinstance(pool, LocalPool)
-        self._size = pool.least if self._is_paced else pool.ready.largest
+        self._size = 0 if self._is_paced else pool.ready.largest  # 0 until a chunk has been timed
 
     @property
     def is_finished(self) -> bool:
@@ -111,12 +111,18 @@ class Dealer:
         """Submits chunks until the pool is full. Each is put in `done` when it has run."""
         pool = self.pool
         while self._todo and self._in_flight < pool.depth * (workers := pool.workers()):
+            share = -(-(self.tally.whole.size - self.tally.walkers) // workers)
+            # Few walkers may still be much work, so they too are spread over all the workers.
+            least = max(min(pool.least, -(-share // pool.at_once)), pool.fewest)
+            size = min(max(self._size, least), pool.ready.largest)
             # Chunks shrink toward the end, so that the workers finish together.
             portion = sum(span.size for span in self._todo) // (max(pool.depth, 2) * workers)
-            fair_size = max(portion, 2 * pool.least) if workers > 1 else self._size
+            fair_size = max(portion, 2 * least) if workers > 1 else size
             span, *later = self._todo
-            count = min(self._size, fair_size, span.size)
-            request = dataclasses.replace(self._template, first=span.first, count=count)
+            count = min(size, fair_size, span.size)
+            request = dataclasses.replace(
+                self._template, first=span.first, count=count, expected=share
+            )
             rest = span._replace(first=span.first + count)
             self._todo = [rest, *later] if rest.size else later
             pool.submit(request).add_done_callback(lambda f, r=request: done.put((self, r, f)))
