@@ -90,9 +90,10 @@ COMMANDS = {
         closing="",
     ),
     "bench": Command(
-        "measure the speed of this machine, in steps per second",
+        "measure the speed of this machine, for steps and for whole calls",
         "Time a fixed set of test problems on each back end that works, and print a Markdown "
-        "table of the steps per second, with the ratio to this machine's CPU.",
+        "table of the steps per second, and of the seconds that everyday calls take when they are "
+        "repeated with new parameter values. Each row has the ratio to this machine's CPU.",
         ("bench", "bench --backend cpu --threads 4"),
         file="",
         closing="",

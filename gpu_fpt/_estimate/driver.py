@@ -151,5 +151,6 @@ def _conclude(context: Context, strategy: str, found: Measurement, status: Statu
         checked=not runner.system.functions,
         rare=found.picture is not None,
         _picture=found.picture,
+        _steps=runner.steps,
         **shared_fields(runner, tolerance, strategy, found),
     )

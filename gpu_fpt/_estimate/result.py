@@ -226,6 +226,7 @@ class Estimate(SampledAnswer):
     strategy: str = "time_step"
     error_source: str = "refinement"
     diagnostics: tuple[Diagnostic, ...] = ()
+    _steps: float = dataclasses.field(default=0.0, compare=False)  # of all its runs
 
     def plot(self, axes: Any = None) -> Any:
         """Plot the runs that the estimate rests on.

@@ -62,6 +62,7 @@ class Runner:
         self.budget, self.checkpoint = budget, checkpoint
         self.alternative = or_use(self.system, "solve")  # the end of any advice to the user
         self.precisions: set[str] = set()
+        self.steps = 0.0  # of all the runs so far
         self.seconds_per_step = 0.0  # with the hardware full
         self.expected_seconds = 0.0  # of the whole call, by the last forecast
         self._walkers_at_once = self._sequences = 0
@@ -260,6 +261,7 @@ class Runner:
             self._pools.clear()
             raise
         self.use_backend(results[0].backend)
+        self.steps += sum(result._summary.steps for result in results)
         return results
 
 

@@ -120,6 +120,7 @@ def test_check_fails_a_wrong_one_and_explains_a_missing_one(command, monkeypatch
 def test_bench(command, machine, monkeypatch):
     assert all(work.method._tool.takes(work.make()._system) for work in bench.WORKLOADS)
     monkeypatch.setattr(bench, "WORKLOADS", bench.WORKLOADS[1:3])
+    monkeypatch.setattr(bench, "WHOLE_CALLS", [])
     rows = json.loads(command("bench", "--seconds", 0.01, "--json")[1])
     assert [row["backend"] for row in rows[::2]] == ["cpu", "cuda", "numpy"]
     assert rows[2]["over_cpu"] == rows[2]["steps_per_second"] / rows[0]["steps_per_second"]

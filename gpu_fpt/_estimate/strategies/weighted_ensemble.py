@@ -70,6 +70,7 @@ class _WeightedRun:
         self._key_prefix = f"weighted walkers, {self._groups} replicas"
         self._key = f"{self._key_prefix}, steps to {self._longest_step:.2g}"
         self._may_add_coordinate = True
+        self.executors: list[IterationExecutor] = []
         self.sampler: WeightedSampler
 
     @cached_property
@@ -198,7 +199,9 @@ class _WeightedRun:
     def _executor(self, coordinates: ProgressCoordinates) -> IterationExecutor:
         """Returns what runs iterations in bins along these coordinates."""
         own = self.runner
-        return IterationExecutor(own.problem, coordinates, own.hardware, own.options, own.tick)
+        executor = IterationExecutor(own.problem, coordinates, own.hardware, own.options, own.tick)
+        self.executors.append(executor)
+        return executor
 
     def _lay_out(
         self,
@@ -248,7 +251,11 @@ def run(context: Context, report: Report) -> Status:
     """Runs a weighted ensemble until it meets the tolerance, or cannot bound its error."""
     LANGEVIN.require(context.runner.system)
     with stages("weighted ensemble", context.runner.options.progress) as say:
-        return _WeightedRun(context, report, say).run()
+        weighted = _WeightedRun(context, report, say)
+        try:
+            return weighted.run()
+        finally:
+            context.runner.steps += sum(executor.steps for executor in weighted.executors)
 
 
 STRATEGY = Strategy("weighted_ensemble", run)
