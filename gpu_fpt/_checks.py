@@ -103,6 +103,11 @@ def frozen(values: Any) -> Array:
     return array
 
 
+def without_nan(values: Array, nan: float = 0.0, posinf: float | None = None) -> Array:
+    """Does what `np.nan_to_num` does, but returns a finite array itself, which is far quicker."""
+    return values if np.isfinite(values).all() else np.nan_to_num(values, nan=nan, posinf=posinf)
+
+
 def _count(values: Any) -> float:
     """Returns how many numbers an array of `values` would have, without making one."""
     if isinstance(values, np.ndarray):

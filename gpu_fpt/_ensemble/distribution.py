@@ -59,10 +59,10 @@ class Distribution:
 
 def tail_index(summary: Summary) -> float:
     """Returns an upper bound on a in P(T > t) ~ t^-a by Hill's estimator; inf for few walkers."""
-    if summary.absorbed < 1000:
+    if (absorbed := summary.absorbed) < 1000:
         return np.inf
     counts = summary.histogram[::-1]
-    last = int(np.searchsorted(np.cumsum(counts), max(30, summary.absorbed**0.5 / 2)))
+    last = int(np.searchsorted(np.cumsum(counts), max(30, absorbed**0.5 / 2)))
     top = summary.first_bin + counts.size
     logs = np.log(bin_edges(top - np.arange(last + 2)))
     tail = counts[: last + 1]

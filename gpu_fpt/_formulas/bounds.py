@@ -47,11 +47,26 @@ class Jet(NamedTuple):
         """Narrows the bounds on the value by the mean-value theorem, which sees terms cancel."""
         if self.slope is _ZERO:
             return self
-        reach = np.where(self.broken, np.inf, self.slope.most).sum(axis=0) / 2
+        most = self.slope.most
+        most = most if self.broken is np.False_ else np.where(self.broken, np.inf, most)
+        reach = most.sum(axis=0) / 2
         centre = np.where(np.isfinite(self.centre), self.centre, np.nan)
         low = np.fmax(self.value.low, centre - reach)
         high = np.fmin(self.value.high, centre + reach)
-        return self._replace(value=Interval(np.minimum(low, high), np.maximum(low, high)))
+        return Jet(self.centre, Interval(np.minimum(low, high), np.maximum(low, high)), *self[2:])
+
+
+class LazyJets:
+    """Inputs whose bounds are made from their rows of some arrays, once a routine reads them.
+
+    A surface may hold only six of a thousand coordinates.
+    """
+
+    def __init__(self, make: Callable[..., Jet], *arrays: Array) -> None:
+        self._make, self._arrays = make, arrays
+
+    def __getitem__(self, row: int) -> Jet:
+        return self._make(*[array[row] for array in self._arrays])
 
 
 def _sum(*terms: Interval) -> Interval:
@@ -271,7 +286,7 @@ class _PiecewiseBounds:
 def bound(
     routine: Routine,
     values: Mapping[Expr, float],
-    inputs: Sequence[Sequence[Jet]],
+    inputs: Sequence[Sequence[Jet] | LazyJets],
     kink_weight: float = 1.0,
     clocks: Sequence[Jet] = (),
 ) -> list[Jet]:
@@ -313,6 +328,7 @@ def bound(
                 jets[index] = Jet.fixed(FUNCTIONS[name](*(jet.centre for jet in given)))
             else:
                 jets[index] = rules[name](*given) if name in rules else apply(name, *given)
-            for operand in {o for o in operands if routine.last_use[o] == index}:
-                del jets[operand]
+            for operand in operands:
+                if routine.last_use[operand] == index:
+                    jets.pop(operand, None)
     return [jets[output] for output in routine.outputs]

@@ -15,8 +15,14 @@ from gpu_fpt._formulas.opaque import Loop
 from gpu_fpt._formulas.routine import ELEMENTARY, Passes, Routine
 from gpu_fpt._formulas.symbolic import Expr, depends_on
 from gpu_fpt._formulas.tagged import tagged, tags_of
+from gpu_fpt._memo import Memo, digest
 
 _LOOP_BLOCK = 16_000  # numbers an array: more would leave the cache
+_FEWEST_COLUMNS = 64  # of such an array, or gathering its rows is slow
+# Sums over all pairs of hundreds of particles take seconds on the points of a survey. They are
+# kept, as a new kT or stiffness of the bonds changes neither the term nor most of the points.
+_COSTLY = 1 << 20  # terms
+_PAIR_SUMS: Memo[Array] = Memo(16)
 _NO_NUMBERS = frozen([])
 
 
@@ -204,6 +210,10 @@ class Evaluator:
                 function = partial(special[name], *detail)
             self._steps[step] = index, function, fetch, spent
 
+    def fixed_numbers(self) -> bytes:
+        """Returns as a key the literals, constants and clocks that the routine reads."""
+        return b"".join(value.tobytes() for value in self._initial if value is not None)
+
     def _begin(self, inputs: tuple[Array, ...]) -> list[Any]:
         """Returns the values of the operations that have no operands, and None for the rest."""
         values, (rows, clocks) = list(self._initial), tags_of(*inputs)
@@ -290,30 +300,58 @@ class _LoopStep:
 
     def __init__(self, passes: Passes, bind: Callable[[Routine], Evaluator]) -> None:
         self._slopes = passes.slopes
-        self._terms = [(loop, bind(routine)) for loop, routine in passes.loops]
+        self._terms = [(loop, routine, bind(routine)) for loop, routine in passes.loops]
 
-    def __call__(self, x: Array, run: Callable[..., Array] = Evaluator.__call__) -> Array:
+    def __call__(self, x: Array) -> Array:
         result = np.zeros((len(x) if self._slopes else 1, x.shape[1]), x.dtype)
-        for loop, term in self._terms:
-            size = max(_LOOP_BLOCK // len(loop.rows), 1)
-            for first in range(0, x.shape[1], size):
-                own = slice(first, first + size)
-                block = x[:, own]
-                tags = (t if t is None else np.tile(t, len(loop.rows)) for t in tags_of(block))
-                values = run(term, tagged(block[loop.rows.T].reshape(loop.width, -1), *tags))
-                values = values.reshape(len(values) * len(loop.rows), -1)
-                result[:, own] += _scatter(loop, len(x)) @ values if self._slopes else values.sum(0)
+        for loop, routine, term in self._terms:
+            add = partial(self._add, loop, term, x)
+            is_costly = len(loop.rows) * x.shape[1] > _COSTLY and len(loop.rows) > 4 * len(x)
+            if self._slopes or not is_costly or type(x) is not np.ndarray:
+                add(result)
+            else:
+                key = routine, loop, term.fixed_numbers(), digest(x)
+                result += _PAIR_SUMS.get(key, partial(add, np.zeros_like(result)))
         return result
 
     def with_margin(self, x: Array) -> Array:
-        return self(x, Evaluator.with_margin)
+        result = np.zeros((len(x) if self._slopes else 1, x.shape[1]), x.dtype)
+        for loop, _, term in self._terms:
+            self._add(loop, term.with_margin, x, result)
+        return result
+
+    def _add(self, loop: Loop, term: Callable[[Array], Array], x: Array, result: Array) -> Array:
+        """Adds a loop's sum, or its slopes, to `result`, and returns that."""
+        size = max(_LOOP_BLOCK // len(loop.rows), 1 if self._slopes else _FEWEST_COLUMNS)
+        for first in range(0, x.shape[1], size):
+            own = slice(first, first + size)
+            block, tags = np.ascontiguousarray(x[:, own]), tags_of(x[:, own])
+            if self._slopes:
+                result[:, own] += _scatter(loop, len(x)) @ _terms(term, block, loop.columns, tags)
+                continue
+            total, count = 0, max(_LOOP_BLOCK // block.shape[1], 1)
+            for row in range(0, len(loop.rows), count):
+                values = _terms(term, block, loop.columns[:, row : row + count], tags)
+                values[0] += total  # so that the order of the sum does not depend on `count`
+                total = values.sum(0)
+            result[:, own] += total
+        return result
+
+
+def _terms(
+    term: Callable[[Array], Array], x: Array, axes: Array, tags: Sequence[Array | None]
+) -> Array:
+    """Returns a term's outputs for each column of `axes`, in rows, at each point."""
+    members = x.take(axes, axis=0).reshape(len(axes), -1)
+    values = term(tagged(members, *(t if t is None else np.tile(t, axes.shape[1]) for t in tags)))
+    return values.reshape(len(values) * axes.shape[1], -1)
 
 
 @lru_cache(maxsize=32)
 def _scatter(loop: Loop, dimension: int) -> Any:
     from scipy.sparse import csr_array
 
-    axes = loop.rows.T.ravel()
+    axes = loop.columns.ravel()
     ones = np.ones(len(axes), np.float32)
     return csr_array((ones, (axes, np.arange(len(axes)))), (dimension, len(axes)))
 

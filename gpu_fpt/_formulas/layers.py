@@ -14,7 +14,8 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas.routine import Routine
 
-_FEWEST_OPERATIONS = 64
+# What a run, a lone operation and a group cost, in operations that are run one by one.
+_RUN_COST, _LONE_COST, _GROUP_COST = 60, 2, 8
 _MOST_POINTS, _MOST_NUMBERS = 128, 1 << 21  # beyond these, gathering rows costs more than it saves
 WHOLE_ARRAYS = ("inputs", "loops", "centred")  # the operations whose value has many rows
 
@@ -42,7 +43,7 @@ class Layers(NamedTuple):
 def layers_of(routine: Routine, functions: dict[str, Callable[..., Any]]) -> Layers | None:
     """Groups a routine's operations. Returns None if that would save little, or cannot be done."""
     operations = routine.operations
-    if len(operations) < _FEWEST_OPERATIONS:
+    if len(operations) < _RUN_COST:
         return None
     depths = [0] * len(operations)
     copied: dict[tuple[int | None, int], list[tuple[int, int]]] = defaultdict(list)
@@ -57,7 +58,8 @@ def layers_of(routine: Routine, functions: dict[str, Callable[..., Any]]) -> Lay
             alike[depths[row], name].append((row, *operands))
         elif name not in (*WHOLE_ARRAYS, "literal", "constant", "clock"):
             return None
-    if 2 * len(alike) > len(operations):
+    costs = (_GROUP_COST if len(members) > 1 else _LONE_COST for members in alike.values())
+    if _RUN_COST + sum(costs) > 0.75 * len(operations):
         return None
     copies = []
     for source, pairs in copied.items():

@@ -36,6 +36,11 @@ class Loop:
     def rows(self) -> Array:
         return np.frombuffer(self.packed, np.int16).reshape(-1, self.width).astype(np.intp)
 
+    @cached_property
+    def columns(self) -> Array:
+        """The axes of each member of the term."""
+        return np.ascontiguousarray(self.rows.T)
+
 
 @dataclass(frozen=True)
 class Loops:

@@ -3,11 +3,12 @@
 import itertools
 from dataclasses import replace
 from enum import IntEnum
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
-from gpu_fpt._checks import Array
+from gpu_fpt._checks import Array, frozen
 from gpu_fpt._error_constants.landscape import FADED_WORK, NO_RETURN
 from gpu_fpt._formulas.parsing import Below, Both, Condition
 from gpu_fpt._formulas.tagged import tagged
@@ -37,17 +38,18 @@ class OpenSpace(NamedTuple):
     is_gradual: bool = True  # the force grows so slowly that no step leaps from beyond to gone
 
 
+@lru_cache(maxsize=16)
 def directions(dimension: int, count: int) -> Array:
     """Returns unit vectors in columns. In three dimensions they lie on a Fibonacci spiral."""
     if dimension == 1:
-        return np.array([[-1.0, 1.0]])
+        return frozen([[-1.0, 1.0]])
     if dimension == 3:
         heights = 1 - (2 * np.arange(count) + 1) / count
         angles = np.arange(count) * 2.399963229728653  # the golden angle
         rings = np.sqrt(1 - heights**2)
-        return np.array([rings * np.cos(angles), rings * np.sin(angles), heights])
+        return frozen([rings * np.cos(angles), rings * np.sin(angles), heights])
     normals = np.random.default_rng(0).normal(size=(dimension, count))
-    return np.asarray(normals / np.linalg.norm(normals, axis=0))
+    return frozen(normals / np.linalg.norm(normals, axis=0))
 
 
 def _size(system: System) -> float:
@@ -90,6 +92,20 @@ def outermost_points(system: System, regions: list[Condition]) -> Array | None:
     return np.hstack(found)
 
 
+def _is_confined(system: System, rays: Array, radius: float) -> bool:
+    """Returns whether, at this radius, all rays are shut, or a force holds walkers and none drives.
+
+    That decides most problems, with room for rounding, before any nearer radius is looked at.
+    """
+    points = rays * radius
+    points = points[:, (system.region_levels(points) > 0).all(axis=0)]
+    if not points.size:
+        return True
+    force = system.drift(points) / system.diffusivity(points)
+    outward = (force * points).sum(axis=0)
+    return bool(outward.max() < NO_RETURN / 2 and outward.min() < -2 * FADED_WORK)
+
+
 def _escape_of_variant(system: System) -> OpenSpace:
     """Classifies one variant by its force far out along rays.
 
@@ -102,11 +118,12 @@ def _escape_of_variant(system: System) -> OpenSpace:
     if system.profiles or system.functions or any(system.periods):
         return OpenSpace()
     rays, radii = directions(dimension, 64), _size(system) * _RADII
+    if _is_confined(system, rays, radii[-1]):
+        return OpenSpace()
     points = (rays[:, :, None] * radii).reshape(dimension, -1)
     shape = (-1, rays.shape[1], len(radii))
     is_free = np.asarray((system.region_levels(points) > 0).all(axis=0)).reshape(shape[1:])
-    if not (free := is_free[:, -1]).any():
-        return OpenSpace()
+    free = is_free[:, -1]
     diffusion = system.diffusivity(points).reshape(shape)[:, free]
     if equations.rates:
         rates = system.rates(points).reshape(shape)[:, free].sum(axis=0)

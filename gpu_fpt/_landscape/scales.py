@@ -4,12 +4,14 @@ Rays miss whatever lies off them. The subpackage `search` looks everywhere.
 """
 
 import itertools
+import math
+import statistics
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
 
-from gpu_fpt._checks import Array
+from gpu_fpt._checks import Array, without_nan
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import THERMAL_RANGE
 from gpu_fpt._system.crossing import OPEN, WALL, cut
@@ -18,6 +20,11 @@ from gpu_fpt._system.system import System, once_per_boundaries, once_per_system
 _COARSE_FRACTIONS = np.r_[0, np.geomspace(2.0**-20, 1, 81)]  # of a ray, where it is sampled
 _FINE_FRACTIONS = np.linspace(0, 1 - 1e-6, 48)
 _ROUNDING = 16 * np.finfo(float).eps  # of a coordinate; more than a start may lie inside a wall
+
+
+def _usual_reach(reach: Array) -> float:
+    """Returns the median of the positive values, in far less time than NumPy takes for a few."""
+    return statistics.median(reach[reach > 0].tolist() or [math.nan])
 
 
 @once_per_boundaries
@@ -108,7 +115,7 @@ class Survey:
     @cached_property
     def length(self) -> float:
         """The size of the region that walkers explore."""
-        return float(np.median(self.reach[self.reach > 0]))
+        return _usual_reach(self.reach)
 
     def feature_length(self, ripple: float = np.inf) -> float:
         """Returns the shortest length over which the energy's second difference reaches a kT.
@@ -136,8 +143,9 @@ class Survey:
     @cached_property
     def diffusion_range(self) -> tuple[float, float]:
         """The smallest and the largest D at the visited points."""
-        values = self.system.diffusivity(self.visited)
-        return float(np.nanmin(values)), float(np.nanmax(values))
+        varies = self.system.equations.varying_diffusion or self.system.equations.blueprint.floors
+        values = self.system.diffusivity(self.visited if varies else self.visited[:, :1])
+        return float(np.fmin.reduce(values, None)), float(np.fmax.reduce(values, None))
 
     @cached_property
     def box(self) -> Array:
@@ -145,13 +153,13 @@ class Survey:
         is_reached = (self.ends >= 0) | np.isfinite(self.energy_difference[:, -1])
         hit = np.isfinite(self.boundary) & is_reached
         edges = self.origins[:, hit] + self.directions[:, hit] * self.boundary[hit]
-        points = np.hstack([self.visited, edges, self.system.starts.T])
+        points = np.concatenate([self.visited, edges, self.system.starts.T], axis=1)
         box = np.array([points.min(axis=1), points.max(axis=1)]).T
+        if (is_thin := box[:, 0] == box[:, 1]).any():
+            box[is_thin] += [-self.length, self.length]
         for axis, period in enumerate(self.system.periods):
             if period:
                 box[axis] = period
-            elif box[axis, 0] == box[axis, 1]:
-                box[axis] += [-self.length, self.length]
         box.flags.writeable = False
         return box
 
@@ -164,7 +172,8 @@ def energy_along_rays(
     Without a potential, the energy is the work against the force, by the trapezoidal rule.
     """
     check_time()
-    points = origins[:, :, None] + directions[:, :, None] * distances
+    points = np.multiply(directions[:, :, None], distances, order="C")
+    points += origins[:, :, None]
     flat = points.reshape(system.dimension, -1)
     if not system.has_landscape:
         return points, np.zeros(distances.shape)
@@ -242,28 +251,30 @@ def survey(system: System) -> Survey:
     chosen = starts[sorted({0, int(starts[:, 0].argmin()), int(starts[:, 0].argmax())})]
     origins, directions, boundary, ends, gaps = _rays(system, chosen)
     # A ray along a wall that the start lies on, or into it, says nothing of the problem's size.
-    reflects = np.append(system.reactivities >= 0, [True, False])[ends]  # WALL is -2
-    boundary[reflects & (boundary < 1e-6 * boundary[np.isfinite(boundary)].max(initial=0))] = 0
-    hits = boundary[np.isfinite(boundary) & (boundary > 0)]
+    is_bounded = np.isfinite(boundary)
+    if system.geometry.wall_surfaces or equations.reactivity:
+        reflects = np.append(system.reactivities >= 0, [True, False])[ends]  # WALL is -2
+        boundary[reflects & (boundary < 1e-6 * boundary[is_bounded].max(initial=0))] = 0
+    hits = boundary[is_bounded & (boundary > 0)]
     size = hits.max() if hits.size else gaps.max() if gaps.size else _size_without_boundary(system)
 
-    limit = np.where(np.isfinite(boundary), boundary, 4 * size)
+    limit = np.where(is_bounded, boundary, 4 * size)
     distances = limit[:, None] * _COARSE_FRACTIONS
     nearest_target = min(boundary[(ends >= 0) & (boundary > 0)], default=size)
     scaled = _with_difference_length(system, nearest_target)
     energy = energy_along_rays(scaled, origins, directions, distances)[1]
-    barriers = np.nan_to_num(energy[ends >= 0], nan=np.inf).max(axis=1)
+    barriers = without_nan(energy[ends >= 0], nan=np.inf).max(axis=1)
     ceiling = THERMAL_RANGE + min(barriers.min(initial=np.inf), 40.0 if barriers.size else 10.0)
     above = ~(energy <= ceiling)
     reach = np.where(above.any(1), distances[np.arange(len(limit)), above.argmax(1)], limit)
 
-    scaled = _with_difference_length(system, np.median(reach[reach > 0]))
+    scaled = _with_difference_length(system, _usual_reach(reach))
     distances = reach[:, None] * _FINE_FRACTIONS
     points, energy = energy_along_rays(scaled, origins, directions, distances)
     is_1d, flat = system.dimension == 1, points.reshape(system.dimension, -1)
     if equations.varying_diffusion and (system.has_landscape if is_1d else equations.is_ito):
         least = system.diffusivity(flat).min(axis=0).reshape(energy.shape)
-        is_valid = (least > 0) | np.isfinite(boundary)[:, None] if is_1d else least >= 0
+        is_valid = (least > 0) | is_bounded[:, None] if is_1d else least >= 0
         energy[~is_valid] = np.nan
     energy[np.logical_or.accumulate(~(energy <= ceiling), axis=1)] = np.nan
     return Survey(system, origins, directions, boundary, ends, reach, points, energy, ceiling)

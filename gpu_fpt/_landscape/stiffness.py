@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from gpu_fpt._checks import Array
+from gpu_fpt._checks import Array, without_nan
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._numerics.power_iteration import power_iteration
 from gpu_fpt._system.system import System
@@ -15,7 +15,7 @@ def moves(system: System, x: Array, dt: float, random: np.random.Generator) -> A
     z = random.normal(size=(len(system.equations.z), x.shape[1]))
     with np.errstate(all="ignore"):
         step = dt * system.drift(x) + dt**0.5 * system.noise(x, z)
-    return np.asarray(np.nan_to_num(step, posinf=0, neginf=0))
+    return np.where(np.isfinite(step), step, 0)
 
 
 def fastest_rates(system: System, x: Array, scales: Array, random: np.random.Generator) -> Array:
@@ -41,7 +41,7 @@ def stiffness(system: System, x: Array, dt: float, random: np.random.Generator) 
     shifts, weights, iterations = dt**0.5 * roots, roots / (2 * dt**0.5), 1 if len(x) == 1 else 5
     with np.errstate(all="ignore"):
         growth = power_iteration(system.force_over_kT, x, shifts, weights, start, iterations)
-    return np.asarray(np.nan_to_num(np.fmax.reduce(growth), posinf=0))
+    return without_nan(np.fmax.reduce(growth), posinf=0)
 
 
 def sizes_of(x: Array, fallback: float) -> Array:

@@ -16,6 +16,7 @@ from gpu_fpt._system.system import System
 _JUMPED = 4.0  # a step jumps over a feature if it moves a walker this many times its width
 _SMALL_HAZARD = 0.1  # a rate times a step
 _UNSTABLE = 2.0  # a step times a well's relaxation rate, past which Euler's and Heun's steps grow
+_SEED = np.random.SeedSequence(0)  # which is slow to make
 
 
 def jumped_feature(system: System, method: Method) -> str | None:
@@ -56,7 +57,7 @@ def _bottom_of_well(system: System) -> Array | None:
     """
     seen = survey(system)
     energy = seen.energy_difference
-    changes = np.diff(energy, axis=1)
+    changes = energy[:, 1:] - energy[:, :-1]
     rises = changes > 0
     ray, sample = np.arange(len(energy)), rises.argmax(axis=1)
     # A ray that rises at once has found a minimum only if no other ray falls from the start.
@@ -84,7 +85,8 @@ def unstable_step(system: System, method: Method) -> str | None:
         with np.errstate(all="ignore"):
             gap = variant.region_distances(bottom)[:-1].min()
             probe = float(min(dt, gap**2 / variant.diffusivity(bottom).max())) / 16
-        rate = float(stiffness(variant, bottom, probe, np.random.default_rng(0))[0]) if probe else 0
+        random = np.random.default_rng(_SEED)
+        rate = float(stiffness(variant, bottom, probe, random)[0]) if probe else 0
         if rate * dt > _UNSTABLE:
             return (
                 f"a step of {method} is unstable in the well near {variant.describe(bottom[:, 0])},"

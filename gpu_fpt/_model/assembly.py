@@ -164,7 +164,10 @@ def assemble(problem: "Problem", diffusion: Any, names: Mapping[str, int]) -> Sy
     potential, parameters, targets = problem.potential, problem.parameters, problem._conditions
     reactivity, killing = problem.reactivity or {}, problem.killing or {}
     periods = [problem.periodic.get(name) for name in problem.coordinates]
-    first = {name: float(np.ravel(value)[0]) for name, value in parameters.items()}
+    first = {
+        name: float(value if isinstance(value, float) else value[0])
+        for name, value in parameters.items()
+    }
     dimension, collector = problem.dimension, _Collector(first, periods)
     starts, resetting = problem.start.reshape(-1, dimension).copy(), problem.resetting
     for axis, period in enumerate(periods):

@@ -3,6 +3,7 @@
 import inspect
 import itertools
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
@@ -186,15 +187,14 @@ class Particles:
     @property
     def coordinates(self) -> tuple[str, ...]:
         """The names of all the coordinates, particle by particle: ``x0, y0, z0, x1, ...``."""
-        return tuple(f"{axis}{i}" for i in range(self.count) for axis in "xyz"[: self.dimension])
+        return _names(self.count, self.dimension)
 
     def _terms(self) -> list[Term]:
         terms = []
         for argument, width in _WIDTHS.items():
             if isinstance(given := getattr(self, argument), str):
                 in_a_row = np.arange(self.count - width + 1)[:, None] + np.arange(width)
-                every_pair = np.array(np.triu_indices(self.count, 1)).T
-                given = {given: every_pair if argument == "pairs" else in_a_row}
+                given = {given: _every_pair(self.count) if argument == "pairs" else in_a_row}
             terms += [
                 Term(argument, text, self._variables(argument), np.array(groups))
                 for text, groups in (given or {}).items()
@@ -258,6 +258,15 @@ class Particles:
 
 
 ARGUMENTS = tuple(inspect.signature(Particles).parameters)[:-1]
+
+
+@lru_cache(maxsize=16)
+def _names(count: int, dimension: int) -> tuple[str, ...]:
+    return tuple(f"{axis}{i}" for i in range(count) for axis in "xyz"[:dimension])
+
+
+def _every_pair(count: int) -> Array:
+    return np.array(np.triu_indices(count, 1)).T
 
 
 def _traced(argument: str, function: Callable[..., Any], variables: tuple[str, ...]) -> Any:

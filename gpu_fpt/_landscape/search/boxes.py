@@ -68,6 +68,8 @@ class Boxes:
     @property
     def sides(self) -> Array:
         """[axis, side, box] is how far that side runs along that axis of space."""
+        if self.lines is None and len(self.low) == 1:
+            return self.widths[None]
         if self.lines is None:
             return np.asarray(np.eye(len(self.low))[:, :, None] * self.widths)
         return np.asarray(self.lines.directions[:, None, self.line] * self.widths)
@@ -121,6 +123,8 @@ class Boxes:
 
 def grid_points(axes: Sequence[Array]) -> Array:
     """Returns every point of the grid with these axes, one a column, in C order."""
+    if len(axes) == 1:
+        return np.array(axes)
     return np.array([grid.ravel() for grid in np.meshgrid(*axes, indexing="ij")])
 
 

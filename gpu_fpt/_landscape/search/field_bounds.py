@@ -6,14 +6,14 @@ terms are searched alone.
 """
 
 from functools import cached_property, reduce
-from typing import NamedTuple, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from gpu_fpt._checks import Array
+from gpu_fpt._checks import Array, without_nan
 from gpu_fpt._error_constants.landscape import FAINT_CHANGE
 from gpu_fpt._formulas import bounds
-from gpu_fpt._formulas.bounds import Jet
+from gpu_fpt._formulas.bounds import Jet, LazyJets
 from gpu_fpt._formulas.evaluator import Evaluator
 from gpu_fpt._formulas.opaque import Opaque
 from gpu_fpt._formulas.parsing import Below, Both, Condition
@@ -23,7 +23,7 @@ from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.boxes import Boxes
 from gpu_fpt._regions.geometry import alternatives
 from gpu_fpt._system.equations import Equations
-from gpu_fpt._system.system import System
+from gpu_fpt._system.system import System, once_per_boundaries
 
 _POLYNOMIAL = {"input", "literal", "constant", "clock", "add", "sub", "neg", "mul"}
 _STENCIL = np.array([-0.5, -0.25, 0, 0.25, 0.5]) * (1 - 1e-6)
@@ -32,6 +32,11 @@ _GENTLE = 20
 _TANGENT = 1e-5  # of the problem's length: surfaces that cross twice within it merely touch
 _Outputs = TypeVar("_Outputs", Array, list[Jet])
 _Rates = list[tuple["FieldShape", Array]]
+
+
+def _spread(values: Any, shape: tuple[int, ...]) -> Array:
+    """Returns the values in this shape. It is several times as quick as `np.broadcast_to`."""
+    return values if getattr(values, "shape", None) == shape else np.full(shape, values)  # type: ignore[no-any-return]
 
 
 class FieldShape(NamedTuple):
@@ -57,8 +62,7 @@ class FieldShape(NamedTuple):
         most = (jet.value.high - jet.value.low) / FAINT_CHANGE
         slope, curve = np.fmin(jet.slope.most, most), np.fmin(jet.curve.most, most)
         rows = (jet.slope.least, slope, curve, jet.broken, 0.0)
-        spread = (np.broadcast_to(row, shape) for row in rows)
-        return cls(np.broadcast_to(jet.value.low, shape[1:]), *spread)
+        return cls(_spread(jet.value.low, shape[1:]), *[_spread(row, shape) for row in rows])
 
     @classmethod
     def sampled(cls, values: Array) -> "FieldShape":
@@ -67,10 +71,12 @@ class FieldShape(NamedTuple):
         However sharply a gentle slope turns, it changes the field little within one box, so the
         curvature is limited by the slope.
         """
-        slopes, curves, ripples = (np.diff(values, n, axis=0) for n in (1, 2, 4))
+        slopes = values[1:] - values[:-1]
+        curves = slopes[1:] - slopes[:-1]
+        ripples = (curves[2] - curves[1]) - (curves[1] - curves[0])
         least = np.maximum(np.maximum(slopes.min(axis=0), -slopes.max(axis=0)), 0)
         rows = [4 * least, 4 * np.abs(slopes).max(axis=0), 16 * np.abs(curves).max(axis=0)]
-        least, most, curve, ripple = (np.nan_to_num(r) for r in [*rows, np.abs(ripples[0])])
+        least, most, curve, ripple = without_nan(np.array([*rows, np.abs(ripples)]))
         curve[curve < 1e-13 * np.abs(values).max(axis=0)] = 0  # rounding, as across a sliver
         curve = np.minimum(curve, (_GENTLE * most.max(axis=0)) ** 2)
         lowest = np.fmin.reduce(values, axis=(0, 1))
@@ -169,6 +175,41 @@ def _dot(components: list[Jet], vectors: Array) -> Jet:
     return reduce(bounds.add, map(bounds.scale, components, vectors))
 
 
+@once_per_boundaries
+def _surfaces_in(system: System, centres: Array, sides: Array) -> tuple[Array, ...]:
+    """Returns the first four fields of an `Outline`.
+
+    Then come the boxes in which just two surfaces meet and one is curved, and which those two are.
+    """
+    geometry, shape = system.geometry, sides.shape[1:]
+    inputs = [LazyJets(Jet.linear, centres, sides), LazyJets(Jet.fixed, centres)]
+    jets = bounds.bound(system.equations.derived(_surfaces_routine), system.values, inputs)
+    low = np.array([_spread(jet.value.low, shape[1:]) for jet in jets])
+    high = np.array([_spread(jet.value.high, shape[1:]) for jet in jets])
+    with np.errstate(invalid="ignore"):  # a box may end on a plane, but for rounding
+        low = low - without_nan(1e-9 * (high - low), posinf=0)
+    buried, touched = np.zeros((2, shape[1]), bool)
+    (active, meeting), surfaces = np.zeros((2, *low.shape), bool), np.zeros(shape[1], int)
+    for region in [*geometry.targets, geometry.walls]:
+        for part in alternatives(region):
+            exposed = _exposed(part, low, high)
+            own, passes = list(exposed), np.array(list(exposed.values()))
+            buried |= _combined(part, high) <= 0
+            touched |= _combined(part, low) <= 0
+            active[own] |= passes
+            if geometry.sticks_out(part):
+                surfaces = np.maximum(surfaces, passes.sum(axis=0))
+                meeting[own] |= passes
+    curvature = np.zeros(shape)
+    for surface, jet, where in zip(geometry.surfaces, jets, active, strict=True):
+        if surface.shape.kind != "plane" and where.any():
+            level = FieldShape.bounded(jet, shape)
+            against = _SURFACE_CURVATURE * level.curve / (level.least_slope.max(0) + 1e-300)
+            curvature = np.maximum(curvature, np.where(where, against, 0))
+    pairs = np.flatnonzero((surfaces == 2) & (meeting.sum(axis=0) == 2) & curvature.any(axis=0))
+    return buried, touched, curvature, surfaces, pairs, meeting[:, pairs]
+
+
 class FieldBounds:
     """Bounds one system's fields over boxes. On a periodic axis no box may lie across the seam."""
 
@@ -228,20 +269,19 @@ class FieldBounds:
             broken = broken | (rate.broken & matters)
         return found._replace(rate=np.nan_to_num(worst), broken=broken)
 
-    def _coordinates(self, boxes: Boxes) -> tuple[Array, list[Jet]]:
-        """Returns the boxes' centres, and the bounds of each coordinate over the boxes."""
-        centres = self.system.wrap(boxes.centres)
-        return centres, list(map(Jet.linear, centres, boxes.sides))
+    def _coordinates(self, boxes: Boxes) -> LazyJets:
+        """Returns the bounds of each coordinate over the boxes."""
+        return LazyJets(Jet.linear, self.system.wrap(boxes.centres), boxes.sides)
 
     def bounded(self, boxes: Boxes, tolerance: float = 1.0, kink_weight: float = 1.0) -> Curvatures:
         """Returns upper bounds on the curvatures, or samples if a function could not be traced."""
         if not self.has_bounds:
             return self.sampled(boxes, tolerance)
-        x, shape, values = self._coordinates(boxes)[1], boxes.low.shape, self.system.values
+        x, shape, values = self._coordinates(boxes), boxes.low.shape, self.system.values
         energies, diffusions = self._split(bounds.bound(self._routine, values, [x], kink_weight))
         if not self.system.has_potential:
             energies = [_dot(energies, side) for side in boxes.sides.swapaxes(0, 1)]
-        works = np.array([np.broadcast_to(jet.value.least, shape[1:]) for jet in energies])
+        works = np.array([_spread(jet.value.least, shape[1:]) for jet in energies])
         logs = [bounds.apply("log", jet) for jet in diffusions]
         fields = [FieldShape.bounded(jet, shape) for jet in energies + logs]
         found = self._curvatures(fields, works, shape, tolerance)
@@ -259,7 +299,7 @@ class FieldBounds:
         energies, diffusions = self._split(self._evaluate(flat).reshape(by_field))
         if not self.system.has_potential:
             energies = np.einsum("apsb,awb->wpsb", energies, sides)
-        works = np.nan_to_num(np.abs(energies).min(axis=(1, 2)))
+        works = without_nan(np.abs(energies).min(axis=(1, 2)))
         fields = [FieldShape.sampled(field) for field in [*energies, *np.log(diffusions)]]
         found = self._curvatures(fields, works, boxes.low.shape, tolerance)
         if not self._rates.outputs:
@@ -285,7 +325,7 @@ class FieldBounds:
         elif energies:
             energy, lowest = energies[0].curve, energies[0].lowest
             slope = energies[0].least_slope.max(axis=0)
-        energy = np.nan_to_num(energy / (tolerance + slope / 2), nan=np.inf)
+        energy = without_nan(energy / (tolerance + slope / 2), nan=np.inf)
         log_d = reduce(np.maximum, [np.maximum(d.curve, d.most_slope**2 / 4) for d in logs], zero)
         broken = reduce(np.logical_or, [field.broken for field in fields], np.zeros(shape, bool))
         ripple = reduce(np.maximum, [field.ripple for field in fields], zero) / (1 + slope / 2)
@@ -293,7 +333,7 @@ class FieldBounds:
 
     def largest_force(self, boxes: Boxes, directions: Array) -> Array:
         """Bounds the force along one direction a box, for a problem that is given by its force."""
-        jets = bounds.bound(self._routine, self.system.values, [self._coordinates(boxes)[1]])
+        jets = bounds.bound(self._routine, self.system.values, [self._coordinates(boxes)])
         return np.asarray(_dot(self._split(jets)[0], directions).value.high)
 
     def is_undefined(self, boxes: Boxes) -> Array:
@@ -309,37 +349,13 @@ class FieldBounds:
 
     def outline(self, boxes: Boxes) -> Outline:
         """Returns how the targets and walls meet each box, from bounds on their levels."""
-        system, geometry, shape = self.system, self.system.geometry, boxes.low.shape
-        centres, x = self._coordinates(boxes)
-        routine = system.equations.derived(_surfaces_routine)
-        jets = bounds.bound(routine, system.values, [x, list(map(Jet.fixed, centres))])
-        low = np.array([np.broadcast_to(jet.value.low, shape[1]) for jet in jets])
-        high = np.array([np.broadcast_to(jet.value.high, shape[1]) for jet in jets])
-        with np.errstate(invalid="ignore"):  # a box may end on a plane, but for rounding
-            low = low - np.nan_to_num(1e-9 * (high - low), posinf=0)
-        buried, touched = np.zeros((2, shape[1]), bool)
-        (active, meeting), surfaces = np.zeros((2, *low.shape), bool), np.zeros(shape[1], int)
-        for region in [*geometry.targets, geometry.walls]:
-            for part in alternatives(region):
-                exposed = _exposed(part, low, high)
-                own, passes = list(exposed), np.array(list(exposed.values()))
-                buried |= _combined(part, high) <= 0
-                touched |= _combined(part, low) <= 0
-                active[own] |= passes
-                if geometry.sticks_out(part):
-                    surfaces = np.maximum(surfaces, passes.sum(axis=0))
-                    meeting[own] |= passes
-        curvature = np.zeros(shape)
-        for surface, jet, where in zip(geometry.surfaces, jets, active, strict=True):
-            if surface.shape.kind != "plane" and where.any():
-                level = FieldShape.bounded(jet, shape)
-                against = _SURFACE_CURVATURE * level.curve / (level.least_slope.max(0) + 1e-300)
-                curvature = np.maximum(curvature, np.where(where, against, 0))
-        is_plain = np.ones(shape[1], bool)
-        pairs = np.flatnonzero((surfaces == 2) & (meeting.sum(axis=0) == 2) & curvature.any(axis=0))
-        if shape[0] == system.dimension == 2 and pairs.size:
+        centres = self.system.wrap(boxes.centres)
+        found = _surfaces_in(self.system, centres, boxes.sides)
+        buried, touched, curvature, surfaces, pairs, meeting = found
+        is_plain = np.ones(len(boxes), bool)
+        if len(boxes.low) == self.system.dimension == 2 and pairs.size:
             turn = 2 * curvature[:, pairs].max(axis=0)
-            is_near, is_plain[pairs] = self._crossing(boxes[pairs], meeting[:, pairs], turn)
+            is_near, is_plain[pairs] = self._crossing(boxes[pairs], meeting, turn)
             surfaces[pairs[~is_near]] = 1
         return Outline(buried, touched, curvature, surfaces, is_plain)
 

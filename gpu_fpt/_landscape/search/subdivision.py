@@ -3,7 +3,6 @@
 A box is split until interval bounds show that no second difference inside it exceeds a kT.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from dataclasses import dataclass
 from enum import IntEnum
@@ -14,7 +13,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import RIPPLE, THERMAL_RANGE
 from gpu_fpt._landscape.search.boxes import Boxes
-from gpu_fpt._landscape.search.field_bounds import FieldBounds
+from gpu_fpt._landscape.search.field_bounds import Curvatures, FieldBounds
 from gpu_fpt._system.system import System
 
 # Boxes to split at once, by their number of sides. More mean a thin sheet that lies along no axis.
@@ -66,7 +65,7 @@ class BoxPartition:
         return len(self.boxes)
 
     def _arrays(self) -> list[Array]:
-        return [getattr(self, field.name) for field in dataclasses.fields(self)[1:]]
+        return [self.size, self.broken, self.lowest, self.kind, self.state]
 
     def __getitem__(self, chosen: Array) -> "BoxPartition":
         return BoxPartition(self.boxes[chosen], *(array[..., chosen] for array in self._arrays()))
@@ -74,6 +73,8 @@ class BoxPartition:
     @classmethod
     def join(cls, parts: Sequence["BoxPartition"]) -> "BoxPartition":
         """Joins several partitions into one."""
+        if len(parts) == 1:
+            return parts[0]
         fields = zip(*(part._arrays() for part in parts), strict=True)
         arrays = (np.concatenate(field, axis=-1) for field in fields)
         return cls(Boxes.join([part.boxes for part in parts]), *arrays)
@@ -114,13 +115,10 @@ def stands_out(lowest: Array, labels: Array) -> Array:
 
 def _crowded(boxes: Boxes, lowest: Array) -> Array:
     """Returns which boxes to stop splitting because their cluster has too many."""
-    most = _CROWD[len(boxes.low)]
-    if len(boxes) <= most:
-        return np.zeros(len(boxes), bool)
     labels = boxes.clusters()
     counts = np.bincount(labels)
     ascending = np.sort(counts)
-    largest_kept = ascending[np.cumsum(ascending) <= most // 2].max(initial=0)
+    largest_kept = ascending[np.cumsum(ascending) <= _CROWD[len(boxes.low)] // 2].max(initial=0)
     return np.asarray((counts[labels] > largest_kept) & ~stands_out(lowest, labels))
 
 
@@ -132,6 +130,19 @@ def _is_above_starts(system: System, lowest: Array) -> Array:
     if not system.has_potential:
         return np.zeros(len(lowest), bool)
     return np.asarray(lowest > system.energy(system.starts.T).max() + THERMAL_RANGE / 3)
+
+
+def _given_up(
+    system: System, boxes: Boxes, divides: Array, curvatures: Curvatures, touched: Array
+) -> Array:
+    """Returns which boxes are split no further, although `divides` says so of some side."""
+    goes_on, given_up = divides.any(axis=0), np.zeros(len(boxes), bool)
+    if np.count_nonzero(goes_on) > _CROWD[len(boxes.low)]:
+        given_up[goes_on] = _crowded(boxes[goes_on], curvatures.lowest[goes_on])
+    if given_up.any():  # boxes on a slanted pole double at each split, and never resolve it
+        at_pole = (divides.sum(axis=0) > 1) & (curvatures.energy > UNBOUNDED).any(axis=0)
+        given_up |= at_pole & _is_above_starts(system, curvatures.lowest) & ~touched
+    return given_up
 
 
 @np.errstate(all="ignore")
@@ -156,34 +167,36 @@ def search(
         check_time()
         outline, curvatures = bounds.outline(boxes), bounds.bounded(boxes, tolerance, kink_weight)
         widths, longest, broken = boxes.widths, boxes.widths.max(axis=0), curvatures.broken
-        isolated = (outline.surfaces > 1) & (outline.surfaces <= sides) & outline.is_plain
-        tip = np.where(tip > 0, tip, 1.01 * longest / 2 ** (CORNER_HALVINGS[sides] + 1))
-        tip[~isolated] = 0
-        corner = (outline.surfaces > 1) & (sides > 1)
-        toward_corner = 1.01 * corner * (longest > tip) * (widths >= longest / 2)
+        isolated, toward_corner = np.zeros(len(boxes), bool), np.zeros(widths.shape)
+        if (is_edge := outline.surfaces > 1).any():
+            isolated = is_edge & (outline.surfaces <= sides) & outline.is_plain
+            tip = np.where(tip > 0, tip, 1.01 * longest / 2 ** (CORNER_HALVINGS[sides] + 1))
+            tip[~isolated] = 0
+            corner = is_edge & (sides > 1)
+            toward_corner = 1.01 * corner * (longest > tip) * (widths >= longest / 2)
+        else:
+            tip[:] = 0
         causes = np.array([*curvatures.of_fields, outline.curvature, toward_corner])  # by Kind
-        excess = np.where(broken, np.inf, causes.max(axis=0))
+        worst = causes.max(axis=0)
+        excess = np.where(broken, np.inf, worst)
         live = ~outline.buried
-        if (suspect := live & (excess > 1e6).any(axis=0)).any():
-            live[suspect] = ~bounds.is_undefined(boxes[suspect])
-        if highest < np.inf and (rough := live & (excess > 1).any(axis=0)).any():
-            live[rough] = ~(bounds.sampled(boxes[rough]).lowest > highest)
-
-        wide = widths > np.maximum(smallest, 1e-15 * np.abs(boxes.low) * 8)
-        divides = (excess > 1) & wide & live
-        goes_on = np.asarray(divides.any(axis=0))
-        state = np.where((excess > 1).any(axis=0), State.AT_SIZE_LIMIT, State.RESOLVED)
-        crowded = np.flatnonzero(goes_on)[_crowded(boxes[goes_on], curvatures.lowest[goes_on])]
-        state[crowded], goes_on[crowded] = State.CROWDED, False
-        if crowded.size:  # boxes on a slanted pole double at each split, and never resolve it
-            at_pole = (divides.sum(axis=0) > 1) & (curvatures.energy > UNBOUNDED).any(axis=0)
-            at_pole &= goes_on & _is_above_starts(system, curvatures.lowest) & ~outline.touched
-            state[at_pole], goes_on[at_pole] = State.CROWDED, False
+        state, goes_on = np.zeros(len(boxes), int), np.zeros(len(boxes), bool)  # all resolved
+        if (is_rough := (excess > 1).any(axis=0)).any():
+            if (suspect := live & (excess > 1e6).any(axis=0)).any():
+                live[suspect] = ~bounds.is_undefined(boxes[suspect])
+            if highest < np.inf and (rough := live & is_rough).any():
+                live[rough] = ~(bounds.sampled(boxes[rough]).lowest > highest)
+            wide = widths > np.maximum(smallest, 1e-15 * np.abs(boxes.low) * 8)
+            divides = (excess > 1) & wide & live
+            state[is_rough], goes_on = State.AT_SIZE_LIMIT, np.asarray(divides.any(axis=0))
+            given_up = _given_up(system, boxes, divides, curvatures, outline.touched)
+            state[given_up], goes_on[given_up] = State.CROWDED, False
 
         kind = np.where(isolated, Kind.CORNER, causes.max(axis=1).argmax(axis=0))
-        kind[(curvatures.rate * broken).any(axis=0) & (kind < Kind.SHAPE)] = Kind.RATE
-        edge = np.where(outline.surfaces > 1, np.maximum(longest, tip), np.inf)
-        size = widths / causes.max(axis=0) ** np.where(broken, 1, 0.5)
+        if broken.any():
+            kind[(curvatures.rate * broken).any(axis=0) & (kind < Kind.SHAPE)] = Kind.RATE
+        edge = np.where(is_edge, np.maximum(longest, tip), np.inf)
+        size = widths / worst ** np.where(broken, 1, 0.5)
         size = np.minimum(np.minimum(size, widths / np.sqrt(curvatures.rate)), edge)
         done = live & ~goes_on
         parts.append(BoxPartition(boxes, size, broken, curvatures.lowest, kind, state)[done])
@@ -201,9 +214,11 @@ def _measured(bounds: FieldBounds, found: BoxPartition, shape: Array, tol: float
 
     `shape` holds the sizes that the targets and walls alone ask for.
     """
+    if bounds.is_flat:
+        return found
     smooth = found.state != State.CROWDED
     smooth &= (found.state == State.RESOLVED) | found.broken.any(axis=0)
-    if bounds.is_flat or not smooth.any():
+    if not smooth.any():
         return found
     boxes, broken, old_kind = found.boxes[smooth], found.broken[:, smooth], found.kind[smooth]
     curvatures = bounds.sampled(boxes, tol)
