@@ -19,6 +19,7 @@ from gpu_fpt._system.field_checks import check_diffusion
 from gpu_fpt._system.system import System, once_per_system
 
 HORIZON = 1e18  # in the problem's own lengths
+GAUSS_RULE = np.polynomial.legendre.leggauss(6)  # the nodes and the weights, on [-1, 1]
 _ADVICE = "where walkers go; correct the formula, or put a wall there with reflecting="
 
 
@@ -61,10 +62,10 @@ def _energy_from_first(system: System, x: Array) -> Array:
         energy = unrolled_energy(system, x)
         energy = energy - energy[0]
     else:
-        nodes, weights = np.polynomial.legendre.leggauss(6)
-        points = x[:-1, None] + np.diff(x)[:, None] * (nodes + 1) / 2
+        (nodes, weights), widths = GAUSS_RULE, x[1:] - x[:-1]
+        points = x[:-1, None] + widths[:, None] * (nodes + 1) / 2
         force = system.force_over_kT(points.reshape(1, -1)).reshape(points.shape) @ weights / 2
-        energy = np.r_[0, -np.cumsum(force * np.diff(x))]
+        energy = np.concatenate([[0], -(force * widths).cumsum()])
     return np.where(system.diffusivity(x[None])[0] > 0, energy, np.nan)
 
 
@@ -92,8 +93,10 @@ def _singular_end(system: System, start: float, position: float, target: int) ->
     gap = min(limits.SINGULARITY_GAP * scale, abs(position - start) / 1e3)
     near = position + np.copysign(gap, start - position)
     energy, diffusion = _exponents(system, position, near)
+    if not (power := max(abs(energy), abs(diffusion))) > 1e-3:
+        return None
     further = _exponents(system, position, position + 32 * (near - position))
-    if not max(abs(energy), abs(diffusion)) > max(1e-3, *np.abs(further) / 2):
+    if not power > max(0, *np.abs(further) / 2):
         return None
     reached = energy - diffusion > limits.DIVERGENCE_MARGIN - 1
     if reached and target < WALL:
@@ -142,9 +145,11 @@ class _EndSearch:
         while done < farthest:
             check_time()
             reach = min(max(4 * self.scale, 64 * done), farthest)
-            marks = start + sense * np.r_[done, steps[(steps > done) & (steps < reach)], reach]
+            between = steps[(steps > done) & (steps < reach)]
+            marks = start + sense * np.concatenate([[done], between, [reach]])
             partition = partition_1d(system, marks)
-            x = np.unique(np.r_[partition.boxes.low[0], partition.boxes.high[0], marks])[::sense]
+            boxes = partition.boxes
+            x = np.unique(np.concatenate([boxes.low[0], boxes.high[0], marks]))[::sense]
             if system.geometry.has_general_surfaces:
                 thin = self._boundary(np.abs(x - start))
                 distance, target = min(thin, (distance, target))
@@ -167,8 +172,9 @@ class _EndSearch:
 
     def _extend(self, kept: int, x: Array) -> Array:
         """Continues the first `kept` points with `x`, and returns which are passable."""
-        added = self.energy[kept - 1] + _energy_from_first(self.system, np.r_[self.x[kept - 1], x])
-        self.x, self.energy = np.r_[self.x[:kept], x], np.r_[self.energy[:kept], added[1:]]
+        self.x = np.concatenate([self.x[:kept], x])
+        added = self.energy[kept - 1] + _energy_from_first(self.system, self.x[kept - 1 :])
+        self.energy = np.concatenate([self.energy[:kept], added[1:]])
         return np.asarray(self.energy - np.fmin.accumulate(self.energy) < limits.IMPASSABLE)
 
     def _advance(self, x: Array, partition: BoxPartition) -> End | None:
@@ -182,6 +188,8 @@ class _EndSearch:
     def _first_singularity(self, partition: BoxPartition, reach: float) -> End | None:
         """Returns the nearest singular end within `reach`, among the boxes left unresolved."""
         suspects = partition.boxes.centres[0, partition.state == State.AT_SIZE_LIMIT]
+        if not suspects.size:
+            return None
         away = (suspects - self.start) * self.sense
         suspects = suspects[np.argsort(away)][np.sort(away) <= reach * (1 + 1e-12)]
         is_distinct = np.abs(np.diff(suspects, prepend=np.inf)) > 1e-12 * self.scale

@@ -5,12 +5,13 @@ an integral of positive terms. Panels begin as the boxes of an adaptive partitio
 until a Chebyshev polynomial resolves both densities.
 """
 
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 from numpy.polynomial import chebyshev
 
-from gpu_fpt._checks import Array
+from gpu_fpt._checks import Array, frozen
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants import landscape as limits
 from gpu_fpt._errors import InfiniteMeanError, NoAnswerError
@@ -20,7 +21,7 @@ from gpu_fpt._landscape.search.subdivision import State
 from gpu_fpt._profiles.interpolation import knots_of
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.field_checks import check_diffusion
-from gpu_fpt._system.system import System
+from gpu_fpt._system.system import System, once_per_system
 
 _DEGREE = 16
 _MOST_PANELS = 400_000
@@ -34,6 +35,7 @@ _TOO_WILD = (
 # They give the coefficients, the running integral and the derivative, for a panel of unit width.
 _NODES = -np.cos(np.pi * np.arange(_DEGREE + 1) / _DEGREE)
 _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
+_LAST_THREE = np.ascontiguousarray(_FIT[:, -3:])
 RUNNING = (chebyshev.chebvander(_NODES, _DEGREE + 1) @ chebyshev.chebint(_FIT.T, lbnd=-1) / 2).T
 RUNNING[:, 0] = 0
 _SLOPE = (2 * chebyshev.chebvander(_NODES, _DEGREE - 1) @ chebyshev.chebder(_FIT.T)).T
@@ -71,23 +73,55 @@ class Exits(NamedTuple):
 
 def roughness(values: Array) -> Array:
     """Estimates each panel's interpolation error from its last three Chebyshev coefficients."""
-    return np.asarray(np.abs(values @ _FIT)[..., -3:].sum(axis=-1))
+    return np.asarray(np.abs(values @ _LAST_THREE) @ np.ones(3))
 
 
-def _first_edges(system: System, interval: DomainInterval, marks: Array) -> Array:
-    """Returns the first panels' edges: the marks, the tables' knots, and the partition's boxes."""
-    low, high = interval.low.position, interval.high.position
+def _spread(values: Array) -> Array:
+    """Returns the range of each panel's values."""
+    by_node = np.ascontiguousarray(values.T)  # NumPy is slow to reduce short rows
+    return np.asarray(by_node.max(axis=0) - by_node.min(axis=0))
+
+
+def _largest(values: Array) -> Array:
+    """Returns the largest of each panel's values."""
+    return np.asarray(np.ascontiguousarray(values.T).max(axis=0))
+
+
+def _log_add_exp(first: Array, second: Array) -> Array:
+    """Does what `np.logaddexp` does, with functions that NumPy vectorises."""
+    larger = np.maximum(first, second)
+    gap = np.fmax(np.minimum(first, second) - larger, -40)  # two equal infinities give NaN
+    return np.asarray(larger + np.log(1 + np.exp(gap)))
+
+
+def _feature_edges(system: System, low: float, high: float, start: float) -> Array:
+    """Returns the tables' knots and the edges of the partition's boxes, between two ends."""
     knots = np.concatenate([np.zeros(0), *(knots_of(p)[0] for p in system.profiles)])
     if period := system.periods[0]:
         knots = (knots + np.ptp(period) * np.arange(-2, 3)[:, None]).ravel()
     away = survey(system).length * 2.0 ** np.arange(64)
-    extra = np.r_[np.linspace(low, high, 65), interval.starts[0] + np.r_[-away, away]]
-    inner = extra[(extra > low) & (extra < high)]
-    partition = partition_1d(system, np.r_[low, inner, high], limits.PANEL_CURVATURE)
+    extra = np.concatenate([np.linspace(low, high, 65), start - away, start + away])
+    marks = np.concatenate([[low], extra[(extra > low) & (extra < high)], [high]])
+    partition = partition_1d(system, marks, limits.PANEL_CURVATURE)
     if (partition.state == State.CROWDED).any():
         raise NoAnswerError(_TOO_WILD)
-    extra = np.r_[knots, partition.boxes.low[0]]
-    return np.union1d(marks, extra[(extra > low) & (extra < high)])
+    extra = np.concatenate([knots, partition.boxes.low[0]])
+    return frozen(extra[(extra > low) & (extra < high)])
+
+
+@once_per_system
+def _searched(_: System) -> dict[tuple[float, float, float], Array]:
+    """Keeps the `_feature_edges` of a system's intervals, as each gets several sets of panels."""
+    return {}
+
+
+def _first_edges(system: System, interval: DomainInterval, marks: Array) -> Array:
+    """Returns the first panels' edges: the marks, and those that the features need."""
+    known = _searched(system)
+    key = interval.low.position, interval.high.position, float(interval.starts[0])
+    if key not in known:
+        known[key] = _feature_edges(system, *key)
+    return np.union1d(marks, known[key])
 
 
 def _is_steep(system: System, left: Array, right: Array, marks: Array, steep: float) -> Array:
@@ -107,14 +141,23 @@ def _energy_slopes(system: System, x: Array) -> Array:
     """
     flat, is_ito = x.reshape(1, -1), system.equations.is_ito
     force = system.drift(flat) / system.diffusivity(flat) if is_ito else system.force_over_kT(flat)
-    return np.asarray(-np.ptp(x, axis=1)[:, None] * force.reshape(x.shape))
+    return np.asarray((x[:, :1] - x[:, -1:]) * force.reshape(x.shape))
 
 
 def _with_edges_filled(values: Array) -> Array:
     """Replaces NaN at a panel's edge by the next value, as for sin(x)/x at zero."""
-    edges, inner = values[:, [0, -1]], values[:, [1, -2]]
-    values[:, [0, -1]] = np.where(np.isnan(edges), inner, edges)
+    edges, inner = values[:, ::_DEGREE], values[:, 1 :: _DEGREE - 2]
+    np.copyto(edges, inner, where=np.isnan(edges))
     return values
+
+
+def _chances(below: Array, above: Array, total: Array, closed: list[Array]) -> tuple[Array, Array]:
+    """Returns the chances of leaving down and up, from the log resistances and the closed ends."""
+    down, up = np.exp(above - total), np.exp(below - total)
+    if closed[0].any() or closed[1].any():
+        down = np.where(closed[0], 0, np.where(closed[1], 1, down))
+        up = np.where(closed[1], 0, np.where(closed[0], 1, up))
+    return down, up
 
 
 class Panels:
@@ -140,38 +183,44 @@ class Panels:
             edges = _first_edges(system, interval, marks)
         left, right, kept = edges[:-1], edges[1:], []
         before = np.full(len(left), np.inf)
-        while left.size:
+        while True:
             check_time()
             with np.errstate(all="ignore"):
                 done, rough, *fields = self._resolve(left, right, before)
+            if done.all():
+                break
             kept.append([field[done] for field in fields])
-            middle, before = (left + right)[~done] / 2, np.tile(rough[~done], 2)
-            left, right = np.r_[left[~done], middle], np.r_[middle, right[~done]]
+            left, right, before = left[~done], right[~done], np.tile(rough[~done], 2)
+            middle = (left + right) / 2
+            left, right = np.concatenate([left, middle]), np.concatenate([middle, right])
             if sum(len(part[0]) for part in kept) + len(left) > _MOST_PANELS + len(marks):
                 raise NoAnswerError(_TOO_WILD)
-        x, energy, diffusion, steep = (np.concatenate(a) for a in zip(*kept, strict=True))
-        order = np.argsort(x[:, 0], kind="stable")
-        self.x, energy, self._steep = x[order], energy[order], steep[order]
-        self.edges = np.r_[self.x[:, 0], marks[-1]]
-        self.widths = np.diff(self.edges)
-        self.log_diffusion = np.log(diffusion[order])
+        if kept:
+            fields = [np.concatenate(parts) for parts in zip(*kept, fields, strict=True)]
+            order = np.argsort(fields[0][:, 0], kind="stable")
+            fields = [field[order] for field in fields]
+        self.x, energy, self.log_diffusion, self._steep = fields
+        self.edges = np.concatenate([self.x[:, 0], marks[-1:]])
+        self.widths = self.edges[1:] - self.edges[:-1]
+        self._log_widths, self._has_steep = np.log(self.widths), bool(self._steep.any())
 
         # A panel may still span more energy than its polynomial resolves: beside a start or an end,
         # or where it is too narrow to halve. If a slope causes that, and not a jump, the energy
         # within the panel is scaled down to what can be resolved.
-        spreads = np.ptp(energy, axis=1)
+        spreads = _spread(energy)
         is_sheer = ~self._steep & (spreads > RESOLVED_SPREAD)
-        with np.errstate(all="ignore"):
-            slopes = np.abs(_energy_slopes(system, self.x[is_sheer])).min(axis=1)
-        is_sheer[is_sheer] = slopes > spreads[is_sheer] / 2  # and so it is no jump
+        if is_sheer.any():
+            with np.errstate(all="ignore"):
+                slopes = np.abs(_energy_slopes(system, self.x[is_sheer])).min(axis=1)
+            is_sheer[is_sheer] = slopes > spreads[is_sheer] / 2  # and so it is no jump
         limit = np.where(is_sheer, RESOLVED_SPREAD, rule.steepest)
         softening = np.maximum(spreads / limit, 1)[:, None]
-        start = min(int(np.searchsorted(self.edges, interval.starts[0])), len(x) - 1)
-        if not system.has_potential or steep.any() or (softening > 1).any():
+        start = min(int(self.edges.searchsorted(interval.starts[0])), len(self.x) - 1)
+        if not system.has_potential or self._has_steep or (softening > 1).any():
             energy = (energy - energy[:, :1]) / softening
             changes = energy[:, -1]  # summed outward from the start, where the digits are needed
-            below, above = -np.cumsum(changes[:start][::-1])[::-1], np.cumsum(changes[start:-1])
-            energy += np.r_[below, 0, above][:, None]
+            below, above = -changes[:start][::-1].cumsum()[::-1], changes[start:-1].cumsum()
+            energy += np.concatenate([below, [0], above])[:, None]
         if system.equations.is_ito:
             energy = energy + self.log_diffusion
         self.energy = energy - energy[start, 0]
@@ -180,7 +229,7 @@ class Panels:
     def _resolve(self, left: Array, right: Array, before: Array) -> tuple[Array, ...]:
         """Evaluates panels, and decides which of them need no further halving.
 
-        It returns that decision and the interpolation error, then the nodes, U and D there, and
+        It returns that decision and the interpolation error, then the nodes, U and ln D there, and
         whether the panel is steep. `before` is the error before the last halving. Halving cannot
         remove the error from rounding in U, or in x far from the origin, so that is allowed for.
         """
@@ -196,18 +245,19 @@ class Panels:
         else:
             energy, rough = _with_edges_filled(unrolled_energy(system, x)), np.zeros(len(x))
         finest = 1e-14 * np.maximum(np.abs(left), survey(system).length)
-        missing = ~np.isfinite(energy)
-        if (bad := missing.any(axis=1) & (width < finest)).any() or missing.all(axis=1).sum() > 64:
-            place = system.describe(left[bad if bad.any() else missing.any(axis=1)][:1])
-            raise NoAnswerError(
-                f"the potential is not finite at {place}, where walkers go; correct the formula, "
-                "or put a wall there with reflecting="
-            )
-        spread, logs = np.ptp(energy, axis=1), np.log(diffusion)
-        density = np.exp(energy - energy.max(axis=1, keepdims=True)) / diffusion
-        rough += roughness(density) / density.max(axis=1)
+        if (missing := ~np.isfinite(energy)).any():
+            is_missing = missing.any(axis=1)
+            if (bad := is_missing & (width < finest)).any() or missing.all(axis=1).sum() > 64:
+                place = system.describe(left[bad if bad.any() else is_missing][:1])
+                raise NoAnswerError(
+                    f"the potential is not finite at {place}, where walkers go; correct the "
+                    "formula, or put a wall there with reflecting="
+                )
+        highest, lowest, logs = _largest(energy), -_largest(-energy), np.log(diffusion)
+        spread, density = highest - lowest, np.exp(energy - highest[:, None]) / diffusion
+        rough += roughness(density) / _largest(density)
         rounding = 2e-15 * np.abs(left) / width
-        noise = 2e-15 * np.abs(energy).max(axis=1) + (spread + np.ptp(logs, axis=1)) * rounding
+        noise = 2e-15 * np.maximum(highest, -lowest) + (spread + _spread(logs)) * rounding
         stalled = (before / 4 < rough) & (rough < limits.CANCELLATION_ERROR)
         done = (spread < RESOLVED_SPREAD) & ((rough < rule.tolerance + noise) | stalled)
 
@@ -219,7 +269,7 @@ class Panels:
             fits &= _is_steep(system, left[steep], right[steep], self._marks, rule.steep)
             steep[steep] = fits
             energy[steep] = slope[fits] @ RUNNING
-        return done | steep | (width < finest), rough, x, energy, diffusion, steep
+        return done | steep | (width < finest), rough, x, energy, logs, steep
 
     def _beyond(self, end: End, x: Array, log_density: Array) -> float:
         """Returns the log of the integral past an end, at which `x` begins, as that of a power law.
@@ -267,10 +317,10 @@ class Panels:
         """
         flip = slice(None, None, -1 if backward else 1)
         log_density, segment = log_density[flip, flip], segment[flip]
-        peak = np.maximum(log_density.max(axis=1, keepdims=True), -1e300)
+        peak = np.maximum(_largest(log_density), -1e300)[:, None]
         local = np.log(np.maximum(np.exp(log_density - peak) @ RUNNING, 0)) + peak
-        steep = self._steep[flip] & (np.abs(log_density[:, -1] - log_density[:, 0]) > 500)
-        if steep.any():  # the integral of e^f is e^f w, where w = (1 - w') / f'
+        if self._has_steep:  # the integral of e^f is e^f w, where w = (1 - w') / f'
+            steep = self._steep[flip] & (np.abs(log_density[:, -1] - log_density[:, 0]) > 500)
             f = log_density[steep]
             rate = (f - f[:, :1]) @ _SLOPE
             w = 1 / rate
@@ -279,29 +329,39 @@ class Panels:
             whole = f + np.log(np.abs(w))
             local[steep] = np.where(rate[:, :1] > 0, whole, whole[:, :1])
             local[steep, 0] = -np.inf
-        local += np.log(self.widths[flip, None])
+        local += self._log_widths[flip, None]
         first = -np.inf
         if not bounded:
             first = self._beyond(self.ends[backward], self.x[flip, flip][:, 0], log_density[:, 0])
-        before = np.r_[first, np.where(segment[1:] == segment[:-1], local[:-1, -1], -np.inf)]
-        span = 1
-        while (same := segment[span:] == segment[:-span]).any():  # a scan, by doubling
-            before[span:] = np.logaddexp(before[span:], np.where(same, before[:-span], -np.inf))
+        before = np.concatenate([[first], local[:-1, -1]])
+        same, span = segment[1:] == segment[:-1], 1
+        before[1:][~same] = -np.inf
+        while same.any():  # a scan, by doubling
+            np.logaddexp(before[span:], before[:-span].copy(), out=before[span:], where=same)
             span *= 2
-        return np.asarray(np.logaddexp(before[:, None], local)[flip, flip])
+            same = segment[span:] == segment[:-span]
+        return _log_add_exp(before[:, None], local)[flip, flip]
 
-    @np.errstate(all="ignore")
     def resistances(self, stops: Array | None = None) -> tuple[Array, Array, Array]:
         """Returns the log resistance from each node down and up to its segment's ends, and in all.
 
         A reflecting end is an infinite resistance, whose constant cancels: it is given as 0.
         """
-        segment, closed = self._segments(stops)
+        return (
+            self._whole_resistances if stops is None else self._resistances(*self._segments(stops))
+        )
+
+    @cached_property
+    def _whole_resistances(self) -> tuple[Array, Array, Array]:
+        return self._resistances(*self._segments(None))
+
+    @np.errstate(all="ignore")
+    def _resistances(self, segment: Array, closed: list[Array]) -> tuple[Array, Array, Array]:
         below, above = (
             np.where(closed[up], 0, self._running(self._resistance, segment, up, is_wall))
             for up, is_wall in zip((False, True), self._is_wall, strict=True)
         )
-        return below, above, np.where(closed[0] | closed[1], 0, np.logaddexp(below, above))
+        return below, above, np.where(closed[0] | closed[1], 0, _log_add_exp(below, above))
 
     def _segments(self, stops: Array | None) -> tuple[Array, list[Array]]:
         """Returns the segment of each panel, and whether that reflects below and above."""
@@ -320,9 +380,8 @@ class Panels:
         mass = log_source - self.energy
         behind = self._running(mass + below, segment)
         ahead = self._running(mass + above, segment, backward=True)
-        time = np.logaddexp(above + behind, below + ahead)
-        down = np.where(no_way_down, 0, np.where(no_way_up, 1, np.exp(above - total)))
-        up = np.where(no_way_up, 0, np.where(no_way_down, 1, np.exp(below - total)))
+        time = _log_add_exp(above + behind, below + ahead)
+        down, up = _chances(below, above, total, [no_way_down, no_way_up])
         behind, ahead = np.where(no_way_up, -np.inf, behind), np.where(no_way_down, -np.inf, ahead)
         larger = np.maximum(behind, ahead)
         net = larger + np.log(-np.expm1(np.minimum(behind, ahead) - larger))
@@ -330,17 +389,29 @@ class Panels:
         return Exits(time - total, down, up, slope)
 
     def hops(self, nodes: Array) -> Array:
-        """Returns for each inner node the log time to a neighbour, and the chances down and up.
+        """Returns for each inner node the log time to a neighbour, and the chances down and up."""
+        return self.hops_and_chances(nodes, np.zeros(0))[0]
 
-        Every other node stops the walk in turn, so that those between see both their neighbours.
+    @np.errstate(all="ignore")
+    def hops_and_chances(self, nodes: Array, marks: Array) -> tuple[Array, Array]:
+        """Returns the `hops`, and the chances from each of `marks` of leaving its cell down and up.
+
+        A cell lies between two nodes. A hop needs only the integrals over the cells on both sides.
         """
-        found = np.empty((3, len(nodes) - 2))
-        for parity in (0, 1):
-            stops = np.unique(np.r_[0, parity : len(nodes) : 2, len(nodes) - 1])
-            own = nodes[1 + parity : -1 : 2]
-            found[:, parity::2] = [self.at(a, own) for a in self.exits(nodes[stops])[:3]]
-        return found
+        segment, closed = self._segments(nodes[1:-1])
+        below, above, total = self._resistances(segment, closed)
+        behind = self._running(below - self.energy, segment)
+        ahead = self._running(above - self.energy, segment, backward=True)
+        chances = _chances(below, above, total, closed)
+        upper = self.edges.searchsorted(nodes[1:-1])  # the first panel above each inner node
+        below, behind = below[upper - 1, -1], behind[upper - 1, -1]
+        above, ahead = above[upper, 0], ahead[upper, 0]
+        closed = [closed[0][upper - 1, 0], closed[1][upper, 0]]
+        total = np.where(closed[0] | closed[1], 0, np.logaddexp(below, above))
+        time = np.logaddexp(above + behind, below + ahead) - total
+        hops = np.array([time, *_chances(below, above, total, closed)])
+        return hops, np.array([self.at(chance, marks) for chance in chances])
 
     def at(self, values: Array, marks: Array) -> Array:
         """Returns the values at the edges `marks`, from values at the nodes."""
-        return np.asarray(np.r_[values[:, 0], values[-1, -1]][np.searchsorted(self.edges, marks)])
+        return np.concatenate([values[:, 0], values[-1, -1:]])[self.edges.searchsorted(marks)]

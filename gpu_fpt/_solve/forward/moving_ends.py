@@ -21,6 +21,7 @@ from gpu_fpt._system.system import System, first_target
 from gpu_fpt._system.time_zero import singular_start
 
 SENSES = np.array([-1, 1])  # of the low side and the high side
+_SIDES = np.array([[0], [1]])
 _FIRST_CUT_OFF = 4  # in distances from the start to the farther boundary
 _JUST_BEFORE = 1e-11  # how long before two ends meet their gap is tested, relative to that time
 _NEAREST_REACTIVE = 1e-3  # of the problem's length; a walker may start on a reactive target
@@ -105,11 +106,11 @@ class MovingEnds:
         self.start, moving = float(self.starts[0]), list(moving_planes(system.equations))
         self.home = self.start if home is None else home
         self._motion = system.bind(system.equations.derived(_motion))
-        self._fixed = [_first_fixed(system, self.start, sense, moving) for sense in (-1, 1)]
+        fixed = [_first_fixed(system, self.start, sense, moving) for sense in (-1, 1)]
         geometry, self.first_clocks = system.geometry, system.clocks(TIMES[:1])
         of_target = [geometry.surfaces_of(region) for region in geometry.targets]
         owners = [[geometry.surfaces[n] in some for some in of_target].index(True) for n in moving]
-        self._targets, self._shifts = np.array(owners, int), np.zeros((len(moving), 1))
+        self._shifts = np.zeros((len(moving), 1))
         self.period = float(np.ptp(system.periods[0] or 0))
         places, _, slopes = self._moving(self.first_clocks)[:, :, 0]
         if self.period:  # take the periodic image of each face that is next to the start
@@ -119,11 +120,13 @@ class MovingEnds:
         self._bounds_start = slopes * (self.start - places - self._shifts[:, 0]) > 0
         self._bounds_start |= ~np.isfinite(places)
         self.moves = np.array([(self._bounds_start & (s * slopes < 0)).any() for s in SENSES])
-        self._is_open = np.isinf([place for place, _ in self._fixed]) & ~self.moves
+        self._is_open = np.isinf([place for place, _ in fixed]) & ~self.moves
         self.is_ring = bool(self.period and self._is_open.all())
         if self.is_ring:
-            self._fixed = [(self.start + turn * self.period, WALL) for turn in (0, 1)]
+            fixed = [(self.start + turn * self.period, WALL) for turn in (0, 1)]
             self._is_open[:] = False
+        self._fixed_places = np.array([[place] for place, _ in fixed])
+        self._targets = np.array([[WALL, target, *owners] for _, target in fixed])
 
         self.cuts, self.is_final = SENSES * np.inf, np.zeros(2, bool)
         self._widenings, self._followed = np.zeros(2, int), np.zeros(2)
@@ -225,6 +228,11 @@ class MovingEnds:
         places = meeting + senses * (lead + (beyond - root) / 2)
         return np.array([places, ends.speeds[self._is_far] * (1 - beyond / root) / 2])
 
+    def loses_a_target(self, time: float) -> bool:
+        """Tells whether a target has no place just after this time, though the ends do not meet."""
+        places = self._moving(self.system.clocks(np.array([time * (1 + _JUST_BEFORE)])))[0, :, 0]
+        return self._closing == np.inf and bool(np.isnan(places[self._bounds_start]).any())
+
     def hides_a_target(self, side: int) -> bool:
         """Tells whether a target may pass behind the cut-off on this side."""
         return bool(self.moves[side] and np.isfinite(self.cuts[side]))
@@ -242,24 +250,29 @@ class MovingEnds:
     def _own_ends(self, clocks: Array) -> Ends:
         """Returns the innermost boundary on each side, with the cut-offs at rest."""
         places, speeds, slopes = self._moving(clocks)
-        found, columns = [], np.arange(clocks.shape[1])
-        speeds = np.vstack([np.zeros((2, len(columns))), speeds])
-        for sense, (fixed, target), cut in zip(SENSES, self._fixed, self.cuts, strict=True):
-            is_end = self._bounds_start[:, None] & (sense * slopes < 0) & ~np.isnan(places)
-            still = np.repeat([[cut], [fixed]], len(columns), axis=1)
-            options = np.vstack([still, np.where(is_end, places, sense * np.inf)])
-            which = (sense * options).argmin(axis=0)
-            targets = np.r_[WALL, target, self._targets]
-            found.append((options[which, columns], speeds[which, columns], targets[which], which))
-        return Ends(*map(np.array, zip(*found, strict=True)))
+        columns, senses = np.arange(clocks.shape[1]), SENSES[:, None, None]
+        # How far out each boundary lies, by side, boundary and time. The numbers are as in `which`.
+        outward = np.empty((2, 2 + len(places), len(columns)))
+        outward[:, 0], outward[:, 1] = self.cuts[:, None], self._fixed_places
+        outward[:, 2:] = places
+        outward *= senses
+        is_end = self._bounds_start[:, None] & (senses * slopes < 0) & ~np.isnan(places)
+        outward[:, 2:][~is_end] = np.inf
+        which = outward.argmin(axis=1)
+        speeds = np.concatenate([np.zeros((2, len(columns))), speeds])[which, columns]
+        return Ends(senses[:, 0] * outward.min(axis=1), speeds, self._targets[_SIDES, which], which)
 
     @np.errstate(all="ignore")
     def at(self, clocks: Array) -> Ends:
         """Returns the innermost boundary on each side, at each reading of the clocks."""
-        if (is_closed := clocks[0] > self._closing).any():
-            clocks = np.where(is_closed, self.system.clocks(np.array([self._closing])), clocks)
-        ends = self._own_ends(clocks)
-        ends.places[:, is_closed], ends.speeds[:, is_closed] = ends.places[0, is_closed], 0
+        if self._closing < np.inf and (is_closed := clocks[0] > self._closing).any():
+            last = self.system.clocks(np.array([self._closing]))
+            ends = self._own_ends(np.where(is_closed, last, clocks))
+            ends.places[:, is_closed], ends.speeds[:, is_closed] = ends.places[0, is_closed], 0
+        else:
+            ends = self._own_ends(clocks)
+        if not self._is_open.any():
+            return ends
         follows = self._is_open & ~self.is_final & self.moves[::-1] & np.isfinite(self.cuts)
         for side in np.flatnonzero(follows):
             passed = ends.places[1 - side] - self._followed[1 - side]

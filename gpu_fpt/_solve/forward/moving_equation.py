@@ -1,6 +1,5 @@
 """Steps a time-dependent 1-D Fokker-Planck equation, and stops once the tail can be bounded."""
 
-import itertools
 import math
 
 import numpy as np
@@ -26,12 +25,21 @@ _MOST_TAIL_BLOCKS = 1000  # the most blocks once the survival probability is neg
 _UNFELT = 1e-3  # of the negligible survival probability: what invalid sites may take in a step
 _UPWIND = 3.0  # a cell Peclet number above which the rates are only of first order
 _LATER_LEVELS = 7  # the time that the second and the third level take, over that of the first
-_NARROW = 1e-3  # of the distance to a target: anchors this close may meet within one block
 _FIRST_PERIODS = 3  # before the density may have settled
 
 
 class TooNarrow(Exception):
     """Walkers reach a cut-off. The argument is its side: 0 for low, 1 for high."""
+
+
+def _lost_target(time: float) -> NoAnswerError:
+    """Returns the refusal for a moving target that cannot be followed past this time."""
+    return NoAnswerError(
+        f"absorbing: at t = {time:.4g} a moving target has no finite position or speed, or has "
+        "closed the domain abruptly, before all the walkers have arrived. Set max_time to an "
+        "earlier time; or use estimate or simulate, with a formula that has a value at all times, "
+        "as max(1 - t, 0)**0.25 has"
+    )
 
 
 class MovingMasterEquation(MasterEquation):
@@ -62,8 +70,9 @@ class MovingMasterEquation(MasterEquation):
             self.share_of_work = 1 / 5
         self.latest = _LATEST * min(self.first_block, 1e20)
         self.at_once = np.zeros(len(self._system.target_names))
+        self._targets = np.arange(len(self.at_once))
         starts = self._frame.coordinates(self._ends.starts, self._frame.first_places)
-        places = np.interp(starts, mesh.nodes, range(len(mesh.nodes)))
+        places = np.interp(starts, mesh.nodes, np.arange(len(mesh.nodes)))
         cells = np.minimum(places.astype(int), len(mesh.nodes) - 2)
         weights = np.append(cells + 1 - places, places - cells) / len(places)
         self.masses = np.bincount(np.append(cells, cells + 1) % mesh.sites, weights, mesh.sites)
@@ -93,7 +102,7 @@ class MovingMasterEquation(MasterEquation):
         return self.curve
 
     def _new_span(self, time: float, wanted: float) -> tuple[float, bool]:
-        """Shortens the schedule's block, so that converging anchors keep a third of their gap."""
+        """Returns the schedule's block, shortened as the periods and the frame's motion need."""
         if time < self.first_block:
             wanted = min(wanted, max(time, self._ends.first_step))
         if self._period_masses is not None and time + wanted > self._next_period:
@@ -101,17 +110,7 @@ class MovingMasterEquation(MasterEquation):
         length, is_break = self._schedule.span(time, wanted)
         if self._period_masses is not None and wanted < 2.000001 * length and not is_break:
             length = max(length, wanted * (time + wanted >= self._next_period * (1 - 1e-12)))
-        if self._frame.is_still:
-            return length, is_break
-        clocks = self._system.clocks(time + length * np.append(1e-50, 0.5 ** np.arange(50)))
-        places = self._frame.at(clocks).places
-        whole = places[-1] - places[0]
-        widths = np.vstack(
-            [whole, np.diff(places, axis=0) + _NARROW * whole.clip(0, self._ends.gap)]
-        )
-        if halvings := int((widths[:, 1:] > widths[:, :1] / 3).all(axis=0).argmax()):
-            length, is_break = length / 2**halvings, False
-        shorter, is_felt = self._frame.until_a_change(time, length)
+        shorter, is_felt = self._frame.smooth_span(time, length)
         return (shorter, is_felt) if shorter < length else (length, is_break)
 
     def span(self, time: float, wanted: float) -> tuple[float, bool]:
@@ -127,16 +126,15 @@ class MovingMasterEquation(MasterEquation):
         self._asked = time, length, is_break
         return length, is_break
 
+    def cause_of_stall(self, time: float) -> NoAnswerError | None:
+        """Blames a target whose formula ends, since steps close in on that time without a stop."""
+        return _lost_target(time) if self._ends.loses_a_target(time) else None
+
     def _invalid(self, fields: LinkFields, row: int, site: int, time: float) -> NoAnswerError:
         """Returns the error to raise when walkers reach a site with an invalid field."""
         (low, high), speeds = fields.ends.places[:, row], fields.ends.speeds[:, row]
         if not (low < high and np.isfinite([low, high, *speeds]).all()):
-            return NoAnswerError(
-                f"absorbing: at t = {time:.4g} a moving target has no finite position or speed, "
-                "or has closed the domain abruptly, before all the walkers have arrived. Set "
-                "max_time to an earlier time; or use estimate or simulate, with a formula that "
-                "has a value at all times, as max(1 - t, 0)**0.25 has"
-            )
+            return _lost_target(time)
         point = int(np.append(self.mesh.links, -1)[site])
         place = self._system.describe(self._system.wrap(fields.x[row, [point]][None])[:, 0])
         near = slice(max(point - 1, 0), point + 2 if point >= 0 else None)
@@ -149,7 +147,7 @@ class MovingMasterEquation(MasterEquation):
         )
 
     def stages(self, times: Array, step: float) -> Stages:
-        """Returns the solvers at `times`."""
+        """Returns the linear algebra of the stages at `times`."""
         clocks = self._system.clocks(times)
         is_steady = self._frame.is_still and self._schedule.is_steady(times)
         if is_steady:  # that was tested at a few points only, so confirm it on the whole mesh
@@ -157,13 +155,9 @@ class MovingMasterEquation(MasterEquation):
             is_steady = all((own == own[0]).all() for own in fields[:-1])
         fields = self.mesh.fields(clocks[:, :1] if is_steady else clocks)
         rates = self.mesh.rates(fields)
-        solvers, exits = self.mesh.solvers(rates, step, is_reused=is_steady)
-        if is_steady:
-            solvers = itertools.repeat(next(solvers))
-        both, kinds = slice(None, None, self.mesh.sites - 1), rates.kills.shape[2]
-        into = (fields.ends.targets.T[:, :, None] == np.arange(len(self.at_once))) * exits[
-            ..., None
-        ]
+        implicit, exits = self.mesh.stage_rates(rates, step)
+        kinds = rates.kills.shape[2]
+        into = (fields.ends.targets.T[:, :, None] == self._targets) * exits[..., None]
         is_valid = not rates.is_invalid.any()
         self._is_steep[: len(self.mesh.links)] = (
             np.abs(fields.change[-1, self.mesh.links]) > _UPWIND
@@ -171,18 +165,19 @@ class MovingMasterEquation(MasterEquation):
 
         def outflows(stages: slice, rows: Array) -> Array:
             stages = slice(0, 1) if is_steady else stages
-            found = (rows[:, None, both] @ into[stages])[:, 0]
+            found = rows[:, :1] * into[stages, 0] + rows[:, -1:] * into[stages, 1]
             if kinds:
                 found[:, -kinds:] += (rows[:, None] @ rates.kills[stages])[:, 0]
             if not is_valid:
                 lost = self.mesh.lost(rows, rates.is_invalid[stages])
-                if not lost.max() < _UNFELT * FORWARD_SURVIVAL * self._rtol:
-                    row, site = divmod(int(lost.argmax()), lost.shape[1])
+                if (is_felt := ~(lost.max(axis=1) < _UNFELT * FORWARD_SURVIVAL * self._rtol)).any():
+                    row = int(is_felt.argmax())
+                    site = int(lost[row].argmax())
                     row = 0 if is_steady else row + stages.start
                     raise self._invalid(fields, row, site, times[row])
             return np.asarray(found)
 
-        return Stages(solvers, outflows)
+        return Stages(implicit, outflows)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _note_visits(self, curve: Curve, masses: Array) -> None:

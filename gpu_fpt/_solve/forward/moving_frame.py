@@ -22,6 +22,9 @@ _MARGIN = 1e-6  # of the domain: an anchor that lies outside it is clamped this 
 _MOST_TURNS = 8  # the most periods of an axis over which its jumps and kinks get anchors
 _STRETCHED = 1e3
 _SCAN = np.linspace(0, 1, 129)
+_HALVED = np.append(1e-50, 0.5 ** np.arange(50))  # of a span: its start, its end, its middle, ...
+_NARROW = 1e-3  # of the distance to a target: anchors this close may meet within one block
+_MOST_SPANS = 4096  # that a frame remembers
 
 
 class Anchors(NamedTuple):
@@ -31,6 +34,17 @@ class Anchors(NamedTuple):
     speeds: Array
     ends: Ends
     which: Array  # the number of each inner one, or below zero while it lies outside the domain
+
+    @property
+    def states(self) -> Array:
+        """Which boundary each end is, and then which each inner anchor is, by time."""
+        return np.concatenate([self.ends.which, self.which])
+
+
+def _scan(time: float, length: float) -> Array:
+    """Returns even offsets over a span of time, from just after its start."""
+    first = min(1e-9 * (time + length), length / 2)
+    return np.asarray(first + (length - first) * _SCAN)
 
 
 def _switch_motion(equations: Equations) -> Routine:
@@ -77,6 +91,7 @@ class MovingFrame:
         ahead = ends.ahead_of_far_targets(ends.at(ends.first_clocks))[0]
         self.segments = len(self._fixed) + len(self._kept) + len(ahead) + 1
         self.is_still = not (self._kept or ends.moves.any())
+        self._spans: dict[tuple[float, float], tuple[float, bool]] = {}
         self.first_places = self.at(ends.first_clocks).places[:, 0]
 
     def _fixed_switches(self, low: float, high: float) -> Array | None:
@@ -127,23 +142,49 @@ class MovingFrame:
         """Returns the frame's coordinates of points, while the anchors are at `places`."""
         return np.asarray(np.interp(x, places, np.arange(len(places))))
 
-    def until_a_change(self, time: float, length: float) -> tuple[float, bool]:
-        """Shortens a time span, so that it ends when anchors meet or two boundaries cross.
+    def smooth_span(self, time: float, length: float) -> tuple[float, bool]:
+        """Shortens a span of time, so that the nodes move smoothly within it.
 
-        The speeds of nodes jump then. It also tells whether the flux may change abruptly.
+        It also tells whether the flux may change abruptly at the end of a shortened span. The
+        answers are kept, since every refinement level asks for the same spans.
         """
         if self.is_still:
             return length, False
-        first, last, is_felt = min(1e-9 * (time + length), length / 2), length, None
+        found = self._spans.get((time, length)) or self._smooth_span(time, length)
+        if len(self._spans) < _MOST_SPANS:
+            self._spans[time, length] = found
+        return found
+
+    def _smooth_span(self, time: float, length: float) -> tuple[float, bool]:
+        """Halves the span until converging anchors keep a third of their gap, and then scans it."""
+        offsets = np.concatenate([length * _HALVED, _scan(time, length)])
+        anchors, count = self.at(self.system.clocks(time + offsets)), len(_HALVED)
+        places = anchors.places[:, :count]
+        whole = places[-1:] - places[:1]
+        gaps = places[1:] - places[:-1] + _NARROW * np.minimum(np.maximum(whole, 0), self.ends.gap)
+        widths = np.concatenate([whole, gaps])
+        if halvings := int((widths[:, 1:] > widths[:, :1] / 3).all(axis=0).argmax()):
+            length /= 2**halvings
+            return self._until_a_change(time, length, _scan(time, length))
+        return self._until_a_change(time, length, offsets[count:], anchors.states[:, count:])
+
+    def _until_a_change(
+        self, time: float, length: float, offsets: Array, states: Array | None = None
+    ) -> tuple[float, bool]:
+        """Ends a span when anchors meet or two boundaries cross, as the speeds of nodes jump then.
+
+        `offsets` scan the span, and `states` are those of the anchors there, if they are known.
+        """
+        is_felt = False
         for _ in range(6):
-            offsets = first + (last - first) * _SCAN
-            anchors = self.at(self.system.clocks(time + offsets))
-            states = np.vstack([anchors.ends.which, anchors.which])
+            if states is None:
+                states = self.at(self.system.clocks(time + offsets)).states
             if not (after := int((states != states[:, :1]).any(axis=0).argmax())):
                 break
-            first, last = offsets[after - 1 : after + 1]
-            which = anchors.ends.which[:, after - 1 : after + 1]
+            length, last = offsets[after - 1 : after + 1]
+            which = states[:2, after - 1 : after + 1]
             # A cut-off (0 or less) lies where hardly any walkers are, so the flux stays smooth
             # when it starts to move, or when a target passes it.
             is_felt = bool((which[which[:, 0] != which[:, 1]] > 0).all())
-        return (length, False) if is_felt is None else (first, is_felt)
+            offsets, states = length + (last - length) * _SCAN, None
+        return length, is_felt

@@ -60,8 +60,11 @@ def find_features(frame: MovingFrame, time: float, core: Array) -> Features | No
 
     A singularity at an end does not count: it has no width, and the cells shrink toward it anyway.
     """
-    system, places = frame.system, frame.at(frame.system.clocks(np.array([time]))).places[:, 0]
-    if system.derived(FieldBounds).is_plain or not 0 < places[-1] - places[0] < np.inf:
+    system = frame.system
+    if system.derived(FieldBounds).is_plain:
+        return None
+    places = frame.at(system.clocks(np.array([time]))).places[:, 0]
+    if not 0 < places[-1] - places[0] < np.inf:
         return None
     snapshot, (low, high) = system.snapshot(time), np.interp(core, range(len(places)), places)
     edges = np.r_[np.linspace(low, high, 9), first_edges(system, 0, places[0], places[-1], 1)]

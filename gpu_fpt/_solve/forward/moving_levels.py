@@ -118,7 +118,10 @@ class MovingLevels:
         """Integrates one level. Each has twice the cells of the last, and 1.5 times the steps."""
         equation = MovingMasterEquation(mesh, self._schedule, self._rtol, give_up)
         equation.earliest = earliest
-        integrate(equation, math.ceil(_STEPS * 1.5**level), self._until)
+        if give_up is None:  # a new first level may have another grid, and so need other blocks
+            self._too_long: set[tuple[float, float]] = set()
+        too_long = None if mesh.closed else self._too_long
+        integrate(equation, math.ceil(_STEPS * 1.5**level), self._until, too_long)
         return equation
 
     def _widen(self, side: int) -> None:

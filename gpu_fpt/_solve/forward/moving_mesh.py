@@ -1,22 +1,16 @@
 """Finds the Scharfetter-Gummel rates of a time-dependent 1-D problem, on nodes that move."""
 
-import itertools
-from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas.tagged import tagged
+from gpu_fpt._solve.forward.chains.implicit import StageRates
+from gpu_fpt._solve.forward.chains.points import MeshPoints
+from gpu_fpt._solve.forward.chains.site_rates import site_hops
 from gpu_fpt._solve.forward.moving_ends import Ends
 from gpu_fpt._solve.forward.moving_frame import MovingFrame
-from gpu_fpt._solve.forward.sdirk import (
-    Solver,
-    Transfer,
-    solver_1d,
-    solver_with_transfers,
-    solvers_1d,
-)
 
 _ROUGH_SAMPLES = 12  # of a field on a link, where it may have a kink or a jump
 _GAUSS = 12**-0.5
@@ -27,8 +21,7 @@ _AT_ONCE = 1e12  # the rate, per implicit step, that empties an absorbing or inv
 class LinkFields(NamedTuple):
     """Holds the fields, with one row for each time.
 
-    A link is the interval between two neighbouring points. An inner anchor counts as two points,
-    one on either side of it. The link between those has no width, and its `change` is the jump.
+    `MeshPoints` says what the points and the links are. A jump's `change` is that of the energy.
     """
 
     change: Array  # by link: the energy difference -∫ (drift - speed) / D
@@ -63,80 +56,73 @@ class MovingMesh:
         self.is_ring = frame.ends.is_ring
         self.closed: dict[int, int] = {}  # by side, a link with no outward flux: a nearer cut-off
         self.sites = len(nodes) - self.is_ring
-        is_double = (nodes == np.round(nodes)) & (nodes > 0)
-        is_double[-1] = self.is_ring
-        points = np.repeat(nodes, 1 + is_double)
-        is_jump = np.diff(points) == 0
-        self.links = np.flatnonzero(~is_jump)
-        self._jumps, self._jump_sites = np.flatnonzero(is_jump), np.flatnonzero(is_double)
-        segment = np.minimum(np.append(0, np.cumsum(is_jump)), frame.segments - 1)
-        self._segment, self._fraction, self._steps = segment, points - segment, np.diff(points)
-        self._inward = np.zeros(len(points))  # which way a point lies from its anchor
-        self._inward[np.r_[self._jumps, -1]] = -1
-        self._inward[np.r_[0, self._jumps + 1]] = 1
+        self._points = MeshPoints(nodes, frame.segments, self.is_ring, frame.ends.gap)
+        self.links = self._points.links
         self._least_diffusion = _STILL * frame.ends.gap**2 / frame.ends.first_block
+        self._reactivities = np.append(self.system.reactivities, 0)  # the last is that of a wall
 
-    def _geometry(self, clocks: Array) -> tuple[Array, Array, Array, Ends]:
-        """Returns the points, their speeds, the widths of the links, and the ends."""
-        anchors, segment, fraction = self.frame.at(clocks), self._segment, self._fraction
-        x, speeds = (
-            own.T[:, segment] * (1 - fraction) + own.T[:, segment + 1] * fraction
-            for own in (anchors.places, anchors.speeds)
-        )
-        spans = np.diff(anchors.places.T)
-        spans = np.maximum(spans, 1e-14 * spans.sum(axis=1, keepdims=True))
-        widths = spans[:, segment[:-1]] * self._steps
-        # A field may be singular on an end itself, and has two values on an inner anchor.
-        at = np.flatnonzero(self._inward)
-        beside = widths[:, np.clip(at - (self._inward[at] < 0), 0, self.links[-1])]
-        is_inner = (at > 0) & (at < len(fraction) - 1) | self.is_ring
-        nudge = 1e-9 * beside + 2e-15 * np.abs(x[:, at]) + 1e-13 * self.frame.ends.gap * is_inner
-        x[:, at] += self._inward[at] * nudge
-        return x, speeds, widths, anchors.ends
+    def _evaluate(self, name: str, x: Array, clocks: Array) -> Array:
+        """Returns a field's outputs, each in the shape of `x`, which has one row a time."""
+        flat = tagged(x.reshape(1, -1), None, clocks.repeat(x.size // len(x), axis=1))
+        return self.system.evaluate(name, self.system.wrap(flat)).reshape(-1, *x.shape)
+
+    def _diffusion(self, x: Array, clocks: Array) -> Array:
+        """Returns D, or NaN where it is negative."""
+        values = self._evaluate("diffusivity", x, clocks)[0]
+        return np.where(values < 0, np.nan, np.maximum(values, self._least_diffusion))
+
+    def _energy(self, x: Array, clocks: Array) -> Array:
+        """Returns the energy in kT. On a periodic axis, a tilt adds up over the periods."""
+        energy = self._evaluate("energy", x, clocks)[0]
+        if period := self.system.periods[0]:
+            seam = tagged(np.repeat([period], len(x), axis=1), None, np.tile(clocks, 2))
+            tilt = np.diff(self.system.evaluate("energy", seam).reshape(2, -1).T)
+            energy = energy + tilt * np.floor((x - period[0]) / self.frame.ends.period)
+        return np.asarray(energy)
 
     @np.errstate(all="ignore")
     def fields(self, clocks: Array) -> LinkFields:
         """Evaluates the fields at each reading of the clocks."""
-        system, equations = self.system, self.system.equations
-        x, speeds, widths, ends = self._geometry(clocks)
-        on_points, on_links = (np.repeat(clocks, own.shape[1], axis=1) for own in (x, widths))
+        equations, anchors = self.system.equations, self.frame.at(clocks)
+        x, speeds, widths = self._points.between(anchors.places, anchors.speeds)
+        lefts, lengths = x[:, :-1], x[:, 1:] - x[:, :-1]
 
-        def field(name: str, fraction: float | None = None) -> Array:
-            points = x if fraction is None else x[:, :-1] + fraction * np.diff(x)
-            flat = tagged(points.reshape(1, -1), None, on_points if fraction is None else on_links)
-            values = system.evaluate(name, system.wrap(flat)).reshape(-1, *points.shape)
-            if name == "diffusivity":
-                values = np.where(values < 0, np.nan, np.maximum(values, self._least_diffusion))
-            if name == "energy" and (period := system.periods[0]):  # a tilt adds up over periods
-                seam = tagged(np.repeat([period], len(x), axis=1), None, np.tile(clocks, 2))
-                tilt = np.diff(system.evaluate("energy", seam).reshape(2, -1).T)
-                values = values + tilt * np.floor((points - period[0]) / self.frame.ends.period)
-            return np.asarray(np.moveaxis(values, 0, -1) if name == "rates" else values[0])
+        def on_links(name: str, fraction: float) -> Array:
+            return self._evaluate(name, lefts + fraction * lengths, clocks)
 
-        diffusion = field("diffusivity")
-        midway = field("diffusivity", 0.5) if equations.varying_diffusion else diffusion[:, 1:]
+        if equations.varying_diffusion:
+            diffusion, midway = (self._diffusion(own, clocks) for own in (x, lefts + lengths / 2))
+        else:
+            midway = self._diffusion(x[:, :1], clocks)
+            diffusion = midway.repeat(x.shape[1], axis=1)
         slowness = widths / midway
-        change = (speeds[:, 1:] + speeds[:, :-1]) / 2 * slowness
+        change = speeds * slowness
         if equations.potential is not None:
-            energy = field("energy")
-            bulge = field("energy", 0.5) - (energy[:, 1:] + energy[:, :-1]) / 2
-            change += np.diff(energy)
+            energy, middle = (self._energy(own, clocks) for own in (x, lefts + lengths / 2))
+            bulge = middle - (energy[:, 1:] + energy[:, :-1]) / 2
+            change += energy[:, 1:] - energy[:, :-1]
         else:
             name, scale = ("drift", slowness) if equations.is_ito else ("force_over_kT", widths)
             if self.frame.is_rough:
                 fractions = (np.arange(_ROUGH_SAMPLES) + 0.5) / _ROUGH_SAMPLES
-                first = second = sum(field(name, own) for own in fractions) / _ROUGH_SAMPLES
+                first = second = sum(on_links(name, own)[0] for own in fractions) / _ROUGH_SAMPLES
             else:
-                first, second = (field(name, 0.5 + way * _GAUSS) for way in (-1, 1))
-            bulge = (second - first) * scale / (16 * _GAUSS)
-            change -= (first + second) / 2 * scale
+                first, second = (on_links(name, own)[0] for own in (0.5 - _GAUSS, 0.5 + _GAUSS))
+            bulge = (second - first) * scale * (1 / (16 * _GAUSS))
+            change -= (first + second) * 0.5 * scale
         if equations.varying_diffusion and not equations.is_ito:
             change -= np.diff(np.log(diffusion))
-        rates = field("rates") if equations.rates else np.zeros((*x.shape, 0))
-        if equations.rates and self.frame.is_rough:
-            rates = self._cell_means([field("rates", own) for own in np.arange(0.5, 8) / 8], widths)
-        change, rates = np.clip(change, -1e280, 1e280), np.where(rates < 0, np.nan, rates)
-        return LinkFields(change, np.nan_to_num(bulge), widths, x, diffusion, rates, ends)
+        rates = np.zeros((*x.shape, 0))
+        if equations.rates:
+            if self.frame.is_rough:
+                samples = [on_links("rates", own) for own in np.arange(0.5, 8) / 8]
+                rates = self._cell_means([own.transpose(1, 2, 0) for own in samples], widths)
+            else:
+                rates = self._evaluate("rates", x, clocks).transpose(1, 2, 0)
+            rates = np.where(rates < 0, np.nan, rates)
+        if not np.vdot(change, change) + np.vdot(bulge, bulge) < np.inf:
+            change, bulge = np.clip(change, -1e280, 1e280), np.nan_to_num(bulge)
+        return LinkFields(change, bulge, widths, x, diffusion, rates, anchors.ends)
 
     @staticmethod
     def _cell_means(samples: list[Array], widths: Array) -> Array:
@@ -149,98 +135,56 @@ class MovingMesh:
         )
         return np.asarray(sums / (lengths + 1e-300))
 
-    def _by_site(self, first: Array, second: Array) -> Array:
-        """Adds up values that each link gives to its first and its second node."""
-        total = np.zeros((len(first), len(self.nodes), *first.shape[2:]), first.dtype)
-        total[:, :-1] = first
-        total[:, 1:] += second
-        if self.is_ring:
-            total[:, 0] += total[:, -1]
-        return total[:, : self.sites]
-
     @np.errstate(all="ignore")
     def rates(self, fields: LinkFields) -> SiteRates:
-        """Returns the rates of the chain at each time.
+        """Returns the rates of the chain at each time."""
+        closed = None
+        if self.closed:
+            links = [self.closed.get(side, -1) for side in (0, 1)]
+            closed = np.where(fields.ends.which.T <= 0, links, -1)
+        given = fields.change, fields.bulge, fields.widths, fields.diffusion, fields.rates
+        down, up, holds, losses, is_invalid = site_hops(self._points, given, closed)
 
-        The flux on a link is linear in D times the density, which a jump scales from side to side.
-        """
-        firsts = self.links if len(self._jumps) else slice(None, -1)
-        seconds = self.links + 1 if len(self._jumps) else slice(1, None)
-        links = self.links if len(self._jumps) else slice(None)
-        change, bulge, widths = (own[:, links] for own in fields[:3])
-        size = np.maximum(np.abs(change), 1e-30)
-        correction = np.exp(np.clip(bulge / np.sqrt(2.25 + change**2 / 16), -2, 2))
-        masses, resistances = widths / correction, widths * correction
-        uphill = size / np.expm1(size)
-        # The two ends divide a link's mass by the probability of reaching each first.
-        lesser = masses * np.where(size < 1e-3, 0.5 - size / 12, (1 - uphill) / size)
-        greater, rises = masses - lesser, change > 0
-        up = (uphill + np.maximum(-change, 0)) / resistances
-        down = (uphill + np.maximum(change, 0)) / resistances
-        first = np.where(rises, lesser, greater) / fields.diffusion[:, firsts]
-        second = np.where(rises, greater, lesser) / fields.diffusion[:, seconds]
-        if len(self._jumps):
-            jumps = np.clip(fields.change[:, self._jumps], -600, 600)
-            after, before = self._jump_sites % self.sites, self._jump_sites - 1
-            for values in (up, first):
-                values[:, after] *= np.exp(-np.maximum(jumps, 0))
-            for values in (down, second):
-                values[:, before] *= np.exp(np.minimum(jumps, 0))
-        is_broken = ~(np.isfinite(up + down + first + second) & (first + second > 0))
-        is_cut_off = fields.ends.which.T <= 0
-        for side, link in self.closed.items():
-            (down, up)[side][:, link] *= ~is_cut_off[:, side]
-        holds, nothing = self._by_site(first, second), np.zeros(up.shape)
-        up, down = self._by_site(up, nothing) / holds, self._by_site(nothing, down) / holds
-        losses = np.zeros((*up.shape, 0))
-        if fields.rates.size:
-            rates = fields.rates[:, firsts], fields.rates[:, seconds]
-            losses = self._by_site(rates[0] * first[..., None], rates[1] * second[..., None])
-            losses /= holds[..., None]
-        is_invalid = self._by_site(is_broken, is_broken)
-        is_invalid |= ~np.isfinite(up + down + losses.sum(axis=2))
-        if is_invalid.any():
-            up[is_invalid] = down[is_invalid] = losses[is_invalid] = 0
-
-        # The density at a reactive end, over its site's mass, turns the reactivity into a rate.
-        reactivities = np.append(self.system.reactivities, 0)[fields.ends.targets.T.clip(-1)]
-        densities = 1 / holds[:, [0, -1]] / fields.diffusion[:, [0, -1]]
-        exits = np.where(reactivities < 0, np.inf, np.nan_to_num(reactivities * densities))
+        reactivities = self._reactivities[np.maximum(fields.ends.targets.T, -1)]
+        exits = np.where(reactivities < 0, np.inf, 0)
+        if self.system.equations.reactivity:
+            # The density at a reactive end, over its site's mass, turns the reactivity into a rate.
+            densities = 1 / holds[:, [0, -1]] / fields.diffusion[:, [0, -1]]
+            exits = np.where(reactivities < 0, np.inf, np.nan_to_num(reactivities * densities))
         resets, home = None, np.zeros(len(up), int)
         if self.system.equations.resets:
             losses, resets = losses[..., :-1], losses[..., -1]
-            nodes = np.column_stack([fields.x[:, firsts], fields.x[:, -1]])
+            nodes = np.column_stack([fields.x[:, self.links], fields.x[:, -1]])
             home = np.abs(nodes - self.frame.ends.home).argmin(axis=1) % self.sites
         return SiteRates(down, up, exits, losses, resets, is_invalid, home)
 
-    def solvers(
-        self, rates: SiteRates, step: Array | float, is_reused: bool
-    ) -> tuple[Iterator[Solver], Array]:
-        """Returns a solver of the implicit step at each time, and the rates out of the two ends.
+    def stage_rates(self, rates: SiteRates, step: Array | float) -> tuple[StageRates, Array]:
+        """Returns the chain of the implicit step at each time, and the rates out of the two ends.
 
-        Sites that are invalid lose their walkers at once, to no target. With `is_reused`, the
-        solvers keep their factors.
+        Sites that are invalid lose their walkers at once, to no target.
         """
-        steps = np.reshape(step, (-1, 1))
-        down, up, exits = steps * rates.down, steps * rates.up, steps * rates.exits
-        leak = _AT_ONCE * rates.is_invalid + steps * rates.kills.sum(axis=2)
-        for side, inward in ((0, up), (-1, down)):
-            absorbs = np.isinf(exits[:, side])
-            exits[absorbs, side] = _AT_ONCE
-            inward[absorbs, side] = 0
-            leak[:, side] += exits[:, side]
-        if rates.resets is None and not self.is_ring:
-            reusable = map(solver_1d, down, up, leak, itertools.repeat(1.0))
-            return reusable if is_reused else solvers_1d(down, up, leak), exits / steps
-        transfers: list[Iterator[Transfer]] = []
+        steps, resets = np.asarray(step).reshape(-1, 1), rates.resets is not None
+        scaled = np.zeros((3 + resets + 2 * self.is_ring, *rates.up.shape))
+        arrivals = np.zeros((len(scaled) - 3, len(rates.up)), np.int32)
+        down, up, leak = scaled[:3]
+        np.multiply(steps, rates.down, out=down)
+        np.multiply(steps, rates.up, out=up)
+        if rates.kills.size:
+            leak += steps * rates.kills.sum(axis=2)
+        if rates.is_invalid.any():
+            leak += _AT_ONCE * rates.is_invalid
+        exits = steps * rates.exits
+        absorbs = np.isinf(exits)
+        exits[absorbs] = _AT_ONCE
+        up[absorbs[:, 0], 0] = down[absorbs[:, 1], -1] = 0
+        leak[:, :: self.sites - 1] += exits
         if rates.resets is not None:
-            transfers.append(map(Transfer, steps * rates.resets, rates.home))
-        for site, hops in ((0, down), (-1, up)) if self.is_ring else ():
-            across = np.zeros(hops.shape)
-            across[:, site], hops[:, site] = hops[:, site], 0
-            transfers.append(map(Transfer, across, itertools.repeat(-1 - site)))
-        by_time = zip(*transfers, strict=False)
-        return map(solver_with_transfers, down, up, leak, by_time), exits / steps
+            scaled[3], arrivals[0] = steps * rates.resets, rates.home
+        if self.is_ring:  # a hop across the seam is a transfer
+            scaled[-2, :, 0], scaled[-1, :, -1] = down[:, 0], up[:, -1]
+            down[:, 0] = up[:, -1] = 0
+            arrivals[-2] = self.sites - 1
+        return StageRates(scaled, arrivals), exits / steps
 
     @staticmethod
     def lost(masses: Array, is_invalid: Array) -> Array:

@@ -6,8 +6,10 @@ a power law. It errs on the long side: implicit Euler steps decay too slowly, an
 credited with a faster decay than the one that was last observed.
 """
 
+import ctypes
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +17,11 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.forward import EXTINCT
+from gpu_fpt._solve.forward.chains import compiled
+from gpu_fpt._solve.forward.chains.compiled import pointer
+from gpu_fpt._solve.forward.chains.implicit import Solver, StageRates
 from gpu_fpt._solve.forward.moving_ends import Ends
 from gpu_fpt._solve.forward.moving_mesh import LinkFields, MovingMesh
-from gpu_fpt._solve.forward.sdirk import Solver
 from gpu_fpt._system.system import System
 
 _GROWTH, _WINDOWS, _BATCH = 1.19, 96, 8  # so the windows span a factor of 2e7 in time
@@ -25,6 +29,8 @@ _SAMPLES, _STEPS = 8, 16  # in each window
 _SLOW = 0.97  # a step that keeps more walkers is corrected, so that a power law keeps its power
 _SERIES = 16  # the last windows, whose trend is continued as a geometric series
 _SLOWEST_TREND = 0.999  # the ratio of successive windows above which that series is infinite
+
+_Stepper = Callable[[Array, Array], None]
 
 
 class Outlook(NamedTuple):
@@ -44,13 +50,17 @@ def window_clocks(system: System, edges: Array) -> Array:
     A periodic clock that turns more than once in a window gets evenly spaced phases, since its
     readings at even times could all fall on the same one.
     """
-    lengths, fractions = np.diff(edges), (np.arange(_SAMPLES) + 0.5) / _SAMPLES
+    lengths, fractions = edges[1:] - edges[:-1], (np.arange(_SAMPLES) + 0.5) / _SAMPLES
     clocks = np.array(system.clocks((edges[:-1, None] + lengths[:, None] * fractions).ravel()))
     turns = np.abs(system.clocks(lengths))
     for clock in range(1, len(clocks)):
         phases = ((2 * clock - 1) * np.arange(_SAMPLES) + 0.382) / _SAMPLES % 1
         clocks[clock].reshape(-1, _SAMPLES)[turns[clock] > 1] = phases
     return clocks
+
+
+def _mean(samples: Array) -> Array:
+    return np.asarray(np.add.reduce(samples, axis=1) / samples.shape[1])
 
 
 @np.errstate(all="ignore")
@@ -64,31 +74,56 @@ def averaged(fields: LinkFields) -> LinkFields:
         own.reshape(-1, _SAMPLES, *own.shape[1:]) if own.size else own[::_SAMPLES, None]
         for own in fields[:-1]
     )
-    usual = widths.mean(axis=1)
-    stretch = np.nan_to_num(widths / usual[:, None], nan=1)
-    stretch = np.concatenate([stretch, stretch[..., -1:]], axis=2)
-    stretch[..., 1:-1] = np.where(widths[..., 1:] > 0, stretch[..., 1:-1], stretch[..., :-2])
-    diffusion = diffusion / stretch**2
-    weights = diffusion[..., :-1] / diffusion[..., :-1].sum(axis=1, keepdims=True)
-    change, bulge = ((weights * own).sum(axis=1) for own in (change, bulge))
+    usual = _mean(widths)
+    stretch = np.empty(diffusion.shape)
+    np.divide(widths, usual[:, None], out=stretch[..., :-1])
+    stretch[..., -1] = stretch[..., -2]
+    if not (widths.min() > 0 and np.isfinite(usual).all()):  # a jump takes that of the link below
+        stretch = np.nan_to_num(stretch, nan=1)
+        stretch[..., 1:-1] = np.where(widths[..., 1:] > 0, stretch[..., 1:-1], stretch[..., :-2])
+    diffusion = diffusion / (stretch * stretch)
+    weights = diffusion[..., :-1] / diffusion.sum(axis=1, keepdims=True)[..., :-1]
+    change, bulge = (np.einsum("wsl,wsl->wl", weights, own) for own in (change, bulge))
     # A target that is behind its cut-off for a part of the window counts as absent.
     targets, which = (own.reshape(2, -1, _SAMPLES).min(axis=2) for own in fields.ends[2:])
     places, speeds = (own[:, ::_SAMPLES] for own in fields.ends[:2])
     ends = Ends(places, speeds, targets, which)
-    x, diffusion, rates = (own.mean(axis=1) for own in (x, diffusion, rates))
-    return LinkFields(change, bulge, usual, x, diffusion, rates, ends)
+    return LinkFields(change, bulge, usual, _mean(x), _mean(diffusion), _mean(rates), ends)
 
 
-def _windows(mesh: MovingMesh, edges: Array) -> Iterator[Solver | None]:
-    """Yields the solver of a step in each window, or None for one in which the ends meet."""
+def _euler_steps(solver: Solver, masses: Array, sums: Array) -> None:
+    """Takes a window's steps in place, from masses that add up to 1. `sums` gets each total."""
+    before = 1.0
+    for step in range(_STEPS):
+        masses[:] = solver(masses)
+        if (kept := masses.sum() / before) > _SLOW:  # from 1 / (1 + z) to exp(-z)
+            masses *= math.exp(1 - 1 / kept) / kept
+        sums[step] = before = masses.sum()
+
+
+def _steppers(implicit: StageRates) -> Iterator[_Stepper]:
+    """Yields for each time of a chain a function that does what `_euler_steps` does."""
+    if not (library := compiled.library()):
+        yield from (partial(_euler_steps, own) for own in implicit.solvers(is_reused=True))
+        return
+    chain, room, slow = implicit.arguments(), implicit.workspace(1), ctypes.c_double(_SLOW)
+
+    def take_steps(time: int, masses: Array, sums: Array) -> None:
+        library.fpt_euler_steps(*chain, time, _STEPS, slow, pointer(masses), pointer(sums), room)
+
+    yield from (partial(take_steps, time) for time in range(implicit.rates.shape[1]))
+
+
+def _windows(mesh: MovingMesh, edges: Array) -> Iterator[_Stepper | None]:
+    """Yields what takes the steps of each window, or None for one in which the ends meet."""
     for first in range(0, len(edges) - 1, _BATCH):
-        check_time()
         some = edges[first : first + _BATCH + 1]
         fields = mesh.fields(window_clocks(mesh.system, some))
         have_met = (np.diff(fields.ends.places, axis=0) <= 0).reshape(-1, _SAMPLES).any(axis=1)
-        solvers = mesh.solvers(mesh.rates(averaged(fields)), np.diff(some) / _STEPS, True)[0]
+        rates = mesh.rates(averaged(fields))
+        steppers = _steppers(mesh.stage_rates(rates, np.diff(some) / _STEPS)[0])
         for has_met in np.asarray(have_met):
-            yield None if has_met else next(solvers)
+            yield None if has_met else next(steppers)
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -96,22 +131,20 @@ def look_ahead(mesh: MovingMesh, masses: Array, time: float, fastest: float) -> 
     """Forecasts from the `masses` at `time`, with a rate of decay of at most `fastest`."""
     edges, masses = time * _GROWTH ** np.arange(_WINDOWS + 1), np.abs(masses)
     left, spent, survivals = float(masses.sum()), [], []
-    for length, solver in zip(np.diff(edges), _windows(mesh, edges), strict=True):
+    fractions = np.arange(_STEPS + 1) / _STEPS
+    for length, take_steps in zip(np.diff(edges), _windows(mesh, edges), strict=True):
+        check_time()
         survivals.append(left)
-        if solver is None:
+        if take_steps is None:
             spent.append(left * length)
             left = 0.0
             break
         sums, first = np.ones(_STEPS + 1), masses / masses.sum()
-        masses = first
-        for step in range(_STEPS):
-            masses = solver(masses)
-            if (kept := masses.sum() / sums[step]) > _SLOW:  # from 1 / (1 + z) to exp(-z)
-                masses *= math.exp(1 - 1 / kept) / kept
-            sums[step + 1] = masses.sum()
-        sums = np.maximum(sums, np.exp(-fastest * length * np.linspace(0, 1, _STEPS + 1)))
+        masses = first.copy()
+        take_steps(masses, sums[1:])
+        sums = np.maximum(sums, np.exp(-fastest * length * fractions))
         masses = masses + max(sums[-1] - masses.sum(), 0) * first + 1e-300 * sums[-1]
-        spent.append(left * length * sums[:-1].mean())
+        spent.append(left * length * sums[:-1].sum() / _STEPS)
         if (left := left * sums[-1]) < EXTINCT:
             break
     edges = edges[: len(spent) + 1]

@@ -71,19 +71,21 @@ class PeriodicTailCurve(Curve):
         super().__init__(at_once, 1.0, outflow)
         self._first_block, self._reliable, self._period = first_block, reliable, 0.0
         self.begin_period()
+        self._is_summing = False  # until a period really begins
 
     def begin_period(self) -> None:
         """Starts to sum 1, u and u² over the arrivals, where u is the time from now."""
         self._began, self._left_then, self._arrived_then = self.time, self.left, self.arrived
-        self._sums = np.zeros((3, len(self.arrived)))
+        self._sums, self._is_summing = np.zeros((3, len(self.arrived))), True
 
     @np.errstate(over="ignore", invalid="ignore")
     def add(
         self, times: Array, outflows: Array, weights: Array, left: Array, is_break: bool
     ) -> None:
         super().add(times, outflows, weights, left, is_break)
-        since = times - self._began
-        self._sums += np.einsum("pns,nst,s->pt", [since**0, since, since**2], outflows, weights)
+        if self._is_summing:
+            since = times - self._began
+            self._sums += np.einsum("pns,nst,s->pt", [since**0, since, since**2], outflows, weights)
 
     @property
     def loss(self) -> float:

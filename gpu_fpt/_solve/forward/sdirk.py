@@ -4,19 +4,23 @@ Steps come in blocks of equal ones, and blocks double in length. The scheme is H
 SDIRK of fourth order, which damps every fast mode however long a step is.
 """
 
+import ctypes
+import itertools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Sequence
-from functools import partial
-from typing import NamedTuple, TypeAlias
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
-from gpu_fpt._checks import Array
+from gpu_fpt._checks import Array, frozen
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.forward import FORWARD_SURVIVAL
 from gpu_fpt._errors import InfiniteMeanError, MeanIs, NoAnswerError
-from gpu_fpt._numerics.absorbing_chain import TridiagonalSolver
+from gpu_fpt._solve.forward.chains import compiled
+from gpu_fpt._solve.forward.chains.compiled import pointer
+from gpu_fpt._solve.forward.chains.implicit import Solver, StageRates
 from gpu_fpt._solve.forward.distribution.curve import Curve
 
 _IMPLICIT = 1 / 4
@@ -28,21 +32,22 @@ _STAGES = [  # the Butcher tableau, below its diagonal
     np.array([25 / 24, -49 / 48, 125 / 16, -85 / 12]),
 ]
 _WEIGHTS = np.append(_STAGES[-1], _IMPLICIT)
-_STAGE_TIMES = np.array([row.sum() + _IMPLICIT for row in _STAGES])  # as fractions of a step
+_STAGE_TIMES = np.array([1 / 4, 3 / 4, 11 / 20, 1 / 2, 1])  # as fractions of a step
+# How much of each earlier stage's change a stage begins with.
+_TABLEAU = np.array([np.pad(row, (0, len(_STAGES) - len(row))) for row in _STAGES]) / _IMPLICIT
 _STEEPEST, _GENTLE = 3.0, 1.2  # falls of ln(survival) in a block: too much, and little enough
 _SURGE, _FAINT = 20, 1e-5  # the most that the outflow may grow in a block, unless it is that small
 _CALM = 1e-4  # a change of the outflow in a block that lets the next be far longer
 _AFTER_A_BREAK = 1 / 1024  # of the first block
 _TRACE = 1e-290  # on every site, since subnormal numbers are a hundred times slower
 _MOST_WORK = 1e8  # steps times sites, counting a step's overhead as 300 of those
-_STIFF = 1e6  # rate times step, above which cancellation in LU would lose probability
+_BATCH = 20_000  # steps times sites, between two looks at the deadline
+_SCHEME = pointer(_TABLEAU), ctypes.c_double(_TRACE)  # for the compiled steps
 _TOO_MANY_STEPS = (
     "the Fokker-Planck equation would take too many time steps, as it does when a field or a "
     "target goes through thousands of periods or pulses; set max_time to get the distribution up "
     "to that time, or use simulate"
 )
-
-Solver: TypeAlias = Callable[[Array], Array]
 
 
 class TooLong(NoAnswerError):
@@ -69,16 +74,9 @@ def _too_abrupt(curve: Curve) -> TooLong:
 class Stages(NamedTuple):
     """Holds the linear algebra of every stage of a step block."""
 
-    solvers: Iterator[Solver]  # each gives u from u - step Lᵀ u, where L is the generator
+    implicit: StageRates | Solver  # rates for every stage or at one time for all, or one solver
     # Takes a slice of the stages and their masses, one a row; gives the flux into each target.
     outflows: Callable[[slice, Array], Array]
-
-
-class Transfer(NamedTuple):
-    """Holds hops that lead from any site to one site, as resets do."""
-
-    rates: Array
-    site: int
 
 
 class MasterEquation(ABC):
@@ -96,7 +94,7 @@ class MasterEquation(ABC):
 
     @abstractmethod
     def stages(self, times: Array, step: float) -> Stages:
-        """Returns the solvers for the stages at `times`."""
+        """Returns the linear algebra of the stages at `times`."""
 
     @abstractmethod
     def is_over(self, curve: Curve, masses: Array) -> bool:
@@ -106,62 +104,47 @@ class MasterEquation(ABC):
         """Returns the length of the block from `time`, and whether the rates jump at its end."""
         return wanted, False
 
+    def cause_of_stall(self, time: float) -> NoAnswerError | None:
+        """Returns the error to raise if no step gets past `time`, where the cause is known."""
+        return None
+
     def new_curve(self) -> Curve:
         """Returns the record of the arrivals at time zero."""
         return Curve(self.at_once, float(self.masses.sum()), self.first_outflow)
 
 
-def solver_1d(down: Array, up: Array, leak: Array, step: float) -> Solver:
-    """Factors the implicit stage of a 1-D chain with these rates, for repeated use."""
-    from scipy.linalg import lapack
-
-    down, up, lost = step * down, step * up, 1 + step * leak
-    if (down + up).max() > _STIFF:
-        return TridiagonalSolver(down, up, lost).occupation
-    factors = lapack.dgttrf(-up[:-1], lost + down + up, -down[1:])[:5]
-    return lambda source: lapack.dgttrs(*factors, source)[0]
-
-
-def _solve_once(matrix: tuple[Array, ...], chain: tuple[Array, ...] | None, source: Array) -> Array:
-    """Solves a tridiagonal system. `chain` has its rates, if LAPACK may lose probability."""
-    from scipy.linalg import lapack
-
-    *_, masses, failure = lapack.dgtsv(*matrix, source)
-    if chain is not None:
-        sizes = np.abs(masses)
-        if failure or not (chain[0] + chain[1]) @ sizes < _STIFF * sizes.sum():
-            return solver_1d(chain[0], chain[1], chain[2], 1.0)(source)
-    return np.asarray(masses)
+def _steps(solvers: Iterator[Solver], masses: Array, reached: Array) -> None:
+    """Takes steps in NumPy, and fills `reached` with the masses by step and stage."""
+    changes = np.empty(reached.shape[1:])
+    for stages in reached:
+        masses = masses + _TRACE
+        for number, row in enumerate(_TABLEAU):
+            known = masses + row[:number].dot(changes[:number]) if number else masses
+            stages[number] = next(solvers)(known)
+            np.subtract(stages[number], known, changes[number])
+        masses = stages[-1]
 
 
-def solvers_1d(down: Array, up: Array, leak: Array) -> Iterator[Solver]:
-    """Yields a single-use solver of the stage for each row of rates, which are per step."""
-    matrices = zip(-up[:, :-1], 1 + leak + (hops := down + up), -down[:, 1:], strict=True)
-    chains = zip(down, up, leak, hops.max(axis=1), strict=True)
-    for matrix, (*chain, most) in zip(matrices, chains, strict=True):
-        yield partial(_solve_once, matrix, tuple(chain) if most > _STIFF else None)
+def _stepper(implicit: StageRates | Solver) -> Callable[[int, Array, Array], None]:
+    """Returns a function like `_steps`, whose first argument is the number of the first stage."""
+    if not isinstance(implicit, StageRates):
+        solvers: Iterator[Solver] = itertools.repeat(implicit)
+    elif library := compiled.library():
+        chain, room = implicit.arguments(), implicit.workspace(len(_STAGES))
+        return lambda first, masses, reached: library.fpt_sdirk_steps(
+            *chain, first, len(reached), *_SCHEME, pointer(masses), pointer(reached), room
+        )
+    elif implicit.rates.shape[1] == 1:
+        solvers = itertools.repeat(next(implicit.solvers(is_reused=True)))
+    else:
+        solvers = implicit.solvers(is_reused=False)
+    return lambda _, masses, reached: _steps(solvers, masses, reached)
 
 
-def solver_with_transfers(
-    down: Array, up: Array, leak: Array, transfers: Sequence[Transfer]
-) -> Solver:
-    """Factors the stage of a 1-D chain that also has transfers. The rates are per step.
-
-    A transfer renews the walk, so what follows it is a geometric series, with no subtraction.
-    """
-    if not transfers:
-        return solver_1d(down, up, leak, 1.0)
-    (rates, site), entering = transfers[0], np.zeros(len(leak))
-    once = solver_with_transfers(down, up, leak + rates, transfers[1:])
-    entering[site] = 1
-    again = once(entering)
-    again /= (1 + leak) @ again
-
-    def solve(source: Array) -> Array:
-        masses = once(source)
-        return np.asarray(masses + (rates @ masses) * again)
-
-    return solve
+@lru_cache(maxsize=16)
+def _fractions(count: int) -> Array:
+    """Returns the times in a block of `count` steps, by step and stage, as fractions of it."""
+    return frozen((np.arange(count)[:, None] + _STAGE_TIMES) / count)
 
 
 def _step_block(
@@ -173,38 +156,43 @@ def _step_block(
         The last masses; the times and the outflows, by step and stage; and the survival probability
         after each step.
     """
-    step = length / count
-    times = time + step * (np.arange(count)[:, None] + _STAGE_TIMES)
-    solvers, outflows_of = equation.stages(times.ravel(), _IMPLICIT * step)
-    changes, reached = np.empty((2, len(_STAGES), len(masses)))
-    rows, outflows, survivals = [row / _IMPLICIT for row in _STAGES], [], []
-    for first in range(0, times.size, len(rows)):
+    times, sites, size = time + length * _fractions(count), len(masses), len(_STAGES)
+    implicit, outflows_of = equation.stages(times.ravel(), _IMPLICIT * length / count)
+    take_steps, batch = _stepper(implicit), _BATCH // sites + 1
+    outflows, survivals = np.empty((count * size, len(equation.at_once))), np.empty(count)
+    for first in range(0, count, batch):
         check_time()
-        masses = masses + _TRACE
-        for number, row in enumerate(rows):
-            known = masses + row.dot(changes[:number]) if number else masses
-            reached[number] = found = next(solvers)(known)
-            np.subtract(found, known, changes[number])
-        masses = found
-        outflows.append(outflows_of(slice(first, first + len(rows)), reached))
-        survivals.append(masses.sum())
-    return masses, times, np.array(outflows), np.array(survivals)
+        reached = np.empty((min(batch, count - first), size, sites))
+        stages = slice(first * size, (first + len(reached)) * size)
+        take_steps(stages.start, masses, reached)
+        outflows[stages] = outflows_of(stages, reached.reshape(-1, sites))
+        np.add.reduce(reached[:, -1], axis=1, out=survivals[first : first + batch])
+        masses = reached[-1, -1]
+    return masses, times, outflows.reshape(count, size, -1), survivals
 
 
-def integrate(equation: MasterEquation, count: int, until: float = math.inf) -> Curve:
+def integrate(
+    equation: MasterEquation,
+    count: int,
+    until: float = math.inf,
+    too_long: set[tuple[float, float]] | None = None,
+) -> Curve:
     """Follows the walkers until they are gone or `until`, with `count` steps in a block.
 
     A block is halved and taken again if the survival falls or the outflow grows too fast in it.
+    `too_long` gathers the time and the length of each such block, so that a finer level that is
+    given the same set does not try it again.
     """
     masses, wanted, work = equation.masses, equation.first_block, 0.0
-    curve = equation.new_curve()
+    curve, too_long = equation.new_curve(), set() if too_long is None else too_long
     while curve.time < until * (1 - 1e-12):
+        check_time()
         length, is_break = equation.span(curve.time, min(wanted, until - curve.time))
         work += count * (len(masses) + 300)
         if work > _MOST_WORK * equation.share_of_work:
             raise TooLong
         if not length > 1e-15 * curve.time:
-            raise _too_abrupt(curve)
+            raise equation.cause_of_stall(curve.time) or _too_abrupt(curve)
         if curve.time > equation.latest:
             cause = (
                 f"a fraction {curve.left:.1g} of the walkers has not arrived by t = "
@@ -212,16 +200,20 @@ def integrate(equation: MasterEquation, count: int, until: float = math.inf) -> 
             )
             cause += "; to get the distribution without the mean, set max_time"
             raise InfiniteMeanError(cause, MeanIs.INFINITE_OR_OVERFLOWING)
+        if (curve.time, length) in too_long:
+            wanted = length / 2
+            continue
         after, times, outflows, survivals = _step_block(equation, masses, curve.time, length, count)
         before = curve.left
-        first, last = curve.outflow.sum(), outflows[-1, -1].sum()
+        first, last = sum(curve.outflow.tolist()), sum(outflows[-1, -1].tolist())
         is_sudden = last > _SURGE * first > 0 and last * length > _FAINT * before
-        is_steep = not (survivals > before * math.exp(-_STEEPEST)).all()
+        is_steep = not survivals.min() > before * math.exp(-_STEEPEST)
         if is_steep or (is_sudden and length > 1e-3 * curve.time):
+            too_long.add((curve.time, length))
             wanted = length / 2
             continue
         is_first, masses = curve.time == 0, after
-        curve.add(times, outflows, _WEIGHTS * length / count, survivals, is_break)
+        curve.add(times, outflows, _WEIGHTS * (length / count), survivals, is_break)
         if equation.is_over(curve, masses):
             break
         if is_break:

@@ -29,24 +29,28 @@ def _limit(coarse: Level, fine: Level, values: Sequence[Array]) -> Array:
     if not fine.spacing:
         return values[1]
     with np.errstate(all="ignore"):
-        change = np.nan_to_num(values[1] / values[0], nan=1).clip(1 / _WIDEST, _WIDEST)
+        change = np.minimum(np.maximum(values[1] / values[0], 1 / _WIDEST), _WIDEST)
+    change = np.where(np.isnan(change), 1, change)
     return np.asarray(values[1] * change ** remainder((coarse.spacing / fine.spacing) ** 2))
+
+
+def _extrapolated(coarse: Level, fine: Level, readings: Sequence[Reading]) -> Reading:
+    """Returns the limit of the readings of two levels."""
+    return Reading(*(_limit(coarse, fine, pair) for pair in zip(*readings, strict=True)))
 
 
 def _reading(coarse: Level, fine: Level, times: Array) -> Reading:
     """Returns the extrapolated distribution at these times."""
-    pairs = zip(coarse.curve.at(times), fine.curve.at(times), strict=True)
-    return Reading(*(_limit(coarse, fine, pair) for pair in pairs))
+    return _extrapolated(coarse, fine, [coarse.curve.at(times), fine.curve.at(times)])
 
 
-def _moments(coarse: Level, fine: Level) -> tuple[Array, Array]:
-    """Returns the extrapolated `Answer.values`, and the mean time to each target."""
-    totals = [level.curve.totals() for level in (coarse, fine)]
+def _moments(coarse: Level, fine: Level, totals: Sequence[Array]) -> tuple[Array, Array]:
+    """Returns `Answer.values` and the mean time to each target, from two levels' `totals`."""
     arrived, firsts, _ = _limit(coarse, fine, totals)
     with np.errstate(all="ignore"):
         sums = (by_target.sum(axis=1) for by_target in totals)
         variance = _limit(coarse, fine, [second - first**2 for _, first, second in sums])
-        values = np.r_[firsts.sum(), np.sqrt(abs(variance)), arrived / arrived.sum()]
+        values = np.concatenate([[firsts.sum(), np.sqrt(abs(variance))], arrived / arrived.sum()])
         return values, firsts / arrived
 
 
@@ -67,14 +71,18 @@ class Arrivals:
     out_of_time = False
 
     def __init__(self, levels: Sequence[Level], ratio: float, until: float = np.inf) -> None:
-        self._levels, self.until = (levels[-2], levels[-1]), until
-        self.values, self.means_by_target = _moments(*levels[-2:])
+        coarse, middle, fine = levels[-3:]
+        self._levels, self.until = (middle, fine), until
+        totals = [level.curve.totals() for level in levels[-3:]]
+        self.values, self.means_by_target = _moments(middle, fine, totals[1:])
         with np.errstate(invalid="ignore"):
-            self.errors = np.abs(self.values - _moments(*levels[-3:-1])[0]) / ratio
-        first = levels[-3].curve
+            self.errors = np.abs(self.values - _moments(coarse, middle, totals[:2])[0]) / ratio
+        first = coarse.curve
         tail = first.time + np.array([0.3, 1, 2, 4]) / first.rate
-        times = np.append(first.plain_times(), tail[tail < until])
-        earlier, last = _reading(levels[-3], levels[-2], times), _reading(*self._levels, times)
+        times = np.concatenate([first.plain_times(), tail[tail < until]])
+        readings = [level.curve.at(times) for level in levels[-3:]]
+        earlier = _extrapolated(coarse, middle, readings[:2])
+        last = _extrapolated(middle, fine, readings[1:])
         self.splitting = last.cdf[-1] if until < np.inf else self.values[SPLITTING]
         self._factors = np.ones(len(self.splitting))
         floor = SMALL_PROBABILITY

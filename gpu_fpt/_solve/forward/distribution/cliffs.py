@@ -5,12 +5,13 @@ the time that takes, and each of them is a hop in one direction.
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._error_constants.landscape import IMPASSABLE, NEGLIGIBLE_LOG_WEIGHT
-from gpu_fpt._landscape.one_d.boundaries import DomainInterval
+from gpu_fpt._landscape.one_d.boundaries import GAUSS_RULE, DomainInterval
 from gpu_fpt._solve.discretisation.grid import cell_of
 from gpu_fpt._system.system import System
 
@@ -27,6 +28,7 @@ class Cliffs:
     x: Array
     energy: Array
 
+    @cached_property
     def _is_cliff(self) -> Array:
         """Marks the steps between the points that lie on a cliff, but not in a well at its foot."""
         energy = self.energy
@@ -42,17 +44,21 @@ class Cliffs:
 
     def most_cells(self, targets: list[float], gap: float, std: float) -> Array:
         """Returns the most cells that each step between the points needs, or inf off the cliffs."""
+        if not self._is_cliff.any():
+            return np.full(len(self.x) - 1, np.inf)
         middles = (self.x[None, 1:] + self.x[:-1]) / 2
         diffusing = self.system.diffusivity(middles)[0] / gap
         times = np.diff(self.x) / np.fmax(np.abs(self.system.drift(middles)[0]), diffusing)
         elapsed = np.append(0, np.cumsum(times))
         starts, ends = (np.interp(at, self.x, elapsed) for at in (self.interval.starts, targets))
         quickest = min(np.abs(starts[:, None] - ends).min(), std)
-        return np.where(self._is_cliff(), _CELLS_IN_A_PASSAGE * times / quickest, np.inf)
+        return np.where(self._is_cliff, _CELLS_IN_A_PASSAGE * times / quickest, np.inf)
 
     def senses(self, nodes: Array) -> Array:
         """Returns -1 or 1 for each node that walkers slide through in that sense, and else 0."""
-        elsewhere = np.interp(nodes, self.x, np.append(0, np.cumsum(~self._is_cliff())))
+        if not self._is_cliff.any():
+            return np.zeros(len(nodes), int)
+        elsewhere = np.interp(nodes, self.x, np.append(0, np.cumsum(~self._is_cliff)))
         falls = -np.diff(np.interp(nodes, self.x, self.energy))
         senses = np.sign(falls) * ((np.abs(falls) > _ONE_WAY) & (np.diff(elsewhere) == 0))
         through = np.r_[0, senses[1:] * (senses[1:] == senses[:-1]), 0].astype(int)
@@ -67,12 +73,12 @@ class Cliffs:
 
         The time of a slide is taken from that of the node at its top, so the mean stays exact.
         """
+        if not senses.any():
+            return hops
         times, chances = np.zeros(len(nodes)), np.array([senses < 0, senses > 0], float)
         exact, sliding = np.flatnonzero(senses == 0), np.flatnonzero(senses)
-        if not sliding.size:
-            return hops
         way = nodes[sliding + senses[sliding]] - nodes[sliding]
-        for place, weight in zip(*np.polynomial.legendre.leggauss(6), strict=True):
+        for place, weight in zip(*GAUSS_RULE, strict=True):
             drift = self.system.drift((nodes[sliding] + way * (place + 1) / 2)[None])[0]
             times[sliding] += weight / 2 * np.abs(way / drift)
         chances[:, exact[1:-1]] = hops[1:]

@@ -2,11 +2,12 @@
 
 import itertools
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._solve.forward.distribution.cubics import PiecewiseCubic, spline_slopes
 
 
 class Reading(NamedTuple):
@@ -39,19 +40,20 @@ class Curve:
         `times` and `outflows` are by step and stage, `weights` integrate over a step, and `left` is
         the survival probability after each step. With `is_break` the rates jump at the block's end.
         """
-        arrivals = outflows * weights[:, None]
-        arrived = self.arrived + np.cumsum(arrivals.sum(axis=1), axis=0)
+        arrivals, flat = outflows * weights[:, None], times.ravel()
+        arrived = self.arrived + (weights @ outflows).cumsum(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
-            self.powers += np.einsum("pns,nst->pt", [times, times**2], arrivals)
+            self.powers += np.array([flat, flat * flat]) @ arrivals.reshape(len(flat), -1)
         self._knots.append((times[:, -1], arrived, outflows[:, -1], left))
-        self.time, self.arrived, self.outflow, self.left = (a[-1] for a in self._knots[-1])
+        self.time, self.left = times[-1, -1], left[-1]
+        self.arrived, self.outflow = arrived[-1], outflows[-1, -1]
         self._count += len(times)
         self._breaks += [self._count] * is_break
 
     @property
     def rate(self) -> float:
         """The rate at which the remaining walkers arrive."""
-        return max(float(self.outflow.sum() / self.left), 1e-300)
+        return max(float(np.add.reduce(self.outflow) / self.left), 1e-300)
 
     def totals(self) -> Array:
         """Returns each target's sums of 1, t and t² over its arrivals, those to come included."""
@@ -74,22 +76,25 @@ class Curve:
         return np.asarray(times[(since > first_block / 8) & (times >= self.plain_from)])
 
     @cached_property
-    def _splines(self) -> tuple[Any, Any, Any]:
-        """The cdf, the pdf and the log survival, in units of the last time (up to 1e200)."""
-        from scipy.interpolate import CubicHermiteSpline, CubicSpline, PPoly
-
+    def _cubics(self) -> PiecewiseCubic:
+        """The cdfs, the pdfs and the log survival, in units of the last time (up to 1e200)."""
         times, arrived, outflows, survivals = self.knots
-        times, slopes = times / self.time, outflows * self.time
-        ends = np.unique([*self._breaks, len(times) - 1])
-        parts = [slice(first, last + 1) for first, last in itertools.pairwise(ends)]
-        cdf = CubicHermiteSpline(times, arrived, slopes)
-        pdf = PPoly(np.hstack([CubicSpline(times[p], outflows[p]).c for p in parts]), times)
-        log_survival = CubicHermiteSpline(times, np.log(survivals), -slopes.sum(1) / survivals)
-        return cdf, pdf, log_survival
+        times, slopes, count = times / self.time, outflows * self.time, arrived.shape[1]
+        values = np.concatenate([arrived, outflows, np.log(survivals)[:, None]], axis=1)
+        decay = (slopes.sum(axis=1) / survivals)[:, None]
+        slopes = np.concatenate([slopes, slopes, -decay], axis=1)
+        first, last = slopes[:-1].copy(), slopes[1:].copy()
+        # No slope of the pdf is known, and it may jump at a break. So each part is a spline.
+        for low, high in itertools.pairwise(sorted({*self._breaks, len(times) - 1})):
+            own = spline_slopes(times[low : high + 1], outflows[low : high + 1])
+            first[low:high, count:-1], last[low:high, count:-1] = own[:-1], own[1:]
+        return PiecewiseCubic(times, values, first, last)
 
     def at(self, times: Array) -> Reading:
         """Returns the distribution at these times."""
-        cdf, pdf, logs = (spline(np.clip(times / self.time, 0, 1)) for spline in self._splines)
-        decay = -self.rate * np.maximum(times - self.time, 0)
-        cdf = cdf - np.outer(np.expm1(decay), self.outflow.clip(0) / self.rate)
-        return Reading(cdf.clip(0), pdf.clip(0) * np.exp(decay)[:, None], np.exp(logs + decay))
+        values = self._cubics(np.minimum(np.maximum(times / self.time, 0), 1))
+        count, rate = len(self.arrived), self.rate
+        decay = -rate * np.maximum(times - self.time, 0)
+        cdf = values[:, :count] - np.expm1(decay)[:, None] * (np.maximum(self.outflow, 0) / rate)
+        pdf = np.maximum(values[:, count:-1], 0) * np.exp(decay)[:, None]
+        return Reading(np.maximum(cdf, 0), pdf, np.exp(values[:, -1] + decay))

@@ -1,6 +1,5 @@
 """Defines the results that a solution computes only on request, and what their solvers share."""
 
-import itertools
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,9 +10,10 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.scales import decay_length, survey
 from gpu_fpt._solve.discretisation.mesh import some_starts, target_distances
+from gpu_fpt._solve.forward.chains.implicit import Solver, StageRates
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals
 from gpu_fpt._solve.forward.distribution.curve import Curve
-from gpu_fpt._solve.forward.sdirk import MasterEquation, Solver, Stages
+from gpu_fpt._solve.forward.sdirk import MasterEquation, Stages
 from gpu_fpt._system.system import System
 
 _SETTLED = 1e-7
@@ -43,18 +43,18 @@ class SteadyMasterEquation(MasterEquation):
         remaining: The mean passage time from each site.
         splitting: The probability of each target.
         fluxes: The rate into each target (rows) from each site.
-        solver: Factors the implicit stage for a length of step.
+        implicit: Gives the implicit stage for a length of step.
     """
 
     remaining: Array
     splitting: Array
     fluxes: Any
-    solver: Callable[[float], Solver]
+    implicit: Callable[[float], StageRates | Solver]
     _was_settled = False
 
     def stages(self, times: Array, step: float) -> Stages:
-        """Returns the same solver for every stage."""
-        return Stages(itertools.repeat(self.solver(step)), lambda _, rows: rows @ self.fluxes.T)
+        """Returns the same linear algebra for every stage."""
+        return Stages(self.implicit(step), lambda _, rows: rows @ self.fluxes.T)
 
     def is_over(self, curve: Curve, masses: Array) -> bool:
         """Decides whether a single mode is left, which accounts for all that is to come.
@@ -62,9 +62,10 @@ class SteadyMasterEquation(MasterEquation):
         It is also over when next to no walkers are left, unless those have so long to wait that
         they hold a part of the first two moments.
         """
-        to_come = np.abs(curve.outflow / curve.rate - (self.splitting - curve.arrived)).max()
         is_settled = abs(curve.rate * (masses @ self.remaining) / curve.left - 1) < _SETTLED
-        is_settled &= to_come < _SETTLED * curve.left + _GONE
+        if is_settled:
+            to_come = np.abs(curve.outflow / curve.rate - (self.splitting - curve.arrived)).max()
+            is_settled = to_come < _SETTLED * curve.left + _GONE
         is_over, self._was_settled = is_settled and self._was_settled, is_settled
         if is_over or not curve.left < _GONE:
             return bool(is_over)

@@ -12,9 +12,10 @@ from gpu_fpt._landscape.scales import survey
 from gpu_fpt._numerics.absorbing_chain import AnchoredChain
 from gpu_fpt._numerics.richardson import extrapolate
 from gpu_fpt._solve.discretisation.generator import Chain
+from gpu_fpt._solve.forward.chains.implicit import Solver
 from gpu_fpt._solve.forward.distribution import details
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals, Level, refined
-from gpu_fpt._solve.forward.sdirk import Solver, integrate
+from gpu_fpt._solve.forward.sdirk import integrate
 from gpu_fpt._solve.pace import GridTimer
 
 _MOST_SITES = {1: 1e6, 2: 250_000, 3: 60_000}  # each step block factors them
@@ -33,7 +34,7 @@ class _GridMasterEquation(details.SteadyMasterEquation):
         if system.equations.rates:
             kills = np.arange(len(self.at_once))[::-1] < len(system.equations.blueprint.killing)
             self.first_outflow = kills * (chain.fluxes @ chain.entering)
-        self.solver = lru_cache(maxsize=1)(partial(_implicit_solver, chain))
+        self.implicit = lru_cache(maxsize=1)(partial(_implicit_solver, chain))
 
 
 def _after_any_pole(chain: Chain) -> float:

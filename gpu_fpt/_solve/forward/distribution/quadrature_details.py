@@ -7,7 +7,6 @@ their mean is exact on any grid.
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
-from functools import partial
 
 import numpy as np
 
@@ -17,10 +16,11 @@ from gpu_fpt._landscape.one_d.boundaries import DomainInterval, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import ROUGH, Panels
 from gpu_fpt._numerics.absorbing_chain import TridiagonalSolver
 from gpu_fpt._solve.discretisation.grid import cell_of
+from gpu_fpt._solve.forward.chains.implicit import StageRates
 from gpu_fpt._solve.forward.distribution import details
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals, Level, refined
 from gpu_fpt._solve.forward.distribution.cliffs import Cliffs
-from gpu_fpt._solve.forward.sdirk import integrate, solver_1d
+from gpu_fpt._solve.forward.sdirk import integrate
 from gpu_fpt._system.system import System
 
 _MOST_SITES, _MOST_MARKS = 120_000, 16
@@ -122,7 +122,8 @@ class _MasterEquation1D(details.SteadyMasterEquation):
         *by_site, at_once = zip(*parts, strict=True)
         (down, up), self.fluxes, self.masses = (np.concatenate(a, axis=-1) for a in by_site)
         self.at_once, leak = np.sum(at_once, axis=0), self.fluxes.sum(axis=0)
-        steady, self.solver = TridiagonalSolver(down, up, leak), partial(solver_1d, down, up, leak)
+        steady, rates = TridiagonalSolver(down, up, leak), np.array([[down], [up], [leak]])
+        self.implicit = lambda step: StageRates(step * rates)
         self.remaining = steady.solve(np.ones(len(self.masses)))
         self.splitting = self.at_once + self.fluxes @ steady.occupation(self.masses)
         gap = min(map(_gap, domain_intervals(system)))
@@ -134,11 +135,12 @@ class _MasterEquation1D(details.SteadyMasterEquation):
         system, interval, senses = cliffs.system, cliffs.interval, cliffs.senses(nodes)
         stops = nodes[senses == 0]
         panels = Panels(system, interval, np.union1d(stops, interval.starts), ROUGH)
-        hops, masses = cliffs.with_slides(nodes, senses, panels.hops(stops)), np.zeros(len(nodes))
+        hops, exits = panels.hops_and_chances(stops, interval.starts)
+        hops, masses = cliffs.with_slides(nodes, senses, hops), np.zeros(len(nodes))
         rates = hops[1:] * np.exp(-np.maximum(hops[0], -600))
         cells = cell_of(nodes, interval.starts)
-        for side, exits in enumerate(panels.exits(stops)[1:3]):
-            np.add.at(masses, cells + side, panels.at(exits, interval.starts) / len(system.starts))
+        for side, chances in enumerate(exits):
+            np.add.at(masses, cells + side, chances / len(system.starts))
         outflows = np.zeros((len(system.target_names), len(nodes) - 2))
         at_once = np.zeros(len(outflows))
         for side, end in ((0, interval.low), (-1, interval.high)):
@@ -162,12 +164,13 @@ class QuadratureDetails(details.Details):
         grids = [
             _grid(self.system, interval, self.std) for interval in domain_intervals(self.system)
         ]
+        too_long: set[tuple[float, float]] = set()
         for level in itertools.count():
             if (refinement := 2 << level) * sum(grid.cells for grid, _ in grids) > _MOST_SITES:
                 return
             equation = _MasterEquation1D(self.system, grids, refinement)
             count = details.steps_per_block(self.mean, self.std, level, 1.7)
-            yield Level(1 / refinement, integrate(equation, count))
+            yield Level(1 / refinement, integrate(equation, count, too_long=too_long))
 
     def arrivals(self, tolerance: float) -> Arrivals:
         """Returns the distribution of arrivals, refined to the tolerance."""

@@ -1,0 +1,34 @@
+"""Loads the compiled loops of `kernels/solvers/`, if there is a compiler."""
+
+import ctypes
+import logging
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from gpu_fpt._backends.compilation import compiler, source
+from gpu_fpt._checks import Array
+from gpu_fpt._errors import BackendError
+
+_LOG = logging.getLogger("gpu_fpt")
+_Buffer = ctypes.c_char * 0  # is passed as a pointer, and fits an array of any size
+
+
+@lru_cache(maxsize=1)
+def library() -> ctypes.CDLL | None:
+    """Returns the loops, or None if they cannot be compiled. Every problem uses the same ones."""
+    try:
+        return compiler.load(source.inline(source.kernel_file("solvers/chains.cpp"), {}))
+    except BackendError as error:
+        _LOG.info("solve takes its time steps in NumPy, which is slower, since %s", error)
+        return None
+
+
+def pointer(array: Array, dtype: Any = np.float64) -> Any:
+    """Returns an array as an argument of a compiled loop.
+
+    One of another type or order is copied, so a loop can write only to an array that needs no copy.
+    """
+    array = np.ascontiguousarray(array, dtype)
+    return _Buffer.from_buffer(array if array.flags.writeable else array.copy())
