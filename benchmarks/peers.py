@@ -143,6 +143,37 @@ def numba_table_euler(walkers, dt, rng, forces, low, width, start, target):
     return total, times
 
 
+@jit
+def numba_torus_euler(walkers, dt, rng, forces, start, centre, radius):
+    """Bilinear interpolation of a force over two angles, until a walker is in a disc.
+
+    `forces` is by node and axis, with the first row and column repeated at the far ends.
+    """
+    times, kick, total = np.empty(walkers), math.sqrt(2 * dt), 0
+    bins, turn = len(forces) - 1, 2 * math.pi
+    for walker in range(walkers):
+        (x, y), steps = start, 0
+        while (x - centre[0]) ** 2 + (y - centre[1]) ** 2 > radius**2:
+            u, v = (x + math.pi) * (bins / turn), (y + math.pi) * (bins / turn)
+            i, j = min(int(u), bins - 1), min(int(v), bins - 1)
+            u, v = u - i, v - j
+            a, b, c, d = (1 - u) * (1 - v), (1 - u) * v, u * (1 - v), u * v
+            fx = a * forces[i, j, 0] + b * forces[i, j + 1, 0]
+            fx += c * forces[i + 1, j, 0] + d * forces[i + 1, j + 1, 0]
+            fy = a * forces[i, j, 1] + b * forces[i, j + 1, 1]
+            fy += c * forces[i + 1, j, 1] + d * forces[i + 1, j + 1, 1]
+            x += fx * dt + kick * rng.standard_normal()
+            y += fy * dt + kick * rng.standard_normal()
+            if abs(x) > math.pi:
+                x -= math.copysign(turn, x)
+            if abs(y) > math.pi:
+                y -= math.copysign(turn, y)
+            steps += 1
+        times[walker] = steps * dt
+        total += steps
+    return total, times
+
+
 def numba_walkers(name):
     """The Euler and the lattice loop."""
     if name == "30-D ball":

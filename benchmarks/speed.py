@@ -45,14 +45,17 @@ def ours(problem, method, backend="cpu", precision="single", threads=1, max_time
     return run
 
 
-def time_once(run, walkers):
-    began = time.perf_counter()
-    steps, times = run(walkers)
-    return (time.perf_counter() - began) / steps * 1e9, times
+def race(*runs, walkers=None, seconds=0.4, repeats=5, same_mean=True, clock=time.process_time):
+    """Nanoseconds a step for each whole call: the best of several, taken in turn.
 
+    Processor time leaves out what other programs take. It suits work on one thread.
+    """
 
-def race(*runs, walkers=None, seconds=0.4, repeats=5, same_mean=True):
-    """Nanoseconds a step for each whole call: the best of several, taken in turn."""
+    def time_once(run, walkers):
+        began = clock()
+        steps, times = run(walkers)
+        return (clock() - began) / steps * 1e9, times
+
     sizes = []
     for run in runs:
         run(64 if walkers is None else min(walkers, 1000))
@@ -100,7 +103,7 @@ def methods():
 
 def threads():
     runs = (ours(paper_problem("harmonic"), euler(0.01), threads=n) for n in (1, 2))
-    one, two = race(*runs, walkers=300_000)
+    one, two = race(*runs, walkers=300_000, clock=time.perf_counter)
     row("two threads against one", one / two)
 
 
@@ -147,6 +150,19 @@ def table():
 
     peer, own = race(loop, ours(problem, euler(0.002)))
     row("tabulated Euler step, ns: Numba, ours, ratio", peer, own, peer / own)
+
+
+def torus():
+    problem = workloads.torus()
+    energy, width = problem.potential.values, np.diff(problem.potential.axes[0])[0]
+    falls = [np.roll(energy, 1, axis) - np.roll(energy, -1, axis) for axis in (0, 1)]
+    forces = np.pad(np.stack(falls, -1) / (2 * width), [(0, 1), (0, 1), (0, 0)], mode="wrap")
+
+    def loop(walkers):
+        return peers.numba_torus_euler(walkers, 0.002, RNG, forces, (-1.5, 2.5), (1.5, 2.5), 0.5)
+
+    peer, own = race(loop, ours(problem, euler(0.002)))
+    row("Euler step on a periodic 2-D table, ns: Numba, ours, ratio", peer, own, peer / own)
 
 
 def forbidden():
@@ -318,6 +334,6 @@ def dimensions():
 
 if __name__ == "__main__":
     run_sections(
-        numba, methods, threads, short, table, forbidden, particles, openmm, first_calls, sweeps,
-        generator, numpy, ssm, diffrax, latency, dimensions,
+        numba, methods, threads, short, table, torus, forbidden, particles, openmm, first_calls,
+        sweeps, generator, numpy, ssm, diffrax, latency, dimensions,
     )  # fmt: skip

@@ -68,6 +68,17 @@ def surface(highest: float) -> Problem:
     return Problem(potential=profile, kT=1, start=(-1, 0), absorbing="x >= 1")
 
 
+def torus(bins: int = 100) -> Problem:
+    """Returns a table over two periodic angles, such as the dihedral angles of a peptide."""
+    angle = np.linspace(-math.pi, math.pi, bins, endpoint=False)
+    x, y = angle[:, None], angle
+    energy = np.cos(2 * x) + np.cos(y) + np.sin(x + y) / 2
+    profile = Profile((angle, angle), energy, periodic=[(-math.pi, math.pi)] * 2)
+    return Problem(
+        potential=profile, kT=1, start=(-1.5, 2.5), absorbing="hypot(x - 1.5, y - 2.5) <= 0.5"
+    )
+
+
 def _stepped(
     name: str, make: Callable[[], Problem], dt: float, steps: int = 0, precision: str = "auto"
 ) -> list[Workload]:
@@ -93,6 +104,7 @@ WORKLOADS = [
     *_stepped("1-D table, walls", table, 0.002),
     *_stepped("2-D table", partial(surface, math.inf), 0.001),
     *_stepped("2-D table, forbidden bins", partial(surface, 4.0), 0.001),
+    *_stepped("2-D table, periodic", torus, 0.002),
     Workload("short walks", "lattice", _SQUARE, Lattice(0.25)),
     *_stepped("harmonic, double", _HARMONIC, 0.01, precision="double"),
 ]
