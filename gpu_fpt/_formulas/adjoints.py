@@ -24,6 +24,19 @@ def _partials(function: type, count: int) -> tuple[Expr, ...]:
     return tuple(function(*arguments).diff(argument) for argument in arguments)
 
 
+def _factored(formula: Expr, scale: Expr, variables: frozenset[Expr]) -> Expr | None:
+    """Returns scale * (a / s**4 + b / s**7) as (A + B / s**3) / s**4, which takes fewer products.
+
+    The result is None unless the formula is such a sum of inverse powers of one base.
+    """
+    terms = [split_off(sympy.Mul, term, variables) for term in sympy.Add.make_args(formula)]
+    bases, exponents = zip(*(power.as_base_exp() for _, power in terms), strict=True)
+    if len(terms) < 2 or len(set(bases)) > 1 or not all(e.is_Integer and e < 0 for e in exponents):
+        return None
+    common = bases[0] ** max(exponents)
+    return common * sympy.Add(*(scale * fixed * (power / common) for fixed, power in terms))
+
+
 class _ReverseSweep:
     def __init__(self, variables: Sequence[Expr]) -> None:
         self.variables, self.share = frozenset(variables), sharing("adjoint")
@@ -80,7 +93,8 @@ class _ReverseSweep:
         if may_be_unused and varying != 1:  # the slope of a branch not taken may be NaN
             return Where(symbolic.Magnitude(adjoint), adjoint * partial, adjoint)
         if isinstance(adjoint, Shared) and fixed not in (1, -1) and varying != 1:
-            return self.share(adjoint * fixed) * self.share(varying)  # once for all the axes
+            scaled = _factored(adjoint.content, fixed, self.variables) or adjoint * fixed
+            return self.share(scaled) * self.share(varying)  # once for all the axes
         return adjoint * partial
 
 

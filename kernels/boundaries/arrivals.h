@@ -60,24 +60,31 @@ FPT_INLINE Mask limit_push(const Context& k, Mask active, const Real (&x)[DIM],
     return active;
 }
 
-// A straight move from x. Its `end` is brought in from infinity, if need be.
+// A straight move from x. Its `length` is brought in from infinity, if need be.
 struct Line {
-    Real direction[DIM], length, end[DIM];
+    Real direction[DIM], length;
     Mask ends_inside, ends_on_wall;
 };
 
-FPT_INLINE void draw_line(const Context& k, const Context& later, Mask active, const Real (&x)[DIM],
-                          const Real (&move)[DIM], Line& line) {
-    Real point[DIM], surface[SURFACES], walls, size = real(TINY);
-    for (const Real& part : move) size = most(size, fabs(part));
+// Puts the `lanes` of `point` at a distance along the line.
+FPT_INLINE void go_along(const Line& line, Mask lanes, const Real (&x)[DIM], Real distance,
+                         Real (&point)[DIM]) {
     FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) line.direction[i] = move[i] / size;
+    for (int i = 0; i < DIM; ++i)
+        point[i] = pick(lanes, mul_add(distance, line.direction[i], x[i]), point[i]);
+}
+
+// The line comes with the whole move as its `direction`.
+FPT_INLINE void draw_line(const Context& k, const Context& later, Mask active, const Real (&x)[DIM],
+                          Line& line) {
+    Real point[DIM], surface[SURFACES], walls, size = real(TINY);
+    for (const Real& part : line.direction) size = most(size, fabs(part));
+    for (Real& part : line.direction) part /= size;
     const Real norm = sqrt(dot(line.direction, line.direction));
     for (Real& part : line.direction) part /= norm;
     line.length = least(size * norm, real(100 * k.c[NEAR]));
-    assign(line.end, x);
-    shift(line.end, line.length, line.direction);
-    assign(point, line.end);
+    assign(point, x);
+    shift(point, line.length, line.direction);
     if constexpr (WALLS) confine(k, active, x, point);
     gaps(later, point, x, surface);
     line.ends_inside = nearest_target(k, surface, walls) <= k.c[SLACK];
@@ -92,26 +99,25 @@ FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active
                              const Real (&x)[DIM], const Real (&push)[DIM], const Real (&move)[DIM],
                              Real dt_part, Real (&y)[DIM]) {
     if constexpr (WALLS && SINGULAR) active &= !limit_push(k, active, x, push, move, dt_part, y);
-    Real euler[DIM], to_y[DIM], followed[DIM], point[DIM], surface[SURFACES], walls;
-    Real further = real(0);
+    Real surface[SURFACES], walls, further = real(0);
     FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) {
-        euler[i] = followed[i] = clamped(move[i]);
-        to_y[i] = clamped(y[i] - x[i]);
-        further += (to_y[i] - euler[i]) * euler[i];
-    }
+    for (int i = 0; i < DIM; ++i)
+        further += (clamped(y[i] - x[i]) - clamped(move[i])) * clamped(move[i]);
     Line line;
+    Mask stops_short = no_lanes();
     FPT_NO_UNROLL
     for (int pass = 0; pass < 2; ++pass) {
-        draw_line(k, later, active, x, followed, line);
-        const Mask stops_short = active & !line.ends_inside & (further > 0);
-        if (pass == 1 || !any(stops_short)) break;
-        assign_where(stops_short, followed, to_y);
+        FPT_UNROLL
+        for (int i = 0; i < DIM; ++i)
+            line.direction[i] = clamped(pick(stops_short, y[i] - x[i], move[i]));
+        draw_line(k, later, active, x, line);
+        stops_short = active & !line.ends_inside & (further > 0);
+        if (!any(stops_short)) break;
     }
     const Mask ends_inside = line.ends_inside;
     // Rounding may also leave Euler's end point just behind a wall.
     if constexpr (WALLS)
-        assign_where(active & line.ends_on_wall & is_lost(y, k.c[FAR]), y, line.end);
+        go_along(line, active & line.ends_on_wall & is_lost(y, k.c[FAR]), x, line.length, y);
 
     distances(later, x, x, surface);
     const Real first = most(nearest_target(k, surface, walls), real(0));
@@ -121,16 +127,19 @@ FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active
     const Real driven = most(dot(push, line.direction) / first, real(1));
     const Mask is_far = driven * nearest_target(k, surface, walls) > NOISE_REACH * sqrt(dt_part);
     Mask goes_on = active & (is_far | !ends_inside), fades = no_lanes(), enters = no_lanes();
-    Real done = real(0), distance = first;
+    Real done = real(0), distance = first, end = line.length, euler = real(0);
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i) euler = mul_add(clamped(move[i]), line.direction[i], euler);
     FPT_NO_UNROLL
     for (int probe = 0; probe < PROBES && any(goes_on); ++probe) {
         done = least(done + most(0.5f * distance, Scalar(1e-3) * first), line.length);
+        Real point[DIM];
         assign(point, x);
         shift(point, done, line.direction);
         distances(later, point, x, surface);
         distance = nearest_target(k, surface, walls);
         const Mask is_inside = goes_on & (distance <= 0);
-        assign_where(is_inside & !ends_inside, line.end, point);
+        end = pick(is_inside & !ends_inside, done, end);
         enters |= is_inside;
         goes_on &= !is_inside;
         Real there[DIM], change = real(0);
@@ -139,10 +148,10 @@ FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active
         FPT_UNROLL
         for (int i = 0; i < DIM; ++i)
             change += (clamped(there[i] * dt_part) - clamped(push[i])) * line.direction[i];
-        fades |= goes_on & is_far & (change < -0.5f * dot(euler, line.direction));
+        fades |= goes_on & is_far & (change < -0.5f * euler);
         goes_on &= done < line.length;
     }
-    assign_where(active & (ends_inside | enters) & !fades, y, line.end);
+    go_along(line, active & (ends_inside | enters) & !fades, x, end, y);
     y[0] = pick(ends_inside & fades, real(LARGEST), y[0]);
 }
 

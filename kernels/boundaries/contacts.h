@@ -6,9 +6,9 @@
 
 constexpr Scalar OUT_OF_REACH = 22.2;  // no exponential variate is larger
 
+// The earliest touch of a target.
 struct Contacts {
-    Real target, fraction, exit[DIM];  // the earliest touch of a target
-    Real rebound[DIM];                 // the sum of the pushes from walls
+    Real target, fraction, exit[DIM];
 };
 
 // The fraction of the step at which a bridge that reaches a surface first does so: V / (1 + V) with V
@@ -99,10 +99,10 @@ FPT_INLINE Mask is_interior(const Context& k, const Real (&x)[DIM], const Real (
 }
 
 // Finds when and where `surface` was touched, and what is there. `energy` is the exponential variate
-// that decided the touch; it also fixes how deep the free path went.
+// that decided the touch; it also fixes how deep the free path went. `rebound` sums the pushes from walls.
 FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Real (&x)[DIM],
                     const Real (&y)[DIM], Real surface, Real before, Real after, Real energy,
-                    Real noise, Real dt_part, Contacts& contacts) {
+                    Real noise, Real dt_part, Contacts& contacts, Real (&rebound)[DIM]) {
     const Real stride = ADAPTIVE ? sqrt(dt_part) : real(1);
     Real point[DIM], level[TARGETS + 1], fraction = real(1);
     assign(point, y);
@@ -110,19 +110,18 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
     if (any(located)) {
         Random ahead = random;
         fraction = BRIDGE ? touch_fraction(ahead, before, after, noise) : before / (before - after);
-        Real between[DIM];
         FPT_UNROLL
-        for (int i = 0; i < DIM; ++i) between[i] = x[i] + fraction * (y[i] - x[i]);
+        for (int i = 0; i < DIM; ++i) point[i] = x[i] + fraction * (y[i] - x[i]);
         if constexpr (BRIDGE && DIM > 1) {
             Real z[NOISES], unused;
             ahead.normals(z, unused);
             const Real spread = stride * sqrt(fraction * (1 - fraction));
             FPT_UNROLL
             for (int i = 0; i < NOISES; ++i) z[i] *= spread;
-            add_noise(later, x, z, between, between);
+            add_noise(later, x, z, point, point);
         }
         random.follow(located, ahead);
-        assign_where(located, point, between);
+        assign_where(!located, point, y);
     }
     Readings readings;
     const Context then = within_step(later, pick(located, fraction, real(1)), readings);
@@ -146,10 +145,10 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
             shift(middle, 0.5f * depth, direction);
             across(k, middle, x, &surface, direction);
         }
-        assign(lifted, contacts.rebound);
+        assign(lifted, rebound);
         shift(lifted, depth, direction);
         const Mask on_wall = (element(is_wall, surface) > 0) & (level[TARGETS] <= k.c[SLACK]);
-        assign_where(touched & on_wall & (target < 0), contacts.rebound, lifted);
+        assign_where(touched & on_wall & (target < 0), rebound, lifted);
     }
     touched &= surface < Scalar(TARGET_SURFACES);
     if constexpr (WALLS) {
@@ -177,7 +176,7 @@ FPT_RARE void touch(const Context& later, Random& random, Mask touched, const Re
                 random.follow(reacts, ahead);
                 fraction = pick(reacts, when, fraction);
             }
-            assign_where(tries & !reacts, contacts.rebound, lifted);
+            assign_where(tries & !reacts, rebound, lifted);
             touched &= !tries | reacts;
         }
     }
@@ -222,8 +221,9 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
     Contacts contacts;
     contacts.target = real(UNFINISHED);
     contacts.fraction = real(1);
-    FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) contacts.rebound[i] = contacts.exit[i] = real(0);
+    fill(contacts.exit, real(0));
+    Real rebound[DIM];
+    if constexpr (WALLS) fill(rebound, real(0));
     // Each pass takes every lane to its next surface within reach.
     Real surface = real(-1);
     FPT_NO_UNROLL
@@ -258,14 +258,14 @@ FPT_INLINE Mask meet_boundaries(const Context& k, const Context& later, Random& 
         }
         if (any(touched)) {
             touch(later, random, touched, x, y, surface, start, end, energy, noise, dt_part,
-                  contacts);
+                  contacts, rebound);
             met |= touched;
         }
     }
     if (!any(met)) return met;
 
     if constexpr (WALLS) {
-        shift(y, real(1), contacts.rebound);
+        shift(y, real(1), rebound);
         confine(k, met, x, y);
     }
     if constexpr (WALLS || SWITCHES > 0) gaps(later, y, x, after);

@@ -56,25 +56,26 @@ FPT_INLINE void draw_normals(Random& random, Memory& memory, Real (&z)[NOISES]) 
 FPT_INLINE Mask correct(const Context& k, const Context& later, Random& random,
                         const Real (&x)[DIM], const Real (&push)[DIM], const Real (&move)[DIM],
                         const Real (&z)[NOISES], Real dt_part, Real (&y)[DIM]) {
-    Real guess[DIM], later_push[DIM];
-    assign(guess, y);
-    if constexpr (WALLS) confine(k, all_lanes(), x, guess);
-    wrap(k, guess, guess);
-    drift(later, guess, later_push);
+    Real later_push[DIM];
+    if constexpr (WALLS) confine(k, all_lanes(), x, y);
+    wrap(k, y, y);
+    drift(later, y, later_push);
     if constexpr (ADAPTIVE)
         for (Real& part : later_push) part *= dt_part;
-    Mask is_stiff = no_lanes();
-    if constexpr (SINGULAR)
-        is_stiff = squared_distance(later_push, push) > Scalar(0.7) * dot(move, move);
+    const Real excess = sum_over<DIM>([&](int i, Real sum) {  // one pass serves for both
+        const Real change = later_push[i] - push[i];
+        y[i] = mul_add(change, real(0.5), x[i] + move[i]);
+        return sum + mul_add(change, change, Scalar(-0.7) * move[i] * move[i]);
+    });
     if constexpr (TIMED_NOISE) {  // it is averaged over the step as the drift is
-        Real back[NOISES];
+        Real back[NOISES], change[DIM];
         FPT_UNROLL
         for (int i = 0; i < NOISES; ++i) back[i] = -z[i];
-        add_noise(later, x, z, later_push, later_push);
-        add_noise(k, x, back, later_push, later_push);
+        fill(change, real(0));
+        add_noise(later, x, z, change, change);
+        add_noise(k, x, back, change, change);
+        shift(y, real(0.5), change);
     }
-    FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) y[i] = mul_add(later_push[i] - push[i], real(0.5), y[i]);
     if constexpr (VARYING_DIFFUSION) {
         Real signs[NOISES], extra[DIM];
         FPT_UNROLL
@@ -84,7 +85,7 @@ FPT_INLINE Mask correct(const Context& k, const Context& later, Random& random,
         noise_correction(k, x, push, z, signs, &dt_part, extra);
         shift(y, real(1), extra);
     }
-    return is_stiff;
+    return SINGULAR ? excess > 0 : no_lanes();
 }
 
 // A rate need not be valid on a target's surface, nor inside it. Where it is not, or is far larger
@@ -148,38 +149,49 @@ FPT_INLINE Mask meet_events(const Context& k, const Context& later, Memory& memo
     return fires;
 }
 
+// Takes the step from x to y as if there were no boundaries. Returns the lanes that it lost.
 template <int Phase>
-FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& walker, Memory& memory,
-                             Random& random) {
-    Real x[DIM], z[NOISES], push[DIM], move[DIM], y[DIM];
-    assign(x, walker.x);
-    if constexpr (EVENTS > 0) exchange_start(memory, draw_budget(memory, random), no_lanes(), x);
-    draw_normals<Phase>(random, memory, z);
-    drift(k, x, push);
-    Real dt_part = real(1);
-    if constexpr (ADAPTIVE) {
-        step_fraction(k, x, &dt_part);
-        const Real root = sqrt(dt_part);
-        for (Real& part : z) part *= root;
-        for (Real& part : push) part *= dt_part;
-    }
-    add_noise(k, x, z, push, move);  // first, or a drift below the spacing of floats would be lost
-    FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) y[i] = x[i] + move[i];
+FPT_INLINE Mask step_freely(const Context& k, const Context& later, Memory& memory, Random& random,
+                            const Real (&x)[DIM], Real (&push)[DIM], Real& dt_part, Real (&y)[DIM]) {
+    Real move[DIM];
     Mask is_stiff = no_lanes();
-    if constexpr (HEUN) is_stiff = correct(k, later, random, x, push, move, z, dt_part, y);
-
-    Mask lost = is_lost(y, k.c[FAR]);
-    if (FPT_RARELY(any(lost | is_stiff))) {
-        Real from[DIM], pushed[DIM], moved[DIM], to[DIM];  // or these would have to stay in memory
-        assign(from, x);
+    {  // so that later arrays can take the place of z
+        Real z[NOISES];
+        draw_normals<Phase>(random, memory, z);
+        drift(k, x, push);
+        if constexpr (ADAPTIVE) {
+            step_fraction(k, x, &dt_part);
+            const Real root = sqrt(dt_part);
+            for (Real& part : z) part *= root;
+            for (Real& part : push) part *= dt_part;
+        }
+        add_noise(k, x, z, push, move);  // first, or a drift below the spacing of floats is lost
+        FPT_UNROLL
+        for (int i = 0; i < DIM; ++i) y[i] = x[i] + move[i];
+        if constexpr (HEUN) is_stiff = correct(k, later, random, x, push, move, z, dt_part, y);
+    }
+    const Mask lost = is_lost(y, k.c[FAR]);
+    if (!FPT_RARELY(any(lost | is_stiff))) return lost;
+    if constexpr (LANES == 1 || DIM > 12) {
+        settle_arrival(k, later, lost | is_stiff, x, push, move, dt_part, y);
+    } else {
+        Real pushed[DIM], moved[DIM], to[DIM];  // or a CPU would have to keep these in memory
         assign(pushed, push);
         assign(moved, move);
         assign(to, y);
-        settle_arrival(k, later, lost | is_stiff, from, pushed, moved, dt_part, to);
+        settle_arrival(k, later, lost | is_stiff, x, pushed, moved, dt_part, to);
         assign(y, to);
-        lost = is_lost(y, k.c[FAR]);
     }
+    return is_lost(y, k.c[FAR]);
+}
+
+template <int Phase>
+FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& walker, Memory& memory,
+                             Random& random) {
+    Real(&x)[DIM] = walker.x;
+    Real push[DIM], y[DIM], dt_part = real(1);
+    if constexpr (EVENTS > 0) exchange_start(memory, draw_budget(memory, random), no_lanes(), x);
+    Mask lost = step_freely<Phase>(k, later, memory, random, x, push, dt_part, y);
     Real target = real(UNFINISHED), fraction = real(1);
     Mask ended = lost;
     if constexpr (BRIDGE || WALLS) {
@@ -192,12 +204,16 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
         FPT_UNROLL
         for (int t = 0; t < TARGETS; ++t) ended |= level[t] <= 0;
     }
-    wrap(k, y, walker.x);
     if constexpr (ADAPTIVE) fraction *= dt_part;
     Mask fires = no_lanes();
     if constexpr (EVENTS > 0) {
-        fires = meet_events(k, later, memory, random, lost, x, y, walker.x, target, fraction);
+        Real end[DIM];
+        assign(end, y);
+        wrap(k, end, y);
+        fires = meet_events(k, later, memory, random, lost, x, end, y, target, fraction);
         ended = (ended & !fires) | lost | (fires & (target >= 0));
+    } else {
+        wrap(k, y, y);
     }
     const Real unused_part = pick(fires, 1 - fraction, real(0));
     if constexpr (GRADED) elapsed(k, memory.digits, &fraction, &fraction);
@@ -210,10 +226,11 @@ FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& wal
     }
     if (FPT_RARELY(any(ended))) {
         lost |= ended & has_blown_up(k, x, push);
-        assign_where(stays | lost, walker.x, x);
+        assign_where(stays | lost, y, x);
         walker.outcome = pick(lost, fate_of<LEAVING>(x, push, k.c[BEYOND]), target);
         if constexpr (FIXED_STEP) walker.clock = fraction;
     }
+    assign(x, y);
     return ended;
 }
 

@@ -58,20 +58,32 @@ FPT_INLINE void put(Real (&values)[N], int index, Real value) {
     }
 }
 
+// The sum of term(i) over i < N, where term(i, sum) adds its term to `sum`. Each addition waits for
+// the last, so on a CPU a long sum is taken as four.
+template <int N, class Term>
+FPT_INLINE Real sum_over(Term term) {
+    Real sum = real(0);
+    constexpr int HEAD = LANES > 1 && N > 12 ? N % 4 : N;
+    FPT_UNROLL
+    for (int i = 0; i < HEAD; ++i) sum = term(i, sum);
+    if constexpr (HEAD == N) return sum;
+    Real sums[] = {sum, real(0), real(0), real(0)};
+    FPT_NO_UNROLL
+    for (int i = HEAD; i < N; i += 4) {
+        FPT_UNROLL_ALL
+        for (int j = 0; j < 4; ++j) sums[j] = term(i + j, sums[j]);
+    }
+    return (sums[0] + sums[1]) + (sums[2] + sums[3]);
+}
+
 template <int N>
 FPT_INLINE Real dot(const Real (&a)[N], const Real (&b)[N]) {
-    Real sum = a[0] * b[0];
-    FPT_UNROLL
-    for (int i = 1; i < N; ++i) sum = mul_add(a[i], b[i], sum);
-    return sum;
+    return sum_over<N>([&](int i, Real sum) { return mul_add(a[i], b[i], sum); });
 }
 
 template <int N>
 FPT_INLINE Real squared_distance(const Real (&a)[N], const Real (&b)[N]) {
-    Real sum = real(0);
-    FPT_UNROLL
-    for (int i = 0; i < N; ++i) sum = mul_add(a[i] - b[i], a[i] - b[i], sum);
-    return sum;
+    return sum_over<N>([&](int i, Real sum) { return mul_add(a[i] - b[i], a[i] - b[i], sum); });
 }
 
 template <int N>

@@ -16,32 +16,118 @@ FPT_INLINE void add_term(const Context& k, const Real* x, Real (&sum)[N], const 
     for (int m = 0; m < (N == 1 ? 1 : Width); ++m) sum[N == 1 ? 0 : axes[m]] += parts[m];
 }
 
-// The first particle of the pairs stays in registers, or each pair would wait for the last's store.
-template <auto Term, int Particles, int Space, class Context, int N>
-FPT_INLINE void add_pairs(const Context& k, const Real* x, Real (&sum)[N]) {
-    constexpr int HELD = N == 1 ? 1 : Space;
-    FPT_UNROLL_PAIRS
-    for (int a = 0; a < Particles - 1; ++a) {
-        Real members[2 * Space], parts[2 * Space], own[HELD];
-        Real* const first = sum + (N == 1 ? 0 : a * Space);
+// Over `Rows` rows of `Width` neighbouring axes, each `Step` axes after the last, as for the bonds of
+// a chain. What the next row shares stays in registers. If `sum` is `Unset`, it is set and not read.
+template <auto Term, int First, int Step, int Rows, int Width, bool Unset, class Context, int N>
+FPT_INLINE void add_along(const Context& k, const Real* x, Real (&sum)[N]) {
+    constexpr int SHARED = Width - Step, END = First + Rows * Step;
+    Real members[Width], parts[Width], carried[SHARED];
+    FPT_UNROLL_ALL
+    for (int m = 0; m < SHARED; ++m) members[Step + m] = x[First + m], carried[m] = real(0);
+    FPT_UNROLL
+    for (int i = First; i < END; i += Step) {
         FPT_UNROLL_ALL
-        for (int c = 0; c < Space; ++c) members[c] = x[a * Space + c];
+        for (int m = 0; m < Width; ++m) members[m] = m < SHARED ? members[Step + m] : x[i + m];
+        Term(k, members, parts);
         FPT_UNROLL_ALL
-        for (int c = 0; c < HELD; ++c) own[c] = first[c];
-        FPT_UNROLL_PAIRS
-        for (int b = a + 1; b < Particles; ++b) {
+        for (int m = 0; m < Width; ++m) {
+            const Real total = m < SHARED ? carried[m] + parts[m] : parts[m];
+            if (m < Step) sum[i + m] = Unset ? total : sum[i + m] + total;
+            else carried[m - Step] = total;
+        }
+    }
+    FPT_UNROLL_ALL
+    for (int m = 0; m < SHARED; ++m) sum[END + m] = Unset ? carried[m] : sum[END + m] + carried[m];
+}
+
+// Over all pairs of particles. A few first particles stay in registers while the second ones pass,
+// which divides the traffic to memory by their number. A term comes in two parts: `Opening` gives the
+// result of its first division or root, and `Term` takes that as its second input.
+template <auto Opening, auto Term, int Space, bool Slopes, class Context>
+struct Pairs {
+    static constexpr int SUMS = Slopes ? Space : 1, STRIDE = Slopes ? Space : 0;
+    const Context& k;
+
+    FPT_INLINE static void join(const Real* a, const Real* b, Real (&members)[2 * Space]) {
+        FPT_UNROLL_ALL
+        for (int c = 0; c < Space; ++c) members[c] = a[c], members[Space + c] = b[c];
+    }
+
+    FPT_INLINE Real open(const Real* a, const Real* b) const {
+        Real members[2 * Space], opened;
+        join(a, b, members);
+        Opening(k, members, &opened);
+        return opened;
+    }
+
+    FPT_INLINE void add(const Real* a, const Real* b, Real opened, Real* first, Real* second) const {
+        Real members[2 * Space], parts[2 * Space];
+        join(a, b, members);
+        Term(k, members, &opened, parts);
+        FPT_UNROLL_ALL
+        for (int c = 0; c < SUMS; ++c) {
+            first[c] += parts[c];
+            if constexpr (Slopes) second[c] += parts[Space + c];
+        }
+    }
+
+    // The pairs among `Count` particles.
+    template <int Count>
+    FPT_INLINE void add_within(const Real* x, Real* sum) const {
+        FPT_UNROLL_ALL
+        for (int a = 0; a < Count; ++a) {
             FPT_UNROLL_ALL
-            for (int c = 0; c < Space; ++c) members[Space + c] = x[b * Space + c];
-            Term(k, members, parts);
-            FPT_UNROLL_ALL
-            for (int c = 0; c < HELD; ++c) {
-                own[c] += parts[c];
-                if constexpr (N > 1) sum[b * Space + c] += parts[Space + c];
+            for (int b = a + 1; b < Count; ++b) {
+                const Real *first = x + a * Space, *second = x + b * Space;
+                add(first, second, open(first, second), sum + a * STRIDE, sum + b * STRIDE);
             }
         }
-        FPT_UNROLL_ALL
-        for (int c = 0; c < HELD; ++c) first[c] = own[c];
     }
+
+    // The pairs of the `Held` particles from `a` on, with each other and with all later ones.
+    template <int Held, int Particles>
+    FPT_INLINE void add_rows(const Real* x, int a, Real* sum) const {
+        Real held[Held * Space], own[Held * Space], opened[LANES > 1 ? Particles : 1][Held];
+        FPT_UNROLL_ALL
+        for (int i = 0; i < Held * Space; ++i) held[i] = x[a * Space + i];
+        FPT_UNROLL_ALL
+        for (int i = 0; i < (Slopes ? Held * Space : 1); ++i) own[i] = sum[a * STRIDE + i];
+        add_within<Held>(held, own);
+        if constexpr (LANES > 1) {  // in a loop of their own, or a CPU would wait for each
+            FPT_NO_UNROLL
+            for (int b = a + Held; b < Particles; ++b) {
+                FPT_UNROLL_ALL
+                for (int h = 0; h < Held; ++h) opened[b][h] = open(held + h * Space, x + b * Space);
+            }
+        }
+        FPT_UNROLL_PAIRS
+        for (int b = a + Held; b < Particles; ++b) {
+            Real theirs[Space];
+            FPT_UNROLL_ALL
+            for (int c = 0; c < STRIDE; ++c) theirs[c] = sum[b * Space + c];
+            FPT_UNROLL_ALL
+            for (int h = 0; h < Held; ++h) {
+                const Real *first = held + h * Space, *second = x + b * Space;
+                add(first, second, LANES > 1 ? opened[b][h] : open(first, second), own + h * STRIDE,
+                    theirs);
+            }
+            FPT_UNROLL_ALL
+            for (int c = 0; c < STRIDE; ++c) sum[b * Space + c] = theirs[c];
+        }
+        FPT_UNROLL_ALL
+        for (int i = 0; i < (Slopes ? Held * Space : 1); ++i) sum[a * STRIDE + i] = own[i];
+    }
+};
+
+// `Most` limits the particles that are held, since each takes a copy of the term.
+template <auto Opening, auto Term, int Particles, int Space, int Most, class Context, int N>
+FPT_INLINE void add_pairs(const Context& k, const Real* x, Real (&sum)[N]) {
+    constexpr int ROOM = LANES > 1 ? 2 : 4, HELD = ROOM < Most ? ROOM : Most;
+    constexpr int LAST = Particles - Particles % HELD;
+    const Pairs<Opening, Term, Space, (N > 1), Context> pairs{k};
+    FPT_UNROLL_PAIRS
+    for (int a = 0; a < LAST; a += HELD) pairs.template add_rows<HELD, Particles>(x, a, sum);
+    pairs.template add_within<Particles - LAST>(x + LAST * Space, sum + LAST * pairs.STRIDE);
 }
 
 // The coordinates of particles, less those of their mean.

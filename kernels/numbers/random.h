@@ -62,15 +62,41 @@ struct Random {
         coming = minus_log(uniform());
     }
 
+    // Assigned word by word: GCC would copy the struct in narrow pieces, and keep it in memory.
+    FPT_INLINE void take_state(const Random& other) {
+        FPT_UNROLL_ALL
+        for (int i = 0; i < 4; ++i) state[i] = other.state[i];
+    }
+
+    // The same numbers as from `normal_pair`, in stages. A CPU can look only so far ahead, and
+    // overlaps the turns of a short loop better than those of a long one.
+    static constexpr int BATCH = 32;
+    FPT_RARE void normal_pairs(Real* z, int pairs) {
+        Word turns[BATCH], draws[BATCH];
+        Real halves[BATCH + 1];  // of the squared radii
+        Random own;
+        own.take_state(*this);
+        for (int i = 0; i < pairs; ++i) turns[i] = own.next(), draws[i] = own.next();
+        take_state(own);
+        halves[0] = coming;
+        for (int i = 0; i < pairs; ++i) halves[i + 1] = minus_log(to_uniform(draws[i]));
+        coming = halves[pairs];
+        for (int i = 0; i < pairs; ++i) polar(halves[i] + halves[i], turns[i], z[2 * i], z[2 * i + 1]);
+    }
+
     // An odd N leaves one number over.
     template <int N>
     FPT_INLINE void normals(Real (&z)[N], Real& left_over) {
         if constexpr (N <= 8 || (LANES == 1 && N <= 32)) {
             FPT_UNROLL
             for (int i = 0; i + 1 < N; i += 2) normal_pair(z[i], z[i + 1]);
-        } else {
+        } else if constexpr (LANES == 1) {
             FPT_NO_UNROLL
             for (int i = 0; i + 1 < N; i += 2) normal_pair(z[i], z[i + 1]);
+        } else {
+            FPT_NO_UNROLL
+            for (int i = 0; i < N / 2; i += BATCH)
+                normal_pairs(z + 2 * i, N / 2 - i < BATCH ? N / 2 - i : BATCH);
         }
         if constexpr (N % 2) normal_pair(z[N - 1], left_over);
     }

@@ -16,6 +16,7 @@ from gpu_fpt._formulas.routine import Passes, Routine
 
 _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _LEAVES = {"input", "inputs", "literal", "constant", "clock", "entry"}
+_SLOW = {"div", "sqrt", "inverse_sqrt"}
 _LONG_ROUTINE = 400  # operations; copies of a longer one at each call would slow the compiler
 MANY_AXES = 12
 _FEWEST_REPEATS = 6  # of a statement, for a loop
@@ -60,11 +61,17 @@ def _particles_in_pairs(loop: Loop) -> int:
     return count * np.array_equal(pairs.reshape(len(pairs), 2 * space), loop.rows)
 
 
+def _step_along_chain(loop: Loop) -> int:
+    """Returns how far each row lies after the last, if they are overlapping ranges, or else 0."""
+    rows = loop.rows
+    step = int(rows[min(1, len(rows) - 1), 0] - rows[0, 0])
+    ranges = rows[0, 0] + step * np.arange(len(rows))[:, None] + np.arange(loop.width)
+    return step if 0 < step < loop.width and np.array_equal(rows, ranges) else 0
+
+
 def _pass_over(loop: Loop, term: str, arguments: str) -> str:
     """Returns the statement that sums a term over a loop, by way of kernels/numbers/loops.h."""
     rows = loop.rows
-    if count := _particles_in_pairs(loop):
-        return f"add_pairs<{term}, {count}, {loop.width // 2}>({arguments});"
     steps = rows[min(1, len(rows) - 1)] - rows[0]
     if (np.diff(rows, axis=0) == steps).all():
         listed, axes = "", ", ".join(map(_stepping, rows[0], steps))
@@ -78,6 +85,7 @@ def _pass_over(loop: Loop, term: str, arguments: str) -> str:
 class _Printer:
     def __init__(self, name: str, routine: Routine, places: tuple[str, ...]) -> None:
         self.name, self.routine, self.operations = name, routine, routine.operations
+        self.outputs, self.inputs = routine.outputs, len(routine.input_sizes)
         self.places, self.is_wide = places, max(routine.input_sizes, default=0) > MANY_AXES
         operands = (operand for step in self.operations for operand in step.operands)
         self.uses = Counter([*routine.outputs, *operands])
@@ -147,14 +155,46 @@ class _Printer:
             self.statements[-len(self.rows)] = [f"Real {row}[4];", fetch]
         return f"{self.rows[key]}[{offset - first}]"
 
-    def _loops(self, array: str, point: str, passes: Passes) -> list[str]:
-        size = "DIM" if passes.slopes else "1"
-        statements = [f"Real {array}[{size}];", f"fill({array}, real(0));"]
-        for loop, routine in passes.loops:
-            term = f"{self.name}_term{len(self.terms)}"
-            self.terms.append(function(term, routine, self.places))
-            statements.append(_pass_over(loop, term, f"k, {point}, {array}"))
-        return statements
+    def _loops(self, index: int, point: str, passes: Passes) -> list[str]:
+        array, size = self.texts[index], "DIM" if passes.slopes else "1"
+        declaration, statements = f"Real {array}[{size}];", [f"fill({array}, real(0));"]
+        if passes.slopes and self._can_sum_in_output(index):
+            declaration = f"auto& {array} = *reinterpret_cast<Real(*)[DIM]>(out);"
+        for number, (loop, routine) in enumerate(passes.loops):
+            name, arguments = f"{self.name}_term{len(self.terms)}", f"k, {point}, {array}"
+            term, count = _TermPrinter(name, routine, self.places), _particles_in_pairs(loop)
+            self.terms.append(term.text_in_two_parts() if count else term.text())
+            if count:
+                held = max(_LONG_ROUTINE // 2 // size_of(self.terms[-1]), 1)
+                sizes = f"{count}, {loop.width // 2}, {held}"
+                statements.append(f"add_pairs<{name}_opening, {name}, {sizes}>({arguments});")
+            elif passes.slopes and (step := _step_along_chain(loop)):
+                first, last = loop.rows[0, 0], loop.rows[-1, -1]
+                is_unset = number == first == 0 and last + 1 == self.routine.input_sizes[0]
+                if is_unset:
+                    statements.clear()
+                sizes = f"{first}, {step}, {len(loop.rows)}, {loop.width}, {int(is_unset)}"
+                statements.append(f"add_along<{name}, {sizes}>({arguments});")
+            else:
+                statements.append(_pass_over(loop, name, arguments))
+        return [declaration, *statements]
+
+    def _can_sum_in_output(self, array: int) -> bool:
+        """Returns whether `out` can hold an array of slopes until the outputs replace them.
+
+        No output may read an entry before its own, and no second array may want the place.
+        """
+        if self.routine.input_sizes != [len(self.outputs)]:
+            return False
+        lowest: list[float] = []  # for each operation, the first entry that it depends on
+        for index, (name, operands, detail) in enumerate(self.operations):
+            if name == "loops" and detail.slopes and index != array:
+                return False
+            is_entry = name == "entry" and operands == (array,)
+            lowest.append(
+                detail if is_entry else min((lowest[o] for o in operands), default=np.inf)
+            )
+        return all(lowest[output] >= n for n, output in enumerate(self.outputs))
 
     def _running_sum(self, additions: list[int]) -> list[str]:
         variable = f"v{additions[-1]}"
@@ -169,7 +209,7 @@ class _Printer:
         name, operands, detail = self.operations[index]
         self.texts[index] = variable = f"v{index}"
         if name == "loops":
-            self.statements[index] = self._loops(variable, self.texts[operands[0]], detail)
+            self.statements[index] = self._loops(index, self.texts[operands[0]], detail)
         elif name == "centred":
             call = f"centre<{detail}>({self.texts[operands[0]]}, {variable});"
             self.statements[index] = [f"Real {variable}[DIM];", call]
@@ -196,12 +236,35 @@ class _Printer:
         for index in range(len(self.operations)):
             self._print(index)
         statements = [line for lines in self.statements.values() for line in lines]
-        statements += [f"out[{n}] = {self.texts[o]};" for n, o in enumerate(self.routine.outputs)]
+        statements += [f"out[{n}] = {self.texts[o]};" for n, o in enumerate(self.outputs)]
         body = "".join(f"    {s}\n" for s in (_rolled(statements) if self.is_wide else statements))
-        inputs = "".join(f"const Real* in{n}, " for n in range(len(self.routine.input_sizes)))
+        inputs = "".join(f"const Real* in{n}, " for n in range(self.inputs))
         kind = "FPT_RARE" if size_of(body) > _LONG_ROUTINE or self.terms else "FPT_INLINE"
         head = f"{kind} void {self.name}(const Context& k, {inputs}Real* out)"
         return "".join(self.terms) + f"{head} {{\n{body}}}\n"
+
+
+class _TermPrinter(_Printer):
+    """Prints the term of a loop, where most of the time goes."""
+
+    given: int | None = None  # the operation whose result comes as a second input
+
+    def _value(self, index: int) -> str:
+        name, operands, _ = self.operations[index]
+        if index == self.given:
+            return "in1[0]"
+        if name == "div":
+            return f"quotient({self.texts[operands[0]]}, {self.texts[operands[1]]})"
+        return super()._value(index)
+
+    def text_in_two_parts(self) -> str:
+        """Returns the `Opening` and the `Term` of a pair. The compiler drops what each ignores."""
+        slow = (i for i, step in enumerate(self.operations) if step.name in _SLOW)
+        self.given, self.inputs = next(slow, None), 2
+        opening = _TermPrinter(f"{self.name}_opening", self.routine, self.places)
+        last = self.given or 0
+        opening.operations, opening.outputs = self.operations[: last + 1], [last]
+        return opening.text() + self.text()
 
 
 def size_of(text: str) -> int:
