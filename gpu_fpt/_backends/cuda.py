@@ -42,7 +42,7 @@ DRIVER, ITERATIONS_DRIVER = "drivers/cuda_driver.cu", "drivers/cuda_iterations.c
 OPTIONS = ("--std=c++17",)
 BLOCK = 128  # as in kernels/drivers/cuda_driver.cu
 _MOST_MOMENTS = 1 << 20  # threads times targets, in a summary
-_MOST_FETCHED_PARTS, _POOLED_PARTS = 256, 128  # of a summary; the second is for one thread
+_MOST_FETCHED_PARTS, _POOLED_PARTS = 128, 128  # of a summary; the second is for one thread
 _MOST_PROGRAMS = 64  # that are remembered
 _STUB_LIBRARY, _NO_DEVICE = 34, 100  # statuses of the CUDA driver
 _Found = TypeVar("_Found")
