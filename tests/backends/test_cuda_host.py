@@ -7,7 +7,8 @@ import re
 import runpy
 import subprocess
 import sys
-from functools import reduce
+import threading
+from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -19,10 +20,18 @@ import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, simulate
 from gpu_fpt._backends import cuda, cuda_queue
 from gpu_fpt._backends.compilation import source
-from gpu_fpt._backends.engine import Request, Stopped, Watch
+from gpu_fpt._backends.cuda_errors import explained
+from gpu_fpt._backends.engine import FINISHED, OVERRUN, Overrun, Request, Stopped, Watch
+from gpu_fpt._backends.numpy_engine import NumpyEngine
+from gpu_fpt._backends.summary import COUNTERS
 from gpu_fpt._ensemble.execution import runner
+from gpu_fpt._threads import in_thread
 
 COARSE = Lattice(ROOT6 / 2)
+
+
+class CompileException(Exception):
+    """Has the name of CuPy's."""
 
 
 def walks(machine):
@@ -95,6 +104,9 @@ def test_chunks_fit_the_free_memory(taken_later, machine, monkeypatch):
         (RuntimeError("cudaErrorMemoryAllocation: out of memory"), "Close other programs"),
         (RuntimeError("cudaErrorLaunchTimeout: the launch timed out"), "watchdog"),
         (RuntimeError("CUDA_ERROR_ILLEGAL_ADDRESS: an illegal memory access"), "a bug in gpu-fpt"),
+        (RuntimeError("cudaErrorDevicesUnavailable: devices are busy"), "Another process"),
+        (RuntimeError("CUDA_ERROR_DEVICE_UNAVAILABLE: devices are busy"), "Another process"),
+        (CompileException('k.cu(9): error: identifier "x" is undefined'), "NVRTC rejected"),
     ],
 )
 def test_each_failure_has_its_own_advice(error, advice, machine):
@@ -105,6 +117,103 @@ def test_each_failure_has_its_own_advice(error, advice, machine):
     with pytest.raises(fpt.BackendError, match=advice) as caught:
         simulate(HARMONIC, COARSE, walkers=10, backend="cuda")
     assert "pip install" not in str(caught.value)
+
+
+@pytest.mark.parametrize(
+    "text", ['cannot open source file "crt/host_defines.h"', "invalid value for --gpu-architecture"]
+)
+def test_a_compiler_that_is_badly_installed_is_no_bug_of_ours(text):
+    with pytest.raises(fpt.BackendError, match="pip install"), explained("compile"):
+        raise CompileException(text)
+
+
+def test_a_new_plan_of_a_known_kernel_takes_few_calls(machine, monkeypatch):
+    def run(stiffness):
+        problem = fpt.Problem(
+            potential="k*x**2/2", parameters={"k": stiffness}, start=0, absorbing="x >= 2"
+        )
+        # Few, as the stand-in's first thread takes all the walkers that it has turns for.
+        simulate(problem, Langevin(0.1), walkers=20, seed=1, backend="cuda", keep_times=False)
+
+    run(1)
+    machine.calls.clear()
+    machine.launches.clear()
+    start, started = threading.Thread.start, []
+    monkeypatch.setattr(threading.Thread, "start", lambda t: (started.append(t.name), start(t)))
+    run(1.1)
+    assert "gpu-fpt" not in started
+    assert [name for _, name, _ in machine.launches] == ["fpt_walk", "fpt_summarise"]
+    assert machine.calls == {"upload": 3, "fill": 2, "launch": 2, "wait": 4, "download": 3}
+
+
+def test_engines_launch_side_by_side_on_streams_of_their_own(machine):
+    plans = [Langevin(dt)._plan(LINEAR._system, np.float32) for dt in (0.1, 0.2, 0.3)]
+    engines, request = [cuda.CudaEngine(p, None) for p in plans], Request(1, 0, 300, 10**6, 9, True)
+    expected = [engine.run(request, Watch()).times for engine in engines]
+    all_in_a_launch = threading.Barrier(len(engines), timeout=60)
+    machine.after_launch = lambda *_: all_in_a_launch.wait()
+    futures = [in_thread(partial(engine.run, request, Watch())) for engine in engines]
+    np.testing.assert_array_equal([future.result().times for future in futures], expected)
+    assert "default stream" not in machine.calls
+
+
+def test_a_run_is_ready_before_another_thread_launches_for_it(machine, monkeypatch):
+    walk = cuda_queue.Queue.walk
+
+    def from_another_thread(*arguments):
+        cuda._on_device(0, "walk", partial(walk, *arguments))
+
+    monkeypatch.setattr(cuda_queue.Queue, "walk", from_another_thread)
+    assert len(simulate(HARMONIC, COARSE, walkers=9, backend="cuda", keep_paths=2).paths) == 2
+    monkeypatch.setattr(cuda, "_wait", lambda cupy: None)
+    with pytest.raises(fpt.BackendError, match="another thread's stream"):
+        simulate(HARMONIC, COARSE, walkers=9, backend="cuda")
+
+
+def test_finished_chunks_free_their_memory_behind_an_unfinished_one(machine):
+    engine = cuda.CudaEngine(Langevin(2)._plan(LINEAR._system, np.float32), None)
+    request = Request(1, 0, 20_000, 10**6)
+    engine.run(request, Watch())
+    # A ticket whose walkers are all claimed, and never finish.
+    claimed = np.array([request.count, 0, 0, 0], np.uint64)
+    engine._queue._tickets.append(
+        cuda_queue._Ticket(request.packed(engine.plan), [None] * 4, claimed)
+    )
+    held = machine.held
+    for _ in range(5):
+        engine.run(request, Watch())
+    assert len(engine._queue._tickets) == 6 and machine.held == held < 10 * request.count
+
+
+def test_an_overrun_is_seen_if_another_threads_launch_ends_the_run():
+    class EndsAfterACheck(Watch):
+        def check(self):
+            super().check()
+            self.counters[[FINISHED, OVERRUN]] = 1
+
+    run = Request(1, 0, 1, 10).packed(COARSE._plan(HARMONIC._system, np.float32))
+    with pytest.raises(Overrun):
+        cuda_queue.Queue(lambda tickets, *_: tickets, 1).walk(run, [None] * 4, EndsAfterACheck())
+
+
+def test_runs_with_other_time_limits_share_the_threads(machine):
+    engine = cuda.CudaEngine(COARSE._plan(HARMONIC._system, np.float64), None)
+    numpy = NumpyEngine(engine.plan)
+    for max_time in (3, 40, 8):
+        request = Request(1, 0, 600, 10**6, max_time, keep_times=True)
+        own, expected = (where.run(request, Watch()) for where in (engine, numpy))
+        np.testing.assert_allclose(own.times, expected.times, rtol=1e-12)
+        assert own.summary.steps == expected.summary.steps
+
+
+def test_a_large_devices_moments_are_pooled_there(machine):
+    machine.multiprocessors = 200
+    result = simulate(LINEAR, Langevin(2), walkers=420_000, seed=1, backend="cuda")
+    assert [name for _, name, _ in machine.launches[-2:]] == ["fpt_pool"] * 2
+    assert machine.bytes_to_host - 10 * 420_000 < 4 * COUNTERS + 1000
+    assert (result.mfpt, result.std) == pytest.approx(
+        (result.times.mean(), result.times.std(ddof=1)), rel=1e-12
+    )
 
 
 def test_summaries_fill_a_large_device(machine):
@@ -154,6 +263,7 @@ def test_constants_too_many_for_arguments_go_by_pointer(compiled_backend, monkey
     options = {"walkers": 100, "seed": 1, "backend": compiled_backend}
     by_value = simulate(HARMONIC, COARSE, **options)
     monkeypatch.setattr(source, "_ARGUMENT_BYTES", 0)
+    monkeypatch.setattr(source, "_header", source._header.__wrapped__)  # without its cache
     assert "const Scalar* values" in fpt.kernel_source(HARMONIC, COARSE)
     np.testing.assert_array_equal(simulate(HARMONIC, COARSE, **options).times, by_value.times)
 
@@ -215,6 +325,8 @@ def test_the_stand_in_offers_only_what_cupy_has():
             assert parameter.name in (real if named_only else real[position : position + 1]), path
     attributes = [
         "cuda.MemoryPool.free_bytes",
+        "cuda.MemoryPool.free_all_blocks",
+        *(f"cuda.Stream.ptds.{name}" for name in ("__enter__", "__exit__", "synchronize")),
         "RawKernel.kernel",
         "cuda.function.Function.ptr",
         "ndarray.data",
@@ -225,6 +337,7 @@ def test_the_stand_in_offers_only_what_cupy_has():
     ]
     assert all(reduce(getattr, path.split("."), cupy) for path in attributes)
     assert hasattr(cupy.cuda.runtime, "cudaDevAttrMultiProcessorCount")
+    assert hasattr(cupy.cuda.runtime, "cudaDevAttrKernelExecTimeout")
     assert all(flag in inspect.getsource(cupy.cuda.compiler) for flag in nvrtc.ADDED_OPTIONS[1:])
 
 
@@ -232,11 +345,15 @@ UNDER_SANITIZER = f"""
 import numpy as np, gpu_fpt as fpt
 from cases import CHANNEL, TABLE
 from device import nvrtc, standin
+from gpu_fpt._cli.comparisons import COMPARISONS
 nvrtc.binding = lambda: None
 with standin.installed():
     for problem, method in [(CHANNEL, fpt.Langevin(0.02)), (TABLE, fpt.Lattice(0.11))]:
         for walkers in (3, 300):
             fpt.simulate(problem, method, walkers=walkers, seed=1, backend="cuda", keep_exits=True)
+    for row in COMPARISONS:
+        if row.name in ("weighted ensemble", "sweep"):
+            row.run("cuda")
     print("clean", flush=True)
     standin.RawKernel({FILL!r}, "fill")((1,), (5,), (standin.empty(4, np.float32), np.float32(2)))
 """

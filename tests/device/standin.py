@@ -62,7 +62,7 @@ class Machine:
         # Of "compile", "occupancy", "wait", "fill", "upload", "launch" and "download". Outside a
         # thread's own stream, the last four count as "default stream" too.
         self.calls = Counter()
-        self.has_watchdog = False
+        self.has_watchdog, self.cached = False, 0  # the second is bytes that CuPy's pool holds
         self.stack_bytes, self.reserved = 0, 0  # of a thread; and what the driver has reserved
         # For the weighted ensemble's launches: (kernel, the most passes through loops in one
         # thread, the passes of all threads). The method's own loops are left out.
@@ -78,7 +78,7 @@ class Machine:
     def held(self):
         with self.lock:
             own = (array._size for array in self.arrays if array._device == self.current)
-            return sum(own) + self.reserved
+            return sum(own) + self.reserved + self.cached
 
     def count(self, call):
         with self.lock:
@@ -196,7 +196,9 @@ class Device:
 
 
 def get_default_memory_pool():
-    return types.SimpleNamespace(free_bytes=lambda: 0, free_all_blocks=lambda: None)
+    return types.SimpleNamespace(
+        free_bytes=lambda: machine.cached, free_all_blocks=lambda: setattr(machine, "cached", 0)
+    )
 
 
 def getDeviceCount():

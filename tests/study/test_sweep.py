@@ -1,6 +1,7 @@
 """Parameters that differ from walker to walker, and sweeps."""
 
 import csv
+import gc
 import itertools
 import json
 import math
@@ -14,6 +15,9 @@ from scipy.special import erfcx
 
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, Problem, Spheres, simulate, sweep
+from gpu_fpt._backends.engine import Request, Watch
+from gpu_fpt._backends.selection import make_engines
+from gpu_fpt._backends.summary import COUNTERS, ByValue
 from gpu_fpt._ensemble.execution import runner
 
 GAP = Problem(
@@ -53,6 +57,44 @@ def test_a_sweep_is_right_at_each_value(backend):
     assert (np.abs(curve.mfpt - (through(FORCES) - 0.3) / FORCES) < 4 * curve.stderr).all()
     for fraction, exact in zip(curve.splitting["through"], through(FORCES), strict=True):
         assert abs(fraction - exact) < 4 * math.sqrt(exact * (1 - exact) / 10_000)
+
+
+def test_only_each_values_statistics_leave_the_device(machine):
+    sweep(GAP, Langevin(0.01), over={"f": FORCES}, walkers=30_000, seed=1, backend="cuda")
+    assert machine.bytes_to_host < 4 * COUNTERS + 20_000 < 10 * 30_000
+
+
+@pytest.mark.parametrize("each", [2, 7, 333, 5000])
+def test_the_device_reduces_as_the_host_does(each, compiled_backend):
+    """The chunk begins and ends inside a value, and some of its walkers are unfinished."""
+    varied = GAP.replace(parameters={"f": FORCES})
+    engine = make_engines(Langevin(0.01)._plan(varied._system, np.float32), compiled_backend)[1][0]
+    request = Request(1, 4001, 6000, 10**6, 0.4, True, walkers_per_value=each)
+    batch = engine.run(request, Watch())
+    host = ByValue.of_times(request.first, each, batch.times, batch.outcomes, batch.summary)
+    numbers = np.arange(4001, 10_001) // each - host.first
+    endings = np.zeros_like(host.endings)
+    np.add.at(endings, (numbers, batch.outcomes + 3), 1)
+    assert batch.summary.unfinished and len(batch.by_value) == (compiled_backend == "cuda")
+    for own in (host, *batch.by_value):
+        assert own.first == 4001 // each
+        np.testing.assert_array_equal(own.endings, endings)
+        for value in np.flatnonzero(endings[:, 2] == 0):
+            times = batch.times[numbers == value]
+            moments = len(times), times.mean(), len(times) * times.var()
+            assert own.moments[:, value] == pytest.approx(moments, rel=1e-9, abs=1e-15)
+            assert own.longest[value] == times.max()
+
+
+def test_a_sweep_is_the_same_in_pieces_that_fit_the_device(machine):
+    options = {"over": {"f": np.linspace(0, 1, 1001)}, "walkers": 21, "seed": 1, "backend": "cuda"}
+    whole, machine.memory = sweep(GAP, Langevin(0.01), **options), 1_000_000
+    gc.collect()
+    machine.launches.clear()
+    pieces = sweep(GAP, Langevin(0.01), **options)
+    assert [name for _, name, _ in machine.launches].count("fpt_summarise") > 2
+    np.testing.assert_allclose([pieces.mfpt, pieces.stderr], [whole.mfpt, whole.stderr], rtol=1e-12)
+    np.testing.assert_array_equal(pieces.splitting["through"], whole.splitting["through"])
 
 
 def test_a_thousand_values_take_one_run(machine):
