@@ -91,6 +91,10 @@ def _noiseless_axis(system: System) -> str | bool:
     return bool(is_noiseless.any()) and f"{name} has none at the start"
 
 
+def _is_uneven(system: System) -> bool:
+    return system.dimension > 1 and bool(np.ptp(system.diffusivity(system.starts[:1].T)))
+
+
 def _has_gate(system: System) -> bool:
     """Returns whether targets do more than move steadily, as whole planes, slabs or spheres."""
     for part in (part for region in system.geometry.targets for part in alternatives(region)):
@@ -125,7 +129,7 @@ def features_of(system: System) -> Mapping[Feature, str]:
         Feature.UNTRACED: bool(system.functions),
         Feature.NOISE_JUMP if equations.is_ito else Feature.JUMP: jump,
         Feature.VARYING_DIFFUSION: equations.varying_diffusion,
-        Feature.UNEVEN_DIFFUSION: bool(np.ptp(system.diffusivity(system.starts[:1].T))),
+        Feature.UNEVEN_DIFFUSION: _is_uneven(system),
         Feature.WALLS: bool(geometry.wall_surfaces),
         Feature.PERIODIC: any(system.periods),
         Feature.GENERAL_TARGET: bool(general) and general[0],

@@ -9,11 +9,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy
 
-from gpu_fpt._checks import Array
+from gpu_fpt._checks import Array, without_nan
 from gpu_fpt._formulas import symbolic
 from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._formulas.routine import Routine, empty_routine
 from gpu_fpt._formulas.symbolic import HALF, ZERO, Expr, Least, Magnitude, Most, Where
+from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.scales import diffusion_range, survey
 from gpu_fpt._landscape.stiffness import moves
 from gpu_fpt._methods.base import rounding
@@ -65,14 +66,17 @@ def _pilot_run(system: System, dt: float) -> tuple[float, float]:
     random, seen = np.random.default_rng(0), survey(system)
     x = system.starts[np.arange(_PILOT_WALKERS) % len(system.starts)].T
     strides, extents = np.zeros(len(x)), np.abs(seen.visited).max(axis=1)
-    first = dt if singular_start(system) else 0.0
+    times = (dt if singular_start(system) else 0.0) + dt * np.arange(_PILOT_STEPS)
+    clocks, middle = system.clocks(times)[:, :, None].repeat(_PILOT_WALKERS, 2), _PILOT_WALKERS // 2
     for step in range(_PILOT_STEPS):
-        moved = moves(system, system.at(x, np.full(_PILOT_WALKERS, first + step * dt)), dt, random)
+        now = tagged(x, None, clocks[:, step]) if system.equations.is_timed else x
+        moved = moves(system, now, dt, random)
         if step > 2:  # an unstable step is for the run to find
             moved[:, np.abs(moved).max(axis=0) > 1e6 * (seen.extent + strides.max())] = 0
-        strides = np.maximum(strides, np.median(np.abs(moved), axis=1) / 0.67)
+        sizes = np.sort(np.abs(moved), axis=1)  # for their median, at which NumPy is slow
+        strides = np.maximum(strides, (sizes[:, middle - 1] + sizes[:, middle]) / 2 / 0.67)
         x = x + moved
-    noise = np.sqrt(2 * dt * np.nan_to_num(system.diffusivity(seen.visited), posinf=0).clip(0))
+    noise = np.sqrt(2 * dt * without_nan(system.diffusivity(seen.visited), posinf=0).clip(0))
     periodic = [axis for axis, period in enumerate(system.periods) if period] or slice(None)
     longest = float(noise[periodic].max() or strides[periodic].max()) or seen.length
     if not system.has_landscape:  # rays then say nothing of an axis that no boundary depends on
