@@ -50,8 +50,9 @@ _Found = TypeVar("_Found")
 
 def gpu_is_present() -> bool:
     """Returns whether this process seems meant to see an NVIDIA GPU, usable or not."""
-    with contextlib.suppress(BackendError):
-        return device_count() > 0
+    if "cupy" in sys.modules:  # otherwise the driver answers, which is far quicker than the import
+        with contextlib.suppress(BackendError):
+            return device_count() > 0
     return _driver_sees_gpu()
 
 

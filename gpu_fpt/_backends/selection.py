@@ -34,11 +34,10 @@ def make_engines(
     notes: tuple[str, ...] = ()
     if not (plan.system.functions and plan.routines):
         try:
-            return "cuda", _engines(plan, "cuda", threads, devices), notes
+            if cuda.gpu_is_present():
+                return "cuda", _engines(plan, "cuda", threads, devices), notes
         except BackendError as error:
-            notes += (
-                f"there is a GPU, but it is not used, because {error}",
-            ) * cuda.gpu_is_present()
+            notes += (f"there is a GPU, but it is not used, because {error}",)
         try:
             return "cpu", _engines(plan, "cpu", threads, devices), notes
         except BackendError as error:

@@ -88,6 +88,8 @@ class Summary:
 
     def __add__(self, other: "Summary") -> "Summary":
         """Returns the summary of both sets of walkers together."""
+        if not self.walkers and not self.steps:
+            return other
         both = (self, other)
         moments = pool(*(np.array([getattr(part, name) for part in both]) for name in MOMENTS))
         filled = [part for part in both if part.histogram.size]

@@ -212,12 +212,9 @@ def sample(
     held: Checkpoint | None = None,
     observe: Callable[[Request, Batch], None] | None = None,
     tick: Callable[[], None] | None = None,
-    walkers_per_value: int = 0,
 ) -> Result:
     """Runs one ensemble. `Sampling` and `run_together` describe the arguments."""
-    sampling = Sampling(
-        problem, method, hardware, options, held, observe, walkers_per_value=walkers_per_value
-    )
+    sampling = Sampling(problem, method, hardware, options, held, observe)
     return run_together([sampling], options.progress, tick)[0]
 
 

@@ -1,6 +1,7 @@
 """`sweep`: an ensemble for each of many values of a parameter, all in one run."""
 
 import dataclasses
+import itertools
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -11,7 +12,7 @@ from gpu_fpt._backends.summary import ByValue, pool
 from gpu_fpt._checks import Array, brief, keywords_of, known_keys, numbers_in_a_row, whole
 from gpu_fpt._ensemble.execution.hardware import Hardware
 from gpu_fpt._ensemble.options import Options, fresh_seed
-from gpu_fpt._ensemble.sampling import late_rounding, sample
+from gpu_fpt._ensemble.sampling import Sampling, late_rounding, run_together
 from gpu_fpt._errors import AccuracyWarning, InputError, warn, without_numpy_warnings
 from gpu_fpt._methods.base import DIVERGED, ESCAPED, UNFINISHED, Method
 from gpu_fpt._methods.registry import checked_method
@@ -23,6 +24,7 @@ from gpu_fpt._study.sweep_runs import runs_of
 _ARGUMENTS = ("kT", "diffusion", "start")  # of a problem: each value of these is a run of its own
 # A tail is heavy if one time holds this fraction of the variance, and is this many times the mean.
 _HEAVY_FRACTION, _HEAVY_TIME = 1 / 3, 25
+_MOST_RUNS_AT_ONCE, _FULL_GPU = 8, 1 << 20  # the second in walkers
 
 
 class _Sums:
@@ -46,6 +48,13 @@ class _Sums:
                 self.moments[:, own] = pool(*np.stack([self.moments[:, own], part.moments], axis=1))
             self.longest[own] = np.maximum(self.longest[own], part.longest)
             self.endings[own] += part.endings
+
+
+def _runs_at_once(hardware: Hardware, walkers: int) -> int:
+    """Returns how many runs to open together. A small one leaves most of a GPU idle."""
+    if hardware.backend != "cuda" or hardware.executor is not None:
+        return 1
+    return min(-(-_FULL_GPU // walkers), _MOST_RUNS_AT_ONCE)
 
 
 def _checked_values(problem: Problem, over: Any) -> dict[str, Array]:
@@ -186,20 +195,27 @@ def sweep(
     sums, precisions, seconds = _Sums(count, walkers, len(problem.targets)), set[str](), 0.0
     too_long = late = None
     options = dataclasses.replace(options, keep_times=False)
-    for variant, own in runs_of(problem, method, values, options):
-        method._tool.require(variant._system)
-        if not too_long and (too_long := jumped_feature(variant._system, method)):
-            warn(too_long, AccuracyWarning)
-        result = sample(variant, method, hardware, own, observe=sums.add, walkers_per_value=walkers)
-        if not (too_long or result.diverged) and (
-            too_long := unstable_step(variant._system, method)
-        ):
-            warn(too_long, AccuracyWarning)
-        if not late and (late := late_rounding(result)):
-            warn(late, AccuracyWarning)
-        precisions.add(result.precision)
-        seconds += result.seconds
-        hardware = dataclasses.replace(hardware, backend=result.backend)
+    runs = runs_of(problem, method, values, options)
+    while together := list(itertools.islice(runs, _runs_at_once(hardware, walkers))):
+        for variant, _ in together:
+            method._tool.require(variant._system)
+            if not too_long and (too_long := jumped_feature(variant._system, method)):
+                warn(too_long, AccuracyWarning)
+        samplings = [
+            Sampling(variant, method, hardware, own, observe=sums.add, walkers_per_value=walkers)
+            for variant, own in together
+        ]
+        results = run_together(samplings, options.progress)
+        for result in results:
+            if not (too_long or result.diverged) and (
+                too_long := unstable_step(result.problem._system, method)
+            ):
+                warn(too_long, AccuracyWarning)
+            if not late and (late := late_rounding(result)):
+                warn(late, AccuracyWarning)
+            precisions.add(result.precision)
+        seconds += max(result.seconds for result in results)
+        hardware = dataclasses.replace(hardware, backend=results[0].backend)
 
     escaped, diverged, unfinished = (
         sums.endings[:, outcome - ESCAPED] for outcome in (ESCAPED, DIVERGED, UNFINISHED)

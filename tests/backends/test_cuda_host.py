@@ -23,6 +23,7 @@ from gpu_fpt._backends.compilation import source
 from gpu_fpt._backends.cuda_errors import explained
 from gpu_fpt._backends.engine import FINISHED, OVERRUN, Overrun, Request, Stopped, Watch
 from gpu_fpt._backends.numpy_engine import NumpyEngine
+from gpu_fpt._backends.selection import make_engines
 from gpu_fpt._backends.summary import COUNTERS
 from gpu_fpt._ensemble.execution import runner
 from gpu_fpt._threads import in_thread
@@ -278,6 +279,20 @@ def test_auto_takes_a_gpu_and_warns_of_a_broken_one(machine, monkeypatch):
     cuda._programs.clear()
     with pytest.warns(fpt.PerformanceWarning, match="there is a GPU.*libnvrtc"):
         assert simulate(HARMONIC, COARSE, walkers=10).backend == "cpu"
+
+
+@pytest.mark.parametrize("has_gpu", [False, True])
+def test_auto_imports_cupy_only_if_the_driver_sees_a_gpu(has_gpu, monkeypatch):
+    def no_cupy():
+        asked.append(True)
+        raise fpt.BackendError("CuPy is missing")
+
+    asked, plan = [], COARSE._plan(HARMONIC._system, np.float32)
+    monkeypatch.delitem(sys.modules, "cupy", raising=False)
+    monkeypatch.setattr(cuda, "_driver_sees_gpu", lambda: has_gpu)
+    monkeypatch.setattr(cuda, "device_count", no_cupy)
+    backend, _, notes = make_engines(plan, "auto")
+    assert backend == "cpu" and len(asked) == len(notes) == has_gpu
 
 
 def test_asking_for_a_missing_gpu_says_how_to_get_one():

@@ -5,6 +5,7 @@ import gc
 import itertools
 import json
 import math
+import threading
 from concurrent.futures import ThreadPoolExecutor
 
 import numpy as np
@@ -95,6 +96,15 @@ def test_a_sweep_is_the_same_in_pieces_that_fit_the_device(machine):
     assert [name for _, name, _ in machine.launches].count("fpt_summarise") > 2
     np.testing.assert_allclose([pieces.mfpt, pieces.stderr], [whole.mfpt, whole.stderr], rtol=1e-12)
     np.testing.assert_array_equal(pieces.splitting["through"], whole.splitting["through"])
+
+
+def test_runs_of_their_own_share_a_gpu(machine):
+    options = {"over": {"start": [0.2, 0.4, 0.6]}, "walkers": 10, "seed": 1, "precision": "double"}
+    expected = sweep(GAP, Langevin(0.01), backend="numpy", **options)
+    all_in_a_launch = threading.Barrier(3, timeout=60)
+    machine.after_launch = lambda name, _: name == "fpt_summarise" and all_in_a_launch.wait()
+    found = sweep(GAP, Langevin(0.01), backend="cuda", **options)
+    np.testing.assert_allclose([found.mfpt, found.stderr], [expected.mfpt, expected.stderr])
 
 
 def test_a_thousand_values_take_one_run(machine):
