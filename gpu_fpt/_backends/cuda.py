@@ -48,9 +48,13 @@ _STUB_LIBRARY, _NO_DEVICE = 34, 100  # statuses of the CUDA driver
 _Found = TypeVar("_Found")
 
 
+def _has_cupy() -> bool:
+    return "cupy" in sys.modules or importlib.util.find_spec("cupy") is not None
+
+
 def gpu_is_present() -> bool:
     """Returns whether this process seems meant to see an NVIDIA GPU, usable or not."""
-    if "cupy" in sys.modules:  # otherwise the driver answers, which is far quicker than the import
+    if _has_cupy():
         with contextlib.suppress(BackendError):
             return device_count() > 0
     return _driver_sees_gpu()
@@ -88,7 +92,7 @@ def _give_cupy_a_cache() -> None:
 
 def device_count() -> int:
     with explained("import CuPy"):
-        if "cupy" in sys.modules or importlib.util.find_spec("cupy"):
+        if _has_cupy():
             _give_cupy_a_cache()
         cupy = importlib.import_module("cupy")
     with explained("find a GPU and its driver"):

@@ -282,17 +282,11 @@ def test_auto_takes_a_gpu_and_warns_of_a_broken_one(machine, monkeypatch):
 
 
 @pytest.mark.parametrize("has_gpu", [False, True])
-def test_auto_imports_cupy_only_if_the_driver_sees_a_gpu(has_gpu, monkeypatch):
-    def no_cupy():
-        asked.append(True)
-        raise fpt.BackendError("CuPy is missing")
-
-    asked, plan = [], COARSE._plan(HARMONIC._system, np.float32)
-    monkeypatch.delitem(sys.modules, "cupy", raising=False)
+def test_without_cupy_auto_speaks_only_of_a_gpu_that_the_driver_sees(has_gpu, monkeypatch):
+    monkeypatch.setitem(sys.modules, "cupy", None)
     monkeypatch.setattr(cuda, "_driver_sees_gpu", lambda: has_gpu)
-    monkeypatch.setattr(cuda, "device_count", no_cupy)
-    backend, _, notes = make_engines(plan, "auto")
-    assert backend == "cpu" and len(asked) == len(notes) == has_gpu
+    backend, _, notes = make_engines(COARSE._plan(HARMONIC._system, np.float32), "auto")
+    assert backend == "cpu" and ["pip install" in note for note in notes] == [True] * has_gpu
 
 
 def test_asking_for_a_missing_gpu_says_how_to_get_one():
