@@ -6,10 +6,13 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
+from concurrent.futures import wait
 from contextlib import closing, contextmanager
 from typing import Any
 
 import numpy as np
+
+from gpu_fpt._threads import in_thread
 
 QUIET_SECONDS = 2.0  # a shorter run shows no progress
 _FIRST_PAUSE, _LONGEST_PAUSE = 5.0, 600.0  # between the lines of a log
@@ -87,12 +90,13 @@ def stages(name: str, wanted: bool | None) -> Iterator[Callable[[str], None]]:
                 if finished.wait(0.2):
                     return
 
-    thread = threading.Thread(target=show, daemon=True)
-    if shown := wanted is not False and sys.stderr:
-        thread.start()
+    if wanted is False or not sys.stderr:
+        yield stage.append
+        return
+    showing = in_thread(show)
     try:
         yield stage.append
     finally:
         finished.set()
-        if shown:
-            thread.join()
+        if time.monotonic() - began >= _delay(wanted):  # before that, it has written nothing
+            wait([showing])

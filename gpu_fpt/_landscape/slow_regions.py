@@ -52,18 +52,18 @@ def _along_rays(
     slowness = np.nan_to_num(1 / (weights * diffusion), nan=1e100).clip(0, 1e100)
     resistances = np.diff(distances) * (slowness[:, 1:] + slowness[:, :-1]) / 2
 
-    # What lies at and beyond each node: its loss of walkers, and its mass.
-    losses, held, passed = np.nan_to_num(rates * masses), masses.copy(), np.ones(shape)
-    losses[ends_at_target & ~is_shut[:, -1], -1] = 1e100
+    # What lies at and beyond each node: its loss of walkers, and its mass. A row is now a node.
+    beyond = np.stack([np.nan_to_num(rates * masses).T, masses.T], axis=1)
+    (losses, held), resistances = beyond.swapaxes(0, 1), resistances.T
+    losses[-1, ends_at_target & ~is_shut[:, -1]] = 1e100
+    passed, returns = np.ones(shape[::-1]), np.zeros(shape[::-1])
     for node in range(shape[1] - 1, 0, -1):
-        passed[:, node] = 1 / (1 + resistances[:, node - 1] * losses[:, node])
-        losses[:, node - 1] += passed[:, node] * losses[:, node]
-        held[:, node - 1] += passed[:, node] * held[:, node]
-    returns = np.zeros(shape)
+        passed[node] = fraction = 1 / (1 + resistances[node - 1] * losses[node])
+        beyond[node - 1] += fraction * beyond[node]
+    delays = resistances * held[1:]
     for node in range(1, shape[1]):
-        onward = returns[:, node - 1] + resistances[:, node - 1] * held[:, node]
-        returns[:, node] = passed[:, node] * onward
-    return masses * passed.cumprod(axis=1), returns
+        returns[node] = passed[node] * (returns[node - 1] + delays[node - 1])
+    return masses * np.ascontiguousarray(passed.T).cumprod(axis=1), returns.T
 
 
 def barrier_on_rays(system: System) -> float:

@@ -3,7 +3,7 @@
 import itertools
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, lru_cache
 from types import MappingProxyType
 from typing import Any, ClassVar
 
@@ -291,9 +291,18 @@ def _drift(equations: Equations, dt: Expr) -> Routine:
 
 
 def _add_noise(equations: Equations, dt: Expr) -> Routine:
-    base = symbols("base", equations.dimension)
-    moves = [b + kick for b, kick in zip(base, equations.kicks(dt), strict=True)]
-    return Routine([equations.x, equations.z, base], moves)
+    rows = by_rows(equations.spread(dt), equations.dimension)
+    return _noisy_moves(equations.x, equations.z, tuple(tuple(row.items()) for row in rows))
+
+
+@lru_cache(maxsize=32)
+def _noisy_moves(
+    x: tuple[Expr, ...], z: tuple[Expr, ...], rows: tuple[tuple[tuple[int, Expr], ...], ...]
+) -> Routine:
+    """Returns the routine that adds a step's noise. Problems with the same noise share it."""
+    base = symbols("base", len(x))
+    moves = [b + times(z, dict(row)) for b, row in zip(base, rows, strict=True)]
+    return Routine([x, z, base], moves)
 
 
 def _noise_correction(

@@ -339,7 +339,8 @@ class Equations:
     def spread(self, dt: Expr) -> Columns:
         """Returns the noise of a step of length `dt`, with one entry a source of noise."""
         if self.noise is None:
-            return [{i: symbolic.square_root(2 * dt * d)} for i, d in enumerate(self.diffusion)]
+            roots = {d: symbolic.square_root(2 * dt * d) for d in set(self.diffusion)}
+            return [{i: roots[d]} for i, d in enumerate(self.diffusion)]
         return [{i: sympy.sqrt(dt) * part for i, part in column.items()} for column in self.noise]
 
     def kicks(self, dt: Expr) -> list[Expr]:

@@ -227,6 +227,13 @@ class FieldBounds:
     def _evaluate(self) -> Evaluator:
         return self.system.bind(self._routine)
 
+    @cached_property
+    def _is_uniform_force(self) -> bool:
+        """Whether the only field is a finite force that is the same everywhere."""
+        if not self.is_flat or self.system.has_potential:
+            return False
+        return bool(np.isfinite(self._evaluate(self.system.starts[:1].T)).all())
+
     @property
     def is_plain(self) -> bool:
         """Whether it can hide nothing: it has only polynomials, planes, and no small sphere."""
@@ -277,6 +284,9 @@ class FieldBounds:
         """Returns upper bounds on the curvatures, or samples if a function could not be traced."""
         if not self.has_bounds:
             return self.sampled(boxes, tolerance)
+        if self._is_uniform_force:
+            zero, lowest = np.zeros(boxes.low.shape), np.full(len(boxes), np.nan)
+            return Curvatures(zero, zero, zero.astype(bool), zero, lowest, zero)
         x, shape, values = self._coordinates(boxes), boxes.low.shape, self.system.values
         energies, diffusions = self._split(bounds.bound(self._routine, values, [x], kink_weight))
         if not self.system.has_potential:
