@@ -1,6 +1,7 @@
 """Runs walkers for `estimate`: on the hardware, within the budget, and through the checkpoint."""
 
 import contextlib
+import math
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
@@ -30,6 +31,7 @@ from gpu_fpt._model.problem import Problem
 
 _FIRST_TRIAL_WALKER = 15 << 60  # sequences take their indices from 0 upward, 2**60 each
 _FINEST_SINGLE_RTOL = 3e-5
+_SHORTEST_TIMED_RUN = 0.05  # seconds
 _FORECAST_BY = 6.0  # seconds into a call
 
 
@@ -67,6 +69,7 @@ class Runner:
         self.expected_seconds = 0.0  # of the whole call, by the last forecast
         self._walkers_at_once = self._sequences = 0
         self._pools = RecentPools()
+        self._after_short_run = math.inf  # the most that `seconds_per_step` can then be
 
     def reserve_walkers(self) -> int:
         """Returns the first walker index of a new refinement sequence."""
@@ -98,6 +101,7 @@ class Runner:
         is_pilot = all(options.walkers <= 4 * usual for _, options in work)
         if is_pilot and not self.precisions:  # the first run of all
             deadline = min(deadline, self.budget.pilot_deadline(usual))
+        is_new = not any(self.has_stored(run.method, run.first_walker) for run in runs)
         results = self._sample(self.problem, work, deadline, is_pilot)
         if late := next(filter(None, map(late_rounding, results)), None):
             if self.hardware.precision != "auto":
@@ -105,7 +109,8 @@ class Runner:
             self.hardware = replace(self.hardware, precision="double")
             results = self._sample(self.problem, work, deadline, is_pilot)
         self.precisions.update(result.precision for result in results)
-        self._note_speed(results)
+        if is_new:  # stored walkers take no time
+            self._note_speed(results)
         return [result._summary for result in results]
 
     def _prepare(self, method: Method) -> None:
@@ -117,11 +122,18 @@ class Runner:
             self._walkers_at_once = pool.workers() * pool.ready.smallest // per_lane
 
     def _note_speed(self, results: Sequence[Result]) -> None:
-        """Updates `seconds_per_step` from simultaneous runs, if they were long enough to time."""
+        """Updates `seconds_per_step` from simultaneous runs, if they were long enough to time.
+
+        A short run can seem long because the machine was busy for a moment. So the figure is no
+        higher than that of the run just before, if that one was short.
+        """
         seconds, steps = max(r.seconds for r in results), sum(r._summary.steps for r in results)
-        if seconds > 0.05 and steps:
-            share = min(sum(result.walkers for result in results) / self._walkers_at_once, 1)
-            self.seconds_per_step = seconds / steps * share
+        share = min(sum(result.walkers for result in results) / self._walkers_at_once, 1)
+        speed = seconds / steps * share if steps else math.inf
+        is_timed = seconds > _SHORTEST_TIMED_RUN and steps > 0
+        if is_timed:
+            self.seconds_per_step = min(speed, self._after_short_run)
+        self._after_short_run = math.inf if is_timed else speed
 
     def has_stored(self, method: Method, first_walker: int) -> bool:
         """Tells whether the checkpoint holds finished walkers of such a `run`."""

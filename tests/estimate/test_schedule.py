@@ -5,6 +5,7 @@ import json
 import math
 import shutil
 import threading
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -164,3 +165,16 @@ def test_more_replicas_give_the_host_no_more_models_to_solve(as_on_a_gpu, monkey
 def test_an_ensemble_that_fills_a_gpu_gets_no_more_replicas():
     sizes = [SCHEDULES["cuda"].group_size_for(walkers) for walkers in (30_000, 200_000, 10**7)]
     assert sizes == [8, 2, 1]
+
+
+def test_one_run_that_is_held_up_brings_no_notice_of_a_long_call(monkeypatch):
+    record, runs = runner.Tally.record, []
+
+    def held_up_once(tally):
+        runs.append(tally)
+        return dataclasses.replace(record(tally), seconds=30.0 if len(runs) == 2 else 1e-4)
+
+    monkeypatch.setattr(runner.Tally, "record", held_up_once)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
+        assert fpt.estimate(HARMONIC, rtol=0.01, seed=1, backend="cpu").converged
