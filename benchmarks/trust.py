@@ -4,6 +4,7 @@ Usage: trust.py [solve | estimate | extrapolating] [reacting] [FIRST END], for t
 up to END.
        trust.py paired [solve | estimate | simulate] [FIRST END] [--workers N] [--budget SECONDS],
 for problems in which every pair of features occurs.
+With --gpu-schedule, `estimate` makes on the CPU the runs that it would make on a GPU.
 Each problem's verdict goes to standard error, and the counts to standard output.
 """
 
@@ -22,12 +23,15 @@ from typing import NamedTuple
 from report import row
 
 import gpu_fpt as fpt
+from gpu_fpt._estimate.schedule import SCHEDULES
 from gpu_fpt._model.capabilities import Feature, features_of, tools_for
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from generated import Verdict, generate, judge, judge_walkers, paired, reacting, smooth
 
 WORDS = ["right", "warned", "refused", "wrong"]
+if "--gpu-schedule" in sys.argv:  # here, so that it holds in the worker processes too
+    SCHEDULES["cpu"] = SCHEDULES["cuda"]
 
 
 def options(name, seed, dimension):
@@ -201,6 +205,7 @@ def main():
     parser.add_argument("words", nargs="*")
     parser.add_argument("--workers", type=int, default=1)
     parser.add_argument("--budget", type=float, default=8.0)
+    parser.add_argument("--gpu-schedule", action="store_true")
     given = parser.parse_args()
     numbers = [int(word) for word in given.words if word.isdigit()]
     names = [word for word in given.words if not word.isdigit()]

@@ -177,7 +177,8 @@ def association_rate(
         half-width of the 95% confidence interval, bias included, is at most 1% of the rate.
     seed : int, optional
         The seed of the random numbers, from 0 to 2⁶⁴ - 1. By default a fresh one is drawn, and
-        the answer records it.
+        the answer records it. A seed gives the same answer on any number of threads or devices.
+        A GPU makes larger runs than a CPU, so their answers agree only within the error.
     backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
         Where the walkers run: on an NVIDIA GPU, in compiled code on the CPU, or in NumPy alone.
         ``"auto"`` takes the first of these that works.
@@ -192,7 +193,7 @@ def association_rate(
         A limit on the running time, in seconds. When it is spent, the call warns and returns the
         accuracy that it has reached. It returns within 1.5 times the budget plus 2 s, not
         counting compilation. Without a budget, it refuses a job that would take over a day, or
-        whose pilot run takes over 40 s.
+        whose pilot run takes over 40 s (80 s on a GPU, where that run is larger).
     max_steps : int, optional
         The most steps that one walker may take to reach a target. The default is 1e8, or 1e6 on
         the ``"numpy"`` back end.
