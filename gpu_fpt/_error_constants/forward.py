@@ -31,3 +31,6 @@ LEAST_FORWARD_ERROR = 1 / 30
 # The safety factor on the errors of the moments and the splitting. That of the steps falls only
 # five times a level, and not as the extrapolation assumes. Calibrated: benchmarks/trust.py solve.
 MOMENT_SAFETY = 2
+# From this rtol up, the refinement begins with half the usual cells. It has the usual steps, as
+# the density could not be interpolated between fewer. Calibrated: benchmarks/equations.py pyddm.
+LOOSE_RTOL = 1e-3

@@ -43,7 +43,9 @@ class Goal:
 
         The error of an infinite standard deviation counts as zero.
         """
-        allowed = np.r_[values[MOMENTS], np.maximum(values[SPLITTING], SMALL_PROBABILITY)]
+        allowed = np.concatenate(
+            [values[MOMENTS], np.maximum(values[SPLITTING], SMALL_PROBABILITY)]
+        )
         allowed *= self.irregular_rtol if irregular else self.rtol
         with np.errstate(all="ignore"):
             shortfalls = np.where(allowed > 0, errors / allowed, np.inf)

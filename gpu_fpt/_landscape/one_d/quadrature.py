@@ -5,7 +5,6 @@ an integral of positive terms. Panels begin as the boxes of an adaptive partitio
 until a Chebyshev polynomial resolves both densities.
 """
 
-from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,6 +24,7 @@ from gpu_fpt._system.system import System, once_per_system
 
 _DEGREE = 16
 _MOST_PANELS = 400_000
+_SHORT_SUM = 256  # terms, few enough to be added in turn without gathering rounding errors
 RESOLVED_SPREAD = 3.0  # in kT, over a panel
 _TOO_WILD = (
     "the potential or D has too many wells or jumps to be integrated numerically; smooth it, "
@@ -38,6 +38,7 @@ _FIT = np.linalg.inv(chebyshev.chebvander(_NODES, _DEGREE)).T
 _LAST_THREE = np.ascontiguousarray(_FIT[:, -3:])
 RUNNING = (chebyshev.chebvander(_NODES, _DEGREE + 1) @ chebyshev.chebint(_FIT.T, lbnd=-1) / 2).T
 RUNNING[:, 0] = 0
+_FROM_THE_END = np.ascontiguousarray(RUNNING[::-1, ::-1])
 _SLOPE = (2 * chebyshev.chebvander(_NODES, _DEGREE - 1) @ chebyshev.chebder(_FIT.T)).T
 
 
@@ -92,6 +93,38 @@ def _log_add_exp(first: Array, second: Array) -> Array:
     larger = np.maximum(first, second)
     gap = np.fmax(np.minimum(first, second) - larger, -40)  # two equal infinities give NaN
     return np.asarray(larger + np.log(1 + np.exp(gap)))
+
+
+def _log_sums_before(first: float, logs: Array, segment: Array) -> Array:
+    """Returns for each panel the log of the sum over the earlier ones of its segment.
+
+    The first segment's sum begins at e to the power `first`.
+    """
+    sums = np.concatenate([[first], logs[:-1]])
+    if segment[0] == segment[-1] and len(sums) <= _SHORT_SUM:
+        return np.asarray(np.logaddexp.accumulate(sums))
+    same, span = segment[1:] == segment[:-1], 1
+    sums[1:][~same] = -np.inf
+    while same.any():  # a scan, by doubling
+        np.logaddexp(sums[span:], sums[:-span].copy(), out=sums[span:], where=same)
+        span *= 2
+        same = segment[span:] == segment[:-span]
+    return sums
+
+
+def _steep_integrals(f: Array) -> Array:
+    """Returns the log of the running integral of e^f over steep panels of unit width.
+
+    The integral is e^f w, where w = (1 - w') / f'.
+    """
+    rate = (f - f[:, :1]) @ _SLOPE
+    w = 1 / rate
+    for _ in range(2):
+        w = (1 - w @ _SLOPE) / rate
+    whole = f + np.log(np.abs(w))
+    logs = np.where(rate[:, :1] > 0, whole, whole[:, :1])
+    logs[:, 0] = -np.inf
+    return logs
 
 
 def _feature_edges(system: System, low: float, high: float, start: float) -> Array:
@@ -151,9 +184,14 @@ def _with_edges_filled(values: Array) -> Array:
     return values
 
 
-def _chances(below: Array, above: Array, total: Array, closed: list[Array]) -> tuple[Array, Array]:
+def _in_series(below: Array, above: Array, closed: list[Array]) -> Array:
+    """Returns the log of the whole resistance, or 0 where an end is closed."""
+    return np.where(closed[0] | closed[1], 0, _log_add_exp(below, above))
+
+
+def _chances(below: Array, above: Array, closed: list[Array]) -> tuple[Array, Array]:
     """Returns the chances of leaving down and up, from the log resistances and the closed ends."""
-    down, up = np.exp(above - total), np.exp(below - total)
+    down, up = 1 / (1 + np.exp(below - above)), 1 / (1 + np.exp(above - below))
     if closed[0].any() or closed[1].any():
         down = np.where(closed[0], 0, np.where(closed[1], 1, down))
         up = np.where(closed[1], 0, np.where(closed[0], 1, up))
@@ -179,6 +217,7 @@ class Panels:
         self._is_wall = [end.target == WALL for end in self.ends]
         marks = np.union1d(marks, [end.position for end in self.ends])
         self._system, self._marks, self._rule = system, marks, rule
+        self._whole_resistances: tuple[Array, Array, Array] | None = None
         if edges is None:
             edges = _first_edges(system, interval, marks)
         left, right, kept = edges[:-1], edges[1:], []
@@ -316,52 +355,53 @@ class Panels:
         Unless `bounded`, it includes what lies past the end of the interval.
         """
         flip = slice(None, None, -1 if backward else 1)
-        log_density, segment = log_density[flip, flip], segment[flip]
-        peak = np.maximum(_largest(log_density), -1e300)[:, None]
-        local = np.log(np.maximum(np.exp(log_density - peak) @ RUNNING, 0)) + peak
-        if self._has_steep:  # the integral of e^f is e^f w, where w = (1 - w') / f'
-            steep = self._steep[flip] & (np.abs(log_density[:, -1] - log_density[:, 0]) > 500)
-            f = log_density[steep]
-            rate = (f - f[:, :1]) @ _SLOPE
-            w = 1 / rate
-            for _ in range(2):
-                w = (1 - w @ _SLOPE) / rate
-            whole = f + np.log(np.abs(w))
-            local[steep] = np.where(rate[:, :1] > 0, whole, whole[:, :1])
-            local[steep, 0] = -np.inf
-        local += self._log_widths[flip, None]
+        peak = np.maximum(_largest(log_density), -1e300)
+        # The integral within each panel is `local` times e to the power `scale`.
+        local = np.exp(log_density - peak[:, None]) @ (_FROM_THE_END if backward else RUNNING)
+        local, scale = np.maximum(local, 0, out=local), peak + self._log_widths
+        wholes = np.log(local[:, 0 if backward else -1]) + scale
+        if self._has_steep:
+            steep = self._steep & (np.abs(log_density[:, -1] - log_density[:, 0]) > 500)
+            logs = _steep_integrals(log_density[steep][:, flip]) + self._log_widths[steep, None]
+            wholes[steep] = logs[:, -1]
         first = -np.inf
         if not bounded:
-            first = self._beyond(self.ends[backward], self.x[flip, flip][:, 0], log_density[:, 0])
-        before = np.concatenate([[first], local[:-1, -1]])
-        same, span = segment[1:] == segment[:-1], 1
-        before[1:][~same] = -np.inf
-        while same.any():  # a scan, by doubling
-            np.logaddexp(before[span:], before[:-span].copy(), out=before[span:], where=same)
-            span *= 2
-            same = segment[span:] == segment[:-span]
-        return _log_add_exp(before[:, None], local)[flip, flip]
+            x, at_edges = self.x[flip, flip][:, 0], log_density[flip, flip][:, 0]
+            first = self._beyond(self.ends[backward], x, at_edges)
+        before = _log_sums_before(first, wholes[flip], segment[flip])[flip]
+        top = np.maximum(before, scale)
+        local *= np.exp(scale - top)[:, None]
+        local += np.exp(before - top)[:, None]
+        found = np.log(local, out=local)
+        found += top[:, None]
+        np.maximum(found, before[:, None], out=found)  # which may have underflowed
+        if self._has_steep:
+            found[steep] = np.logaddexp(before[steep, None], logs)[:, flip]
+        return np.asarray(found)
 
+    @np.errstate(all="ignore")
     def resistances(self, stops: Array | None = None) -> tuple[Array, Array, Array]:
         """Returns the log resistance from each node down and up to its segment's ends, and in all.
 
         A reflecting end is an infinite resistance, whose constant cancels: it is given as 0.
         """
-        return (
-            self._whole_resistances if stops is None else self._resistances(*self._segments(stops))
-        )
+        if stops is None and self._whole_resistances:
+            return self._whole_resistances
+        segment, closed = self._segments(stops)
+        below, above = self._to_the_ends(segment, closed)
+        found = below, above, _in_series(below, above, closed)
+        if stops is None:
+            self._whole_resistances = found
+        return found
 
-    @cached_property
-    def _whole_resistances(self) -> tuple[Array, Array, Array]:
-        return self._resistances(*self._segments(None))
-
-    @np.errstate(all="ignore")
-    def _resistances(self, segment: Array, closed: list[Array]) -> tuple[Array, Array, Array]:
-        below, above = (
-            np.where(closed[up], 0, self._running(self._resistance, segment, up, is_wall))
-            for up, is_wall in zip((False, True), self._is_wall, strict=True)
-        )
-        return below, above, np.where(closed[0] | closed[1], 0, _log_add_exp(below, above))
+    def _to_the_ends(self, segment: Array, closed: list[Array]) -> list[Array]:
+        """Returns the first two of `resistances`."""
+        found = []
+        for up, is_wall in zip((False, True), self._is_wall, strict=True):
+            found.append(self._running(self._resistance, segment, up, is_wall))
+            if is_wall:
+                found[-1][closed[up][:, 0]] = 0
+        return found
 
     def _segments(self, stops: Array | None) -> tuple[Array, list[Array]]:
         """Returns the segment of each panel, and whether that reflects below and above."""
@@ -370,23 +410,27 @@ class Panels:
         return segment, [(is_wall & (segment == own))[:, None] for is_wall, own in pairs]
 
     @np.errstate(all="ignore")
-    def exits(self, stops: Array | None = None, log_source: Array | float = 0.0) -> Exits:
-        """Computes the exits from the segments between `stops`, or from the whole interval.
-
-        With a source s(x), the time is the mean of the integral of s along the path.
-        """
+    def exits(self, stops: Array | None = None) -> Exits:
+        """Computes the exits from the segments between `stops`, or from the whole interval."""
         segment, (no_way_down, no_way_up) = self._segments(stops)
         below, above, total = self.resistances(stops)
-        mass = log_source - self.energy
-        behind = self._running(mass + below, segment)
-        ahead = self._running(mass + above, segment, backward=True)
+        behind = self._running(below - self.energy, segment)
+        ahead = self._running(above - self.energy, segment, backward=True)
         time = _log_add_exp(above + behind, below + ahead)
-        down, up = _chances(below, above, total, [no_way_down, no_way_up])
-        behind, ahead = np.where(no_way_up, -np.inf, behind), np.where(no_way_down, -np.inf, ahead)
+        down, up = _chances(below, above, [no_way_down, no_way_up])
+        behind[no_way_up[:, 0]] = ahead[no_way_down[:, 0]] = -np.inf
         larger = np.maximum(behind, ahead)
         net = larger + np.log(-np.expm1(np.minimum(behind, ahead) - larger))
-        slope = self._resistance + np.where(np.isnan(net), -np.inf, net) - total
-        return Exits(time - total, down, up, slope)
+        return Exits(time - total, down, up, self._resistance + np.fmax(net, -np.inf) - total)
+
+    @np.errstate(all="ignore")
+    def log_integral(self, log_source: Array) -> Array:
+        """Returns the log of the mean integral of a source along the path, from each node."""
+        (below, above, total), mass = self.resistances(), log_source - self.energy
+        segment = np.zeros(len(mass), int)
+        behind = self._running(mass + below, segment)
+        ahead = self._running(mass + above, segment, backward=True)
+        return np.asarray(_log_add_exp(above + behind, below + ahead) - total)
 
     def hops(self, nodes: Array) -> Array:
         """Returns for each inner node the log time to a neighbour, and the chances down and up."""
@@ -399,18 +443,17 @@ class Panels:
         A cell lies between two nodes. A hop needs only the integrals over the cells on both sides.
         """
         segment, closed = self._segments(nodes[1:-1])
-        below, above, total = self._resistances(segment, closed)
+        below, above = self._to_the_ends(segment, closed)
         behind = self._running(below - self.energy, segment)
         ahead = self._running(above - self.energy, segment, backward=True)
-        chances = _chances(below, above, total, closed)
+        at_marks = [self.at(own, marks) for own in (below, above, *closed)]
         upper = self.edges.searchsorted(nodes[1:-1])  # the first panel above each inner node
         below, behind = below[upper - 1, -1], behind[upper - 1, -1]
         above, ahead = above[upper, 0], ahead[upper, 0]
         closed = [closed[0][upper - 1, 0], closed[1][upper, 0]]
-        total = np.where(closed[0] | closed[1], 0, np.logaddexp(below, above))
-        time = np.logaddexp(above + behind, below + ahead) - total
-        hops = np.array([time, *_chances(below, above, total, closed)])
-        return hops, np.array([self.at(chance, marks) for chance in chances])
+        time = np.logaddexp(above + behind, below + ahead) - _in_series(below, above, closed)
+        hops = np.array([time, *_chances(below, above, closed)])
+        return hops, np.array(_chances(at_marks[0], at_marks[1], at_marks[2:]))
 
     def at(self, values: Array, marks: Array) -> Array:
         """Returns the values at the edges `marks`, from values at the nodes."""

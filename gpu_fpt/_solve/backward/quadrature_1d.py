@@ -59,8 +59,8 @@ def _integrate(system: System, rule: QuadratureRule) -> tuple[Array, list[tuple[
         exits = panels.exits()
         logs[0, interval.rows] = panels.at(exits.log_time, interval.starts)
         try:  # the variance accumulates at the rate 2 D T'², and so needs no subtraction
-            variance = panels.exits(None, np.log(2) + panels.log_diffusion + 2 * exits.log_slope)
-            logs[1, interval.rows] = panels.at(variance.log_time, interval.starts) / 2
+            variance = panels.log_integral(np.log(2) + panels.log_diffusion + 2 * exits.log_slope)
+            logs[1, interval.rows] = panels.at(variance, interval.starts) / 2
         except Divergent:
             logs[1, interval.rows] = np.inf
         for end, probability in ((interval.low, exits.down), (interval.high, exits.up)):
@@ -69,7 +69,7 @@ def _integrate(system: System, rule: QuadratureRule) -> tuple[Array, list[tuple[
     unit = np.exp(logs[0].max())
     means, stds = np.exp(logs - logs[0].max())
     std = np.sqrt((stds**2).mean() + means.var())
-    return np.r_[unit * means.mean(), unit * std, splitting / len(means)], fields
+    return np.concatenate([[unit * means.mean(), unit * std], splitting / len(means)]), fields
 
 
 def _discretisation_error(system: System, values: Array) -> Array:
@@ -87,13 +87,17 @@ def solve_by_quadrature(system: System) -> Answer:
         values, fields = _integrate(system, FINE)
         check_no_overflow(values[MEAN])
         budget = ErrorBudget(_discretisation_error(system, values), rounding=ROUNDING * values)
-    nodes, means = map(np.concatenate, zip(*fields, strict=True))
-    axis, first = np.unique(nodes, return_index=True)
+
+    def field() -> Field:
+        nodes, means = map(np.concatenate, zip(*fields, strict=True))
+        axis, first = np.unique(nodes, return_index=True)
+        return Field((axis,), means[first], lambda points: _means_from(system, points))
+
     return Answer(
         values,
         budget,
         how="quadrature",
-        field=lambda: Field((axis,), means[first], lambda points: _means_from(system, points)),
+        field=field,
         details=QuadratureDetails(system, *values[MOMENTS]),
         no_spread=None if np.isfinite(values[STD]) else INFINITE_VARIANCE,
         table_spread=table_spread(chain_1d(system)) if has_errors(system) else None,

@@ -8,7 +8,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import forecast, now
-from gpu_fpt._error_constants.forward import EXTINCT, FORWARD_TRUNCATION, NEARER_CUT_OFF
+from gpu_fpt._error_constants.forward import EXTINCT, FORWARD_TRUNCATION, LOOSE_RTOL, NEARER_CUT_OFF
 from gpu_fpt._error_constants.landscape import IMPASSABLE, THERMAL_RANGE
 from gpu_fpt._errors import InfiniteMeanError, MeanIs
 from gpu_fpt._model.capabilities import Feature, features_of
@@ -68,6 +68,8 @@ class MovingLevels:
     @np.errstate(all="ignore")
     def __init__(self, system: System, rtol: float, until: float, home: float | None) -> None:
         self.system, self._rtol, self._until = system, rtol, until
+        self._refinement = _REFINEMENT // 2 if rtol >= LOOSE_RTOL else _REFINEMENT
+        self._too_long: set[tuple[float, float]] = set()  # see `integrate`
         self._ends = ends = MovingEnds(system, home)
         self.core, self.beyond, self._widenings = ends.core, np.zeros(2), 0
         self._watched = np.r_[
@@ -119,7 +121,7 @@ class MovingLevels:
         equation = MovingMasterEquation(mesh, self._schedule, self._rtol, give_up)
         equation.earliest = earliest
         if give_up is None:  # a new first level may have another grid, and so need other blocks
-            self._too_long: set[tuple[float, float]] = set()
+            self._too_long.clear()
         too_long = None if mesh.closed else self._too_long
         integrate(equation, math.ceil(_STEPS * 1.5**level), self._until, too_long)
         return equation
@@ -142,7 +144,7 @@ class MovingLevels:
         """Integrates the first level, moving the cut-offs out until few walkers come to them."""
         while True:
             try:
-                return self._integrate(self._grid.mesh(_REFINEMENT), 0, None)
+                return self._integrate(self._grid.mesh(self._refinement), 0, None)
             except TooNarrow as narrow:
                 self._widen(narrow.args[0])
             except InfiniteMeanError:
@@ -233,7 +235,7 @@ class MovingLevels:
             return None
         if (side := self._side_of_a_far_well(self._times[-1])) is not None:
             return side
-        mesh, outermost = self._grid.mesh(_REFINEMENT), np.sort(ends.starts)[[0, -1]]
+        mesh, outermost = self._grid.mesh(self._refinement), np.sort(ends.starts)[[0, -1]]
         nearer = outermost + NEARER_CUT_OFF * (frame.first_places[[0, -1]] - outermost)
         links = np.searchsorted(mesh.nodes, frame.coordinates(nearer, frame.first_places)) - 1
         mesh.closed = {side: links[side] for side in (0, 1) if first.crowding[side]}
@@ -284,7 +286,7 @@ class MovingLevels:
         for level in itertools.count(1):
             yield equation
             sites, steps = (
-                (_REFINEMENT << level) * self._grid.cells,
+                (self._refinement << level) * self._grid.cells,
                 1.5 * len(equation.curve.knots[0]),
             )
             if level > 2 and sites * steps > _MOST_WORK:
@@ -297,7 +299,7 @@ class MovingLevels:
             try:
                 began = now()
                 equation = self._integrate(
-                    self._grid.mesh(_REFINEMENT << level), level, first.give_up
+                    self._grid.mesh(self._refinement << level), level, first.give_up
                 )
                 seconds = now() - began
             except TooLong:

@@ -78,14 +78,15 @@ class PeriodicTailCurve(Curve):
         self._began, self._left_then, self._arrived_then = self.time, self.left, self.arrived
         self._sums, self._is_summing = np.zeros((3, len(self.arrived))), True
 
-    @np.errstate(over="ignore", invalid="ignore")
     def add(
         self, times: Array, outflows: Array, weights: Array, left: Array, is_break: bool
     ) -> None:
         super().add(times, outflows, weights, left, is_break)
         if self._is_summing:
             since = times - self._began
-            self._sums += np.einsum("pns,nst,s->pt", [since**0, since, since**2], outflows, weights)
+            with np.errstate(over="ignore", invalid="ignore"):
+                powers = [since**0, since, since**2]
+                self._sums += np.einsum("pns,nst,s->pt", powers, outflows, weights)
 
     @property
     def loss(self) -> float:

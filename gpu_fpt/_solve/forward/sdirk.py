@@ -159,15 +159,17 @@ def _step_block(
     times, sites, size = time + length * _fractions(count), len(masses), len(_STAGES)
     implicit, outflows_of = equation.stages(times.ravel(), _IMPLICIT * length / count)
     take_steps, batch = _stepper(implicit), _BATCH // sites + 1
-    outflows, survivals = np.empty((count * size, len(equation.at_once))), np.empty(count)
+    batches = []
     for first in range(0, count, batch):
         check_time()
         reached = np.empty((min(batch, count - first), size, sites))
         stages = slice(first * size, (first + len(reached)) * size)
         take_steps(stages.start, masses, reached)
-        outflows[stages] = outflows_of(stages, reached.reshape(-1, sites))
-        np.add.reduce(reached[:, -1], axis=1, out=survivals[first : first + batch])
-        masses = reached[-1, -1]
+        outflows = outflows_of(stages, reached.reshape(-1, sites))
+        survivals, masses = np.add.reduce(reached[:, -1], axis=1), reached[-1, -1]
+        batches.append((outflows, survivals))
+    if len(batches) > 1:
+        outflows, survivals = map(np.concatenate, zip(*batches, strict=True))
     return masses, times, outflows.reshape(count, size, -1), survivals
 
 
@@ -204,10 +206,10 @@ def integrate(
             wanted = length / 2
             continue
         after, times, outflows, survivals = _step_block(equation, masses, curve.time, length, count)
-        before = curve.left
+        before, lowest = curve.left, float(curve.left) * math.exp(-_STEEPEST)
         first, last = sum(curve.outflow.tolist()), sum(outflows[-1, -1].tolist())
         is_sudden = last > _SURGE * first > 0 and last * length > _FAINT * before
-        is_steep = not survivals.min() > before * math.exp(-_STEEPEST)
+        is_steep = not all(left > lowest for left in survivals.tolist())
         if is_steep or (is_sudden and length > 1e-3 * curve.time):
             too_long.add((curve.time, length))
             wanted = length / 2

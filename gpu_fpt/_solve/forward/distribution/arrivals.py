@@ -54,6 +54,14 @@ def _moments(coarse: Level, fine: Level, totals: Sequence[Array]) -> tuple[Array
         return values, firsts / arrived
 
 
+def _with_midpoints(curve: Curve) -> Array:
+    """Returns the plain times, and the middle of the step after each, where cubics err most."""
+    knots, plain = curve.knots[0], curve.plain_times()
+    begins = plain[plain < knots[-1]]
+    middles = (begins + knots[knots.searchsorted(begins, "right")]) / 2
+    return np.concatenate([middles, plain])
+
+
 class Arrivals:
     """Holds the distribution and its moments, extrapolated from the last two of three levels.
 
@@ -79,7 +87,7 @@ class Arrivals:
             self.errors = np.abs(self.values - _moments(coarse, middle, totals[:2])[0]) / ratio
         first = coarse.curve
         tail = first.time + np.array([0.3, 1, 2, 4]) / first.rate
-        times = np.concatenate([first.plain_times(), tail[tail < until]])
+        times = np.concatenate([_with_midpoints(first), tail[tail < until]])
         readings = [level.curve.at(times) for level in levels[-3:]]
         earlier = _extrapolated(coarse, middle, readings[:2])
         last = _extrapolated(middle, fine, readings[1:])

@@ -42,9 +42,14 @@ class Cliffs:
         is_high = np.add.reduceat(np.abs(falls), firsts)[slope] > IMPASSABLE
         return np.asarray(is_high & (lowest > feet[slope] + NEGLIGIBLE_LOG_WEIGHT))
 
+    @cached_property
+    def exist(self) -> bool:
+        """Whether there is any cliff."""
+        return bool(self.energy.max() - self.energy.min() > IMPASSABLE and self._is_cliff.any())
+
     def most_cells(self, targets: list[float], gap: float, std: float) -> Array:
         """Returns the most cells that each step between the points needs, or inf off the cliffs."""
-        if not self._is_cliff.any():
+        if not self.exist:
             return np.full(len(self.x) - 1, np.inf)
         middles = (self.x[None, 1:] + self.x[:-1]) / 2
         diffusing = self.system.diffusivity(middles)[0] / gap
@@ -56,7 +61,7 @@ class Cliffs:
 
     def senses(self, nodes: Array) -> Array:
         """Returns -1 or 1 for each node that walkers slide through in that sense, and else 0."""
-        if not self._is_cliff.any():
+        if not self.exist:
             return np.zeros(len(nodes), int)
         elsewhere = np.interp(nodes, self.x, np.append(0, np.cumsum(~self._is_cliff)))
         falls = -np.diff(np.interp(nodes, self.x, self.energy))

@@ -26,9 +26,11 @@ class Curve:
     """
 
     def __init__(self, at_once: Array, left: float, outflow: Array | float = 0.0) -> None:
-        self.time, self.left, self.arrived, self.outflow = 0.0, left, at_once, 0 * at_once + outflow
-        self.powers = np.zeros((2, len(at_once)))  # the sums of t and of t² over the arrivals
+        self.time, self.left, self.outflow = 0.0, left, 0 * at_once + outflow
+        self._powers = np.zeros((2, len(at_once)))
         self._knots = [(np.zeros(1), at_once[None], self.outflow[None], np.array([left]))]
+        self._unsummed: list[tuple[Array, Array, Array, Array]] = []  # blocks, as `add` got them
+        self._first_block_end = 0.0
         self._breaks, self._count = [0], 0
         self.plain_from = 0.0  # before this time the density is too singular to compare
 
@@ -40,37 +42,62 @@ class Curve:
         `times` and `outflows` are by step and stage, `weights` integrate over a step, and `left` is
         the survival probability after each step. With `is_break` the rates jump at the block's end.
         """
-        arrivals, flat = outflows * weights[:, None], times.ravel()
-        arrived = self.arrived + (weights @ outflows).cumsum(axis=0)
-        with np.errstate(over="ignore", invalid="ignore"):
-            self.powers += np.array([flat, flat * flat]) @ arrivals.reshape(len(flat), -1)
-        self._knots.append((times[:, -1], arrived, outflows[:, -1], left))
-        self.time, self.left = times[-1, -1], left[-1]
-        self.arrived, self.outflow = arrived[-1], outflows[-1, -1]
+        self._unsummed.append((times, outflows, weights[None], left))
+        self.time, self.left, self.outflow = times[-1, -1], left[-1], outflows[-1, -1]
+        self._first_block_end = self._first_block_end or self.time
         self._count += len(times)
         self._breaks += [self._count] * is_break
+
+    def _sum_blocks(self) -> None:
+        """Adds up the arrivals of the new blocks. That waits for a reader, to do many at once."""
+        if not self._unsummed:
+            return
+        times, outflows, weights, left = self._unsummed[0]
+        if len(self._unsummed) > 1:  # all have the same number of steps
+            times, outflows, weights, left = map(np.concatenate, zip(*self._unsummed, strict=True))
+            weights = weights.repeat(len(times) // len(weights), axis=0)
+        arrivals, flat = outflows * weights[..., None], times.ravel()
+        arrived = self._knots[-1][1][-1] + np.add.reduce(arrivals, axis=1).cumsum(axis=0)
+        with np.errstate(over="ignore", invalid="ignore"):
+            self._powers += np.array([flat, flat * flat]) @ arrivals.reshape(len(flat), -1)
+        self._knots.append((times[:, -1], arrived, outflows[:, -1], left))
+        self._unsummed = []
+
+    @property
+    def arrived(self) -> Array:
+        """The probability of having arrived at each target."""
+        self._sum_blocks()
+        return np.asarray(self._knots[-1][1][-1])
+
+    @property
+    def powers(self) -> Array:
+        """The sums of t and of t² over the arrivals at each target."""
+        self._sum_blocks()
+        return self._powers
 
     @property
     def rate(self) -> float:
         """The rate at which the remaining walkers arrive."""
-        return max(float(np.add.reduce(self.outflow) / self.left), 1e-300)
+        return max(float(sum(self.outflow.tolist()) / self.left), 1e-300)
 
     def totals(self) -> Array:
         """Returns each target's sums of 1, t and t² over its arrivals, those to come included."""
-        rest, wait = self.outflow.clip(0) / self.rate, 1 / self.rate
+        rate = self.rate
+        rest, wait = np.maximum(self.outflow, 0) / rate, np.float64(1 / rate)
         with np.errstate(over="ignore", invalid="ignore"):
-            late = np.float64(self.time + wait)
-            tail = np.outer([1, late, late**2 + np.float64(wait) ** 2], rest)
-        return np.asarray(np.vstack([self.arrived, self.powers]) + tail)
+            late = self.time + wait
+            tail = np.array([[1], [late], [late**2 + wait**2]]) * rest
+        return np.asarray(np.concatenate([self.arrived[None], self.powers]) + tail)
 
     @cached_property
     def knots(self) -> tuple[Array, ...]:
         """The time, the cdf, the pdf and the survival probability, after each step."""
+        self._sum_blocks()
         return tuple(map(np.concatenate, zip(*self._knots, strict=True)))
 
     def plain_times(self) -> Array:
         """Returns the knots' times, except just after a break, where the density has a cusp."""
-        times, first_block = self.knots[0], self._knots[1][0][-1]
+        times, first_block = self.knots[0], self._first_block_end
         breaks = np.append(-np.inf, times[self._breaks[1:]])
         since = times - breaks[np.searchsorted(breaks, times, "right") - 1]
         return np.asarray(times[(since > first_block / 8) & (times >= self.plain_from)])
@@ -93,7 +120,7 @@ class Curve:
     def at(self, times: Array) -> Reading:
         """Returns the distribution at these times."""
         values = self._cubics(np.minimum(np.maximum(times / self.time, 0), 1))
-        count, rate = len(self.arrived), self.rate
+        count, rate = len(self.outflow), self.rate
         decay = -rate * np.maximum(times - self.time, 0)
         cdf = values[:, :count] - np.expm1(decay)[:, None] * (np.maximum(self.outflow, 0) / rate)
         pdf = np.maximum(values[:, count:-1], 0) * np.exp(decay)[:, None]

@@ -95,12 +95,12 @@ def first_block(system: System, gap: float, mean: float = np.inf) -> float:
     The fields at the starts do not show a drift that grows on the way, but the `mean` time does.
     """
     starts = some_starts(system)
-    speed = np.linalg.norm(system.drift(starts), axis=0).max()
+    speed = np.hypot.reduce(np.abs(system.drift(starts))).max()
     rate = 100 * system.diffusivity(starts).max() / gap**2 + 4 * speed / gap
     return float(min(1 / rate, mean / 16))
 
 
 def steps_per_block(mean: float, std: float, level: int, growth: float) -> int:
     """Chooses the number of steps in a block. Times that spread little need more."""
-    sharpness = min(np.nan_to_num(mean / std), 200)
+    sharpness = 0 if math.isnan(ratio := mean / std) else min(ratio, 200)
     return math.ceil(max(4 * growth**level, sharpness * 1.25**level))

@@ -7,6 +7,7 @@ their mean is exact on any grid.
 import dataclasses
 import itertools
 from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,7 @@ from gpu_fpt._system.system import System
 
 _MOST_SITES, _MOST_MARKS = 120_000, 16
 _CORE_CELLS, _MOST_SLOPE_CELLS = 12, 400  # of the coarsest grid
+_FIRST_REFINEMENT = 2
 _Foci = Sequence[tuple[float, float]]
 
 
@@ -56,8 +58,8 @@ class Grid1D:
         near = (1.5 * np.arcsinh((x - place) / width) for place, width in foci)
         self._x, self._measure = x, slopes + sum(near) + cells * np.interp(x, core, [0, 1])
         self._measure += 1e-9 * np.arange(len(x))
-        marks = np.unique(starts) if len(np.unique(starts)) <= _MOST_MARKS else np.empty(0)
-        self._marks = np.union1d(x[[0, -1]], marks)
+        marks = set(starts.tolist())
+        self._marks = np.array(sorted({x[0], x[-1], *(marks if len(marks) <= _MOST_MARKS else ())}))
         self._places = np.interp(self._marks, x, self._measure)
         self._indices = np.append(0, np.cumsum(np.ceil(np.diff(self._places)))).astype(int)
         self.cells = int(self._indices[-1])
@@ -72,7 +74,7 @@ class Grid1D:
 
 def around(foci: _Foci, low: float, high: float) -> Array:
     """Returns points between `low` and `high` that sample the measure of a `Grid1D` closely."""
-    reaches = [(place, width, np.arcsinh((high - low) / width)) for place, width in foci]
+    reaches = [(place, width, np.arcsinh((high - low) / width)) for place, width in set(foci)]
     x = np.concatenate([p + w * np.sinh(np.arange(-reach, reach, 0.02)) for p, w, reach in reaches])
     return np.union1d(x[(x > low) & (x < high)], [low, high])
 
@@ -90,15 +92,16 @@ def _gap(interval: DomainInterval) -> float:
 def _grid(system: System, interval: DomainInterval, std: float) -> tuple[Grid1D, Cliffs]:
     """Builds the grid of one interval and finds its cliffs, from the quadrature's points."""
     panels = Panels(system, interval, interval.starts, ROUGH)
-    foci = [(start, _gap(interval)) for start in (interval.starts.min(), interval.starts.max())]
+    gap = _gap(interval)
+    foci = [(start, gap) for start in (interval.starts.min(), interval.starts.max())]
     points, first = np.unique(panels.x, return_index=True)
     x = np.union1d(points, around(foci, points[0], points[-1]))
     fields = panels.energy, panels.log_diffusion
     energy, logs = (np.interp(x, points, field.ravel()[first]) for field in fields)
-    ends = np.r_[interval.starts, _absorbing(interval)]
+    ends = np.concatenate([interval.starts, _absorbing(interval)])
     changes = np.hypot(np.diff(energy) / 1.5, 2 * np.diff(logs))
-    core, cliffs = np.r_[ends.min(), ends.max()], Cliffs(system, interval, x, energy)
-    most = cliffs.most_cells(_absorbing(interval), _gap(interval), std)
+    core, cliffs = np.array([ends.min(), ends.max()]), Cliffs(system, interval, x, energy)
+    most = cliffs.most_cells(_absorbing(interval), gap, std)
     slow = np.flatnonzero((changes <= most) & (x[1:] > core[0]) & (x[:-1] < core[1]))
     if slow.size:  # the even cells go where the time is spent
         core = np.clip(x[[slow[0], slow[-1] + 1]], *core)
@@ -114,41 +117,78 @@ def _exits(system: System) -> Iterator[tuple[DomainInterval, Panels, int, Array]
                 yield interval, panels, end.target, probability
 
 
+class _Hops(NamedTuple):
+    """Holds the chain of one interval. Its nodes include the two ends, from which none hops."""
+
+    log_times: Array  # by inner node
+    chances: Array  # down and up, by inner node
+    masses: Array  # by node, at the start
+
+    def coarsened(self) -> "_Hops":
+        """Eliminates every other node, which leaves the rest their exact times and chances."""
+        (down, up), (down_beside, up_beside) = self.chances[:, 1::2], self.chances[:, ::2]
+        own, beside = self.log_times[1::2], self.log_times[::2]
+        onward = np.array([down * down_beside[:-1], up * up_beside[1:]])
+        with np.errstate(divide="ignore"):
+            detours = np.logaddexp(np.log(down) + beside[:-1], np.log(up) + beside[1:])
+        masses, leaves = self.masses[::2].copy(), onward[0] + onward[1]
+        masses[:-1] += self.masses[1::2] * down_beside
+        masses[1:] += self.masses[1::2] * up_beside
+        return _Hops(np.logaddexp(own, detours) - np.log(leaves), onward / leaves, masses)
+
+
+def _hops(cliffs: Cliffs, nodes: Array) -> _Hops:
+    """Finds the chain on these nodes by quadrature."""
+    system, interval, senses = cliffs.system, cliffs.interval, cliffs.senses(nodes)
+    stops = nodes[senses == 0]
+    panels = Panels(system, interval, np.concatenate([stops, interval.starts]), ROUGH)
+    hops, exits = panels.hops_and_chances(stops, interval.starts)
+    hops, cells = cliffs.with_slides(nodes, senses, hops), cell_of(nodes, interval.starts)
+    masses = np.bincount(np.concatenate([cells, cells + 1]), exits.ravel(), len(nodes))
+    return _Hops(hops[0], hops[1:], masses / len(system.starts))
+
+
+def _finer_chains(grid: Grid1D, cliffs: Cliffs) -> Iterator[_Hops]:
+    """Yields the chain of one interval at each level. Each has twice the cells of the last.
+
+    Three levels are always needed, so the first two come from the third where they can: if its
+    nodes are all distinct, and no cliff makes their kind depend on the level.
+    """
+    nodes, first = grid.nodes(_FIRST_REFINEMENT << 2), 0
+    if len(nodes) > grid.cells * (_FIRST_REFINEMENT << 2) and not cliffs.exist:
+        fine, first = _hops(cliffs, nodes), 3
+        middle = fine.coarsened()
+        yield from (middle.coarsened(), middle, fine)
+    for level in itertools.count(first):
+        yield _hops(cliffs, grid.nodes(_FIRST_REFINEMENT << level))
+
+
 class _MasterEquation1D(details.SteadyMasterEquation):
     """Joins the chains of all the intervals that hold a start into one tridiagonal system."""
 
-    def __init__(self, system: System, grids: list[tuple[Grid1D, Cliffs]], refinement: int) -> None:
-        parts = [self._part(cliffs, grid.nodes(refinement)) for grid, cliffs in grids]
+    def __init__(self, system: System, chains: Sequence[_Hops], first_block: float) -> None:
+        intervals, targets = domain_intervals(system), len(system.target_names)
+        parts = [self._part(*pair, targets) for pair in zip(intervals, chains, strict=True)]
         *by_site, at_once = zip(*parts, strict=True)
         (down, up), self.fluxes, self.masses = (np.concatenate(a, axis=-1) for a in by_site)
-        self.at_once, leak = np.sum(at_once, axis=0), self.fluxes.sum(axis=0)
+        self.at_once, leak = sum(at_once), self.fluxes.sum(axis=0)
         steady, rates = TridiagonalSolver(down, up, leak), np.array([[down], [up], [leak]])
         self.implicit = lambda step: StageRates(step * rates)
         self.remaining = steady.solve(np.ones(len(self.masses)))
         self.splitting = self.at_once + self.fluxes @ steady.occupation(self.masses)
-        gap = min(map(_gap, domain_intervals(system)))
-        self.first_block = details.first_block(system, gap, float(self.masses @ self.remaining))
+        self.first_block = first_block
 
     @staticmethod
-    def _part(cliffs: Cliffs, nodes: Array) -> tuple[Array, ...]:
+    def _part(interval: DomainInterval, hops: _Hops, targets: int) -> tuple[Array, ...]:
         """Returns one interval's rates, its outflows by target, its masses and its `at_once`."""
-        system, interval, senses = cliffs.system, cliffs.interval, cliffs.senses(nodes)
-        stops = nodes[senses == 0]
-        panels = Panels(system, interval, np.union1d(stops, interval.starts), ROUGH)
-        hops, exits = panels.hops_and_chances(stops, interval.starts)
-        hops, masses = cliffs.with_slides(nodes, senses, hops), np.zeros(len(nodes))
-        rates = hops[1:] * np.exp(-np.maximum(hops[0], -600))
-        cells = cell_of(nodes, interval.starts)
-        for side, chances in enumerate(exits):
-            np.add.at(masses, cells + side, chances / len(system.starts))
-        outflows = np.zeros((len(system.target_names), len(nodes) - 2))
-        at_once = np.zeros(len(outflows))
+        rates = hops.chances * np.exp(-np.maximum(hops.log_times, -600))
+        outflows, at_once = np.zeros((targets, len(hops.log_times))), np.zeros(targets)
         for side, end in ((0, interval.low), (-1, interval.high)):
             if end.target >= 0:
                 outflows[end.target, side] += rates[side, side]
-                at_once[end.target] += masses[side]
+                at_once[end.target] += hops.masses[side]
             rates[side, side] = 0
-        return rates, outflows, masses[1:-1], at_once
+        return rates, outflows, hops.masses[1:-1], at_once
 
 
 @dataclasses.dataclass(frozen=True)
@@ -161,14 +201,16 @@ class QuadratureDetails(details.Details):
 
     def _levels(self) -> Iterator[Level]:
         """Yields the curve of each grid in turn, while they are small enough."""
-        grids = [
-            _grid(self.system, interval, self.std) for interval in domain_intervals(self.system)
-        ]
+        system, intervals = self.system, domain_intervals(self.system)
+        grids = [_grid(system, interval, self.std) for interval in intervals]
+        chains = [_finer_chains(*own) for own in grids]
+        cells = sum(grid.cells for grid, _ in grids)
+        first_block = details.first_block(system, min(map(_gap, intervals)), self.mean)
         too_long: set[tuple[float, float]] = set()
         for level in itertools.count():
-            if (refinement := 2 << level) * sum(grid.cells for grid, _ in grids) > _MOST_SITES:
+            if (refinement := _FIRST_REFINEMENT << level) * cells > _MOST_SITES:
                 return
-            equation = _MasterEquation1D(self.system, grids, refinement)
+            equation = _MasterEquation1D(system, list(map(next, chains)), first_block)
             count = details.steps_per_block(self.mean, self.std, level, 1.7)
             yield Level(1 / refinement, integrate(equation, count, too_long=too_long))
 
@@ -181,7 +223,7 @@ class QuadratureDetails(details.Details):
         times, arrivals = np.zeros((2, len(self.system.target_names)))
         for interval, panels, target, probability in _exits(self.system):
             with np.errstate(divide="ignore"):
-                time = np.exp(panels.exits(None, np.log(probability)).log_time)
+                time = np.exp(panels.log_integral(np.log(probability)))
             times[target] += panels.at(time, interval.starts).sum()
             arrivals[target] += panels.at(probability, interval.starts).sum()
         with np.errstate(invalid="ignore"):
