@@ -144,6 +144,19 @@ class AnchoredChain:
         return np.asarray(self._factors.solve(first))
 
 
+def _link_matrix(rates: Array, neighbours: Array) -> Any:
+    """Returns the CSR array of the rates, which come with one row a link and one column a site."""
+    from scipy import sparse
+
+    used, count = rates > 0, rates.shape[1]
+    rows = np.zeros(count + 1, np.int32)
+    np.cumsum(used.sum(axis=0), out=rows[1:])
+    columns = neighbours.T[used.T].astype(np.int32, copy=False)
+    matrix = sparse.csr_array((rates.T[used.T], columns, rows), (count, count))
+    matrix.sum_duplicates()
+    return matrix
+
+
 class Generator:
     """Solves Σ rate (u here - u there) + leak u here = source, for u on every site.
 
@@ -159,41 +172,40 @@ class Generator:
         if len(rates) == 2 and (np.abs(neighbours - sites)[used] == 1).all():
             self._tridiagonal = TridiagonalSolver(rates[0], rates[1], leak)
             return
-        shape = len(sites), len(sites)
-        self._hops = sparse_matrix(rates[used], np.nonzero(used)[1], neighbours[used], shape)
-        self._add_anchors(log_mass, is_3d=len(rates) > 4)
-        self._from = self._hops[self.anchors]
-        if len(self.anchors):
-            into = self._hops[:, self.anchors].tocsc()
-            sources = (into[:, [a]].toarray()[:, 0] for a in range(len(self.anchors)))
-            between = np.array([self._onward(source) for source in sources]).T
+        hops = _link_matrix(rates, neighbours)
+        self._add_anchors(hops, log_mass, is_3d=len(rates) > 4)
+        self._from, self._into = hops[self.anchors], hops[:, self.anchors].T.tocsr()
+        if count := len(self.anchors):
+            between = np.zeros((count, count))
+            for end in range(count if count > 1 else 0):  # returns to the same anchor do not count
+                between[:, end] = self._onward(self._into[[end]].toarray()[0])
             self._times = eliminate(between, self._onward(leak))
 
-    def _add_anchors(self, log_mass: Array | None, is_3d: bool) -> None:
+    def _add_anchors(self, rates: Any, log_mass: Array | None, is_3d: bool) -> None:
         """Adds anchors until no trap is left, and sets up the solver for the other sites.
 
         It also stops when more anchors do not help: stiff links make for many hops too.
         """
         before = np.inf
         while True:
-            self._sparse = SparseSolver(self._hops, self.leak, self.anchors, is_3d, log_mass)
+            self._sparse = SparseSolver(rates, self.leak, self.anchors, is_3d, log_mass)
             hops = self._sparse.guess(self.total)
             worst = float(np.abs(hops).max())
             if worst < _TRAPPED or before / 3 < worst < _MOST_HOPS / 30:
                 return
-            before, found = worst, self._basins(hops)
+            before, found = worst, self._basins(rates, hops)
             self.anchors = np.union1d(self.anchors, found)
             if len(self.anchors) > _MOST_ANCHORS or not found.size:
                 raise RoundingError
 
-    def _basins(self, hops: Array) -> Array:
+    def _basins(self, rates: Any, hops: Array) -> Array:
         """Returns the most visited site of each of the deepest traps."""
         from scipy.sparse import csgraph
 
         visits = np.abs(self._sparse.guess(np.ones(len(hops)), transposed=True)) * self.total
         deep = np.flatnonzero((visits > 1e-4 * visits.max()) & ~(np.abs(hops) < _TRAPPED))
         deep = deep[np.argsort(-visits[deep])]
-        labels = csgraph.connected_components(self._hops[deep][:, deep], directed=False)[1]
+        labels = csgraph.connected_components(rates[deep][:, deep], directed=False)[1]
         return np.asarray(deep[np.unique(labels, return_index=True)[1]])
 
     def _onward(self, source: Array) -> Array:
@@ -211,7 +223,7 @@ class Generator:
         held = np.zeros(len(source))
         if len(self.anchors):
             held[self.anchors] = self._times @ self._onward(source)
-        return held + self._sparse.solve(source + self._hops @ held, False, wanted)
+        return held + self._sparse.solve(source + held[self.anchors] @ self._into, False, wanted)
 
     def occupation(self, entering: Array, wanted: Any) -> Array:
         """Returns the time spent on each site by walkers that start as `entering` says."""
@@ -219,10 +231,10 @@ class Generator:
             return self._tridiagonal.occupation(entering)
         held = np.zeros(len(entering))
         if len(self.anchors):
-            into = self._hops[:, self.anchors].T
+            into = self._into
             first = entering[self.anchors] + into @ self._sparse.solve(entering, True, into)
             held[self.anchors] = first @ self._times
-        return held + self._sparse.solve(entering + held @ self._hops, True, wanted)
+        return held + self._sparse.solve(entering + held[self.anchors] @ self._from, True, wanted)
 
 
 class RenewalEquation(Generator):

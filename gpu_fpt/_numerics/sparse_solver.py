@@ -1,6 +1,5 @@
 """Solves a chain that has no deep traps: by sparse LU, or in three dimensions by multigrid."""
 
-import copy
 from functools import cached_property
 from typing import Any
 
@@ -9,6 +8,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import OutOfTime, check_time, seconds_left
 from gpu_fpt._errors import NoAnswerError
+from gpu_fpt._numerics.multigrid import Multigrid
 
 _DIRECT_UP_TO = 4000  # sites in three dimensions; beyond that, multigrid is quicker
 _DIRECT_AT_NEED = 70_000  # where multigrid fails
@@ -19,7 +19,6 @@ _MOST_PASSES = 80
 _IMBALANCE = 1e-2
 # To factor a grid of n sites takes about this many seconds times n^1.5 in 2-D, and times n² in 3-D.
 _FACTOR_SECONDS_2D, _FACTOR_SECONDS_3D = 2e-8, 3e-9
-_FORWARD, _BACKWARD = (("gauss_seidel", {"sweep": way}) for way in ("forward", "backward"))
 
 
 class RoundingError(NoAnswerError):
@@ -60,16 +59,19 @@ def factored(matrix: Any) -> Any:
         raise RoundingError from None
 
 
-def _multigrid(matrix: Any, **options: Any) -> Any:
-    """Builds a Ruge-Stüben algebraic multigrid hierarchy."""
-    import pyamg
-    from scipy import sparse
+def _multigrid(matrix: Any, is_symmetric: bool = True) -> Multigrid:
+    """Builds the multigrid levels of a CSR array."""
+    for name in ("indices", "indptr"):
+        setattr(matrix, name, getattr(matrix, name).astype(np.int32, copy=False))
+    try:
+        return Multigrid.of(matrix, is_symmetric)
+    except RuntimeError:  # the coarsest level is singular
+        raise RoundingError from None
 
-    check_time()
-    matrix = sparse.csr_matrix(matrix)
-    matrix.indices, matrix.indptr = (a.astype(np.int32) for a in (matrix.indices, matrix.indptr))
-    options |= {"interpolation": "direct", "max_coarse": 500, "coarse_solver": "splu"}
-    return pyamg.ruge_stuben_solver(matrix, **options)
+
+def _by_entry(matrix: Any, by_row: Array) -> Array:
+    """Repeats the value of each row for each of its entries in a CSR array."""
+    return np.repeat(by_row, np.diff(matrix.indptr))
 
 
 def _fitted_log_mass(hops: Any) -> Array:
@@ -81,9 +83,8 @@ def _fitted_log_mass(hops: Any) -> Array:
     logs = both.copy()
     logs.data = np.log(logs.data)
     links = both.astype(bool).astype(float)
-    solver = _multigrid(sparse.diags_array(links.sum(axis=1) + 1e-9) - links)
-    source = logs.sum(axis=0) - logs.sum(axis=1)
-    return np.asarray(solver.solve(source, tol=1e-6, accel="cg", callback=lambda _: check_time()))
+    solver = _multigrid((sparse.diags_array(links.sum(axis=1) + 1e-9) - links).tocsr())
+    return solver.solve(solver.matrix, logs.sum(axis=0) - logs.sum(axis=1), 1e-6)
 
 
 class SparseSolver:
@@ -97,8 +98,6 @@ class SparseSolver:
     def __init__(
         self, hops: Any, leak: Array, absorbing: Array, is_3d: bool, log_mass: Array | None
     ) -> None:
-        from scipy import sparse
-
         self._free = np.ones(len(leak))
         self._free[absorbing] = 0
         self._total = hops.sum(axis=1) + leak
@@ -106,68 +105,54 @@ class SparseSolver:
         if not (self._total > 0).all():
             raise RoundingError
         self._leak = (leak + hops @ (1 - self._free)) / self._total
-        free = sparse.diags_array(self._free)
-        self._transitions = (sparse.diags_array(self._free / self._total) @ hops @ free).tocsr()
-        self._matrix = ((1 + _KILLING) * sparse.eye_array(len(leak)) - self._transitions).tocsr()
+        self._transitions = hops.copy()
+        self._transitions.data *= _by_entry(hops, self._free / self._total)
+        if len(absorbing):
+            self._transitions.data *= self._free[hops.indices]
+        self._transitions.eliminate_zeros()
         self._factors: Any = None  # while there are none, multigrid is used
         self._weights, self._reversible = np.ones(len(leak)), log_mass is not None
         if not is_3d or len(leak) <= _DIRECT_UP_TO:
-            self._factors = factored(self._matrix)
+            self._factors = factored(self._matrix())
         else:
             logs = (_fitted_log_mass(hops) if log_mass is None else log_mass) + np.log(self._total)
             logs = np.maximum(logs - logs.max(), -2 * _WEIGHT_RANGE)
             self._weights = np.exp(logs + _WEIGHT_RANGE)
 
-    @cached_property
-    def _hierarchy(self) -> Any:
-        """The multigrid hierarchy of the matrix, made symmetric by the stationary weights.
-
-        Without the second pass of coarsening, coarse grids may lose the slow decay of a thin trap.
-        """
+    def _matrix(self) -> Any:
+        """Builds the matrix of the equations, each divided by its site's total rate."""
         from scipy import sparse
 
-        matrix = sparse.diags_array(self._weights) @ self._matrix
-        smoothers = {"presmoother": _FORWARD, "postsmoother": _BACKWARD}
-        return _multigrid(matrix, CF=("RS", {"second_pass": True}), **smoothers)
+        identity = sparse.eye_array(len(self._total), format="csr")
+        return (1 + _KILLING) * identity - self._transitions
 
     @cached_property
-    def _transposed_hierarchy(self) -> Any:
-        """The same for the transposed matrix."""
-        import pyamg
+    def _hierarchy(self) -> Multigrid:
+        """The multigrid hierarchy of the matrix, made symmetric by the stationary weights."""
+        matrix = self._matrix()
+        matrix.data *= _by_entry(matrix, self._weights)
+        return _multigrid(matrix, self._reversible)
 
+    @cached_property
+    def _transposed_hierarchy(self) -> Multigrid:
+        """The same for the transposed matrix."""
         if self._reversible and self._weights.min() > np.exp(1 - _WEIGHT_RANGE):
             return self._hierarchy
-        levels = list(map(copy.copy, self._hierarchy.levels))
-        for level in levels:
-            level.A = level.A.T.tocsr()
-        hierarchy = pyamg.MultilevelSolver(levels, coarse_solver="splu")
-        pyamg.relaxation.smoothing.change_smoothers(hierarchy, _FORWARD, _BACKWARD)
-        return hierarchy
+        return self._hierarchy.transposed()
 
     def _approximate(self, source: Array, transposed: bool, rtol: float = 3e-4) -> Array:
-        """Solves once, by LU or by GMRES with a multigrid preconditioner.
-
-        The preconditioner is on the left, so that the error is made small and not the residual.
-        """
+        """Solves once, by LU or by multigrid."""
         check_time()
         if self._factors:
             return np.asarray(self._factors.solve(source, "T" if transposed else "N"))
-        from scipy.sparse.linalg import LinearOperator, gmres
-
-        hierarchy = self._transposed_hierarchy if transposed else self._hierarchy
-        cycle, weights, matrix = hierarchy.aspreconditioner().matvec, self._weights, self._matrix
         if not (unit := np.abs(source).max()):
             return source
-
-        def product(u: Array) -> Any:
-            check_time()
-            return cycle((weights * u) @ matrix if transposed else weights * (matrix @ u))
-
-        first = cycle(source / unit * (1 if transposed else weights))
-        size = np.abs(first).max()
-        operator = LinearOperator(matrix.shape, product, dtype=float)
-        u = gmres(operator, first / size, rtol=rtol, restart=20, maxiter=2)[0] * size
-        return np.asarray(u * weights * unit if transposed else u * unit)
+        matrix, weights = self._hierarchy.matrix, self._weights
+        if transposed:  # beside a boundary that cuts cells, the matrix is only nearly symmetric
+            found = self._transposed_hierarchy.solve(matrix.T, source / unit, rtol) * weights
+        else:
+            found = self._hierarchy.solve(matrix, source / unit * weights, rtol)
+        return np.asarray(found * unit)
 
     def guess(self, source: Array, transposed: bool = False) -> Array:
         """Returns a quick solution, which has the right order of magnitude or else is huge.
@@ -187,7 +172,7 @@ class SparseSolver:
         """Gives up multigrid for LU if the chain is small enough, and returns whether it did."""
         if self._factors or len(self._total) > _DIRECT_AT_NEED:
             return False
-        self._factors = factored(self._matrix)
+        self._factors = factored(self._matrix())
         return True
 
     def _residual(self, source: Array, u: Array, transposed: bool) -> Array:
@@ -198,9 +183,12 @@ class SparseSolver:
         """
         if transposed:
             return np.asarray(source - u + u @ self._transitions)
-        moves = self._transitions.copy()
-        moves.data *= u[moves.indices] - np.repeat(u, np.diff(moves.indptr))
-        return np.asarray(source - self._leak * u + moves.sum(axis=1))
+        links = self._transitions
+        changes = u.take(links.indices)
+        changes -= _by_entry(links, u)
+        changes *= links.data
+        moves = type(links)((changes, links.indices, links.indptr), links.shape)
+        return np.asarray(source - self._leak * u + moves @ np.ones(len(u)))
 
     def _balances(self, source: Array, u: Array, transposed: bool) -> bool:
         """Checks that as much probability leaves as enters.

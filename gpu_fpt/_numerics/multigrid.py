@@ -1,0 +1,173 @@
+"""Ruge-Stüben algebraic multigrid for M-matrices, and the GMRES that it preconditions.
+
+The inner loops are PyAMG's. Its own coarsening needs a second pass to keep the slow decay of a thin
+trap, which makes the coarse matrices two to three times as large. A symmetric matrix does without.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from gpu_fpt._checks import Array
+from gpu_fpt._deadline import check_time
+
+# A link is strong if it has this fraction of the largest rate out of its site.
+_STRONG, _STRONG_IN_TWO_PASSES = 0.2, 0.25
+_COARSEST = 500  # sites, which are then solved for by LU
+_RESTART_AFTER, _GMRES_RUNS = 20, 2
+
+
+def _strong_links(matrix: Any) -> Any:
+    """Returns the entries off the diagonal that are strong within their rows."""
+    from pyamg import amg_core
+
+    given = matrix.indptr, matrix.indices, matrix.data
+    found = [np.empty_like(array) for array in given]
+    amg_core.classical_strength_of_connection_min(matrix.shape[0], _STRONG, *given, *found)
+    strong = type(matrix)(tuple(found[::-1]), matrix.shape)
+    np.minimum(strong.data, 0, out=strong.data)  # which clears the diagonal
+    strong.eliminate_zeros()
+    return strong
+
+
+def _coarse_sites(strong: Any) -> Array:
+    """Returns 1 for each site of the next level, and 0 for the others."""
+    from pyamg import amg_core
+
+    count, links = strong.shape[0], (strong.indptr, strong.indices)
+    back = type(strong)((np.ones(strong.nnz, bool), *links[::-1]), strong.shape).tocsc()
+    influence, is_coarse = np.zeros((2, count), np.int32)
+    amg_core.rs_cf_splitting(count, *links, back.indptr, back.indices, influence, is_coarse)
+    # That may leave a site with no coarse one to interpolate from. It would stay at zero in every
+    # correction, and so drain any trap that it lies in.
+    is_coarse[(strong @ is_coarse == 0) & (np.diff(strong.indptr) > 0)] = 1
+    return np.asarray(is_coarse)
+
+
+def _interpolation(matrix: Any) -> Any:
+    """Returns the matrix that interpolates from the next level, by direct interpolation."""
+    from pyamg import amg_core
+
+    count, strong = matrix.shape[0], _strong_links(matrix)
+    is_coarse, rows = _coarse_sites(strong), np.empty_like(matrix.indptr)
+    amg_core.rs_direct_interpolation_pass1(count, strong.indptr, strong.indices, is_coarse, rows)
+    columns, weights = np.empty(rows[-1], np.int32), np.empty(rows[-1])
+    given = (array for own in (matrix, strong) for array in (own.indptr, own.indices, own.data))
+    amg_core.rs_direct_interpolation_pass2(count, *given, is_coarse, rows, columns, weights)
+    return type(matrix)((weights, columns, rows), (count, int(is_coarse.sum())))
+
+
+def _interpolation_by_two_passes(matrix: Any) -> Any:
+    """Does the same with more coarse sites, as a matrix that is far from symmetric needs."""
+    from pyamg.classical.interpolate import direct_interpolation
+    from pyamg.classical.split import RS
+    from pyamg.strength import classical_strength_of_connection
+    from scipy import sparse
+
+    matrix = sparse.csr_matrix(matrix)  # PyAMG 5.2 takes no sparse arrays
+    strong = classical_strength_of_connection(matrix, _STRONG_IN_TWO_PASSES)
+    return sparse.csr_array(direct_interpolation(matrix, strong, RS(strong, second_pass=True)))
+
+
+class _Level(NamedTuple):
+    """Holds a level's matrix, and the maps from and to the next. Those two share their arrays."""
+
+    matrix: Any
+    interpolation: Any
+    restriction: Any
+
+
+class Multigrid:
+    """Holds a matrix on ever coarser levels, and the LU factors of the last."""
+
+    def __init__(self, levels: list[_Level], coarsest: Any) -> None:
+        from scipy.sparse.linalg import splu
+
+        self._levels, self._coarsest, self._factors = levels, coarsest, splu(coarsest.tocsc())
+        self.matrix = levels[0].matrix if levels else coarsest
+
+    @classmethod
+    def of(cls, matrix: Any, is_symmetric: bool) -> "Multigrid":
+        """Coarsens a CSR array with 32-bit indices, which `is_symmetric` if it is nearly so."""
+        levels, interpolate = [], _interpolation if is_symmetric else _interpolation_by_two_passes
+        while matrix.shape[0] > _COARSEST:
+            check_time()
+            interpolation = interpolate(matrix)
+            if not 0 < interpolation.shape[1] < matrix.shape[0]:
+                break
+            levels.append(_Level(matrix, interpolation, interpolation.T))
+            matrix = interpolation.T.tocsr() @ matrix @ interpolation
+        return cls(levels, matrix)
+
+    def transposed(self) -> "Multigrid":
+        """Returns the same levels for the transposed matrix."""
+        levels = [level._replace(matrix=level.matrix.T.tocsr()) for level in self._levels]
+        return Multigrid(levels, self._coarsest.T)
+
+    def cycle(self, source: Array, depth: int = 0) -> Array:
+        """Solves roughly by one V-cycle, with a sweep of Gauss-Seidel down and one back up."""
+        from pyamg.amg_core import gauss_seidel
+
+        if depth == len(self._levels):
+            return np.asarray(self._factors.solve(source))
+        matrix, interpolation, restriction = self._levels[depth]
+        arrays, count = (matrix.indptr, matrix.indices, matrix.data), len(source)
+        u = np.zeros(count)
+        gauss_seidel(*arrays, u, source, 0, count, 1)
+        u += interpolation @ self.cycle(restriction @ (source - matrix @ u), depth + 1)
+        gauss_seidel(*arrays, u, source, count - 1, -1, -1)
+        return u
+
+    def solve(self, matrix: Any, source: Array, rtol: float) -> Array:
+        """Solves by GMRES until the error is about `rtol` of the solution, or the steps run out.
+
+        `matrix` need only be close to that of the levels. The cycle is a preconditioner on the
+        left, so that the error is made small and not the residual.
+        """
+        first = self.cycle(source)
+        if not 0 < (size := np.abs(first).max()) < np.inf:
+            return first
+        first /= size  # or its square may overflow
+
+        def product(u: Array) -> Array:
+            check_time()
+            return self.cycle(matrix @ u)
+
+        goal, u, residual = rtol * float(np.linalg.norm(first)), np.zeros(len(first)), first
+        for _ in range(_GMRES_RUNS):
+            change, is_met = _gmres(product, residual, goal)
+            u += change
+            if is_met:
+                break
+            residual = first - product(u)
+        return np.asarray(u * size)
+
+
+def _gmres(product: Callable[[Array], Array], source: Array, goal: float) -> tuple[Array, bool]:
+    """Runs GMRES from zero until the residual's norm is within `goal`, or until a restart is due.
+
+    It returns the solution, and whether there is no use in going on. SciPy's spends one more
+    product on the last residual, which is a fifth of the work here.
+    """
+    norm = np.linalg.norm(source)
+    basis, hessenberg = [source / norm], np.zeros((_RESTART_AFTER + 1, _RESTART_AFTER))
+    for step in range(_RESTART_AFTER):
+        direction = product(basis[step])
+        for row, earlier in enumerate(basis):
+            hessenberg[row, step] = earlier @ direction
+            direction -= hessenberg[row, step] * earlier
+        hessenberg[step + 1, step] = length = np.linalg.norm(direction)
+        if not np.isfinite(length):
+            return source * np.nan, True
+        rotation, triangle = np.linalg.qr(hessenberg[: step + 2, : step + 1], "complete")
+        if is_met := bool(norm * abs(rotation[0, -1]) <= goal):
+            break
+        basis.append(direction / length)
+    if not triangle.diagonal().all():
+        return source * np.nan, True
+    factors = np.linalg.solve(triangle[:-1], norm * rotation[0, :-1])
+    solution = np.zeros(len(source))
+    for factor, direction in zip(factors, basis, strict=False):
+        solution += factor * direction
+    return solution, is_met

@@ -1,0 +1,52 @@
+"""Multigrid gives what LU gives, at every site and in few cycles."""
+
+import numpy as np
+import pytest
+
+from gpu_fpt import Problem
+from gpu_fpt._numerics import multigrid, sparse_solver
+from gpu_fpt._solve.discretisation.assembly import finite_volumes
+from gpu_fpt._solve.discretisation.generator import Chain
+from gpu_fpt._solve.discretisation.grid import Grid
+
+BALL = {"start": (0.3, 0.2, 0.1), "absorbing": "x*x + y*y + z*z >= 1"}
+UNEVEN = 1.02 * np.sinh(3 * np.linspace(-1, 1, 15)) / np.sinh(3)
+
+
+def chain_of(problem):
+    system = problem._system
+
+    def rule(grid, sites):
+        return finite_volumes(grid, sites, system)
+
+    return Chain(Grid(system.walled, [UNEVEN] * 3), rule, system.starts.T)
+
+
+@pytest.mark.parametrize(
+    ("fields", "anchors"),
+    [
+        ({}, 0),
+        ({"potential": "-15*exp(-(x*x + y*y + z*z)/0.02)"}, 0),
+        ({"potential": "-40*exp(-(x*x + y*y + z*z)/0.1)"}, 1),
+        ({"force": ["-3*y", "3*x", "-z"]}, 0),
+    ],
+    ids=["free", "a trap", "a deep trap", "a vortex"],
+)
+def test_multigrid_agrees_with_lu(fields, anchors, monkeypatch):
+    problem = Problem(**BALL, **fields)
+    direct = chain_of(problem)
+    direct.moments()
+    monkeypatch.setattr(sparse_solver, "_DIRECT_UP_TO", 0)
+    monkeypatch.setattr(sparse_solver, "_DIRECT_AT_NEED", 0)
+    monkeypatch.setattr(multigrid, "_COARSEST", 20)
+    chain = chain_of(problem)
+    np.testing.assert_allclose(chain.mean, direct.mean, rtol=1e-5)
+    np.testing.assert_allclose(chain.occupation, direct.occupation, rtol=1e-5)
+    assert chain.anchors.shape[1] == anchors
+
+
+def test_every_site_is_interpolated_from_a_coarse_one():
+    """On stretched cells, one pass of coarsening leaves out some sites that no other depends on."""
+    problem = Problem(**BALL, potential="-15*exp(-(x*x + y*y + z*z)/0.02)")
+    matrix = chain_of(problem).generator._sparse._matrix()
+    assert np.diff(multigrid._interpolation(matrix).indptr).min() > 0
