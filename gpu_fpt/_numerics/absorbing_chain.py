@@ -19,7 +19,13 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import IMPASSABLE
 from gpu_fpt._errors import InfiniteMeanError, MeanIs
-from gpu_fpt._numerics.sparse_solver import RoundingError, SparseSolver, factored, sparse_matrix
+from gpu_fpt._numerics.sparse_solver import (
+    RoundingError,
+    SparseSolver,
+    factored,
+    link_matrix,
+    sparse_matrix,
+)
 
 # Hops before a walker is absorbed: more call for an anchor, and the most can still be solved for.
 _TRAPPED, _MOST_HOPS = 3e10, 1e13
@@ -43,10 +49,17 @@ class NoWayOut(InfiniteMeanError):
 
 def reachable(sources: Array, ends: Array, seeds: Array, count: int) -> Array:
     """Marks which of `count` states the links from `sources` to `ends` reach from any seed."""
+    return reachable_in(sparse_matrix(np.ones(len(ends)), sources, ends, (count, count)), seeds)
+
+
+def reachable_in(graph: Any, seeds: Array) -> Array:
+    """Does the same for links that are the entries of a CSR array."""
     from scipy.sparse import csgraph
 
-    edges = np.r_[sources, np.full(len(seeds), count)], np.r_[ends, seeds]
-    graph = sparse_matrix(np.ones(len(edges[0]), bool), *edges, (count + 1, count + 1))
+    count = graph.shape[0]  # one more state leads to every seed
+    ends = np.concatenate([graph.indices, seeds], dtype=np.int32, casting="same_kind")
+    rows = np.append(graph.indptr, len(ends)).astype(np.int32)
+    graph = type(graph)((np.ones(len(ends)), ends, rows), (count + 1, count + 1))
     reached = np.zeros(count + 1, bool)
     reached[csgraph.breadth_first_order(graph, count, return_predecessors=False)] = True
     return reached[:-1]
@@ -144,19 +157,6 @@ class AnchoredChain:
         return np.asarray(self._factors.solve(first))
 
 
-def _link_matrix(rates: Array, neighbours: Array) -> Any:
-    """Returns the CSR array of the rates, which come with one row a link and one column a site."""
-    from scipy import sparse
-
-    used, count = rates > 0, rates.shape[1]
-    rows = np.zeros(count + 1, np.int32)
-    np.cumsum(used.sum(axis=0), out=rows[1:])
-    columns = neighbours.T[used.T].astype(np.int32, copy=False)
-    matrix = sparse.csr_array((rates.T[used.T], columns, rows), (count, count))
-    matrix.sum_duplicates()
-    return matrix
-
-
 class Generator:
     """Solves Σ rate (u here - u there) + leak u here = source, for u on every site.
 
@@ -172,7 +172,8 @@ class Generator:
         if len(rates) == 2 and (np.abs(neighbours - sites)[used] == 1).all():
             self._tridiagonal = TridiagonalSolver(rates[0], rates[1], leak)
             return
-        hops = _link_matrix(rates, neighbours)
+        hops = link_matrix(rates, neighbours, used)
+        hops.sum_duplicates()
         self._add_anchors(hops, log_mass, is_3d=len(rates) > 4)
         self._from, self._into = hops[self.anchors], hops[:, self.anchors].T.tocsr()
         if count := len(self.anchors):

@@ -39,6 +39,17 @@ def sparse_matrix(values: Array, rows: Array, columns: Array, shape: tuple[int, 
     return sparse.csr_array((values, (rows.astype(np.int32), columns.astype(np.int32))), shape)
 
 
+def link_matrix(values: Array, neighbours: Array, used: Array) -> Any:
+    """Builds the CSR array of the `used` links, from arrays by link (rows) and site."""
+    from scipy import sparse
+
+    count = used.shape[1]
+    rows = np.zeros(count + 1, np.int32)
+    np.cumsum(used.sum(axis=0, dtype=np.int8), out=rows[1:])
+    columns = neighbours.T[used.T].astype(np.int32, copy=False)
+    return sparse.csr_array((values.T[used.T], columns, rows), (count, count))
+
+
 def factored(matrix: Any) -> Any:
     """Returns the sparse LU factors of an M-matrix, which needs no pivoting.
 
@@ -188,7 +199,7 @@ class SparseSolver:
         changes -= _by_entry(links, u)
         changes *= links.data
         moves = type(links)((changes, links.indices, links.indptr), links.shape)
-        return np.asarray(source - self._leak * u + moves @ np.ones(len(u)))
+        return np.asarray(source - self._leak * u + moves.sum(axis=1))
 
     def _balances(self, source: Array, u: Array, transposed: bool) -> bool:
         """Checks that as much probability leaves as enters.

@@ -2,6 +2,7 @@
 
 import itertools
 from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -32,6 +33,16 @@ _BLOCK = 1 << 15
 _BEFORE_THE_END = 1e-9  # of a link, since a field may be undefined on a boundary itself
 
 
+def _lengths_to_integrate(x: Array, cells: CutCells, singular: SingularEnds) -> Array:
+    """Returns the length of each link, less a gap before any boundary that it ends at."""
+    links, sites = ended = np.nonzero(cells.ends != OPEN)
+    lengths, reach = cells.reach.copy(), cells.reach[ended]
+    gaps = np.maximum(_BEFORE_THE_END * reach, 4 * np.spacing(np.abs(x[links // 2, sites])))
+    lengths[ended] -= np.minimum(gaps, reach / 2)
+    lengths[singular[:2]] = cells.reach[singular[:2]] - singular.gaps
+    return lengths
+
+
 def _integrals(
     system: System, x: Array, cells: CutCells, there: Array, rough: Array, singular: SingularEnds
 ) -> Integrals:
@@ -42,41 +53,47 @@ def _integrals(
     """
     shape = cells.ends.shape
     found = Integrals._make([*np.zeros((4, *shape)), np.zeros((3, *shape), np.float32)])
-    gaps = np.maximum(_BEFORE_THE_END * cells.reach, 4 * np.spacing(np.abs(x)).repeat(2, axis=0))
-    gaps = np.where(cells.ends == OPEN, 0, np.minimum(gaps, cells.reach / 2))
-    gaps[singular[:2]], far_masses = singular.gaps, np.zeros(shape)
-    rough = rough | singular.nearby(there)
+    strides, far_masses = _lengths_to_integrate(x, cells, singular), np.zeros(len(singular.sites))
+    has_layers, is_rough = rough.any(), np.append(rough | singular.nearby(there), False)
+
+    def record(link: int, sites: Any, sums: Integrals, end: int, chosen: Any) -> None:
+        """Stores the `chosen` integrals as seen from their first or their second `end`."""
+        found.energy_difference[link][sites] = (1 - 2 * end) * sums.energy_difference[chosen]
+        found.resistance[link][sites] = sums.resistance[end][chosen]
+        found.mass[link][sites] = sums.mass[end][chosen]
+        if has_layers:  # the others are never read otherwise, and untouched zeros take no memory
+            found.conduction[link][sites] = sums.conduction[end][chosen]
+            found.sharpest[:, link, sites] = sums.sharpest[:, chosen]
+
     for axis, period in enumerate(system.periods):
         down, up, quadrature = 2 * axis, 2 * axis + 1, Quadrature(system, axis)
-        paired = (cells.ends[up] == OPEN) & (there[up] >= 0) & (cells.ends[down, there[up]] == OPEN)
+        paired = (cells.ends[up] == OPEN) & (there[up] >= 0)
+        paired &= cells.ends[down].take(there[up]) == OPEN
         alone = np.ones(shape[1], bool)
-        alone[there[up, paired]] = False
+        alone[there[up][paired]] = False
         for link, sites in ((up, np.arange(shape[1])), (down, np.flatnonzero(alone))):
             for part in np.array_split(sites, len(sites) // _BLOCK + 1):
-                origin, ends = x[:, part], cells.ends[link, part]
-                stride = cells.reach[link, part] - gaps[link, part]
+                origin, ends = x.take(part, axis=1), cells.ends[link][part]
+                stride, far = strides[link][part], there[link][part].astype(np.intp)
                 if link == down and period:
                     origin[axis] += (period[1] - period[0]) * (origin[axis] == period[0])
-                near_layer = rough[part] | (rough[there[link, part]] & (there[link, part] >= 0))
-                signed, next_ = stride if link == up else -stride, x[axis, there[link, part]]
+                signed, next_ = stride if link == up else -stride, x[axis][far]
                 last = origin[axis] + signed
                 last = np.where((ends == OPEN) & (np.abs(next_ - last) < stride / 1e3), next_, last)
-                sums = quadrature(origin, signed, last, near_layer)
-                change = sums.energy_difference
+                sums = quadrature(origin, signed, last, is_rough[part] | is_rough[far])
+                change, walled = sums.energy_difference, np.flatnonzero(ends == WALL)
                 far_mass = np.where(change < IMPASSABLE, sums.mass[1] - change, -np.inf)
-                far_masses[link, part] = far_mass
-                np.logaddexp(sums.mass[0], far_mass, out=sums.mass[0], where=ends == WALL)
-                views = [(link, part, 0, slice(None))]
+                sums.mass[0, walled] = np.logaddexp(sums.mass[0, walled], far_mass[walled])
+                at_pole = (singular.links == link) & np.isin(singular.sites, part)
+                far_masses[at_pole] = far_mass[np.searchsorted(part, singular.sites[at_pole])]
+                sums.sharpest[1] -= origin[axis]
+                record(link, part, sums, 0, slice(None))
                 if link == up:
-                    views.append((down, there[up, part[paired[part]]], 1, paired[part]))
-                for row, columns, end, chosen in views:
-                    found.energy_difference[row, columns] = (1 - 2 * end) * change[chosen]
-                    for field, values in zip(found[1:4], sums[1:4], strict=True):
-                        field[row, columns] = values[end, chosen]
-                    found.sharpest[:, row, columns] = sums.sharpest[:, chosen]
-                    offset = sums.sharpest[1] - origin[axis] - end * stride
-                    found.sharpest[1, row, columns] = offset[chosen]
-    found.mass[(cells.ends == WALL) & (cells.arms < cells.reach / 1e3)] = -np.inf  # sites on a wall
+                    sums.sharpest[1] -= stride
+                    record(down, far[paired[part]], sums, 1, paired[part])
+    walled = np.nonzero(cells.ends == WALL)
+    is_on_wall = cells.arms[walled] < cells.reach[walled] / 1e3
+    found.mass[walled] = np.where(is_on_wall, -np.inf, found.mass[walled])
     singular.add_gaps(found, far_masses, cells.ends)
     return found
 
@@ -109,19 +126,38 @@ def _axis_weights(
     The weights are the squared components of a layer's normal. With these the scheme is exact for a
     flat layer of any thickness, at any angle.
     """
-    slopes = np.abs(sums.energy_difference) / cells.reach
-    squares = (slopes[0::2] + slopes[1::2]) ** 2
-    link = sums.sharpest[0].argmax(axis=0)
-    _, offset, length = np.take_along_axis(sums.sharpest, link[None, None], axis=1)[:, 0]
-    sites = np.flatnonzero(rough & (length < 0.9 * cells.reach[link, np.arange(len(link))]))
-    if sites.size:
+    squares = np.empty(x.shape)
+    for axis in range(len(x)):
+        links = slice(2 * axis, 2 * axis + 2)
+        squares[axis] = (np.abs(sums.energy_difference[links]) / cells.reach[links]).sum(
+            axis=0
+        ) ** 2
+    sites = np.flatnonzero(rough)
+    link = sums.sharpest[0][:, sites].argmax(axis=0)
+    _, offset, length = sums.sharpest[:, link, sites]
+    if (is_thin := length < 0.9 * cells.reach[link, sites]).any():
+        sites, link, offset, length = (own[is_thin] for own in (sites, link, offset, length))
         points = x[:, sites]
-        points[link[sites] // 2, np.arange(len(sites))] += offset[sites]
-        radius = np.maximum(length[sites], 1e-5 * np.abs(offset[sites])).astype(float)
+        points[link // 2, np.arange(len(sites))] += offset
+        radius = np.maximum(length, 1e-5 * np.abs(offset)).astype(float)
         squares[:, sites] = _normals(system, points, radius)
-    floor = 1e-6 / survey(system).length ** 2 * ~rough
-    squares = np.nan_to_num(np.minimum(squares, 1e200)) + floor + 1e-200
-    return np.asarray(squares / squares.sum(axis=0))
+    np.minimum(squares, 1e200, out=squares)
+    squares[np.isnan(squares)] = 0
+    squares += 1e-6 / survey(system).length ** 2 * ~rough
+    squares += 1e-200
+    squares /= squares.sum(axis=0)
+    return squares
+
+
+def _log_densities(
+    system: System, x: Array, cells: CutCells, sums: Integrals, rough: Array
+) -> tuple[Array, Array]:
+    """Returns the log of each cell's mass over its volume, and the same by each axis's links."""
+    by_axis = np.logaddexp(sums.mass[0::2], sums.mass[1::2])
+    by_axis -= np.log(cells.widths)
+    weighted = np.log(weights := _axis_weights(system, x, cells, sums, rough), out=weights)
+    weighted += by_axis
+    return np.logaddexp.reduce(weighted, axis=0), by_axis
 
 
 def _hidden_conduction(
@@ -147,27 +183,37 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
             and those beside such a change in a killing or resetting rate. By default none are.
     """
     system, x = grid.system, grid.points(sites)
-    neighbours, lengths = grid.links(sites)
-    there = grid.numbering(sites)[neighbours]
+    there, lengths = grid.numbering(sites)[grid.neighbours(sites)], grid.lengths(sites)
     rough, uneven = np.zeros((2, len(sites)), bool) if marks is None else marks[:, sites]
     cells = cut_cells(system, x, lengths, there, rough)
     undefined = end_where_undefined(system, x, cells, lengths, there)
+    del lengths  # memory peaks in this function
     singular = find_singular_ends(system, x, cells)
     undefined[singular[:2]] &= singular.is_reached
     cells.ends[singular[:2]] = np.where(singular.is_reached, cells.ends[singular[:2]], WALL)
     found = _integrals(system, x, cells, there, rough, singular)
 
     check_time()
-    densities = np.logaddexp(found.mass[0::2], found.mass[1::2]) - np.log(cells.widths)
-    weights = np.log(_axis_weights(system, x, cells, found, rough))
-    density = np.logaddexp.reduce(densities + weights, axis=0)
-    geometry = cells.apertures / cells.volumes / np.repeat(cells.widths, 2, axis=0)
+    density, by_axis = _log_densities(system, x, cells, found, rough)
+    hidden = None
+    if rough.any() and system.dimension > 1:
+        hidden = _hidden_conduction(system, x, cells, found, there) * rough
     # The mass in the gap before a pole slows only the links toward and away from that pole.
-    by_link = np.tile(density, (len(geometry), 1))
-    by_link[:, singular.sites] = densities[:, singular.sites].repeat(2, axis=0)
-    rates = Rates(geometry * np.exp(-found.resistance - by_link), cells.ends)
-    rates.undefined = np.where(undefined, rates.rates, 0).sum(axis=0)
-    rates.spreading = geometry * np.repeat(system.diffusivity(x), 2, axis=0) / cells.reach
+    logs = -found.resistance[:, singular.sites] - by_axis[:, singular.sites].repeat(2, axis=0)
+    rates = Rates(found.resistance, cells.ends)
+    del found, by_axis
+    np.subtract(-density, rates.rates, out=rates.rates)
+    rates.rates[:, singular.sites] = logs
+    np.exp(rates.rates, out=rates.rates)
+    geometry = np.empty(cells.ends.shape)
+    np.divide(cells.apertures, cells.volumes, out=geometry)
+    rates.spreading = np.repeat(system.diffusivity(x), 2, axis=0)
+    for axis, widths in enumerate(cells.widths):
+        geometry[2 * axis : 2 * axis + 2] /= widths
+    rates.rates *= geometry
+    rates.spreading *= geometry
+    rates.spreading /= cells.reach
+    rates.undefined = rates.rates.sum(axis=0, where=undefined)
     if system.has_potential:
         volumes = cells.volumes * cells.widths.prod(axis=0)
         rates.log_mass = density + np.log(volumes) - system.energy(x)
@@ -175,8 +221,7 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
         rates.events = mean_rates(system, x, cells, uneven)
     if whole.equations.reactivity:
         rates.reactions = reaction_rates(whole, x, cells, density)
-    if rough.any() and system.dimension > 1:
-        hidden = _hidden_conduction(system, x, cells, found, there) * rough
+    if hidden is not None:
         rates.hidden = geometry * hidden / cells.reach * np.exp(-density)
     if (holds := singular.has_infinite_mass & (cells.ends[singular[:2]] == WALL)).any():
         back = singular.links[holds] ^ 1, singular.sites[holds]

@@ -20,6 +20,7 @@ _LEAST_VOLUME = 1e-4  # of a cell; a smaller sliver would only make the equation
 _STEEPEST = 3.0  # in kT over a cell. A wall's inside may hold anything, so steeper is not entered.
 _GRAZING = 0.1  # the slope of a line to a wall
 _BLOCK = 1 << 16
+_MEASURED_AT_ONCE = 2048  # cells, whose samples then fit in the processor's cache
 
 
 class CutCells(NamedTuple):
@@ -114,9 +115,10 @@ def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array
     dimension, steps = len(x), np.linspace(0, 1, 3 if len(x) == 2 else 2)[1:, None]
     lows, highs = -steps[::-1] * arms[0::2, None], steps * arms[1::2, None]
     offsets = np.concatenate([lows, 0 * x[:, None], highs], axis=1)  # by axis, sample and site
-    places = np.indices((len(offsets[0]),) * dimension)
-    shape = places.shape[1:] + x.shape[1:]
-    points = np.array([x[a] + offsets[a][places[a]] for a in range(dimension)])
+    shape = (len(offsets[0]),) * dimension + x.shape[1:]
+    points = np.empty((dimension, *shape))
+    for axis in range(dimension):
+        np.moveaxis(points[axis], axis, -2)[:] = x[axis] + offsets[axis]
     points = points.reshape(dimension, -1)
     steepness = system.evaluate("steepness", points, points).clip(1e-300)
     surface_levels = system.evaluate("levels", points, points)
@@ -145,6 +147,14 @@ def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array
         turns = (turns * (rise > _GRAZING * np.ptp(offsets[axis], axis=0))).reshape(-1, x.shape[1])
         plain &= ~((turns > 0).any(axis=0) & (turns < 0).any(axis=0))
     return _open_fraction(levels, weights), np.array(apertures), plain
+
+
+def _measure_in_blocks(system: System, x: Array, arms: Array) -> list[Array]:
+    """Does what `_measure` does, in bounded memory."""
+    count = x.shape[1] // _MEASURED_AT_ONCE + 1
+    blocks = zip(*(np.array_split(array, count, axis=1) for array in (x, arms)), strict=True)
+    parts = zip(*(_measure(system, *block) for block in blocks), strict=True)
+    return [np.concatenate(part, axis=-1) for part in parts]
 
 
 def _is_gentle(system: System, x: Array, lengths: Array, fractions: Array) -> Array:
@@ -178,10 +188,31 @@ def _is_exposed(system: System, points: Array, targets: Array, step: Array) -> A
     return np.asarray((depth <= 1e-9 * step) | (gap < 0.9 * depth))
 
 
+def _staircase(
+    system: System, x: Array, lengths: Array, there: Array, buried: Array
+) -> tuple[CutCells, Array]:
+    """Returns the cells if every wall is a staircase, and marks the links opened onto a wall.
+
+    No link leaves a site that is `buried` in a wall.
+    """
+    hard, opened = _cut_links(system, x, lengths), np.zeros(lengths.shape, bool)
+    if _has_start_on_a_wall(system, lengths):
+        opened = _reaches_a_node_on_a_wall(system, x, hard, there)
+    hard.end[opened] = OPEN
+    hard.end[:, buried] = WALL
+    reach, arms = lengths.copy(), lengths / 2
+    ended = np.nonzero(hard.end != OPEN)
+    found = Cut(*(field[ended] for field in hard))
+    found.fraction[opened[ended]] = found.arm[opened[ended]] = 1
+    reach[ended] *= np.maximum(np.where(found.end == WALL, found.fraction, found.arm), 1e-9)
+    arms[ended] = _arms(found, lengths[ended])
+    return CutCells(hard.end, reach, arms), opened
+
+
 def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Array) -> CutCells:
     """Returns the cells around the points `x`, as the boundaries cut them.
 
-    First every wall is taken for a staircase (`hard`). Then, where one plain slanted wall cuts a
+    First every wall is taken for a staircase. Then, where one plain slanted wall cuts a
     cell, the links are opened through it (`soft`) and the cell's open fractions stand for the wall.
 
     Args:
@@ -191,25 +222,21 @@ def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Arr
         there: The column of `x` at each link's far end, or -1.
         rough: Marks the sites that may have a thin layer beside them.
     """
-    hard, opened = _cut_links(system, x, lengths), np.zeros(lengths.shape, bool)
-    if _has_start_on_a_wall(system, lengths):
-        opened = _reaches_a_node_on_a_wall(system, x, hard, there)
-    hard.end[opened], hard.fraction[opened], hard.arm[opened] = OPEN, 1, 1
     depth = -system.region_distances(x)[-1] / lengths.min(axis=0)
     buried = ~(depth <= 1e-9) & (system.region_levels(x)[-1] < 0)
-    stepped = (hard.end == WALL) & ~buried
-    hard.end[:, buried] = WALL
-    reach = np.maximum(np.where(hard.end == WALL, hard.fraction, hard.arm), 1e-9) * lengths
-    cells = CutCells(hard.end, reach, _arms(hard, lengths))
+    cells, opened = _staircase(system, x, lengths, there, buried)
     if not system.geometry.has_slanted_walls:
         return cells
 
+    stepped = (cells.ends == WALL) & ~buried
     beside = stepped.any(axis=0)
     beside[there[stepped & (there >= 0)]] = True
     near = np.flatnonzero(beside)
     soft = _cut_through_slanted_walls(system, x[:, near], lengths[:, near])
     soft.end[opened[:, near]] = OPEN
-    volumes, apertures, plain = _measure(system, x[:, near], _arms(soft, lengths[:, near]))
+    volumes, apertures, plain = _measure_in_blocks(
+        system, x[:, near], _arms(soft, lengths[:, near])
+    )
     plain &= (volumes > _LEAST_VOLUME) & ~rough[near]
     plain &= _is_gentle(system, x[:, near], lengths[:, near], soft.fraction)
     plain &= system.upright_walls(system.evaluate("levels", x[:, near], x[:, near])) > 0
@@ -218,7 +245,7 @@ def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Arr
     near, soft = near[plain], Cut(*(field[:, plain] for field in soft))
 
     # A link between two nodes that are both clear of a wall it crosses stays shut.
-    far, shut = there[:, near], hard.end[:, near] == WALL
+    far, shut = there[:, near], cells.ends[:, near] == WALL
     opens = shut & (soft.end == OPEN) & is_plain[far] & (touches[near] | touches[far])
     opens |= shut & (soft.end == WALL)
     for link, (ends, fraction) in enumerate(zip(soft.end, soft.fraction, strict=True)):
@@ -226,22 +253,27 @@ def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Arr
         origin, length = x[:, near[which]], lengths[link, near[which]]
         contact = origin + _strides(origin, link, length * fraction[which])
         opens[link, which] = _is_exposed(system, contact, ends[which], length)
-    cells.ends[:, near] = np.where(opens, soft.end, hard.end[:, near])
+    cells.ends[:, near] = np.where(opens, soft.end, cells.ends[:, near])
     cells.reach[:, near] = np.maximum(soft.arm, 1e-9) * lengths[:, near]
     cells.arms[:, near] = _arms(soft, lengths[:, near])
     walled = (cells.ends[:, near] == WALL) & (soft.end != WALL)
     cells.reach[:, near] /= np.where(walled, 2, 1)
     # A link that ends in a wall opens nothing, so its way back is shut too.
-    back = np.arange(len(lengths))[:, None] ^ 1
-    one_way = (cells.ends == OPEN) & (there >= 0) & (cells.ends[back, there] == WALL)
-    cells.ends[one_way & ~(touches[:-1] & ~is_plain[:-1] & ~buried)] = WALL
+    links, sites = np.nonzero((cells.ends == WALL) & (there >= 0))
+    links, sites = links ^ 1, there[links, sites]
+    stays_open = touches[sites] & ~is_plain[sites] & ~buried[sites]
+    one_way = (cells.ends[links, sites] == OPEN) & ~stays_open
+    cells.ends[links[one_way], sites[one_way]] = WALL
 
     all_apertures, all_volumes = np.ones(lengths.shape), np.ones(x.shape[1])
     all_apertures[:, near], all_volumes[near] = apertures[:, plain], volumes[plain]
-    facing = np.where((cells.ends == OPEN) & (there >= 0), all_apertures[back, there], 1)
+    shared = np.minimum(all_apertures, 1)  # the side between two cells is the less open of theirs
+    for link, sites in enumerate(far):
+        faces = (sites >= 0) & (cells.ends[link ^ 1, sites] == OPEN)
+        sides = link ^ 1, sites[faces]
+        shared[sides] = np.minimum(all_apertures[sides], all_apertures[link, near[faces]])
     is_flush = np.ones(lengths.shape, bool)
     is_flush[:, near] = soft.end == WALL
-    shared = np.minimum(all_apertures, facing)
     return CutCells(*cells[:3], shared, all_volumes, all_apertures, is_flush)
 
 

@@ -89,7 +89,7 @@ def _with_distant_wells(
     least, highest = np.full(box.shape, np.inf), np.full(box.shape, np.inf)
     x = chain.grid.points(chain.sites)
     if system.has_potential:
-        energy, widths = system.energy(x), chain.grid.links(chain.sites)[1]
+        energy, widths = system.energy(x), chain.grid.lengths(chain.sites)
         volumes = np.log((widths[0::2] + widths[1::2]) / 2).sum(axis=0)
         # The time spent for each unit of Boltzmann weight, which a trap beyond would inherit.
         with np.errstate(divide="ignore"):

@@ -12,8 +12,8 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.solve import UNDEFINED_VISITS
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._numerics.absorbing_chain import Generator, NoWayOut, RenewalEquation, reachable
-from gpu_fpt._numerics.sparse_solver import sparse_matrix
+from gpu_fpt._numerics.absorbing_chain import Generator, NoWayOut, RenewalEquation, reachable_in
+from gpu_fpt._numerics.sparse_solver import link_matrix, sparse_matrix
 from gpu_fpt._solve.discretisation.grid import Field, Grid
 from gpu_fpt._solve.error_budget import SPLITTING
 from gpu_fpt._system.crossing import OPEN, WALL
@@ -45,16 +45,16 @@ class Rates:
     shared: list[tuple[int, Array, Array]] = field(default_factory=list)
 
 
-def _out_of_pockets(grid: Grid, starts: Array, sources: Array, ends: Array) -> Array:
-    """Moves the starts whose nodes the links from `sources` to `ends` join to next to no others.
+def _out_of_pockets(grid: Grid, starts: Array, sites: Array, graph: Any) -> Array:
+    """Moves the starts whose nodes the `graph` of the links between `sites` joins to few others.
 
     In a narrow corner, walls can shut every link along the axes although the way is open.
     """
     from scipy.sparse import csgraph
 
-    graph = sparse_matrix(np.ones(len(ends), bool), sources, ends, (grid.size, grid.size))
     labels = csgraph.connected_components(graph, connection="strong")[1]
-    is_joined = np.bincount(labels)[labels] > _POCKET
+    is_joined = np.zeros(grid.size, bool)
+    is_joined[sites] = np.bincount(labels)[labels] > _POCKET
     nodes, weights, between = grid.corners(starts)
     is_lost = ~((weights > 0) & (is_joined[nodes] | (between >= 0))).any(axis=0)
     moved = starts.copy()
@@ -98,30 +98,30 @@ class Chain:
         with np.errstate(all="ignore"):
             found = rule(grid, sites)
         check_time()
-        neighbours = grid.links(sites)[0]
-        # Even a boundary that the last link reaches is off the grid: a finer grid's would not.
-        leaves = (neighbours < 0) & (escape | (found.ends == OPEN))
-        ends = np.where(leaves, OFF_GRID if escape else WALL, found.ends)
-        beyond = self._target_at[neighbours]
-        ends = np.where((ends == OPEN) & (beyond >= 0), beyond, ends)
-        ends[(ends == OPEN) & (grid.numbering(sites)[neighbours] < 0)] = WALL
-        rates = np.where(ends == WALL, 0, found.rates)
+        ends, there = self._destinations(sites, found.ends, escape)
+        rates = found.rates
+        rates[ends == WALL] = 0
 
-        returns = 0 if found.returns is None else found.returns
-        moves = (ends == OPEN) & (rates + returns > 1e-250)
-        sources = np.broadcast_to(sites, moves.shape)[moves]
+        moves = (ends == OPEN) & (
+            (rates if found.returns is None else rates + found.returns) > 1e-250
+        )
+        graph = link_matrix(moves, there, moves)
         if may_move_starts and system.geometry.has_slanted_walls:
-            starts = _out_of_pockets(grid, starts, sources, neighbours[moves])
+            starts = _out_of_pockets(grid, starts, sites, graph)
         corners = grid.corners(starts)
-        seeds = corners[0][(corners[1] > 0) & (corners[2] == OPEN)]
-        reached = reachable(sources, neighbours[moves], seeds, grid.size)[sites]
-        self.sites, self.rates, self.ends = sites[reached], rates[:, reached], ends[:, reached]
+        seeds = grid.numbering(sites)[corners[0][(corners[1] > 0) & (corners[2] == OPEN)]]
+        reached = reachable_in(graph, seeds[seeds >= 0])
+
+        def where_reached(array: Any) -> Any:
+            return array if array is None or reached.all() else array.compress(reached, axis=-1)
+
+        self.sites, self.rates, self.ends = map(where_reached, (sites, rates, ends))
         self._number = grid.numbering(self.sites)
-        self.neighbours = np.where(moves, self._number[neighbours], -1)[:, reached]
+        there[~moves] = -1
+        self.neighbours = np.append(self._number[sites], np.int32(-1))[where_reached(there)]
         optional = found.log_mass, found.spreading, found.hidden, found.returns
-        at_sites = (None if array is None else array[..., reached] for array in optional)
-        self.log_mass, self._spreading, self._hidden, self._returns = at_sites
-        self.is_cut_off = bool(((found.ends == OPEN) & (ends < OPEN))[:, reached].any())
+        self.log_mass, self._spreading, self._hidden, self._returns = map(where_reached, optional)
+        self.is_cut_off = bool(((found.ends == OPEN) & (ends < OPEN) & reached).any())
         if not np.isfinite(self.rates).all():
             self._refuse(int(np.isfinite(self.rates).all(axis=0).argmin()))
         self._undefined = np.zeros(len(self.sites))
@@ -129,7 +129,7 @@ class Chain:
         check_time()
         self.fluxes = self._target_fluxes(found, rates, sites)
         self._from_starts, self.at_once = self._weights(corners)
-        self.leak = np.where(self.ends == OPEN, 0, self.rates).sum(axis=0)
+        self.leak = self.rates.sum(axis=0, where=self.ends != OPEN)
         self.resets: Array | None = None
         self._sunk = np.zeros(1)
         if system.equations.rates or found.reactions is not None:
@@ -141,6 +141,21 @@ class Chain:
         guess = np.zeros((system.dimension, 0)) if anchors is None else anchors
         numbers = self._number[np.ravel_multi_index(grid.nearest(list(guess)), grid.shape)]
         self._first_anchors = np.unique(numbers[numbers >= 0])
+
+    def _destinations(self, sites: Array, found: Array, escape: bool) -> tuple[Array, Array]:
+        """Returns where each link leads, and the index in `sites` of its far end or -1.
+
+        `found` is where the rule says that they lead, which knows nothing of the nodes left out.
+        """
+        neighbours, ends = self.grid.neighbours(sites), found.copy()
+        there = self.grid.numbering(sites)[neighbours]
+        outward = np.nonzero(there < 0)
+        nodes, own = neighbours[outward], ends[outward]
+        beyond = self._target_at[nodes]
+        own = np.where(own == OPEN, np.where((beyond >= 0) & (nodes >= 0), beyond, WALL), own)
+        # Even a boundary that the last link reaches is off the grid: a finer grid's would not.
+        ends[outward] = np.where(escape & (nodes < 0), OFF_GRID, own)
+        return ends, there
 
     def _refuse(self, site: int) -> NoReturn:
         """Raises an error that says which field is invalid at or beside this site."""
@@ -215,7 +230,7 @@ class Chain:
 
     def _slopes(self, fields: Array, sites: Array) -> Array:
         """Returns the slopes of fields at some sites, by field, axis and site."""
-        neighbours, lengths = self.neighbours[:, sites], self.grid.links(self.sites[sites])[1]
+        neighbours, lengths = self.neighbours[:, sites], self.grid.lengths(self.sites[sites])
         there = fields[:, np.where(neighbours >= 0, neighbours, sites)]
         lengths = np.where(neighbours >= 0, lengths, 0)
         spans = lengths[0::2] + lengths[1::2]
@@ -329,8 +344,10 @@ class Chain:
 
     def _changes(self, values: Array) -> Array:
         """Returns the change along each link of a field that is zero in the targets."""
-        there = np.where(self.neighbours >= 0, values[self.neighbours], 0)
-        return np.where((self.neighbours >= 0) | (self.ends >= 0), there - values, 0)
+        changes = np.append(values, 0)[self.neighbours]
+        changes -= values
+        changes[(self.neighbours < 0) & (self.ends < 0)] = 0
+        return np.asarray(changes)
 
     def std_from_slopes(self) -> float:
         """Returns the standard deviation from the variance's rate of growth, 2 D |∇T|².
@@ -338,8 +355,11 @@ class Chain:
         Under a strong drift the chain's own is too large, as its hops come at random times.
         """
         assert self._spreading is not None
-        changes = self._changes(self.mean) / self.mfpt
-        growth = np.where(changes != 0, self._spreading * changes**2, 0).sum(axis=0)
+        changes = self._changes(self.mean)
+        changes /= self.mfpt
+        moves = changes != 0
+        changes *= changes
+        growth = np.multiply(changes, self._spreading, out=changes, where=moves).sum(axis=0)
         growth += self._sunk * (self.mean / self.mfpt) ** 2
         if self.resets is not None:
             growth += self.resets * (self.mean / self.mfpt - 1) ** 2
@@ -352,10 +372,12 @@ class Chain:
         In a deep basin it is mostly rounding, so it is clipped to the one passage that a walker
         makes.
         """
-        out = self.occupation * self.rates
-        links = np.arange(len(out))[:, None] ^ 1
-        back = np.where(self.neighbours >= 0, out[links, self.neighbours], 0)
-        return np.where(np.abs(out - back) > 1e-9 * out, out - back, 0).clip(-1, 1)
+        currents = np.empty(self.rates.shape)
+        for link, there in enumerate(self.neighbours):
+            out = self.occupation * self.rates[link]
+            net = out - np.append(self.occupation * self.rates[link ^ 1], 0)[there]
+            currents[link] = np.where(np.abs(net) > 1e-9 * out, net, 0).clip(-1, 1)
+        return currents
 
     def resistance_sensitivity(self) -> Array:
         """Returns d ln(mean) / d ln(resistance), by axis and site."""
@@ -386,8 +408,10 @@ class Chain:
         """
 
         def carried(values: Array, at_start: float) -> Array:
-            changes = np.abs(self._changes(values)) + 1e-12 * values
-            fluxes = (self.rates * (changes / at_start)).sum(axis=0) + self._sunk
+            by_link = zip(self.rates, self._changes(values), strict=True)
+            floor = 1e-12 * values
+            fluxes = sum(rate * ((np.abs(change) + floor) / at_start) for rate, change in by_link)
+            fluxes = fluxes + self._sunk
             return np.asarray(self.occupation * fluxes)
 
         with np.errstate(over="ignore", invalid="ignore", divide="ignore"):

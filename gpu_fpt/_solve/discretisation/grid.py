@@ -14,7 +14,7 @@ from gpu_fpt._solve.discretisation.hidden_targets import has_hidden_target
 from gpu_fpt._system.crossing import OPEN, WALL, cut
 from gpu_fpt._system.system import System, first_target
 
-_BLOCK = 1 << 18
+_BLOCK = 1 << 15
 _NEARBY_NODES = 64
 
 
@@ -93,18 +93,26 @@ class Grid:
         nodes, period = self.axes[axis], self.system.periods[axis]
         return np.append(nodes, nodes[0] + period[1] - period[0]) if period else nodes
 
-    def links(self, sites: Array) -> tuple[Array, Array]:
-        """Returns the neighbour (-1 off the grid) and the length of each link, one row a link."""
-        neighbours, lengths = [], []
+    def neighbours(self, sites: Array) -> Array:
+        """Returns the node at the far end of each link, or -1 off the grid, one row a link."""
+        found = np.empty((2 * len(self.shape), len(sites)), np.intp)
         for axis, index in enumerate(np.unravel_index(sites, self.shape)):
-            stride, count = int(np.prod(self.shape[axis + 1 :])), self.shape[axis]
-            widths, periodic = np.diff(self._closed(axis)), bool(self.system.periods[axis])
-            for sense in (-1, 1):
-                there, cell = index + sense, index + min(sense, 0)
-                inside = periodic | ((there >= 0) & (there < count))
-                neighbours.append(np.where(inside, sites + (there % count - index) * stride, -1))
-                lengths.append(widths.take(cell, mode="wrap" if periodic else "clip"))
-        return np.array(neighbours), np.array(lengths)
+            stride, last = int(np.prod(self.shape[axis + 1 :])), self.shape[axis] - 1
+            for row, step, edge in ((2 * axis, -stride, 0), (2 * axis + 1, stride, last)):
+                np.add(sites, step, out=found[row])
+                ends = np.flatnonzero(index == edge)
+                found[row, ends] = sites[ends] - last * step if self.system.periods[axis] else -1
+        return found
+
+    def lengths(self, sites: Array) -> Array:
+        """Returns the length of each link, one row a link."""
+        found = np.empty((2 * len(self.shape), len(sites)))
+        for axis, index in enumerate(np.unravel_index(sites, self.shape)):
+            widths = np.diff(self._closed(axis))
+            mode: Any = "wrap" if self.system.periods[axis] else "clip"
+            widths.take(index - 1, mode=mode, out=found[2 * axis])
+            widths.take(index, mode=mode, out=found[2 * axis + 1])
+        return found
 
     def within_sight(self, points: Array, nodes: Array) -> Array:
         """Moves each point (columns) to the nearest of some nodes, if one nearby is in sight."""

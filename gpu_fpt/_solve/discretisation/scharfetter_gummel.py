@@ -37,9 +37,9 @@ class Integrals(NamedTuple):
 
 
 def _log_mean_exp(s: Array) -> Array:
-    """Returns the log of the mean of e^(s t), for t from 0 to 1."""
+    """Returns the log of the mean of e^(s t), for t from 0 to 1, and below it the same for -s."""
     size = np.maximum(np.abs(s), 1e-30)
-    return np.asarray(np.maximum(s, 0) + np.log(-np.expm1(-size) / size))
+    return np.asarray(np.maximum([s, -s], 0) + np.log(-np.expm1(-size) / size))
 
 
 def first_end_fraction(s: Array) -> Array:
@@ -75,6 +75,8 @@ def _bulge_correction(bulge: Array, s: Array) -> Array:
 
     It uses the first two cumulants.
     """
+    if not bulge.any() and np.isfinite(s).all():
+        return np.zeros(len(s))
     mean = np.where(np.abs(s) < 0.03, 2 / 3, 4 * (1 / np.tanh(s / 2) - 2 / s) / s)
     variance = 4 / 45 / (1 + s**2 / 180)  # right in both limits
     return np.asarray(bulge * mean + np.minimum(bulge**2 * variance / 2, np.abs(bulge * mean)))
@@ -172,18 +174,18 @@ class Quadrature:
 
         bulge = np.where(np.isinf(change), 0, bulge)
         change, length = np.clip(change, -1e12, 1e12), np.log(np.abs(stride))
-        changes, grown = np.array([change, -change]), np.array([growth, -growth])
-        fraction = first_end_fraction(changes)
+        fraction = first_end_fraction(np.array([change, -change]))
         correction = _bulge_correction(bulge - log_bulge, change - growth)
-        # A D that grows along the link draws the mass toward that end.
-        mass = np.log(fraction) - grown * fraction * (fraction + 0.5) / 3
+        mass, log_mean = np.log(fraction), _log_mean_exp(change - growth)
+        if growth.any():  # a D that grows along the link draws the mass toward that end
+            mass -= np.array([growth, -growth]) * fraction * (fraction + 0.5) / 3
         mass += _bulge_correction(-bulge, change)
         steepness = np.nan_to_num((np.abs(change) + np.abs(growth)) / np.abs(stride))
         found = Integrals(
             change,
-            length - logs[::2] + _log_mean_exp(changes - grown) + correction,
+            length - logs[::2] + log_mean + correction,
             length + mass,
-            length + logs[::2] + _log_mean_exp(grown - changes) - correction,
+            length + logs[::2] + log_mean[::-1] - correction,
             np.array([steepness, x[self.axis] + stride / 2, np.abs(stride)]),
         )
         which = np.flatnonzero(halved)

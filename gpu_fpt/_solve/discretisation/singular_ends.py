@@ -63,7 +63,7 @@ class SingularEnds(NamedTuple):
     def add_gaps(self, found: Integrals, far_mass: Array, ends: Array) -> None:
         """Adds the resistance and the mass within each gap to `found`, unless they are infinite.
 
-        `far_mass` is the part of each link's mass that its site did not get.
+        `far_mass` is the part of each of these links' mass that its site did not get.
         """
         where, length = (self.links, self.sites), np.log(self.gaps)
         energy, resistance, mass = (part[where] for part in found[:3])
@@ -75,7 +75,7 @@ class SingularEnds(NamedTuple):
         total = np.logaddexp(resistance, added)
         # Before a target, mass counts by the chance of coming back from it to the site.
         within = length - energy - np.log(2 - self.diffusion_power)
-        far = np.logaddexp(far_mass[where], within) + added - total
+        far = np.logaddexp(far_mass, within) + added - total
         found.resistance[where] = np.where(to_target, total, resistance)
         found.mass[where] = np.where(to_target, np.logaddexp(mass, far), at_wall)
 
@@ -126,11 +126,12 @@ def _poles(
     `field` has a row for each axis, and touches zero at such a pole. So the pole lies beside a site
     where that is far lower than at a neighbour.
     """
-    own = np.repeat(field(x), 2, axis=0)
-    beside = np.where(is_open & (there >= 0), np.take_along_axis(own, there, axis=1), own)
-    below, above = beside[0::2], beside[1::2]
-    is_dip = (own[::2] <= np.minimum(below, above)) & (own[::2] < np.maximum(below, above) / 3)
-    links, sites = np.nonzero(is_dip.repeat(2, axis=0) & is_open & (there >= 0) & (own > 0))
+    is_inner, is_dip = is_open & (there >= 0), np.empty(x.shape, bool)
+    for axis, own in enumerate(field(x)):
+        both = slice(2 * axis, 2 * axis + 2)
+        beside = np.where(is_inner[both], own.take(there[both]), own)
+        is_dip[axis] = (own <= beside.min(axis=0)) & (own < beside.max(axis=0) / 3) & (own > 0)
+    links, sites = np.nonzero(is_dip.repeat(2, axis=0) & is_inner)
     ways, low, high = _ways(len(x), links, sites, lengths), 0.0 * links, np.ones(len(links))
 
     def along(fractions: Array) -> Array:
