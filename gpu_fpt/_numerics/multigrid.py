@@ -70,7 +70,7 @@ def _interpolation_by_two_passes(matrix: Any) -> Any:
     return sparse.csr_array(direct_interpolation(matrix, strong, RS(strong, second_pass=True)))
 
 
-class _Level(NamedTuple):
+class _MatrixLevel(NamedTuple):
     """Holds a level's matrix, and the maps from and to the next. Those two share their arrays."""
 
     matrix: Any
@@ -81,7 +81,7 @@ class _Level(NamedTuple):
 class Multigrid:
     """Holds a matrix on ever coarser levels, and the LU factors of the last."""
 
-    def __init__(self, levels: list[_Level], coarsest: Any) -> None:
+    def __init__(self, levels: list[_MatrixLevel], coarsest: Any) -> None:
         from scipy.sparse.linalg import splu
 
         self._levels, self._coarsest, self._factors = levels, coarsest, splu(coarsest.tocsc())
@@ -96,7 +96,7 @@ class Multigrid:
             interpolation = interpolate(matrix)
             if not 0 < interpolation.shape[1] < matrix.shape[0]:
                 break
-            levels.append(_Level(matrix, interpolation, interpolation.T))
+            levels.append(_MatrixLevel(matrix, interpolation, interpolation.T))
             matrix = interpolation.T.tocsr() @ matrix @ interpolation
         return cls(levels, matrix)
 
