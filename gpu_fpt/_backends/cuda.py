@@ -202,7 +202,7 @@ class _OnDevice:
         self.block_bytes = BLOCK * source.slot_bytes(plan)
         self.blocks = min(self.program.blocks, self.free_bytes // 4 // self.block_bytes)
         if not self.blocks:
-            raise cuda_errors.no_room(plan.system.dimension)
+            raise cuda_errors.no_room()
 
     def _compile(self, text: str) -> _Program:
         """Compiles the kernels, and refuses them if they would not run on this GPU."""
@@ -217,7 +217,7 @@ class _OnDevice:
         if not self._reserves_local_memory(kernels[0]):
             cupy.get_default_memory_pool().free_all_blocks()
             if not self._reserves_local_memory(kernels[0]):
-                raise cuda_errors.no_room(self.plan.system.dimension)
+                raise cuda_errors.no_room()
         multiprocessors = attributes["MultiProcessorCount"]
         return _Program(kernels, multiprocessors, blocks * multiprocessors, cost)
 

@@ -60,13 +60,13 @@ def is_out_of_memory(error: Exception) -> bool:
     return _advice(error) == _MEMORY
 
 
-def no_room(axes: int) -> BackendError:
+def no_room() -> BackendError:
     """Returns the refusal of a kernel whose threads do not fit in the GPU's memory."""
     return BackendError(
-        f"the GPU has too little free memory for walkers of {axes:,} coordinates: its driver "
-        "reserves local memory for every thread that it could run, however few walkers there are. "
-        "Close other programs that use it (nvidia-smi lists them), choose a GPU with more memory "
-        'with devices=, or use backend="cpu"'
+        "the GPU has too little free memory for this problem. Its driver reserves local memory, "
+        "which grows with the number of coordinates, for every thread that it could run, however "
+        "few walkers there are. Close other programs that use the GPU (nvidia-smi lists them), "
+        'choose one with more memory with devices=, or use backend="cpu"'
     )
 
 

@@ -169,7 +169,7 @@ def sweep(
     With `Langevin`, and with `Lattice` at its default ``rates="adib"``, all values of
     ``parameters`` share one run. If walkers escape differently at different values, each stretch
     of consecutive values at which they escape alike shares a run. Any other sweep takes one run
-    for each value.
+    for each value, and a GPU has up to eight of those open at once.
 
     Examples
     --------
