@@ -194,7 +194,8 @@ class _OnDevice:
         self.constants = _by_value(values)
         with _loading:
             key = cupy, self.gpu.id, text
-            self.program = _programs[key] = _programs.pop(key, None) or self._compile(text)
+            self.program = _programs.pop(key) if key in _programs else self._compile(text)
+            _programs[key] = self.program  # the last used come last
             for stale in list(_programs)[:-_MOST_PROGRAMS]:
                 del _programs[stale]
         # The walkers' slots may take a quarter of what the local memory has left.
@@ -305,10 +306,10 @@ class CudaEngine(_OnDevice):
         parts = self._reduce(request, times, outcomes, stages, histogram)
         summary = Summary.of_parts(moments_in(parts), histogram.get(), int(watch.counters[STEPS]))
         by_value = (ByValue.of_parts(values.start, parts),) if request.walkers_per_value else ()
-        kept = (
-            array.get() if request.keep_times and array is not None else None for array in output
-        )
-        return dataclasses.replace(Batch(summary, *kept), by_value=by_value)
+        if not request.keep_times:
+            return Batch(summary, by_value=by_value)
+        extras = [None if array is None else array.get() for array in (exits, paths)]
+        return Batch(summary, times.get(), outcomes.get(), extras[0], extras[1], by_value)
 
     def _parts_of_a_value(self, request: Request) -> list[int]:
         """Returns how many parts each value has at each stage of the reduction."""
