@@ -10,10 +10,13 @@ import numpy as np
 from gpu_fpt._checks import Array
 
 _Value = TypeVar("_Value")
+_SHORT = 2048  # bytes, which serve as their own key
 
 
 def digest(array: Array) -> Hashable:
     """Returns a short key that stands for an array's type, shape and numbers."""
+    if array.nbytes <= _SHORT:
+        return array.dtype, array.shape, array.tobytes()
     return array.dtype, array.shape, hashlib.sha256(np.ascontiguousarray(array).data).digest()
 
 

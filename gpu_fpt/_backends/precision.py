@@ -15,10 +15,10 @@ from gpu_fpt._formulas.rewriting.rescaling import DURATION, LENGTH, rescaled
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, constant
 from gpu_fpt._formulas.tagged import tagged
-from gpu_fpt._landscape.scales import survey
+from gpu_fpt._landscape.scales import start_gaps, survey
 from gpu_fpt._memo import Memo, digest
 from gpu_fpt._methods.base import Method, Plan
-from gpu_fpt._system.system import System, once_per_boundaries
+from gpu_fpt._system.system import System
 
 DTYPES: dict[str, Any] = {"single": np.float32, "double": np.float64}
 # Rounding as a fraction of a step or of a formula's size: what "auto" accepts, and the most.
@@ -30,14 +30,10 @@ _STANDS_FOR_INFINITY = 1e100  # only a division by that small number gives more
 _ROUNDINGS: Memo[float] = Memo(512)
 
 
-@once_per_boundaries
-def _usual_gap(system: System, starts: Array) -> tuple[Array]:
-    return (np.asarray(np.median(system.region_distances(starts)[:-1].min(axis=0))),)
-
-
 def _position_rounding(plan: Plan, system: System) -> float:
     """Returns the rounding of a position, as a fraction of the shortest length to resolve."""
-    gap = float(_usual_gap(system, system.starts[:: len(system.starts) // 256 + 1].T)[0])
+    gaps = start_gaps(system, system.starts[:: len(system.starts) // 256 + 1])
+    gap = float(np.median(gaps) if len(gaps) > 1 else gaps[0])
     is_felt = gap > 0 and not system.equations.reactivity
     resolution = min(plan.resolution, gap) if is_felt else plan.resolution
     return float(np.finfo(plan.dtype).eps) * survey(system).extent / resolution

@@ -76,22 +76,29 @@ class _Schedule(NamedTuple):
     whole_arrays: list[tuple[int, int]]  # the steps that precede `layers`, each with its group
 
 
+def _plain_function(name: str, detail: Any) -> Callable[..., Any] | None:
+    """Returns an operation's function, or None if that depends on the problem's numbers."""
+    if name == "entry":
+        return operator.itemgetter(detail)
+    return partial(_centred, detail) if name == "centred" else FUNCTIONS.get(name)
+
+
 @lru_cache(maxsize=2048)
 def _schedule(routine: Routine) -> _Schedule:
     found = _Schedule([], [], [], [], [], [], layers_of(routine, FUNCTIONS), [])
-    leaves = {"literal": found.literals, "constant": found.constants, "clock": found.clocks}
     for index, (name, operands, detail) in enumerate(routine.operations):
-        if name in leaves:
-            leaves[name].append((index, detail))  # type: ignore[attr-defined]
-        elif name in ("input", "inputs"):
-            found.inputs.append((index, *detail) if name == "input" else (index, detail, None))
+        if name == "input":
+            found.inputs.append((index, detail[0], detail[1]))
+        elif name == "inputs":
+            found.inputs.append((index, detail, None))
+        elif name == "literal":
+            found.literals.append((index, detail))
+        elif name == "constant":
+            found.constants.append((index, detail))
+        elif name == "clock":
+            found.clocks.append((index, detail))
         else:
-            function = FUNCTIONS.get(name)
-            if name == "entry":
-                function = operator.itemgetter(detail)
-            elif name == "centred":
-                function = partial(_centred, detail)
-            elif function is None:
+            if (function := _plain_function(name, detail)) is None:
                 found.unbound.append(len(found.steps))
             if name in WHOLE_ARRAYS:
                 group = routine.operations[operands[0]].detail
@@ -152,6 +159,11 @@ def own_constants(
     own = Routine([routine.parameters], [routine.constants[n] for n in numbers], hoist=False)
     with np.errstate(all="ignore"):
         return dict(zip(numbers, Evaluator(own, {}, np.float64)(given), strict=True))
+
+
+def _with_margin(function: Any) -> Any:
+    """Returns the function of a step, in the form that `Evaluator.with_margin` runs."""
+    return getattr(function, "with_margin", function)
 
 
 def _is_marginal(values: Array) -> bool:
@@ -251,8 +263,7 @@ class Evaluator:
         arrays = {}
         for step, group in schedule.whole_arrays:
             index, function, *_ = self._steps[step]
-            run = getattr(function, "with_margin", function) if has_margin else function
-            arrays[index] = run(inputs[group])
+            arrays[index] = (_with_margin(function) if has_margin else function)(inputs[group])
         rows = np.zeros((layers.operations, points), self._dtype)
         for index, _ in (*schedule.literals, *schedule.constants, *schedule.clocks):
             rows[index] = self._initial[index]
@@ -280,7 +291,7 @@ class Evaluator:
         if (found := self._in_layers(inputs, True)) is not None:
             return found
         values = self._begin(inputs)
-        steps = [(i, getattr(f, "with_margin", f), fetch) for i, f, fetch, _ in self._steps]
+        steps = [(i, _with_margin(f), fetch) for i, f, fetch, _ in self._steps]
         for index, function, fetch in steps:
             values[index] = function(*fetch(values))
         if _is_marginal(np.concatenate(values, axis=None)):

@@ -24,7 +24,7 @@ _ROUNDING = 16 * np.finfo(float).eps  # of a coordinate; more than a start may l
 
 def _usual_reach(reach: Array) -> float:
     """Returns the median of the positive values, in far less time than NumPy takes for a few."""
-    return statistics.median(reach[reach > 0].tolist() or [math.nan])
+    return float(statistics.median(reach[reach > 0].tolist() or [math.nan]))
 
 
 @once_per_boundaries
@@ -223,7 +223,7 @@ def _search_steps(system: System, starts: Array) -> tuple[Array, Array]:
 
 
 @once_per_boundaries
-def _rays(system: System, starts: Array) -> tuple[Array, Array, Array, Array, Array]:
+def _rays(system: System, starts: Array) -> tuple[Array, ...]:
     """Returns the origins and directions of rays from the starts, and what `trace_rays` finds.
 
     Last come the distances from the starts to the surfaces.
@@ -293,6 +293,16 @@ def gaps_to_targets(system: System, points: Array) -> Array:
     gaps = system.region_distances(points)[:-1][system.reactivities < 0]
     gaps = gaps.min(axis=0, initial=np.inf)
     return np.where(gaps < 1e14, gaps, survey(system).length) if system.equations.reacts else gaps
+
+
+@once_per_boundaries
+def _nearest_targets(system: System, points: Array) -> tuple[Array]:
+    return (system.region_distances(points)[:-1].min(axis=0),)
+
+
+def start_gaps(system: System, starts: Array) -> Array:
+    """Returns the distance from each of some starts, one a row, to the nearest target."""
+    return _nearest_targets(system, starts.T)[0]
 
 
 def diffusion_range(system: System) -> tuple[float, float]:

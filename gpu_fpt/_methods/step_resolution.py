@@ -21,7 +21,7 @@ _SEED = np.random.SeedSequence(0)  # which is slow to make
 
 def jumped_feature(system: System, method: Method) -> str | None:
     """Returns a warning if the method's step jumps over a feature, and otherwise None."""
-    if not np.any(method._stride(np.ones(1))):
+    if not method._stride(np.ones(1)):
         return None
     jumped = next(filter(None, (_jumped(part, method) for part in searched(system))), None)
     return jumped and (
@@ -79,7 +79,7 @@ def unstable_step(system: System, method: Method) -> str | None:
     for variant in system.variants:
         if (bottom := _bottom_of_well(variant)) is None:
             continue
-        dt = method.dt * float(np.max(method._stride_fraction(variant, bottom))) ** 2
+        dt = method.dt * float(np.asarray(method._stride_fraction(variant, bottom)).max()) ** 2
         # The curvature is measured over a part of a step, for a well that is narrower than one, and
         # not past a target, where the force may be singular.
         with np.errstate(all="ignore"):

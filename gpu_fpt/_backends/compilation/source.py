@@ -48,7 +48,7 @@ def prelude(dtype: object, dimension: int) -> str:
 
 def constants(plan: Plan) -> Array:
     """Returns the settings, then each routine's constants. The array is never empty."""
-    values = [constant_values(routine, plan.values) for routine in plan.routines.values()]
+    values = [constant_values(r, plan.values) for r in plan.routines.values() if r.constants]
     with np.errstate(over="ignore"):
         return np.concatenate([list(plan.settings.values()), *values, [0.0]]).astype(plan.dtype)
 

@@ -36,7 +36,7 @@ _Rates = list[tuple["FieldShape", Array]]
 
 def _spread(values: Any, shape: tuple[int, ...]) -> Array:
     """Returns the values in this shape. It is several times as quick as `np.broadcast_to`."""
-    return values if getattr(values, "shape", None) == shape else np.full(shape, values)  # type: ignore[no-any-return]
+    return values if getattr(values, "shape", None) == shape else np.full(shape, values)
 
 
 class FieldShape(NamedTuple):

@@ -136,7 +136,7 @@ def _given_up(
     system: System, boxes: Boxes, divides: Array, curvatures: Curvatures, touched: Array
 ) -> Array:
     """Returns which boxes are split no further, although `divides` says so of some side."""
-    goes_on, given_up = divides.any(axis=0), np.zeros(len(boxes), bool)
+    goes_on, given_up = np.asarray(divides.any(axis=0)), np.zeros(len(boxes), bool)
     if np.count_nonzero(goes_on) > _CROWD[len(boxes.low)]:
         given_up[goes_on] = _crowded(boxes[goes_on], curvatures.lowest[goes_on])
     if given_up.any():  # boxes on a slanted pole double at each split, and never resolve it

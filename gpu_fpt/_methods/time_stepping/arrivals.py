@@ -7,7 +7,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._formulas.evaluator import tiny
 from gpu_fpt._formulas.tagged import tagged, tags_of
-from gpu_fpt._landscape.scales import survey
+from gpu_fpt._landscape.scales import start_gaps, survey
 from gpu_fpt._methods.base import Plan, far_limit
 from gpu_fpt._methods.time_stepping.contacts import Boundaries
 from gpu_fpt._system.system import System, once_per_system
@@ -19,10 +19,10 @@ _NEAR = 10  # in sizes of the problem: a step into a target from further off is 
 @once_per_system
 def arrival_settings(system: System) -> dict[str, float]:
     """Returns the distance from which a step may arrive, and that at which it has blown up."""
-    starts = system.starts[:: len(system.starts) // 64 + 1].T
-    sizes = [float(np.ptp(survey(own).box, axis=1).max()) for own in system.variants]
-    gaps = np.array([own.region_distances(starts)[:-1].min(axis=0) for own in system.variants])
-    size = max(*sizes, gaps[gaps < 1e14].max(initial=0))
+    starts, size = system.starts[:: len(system.starts) // 64 + 1], 0.0
+    for own in system.variants:
+        (low, high), gaps = survey(own).box.T, start_gaps(own, starts).tolist()
+        size = max(size, *(high - low).tolist(), *(gap for gap in gaps if gap < 1e14))
     return {"NEAR": _NEAR * size, "UNSTABLE": far_limit(np.float32) * max(size, 1)}
 
 
