@@ -458,14 +458,17 @@ class CudaIterations(_OnDevice):
         cupy, kernel, (stride, cap) = self.cupy, self.program.kernels[0], request.pace
         turns = stride * -(-cap // (stride * self.plan.phases))
         all_blocks = _blocks_for(len(request.batch.keys) * request.bin_table.slots)
-        seconds = turns * self.program.turn_seconds(all_blocks)
-        if seconds <= cuda_queue.LAUNCH_SECONDS:
+        blocks, limit, seconds = all_blocks, cuda_queue.LAUNCH_SECONDS, self.program.turn_seconds
+        if turns * seconds(blocks) <= limit:
             whole = None, np.uint64(0), np.int32(0), np.int32(turns)
-            return lambda *own: kernel((all_blocks,), (BLOCK,), (*own, *whole)), untimed(seconds)
+            queued = untimed(turns * seconds(blocks))
+            return lambda *own: kernel((all_blocks,), (BLOCK,), (*own, *whole)), queued
 
-        blocks = min(self.blocks, all_blocks)
-        slots = cupy.empty(blocks * self.block_bytes // 8, np.uint64)
-        at_once = max(int(cuda_queue.LAUNCH_SECONDS / self.program.turn_seconds(blocks)), 1)
+        # Fewer walkers at a time, down to those that run at once, and only then fewer turns.
+        while blocks > self.blocks and turns * seconds(blocks) > limit:
+            blocks = max(-(-blocks // 2), self.blocks)
+        at_once = max(int(limit / seconds(blocks)), 1)
+        slots = cupy.empty(blocks * self.block_bytes // 8, np.uint64) if at_once < turns else None
 
         def in_several_launches(*own: Any) -> None:
             firsts = range(0, all_blocks * BLOCK, blocks * BLOCK)

@@ -63,6 +63,17 @@ def test_no_thread_scans_a_replica():
     assert 40 < longest[60] < 250 and 40 < longest[600] < 250  # of 2,480 and 24,080 rows
 
 
+def test_many_walkers_are_spread_over_few_launches(machine, monkeypatch):
+    whole, (*_, threads) = iterate("cuda", 120, [40]), machine.launches[1]
+    program = list(cuda._programs.values())[-1]
+    seconds = 6 * program.turn_seconds(threads // cuda.BLOCK)  # of an iteration
+    monkeypatch.setattr(cuda_queue, "LAUNCH_SECONDS", 0.6 * seconds)
+    machine.launches.clear()
+    for own, expected in zip(iterate("cuda", 120, [40]), whole, strict=True):
+        np.testing.assert_array_equal(own, expected)
+    assert [name for _, name, _ in machine.launches].count("fpt_iteration") == 2 * 5
+
+
 @pytest.mark.parametrize("turns", [1, 4])
 def test_costly_segments_are_spread_over_launches(turns, machine, monkeypatch):
     whole, spans = iterate("cuda", 30, [9, 40], Pace(3, 20)), []
