@@ -1,11 +1,12 @@
 // The implicit stage of a time step on a 1-D Markov chain. `chains/implicit.py` has it in NumPy.
 
-// The rates times the implicit step, by kind, time and site. A transfer leads from any site to one
-// site, which `arrivals` gives by transfer and time.
+// The rates by kind, time and site, which `scale` turns into rates times the implicit step. A
+// transfer leads from any site to one site, which `arrivals` gives by transfer and time.
 struct Chain {
     const double* rates;
     const int* arrivals;
     int transfers, times, sites;
+    double scale;
 
     const double* of_kind(int kind, int time) const {
         return rates + (Index(kind) * times + time) * sites;
@@ -26,9 +27,12 @@ static double sum(const double* values, int count) {
 }
 
 static double dot(const double* first, const double* second, int count) {
-    double total = 0;
-    for (int i = 0; i < count; ++i) total += first[i] * second[i];
-    return total;
+    double parts[4] = {};
+    int i = 0;
+    for (; i + 4 <= count; i += 4)
+        for (int k = 0; k < 4; ++k) parts[k] += first[i + k] * second[i + k];
+    for (; i < count; ++i) parts[0] += first[i] * second[i];
+    return (parts[0] + parts[1]) + (parts[2] + parts[3]);
 }
 
 // The LU factors of one stage. They take 3 + transfers rows of `room`.
@@ -61,7 +65,7 @@ struct Factors {
         for (i = sites - 2; i >= 0; --i)
             masses[i] = carried = masses[i] * inverse[i] + above[i] * carried;
         for (int number = chain.transfers - 1; number >= first; --number) {
-            const double taken = dot(chain.transfer(number, time), masses, sites);
+            const double taken = chain.scale * dot(chain.transfer(number, time), masses, sites);
             const double* again = renewed(chain, number);
             for (i = 0; i < sites; ++i) masses[i] += taken * again[i];
         }
@@ -74,9 +78,10 @@ struct Factors {
             const int site = chain.arrivals[Index(number) * chain.times + time];
             for (int i = 0; i < chain.sites; ++i) again[i] = i == site;
             solve(chain, again, number + 1);
-            double lost = sum(again, chain.sites) + dot(chain.leak(time), again, chain.sites);
+            double lost = dot(chain.leak(time), again, chain.sites);
             for (int earlier = 0; earlier < number; ++earlier)
                 lost += dot(chain.transfer(earlier, time), again, chain.sites);
+            lost = chain.scale * lost + sum(again, chain.sites);
             for (int i = 0; i < chain.sites; ++i) again[i] /= lost;
         }
     }
@@ -87,6 +92,7 @@ struct Factors {
 template <int COUNT>
 static void factor(const Chain& chain, const Factors* stages) {
     const int sites = chain.sites;
+    const double scale = chain.scale;
     const double *down[COUNT], *up[COUNT];
     double* inverse[COUNT];
     double escape[COUNT] = {};  // the probability of never coming back from the site below
@@ -95,22 +101,22 @@ static void factor(const Chain& chain, const Factors* stages) {
         down[s] = chain.down(time), up[s] = chain.up(time);
         double* lost = inverse[s] = stages[s].inverse_pivots(chain);  // until the pivots replace it
         const double* leak = chain.leak(time);
-        for (int i = 0; i < sites; ++i) lost[i] = 1 + leak[i];
+        for (int i = 0; i < sites; ++i) lost[i] = 1 + scale * leak[i];
         for (int number = 0; number < chain.transfers; ++number)
-            for (int i = 0; i < sites; ++i) lost[i] += chain.transfer(number, time)[i];
+            for (int i = 0; i < sites; ++i) lost[i] += scale * chain.transfer(number, time)[i];
     }
     for (int i = 0; i < sites; ++i) {
 #pragma GCC unroll 8
         for (int s = 0; s < COUNT; ++s) {
-            const double gone = inverse[s][i] + down[s][i] * escape[s];
-            inverse[s][i] = 1 / (gone + up[s][i]);
+            const double gone = inverse[s][i] + scale * down[s][i] * escape[s];
+            inverse[s][i] = 1 / (gone + scale * up[s][i]);
             escape[s] = gone * inverse[s][i];
         }
     }
     for (int s = 0; s < COUNT; ++s) {
         double *below = stages[s].from_below(chain), *above = stages[s].from_above(chain);
-        for (int i = 1; i < sites; ++i) below[i] = up[s][i - 1] * inverse[s][i - 1];
-        for (int i = 1; i < sites; ++i) above[i - 1] = down[s][i] * inverse[s][i - 1];
+        for (int i = 1; i < sites; ++i) below[i] = scale * up[s][i - 1] * inverse[s][i - 1];
+        for (int i = 1; i < sites; ++i) above[i - 1] = scale * down[s][i] * inverse[s][i - 1];
         stages[s].add_transfers(chain);
     }
 }

@@ -1,4 +1,26 @@
-// The points of a 1-D mesh between anchors that move. `chains/points.py` has them in NumPy.
+// The ends and the points of a 1-D mesh that moves. `chains/points.py` has them in NumPy.
+
+// The arrays are those of `innermost`. `found` takes the places and then the speeds.
+extern "C" void fpt_innermost(int surfaces, int times, const double* cuts, const double* fixed,
+                              const double* moving, double* found, const bool* counts,
+                              Index* which) {
+    const Index size = Index(surfaces) * times;
+    for (int side = 0; side < 2; ++side) {
+        const double sense = side ? 1 : -1;
+        const bool is_fixed = sense * fixed[side] < sense * cuts[side];
+        for (Index time = 0; time < times; ++time) {
+            double place = is_fixed ? fixed[side] : cuts[side], speed = 0;
+            Index number = is_fixed;
+            for (Index surface = 0; surface < surfaces; ++surface) {
+                const double* own = moving + surface * times + time;
+                if (counts[surface] && sense * own[2 * size] < 0 && sense * own[0] < sense * place)
+                    place = own[0], speed = own[size], number = 2 + surface;
+            }
+            const Index at = Index(side) * times + time;
+            found[at] = place, found[2 * Index(times) + at] = speed, which[at] = number;
+        }
+    }
+}
 
 // The arrays are those of `MeshPoints`. `places` and `speeds` are by anchor and time. It writes the
 // points to `all_points`, and the speeds and then the widths of the links to `by_link`.

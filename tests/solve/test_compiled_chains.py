@@ -12,6 +12,7 @@ from gpu_fpt._solve.forward import sdirk
 from gpu_fpt._solve.forward.chains import compiled
 from gpu_fpt._solve.forward.chains.points import MeshPoints
 from gpu_fpt._solve.forward.chains.site_rates import site_hops
+from gpu_fpt._solve.forward.distribution import steady_run
 from gpu_fpt._solve.forward.distribution.cubics import PiecewiseCubic, spline_slopes
 
 BOUNDS = {"up": "x >= exp(-t)", "down": "x <= -exp(-t)"}
@@ -86,6 +87,18 @@ def test_a_compiler_that_fails_is_tried_once(monkeypatch, caplog):
     assert caplog.text.count("time steps in NumPy") == 1
 
 
+def test_a_steady_run_that_is_cut_short_begins_again_in_python(monkeypatch):
+    t = np.geomspace(1e-2, 1e13, 30)
+    whole = solve(PROBLEMS["high barrier"], rtol=1e-2).cdf(t)
+    monkeypatch.setattr(steady_run, "_MOST_BLOCKS", 5)
+    np.testing.assert_allclose(solve(PROBLEMS["high barrier"], rtol=1e-2).cdf(t), whole, 1e-8)
+
+
+def test_a_small_steady_problem_takes_no_block_in_python(monkeypatch):
+    monkeypatch.delattr(sdirk, "_step_block")
+    assert solve(PROBLEMS["steady"], rtol=1e-3).distribution_error < 1e-3
+
+
 def test_batches_of_steps_join_up(monkeypatch):
     whole = solve(PROBLEMS["collapsing"], rtol=1e-2)
     monkeypatch.setattr(sdirk, "_BATCH", 100)
@@ -95,9 +108,9 @@ def test_batches_of_steps_join_up(monkeypatch):
 def test_only_the_first_level_takes_blocks_that_are_too_long(monkeypatch):
     blocks, step_block = [], sdirk._step_block
 
-    def noted(equation, masses, time, *others):
-        blocks.append((len(masses), time))
-        return step_block(equation, masses, time, *others)
+    def noted(equation, masses, block):
+        blocks.append((len(masses), block.time))
+        return step_block(equation, masses, block)
 
     monkeypatch.setattr(sdirk, "_step_block", noted)
     fpt.solve(PROBLEMS["collapsing"])

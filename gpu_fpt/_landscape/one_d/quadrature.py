@@ -455,6 +455,11 @@ class Panels:
         hops = np.array([time, *_chances(below, above, closed)])
         return hops, np.array(_chances(at_marks[0], at_marks[1], at_marks[2:]))
 
+    @staticmethod
+    def at_edges(values: Array) -> Array:
+        """Returns the values at all the edges, from values at the nodes."""
+        return np.concatenate([values[:, 0], values[-1, -1:]])
+
     def at(self, values: Array, marks: Array) -> Array:
         """Returns the values at the edges `marks`, from values at the nodes."""
-        return np.concatenate([values[:, 0], values[-1, -1:]])[self.edges.searchsorted(marks)]
+        return np.asarray(self.at_edges(values)[self.edges.searchsorted(marks)])

@@ -8,11 +8,11 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.solve import QUADRATURE_SAFETY, ROUNDING
 from gpu_fpt._landscape.one_d.boundaries import DomainInterval, End, domain_intervals
-from gpu_fpt._landscape.one_d.quadrature import FINE, ROUGH, Divergent, Panels, QuadratureRule
+from gpu_fpt._landscape.one_d.quadrature import ROUGH, Divergent, Panels
 from gpu_fpt._model.capabilities import Feature, declare
 from gpu_fpt._solve.answer import COMMON_FEATURES, INFINITE_VARIANCE, Answer, check_no_overflow
 from gpu_fpt._solve.discretisation.grid import Field
-from gpu_fpt._solve.error_budget import MEAN, MOMENTS, STD, ErrorBudget
+from gpu_fpt._solve.error_budget import MEAN, STD, ErrorBudget
 from gpu_fpt._solve.forward.distribution.quadrature_details import QuadratureDetails
 from gpu_fpt._solve.sensitivity import chain_1d, has_errors, table_spread
 from gpu_fpt._system.system import System
@@ -34,6 +34,8 @@ def _with_nearer_ends(interval: DomainInterval) -> DomainInterval:
         is_outward = abs(offset) > np.abs(interval.starts - end.pole).max()
         return end._replace(position=end.pole + offset * (1e-3 if is_outward else 8))
 
+    if interval.low.pole is None and interval.high.pole is None:
+        return interval
     low, high = moved(interval.low), moved(interval.high)
     inside = low.position <= interval.starts.min() and interval.starts.max() <= high.position
     return dataclasses.replace(interval, low=low, high=high) if inside else interval
@@ -48,14 +50,12 @@ def _means_from(system: System, points: Array) -> Array:
     return means
 
 
-def _integrate(system: System, rule: QuadratureRule) -> tuple[Array, list[tuple[Array, Array]]]:
-    """Returns `Answer.values`, and for each interval its panel edges with the mean from each."""
+def _integrate(system: System, all_panels: list[Panels]) -> tuple[Array, list[tuple[Array, Array]]]:
+    """Returns `Answer.values`, and the panel edges of each interval, with their log means."""
     logs = np.empty((2, len(system.starts)))
     splitting, fields = np.zeros(len(system.target_names)), []
-    for interval in domain_intervals(system):
+    for interval, panels in zip(domain_intervals(system), all_panels, strict=True):
         check_time()
-        interval = interval if rule is FINE else _with_nearer_ends(interval)
-        panels = Panels(system, interval, interval.starts, rule)
         exits = panels.exits()
         logs[0, interval.rows] = panels.at(exits.log_time, interval.starts)
         try:  # the variance accumulates at the rate 2 D T'², and so needs no subtraction
@@ -65,40 +65,42 @@ def _integrate(system: System, rule: QuadratureRule) -> tuple[Array, list[tuple[
             logs[1, interval.rows] = np.inf
         for end, probability in ((interval.low, exits.down), (interval.high, exits.up)):
             splitting[max(end.target, 0)] += panels.at(probability, interval.starts).sum()
-        fields.append((panels.edges, np.exp(panels.at(exits.log_time, panels.edges))))
+        fields.append((panels.edges, panels.at_edges(exits.log_time)))
     unit = np.exp(logs[0].max())
     means, stds = np.exp(logs - logs[0].max())
-    std = np.sqrt((stds**2).mean() + means.var())
-    return np.concatenate([[unit * means.mean(), unit * std], splitting / len(means)]), fields
-
-
-def _discretisation_error(system: System, values: Array) -> Array:
-    """Returns the error of the fine quadrature's `values`, from their distance to a rough one's.
-
-    The rough one has wider panels, and its ends are nearer. So this also covers the error of the
-    analytic continuation past an end, and no separate truncation error is needed.
-    """
-    return np.asarray(QUADRATURE_SAFETY * np.abs(values - _integrate(system, ROUGH)[0]))
+    mean = means.sum() / len(means)
+    std = np.sqrt((stds**2 + (means - mean) ** 2).sum() / len(means))
+    return np.concatenate([[unit * mean, unit * std], splitting / len(means)]), fields
 
 
 def solve_by_quadrature(system: System) -> Answer:
-    """Solves a one-dimensional problem without reactions or time dependence, by quadrature."""
+    """Solves a one-dimensional problem without reactions or time dependence, by quadrature.
+
+    The error comes from the distance to a rough quadrature, which has wider panels and nearer ends.
+    So it also covers the error of the analytic continuation past an end, and no separate truncation
+    error is needed.
+    """
     with np.errstate(over="ignore", invalid="ignore"):
-        values, fields = _integrate(system, FINE)
+        intervals = domain_intervals(system)
+        values, fields = _integrate(system, [Panels(system, own, own.starts) for own in intervals])
         check_no_overflow(values[MEAN])
-        budget = ErrorBudget(_discretisation_error(system, values), rounding=ROUNDING * values)
+        nearer = list(map(_with_nearer_ends, intervals))
+        rough = [Panels(system, own, own.starts, ROUGH) for own in nearer]
+        errors = QUADRATURE_SAFETY * np.abs(values - _integrate(system, rough)[0])
+        budget = ErrorBudget(errors, rounding=ROUNDING * values)
+    whole = {n: panels for n, panels in enumerate(rough) if nearer[n] is intervals[n]}
 
     def field() -> Field:
-        nodes, means = map(np.concatenate, zip(*fields, strict=True))
+        nodes, logs = map(np.concatenate, zip(*fields, strict=True))
         axis, first = np.unique(nodes, return_index=True)
-        return Field((axis,), means[first], lambda points: _means_from(system, points))
+        return Field((axis,), np.exp(logs[first]), lambda points: _means_from(system, points))
 
     return Answer(
         values,
         budget,
         how="quadrature",
         field=field,
-        details=QuadratureDetails(system, *values[MOMENTS]),
+        details=QuadratureDetails(system, values[MEAN], values[STD], whole),
         no_spread=None if np.isfinite(values[STD]) else INFINITE_VARIANCE,
         table_spread=table_spread(chain_1d(system)) if has_errors(system) else None,
     )

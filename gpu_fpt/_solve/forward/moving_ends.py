@@ -14,6 +14,7 @@ from gpu_fpt._formulas.symbolic import ZERO, Expr
 from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.one_d.boundaries import end_toward
 from gpu_fpt._landscape.scales import ray_steps, survey
+from gpu_fpt._solve.forward.chains.points import innermost
 from gpu_fpt._solve.forward.first_scales import TIMES, EarlyMotion
 from gpu_fpt._system.crossing import WALL
 from gpu_fpt._system.equations import Equations
@@ -69,6 +70,8 @@ def _first_fixed(system: System, start: float, sense: int, moving: list[int]) ->
         target = first_target(regions)
         return np.where((target < 0) & (regions[-1] <= 0), WALL, target)
 
+    if len(moving) == len(system.geometry.surfaces) and met(np.zeros(1))[0] == -1:
+        return sense * np.inf, WALL
     length = survey(system).length
     planes = np.array([sense * (place - start) for _, place in system.landmarks[0]])
     planes = planes[planes > -1e-12 * length] + 1e-12 * (length + abs(start))
@@ -125,7 +128,8 @@ class MovingEnds:
         if self.is_ring:
             fixed = [(self.start + turn * self.period, WALL) for turn in (0, 1)]
             self._is_open[:] = False
-        self._fixed_places = np.array([[place] for place, _ in fixed])
+        self._open_sides = np.flatnonzero(self._is_open).tolist()
+        self._fixed_places = np.array([place for place, _ in fixed])
         self._targets = np.array([[WALL, target, *owners] for _, target in fixed])
 
         self.cuts, self.is_final = SENSES * np.inf, np.zeros(2, bool)
@@ -207,12 +211,13 @@ class MovingEnds:
         if singular_start(system):
             self.first_step = min(self.first_block, early.negligible_time(self.gap))
 
+    @np.errstate(all="ignore")
     def _moving(self, clocks: Array) -> Array:
         """Returns the positions, the speeds and the slopes, each by surface and time."""
-        with np.errstate(all="ignore"):
-            found = self._motion(tagged(np.zeros((1, clocks.shape[1])), None, clocks))
-        found = np.array(found).reshape(3, -1, clocks.shape[1])
-        found[0] += self._shifts
+        found = self._motion(tagged(np.zeros((1, clocks.shape[1])), None, clocks))
+        found = found.reshape(3, -1, clocks.shape[1])  # an array of its own, as it has many rows
+        if self.period:
+            found[0] += self._shifts
         return found
 
     def ahead_of_far_targets(self, ends: Ends) -> Array:
@@ -249,20 +254,11 @@ class MovingEnds:
 
     def _own_ends(self, clocks: Array) -> Ends:
         """Returns the innermost boundary on each side, with the cut-offs at rest."""
-        places, speeds, slopes = self._moving(clocks)
-        columns, senses = np.arange(clocks.shape[1]), SENSES[:, None, None]
-        # How far out each boundary lies, by side, boundary and time. The numbers are as in `which`.
-        outward = np.empty((2, 2 + len(places), len(columns)))
-        outward[:, 0], outward[:, 1] = self.cuts[:, None], self._fixed_places
-        outward[:, 2:] = places
-        outward *= senses
-        is_end = self._bounds_start[:, None] & (senses * slopes < 0) & ~np.isnan(places)
-        outward[:, 2:][~is_end] = np.inf
-        which = outward.argmin(axis=1)
-        speeds = np.concatenate([np.zeros((2, len(columns))), speeds])[which, columns]
-        return Ends(senses[:, 0] * outward.min(axis=1), speeds, self._targets[_SIDES, which], which)
+        places, speeds, which = innermost(
+            self.cuts, self._fixed_places, self._moving(clocks), self._bounds_start
+        )
+        return Ends(places, speeds, self._targets[_SIDES, which], which)
 
-    @np.errstate(all="ignore")
     def at(self, clocks: Array) -> Ends:
         """Returns the innermost boundary on each side, at each reading of the clocks."""
         if self._closing < np.inf and (is_closed := clocks[0] > self._closing).any():
@@ -271,13 +267,16 @@ class MovingEnds:
             ends.places[:, is_closed], ends.speeds[:, is_closed] = ends.places[0, is_closed], 0
         else:
             ends = self._own_ends(clocks)
-        if not self._is_open.any():
-            return ends
-        follows = self._is_open & ~self.is_final & self.moves[::-1] & np.isfinite(self.cuts)
-        for side in np.flatnonzero(follows):
-            passed = ends.places[1 - side] - self._followed[1 - side]
-            is_pushed = (SENSES[side] * passed > 0) | ~self._is_far[1 - side]
-            ends.places[side] += np.where(is_pushed, passed, 0)
-            ends.speeds[side] = np.where(is_pushed, ends.speeds[1 - side], 0)
-            ends.which[side] = np.where(is_pushed, -1, 0)
+        for side in self._open_sides:
+            if self.moves[1 - side] and not self.is_final[side] and np.isfinite(self.cuts[side]):
+                self._follow(ends, side)
         return ends
+
+    @np.errstate(all="ignore")
+    def _follow(self, ends: Ends, side: int) -> None:
+        """Moves the cut-off of an open side along with the opposite end."""
+        passed = ends.places[1 - side] - self._followed[1 - side]
+        is_pushed = (SENSES[side] * passed > 0) | ~self._is_far[1 - side]
+        ends.places[side] += np.where(is_pushed, passed, 0)
+        ends.speeds[side] = np.where(is_pushed, ends.speeds[1 - side], 0)
+        ends.which[side] = np.where(is_pushed, -1, 0)

@@ -1,6 +1,9 @@
 """Steps a time-dependent 1-D Fokker-Planck equation, and stops once the tail can be bounded."""
 
+import itertools
 import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,22 +17,35 @@ from gpu_fpt._error_constants.forward import (
 )
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._solve.forward.breakpoints import BlockSchedule
+from gpu_fpt._solve.forward.chains.implicit import ChainRates, ChainStages
 from gpu_fpt._solve.forward.distribution.curve import Curve
-from gpu_fpt._solve.forward.moving_mesh import LinkFields, MovingMesh
+from gpu_fpt._solve.forward.moving_mesh import LinkFields, MovingMesh, SiteRates
 from gpu_fpt._solve.forward.outlook import Outlook, look_ahead
 from gpu_fpt._solve.forward.periodic_tail import PeriodicTailCurve, common_period, unsettled
-from gpu_fpt._solve.forward.sdirk import MasterEquation, Stages
+from gpu_fpt._solve.forward.sdirk import Block, MasterEquation, Stages
 
 _LATEST = 1e250  # the latest time, in units of `first_block`
 _MOST_TAIL_BLOCKS = 1000  # the most blocks once the survival probability is negligible
 _UNFELT = 1e-3  # of the negligible survival probability: what invalid sites may take in a step
 _UPWIND = 3.0  # a cell Peclet number above which the rates are only of first order
 _LATER_LEVELS = 7  # the time that the second and the third level take, over that of the first
+_ASSEMBLED_AT_ONCE = 2500  # steps times sites: few enough for the arrays to stay in the cache
 _FIRST_PERIODS = 3  # before the density may have settled
 
 
 class TooNarrow(Exception):
     """Walkers reach a cut-off. The argument is its side: 0 for low, 1 for high."""
+
+
+class _Assembled(NamedTuple):
+    """Holds the fields and the rates of some blocks, with one row a time."""
+
+    times: Array
+    fields: LinkFields
+    rates: SiteRates
+    chain: ChainRates
+    into: Array  # by time, side and target: the rate from the end site into the target
+    is_valid: bool  # whether every site is
 
 
 def _lost_target(time: float) -> NoAnswerError:
@@ -48,19 +64,30 @@ class MovingMasterEquation(MasterEquation):
     The first level has `give_up` None, and raises `TooNarrow` if walkers reach a cut-off. Other
     levels take `give_up` from the first, and then stop there too.
 
+    `expected` has the `taken` of an earlier integration. This one will take mostly the same blocks,
+    so it finds the rates of several at once.
+
     Attributes:
         give_up: The time at which following the last walkers became too costly, or inf.
+        taken: The time and the length of each block so far.
         earliest: The time before which no extrapolated tail ends the integration.
         upwinded: The largest probability that was in cells of high Peclet number.
         rest: The errors of the first two moments from the tail after the last step. The second is
             inf if that moment is.
+
+    The first level also has:
         visited: For each site, its largest share of the walkers, or of the mean time so far.
         outer: By side, the parts of the first two moments from time spent at the cut-off.
         crowding: By side, the largest fraction of the remaining walkers that was at the cut-off.
     """
 
     def __init__(
-        self, mesh: MovingMesh, schedule: BlockSchedule, rtol: float, give_up: float | None
+        self,
+        mesh: MovingMesh,
+        schedule: BlockSchedule,
+        rtol: float,
+        give_up: float | None,
+        expected: Sequence[tuple[float, float]] = (),
     ) -> None:
         self.mesh, self._schedule, self._rtol = mesh, schedule, rtol
         self._system, self._frame, self._ends = mesh.system, mesh.frame, mesh.frame.ends
@@ -78,7 +105,7 @@ class MovingMasterEquation(MasterEquation):
         self.masses = np.bincount(np.append(cells, cells + 1) % mesh.sites, weights, mesh.sites)
         self.rest, self.visited = np.zeros(2), self.masses.copy()
         self.outer, self.crowding = np.zeros((2, 2)), np.zeros(2)
-        self.earliest, self.upwinded, self._is_steep = 0.0, 0.0, np.zeros(mesh.sites, bool)
+        self.earliest, self.upwinded = 0.0, 0.0
         self._time, self._tail_blocks, self._repeats_until = 0.0, 0, 0.0
         self._outlook: Outlook | None = None
         self._history = [(0.0, 1.0)]  # the time and the survival probability after each block
@@ -87,6 +114,10 @@ class MovingMasterEquation(MasterEquation):
         self._next_period = _FIRST_PERIODS * self._period  # the next boundary between periods
         self._pattern: list[tuple[float, bool]] = []  # the blocks of a period, once it repeats
         self._period_masses: Array | None = None
+        self.taken: list[tuple[float, float]] = []
+        self._following = dict(itertools.pairwise(expected))
+        self._ready: dict[Block, tuple[_Assembled, slice]] = {}  # with its rows there
+        self._last_change = np.zeros(0)  # of `LinkFields`, at the end of the last block
         self._block, self._asked = 0, (-1.0, 0.0, False)
 
     def new_curve(self) -> PeriodicTailCurve:
@@ -146,38 +177,55 @@ class MovingMasterEquation(MasterEquation):
             "with reflecting=, or limit the formula, as in max(..., 0)"
         )
 
-    def stages(self, times: Array, step: float) -> Stages:
-        """Returns the linear algebra of the stages at `times`."""
-        clocks = self._system.clocks(times)
-        is_steady = self._frame.is_still and self._schedule.is_steady(times)
-        if is_steady:  # that was tested at a few points only, so confirm it on the whole mesh
-            fields = self.mesh.fields(clocks[:, :: len(times) // 3])
-            is_steady = all((own == own[0]).all() for own in fields[:-1])
-        fields = self.mesh.fields(clocks[:, :1] if is_steady else clocks)
-        rates = self.mesh.rates(fields)
-        implicit, exits = self.mesh.stage_rates(rates, step)
-        kinds = rates.kills.shape[2]
-        into = (fields.ends.targets.T[:, :, None] == self._targets) * exits[..., None]
-        is_valid = not rates.is_invalid.any()
-        self._is_steep[: len(self.mesh.links)] = (
-            np.abs(fields.change[-1, self.mesh.links]) > _UPWIND
-        )
+    def _times_needed(self, block: Block) -> Array:
+        """Returns the times of a block's stages, or only the first if the fields do not change."""
+        times = block.times
+        if not (self._frame.is_still and self._schedule.is_steady(times)):
+            return times
+        # That was tested at a few points only, so confirm it on the whole mesh.
+        fields = self.mesh.fields(self._system.clocks(times[:: len(times) // 3]))
+        return times[:1] if all((own == own[0]).all() for own in fields[:-1]) else times
 
-        def outflows(stages: slice, rows: Array) -> Array:
-            stages = slice(0, 1) if is_steady else stages
-            found = rows[:, :1] * into[stages, 0] + rows[:, -1:] * into[stages, 1]
+    def _assemble(self, block: Block) -> None:
+        """Makes a block ready, along with some that are expected to follow it."""
+        blocks, most = [block], _ASSEMBLED_AT_ONCE // (block.steps * self.mesh.sites)
+        while len(blocks) < most and (following := self._following.get(blocks[-1][:2])):
+            blocks.append(Block(*following, block.steps))
+        needed = list(map(self._times_needed, blocks))
+        counts, times = list(map(len, needed)), np.concatenate(needed)
+        fields = self.mesh.fields(self._system.clocks(times))
+        rates = self.mesh.rates(fields)
+        steps = np.array([own.implicit_step for own in blocks]).repeat(counts)
+        chain, exits = self.mesh.stage_rates(rates, steps)
+        into = (fields.ends.targets.T[:, :, None] == self._targets) * exits[..., None]
+        assembled = _Assembled(times, fields, rates, chain, into, not rates.is_invalid.any())
+        if len(blocks) > 1:  # any that are left were expected in vain
+            self._ready.clear()
+        for own, count, end in zip(blocks, counts, itertools.accumulate(counts), strict=True):
+            self._ready[own] = assembled, slice(end - count, end)
+
+    def stages(self, block: Block) -> Stages:
+        """Returns the linear algebra of the stages of a block."""
+        if block not in self._ready:
+            self._assemble(block)
+        (times, fields, rates, chain, into, is_valid), rows = self._ready.pop(block)
+        self._last_change = fields.change[rows.stop - 1]
+        is_steady, kinds = rows.stop == rows.start + 1, rates.kills.shape[2]
+
+        def outflows(stages: slice, masses: Array) -> Array:
+            own = rows if is_steady else slice(rows.start + stages.start, rows.start + stages.stop)
+            found = masses[:, :1] * into[own, 0] + masses[:, -1:] * into[own, 1]
             if kinds:
-                found[:, -kinds:] += (rows[:, None] @ rates.kills[stages])[:, 0]
+                found[:, -kinds:] += (masses[:, None] @ rates.kills[own])[:, 0]
             if not is_valid:
-                lost = self.mesh.lost(rows, rates.is_invalid[stages])
+                lost = self.mesh.lost(masses, rates.is_invalid[own])
                 if (is_felt := ~(lost.max(axis=1) < _UNFELT * FORWARD_SURVIVAL * self._rtol)).any():
-                    row = int(is_felt.argmax())
-                    site = int(lost[row].argmax())
-                    row = 0 if is_steady else row + stages.start
-                    raise self._invalid(fields, row, site, times[row])
+                    first = int(is_felt.argmax())
+                    row = own.start + first * (not is_steady)
+                    raise self._invalid(fields, row, int(lost[first].argmax()), times[row])
             return np.asarray(found)
 
-        return Stages(implicit, outflows)
+        return Stages(ChainStages(chain, range(rows.start, rows.stop), 1.0), outflows)
 
     @np.errstate(over="ignore", invalid="ignore")
     def _note_visits(self, curve: Curve, masses: Array) -> None:
@@ -185,13 +233,12 @@ class MovingMasterEquation(MasterEquation):
         length, self._time = curve.time - self._time, curve.time
         weight = max(length / (curve.powers[0].sum() + curve.left * curve.time), 1)
         self.visited = np.maximum(self.visited, weight * masses)
-        self.upwinded = max(self.upwinded, masses[self._is_steep].sum())
         if np.isinf(self._ends.cuts).all():
             return
         is_cut = self._ends.at(self._system.clocks(np.array([curve.time]))).which[:, 0] <= 0
         rim = max(len(masses) // 32, 2)
         outer = np.abs([masses[:rim].sum(), masses[-rim:].sum()]) * (is_cut & ~self._ends.is_final)
-        if self._is_first and weight * outer.max() > self._rtol * FORWARD_TRUNCATION:
+        if weight * outer.max() > self._rtol * FORWARD_TRUNCATION:
             raise TooNarrow(int(outer.argmax()))
         self.outer += np.outer(outer * length, [1, curve.time])
         self.crowding = np.maximum(self.crowding, outer / curve.left)
@@ -239,11 +286,12 @@ class MovingMasterEquation(MasterEquation):
         self._tail_blocks += curve.left < self._rtol * FORWARD_SURVIVAL
         if self._is_first and self._tail_blocks > _MOST_TAIL_BLOCKS:
             self.give_up = curve.time
-        gathered, must_stop = curve.powers.sum(axis=1), curve.time >= self.give_up
+        must_stop = curve.time >= self.give_up
         is_due = curve.time >= self._next_look[0] or curve.left < self._next_look[1]
         is_due &= curve.time >= self.earliest
         if not (must_stop or (is_due and self._tail_blocks)):
             return False
+        gathered = curve.powers.sum(axis=1)
         if not must_stop and curve.left * curve.time > 10 * allowed * gathered[0]:
             return False
         outlook = look_ahead(self.mesh, masses, curve.time, self._recent_rate())
@@ -276,8 +324,11 @@ class MovingMasterEquation(MasterEquation):
 
     def is_over(self, curve: Curve, masses: Array) -> bool:
         """Decides whether the tail is bounded well enough to stop."""
-        self._note_visits(curve, masses)
+        self.taken.append(self._asked[:2])
+        is_steep = np.abs(self._last_change[self.mesh.links]) > _UPWIND
+        self.upwinded = max(self.upwinded, masses[: len(is_steep)] @ is_steep)
         if self._is_first:
+            self._note_visits(curve, masses)
             cost = f"three grids, which each follow the walkers past t = {curve.time:.3g}"
             forecast((now() - self._began) * _LATER_LEVELS, cost, "set max_time")
         self._history.append((curve.time, curve.left))

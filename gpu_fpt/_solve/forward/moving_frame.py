@@ -115,28 +115,37 @@ class MovingFrame:
         found = self._motion(tagged(np.zeros((1, clocks.shape[1])), None, clocks))
         return np.nan_to_num(found).reshape(2, -1, clocks.shape[1])
 
-    @np.errstate(all="ignore")
     def at(self, clocks: Array) -> Anchors:
         """Returns the anchors at each reading of the clocks."""
-        ends, count = self.ends.at(clocks), clocks.shape[1]
+        ends = self.ends.at(clocks)
         if self.segments == 1:
-            return Anchors(ends.places, ends.speeds, ends, np.zeros((0, count), int))
-        moving = self._moving(clocks)[:, self._kept], self.ends.ahead_of_far_targets(ends)
-        places, speeds = np.hstack(moving)
-        places = np.vstack([np.repeat(self._fixed[:, None], count, axis=1), places])
-        speeds = np.vstack([np.zeros((len(self._fixed), count)), speeds])
+            return Anchors(ends.places, ends.speeds, ends, ends.which[:0])
+        return self._with_inner_anchors(ends, clocks)
+
+    @np.errstate(all="ignore")
+    def _with_inner_anchors(self, ends: Ends, clocks: Array) -> Anchors:
+        count = clocks.shape[1]
+        places, speeds = motion = np.zeros((2, self.segments - 1, count))
+        first_moving, first_ahead = len(self._fixed), len(self._fixed) + len(self._kept)
+        places[:first_moving] = self._fixed[:, None]
+        if self._kept:
+            motion[:, first_moving:first_ahead] = self._moving(clocks)[:, self._kept]
+        if first_ahead < len(places):
+            motion[:, first_ahead:] = self.ends.ahead_of_far_targets(ends)
         which = places.argsort(axis=0)
-        places, speeds = (np.take_along_axis(own, which, axis=0) for own in (places, speeds))
+        places, speeds = motion[:, which, np.arange(count)]
         low, high = ends.places
         rank = np.arange(1, self.segments)[:, None] / self.segments
         margin = np.maximum(_MARGIN * np.minimum(high - low, self.ends.gap), 1e-12 * (high - low))
         lowest, highest = low + rank * margin, high - (1 - rank) * margin
-        outside = [places < lowest, places > highest]
-        places = np.vstack([low, np.select(outside, [lowest, highest], places), high])
-        speeds = np.vstack(
-            [ends.speeds[0], np.select(outside, ends.speeds, speeds), ends.speeds[1]]
-        )
-        return Anchors(places, speeds, ends, np.select(outside, [-1, -2], which))
+        is_below, is_above = places < lowest, places > highest
+
+        def clamped(inside: Array, below: Array | int, above: Array | int) -> Array:
+            return np.where(is_below, below, np.where(is_above, above, inside))
+
+        places = np.concatenate([low[None], clamped(places, lowest, highest), high[None]])
+        speeds = np.concatenate([ends.speeds[:1], clamped(speeds, *ends.speeds), ends.speeds[1:]])
+        return Anchors(places, speeds, ends, clamped(which, -1, -2))
 
     def coordinates(self, x: Array, places: Array) -> Array:
         """Returns the frame's coordinates of points, while the anchors are at `places`."""

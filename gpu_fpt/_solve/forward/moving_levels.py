@@ -70,6 +70,7 @@ class MovingLevels:
         self.system, self._rtol, self._until = system, rtol, until
         self._refinement = _REFINEMENT // 2 if rtol >= LOOSE_RTOL else _REFINEMENT
         self._too_long: set[tuple[float, float]] = set()  # see `integrate`
+        self._taken: list[tuple[float, float]] = []  # the blocks of the last integration
         self._ends = ends = MovingEnds(system, home)
         self.core, self.beyond, self._widenings = ends.core, np.zeros(2), 0
         self._watched = np.r_[
@@ -118,7 +119,8 @@ class MovingLevels:
         self, mesh: MovingMesh, level: int, give_up: float | None, earliest: float = 0.0
     ) -> MovingMasterEquation:
         """Integrates one level. Each has twice the cells of the last, and 1.5 times the steps."""
-        equation = MovingMasterEquation(mesh, self._schedule, self._rtol, give_up)
+        equation = MovingMasterEquation(mesh, self._schedule, self._rtol, give_up, self._taken)
+        self._taken = equation.taken
         equation.earliest = earliest
         if give_up is None:  # a new first level may have another grid, and so need other blocks
             self._too_long.clear()

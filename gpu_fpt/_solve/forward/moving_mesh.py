@@ -5,12 +5,14 @@ from typing import NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array
+from gpu_fpt._formulas.clocks import is_timed
 from gpu_fpt._formulas.tagged import tagged
-from gpu_fpt._solve.forward.chains.implicit import StageRates
+from gpu_fpt._solve.forward.chains.implicit import ChainRates
 from gpu_fpt._solve.forward.chains.points import MeshPoints
 from gpu_fpt._solve.forward.chains.site_rates import site_hops
 from gpu_fpt._solve.forward.moving_ends import Ends
 from gpu_fpt._solve.forward.moving_frame import MovingFrame
+from gpu_fpt._system.equations import Equations
 
 _ROUGH_SAMPLES = 12  # of a field on a link, where it may have a kink or a jump
 _GAUSS = 12**-0.5
@@ -45,6 +47,10 @@ class SiteRates(NamedTuple):
     home: Array  # by time: the site to which a reset leads
 
 
+def _has_changing_diffusion(equations: Equations) -> bool:
+    return equations.varying_diffusion or any(map(is_timed, equations.diffusion))
+
+
 class MovingMesh:
     """Holds nodes at fixed coordinates of a frame. They include its anchors.
 
@@ -59,6 +65,9 @@ class MovingMesh:
         self._points = MeshPoints(nodes, frame.segments, self.is_ring, frame.ends.gap)
         self.links = self._points.links
         self._least_diffusion = _STILL * frame.ends.gap**2 / frame.ends.first_block
+        self._fixed_diffusion: Array | None = None  # if it depends on neither x nor t
+        if not self.system.equations.derived(_has_changing_diffusion):
+            self._fixed_diffusion = self._diffusion(self.system.starts[:1], frame.ends.first_clocks)
         self._reactivities = np.append(self.system.reactivities, 0)  # the last is that of a wall
 
     def _evaluate(self, name: str, x: Array, clocks: Array) -> Array:
@@ -88,13 +97,19 @@ class MovingMesh:
         lefts, lengths = x[:, :-1], x[:, 1:] - x[:, :-1]
 
         def on_links(name: str, fraction: float) -> Array:
-            return self._evaluate(name, lefts + fraction * lengths, clocks)
+            points = fraction * lengths
+            points += lefts
+            return self._evaluate(name, points, clocks)
 
         if equations.varying_diffusion:
             diffusion, midway = (self._diffusion(own, clocks) for own in (x, lefts + lengths / 2))
         else:
-            midway = self._diffusion(x[:, :1], clocks)
-            diffusion = midway.repeat(x.shape[1], axis=1)
+            midway = (
+                self._diffusion(x[:, :1], clocks)
+                if self._fixed_diffusion is None
+                else self._fixed_diffusion
+            )
+            diffusion = np.full(x.shape, midway)
         slowness = widths / midway
         change = speeds * slowness
         if equations.potential is not None:
@@ -158,13 +173,14 @@ class MovingMesh:
             home = np.abs(nodes - self.frame.ends.home).argmin(axis=1) % self.sites
         return SiteRates(down, up, exits, losses, resets, is_invalid, home)
 
-    def stage_rates(self, rates: SiteRates, step: Array | float) -> tuple[StageRates, Array]:
-        """Returns the chain of the implicit step at each time, and the rates out of the two ends.
+    def stage_rates(self, rates: SiteRates, steps: Array) -> tuple[ChainRates, Array]:
+        """Returns the rates times the implicit step of each time, and those out of the ends.
 
         Sites that are invalid lose their walkers at once, to no target.
         """
-        steps, resets = np.asarray(step).reshape(-1, 1), rates.resets is not None
-        scaled = np.zeros((3 + resets + 2 * self.is_ring, *rates.up.shape))
+        steps, resets = steps[:, None], rates.resets is not None
+        scaled = np.empty((3 + resets + 2 * self.is_ring, *rates.up.shape))
+        scaled[2:] = 0
         arrivals = np.zeros((len(scaled) - 3, len(rates.up)), np.int32)
         down, up, leak = scaled[:3]
         np.multiply(steps, rates.down, out=down)
@@ -184,7 +200,7 @@ class MovingMesh:
             scaled[-2, :, 0], scaled[-1, :, -1] = down[:, 0], up[:, -1]
             down[:, 0] = up[:, -1] = 0
             arrivals[-2] = self.sites - 1
-        return StageRates(scaled, arrivals), exits / steps
+        return ChainRates(scaled, arrivals), exits / steps
 
     @staticmethod
     def lost(masses: Array, is_invalid: Array) -> Array:

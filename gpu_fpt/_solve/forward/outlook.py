@@ -8,8 +8,7 @@ credited with a faster decay than the one that was last observed.
 
 import ctypes
 import math
-from collections.abc import Callable, Iterator
-from functools import partial
+from collections.abc import Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -19,18 +18,18 @@ from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.forward import EXTINCT
 from gpu_fpt._solve.forward.chains import compiled
 from gpu_fpt._solve.forward.chains.compiled import pointer
-from gpu_fpt._solve.forward.chains.implicit import Solver, StageRates
+from gpu_fpt._solve.forward.chains.implicit import ChainRates
 from gpu_fpt._solve.forward.moving_ends import Ends
 from gpu_fpt._solve.forward.moving_mesh import LinkFields, MovingMesh
 from gpu_fpt._system.system import System
 
-_GROWTH, _WINDOWS, _BATCH = 1.19, 96, 8  # so the windows span a factor of 2e7 in time
+_GROWTH, _WINDOWS = 1.19, 96  # so the windows span a factor of 2e7 in time
+_BATCH, _LEAST_BATCH = 3000, 8  # windows times sites that are assembled at once, and windows
+_MOST_BATCH = 24  # as the walkers are often gone by then
 _SAMPLES, _STEPS = 8, 16  # in each window
 _SLOW = 0.97  # a step that keeps more walkers is corrected, so that a power law keeps its power
 _SERIES = 16  # the last windows, whose trend is continued as a geometric series
 _SLOWEST_TREND = 0.999  # the ratio of successive windows above which that series is infinite
-
-_Stepper = Callable[[Array, Array], None]
 
 
 class Outlook(NamedTuple):
@@ -91,39 +90,47 @@ def averaged(fields: LinkFields) -> LinkFields:
     return LinkFields(change, bulge, usual, _mean(x), _mean(diffusion), _mean(rates), ends)
 
 
-def _euler_steps(solver: Solver, masses: Array, sums: Array) -> None:
-    """Takes a window's steps in place, from masses that add up to 1. `sums` gets each total."""
-    before = 1.0
-    for step in range(_STEPS):
-        masses[:] = solver(masses)
-        if (kept := masses.sum() / before) > _SLOW:  # from 1 / (1 + z) to exp(-z)
-            masses *= math.exp(1 - 1 / kept) / kept
-        sums[step] = before = masses.sum()
+def _follow(chain: ChainRates, decays: Array, masses: Array) -> Array:
+    """Takes the masses through windows in place, in each of which they decay by at most `decays`.
+
+    Returns:
+        By window, the fraction of its first walkers that is out on average, and at its end.
+    """
+    kept = np.empty((len(decays), 2))
+    if library := compiled.library():
+        settings = len(decays), _STEPS, ctypes.c_double(_SLOW)
+        arrays = map(pointer, (decays, masses, kept))
+        library.fpt_follow_windows(*chain.arguments, *settings, *arrays)
+        return kept
+    for window, decay in enumerate(decays):
+        solver = chain.factored(window)
+        sums, first = np.ones(_STEPS + 1), masses / masses.sum()
+        now = first
+        for step in range(_STEPS):
+            now = solver(now)
+            if (ratio := now.sum() / sums[step]) > _SLOW:  # from 1 / (1 + z) to exp(-z)
+                now *= math.exp(1 - 1 / ratio) / ratio
+            sums[step + 1] = now.sum()
+        sums = np.maximum(sums, np.exp(-decay * np.linspace(0, 1, _STEPS + 1)))
+        masses[:] = now + max(sums[-1] - now.sum(), 0) * first + 1e-300 * sums[-1]
+        kept[window] = sums[:-1].mean(), sums[-1]
+    return kept
 
 
-def _steppers(implicit: StageRates) -> Iterator[_Stepper]:
-    """Yields for each time of a chain a function that does what `_euler_steps` does."""
-    if not (library := compiled.library()):
-        yield from (partial(_euler_steps, own) for own in implicit.solvers(is_reused=True))
-        return
-    chain, room, slow = implicit.arguments(), implicit.workspace(1), ctypes.c_double(_SLOW)
-
-    def take_steps(time: int, masses: Array, sums: Array) -> None:
-        library.fpt_euler_steps(*chain, time, _STEPS, slow, pointer(masses), pointer(sums), room)
-
-    yield from (partial(take_steps, time) for time in range(implicit.rates.shape[1]))
-
-
-def _windows(mesh: MovingMesh, edges: Array) -> Iterator[_Stepper | None]:
-    """Yields what takes the steps of each window, or None for one in which the ends meet."""
-    for first in range(0, len(edges) - 1, _BATCH):
-        some = edges[first : first + _BATCH + 1]
-        fields = mesh.fields(window_clocks(mesh.system, some))
-        have_met = (np.diff(fields.ends.places, axis=0) <= 0).reshape(-1, _SAMPLES).any(axis=1)
-        rates = mesh.rates(averaged(fields))
-        steppers = _steppers(mesh.stage_rates(rates, np.diff(some) / _STEPS)[0])
-        for has_met in np.asarray(have_met):
-            yield None if has_met else next(steppers)
+def _windows(
+    mesh: MovingMesh, masses: Array, edges: Array, fastest: float
+) -> Iterator[list[float]]:
+    """Yields what `_follow` returns for each window. None is left after one where the ends meet."""
+    batch = min(max(_BATCH // mesh.sites, _LEAST_BATCH), _MOST_BATCH)
+    for first in range(0, len(edges) - 1, batch):
+        some = edges[first : first + batch + 1]
+        fields, lengths = mesh.fields(window_clocks(mesh.system, some)), some[1:] - some[:-1]
+        have_met = fields.ends.places[1] - fields.ends.places[0] <= 0
+        count = int(have_met.argmax()) // _SAMPLES if have_met.any() else len(lengths)
+        chain = mesh.stage_rates(mesh.rates(averaged(fields)), lengths / _STEPS)[0]
+        yield from _follow(chain, fastest * lengths[:count], masses).tolist()
+        if count < len(lengths):
+            yield [1.0, 0.0]
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -131,21 +138,12 @@ def look_ahead(mesh: MovingMesh, masses: Array, time: float, fastest: float) -> 
     """Forecasts from the `masses` at `time`, with a rate of decay of at most `fastest`."""
     edges, masses = time * _GROWTH ** np.arange(_WINDOWS + 1), np.abs(masses)
     left, spent, survivals = float(masses.sum()), [], []
-    fractions = np.arange(_STEPS + 1) / _STEPS
-    for length, take_steps in zip(np.diff(edges), _windows(mesh, edges), strict=True):
+    windows = _windows(mesh, masses, edges, fastest)
+    for length, (mean, last) in zip(np.diff(edges).tolist(), windows, strict=True):
         check_time()
         survivals.append(left)
-        if take_steps is None:
-            spent.append(left * length)
-            left = 0.0
-            break
-        sums, first = np.ones(_STEPS + 1), masses / masses.sum()
-        masses = first.copy()
-        take_steps(masses, sums[1:])
-        sums = np.maximum(sums, np.exp(-fastest * length * fractions))
-        masses = masses + max(sums[-1] - masses.sum(), 0) * first + 1e-300 * sums[-1]
-        spent.append(left * length * sums[:-1].sum() / _STEPS)
-        if (left := left * sums[-1]) < EXTINCT:
+        spent.append(left * length * mean)
+        if (left := left * last) < EXTINCT:
             break
     edges = edges[: len(spent) + 1]
     parts, beyond = np.array([spent, spent * (edges[:-1] + edges[1:])]), np.zeros(2)

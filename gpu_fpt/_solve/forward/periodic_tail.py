@@ -86,7 +86,7 @@ class PeriodicTailCurve(Curve):
             since = times - self._began
             with np.errstate(over="ignore", invalid="ignore"):
                 powers = [since**0, since, since**2]
-                self._sums += np.einsum("pns,nst,s->pt", powers, outflows, weights)
+                self._sums += np.einsum("pns,nst,ns->pt", powers, outflows, weights)
 
     @property
     def loss(self) -> float:

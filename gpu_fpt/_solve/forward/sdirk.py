@@ -20,7 +20,7 @@ from gpu_fpt._error_constants.forward import FORWARD_SURVIVAL
 from gpu_fpt._errors import InfiniteMeanError, MeanIs, NoAnswerError
 from gpu_fpt._solve.forward.chains import compiled
 from gpu_fpt._solve.forward.chains.compiled import pointer
-from gpu_fpt._solve.forward.chains.implicit import Solver, StageRates
+from gpu_fpt._solve.forward.chains.implicit import ChainStages, Solver
 from gpu_fpt._solve.forward.distribution.curve import Curve
 
 _IMPLICIT = 1 / 4
@@ -37,12 +37,15 @@ _STAGE_TIMES = np.array([1 / 4, 3 / 4, 11 / 20, 1 / 2, 1])  # as fractions of a 
 _TABLEAU = np.array([np.pad(row, (0, len(_STAGES) - len(row))) for row in _STAGES]) / _IMPLICIT
 _STEEPEST, _GENTLE = 3.0, 1.2  # falls of ln(survival) in a block: too much, and little enough
 _SURGE, _FAINT = 20, 1e-5  # the most that the outflow may grow in a block, unless it is that small
+_BRIEF = 1e-3  # of the time: a block that is not halved again for that
+_SHORTEST = 1e-15  # of the time: a block that is lost in rounding
 _CALM = 1e-4  # a change of the outflow in a block that lets the next be far longer
 _AFTER_A_BREAK = 1 / 1024  # of the first block
 _TRACE = 1e-290  # on every site, since subnormal numbers are a hundred times slower
 _MOST_WORK = 1e8  # steps times sites, counting a step's overhead as 300 of those
 _BATCH = 20_000  # steps times sites, between two looks at the deadline
-_SCHEME = pointer(_TABLEAU), ctypes.c_double(_TRACE)  # for the compiled steps
+_RULES = [_IMPLICIT, _TRACE, _STEEPEST, _GENTLE, _SURGE, _FAINT, _BRIEF, _CALM, _SHORTEST]
+SCHEME = pointer(np.concatenate([*_TABLEAU, _WEIGHTS, _RULES]))  # for sdirk.h
 _TOO_MANY_STEPS = (
     "the Fokker-Planck equation would take too many time steps, as it does when a field or a "
     "target goes through thousands of periods or pulses; set max_time to get the distribution up "
@@ -71,10 +74,40 @@ def _too_abrupt(curve: Curve) -> TooLong:
     )
 
 
+@lru_cache(maxsize=16)
+def stage_fractions(steps: int) -> Array:
+    """Returns the times in a block, by step and stage, as fractions of its length."""
+    return frozen((np.arange(steps)[:, None] + _STAGE_TIMES) / steps)
+
+
+@lru_cache(maxsize=16)
+def stage_weights(steps: int) -> Array:
+    """Returns the weights of those times in an integral over a block of unit length."""
+    return frozen(np.tile(_WEIGHTS / steps, (steps, 1)))
+
+
+class Block(NamedTuple):
+    """A run of equal steps, from `time` on."""
+
+    time: float
+    length: float
+    steps: int
+
+    @property
+    def times(self) -> Array:
+        """The time of each stage of each step."""
+        return self.time + self.length * stage_fractions(self.steps).ravel()
+
+    @property
+    def implicit_step(self) -> float:
+        """The time over which each stage is implicit."""
+        return _IMPLICIT * self.length / self.steps
+
+
 class Stages(NamedTuple):
     """Holds the linear algebra of every stage of a step block."""
 
-    implicit: StageRates | Solver  # rates for every stage or at one time for all, or one solver
+    implicit: ChainStages | Solver  # a solver serves all the stages
     # Takes a slice of the stages and their masses, one a row; gives the flux into each target.
     outflows: Callable[[slice, Array], Array]
 
@@ -93,8 +126,8 @@ class MasterEquation(ABC):
     latest: float = 1e270  # walkers that are still out then are taken never to arrive
 
     @abstractmethod
-    def stages(self, times: Array, step: float) -> Stages:
-        """Returns the linear algebra of the stages at `times`."""
+    def stages(self, block: Block) -> Stages:
+        """Returns the linear algebra of the stages of a block."""
 
     @abstractmethod
     def is_over(self, curve: Curve, masses: Array) -> bool:
@@ -125,39 +158,36 @@ def _steps(solvers: Iterator[Solver], masses: Array, reached: Array) -> None:
         masses = stages[-1]
 
 
-def _stepper(implicit: StageRates | Solver) -> Callable[[int, Array, Array], None]:
+def _stepper(implicit: ChainStages | Solver) -> Callable[[int, Array, Array], None]:
     """Returns a function like `_steps`, whose first argument is the number of the first stage."""
-    if not isinstance(implicit, StageRates):
-        solvers: Iterator[Solver] = itertools.repeat(implicit)
-    elif library := compiled.library():
-        chain, room = implicit.arguments(), implicit.workspace(len(_STAGES))
+    if not isinstance(implicit, ChainStages):
+        return lambda _, masses, reached: _steps(itertools.repeat(implicit), masses, reached)
+    (chain, times, scale), is_steady = implicit, len(implicit.times) == 1
+    if library := compiled.library():
+        given = *chain.arguments, ctypes.c_double(scale), is_steady, SCHEME
         return lambda first, masses, reached: library.fpt_sdirk_steps(
-            *chain, first, len(reached), *_SCHEME, pointer(masses), pointer(reached), room
+            *given,
+            times[0 if is_steady else first],
+            len(reached),
+            pointer(masses),
+            pointer(reached),
         )
-    elif implicit.rates.shape[1] == 1:
-        solvers = itertools.repeat(next(implicit.solvers(is_reused=True)))
-    else:
-        solvers = implicit.solvers(is_reused=False)
+    if is_steady:
+        return _stepper(chain.factored(times[0], scale))
+    solvers = chain.solvers(times, scale)
     return lambda _, masses, reached: _steps(solvers, masses, reached)
 
 
-@lru_cache(maxsize=16)
-def _fractions(count: int) -> Array:
-    """Returns the times in a block of `count` steps, by step and stage, as fractions of it."""
-    return frozen((np.arange(count)[:, None] + _STAGE_TIMES) / count)
-
-
 def _step_block(
-    equation: MasterEquation, masses: Array, time: float, length: float, count: int
-) -> tuple[Array, Array, Array, Array]:
-    """Takes `count` equal steps over the time `length`.
+    equation: MasterEquation, masses: Array, block: Block
+) -> tuple[Array, Array, Array]:
+    """Takes the steps of a block.
 
     Returns:
-        The last masses; the times and the outflows, by step and stage; and the survival probability
-        after each step.
+        The last masses; the outflows, by step and stage; and the survival after each step.
     """
-    times, sites, size = time + length * _fractions(count), len(masses), len(_STAGES)
-    implicit, outflows_of = equation.stages(times.ravel(), _IMPLICIT * length / count)
+    count, sites, size = block.steps, len(masses), len(_STAGES)
+    implicit, outflows_of = equation.stages(block)
     take_steps, batch = _stepper(implicit), _BATCH // sites + 1
     batches = []
     for first in range(0, count, batch):
@@ -170,7 +200,7 @@ def _step_block(
         batches.append((outflows, survivals))
     if len(batches) > 1:
         outflows, survivals = map(np.concatenate, zip(*batches, strict=True))
-    return masses, times, outflows.reshape(count, size, -1), survivals
+    return masses, outflows.reshape(count, size, -1), survivals
 
 
 def integrate(
@@ -183,7 +213,7 @@ def integrate(
 
     A block is halved and taken again if the survival falls or the outflow grows too fast in it.
     `too_long` gathers the time and the length of each such block, so that a finer level that is
-    given the same set does not try it again.
+    given the same set does not try it again. steady_run.h has these rules too.
     """
     masses, wanted, work = equation.masses, equation.first_block, 0.0
     curve, too_long = equation.new_curve(), set() if too_long is None else too_long
@@ -193,7 +223,7 @@ def integrate(
         work += count * (len(masses) + 300)
         if work > _MOST_WORK * equation.share_of_work:
             raise TooLong
-        if not length > 1e-15 * curve.time:
+        if not length > _SHORTEST * curve.time:
             raise equation.cause_of_stall(curve.time) or _too_abrupt(curve)
         if curve.time > equation.latest:
             cause = (
@@ -205,17 +235,18 @@ def integrate(
         if (curve.time, length) in too_long:
             wanted = length / 2
             continue
-        after, times, outflows, survivals = _step_block(equation, masses, curve.time, length, count)
-        before, lowest = curve.left, float(curve.left) * math.exp(-_STEEPEST)
-        first, last = sum(curve.outflow.tolist()), sum(outflows[-1, -1].tolist())
+        block = Block(curve.time, length, count)
+        after, outflows, survivals = _step_block(equation, masses, block)
+        before, first, last = float(curve.left), curve.flux, sum(outflows[-1, -1].tolist())
         is_sudden = last > _SURGE * first > 0 and last * length > _FAINT * before
-        is_steep = not all(left > lowest for left in survivals.tolist())
-        if is_steep or (is_sudden and length > 1e-3 * curve.time):
+        is_steep = not np.minimum.reduce(survivals) > before * math.exp(-_STEEPEST)
+        if is_steep or (is_sudden and length > _BRIEF * curve.time):
             too_long.add((curve.time, length))
             wanted = length / 2
             continue
         is_first, masses = curve.time == 0, after
-        curve.add(times, outflows, _WEIGHTS * (length / count), survivals, is_break)
+        times, weights = block.times.reshape(count, -1), length * stage_weights(count)
+        curve.add(times, outflows, weights, survivals, is_break)
         if equation.is_over(curve, masses):
             break
         if is_break:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
-from typing import Any, NamedTuple, TypeAlias
+from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
@@ -11,48 +11,56 @@ from gpu_fpt._numerics.absorbing_chain import TridiagonalSolver
 from gpu_fpt._solve.forward.chains.compiled import pointer
 
 _STIFF = 1e6  # rate times step, above which cancellation in LU would lose probability
+_MOST_STAGES = 5  # that a compiled loop keeps at once, each with its factors and one more row
 _NO_TRANSFERS = np.zeros((0, 1), np.int32)
 
 Solver: TypeAlias = Callable[[Array], Array]  # gives u from u - step Lᵀ u, for the generator L
 
 
-class StageRates(NamedTuple):
-    """Holds the rates of a 1-D chain at some times, each multiplied by the implicit step.
+class ChainRates:
+    """Holds the rates of a 1-D chain at some times. An implicit stage scales them by its step.
 
     A transfer is a hop that leads from any site to one site, as a reset does.
 
-    Attributes:
+    Args:
         rates: By kind, time and site. The kinds are down, up, out of the chain, and each transfer.
         arrivals: By transfer and time, the site to which it leads.
+
+    Attributes:
+        arguments: The first arguments of a compiled loop; see `Chain` in implicit.h.
     """
 
-    rates: Array
-    arrivals: Array = _NO_TRANSFERS
+    def __init__(self, rates: Array, arrivals: Array = _NO_TRANSFERS) -> None:
+        self._rates, self._arrivals = rates, arrivals
+        kinds, times, sites = rates.shape
+        room = np.empty(_MOST_STAGES * (kinds + 1) * sites)
+        self.arguments = (
+            pointer(rates), pointer(arrivals, np.int32), pointer(room), kinds - 3, times, sites,
+        )  # fmt: skip
 
-    def arguments(self) -> tuple[Any, ...]:
-        """Returns the first arguments of a compiled loop; see `Chain` in implicit.h."""
-        kinds, times, sites = self.rates.shape
-        return pointer(self.rates), pointer(self.arrivals, np.int32), kinds - 3, times, sites
+    def factored(self, time: int, scale: float = 1.0) -> Solver:
+        """Returns a solver in NumPy for the rates at one time, to be used many times."""
+        down, up, leak, *transfers = scale * self._rates[:, time]
+        sites = (int(own[time]) for own in self._arrivals)
+        return _with_transfers(down, up, leak, list(zip(transfers, sites, strict=True)))
 
-    def workspace(self, stages: int) -> Any:
-        """Returns room for a compiled loop to keep this many stages factored, and for its sums."""
-        kinds, _, sites = self.rates.shape
-        return pointer(np.empty((stages * (kinds + 1) + 1) * sites))
+    def solvers(self, times: range, scale: float) -> Iterator[Solver]:
+        """Yields a solver in NumPy for each of these times, to be used once."""
+        if len(self._arrivals):
+            return (self.factored(time, scale) for time in times)
+        return _single_use_solvers(*scale * self._rates[:, times.start : times.stop])
 
-    def solvers(self, is_reused: bool) -> Iterator[Solver]:
-        """Yields a solver in NumPy for each time. With `is_reused`, it keeps its factors."""
-        down, up, leak, *transfers = self.rates
-        if not (is_reused or transfers):
-            yield from _single_use_solvers(down, up, leak)
-            return
-        for time in range(len(down)):
-            pairs = zip(self.rates[3:, time], self.arrivals, strict=True)
-            own = [(rates, int(sites[time])) for rates, sites in pairs]
-            yield _with_transfers(down[time], up[time], leak[time], own)
+
+class ChainStages(NamedTuple):
+    """Holds the implicit stages of a step block on a 1-D chain."""
+
+    chain: ChainRates
+    times: range  # of the chain: one for each stage, or one for all
+    scale: float  # what turns the chain's rates into rates times the implicit step
 
 
 def _factored(down: Array, up: Array, leak: Array) -> Solver:
-    """Factors the stage of a chain without transfers, for repeated use."""
+    """Factors the stage of a chain without transfers. From here on, rates are per step."""
     from scipy.linalg import lapack
 
     if (down + up).max() > _STIFF:

@@ -1,4 +1,4 @@
-"""Places the points of a 1-D mesh between anchors that move."""
+"""Places the ends of a 1-D mesh, and its points between anchors that move."""
 
 import ctypes
 
@@ -11,6 +11,36 @@ from gpu_fpt._solve.forward.chains.compiled import pointer
 _THINNEST = 1e-14  # of the domain: the least distance between two anchors
 # How far a point on an anchor is moved off it: of its link, of its coordinate, and of the gap.
 _NUDGES = np.array([1e-9, 2e-15, 1e-13])
+
+
+def innermost(
+    cuts: Array, fixed: Array, moving: Array, counts: Array
+) -> tuple[Array, Array, Array]:
+    """Returns the place, the speed and the number of the innermost boundary, by side and time.
+
+    Args:
+        cuts: By side, the place of the boundary with the number 0.
+        fixed: The same for the number 1.
+        moving: The places, the speeds and the slopes of the others, each by surface and time. The
+            sign of a slope tells which side it bounds, and a NaN place that it bounds none.
+        counts: Which of those may be a boundary at all.
+    """
+    surfaces, times = moving.shape[1:]
+    if library := compiled.library():
+        found, which = np.empty((2, 2, times)), np.empty((2, times), np.int64)
+        arrays = map(pointer, (cuts, fixed, moving, found))
+        library.fpt_innermost(
+            surfaces, times, *arrays, pointer(counts, bool), pointer(which, np.int64)
+        )
+        return found[0], found[1], which
+    (places, speeds, slopes), senses = moving, np.array([-1, 1])[:, None, None]
+    outward = np.empty((2, 2 + surfaces, times))  # by side, boundary and time
+    outward[:, 0], outward[:, 1], outward[:, 2:] = cuts[:, None], fixed[:, None], places
+    outward *= senses
+    outward[:, 2:][~(counts[:, None] & (senses * slopes < 0) & ~np.isnan(places))] = np.inf
+    which = outward.argmin(axis=1)
+    speeds = np.concatenate([np.zeros((2, times)), speeds])[which, np.arange(times)]
+    return senses[:, 0] * outward.min(axis=1), speeds, which
 
 
 class MeshPoints:

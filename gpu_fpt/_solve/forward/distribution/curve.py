@@ -37,12 +37,12 @@ class Curve:
     def add(
         self, times: Array, outflows: Array, weights: Array, left: Array, is_break: bool
     ) -> None:
-        """Appends a step block.
+        """Appends one or more step blocks.
 
-        `times` and `outflows` are by step and stage, `weights` integrate over a step, and `left` is
-        the survival probability after each step. With `is_break` the rates jump at the block's end.
+        `times`, `outflows` and the `weights` that integrate them are by step and stage. `left` is
+        the survival probability after each step. With `is_break` the rates jump at the end.
         """
-        self._unsummed.append((times, outflows, weights[None], left))
+        self._unsummed.append((times, outflows, weights, left))
         self.time, self.left, self.outflow = times[-1, -1], left[-1], outflows[-1, -1]
         self._first_block_end = self._first_block_end or self.time
         self._count += len(times)
@@ -53,9 +53,8 @@ class Curve:
         if not self._unsummed:
             return
         times, outflows, weights, left = self._unsummed[0]
-        if len(self._unsummed) > 1:  # all have the same number of steps
+        if len(self._unsummed) > 1:
             times, outflows, weights, left = map(np.concatenate, zip(*self._unsummed, strict=True))
-            weights = weights.repeat(len(times) // len(weights), axis=0)
         arrivals, flat = outflows * weights[..., None], times.ravel()
         arrived = self._knots[-1][1][-1] + np.add.reduce(arrivals, axis=1).cumsum(axis=0)
         with np.errstate(over="ignore", invalid="ignore"):
@@ -76,9 +75,14 @@ class Curve:
         return self._powers
 
     @property
+    def flux(self) -> float:
+        """The outflow into all targets."""
+        return float(sum(self.outflow.tolist()))
+
+    @property
     def rate(self) -> float:
         """The rate at which the remaining walkers arrive."""
-        return max(float(sum(self.outflow.tolist()) / self.left), 1e-300)
+        return max(float(self.flux / self.left), 1e-300)
 
     def totals(self) -> Array:
         """Returns each target's sums of 1, t and t² over its arrivals, those to come included."""

@@ -10,14 +10,14 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._landscape.scales import decay_length, survey
 from gpu_fpt._solve.discretisation.mesh import some_starts, target_distances
-from gpu_fpt._solve.forward.chains.implicit import Solver, StageRates
+from gpu_fpt._solve.forward.chains.implicit import ChainStages, Solver
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals
 from gpu_fpt._solve.forward.distribution.curve import Curve
-from gpu_fpt._solve.forward.sdirk import MasterEquation, Stages
+from gpu_fpt._solve.forward.sdirk import Block, MasterEquation, Stages
 from gpu_fpt._system.system import System
 
-_SETTLED = 1e-7
-_GONE = 1e-13  # a fraction of the walkers
+SETTLED = 1e-7
+GONE = 1e-13  # a fraction of the walkers
 
 
 class Details(ABC):
@@ -49,29 +49,29 @@ class SteadyMasterEquation(MasterEquation):
     remaining: Array
     splitting: Array
     fluxes: Any
-    implicit: Callable[[float], StageRates | Solver]
+    implicit: Callable[[float], ChainStages | Solver]
     _was_settled = False
 
-    def stages(self, times: Array, step: float) -> Stages:
+    def stages(self, block: Block) -> Stages:
         """Returns the same linear algebra for every stage."""
-        return Stages(self.implicit(step), lambda _, rows: rows @ self.fluxes.T)
+        return Stages(self.implicit(block.implicit_step), lambda _, rows: rows @ self.fluxes.T)
 
     def is_over(self, curve: Curve, masses: Array) -> bool:
         """Decides whether a single mode is left, which accounts for all that is to come.
 
         It is also over when next to no walkers are left, unless those have so long to wait that
-        they hold a part of the first two moments.
+        they hold a part of the first two moments. steady_run.h has these rules too.
         """
-        is_settled = abs(curve.rate * (masses @ self.remaining) / curve.left - 1) < _SETTLED
+        is_settled = abs(curve.rate * masses.dot(self.remaining) / curve.left - 1) < SETTLED
         if is_settled:
             to_come = np.abs(curve.outflow / curve.rate - (self.splitting - curve.arrived)).max()
-            is_settled = to_come < _SETTLED * curve.left + _GONE
+            is_settled = to_come < SETTLED * curve.left + GONE
         is_over, self._was_settled = is_settled and self._was_settled, is_settled
-        if is_over or not curve.left < _GONE:
+        if is_over or not curve.left < GONE:
             return bool(is_over)
         mean = self.masses @ self.remaining
         waits = np.minimum(self.remaining / mean, 1e150)
-        return bool(np.abs(masses) @ (waits + waits**2) < _SETTLED)
+        return bool(np.abs(masses) @ (waits + waits**2) < SETTLED)
 
 
 def nearest_gap(system: System) -> float:

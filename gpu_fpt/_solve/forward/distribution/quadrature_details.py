@@ -6,7 +6,8 @@ their mean is exact on any grid.
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -17,11 +18,11 @@ from gpu_fpt._landscape.one_d.boundaries import DomainInterval, domain_intervals
 from gpu_fpt._landscape.one_d.quadrature import ROUGH, Panels
 from gpu_fpt._numerics.absorbing_chain import TridiagonalSolver
 from gpu_fpt._solve.discretisation.grid import cell_of
-from gpu_fpt._solve.forward.chains.implicit import StageRates
+from gpu_fpt._solve.forward.chains.implicit import ChainRates, ChainStages
 from gpu_fpt._solve.forward.distribution import details
 from gpu_fpt._solve.forward.distribution.arrivals import Arrivals, Level, refined
 from gpu_fpt._solve.forward.distribution.cliffs import Cliffs
-from gpu_fpt._solve.forward.sdirk import integrate
+from gpu_fpt._solve.forward.distribution.steady_run import integrate_steady
 from gpu_fpt._system.system import System
 
 _MOST_SITES, _MOST_MARKS = 120_000, 16
@@ -89,9 +90,10 @@ def _gap(interval: DomainInterval) -> float:
     return float(np.abs(interval.starts[:, None] - _absorbing(interval)).min())
 
 
-def _grid(system: System, interval: DomainInterval, std: float) -> tuple[Grid1D, Cliffs]:
-    """Builds the grid of one interval and finds its cliffs, from the quadrature's points."""
-    panels = Panels(system, interval, interval.starts, ROUGH)
+def _grid(
+    system: System, interval: DomainInterval, panels: Panels, std: float
+) -> tuple[Grid1D, Cliffs]:
+    """Builds the grid of one interval and finds its cliffs, from the points of rough panels."""
     gap = _gap(interval)
     foci = [(start, gap) for start in (interval.starts.min(), interval.starts.max())]
     points, first = np.unique(panels.x, return_index=True)
@@ -172,8 +174,9 @@ class _MasterEquation1D(details.SteadyMasterEquation):
         *by_site, at_once = zip(*parts, strict=True)
         (down, up), self.fluxes, self.masses = (np.concatenate(a, axis=-1) for a in by_site)
         self.at_once, leak = sum(at_once), self.fluxes.sum(axis=0)
-        steady, rates = TridiagonalSolver(down, up, leak), np.array([[down], [up], [leak]])
-        self.implicit = lambda step: StageRates(step * rates)
+        steady = TridiagonalSolver(down, up, leak)
+        self.chain = ChainRates(np.array([[down], [up], [leak]]))
+        self.implicit = partial(ChainStages, self.chain, range(1))
         self.remaining = steady.solve(np.ones(len(self.masses)))
         self.splitting = self.at_once + self.fluxes @ steady.occupation(self.masses)
         self.first_block = first_block
@@ -198,21 +201,24 @@ class QuadratureDetails(details.Details):
     system: System
     mean: float
     std: float
+    rough: Mapping[int, Panels]  # by the number of their interval, those that the mean has left
 
     def _levels(self) -> Iterator[Level]:
         """Yields the curve of each grid in turn, while they are small enough."""
         system, intervals = self.system, domain_intervals(self.system)
-        grids = [_grid(system, interval, self.std) for interval in intervals]
+        grids = []
+        for number, interval in enumerate(intervals):
+            panels = self.rough.get(number) or Panels(system, interval, interval.starts, ROUGH)
+            grids.append(_grid(system, interval, panels, self.std))
         chains = [_finer_chains(*own) for own in grids]
         cells = sum(grid.cells for grid, _ in grids)
         first_block = details.first_block(system, min(map(_gap, intervals)), self.mean)
-        too_long: set[tuple[float, float]] = set()
         for level in itertools.count():
             if (refinement := _FIRST_REFINEMENT << level) * cells > _MOST_SITES:
                 return
             equation = _MasterEquation1D(system, list(map(next, chains)), first_block)
             count = details.steps_per_block(self.mean, self.std, level, 1.7)
-            yield Level(1 / refinement, integrate(equation, count, too_long=too_long))
+            yield Level(1 / refinement, integrate_steady(equation, equation.chain, count))
 
     def arrivals(self, tolerance: float) -> Arrivals:
         """Returns the distribution of arrivals, refined to the tolerance."""

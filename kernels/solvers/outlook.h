@@ -1,0 +1,32 @@
+// The forecast of the tail. `outlook.py` has it in NumPy.
+
+// Does what `_follow` in outlook.py does, for the first `windows` of the chain's times.
+extern "C" void fpt_follow_windows(const double* rates, const int* arrivals, double* room,
+                                   int transfers, int times, int sites, int windows, int steps,
+                                   double slow, const double* decays, double* masses,
+                                   double* kept) {
+    const Chain chain{rates, arrivals, transfers, times, sites, 1};
+    double* const first = room;
+    for (int window = 0; window < windows; ++window) {
+        const Factors stage{room + sites, window};
+        factor<1>(chain, &stage);
+        const double whole = sum(masses, sites);
+        for (int i = 0; i < sites; ++i) first[i] = masses[i] /= whole;
+        const double least_ratio = exp_less(at_least(-decays[window] / steps, -700), 0);
+        double total = 1, least = 1, last = 1, mean = 0;
+        for (int step = 0; step < steps; ++step) {
+            stage.solve(chain, masses);
+            const double before = total;
+            total = sum(masses, sites);
+            if (const double ratio = total / before; ratio > slow) {
+                const double correction = exp_less(1 - 1 / ratio, 0) / ratio;
+                for (int i = 0; i < sites; ++i) masses[i] *= correction;
+                total *= correction;
+            }
+            mean += last / steps;
+            last = at_least(total, least *= least_ratio);
+        }
+        for (int i = 0; i < sites; ++i) masses[i] += (last - total) * first[i] + 1e-300 * last;
+        kept[2 * window] = mean, kept[2 * window + 1] = last;
+    }
+}
