@@ -50,19 +50,26 @@ class TableLayout:
             return Polynomial(fractions[0], *coefficients)
         strides, index = self._index(cells)
 
-        def blend(axis: int, offset: int, item: int) -> Expr:
-            """Interpolates from `axis` on. Item 0 is the value, and i + 1 the slope on axis i."""
+        def blend(axis: int, signs: dict[int, int], item: int) -> Expr:
+            """Interpolates from `axis` on a sum of nodes, given as the sign of each offset.
+
+            Item 0 is the value, and i + 1 the slope on axis i. Subtracting nodes before they are
+            interpolated takes fewer operations.
+            """
             if axis == len(self.axes):
-                return Lookup(offset + item, *index)
-            t, ends = fractions[axis], (offset, offset + strides[axis])
-            low, high = (blend(axis + 1, end, item) for end in ends)
-            value = low + (high - low) * (3 * t**2 - 2 * t**3)
+                return sum(sign * Lookup(offset + item, *index) for offset, sign in signs.items())
+            t, upper = fractions[axis], {o + strides[axis]: sign for o, sign in signs.items()}
+            rise = upper | {offset: -sign for offset, sign in signs.items()}
+            value = blend(axis + 1, signs, item) + blend(axis + 1, rise, item) * (
+                3 * t**2 - 2 * t**3
+            )
             if item or self.is_mask:
                 return value
-            first, last = (blend(axis + 1, end, axis + 1) for end in ends)
-            return value + widths[axis] * (first * (t - 2 * t**2 + t**3) + last * (t**3 - t**2))
+            first, last = (blend(axis + 1, end, axis + 1) for end in (signs, upper))
+            width = 1 if self.axes[axis].knots is None else widths[axis]
+            return value + width * (first * (t - 2 * t**2 + t**3) + last * (t**3 - t**2))
 
-        return blend(0, self.offset, 0)
+        return blend(0, {self.offset: 1}, 0)
 
 
 def _locate(axis: AxisLayout, x: Expr) -> tuple[Expr, Expr, Expr]:
@@ -173,6 +180,8 @@ def tabulate(
         data = np.stack([values, _clearances(values, widths, periodic)], axis=-1)
     else:
         data = _cubics(values, widths, periodic)
+        if len(widths) > 1:  # along an even axis, a slope is stored as its rise over one cell
+            data[..., 1:] *= [w.mean() if e else 1 for w, e in zip(widths, is_even, strict=True)]
 
     parts, axes = [data.ravel()], []
     for nodes, uniform, wraps in zip(knots, is_even, periodic, strict=True):
