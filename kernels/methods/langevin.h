@@ -62,7 +62,7 @@ FPT_INLINE Mask correct(const Context& k, const Context& later, Random& random,
     drift(later, y, later_push);
     if constexpr (ADAPTIVE)
         for (Real& part : later_push) part *= dt_part;
-    const Real excess = sum_over<DIM>([&](int i, Real sum) {  // one pass serves for both
+    const Real excess = sum_over<DIM>([&](int i, Real sum) FPT_LAMBDA {  // one pass serves for both
         const Real change = later_push[i] - push[i];
         y[i] = mul_add(change, real(0.5), x[i] + move[i]);
         return sum + mul_add(change, change, Scalar(-0.7) * move[i] * move[i]);

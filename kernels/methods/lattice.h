@@ -4,22 +4,42 @@
 #include "methods/events.h"
 #include "boundaries/links.h"
 
+// A site's number along one axis. A float could not count far enough, and a GPU is short of registers.
+template <bool AsReal = (!SINGLE && LANES > 1)>
+struct Site {
+    Int number;
+    FPT_INLINE Real value() const { return to_real(number); }
+    FPT_INLINE Real value_afresh() const { return to_real(afresh(number)); }
+    FPT_INLINE void add(Real hop) { number += to_int(hop); }
+    FPT_INLINE void clear(Mask lanes) {
+        number = as_signed(pick_word(lanes, Word{}, as_unsigned(number)));
+    }
+};
+
+template <>
+struct Site<true> {
+    Real number;
+    FPT_INLINE Real value() const { return number; }
+    FPT_INLINE Real value_afresh() const { return number; }
+    FPT_INLINE void add(Real hop) { number += hop; }
+    FPT_INLINE void clear(Mask lanes) { number = pick(lanes, real(0), number); }
+};
+
 struct Memory : HazardBudget<(EVENTS > 0)> {
-    Int site[DIM];
+    Site<> site[DIM];
 };
 
 FPT_INLINE void forget(Memory& memory, Mask lanes) {
     clear_budget(memory, lanes);
     FPT_UNROLL
-    for (int i = 0; i < DIM; ++i)
-        memory.site[i] = as_signed(pick_word(lanes, Word{}, as_unsigned(memory.site[i])));
+    for (int i = 0; i < DIM; ++i) memory.site[i].clear(lanes);
 }
 
 FPT_INLINE void locate(const Context& k, const Walker& walker, const Memory& memory,
                        Real (&x)[DIM]) {
     Real site[DIM];
     FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) site[i] = to_real(memory.site[i]);
+    for (int i = 0; i < DIM; ++i) site[i] = memory.site[i].value();
     position(k, walker.x, site, x);
 }
 
@@ -61,6 +81,29 @@ FPT_INLINE Choice choose_link(const Real (&local)[LINKS], const Real (&rate)[LIN
         below += rate[i];
     }
     return {link, if_positive(local, total), real(UNFINISHED), real(1)};
+}
+
+FPT_INLINE void hop_along(Real link, Real (&hop)[DIM]) {
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i)
+        hop[i] = pick(link == Scalar(2 * i), real(-1),
+                      pick(link == Scalar(2 * i + 1), real(1), real(0)));
+}
+
+// The hop along the link of `choose_link` without walls, in half as many operations.
+FPT_INLINE void hop_by_rates(const Real (&rate)[LINKS], Real draw, Real (&hop)[DIM]) {
+    Real below[LINKS], reached[LINKS + 1];  // 1 for the chosen link and those before it
+    below[0] = rate[0];
+    FPT_UNROLL
+    for (int i = 1; i < LINKS; ++i) below[i] = below[i - 1] + rate[i];
+    draw *= below[LINKS - 1];
+    reached[0] = real(1);
+    reached[LINKS] = real(0);
+    FPT_UNROLL
+    for (int i = 1; i < LINKS; ++i) reached[i] = pick(below[i - 1] <= draw, real(1), real(0));
+    FPT_UNROLL
+    for (int i = 0; i < DIM; ++i)
+        hop[i] = mul_add(reached[2 * i + 1], real(2), -reached[2 * i]) - reached[2 * i + 2];
 }
 
 // The same choice where no link is cut, with half as many rates to hold and to search.
@@ -132,23 +175,21 @@ FPT_INLINE Mask meet_events(const Context& k, Memory& memory, Random& random, co
         Random ahead = random;
         choice.target = pick(fires, outcome_of(event_at(rate, ahead.uniform() * sum)), choice.target);
         random.follow(fires, ahead);
-        choice.link = pick(fires, real(-1), choice.link);
     }
     return fires;
 }
 
-template <int Phase>
-FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& random) {
+// When every surface lies `on_sites` no link is cut, and the walker is the paper's.
+FPT_INLINE Mask take_hop(const Context& k, Walker& walker, Memory& memory, Random& random,
+                         bool on_sites) {
     Real site[DIM], x[DIM], distance[TARGETS + 1];
     FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) site[i] = to_real(memory.site[i]);
+    for (int i = 0; i < DIM; ++i) site[i] = memory.site[i].value();
     position(k, walker.x, site, x);
-    Mask lost = is_lost(site, 1 << 30);
 
-    // When every surface lies on sites no link is cut, and the walker is the paper's.
-    const bool on_sites = k.c[ON_SITES] > 0;
     const Real draw = random.uniform();
     Choice choice;
+    Real hop[DIM];
     Mask near = no_lanes();
     if (!on_sites) {
         clearance(k, x, distance);
@@ -158,53 +199,67 @@ FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& r
         Real copy[DIM];  // or x would have to stay in memory
         assign(copy, x);
         choice = choose_among_cut(k, near, copy, draw);
+        if constexpr (DIM <= 4) hop_along(choice.link, hop);
     } else if constexpr (DIM > 4) {
         choice = choose_by_axis(k, x, draw);
     } else {
         Real local[LINKS], rate[LINKS];
         find_rates(k, x, local, rate);
         choice = choose_link(local, rate, draw);
+        if constexpr (WALLS) hop_along(choice.link, hop);
+        else hop_by_rates(rate, draw, hop);
     }
     Mask fires = no_lanes();
     if constexpr (EVENTS > 0) fires = meet_events(k, memory, random, x, choice);
+    Mask lost = !((choice.total > Scalar(1e-30)) & (choice.total < Scalar(1e30)));
     if constexpr (LEAVING > 0) lost |= is_lost(x, k.c[FAR]);
-    lost |= !((choice.total > Scalar(1e-30)) & (choice.total < Scalar(1e30)));
-    advance_clock(walker, quotient(SAMPLED_CLOCK ? random.exponential() : real(1), choice.total));
 
     if constexpr (!ROOMY) {
         FPT_UNROLL
-        for (int i = 0; i < DIM; ++i) site[i] = to_real(afresh(memory.site[i]));
+        for (int i = 0; i < DIM; ++i) site[i] = memory.site[i].value_afresh();
     }
-    Real hop[DIM], wrapped_hop[DIM];
-    FPT_UNROLL
-    for (int i = 0; i < DIM; ++i)
-        hop[i] = pick(choice.link == Scalar(2 * i), real(-1),
-                      pick(choice.link == Scalar(2 * i + 1), real(1), real(0)));
+    lost |= is_lost(site, 1 << 30);
+    if constexpr (DIM > 4) hop_along(choice.link, hop);  // late, to spare registers
+    if constexpr (EVENTS > 0)
+        for (Real& part : hop) part = pick(fires, real(0), part);
+    Real wrapped_hop[DIM];
     rewind(k, site, hop, wrapped_hop);
     FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) memory.site[i] += to_int(wrapped_hop[i]);
+    for (int i = 0; i < DIM; ++i) memory.site[i].add(wrapped_hop[i]);
     if constexpr (RESETS) forget(memory, fires);
 
     Real target = choice.target, next[DIM];
     if (on_sites) {
         Real reached[DIM];
-        assign(reached, site);
-        shift(reached, real(1), hop);
+        FPT_UNROLL
+        for (int i = 0; i < DIM; ++i) reached[i] = site[i] + hop[i];
         position(k, walker.x, reached, next);
         clearance(k, next, distance);
         target = pick(fires, target, first_target(distance, k.c[HALF_SPACING]));
     }
-    const Mask ended = conclude(walker, target, lost);
+    advance_clock(walker, quotient(SAMPLED_CLOCK ? random.exponential() : real(1), choice.total));
+    const Mask stays = lost | (walker.clock > walker.horizon), ended = stays | (target >= 0);
     if (FPT_RARELY(any(ended))) {
+        walker.outcome = pick(lost, real(DIVERGED), target);
         if constexpr (LEAVING > 0) {
             Real local[LINKS], downhill[DIM];
             tilt_and_pace(k, x, local);
             for (int i = 0; i < DIM; ++i) downhill[i] = -local[i];
             walker.outcome = pick(lost, fate_of<LEAVING>(x, downhill, k.c[BEYOND]), target);
         }
-        shift(site, pick(lost | (walker.clock > walker.horizon), real(0), choice.length), hop);
+        shift(site, pick(stays, real(0), choice.length), hop);
         position(k, walker.x, site, next);
         assign_where(ended, walker.x, next);
     }
     return ended;
+}
+
+template <int Phase>
+FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& random) {
+    const bool on_sites = k.c[ON_SITES] > 0;
+    if constexpr (LANES > 1 && DIM <= 4) {  // a hop is so short that a copy for each case pays
+        if (on_sites) return take_hop(k, walker, memory, random, true);
+        return take_hop(k, walker, memory, random, false);
+    }
+    return take_hop(k, walker, memory, random, on_sites);
 }

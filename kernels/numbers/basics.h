@@ -78,12 +78,14 @@ FPT_INLINE Real sum_over(Term term) {
 
 template <int N>
 FPT_INLINE Real dot(const Real (&a)[N], const Real (&b)[N]) {
-    return sum_over<N>([&](int i, Real sum) { return mul_add(a[i], b[i], sum); });
+    return sum_over<N>([&](int i, Real sum) FPT_LAMBDA { return mul_add(a[i], b[i], sum); });
 }
 
 template <int N>
 FPT_INLINE Real squared_distance(const Real (&a)[N], const Real (&b)[N]) {
-    return sum_over<N>([&](int i, Real sum) { return mul_add(a[i] - b[i], a[i] - b[i], sum); });
+    return sum_over<N>([&](int i, Real sum) FPT_LAMBDA {
+        return mul_add(a[i] - b[i], a[i] - b[i], sum);
+    });
 }
 
 template <int N>

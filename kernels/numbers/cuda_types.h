@@ -2,6 +2,7 @@
 // `Scalar` (float or double) is declared before this file. vector_types.h and vector_math.h offer
 // the same names for the CPU. NVRTC has no standard headers, so none is included.
 #define FPT_INLINE __device__ __forceinline__
+#define FPT_LAMBDA  // follows the parameters of one that must be inlined
 #define FPT_RARE __device__ __forceinline__  // a real call would put its arrays in local memory
 #define FPT_RARELY(condition) (condition)
 #define FPT_UNROLL_ALL _Pragma("unroll")

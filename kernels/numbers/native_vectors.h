@@ -1,6 +1,7 @@
 // One register of the CPU's vector unit. All that depends on the instruction set or the compiler
 // is here. `Scalar` (float or double) is declared before this file, and FPT_DOUBLE says which.
 #define FPT_INLINE inline __attribute__((always_inline))
+#define FPT_LAMBDA __attribute__((always_inline))
 #define FPT_RARE __attribute__((noinline))
 #define FPT_RARELY(condition) __builtin_expect(condition, 0)
 #ifndef FPT_WIDE
@@ -34,6 +35,27 @@ typedef Scalar Real __attribute__((vector_size(FPT_VECTOR_BYTES)));
 typedef int Int __attribute__((vector_size(4 * LANES)));
 using Mask = decltype(Real{} < Real{});  // signed integers as wide as Scalar: all ones, or zero
 
+#if FPT_DOUBLE
+typedef unsigned long long Bits __attribute__((vector_size(FPT_VECTOR_BYTES)));
+#else
+typedef unsigned int Bits __attribute__((vector_size(FPT_VECTOR_BYTES)));
+#endif
+
+// GCC would convert half of the lanes at a time, in four instructions.
+#if FPT_DOUBLE && defined(__AVX2__)
+#define FPT_WIDENING(Result, name, instruction)                  \
+    FPT_INLINE Result name(Int value) {                          \
+        Result wide;                                             \
+        asm(instruction " %1, %0" : "=v"(wide) : "v"(value));    \
+        return wide;                                             \
+    }
+#else
+#define FPT_WIDENING(Result, name, instruction) \
+    FPT_INLINE Result name(Int value) { return __builtin_convertvector(value, Result); }
+#endif
+FPT_WIDENING(Real, to_real, "vcvtdq2pd")
+FPT_WIDENING(Mask, widened, "vpmovsxdq")
+
 template <class Words>
 FPT_INLINE Words high_product(Words a, unsigned int b) {
     Words high;
@@ -43,7 +65,9 @@ FPT_INLINE Words high_product(Words a, unsigned int b) {
     Pairs even, odd;
     asm("vpmuludq %2, %1, %0" : "=v"(even) : "v"(a), "v"(factor));
     asm("vpmuludq %2, %1, %0" : "=v"(odd) : "v"((Pairs)a >> 32), "v"(factor));
-    high = (Words)((even >> 32) | (odd & 0xFFFFFFFF00000000ull));
+    if constexpr (sizeof(Words) <= 32)
+        asm("vpblendd $0xAA, %2, %1, %0" : "=x"(high) : "x"(even >> 32), "x"(odd));
+    else high = (Words)((even >> 32) | (odd & 0xFFFFFFFF00000000ull));
 #else
     for (unsigned int lane = 0; lane < sizeof(Words) / 4; ++lane)
         high[lane] = ((unsigned long long)a[lane] * b) >> 32;
@@ -105,6 +129,21 @@ FPT_INLINE Real sqrt(Real x) {
     return root;
 }
 
+FPT_INLINE Real floor(Real x) {
+    Real below;
+#if FPT_VECTOR_BYTES == 64
+    asm("vrndscale" FPT_PACKED " $9, %1, %0" : "=v"(below) : "v"(x));
+#elif defined(__AVX__)
+    asm("vround" FPT_PACKED " $9, %1, %0" : "=x"(below) : "x"(x));
+#else  // adding a large number rounds to an integer
+    const Real large = Real{} + Scalar(FPT_DOUBLE ? 1ull << 52 : 1ull << 23);
+    const Real shift = x < 0 ? -large : large;
+    const Real nearest = (x < large) & (x > -large) ? (x + shift) - shift : x;
+    below = nearest > x ? nearest - 1 : nearest;
+#endif
+    return below;
+}
+
 // Fusing is explicit and the compiler's own is off, so that a walker's rounding cannot depend on
 // which copy of the code its lane went through.
 FPT_INLINE Real mul_add(Real a, Real b, Real c) {
@@ -147,9 +186,10 @@ FPT_INLINE void gather_row(const Scalar* table, Int index, Real& a, Real& b, Rea
     Real rows[4];
     FPT_UNROLL_ALL
     for (int lane = 0; lane < 4; ++lane)
-        rows[lane] = __builtin_shufflevector(*(const Row*)(table + (unsigned int)index[lane]),
-                                             *(const Row*)(table + (unsigned int)index[lane + 4]),
-                                             0, 1, 2, 3, 4, 5, 6, 7);
+        asm("vmovups %1, %x0\n\tvinsertf128 $1, %2, %0, %0"  // GCC would load the second apart
+            : "=x"(rows[lane])
+            : "m"(*(const Row*)(table + (unsigned int)index[lane])),
+              "m"(*(const Row*)(table + (unsigned int)index[lane + 4])));
     const Real early = __builtin_shufflevector(rows[0], rows[1], 0, 8, 1, 9, 4, 12, 5, 13);
     const Real late = __builtin_shufflevector(rows[0], rows[1], 2, 10, 3, 11, 6, 14, 7, 15);
     const Real early_too = __builtin_shufflevector(rows[2], rows[3], 0, 8, 1, 9, 4, 12, 5, 13);

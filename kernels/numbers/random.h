@@ -5,6 +5,7 @@ FPT_INLINE Word rotate_left(Word word, int bits) { return (word << bits) | (word
 
 FPT_INLINE void philox(Word (&block)[4], Count key) {
     unsigned int key_low = (unsigned int)key, key_high = (unsigned int)(key >> 32);
+    FPT_UNROLL_ALL
     for (int round = 0; round < 10; ++round) {
         const Word first = block[0], third = block[2];
         block[0] = high_product(third, 0xCD9E8D57u) ^ block[1] ^ key_low;

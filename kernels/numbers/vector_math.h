@@ -12,12 +12,6 @@ FPT_INLINE Mask sign_bits(Real x) { return as<Mask>(x) & as<Mask>(real(-0.0)); }
 FPT_INLINE Real flip_sign(Real x, Mask signs) { return as<Real>(as<Mask>(x) ^ signs); }
 FPT_INLINE Real fabs(Real x) { return flip_sign(x, sign_bits(x)); }
 
-FPT_INLINE Real floor(Real x) {
-    const Real shift = flip_sign(real(1ull << MANTISSA_BITS), sign_bits(x));
-    const Real nearest = pick(fabs(x) < fabs(shift), (x + shift) - shift, x);
-    return pick(nearest > x, nearest - 1, nearest);
-}
-
 // Interpolants at Chebyshev's nodes, in powers of the argument's square: sin(r) / r and cos(r) for
 // |r| <= pi / 2, 2 atanh(s) / s for |s| <= 3 - sqrt(8), and atan(t) / t for |t| <= sqrt(2) - 1.
 #if FPT_DOUBLE
@@ -87,11 +81,15 @@ FPT_INLINE Real expm1(Real x) {
 
 // -log(u) for a positive, normal u: 2 atanh((1 - m) / (1 + m)) for its mantissa m near 1.
 FPT_INLINE Real minus_log(Real u) {
-    const Mask exponent = (as<Mask>(u) - as<Mask>(real(0.70710678118654752))) >> MANTISSA_BITS;
-    const Real m = as<Real>(as<Mask>(u) - (exponent << MANTISSA_BITS));
+    const Mask lowest = as<Mask>(real(0.70710678118654752)), above = as<Mask>(u) - lowest;
+    const Real m = as<Real>(as<Mask>(u) - (above >> MANTISSA_BITS << MANTISSA_BITS));
     const Real s = (1 - m) / (1 + m);
-    const Real octaves = FPT_DOUBLE ? as<Real>(exponent + as<Mask>(real(ROUNDER))) - ROUNDER
-                                    : convert<Real>(exponent);
+#if FPT_DOUBLE  // few CPUs can shift or convert signed integers of 64 bits
+    const Mask biased = shifted_down(above + as<Mask>(real(1)), MANTISSA_BITS);
+    const Real octaves = as<Real>(biased | as<Mask>(real(ROUNDER))) - (ROUNDER + EXPONENT_BIAS);
+#else
+    const Real octaves = to_real(above >> MANTISSA_BITS);
+#endif
     const Real t = s * s;
     // The long polynomial is two short ones, since the whole step waits for it.
     const Real ratio = FPT_DOUBLE ? mul_add(polynomial<1, 2>(LOGARITHM, t * t), t,
@@ -171,7 +169,7 @@ FPT_INLINE Real to_uniform(Word word) {
 // The point at distance sqrt(square) and angle pi * turn / 2^31.
 FPT_INLINE void polar(Real square, Word turn, Real& x, Real& y) {
     const Real r = to_real(as_signed(turn << 1)) * Scalar(PI / 4294967296.0);
-    const Mask far_half = convert<Mask>(parted(as_signed(turn ^ (turn << 1))));
+    const Mask far_half = widened(as_signed(turn ^ (turn << 1)));
     const Real radius = flip_sign(sqrt(square), sign_bits(as<Real>(far_half)));
     x = radius * near_cos(r);
     y = radius * near_sin(r);

@@ -36,8 +36,8 @@ struct Wide {
         return *this;
     }
     FPT_INLINE Wide(Element value) { part[0] = part[COUNT - 1] = value - Vector{}; }
-    FPT_INLINE Element& operator[](int lane) { return reinterpret_cast<Element*>(part)[lane]; }
-    FPT_INLINE Element operator[](int lane) const {
+    FPT_INLINE Element& operator[](long lane) { return reinterpret_cast<Element*>(part)[lane]; }
+    FPT_INLINE Element operator[](long lane) const {
         return reinterpret_cast<const Element*>(part)[lane];
     }
 };
@@ -118,7 +118,17 @@ FPT_INLINE To convert(const From& from) {
 }
 
 FPT_INLINE Real real(Scalar value) { return value; }
-FPT_INLINE Real to_real(Int value) { return convert<Real>(parted(value)); }
+FPT_INLINE Real to_real(Int value) {
+    const Parted parts = parted(value);
+    FPT_EACH_PART(Real, native::to_real(parts.part[i]));
+}
+FPT_INLINE Mask widened(Int value) {
+    const Parted parts = parted(value);
+    FPT_EACH_PART(Mask, native::widened(parts.part[i]));
+}
+FPT_INLINE Mask shifted_down(Mask bits, int count) {  // with zeros coming in
+    FPT_EACH_PART(Mask, native::Mask(native::Bits(bits.part[i]) >> count));
+}
 FPT_INLINE Int to_int(Real value) { return joined(convert<Parted>(value)); }
 FPT_INLINE Int as_signed(Word word) { return as<Int>(word); }
 FPT_INLINE Word as_unsigned(Int value) { return as<Word>(value); }
@@ -135,6 +145,7 @@ FPT_INLINE Word pick_word(Mask mask, Word yes, Word no) {
 FPT_INLINE Real least(Real a, Real b) { FPT_EACH_PART(Real, native::least(a.part[i], b.part[i])); }
 FPT_INLINE Real most(Real a, Real b) { FPT_EACH_PART(Real, native::most(a.part[i], b.part[i])); }
 
+FPT_INLINE Real floor(Real x) { FPT_EACH_PART(Real, native::floor(x.part[i])); }
 FPT_INLINE Real sqrt(Real x) { FPT_EACH_PART(Real, native::sqrt(x.part[i])); }
 FPT_INLINE Real mul_add(Real a, Real b, Real c) {
     FPT_EACH_PART(Real, native::mul_add(a.part[i], b.part[i], c.part[i]));
@@ -152,6 +163,13 @@ FPT_INLINE void gather_row(const Scalar* table, Int index, Real (&row)[4]) {
     for (int i = 0; i < PARTS; ++i)
         native::gather_row(table, indices.part[i], row[0].part[i], row[1].part[i], row[2].part[i],
                            row[3].part[i]);
+}
+
+template <class Vector, class Element>
+FPT_INLINE void store(const Wide<Vector>& from, Element* to) {
+    constexpr int LAST = Wide<Vector>::COUNT - 1;
+    __builtin_memcpy(to, &from.part[0], sizeof(Vector));
+    __builtin_memcpy(to + LAST * LANES / 2, &from.part[LAST], sizeof(Vector));
 }
 
 FPT_INLINE Scalar first_lane(Real value) { return value[0]; }

@@ -22,10 +22,16 @@ MANY_AXES = 12
 _FEWEST_REPEATS = 6  # of a statement, for a loop
 _FEW_USES, _SHORT, _LONGEST = 4, 100, 400  # a short term is repeated; the compiler will share it
 _SERIES, _SERIES_SIZE = re.compile(r"\b(exp|log|sin|cos|tan|atan|pow)\w*\("), 8
+_ADDITION = re.compile(r"(v\d+) = (.*);")  # only a running sum assigns to a variable again
+_SHORT_TERM = 4  # operations; a sum of longer ones does not wait for its additions
 _INDEX = re.compile(r"(?<=\[)(\d+)(?=\])")
 
 
 def _loop(count: int, statement: str) -> str:
+    if (addition := _ADDITION.fullmatch(statement)) and size_of(statement) <= _SHORT_TERM:
+        total, value = addition.groups()
+        term = f"[&](int n, Real {total}) FPT_LAMBDA {{ return {value}; }}"
+        return f"{total} += sum_over<{count}>({term});"
     return f"FPT_UNROLL for (int n = 0; n < {count}; ++n) {statement}"
 
 
