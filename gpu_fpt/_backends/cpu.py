@@ -4,8 +4,8 @@ import contextlib
 import ctypes
 import math
 import os
-import threading
 from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -16,6 +16,7 @@ from gpu_fpt._backends.iterations import Iterations, ReplicaBatch
 from gpu_fpt._backends.summary import COUNTERS, Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import Plan
+from gpu_fpt._threads import in_thread
 
 _SLICE = 4096  # walkers that are summarised together
 
@@ -37,14 +38,12 @@ def _pointer(array: Array | None) -> ctypes.c_void_p:
 def _on_threads(count: int, work: Callable[[int], None]) -> None:
     """Calls `work` with each number below `count`, on a thread of its own.
 
-    ctypes releases the GIL. Threads are made anew, since a pool would not survive a fork.
+    ctypes releases the GIL.
     """
-    helpers = [threading.Thread(target=work, args=(i,), daemon=True) for i in range(1, count)]
-    for helper in helpers:
-        helper.start()
+    helpers = [in_thread(partial(work, number)) for number in range(1, count)]
     work(0)
     for helper in helpers:
-        helper.join()
+        helper.result()
 
 
 class _Compiled:
@@ -118,7 +117,7 @@ class CpuEngine(_Compiled):
             self.library.fpt_summarise(*inputs, _pointer(moments), _pointer(histograms[thread]))
 
         _on_threads(threads, summarise)
-        return Summary.of_parts(moments, histograms.sum(axis=0), steps)
+        return Summary.of_parts(moments, histograms.sum(axis=0, dtype=np.uint32), steps)
 
 
 class CpuIterations(_Compiled):

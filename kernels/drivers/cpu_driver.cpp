@@ -25,8 +25,16 @@ struct Pack {
     Real own[OWN + !OWN];
     Count tick, due;    // the steps this pack has taken, and no lane's segment ends before `due`
     Lanes busy;         // a bit for each lane that holds a walker; the others step in vain
-    Count number[LANES], born[LANES], segment_end[LANES];
+    Count number[LANES], born[LANES];
     double elapsed[LANES];
+};
+
+// The streams of the walkers [first, end), which are made together.
+struct Seeded {
+    static constexpr int MOST = 8 * LANES;
+    unsigned int state[4][MOST];
+    Scalar coming[MOST];
+    Count first, end;
 };
 
 struct Driver {
@@ -36,10 +44,12 @@ struct Driver {
     Count* counters;
     Count claim_size;
     const Scalar first_horizon = horizon_after(run, 0);
+    const Count first_segment = segment_length(run, 0);
+    const bool is_plain = run.start_count == 1 && !output.exits;
     Count next = 0, end = 0;  // walkers that this thread has claimed and not begun
     Count finished = 0, steps = 0;
     bool exhausted = false;
-    Random seeded = {};  // the streams of the LANES walkers around `next`
+    Seeded seeded = {};
 
     FPT_INLINE bool claim() {
         if (exhausted) return false;
@@ -50,13 +60,24 @@ struct Driver {
         return !exhausted;
     }
 
-    FPT_INLINE void seed_streams() {
-        Word low, high;
-        for (int lane = 0; lane < LANES; ++lane) {
-            low[lane] = (unsigned int)(run.first + next + lane);
-            high[lane] = (unsigned int)((run.first + next + lane) >> 32);
+    // Returns whether any walkers were left.
+    FPT_RARE bool seed_streams() {
+        if (next == end && !claim()) return false;
+        seeded.first = seeded.end = next;
+        for (int at = 0; at < Seeded::MOST && seeded.end < end; at += LANES, seeded.end += LANES) {
+            Word low, high;
+            for (int lane = 0; lane < LANES; ++lane) {
+                low[lane] = (unsigned int)(run.first + seeded.end + lane);
+                high[lane] = (unsigned int)((run.first + seeded.end + lane) >> 32);
+            }
+            Random random;
+            random.start(run.seed, low, high);
+            FPT_UNROLL_ALL
+            for (int i = 0; i < 4; ++i) store(random.state[i], seeded.state[i] + at);
+            store(random.coming, seeded.coming + at);
         }
-        seeded.start(run.seed, low, high);
+        if (seeded.end > end) seeded.end = end;
+        return true;
     }
 
     // Puts the lanes back at the first start, as new walkers.
@@ -73,60 +94,62 @@ struct Driver {
         forget(pack.memory, mask);
     }
 
-    // These loops run once a walker, so they keep their counts in local variables.
-    FPT_RARE void refill(Pack& pack) {
-        const Count tick = pack.tick, segment_end = tick + segment_length(run, 0);
-        const bool many_starts = run.start_count > 1;
-        Lanes vacant = ~pack.busy & EVERY_LANE;
-        while (vacant && (next < end || claim())) {
-            Count number = next;
-            if (number % LANES == 0) seed_streams();
-            const Count seeded_end = (number / LANES + 1) * LANES;
-            for (const Count last = seeded_end < end ? seeded_end : end; vacant && number < last;
-                 vacant &= vacant - 1, ++number) {
-                const int lane = __builtin_ctzll(vacant), source = number % LANES;
-                FPT_UNROLL
-                for (int i = 0; i < 4; ++i) pack.random.state[i][lane] = seeded.state[i][source];
-                pack.random.coming[lane] = seeded.coming[source];
-                if (many_starts) {
-                    const Scalar* start = start_of(run, starts, number);
-                    for (int i = 0; i < DIM; ++i) pack.walker.x[i][lane] = start[i];
-                }
-                if constexpr (OWN > 0) {
-                    const Scalar* row = row_of(run, starts, number);
-                    for (int i = 0; i < OWN; ++i) pack.own[i][lane] = row[i];
-                }
-                pack.number[lane] = number;
-                pack.born[lane] = tick;
-                pack.segment_end[lane] = segment_end;
-                pack.elapsed[lane] = 0;
-            }
-            next = number;
+    // Gives a lane the walker `number`, whose stream is at `place` among the seeded ones.
+    FPT_INLINE void begin(Pack& pack, Count lane, Count number, Count place, Count tick) {
+        FPT_UNROLL_ALL
+        for (int i = 0; i < 4; ++i) pack.random.state[i][lane] = seeded.state[i][place];
+        pack.random.coming[lane] = seeded.coming[place];
+        pack.number[lane] = number;
+        pack.born[lane] = tick;
+        pack.elapsed[lane] = 0;
+        if constexpr (OWN > 0) {
+            const Scalar* row = row_of(run, starts, number);
+            for (int i = 0; i < OWN; ++i) pack.own[i][lane] = row[i];
         }
-        pack.busy = ~vacant & EVERY_LANE;
-        if (segment_end < pack.due) pack.due = segment_end;
     }
 
-    FPT_INLINE double clock_of(const Pack& pack, int lane) const {
+    FPT_RARE void refill(Pack& pack) {
+        while (pack.busy != EVERY_LANE && (next < seeded.end || seed_streams())) {
+            const int lane = __builtin_ctzll(~pack.busy);
+            pack.busy |= Lanes(1) << lane;
+            begin(pack, lane, next, next - seeded.first, pack.tick);
+            if (run.start_count > 1) {
+                const Scalar* start = start_of(run, starts, next);
+                for (int i = 0; i < DIM; ++i) pack.walker.x[i][lane] = start[i];
+            }
+            ++next;
+        }
+        if (pack.tick + first_segment < pack.due) pack.due = pack.tick + first_segment;
+    }
+
+    FPT_INLINE double clock_of(const Pack& pack, Count lane) const {
         return pack.elapsed[lane] + (double(pack.walker.clock[lane]) - pack.walker.carry[lane]);
     }
 
+    // Records the walkers of `lanes`. With `Replace`, the next ones begin in their place. This loop
+    // runs once a walker, so it keeps all it can in local variables.
+    template <bool Replace>
     FPT_INLINE void finish(Pack& pack, Lanes lanes) {
         const Run settings = run;
         const Output to = output;
-        const Count tick = pack.tick;
-        Count total = 0;
-        pack.busy &= ~lanes;
+        const Count tick = pack.tick, first = seeded.first;
+        Count total = 0, successor = next;
+        if constexpr (!Replace) pack.busy &= ~lanes;
         finished += __builtin_popcountll(lanes);
         for (; lanes; lanes &= lanes - 1) {
-            const int lane = __builtin_ctzll(lanes);
+            const Count lane = __builtin_ctzll(lanes);
             const Count taken = tick - pack.born[lane], number = pack.number[lane];
             record(settings, to, number, taken, clock_of(pack, lane),
                    int(pack.walker.outcome[lane]));
-            if (to.exits)
-                for (int i = 0; i < DIM; ++i) to.exits[number * DIM + i] = pack.walker.x[i][lane];
             total += taken;
+            if constexpr (Replace) {
+                begin(pack, lane, successor, successor - first, tick);
+                ++successor;
+            } else if (to.exits) {
+                for (int i = 0; i < DIM; ++i) to.exits[number * DIM + i] = pack.walker.x[i][lane];
+            }
         }
+        next = successor;
         steps += total;
     }
 
@@ -140,11 +163,10 @@ struct Driver {
             if (taken == run.step_limit) {
                 if (!run.limit_is_time) __atomic_fetch_add(counters + OVERRUN, 1, __ATOMIC_RELAXED);
                 pack.walker.outcome[lane] = UNFINISHED;
-                finish(pack, Lanes(1) << lane);
+                finish<false>(pack, Lanes(1) << lane);
                 continue;
             }
-            if (pack.segment_end[lane] == pack.tick) {
-                pack.segment_end[lane] += segment_length(run, taken);
+            if (segment_length(run, taken - 1) == 1) {  // the last step ended a segment
                 if (output.paths)
                     if (double* row =
                             path_row(run, output, pack.number[lane], taken, clock_of(pack, lane)))
@@ -155,21 +177,38 @@ struct Driver {
                     pack.walker.horizon[lane] = horizon_after(run, pack.elapsed[lane]);
                 }
             }
-            if (pack.segment_end[lane] < pack.due) pack.due = pack.segment_end[lane];
+            const Count due = pack.tick + segment_length(run, taken);
+            if (due < pack.due) pack.due = due;
         }
     }
 
     FPT_RARE void settle(const Context& k, Pack& pack, Lanes ended) {
-        finish(pack, ended & pack.busy);
+        finish<false>(pack, ended & pack.busy);
         if (pack.tick >= pack.due) end_segments(k, pack);
         reset(pack, ~pack.busy);
+    }
+
+    // Does what `settle` and `refill` would, in one loop. Short walks come here at every step.
+    FPT_RARE void replace(Pack& pack, Lanes lanes) {
+        finish<true>(pack, lanes);
+        reset(pack, lanes);
+        if (pack.tick + first_segment < pack.due) pack.due = pack.tick + first_segment;
+    }
+
+    FPT_INLINE bool can_replace(const Pack& pack, Lanes lanes) const {
+        return is_plain && pack.tick < pack.due && pack.busy == EVERY_LANE &&
+               next + __builtin_popcountll(lanes) <= seeded.end;
     }
 
     template <int Phase = 0>
     FPT_INLINE void take_turn(const Context& k, Pack& pack) {
         const Mask ended = step<Phase>(k, pack.walker, pack.memory, pack.random);
         ++pack.tick;
-        if (FPT_RARELY(any(ended) || pack.tick >= pack.due)) settle(k, pack, lanes_of(ended));
+        if (FPT_RARELY(any(ended) || pack.tick >= pack.due)) {
+            const Lanes lanes = lanes_of(ended);
+            if (Phase + 1 == PHASES && can_replace(pack, lanes)) replace(pack, lanes);
+            else settle(k, pack, lanes);
+        }
         if constexpr (Phase + 1 < PHASES) take_turn<Phase + 1>(k, pack);
     }
 
