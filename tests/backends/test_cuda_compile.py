@@ -2,6 +2,7 @@
 
 import math
 import os
+import re
 
 import pytest
 from cases import CASES, HARMONIC, LINEAR, SQUARE, WELL, ball, euler
@@ -10,7 +11,7 @@ from device.sass import StepPath
 
 from gpu_fpt import Langevin, Lattice, Problem, Spheres, kernel_source
 from gpu_fpt._backends.cuda import OPTIONS
-from gpu_fpt._cli.workloads import chain
+from gpu_fpt._cli.workloads import chain, cluster
 from gpu_fpt._formulas.parsing import FUNCTIONS
 from gpu_fpt._methods.registry import METHODS
 
@@ -125,6 +126,30 @@ def test_thirty_axes_need_no_local_memory(problem, method):
 def test_more_axes_are_looped_over_and_spill_nothing():
     kernel = compiled(chain(100), Langevin(0.01))
     assert kernel.resources("fpt_walk")["spills"] == 0 and "warning" not in kernel.log
+
+
+@pytest.mark.parametrize("problem", [cluster(38), chain(100)], ids=["atoms", "beads"])
+def test_a_step_keeps_at_most_nine_arrays_on_the_stack(problem):
+    stack = compiled(problem, Langevin(0.01)).resources("fpt_walk")["stack"]
+    assert 4 * problem.dimension < stack < 10 * 4 * problem.dimension
+
+
+def pair_loops(kernel):
+    """The counts in each innermost loop of the PTX that divides, and that reads three axes."""
+    for label, body in re.findall(r"^(\$\w+):\n(.*?)(?=^\$\w+:)", kernel.ptx, re.S | re.M):
+        body, *rest = body.split(f"bra \t{label};")
+        divisions = re.findall(r"\b(?:div|rcp)\.(\w+)", body)
+        widths = re.findall(r"\b(?:ld|st)\.local(?:\.v(\d))?", body)
+        if rest and divisions and "sub." in body and len(widths) > 3:
+            yield divisions, sum(int(width or 1) for width in widths)
+
+
+def test_four_pairs_share_their_traffic_to_memory_and_call_no_division():
+    loops = list(pair_loops(compiled(cluster(38), Langevin(0.01))))
+    assert len(loops) >= 2  # Heun's scheme takes the force twice
+    for divisions, words in loops:
+        assert divisions == ["approx"] * 4
+        assert words <= 9  # the second particle's position, and its sum both ways
 
 
 @pytest.mark.skipif(not nvrtc.disassembler(), reason="needs nvidia-cuda-nvdisasm")
