@@ -19,6 +19,7 @@ from gpu_fpt._system.system import System
 
 _HORIZON = 1e4  # in sizes of the first box: how far the search for hidden weight goes
 _FARTHEST = 1e10  # in the same: how far a heavy tail is followed
+_FAINT = 1e-250  # of the largest occupation; multigrid does not resolve much less
 
 
 class TooLarge(NoAnswerError):
@@ -94,6 +95,9 @@ def _with_distant_wells(
         # The time spent for each unit of Boltzmann weight, which a trap beyond would inherit.
         with np.errstate(divide="ignore"):
             yields = np.log(chain.occupation) + energy - volumes
+        # It is largest at a start. Near underflow, the solver's error can make it seem far larger.
+        is_faint = chain.occupation < _FAINT * chain.occupation.max()
+        yields[is_faint] = np.minimum(yields[is_faint], yields[~is_faint].max())
     for axis, side in np.ndindex(box.shape):
         edge = (chain.ends[2 * axis + side] == OFF_GRID) & (chain.occupation > 0)
         if edge.any():
