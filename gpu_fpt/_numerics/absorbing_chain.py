@@ -23,7 +23,7 @@ from gpu_fpt._numerics.sparse_solver import (
     RoundingError,
     SparseSolver,
     factored,
-    link_matrix,
+    hop_rates,
     sparse_matrix,
 )
 
@@ -160,41 +160,46 @@ class AnchoredChain:
 class Generator:
     """Solves Σ rate (u here - u there) + leak u here = source, for u on every site.
 
-    `links` are the rates and the neighbours, each with one row a link and one column a site. A link
-    without a neighbour has rate zero. `anchors` is a first guess at those, and `log_mass` has the
-    logs of the stationary weights, if they are known.
+    `links` are the rates and the neighbours, each with one row a link and one column a site. Links
+    whose neighbour is negative are left out. `anchors` is a first guess at those, and `log_mass`
+    has the logs of the stationary weights, if they are known.
     """
 
     def __init__(self, links: Links, leak: Array, anchors: Array, log_mass: Array | None) -> None:
         rates, neighbours = links
-        self.leak, self.total, self.anchors = leak, rates.sum(axis=0) + leak, anchors
-        sites, used, self._tridiagonal = np.arange(len(leak)), rates > 0, None
-        if len(rates) == 2 and (np.abs(neighbours - sites)[used] == 1).all():
-            self._tridiagonal = TridiagonalSolver(rates[0], rates[1], leak)
+        self.leak, self.anchors = leak, anchors
+        self.total = rates.sum(axis=0, where=neighbours >= 0) + leak
+        sites, self._tridiagonal = np.arange(len(leak)), None
+        if (
+            len(rates) == 2
+            and (np.abs(neighbours - sites)[(rates > 0) & (neighbours >= 0)] == 1).all()
+        ):
+            down, up = np.where(neighbours >= 0, rates, 0)
+            self._tridiagonal = TridiagonalSolver(down, up, leak)
             return
-        hops = link_matrix(rates, neighbours, used)
-        hops.sum_duplicates()
-        self._add_anchors(hops, log_mass, is_3d=len(rates) > 4)
-        self._from, self._into = hops[self.anchors], hops[:, self.anchors].T.tocsr()
+        self._add_anchors(links, log_mass)
         if count := len(self.anchors):
+            hops = hop_rates(links)
+            self._from, self._into = hops[self.anchors], hops[:, self.anchors].T.tocsr()
+            del hops
             between = np.zeros((count, count))
             for end in range(count if count > 1 else 0):  # returns to the same anchor do not count
                 between[:, end] = self._onward(self._into[[end]].toarray()[0])
             self._times = eliminate(between, self._onward(leak))
 
-    def _add_anchors(self, rates: Any, log_mass: Array | None, is_3d: bool) -> None:
+    def _add_anchors(self, links: Links, log_mass: Array | None) -> None:
         """Adds anchors until no trap is left, and sets up the solver for the other sites.
 
         It also stops when more anchors do not help: stiff links make for many hops too.
         """
         before = np.inf
         while True:
-            self._sparse = SparseSolver(rates, self.leak, self.anchors, is_3d, log_mass)
+            self._sparse = SparseSolver(links, self.leak, self.anchors, log_mass)
             hops = self._sparse.guess(self.total)
             worst = float(np.abs(hops).max())
             if worst < _TRAPPED or before / 3 < worst < _MOST_HOPS / 30:
                 return
-            before, found = worst, self._basins(rates, hops)
+            before, found = worst, self._basins(hop_rates(links), hops)
             self.anchors = np.union1d(self.anchors, found)
             if len(self.anchors) > _MOST_ANCHORS or not found.size:
                 raise RoundingError
@@ -224,7 +229,8 @@ class Generator:
         held = np.zeros(len(source))
         if len(self.anchors):
             held[self.anchors] = self._times @ self._onward(source)
-        return held + self._sparse.solve(source + held[self.anchors] @ self._into, False, wanted)
+            source = source + held[self.anchors] @ self._into
+        return held + self._sparse.solve(source, False, wanted)
 
     def occupation(self, entering: Array, wanted: Any) -> Array:
         """Returns the time spent on each site by walkers that start as `entering` says."""
@@ -232,10 +238,12 @@ class Generator:
             return self._tridiagonal.occupation(entering)
         held = np.zeros(len(entering))
         if len(self.anchors):
-            into = self._into
-            first = entering[self.anchors] + into @ self._sparse.solve(entering, True, into)
+            first = entering[self.anchors] + self._into @ self._sparse.solve(
+                entering, True, self._into
+            )
             held[self.anchors] = first @ self._times
-        return held + self._sparse.solve(entering + held[self.anchors] @ self._from, True, wanted)
+            entering = entering + held[self.anchors] @ self._from
+        return held + self._sparse.solve(entering, True, wanted)
 
 
 class RenewalEquation(Generator):

@@ -15,7 +15,13 @@ from gpu_fpt._deadline import check_time
 # A link is strong if it has this fraction of the largest rate out of its site.
 _STRONG, _STRONG_IN_TWO_PASSES = 0.2, 0.25
 _COARSEST = 500  # sites, which are then solved for by LU
+_ROWS_AT_ONCE = 1 << 15
 _RESTART_AFTER, _GMRES_RUNS = 20, 2
+WITHOUT_PIVOTING = {  # the arguments of SciPy's `splu`
+    "permc_spec": "MMD_AT_PLUS_A",
+    "diag_pivot_thresh": 0,
+    "options": {"SymmetricMode": True},
+}
 
 
 def _strong_links(matrix: Any) -> Any:
@@ -70,8 +76,19 @@ def _interpolation_by_two_passes(matrix: Any) -> Any:
     return sparse.csr_array(direct_interpolation(matrix, strong, RS(strong, second_pass=True)))
 
 
+def _coarsened(matrix: Any, interpolation: Any) -> Any:
+    """Returns Galerkin's matrix for the next level, by blocks of rows so as to need less memory."""
+    from scipy import sparse
+
+    restriction = interpolation.T.tocsr()
+    firsts = range(0, restriction.shape[0], _ROWS_AT_ONCE)
+    blocks = [restriction[row : row + _ROWS_AT_ONCE] @ matrix @ interpolation for row in firsts]
+    del restriction
+    return sparse.vstack(blocks, format="csr")
+
+
 class _MatrixLevel(NamedTuple):
-    """Holds a level's matrix, and the maps from and to the next. Those two share their arrays."""
+    """Holds a level's matrix if it is smoothed, and the maps from and to the next level."""
 
     matrix: Any
     interpolation: Any
@@ -84,7 +101,9 @@ class Multigrid:
     def __init__(self, levels: list[_MatrixLevel], coarsest: Any) -> None:
         from scipy.sparse.linalg import splu
 
-        self._levels, self._coarsest, self._factors = levels, coarsest, splu(coarsest.tocsc())
+        self._levels, self._coarsest = levels, coarsest
+        # Pivoting would mix the rounding errors of heavy rows into light ones.
+        self._factors = splu(coarsest.tocsc(), **WITHOUT_PIVOTING)
         self.matrix = levels[0].matrix if levels else coarsest
 
     @classmethod
@@ -96,27 +115,35 @@ class Multigrid:
             interpolation = interpolate(matrix)
             if not 0 < interpolation.shape[1] < matrix.shape[0]:
                 break
-            levels.append(_MatrixLevel(matrix, interpolation, interpolation.T))
-            matrix = interpolation.T.tocsr() @ matrix @ interpolation
+            # The second level is as large as the first, and its sweeps hardly save a cycle.
+            smoothed = None if is_symmetric and len(levels) == 1 else matrix
+            levels.append(_MatrixLevel(smoothed, interpolation, interpolation.T))
+            matrix = _coarsened(matrix, interpolation)
         return cls(levels, matrix)
 
     def transposed(self) -> "Multigrid":
         """Returns the same levels for the transposed matrix."""
-        levels = [level._replace(matrix=level.matrix.T.tocsr()) for level in self._levels]
+        levels = [
+            level if level.matrix is None else level._replace(matrix=level.matrix.T.tocsr())
+            for level in self._levels
+        ]
         return Multigrid(levels, self._coarsest.T)
 
     def cycle(self, source: Array, depth: int = 0) -> Array:
-        """Solves roughly by one V-cycle, with a sweep of Gauss-Seidel down and one back up."""
+        """Solves roughly by one V-cycle, with a Gauss-Seidel sweep each way on a level.
+
+        Both sweeps come after the correction from the next level, so no residual is needed.
+        """
         from pyamg.amg_core import gauss_seidel
 
         if depth == len(self._levels):
             return np.asarray(self._factors.solve(source))
         matrix, interpolation, restriction = self._levels[depth]
-        arrays, count = (matrix.indptr, matrix.indices, matrix.data), len(source)
-        u = np.zeros(count)
-        gauss_seidel(*arrays, u, source, 0, count, 1)
-        u += interpolation @ self.cycle(restriction @ (source - matrix @ u), depth + 1)
-        gauss_seidel(*arrays, u, source, count - 1, -1, -1)
+        u: Array = interpolation @ self.cycle(restriction @ source, depth + 1)
+        if matrix is not None:
+            arrays = matrix.indptr, matrix.indices, matrix.data
+            gauss_seidel(*arrays, u, source, 0, len(u), 1)
+            gauss_seidel(*arrays, u, source, len(u) - 1, -1, -1)
         return u
 
     def solve(self, matrix: Any, source: Array, rtol: float) -> Array:
@@ -163,7 +190,8 @@ def _gmres(product: Callable[[Array], Array], source: Array, goal: float) -> tup
         rotation, triangle = np.linalg.qr(hessenberg[: step + 2, : step + 1], "complete")
         if is_met := bool(norm * abs(rotation[0, -1]) <= goal):
             break
-        basis.append(direction / length)
+        direction /= length
+        basis.append(direction)
     if not triangle.diagonal().all():
         return source * np.nan, True
     factors = np.linalg.solve(triangle[:-1], norm * rotation[0, :-1])

@@ -1,5 +1,6 @@
 """Solves a chain that has no deep traps: by sparse LU, or in three dimensions by multigrid."""
 
+from collections.abc import Sequence
 from functools import cached_property
 from typing import Any
 
@@ -8,7 +9,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import OutOfTime, check_time, seconds_left
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._numerics.multigrid import Multigrid
+from gpu_fpt._numerics.multigrid import WITHOUT_PIVOTING, Multigrid
 
 _DIRECT_UP_TO = 4000  # sites in three dimensions; beyond that, multigrid is quicker
 _DIRECT_AT_NEED = 70_000  # where multigrid fails
@@ -50,6 +51,14 @@ def link_matrix(values: Array, neighbours: Array, used: Array) -> Any:
     return sparse.csr_array((values.T[used.T], columns, rows), (count, count))
 
 
+def hop_rates(links: Sequence[Array]) -> Any:
+    """Returns the CSR array of a `SparseSolver`'s links. It is large, so nothing keeps it."""
+    rates, neighbours = links
+    matrix = link_matrix(rates, neighbours, (rates > 0) & (neighbours >= 0))
+    matrix.sum_duplicates()
+    return matrix
+
+
 def factored(matrix: Any) -> Any:
     """Returns the sparse LU factors of an M-matrix, which needs no pivoting.
 
@@ -63,9 +72,8 @@ def factored(matrix: Any) -> Any:
     if seconds > seconds_left():
         raise OutOfTime
     try:
-        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
-        options |= {"relax": 4, "panel_size": 4}  # a third quicker on grids than the defaults
-        return splu(matrix.tocsc(), **options, options={"SymmetricMode": True})
+        # These sizes are a third quicker on grids than the defaults.
+        return splu(matrix.tocsc(), relax=4, panel_size=4, **WITHOUT_PIVOTING)
     except RuntimeError:
         raise RoundingError from None
 
@@ -101,41 +109,43 @@ def _fitted_log_mass(hops: Any) -> Array:
 class SparseSolver:
     """Solves a chain's backward equation, or its transpose, by iterative refinement.
 
-    `hops` is the sparse matrix of rates, and `leak` each site's rate of absorption. The sites
-    `absorbing` take in whatever comes to them, and have the value zero. `log_mass` has the logs of
-    the stationary weights, if they are known.
+    `links` are the rates and the neighbours, by link (rows) and site, and those whose neighbour is
+    -1 are left out. `leak` is each site's rate of absorption. The sites `absorbing` take in
+    whatever comes to them, and have the value zero. `log_mass` has the logs of the stationary
+    weights, if they are known.
     """
 
     def __init__(
-        self, hops: Any, leak: Array, absorbing: Array, is_3d: bool, log_mass: Array | None
+        self, links: Sequence[Array], leak: Array, absorbing: Array, log_mass: Array | None
     ) -> None:
-        self._free = np.ones(len(leak))
-        self._free[absorbing] = 0
+        self._links, hops = links, hop_rates(links)
+        self._free = np.ones(len(leak), bool)
+        self._free[absorbing] = False
         self._total = hops.sum(axis=1) + leak
         self._total[absorbing] = self._total[absorbing].clip(1e-200)
         if not (self._total > 0).all():
             raise RoundingError
-        self._leak = (leak + hops @ (1 - self._free)) / self._total
-        self._transitions = hops.copy()
-        self._transitions.data *= _by_entry(hops, self._free / self._total)
-        if len(absorbing):
-            self._transitions.data *= self._free[hops.indices]
-        self._transitions.eliminate_zeros()
+        self._leak = leak / self._total
         self._factors: Any = None  # while there are none, multigrid is used
         self._weights, self._reversible = np.ones(len(leak)), log_mass is not None
-        if not is_3d or len(leak) <= _DIRECT_UP_TO:
-            self._factors = factored(self._matrix())
+        if len(links[0]) <= 4 or len(leak) <= _DIRECT_UP_TO:
+            self._factors = factored(self._matrix(hops))
         else:
             logs = (_fitted_log_mass(hops) if log_mass is None else log_mass) + np.log(self._total)
             logs = np.maximum(logs - logs.max(), -2 * _WEIGHT_RANGE)
             self._weights = np.exp(logs + _WEIGHT_RANGE)
 
-    def _matrix(self) -> Any:
-        """Builds the matrix of the equations, each divided by its site's total rate."""
+    def _matrix(self, hops: Any = None) -> Any:
+        """Builds the matrix of the equations, each divided by its site's total rate.
+
+        `hops` is the `hop_rates` if those are at hand, and is overwritten.
+        """
         from scipy import sparse
 
-        identity = sparse.eye_array(len(self._total), format="csr")
-        return (1 + _KILLING) * identity - self._transitions
+        hops = hop_rates(self._links) if hops is None else hops
+        hops.data *= _by_entry(hops, self._free / self._total)
+        hops.data *= self._free[hops.indices]
+        return (1 + _KILLING) * sparse.eye_array(len(self._total), format="csr") - hops
 
     @cached_property
     def _hierarchy(self) -> Multigrid:
@@ -192,14 +202,17 @@ class SparseSolver:
         The matrix's diagonal has lost the leak's digits. So the backward equation's residual is
         formed from the differences of `u` along links.
         """
+        scale, values = self._free / self._total, np.append(u * self._free, 0)
+        moved = np.zeros(len(u))
+        for rates, neighbours in zip(*self._links, strict=True):
+            chances = np.where(neighbours >= 0, rates * scale, 0)
+            if transposed:
+                moved += np.bincount(neighbours + 1, chances * u, len(u) + 1)[1:]
+            else:
+                moved += chances * (values.take(neighbours) - u)
         if transposed:
-            return np.asarray(source - u + u @ self._transitions)
-        links = self._transitions
-        changes = u.take(links.indices)
-        changes -= _by_entry(links, u)
-        changes *= links.data
-        moves = type(links)((changes, links.indices, links.indptr), links.shape)
-        return np.asarray(source - self._leak * u + moves.sum(axis=1))
+            return np.asarray(source - u + moved * self._free)
+        return np.asarray(source - self._leak * u + moved)
 
     def _balances(self, source: Array, u: Array, transposed: bool) -> bool:
         """Checks that as much probability leaves as enters.

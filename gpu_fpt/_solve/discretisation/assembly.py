@@ -52,7 +52,9 @@ def _integrals(
     its site. `there` has the site at each link's far end, or -1.
     """
     shape = cells.ends.shape
-    found = Integrals._make([*np.zeros((4, *shape)), np.zeros((3, *shape), np.float32)])
+    found = Integrals._make(
+        [*(np.zeros(shape) for _ in range(4)), np.zeros((3, *shape), np.float32)]
+    )
     strides, far_masses = _lengths_to_integrate(x, cells, singular), np.zeros(len(singular.sites))
     has_layers, is_rough = rough.any(), np.append(rough | singular.nearby(there), False)
 

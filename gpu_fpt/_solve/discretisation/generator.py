@@ -259,7 +259,7 @@ class Chain:
     @cached_property
     def generator(self) -> Generator:
         """The linear solver."""
-        links = np.where(self.neighbours >= 0, self.rates, 0), self.neighbours
+        links = self.rates, self.neighbours
         hints = self._first_anchors, self.log_mass
         if self.resets is None:
             return Generator(links, self.leak, *hints)
