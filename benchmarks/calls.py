@@ -13,8 +13,8 @@ import numpy as np
 from report import row, run_sections
 
 import gpu_fpt as fpt
-from gpu_fpt._cli import workloads
-from gpu_fpt._cli.whole_calls import densities, estimated, few_walkers, harmonic
+from gpu_fpt._cli import whole_calls, workloads
+from gpu_fpt._cli.whole_calls import estimate_harmonic, harmonic, simulate_few
 
 OPTIONS = {"backend": "cpu", "threads": 1, "progress": False}
 _CALLS_MADE = itertools.count(1)
@@ -39,6 +39,7 @@ def heun_step():
 
 
 def report(name, call, repeats):
+    """Times the calls and the unit in turn, three times over, and takes the least of each."""
     seconds(call)
     heun_step()
     rounds = [(np.median([seconds(call) for _ in range(repeats)]), heun_step()) for _ in range(3)]
@@ -47,19 +48,19 @@ def report(name, call, repeats):
 
 
 def simulate():
-    report("simulate, harmonic, 1,000 walkers, dt = 0.1", few_walkers, 21)
+    report("simulate, harmonic, 1,000 walkers, dt = 0.1", simulate_few, 21)
 
 
 def estimate():
-    report("estimate, harmonic, to 1%", partial(estimated, harmonic, 0.01, "auto"), 9)
+    report("estimate, harmonic, to 1%", partial(estimate_harmonic, rtol=0.01), 9)
 
 
 def constant_drift():
-    report("solve(rtol=1e-3).pdf, constant drift", partial(densities, "v", "1"), 9)
+    report("solve(rtol=1e-3).pdf, constant drift", whole_calls.constant_drift, 9)
 
 
 def collapsing_bounds():
-    report("the same, leak and collapsing bounds", partial(densities, "v - 0.5*x", "exp(-t)"), 9)
+    report("the same, leak and collapsing bounds", whole_calls.collapsing_bounds, 9)
 
 
 def chain():

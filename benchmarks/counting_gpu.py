@@ -131,6 +131,11 @@ def _processor_seconds():
     return sum(map(time.clock_gettime, clocks))
 
 
+def _step_of(engine):
+    """Tells the plans of one call apart, but not those of calls that differ by rounding."""
+    return f"{engine.plan.time_unit:.6g}"
+
+
 class _Recorder:
     """Runs each request on the CPU the first time that it comes, and afterwards only replays it."""
 
@@ -146,7 +151,7 @@ class _Recorder:
         return result
 
     def direct(self, engine, request, _watch=None):
-        if (key := (request.first, request.count)) not in self.results:
+        if (key := (_step_of(engine), request)) not in self.results:
             batch = self._timed(self.run_direct, cpu.CpuEngine(engine.plan, 1), request)
             summary = batch.summary
             latest = float(bin_edges(np.array(summary.first_bin + summary.histogram.size)))
@@ -158,7 +163,8 @@ class _Recorder:
 
     def weighted(self, engine, request, _watch=None):
         before = request.batch
-        if (key := (int(before.keys[0]), request.first, request.count)) not in self.results:
+        key = _step_of(engine), int(before.keys[0]), request.first, request.count
+        if key not in self.results:
             after = self._timed(self.run_weighted, cpu.CpuIterations(engine.plan, 1), request)
             added = (after.sums - before.sums)[..., [STEP_COUNT, SEGMENT_COUNT]].sum(axis=(0, 1))
             threads = len(before.keys) * request.bin_table.slots
@@ -186,7 +192,7 @@ def _on_the_mock(recorder):
 
     def direct(engine, request, watch):
         batch = recorder.direct(engine, request)
-        longest = recorder.results[request.first, request.count][1]
+        longest = recorder.results[_step_of(engine), request][1]
         steps_of_a_thread = batch.summary.steps / (engine.blocks * cuda.BLOCK)
         CUPY.turns_left[request.first] = (steps_of_a_thread + longest) / engine.plan.phases
         run_direct(engine, request, watch)

@@ -18,22 +18,24 @@ from counting_gpu import MULTIPROCESSORS, count
 from report import row, run_sections
 
 import gpu_fpt as fpt
-from gpu_fpt._cli.whole_calls import estimated, harmonic, high_barrier
+from gpu_fpt._cli.whole_calls import estimate_barrier, estimate_harmonic
 
 sys.path.insert(0, str(Path(__file__).parents[1] / "tests"))
 from device import standin
 
 CORES, WARP = 8, 32
+# The card is about a GeForce RTX 4090. Each multiprocessor can issue 128 instructions a cycle.
 HERTZ = 2.5e9
-# Each multiprocessor can issue an instruction for 128 threads a cycle, and is taken to reach 60%.
+# Assumed: the card reaches 60% of that rate; a warp with nothing to overlap takes 5 cycles for an
+# instruction; a pass through a resampling loop takes 60 cycles and 20 instructions; and a launch,
+# copy, fill or wait takes the host 12 microseconds.
 INSTRUCTIONS_PER_SECOND = 0.6 * 128 * MULTIPROCESSORS * HERTZ
-LONE_INSTRUCTION = 5 / HERTZ  # seconds, for a warp that has nothing to overlap it with
-CALL = 12e-6  # seconds for each launch, copy, fill and wait
-# Instructions in one dimension: of a Heun step with the bridge, which is twice an Euler step of
-# gpu_counts.py; of the test of whether a walker left its bin; and of a change of walker.
-STEP, BIN_TEST, NEW_WALKER = 82, 20, 300
-RESAMPLING_PASS = 60 / HERTZ  # seconds for one pass through a loop that reads global memory
-RESAMPLING_INSTRUCTIONS = 20  # in such a pass
+LONE_INSTRUCTION_SECONDS = 5 / HERTZ
+PASS_SECONDS, PASS_INSTRUCTIONS = 60 / HERTZ, 20
+CALL_SECONDS = 12e-6
+# Estimated from machine code, in one dimension: a Heun step with the bridge, as twice an Euler step
+# of gpu_counts.py; the test of whether a walker has left its bin; and a change of walker.
+STEP_INSTRUCTIONS, BIN_TEST_INSTRUCTIONS, CHANGE_INSTRUCTIONS = 82, 20, 300
 LONGEST_OF_A_WARP = sum(1 / n for n in range(1, WARP + 1))  # over the mean, for exponential times
 
 
@@ -43,10 +45,19 @@ def direct_seconds(runs):
     for _, together in itertools.groupby(runs, lambda run: run.round):
         together = list(together)
         # While one lane changes its walker, the rest of the warp waits.
-        work = sum(run.steps * STEP + run.walkers * NEW_WALKER * WARP for run in together)
+        work = sum(
+            run.steps * STEP_INSTRUCTIONS + run.walkers * CHANGE_INSTRUCTIONS * WARP
+            for run in together
+        )
         longest = max(run.longest for run in together)
-        total += work / INSTRUCTIONS_PER_SECOND + longest * STEP * LONE_INSTRUCTION
+        total += (
+            work / INSTRUCTIONS_PER_SECOND + longest * STEP_INSTRUCTIONS * LONE_INSTRUCTION_SECONDS
+        )
     return total
+
+
+class CountedEnough(BaseException):
+    """Ends a call that would take minutes on the stand-in."""
 
 
 @cache
@@ -56,11 +67,12 @@ def resampling_passes():
 
         def stop_after_the_pilot_run(*_):
             if sum(threads > 100_000 for *_, threads in machine.launches) > 10:
-                raise KeyboardInterrupt
+                raise CountedEnough
 
         machine.after_launch = stop_after_the_pilot_run
-        with contextlib.suppress(KeyboardInterrupt):
-            estimated(high_barrier, 0.05, True, 1, seed=1, backend="cuda", progress=False)
+        with contextlib.suppress(CountedEnough):
+            estimate_barrier(1, rtol=0.05, seed=1, backend="cuda", progress=False)
+            raise AssertionError("the ensemble never filled the device")
     walkers = machine.launches[-1][2]
     last = [passes for name, *passes in machine.loops if name == "fpt_resample"][-5:]
     most, in_all = np.median(last, axis=0)
@@ -73,10 +85,12 @@ def weighted_seconds(runs):
     for run in runs:
         most_passes, passes_per_walker = resampling_passes()
         warp_steps = min(LONGEST_OF_A_WARP * run.steps / run.segments, run.most_steps)
-        work = warp_steps * (STEP + BIN_TEST) + NEW_WALKER
-        work += passes_per_walker * RESAMPLING_INSTRUCTIONS
-        waiting = run.most_steps * (STEP + BIN_TEST) * LONE_INSTRUCTION
-        waiting += most_passes * RESAMPLING_PASS
+        work = warp_steps * (STEP_INSTRUCTIONS + BIN_TEST_INSTRUCTIONS) + CHANGE_INSTRUCTIONS
+        work += passes_per_walker * PASS_INSTRUCTIONS
+        waiting = (
+            run.most_steps * (STEP_INSTRUCTIONS + BIN_TEST_INSTRUCTIONS) * LONE_INSTRUCTION_SECONDS
+        )
+        waiting += most_passes * PASS_SECONDS
         total += run.iterations * (run.threads * work / INSTRUCTIONS_PER_SECOND + waiting)
     return total
 
@@ -99,7 +113,7 @@ def compare(name, call, seeds):
         steps = sum(run.steps for run in (*gpu.direct, *gpu.weighted))
         on_cores = cores.host_seconds + fastest_kernel_seconds(cores) / CORES
         figures.append(
-            [steps, launches, gpu.host_seconds, device + CALL * len(gpu.calls), on_cores]
+            [steps, launches, gpu.host_seconds, device + CALL_SECONDS * len(gpu.calls), on_cores]
         )
     *_, host, device, on_cores = means = np.mean(figures, axis=0).tolist()
     row(
@@ -115,19 +129,19 @@ def compare(name, call, seeds):
 
 
 def everyday():
-    compare("estimate, harmonic, 1%", partial(estimated, harmonic, 0.01, "auto"), 9)
+    compare("estimate, harmonic, 1%", partial(estimate_harmonic, rtol=0.01), 9)
 
 
 def accurate():
-    compare("estimate, harmonic, 0.1%", partial(estimated, harmonic, 1e-3, "auto"), 5)
+    compare("estimate, harmonic, 0.1%", partial(estimate_harmonic, rtol=1e-3), 5)
 
 
 def weighted():
-    compare("weighted ensemble, 30 kT, 5%", partial(estimated, high_barrier, 0.05, True), 3)
+    compare("weighted ensemble, 30 kT, 5%", partial(estimate_barrier, rtol=0.05), 3)
 
 
 def long_weighted():
-    compare("weighted ensemble, 30 kT, 0.5%", partial(estimated, high_barrier, 5e-3, True), 1)
+    compare("weighted ensemble, 30 kT, 0.5%", partial(estimate_barrier, rtol=5e-3), 1)
 
 
 if __name__ == "__main__":

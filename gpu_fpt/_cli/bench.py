@@ -15,7 +15,7 @@ from gpu_fpt._cli.whole_calls import WHOLE_CALLS, WholeCall
 from gpu_fpt._cli.workloads import WORKLOADS, Workload
 from gpu_fpt._display import printable
 from gpu_fpt._ensemble.simulate import simulate
-from gpu_fpt._errors import BackendError
+from gpu_fpt._errors import BackendError, PerformanceWarning, warn
 from gpu_fpt._progress import stages
 from gpu_fpt._version import __version__
 
@@ -88,8 +88,11 @@ def bench(backend: str | None, seconds: float, **options: Any) -> Iterator[Row]:
                 say(f"{candidate}, {work.problem}")
                 try:
                     row = _measure(work, seconds, candidate, options)
-                except BackendError:
-                    if candidate == backend or number:
+                except BackendError as error:
+                    if number:  # the back end works, but this may be too large for a small GPU
+                        warn(f"{work.problem} is left out, because {error}", PerformanceWarning)
+                        continue
+                    if candidate == backend:
                         raise
                     break
                 speed, key = _speed(row), (work.problem, work.label)
@@ -97,7 +100,7 @@ def bench(backend: str | None, seconds: float, **options: Any) -> Iterator[Row]:
                 if backend in (None, candidate):
                     names = {"backend": candidate, "device": _device(candidate, options)}
                     names |= {"problem": work.problem, "method": work.label}
-                    yield names | row | {"over_cpu": speed / on_cpu[key] if on_cpu else None}
+                    yield names | row | {"over_cpu": speed / on_cpu[key] if key in on_cpu else None}
 
 
 def as_markdown(rows: Sequence[Row]) -> str:

@@ -51,29 +51,36 @@ def high_barrier(factor: float) -> Problem:
     )
 
 
-def few_walkers(factor: float, **options: Any) -> WorkDone:
+def simulate_few(factor: float, **options: Any) -> WorkDone:
     """Simulates 1,000 walkers."""
     result = simulate(harmonic(factor), Langevin(_DT), walkers=1000, **options)
     return WorkDone(result.precision, result.walkers, result.steps * result.walkers)
 
 
-def many_values(factor: float, **options: Any) -> WorkDone:
+def sweep_values(factor: float, **options: Any) -> WorkDone:
     """Sweeps over 100 values, with 1,000 walkers for each."""
     values = factor * np.linspace(0.9, 1.1, 100)
     curve = sweep(harmonic(factor), Langevin(_DT), over={"k": values}, walkers=1000, **options)
     return WorkDone(curve.precision, 1000 * len(values), 1000 * float(curve.mfpt.sum()) / _DT)
 
 
-def estimated(
-    make: Callable[[float], Problem], rtol: float, rare: bool | str, factor: float, **options: Any
-) -> WorkDone:
-    """Estimates a mean, directly or with the weighted ensemble."""
-    answer = estimate(make(factor), rtol=rtol, rare=rare, **options)
+def estimate_harmonic(factor: float, *, rtol: float, **options: Any) -> WorkDone:
+    """Estimates a mean by direct sampling."""
+    answer = estimate(harmonic(factor), rtol=rtol, **options)
     return WorkDone(answer.precision, answer.walkers, answer._steps)
 
 
-def densities(drift: str, bound: str, factor: float, **_: Any) -> WorkDone:
-    """Solves for the response-time densities of a decision model, which takes no walkers."""
+def estimate_barrier(factor: float, *, rtol: float, **options: Any) -> WorkDone:
+    """Estimates a mean with the weighted ensemble."""
+    answer = estimate(high_barrier(factor), rtol=rtol, rare=True, **options)
+    return WorkDone(answer.precision, answer.walkers, answer._steps)
+
+
+def solve_densities(factor: float, *, drift: str, bound: str, **_: Any) -> WorkDone:
+    """Solves for the response-time densities of a decision model.
+
+    It runs no walkers and uses one thread, so no option of a back end applies.
+    """
     targets = {"up": f"x >= {bound}", "down": f"x <= -{bound}"}
     problem = Problem(
         drift=drift, noise=1, start=0, parameters={"v": 1.2 * factor}, absorbing=targets
@@ -84,25 +91,15 @@ def densities(drift: str, bound: str, factor: float, **_: Any) -> WorkDone:
     return WorkDone("double", 0, 0)
 
 
+constant_drift = partial(solve_densities, drift="v", bound="1")
+collapsing_bounds = partial(solve_densities, drift="v - 0.5*x", bound="exp(-t)")
 _COMPILED = ("cpu", "cuda")
 WHOLE_CALLS = [
-    WholeCall("harmonic", "simulate, 1,000 walkers", few_walkers),
-    WholeCall("harmonic", "estimate to 1%", partial(estimated, harmonic, 0.01, "auto")),
-    WholeCall(
-        "harmonic", "estimate to 0.2%", partial(estimated, harmonic, 2e-3, "auto"), _COMPILED
-    ),
-    WholeCall("harmonic", "sweep, 100 values", many_values, _COMPILED),
-    WholeCall(
-        "30 kT barrier",
-        "weighted ensemble to 5%",
-        partial(estimated, high_barrier, 0.05, True),
-        _COMPILED,
-    ),
-    WholeCall("constant drift", "solve, densities", partial(densities, "v", "1"), ("cpu",)),
-    WholeCall(
-        "collapsing bounds",
-        "solve, densities",
-        partial(densities, "v - 0.5*x", "exp(-t)"),
-        ("cpu",),
-    ),
+    WholeCall("harmonic", "simulate, 1,000 walkers", simulate_few),
+    WholeCall("harmonic", "estimate to 1%", partial(estimate_harmonic, rtol=0.01)),
+    WholeCall("harmonic", "estimate to 0.2%", partial(estimate_harmonic, rtol=2e-3), _COMPILED),
+    WholeCall("harmonic", "sweep, 100 values", sweep_values, _COMPILED),
+    WholeCall("30 kT barrier", "estimate to 5%", partial(estimate_barrier, rtol=0.05), _COMPILED),
+    WholeCall("constant drift", "solve, densities", constant_drift, ("cpu",)),
+    WholeCall("collapsing bounds", "solve, densities", collapsing_bounds, ("cpu",)),
 ]

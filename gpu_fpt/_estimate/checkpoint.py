@@ -29,6 +29,7 @@ from gpu_fpt._model.problem import Problem
 Entry: TypeAlias = Mapping[str, Array]
 _PLAIN = ("backend", "precision", "max_steps", "force_evaluations")
 _ROUNDING = 1e-4  # relative
+_VERSION_FOR_CPU, _VERSION_FOR_ANY_SCHEDULE = 2, 3  # of the file's format
 _PLAN = 3  # numbers the rules by which runs are chosen; a file without one has plan 1
 
 
@@ -137,9 +138,8 @@ class EstimateCheckpoint:
             for number, key in enumerate(self._entries)
             for name, array in (self.find(key) or {}).items()
         }
-        version = (
-            2 if self.schedule in (None, RunSchedule()) else 3
-        )  # 2 knows only a CPU's schedule
+        is_for_cpu = self.schedule in (None, RunSchedule())
+        version = _VERSION_FOR_CPU if is_for_cpu else _VERSION_FOR_ANY_SCHEDULE
         storage.write_archive(path, storage.ESTIMATE, self._given, header, arrays, version)
 
     def save(self, now: bool = False) -> None:

@@ -57,8 +57,8 @@ def estimate(
         does not apply to the splitting probabilities.
     seed : int, optional
         The seed of the random numbers, from 0 to 2⁶⁴ - 1. By default a fresh one is drawn, and
-        the answer records it. A seed gives the same answer on any number of threads or devices.
-        A GPU makes larger runs than a CPU, so their answers agree only within the error.
+        the answer records it. A seed gives the same answer, up to rounding, on any number of
+        threads or GPUs. A GPU makes larger runs than a CPU, so those two agree within the error.
     backend : {"auto", "cuda", "cpu", "numpy"}, default "auto"
         Where the walkers run: on an NVIDIA GPU, in compiled code on the CPU, or in NumPy alone.
         ``"auto"`` takes the first of these that works.

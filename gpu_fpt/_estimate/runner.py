@@ -31,6 +31,8 @@ from gpu_fpt._model.problem import Problem
 
 _FIRST_TRIAL_WALKER = 15 << 60  # sequences take their indices from 0 upward, 2**60 each
 _FINEST_SINGLE_RTOL = 3e-5
+_LARGEST_PILOT = 4  # a run of up to this many times the walkers of a new level counts as a pilot
+_WALKERS_PER_LANE = 32  # in the smallest chunk that a compiled back end likes
 _SHORTEST_TIMED_RUN = 0.05  # seconds
 _FORECAST_BY = 6.0  # seconds into a call
 
@@ -68,7 +70,7 @@ class Runner:
         self.seconds_per_step = 0.0  # with the hardware full
         self.expected_seconds = 0.0  # of the whole call, by the last forecast
         self._walkers_at_once = self._sequences = 0
-        self._pools = RecentPools()
+        self._pools, self._has_run = RecentPools(), False
         self._after_short_run = math.inf  # the most that `seconds_per_step` can then be
 
     def reserve_walkers(self) -> int:
@@ -76,16 +78,21 @@ class Runner:
         self._sequences += 1
         return (self._sequences - 1) << 60
 
-    def schedule_for(self, method: Method) -> RunSchedule:
-        """Returns the sizes of runs. If the back end is "auto", `method` shows which it is."""
-        self._prepare(method)
-        return self.schedule
+    def settle_backend(self, method: Method) -> None:
+        """Finds, once, the back end and how many walkers it runs side by side.
+
+        Only compiling a method shows what "auto" means, so this is called with the first to be run.
+        """
+        if not self._walkers_at_once:
+            pool = self._pools.pool_for(self.hardware, self.problem, method, self.options)
+            self.use_backend(pool.ready.backend)
+            per_lane = 1 if pool.ready.backend == "numpy" else _WALKERS_PER_LANE
+            self._walkers_at_once = pool.workers() * pool.ready.smallest // per_lane
 
     @property
     def schedule(self) -> RunSchedule:
-        """The sizes of runs, for a back end that is known by now."""
-        if self.checkpoint.schedule is None:
-            self.checkpoint.schedule = SCHEDULES[self.hardware.backend]
+        """The sizes of runs. They are known once `settle_backend` or `use_backend` was called."""
+        assert self.checkpoint.schedule
         return self.checkpoint.schedule
 
     def run(self, runs: Sequence[PlannedRun]) -> list[Summary]:
@@ -93,14 +100,15 @@ class Runner:
 
         Each has at least its number of walkers, and takes each start equally often.
         """
-        usual, deadline = self.schedule_for(runs[0].method).first_walkers, self.budget.deadline
+        self.settle_backend(runs[0].method)
         work = []
         for method, first_walker, walkers in runs:
             count = self._rounded_up(walkers, self.problem)
             work.append((method, replace(self.options, walkers=count, first_walker=first_walker)))
-        is_pilot = all(options.walkers <= 4 * usual for _, options in work)
-        if is_pilot and not self.precisions:  # the first run of all
-            deadline = min(deadline, self.budget.pilot_deadline(usual))
+        opening, deadline = self.schedule.new_level_walkers, self.budget.deadline
+        is_pilot = all(options.walkers <= _LARGEST_PILOT * opening for _, options in work)
+        if is_pilot and not self._has_run:
+            deadline = min(deadline, self.budget.pilot_deadline(opening))
         is_new = not any(self.has_stored(run.method, run.first_walker) for run in runs)
         results = self._sample(self.problem, work, deadline, is_pilot)
         if late := next(filter(None, map(late_rounding, results)), None):
@@ -108,18 +116,11 @@ class Runner:
                 raise NoAnswerError(late)
             self.hardware = replace(self.hardware, precision="double")
             results = self._sample(self.problem, work, deadline, is_pilot)
+        self._has_run = True
         self.precisions.update(result.precision for result in results)
         if is_new:  # stored walkers take no time
             self._note_speed(results)
         return [result._summary for result in results]
-
-    def _prepare(self, method: Method) -> None:
-        """Finds, once, the back end and how many walkers it runs side by side."""
-        if not self._walkers_at_once:
-            pool = self._pools.pool_for(self.hardware, self.problem, method, self.options)
-            self.use_backend(pool.ready.backend)
-            per_lane = 1 if pool.ready.backend == "numpy" else 32
-            self._walkers_at_once = pool.workers() * pool.ready.smallest // per_lane
 
     def _note_speed(self, results: Sequence[Result]) -> None:
         """Updates `seconds_per_step` from simultaneous runs, if they were long enough to time.
@@ -167,7 +168,7 @@ class Runner:
         if result.diverged and not is_check:
             return result
         if max_time is None:  # these walkers ran to their end, so they show what all will cost
-            self._prepare(Langevin(dt))
+            self.settle_backend(Langevin(dt))
             self._note_speed([result])
             self.forecast_sampling(walkers_for_noise(self._rtol), SEQUENCE_COST * result.steps)
         options = replace(self.options, first_walker=_FIRST_TRIAL_WALKER, max_time=max_time)
@@ -229,9 +230,11 @@ class Runner:
         return self.budget.steps(self.hardware.backend, self.system.dimension)
 
     def use_backend(self, backend: str) -> None:
-        """Keeps the back end that "auto" turned out to be for the rest of the call."""
-        self.hardware = replace(self.hardware, backend=backend)
+        """Keeps the back end that "auto" turned out to be, and its schedule, from now on."""
+        if backend != self.hardware.backend:
+            self.hardware = replace(self.hardware, backend=backend)
         self.checkpoint.settings["backend"] = backend
+        self.checkpoint.schedule = self.checkpoint.schedule or SCHEDULES[backend]
 
     def tick(self) -> None:
         """Saves the checkpoint if that is due, and stops at the deadline."""

@@ -50,6 +50,8 @@ class Replicas:
     Consecutive replicas form groups of `group_size`, which is 1 except on a GPU. A group's sums are
     pooled, and it is reweighted as a whole. So the groups are the independent samples from which
     errors come, and the host solves no more Markov models for many replicas than for few.
+    Resampling itself has no bias. That comes from the Markov models and the reweighting, which see
+    only whole groups, so a group has the bias of one replica with as many walkers.
     """
 
     bin_layout: BinLayout
@@ -151,7 +153,7 @@ class Replicas:
         known = (held > 0) & (model.visits > 0) & ~model.is_unsampled
         steady = model.visits[known] / model.visits[known].sum()
         weights[:, known] *= steady / held[known] * held[known].sum()
-        return np.array([own / (own @ counts) for own in weights])
+        return np.asarray(weights / (weights.mean(axis=0) @ counts))
 
     def finish_stage(self, executor: IterationExecutor) -> None:
         """Runs the rest of the planned stage. Raises `Diverged` if a walker diverges."""

@@ -5,6 +5,7 @@ import json
 import pytest
 from cases import HARMONIC_MEAN
 
+import gpu_fpt as fpt
 from gpu_fpt._cli import bench
 from gpu_fpt._cli.main import main
 from gpu_fpt._cli.whole_calls import WHOLE_CALLS
@@ -21,6 +22,18 @@ def test_a_whole_call_is_compared_with_the_cpu_by_its_time(machine, monkeypatch,
     assert steps == pytest.approx(1000 * HARMONIC_MEAN / 0.1, rel=0.2)
     assert solved["steps_per_second"] == 0 < solved["seconds_per_call"]
     assert "| solve, densities " in bench.as_markdown([solved]).splitlines()[-1]
+
+
+def test_a_workload_that_a_gpu_refuses_costs_only_its_own_row(monkeypatch):
+    def refused(factor, **options):
+        raise fpt.BackendError("there is no room")
+
+    calls = [WHOLE_CALLS[0], WHOLE_CALLS[0]._replace(problem="huge", run=refused), WHOLE_CALLS[-2]]
+    monkeypatch.setattr(bench, "WORKLOADS", [])
+    monkeypatch.setattr(bench, "WHOLE_CALLS", calls)
+    with pytest.warns(fpt.PerformanceWarning, match="huge is left out, because there is no room"):
+        rows = list(bench.bench("cpu", 1e-6))
+    assert [row["problem"] for row in rows] == ["harmonic", "constant drift"]
 
 
 @pytest.mark.slow

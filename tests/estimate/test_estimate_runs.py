@@ -1,5 +1,6 @@
 """An estimate is the same however it is spread or interrupted."""
 
+import dataclasses
 import json
 import shutil
 from concurrent.futures import ProcessPoolExecutor
@@ -19,6 +20,7 @@ from gpu_fpt import estimate
 from gpu_fpt._cli.main import main
 from gpu_fpt._ensemble.execution import runner
 from gpu_fpt._estimate.budget import STEP_BUDGETS
+from gpu_fpt._estimate.schedule import SCHEDULES
 from gpu_fpt._weighted_ensemble import executor
 
 DATA = Path(__file__).parents[1] / "data"
@@ -31,8 +33,16 @@ def undisturbed(rare):
     return estimate(HARMONIC, backend="cpu", threads=2, **(WEIGHTED if rare else PLAIN))
 
 
+@pytest.fixture
+def replicas_of_a_cpu(monkeypatch):
+    """A GPU's 128 would take minutes on the stand-in. test_schedule.py runs them on the CPU."""
+    monkeypatch.setitem(SCHEDULES, "cuda", dataclasses.replace(SCHEDULES["cuda"], group_size=1))
+
+
 @pytest.mark.slow
-def test_the_weighted_ensemble_on_each_back_end(backend):
+def test_the_weighted_ensemble_on_each_back_end(backend, request):
+    if "standin" in request.node.name:
+        request.getfixturevalue("replicas_of_a_cpu")
     answer = estimate(HARMONIC, backend=backend, **WEIGHTED)
     assert answer.rare and answer.backend == backend and "weighted" in repr(answer)
     assert abs(answer.mfpt - HARMONIC_MEAN) < 2 * answer.noise + answer.bias
@@ -47,7 +57,7 @@ def test_threads_and_executors_change_nothing():
 
 
 @pytest.mark.slow
-def test_devices_change_nothing():
+def test_devices_change_nothing(replicas_of_a_cpu):
     with standin.installed(devices=2) as machine:
         both = estimate(HARMONIC, devices="all", **WEIGHTED)
         assert {device for device, *_ in machine.launches} == {0, 1}

@@ -6,6 +6,7 @@ import math
 import shutil
 import threading
 import warnings
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import numpy as np
@@ -112,7 +113,7 @@ def test_a_checkpoint_keeps_its_schedule(rare, as_on_a_gpu, monkeypatch, tmp_pat
         header = json.loads(str(archive["header"]))
     assert header["schedule"] == dataclasses.asdict(SCHEDULES["cuda"])
     assert header["format_version"] == 3
-    monkeypatch.setitem(SCHEDULES, "cpu", RunSchedule(first_walkers=5000, group_size=3))
+    monkeypatch.setitem(SCHEDULES, "cpu", RunSchedule(new_level_walkers=5000, group_size=3))
     chunks = calls_of(monkeypatch, runner.Tally, "add")
     again = fpt.estimate(HARMONIC, **options)
     assert (again.mfpt, again.error, again.walkers) == (first.mfpt, first.error, first.walkers)
@@ -123,12 +124,12 @@ def test_a_checkpoint_keeps_its_schedule(rare, as_on_a_gpu, monkeypatch, tmp_pat
     ("name", "mean"),
     [("estimate_cuda_v2.npz", 23.856273971987402), ("estimate_cuda_v3.npz", 24.094835762022196)],
 )
-def test_a_stored_checkpoint_from_a_gpu_runs_nothing(name, mean, machine, tmp_path):
+def test_a_stored_checkpoint_from_a_gpu_runs_nothing(name, mean, machine, tmp_path, monkeypatch):
     """Each mean is that of the release that wrote the file. Version 2 had no schedule."""
-    path = shutil.copy(DATA / name, tmp_path)
+    path, chunks = shutil.copy(DATA / name, tmp_path), calls_of(monkeypatch, runner.Tally, "add")
     for _ in range(2):  # the second reads what the first wrote back
         answer = fpt.estimate(HARMONIC, rtol=0.06, checkpoint=path)
-        assert answer.mfpt == pytest.approx(mean, rel=1e-9) and not machine.launches
+        assert answer.mfpt == pytest.approx(mean, rel=1e-9) and not chunks
 
 
 def test_a_stored_ensemble_in_groups_of_two_resumes(tmp_path, monkeypatch):
@@ -140,7 +141,7 @@ def test_a_stored_ensemble_in_groups_of_two_resumes(tmp_path, monkeypatch):
 
 
 @pytest.mark.parametrize(
-    "change", [{"group_size": 0}, {"margin": math.nan}, {"first_walkers": "many"}, {"other": 1}]
+    "change", [{"group_size": 0}, {"margin": math.nan}, {"new_level_walkers": "many"}, {"other": 1}]
 )
 def test_a_damaged_schedule_is_refused(change, tmp_path):
     arrays = dict(np.load(DATA / "estimate_cuda_v3.npz"))
@@ -160,6 +161,17 @@ def test_more_replicas_give_the_host_no_more_models_to_solve(as_on_a_gpu, monkey
     few = fpt.estimate(HARMONIC, **options, **as_on_a_gpu)
     assert many.walkers == 8 * few.walkers and holds(many, HARMONIC_MEAN)
     assert solved < 1.5 * (len(models) - solved)
+
+
+@pytest.mark.slow
+def test_groups_that_are_divided_between_workers_give_the_same_answer(monkeypatch):
+    """Three workers get 11, 11 and 10 of the 32 replicas."""
+    monkeypatch.setitem(SCHEDULES, "cpu", RunSchedule(group_size=2))
+    options = {"rtol": 0.05, "rare": True, "seed": 1, "backend": "cpu"}
+    with ThreadPoolExecutor(3) as executor:
+        spread = fpt.estimate(HARMONIC, executor=executor, **options)
+    whole = fpt.estimate(HARMONIC, **options)
+    assert (spread.mfpt, spread.error) == (whole.mfpt, whole.error)
 
 
 def test_an_ensemble_that_fills_a_gpu_gets_no_more_replicas():

@@ -107,9 +107,8 @@ class DirectSampler:
         for number, walkers in planned.items():
             if (count := walkers - self._walkers_at(number)) > 0:
                 method = self.sequence.method_at(number)
-                count = max(count, self.runner.schedule_for(method).least_walkers)
                 runs[number] = PlannedRun(method, self._next_walker(number), count)
-        if runs and self.runner.schedule.runs_levels_together:
+        if len(runs) > 1 and self.runner.schedule.runs_levels_together:
             return self._run(runs)
         for number, run in runs.items():
             if diverged := self._run({number: run}):
@@ -205,36 +204,46 @@ class DirectSampler:
         return lasting / allowed
 
     def plan_finer_level(self, walkers: int = 0) -> None:
-        """Plans a new level with `walkers`, by default half as many as the finest has.
-
-        The first level always runs alone, as it shows what the others will cost. After that, a
-        schedule that runs levels together gets all that are missing.
-        """
+        """Plans a new level with `walkers`, by default half as many as the finest has."""
         self._require_affordable()
-        schedule = self.runner.schedule_for(self.sequence.method_at(self.levels_tried))
-        missing = self.sequence.levels_used - len(self._levels)
-        usual = max(self._used[-1].walkers // 2 if missing <= 0 else 0, schedule.first_walkers)
-        count = max(missing, 1) if schedule.runs_levels_together and self._levels else 1
-        numbers = range(self.levels_tried, self.levels_tried + count)
-        self._planned = dict.fromkeys(numbers, walkers or usual)
-        self.levels_tried += count
+        self.runner.settle_backend(self.sequence.method_at(self.levels_tried))
+        schedule, new_levels = self.runner.schedule, 1
+        if len(self._levels) >= self.sequence.levels_used:
+            walkers = walkers or self._used[-1].walkers // 2
+        elif self._levels and schedule.runs_levels_together:
+            # The first level has run alone, to show what the others will cost. All those come now.
+            new_levels = self.sequence.levels_used - len(self._levels)
+        numbers = range(self.levels_tried, self.levels_tried + new_levels)
+        self._planned = dict.fromkeys(numbers, max(walkers, schedule.new_level_walkers))
+        self.levels_tried += new_levels
 
     def plan_more_walkers(self, goal: Tolerance) -> None:
         """Plans as many walkers as should meet the goal, within the limits on growth and time."""
         self._require_affordable()
+        wanted = self._walkers_wanted(goal)
+        walkers = self._within_time(wanted)
+        # The higher the order, the less the noise of the coarser levels matters.
+        fraction = max(COST_RATIO**0.5 / self.sequence.convergence_ratio, _LEAST_COARSE_FRACTION)
+        coarser = max(math.ceil(min(fraction, 1) * walkers), min(walkers, self._fewest))
+        *others, finest = list(self._levels)[-self.sequence.levels_used :]
+        totals = dict.fromkeys(others, coarser) | {finest: walkers}
+        fewest_added = self.runner.schedule.fewest_added if walkers == wanted else 1
+        self._planned = {
+            number: max(total, self._walkers_at(number) + fewest_added)
+            for number, total in totals.items()
+            if total > self._walkers_at(number)
+        }
+
+    def _walkers_wanted(self, goal: Tolerance) -> int:
+        """Returns how many walkers the finest level should have next, if there is time for them."""
         lasting, shrinking, allowed = self._error_parts(goal)
         have, schedule = self._used[-1].walkers, self.runner.schedule
         growth = max(schedule.margin * (shrinking / (allowed - lasting)) ** 2, _LEAST_GROWTH)
         trend = self._mean()[1]
         is_doubtful = trend is not None and trend.ratio != trend.expected_ratio
-        most = max(_MOST_GROWTH * have, schedule.parallel_walkers)
+        most = max(_MOST_GROWTH * have, schedule.grow_at_once_to)
         wanted = min(growth * have, _WARY_GROWTH * have if is_doubtful else most)
-        walkers = self._within_time(math.ceil(max(wanted, min(self._fewest, most))))
-        # The higher the order, the less the noise of the coarser levels matters.
-        fraction = max(COST_RATIO**0.5 / self.sequence.convergence_ratio, _LEAST_COARSE_FRACTION)
-        coarser = max(math.ceil(min(fraction, 1) * walkers), min(walkers, self._fewest))
-        *others, finest = list(self._levels)[-self.sequence.levels_used :]
-        self._planned = dict.fromkeys(others, coarser) | {finest: walkers}
+        return math.ceil(max(wanted, min(self._fewest, most), have + schedule.fewest_added))
 
     def plan_stored_run(self) -> bool:
         """Plans the next run of this sequence that the checkpoint holds. False if none is left."""

@@ -50,7 +50,7 @@ class StepSequence:
         """
         ratio = self.convergence_ratio
         finer = error_ratio ** (math.log(COST_RATIO) / math.log(ratio))
-        widening = 1 + 1.3 / (ratio - 1)  # measuring the bias has noise of its own
+        widening = 1 + 1.3 / (ratio - 1)  # the noise in the bias widens the error by about this
         return float(self.step_cost * steps * finer * widening**2)
 
 
@@ -83,19 +83,19 @@ def langevin_sequence(system: System, dt: float, rtol: float) -> StepSequence:
     )
 
 
-def first_spacing(system: System, dt: float) -> float:
-    """Returns the lattice spacing that matches the time step `dt`."""
-    return 0.7 * math.sqrt(2 * dt * survey(system).diffusion_range[1])
+def spacing_at(level: int, system: System, dt: float) -> float:
+    """Returns the lattice spacing of a level. That of level 0 matches the time step `dt`."""
+    first = 0.7 * math.sqrt(2 * dt * survey(system).diffusion_range[1])
+    return float(first / COST_RATIO ** (level / 2))
 
 
 def lattice_sequence(system: System, dt: float, rtol: float) -> StepSequence:
     """Returns Adib's lattice walker, from a spacing that matches the time step `dt` down."""
     # The order is in the square of the spacing, which plays the part of dt.
     order = 0.5 if system.equations.may_kink else min(langevin_order(system), 1.0)
-    spacing = first_spacing(system, dt)
 
     def method_at(level: int) -> Lattice:
-        return Lattice(spacing / COST_RATIO ** (level / 2), clock="mean")
+        return Lattice(spacing_at(level, system, dt), clock="mean")
 
     return StepSequence(method_at, "refinement", COST_RATIO**order, rounding_floor(rtol), 2)
 

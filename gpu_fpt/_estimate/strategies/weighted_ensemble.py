@@ -222,10 +222,13 @@ class _WeightedRun:
     def _use(self, ensemble: WeightedEnsemble) -> None:
         """Makes an ensemble the current one, and the one that the checkpoint stores."""
         coordinates, layout = ensemble.executor.coordinates, ensemble.bin_layout
+        first = ensemble.levels[0]
         log.info(
-            "%d replicas, each with %d bins along %d progress coordinate(s); the middle of the "
+            "%d replicas%s, each with %d bins along %d progress coordinate(s); the middle of the "
             "three time steps is %.2g",
-            *(ensemble.levels[0].count, len(layout.bins), len(coordinates), layout.dt),
+            first.count,
+            f" in {first.groups} groups" * (first.group_size > 1),
+            *(len(layout.bins), len(coordinates), layout.dt),
         )
         self.sampler = WeightedSampler(self.runner, ensemble, bool(self.context.along))
         state = partial(ensemble_storage.as_arrays, coordinates, layout)
