@@ -13,8 +13,8 @@ _Value = TypeVar("_Value")
 _SHORT = 2048  # bytes, which serve as their own key
 
 
-def digest(array: Array) -> Hashable:
-    """Returns a short key that stands for an array's type, shape and numbers."""
+def array_key(array: Array) -> Hashable:
+    """Returns a key of an array's type, shape and numbers. Those of a long array are hashed."""
     if array.nbytes <= _SHORT:
         return array.dtype, array.shape, array.tobytes()
     return array.dtype, array.shape, hashlib.sha256(np.ascontiguousarray(array).data).digest()
@@ -27,6 +27,7 @@ class Memo(Generic[_Value]):
     """
 
     def __init__(self, size: int) -> None:
+        # Each key gets an empty list for its value, and `lru_cache` keeps and evicts the lists.
         self._slot: Callable[[Hashable], list[_Value]] = lru_cache(size)(lambda _: [])
 
     def get(self, key: Hashable, compute: Callable[[], _Value]) -> _Value:

@@ -6,7 +6,6 @@ import threading
 import time
 from collections import deque
 from collections.abc import Callable, Iterator
-from concurrent.futures import wait
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -99,4 +98,4 @@ def stages(name: str, wanted: bool | None) -> Iterator[Callable[[str], None]]:
     finally:
         finished.set()
         if time.monotonic() - began >= _delay(wanted):  # before that, it has written nothing
-            wait([showing])
+            showing.exception()  # waits; a failure to draw must not cost the caller its answer

@@ -10,13 +10,13 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._formulas.evaluator import given_values, tiny
+from gpu_fpt._formulas.evaluator import parameters_key, tiny
 from gpu_fpt._formulas.rewriting.rescaling import DURATION, LENGTH, rescaled
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, constant
 from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.scales import start_gaps, survey
-from gpu_fpt._memo import Memo, digest
+from gpu_fpt._memo import Memo, array_key
 from gpu_fpt._methods.base import Method, Plan
 from gpu_fpt._system.system import System
 
@@ -32,7 +32,7 @@ _ROUNDINGS: Memo[float] = Memo(512)
 
 def _position_rounding(plan: Plan, system: System) -> float:
     """Returns the rounding of a position, as a fraction of the shortest length to resolve."""
-    gaps = start_gaps(system, system.starts[:: len(system.starts) // 256 + 1])
+    gaps = start_gaps(system, system.starts[:: len(system.starts) // 256 + 1].T)
     gap = float(np.median(gaps) if len(gaps) > 1 else gaps[0])
     is_felt = gap > 0 and not system.equations.reactivity
     resolution = min(plan.resolution, gap) if is_felt else plan.resolution
@@ -107,13 +107,14 @@ def _formula_rounding(plan: Plan, system: System, steps: float = _EARLY) -> floa
         points, exact = (
             tagged(x, None, plan.clocks(plan, values, counts, x.dtype)) for x in (points, exact)
         )
-    errors, place = [0.0], (system.equations, digest(points))
+    errors, points_key = [0.0], array_key(points)
     for name, routine in _of_position(plan).items():
         measure = partial(_routine_rounding, plan, system, name, values, points, exact)
-        if routine.reads_data or system.equations.is_timed:
+        if routine.reads_data or system.equations.is_timed:  # the key lacks tables and clocks
             errors.append(measure())
         else:  # most routines hold neither the parameter that is being varied nor the step
-            key = place, routine, name in plan.sensitive, given_values(routine, values)
+            numbers = points_key, parameters_key(routine, values)
+            key = system.equations, routine, name in plan.sensitive, numbers
             errors.append(_ROUNDINGS.get(key, measure))
     return max(errors)
 

@@ -9,20 +9,15 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from gpu_fpt._checks import Array, frozen
+from gpu_fpt._formulas.batches import WHOLE_ARRAYS, Batches, batches_of
 from gpu_fpt._formulas.clocks import CLOCKS
-from gpu_fpt._formulas.layers import WHOLE_ARRAYS, Layers, layers_of
-from gpu_fpt._formulas.opaque import Loop
-from gpu_fpt._formulas.routine import ELEMENTARY, Passes, Routine
+from gpu_fpt._formulas.loops import LoopStep
+from gpu_fpt._formulas.routine import ELEMENTARY, Routine
 from gpu_fpt._formulas.symbolic import Expr, depends_on
 from gpu_fpt._formulas.tagged import tagged, tags_of
-from gpu_fpt._memo import Memo, digest
 
-_LOOP_BLOCK = 16_000  # numbers an array: more would leave the cache
-_FEWEST_COLUMNS = 64  # of such an array, or gathering its rows is slow
-# Sums over all pairs of hundreds of particles take seconds on the points of a survey. They are
-# kept, as a new kT or stiffness of the bonds changes neither the term nor most of the points.
-_COSTLY = 1 << 20  # terms
-_PAIR_SUMS: Memo[Array] = Memo(16)
+# Sizes beyond these are nearly outside the range of float32, and `with_margin` counts them as lost.
+_SMALLEST, _LARGEST = 1e-32, 1e32
 _NO_NUMBERS = frozen([])
 
 
@@ -72,8 +67,8 @@ class _Schedule(NamedTuple):
     inputs: list[tuple[int, int, int | None]]  # None for a whole group
     steps: list[_Step]
     unbound: list[int]  # the steps whose function needs a table, a callable or further constants
-    layers: Layers | None
-    whole_arrays: list[tuple[int, int]]  # the steps that precede `layers`, each with its group
+    batches: Batches | None
+    whole_arrays: list[tuple[int, int]]  # the steps that precede `batches`, each with its group
 
 
 def _plain_function(name: str, detail: Any) -> Callable[..., Any] | None:
@@ -85,7 +80,7 @@ def _plain_function(name: str, detail: Any) -> Callable[..., Any] | None:
 
 @lru_cache(maxsize=2048)
 def _schedule(routine: Routine) -> _Schedule:
-    found = _Schedule([], [], [], [], [], [], layers_of(routine, FUNCTIONS), [])
+    found = _Schedule([], [], [], [], [], [], batches_of(routine, FUNCTIONS), [])
     for index, (name, operands, detail) in enumerate(routine.operations):
         if name == "input":
             found.inputs.append((index, detail[0], detail[1]))
@@ -101,7 +96,7 @@ def _schedule(routine: Routine) -> _Schedule:
             if (function := _plain_function(name, detail)) is None:
                 found.unbound.append(len(found.steps))
             if name in WHOLE_ARRAYS:
-                group = routine.operations[operands[0]].detail
+                group = routine.operations[operands[0]].detail  # its one operand is "inputs"
                 found.whole_arrays.append((len(found.steps), group))
             places = operands if len(operands) > 1 else [slice(operands[0], operands[0] + 1)]
             spent = [operand for operand in operands if routine.last_use[operand] == index]
@@ -109,7 +104,7 @@ def _schedule(routine: Routine) -> _Schedule:
     return found
 
 
-def given_values(routine: Routine, values: Mapping[Expr, float]) -> bytes:
+def parameters_key(routine: Routine, values: Mapping[Expr, float]) -> bytes:
     """Returns the values of a routine's parameters as a key, which tells -0.0 from 0.0."""
     return array.array("d", [values[symbol] for symbol in routine.parameters]).tobytes()
 
@@ -126,21 +121,28 @@ def _constants(routine: Routine, given: bytes) -> Array:
 
 
 def constant_values(routine: Routine, values: Mapping[Expr, float]) -> Array:
-    return _constants(routine, given_values(routine, values)) if routine.constants else _NO_NUMBERS
+    return (
+        _constants(routine, parameters_key(routine, values)) if routine.constants else _NO_NUMBERS
+    )
 
 
 @lru_cache(maxsize=512)
-def _fixed_values(routine: Routine, dtype: Any, given: bytes) -> tuple[Any, ...]:
-    """Returns for each operation its value if it is a literal or a constant, or else None."""
+def _initial_values(routine: Routine, dtype: Any, given: bytes) -> tuple[Any, ...]:
+    """Returns for each operation its value if it is a literal or a constant, or else None.
+
+    Evaluators share the values, so they cannot be written to.
+    """
     schedule = _schedule(routine)
     values: list[Any] = [None] * len(routine.operations)
     for index, literal in schedule.literals:
         values[index] = np.array(literal, dtype)
+        values[index].flags.writeable = False
     if schedule.constants:
         numbers = _constants(routine, given)
         if numbers.dtype != dtype:
             with np.errstate(all="ignore"):
                 numbers = numbers.astype(dtype)
+            numbers.flags.writeable = False
         for index, number in schedule.constants:
             values[index] = numbers[number, ...]
     return tuple(values)
@@ -169,12 +171,13 @@ def _with_margin(function: Any) -> Any:
 def _is_marginal(values: Array) -> bool:
     """Returns whether `_narrowed` would change any of these numbers."""
     sizes = np.abs(values)
-    return bool(((sizes > 1e32) | ((sizes > 0) & (sizes < 1e-32))).any())
+    return bool(((sizes > _LARGEST) | ((sizes > 0) & (sizes < _SMALLEST))).any())
 
 
 def _narrowed(value: Any) -> Any:
+    """Returns zero in place of sizes below `_SMALLEST`, and infinity above `_LARGEST`."""
     size = np.abs(value)
-    return np.where(size < 1e-32, 0, np.where(size > 1e32, value * np.inf, value))
+    return np.where(size < _SMALLEST, 0, np.where(size > _LARGEST, value * np.inf, value))
 
 
 class Evaluator:
@@ -194,8 +197,8 @@ class Evaluator:
     ) -> None:
         self._dtype, self._outputs = np.dtype(dtype), routine.outputs
         self._schedule = schedule = _schedule(routine)
-        given = given_values(routine, values) if schedule.constants else b""
-        self._initial: Sequence[Any] = _fixed_values(routine, self._dtype, given)
+        given = parameters_key(routine, values) if schedule.constants else b""
+        self._initial: Sequence[Any] = _initial_values(routine, self._dtype, given)
         if schedule.clocks:
             self._initial = initial = list(self._initial)
             for index, number in schedule.clocks:
@@ -217,12 +220,12 @@ class Evaluator:
             index, _, fetch, spent = self._steps[step]
             name, _, detail = routine.operations[index]
             if name == "loops":
-                function: Any = _LoopStep(detail, partial(bind, varied=varied))
+                function: Any = LoopStep(detail, partial(bind, varied=varied))
             else:
                 function = partial(special[name], *detail)
             self._steps[step] = index, function, fetch, spent
 
-    def fixed_numbers(self) -> bytes:
+    def constants_key(self) -> bytes:
         """Returns as a key the literals, constants and clocks that the routine reads."""
         return b"".join(value.tobytes() for value in self._initial if value is not None)
 
@@ -251,10 +254,10 @@ class Evaluator:
             result[row] = values[index]
         return result
 
-    def _in_layers(self, inputs: tuple[Array, ...], has_margin: bool) -> Array | None:
+    def _in_batches(self, inputs: tuple[Array, ...], has_margin: bool) -> Array | None:
         """Runs a long routine on a few plain points. Returns None where that does not apply."""
-        schedule, layers = self._schedule, self._schedule.layers
-        if not (layers and inputs and layers.suit(points := inputs[0].shape[1])):
+        schedule, batches = self._schedule, self._schedule.batches
+        if not (batches and inputs and batches.suits(points := inputs[0].shape[1])):
             return None
         if not all(type(x) is np.ndarray and x.dtype == self._dtype for x in inputs):
             return None
@@ -264,17 +267,17 @@ class Evaluator:
         for step, group in schedule.whole_arrays:
             index, function, *_ = self._steps[step]
             arrays[index] = (_with_margin(function) if has_margin else function)(inputs[group])
-        rows = np.zeros((layers.operations, points), self._dtype)
+        rows = np.zeros((batches.row_count, points), self._dtype)
         for index, _ in (*schedule.literals, *schedule.constants, *schedule.clocks):
             rows[index] = self._initial[index]
-        layers.run(rows, inputs, arrays)
+        batches.run(rows, inputs, arrays)
         if has_margin and any(map(_is_marginal, [rows, *arrays.values()])):
             return None
-        return np.asarray(rows[layers.outputs])
+        return np.asarray(rows[batches.outputs])
 
     def __call__(self, *inputs: Array) -> Array:
         """Runs the routine. The result may be a view of an input."""
-        if self._schedule.layers and (found := self._in_layers(inputs, False)) is not None:
+        if self._schedule.batches and (found := self._in_batches(inputs, False)) is not None:
             return found
         values = self._begin(inputs)
         for index, function, fetch, spent in self._steps:
@@ -288,7 +291,7 @@ class Evaluator:
 
         A GPU flushes the smallest to zero.
         """
-        if (found := self._in_layers(inputs, True)) is not None:
+        if (found := self._in_batches(inputs, True)) is not None:
             return found
         values = self._begin(inputs)
         steps = [(i, _with_margin(f), fetch) for i, f, fetch, _ in self._steps]
@@ -304,67 +307,6 @@ class Evaluator:
 def _centred(space: int, x: Array) -> Array:
     by_particle = np.asarray(x).reshape(len(x) // space, space, x.shape[1])
     return np.asarray(by_particle - by_particle.mean(axis=0)).reshape(x.shape)
-
-
-class _LoopStep:
-    """A term is run on the rows of its loop and the walkers at once."""
-
-    def __init__(self, passes: Passes, bind: Callable[[Routine], Evaluator]) -> None:
-        self._slopes = passes.slopes
-        self._terms = [(loop, routine, bind(routine)) for loop, routine in passes.loops]
-
-    def __call__(self, x: Array) -> Array:
-        result = np.zeros((len(x) if self._slopes else 1, x.shape[1]), x.dtype)
-        for loop, routine, term in self._terms:
-            add = partial(self._add, loop, term, x)
-            is_costly = len(loop.rows) * x.shape[1] > _COSTLY and len(loop.rows) > 4 * len(x)
-            if self._slopes or not is_costly or type(x) is not np.ndarray:
-                add(result)
-            else:
-                key = routine, loop, term.fixed_numbers(), digest(x)
-                result += _PAIR_SUMS.get(key, partial(add, np.zeros_like(result)))
-        return result
-
-    def with_margin(self, x: Array) -> Array:
-        result = np.zeros((len(x) if self._slopes else 1, x.shape[1]), x.dtype)
-        for loop, _, term in self._terms:
-            self._add(loop, term.with_margin, x, result)
-        return result
-
-    def _add(self, loop: Loop, term: Callable[[Array], Array], x: Array, result: Array) -> Array:
-        """Adds a loop's sum, or its slopes, to `result`, and returns that."""
-        size = max(_LOOP_BLOCK // len(loop.rows), 1 if self._slopes else _FEWEST_COLUMNS)
-        for first in range(0, x.shape[1], size):
-            own = slice(first, first + size)
-            block, tags = np.ascontiguousarray(x[:, own]), tags_of(x[:, own])
-            if self._slopes:
-                result[:, own] += _scatter(loop, len(x)) @ _terms(term, block, loop.columns, tags)
-                continue
-            total, count = 0, max(_LOOP_BLOCK // block.shape[1], 1)
-            for row in range(0, len(loop.rows), count):
-                values = _terms(term, block, loop.columns[:, row : row + count], tags)
-                values[0] += total  # so that the order of the sum does not depend on `count`
-                total = values.sum(0)
-            result[:, own] += total
-        return result
-
-
-def _terms(
-    term: Callable[[Array], Array], x: Array, axes: Array, tags: Sequence[Array | None]
-) -> Array:
-    """Returns a term's outputs for each column of `axes`, in rows, at each point."""
-    members = x.take(axes, axis=0).reshape(len(axes), -1)
-    values = term(tagged(members, *(t if t is None else np.tile(t, axes.shape[1]) for t in tags)))
-    return values.reshape(len(values) * axes.shape[1], -1)
-
-
-@lru_cache(maxsize=32)
-def _scatter(loop: Loop, dimension: int) -> Any:
-    from scipy.sparse import csr_array
-
-    axes = loop.columns.ravel()
-    ones = np.ones(len(axes), np.float32)
-    return csr_array((ones, (axes, np.arange(len(axes)))), (dimension, len(axes)))
 
 
 class _TableStep:

@@ -92,10 +92,12 @@ def outermost_points(system: System, regions: list[Condition]) -> Array | None:
     return np.hstack(found)
 
 
-def _is_confined(system: System, rays: Array, radius: float) -> bool:
-    """Returns whether, at this radius, all rays are shut, or a force holds walkers and none drives.
+def _surely_no_escape(system: System, rays: Array, radius: float) -> bool:
+    """Returns True only where `_escape_of_variant` would go on to find that no walker escapes.
 
-    That decides most problems, with room for rounding, before any nearer radius is looked at.
+    It looks at the largest radius alone, which decides most problems. There, either every ray is in
+    a target or a wall, or the force points clearly inward on one ray and far outward on none. The
+    factors of 2 are a margin for rounding.
     """
     points = rays * radius
     points = points[:, (system.region_levels(points) > 0).all(axis=0)]
@@ -118,7 +120,7 @@ def _escape_of_variant(system: System) -> OpenSpace:
     if system.profiles or system.functions or any(system.periods):
         return OpenSpace()
     rays, radii = directions(dimension, 64), _size(system) * _RADII
-    if _is_confined(system, rays, radii[-1]):
+    if _surely_no_escape(system, rays, radii[-1]):
         return OpenSpace()
     points = (rays[:, :, None] * radii).reshape(dimension, -1)
     shape = (-1, rays.shape[1], len(radii))

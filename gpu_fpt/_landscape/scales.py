@@ -8,6 +8,7 @@ import math
 import statistics
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,19 +16,19 @@ from gpu_fpt._checks import Array, without_nan
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import THERMAL_RANGE
 from gpu_fpt._system.crossing import OPEN, WALL, cut
-from gpu_fpt._system.system import System, once_per_boundaries, once_per_system
+from gpu_fpt._system.system import System, once_per_geometry, once_per_system
 
 _COARSE_FRACTIONS = np.r_[0, np.geomspace(2.0**-20, 1, 81)]  # of a ray, where it is sampled
 _FINE_FRACTIONS = np.linspace(0, 1 - 1e-6, 48)
 _ROUNDING = 16 * np.finfo(float).eps  # of a coordinate; more than a start may lie inside a wall
 
 
-def _usual_reach(reach: Array) -> float:
+def _median_reach(reach: Array) -> float:
     """Returns the median of the positive values, in far less time than NumPy takes for a few."""
     return float(statistics.median(reach[reach > 0].tolist() or [math.nan]))
 
 
-@once_per_boundaries
+@once_per_geometry
 def trace_rays(
     system: System, origins: Array, directions: Array, steps: Array
 ) -> tuple[Array, Array]:
@@ -115,7 +116,7 @@ class Survey:
     @cached_property
     def length(self) -> float:
         """The size of the region that walkers explore."""
-        return _usual_reach(self.reach)
+        return _median_reach(self.reach)
 
     def feature_length(self, ripple: float = np.inf) -> float:
         """Returns the shortest length over which the energy's second difference reaches a kT.
@@ -222,17 +223,22 @@ def _search_steps(system: System, starts: Array) -> tuple[Array, Array]:
     return ray_steps(system, nearest, 1e3 * gaps.max(initial=max(extent, 1e9)), 4), gaps
 
 
-@once_per_boundaries
-def _rays(system: System, starts: Array) -> tuple[Array, ...]:
-    """Returns the origins and directions of rays from the starts, and what `trace_rays` finds.
+class _Rays(NamedTuple):
+    origins: Array
+    directions: Array
+    boundary: Array  # the distance to the first target or wall, or inf
+    ends: Array  # what is there
+    gaps: Array  # the distances from the starts to the surfaces
 
-    Last come the distances from the starts to the surfaces.
-    """
+
+@once_per_geometry
+def _rays(system: System, starts: Array) -> _Rays:
+    """Traces a fan of rays from each start. `starts` has one row a start."""
     fans = [_directions(system, start[:, None]) for start in starts]
     directions = np.hstack(fans)
     origins = np.repeat(starts.T, [fan.shape[1] for fan in fans], axis=1)
     steps, gaps = _search_steps(system, starts)
-    return origins, directions, *trace_rays(system, origins, directions, steps), gaps
+    return _Rays(origins, directions, *trace_rays(system, origins, directions, steps), gaps)
 
 
 def _with_difference_length(system: System, length: float) -> System:
@@ -268,7 +274,7 @@ def survey(system: System) -> Survey:
     above = ~(energy <= ceiling)
     reach = np.where(above.any(1), distances[np.arange(len(limit)), above.argmax(1)], limit)
 
-    scaled = _with_difference_length(system, _usual_reach(reach))
+    scaled = _with_difference_length(system, _median_reach(reach))
     distances = reach[:, None] * _FINE_FRACTIONS
     points, energy = energy_along_rays(scaled, origins, directions, distances)
     is_1d, flat = system.dimension == 1, points.reshape(system.dimension, -1)
@@ -295,14 +301,13 @@ def gaps_to_targets(system: System, points: Array) -> Array:
     return np.where(gaps < 1e14, gaps, survey(system).length) if system.equations.reacts else gaps
 
 
-@once_per_boundaries
-def _nearest_targets(system: System, points: Array) -> tuple[Array]:
-    return (system.region_distances(points)[:-1].min(axis=0),)
-
-
+@once_per_geometry
 def start_gaps(system: System, starts: Array) -> Array:
-    """Returns the distance from each of some starts, one a row, to the nearest target."""
-    return _nearest_targets(system, starts.T)[0]
+    """Returns the distance from some starts, one a column, to the nearest target.
+
+    Unlike in `gaps_to_targets`, reactive targets count too.
+    """
+    return np.asarray(system.region_distances(starts)[:-1].min(axis=0))
 
 
 def diffusion_range(system: System) -> tuple[float, float]:

@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from types import MappingProxyType
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import numpy as np
 import sympy
@@ -195,8 +195,14 @@ class Langevin(Method):
         if graded and not graded_steps.is_in_range(graded):
             resolution = tiny(dtype)  # which makes it take double precision
         is_rough = has_singular_noise(equations) or _has_vanishing_diffusion(system)
-        choices = heun, self.bridge, is_adaptive, bool(graded), is_rough, step_fraction
-        flags, routines = equations.derived(_flags_and_routines, *choices)
+        choices = _Choices(
+            heun=heun,
+            bridge=self.bridge,
+            is_adaptive=is_adaptive,
+            is_graded=bool(graded),
+            is_rough=is_rough,
+        )
+        flags, routines = equations.derived(_flags_and_routines, choices, step_fraction)
         grain = min(longest, system.bin_width / 3 if equations.blueprint.masks else np.inf)
         return Plan(
             system=system,
@@ -224,16 +230,21 @@ class Langevin(Method):
         )
 
 
+class _Choices(NamedTuple):
+    """What decides the form of a step, besides the equations."""
+
+    heun: bool
+    bridge: bool
+    is_adaptive: bool
+    is_graded: bool
+    is_rough: bool
+
+
 def _flags_and_routines(
-    equations: Equations,
-    heun: bool,
-    bridge: bool,
-    is_adaptive: bool,
-    is_graded: bool,
-    is_rough: bool,
-    step_fraction: Routine,
+    equations: Equations, choices: _Choices, step_fraction: Routine
 ) -> tuple[Mapping[str, int], Mapping[str, Routine]]:
-    """Returns the part of a plan that holds no number, so that new values leave it as it is."""
+    """Returns the part of a plan that depends on no parameter's value."""
+    heun, bridge, is_adaptive, is_graded, is_rough = choices
     geometry, dt = equations.geometry, graded_steps.GRADED_DT if is_graded else DT
     walls = bool(geometry.wall_surfaces)
     routines = {name: equations.standard(name) for name in _STANDARD}

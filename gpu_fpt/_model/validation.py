@@ -15,7 +15,7 @@ from gpu_fpt._landscape.scales import survey
 from gpu_fpt._system.field_checks import check_noise, check_rates
 from gpu_fpt._system.particles import Term
 from gpu_fpt._system.singular_walls import move_starts_off_walls
-from gpu_fpt._system.system import System, first_target, once_per_boundaries
+from gpu_fpt._system.system import System, first_target, once_per_geometry
 from gpu_fpt._system.time_zero import avoid_time_zero, first_instant
 from gpu_fpt._system.vanishing_noise import add_floors, move_starts_off_entrances
 
@@ -123,15 +123,18 @@ def _place(system: System, starts: Array, column: int | np.integer) -> str:
     return system.describe(np.asarray(starts)[:, column]) + walker
 
 
-@once_per_boundaries
-def _check_places(system: System, starts: Array) -> tuple[()]:
-    """Refuses a start that lies in a target or a wall."""
+@once_per_geometry
+def _misplaced(system: System, starts: Array) -> tuple[int, str, str] | None:
+    """Finds a start that lies in a target or a wall, if there is one.
+
+    Returns its column, and the words of the error before and after its place.
+    """
     levels = system.region_levels(starts)
     if np.isnan(levels).any():
-        place = _place(system, starts, np.isnan(levels).any(axis=0).argmax())
-        raise InputError(
-            f"absorbing or reflecting is not defined at the start ({place}); look in the "
-            "conditions for a root or a logarithm of a negative number, or for 0/0"
+        return (
+            int(np.isnan(levels).any(axis=0).argmax()),
+            "absorbing or reflecting is not defined at the start",
+            "; look in the conditions for a root or a logarithm of a negative number, or for 0/0",
         )
     seams = [abs(end) for period in system.periods for end in period or ()]
     rounding = 8 * np.finfo(float).eps * np.abs(starts).max(axis=0, initial=max(seams, default=0))
@@ -141,24 +144,29 @@ def _check_places(system: System, starts: Array) -> tuple[()]:
     target = first_target(inside)
     if (target >= 0).any():
         row = int((target >= 0).argmax())
-        raise InputError(
-            f"start ({_place(system, starts, row)}) is inside the target "
-            f"{system.target_names[target[row]]!r}; absorbing is true where a walker ends, so move "
-            "the start or change that condition"
+        return (
+            row,
+            "start",
+            f" is inside the target {system.target_names[target[row]]!r}; absorbing is true where "
+            "a walker ends, so move the start or change that condition",
         )
     buried = (levels[-1] < 0) & ~(distances[-1] >= -rounding)
     if buried.any():
-        raise InputError(
-            f"start ({_place(system, starts, buried.argmax())}) is inside a "
-            f"wall{' or a reactive target' * bool(system.equations.reactivity)}; reflecting is "
-            "true where a walker cannot go, so move the start or change the condition"
+        return (
+            int(buried.argmax()),
+            "start",
+            f" is inside a wall{' or a reactive target' * bool(system.equations.reactivity)}; "
+            "reflecting is true where a walker cannot go, so move the start or change the "
+            "condition",
         )
-    return ()
+    return None
 
 
 def _check_starts(system: System, starts: Array) -> None:
     """Refuses a start that lies in a target or a wall, or where a field is not finite."""
-    _check_places(system, starts)
+    if misplaced := _misplaced(system, starts):
+        column, before, after = misplaced
+        raise InputError(f"{before} ({_place(system, starts, column)}){after}")
     check_noise(system, starts)
     check_rates(system, starts)
     equations = system.equations

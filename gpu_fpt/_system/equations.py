@@ -350,13 +350,21 @@ class Equations:
         return list(map(wrapped, point, self.blueprint.periods))
 
     def routine(self, key: Hashable, build: Callable[[], Routine]) -> Routine:
+        """Returns the routine that the caller calls `key`, which is built only once.
+
+        Such keys share one dictionary with the names of the `standard` routines, and with the keys
+        of `derived`, which begin with a function.
+        """
         if key not in self._derived:
             self._derived[key] = build()
         found: Routine = self._derived[key]
         return found
 
     def derived(self, build: Callable[..., _Built], *arguments: Hashable) -> _Built:
-        """Returns `build(self, *arguments)`, which is built only once. It must not be changed."""
+        """Returns `build(self, *arguments)`, built only once. Callers must not change the result.
+
+        Unlike that of `System.derived`, it serves all values of the parameters.
+        """
         if (key := (build, *arguments)) not in self._derived:
             self._derived[key] = build(self, *arguments)
         found: _Built = self._derived[key]

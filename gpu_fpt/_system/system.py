@@ -16,7 +16,7 @@ from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr
 from gpu_fpt._formulas.tagged import tagged, tags_of
 from gpu_fpt._formulas.tracing import PythonFunction
-from gpu_fpt._memo import Memo, digest
+from gpu_fpt._memo import Memo, array_key
 from gpu_fpt._profiles.interpolation import TableLayout
 from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._regions.geometry import Geometry
@@ -24,7 +24,7 @@ from gpu_fpt._regions.shapes import Shape
 from gpu_fpt._system.equations import KT, Equations, equations_of
 
 _Found = TypeVar("_Found")
-_BOUNDARIES: Memo["System"] = Memo(32)
+_GEOMETRIES: Memo["System"] = Memo(32)
 _MOST_SHARED = 1 << 15  # numbers in an argument of a function whose results are shared
 
 
@@ -114,18 +114,18 @@ class System:
         return replace(self, equations=equations_of(blueprint))
 
     @property
-    def boundaries(self) -> "System":
-        """A system of the targets and walls alone, shared by all in which they lie alike.
+    def geometry_only(self) -> "System":
+        """A system of the targets and walls alone. To read any other number from it is an error.
 
-        It lacks the starts and all other numbers, so nothing found from it can depend on them. If
-        the boundaries come from a table, or walkers differ, it is this system itself.
+        Systems share it if they have the same equations and the same values of the surfaces'
+        parameters. If a surface comes from a table, or walkers differ, it is this system itself.
         """
         geometry = self.geometry
         if geometry.masks or self.varied:
             return self
         own = {s: self.values[s] for s in geometry.parameters if s in self.values}
         key = self.equations, tuple(own), array.array("d", own.values()).tobytes()
-        return _BOUNDARIES.get(key, lambda: _with_only(self.equations, own))
+        return _GEOMETRIES.get(key, lambda: _GeometryOnly(self.equations, own))
 
     @cached_property
     def reactivities(self) -> Array:
@@ -209,7 +209,7 @@ class System:
 
         A cylinder counts as a sphere whose centre is NaN on the axes where it has none.
         """
-        if (shared := self.boundaries) is not self:
+        if (shared := self.geometry_only) is not self:
             return shared.landmarks
         planes, spheres = [], []
         for number, surface in enumerate(self.geometry.surfaces):
@@ -313,25 +313,48 @@ def _of_sphere(shape: Shape) -> list[Expr]:
     return [shape.squared_surface_slope / shape.curvature**2, *centre]
 
 
-def _with_only(equations: Equations, values: dict[Expr, float]) -> System:
-    return System(equations, values, np.zeros(0), np.zeros((0, equations.dimension)), (), ())
+def _not_shared(_: System) -> Any:
+    raise TypeError("a result that is shared by geometry may read only the targets and walls")
 
 
-def once_per_boundaries(find: Callable[..., tuple[Array, ...]]) -> Callable[..., tuple[Array, ...]]:
+class _GeometryOnly(System):
+    """What `System.geometry_only` gives. It has no defaults that could pass for real values."""
+
+    _absent: Any = property(_not_shared)
+    starts = profiles = functions = difference_length = is_endless = axis_units = _absent
+
+    def __init__(self, equations: Equations, values: dict[Expr, float]) -> None:
+        self.equations, self.values, self.table, self.varied = equations, values, np.zeros(0), {}
+        self._evaluators, self._derived = {}, {}
+
+
+def _copied(found: Any) -> Any:
+    """Returns a result with copies of its arrays, so that a caller may write to them."""
+    if isinstance(found, np.ndarray):
+        return found.copy("K")
+    if isinstance(found, tuple):
+        return getattr(found, "_make", tuple)(map(_copied, found))  # a NamedTuple keeps its type
+    return found
+
+
+def once_per_geometry(find: Callable[..., _Found]) -> Callable[..., _Found]:
     """Decorates a function of a system's targets and walls, and of some arrays.
 
-    Its results then serve every system with the same `boundaries`, as when a fit varies the force.
+    It is given `system.geometry_only`, and its result serves every system that shares that, as when
+    a fit varies the force. Large or `Tagged` arrays go with the whole system, and nothing is kept.
+    The result must be an array, an immutable value, or a tuple of those.
     """
-    known: Memo[tuple[Array, ...]] = Memo(32)
+    known: Memo[_Found] = Memo(32)
 
     @wraps(find)
-    def shared(system: System, *arrays: Array) -> tuple[Array, ...]:
-        boundaries = system.boundaries
+    def shared(system: System, *arrays: Array) -> _Found:
+        geometry = system.geometry_only
         is_small = all(type(a) is np.ndarray and a.size <= _MOST_SHARED for a in arrays)
-        if boundaries is system or not is_small:
+        if geometry is system or not is_small:
             return find(system, *arrays)
-        found = known.get((boundaries, *map(digest, arrays)), lambda: find(boundaries, *arrays))
-        return tuple(part.copy("K") for part in found)
+        key = geometry, *map(array_key, arrays)
+        found: _Found = _copied(known.get(key, lambda: find(geometry, *arrays)))
+        return found
 
     return shared
 

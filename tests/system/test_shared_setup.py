@@ -9,7 +9,7 @@ import pytest
 import gpu_fpt as fpt
 from gpu_fpt._backends import precision
 from gpu_fpt._backends.compilation import source
-from gpu_fpt._formulas import evaluator
+from gpu_fpt._formulas import loops
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._landscape import scales
 from gpu_fpt._landscape.escape import open_space
@@ -18,6 +18,7 @@ from gpu_fpt._memo import Memo
 from gpu_fpt._methods.step_resolution import jumped_feature, unstable_step
 from gpu_fpt._model import assembly
 from gpu_fpt._system.equations import Equations
+from gpu_fpt._system.system import once_per_geometry
 
 GRID = np.linspace(-2, 2, 21)
 WELL = {
@@ -135,6 +136,22 @@ def test_a_caller_may_change_a_shared_result():
     assert scales.trace_rays(system, *rays)[0] == [1]
 
 
+@pytest.mark.parametrize(
+    "name", ["starts", "profiles", "bin_width", "functions", "is_endless", "axis_units"]
+)
+def test_a_shared_result_cannot_depend_on_what_its_key_lacks(name):
+    system = fpt.Problem(start=0, absorbing="x >= 1")._system
+    with pytest.raises(TypeError, match="only the targets and walls"):
+        once_per_geometry(lambda shared: getattr(shared, name))(system)
+
+
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_shared_constants_cannot_be_written_to(dtype):
+    system = fpt.Problem(potential="k*x**4 + x/3", start=0, absorbing="x >= 1", **new(k=2))._system
+    shared = system.bind(system.equations.standard("energy"), dtype)._initial
+    assert {value.flags.writeable for value in shared if value is not None} == {False}
+
+
 def test_the_sign_of_a_zero_is_kept():
     for zero, angle in [(0.0, math.pi), (-0.0, -math.pi)]:
         problem = fpt.Problem(force="atan2(k, -1)", start=0, absorbing="x >= 1", **new(k=zero))
@@ -142,7 +159,7 @@ def test_the_sign_of_a_zero_is_kept():
 
 
 def test_a_kept_sum_over_pairs_follows_its_term_and_its_points(monkeypatch):
-    monkeypatch.setattr(evaluator, "_COSTLY", 0)
+    monkeypatch.setattr(loops, "_COSTLY", 0)
     atoms = fpt.Particles(40, dimension=1, pairs="e/(1 + r**2)", bonds="k*r**2")
     x = np.arange(40.0)[:, None] + np.random.default_rng(0).random((40, 70))
     for e, k, kT, points in [(1, 1, 1, x), (1, 2, 3, x), (2, 2, 3, x), (2, 2, 3, 2 * x)]:

@@ -23,7 +23,7 @@ from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.boxes import Boxes
 from gpu_fpt._regions.geometry import alternatives
 from gpu_fpt._system.equations import Equations
-from gpu_fpt._system.system import System, once_per_boundaries
+from gpu_fpt._system.system import System, once_per_geometry
 
 _POLYNOMIAL = {"input", "literal", "constant", "clock", "add", "sub", "neg", "mul"}
 _STENCIL = np.array([-0.5, -0.25, 0, 0.25, 0.5]) * (1 - 1e-6)
@@ -35,8 +35,15 @@ _Rates = list[tuple["FieldShape", Array]]
 
 
 def _spread(values: Any, shape: tuple[int, ...]) -> Array:
-    """Returns the values in this shape. It is several times as quick as `np.broadcast_to`."""
+    """Returns the values in this shape, perhaps `values` itself. `np.broadcast_to` is slower."""
     return values if getattr(values, "shape", None) == shape else np.full(shape, values)
+
+
+def _shared_zeros(shape: tuple[int, ...]) -> Array:
+    """Returns zeros that cannot be written to, so that they may stand for several fields."""
+    zeros = np.zeros(shape)
+    zeros.flags.writeable = False
+    return zeros
 
 
 class FieldShape(NamedTuple):
@@ -175,12 +182,16 @@ def _dot(components: list[Jet], vectors: Array) -> Jet:
     return reduce(bounds.add, map(bounds.scale, components, vectors))
 
 
-@once_per_boundaries
-def _surfaces_in(system: System, centres: Array, sides: Array) -> tuple[Array, ...]:
-    """Returns the first four fields of an `Outline`.
+class _Surfaces(NamedTuple):
+    """Holds an `Outline` as far as bounds tell it, and where a closer look could sharpen it."""
 
-    Then come the boxes in which just two surfaces meet and one is curved, and which those two are.
-    """
+    outline: Outline
+    pairs: Array  # the boxes in which just two surfaces meet, and one is curved
+    meeting: Array  # by surface and box of `pairs`, which those two are
+
+
+@once_per_geometry
+def _surfaces_in(system: System, centres: Array, sides: Array) -> _Surfaces:
     geometry, shape = system.geometry, sides.shape[1:]
     inputs = [LazyJets(Jet.linear, centres, sides), LazyJets(Jet.fixed, centres)]
     jets = bounds.bound(system.equations.derived(_surfaces_routine), system.values, inputs)
@@ -207,7 +218,8 @@ def _surfaces_in(system: System, centres: Array, sides: Array) -> tuple[Array, .
             against = _SURFACE_CURVATURE * level.curve / (level.least_slope.max(0) + 1e-300)
             curvature = np.maximum(curvature, np.where(where, against, 0))
     pairs = np.flatnonzero((surfaces == 2) & (meeting.sum(axis=0) == 2) & curvature.any(axis=0))
-    return buried, touched, curvature, surfaces, pairs, meeting[:, pairs]
+    outline = Outline(buried, touched, curvature, surfaces, np.ones(shape[1], bool))
+    return _Surfaces(outline, pairs, meeting[:, pairs])
 
 
 class FieldBounds:
@@ -285,7 +297,7 @@ class FieldBounds:
         if not self.has_bounds:
             return self.sampled(boxes, tolerance)
         if self._is_uniform_force:
-            zero, lowest = np.zeros(boxes.low.shape), np.full(len(boxes), np.nan)
+            zero, lowest = _shared_zeros(boxes.low.shape), np.full(len(boxes), np.nan)
             return Curvatures(zero, zero, zero.astype(bool), zero, lowest, zero)
         x, shape, values = self._coordinates(boxes), boxes.low.shape, self.system.values
         energies, diffusions = self._split(bounds.bound(self._routine, values, [x], kink_weight))
@@ -327,7 +339,7 @@ class FieldBounds:
         holds their least sizes. On a steep slope walkers only drift, so a curvature there is
         measured against the slope.
         """
-        energies, logs, zero = fields[: len(works)], fields[len(works) :], np.zeros(shape)
+        energies, logs, zero = fields[: len(works)], fields[len(works) :], _shared_zeros(shape)
         energy, lowest, slope = zero, np.full(shape[1], np.nan), zero[0]
         if not self.system.has_potential:
             own = np.array([work.most_slope[side] for side, work in enumerate(energies)])
@@ -360,14 +372,12 @@ class FieldBounds:
     def outline(self, boxes: Boxes) -> Outline:
         """Returns how the targets and walls meet each box, from bounds on their levels."""
         centres = self.system.wrap(boxes.centres)
-        found = _surfaces_in(self.system, centres, boxes.sides)
-        buried, touched, curvature, surfaces, pairs, meeting = found
-        is_plain = np.ones(len(boxes), bool)
+        outline, pairs, meeting = _surfaces_in(self.system, centres, boxes.sides)
         if len(boxes.low) == self.system.dimension == 2 and pairs.size:
-            turn = 2 * curvature[:, pairs].max(axis=0)
-            is_near, is_plain[pairs] = self._crossing(boxes[pairs], meeting, turn)
-            surfaces[pairs[~is_near]] = 1
-        return Outline(buried, touched, curvature, surfaces, is_plain)
+            turn = 2 * outline.curvature[:, pairs].max(axis=0)
+            is_near, outline.is_plain[pairs] = self._crossing(boxes[pairs], meeting, turn)
+            outline.surfaces[pairs[~is_near]] = 1
+        return outline
 
     def _crossing(self, boxes: Boxes, meeting: Array, turn: Array) -> tuple[Array, Array]:
         """Returns whether two curves in each box may cross there, and whether at most once.

@@ -59,7 +59,7 @@ class BoxPartition:
     broken: Array  # for each side, whether a field may jump along it
     lowest: Array  # a lower bound on the potential, or NaN
     kind: Array
-    state: Array
+    state: Array  # `_arrays` must list every field after `boxes`, in order
 
     def __len__(self) -> int:
         return len(self.boxes)
@@ -72,7 +72,7 @@ class BoxPartition:
 
     @classmethod
     def join(cls, parts: Sequence["BoxPartition"]) -> "BoxPartition":
-        """Joins several partitions into one."""
+        """Joins several partitions into one. A single one is returned itself, not as a copy."""
         if len(parts) == 1:
             return parts[0]
         fields = zip(*(part._arrays() for part in parts), strict=True)
@@ -180,7 +180,7 @@ def search(
         worst = causes.max(axis=0)
         excess = np.where(broken, np.inf, worst)
         live = ~outline.buried
-        state, goes_on = np.zeros(len(boxes), int), np.zeros(len(boxes), bool)  # all resolved
+        state, goes_on = np.full(len(boxes), State.RESOLVED.value), np.zeros(len(boxes), bool)
         if (is_rough := (excess > 1).any(axis=0)).any():
             if (suspect := live & (excess > 1e6).any(axis=0)).any():
                 live[suspect] = ~bounds.is_undefined(boxes[suspect])

@@ -21,7 +21,7 @@ def arrival_settings(system: System) -> dict[str, float]:
     """Returns the distance from which a step may arrive, and that at which it has blown up."""
     starts, size = system.starts[:: len(system.starts) // 64 + 1], 0.0
     for own in system.variants:
-        (low, high), gaps = survey(own).box.T, start_gaps(own, starts).tolist()
+        (low, high), gaps = survey(own).box.T, start_gaps(own, starts.T).tolist()
         size = max(size, *(high - low).tolist(), *(gap for gap in gaps if gap < 1e14))
     return {"NEAR": _NEAR * size, "UNSTABLE": far_limit(np.float32) * max(size, 1)}
 

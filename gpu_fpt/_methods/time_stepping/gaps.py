@@ -67,14 +67,15 @@ def _pilot_run(system: System, dt: float) -> tuple[float, float]:
     x = system.starts[np.arange(_PILOT_WALKERS) % len(system.starts)].T
     strides, extents = np.zeros(len(x)), np.abs(seen.visited).max(axis=1)
     times = (dt if singular_start(system) else 0.0) + dt * np.arange(_PILOT_STEPS)
-    clocks, middle = system.clocks(times)[:, :, None].repeat(_PILOT_WALKERS, 2), _PILOT_WALKERS // 2
+    clocks = system.clocks(times)[:, :, None].repeat(_PILOT_WALKERS, 2)
+    lower, upper = (_PILOT_WALKERS - 1) // 2, _PILOT_WALKERS // 2  # the middle one, or two
     for step in range(_PILOT_STEPS):
         now = tagged(x, None, clocks[:, step]) if system.equations.is_timed else x
         moved = moves(system, now, dt, random)
         if step > 2:  # an unstable step is for the run to find
             moved[:, np.abs(moved).max(axis=0) > 1e6 * (seen.extent + strides.max())] = 0
         sizes = np.sort(np.abs(moved), axis=1)  # for their median, at which NumPy is slow
-        strides = np.maximum(strides, (sizes[:, middle - 1] + sizes[:, middle]) / 2 / 0.67)
+        strides = np.maximum(strides, (sizes[:, lower] + sizes[:, upper]) / 2 / 0.67)
         x = x + moved
     noise = np.sqrt(2 * dt * without_nan(system.diffusivity(seen.visited), posinf=0).clip(0))
     periodic = [axis for axis, period in enumerate(system.periods) if period] or slice(None)

@@ -1,4 +1,4 @@
-"""A long routine gives the same digits on a few points, where it runs in layers, as on many."""
+"""A long routine gives the same digits on a few points, where it runs in batches, as on many."""
 
 import numpy as np
 import pytest
@@ -23,7 +23,7 @@ ROUTINE = Routine(
 @pytest.mark.parametrize("dtype", [np.float32, np.float64])
 @pytest.mark.parametrize("k", [1.7, 1e-34])  # the second is past the margin of the range
 def test_a_long_formula(dtype, k):
-    assert _schedule(ROUTINE).layers.suit(5) and not _schedule(ROUTINE).layers.suit(200)
+    assert _schedule(ROUTINE).batches.suits(5) and not _schedule(ROUTINE).batches.suits(200)
     x = np.random.default_rng(0).normal(size=(60, 200)).astype(dtype)
     evaluate = Evaluator(ROUTINE, {K: k}, dtype)
     with np.errstate(all="ignore"):
@@ -35,7 +35,7 @@ def test_the_force_on_a_chain():
     x = np.random.default_rng(0).normal(size=(90, 200))
     beads = fpt.Particles(90, dimension=1, bonds="r**2/2")
     system = fpt.Problem(potential=beads, start=x[:, :1], absorbing="x0 >= 9", kT=2)._system
-    assert _schedule(system.equations.standard("force_over_kT")).layers
+    assert _schedule(system.equations.standard("force_over_kT")).batches
     few = system.force_over_kT(x[:, :5])
     np.testing.assert_array_equal(few, system.force_over_kT(x)[:, :5])
     exact = np.diff(np.diff(x, axis=0), axis=0, prepend=0, append=0) / 2
