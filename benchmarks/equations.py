@@ -1,5 +1,6 @@
 """Drift and noise, and the distribution from `solve`. Usage: equations.py [SECTION ...]"""
 
+import itertools
 import math
 import time
 
@@ -20,14 +21,15 @@ DECISION = fpt.Problem(
     absorbing={"up": "x >= exp(-t)", "down": "x <= -exp(-t)"},
 )
 TIMES = np.arange(1, 200) / 100
+_CALLS_MADE = itertools.count()
 
 
 def best_of(count, call):
     seconds = []
     for turn in range(count):
-        began = time.perf_counter()
+        began = time.process_time()
         found = call(turn)
-        seconds.append(time.perf_counter() - began)
+        seconds.append(time.process_time() - began)
     return found, min(seconds)
 
 
@@ -54,24 +56,70 @@ def spectral_cdfs(count=200, began=4e-3):
 
 
 def pyddm():
-    """The error is the largest of each bound's cdf."""
+    """The error is the largest of each bound's cdf. Each call has a new value of the drift."""
 
     def own(rtol):
-        def call(turn):
-            problem = DECISION.replace(parameters={"v": 1.2 + 1e-12 * turn})
+        def call(_):
+            problem = DECISION.replace(parameters={"v": 1.2 + 1e-12 * next(_CALLS_MADE)})
             solution = fpt.solve(problem, rtol=rtol, progress=False)
-            return np.array([solution.cdf(TIMES, name) for name in problem.targets])
+            cdfs = np.array([solution.cdf(TIMES, name) for name in problem.targets])
+            return cdfs, solution.distribution_error
 
-        return best_of(5, call)
+        return best_of(15, call)
 
     exact = spectral_cdfs()
-    row("solver", "setting", "error", "seconds")
-    for rtol in (1e-2, None):
-        found, seconds = own(rtol)
-        row("solve", f"rtol {rtol}", np.abs(found - exact).max(), seconds)
+    row("solver", "setting", "error", "stated error", "seconds")
+    for rtol in (1e-2, 1e-3, 1e-4, 1e-5, 1e-6):
+        (found, stated), seconds = own(rtol)
+        row("solve", f"rtol {rtol:g}", np.abs(found - exact).max(), stated, seconds)
     for dt, dx in ((5e-3, 5e-3), (1e-3, 5e-3), (2e-4, 2.5e-3), (1e-4, 1e-3), (1e-5, 1e-3)):
-        found, seconds = best_of(2, lambda _, dt=dt, dx=dx: peers.pyddm_cdfs(dt, dx, TIMES))
-        row("PyDDM", f"dt {dt:g}, dx {dx:g}", np.abs(found - exact).max(), seconds)
+        repeats = 15 if dt >= 1e-3 else 2
+        found, seconds = best_of(repeats, lambda _, dt=dt, dx=dx: peers.pyddm_cdfs(dt, dx, TIMES))
+        row("PyDDM", f"dt {dt:g}, dx {dx:g}", np.abs(found - exact).max(), "none", seconds)
+
+
+def two_bounds(t, drift, start, way):
+    """The cdf and the pdf at the bound `way` of -1 and 1, with unit noise, by images."""
+    drift, gap, root = way * drift, 1 - way * start, np.sqrt(t)
+    far = (gap + 4 * np.arange(-20, 21))[:, None]
+    pdf = far / (t * root) * norm.pdf(far / root) * np.exp(drift * gap - drift**2 * t / 2)
+    cdf = 0
+    for speed in (-abs(drift), abs(drift)):
+        logs = drift * gap - speed * abs(far) + norm.logcdf((speed * t - abs(far)) / root)
+        cdf += (np.sign(far) * np.exp(logs)).sum(axis=0)
+    return cdf, pdf.sum(axis=0)
+
+
+def loose():
+    """A constant drift between two bounds, as it is and in a moving frame with another clock.
+
+    The true error is measured as `distribution_error` defines it.
+    """
+    row("problem", "rtol", "count", "largest true error", "largest true over stated error")
+    times, random = np.geomspace(1e-4, 6, 1000), np.random.default_rng(1)
+    cases = random.uniform([-6, -0.95, 0, -3], [6, 0.95, 2, 3], (40, 4))
+    forms = {
+        "steady": ("v", "1", "0"),
+        "with t": ("v*(1 + 2*c*t) + a*cos(t)", "sqrt(1 + 2*c*t)", "a*sin(t)"),
+    }
+    for (name, (drift, noise, shift)), rtol in itertools.product(forms.items(), (0.1, 1e-2, 1e-3)):
+        errors = []
+        for v, start, c, a in cases:
+            values = {"v": v} if name == "steady" else {"v": v, "c": c, "a": a}
+            bounds = {"up": f"x >= {shift} + 1", "down": f"x <= {shift} - 1"}
+            problem = fpt.Problem(
+                drift=drift, noise=noise, start=start, absorbing=bounds, parameters=values
+            )
+            solution, c = fpt.solve(problem, rtol=rtol, progress=False), values.get("c", 0)
+            ages, pace = times + c * times**2, 1 + 2 * c * times
+            cdfs, pdfs = np.stack([two_bounds(ages, v, start, way) for way in (1, -1)], axis=1)
+            misses = []
+            for read, exact in ((solution.cdf, cdfs), (solution.pdf, pdfs * pace)):
+                least = 0.01 * (exact.max() if read == solution.pdf else 1)
+                for target, own in zip(bounds, exact, strict=True):
+                    misses.append(np.abs(read(times, target) - own).max() / max(own.max(), least))
+            errors.append((max(misses), max(misses) / solution.distribution_error))
+        row(name, rtol, len(errors), *np.max(errors, axis=0))
 
 
 def inertia():
@@ -105,4 +153,4 @@ def distributions():
 
 
 if __name__ == "__main__":
-    run_sections(pyddm, inertia, distributions)
+    run_sections(pyddm, loose, inertia, distributions)

@@ -31,6 +31,9 @@ LEAST_FORWARD_ERROR = 1 / 30
 # The safety factor on the errors of the moments and the splitting. That of the steps falls only
 # five times a level, and not as the extrapolation assumes. Calibrated: benchmarks/trust.py solve.
 MOMENT_SAFETY = 2
-# From this rtol up, the refinement begins with half the usual cells. It has the usual steps, as
-# the density could not be interpolated between fewer. Calibrated: benchmarks/equations.py pyddm.
-LOOSE_RTOL = 1e-3
+# From each rtol up, the first level has half as many cells again. It keeps its steps, as the
+# density could not be interpolated between fewer. Calibrated: benchmarks/equations.py loose.
+LOOSE_RTOLS = (1e-3, 1e-2)
+# Of rtol, and at most: the fraction of the walkers that may arrive in a block whose steps do not
+# follow the rise of the outflow. Calibrated: benchmarks/equations.py loose.
+FAINT_ARRIVALS, MOST_FAINT_ARRIVALS = 1 / 10, 1e-3

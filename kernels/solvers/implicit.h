@@ -1,6 +1,6 @@
 // The implicit stage of a time step on a 1-D Markov chain. `chains/implicit.py` has it in NumPy.
 
-// The rates by kind, time and site, which `scale` turns into rates times the implicit step. A
+// The rates by kind, time and site, and in `scale` the implicit step that multiplies them. A
 // transfer leads from any site to one site, which `arrivals` gives by transfer and time.
 struct Chain {
     const double* rates;

@@ -3,16 +3,16 @@
 // Does what `_follow` in outlook.py does, for the first `windows` of the chain's times.
 extern "C" void fpt_follow_windows(const double* rates, const int* arrivals, double* room,
                                    int transfers, int times, int sites, int windows, int steps,
-                                   double slow, const double* decays, double* masses,
-                                   double* kept) {
-    const Chain chain{rates, arrivals, transfers, times, sites, 1};
+                                   double slow, double fastest, const double* lengths,
+                                   double* masses, double* kept) {
     double* const first = room;
     for (int window = 0; window < windows; ++window) {
+        const Chain chain{rates, arrivals, transfers, times, sites, lengths[window] / steps};
         const Factors stage{room + sites, window};
         factor<1>(chain, &stage);
         const double whole = sum(masses, sites);
         for (int i = 0; i < sites; ++i) first[i] = masses[i] /= whole;
-        const double least_ratio = exp_less(at_least(-decays[window] / steps, -700), 0);
+        const double least_ratio = exp_less(at_least(-fastest * chain.scale, -700), 0);
         double total = 1, least = 1, last = 1, mean = 0;
         for (int step = 0; step < steps; ++step) {
             stage.solve(chain, masses);

@@ -44,7 +44,7 @@ static void link_rates(int count, const double* __restrict changes, const double
 }
 
 // Finds the rates of the sites at each time. The arrays are those of `site_hops`, and `found` takes
-// `down`, `up` and `holds`. Of all `count` links, `links` lists those that are not among `jumps`.
+// its `hops`. Of all `count` links, `links` lists those that are not among `jumps`.
 extern "C" void fpt_site_rates(int times, int count, int sites, int kinds, int is_ring,
                                int jump_count, const int* jumps, const int* links,
                                const int* closed, const double* changes, const double* bulges,

@@ -203,6 +203,10 @@ class Panels:
 
     Arrays have one row a panel and one column a node. The `marks` are among the `edges`. If
     `edges` are given, the search for features is skipped, so they must come from earlier panels.
+
+    Attributes:
+        needed_no_halving: Whether the first panels were all resolved. Any looser rule then gives
+            exactly these panels too.
     """
 
     def __init__(
@@ -247,6 +251,7 @@ class Panels:
         # or where it is too narrow to halve. If a slope causes that, and not a jump, the energy
         # within the panel is scaled down to what can be resolved.
         spreads = _spread(energy)
+        self.needed_no_halving = not kept and bool((spreads <= RESOLVED_SPREAD).all())
         is_sheer = ~self._steep & (spreads > RESOLVED_SPREAD)
         if is_sheer.any():
             with np.errstate(all="ignore"):
@@ -365,7 +370,7 @@ class Panels:
             logs = _steep_integrals(log_density[steep][:, flip]) + self._log_widths[steep, None]
             wholes[steep] = logs[:, -1]
         first = -np.inf
-        if not bounded:
+        if not bounded and self.ends[backward].pole is not None:
             x, at_edges = self.x[flip, flip][:, 0], log_density[flip, flip][:, 0]
             first = self._beyond(self.ends[backward], x, at_edges)
         before = _log_sums_before(first, wholes[flip], segment[flip])[flip]

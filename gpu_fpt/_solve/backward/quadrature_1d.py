@@ -34,11 +34,17 @@ def _with_nearer_ends(interval: DomainInterval) -> DomainInterval:
         is_outward = abs(offset) > np.abs(interval.starts - end.pole).max()
         return end._replace(position=end.pole + offset * (1e-3 if is_outward else 8))
 
-    if interval.low.pole is None and interval.high.pole is None:
-        return interval
     low, high = moved(interval.low), moved(interval.high)
     inside = low.position <= interval.starts.min() and interval.starts.max() <= high.position
     return dataclasses.replace(interval, low=low, high=high) if inside else interval
+
+
+def _rough_panels(system: System, interval: DomainInterval, fine: Panels) -> Panels:
+    """Returns the panels of the rough quadrature, which are `fine` itself if they are the same."""
+    nearer = _with_nearer_ends(interval)
+    if fine.needed_no_halving and (nearer.low, nearer.high) == fine.ends:
+        return fine
+    return Panels(system, nearer, nearer.starts, ROUGH)
 
 
 def _means_from(system: System, points: Array) -> Array:
@@ -82,13 +88,13 @@ def solve_by_quadrature(system: System) -> Answer:
     """
     with np.errstate(over="ignore", invalid="ignore"):
         intervals = domain_intervals(system)
-        values, fields = _integrate(system, [Panels(system, own, own.starts) for own in intervals])
+        fine = [Panels(system, interval, interval.starts) for interval in intervals]
+        values, fields = _integrate(system, fine)
         check_no_overflow(values[MEAN])
-        nearer = list(map(_with_nearer_ends, intervals))
-        rough = [Panels(system, own, own.starts, ROUGH) for own in nearer]
-        errors = QUADRATURE_SAFETY * np.abs(values - _integrate(system, rough)[0])
+        rough = [_rough_panels(system, *pair) for pair in zip(intervals, fine, strict=True)]
+        rough_values = values if rough == fine else _integrate(system, rough)[0]
+        errors = QUADRATURE_SAFETY * np.abs(values - rough_values)
         budget = ErrorBudget(errors, rounding=ROUNDING * values)
-    whole = {n: panels for n, panels in enumerate(rough) if nearer[n] is intervals[n]}
 
     def field() -> Field:
         nodes, logs = map(np.concatenate, zip(*fields, strict=True))
@@ -100,7 +106,7 @@ def solve_by_quadrature(system: System) -> Answer:
         budget,
         how="quadrature",
         field=field,
-        details=QuadratureDetails(system, values[MEAN], values[STD], whole),
+        details=QuadratureDetails(system, values[MEAN], values[STD], rough),
         no_spread=None if np.isfinite(values[STD]) else INFINITE_VARIANCE,
         table_spread=table_spread(chain_1d(system)) if has_errors(system) else None,
     )

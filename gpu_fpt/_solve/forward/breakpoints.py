@@ -1,5 +1,7 @@
 """Finds the intervals of time over which a time-dependent 1-D problem changes smoothly."""
 
+import itertools
+
 import numpy as np
 import sympy
 
@@ -77,7 +79,7 @@ class BlockSchedule:
         self._system, self._x, self._first = system, x, ends.first_step
         self._routine = system.equations.derived(_routine)
         drift = length / time if system.equations.is_ito else 1 / length
-        kinds = np.array([kind for kind, _ in _fields(system.equations)], int)
+        kinds = np.array([kind for kind, _ in system.equations.derived(_fields)], int)
         self._floors = _FAINT * np.array([drift, length**2 / time, length, 0, 1])[kinds]
         self._edges, self.breaks, self._octaves = np.zeros(1), np.zeros(0), 8
 
@@ -186,11 +188,21 @@ class BlockSchedule:
         passed = time * (1 + 10 * _SLACK)
         while self._edges[-1] <= passed:
             self._extend()
-        length = self._edges[np.searchsorted(self._edges, passed, "right")] - time
+        length = self._edges[self._edges.searchsorted(passed, "right")] - time
         if length > wanted * (1 + 1e-7):
             return min(wanted, length / 2), False
         end = time + length
-        return length, bool((np.abs(self.breaks - end) < 10 * _SLACK * end).any())
+        return length, bool(
+            self.breaks.size and np.abs(self.breaks - end).min() < 10 * _SLACK * end
+        )
+
+    def pieces_from(self, time: float, most: int) -> list[tuple[float, float]]:
+        """Returns the time and the length of the next known pieces, if one begins at `time`."""
+        first = self._edges.searchsorted(time)
+        edges = self._edges[first : first + most + 1].tolist()
+        if edges[:1] != [time]:
+            return []
+        return [(begin, end - begin) for begin, end in itertools.pairwise(edges)]
 
     def busiest(self, until: float, count: int) -> list[float]:
         """Returns a time in each of up to `count` intervals in which the fields change fastest."""

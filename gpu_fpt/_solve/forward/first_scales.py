@@ -9,6 +9,8 @@ from gpu_fpt._checks import Array
 from gpu_fpt._system.system import System
 
 TIMES = 2.0 ** np.arange(-250, 250, 1 / 8)
+_INTERVALS = TIMES * np.log(TIMES[1] / TIMES[0])  # that each of them stands for
+_LARGEST = np.finfo(float).max
 _FAR = 3  # a target is far if it starts this many times farther off than where walkers meet it
 _NEGLIGIBLE = 1e-8  # of a distance, of its square, or of the walkers
 
@@ -16,17 +18,17 @@ _NEGLIGIBLE = 1e-8  # of a distance, of its square, or of the walkers
 def _integral(values: Array) -> Array:
     """Returns the running integral of the absolute value of a function given at `TIMES`."""
     with np.errstate(over="ignore"):
-        return np.cumsum(np.nan_to_num(np.abs(values)) * TIMES * np.log(TIMES[1] / TIMES[0]))
+        return np.asarray((np.minimum(np.fmax(np.abs(values), 0), _LARGEST) * _INTERVALS).cumsum())
 
 
 def _when_one(progress: Array) -> float:
     """Returns the time at which a function that is given at `TIMES` first reaches 1, or inf."""
-    logs = np.log(np.maximum.accumulate(np.nan_to_num(progress).clip(1e-300, 1e300)))
-    if not (after := int((logs >= 0).argmax())):
-        return float(TIMES[0]) if logs[0] >= 0 else np.inf
+    if not (after := int((progress >= 1).argmax())):
+        return float(TIMES[0]) if progress[0] >= 1 else np.inf
     pair = slice(after - 1, after + 1)
+    ends = np.fmax.reduce(progress[:after], initial=1e-300), min(progress[after], 1e300)
     # On logarithms a power of t is exact, so the result does not depend on the unit of time.
-    return float(np.exp(np.interp(0, logs[pair], np.log(TIMES[pair]))))
+    return float(np.exp(np.interp(0, np.log(ends), np.log(TIMES[pair]))))
 
 
 class EarlyMotion:

@@ -106,7 +106,7 @@ class MovingEnds:
 
     def __init__(self, system: System, home: float | None = None) -> None:
         self.system, self.starts = system, system.starts[:, 0]
-        self.start, moving = float(self.starts[0]), list(moving_planes(system.equations))
+        self.start, moving = float(self.starts[0]), list(system.equations.derived(moving_planes))
         self.home = self.start if home is None else home
         self._motion = system.bind(system.equations.derived(_motion))
         fixed = [_first_fixed(system, self.start, sense, moving) for sense in (-1, 1)]
@@ -136,8 +136,8 @@ class MovingEnds:
         self._widenings, self._followed = np.zeros(2, int), np.zeros(2)
         self._is_far = np.zeros(2, bool)
         self._closing = np.inf
-        for surface in range(len(moving)):
-            self._closing = min(self._closing, self._closing_time(surface))
+        for surface in np.flatnonzero(np.isnan(self._moving(system.clocks(TIMES))[0]).any(axis=1)):
+            self._closing = min(self._closing, self._closing_time(int(surface)))
         self._measure(EarlyMotion(system))
 
     @np.errstate(all="ignore")
@@ -197,7 +197,8 @@ class MovingEnds:
                 if end.pole != self.start and SENSES[side] * (end.position - outermost[side]) > 0:
                     self.cuts[side] = end.position
 
-        ends = self.at(clocks)
+        if np.isfinite(self.cuts).any():
+            ends = self.at(clocks)
         room = np.abs(ends.places[:, 0] - self.start).max()
         length, is_target = min(length, room), (ends.targets[:, 0] >= 0) | self.moves
         gaps = np.where(is_reactive, np.maximum(counted, _NEAREST_REACTIVE * length), counted)

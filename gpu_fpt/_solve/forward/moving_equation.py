@@ -11,9 +11,11 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import forecast, now
 from gpu_fpt._error_constants.forward import (
     EXTINCT,
+    FAINT_ARRIVALS,
     FORECAST_SAFETY,
     FORWARD_SURVIVAL,
     FORWARD_TRUNCATION,
+    MOST_FAINT_ARRIVALS,
 )
 from gpu_fpt._errors import NoAnswerError
 from gpu_fpt._solve.forward.breakpoints import BlockSchedule
@@ -30,6 +32,7 @@ _UNFELT = 1e-3  # of the negligible survival probability: what invalid sites may
 _UPWIND = 3.0  # a cell Peclet number above which the rates are only of first order
 _LATER_LEVELS = 7  # the time that the second and the third level take, over that of the first
 _ASSEMBLED_AT_ONCE = 2500  # steps times sites: few enough for the arrays to stay in the cache
+_GUESSES = 7  # the most blocks that are assembled ahead, when none are expected
 _FIRST_PERIODS = 3  # before the density may have settled
 
 
@@ -95,6 +98,7 @@ class MovingMasterEquation(MasterEquation):
         self.first_block, self._began = self._ends.first_block, now()
         if self._is_first:  # two finer levels must follow
             self.share_of_work = 1 / 5
+        self.faint = max(self.faint, min(rtol * FAINT_ARRIVALS, MOST_FAINT_ARRIVALS))
         self.latest = _LATEST * min(self.first_block, 1e20)
         self.at_once = np.zeros(len(self._system.target_names))
         self._targets = np.arange(len(self.at_once))
@@ -191,12 +195,16 @@ class MovingMasterEquation(MasterEquation):
         blocks, most = [block], _ASSEMBLED_AT_ONCE // (block.steps * self.mesh.sites)
         while len(blocks) < most and (following := self._following.get(blocks[-1][:2])):
             blocks.append(Block(*following, block.steps))
+        if not self._following and block.length >= block.time:
+            # Blocks that fill an octave of the schedule are mostly followed by more.
+            guesses = self._schedule.pieces_from(block.time + block.length, min(most, _GUESSES))
+            blocks += [Block(*guess, block.steps) for guess in guesses]
         needed = list(map(self._times_needed, blocks))
         counts, times = list(map(len, needed)), np.concatenate(needed)
         fields = self.mesh.fields(self._system.clocks(times))
         rates = self.mesh.rates(fields)
         steps = np.array([own.implicit_step for own in blocks]).repeat(counts)
-        chain, exits = self.mesh.stage_rates(rates, steps)
+        chain, exits = self.mesh.chain(rates, steps)
         into = (fields.ends.targets.T[:, :, None] == self._targets) * exits[..., None]
         assembled = _Assembled(times, fields, rates, chain, into, not rates.is_invalid.any())
         if len(blocks) > 1:  # any that are left were expected in vain
@@ -214,7 +222,7 @@ class MovingMasterEquation(MasterEquation):
 
         def outflows(stages: slice, masses: Array) -> Array:
             own = rows if is_steady else slice(rows.start + stages.start, rows.start + stages.stop)
-            found = masses[:, :1] * into[own, 0] + masses[:, -1:] * into[own, 1]
+            found = (masses[:, None, :: self.mesh.sites - 1] @ into[own])[:, 0]
             if kinds:
                 found[:, -kinds:] += (masses[:, None] @ rates.kills[own])[:, 0]
             if not is_valid:
@@ -225,7 +233,9 @@ class MovingMasterEquation(MasterEquation):
                     raise self._invalid(fields, row, int(lost[first].argmax()), times[row])
             return np.asarray(found)
 
-        return Stages(ChainStages(chain, range(rows.start, rows.stop), 1.0), outflows)
+        return Stages(
+            ChainStages(chain, range(rows.start, rows.stop), block.implicit_step), outflows
+        )
 
     @np.errstate(over="ignore", invalid="ignore")
     def _note_visits(self, curve: Curve, masses: Array) -> None:

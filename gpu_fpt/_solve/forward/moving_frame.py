@@ -74,7 +74,9 @@ class MovingFrame:
         low, high = swept[0].min(), swept[1].max()
         self.stretches = bool(np.diff(swept, axis=0).max() > _STRETCHED * np.ptp(swept[:, 0]))
         fixed = self._fixed_switches(low, high)
-        self.is_rough = fixed is None or bool(system.functions) or not moving_switches(equations)[1]
+        self.is_rough = (
+            fixed is None or bool(system.functions) or not equations.derived(moving_switches)[1]
+        )
         self.is_rough |= bool(ends.period and len(moving))
 
         homes = [ends.home] * equations.resets

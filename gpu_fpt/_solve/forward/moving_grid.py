@@ -174,24 +174,32 @@ class NodeDensity:
         """
         mesh, ends = MovingMesh(self.frame, self._s), self.frame.ends
         fields = mesh.fields(mesh.system.clocks(np.array([ends.first_block, *times])))
-        decay = np.sqrt(fields.rates.sum(axis=2) / fields.diffusion)[:, 1:] * fields.widths
-        parts = np.array([fields.change / 3, np.diff(np.log(fields.diffusion)), decay / 3])
-        changes = np.nan_to_num(np.hypot.reduce(parts)[:, mesh.links], posinf=0).clip(0, 1e12)
+        changes, equations = np.abs(fields.change) / 3, mesh.system.equations
+        if equations.varying_diffusion:
+            changes = np.hypot(changes, np.diff(np.log(fields.diffusion)))
+        if equations.rates:
+            decay = np.sqrt(fields.rates.sum(axis=2) / fields.diffusion)[:, 1:] * fields.widths
+            changes = np.hypot(changes, decay / 3)
+        changes = np.where(changes < np.inf, np.minimum(changes, 1e12), 0)[:, mesh.links]
         if mesh.system.profiles:  # the search leaves tables out
             changes += np.sqrt(np.abs(fields.bulge[:, mesh.links])).clip(0, 1)
         start = self.frame.coordinates(ends.starts[:1], self.frame.first_places)
-        needs = []
-        for number, own in enumerate(changes):
-            most = _MOST_LATER_CELLS if number else _MOST_SLOPE_CELLS
-            height = np.append(0, np.cumsum(own))
-            height -= np.interp(start, self._s, height)
-            cells = 20 * np.log1p(abs(height) / 20)
-            cells = np.minimum(cells, 60 + 20 * np.log1p((cells - 60).clip(0) / 20))
-            needs.append(_capped(np.diff(np.sign(height) * cells), most))
+        heights = np.zeros((len(changes), len(self._s)))
+        changes.cumsum(axis=1, out=heights[:, 1:])
+        heights -= [np.interp(start, self._s, height) for height in heights]
+        cells = 20 * np.log1p(abs(heights) / 20)
+        cells = np.minimum(cells, 60 + 20 * np.log1p(np.maximum(cells - 60, 0) / 20))
+        first, *later = np.diff(np.sign(heights) * cells)
+        needs = [
+            _capped(first, _MOST_SLOPE_CELLS),
+            *(_capped(own, _MOST_LATER_CELLS) for own in later),
+        ]
         return np.asarray(np.max(needs, axis=0))
 
     def _feature_cells(self, features: Sequence[Features]) -> Array:
         """Returns the cells on each link that resolve the features, and widen gradually."""
+        if not features:
+            return np.zeros(len(self._s) - 1)
         s, widths = self._s, np.full(len(self._s), np.inf)
         for own in features:
             np.minimum.at(widths, np.searchsorted(s, own.centres).clip(0, len(s) - 1), own.sizes)

@@ -8,7 +8,12 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import forecast, now
-from gpu_fpt._error_constants.forward import EXTINCT, FORWARD_TRUNCATION, LOOSE_RTOL, NEARER_CUT_OFF
+from gpu_fpt._error_constants.forward import (
+    EXTINCT,
+    FORWARD_TRUNCATION,
+    LOOSE_RTOLS,
+    NEARER_CUT_OFF,
+)
 from gpu_fpt._error_constants.landscape import IMPASSABLE, THERMAL_RANGE
 from gpu_fpt._errors import InfiniteMeanError, MeanIs
 from gpu_fpt._model.capabilities import Feature, features_of
@@ -68,7 +73,7 @@ class MovingLevels:
     @np.errstate(all="ignore")
     def __init__(self, system: System, rtol: float, until: float, home: float | None) -> None:
         self.system, self._rtol, self._until = system, rtol, until
-        self._refinement = _REFINEMENT // 2 if rtol >= LOOSE_RTOL else _REFINEMENT
+        self._refinement = _REFINEMENT >> sum(rtol >= loose for loose in LOOSE_RTOLS)
         self._too_long: set[tuple[float, float]] = set()  # see `integrate`
         self._taken: list[tuple[float, float]] = []  # the blocks of the last integration
         self._ends = ends = MovingEnds(system, home)
@@ -109,7 +114,7 @@ class MovingLevels:
         times = (*self._times, *self._searched, *self._pulses)
         found = [find_features(frame, time, core) for time in times]
         features: list[Features] = [own for own in found if own]
-        do_move = not frame.is_still or features_travel(self.system.equations)
+        do_move = not frame.is_still or self.system.equations.derived(features_travel)
         found = found[: len(self._times)]
         self._has_lasting_feature = any(found)
         sweeping = [own for own in found if own] if do_move and not stay_in_place(found) else []
@@ -191,7 +196,7 @@ class MovingLevels:
         known, curve = len(self._pulses), first.curve
         until = -math.log(EXTINCT) * max(curve.time, curve.totals()[1].sum())
         until = min(self._until, first.latest, until)
-        while features_travel(self.system.equations):
+        while self.system.equations.derived(features_travel):
             if not (pulse := self._schedule.hidden_pulse(self.core, until)):
                 break
             if len(self._pulses) == _MOST_HIDDEN_PULSES:

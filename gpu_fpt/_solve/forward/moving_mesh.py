@@ -38,8 +38,7 @@ class LinkFields(NamedTuple):
 class SiteRates(NamedTuple):
     """Holds the rates of a chain, by time and site."""
 
-    down: Array
-    up: Array
+    hops: Array  # three such arrays: down, up, and one that `MovingMesh.chain` may fill
     exits: Array  # by time and side: from the end site into its target
     kills: Array  # by time, site and killing channel
     resets: Array | None
@@ -71,9 +70,13 @@ class MovingMesh:
         self._reactivities = np.append(self.system.reactivities, 0)  # the last is that of a wall
 
     def _evaluate(self, name: str, x: Array, clocks: Array) -> Array:
-        """Returns a field's outputs, each in the shape of `x`, which has one row a time."""
-        flat = tagged(x.reshape(1, -1), None, clocks.repeat(x.size // len(x), axis=1))
-        return self.system.evaluate(name, self.system.wrap(flat)).reshape(-1, *x.shape)
+        """Returns a field's outputs, each in the shape of `x`, which has one row a time.
+
+        `clocks` has one column for each time, or else for each point.
+        """
+        clocks = clocks if clocks.shape[1] == x.size else clocks.repeat(x.shape[1], axis=1)
+        flat = self.system.wrap(tagged(x.reshape(1, -1), None, clocks))
+        return self.system.evaluate(name, flat).reshape(-1, *x.shape)
 
     def _diffusion(self, x: Array, clocks: Array) -> Array:
         """Returns D, or NaN where it is negative."""
@@ -95,20 +98,19 @@ class MovingMesh:
         equations, anchors = self.system.equations, self.frame.at(clocks)
         x, speeds, widths = self._points.between(anchors.places, anchors.speeds)
         lefts, lengths = x[:, :-1], x[:, 1:] - x[:, :-1]
+        link_clocks = clocks.repeat(lefts.shape[1], axis=1)
 
         def on_links(name: str, fraction: float) -> Array:
             points = fraction * lengths
             points += lefts
-            return self._evaluate(name, points, clocks)
+            return self._evaluate(name, points, link_clocks)
 
         if equations.varying_diffusion:
-            diffusion, midway = (self._diffusion(own, clocks) for own in (x, lefts + lengths / 2))
+            diffusion = self._diffusion(x, clocks)
+            midway = self._diffusion(lefts + lengths / 2, link_clocks)
         else:
-            midway = (
-                self._diffusion(x[:, :1], clocks)
-                if self._fixed_diffusion is None
-                else self._fixed_diffusion
-            )
+            fixed = self._fixed_diffusion
+            midway = self._diffusion(x[:, :1], clocks) if fixed is None else fixed
             diffusion = np.full(x.shape, midway)
         slowness = widths / midway
         change = speeds * slowness
@@ -158,49 +160,45 @@ class MovingMesh:
             links = [self.closed.get(side, -1) for side in (0, 1)]
             closed = np.where(fields.ends.which.T <= 0, links, -1)
         given = fields.change, fields.bulge, fields.widths, fields.diffusion, fields.rates
-        down, up, holds, losses, is_invalid = site_hops(self._points, given, closed)
+        hops, losses, is_invalid = site_hops(self._points, given, closed)
 
         reactivities = self._reactivities[np.maximum(fields.ends.targets.T, -1)]
         exits = np.where(reactivities < 0, np.inf, 0)
         if self.system.equations.reactivity:
             # The density at a reactive end, over its site's mass, turns the reactivity into a rate.
-            densities = 1 / holds[:, [0, -1]] / fields.diffusion[:, [0, -1]]
+            densities = 1 / hops[2][:, [0, -1]] / fields.diffusion[:, [0, -1]]
             exits = np.where(reactivities < 0, np.inf, np.nan_to_num(reactivities * densities))
-        resets, home = None, np.zeros(len(up), int)
+        resets, home = None, np.zeros(len(exits), int)
         if self.system.equations.resets:
             losses, resets = losses[..., :-1], losses[..., -1]
             nodes = np.column_stack([fields.x[:, self.links], fields.x[:, -1]])
             home = np.abs(nodes - self.frame.ends.home).argmin(axis=1) % self.sites
-        return SiteRates(down, up, exits, losses, resets, is_invalid, home)
+        return SiteRates(hops, exits, losses, resets, is_invalid, home)
 
-    def stage_rates(self, rates: SiteRates, steps: Array) -> tuple[ChainRates, Array]:
-        """Returns the rates times the implicit step of each time, and those out of the ends.
+    def chain(self, rates: SiteRates, steps: Array) -> tuple[ChainRates, Array]:
+        """Makes `rates.hops` a chain, and returns it with the rates out of its two ends.
 
-        Sites that are invalid lose their walkers at once, to no target.
+        `steps` has the implicit step at each time. Targets take their walkers within it, and so do
+        sites that are invalid, whose walkers go to no target.
         """
-        steps, resets = steps[:, None], rates.resets is not None
-        scaled = np.empty((3 + resets + 2 * self.is_ring, *rates.up.shape))
-        scaled[2:] = 0
-        arrivals = np.zeros((len(scaled) - 3, len(rates.up)), np.int32)
-        down, up, leak = scaled[:3]
-        np.multiply(steps, rates.down, out=down)
-        np.multiply(steps, rates.up, out=up)
-        if rates.kills.size:
-            leak += steps * rates.kills.sum(axis=2)
+        at_once, kinds = _AT_ONCE / steps[:, None], rates.hops
+        down, up, leak = kinds
+        leak[:] = rates.kills.sum(axis=2) if rates.kills.size else 0
         if rates.is_invalid.any():
-            leak += _AT_ONCE * rates.is_invalid
-        exits = steps * rates.exits
-        absorbs = np.isinf(exits)
-        exits[absorbs] = _AT_ONCE
+            leak += at_once * rates.is_invalid
+        absorbs = np.isinf(rates.exits)
+        exits = np.where(absorbs, at_once, rates.exits)
         up[absorbs[:, 0], 0] = down[absorbs[:, 1], -1] = 0
         leak[:, :: self.sites - 1] += exits
-        if rates.resets is not None:
-            scaled[3], arrivals[0] = steps * rates.resets, rates.home
-        if self.is_ring:  # a hop across the seam is a transfer
-            scaled[-2, :, 0], scaled[-1, :, -1] = down[:, 0], up[:, -1]
-            down[:, 0] = up[:, -1] = 0
-            arrivals[-2] = self.sites - 1
-        return ChainRates(scaled, arrivals), exits / steps
+        transfers = [] if rates.resets is None else [(rates.resets, rates.home)]
+        for site, hops in ((0, down), (-1, up)) if self.is_ring else ():  # across the seam
+            across = np.zeros(hops.shape)
+            across[:, site], hops[:, site] = hops[:, site], 0
+            transfers.append((across, np.full(len(hops), (-1 - site) % self.sites)))
+        if not transfers:
+            return ChainRates(kinds), exits
+        transfer_rates, arrivals = map(np.array, zip(*transfers, strict=True))
+        return ChainRates(np.concatenate([kinds, transfer_rates]), arrivals), exits
 
     @staticmethod
     def lost(masses: Array, is_invalid: Array) -> Array:

@@ -90,20 +90,20 @@ def averaged(fields: LinkFields) -> LinkFields:
     return LinkFields(change, bulge, usual, _mean(x), _mean(diffusion), _mean(rates), ends)
 
 
-def _follow(chain: ChainRates, decays: Array, masses: Array) -> Array:
-    """Takes the masses through windows in place, in each of which they decay by at most `decays`.
+def _follow(chain: ChainRates, lengths: Array, fastest: float, masses: Array) -> Array:
+    """Takes the masses through windows in place, with a rate of decay of at most `fastest`.
 
     Returns:
         By window, the fraction of its first walkers that is out on average, and at its end.
     """
-    kept = np.empty((len(decays), 2))
+    kept = np.empty((len(lengths), 2))
     if library := compiled.library():
-        settings = len(decays), _STEPS, ctypes.c_double(_SLOW)
-        arrays = map(pointer, (decays, masses, kept))
+        settings = len(lengths), _STEPS, ctypes.c_double(_SLOW), ctypes.c_double(fastest)
+        arrays = map(pointer, (lengths, masses, kept))
         library.fpt_follow_windows(*chain.arguments, *settings, *arrays)
         return kept
-    for window, decay in enumerate(decays):
-        solver = chain.factored(window)
+    for window, length in enumerate(lengths):
+        solver = chain.factored(window, length / _STEPS)
         sums, first = np.ones(_STEPS + 1), masses / masses.sum()
         now = first
         for step in range(_STEPS):
@@ -111,7 +111,7 @@ def _follow(chain: ChainRates, decays: Array, masses: Array) -> Array:
             if (ratio := now.sum() / sums[step]) > _SLOW:  # from 1 / (1 + z) to exp(-z)
                 now *= math.exp(1 - 1 / ratio) / ratio
             sums[step + 1] = now.sum()
-        sums = np.maximum(sums, np.exp(-decay * np.linspace(0, 1, _STEPS + 1)))
+        sums = np.maximum(sums, np.exp(-fastest * length * np.linspace(0, 1, _STEPS + 1)))
         masses[:] = now + max(sums[-1] - now.sum(), 0) * first + 1e-300 * sums[-1]
         kept[window] = sums[:-1].mean(), sums[-1]
     return kept
@@ -127,8 +127,8 @@ def _windows(
         fields, lengths = mesh.fields(window_clocks(mesh.system, some)), some[1:] - some[:-1]
         have_met = fields.ends.places[1] - fields.ends.places[0] <= 0
         count = int(have_met.argmax()) // _SAMPLES if have_met.any() else len(lengths)
-        chain = mesh.stage_rates(mesh.rates(averaged(fields)), lengths / _STEPS)[0]
-        yield from _follow(chain, fastest * lengths[:count], masses).tolist()
+        chain = mesh.chain(mesh.rates(averaged(fields)), lengths / _STEPS)[0]
+        yield from _follow(chain, lengths[:count], fastest, masses).tolist()
         if count < len(lengths):
             yield [1.0, 0.0]
 

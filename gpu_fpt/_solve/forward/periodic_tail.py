@@ -43,9 +43,10 @@ def unsettled(mesh: MovingMesh, before: Array, after: Array, edges: Array, loss:
     alone, the chain with the averaged fields tells whether there is a second slow mode.
     """
     rates = mesh.rates(averaged(mesh.fields(window_clocks(mesh.system, edges))))
+    (down, up, _), sizes = rates.hops[:, 0], np.abs(after)
     leak = rates.kills[0].sum(axis=1) + rates.is_invalid[0] / np.ptp(edges)
-    leak[[0, -1]] += np.minimum(rates.exits[0], 1e12 * (rates.up[0, 0] + rates.down[0, -1]))
-    down, up, sizes = np.append(0, rates.down[0, 1:]), np.append(rates.up[0, :-1], 0), np.abs(after)
+    leak[[0, -1]] += np.minimum(rates.exits[0], 1e12 * (up[0] + down[-1]))
+    down, up = np.append(0, down[1:]), np.append(up[:-1], 0)
     try:
         chain = TridiagonalSolver(down, up, leak)
         weights = sizes * chain.solve(np.ones(len(leak)))

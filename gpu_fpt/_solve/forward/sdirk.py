@@ -122,6 +122,7 @@ class MasterEquation(ABC):
     at_once: Array
     first_block: float  # next to no walker arrives within it
     first_outflow: Array | float = 0.0
+    faint = _FAINT  # a fraction of the walkers, whose arrival in a block may be sudden
     share_of_work = 1.0  # of the most that any integration may take
     latest: float = 1e270  # walkers that are still out then are taken never to arrive
 
@@ -162,9 +163,9 @@ def _stepper(implicit: ChainStages | Solver) -> Callable[[int, Array, Array], No
     """Returns a function like `_steps`, whose first argument is the number of the first stage."""
     if not isinstance(implicit, ChainStages):
         return lambda _, masses, reached: _steps(itertools.repeat(implicit), masses, reached)
-    (chain, times, scale), is_steady = implicit, len(implicit.times) == 1
+    (chain, times, step), is_steady = implicit, len(implicit.times) == 1
     if library := compiled.library():
-        given = *chain.arguments, ctypes.c_double(scale), is_steady, SCHEME
+        given = *chain.arguments, ctypes.c_double(step), is_steady, SCHEME
         return lambda first, masses, reached: library.fpt_sdirk_steps(
             *given,
             times[0 if is_steady else first],
@@ -173,8 +174,8 @@ def _stepper(implicit: ChainStages | Solver) -> Callable[[int, Array, Array], No
             pointer(reached),
         )
     if is_steady:
-        return _stepper(chain.factored(times[0], scale))
-    solvers = chain.solvers(times, scale)
+        return _stepper(chain.factored(times[0], step))
+    solvers = chain.solvers(times, step)
     return lambda _, masses, reached: _steps(solvers, masses, reached)
 
 
@@ -238,7 +239,7 @@ def integrate(
         block = Block(curve.time, length, count)
         after, outflows, survivals = _step_block(equation, masses, block)
         before, first, last = float(curve.left), curve.flux, sum(outflows[-1, -1].tolist())
-        is_sudden = last > _SURGE * first > 0 and last * length > _FAINT * before
+        is_sudden = last > _SURGE * first > 0 and last * length > equation.faint * before
         is_steep = not np.minimum.reduce(survivals) > before * math.exp(-_STEEPEST)
         if is_steep or (is_sudden and length > _BRIEF * curve.time):
             too_long.add((curve.time, length))

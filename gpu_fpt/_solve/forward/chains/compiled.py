@@ -12,6 +12,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._errors import BackendError
 
 _LOG = logging.getLogger("gpu_fpt")
+_DOUBLE = np.dtype(np.float64)
 _Buffer = ctypes.c_char * 0  # is passed as a pointer, and fits an array of any size
 
 
@@ -25,10 +26,11 @@ def library() -> ctypes.CDLL | None:
         return None
 
 
-def pointer(array: Array, dtype: Any = np.float64) -> Any:
+def pointer(array: Array, dtype: Any = _DOUBLE) -> Any:
     """Returns an array as an argument of a compiled loop.
 
-    One of another type or order is copied, so a loop can write only to an array that needs no copy.
+    One of another type or order, or that is read-only, is copied. So results need a plain array.
     """
-    array = np.ascontiguousarray(array, dtype)
-    return _Buffer.from_buffer(array if array.flags.writeable else array.copy())
+    if not (array.flags.carray and array.dtype == dtype):
+        array = np.array(array, dtype, order="C")
+    return _Buffer.from_buffer(array)

@@ -38,17 +38,17 @@ class ChainRates:
             pointer(rates), pointer(arrivals, np.int32), pointer(room), kinds - 3, times, sites,
         )  # fmt: skip
 
-    def factored(self, time: int, scale: float = 1.0) -> Solver:
+    def factored(self, time: int, step: float) -> Solver:
         """Returns a solver in NumPy for the rates at one time, to be used many times."""
-        down, up, leak, *transfers = scale * self._rates[:, time]
+        down, up, leak, *transfers = step * self._rates[:, time]
         sites = (int(own[time]) for own in self._arrivals)
         return _with_transfers(down, up, leak, list(zip(transfers, sites, strict=True)))
 
-    def solvers(self, times: range, scale: float) -> Iterator[Solver]:
+    def solvers(self, times: range, step: float) -> Iterator[Solver]:
         """Yields a solver in NumPy for each of these times, to be used once."""
         if len(self._arrivals):
-            return (self.factored(time, scale) for time in times)
-        return _single_use_solvers(*scale * self._rates[:, times.start : times.stop])
+            return (self.factored(time, step) for time in times)
+        return _single_use_solvers(*step * self._rates[:, times.start : times.stop])
 
 
 class ChainStages(NamedTuple):
@@ -56,7 +56,7 @@ class ChainStages(NamedTuple):
 
     chain: ChainRates
     times: range  # of the chain: one for each stage, or one for all
-    scale: float  # what turns the chain's rates into rates times the implicit step
+    step: float  # the time over which each stage is implicit
 
 
 def _factored(down: Array, up: Array, leak: Array) -> Solver:

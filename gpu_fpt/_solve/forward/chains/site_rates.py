@@ -14,9 +14,7 @@ from gpu_fpt._solve.forward.chains.points import MeshPoints
 class SiteHops(NamedTuple):
     """Holds the rates of a chain, by time and site. They are zero on a site that is invalid."""
 
-    down: Array
-    up: Array
-    holds: Array  # the site's mass, over D times the density there
+    hops: Array  # three such arrays: down, up, and the site's mass over D times its density
     losses: Array  # and then by channel
     is_invalid: Array
 
@@ -42,7 +40,7 @@ def site_hops(points: MeshPoints, fields: Sequence[Array], closed: Array | None)
         *map(pointer, (*fields, found, losses, np.empty(4 * links))),
         pointer(is_invalid, bool),
     )
-    return SiteHops(found[0], found[1], found[2], losses, is_invalid)
+    return SiteHops(found, losses, is_invalid)
 
 
 def _link_rates(change: Array, bulge: Array, widths: Array, diffusion: Array) -> list[Array]:
@@ -96,4 +94,4 @@ def _in_numpy(points: MeshPoints, fields: Sequence[Array], closed: Array | None)
     is_invalid = by_site(is_broken, is_broken) | ~np.isfinite(up + down + losses.sum(axis=2))
     if is_invalid.any():
         up[is_invalid] = down[is_invalid] = losses[is_invalid] = 0
-    return SiteHops(down, up, holds, losses, is_invalid)
+    return SiteHops(np.array([down, up, holds]), losses, is_invalid)

@@ -36,7 +36,9 @@ def _limit(coarse: Level, fine: Level, values: Sequence[Array]) -> Array:
 
 def _extrapolated(coarse: Level, fine: Level, readings: Sequence[Reading]) -> Reading:
     """Returns the limit of the readings of two levels."""
-    return Reading(*(_limit(coarse, fine, pair) for pair in zip(*readings, strict=True)))
+    rows = [np.concatenate([cdf.T, pdf.T, survival[None]]) for cdf, pdf, survival in readings]
+    limit, count = _limit(coarse, fine, rows), readings[0].cdf.shape[1]
+    return Reading(limit[:count].T, limit[count:-1].T, limit[-1])
 
 
 def _reading(coarse: Level, fine: Level, times: Array) -> Reading:
@@ -82,6 +84,7 @@ class Arrivals:
         coarse, middle, fine = levels[-3:]
         self._levels, self.until = (middle, fine), until
         totals = [level.curve.totals() for level in levels[-3:]]
+        self._reached = [own[0] for own in totals[1:]]  # the probability of each target, in the end
         self.values, self.means_by_target = _moments(middle, fine, totals[1:])
         with np.errstate(invalid="ignore"):
             self.errors = np.abs(self.values - _moments(coarse, middle, totals[:2])[0]) / ratio
@@ -101,7 +104,7 @@ class Arrivals:
 
     def match(self, splitting: Array) -> None:
         """Scales each target's distribution to a splitting probability that is known better."""
-        reached = _reading(*self._levels, np.array([np.inf])).cdf[0]
+        reached = _limit(*self._levels, self._reached)
         self._factors = np.divide(splitting, reached, out=self._factors, where=reached > 0)
 
     def at(self, times: Array) -> Reading:

@@ -16,14 +16,14 @@ class PiecewiseCubic:
         rise = values[1:] - values[:-1]
         first, last = first * self._widths[:, None], last * self._widths[:, None]
         cubic = first + last - 2 * rise
-        self._coefficients = np.array([values[:-1], first, rise - first - cubic, cubic])
+        self._coefficients = np.array([values[:-1].T, first.T, (rise - first - cubic).T, cubic.T])
 
     def __call__(self, x: Array) -> Array:
         """Returns the values, with one row for each of `x`."""
         interval = self._knots[1:-1].searchsorted(x, "right")
-        u = ((x - self._knots[interval]) / self._widths[interval])[:, None]
-        constant, linear, square, cubic = self._coefficients.take(interval, axis=1)
-        return np.asarray(constant + u * (linear + u * (square + u * cubic)))
+        u = (x - self._knots[interval]) / self._widths[interval]
+        constant, linear, square, cubic = self._coefficients.take(interval, axis=2)
+        return np.asarray(constant + u * (linear + u * (square + u * cubic))).T
 
 
 def spline_slopes(knots: Array, values: Array) -> Array:

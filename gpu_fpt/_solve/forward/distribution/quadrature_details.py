@@ -6,7 +6,7 @@ their mean is exact on any grid.
 
 import dataclasses
 import itertools
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import NamedTuple
 
@@ -94,6 +94,8 @@ def _grid(
     system: System, interval: DomainInterval, panels: Panels, std: float
 ) -> tuple[Grid1D, Cliffs]:
     """Builds the grid of one interval and finds its cliffs, from the points of rough panels."""
+    if panels.ends != (interval.low, interval.high):
+        panels = Panels(system, interval, interval.starts, ROUGH)
     gap = _gap(interval)
     foci = [(start, gap) for start in (interval.starts.min(), interval.starts.max())]
     points, first = np.unique(panels.x, return_index=True)
@@ -201,15 +203,12 @@ class QuadratureDetails(details.Details):
     system: System
     mean: float
     std: float
-    rough: Mapping[int, Panels]  # by the number of their interval, those that the mean has left
+    rough: Sequence[Panels]  # of each interval, from the mean. Their ends may have been moved in.
 
     def _levels(self) -> Iterator[Level]:
         """Yields the curve of each grid in turn, while they are small enough."""
         system, intervals = self.system, domain_intervals(self.system)
-        grids = []
-        for number, interval in enumerate(intervals):
-            panels = self.rough.get(number) or Panels(system, interval, interval.starts, ROUGH)
-            grids.append(_grid(system, interval, panels, self.std))
+        grids = [_grid(system, *pair, self.std) for pair in zip(intervals, self.rough, strict=True)]
         chains = [_finer_chains(*own) for own in grids]
         cells = sum(grid.cells for grid, _ in grids)
         first_block = details.first_block(system, min(map(_gap, intervals)), self.mean)
