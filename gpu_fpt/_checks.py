@@ -27,6 +27,8 @@ brief = _brief.repr
 
 def number(name: str, value: Any) -> float:
     """Returns `value` as a finite float. Takes SymPy's and NumPy's numbers, not text or bool."""
+    if type(value) is float and math.isfinite(value):
+        return value
     try:
         if isinstance(value, str | bytes | bool | np.bool_ | complex) or np.ndim(value):
             raise TypeError
@@ -47,7 +49,7 @@ def positive(name: str, value: object) -> float:
 
 def whole(name: str, value: object, lowest: int = 1, highest: int = 2**63) -> int:
     """Returns `value` as an int. A float such as 1e6 counts if it is whole."""
-    if isinstance(value, numbers.Integral) and not isinstance(value, bool):
+    if isinstance(value, (int, numbers.Integral)) and not isinstance(value, bool):
         converted = int(value)
     elif number(name, value).is_integer():
         converted = int(number(name, value))

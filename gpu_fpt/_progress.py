@@ -78,6 +78,9 @@ class Progress:
 @contextmanager
 def stages(name: str, wanted: bool | None) -> Iterator[Callable[[str], None]]:
     """Gives a function to name the stage in hand. A thread shows it, as one stage may be long."""
+    if wanted is False or not sys.stderr:
+        yield lambda _: None
+        return
     began, finished, stage = time.monotonic(), threading.Event(), deque(["working"], 1)
 
     def show() -> None:
@@ -89,9 +92,6 @@ def stages(name: str, wanted: bool | None) -> Iterator[Callable[[str], None]]:
                 if finished.wait(0.2):
                     return
 
-    if wanted is False or not sys.stderr:
-        yield stage.append
-        return
     showing = in_thread(show)
     try:
         yield stage.append

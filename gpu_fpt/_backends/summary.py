@@ -22,6 +22,8 @@ def bin_edges(bins: Array) -> Array:
 
 def pool(counts: Array, means: Array, squares: Array) -> tuple[Array, Array, Array]:
     """Joins groups along the first axis, without the cancellation of raw second moments."""
+    if len(counts) == 1:
+        return counts[0].copy(), (counts[0] > 0) * means[0], squares[0].copy()
     total = counts.sum(axis=0)
     mean = (counts / np.maximum(total, 1) * means).sum(axis=0)
     return total, mean, (squares + counts * (means - mean) ** 2).sum(axis=0)
@@ -59,8 +61,8 @@ class Summary:
     @classmethod
     def of_parts(cls, moments: Array, counters: Array, steps: int) -> "Summary":
         """Makes a summary from the kernel's moments, by (part, target, 3), and its histogram."""
-        counts, means, squares = pool(*np.moveaxis(moments, -1, 0))
-        used = np.flatnonzero(counters[:BINS] != 0)
+        counts, means, squares = pool(*moments.transpose(2, 0, 1))
+        used = (counters[:BINS] != 0).nonzero()[0]
         low, high = (int(used[0]), int(used[-1]) + 1) if used.size else (0, 0)
         unfinished, diverged, escaped = counters[BINS:].tolist()
         histogram = counters[low:high].astype(np.int64)
@@ -76,7 +78,7 @@ class Summary:
 
     @property
     def absorbed(self) -> int:
-        return int(self.counts.sum())
+        return int(sum(self.counts.tolist()))  # asked for often, and NumPy is slow on a few numbers
 
     @property
     def walkers(self) -> int:
@@ -88,7 +90,7 @@ class Summary:
 
     def __add__(self, other: "Summary") -> "Summary":
         """Returns the summary of both sets of walkers together."""
-        if not self.walkers and not self.steps:
+        if not self.steps and not self.walkers:
             return other
         both = (self, other)
         moments = pool(*(np.array([getattr(part, name) for part in both]) for name in MOMENTS))

@@ -1,5 +1,6 @@
 """The distribution of passage times, from the times themselves or from their histogram."""
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -62,9 +63,10 @@ def tail_index(summary: Summary) -> float:
     if (absorbed := summary.absorbed) < 1000:
         return np.inf
     counts = summary.histogram[::-1]
-    last = int(np.searchsorted(np.cumsum(counts), max(30, absorbed**0.5 / 2)))
+    totals = counts.cumsum()
+    last = int(totals.searchsorted(math.ceil(max(30, absorbed**0.5 / 2))))
     top = summary.first_bin + counts.size
-    logs = np.log(bin_edges(top - np.arange(last + 2)))
-    tail = counts[: last + 1]
-    mean_excess = float(tail @ ((logs[:-1] + logs[1:]) / 2 - logs[-1])) / tail.sum()
-    return float((1 + 1.5 * tail.sum() ** -0.5) / mean_excess)
+    logs = np.log(bin_edges(np.arange(top, top - last - 2, -1)))
+    tail, in_tail = counts[: last + 1], int(totals[last])
+    mean_excess = tail.dot((logs[:-1] + logs[1:]) / 2 - logs[-1]) / in_tail
+    return float((1 + 1.5 * in_tail**-0.5) / mean_excess)

@@ -1,6 +1,7 @@
 """All that is known of a set of walkers: what a result shows and a file holds."""
 
 import dataclasses
+import itertools
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -40,7 +41,7 @@ class Record:
     is_endless: bool | None = None  # whether walkers that leave were ended; None if none can leave
 
     def pieces(self) -> list[tuple[Span, dict[str, Array]]]:
-        ends = np.cumsum([span.size for span in self.spans]).tolist()
+        ends = itertools.accumulate(span.size for span in self.spans)
         return [
             (span, {name: array[end - span.size : end] for name, array in self.arrays.items()})
             for span, end in zip(self.spans, ends, strict=True)

@@ -121,9 +121,11 @@ class Sampling:
             arrays={},
             force_evaluations=ready.setup_evaluations,
             seconds=0.0,
+            is_endless=options.is_endless,
         )
-        longest = max(base.max_steps, self.max_steps)
-        base = dataclasses.replace(base, max_steps=longest, is_endless=options.is_endless)
+        if stored:
+            longest = max(stored.max_steps, self.max_steps)
+            base = dataclasses.replace(stored, max_steps=longest, is_endless=options.is_endless)
         whole_run = Span(seed, options.first_walker, options.first_walker + options.walkers)
         self.tally = runner.Tally(base, whole_run, kept, ready.evaluations_per_step)
         is_reduced = walkers_per_value and ready.backend == "cuda"
@@ -183,7 +185,7 @@ def run_together(
     def on_tick() -> None:
         for own in samplings:
             own.save()
-        if any(own.tally.remaining() for own in samplings):
+        if not all(own.tally.is_complete for own in samplings):
             check_time()
             if tick:
                 tick()

@@ -35,6 +35,9 @@ def unite(spans: Iterable[Span]) -> tuple[Span, ...]:
 
 def missing(whole: Span, done: Iterable[Span]) -> list[Span]:
     """Returns the gaps in `whole` that `done` leaves, which is sorted and lies within it."""
-    edges = [whole.first, *(edge for span in done for edge in span[1:]), whole.end]
-    gaps = (Span(whole.seed, *pair) for pair in zip(edges[::2], edges[1::2], strict=True))
-    return [gap for gap in gaps if gap.size]
+    gaps, first = [], whole.first
+    for span in done:
+        if first < span.first:
+            gaps.append(Span(whole.seed, first, span.first))
+        first = span.end
+    return [*gaps, Span(whole.seed, first, whole.end)] if first < whole.end else gaps

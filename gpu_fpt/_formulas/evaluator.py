@@ -126,6 +126,16 @@ def constant_values(routine: Routine, values: Mapping[Expr, float]) -> Array:
     )
 
 
+@lru_cache(maxsize=2048)
+def _literals(routine: Routine, dtype: Any) -> tuple[Any, ...]:
+    """Returns for each operation its value if it is a literal, or else None."""
+    values: list[Any] = [None] * len(routine.operations)
+    for index, literal in _schedule(routine).literals:
+        values[index] = np.array(literal, dtype)
+        values[index].flags.writeable = False
+    return tuple(values)
+
+
 @lru_cache(maxsize=512)
 def _initial_values(routine: Routine, dtype: Any, given: bytes) -> tuple[Any, ...]:
     """Returns for each operation its value if it is a literal or a constant, or else None.
@@ -133,10 +143,7 @@ def _initial_values(routine: Routine, dtype: Any, given: bytes) -> tuple[Any, ..
     Evaluators share the values, so they cannot be written to.
     """
     schedule = _schedule(routine)
-    values: list[Any] = [None] * len(routine.operations)
-    for index, literal in schedule.literals:
-        values[index] = np.array(literal, dtype)
-        values[index].flags.writeable = False
+    values = list(_literals(routine, dtype))
     if schedule.constants:
         numbers = _constants(routine, given)
         if numbers.dtype != dtype:

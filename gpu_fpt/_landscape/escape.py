@@ -14,7 +14,7 @@ from gpu_fpt._formulas.parsing import Below, Both, Condition
 from gpu_fpt._formulas.tagged import tagged
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._regions.geometry import alternatives
-from gpu_fpt._system.system import System, once_per_system
+from gpu_fpt._system.system import System, once_per_geometry, once_per_system
 
 _RADII = 2.0 ** np.arange(1, 21)  # in sizes of the problem
 _PROJECTIONS, _AFAR = 200, 1e4
@@ -92,6 +92,12 @@ def outermost_points(system: System, regions: list[Condition]) -> Array | None:
     return np.hstack(found)
 
 
+@once_per_geometry
+def _free_points(system: System, points: Array) -> Array:
+    """Returns those of the points that lie in no target and no wall."""
+    return np.asarray(points[:, (system.region_levels(points) > 0).all(axis=0)])
+
+
 def _surely_no_escape(system: System, rays: Array, radius: float) -> bool:
     """Returns True only where `_escape_of_variant` would go on to find that no walker escapes.
 
@@ -99,11 +105,13 @@ def _surely_no_escape(system: System, rays: Array, radius: float) -> bool:
     a target or a wall, or the force points clearly inward on one ray and far outward on none. The
     factors of 2 are a margin for rounding.
     """
-    points = rays * radius
-    points = points[:, (system.region_levels(points) > 0).all(axis=0)]
+    points, equations = _free_points(system, rays * radius), system.equations
     if not points.size:
         return True
-    force = system.drift(points) / system.diffusivity(points)
+    if equations.is_ito or equations.varying_diffusion or equations.is_correlated:
+        force = system.drift(points) / system.diffusivity(points)
+    else:
+        force = system.force_over_kT(points)
     outward = (force * points).sum(axis=0)
     return bool(outward.max() < NO_RETURN / 2 and outward.min() < -2 * FADED_WORK)
 

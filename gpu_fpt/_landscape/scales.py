@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from gpu_fpt._checks import Array, without_nan
+from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import THERMAL_RANGE
 from gpu_fpt._system.crossing import OPEN, WALL, cut
@@ -25,7 +25,7 @@ _ROUNDING = 16 * np.finfo(float).eps  # of a coordinate; more than a start may l
 
 def _median_reach(reach: Array) -> float:
     """Returns the median of the positive values, in far less time than NumPy takes for a few."""
-    return float(statistics.median(reach[reach > 0].tolist() or [math.nan]))
+    return float(statistics.median([far for far in reach.tolist() if far > 0] or [math.nan]))
 
 
 @once_per_geometry
@@ -241,11 +241,6 @@ def _rays(system: System, starts: Array) -> _Rays:
     return _Rays(origins, directions, *trace_rays(system, origins, directions, steps), gaps)
 
 
-def _with_difference_length(system: System, length: float) -> System:
-    """Returns a copy that differentiates untraced functions on this scale, if there are any."""
-    return replace(system, difference_length=float(length)) if system.functions else system
-
-
 @once_per_system
 def survey(system: System) -> Survey:
     """Follows rays from the first start and the two outermost ones. The system is not changed.
@@ -254,27 +249,31 @@ def survey(system: System) -> Survey:
     It also ends where D turns negative, and in 1-D where D falls to zero on an open side.
     """
     starts, equations = system.starts, system.equations
-    chosen = starts[sorted({0, int(starts[:, 0].argmin()), int(starts[:, 0].argmax())})]
+    chosen = starts.take(sorted({0, int(starts[:, 0].argmin()), int(starts[:, 0].argmax())}), 0)
     origins, directions, boundary, ends, gaps = _rays(system, chosen)
     # A ray along a wall that the start lies on, or into it, says nothing of the problem's size.
     is_bounded = np.isfinite(boundary)
     if system.geometry.wall_surfaces or equations.reactivity:
         reflects = np.append(system.reactivities >= 0, [True, False])[ends]  # WALL is -2
         boundary[reflects & (boundary < 1e-6 * boundary[is_bounded].max(initial=0))] = 0
-    hits = boundary[is_bounded & (boundary > 0)]
-    size = hits.max() if hits.size else gaps.max() if gaps.size else _size_without_boundary(system)
+    hits = [distance for distance in boundary.tolist() if 0 < distance < math.inf]
+    size = max(hits) if hits else gaps.max() if gaps.size else _size_without_boundary(system)
 
-    limit = np.where(is_bounded, boundary, 4 * size)
-    distances = limit[:, None] * _COARSE_FRACTIONS
-    nearest_target = min(boundary[(ends >= 0) & (boundary > 0)], default=size)
-    scaled = _with_difference_length(system, nearest_target)
+    distances = np.where(is_bounded, boundary, 4 * size)[:, None] * _COARSE_FRACTIONS
+    scaled, is_target = system, ends >= 0
+    if system.functions:  # which are differentiated on the best scale that is known so far
+        nearest_target = min(boundary[is_target & (boundary > 0)], default=size)
+        scaled = replace(system, difference_length=float(nearest_target))
     energy = energy_along_rays(scaled, origins, directions, distances)[1]
-    barriers = without_nan(energy[ends >= 0], nan=np.inf).max(axis=1)
-    ceiling = THERMAL_RANGE + min(barriers.min(initial=np.inf), 40.0 if barriers.size else 10.0)
-    above = ~(energy <= ceiling)
-    reach = np.where(above.any(1), distances[np.arange(len(limit)), above.argmax(1)], limit)
+    barriers = energy[is_target].max(axis=1).tolist()
+    # A NaN never passes the comparison, so it counts as a barrier that is too high.
+    ceiling = THERMAL_RANGE + min([b if b < 40 else 40.0 for b in barriers], default=10.0)
+    is_below = energy <= ceiling
+    is_below[:, -1] = False  # so that a ray that stays below reaches to its end
+    reach = distances[np.arange(len(distances)), is_below.argmin(axis=1)]
 
-    scaled = _with_difference_length(system, _median_reach(reach))
+    if system.functions:
+        scaled = replace(system, difference_length=_median_reach(reach))
     distances = reach[:, None] * _FINE_FRACTIONS
     points, energy = energy_along_rays(scaled, origins, directions, distances)
     is_1d, flat = system.dimension == 1, points.reshape(system.dimension, -1)

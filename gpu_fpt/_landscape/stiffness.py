@@ -1,5 +1,7 @@
 """Local rates and step lengths for any drift and noise, whether or not there is a landscape."""
 
+import math
+
 import numpy as np
 
 from gpu_fpt._checks import Array, without_nan
@@ -42,6 +44,17 @@ def stiffness(system: System, x: Array, dt: float, random: np.random.Generator) 
     with np.errstate(all="ignore"):
         growth = power_iteration(system.force_over_kT, x, shifts, weights, start, iterations)
     return without_nan(np.fmax.reduce(growth), posinf=0)
+
+
+def stiffness_at(system: System, point: Array, dt: float) -> float:
+    """Returns the `stiffness` at one point, given as a column. In 1-D it is a single difference."""
+    if system.dimension > 1 or not system.has_landscape:
+        return float(stiffness(system, point, dt, np.random.default_rng(0))[0])
+    x, root = point.item(), math.sqrt(abs(system.diffusivity(point).item()))
+    shift = dt**0.5 * root
+    ahead, behind = system.force_over_kT(np.array([[x + shift, x - shift]]))[0].tolist()
+    rate = abs(root / (2 * dt**0.5) * (ahead - behind))
+    return rate if math.isfinite(rate) else 0.0
 
 
 def sizes_of(x: Array, fallback: float) -> Array:

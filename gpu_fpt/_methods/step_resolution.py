@@ -7,7 +7,7 @@ from gpu_fpt._landscape.particle_terms import searched
 from gpu_fpt._landscape.scales import survey
 from gpu_fpt._landscape.search.narrow_features import narrow_features
 from gpu_fpt._landscape.search.subdivision import Kind
-from gpu_fpt._landscape.stiffness import stiffness
+from gpu_fpt._landscape.stiffness import stiffness_at
 from gpu_fpt._methods.base import Method
 from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._model.capabilities import or_use
@@ -16,7 +16,6 @@ from gpu_fpt._system.system import System
 _JUMPED = 4.0  # a step jumps over a feature if it moves a walker this many times its width
 _SMALL_HAZARD = 0.1  # a rate times a step
 _UNSTABLE = 2.0  # a step times a well's relaxation rate, past which Euler's and Heun's steps grow
-_SEED = np.random.SeedSequence(0)  # which is slow to make
 
 
 def jumped_feature(system: System, method: Method) -> str | None:
@@ -59,13 +58,17 @@ def _bottom_of_well(system: System) -> Array | None:
     energy = seen.energy_difference
     changes = energy[:, 1:] - energy[:, :-1]
     rises = changes > 0
-    ray, sample = np.arange(len(energy)), rises.argmax(axis=1)
     # A ray that rises at once has found a minimum only if no other ray falls from the start.
-    is_minimum = rises.any(axis=1) & ((sample > 0) | ~(changes[:, 0] < 0).any())
-    if not is_minimum.any():
+    falls = any(change < 0 for change in changes[:, 0].tolist())
+    minima = [
+        (energy[ray, sample], ray, sample)
+        for ray, sample in enumerate(rises.argmax(axis=1).tolist())
+        if rises[ray, sample] and (sample or not falls)
+    ]
+    if not minima:
         return None
-    lowest = int(np.where(is_minimum, energy[ray, sample], np.inf).argmin())
-    return np.asarray(seen.points[:, lowest, sample[lowest], None])
+    _, ray, sample = min(minima)
+    return np.asarray(seen.points[:, ray, sample, None])
 
 
 def unstable_step(system: System, method: Method) -> str | None:
@@ -79,14 +82,13 @@ def unstable_step(system: System, method: Method) -> str | None:
     for variant in system.variants:
         if (bottom := _bottom_of_well(variant)) is None:
             continue
-        dt = method.dt * float(np.asarray(method._stride_fraction(variant, bottom)).max()) ** 2
+        dt = method.dt * np.asarray(method._stride_fraction(variant, bottom)).item() ** 2
         # The curvature is measured over a part of a step, for a well that is narrower than one, and
         # not past a target, where the force may be singular.
         with np.errstate(all="ignore"):
             gap = variant.region_distances(bottom)[:-1].min()
             probe = float(min(dt, gap**2 / variant.diffusivity(bottom).max())) / 16
-        random = np.random.default_rng(_SEED)
-        rate = float(stiffness(variant, bottom, probe, random)[0]) if probe else 0
+        rate = stiffness_at(variant, bottom, probe) if probe else 0
         if rate * dt > _UNSTABLE:
             return (
                 f"a step of {method} is unstable in the well near {variant.describe(bottom[:, 0])},"

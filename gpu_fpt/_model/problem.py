@@ -555,7 +555,7 @@ def _starts(start: Any) -> Array:
 
 def _parameter(name: str, value: Any) -> float | Array:
     """Checks the value of a parameter, which is a number or one for each walker."""
-    if not isinstance(value, list | tuple | range) and not np.ndim(value):
+    if isinstance(value, float) or not (isinstance(value, list | tuple | range) or np.ndim(value)):
         return number(f"parameters[{name!r}]", value)
     return _checks.numbers_in_a_row(f"parameters[{name!r}]", value)
 

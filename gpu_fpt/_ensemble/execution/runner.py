@@ -49,6 +49,10 @@ class Tally:
     def walkers(self) -> int:
         return self._done[0].walkers
 
+    @property
+    def is_complete(self) -> bool:
+        return self._done[1] == (self.whole,)
+
     def remaining(self) -> list[Span]:
         return missing(self.whole, self._done[1])
 
@@ -123,7 +127,7 @@ class Dealer:
             request = dataclasses.replace(
                 self._template, first=span.first, count=count, expected=share
             )
-            rest = span._replace(first=span.first + count)
+            rest = Span(span.seed, span.first + count, span.end)
             self._todo = [rest, *later] if rest.size else later
             pool.submit(request).add_done_callback(lambda f, r=request: done.put((self, r, f)))
             self._in_flight += 1
