@@ -15,7 +15,8 @@ from unittest import mock
 
 import numpy as np
 
-from gpu_fpt._backends import cpu, cuda, cuda_queue
+from gpu_fpt._backends import cpu, cuda
+from gpu_fpt._backends.cuda.queue import TICKET
 from gpu_fpt._backends.engine import CLAIMED, FINISHED, Watch
 from gpu_fpt._backends.iterations import SEGMENT_COUNT, STEP_COUNT
 from gpu_fpt._backends.summary import bin_edges
@@ -72,7 +73,7 @@ class _Array:
 
 
 class _MockCupy:
-    """Offers what gpu_fpt/_backends/cuda.py uses of CuPy."""
+    """Offers what gpu_fpt/_backends/cuda/ uses of CuPy."""
 
     def __init__(self):
         self.calls, self.turns_left = [], {}  # the second by a run's first walker
@@ -108,7 +109,7 @@ class _MockCupy:
         def launch(grid, block, arguments):
             self.calls.append(name)
             if name == "fpt_walk" and arguments[-1]:
-                self._walk(arguments[3].contents.view(cuda_queue.TICKET), int(arguments[-1]))
+                self._walk(arguments[3].contents.view(TICKET), int(arguments[-1]))
 
         launch.compile, launch.kernel = lambda: None, types.SimpleNamespace(ptr=0)
         return launch

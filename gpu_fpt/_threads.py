@@ -57,11 +57,12 @@ def _take_idle() -> _KeptThread | None:
 
 
 def in_thread(work: Callable[[], _Returned]) -> Future[_Returned]:
-    """Starts `work` at once in another thread, and returns a future of its result."""
+    """Starts `work` at once in another thread, and returns a future that cannot be cancelled."""
     if not (thread := _take_idle()):
         thread = _KeptThread()
         thread.start()
     future: Future[_Returned] = Future()
+    future.set_running_or_notify_cancel()  # from here on, `cancel` does nothing
     thread.inbox.put((work, future))
     return future
 

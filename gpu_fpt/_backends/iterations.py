@@ -17,17 +17,17 @@ from gpu_fpt._checks import Array
 # The last columns of a bin's sums, after the moves and the targets: the weight that diverged, that
 # whose progress coordinates are not finite, weight times time, and the steps and segments run.
 LOST, OFF_GRID, WEIGHTED_TIME, STEP_COUNT, SEGMENT_COUNT = range(-5, 0)
-_GROUP, _DIGITS_OF_SUM = 32, 66  # as in kernels/drivers/routes.h
+_TILE, _DIGITS_OF_SUM = 32, 66  # as in kernels/drivers/routes.h
 
 
 class Routes(NamedTuple):
     """Holds the tables by which a GPU resamples. kernels/drivers/routes.h describes them."""
 
-    groups: Array  # the bin and the first row of each
-    group_of: Array  # by row
-    route_of: Array  # by group and ending; -1 if the weight is recycled
+    tiles: Array  # the bin and the first row of each
+    tile_of: Array  # by row
+    route_of: Array  # by tile and ending; -1 if the weight is recycled
     first_route: Array  # of those into each bin, and then the number of routes
-    senders: Array  # by route: the bin and the first row of its group
+    senders: Array  # by route: the bin and the first row of its tile
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,21 +72,21 @@ class BinTable:
 
     @cached_property
     def routes(self) -> Routes:
-        """Divides the bins into groups of rows, and lists the groups that can send to each bin."""
-        is_first = (np.arange(self.slots) - self.first_walker[self.bin_of]) % _GROUP == 0
-        groups = np.column_stack([self.bin_of[is_first], np.flatnonzero(is_first)])
-        reached = self.next[groups[:, 0]].astype(np.int64)
+        """Divides the bins into tiles of rows, and lists the tiles that can send to each bin."""
+        is_first = (np.arange(self.slots) - self.first_walker[self.bin_of]) % _TILE == 0
+        tiles = np.column_stack([self.bin_of[is_first], np.flatnonzero(is_first)])
+        reached = self.next[tiles[:, 0]].astype(np.int64)
         stays = reached < self.bins
-        pairs = reached * len(groups) + np.arange(len(groups))[:, None]
+        pairs = reached * len(tiles) + np.arange(len(tiles))[:, None]
         listed, numbers = np.unique(pairs[stays], return_inverse=True)
         route_of = np.full(reached.shape, -1)
         route_of[stays] = numbers
-        receivers, senders = np.divmod(listed, len(groups))
+        receivers, senders = np.divmod(listed, len(tiles))
         first_route = np.searchsorted(receivers, np.arange(self.bins + 1))
-        return Routes(groups, np.cumsum(is_first) - 1, route_of, first_route, groups[senders])
+        return Routes(tiles, np.cumsum(is_first) - 1, route_of, first_route, tiles[senders])
 
     @property
-    def counters(self) -> int:
+    def counter_count(self) -> int:
         """Returns how many `Counters` of kernels/drivers/routes.h a replica has."""
         return _DIGITS_OF_SUM + self.next.size + self.bins + len(self.routes.senders)
 

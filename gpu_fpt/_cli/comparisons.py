@@ -4,18 +4,21 @@ Each takes a back end and returns numbers. All back ends draw the same random nu
 must agree up to rounding.
 """
 
+import itertools
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from gpu_fpt._backends.engine import Request
+from gpu_fpt._backends.cuda import CudaEngine, CudaIterations
+from gpu_fpt._backends.engine import Engine, Request, Watch
 from gpu_fpt._backends.iterations import Iterations, Pace
+from gpu_fpt._backends.selection import make_engines
 from gpu_fpt._checks import Array
 from gpu_fpt._cli.reference import paper_problem
 from gpu_fpt._ensemble.execution.hardware import Hardware
-from gpu_fpt._ensemble.execution.pools import Pool
 from gpu_fpt._ensemble.options import Options
 from gpu_fpt._ensemble.result import Result
 from gpu_fpt._ensemble.sampling import sample
@@ -26,10 +29,11 @@ from gpu_fpt._methods.langevin import Langevin
 from gpu_fpt._model.problem import Problem
 from gpu_fpt._study.sweep import sweep
 from gpu_fpt._system.particles import Particles
+from gpu_fpt._threads import in_thread
 from gpu_fpt._weighted_ensemble.bins import BinGrid, Bins, Walkers, populate
 
 MAX_STEPS = 100_000  # so that a broken kernel cannot run for long
-_OPTIONS = Options(0, 1, max_steps=MAX_STEPS, progress=False)
+_BLOCKS_WHEN_SHORT = 8  # so that each thread has several walkers, one after another
 
 
 class Comparison(NamedTuple):
@@ -39,11 +43,15 @@ class Comparison(NamedTuple):
     tolerance: float = 1e-7
 
 
-def _pool(problem: Problem, method: Method, backend: str) -> Pool:
-    return Hardware(backend, "double", None, None, None).pool(problem, method, _OPTIONS)
+def _engine(problem: Problem, method: Method, backend: str, in_short_launches: bool) -> Engine:
+    """Makes an engine in double precision. A GPU can be made to launch as for very costly steps."""
+    (engine,) = make_engines(method._plan(problem._system, np.float64), backend)[1]
+    if in_short_launches and isinstance(engine, CudaEngine | CudaIterations):
+        engine.shorten_launches(_BLOCKS_WHEN_SHORT)
+    return engine
 
 
-def _weighted_ensemble(backend: str) -> list[Array]:
+def _weighted_ensemble(backend: str, in_short_launches: bool = False) -> list[Array]:
     """Runs iterations on a ring, with bins of many sizes and weight that is recycled."""
     ring = Problem(
         potential="cos(x)",
@@ -59,8 +67,9 @@ def _weighted_ensemble(backend: str) -> list[Array]:
     nobody = Walkers(np.zeros((0, 1)), np.zeros(0), np.zeros(0, int))
     keys, random = np.arange(3, dtype=np.uint64), np.random.default_rng(1)
     batch = populate(table, nobody, bins.entering[len(nodes) :], keys, random)
-    pool = _pool(ring, InBins(Langevin(0.01), coordinates), backend)
-    batch = pool.submit(Iterations(table, Pace(1, 12), batch, 0, 20)).result()[0]
+    engine = _engine(ring, InBins(Langevin(0.01), coordinates), backend, in_short_launches)
+    request = Iterations(table, Pace(1, 12), batch, 0, 20)
+    batch = in_thread(partial(engine.run, request, Watch())).result()
     return [batch.weights, batch.walkers(table)[3], *np.moveaxis(batch.sums, -1, 0)]
 
 
@@ -124,14 +133,15 @@ def _reactions(backend: str) -> list[Array]:
     return [arrays["times"], arrays["outcomes"]]
 
 
-def _concurrent_runs(backend: str) -> list[Array]:
+def _concurrent_runs(backend: str, in_short_launches: bool = False) -> list[Array]:
     """Runs two time steps at once, each in as many chunks as the back end keeps open."""
-    walkers, futures = 6000, []
-    for pool in [_pool(paper_problem("linear"), Langevin(dt), backend) for dt in (0.5, 0.1)]:
-        for first in range(0, walkers, count := walkers // pool.depth):
-            request = Request(1, first, count, MAX_STEPS, keep_times=True, expected=walkers)
-            futures.append(pool.submit(request))
-    return [np.concatenate([future.result()[0].times for future in futures])]
+    walkers, futures, problem = 6000, [], paper_problem("linear")
+    for engine in [_engine(problem, Langevin(dt), backend, in_short_launches) for dt in (0.5, 0.1)]:
+        edges = [walkers * chunk // engine.depth for chunk in range(engine.depth + 1)]
+        for first, end in itertools.pairwise(edges):
+            request = Request(1, first, end - first, MAX_STEPS, keep_times=True, expected=walkers)
+            futures.append(in_thread(partial(engine.run, request, Watch())))
+    return [np.concatenate([future.result().times for future in futures])]
 
 
 COMPARISONS = [
@@ -141,4 +151,10 @@ COMPARISONS = [
     Comparison("paths", "times and positions", _paths),
     Comparison("reactions", "times and outcomes", _reactions),
     Comparison("concurrent runs", "times", _concurrent_runs),
+    Comparison("short launches", "times", partial(_concurrent_runs, in_short_launches=True)),
+    Comparison(
+        "split iterations",
+        "weights, positions and sums",
+        partial(_weighted_ensemble, in_short_launches=True),
+    ),
 ]

@@ -16,7 +16,7 @@ namespace fpt {
 #include "drivers/run.h"
 #include "drivers/summary.h"
 
-// One run. gpu_fpt/_backends/cuda_queue.py mirrors it.
+// One run. gpu_fpt/_backends/cuda/queue.py mirrors it.
 struct Ticket {
     Run run;  // with a count of 0 once it is withdrawn
     Output output;
@@ -32,10 +32,10 @@ struct Queue {
 
 // The host makes the slots as zeros, SLOT_BYTES apart.
 struct Slot {
-    unsigned int turns;  // how many of the last launch's turns this thread worked
-    unsigned int left;    // the steps left in the walker's segment; 0 without a walker
+    unsigned int turns;   // that the thread worked in the last launch; only tests read it
+    unsigned int left;    // the steps until the walker's next `settle`; 0 without a walker
     unsigned int ticket;  // the walker's; all earlier ones have run out
-    Count number, steps;  // which walker, and its steps once this segment is over
+    Count number, steps;  // which walker, and its steps once `left` has run out
     Count finished, finished_steps;  // this thread's totals, not yet added to the counters
     double elapsed;
     Scalar first_horizon;  // of the ticket's walkers, or 0. It takes a division of doubles.
@@ -99,7 +99,7 @@ FPT_INLINE bool take_walker(const Queue& queue, const Scalar* starts, Slot& slot
     return true;
 }
 
-// The walker has ended, or its segment has. Leaves `left` at 0 if the thread is now free.
+// The walker has ended, or has taken its `left` steps. Leaves `left` at 0 if the thread is free.
 FPT_INLINE void settle(const Context& k, Ticket& ticket, bool ended, Slot& slot, Thread& thread) {
     const Run& run = ticket.run;
     const Output& output = ticket.output;
@@ -217,10 +217,10 @@ extern "C" __global__ void fpt_summarise(const double* times, const short* outco
     part.longest = longest;
 }
 
-// Joins the `parts_each` parts of each value into `fewer`, in a fixed order.
-extern "C" __global__ void fpt_pool(const fpt::Part* __restrict__ parts, fpt::Count values,
-                                    fpt::Count parts_each, fpt::Count fewer,
-                                    fpt::Part* __restrict__ pooled) {
+// Merges the `parts_each` parts of each value into `fewer`, in a fixed order.
+extern "C" __global__ void fpt_merge(const fpt::Part* __restrict__ parts, fpt::Count values,
+                                     fpt::Count parts_each, fpt::Count fewer,
+                                     fpt::Part* __restrict__ merged) {
     using namespace fpt;
     const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x, value = id / fewer;
     if (value >= values) return;
@@ -237,7 +237,7 @@ extern "C" __global__ void fpt_pool(const fpt::Part* __restrict__ parts, fpt::Co
             const Moments own = parts[i].moments[target];
             squares += own.squares + own.count * (own.mean - mean) * (own.mean - mean);
         }
-        pooled[id].moments[target] = {count, mean, squares};
+        merged[id].moments[target] = {count, mean, squares};
     }
     double lost[3] = {}, longest = 0;
     for (Count i = first; i < end; i += fewer) {
@@ -246,6 +246,6 @@ extern "C" __global__ void fpt_pool(const fpt::Part* __restrict__ parts, fpt::Co
         if (parts[i].longest > longest) longest = parts[i].longest;
     }
     FPT_UNROLL_ALL
-    for (int kind = 0; kind < 3; ++kind) pooled[id].lost[kind] = lost[kind];
-    pooled[id].longest = longest;
+    for (int kind = 0; kind < 3; ++kind) merged[id].lost[kind] = lost[kind];
+    merged[id].longest = longest;
 }

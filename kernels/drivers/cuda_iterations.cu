@@ -1,5 +1,5 @@
 // Iterations of the weighted ensemble on a GPU, for many replicas at once. An iteration is two
-// launches: one walker a thread, then one group of a bin's rows a thread.
+// launches: one walker a thread, then one tile of a bin's rows a thread.
 // The walkers of a bin have equal weights, so it is enough to count where they go. The counts are
 // integers, so no sum depends on the order of the threads.
 #include "prelude.h"
@@ -35,7 +35,7 @@ FPT_INLINE bool take_turn(const Context& k, Walker& walker, Memory& memory, Rand
 }
 
 // The weight that came to a bin.
-FPT_INLINE double weight_on(const Group* senders, const Count* routes, int count,
+FPT_INLINE double weight_on(const Tile* senders, const Count* routes, int count,
                             const double* weights) {
     double total = 0;
     for (int i = 0; i < count; ++i)
@@ -44,8 +44,10 @@ FPT_INLINE double weight_on(const Group* senders, const Count* routes, int count
 }
 
 // Systematic resampling of the walkers on a bin's routes, for its rows [filled, end). A walker
-// takes the rows up to `scale` times the weight so far, plus `shift`.
-FPT_INLINE void draw_parents(const Group* senders, const Count* routes, int count,
+// takes the rows up to `scale` times the weight so far, plus `shift`. `filled` starts at the first
+// row of the thread's tile: each thread repeats the bin's sum from its beginning, but writes only
+// its own rows.
+FPT_INLINE void draw_parents(const Tile* senders, const Count* routes, int count,
                              const double* weights, double scale, double shift, int filled, int end,
                              int* parents) {
     double sum = 0;
@@ -78,19 +80,19 @@ extern "C" __global__ void __launch_bounds__(fpt::BLOCK, 1)
 fpt_iteration(const fpt::Constants constants, const Scalar* __restrict__ table,
               const fpt::Sizes sizes, const fpt::Routes routes, const Scalar* boxes,
               const Scalar* starts, const fpt::Count* keys, const double* weights,
-              fpt::Count* counters, fpt::Count* spare, const int* parents, const Scalar* from,
-              Scalar* to, unsigned int iteration, fpt::Count* slots, fpt::Count first,
-              int first_turn, int end_turn) {
+              fpt::Count* counters, fpt::Count* spare, const int* parents,
+              const Scalar* old_positions, Scalar* new_positions, unsigned int iteration,
+              fpt::Count* slots, fpt::Count first, int first_turn, int end_turn) {
     using namespace fpt;
     const Count thread = Count(blockIdx.x) * blockDim.x + threadIdx.x, id = first + thread;
     if (id >= routes.replicas * sizes.rows) return;
     const Count replica = id / sizes.rows;
-    const int row = int(id - replica * sizes.rows), own_group = routes.group_of[row];
-    const Group group = routes.groups[own_group];
+    const int row = int(id - replica * sizes.rows), own_tile = routes.tile_of[row];
+    const Tile tile = routes.tiles[own_tile];
     if (first_turn == 0)
-        for (Count i = row; i < routes.counters; i += sizes.rows)
-            spare[replica * routes.counters + i] = 0;
-    const double weight = weights[replica * sizes.bins + group.bin];
+        for (Count i = row; i < routes.counter_count; i += sizes.rows)
+            spare[replica * routes.counter_count + i] = 0;
+    const double weight = weights[replica * sizes.bins + tile.bin];
     if (!(weight > 0)) return;
 
     const Context k{constants, table, nullptr};
@@ -101,7 +103,7 @@ fpt_iteration(const fpt::Constants constants, const Scalar* __restrict__ table,
     Random random;
     if (first_turn == 0) {
         const Bins bins{sizes, nullptr, nullptr, nullptr, boxes, starts};
-        const Scalar* x = origin(bins, from + replica * sizes.rows * DIM, parents[id]);
+        const Scalar* x = origin(bins, old_positions + replica * sizes.rows * DIM, parents[id]);
         FPT_UNROLL
         for (int i = 0; i < DIM; ++i) walker.x[i] = x[i];
         random.start(keys[replica], Word(row), iteration);
@@ -113,7 +115,7 @@ fpt_iteration(const fpt::Constants constants, const Scalar* __restrict__ table,
     }
     Real box[2 * AXES];
     FPT_UNROLL
-    for (int i = 0; i < 2 * AXES; ++i) box[i] = boxes[group.bin * 2 * AXES + i];
+    for (int i = 0; i < 2 * AXES; ++i) box[i] = boxes[tile.bin * 2 * AXES + i];
 
     Segment segment{0, first_turn * PHASES, 1};
     FPT_NO_UNROLL
@@ -139,15 +141,15 @@ fpt_iteration(const fpt::Constants constants, const Scalar* __restrict__ table,
 
     if (slot) slot->is_waiting = false;
     FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) to[id * DIM + i] = walker.x[i];
+    for (int i = 0; i < DIM; ++i) new_positions[id * DIM + i] = walker.x[i];
     const Counters own = counters_of(sizes, routes, counters, replica);
-    count_segment(own.tallies + Count(group.bin) * TALLIES, segment);
-    const int route = routes.route_of[Count(own_group) * ENDINGS + segment.ending];
+    count_segment(own.tallies + Count(tile.bin) * TALLIES, segment);
+    const int route = routes.route_of[Count(own_tile) * ENDINGS + segment.ending];
     if (route < 0) add_exactly(own.recycled, weight);
-    else count_on(own.routes + route, row - group.first);
+    else count_on(own.routes + route, row - tile.first);
 }
 
-// Draws the parents of a group's rows. The first group of a bin also has its sums and new weight.
+// Draws the parents of a tile's rows. The first tile of a bin also has its sums and new weight.
 extern "C" __global__ void fpt_resample(const fpt::Sizes sizes, const fpt::Routes routes,
                                         const int* first_walker, const int* first_start,
                                         const fpt::Count* keys, const double* weights,
@@ -155,11 +157,11 @@ extern "C" __global__ void fpt_resample(const fpt::Sizes sizes, const fpt::Route
                                         int* parents, unsigned int iteration) {
     using namespace fpt;
     const Count id = Count(blockIdx.x) * blockDim.x + threadIdx.x;
-    const Count replica = id / routes.group_count;
+    const Count replica = id / routes.tile_count;
     if (replica >= routes.replicas) return;
-    const Group group = routes.groups[id - replica * routes.group_count];
-    const int bin = group.bin, first = first_walker[bin], count = first_walker[bin + 1] - first;
-    const int begin = group.first - first, end = min(begin + GROUP, count);  // among the bin's rows
+    const Tile tile = routes.tiles[id - replica * routes.tile_count];
+    const int bin = tile.bin, first = first_walker[bin], count = first_walker[bin + 1] - first;
+    const int begin = tile.first - first, end = min(begin + TILE, count);  // among the bin's rows
     const Counters own = counters_of(sizes, routes, counters, replica);
     const double shift = shift_of(keys[replica], iteration, bin);
     weights += replica * sizes.bins;
@@ -171,7 +173,7 @@ extern "C" __global__ void fpt_resample(const fpt::Sizes sizes, const fpt::Route
         total = exact_sum(own.recycled) * recycle(bins, bin, shift, begin, end, parents);
     } else {
         const int route = routes.first_route[bin], incoming = routes.first_route[bin + 1] - route;
-        const Group* senders = routes.senders + route;
+        const Tile* senders = routes.senders + route;
         total = weight_on(senders, own.routes + route, incoming, weights);
         if (total > LEAST_WEIGHT)
             draw_parents(senders, own.routes + route, incoming, weights, count / total, shift,

@@ -1,19 +1,20 @@
 // The integer counters in which a GPU's walkers say where they went in an iteration.
-// A bin's rows are divided into groups. A route leads from a group to a bin that its walkers can
+// A bin's rows are divided into tiles. A route leads from a tile to a bin that its walkers can
 // reach. `Routes` in gpu_fpt/_backends/iterations.py makes the tables.
-constexpr int GROUP = 32;  // the most rows in a group: one for each bit of a word
+constexpr int TILE = 32;  // the most rows in a tile: one for each bit of a word
 
-struct Group {
+struct Tile {
     int bin, first;  // its first row
 };
 
 struct Routes {
-    const Group* groups;
-    const int* group_of;     // by row
-    const int* route_of;     // by group and ending; negative if the weight is recycled
+    const Tile* tiles;
+    const int* tile_of;      // by row
+    const int* route_of;     // by tile and ending; negative if the weight is recycled
     const int* first_route;  // of those into each bin, and one past the last
-    const Group* senders;    // by route. Those into one bin are in the order of their rows.
-    Count group_count, counters, replicas;  // the first two in a replica
+    const Tile* senders;     // by route. Those into one bin are in the order of their rows.
+    Count tile_count, counter_count;  // per replica
+    Count replicas;
 };
 
 constexpr int TALLIES = ENDINGS + 1;  // for each bin: the endings, then the unused time
@@ -25,7 +26,7 @@ struct Counters {
 
 FPT_INLINE Counters counters_of(const Sizes& sizes, const Routes& routes, Count* all,
                                 Count replica) {
-    Count* const own = all + replica * routes.counters;
+    Count* const own = all + replica * routes.counter_count;
     return {own, own + DIGITS_OF_SUM, own + DIGITS_OF_SUM + Count(sizes.bins) * TALLIES};
 }
 
@@ -43,7 +44,8 @@ FPT_INLINE int take_first(unsigned int& rows) {
 }
 
 // An ending's tally has its number of segments above STEP_BITS, and their steps below. The unused
-// parts of last steps are added in fixed point, with as many bits after the point.
+// parts of last steps are added in fixed point, with as many bits after the point. So a bin must
+// have under 2^23 walkers, and under 2^40 steps in an iteration. `CudaIterations.run` sees to that.
 constexpr int STEP_BITS = 40;
 constexpr Count ONE = 1ull << STEP_BITS;
 

@@ -8,6 +8,7 @@ import runpy
 import subprocess
 import sys
 import threading
+import time
 from functools import partial, reduce
 from pathlib import Path
 
@@ -18,9 +19,10 @@ from device import nvrtc, standin
 
 import gpu_fpt as fpt
 from gpu_fpt import Langevin, Lattice, simulate
-from gpu_fpt._backends import cuda, cuda_queue
+from gpu_fpt._backends import cuda
 from gpu_fpt._backends.compilation import source
-from gpu_fpt._backends.cuda_errors import explained
+from gpu_fpt._backends.cuda import limits, programs, queue, streams
+from gpu_fpt._backends.cuda.errors import explained
 from gpu_fpt._backends.engine import FINISHED, OVERRUN, Overrun, Request, Stopped, Watch
 from gpu_fpt._backends.numpy_engine import NumpyEngine
 from gpu_fpt._backends.selection import make_engines
@@ -42,7 +44,7 @@ def walks(machine):
 @pytest.mark.parametrize("method", [COARSE, Langevin(0.25)], ids=str)
 def test_walkers_that_span_many_launches(method, machine, monkeypatch):
     whole = simulate(HARMONIC, method, walkers=300, seed=1, backend="cuda")
-    monkeypatch.setattr(cuda_queue, "LAUNCH_SECONDS", 0)  # one turn a launch
+    monkeypatch.setattr(limits, "LAUNCH_SECONDS", 0)  # one turn a launch
     machine.launches.clear()
     pieces = simulate(HARMONIC, method, walkers=300, seed=1, backend="cuda")
     assert len(walks(machine)) > 100
@@ -108,6 +110,8 @@ def test_chunks_fit_the_free_memory(taken_later, machine, monkeypatch):
         (RuntimeError("cudaErrorDevicesUnavailable: devices are busy"), "Another process"),
         (RuntimeError("CUDA_ERROR_DEVICE_UNAVAILABLE: devices are busy"), "Another process"),
         (CompileException('k.cu(9): error: identifier "x" is undefined'), "NVRTC rejected"),
+        (RuntimeError("CUDA_ERROR_LAUNCH_OUT_OF_RESOURCES: too many"), "may be a bug"),
+        (MemoryError("Unable to allocate 8 GiB"), "computer's own memory"),
     ],
 )
 def test_each_failure_has_its_own_advice(error, advice, machine):
@@ -118,6 +122,43 @@ def test_each_failure_has_its_own_advice(error, advice, machine):
     with pytest.raises(fpt.BackendError, match=advice) as caught:
         simulate(HARMONIC, COARSE, walkers=10, backend="cuda")
     assert "pip install" not in str(caught.value)
+
+
+def test_an_unknown_error_in_a_run_is_not_blamed_on_the_installation(machine):
+    machine.after_launch = lambda name, _: name == "fpt_summarise" and len(None)
+    with pytest.raises(fpt.BackendError, match=r'TypeError.*may be a bug.*backend="cpu"') as caught:
+        simulate(HARMONIC, COARSE, walkers=10, backend="cuda")
+    assert "pip install" not in str(caught.value)
+
+
+def test_runs_start_again_if_a_launch_loses_its_counters(machine):
+    engine = cuda.CudaEngine(COARSE._plan(HARMONIC._system, np.float32), None)
+    engine.shorten_launches(2)
+    requests = [Request(1, 300 * n, 300, 10**6, 9, keep_times=True) for n in range(3)]
+    expected, failed = [engine.run(request, Watch()) for request in requests], []
+
+    def fail_once_with_all_open(name, arguments):
+        if name == "fpt_walk" and not failed:
+            while len(engine._queue._tickets) < len(requests):
+                time.sleep(0.001)
+            if arguments[5] - arguments[4] == len(requests):
+                failed.append(name)
+                raise MemoryError
+
+    machine.after_launch = fail_once_with_all_open
+    futures = [in_thread(partial(engine.run, request, Watch())) for request in requests]
+    for future, batch in zip(futures, expected, strict=True):
+        np.testing.assert_array_equal(future.result().times, batch.times)
+        assert future.result().summary.steps == batch.summary.steps
+    assert failed
+
+
+def test_work_in_a_kept_thread_cannot_be_cancelled():
+    release = threading.Event()
+    future = in_thread(release.wait)
+    was_cancelled = future.cancel()
+    release.set()
+    assert not was_cancelled and future.result() and in_thread(int).result(timeout=30) == 0
 
 
 @pytest.mark.parametrize(
@@ -159,14 +200,14 @@ def test_engines_launch_side_by_side_on_streams_of_their_own(machine):
 
 
 def test_a_run_is_ready_before_another_thread_launches_for_it(machine, monkeypatch):
-    walk = cuda_queue.Queue.walk
+    walk = queue.Queue.walk
 
     def from_another_thread(*arguments):
-        cuda._on_device(0, "walk", partial(walk, *arguments))
+        streams.on_device(0, "walk", partial(walk, *arguments))
 
-    monkeypatch.setattr(cuda_queue.Queue, "walk", from_another_thread)
+    monkeypatch.setattr(queue.Queue, "walk", from_another_thread)
     assert len(simulate(HARMONIC, COARSE, walkers=9, backend="cuda", keep_paths=2).paths) == 2
-    monkeypatch.setattr(cuda, "_wait", lambda cupy: None)
+    monkeypatch.setattr(streams, "wait", lambda cupy: None)
     with pytest.raises(fpt.BackendError, match="another thread's stream"):
         simulate(HARMONIC, COARSE, walkers=9, backend="cuda")
 
@@ -177,9 +218,7 @@ def test_finished_chunks_free_their_memory_behind_an_unfinished_one(machine):
     engine.run(request, Watch())
     # A ticket whose walkers are all claimed, and never finish.
     claimed = np.array([request.count, 0, 0, 0], np.uint64)
-    engine._queue._tickets.append(
-        cuda_queue._Ticket(request.packed(engine.plan), [None] * 4, claimed)
-    )
+    engine._queue._tickets.append(queue._Ticket(request.packed(engine.plan), [None] * 4, claimed))
     held = machine.held
     for _ in range(5):
         engine.run(request, Watch())
@@ -193,8 +232,9 @@ def test_an_overrun_is_seen_if_another_threads_launch_ends_the_run():
             self.counters[[FINISHED, OVERRUN]] = 1
 
     run = Request(1, 0, 1, 10).packed(COARSE._plan(HARMONIC._system, np.float32))
+    idle = queue.Queue(lambda tickets, *_: tickets, 1, 1, threading.Lock())
     with pytest.raises(Overrun):
-        cuda_queue.Queue(lambda tickets, *_: tickets, 1).walk(run, [None] * 4, EndsAfterACheck())
+        idle.walk(run, [None] * 4, EndsAfterACheck())
 
 
 def test_runs_with_other_time_limits_share_the_threads(machine):
@@ -210,7 +250,7 @@ def test_runs_with_other_time_limits_share_the_threads(machine):
 def test_a_large_devices_moments_are_pooled_there(machine):
     machine.multiprocessors = 200
     result = simulate(LINEAR, Langevin(2), walkers=420_000, seed=1, backend="cuda")
-    assert [name for _, name, _ in machine.launches[-2:]] == ["fpt_pool"] * 2
+    assert [name for _, name, _ in machine.launches[-2:]] == ["fpt_merge"] * 2
     assert machine.bytes_to_host - 10 * 420_000 < 4 * COUNTERS + 1000
     assert (result.mfpt, result.std) == pytest.approx(
         (result.times.mean(), result.times.std(ddof=1)), rel=1e-12
@@ -220,7 +260,7 @@ def test_a_large_devices_moments_are_pooled_there(machine):
 def test_summaries_fill_a_large_device(machine):
     machine.multiprocessors = 80
     simulate(LINEAR, Langevin(2), walkers=200_000, seed=1, backend="cuda", keep_times=False)
-    assert machine.launches[-2:] == [(0, "fpt_summarise", 80 * cuda.BLOCK), (0, "fpt_pool", 128)]
+    assert machine.launches[-2:] == [(0, "fpt_summarise", 80 * cuda.BLOCK), (0, "fpt_merge", 128)]
 
 
 @pytest.mark.skipif(not nvrtc.binding(), reason="needs CuPy")
@@ -228,8 +268,8 @@ def test_cupy_imports_without_a_home_folder(tmp_path):
     (tmp_path / "file").touch()  # not even root can make a folder under it
     environment = {k: v for k, v in os.environ.items() if k != "CUPY_CACHE_DIR"}
     script = (
-        "import contextlib, sys, gpu_fpt._backends.cuda as cuda\n"
-        "with contextlib.suppress(cuda.BackendError): cuda.device_count()\n"
+        "import contextlib, sys, gpu_fpt, gpu_fpt._backends.cuda as cuda\n"
+        "with contextlib.suppress(gpu_fpt.BackendError): cuda.device_count()\n"
         "sys.exit('cupy' not in sys.modules)"
     )
     home = {"HOME": str(tmp_path / "file")}
@@ -276,7 +316,7 @@ def test_auto_takes_a_gpu_and_warns_of_a_broken_one(machine, monkeypatch):
         raise OSError("libnvrtc.so: cannot open")
 
     monkeypatch.setattr(standin.RawKernel, "compile", broken)
-    cuda._programs.clear()
+    programs._programs.clear()
     with pytest.warns(fpt.PerformanceWarning, match="there is a GPU.*libnvrtc"):
         assert simulate(HARMONIC, COARSE, walkers=10).backend == "cpu"
 
@@ -284,7 +324,7 @@ def test_auto_takes_a_gpu_and_warns_of_a_broken_one(machine, monkeypatch):
 @pytest.mark.parametrize("has_gpu", [False, True])
 def test_without_cupy_auto_speaks_only_of_a_gpu_that_the_driver_sees(has_gpu, monkeypatch):
     monkeypatch.setitem(sys.modules, "cupy", None)
-    monkeypatch.setattr(cuda, "_driver_sees_gpu", lambda: has_gpu)
+    monkeypatch.setattr(cuda.devices, "_driver_sees_gpu", lambda: has_gpu)
     backend, _, notes = make_engines(COARSE._plan(HARMONIC._system, np.float32), "auto")
     assert backend == "cpu" and ["pip install" in note for note in notes] == [True] * has_gpu
 

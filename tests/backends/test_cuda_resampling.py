@@ -1,13 +1,15 @@
 """A GPU resamples the weighted ensemble as NumPy does, in short loops and short launches."""
 
 import math
+from functools import partial
 
 import numpy as np
 import pytest
 from device import standin
 
-from gpu_fpt import Langevin, Problem
-from gpu_fpt._backends import cuda, cuda_queue
+from gpu_fpt import BackendError, Langevin, Problem
+from gpu_fpt._backends import cuda
+from gpu_fpt._backends.cuda import limits, programs
 from gpu_fpt._backends.engine import Watch
 from gpu_fpt._backends.iterations import Iterations, Pace
 from gpu_fpt._backends.selection import make_engines
@@ -44,7 +46,7 @@ def iterate(backend, nodes, counts, pace=Pace(1, 12), decades=0, iterations=5): 
 @pytest.mark.parametrize(
     ("counts", "decades"),
     [([1, 2], 0), ([31, 32, 33, 64, 65], 3), ([2, 400, 5], 20), ([40], 250)],
-    ids=["tiny bins", "around a group", "uneven bins", "tiny weights"],
+    ids=["tiny bins", "around a tile", "uneven bins", "tiny weights"],
 )
 def test_bins_of_any_size_and_weight(counts, decades, compiled_backend):
     options = {"decades": decades, "iterations": 4 if decades else 7}
@@ -65,9 +67,10 @@ def test_no_thread_scans_a_replica():
 
 def test_many_walkers_are_spread_over_few_launches(machine, monkeypatch):
     whole, (*_, threads) = iterate("cuda", 120, [40]), machine.launches[1]
-    program = list(cuda._programs.values())[-1]
+    program = list(programs._programs.values())[-1]
     seconds = 6 * program.turn_seconds(threads // cuda.BLOCK)  # of an iteration
-    monkeypatch.setattr(cuda_queue, "LAUNCH_SECONDS", 0.6 * seconds)
+    monkeypatch.setattr(limits, "growth", lambda *_: 1)  # as if the bound were exact
+    monkeypatch.setattr(limits, "LAUNCH_SECONDS", 0.6 * seconds)
     machine.launches.clear()
     for own, expected in zip(iterate("cuda", 120, [40]), whole, strict=True):
         np.testing.assert_array_equal(own, expected)
@@ -78,12 +81,44 @@ def test_many_walkers_are_spread_over_few_launches(machine, monkeypatch):
 def test_costly_segments_are_spread_over_launches(turns, machine, monkeypatch):
     whole, spans = iterate("cuda", 30, [9, 40], Pace(3, 20)), []
     assert len(machine.launches) == 1 + 2 * 5
-    program = list(cuda._programs.values())[-1]
+    program = list(programs._programs.values())[-1]
     seconds = program.turn_seconds(program.blocks)
-    monkeypatch.setattr(cuda_queue, "LAUNCH_SECONDS", (turns + 0.5) * seconds)
+    monkeypatch.setattr(limits, "growth", lambda *_: 1)  # as if the bound were exact
+    monkeypatch.setattr(limits, "LAUNCH_SECONDS", (turns + 0.5) * seconds)
     machine.after_launch = lambda name, given: name == "fpt_iteration" and spans.append(given[-2:])
     machine.launches.clear()
     for own, expected in zip(iterate("cuda", 30, [9, 40], Pace(3, 20)), whole, strict=True):
         np.testing.assert_array_equal(own, expected)
     assert max(end - first for first, end in spans) == turns
     assert max(threads for *_, threads in machine.launches) == program.blocks * cuda.BLOCK
+
+
+def test_the_clock_joins_split_iterations_and_splits_them_again(machine, monkeypatch):
+    run = partial(iterate, "cuda", 30, [9], Pace(3, 16), iterations=8)
+    whole, factors = run(), iter([4, 4, 4, 1e-9, 4, 4, 4, 4])
+    program = list(programs._programs.values())[-1]
+    monkeypatch.setattr(limits, "LAUNCH_SECONDS", 1.01 * program.turn_seconds(program.blocks))
+    monkeypatch.setattr(limits, "growth", lambda *_: next(factors))
+    machine.launches.clear()
+    for own, expected in zip(run(), whole, strict=True):
+        np.testing.assert_array_equal(own, expected)
+    names = "".join(name for _, name, _ in machine.launches)
+    launches = [own.count("fpt_iteration") for own in names.split("fpt_resample")[:-1]]
+    assert launches[0] > launches[1] > launches[2] > launches[3] == 1, launches
+    assert launches[0] in launches[4:], launches
+
+
+def test_split_iterations_take_fewer_slots_if_memory_is_short(machine, monkeypatch):
+    run = partial(iterate, "cuda", 30, [9], Pace(3, 6))
+    whole, fitting = run(), iter([2])
+    monkeypatch.setattr(limits, "LAUNCH_SECONDS", 0)
+    monkeypatch.setattr(programs.OnDevice, "_blocks_that_fit", lambda _: next(fitting, 1))
+    machine.launches.clear()
+    for own, expected in zip(run(), whole, strict=True):
+        np.testing.assert_array_equal(own, expected)
+    assert {threads for *_, threads in machine.launches} == {cuda.BLOCK}
+
+
+def test_more_steps_than_a_tally_can_count_are_refused(machine):
+    with pytest.raises(BackendError, match=r'1,024 walkers in one bin.*backend="cpu"'):
+        iterate("cuda", 30, [1024], Pace(1, 1 << 30))

@@ -17,6 +17,8 @@ MISTAKES = {
     "paths": ("row[i] = x[i];", "row[i] = -x[i];"),
     "reactions": ("ended ? walker.outcome : UNFINISHED", "ended ? 0 : UNFINISHED"),
     "concurrent runs": ("index = run.first + number;", "index = number;"),
+    "short launches": ("slot.random = thread.random;", "slot.random = Random{};"),
+    "split iterations": ("walker = slot->walker;", ""),
 }
 
 

@@ -22,8 +22,8 @@ import numpy as np
 
 from device import nvrtc
 from gpu_fpt import simulate
-from gpu_fpt._backends import cuda_queue
 from gpu_fpt._backends.compilation import compiler
+from gpu_fpt._backends.cuda import limits
 
 PRELUDE = Path(__file__).with_name("host_prelude.h").read_text()
 # AddressSanitizer has guards of its own, which see reads too.
@@ -376,7 +376,7 @@ def installed(devices=1, counts_loops=False):
 
 def busy_fraction(machine, patch, problem, method, walkers_a_thread=100, **options):
     """Returns the fraction of a warp's lanes that step. Launches of one turn keep them in step."""
-    patch(cuda_queue, "LAUNCH_SECONDS", 0)
+    patch(limits, "LAUNCH_SECONDS", 0)
     threads, totals = machine.multiprocessors * 128, []
 
     def count(name, arguments):

@@ -48,7 +48,7 @@ def test_the_code_on_a_page_prints_what_the_page_shows(page, tmp_path, monkeypat
     def no_device():
         raise fpt.BackendError("the pages show what a CPU gives")
 
-    monkeypatch.setattr(cuda, "device_count", no_device)
+    monkeypatch.setattr(cuda.devices, "device_count", no_device)
     for block, printed in run(page, tmp_path):
         assert agree(block["output"] or "", printed), f"{block['code']}\nprints\n{printed}"
 

@@ -3,33 +3,34 @@
 import threading
 import time
 from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from gpu_fpt._backends.cuda import limits
 from gpu_fpt._backends.engine import CLAIMED, FINISHED, RUN, Watch
 from gpu_fpt._checks import Array
 
-LAUNCH_SECONDS = 0.1  # a display's watchdog ends a launch after two seconds
+_MOST_TURNS = 1 << 24
 # `Ticket` of kernels/drivers/cuda_driver.cu.
 TICKET = np.dtype([("run", RUN), ("output", np.uint64, 4), ("counters", np.uint64, 4)])
 Launch = Callable[[Array, int, int], Array]
 
 
-def untimed(seconds: float) -> int:
-    """Returns how many turns to launch before any has been timed, if one takes up to `seconds`.
-
-    In a turn, a walker takes one step of each of its method's phases. The margin is for steps that
-    take far longer than most, such as those that meet a wall.
-    """
-    return max(int(LAUNCH_SECONDS / 4 / seconds), 1)
+class BrokenQueue(Exception):
+    """Another run's launch failed, so this run must start again in a new queue."""
 
 
-def paced(turns: int, began: float) -> int:
-    """Returns how many turns would last LAUNCH_SECONDS, if `turns` have lasted since `began`."""
-    growth = min(LAUNCH_SECONDS / max(time.perf_counter() - began, 1e-6), 4)
-    return min(max(int(turns * growth), 1), 1 << 24)
+def first_turns(turn_seconds: float, goal: float) -> int:
+    """Returns how many turns to launch before any has been timed, given a bound on one."""
+    return max(int(goal / limits.UNTIMED_MARGIN / turn_seconds), 1)
+
+
+def next_turns(turns: int, seconds: float, goal: float) -> int:
+    """Returns how many turns would last `goal` seconds, if `turns` have lasted `seconds`."""
+    return min(max(int(turns * limits.growth(seconds, goal)), 1), _MOST_TURNS)
 
 
 @dataclass(eq=False)
@@ -54,13 +55,18 @@ class Queue:
     """Each run has a thread that waits for it, and one of those at a time launches for all.
 
     `launch` takes the tickets, the oldest one's number and the turns, and gives the tickets back.
+    Each launch aims to last `goal` seconds, and holds `lock`. One that fails may have moved walkers
+    without bringing their counters back, so the queue then takes no further launch.
     """
 
-    def __init__(self, launch: Launch, first_turns: int) -> None:
-        self._launch, self._condition, self._is_launching = launch, threading.Condition(), False
+    def __init__(
+        self, launch: Launch, turn_seconds: float, goal: float, lock: AbstractContextManager[Any]
+    ) -> None:
+        self._launch, self._goal, self._lock = launch, goal, lock
+        self._condition, self._is_launching = threading.Condition(), False
         self._tickets: list[_Ticket] = []
-        self._first_turns = self._turns = first_turns
-        self._oldest, self._ran_dry = 0, False
+        self._first_turns = self._turns = first_turns(turn_seconds, goal)
+        self._oldest, self._ran_dry, self.is_broken = 0, False, False
 
     def walk(self, run: Array, output: Sequence[Any], watch: Watch) -> None:
         """Adds a run to the queue, and returns when its walkers have all finished."""
@@ -84,13 +90,19 @@ class Queue:
                 return
             if not own.lacks(FINISHED):
                 return
+            if self.is_broken:
+                raise BrokenQueue
             self._is_launching = True
             while not self._tickets[0].lacks(FINISHED):
                 del self._tickets[0]
                 self._oldest += 1
             tickets = list(self._tickets)
         try:
-            self._run(tickets)
+            with self._lock:
+                self._run(tickets)
+        except BaseException:
+            self.is_broken = True
+            raise
         finally:
             with self._condition:
                 self._is_launching = False
@@ -109,5 +121,5 @@ class Queue:
                 ticket.counters[:] = counters
             if not ticket.lacks(FINISHED):  # it may stay in the queue long, behind an older one
                 ticket.output = [None] * len(ticket.output)
-        self._turns = paced(self._turns, began)
+        self._turns = next_turns(self._turns, time.perf_counter() - began, self._goal)
         self._ran_dry = not any(ticket.lacks(CLAIMED) for ticket in tickets)

@@ -1,7 +1,9 @@
-"""How much work a launch may hold before any has been timed.
+"""How much work a launch may hold.
 
-A GPU that drives a display ends a launch after two seconds. The times here are meant to be too
-long for any supported card. They only size launches, and no result depends on them.
+A GPU that drives a display ends a launch after two seconds. The first launches are sized by
+bounds, which are meant to be too long for any supported card, and later ones by the clock. No
+result depends on either. Work comes in turns: in one, each thread takes a step of each of its
+method's phases.
 """
 
 from typing import NamedTuple
@@ -12,6 +14,9 @@ from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._methods.base import Plan
 
 WATCHDOG_SECONDS = 2.0
+LAUNCH_SECONDS = 0.1  # the aim, which leaves room for the launches of several engines to overlap
+UNTIMED_MARGIN = 4  # for steps that take far longer than most, such as those that meet a wall
+_MOST_GROWTH = 4  # from one launch to the next
 _WARPS = 4  # in a block
 _SIMPLE = {"input", "inputs", "entry", "constant", "literal", "add", "sub", "mul", "neg"}
 _FUNCTION = 20  # instructions in any other operation
@@ -23,6 +28,11 @@ _MOST_AXES_IN_REGISTERS = 32  # as in kernels/numbers/cuda_types.h
 # only two units for double precision in a multiprocessor.
 _LONE_WARP = 10e-9
 _EACH_WARP_IN_REGISTERS, _EACH_WARP_IN_MEMORY, _EACH_WARP_IN_DOUBLE = 0.5e-9, 4e-9, 16e-9
+
+
+def growth(seconds: float, goal: float) -> float:
+    """Returns by what factor to change work that took `seconds`, so that it takes `goal`."""
+    return min(goal / max(seconds, 1e-6), _MOST_GROWTH)
 
 
 def _instructions(routine: Routine) -> int:
@@ -38,7 +48,7 @@ def _instructions(routine: Routine) -> int:
 
 
 class TurnCost(NamedTuple):
-    """Bounds the time of a turn, in which each thread takes one step of each phase."""
+    """Bounds the time of a turn."""
 
     instructions: int
     seconds_per_warp: float  # of each instruction
@@ -62,9 +72,7 @@ class TurnCost(NamedTuple):
     def blocks_under_watchdog(self, most: int) -> int:
         """Returns how many blocks a multiprocessor may have, up to `most`. It is 0 if none.
 
-        Several blocks must take half the watchdog's time at most.
+        A turn may take half the watchdog's time. The rest is for other engines' short launches.
         """
-        for blocks in range(most, 1, -1):
-            if self.seconds(blocks) <= WATCHDOG_SECONDS / 2:
-                return blocks
-        return int(self.seconds(1) <= WATCHDOG_SECONDS)
+        fitting = (n for n in range(most, 0, -1) if self.seconds(n) <= WATCHDOG_SECONDS / 2)
+        return next(fitting, 0)
