@@ -32,7 +32,8 @@ LEAST_FORWARD_ERROR = 1 / 30
 # five times a level, and not as the extrapolation assumes. Calibrated: benchmarks/trust.py solve.
 MOMENT_SAFETY = 2
 # From each rtol up, the first level has half as many cells again. It keeps its steps, as the
-# density could not be interpolated between fewer. Calibrated: benchmarks/equations.py loose.
+# density could not be interpolated between fewer. Calibrated: benchmarks/equations.py loose,
+# and the problems with t of benchmarks/trust.py paired, at these two tolerances.
 LOOSE_RTOLS = (1e-3, 1e-2)
 # Of rtol, and at most: the fraction of the walkers that may arrive in a block whose steps do not
 # follow the rise of the outflow. Calibrated: benchmarks/equations.py loose.

@@ -1,7 +1,6 @@
 // The inner loops of `solve` on a 1-D Markov chain, for a CPU. They hold nothing of any problem, so
 // they are compiled once. `_solve/forward/chains/` calls them, and has the same loops in NumPy.
-using Index = long long;
-
+#include "solvers/arithmetic.h"
 #include "solvers/implicit.h"
 #include "solvers/site_rates.h"
 #include "solvers/points.h"

@@ -1,10 +1,10 @@
 // The implicit stage of a time step on a 1-D Markov chain. `chains/implicit.py` has it in NumPy.
 
 // The rates by kind, time and site, and in `scale` the implicit step that multiplies them. A
-// transfer leads from any site to one site, which `arrivals` gives by transfer and time.
+// transfer leads from any site to one site, which `destinations` gives by transfer and time.
 struct Chain {
     const double* rates;
-    const int* arrivals;
+    const int* destinations;
     int transfers, times, sites;
     double scale;
 
@@ -16,24 +16,6 @@ struct Chain {
     const double* leak(int time) const { return of_kind(2, time); }
     const double* transfer(int number, int time) const { return of_kind(3 + number, time); }
 };
-
-static double sum(const double* values, int count) {
-    double parts[4] = {};  // four sums, so that an addition need not wait for the last
-    int i = 0;
-    for (; i + 4 <= count; i += 4)
-        for (int k = 0; k < 4; ++k) parts[k] += values[i + k];
-    for (; i < count; ++i) parts[0] += values[i];
-    return (parts[0] + parts[1]) + (parts[2] + parts[3]);
-}
-
-static double dot(const double* first, const double* second, int count) {
-    double parts[4] = {};
-    int i = 0;
-    for (; i + 4 <= count; i += 4)
-        for (int k = 0; k < 4; ++k) parts[k] += first[i + k] * second[i + k];
-    for (; i < count; ++i) parts[0] += first[i] * second[i];
-    return (parts[0] + parts[1]) + (parts[2] + parts[3]);
-}
 
 // The LU factors of one stage. They take 3 + transfers rows of `room`.
 struct Factors {
@@ -75,7 +57,7 @@ struct Factors {
     void add_transfers(const Chain& chain) const {
         for (int number = chain.transfers - 1; number >= 0; --number) {
             double* again = renewed(chain, number);
-            const int site = chain.arrivals[Index(number) * chain.times + time];
+            const int site = chain.destinations[Index(number) * chain.times + time];
             for (int i = 0; i < chain.sites; ++i) again[i] = i == site;
             solve(chain, again, number + 1);
             double lost = dot(chain.leak(time), again, chain.sites);

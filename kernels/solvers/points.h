@@ -2,7 +2,7 @@
 
 // The arrays are those of `innermost`. `found` takes the places and then the speeds.
 extern "C" void fpt_innermost(int surfaces, int times, const double* cuts, const double* fixed,
-                              const double* moving, double* found, const bool* counts,
+                              const double* moving, double* found, const bool* may_bound,
                               Index* which) {
     const Index size = Index(surfaces) * times;
     for (int side = 0; side < 2; ++side) {
@@ -13,7 +13,8 @@ extern "C" void fpt_innermost(int surfaces, int times, const double* cuts, const
             Index number = is_fixed;
             for (Index surface = 0; surface < surfaces; ++surface) {
                 const double* own = moving + surface * times + time;
-                if (counts[surface] && sense * own[2 * size] < 0 && sense * own[0] < sense * place)
+                const bool is_on_this_side = may_bound[surface] && sense * own[2 * size] < 0;
+                if (is_on_this_side && sense * own[0] < sense * place)
                     place = own[0], speed = own[size], number = 2 + surface;
             }
             const Index at = Index(side) * times + time;
@@ -40,12 +41,12 @@ extern "C" void fpt_mesh_points(int count, int nudged_count, const int* segments
             const int from = nudged[n], to = n + 1 < nudged_count ? nudged[n + 1] : count;
             const Index low = Index(segments[from]) * times + time, high = low + times;
             const double first = places[low], last = places[high];
-            const double slow = speeds[low], fast = speeds[high];
+            const double low_speed = speeds[low], high_speed = speeds[high];
             const double span = at_least(last - first, thinnest * whole);
             for (int i = from; i < to; ++i) x[i] = first * (1 - fractions[i]) + last * fractions[i];
             for (int i = from; i < (to < links ? to : links); ++i) {
                 const double middle = fractions[i] + steps[i] / 2;
-                link_speeds[i] = slow * (1 - middle) + fast * middle;
+                link_speeds[i] = low_speed * (1 - middle) + high_speed * middle;
                 widths[i] = span * steps[i];
             }
         }

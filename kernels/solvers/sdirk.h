@@ -7,6 +7,8 @@ struct Scheme {
     double implicit, trace, steepest, gentle, surge, faint, brief, calm, shortest;
 };
 
+extern "C" int fpt_scheme_size() { return sizeof(Scheme) / sizeof(double); }
+
 // Keeps the factors of a step's stages, and the changes that they make.
 struct Stepper {
     const Chain chain;
@@ -47,11 +49,11 @@ struct Stepper {
 
 // Takes steps from `masses`, and writes those of every stage to `reached`. The stages use the
 // chain's times from `first` on.
-extern "C" void fpt_sdirk_steps(const double* rates, const int* arrivals, double* room,
+extern "C" void fpt_sdirk_steps(const double* rates, const int* destinations, double* room,
                                 int transfers, int times, int sites, double scale, int is_steady,
                                 const Scheme* scheme, int first, int steps, const double* masses,
                                 double* reached) {
-    const Chain chain{rates, arrivals, transfers, times, sites, scale};
+    const Chain chain{rates, destinations, transfers, times, sites, scale};
     Stepper stepper(chain, *scheme, is_steady, first, room);
     for (int step = 0; step < steps; ++step) {
         stepper.step(masses, reached);

@@ -1,29 +1,7 @@
 // The Scharfetter-Gummel rates of a 1-D mesh. `chains/site_rates.py` has them in NumPy.
 
-// Both pass a NaN in `x` on.
-static inline double at_least(double x, double low) { return x < low ? low : x; }
-static inline double at_most(double x, double high) { return x > high ? high : x; }
-static inline bool is_finite(double x) { return x - x == 0; }
-
-// exp(x) - less for x from -700 up, in arithmetic alone, so that a loop over it can be vectorised.
-// With `less` 1 it keeps its digits near 0.
-static inline double exp_less(double x, double less) {
-    constexpr double ROUNDER = 0x1.8p52;
-    constexpr double LN2_HIGH = 0x1.62e42feep-1, LN2_LOW = 0x1.a39ef35793c76p-33;
-    const double shifted = x * 1.4426950408889634 + ROUNDER, octaves = shifted - ROUNDER;
-    const double r = (x - octaves * LN2_HIGH) - octaves * LN2_LOW;
-    double series = 1;  // Taylor's, of (exp(r) - 1) / r
-#pragma GCC unroll 12
-    for (int n = 13; n > 1; --n) series = 1 + series * (r * (1.0 / n));
-    unsigned long long bits;
-    __builtin_memcpy(&bits, &shifted, sizeof bits);
-    bits = (bits + 1023) << 52;
-    double scale;
-    __builtin_memcpy(&scale, &bits, sizeof scale);
-    return x > 709 ? __builtin_inf() : scale * (r * series) + (scale - less);
-}
-
 // For each link: the conductance up and down, and the mass that it gives to each of its two ends.
+// `_link_rates` explains the numbers.
 static void link_rates(int count, const double* __restrict changes, const double* __restrict bulges,
                        const double* __restrict widths, const double* __restrict diffusion,
                        double* __restrict up, double* __restrict down, double* __restrict first,
@@ -31,9 +9,9 @@ static void link_rates(int count, const double* __restrict changes, const double
     for (int i = 0; i < count; ++i) {
         const double change = changes[i], size = at_least(__builtin_fabs(change), 1e-30);
         const double bulge = bulges[i] / __builtin_sqrt(2.25 + change * change / 16);
-        const double correction = exp_less(at_most(at_least(bulge, -2), 2), 0);
+        const double correction = exponential(at_most(at_least(bulge, -2), 2));
         const double conductance = 1 / (widths[i] * correction), mass = widths[i] / correction;
-        const double uphill = size / exp_less(size, 1);
+        const double uphill = size / exp_minus_one(size);
         const double lesser = mass * (size < 1e-3 ? 0.5 - size * (1.0 / 12) : (1 - uphill) / size);
         const double greater = mass - lesser;
         up[i] = (uphill + at_least(-change, 0)) * conductance;
@@ -60,8 +38,8 @@ extern "C" void fpt_site_rates(int times, int count, int sites, int kinds, int i
         for (int n = 0; n < jump_count; ++n) {  // it scales D times the density from side to side
             const int before = jumps[n] - 1, after = (jumps[n] + 1) % count;
             const double jump = at_most(at_least(changes[at + jumps[n]], -600), 600);
-            const double rise = exp_less(-at_least(jump, 0), 0);
-            const double fall = exp_less(at_most(jump, 0), 0);
+            const double rise = exponential(-at_least(jump, 0));
+            const double fall = exponential(at_most(jump, 0));
             up[after] *= rise, first[after] *= rise, down[before] *= fall, second[before] *= fall;
         }
         for (int k = 0; jump_count && k <= last; ++k) {

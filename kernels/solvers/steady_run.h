@@ -37,19 +37,20 @@ struct Ending {
 // `work` has the masses, and then room for those of a step's stages. `arrived` begins as `at_once`.
 // `spans` takes the time and the length of each block, `outflows` is by step, stage and target, and
 // `survivals` by step.
-extern "C" int fpt_steady_run(const double* rates, const int* arrivals, double* room, int transfers,
-                              int times, int sites, int targets, int steps, int most,
+extern "C" int fpt_steady_run(const double* rates, const int* destinations, double* room,
+                              int transfers, int times, int sites, int targets, int steps, int most,
                               const Scheme* scheme, const Limits* limits, const double* fluxes,
                               const double* remaining, const double* splitting, double* work,
                               double* arrived, double* spans, double* outflows, double* survivals) {
     double *const masses = work, *const reached = work + sites;
     const double* const after = reached + Index(STAGES - 1) * sites;
     Ending ending{*limits, remaining, splitting, sites, targets, dot(masses, remaining, sites)};
-    double time = 0, length = limits->first_block, before = sum(masses, sites), first = 0;
+    double time = 0, length = limits->first_block, before = sum(masses, sites), flux_before = 0;
     for (int attempt = 0, kept = 0; attempt < most; ++attempt) {
         if (!(length > scheme->shortest * time) || time > limits->latest) break;
         const double scale = scheme->implicit * length / steps;
-        Stepper stepper({rates, arrivals, transfers, times, sites, scale}, *scheme, true, 0, room);
+        const Chain chain{rates, destinations, transfers, times, sites, scale};
+        Stepper stepper(chain, *scheme, true, 0, room);
         bool is_steep = false;
         double* outflow = outflows;
         for (int step = 0; step < steps; ++step) {
@@ -58,11 +59,11 @@ extern "C" int fpt_steady_run(const double* rates, const int* arrivals, double* 
                 for (Index n = 0; n < targets; ++n)
                     *outflow++ = dot(reached + s * sites, fluxes + n * sites, sites);
             survivals[step] = sum(after, sites);
-            is_steep |= !(survivals[step] > before * exp_less(-scheme->steepest, 0));
+            is_steep |= !(survivals[step] > before * exponential(-scheme->steepest));
         }
-        const double last = sum(outflow - targets, targets), left = survivals[steps - 1];
-        const bool is_sudden =
-            last > scheme->surge * first && first > 0 && last * length > scheme->faint * before;
+        const double flux = sum(outflow - targets, targets), left = survivals[steps - 1];
+        const bool is_sudden = flux > scheme->surge * flux_before && flux_before > 0 &&
+                               flux * length > scheme->faint * before;
         if (is_steep || (is_sudden && length > scheme->brief * time)) {
             length /= 2;
             continue;
@@ -75,9 +76,10 @@ extern "C" int fpt_steady_run(const double* rates, const int* arrivals, double* 
         *spans++ = time, *spans++ = length;
         time += length, survivals += steps, ++kept;
         if (ending.is_over(masses, left, outflows - targets, arrived)) return kept;
-        if (kept > 1 && left > before * exp_less(-scheme->gentle, 0))
-            length *= __builtin_fabs(last - first) < scheme->calm * first ? 8 : 2;
-        before = left, first = last;
+        // The second block is as long as the first. No block here is shorter than was wanted.
+        if (kept > 1 && left > before * exponential(-scheme->gentle))
+            length *= __builtin_fabs(flux - flux_before) < scheme->calm * flux_before ? 8 : 2;
+        before = left, flux_before = flux;
     }
     return 0;
 }

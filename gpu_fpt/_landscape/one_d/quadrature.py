@@ -371,10 +371,13 @@ class Panels:
             wholes[steep] = logs[:, -1]
         first = -np.inf
         if not bounded and self.ends[backward].pole is not None:
-            x, at_edges = self.x[flip, flip][:, 0], log_density[flip, flip][:, 0]
-            first = self._beyond(self.ends[backward], x, at_edges)
+            # The density may start afresh in each segment, so only the first shows its power.
+            count = np.count_nonzero(segment == segment[flip][0])
+            x, at_edges = (self.at_edges(own[flip, flip][:count]) for own in (self.x, log_density))
+            kept = slice(None if count < len(segment) else -1)
+            first = self._beyond(self.ends[backward], x[kept], at_edges[kept])
         before = _log_sums_before(first, wholes[flip], segment[flip])[flip]
-        top = np.maximum(before, scale)
+        top = np.maximum(before, scale)  # finite, since `_beyond` raises if an integral diverges
         local *= np.exp(scale - top)[:, None]
         local += np.exp(before - top)[:, None]
         found = np.log(local, out=local)

@@ -333,7 +333,7 @@ class MovingMasterEquation(MasterEquation):
         return times, np.log(np.maximum(survivals, EXTINCT))
 
     def is_over(self, curve: Curve, masses: Array) -> bool:
-        """Decides whether the tail is bounded well enough to stop."""
+        """Notes the block that was just taken, and decides whether the tail is bounded enough."""
         self.taken.append(self._asked[:2])
         is_steep = np.abs(self._last_change[self.mesh.links]) > _UPWIND
         self.upwinded = max(self.upwinded, masses[: len(is_steep)] @ is_steep)

@@ -74,7 +74,7 @@ class MovingLevels:
     def __init__(self, system: System, rtol: float, until: float, home: float | None) -> None:
         self.system, self._rtol, self._until = system, rtol, until
         self._refinement = _REFINEMENT >> sum(rtol >= loose for loose in LOOSE_RTOLS)
-        self._too_long: set[tuple[float, float]] = set()  # see `integrate`
+        self._rejected: set[tuple[float, float]] = set()  # blocks that were halved
         self._taken: list[tuple[float, float]] = []  # the blocks of the last integration
         self._ends = ends = MovingEnds(system, home)
         self.core, self.beyond, self._widenings = ends.core, np.zeros(2), 0
@@ -128,9 +128,9 @@ class MovingLevels:
         self._taken = equation.taken
         equation.earliest = earliest
         if give_up is None:  # a new first level may have another grid, and so need other blocks
-            self._too_long.clear()
-        too_long = None if mesh.closed else self._too_long
-        integrate(equation, math.ceil(_STEPS * 1.5**level), self._until, too_long)
+            self._rejected.clear()
+        rejected = None if mesh.closed else self._rejected
+        integrate(equation, math.ceil(_STEPS * 1.5**level), self._until, rejected)
         return equation
 
     def _widen(self, side: int) -> None:

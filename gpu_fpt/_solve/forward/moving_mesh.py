@@ -137,6 +137,7 @@ class MovingMesh:
             else:
                 rates = self._evaluate("rates", x, clocks).transpose(1, 2, 0)
             rates = np.where(rates < 0, np.nan, rates)
+        # The sum of the squares is a quick test that all the values are finite, and not huge.
         if not np.vdot(change, change) + np.vdot(bulge, bulge) < np.inf:
             change, bulge = np.clip(change, -1e280, 1e280), np.nan_to_num(bulge)
         return LinkFields(change, bulge, widths, x, diffusion, rates, anchors.ends)
@@ -197,8 +198,8 @@ class MovingMesh:
             transfers.append((across, np.full(len(hops), (-1 - site) % self.sites)))
         if not transfers:
             return ChainRates(kinds), exits
-        transfer_rates, arrivals = map(np.array, zip(*transfers, strict=True))
-        return ChainRates(np.concatenate([kinds, transfer_rates]), arrivals), exits
+        transfer_rates, destinations = map(np.array, zip(*transfers, strict=True))
+        return ChainRates(np.concatenate([kinds, transfer_rates]), destinations), exits
 
     @staticmethod
     def lost(masses: Array, is_invalid: Array) -> Array:

@@ -17,15 +17,15 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.forward import EXTINCT
 from gpu_fpt._solve.forward.chains import compiled
-from gpu_fpt._solve.forward.chains.compiled import pointer
+from gpu_fpt._solve.forward.chains.compiled import output, pointer
 from gpu_fpt._solve.forward.chains.implicit import ChainRates
 from gpu_fpt._solve.forward.moving_ends import Ends
 from gpu_fpt._solve.forward.moving_mesh import LinkFields, MovingMesh
 from gpu_fpt._system.system import System
 
 _GROWTH, _WINDOWS = 1.19, 96  # so the windows span a factor of 2e7 in time
-_BATCH, _LEAST_BATCH = 3000, 8  # windows times sites that are assembled at once, and windows
-_MOST_BATCH = 24  # as the walkers are often gone by then
+_BATCH_SIZE = 3000  # windows times sites that are assembled at once
+_FEWEST_AT_ONCE, _MOST_AT_ONCE = 8, 24  # windows; the walkers are often gone after that many
 _SAMPLES, _STEPS = 8, 16  # in each window
 _SLOW = 0.97  # a step that keeps more walkers is corrected, so that a power law keeps its power
 _SERIES = 16  # the last windows, whose trend is continued as a geometric series
@@ -99,7 +99,7 @@ def _follow(chain: ChainRates, lengths: Array, fastest: float, masses: Array) ->
     kept = np.empty((len(lengths), 2))
     if library := compiled.library():
         settings = len(lengths), _STEPS, ctypes.c_double(_SLOW), ctypes.c_double(fastest)
-        arrays = map(pointer, (lengths, masses, kept))
+        arrays = pointer(lengths), output(masses), output(kept)
         library.fpt_follow_windows(*chain.arguments, *settings, *arrays)
         return kept
     for window, length in enumerate(lengths):
@@ -120,8 +120,8 @@ def _follow(chain: ChainRates, lengths: Array, fastest: float, masses: Array) ->
 def _windows(
     mesh: MovingMesh, masses: Array, edges: Array, fastest: float
 ) -> Iterator[list[float]]:
-    """Yields what `_follow` returns for each window. None is left after one where the ends meet."""
-    batch = min(max(_BATCH // mesh.sites, _LEAST_BATCH), _MOST_BATCH)
+    """Yields what `_follow` returns for each window, up to one in which the ends meet."""
+    batch = min(max(_BATCH_SIZE // mesh.sites, _FEWEST_AT_ONCE), _MOST_AT_ONCE)
     for first in range(0, len(edges) - 1, batch):
         some = edges[first : first + batch + 1]
         fields, lengths = mesh.fields(window_clocks(mesh.system, some)), some[1:] - some[:-1]
@@ -131,6 +131,7 @@ def _windows(
         yield from _follow(chain, lengths[:count], fastest, masses).tolist()
         if count < len(lengths):
             yield [1.0, 0.0]
+            return
 
 
 @np.errstate(over="ignore", invalid="ignore", divide="ignore")
@@ -143,7 +144,7 @@ def look_ahead(mesh: MovingMesh, masses: Array, time: float, fastest: float) -> 
         check_time()
         survivals.append(left)
         spent.append(left * length * mean)
-        if (left := left * last) < EXTINCT:
+        if (left := left * last if last else 0.0) < EXTINCT:
             break
     edges = edges[: len(spent) + 1]
     parts, beyond = np.array([spent, spent * (edges[:-1] + edges[1:])]), np.zeros(2)

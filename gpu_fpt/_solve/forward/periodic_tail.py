@@ -65,14 +65,14 @@ class PeriodicTailCurve(Curve):
     """A curve whose last period may repeat for ever, each time with fewer walkers.
 
     Attributes:
-        loss: The fraction of the walkers that arrived since `begin_period`.
+        loss: The fraction of the walkers that arrived since `begin_period`, or 0 before that.
     """
 
     def __init__(self, at_once: Array, outflow: Array, first_block: float, reliable: float) -> None:
         super().__init__(at_once, 1.0, outflow)
         self._first_block, self._reliable, self._period = first_block, reliable, 0.0
-        self.begin_period()
-        self._is_summing = False  # until a period really begins
+        self._began, self._left_then, self._arrived_then = 0.0, 1.0, at_once
+        self._sums, self._is_summing = np.zeros((3, len(at_once))), False
 
     def begin_period(self) -> None:
         """Starts to sum 1, u and u² over the arrivals, where u is the time from now."""

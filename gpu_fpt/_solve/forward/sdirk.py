@@ -19,22 +19,22 @@ from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.forward import FORWARD_SURVIVAL
 from gpu_fpt._errors import InfiniteMeanError, MeanIs, NoAnswerError
 from gpu_fpt._solve.forward.chains import compiled
-from gpu_fpt._solve.forward.chains.compiled import pointer
-from gpu_fpt._solve.forward.chains.implicit import ChainStages, Solver
+from gpu_fpt._solve.forward.chains.compiled import output, pointer
+from gpu_fpt._solve.forward.chains.implicit import STAGES, ChainStages, Solver
 from gpu_fpt._solve.forward.distribution.curve import Curve
 
 _IMPLICIT = 1 / 4
-_STAGES = [  # the Butcher tableau, below its diagonal
+_BUTCHER = [  # the Butcher tableau, below its diagonal
     np.array([]),
     np.array([1 / 2]),
     np.array([17 / 50, -1 / 25]),
     np.array([371 / 1360, -137 / 2720, 15 / 544]),
     np.array([25 / 24, -49 / 48, 125 / 16, -85 / 12]),
 ]
-_WEIGHTS = np.append(_STAGES[-1], _IMPLICIT)
+_WEIGHTS = np.append(_BUTCHER[-1], _IMPLICIT)
 _STAGE_TIMES = np.array([1 / 4, 3 / 4, 11 / 20, 1 / 2, 1])  # as fractions of a step
 # How much of each earlier stage's change a stage begins with.
-_TABLEAU = np.array([np.pad(row, (0, len(_STAGES) - len(row))) for row in _STAGES]) / _IMPLICIT
+_TABLEAU = np.array([np.pad(row, (0, STAGES - len(row))) for row in _BUTCHER]) / _IMPLICIT
 _STEEPEST, _GENTLE = 3.0, 1.2  # falls of ln(survival) in a block: too much, and little enough
 _SURGE, _FAINT = 20, 1e-5  # the most that the outflow may grow in a block, unless it is that small
 _BRIEF = 1e-3  # of the time: a block that is not halved again for that
@@ -45,7 +45,8 @@ _TRACE = 1e-290  # on every site, since subnormal numbers are a hundred times sl
 _MOST_WORK = 1e8  # steps times sites, counting a step's overhead as 300 of those
 _BATCH = 20_000  # steps times sites, between two looks at the deadline
 _RULES = [_IMPLICIT, _TRACE, _STEEPEST, _GENTLE, _SURGE, _FAINT, _BRIEF, _CALM, _SHORTEST]
-SCHEME = pointer(np.concatenate([*_TABLEAU, _WEIGHTS, _RULES]))  # for sdirk.h
+SCHEME_NUMBERS = np.concatenate([*_TABLEAU, _WEIGHTS, _RULES])  # the `Scheme` of sdirk.h
+SCHEME = pointer(SCHEME_NUMBERS)
 _TOO_MANY_STEPS = (
     "the Fokker-Planck equation would take too many time steps, as it does when a field or a "
     "target goes through thousands of periods or pulses; set max_time to get the distribution up "
@@ -171,7 +172,7 @@ def _stepper(implicit: ChainStages | Solver) -> Callable[[int, Array, Array], No
             times[0 if is_steady else first],
             len(reached),
             pointer(masses),
-            pointer(reached),
+            output(reached),
         )
     if is_steady:
         return _stepper(chain.factored(times[0], step))
@@ -187,7 +188,7 @@ def _step_block(
     Returns:
         The last masses; the outflows, by step and stage; and the survival after each step.
     """
-    count, sites, size = block.steps, len(masses), len(_STAGES)
+    count, sites, size = block.steps, len(masses), STAGES
     implicit, outflows_of = equation.stages(block)
     take_steps, batch = _stepper(implicit), _BATCH // sites + 1
     batches = []
@@ -208,16 +209,16 @@ def integrate(
     equation: MasterEquation,
     count: int,
     until: float = math.inf,
-    too_long: set[tuple[float, float]] | None = None,
+    rejected: set[tuple[float, float]] | None = None,
 ) -> Curve:
     """Follows the walkers until they are gone or `until`, with `count` steps in a block.
 
     A block is halved and taken again if the survival falls or the outflow grows too fast in it.
-    `too_long` gathers the time and the length of each such block, so that a finer level that is
+    `rejected` gathers the time and the length of each such block, so that a finer level that is
     given the same set does not try it again. steady_run.h has these rules too.
     """
     masses, wanted, work = equation.masses, equation.first_block, 0.0
-    curve, too_long = equation.new_curve(), set() if too_long is None else too_long
+    curve, rejected = equation.new_curve(), set() if rejected is None else rejected
     while curve.time < until * (1 - 1e-12):
         check_time()
         length, is_break = equation.span(curve.time, min(wanted, until - curve.time))
@@ -233,7 +234,7 @@ def integrate(
             )
             cause += "; to get the distribution without the mean, set max_time"
             raise InfiniteMeanError(cause, MeanIs.INFINITE_OR_OVERFLOWING)
-        if (curve.time, length) in too_long:
+        if (curve.time, length) in rejected:
             wanted = length / 2
             continue
         block = Block(curve.time, length, count)
@@ -242,7 +243,7 @@ def integrate(
         is_sudden = last > _SURGE * first > 0 and last * length > equation.faint * before
         is_steep = not np.minimum.reduce(survivals) > before * math.exp(-_STEEPEST)
         if is_steep or (is_sudden and length > _BRIEF * curve.time):
-            too_long.add((curve.time, length))
+            rejected.add((curve.time, length))
             wanted = length / 2
             continue
         is_first, masses = curve.time == 0, after

@@ -14,6 +14,7 @@ from gpu_fpt._solve.forward.chains.points import MeshPoints
 from gpu_fpt._solve.forward.chains.site_rates import site_hops
 from gpu_fpt._solve.forward.distribution import steady_run
 from gpu_fpt._solve.forward.distribution.cubics import PiecewiseCubic, spline_slopes
+from gpu_fpt._solve.forward.distribution.curve import Curve
 
 BOUNDS = {"up": "x >= exp(-t)", "down": "x <= -exp(-t)"}
 PROBLEMS = {
@@ -76,6 +77,20 @@ def test_points_and_rates_agree_on_extreme_and_invalid_fields(is_ring, monkeypat
         np.testing.assert_allclose(found, expected, rtol=1e-11, atol=1e-290)
 
 
+def test_both_sides_count_the_same_numbers_of_the_scheme():
+    assert compiled.library().fpt_scheme_size() == len(sdirk.SCHEME_NUMBERS)
+
+
+def test_steps_whose_times_round_to_the_same_number_leave_the_density_finite():
+    curve = Curve(np.zeros(1), 1.0)
+    for time, length, is_break in ((0, 1, True), (1, 3e-16, True), (1 + 3e-16, 1, False)):
+        times = time + length * sdirk.stage_fractions(20)
+        weights, left = length * sdirk.stage_weights(20), np.exp(-times[:, -1])
+        curve.add(times, np.exp(-times)[..., None], weights, left, is_break)
+    t = np.linspace(0.5, 3, 40)
+    np.testing.assert_allclose(curve.at(t).pdf[:, 0], np.exp(-t), rtol=1e-4)
+
+
 def test_a_compiler_that_fails_is_tried_once(monkeypatch, caplog):
     monkeypatch.setenv("CXX", "no-such-compiler")
     compiled.library.cache_clear()
@@ -117,7 +132,7 @@ def test_only_the_first_level_takes_blocks_that_are_too_long(monkeypatch):
     assert {sites for sites, time in blocks if blocks.count((sites, time)) > 1} == {blocks[0][0]}
 
 
-@pytest.mark.parametrize("count", [4, 30])
+@pytest.mark.parametrize("count", [2, 3, 4, 30])
 def test_the_spline_is_that_of_scipy(count):
     random = np.random.default_rng(2)
     knots, values = random.uniform(0.1, 1, count).cumsum(), random.normal(size=(count, 2))

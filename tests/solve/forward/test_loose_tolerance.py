@@ -2,6 +2,7 @@
 
 import numpy as np
 import pytest
+from scipy import special
 
 from gpu_fpt import Problem, solve
 from gpu_fpt._landscape.one_d import quadrature
@@ -78,3 +79,16 @@ def test_eliminating_nodes_gives_the_chain_of_the_coarser_grid(ends):
     coarse, fine = (quadrature_details._hops(cliffs, grid.nodes(n)) for n in (2, 4))
     for found, expected in zip(fine.coarsened(), coarse, strict=True):
         np.testing.assert_allclose(found, expected, rtol=1e-9, atol=1e-12)
+
+
+@pytest.mark.parametrize("side", [1, -1])
+@pytest.mark.parametrize("push", [0.1, 0.3])
+def test_the_distribution_at_a_target_where_the_noise_vanishes(push, side):
+    """This is a squared Bessel process on another clock, so one over the time is gamma."""
+    problem = Problem(
+        drift="s*a - x", noise="sqrt(s*x)", start=side, absorbing="s*x <= 0",
+        parameters={"a": push, "s": side},
+    )  # fmt: skip
+    solution, t = solve(problem, rtol=1e-3), np.geomspace(0.02, 15, 200)
+    exact = special.gammaincc(1 - 2 * push, 2 / np.expm1(t))
+    assert np.abs(solution.cdf(t) - exact).max() <= solution.distribution_error <= 1e-3

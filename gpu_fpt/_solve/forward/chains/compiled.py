@@ -22,15 +22,20 @@ def library() -> ctypes.CDLL | None:
     try:
         return compiler.load(source.inline(source.kernel_file("solvers/chains.cpp"), {}))
     except BackendError as error:
-        _LOG.info("solve takes its time steps in NumPy, which is slower, since %s", error)
+        _LOG.info(
+            "solve takes its time steps in NumPy, which is slower. The compiler gave: %s", error
+        )
         return None
 
 
-def pointer(array: Array, dtype: Any = _DOUBLE) -> Any:
-    """Returns an array as an argument of a compiled loop.
+def output(array: Array, dtype: Any = _DOUBLE) -> Any:
+    """Returns an array as an argument to which a compiled loop writes."""
+    assert array.dtype == dtype
+    return _Buffer.from_buffer(array)  # which raises if it is read-only or not contiguous
 
-    One of another type or order, or that is read-only, is copied. So results need a plain array.
-    """
+
+def pointer(array: Array, dtype: Any = _DOUBLE) -> Any:
+    """Returns an array as an argument that a compiled loop reads. It is copied if it has to be."""
     if not (array.flags.carray and array.dtype == dtype):
         array = np.array(array, dtype, order="C")
     return _Buffer.from_buffer(array)

@@ -8,10 +8,10 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._numerics.absorbing_chain import TridiagonalSolver
-from gpu_fpt._solve.forward.chains.compiled import pointer
+from gpu_fpt._solve.forward.chains.compiled import output, pointer
 
 _STIFF = 1e6  # rate times step, above which cancellation in LU would lose probability
-_MOST_STAGES = 5  # that a compiled loop keeps at once, each with its factors and one more row
+STAGES = 5  # of a step; a compiled loop keeps the factors of each, and one more row
 _NO_TRANSFERS = np.zeros((0, 1), np.int32)
 
 Solver: TypeAlias = Callable[[Array], Array]  # gives u from u - step Lᵀ u, for the generator L
@@ -20,33 +20,33 @@ Solver: TypeAlias = Callable[[Array], Array]  # gives u from u - step Lᵀ u, fo
 class ChainRates:
     """Holds the rates of a 1-D chain at some times. An implicit stage scales them by its step.
 
-    A transfer is a hop that leads from any site to one site, as a reset does.
+    A transfer is a hop that leads from any site to one site, as a reset does. The rate down from
+    the first site and the rate up from the last must be zero.
 
     Args:
         rates: By kind, time and site. The kinds are down, up, out of the chain, and each transfer.
-        arrivals: By transfer and time, the site to which it leads.
+        destinations: By transfer and time, the site to which it leads.
 
     Attributes:
         arguments: The first arguments of a compiled loop; see `Chain` in implicit.h.
     """
 
-    def __init__(self, rates: Array, arrivals: Array = _NO_TRANSFERS) -> None:
-        self._rates, self._arrivals = rates, arrivals
+    def __init__(self, rates: Array, destinations: Array = _NO_TRANSFERS) -> None:
+        self._rates, self._destinations = rates, destinations
         kinds, times, sites = rates.shape
-        room = np.empty(_MOST_STAGES * (kinds + 1) * sites)
-        self.arguments = (
-            pointer(rates), pointer(arrivals, np.int32), pointer(room), kinds - 3, times, sites,
-        )  # fmt: skip
+        room = np.empty(STAGES * (kinds + 1) * sites)
+        arrays = pointer(rates), pointer(destinations, np.int32), output(room)
+        self.arguments = (*arrays, kinds - 3, times, sites)
 
     def factored(self, time: int, step: float) -> Solver:
         """Returns a solver in NumPy for the rates at one time, to be used many times."""
         down, up, leak, *transfers = step * self._rates[:, time]
-        sites = (int(own[time]) for own in self._arrivals)
+        sites = (int(own[time]) for own in self._destinations)
         return _with_transfers(down, up, leak, list(zip(transfers, sites, strict=True)))
 
     def solvers(self, times: range, step: float) -> Iterator[Solver]:
         """Yields a solver in NumPy for each of these times, to be used once."""
-        if len(self._arrivals):
+        if len(self._destinations):
             return (self.factored(time, step) for time in times)
         return _single_use_solvers(*step * self._rates[:, times.start : times.stop])
 

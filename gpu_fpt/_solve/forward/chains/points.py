@@ -6,7 +6,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._solve.forward.chains import compiled
-from gpu_fpt._solve.forward.chains.compiled import pointer
+from gpu_fpt._solve.forward.chains.compiled import output, pointer
 
 _THINNEST = 1e-14  # of the domain: the least distance between two anchors
 # How far a point on an anchor is moved off it: of its link, of its coordinate, and of the gap.
@@ -14,30 +14,30 @@ _NUDGES = np.array([1e-9, 2e-15, 1e-13])
 
 
 def innermost(
-    cuts: Array, fixed: Array, moving: Array, counts: Array
+    cuts: Array, fixed: Array, moving: Array, may_bound: Array
 ) -> tuple[Array, Array, Array]:
     """Returns the place, the speed and the number of the innermost boundary, by side and time.
 
     Args:
-        cuts: By side, the place of the boundary with the number 0.
-        fixed: The same for the number 1.
+        cuts: By side, the place of the cut-off, which has the number 0.
+        fixed: The same for the fixed boundary, which has the number 1.
         moving: The places, the speeds and the slopes of the others, each by surface and time. The
             sign of a slope tells which side it bounds, and a NaN place that it bounds none.
-        counts: Which of those may be a boundary at all.
+        may_bound: Which of those may be a boundary at all.
     """
     surfaces, times = moving.shape[1:]
     if library := compiled.library():
         found, which = np.empty((2, 2, times)), np.empty((2, times), np.int64)
-        arrays = map(pointer, (cuts, fixed, moving, found))
+        arrays = *map(pointer, (cuts, fixed, moving)), output(found)
         library.fpt_innermost(
-            surfaces, times, *arrays, pointer(counts, bool), pointer(which, np.int64)
+            surfaces, times, *arrays, pointer(may_bound, bool), output(which, np.int64)
         )
         return found[0], found[1], which
     (places, speeds, slopes), senses = moving, np.array([-1, 1])[:, None, None]
     outward = np.empty((2, 2 + surfaces, times))  # by side, boundary and time
     outward[:, 0], outward[:, 1], outward[:, 2:] = cuts[:, None], fixed[:, None], places
     outward *= senses
-    outward[:, 2:][~(counts[:, None] & (senses * slopes < 0) & ~np.isnan(places))] = np.inf
+    outward[:, 2:][~(may_bound[:, None] & (senses * slopes < 0) & ~np.isnan(places))] = np.inf
     which = outward.argmin(axis=1)
     speeds = np.concatenate([np.zeros((2, times)), speeds])[which, np.arange(times)]
     return senses[:, 0] * outward.min(axis=1), speeds, which
@@ -46,7 +46,7 @@ def innermost(
 class MeshPoints:
     """Holds the points of a mesh, whose `nodes` are 0, 1, 2, ... at the anchors.
 
-    A link is the interval between two neighbouring points. An inner anchor counts as two points,
+    A link is the interval between two neighbouring points. An inner anchor may_bound as two points,
     one on either side of it. The link between those is a jump, and has no width.
 
     Attributes:
@@ -93,7 +93,7 @@ class MeshPoints:
         segment, fraction, times = self._segment, self._fraction, places.shape[1]
         if library := compiled.library():
             x, by_link = np.empty((times, len(segment))), np.empty((2, times, len(self._steps)))
-            arrays = map(pointer, (places, speeds, x, by_link))
+            arrays = pointer(places), pointer(speeds), output(x), output(by_link)
             library.fpt_mesh_points(*self._arguments, *places.shape, *arrays)
             return x, by_link[0], by_link[1]
         x, speeds = (

@@ -7,7 +7,7 @@ import numpy as np
 
 from gpu_fpt._checks import Array
 from gpu_fpt._solve.forward.chains import compiled
-from gpu_fpt._solve.forward.chains.compiled import pointer
+from gpu_fpt._solve.forward.chains.compiled import output, pointer
 from gpu_fpt._solve.forward.chains.points import MeshPoints
 
 
@@ -37,8 +37,9 @@ def site_hops(points: MeshPoints, fields: Sequence[Array], closed: Array | None)
         *(times, links, sites, kinds, points.is_ring),
         *points.link_numbers,
         None if closed is None else pointer(closed, np.int32),
-        *map(pointer, (*fields, found, losses, np.empty(4 * links))),
-        pointer(is_invalid, bool),
+        *map(pointer, fields),
+        *map(output, (found, losses, np.empty(4 * links))),
+        output(is_invalid, bool),
     )
     return SiteHops(found, losses, is_invalid)
 
@@ -46,6 +47,9 @@ def site_hops(points: MeshPoints, fields: Sequence[Array], closed: Array | None)
 def _link_rates(change: Array, bulge: Array, widths: Array, diffusion: Array) -> list[Array]:
     """Returns the conductance up and down, and the mass that a link gives to each of its ends."""
     size = np.maximum(np.abs(change), 1e-30)
+    # A parabolic bulge raises the mean of e^U over a link by 2/3 of itself where the link is level,
+    # and by 4 over the change where it is steep. The root joins those limits. The clip is for links
+    # that do not resolve the energy, where no parabola fits.
     correction = np.exp(np.clip(bulge / np.sqrt(2.25 + change**2 / 16), -2, 2))
     masses, resistances = widths / correction, widths * correction
     uphill = size / np.expm1(size)

@@ -27,9 +27,14 @@ class PiecewiseCubic:
 
 
 def spline_slopes(knots: Array, values: Array) -> Array:
-    """Returns the slopes of the not-a-knot cubic spline through each column, at 4 knots or more."""
+    """Returns the slopes of the not-a-knot cubic spline through each column.
+
+    Fewer than four knots get the slopes of their parabola or line.
+    """
     from scipy.linalg import lapack
 
+    if len(knots) < 4:
+        return np.asarray(np.gradient(values, knots, axis=0, edge_order=2 if len(knots) > 2 else 1))
     widths = knots[1:] - knots[:-1]
     chords = (values[1:] - values[:-1]) / widths[:, None]
     # Each inner knot's equation is divided by the width of its two intervals.

@@ -109,14 +109,18 @@ class Curve:
     @cached_property
     def _cubics(self) -> PiecewiseCubic:
         """The cdfs, the pdfs and the log survival, in units of the last time (up to 1e200)."""
-        times, arrived, outflows, survivals = self.knots
-        times, slopes, count = times / self.time, outflows * self.time, arrived.shape[1]
+        scaled = self.knots[0] / self.time
+        # Steps may be so short that their times round to the same number. The last of those stays.
+        kept = np.concatenate([scaled[1:] > scaled[:-1], [True]])
+        times, arrived, outflows, survivals = (own[kept] for own in (scaled, *self.knots[1:]))
+        slopes, count = outflows * self.time, arrived.shape[1]
         values = np.concatenate([arrived, outflows, np.log(survivals)[:, None]], axis=1)
         decay = (slopes.sum(axis=1) / survivals)[:, None]
         slopes = np.concatenate([slopes, slopes, -decay], axis=1)
         first, last = slopes[:-1].copy(), slopes[1:].copy()
+        breaks = times.searchsorted(scaled[self._breaks]).tolist()
         # No slope of the pdf is known, and it may jump at a break. So each part is a spline.
-        for low, high in itertools.pairwise(sorted({*self._breaks, len(times) - 1})):
+        for low, high in itertools.pairwise(sorted({*breaks, len(times) - 1})):
             own = spline_slopes(times[low : high + 1], outflows[low : high + 1])
             first[low:high, count:-1], last[low:high, count:-1] = own[:-1], own[1:]
         return PiecewiseCubic(times, values, first, last)

@@ -156,7 +156,8 @@ def _finer_chains(grid: Grid1D, cliffs: Cliffs) -> Iterator[_Hops]:
     """Yields the chain of one interval at each level. Each has twice the cells of the last.
 
     Three levels are always needed, so the first two come from the third where they can: if its
-    nodes are all distinct, and no cliff makes their kind depend on the level.
+    nodes are all distinct, and no cliff makes their kind depend on the level. The error of the
+    quadrature is then common to them, but it is far below that of any distribution.
     """
     nodes, first = grid.nodes(_FIRST_REFINEMENT << 2), 0
     if len(nodes) > grid.cells * (_FIRST_REFINEMENT << 2) and not cliffs.exist:

@@ -4,7 +4,7 @@ import numpy as np
 
 from gpu_fpt._deadline import check_time
 from gpu_fpt._solve.forward.chains import compiled
-from gpu_fpt._solve.forward.chains.compiled import pointer
+from gpu_fpt._solve.forward.chains.compiled import output, pointer
 from gpu_fpt._solve.forward.chains.implicit import ChainRates
 from gpu_fpt._solve.forward.distribution.curve import Curve
 from gpu_fpt._solve.forward.distribution.details import GONE, SETTLED, SteadyMasterEquation
@@ -29,7 +29,8 @@ def integrate_steady(equation: SteadyMasterEquation, chain: ChainRates, count: i
     work = np.concatenate([equation.masses, np.empty(fractions.shape[1] * sites)])
     spans, survivals = np.empty((_MOST_BLOCKS, 2)), np.empty((_MOST_BLOCKS, count))
     outflows = np.empty((_MOST_BLOCKS, *fractions.shape, targets))
-    arrays = map(pointer, (*given, work, equation.at_once.copy(), spans, outflows, survivals))
+    written = work, equation.at_once.copy(), spans, outflows, survivals
+    arrays = *map(pointer, given), *map(output, written)
     kept = library.fpt_steady_run(*chain.arguments, targets, count, _MOST_BLOCKS, SCHEME, *arrays)
     if not kept:
         return integrate(equation, count)
