@@ -124,7 +124,7 @@ def _steep_integrals(f: Array) -> Array:
     whole = f + np.log(np.abs(w))
     logs = np.where(rate[:, :1] > 0, whole, whole[:, :1])
     logs[:, 0] = -np.inf
-    return logs
+    return np.asarray(logs)
 
 
 def _feature_edges(system: System, low: float, high: float, start: float) -> Array:

@@ -13,7 +13,7 @@ from gpu_fpt._errors import BackendError
 
 _LOG = logging.getLogger("gpu_fpt")
 _DOUBLE = np.dtype(np.float64)
-_Buffer = ctypes.c_char * 0  # is passed as a pointer, and fits an array of any size
+_Buffer: Any = ctypes.c_char * 0  # is passed as a pointer, and fits an array of any size
 
 
 @lru_cache(maxsize=1)

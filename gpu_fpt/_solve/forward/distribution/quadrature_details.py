@@ -176,7 +176,7 @@ class _MasterEquation1D(details.SteadyMasterEquation):
         parts = [self._part(*pair, targets) for pair in zip(intervals, chains, strict=True)]
         *by_site, at_once = zip(*parts, strict=True)
         (down, up), self.fluxes, self.masses = (np.concatenate(a, axis=-1) for a in by_site)
-        self.at_once, leak = sum(at_once), self.fluxes.sum(axis=0)
+        self.at_once, leak = np.add.reduce(at_once), self.fluxes.sum(axis=0)
         steady = TridiagonalSolver(down, up, leak)
         self.chain = ChainRates(np.array([[down], [up], [leak]]))
         self.implicit = partial(ChainStages, self.chain, range(1))
