@@ -1,7 +1,7 @@
 """`solve` in 3-D with a small feature. Usage: small_features.py [CASE ...] [--rtol RTOL]
 
 Each case runs on one thread in a fresh process, so that the peak memory is its own. Its time is
-also given in Heun steps of a large run of the harmonic problem, as in calls.py.
+also given in units of one walker's Heun step in a large run of the harmonic problem.
 """
 
 import argparse
@@ -76,8 +76,7 @@ def narrow_trap(centre, depth=15, width=0.01, start=(0.5, 0.2, 0.1)):
 def distant_well(aside):
     """A heavier well lies 16 widths behind the start, and `aside` off the axis to the target.
 
-    The Boltzmann weight of x is the same wherever it lies. On the axis, x moves on its own, and
-    the truth is a quadrature. Off the axis none is known.
+    On the axis, x moves on its own, and the truth is a quadrature. Off the axis none is known.
     """
     near, far = "exp(-(x**2 + y**2)/2)", f"exp(3 - ((x + 16)**2 + (y - {aside})**2)/2)"
     potential = f"-log({near} + {far}) + z**2/2"
@@ -87,7 +86,7 @@ def distant_well(aside):
         return np.exp(-(x**2) / 2) + np.exp(3 - (x + 16) ** 2 / 2)
 
     truth = quad(lambda x: quad(weight, -30, x, points=[-16])[0] / weight(x), 0, 1.5)[0]
-    return problem, truth
+    return problem, np.nan if aside else truth
 
 
 CASES = {
@@ -101,15 +100,16 @@ CASES = {
 
 
 def measure(name, rtol):
-    """Returns the processor time, the peak memory in bytes, and the stated and the true error."""
+    """Returns the processor time, peak bytes, stated and true error, and whether it warned."""
     problem, truth = CASES[name]()
-    warnings.simplefilter("ignore")
     began = time.process_time()
-    solution = fpt.solve(problem, rtol=rtol, progress=False)
+    with warnings.catch_warnings(record=True) as caught:
+        solution = fpt.solve(problem, rtol=rtol, progress=False)
+    has_warned = any(own.category is fpt.AccuracyWarning for own in caught)
     seconds = time.process_time() - began
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     peak *= 1 if sys.platform == "darwin" else 1024
-    return seconds, peak, solution.error / truth, abs(solution.mfpt / truth - 1)
+    return seconds, peak, solution.error / solution.mfpt, abs(solution.mfpt / truth - 1), has_warned
 
 
 def main():
@@ -117,12 +117,20 @@ def main():
     parser.add_argument("cases", nargs="*", default=list(CASES))
     parser.add_argument("--rtol", type=float)
     arguments = parser.parse_args()
-    row("case", "seconds", "Heun steps", "peak MB", "stated relative error", "true")
+    row(
+        "case",
+        "seconds",
+        "Heun steps",
+        "peak MB",
+        "stated relative error",
+        "true",
+        "AccuracyWarning",
+    )
     for name in arguments.cases:
         with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as process:
-            seconds, peak, stated, true = process.submit(measure, name, arguments.rtol).result()
+            seconds, peak, *accuracy = process.submit(measure, name, arguments.rtol).result()
         steps = seconds / min(heun_step(), heun_step())
-        row(name, seconds, steps, round(peak / 1e6), stated, true)
+        row(name, seconds, steps, round(peak / 1e6), *accuracy)
 
 
 if __name__ == "__main__":

@@ -53,10 +53,10 @@ def reachable(sources: Array, ends: Array, seeds: Array, count: int) -> Array:
 
 
 def reachable_in(graph: Any, seeds: Array) -> Array:
-    """Does the same for links that are the entries of a CSR array."""
+    """Marks the states that are reached from any seed along the entries of a CSR array."""
     from scipy.sparse import csgraph
 
-    count = graph.shape[0]  # one more state leads to every seed
+    count = graph.shape[0]  # the state of this number is added, and leads to every seed
     ends = np.concatenate([graph.indices, seeds], dtype=np.int32, casting="same_kind")
     rows = np.append(graph.indptr, len(ends)).astype(np.int32)
     graph = type(graph)((np.ones(len(ends)), ends, rows), (count + 1, count + 1))
@@ -157,6 +157,12 @@ class AnchoredChain:
         return np.asarray(self._factors.solve(first))
 
 
+def _anchor_rates(links: Links, anchors: Array) -> tuple[Any, Any]:
+    """Returns the rates from the anchors and those into them, by anchor (rows) and site."""
+    rates = hop_rates(links)
+    return rates[anchors], rates[:, anchors].T.tocsr()
+
+
 class Generator:
     """Solves Σ rate (u here - u there) + leak u here = source, for u on every site.
 
@@ -167,24 +173,20 @@ class Generator:
 
     def __init__(self, links: Links, leak: Array, anchors: Array, log_mass: Array | None) -> None:
         rates, neighbours = links
-        self.leak, self.anchors = leak, anchors
-        self.total = rates.sum(axis=0, where=neighbours >= 0) + leak
+        self.leak, self.anchors, is_inner = leak, anchors, neighbours >= 0
+        self.total = rates.sum(axis=0, where=is_inner) + leak
         sites, self._tridiagonal = np.arange(len(leak)), None
-        if (
-            len(rates) == 2
-            and (np.abs(neighbours - sites)[(rates > 0) & (neighbours >= 0)] == 1).all()
-        ):
-            down, up = np.where(neighbours >= 0, rates, 0)
+        if len(rates) == 2 and (np.abs(neighbours - sites)[is_inner & (rates > 0)] == 1).all():
+            down, up = np.where(is_inner, rates, 0)
             self._tridiagonal = TridiagonalSolver(down, up, leak)
             return
         self._add_anchors(links, log_mass)
         if count := len(self.anchors):
-            hops = hop_rates(links)
-            self._from, self._into = hops[self.anchors], hops[:, self.anchors].T.tocsr()
-            del hops
+            self._from, self._into = _anchor_rates(links, self.anchors)
             between = np.zeros((count, count))
-            for end in range(count if count > 1 else 0):  # returns to the same anchor do not count
-                between[:, end] = self._onward(self._into[[end]].toarray()[0])
+            if count > 1:  # the rate of returning to the same anchor is never used
+                for end in range(count):
+                    between[:, end] = self._onward(self._into[[end]].toarray()[0])
             self._times = eliminate(between, self._onward(leak))
 
     def _add_anchors(self, links: Links, log_mass: Array | None) -> None:
@@ -199,19 +201,20 @@ class Generator:
             worst = float(np.abs(hops).max())
             if worst < _TRAPPED or before / 3 < worst < _MOST_HOPS / 30:
                 return
-            before, found = worst, self._basins(hop_rates(links), hops)
+            before, found = worst, self._basins(links, hops)
             self.anchors = np.union1d(self.anchors, found)
             if len(self.anchors) > _MOST_ANCHORS or not found.size:
                 raise RoundingError
 
-    def _basins(self, rates: Any, hops: Array) -> Array:
+    def _basins(self, links: Links, hops: Array) -> Array:
         """Returns the most visited site of each of the deepest traps."""
         from scipy.sparse import csgraph
 
         visits = np.abs(self._sparse.guess(np.ones(len(hops)), transposed=True)) * self.total
         deep = np.flatnonzero((visits > 1e-4 * visits.max()) & ~(np.abs(hops) < _TRAPPED))
         deep = deep[np.argsort(-visits[deep])]
-        labels = csgraph.connected_components(rates[deep][:, deep], directed=False)[1]
+        among_deep = hop_rates(links)[deep][:, deep]
+        labels = csgraph.connected_components(among_deep, directed=False)[1]
         return np.asarray(deep[np.unique(labels, return_index=True)[1]])
 
     def _onward(self, source: Array) -> Array:

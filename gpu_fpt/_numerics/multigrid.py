@@ -1,7 +1,9 @@
 """Ruge-Stüben algebraic multigrid for M-matrices, and the GMRES that it preconditions.
 
-The inner loops are PyAMG's. Its own coarsening needs a second pass to keep the slow decay of a thin
-trap, which makes the coarse matrices two to three times as large. A symmetric matrix does without.
+The inner loops are PyAMG's. Ruge and Stüben choose the coarse sites in two passes, of which the
+second makes the coarse matrices two to three times as large. A symmetric matrix gets only the
+first, since its cycle converges with any coarse sites, and quickly if each other site has one to
+interpolate from. The cycle of an unsymmetric matrix may diverge, so that gets both.
 """
 
 from collections.abc import Callable
@@ -15,13 +17,10 @@ from gpu_fpt._deadline import check_time
 # A link is strong if it has this fraction of the largest rate out of its site.
 _STRONG, _STRONG_IN_TWO_PASSES = 0.2, 0.25
 _COARSEST = 500  # sites, which are then solved for by LU
+_MOST_LEVELS = 30
 _ROWS_AT_ONCE = 1 << 15
 _RESTART_AFTER, _GMRES_RUNS = 20, 2
-WITHOUT_PIVOTING = {  # the arguments of SciPy's `splu`
-    "permc_spec": "MMD_AT_PLUS_A",
-    "diag_pivot_thresh": 0,
-    "options": {"SymmetricMode": True},
-}
+_Factor = Callable[[Any], Any]
 
 
 def _strong_links(matrix: Any) -> Any:
@@ -29,9 +28,9 @@ def _strong_links(matrix: Any) -> Any:
     from pyamg import amg_core
 
     given = matrix.indptr, matrix.indices, matrix.data
-    found = [np.empty_like(array) for array in given]
+    rows, columns, values = found = [np.empty_like(array) for array in given]
     amg_core.classical_strength_of_connection_min(matrix.shape[0], _STRONG, *given, *found)
-    strong = type(matrix)(tuple(found[::-1]), matrix.shape)
+    strong = type(matrix)((values, columns, rows), matrix.shape)
     np.minimum(strong.data, 0, out=strong.data)  # which clears the diagonal
     strong.eliminate_zeros()
     return strong
@@ -42,7 +41,8 @@ def _coarse_sites(strong: Any) -> Array:
     from pyamg import amg_core
 
     count, links = strong.shape[0], (strong.indptr, strong.indices)
-    back = type(strong)((np.ones(strong.nnz, bool), *links[::-1]), strong.shape).tocsc()
+    pattern = np.ones(strong.nnz, bool), strong.indices, strong.indptr
+    back = type(strong)(pattern, strong.shape).tocsc()
     influence, is_coarse = np.zeros((2, count), np.int32)
     amg_core.rs_cf_splitting(count, *links, back.indptr, back.indices, influence, is_coarse)
     # That may leave a site with no coarse one to interpolate from. It would stay at zero in every
@@ -65,7 +65,7 @@ def _interpolation(matrix: Any) -> Any:
 
 
 def _interpolation_by_two_passes(matrix: Any) -> Any:
-    """Does the same with more coarse sites, as a matrix that is far from symmetric needs."""
+    """Returns the direct interpolation from the coarse sites of both passes."""
     from pyamg.classical.interpolate import direct_interpolation
     from pyamg.classical.split import RS
     from pyamg.strength import classical_strength_of_connection
@@ -96,22 +96,26 @@ class _MatrixLevel(NamedTuple):
 
 
 class Multigrid:
-    """Holds a matrix on ever coarser levels, and the LU factors of the last."""
+    """Holds a matrix on ever coarser levels, and the LU factors of the last.
 
-    def __init__(self, levels: list[_MatrixLevel], coarsest: Any) -> None:
-        from scipy.sparse.linalg import splu
+    `factor` finds those. It must not pivot, which would mix the rounding errors of the heavy rows
+    into the light ones.
+    """
 
-        self._levels, self._coarsest = levels, coarsest
-        # Pivoting would mix the rounding errors of heavy rows into light ones.
-        self._factors = splu(coarsest.tocsc(), **WITHOUT_PIVOTING)
+    def __init__(self, levels: list[_MatrixLevel], coarsest: Any, factor: _Factor) -> None:
+        self._levels, self._coarsest, self._factor = levels, coarsest, factor
+        self._factors = factor(coarsest)
         self.matrix = levels[0].matrix if levels else coarsest
 
     @classmethod
-    def of(cls, matrix: Any, is_symmetric: bool) -> "Multigrid":
-        """Coarsens a CSR array with 32-bit indices, which `is_symmetric` if it is nearly so."""
-        levels, interpolate = [], _interpolation if is_symmetric else _interpolation_by_two_passes
-        while matrix.shape[0] > _COARSEST:
+    def of(cls, matrix: Any, is_symmetric: bool, factor: _Factor) -> "Multigrid":
+        """Coarsens a CSR array. `is_symmetric` says that it is at least nearly symmetric."""
+        levels: list[_MatrixLevel] = []
+        interpolate = _interpolation if is_symmetric else _interpolation_by_two_passes
+        while matrix.shape[0] > _COARSEST and len(levels) < _MOST_LEVELS:
             check_time()
+            matrix.indices = matrix.indices.astype(np.int32, copy=False)  # as PyAMG needs
+            matrix.indptr = matrix.indptr.astype(np.int32, copy=False)
             interpolation = interpolate(matrix)
             if not 0 < interpolation.shape[1] < matrix.shape[0]:
                 break
@@ -119,7 +123,7 @@ class Multigrid:
             smoothed = None if is_symmetric and len(levels) == 1 else matrix
             levels.append(_MatrixLevel(smoothed, interpolation, interpolation.T))
             matrix = _coarsened(matrix, interpolation)
-        return cls(levels, matrix)
+        return cls(levels, matrix, factor)
 
     def transposed(self) -> "Multigrid":
         """Returns the same levels for the transposed matrix."""
@@ -127,7 +131,7 @@ class Multigrid:
             level if level.matrix is None else level._replace(matrix=level.matrix.T.tocsr())
             for level in self._levels
         ]
-        return Multigrid(levels, self._coarsest.T)
+        return Multigrid(levels, self._coarsest.T, self._factor)
 
     def cycle(self, source: Array, depth: int = 0) -> Array:
         """Solves roughly by one V-cycle, with a Gauss-Seidel sweep each way on a level.
@@ -161,13 +165,12 @@ class Multigrid:
             check_time()
             return self.cycle(matrix @ u)
 
-        goal, u, residual = rtol * float(np.linalg.norm(first)), np.zeros(len(first)), first
-        for _ in range(_GMRES_RUNS):
-            change, is_met = _gmres(product, residual, goal)
+        goal, u = rtol * float(np.linalg.norm(first)), np.zeros(len(first))
+        for run in range(_GMRES_RUNS):
+            change, is_finished = _gmres(product, first - product(u) if run else first, goal)
             u += change
-            if is_met:
+            if is_finished:
                 break
-            residual = first - product(u)
         return np.asarray(u * size)
 
 
@@ -188,7 +191,7 @@ def _gmres(product: Callable[[Array], Array], source: Array, goal: float) -> tup
         if not np.isfinite(length):
             return source * np.nan, True
         rotation, triangle = np.linalg.qr(hessenberg[: step + 2, : step + 1], "complete")
-        if is_met := bool(norm * abs(rotation[0, -1]) <= goal):
+        if is_met := bool(norm * abs(rotation[0, -1]) <= goal):  # the least-squares residual
             break
         direction /= length
         basis.append(direction)

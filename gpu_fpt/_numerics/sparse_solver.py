@@ -9,7 +9,7 @@ import numpy as np
 from gpu_fpt._checks import Array
 from gpu_fpt._deadline import OutOfTime, check_time, seconds_left
 from gpu_fpt._errors import NoAnswerError
-from gpu_fpt._numerics.multigrid import WITHOUT_PIVOTING, Multigrid
+from gpu_fpt._numerics.multigrid import Multigrid
 
 _DIRECT_UP_TO = 4000  # sites in three dimensions; beyond that, multigrid is quicker
 _DIRECT_AT_NEED = 70_000  # where multigrid fails
@@ -72,19 +72,10 @@ def factored(matrix: Any) -> Any:
     if seconds > seconds_left():
         raise OutOfTime
     try:
-        # These sizes are a third quicker on grids than the defaults.
-        return splu(matrix.tocsc(), relax=4, panel_size=4, **WITHOUT_PIVOTING)
+        options = {"permc_spec": "MMD_AT_PLUS_A", "diag_pivot_thresh": 0}
+        options |= {"relax": 4, "panel_size": 4}  # a third quicker on grids than the defaults
+        return splu(matrix.tocsc(), **options, options={"SymmetricMode": True})
     except RuntimeError:
-        raise RoundingError from None
-
-
-def _multigrid(matrix: Any, is_symmetric: bool = True) -> Multigrid:
-    """Builds the multigrid levels of a CSR array."""
-    for name in ("indices", "indptr"):
-        setattr(matrix, name, getattr(matrix, name).astype(np.int32, copy=False))
-    try:
-        return Multigrid.of(matrix, is_symmetric)
-    except RuntimeError:  # the coarsest level is singular
         raise RoundingError from None
 
 
@@ -102,8 +93,9 @@ def _fitted_log_mass(hops: Any) -> Array:
     logs = both.copy()
     logs.data = np.log(logs.data)
     links = both.astype(bool).astype(float)
-    solver = _multigrid((sparse.diags_array(links.sum(axis=1) + 1e-9) - links).tocsr())
-    return solver.solve(solver.matrix, logs.sum(axis=0) - logs.sum(axis=1), 1e-6)
+    laplacian = (sparse.diags_array(links.sum(axis=1) + 1e-9) - links).tocsr()
+    solver = Multigrid.of(laplacian, is_symmetric=True, factor=factored)
+    return solver.solve(laplacian, logs.sum(axis=0) - logs.sum(axis=1), 1e-6)
 
 
 class SparseSolver:
@@ -152,7 +144,7 @@ class SparseSolver:
         """The multigrid hierarchy of the matrix, made symmetric by the stationary weights."""
         matrix = self._matrix()
         matrix.data *= _by_entry(matrix, self._weights)
-        return _multigrid(matrix, self._reversible)
+        return Multigrid.of(matrix, self._reversible, factored)
 
     @cached_property
     def _transposed_hierarchy(self) -> Multigrid:

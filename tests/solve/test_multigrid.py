@@ -13,6 +13,7 @@ from gpu_fpt._solve.discretisation.generator import Chain
 from gpu_fpt._solve.discretisation.grid import Grid
 
 BALL = {"start": (0.3, 0.2, 0.1), "absorbing": "x*x + y*y + z*z >= 1"}
+TWO_TRAPS = "-40*exp(-((x + 0.2)**2 + y*y + z*z)/0.03) - 20*exp(-((x - 0.28)**2 + y*y + z*z)/0.02)"
 UNEVEN = 1.02 * np.sinh(3 * np.linspace(-1, 1, 15)) / np.sinh(3)
 
 
@@ -28,9 +29,10 @@ def chain_of(problem):
         ({}, 0),
         ({"potential": "-15*exp(-(x*x + y*y + z*z)/0.02)"}, 0),
         ({"potential": "-40*exp(-(x*x + y*y + z*z)/0.1)"}, 1),
+        ({"potential": TWO_TRAPS}, 1),
         ({"force": ["-3*y", "3*x", "-z"]}, 0),
     ],
-    ids=["free", "a trap", "a deep trap", "a vortex"],
+    ids=["free", "a trap", "a deep trap", "a light trap and a heavy one", "a vortex"],
 )
 def test_multigrid_agrees_with_lu(fields, anchors, monkeypatch):
     problem = Problem(**BALL, **fields)

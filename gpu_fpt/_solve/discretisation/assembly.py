@@ -52,18 +52,18 @@ def _integrals(
     its site. `there` has the site at each link's far end, or -1.
     """
     shape = cells.ends.shape
-    found = Integrals._make(
-        [*(np.zeros(shape) for _ in range(4)), np.zeros((3, *shape), np.float32)]
-    )
+    sharpest = np.zeros((3, *shape), np.float32)
+    found = Integrals._make([*(np.zeros(shape) for _ in range(4)), sharpest])
     strides, far_masses = _lengths_to_integrate(x, cells, singular), np.zeros(len(singular.sites))
-    has_layers, is_rough = rough.any(), np.append(rough | singular.nearby(there), False)
+    has_layers = rough.any()
+    is_suspect = np.append(rough | singular.nearby(there), False)  # the last is for the site -1
 
     def record(link: int, sites: Any, sums: Integrals, end: int, chosen: Any) -> None:
         """Stores the `chosen` integrals as seen from their first or their second `end`."""
         found.energy_difference[link][sites] = (1 - 2 * end) * sums.energy_difference[chosen]
         found.resistance[link][sites] = sums.resistance[end][chosen]
         found.mass[link][sites] = sums.mass[end][chosen]
-        if has_layers:  # the others are never read otherwise, and untouched zeros take no memory
+        if has_layers:  # only they need these two, and untouched zeros take no memory
             found.conduction[link][sites] = sums.conduction[end][chosen]
             found.sharpest[:, link, sites] = sums.sharpest[:, chosen]
 
@@ -82,16 +82,16 @@ def _integrals(
                 signed, next_ = stride if link == up else -stride, x[axis][far]
                 last = origin[axis] + signed
                 last = np.where((ends == OPEN) & (np.abs(next_ - last) < stride / 1e3), next_, last)
-                sums = quadrature(origin, signed, last, is_rough[part] | is_rough[far])
+                sums = quadrature(origin, signed, last, is_suspect[part] | is_suspect[far])
                 change, walled = sums.energy_difference, np.flatnonzero(ends == WALL)
                 far_mass = np.where(change < IMPASSABLE, sums.mass[1] - change, -np.inf)
                 sums.mass[0, walled] = np.logaddexp(sums.mass[0, walled], far_mass[walled])
                 at_pole = (singular.links == link) & np.isin(singular.sites, part)
                 far_masses[at_pole] = far_mass[np.searchsorted(part, singular.sites[at_pole])]
-                sums.sharpest[1] -= origin[axis]
+                sums.sharpest[1] -= origin[axis]  # its place, from the site
                 record(link, part, sums, 0, slice(None))
                 if link == up:
-                    sums.sharpest[1] -= stride
+                    sums.sharpest[1] -= stride  # and from the far site
                     record(down, far[paired[part]], sums, 1, paired[part])
     walled = np.nonzero(cells.ends == WALL)
     is_on_wall = cells.arms[walled] < cells.reach[walled] / 1e3
@@ -131,9 +131,8 @@ def _axis_weights(
     squares = np.empty(x.shape)
     for axis in range(len(x)):
         links = slice(2 * axis, 2 * axis + 2)
-        squares[axis] = (np.abs(sums.energy_difference[links]) / cells.reach[links]).sum(
-            axis=0
-        ) ** 2
+        slopes = np.abs(sums.energy_difference[links]) / cells.reach[links]
+        squares[axis] = slopes.sum(axis=0) ** 2
     sites = np.flatnonzero(rough)
     link = sums.sharpest[0][:, sites].argmax(axis=0)
     _, offset, length = sums.sharpest[:, link, sites]
@@ -157,9 +156,22 @@ def _log_densities(
     """Returns the log of each cell's mass over its volume, and the same by each axis's links."""
     by_axis = np.logaddexp(sums.mass[0::2], sums.mass[1::2])
     by_axis -= np.log(cells.widths)
-    weighted = np.log(weights := _axis_weights(system, x, cells, sums, rough), out=weights)
+    weighted = _axis_weights(system, x, cells, sums, rough)
+    np.log(weighted, out=weighted)
     weighted += by_axis
     return np.logaddexp.reduce(weighted, axis=0), by_axis
+
+
+def _bare_rates(resistance: Array, density: Array, by_axis: Array, at_poles: Array) -> Array:
+    """Returns e^(-resistance - density), in the memory of `resistance`.
+
+    A link's rate is that times its side's area over its cell's volume. The mass in the gap before a
+    pole slows only the links toward and away from it, so the sites `at_poles` use `by_axis`.
+    """
+    beside_poles = -resistance[:, at_poles] - by_axis[:, at_poles].repeat(2, axis=0)
+    logs = np.subtract(-density, resistance, out=resistance)
+    logs[:, at_poles] = beside_poles
+    return np.asarray(np.exp(logs, out=logs))
 
 
 def _hidden_conduction(
@@ -200,13 +212,8 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
     hidden = None
     if rough.any() and system.dimension > 1:
         hidden = _hidden_conduction(system, x, cells, found, there) * rough
-    # The mass in the gap before a pole slows only the links toward and away from that pole.
-    logs = -found.resistance[:, singular.sites] - by_axis[:, singular.sites].repeat(2, axis=0)
-    rates = Rates(found.resistance, cells.ends)
+    rates = Rates(_bare_rates(found.resistance, density, by_axis, singular.sites), cells.ends)
     del found, by_axis
-    np.subtract(-density, rates.rates, out=rates.rates)
-    rates.rates[:, singular.sites] = logs
-    np.exp(rates.rates, out=rates.rates)
     geometry = np.empty(cells.ends.shape)
     np.divide(cells.apertures, cells.volumes, out=geometry)
     rates.spreading = np.repeat(system.diffusivity(x), 2, axis=0)

@@ -19,7 +19,7 @@ from gpu_fpt._system.system import System
 _LEAST_VOLUME = 1e-4  # of a cell; a smaller sliver would only make the equations stiff
 _STEEPEST = 3.0  # in kT over a cell. A wall's inside may hold anything, so steeper is not entered.
 _GRAZING = 0.1  # the slope of a line to a wall
-_BLOCK = 1 << 16
+_BLOCK = 1 << 14
 _MEASURED_AT_ONCE = 2048  # cells, whose samples then fit in the processor's cache
 
 
@@ -47,6 +47,13 @@ def _strides(x: Array, link: int, lengths: Array) -> Array:
     return stride
 
 
+def displacements(dimension: int, links: Array, sites: Array, lengths: Array) -> Array:
+    """Returns the displacement along each of these links from its site, as columns."""
+    ways = np.zeros((dimension, len(links)))
+    ways[links // 2, np.arange(len(links))] = (2 * (links % 2) - 1) * lengths[links, sites]
+    return ways
+
+
 def _cut_links(system: System, x: Array, lengths: Array, slanted: bool = True) -> Cut:
     """Finds the first boundary on each link. Only links that are near one are tested."""
     regions = slice(None if system.geometry.wall_surfaces else -1)
@@ -55,13 +62,13 @@ def _cut_links(system: System, x: Array, lengths: Array, slanted: bool = True) -
     for first in range(0, x.shape[1], _BLOCK):
         block = slice(first, first + _BLOCK)
         clearance = system.evaluate("clearance", x[:, block])[regions].min(axis=0)
-        for link, length in enumerate(lengths):
-            check_time()
-            near = first + np.flatnonzero(clearance < 1.05 * length[block])
-            strides = _strides(x[:, near], link, length[near])
-            crossing = cut(system, x[:, near], strides, slanted=slanted)
-            for field, values in zip(found, crossing, strict=True):
-                field[link, near] = values
+        check_time()
+        links, near = np.nonzero(clearance < 1.05 * lengths[:, block])
+        near += first
+        strides = displacements(len(x), links, near, lengths)
+        crossing = cut(system, x[:, near], strides, slanted=slanted)
+        for field, values in zip(found, crossing, strict=True):
+            field[links, near] = values
     return found
 
 
@@ -112,6 +119,7 @@ def _measure(system: System, x: Array, arms: Array) -> tuple[Array, Array, Array
 
     A target that lies on a wall does not count as wall, unless it is hidden in it.
     """
+    check_time()
     dimension, steps = len(x), np.linspace(0, 1, 3 if len(x) == 2 else 2)[1:, None]
     lows, highs = -steps[::-1] * arms[0::2, None], steps * arms[1::2, None]
     offsets = np.concatenate([lows, 0 * x[:, None], highs], axis=1)  # by axis, sample and site
@@ -209,6 +217,27 @@ def _staircase(
     return CutCells(hard.end, reach, arms), opened
 
 
+def _shut_one_way_links(ends: Array, there: Array, spared: Array) -> None:
+    """Ends at a wall each open link whose way back does, except from the sites marked `spared`."""
+    links, sites = np.nonzero((ends == WALL) & (there >= 0))
+    back, far = links ^ 1, there[links, sites]
+    one_way = (ends[back, far] == OPEN) & ~spared[far]
+    ends[back[one_way], far[one_way]] = WALL
+
+
+def _shared_apertures(measured: Array, ends: Array, cut_sites: Array, far: Array) -> Array:
+    """Returns the open fraction of each side: the lesser of what its two cells `measured`.
+
+    Only the cells of `cut_sites` have sides that are not whole, and `far` has their neighbours.
+    """
+    shared: Array = np.minimum(measured, 1)
+    for link, neighbours in enumerate(far):
+        faces = (neighbours >= 0) & (ends[link ^ 1, neighbours] == OPEN)
+        sides = link ^ 1, neighbours[faces]
+        shared[sides] = np.minimum(measured[sides], measured[link, cut_sites[faces]])
+    return shared
+
+
 def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Array) -> CutCells:
     """Returns the cells around the points `x`, as the boundaries cut them.
 
@@ -258,20 +287,11 @@ def cut_cells(system: System, x: Array, lengths: Array, there: Array, rough: Arr
     cells.arms[:, near] = _arms(soft, lengths[:, near])
     walled = (cells.ends[:, near] == WALL) & (soft.end != WALL)
     cells.reach[:, near] /= np.where(walled, 2, 1)
-    # A link that ends in a wall opens nothing, so its way back is shut too.
-    links, sites = np.nonzero((cells.ends == WALL) & (there >= 0))
-    links, sites = links ^ 1, there[links, sites]
-    stays_open = touches[sites] & ~is_plain[sites] & ~buried[sites]
-    one_way = (cells.ends[links, sites] == OPEN) & ~stays_open
-    cells.ends[links[one_way], sites[one_way]] = WALL
+    _shut_one_way_links(cells.ends, there, spared=touches[:-1] & ~is_plain[:-1] & ~buried)
 
     all_apertures, all_volumes = np.ones(lengths.shape), np.ones(x.shape[1])
     all_apertures[:, near], all_volumes[near] = apertures[:, plain], volumes[plain]
-    shared = np.minimum(all_apertures, 1)  # the side between two cells is the less open of theirs
-    for link, sites in enumerate(far):
-        faces = (sites >= 0) & (cells.ends[link ^ 1, sites] == OPEN)
-        sides = link ^ 1, sites[faces]
-        shared[sides] = np.minimum(all_apertures[sides], all_apertures[link, near[faces]])
+    shared = _shared_apertures(all_apertures, cells.ends, near, far)
     is_flush = np.ones(lengths.shape, bool)
     is_flush[:, near] = soft.end == WALL
     return CutCells(*cells[:3], shared, all_volumes, all_apertures, is_flush)

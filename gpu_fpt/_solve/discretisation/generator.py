@@ -68,7 +68,7 @@ class Chain:
 
     Args:
         grid: The nodes.
-        rule: Gives the rates of some nodes of the grid.
+        rule: Gives the rates of some nodes of the grid, as arrays that the chain may overwrite.
         starts: The starting points, as columns. A reset leads to the first.
         may_move_starts: Whether a start that no link serves, as in the tip of a wedge, is moved.
         escape: Whether a walker that leaves the grid is lost. Otherwise the grid's edge reflects.
@@ -77,6 +77,8 @@ class Chain:
         check_size: Is called with the number of sites before the work starts, and may raise.
 
     Attributes:
+        neighbours: The site at each link's far end, or -1. Indexing an array with one entry
+            appended gives that entry for those.
         is_cut_off: Whether walkers meet the edge of the grid or of the kept nodes.
     """
 
@@ -102,9 +104,8 @@ class Chain:
         rates = found.rates
         rates[ends == WALL] = 0
 
-        moves = (ends == OPEN) & (
-            (rates if found.returns is None else rates + found.returns) > 1e-250
-        )
+        may_hop = (rates if found.returns is None else rates + found.returns) > 1e-250
+        moves = (ends == OPEN) & may_hop
         graph = link_matrix(moves, there, moves)
         if may_move_starts and system.geometry.has_slanted_walls:
             starts = _out_of_pockets(grid, starts, sites, graph)
@@ -142,12 +143,12 @@ class Chain:
         numbers = self._number[np.ravel_multi_index(grid.nearest(list(guess)), grid.shape)]
         self._first_anchors = np.unique(numbers[numbers >= 0])
 
-    def _destinations(self, sites: Array, found: Array, escape: bool) -> tuple[Array, Array]:
+    def _destinations(self, sites: Array, by_rule: Array, escape: bool) -> tuple[Array, Array]:
         """Returns where each link leads, and the index in `sites` of its far end or -1.
 
-        `found` is where the rule says that they lead, which knows nothing of the nodes left out.
+        `by_rule` is where the rule says that they lead, which knows nothing of the nodes left out.
         """
-        neighbours, ends = self.grid.neighbours(sites), found.copy()
+        neighbours, ends = self.grid.neighbours(sites), by_rule.copy()
         there = self.grid.numbering(sites)[neighbours]
         outward = np.nonzero(there < 0)
         nodes, own = neighbours[outward], ends[outward]

@@ -144,17 +144,22 @@ class Grid:
             fractions.append((x - nodes[cells[-1]]) / widths[-1])
         t = np.array(fractions)
         t = np.where(np.abs(t - np.round(t)) < 1e-9, np.round(t), t)
+        # By axis, corner and point. Several corners go at once, as most calls have few points.
+        ups = np.array(list(itertools.product((0, 1), repeat=len(points)))).T[:, :, None]
+        t, groups = t[:, None], min(ups.shape[1] * points.shape[1] // _BLOCK + 1, ups.shape[1])
         rows = []
-        for corner in itertools.product((0, 1), repeat=len(points)):
-            up = np.array(corner)[:, None]
-            found = cut(self.system, points, (up - t) * np.array(widths))
-            weight = np.where(up, t, 1 - t).prod(axis=0) / np.maximum(found.fraction, 1e-12)
-            site = np.ravel_multi_index(tuple(np.array(cells) + up), self.shape, mode="wrap")
+        for up in np.array_split(ups, groups, axis=1):
+            strides = ((up - t) * np.array(widths)[:, None]).reshape(len(points), -1)
+            found = cut(self.system, np.tile(points, up.shape[1]), strides)
+            fraction, end = (own.reshape(up.shape[1], -1) for own in (found.fraction, found.end))
+            weight = np.where(up, t, 1 - t).prod(axis=0) / np.maximum(fraction, 1e-12)
+            indices = np.array(cells)[:, None] + up
+            site = np.ravel_multi_index(tuple(indices), self.shape, mode="wrap")
             # The wall itself counts as this side of it.
-            on_wall = (found.end == WALL) & (found.fraction > 1 - 1e-9) & (weight > 1 - 1e-9)
-            end = np.where(on_wall, OPEN, found.end)
+            on_wall = (end == WALL) & (fraction > 1 - 1e-9) & (weight > 1 - 1e-9)
+            end = np.where(on_wall, OPEN, end)
             rows.append((site, np.where((end == WALL) | outside, 0, weight), end))
-        sites, weights, ends = map(np.array, zip(*rows, strict=True))
+        sites, weights, ends = map(np.concatenate, zip(*rows, strict=True))
         return sites, weights, ends
 
 

@@ -74,10 +74,11 @@ def _axis(marks: Array, demands: Array, periodic: bool, core: Array, coarseness:
         wanted[firsts[row] : lasts[row] + 1] = inside[firsts[row] : lasts[row]] = demands[row, 2]
     is_outer = ((ends[1:] <= core[0]) | (ends[:-1] >= core[1])) & (not periodic)
     gradings = np.minimum(_GRADING * coarseness ** (1 + is_outer), _STEEPEST_GRADING)
-    growths = gradings * np.diff(ends)
+    growths, least = (gradings * np.diff(ends)).tolist(), wanted.tolist()  # quicker as lists
     for step in (1, -1):  # not by a running minimum of sums, which would round a narrow one away
         for i in range(len(ends))[::step][1:]:
-            wanted[i] = min(wanted[i], wanted[i - step] + growths[min(i, i - step)])
+            least[i] = min(least[i], least[i - step] + growths[min(i, i - step)])
+    wanted = np.array(least)
 
     def spacing(x: Array) -> Array:
         i = cell_of(ends, x)
@@ -86,7 +87,8 @@ def _axis(marks: Array, demands: Array, periodic: bool, core: Array, coarseness:
         return np.asarray(np.minimum(np.minimum(from_below, from_above), inside[i]))
 
     def halfway_in_long_gaps(x: Array) -> Array:
-        is_long = np.diff(x) > np.minimum(spacing(x[1:]), spacing(x[:-1])) / 16
+        allowed = spacing(x)
+        is_long = np.diff(x) > np.minimum(allowed[1:], allowed[:-1]) / 16
         return np.setdiff1d((x[1:] + x[:-1])[is_long] / 2, x)  # rounding may leave none between
 
     x = np.union1d(marks, np.r_[halfway_in_long_gaps(marks), ends[(ends > low) & (ends < high)]])

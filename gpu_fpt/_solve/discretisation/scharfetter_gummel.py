@@ -36,8 +36,8 @@ class Integrals(NamedTuple):
     sharpest: Array  # of its steepest piece: the steepness, where it is, and its length
 
 
-def _log_mean_exp(s: Array) -> Array:
-    """Returns the log of the mean of e^(s t), for t from 0 to 1, and below it the same for -s."""
+def _log_mean_exps(s: Array) -> Array:
+    """Returns the log of the mean of e^(s t), for t from 0 to 1, with rows for s and -s."""
     size = np.maximum(np.abs(s), 1e-30)
     return np.asarray(np.maximum([s, -s], 0) + np.log(-np.expm1(-size) / size))
 
@@ -176,7 +176,7 @@ class Quadrature:
         change, length = np.clip(change, -1e12, 1e12), np.log(np.abs(stride))
         fraction = first_end_fraction(np.array([change, -change]))
         correction = _bulge_correction(bulge - log_bulge, change - growth)
-        mass, log_mean = np.log(fraction), _log_mean_exp(change - growth)
+        mass, log_mean = np.log(fraction), _log_mean_exps(change - growth)
         if growth.any():  # a D that grows along the link draws the mass toward that end
             mass -= np.array([growth, -growth]) * fraction * (fraction + 0.5) / 3
         mass += _bulge_correction(-bulge, change)

@@ -14,7 +14,7 @@ from gpu_fpt._checks import Array
 from gpu_fpt._deadline import check_time
 from gpu_fpt._error_constants.landscape import DIVERGENCE_MARGIN, SINGULARITY_GAP
 from gpu_fpt._landscape.scales import survey
-from gpu_fpt._solve.discretisation.cut_cells import CutCells
+from gpu_fpt._solve.discretisation.cut_cells import CutCells, displacements
 from gpu_fpt._solve.discretisation.scharfetter_gummel import Integrals, energy_difference
 from gpu_fpt._system.crossing import OPEN, WALL
 from gpu_fpt._system.system import System
@@ -86,20 +86,13 @@ def _is_defined(system: System, points: Array) -> Array:
     return np.asarray((~np.isnan(field) & (system.diffusivity(points) > 0)).all(axis=0))
 
 
-def _ways(dimension: int, links: Array, sites: Array, lengths: Array) -> Array:
-    """Returns the displacement along each of these links, as columns."""
-    ways = np.zeros((dimension, len(links)))
-    ways[links // 2, np.arange(len(links))] = (2 * (links % 2) - 1) * lengths[links, sites]
-    return ways
-
-
 def _edges_of_definition(
     system: System, x: Array, lengths: Array, there: Array, is_open: Array
 ) -> tuple[Array, Array, Array]:
     """Finds the links on which the fields cease to be defined, their sites, and how far along."""
     is_defined = np.append(_is_defined(system, x), False)
     links, sites = np.nonzero(is_open & is_defined[:-1] & ~is_defined[there])
-    ways = _ways(len(x), links, sites, lengths)
+    ways = displacements(len(x), links, sites, lengths)
     leaves = (there[links, sites] >= 0) | ~_is_defined(system, x[:, sites] + ways)
     links, sites, ways = links[leaves], sites[leaves], ways[:, leaves]
     fractions = np.zeros(len(links))
@@ -132,7 +125,7 @@ def _poles(
         beside = np.where(is_inner[both], own.take(there[both]), own)
         is_dip[axis] = (own <= beside.min(axis=0)) & (own < beside.max(axis=0) / 3) & (own > 0)
     links, sites = np.nonzero(is_dip.repeat(2, axis=0) & is_inner)
-    ways, low, high = _ways(len(x), links, sites, lengths), 0.0 * links, np.ones(len(links))
+    ways, low, high = displacements(len(x), links, sites, lengths), 0.0 * links, np.ones(len(links))
 
     def along(fractions: Array) -> Array:
         return np.asarray(field(x[:, sites] + fractions * ways)[links // 2, np.arange(len(links))])
