@@ -93,9 +93,9 @@ def _integrals(
                 if link == up:
                     sums.sharpest[1] -= stride  # and from the far site
                     record(down, far[paired[part]], sums, 1, paired[part])
-    walled = np.nonzero(cells.ends == WALL)
-    is_on_wall = cells.arms[walled] < cells.reach[walled] / 1e3
-    found.mass[walled] = np.where(is_on_wall, -np.inf, found.mass[walled])
+    at_walls = np.nonzero(cells.ends == WALL)
+    is_on_wall = cells.arms[at_walls] < cells.reach[at_walls] / 1e3
+    found.mass[at_walls] = np.where(is_on_wall, -np.inf, found.mass[at_walls])
     singular.add_gaps(found, far_masses, cells.ends)
     return found
 
