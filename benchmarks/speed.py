@@ -48,7 +48,8 @@ def ours(problem, method, backend="cpu", precision="single", threads=1, max_time
 def race(*runs, walkers=None, seconds=0.4, repeats=5, same_mean=True, clock=time.process_time):
     """Nanoseconds a step for each whole call: the best of several, taken in turn.
 
-    Processor time leaves out what other programs take. It suits work on one thread.
+    Processor time leaves out what other programs take, but sums all threads. So work that may
+    start threads is timed by the clock on the wall.
     """
 
     def time_once(run, walkers):
@@ -72,6 +73,9 @@ def race(*runs, walkers=None, seconds=0.4, repeats=5, same_mean=True, clock=time
         noise = np.hypot(first.std() / first.size**0.5, times.std() / times.size**0.5)
         assert abs(first.mean() - times.mean()) < 5 * noise, "the peers solve another problem"
     return [min(row[i][0] for row in rounds) for i in range(len(runs))]
+
+
+race_by_wall = partial(race, clock=time.perf_counter)
 
 
 def numba():
@@ -103,7 +107,7 @@ def methods():
 
 def threads():
     runs = (ours(paper_problem("harmonic"), euler(0.01), threads=n) for n in (1, 2))
-    one, two = race(*runs, walkers=300_000, clock=time.perf_counter)
+    one, two = race_by_wall(*runs, walkers=300_000)
     row("two threads against one", one / two)
 
 
@@ -128,14 +132,14 @@ def numpy():
 def diffrax():
     row("problem", "diffrax, ns", "single, ns", "ratio")
     for name, (dt, _) in STEPS.items():
-        (peer,) = race(peers.diffrax_euler(name, dt), walkers=1000, repeats=1)
-        (own,) = race(ours(problem_named(name), euler(dt)), repeats=2)
+        (peer,) = race_by_wall(peers.diffrax_euler(name, dt), walkers=1000, repeats=1)
+        (own,) = race_by_wall(ours(problem_named(name), euler(dt)), repeats=2)
         row(name, peer, own, peer / own)
 
 
 def ssm():
     problem = fpt.Problem(force="0.5/0.5", diffusion=0.5, start=0, absorbing="abs(x) >= 1")
-    peer, own = race(
+    peer, own = race_by_wall(
         partial(peers.ssm_drift_diffusion, dt=1e-3), ours(problem, euler(1e-3)), repeats=3
     )
     row("drift-diffusion, ns: ssm-simulators, ours, ratio", peer, own, peer / own)
@@ -161,8 +165,17 @@ def torus():
     def loop(walkers):
         return peers.numba_torus_euler(walkers, 0.002, RNG, forces, (-1.5, 2.5), (1.5, 2.5), 0.5)
 
-    peer, own = race(loop, ours(problem, euler(0.002)))
-    row("Euler step on a periodic 2-D table, ns: Numba, ours, ratio", peer, own, peer / own)
+    mine = (ours(problem, euler(0.002), precision=p) for p in ("single", "double"))
+    peer, single, double = race(loop, *mine)
+    row(
+        "periodic 2-D table",
+        "Numba (bilinear), ns",
+        "single (cubic), ns",
+        "ratio",
+        "double",
+        "ratio",
+    )
+    row("Euler", peer, single, peer / single, double, peer / double)
 
 
 def forbidden():
@@ -207,7 +220,7 @@ def openmm():
     for count in (13, 38):
         problem = workloads.cluster(count)
         runs = peers.openmm_cluster(problem.start, 1e-4), ours(problem, euler(1e-4), max_time=0.02)
-        peer, own = race(*runs, same_mean=False, seconds=0.3, repeats=3)
+        peer, own = race_by_wall(*runs, same_mean=False, seconds=0.3, repeats=3)
         row(f"{count} atoms, ns: OpenMM, ours, ratio", peer, own, peer / own)
 
 

@@ -117,7 +117,8 @@ class CpuEngine(_Compiled):
             self.library.fpt_summarise(*inputs, _pointer(moments), _pointer(histograms[thread]))
 
         _on_threads(threads, summarise)
-        return Summary.of_parts(moments, histograms.sum(axis=0, dtype=np.uint32), steps)
+        histogram = histograms.sum(axis=0, dtype=np.uint32)  # a chunk has at most `largest` walkers
+        return Summary.of_parts(moments, histogram, steps)
 
 
 class CpuIterations(_Compiled):

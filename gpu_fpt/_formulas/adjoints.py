@@ -25,9 +25,9 @@ def _partials(function: type, count: int) -> tuple[Expr, ...]:
 
 
 def _factored(formula: Expr, scale: Expr, variables: frozenset[Expr]) -> Expr | None:
-    """Returns scale * (a / s**4 + b / s**7) as (A + B / s**3) / s**4, which takes fewer products.
+    """Returns a sum like scale * (a/s**4 + b/s**7) as (scale*a + scale*b/s**3) / s**4.
 
-    The result is None unless the formula is such a sum of inverse powers of one base.
+    That takes fewer products. The result is None unless all terms are inverse powers of one base.
     """
     terms = [split_off(sympy.Mul, term, variables) for term in sympy.Add.make_args(formula)]
     bases, exponents = zip(*(power.as_base_exp() for _, power in terms), strict=True)

@@ -26,7 +26,11 @@ class AxisLayout:
 
 @dataclass(frozen=True)
 class TableLayout:
-    """Where a profile lies in the problem's table. It holds none of the values."""
+    """Where a profile lies in the problem's table. It holds none of the values.
+
+    In several dimensions a node holds its value, and then a slope for each axis. Along an even
+    axis that is the rise over one cell.
+    """
 
     offset: int
     axes: tuple[AxisLayout, ...]
@@ -51,7 +55,7 @@ class TableLayout:
         strides, index = self._index(cells)
 
         def blend(axis: int, signs: dict[int, int], item: int) -> Expr:
-            """Interpolates from `axis` on a sum of nodes, given as the sign of each offset.
+            """Interpolates a sum of nodes, with a sign for each offset, along `axis` and later.
 
             Item 0 is the value, and i + 1 the slope on axis i. Subtracting nodes before they are
             interpolated takes fewer operations.

@@ -74,7 +74,7 @@ FPT_INLINE void go_along(const Line& line, Mask lanes, const Real (&x)[DIM], Rea
         point[i] = pick(lanes, mul_add(distance, line.direction[i], x[i]), point[i]);
 }
 
-// The line comes with the whole move as its `direction`.
+// On entry the line's `direction` is the whole move. On return it is a unit vector.
 FPT_INLINE void draw_line(const Context& k, const Context& later, Mask active, const Real (&x)[DIM],
                           Line& line) {
     Real point[DIM], surface[SURFACES], walls, size = real(TINY);
@@ -127,9 +127,10 @@ FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active
     const Real driven = most(dot(push, line.direction) / first, real(1));
     const Mask is_far = driven * nearest_target(k, surface, walls) > NOISE_REACH * sqrt(dt_part);
     Mask goes_on = active & (is_far | !ends_inside), fades = no_lanes(), enters = no_lanes();
-    Real done = real(0), distance = first, end = line.length, euler = real(0);
+    Real done = real(0), distance = first, end_distance = line.length, euler_length = real(0);
     FPT_UNROLL
-    for (int i = 0; i < DIM; ++i) euler = mul_add(clamped(move[i]), line.direction[i], euler);
+    for (int i = 0; i < DIM; ++i)
+        euler_length = mul_add(clamped(move[i]), line.direction[i], euler_length);
     FPT_NO_UNROLL
     for (int probe = 0; probe < PROBES && any(goes_on); ++probe) {
         done = least(done + most(0.5f * distance, Scalar(1e-3) * first), line.length);
@@ -139,7 +140,7 @@ FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active
         distances(later, point, x, surface);
         distance = nearest_target(k, surface, walls);
         const Mask is_inside = goes_on & (distance <= 0);
-        end = pick(is_inside & !ends_inside, done, end);
+        end_distance = pick(is_inside & !ends_inside, done, end_distance);
         enters |= is_inside;
         goes_on &= !is_inside;
         Real there[DIM], change = real(0);
@@ -148,10 +149,10 @@ FPT_RARE void settle_arrival(const Context& k, const Context& later, Mask active
         FPT_UNROLL
         for (int i = 0; i < DIM; ++i)
             change += (clamped(there[i] * dt_part) - clamped(push[i])) * line.direction[i];
-        fades |= goes_on & is_far & (change < -0.5f * euler);
+        fades |= goes_on & is_far & (change < -0.5f * euler_length);
         goes_on &= done < line.length;
     }
-    go_along(line, active & (ends_inside | enters) & !fades, x, end, y);
+    go_along(line, active & (ends_inside | enters) & !fades, x, end_distance, y);
     y[0] = pick(ends_inside & fades, real(LARGEST), y[0]);
 }
 

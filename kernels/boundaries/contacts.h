@@ -6,6 +6,8 @@
 
 constexpr Scalar OUT_OF_REACH = 22.2;  // no exponential variate is larger
 
+static_assert(WALLS || !REACTIVE, "a reactive target is a wall too");
+
 // The earliest touch of a target.
 struct Contacts {
     Real target, fraction, exit[DIM];

@@ -29,13 +29,16 @@ struct Pack {
     double elapsed[LANES];
 };
 
-// The streams of the walkers [first, end), which are made together.
+// The streams of the walkers [first, end), which are made together. All numbers of walkers in this
+// file count from `run.first`.
 struct Seeded {
     static constexpr int MOST = 8 * LANES;
     unsigned int state[4][MOST];
     Scalar coming[MOST];
     Count first, end;
 };
+
+enum Then { LEAVE_VACANT, BEGIN_NEXT };  // what becomes of a lane whose walker is recorded
 
 struct Driver {
     const Run run;
@@ -45,7 +48,6 @@ struct Driver {
     Count claim_size;
     const Scalar first_horizon = horizon_after(run, 0);
     const Count first_segment = segment_length(run, 0);
-    const bool is_plain = run.start_count == 1 && !output.exits;
     Count next = 0, end = 0;  // walkers that this thread has claimed and not begun
     Count finished = 0, steps = 0;
     bool exhausted = false;
@@ -60,7 +62,7 @@ struct Driver {
         return !exhausted;
     }
 
-    // Returns whether any walkers were left.
+    // Seeds the next walkers, after a new claim if need be. Returns whether any were left.
     FPT_RARE bool seed_streams() {
         if (next == end && !claim()) return false;
         seeded.first = seeded.end = next;
@@ -126,15 +128,15 @@ struct Driver {
         return pack.elapsed[lane] + (double(pack.walker.clock[lane]) - pack.walker.carry[lane]);
     }
 
-    // Records the walkers of `lanes`. With `Replace`, the next ones begin in their place. This loop
-    // runs once a walker, so it keeps all it can in local variables.
-    template <bool Replace>
+    // Records the walkers of `lanes`. This loop runs once a walker, so it keeps all it can in local
+    // variables.
+    template <Then What>
     FPT_INLINE void finish(Pack& pack, Lanes lanes) {
         const Run settings = run;
         const Output to = output;
         const Count tick = pack.tick, first = seeded.first;
         Count total = 0, successor = next;
-        if constexpr (!Replace) pack.busy &= ~lanes;
+        if constexpr (What == LEAVE_VACANT) pack.busy &= ~lanes;
         finished += __builtin_popcountll(lanes);
         for (; lanes; lanes &= lanes - 1) {
             const Count lane = __builtin_ctzll(lanes);
@@ -142,7 +144,7 @@ struct Driver {
             record(settings, to, number, taken, clock_of(pack, lane),
                    int(pack.walker.outcome[lane]));
             total += taken;
-            if constexpr (Replace) {
+            if constexpr (What == BEGIN_NEXT) {
                 begin(pack, lane, successor, successor - first, tick);
                 ++successor;
             } else if (to.exits) {
@@ -163,10 +165,10 @@ struct Driver {
             if (taken == run.step_limit) {
                 if (!run.limit_is_time) __atomic_fetch_add(counters + OVERRUN, 1, __ATOMIC_RELAXED);
                 pack.walker.outcome[lane] = UNFINISHED;
-                finish<false>(pack, Lanes(1) << lane);
+                finish<LEAVE_VACANT>(pack, Lanes(1) << lane);
                 continue;
             }
-            if (segment_length(run, taken - 1) == 1) {  // the last step ended a segment
+            if (ends_segment(run, taken)) {
                 if (output.paths)
                     if (double* row =
                             path_row(run, output, pack.number[lane], taken, clock_of(pack, lane)))
@@ -182,33 +184,31 @@ struct Driver {
         }
     }
 
-    FPT_RARE void settle(const Context& k, Pack& pack, Lanes ended) {
-        finish<false>(pack, ended & pack.busy);
-        if (pack.tick >= pack.due) end_segments(k, pack);
-        reset(pack, ~pack.busy);
-    }
-
-    // Does what `settle` and `refill` would, in one loop. Short walks come here at every step.
-    FPT_RARE void replace(Pack& pack, Lanes lanes) {
-        finish<true>(pack, lanes);
-        reset(pack, lanes);
-        if (pack.tick + first_segment < pack.due) pack.due = pack.tick + first_segment;
-    }
-
+    // Whether the lanes can take their next walkers at once, with nothing else to see to.
     FPT_INLINE bool can_replace(const Pack& pack, Lanes lanes) const {
-        return is_plain && pack.tick < pack.due && pack.busy == EVERY_LANE &&
-               next + __builtin_popcountll(lanes) <= seeded.end;
+        return run.start_count == 1 && !output.exits && pack.tick < pack.due &&
+               pack.busy == EVERY_LANE && next + __builtin_popcountll(lanes) <= seeded.end;
+    }
+
+    // Walkers begin only in the first phase, which comes next if the turn `is_over`.
+    FPT_RARE void settle(const Context& k, Pack& pack, Lanes ended, bool is_over) {
+        if (is_over && can_replace(pack, ended)) {  // short walks come here at every step
+            finish<BEGIN_NEXT>(pack, ended);
+            if (pack.tick + first_segment < pack.due) pack.due = pack.tick + first_segment;
+        } else {
+            finish<LEAVE_VACANT>(pack, ended & pack.busy);
+            if (pack.tick >= pack.due) end_segments(k, pack);
+            ended = ~pack.busy;
+        }
+        reset(pack, ended);
     }
 
     template <int Phase = 0>
     FPT_INLINE void take_turn(const Context& k, Pack& pack) {
         const Mask ended = step<Phase>(k, pack.walker, pack.memory, pack.random);
         ++pack.tick;
-        if (FPT_RARELY(any(ended) || pack.tick >= pack.due)) {
-            const Lanes lanes = lanes_of(ended);
-            if (Phase + 1 == PHASES && can_replace(pack, lanes)) replace(pack, lanes);
-            else settle(k, pack, lanes);
-        }
+        if (FPT_RARELY(any(ended) || pack.tick >= pack.due))
+            settle(k, pack, lanes_of(ended), Phase + 1 == PHASES);
         if constexpr (Phase + 1 < PHASES) take_turn<Phase + 1>(k, pack);
     }
 

@@ -45,6 +45,11 @@ FPT_INLINE Count segment_length(const Run& run, Count steps) {
     return left < length ? left : length;
 }
 
+// Whether the last of a walker's `steps`, of which it has taken at least one, ended a segment.
+FPT_INLINE bool ends_segment(const Run& run, Count steps) {
+    return segment_length(run, steps - 1) == 1;
+}
+
 // The row for a walker's position, with its first two entries filled in; null if none is due.
 // Points are a power of two of steps apart, and the rows are odd in number. So when that stride
 // doubles, new points take just the rows of those that it leaves out.

@@ -51,8 +51,9 @@ FPT_INLINE void draw_normals(Random& random, Memory& memory, Real (&z)[NOISES]) 
     }
 }
 
-// Turns Euler's end point y into Heun's. With a drift that may be SINGULAR, it returns the lanes in
-// which that changed by about as much as the whole `move`, or more.
+// Writes Heun's end point over Euler's, y. With a drift that may be SINGULAR, it returns the lanes in
+// which the push changed by about as much as the whole `move`, or more.
+constexpr Scalar STIFF = 0.7;  // the ratio of their squares
 FPT_INLINE Mask correct(const Context& k, const Context& later, Random& random,
                         const Real (&x)[DIM], const Real (&push)[DIM], const Real (&move)[DIM],
                         const Real (&z)[NOISES], Real dt_part, Real (&y)[DIM]) {
@@ -62,10 +63,11 @@ FPT_INLINE Mask correct(const Context& k, const Context& later, Random& random,
     drift(later, y, later_push);
     if constexpr (ADAPTIVE)
         for (Real& part : later_push) part *= dt_part;
-    const Real excess = sum_over<DIM>([&](int i, Real sum) FPT_LAMBDA {  // one pass serves for both
+    // One pass over the axes sets y, and sums |change|^2 - STIFF |move|^2.
+    const Real excess = sum_over<DIM>([&](int i, Real sum) FPT_LAMBDA {
         const Real change = later_push[i] - push[i];
         y[i] = mul_add(change, real(0.5), x[i] + move[i]);
-        return sum + mul_add(change, change, Scalar(-0.7) * move[i] * move[i]);
+        return sum + mul_add(change, change, -STIFF * move[i] * move[i]);
     });
     if constexpr (TIMED_NOISE) {  // it is averaged over the step as the drift is
         Real back[NOISES], change[DIM];
@@ -149,9 +151,9 @@ FPT_INLINE Mask meet_events(const Context& k, const Context& later, Memory& memo
     return fires;
 }
 
-// Takes the step from x to y as if there were no boundaries. Returns the lanes that it lost.
+// Finds the end y of a step from x, before any test of what it touched. Returns the lanes it lost.
 template <int Phase>
-FPT_INLINE Mask step_freely(const Context& k, const Context& later, Memory& memory, Random& random,
+FPT_INLINE Mask propose_end(const Context& k, const Context& later, Memory& memory, Random& random,
                             const Real (&x)[DIM], Real (&push)[DIM], Real& dt_part, Real (&y)[DIM]) {
     Real move[DIM];
     Mask is_stiff = no_lanes();
@@ -172,14 +174,16 @@ FPT_INLINE Mask step_freely(const Context& k, const Context& later, Memory& memo
     }
     const Mask lost = is_lost(y, k.c[FAR]);
     if (!FPT_RARELY(any(lost | is_stiff))) return lost;
-    if constexpr (LANES == 1 || DIM > 12) {
+    if constexpr (LANES == 1 || DIM > MANY_AXES) {
         settle_arrival(k, later, lost | is_stiff, x, push, move, dt_part, y);
     } else {
-        Real pushed[DIM], moved[DIM], to[DIM];  // or a CPU would have to keep these in memory
+        // A CPU holds a few axes in registers, unless a call takes their address. So it gets copies.
+        Real from[DIM], pushed[DIM], moved[DIM], to[DIM];
+        assign(from, x);
         assign(pushed, push);
         assign(moved, move);
         assign(to, y);
-        settle_arrival(k, later, lost | is_stiff, x, pushed, moved, dt_part, to);
+        settle_arrival(k, later, lost | is_stiff, from, pushed, moved, dt_part, to);
         assign(y, to);
     }
     return is_lost(y, k.c[FAR]);
@@ -188,10 +192,10 @@ FPT_INLINE Mask step_freely(const Context& k, const Context& later, Memory& memo
 template <int Phase>
 FPT_INLINE Mask step_between(const Context& k, const Context& later, Walker& walker, Memory& memory,
                              Random& random) {
-    Real(&x)[DIM] = walker.x;
+    Real(&x)[DIM] = walker.x;  // it stays the start of the step until the last line
     Real push[DIM], y[DIM], dt_part = real(1);
     if constexpr (EVENTS > 0) exchange_start(memory, draw_budget(memory, random), no_lanes(), x);
-    Mask lost = step_freely<Phase>(k, later, memory, random, x, push, dt_part, y);
+    Mask lost = propose_end<Phase>(k, later, memory, random, x, push, dt_part, y);
     Real target = real(UNFINISHED), fraction = real(1);
     Mask ended = lost;
     if constexpr (BRIDGE || WALLS) {

@@ -4,7 +4,9 @@
 #include "methods/events.h"
 #include "boundaries/links.h"
 
-// A site's number along one axis. A float could not count far enough, and a GPU is short of registers.
+// A site's number along one axis. On a CPU in double precision it is a double, which saves
+// conversions. Otherwise it is an int: a float cannot count far enough, and a GPU lacks registers.
+// `value_afresh` converts it again, so that the earlier value need not be kept.
 template <bool AsReal = (!SINGLE && LANES > 1)>
 struct Site {
     Int number;
@@ -57,6 +59,9 @@ FPT_INLINE void find_rates(const Context& k, const Real (&x)[DIM], Real (&local)
     }
 }
 
+// With few axes all the rates are held at once, and a hop is found together with its link.
+constexpr bool FEW_AXES = DIM <= 4;
+
 struct Choice {
     Real link, total;     // the rate of leaving the site; 0 where D is not positive
     Real target, length;  // where the link leads, and after how many spacings
@@ -92,18 +97,19 @@ FPT_INLINE void hop_along(Real link, Real (&hop)[DIM]) {
 
 // The hop along the link of `choose_link` without walls, in half as many operations.
 FPT_INLINE void hop_by_rates(const Real (&rate)[LINKS], Real draw, Real (&hop)[DIM]) {
-    Real below[LINKS], reached[LINKS + 1];  // 1 for the chosen link and those before it
+    Real below[LINKS];
     below[0] = rate[0];
     FPT_UNROLL
     for (int i = 1; i < LINKS; ++i) below[i] = below[i - 1] + rate[i];
     draw *= below[LINKS - 1];
-    reached[0] = real(1);
-    reached[LINKS] = real(0);
+    Real up_to[LINKS + 1];  // 1 up to the chosen link; so up_to[j] - up_to[j + 1] tells if it is j
+    up_to[0] = real(1);
+    up_to[LINKS] = real(0);
     FPT_UNROLL
-    for (int i = 1; i < LINKS; ++i) reached[i] = pick(below[i - 1] <= draw, real(1), real(0));
+    for (int i = 1; i < LINKS; ++i) up_to[i] = pick(below[i - 1] <= draw, real(1), real(0));
     FPT_UNROLL
-    for (int i = 0; i < DIM; ++i)
-        hop[i] = mul_add(reached[2 * i + 1], real(2), -reached[2 * i]) - reached[2 * i + 2];
+    for (int i = 0; i < DIM; ++i)  // the link up the axis, less the link down
+        hop[i] = mul_add(up_to[2 * i + 1], real(2), -up_to[2 * i]) - up_to[2 * i + 2];
 }
 
 // The same choice where no link is cut, with half as many rates to hold and to search.
@@ -179,7 +185,7 @@ FPT_INLINE Mask meet_events(const Context& k, Memory& memory, Random& random, co
     return fires;
 }
 
-// When every surface lies `on_sites` no link is cut, and the walker is the paper's.
+// When every surface lies `on_sites` no link is cut, and the walker is Adib's.
 FPT_INLINE Mask take_hop(const Context& k, Walker& walker, Memory& memory, Random& random,
                          bool on_sites) {
     Real site[DIM], x[DIM], distance[TARGETS + 1];
@@ -199,8 +205,8 @@ FPT_INLINE Mask take_hop(const Context& k, Walker& walker, Memory& memory, Rando
         Real copy[DIM];  // or x would have to stay in memory
         assign(copy, x);
         choice = choose_among_cut(k, near, copy, draw);
-        if constexpr (DIM <= 4) hop_along(choice.link, hop);
-    } else if constexpr (DIM > 4) {
+        if constexpr (FEW_AXES) hop_along(choice.link, hop);
+    } else if constexpr (!FEW_AXES) {
         choice = choose_by_axis(k, x, draw);
     } else {
         Real local[LINKS], rate[LINKS];
@@ -219,7 +225,7 @@ FPT_INLINE Mask take_hop(const Context& k, Walker& walker, Memory& memory, Rando
         for (int i = 0; i < DIM; ++i) site[i] = memory.site[i].value_afresh();
     }
     lost |= is_lost(site, 1 << 30);
-    if constexpr (DIM > 4) hop_along(choice.link, hop);  // late, to spare registers
+    if constexpr (!FEW_AXES) hop_along(choice.link, hop);  // late, to spare registers
     if constexpr (EVENTS > 0)
         for (Real& part : hop) part = pick(fires, real(0), part);
     Real wrapped_hop[DIM];
@@ -257,7 +263,7 @@ FPT_INLINE Mask take_hop(const Context& k, Walker& walker, Memory& memory, Rando
 template <int Phase>
 FPT_INLINE Mask step(const Context& k, Walker& walker, Memory& memory, Random& random) {
     const bool on_sites = k.c[ON_SITES] > 0;
-    if constexpr (LANES > 1 && DIM <= 4) {  // a hop is so short that a copy for each case pays
+    if constexpr (LANES > 1 && FEW_AXES) {  // a hop is so short that a copy for each case pays
         if (on_sites) return take_hop(k, walker, memory, random, true);
         return take_hop(k, walker, memory, random, false);
     }

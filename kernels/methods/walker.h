@@ -6,7 +6,10 @@
 //   template <int Phase> Mask step(const Context&, Walker&, Memory&, Random&);
 //
 // A walker's steps take the phases 0 to PHASES - 1 in turn. `step` returns the lanes that ended
-// and leaves their `outcome`, and their last position before max_time in `x`.
+// and leaves their `outcome`, and their last position before max_time in `x`. The `outcome` of the
+// other lanes means nothing.
+//
+// Of the generated formulas, only `wrap`, `add_noise` and `elapsed` may write over an input.
 constexpr Scalar UNFINISHED = -1, DIVERGED = -2;  // an outcome >= 0 is the number of a target
 [[maybe_unused]] constexpr Scalar ESCAPED = -3;
 

@@ -2,6 +2,7 @@
 using Count = unsigned long long;
 
 constexpr bool SINGLE = sizeof(Scalar) == 4;
+constexpr int MANY_AXES = 12;  // beyond these a CPU loops over arrays in memory; printing.py has it too
 constexpr Scalar TINY = SINGLE ? 1e-36 : 1e-300;
 
 FPT_INLINE Real where(Real test, Real yes, Real no) { return pick(test > 0, yes, no); }
@@ -63,7 +64,7 @@ FPT_INLINE void put(Real (&values)[N], int index, Real value) {
 template <int N, class Term>
 FPT_INLINE Real sum_over(Term term) {
     Real sum = real(0);
-    constexpr int HEAD = LANES > 1 && N > 12 ? N % 4 : N;
+    constexpr int HEAD = LANES > 1 && N > MANY_AXES ? N % 4 : N;
     FPT_UNROLL
     for (int i = 0; i < HEAD; ++i) sum = term(i, sum);
     if constexpr (HEAD == N) return sum;

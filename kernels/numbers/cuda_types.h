@@ -77,6 +77,7 @@ FPT_INLINE Real tan(Real x) { return sin(x) / cos(x); }
 FPT_INLINE Real to_uniform(Word word) { return Real(word | 1u) * Scalar(1 / 4294967296.0); }
 
 // Within 2 units in the last place, and without the subroutine call of an exact division.
+// A divisor over 2^126, within a factor of 4 of overflow, counts as infinite.
 FPT_INLINE float quotient(float a, float b) { return __fdividef(a, b); }
 FPT_INLINE double quotient(double a, double b) { return a / b; }
 

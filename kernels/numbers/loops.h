@@ -17,8 +17,8 @@ FPT_INLINE void add_term(const Context& k, const Real* x, Real (&sum)[N], const 
 }
 
 // Over `Rows` rows of `Width` neighbouring axes, each `Step` axes after the last, as for the bonds of
-// a chain. What the next row shares stays in registers. If `sum` is `Unset`, it is set and not read.
-template <auto Term, int First, int Step, int Rows, int Width, bool Unset, class Context, int N>
+// a chain. What the next row shares stays in registers. With `Overwrite`, `sum` is not read.
+template <auto Term, int First, int Step, int Rows, int Width, bool Overwrite, class Context, int N>
 FPT_INLINE void add_along(const Context& k, const Real* x, Real (&sum)[N]) {
     constexpr int SHARED = Width - Step, END = First + Rows * Step;
     Real members[Width], parts[Width], carried[SHARED];
@@ -32,18 +32,19 @@ FPT_INLINE void add_along(const Context& k, const Real* x, Real (&sum)[N]) {
         FPT_UNROLL_ALL
         for (int m = 0; m < Width; ++m) {
             const Real total = m < SHARED ? carried[m] + parts[m] : parts[m];
-            if (m < Step) sum[i + m] = Unset ? total : sum[i + m] + total;
+            if (m < Step) sum[i + m] = Overwrite ? total : sum[i + m] + total;
             else carried[m - Step] = total;
         }
     }
     FPT_UNROLL_ALL
-    for (int m = 0; m < SHARED; ++m) sum[END + m] = Unset ? carried[m] : sum[END + m] + carried[m];
+    for (int m = 0; m < SHARED; ++m)
+        sum[END + m] = Overwrite ? carried[m] : sum[END + m] + carried[m];
 }
 
 // Over all pairs of particles. A few first particles stay in registers while the second ones pass,
-// which divides the traffic to memory by their number. A term comes in two parts: `Opening` gives the
-// result of its first division or root, and `Term` takes that as its second input.
-template <auto Opening, auto Term, int Space, bool Slopes, class Context>
+// which divides the traffic to memory by their number. A term comes in two parts: `SlowPart` gives
+// the result of its first division or root, and `Term` takes that as its second input.
+template <auto SlowPart, auto Term, int Space, bool Slopes, class Context>
 struct Pairs {
     static constexpr int SUMS = Slopes ? Space : 1, STRIDE = Slopes ? Space : 0;
     const Context& k;
@@ -53,17 +54,17 @@ struct Pairs {
         for (int c = 0; c < Space; ++c) members[c] = a[c], members[Space + c] = b[c];
     }
 
-    FPT_INLINE Real open(const Real* a, const Real* b) const {
-        Real members[2 * Space], opened;
+    FPT_INLINE Real slow_part(const Real* a, const Real* b) const {
+        Real members[2 * Space], slow;
         join(a, b, members);
-        Opening(k, members, &opened);
-        return opened;
+        SlowPart(k, members, &slow);
+        return slow;
     }
 
-    FPT_INLINE void add(const Real* a, const Real* b, Real opened, Real* first, Real* second) const {
+    FPT_INLINE void add(const Real* a, const Real* b, Real slow, Real* first, Real* second) const {
         Real members[2 * Space], parts[2 * Space];
         join(a, b, members);
-        Term(k, members, &opened, parts);
+        Term(k, members, &slow, parts);
         FPT_UNROLL_ALL
         for (int c = 0; c < SUMS; ++c) {
             first[c] += parts[c];
@@ -79,15 +80,15 @@ struct Pairs {
             FPT_UNROLL_ALL
             for (int b = a + 1; b < Count; ++b) {
                 const Real *first = x + a * Space, *second = x + b * Space;
-                add(first, second, open(first, second), sum + a * STRIDE, sum + b * STRIDE);
+                add(first, second, slow_part(first, second), sum + a * STRIDE, sum + b * STRIDE);
             }
         }
     }
 
     // The pairs of the `Held` particles from `a` on, with each other and with all later ones.
     template <int Held, int Particles>
-    FPT_INLINE void add_rows(const Real* x, int a, Real* sum) const {
-        Real held[Held * Space], own[Held * Space], opened[LANES > 1 ? Particles : 1][Held];
+    FPT_INLINE void add_group(const Real* x, int a, Real* sum) const {
+        Real held[Held * Space], own[Held * Space], slow[LANES > 1 ? Particles : 1][Held];
         FPT_UNROLL_ALL
         for (int i = 0; i < Held * Space; ++i) held[i] = x[a * Space + i];
         FPT_UNROLL_ALL
@@ -97,7 +98,7 @@ struct Pairs {
             FPT_NO_UNROLL
             for (int b = a + Held; b < Particles; ++b) {
                 FPT_UNROLL_ALL
-                for (int h = 0; h < Held; ++h) opened[b][h] = open(held + h * Space, x + b * Space);
+                for (int h = 0; h < Held; ++h) slow[b][h] = slow_part(held + h * Space, x + b * Space);
             }
         }
         FPT_UNROLL_PAIRS
@@ -108,8 +109,8 @@ struct Pairs {
             FPT_UNROLL_ALL
             for (int h = 0; h < Held; ++h) {
                 const Real *first = held + h * Space, *second = x + b * Space;
-                add(first, second, LANES > 1 ? opened[b][h] : open(first, second), own + h * STRIDE,
-                    theirs);
+                const Real known = LANES > 1 ? slow[b][h] : slow_part(first, second);
+                add(first, second, known, own + h * STRIDE, theirs);
             }
             FPT_UNROLL_ALL
             for (int c = 0; c < STRIDE; ++c) sum[b * Space + c] = theirs[c];
@@ -119,15 +120,16 @@ struct Pairs {
     }
 };
 
-// `Most` limits the particles that are held, since each takes a copy of the term.
-template <auto Opening, auto Term, int Particles, int Space, int Most, class Context, int N>
+// Each particle that is held takes a copy of the term, of which there may be `MostCopies`.
+template <auto SlowPart, auto Term, int Particles, int Space, int MostCopies, class Context, int N>
 FPT_INLINE void add_pairs(const Context& k, const Real* x, Real (&sum)[N]) {
-    constexpr int ROOM = LANES > 1 ? 2 : 4, HELD = ROOM < Most ? ROOM : Most;
-    constexpr int LAST = Particles - Particles % HELD;
-    const Pairs<Opening, Term, Space, (N > 1), Context> pairs{k};
+    constexpr int IN_REGISTERS = LANES > 1 ? 2 : 4;  // each takes six, and AVX2 has only sixteen
+    constexpr int HELD = IN_REGISTERS < MostCopies ? IN_REGISTERS : MostCopies;
+    constexpr int LEFT_OVER = Particles % HELD, GROUPED = Particles - LEFT_OVER;
+    const Pairs<SlowPart, Term, Space, (N > 1), Context> pairs{k};
     FPT_UNROLL_PAIRS
-    for (int a = 0; a < LAST; a += HELD) pairs.template add_rows<HELD, Particles>(x, a, sum);
-    pairs.template add_within<Particles - LAST>(x + LAST * Space, sum + LAST * pairs.STRIDE);
+    for (int a = 0; a < GROUPED; a += HELD) pairs.template add_group<HELD, Particles>(x, a, sum);
+    pairs.template add_within<LEFT_OVER>(x + GROUPED * Space, sum + GROUPED * pairs.STRIDE);
 }
 
 // The coordinates of particles, less those of their mean.

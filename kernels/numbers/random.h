@@ -5,7 +5,6 @@ FPT_INLINE Word rotate_left(Word word, int bits) { return (word << bits) | (word
 
 FPT_INLINE void philox(Word (&block)[4], Count key) {
     unsigned int key_low = (unsigned int)key, key_high = (unsigned int)(key >> 32);
-    FPT_UNROLL_ALL
     for (int round = 0; round < 10; ++round) {
         const Word first = block[0], third = block[2];
         block[0] = high_product(third, 0xCD9E8D57u) ^ block[1] ^ key_low;
@@ -69,8 +68,8 @@ struct Random {
         for (int i = 0; i < 4; ++i) state[i] = other.state[i];
     }
 
-    // The same numbers as from `normal_pair`, in stages. A CPU can look only so far ahead, and
-    // overlaps the turns of a short loop better than those of a long one.
+    // The same numbers as from `normal_pair`, in stages, for up to BATCH pairs. A CPU can look only
+    // so far ahead, and overlaps the iterations of a short loop better than those of a long one.
     static constexpr int BATCH = 32;
     FPT_RARE void normal_pairs(Real* z, int pairs) {
         Word turns[BATCH], draws[BATCH];
@@ -82,7 +81,8 @@ struct Random {
         halves[0] = coming;
         for (int i = 0; i < pairs; ++i) halves[i + 1] = minus_log(to_uniform(draws[i]));
         coming = halves[pairs];
-        for (int i = 0; i < pairs; ++i) polar(halves[i] + halves[i], turns[i], z[2 * i], z[2 * i + 1]);
+        for (int i = 0; i < pairs; ++i)
+            polar(halves[i] + halves[i], turns[i], z[2 * i], z[2 * i + 1]);
     }
 
     // An odd N leaves one number over.

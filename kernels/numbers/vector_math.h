@@ -81,14 +81,15 @@ FPT_INLINE Real expm1(Real x) {
 
 // -log(u) for a positive, normal u: 2 atanh((1 - m) / (1 + m)) for its mantissa m near 1.
 FPT_INLINE Real minus_log(Real u) {
-    const Mask lowest = as<Mask>(real(0.70710678118654752)), above = as<Mask>(u) - lowest;
-    const Real m = as<Real>(as<Mask>(u) - (above >> MANTISSA_BITS << MANTISSA_BITS));
+    const Mask above = as<Mask>(u) - as<Mask>(real(0.70710678118654752));
+    const Mask exponent = above >> MANTISSA_BITS;
+    const Real m = as<Real>(as<Mask>(u) - (exponent << MANTISSA_BITS));
     const Real s = (1 - m) / (1 + m);
 #if FPT_DOUBLE  // few CPUs can shift or convert signed integers of 64 bits
     const Mask biased = shifted_down(above + as<Mask>(real(1)), MANTISSA_BITS);
     const Real octaves = as<Real>(biased | as<Mask>(real(ROUNDER))) - (ROUNDER + EXPONENT_BIAS);
 #else
-    const Real octaves = to_real(above >> MANTISSA_BITS);
+    const Real octaves = convert<Real>(exponent);
 #endif
     const Real t = s * s;
     // The long polynomial is two short ones, since the whole step waits for it.

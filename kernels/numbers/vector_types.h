@@ -168,6 +168,7 @@ FPT_INLINE void gather_row(const Scalar* table, Int index, Real (&row)[4]) {
 template <class Vector, class Element>
 FPT_INLINE void store(const Wide<Vector>& from, Element* to) {
     constexpr int LAST = Wide<Vector>::COUNT - 1;
+    static_assert(LAST <= 1, "only two parts are copied");
     __builtin_memcpy(to, &from.part[0], sizeof(Vector));
     __builtin_memcpy(to + LAST * LANES / 2, &from.part[LAST], sizeof(Vector));
 }

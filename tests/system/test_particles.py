@@ -92,7 +92,7 @@ def test_like_terms_of_a_long_formula_become_a_loop():
 
     assert_force_is_the_slope(problem._system, RANDOM.normal(size=9), energy)
     text = fpt.kernel_source(problem, Langevin(0.01))
-    assert "add_pairs<drift_term0_opening, drift_term0, 9, 1, " in text
+    assert "add_pairs<drift_term0_slow_part, drift_term0, 9, 1, " in text
 
 
 @pytest.mark.parametrize(

@@ -18,18 +18,19 @@ _INFIX = {"add": "+", "sub": "-", "mul": "*", "div": "/"}
 _LEAVES = {"input", "inputs", "literal", "constant", "clock", "entry"}
 _SLOW = {"div", "sqrt", "inverse_sqrt"}
 _LONG_ROUTINE = 400  # operations; copies of a longer one at each call would slow the compiler
+_COPIED_OPERATIONS = 200  # in all the copies of a pair's term, to keep the compile short
 MANY_AXES = 12
 _FEWEST_REPEATS = 6  # of a statement, for a loop
 _FEW_USES, _SHORT, _LONGEST = 4, 100, 400  # a short term is repeated; the compiler will share it
 _SERIES, _SERIES_SIZE = re.compile(r"\b(exp|log|sin|cos|tan|atan|pow)\w*\("), 8
 _ADDITION = re.compile(r"(v\d+) = (.*);")  # only a running sum assigns to a variable again
-_SHORT_TERM = 4  # operations; a sum of longer ones does not wait for its additions
+_SHORT_TERM = 4  # operations; only with such terms do the additions limit a sum's speed
 _INDEX = re.compile(r"(?<=\[)(\d+)(?=\])")
 
 
 def _loop(count: int, statement: str) -> str:
     if (addition := _ADDITION.fullmatch(statement)) and size_of(statement) <= _SHORT_TERM:
-        total, value = addition.groups()
+        total, value = addition.groups()  # the total plus a term, so it can be split into parts
         term = f"[&](int n, Real {total}) FPT_LAMBDA {{ return {value}; }}"
         return f"{total} += sum_over<{count}>({term});"
     return f"FPT_UNROLL for (int n = 0; n < {count}; ++n) {statement}"
@@ -75,8 +76,25 @@ def _step_along_chain(loop: Loop) -> int:
     return step if 0 < step < loop.width and np.array_equal(rows, ranges) else 0
 
 
-def _pass_over(loop: Loop, term: str, arguments: str) -> str:
-    """Returns the statement that sums a term over a loop, by way of kernels/numbers/loops.h."""
+def _is_chain_of_all(loop: Loop, axes: int) -> bool:
+    return bool(_step_along_chain(loop) and loop.rows[0, 0] == 0 and loop.rows[-1, -1] == axes - 1)
+
+
+def _over_pairs(loop: Loop, term: str, text: str, arguments: str) -> str:
+    """Returns the statement that sums a term over all pairs, by way of kernels/numbers/loops.h."""
+    copies = max(_COPIED_OPERATIONS // size_of(text), 1)
+    sizes = f"{_particles_in_pairs(loop)}, {loop.width // 2}, {copies}"
+    return f"add_pairs<{term}_slow_part, {term}, {sizes}>({arguments});"
+
+
+def _along_chain(loop: Loop, term: str, overwrites: bool, arguments: str) -> str:
+    """Returns the statement that sums a term's slopes over overlapping ranges of axes."""
+    sizes = f"{loop.rows[0, 0]}, {_step_along_chain(loop)}, {len(loop.rows)}, {loop.width}"
+    return f"add_along<{term}, {sizes}, {int(overwrites)}>({arguments});"
+
+
+def _over_rows(loop: Loop, term: str, arguments: str) -> str:
+    """Returns the statement that sums a term over any rows of axes."""
     rows = loop.rows
     steps = rows[min(1, len(rows) - 1)] - rows[0]
     if (np.diff(rows, axis=0) == steps).all():
@@ -91,7 +109,7 @@ def _pass_over(loop: Loop, term: str, arguments: str) -> str:
 class _Printer:
     def __init__(self, name: str, routine: Routine, places: tuple[str, ...]) -> None:
         self.name, self.routine, self.operations = name, routine, routine.operations
-        self.outputs, self.inputs = routine.outputs, len(routine.input_sizes)
+        self.outputs, self.input_count = routine.outputs, len(routine.input_sizes)
         self.places, self.is_wide = places, max(routine.input_sizes, default=0) > MANY_AXES
         operands = (operand for step in self.operations for operand in step.operands)
         self.uses = Counter([*routine.outputs, *operands])
@@ -162,33 +180,35 @@ class _Printer:
         return f"{self.rows[key]}[{offset - first}]"
 
     def _loops(self, index: int, point: str, passes: Passes) -> list[str]:
+        """Returns the statements that declare an array, and sum each loop's term into it."""
         array, size = self.texts[index], "DIM" if passes.slopes else "1"
-        declaration, statements = f"Real {array}[{size}];", [f"fill({array}, real(0));"]
+        statements = [f"Real {array}[{size}];"]
         if passes.slopes and self._can_sum_in_output(index):
-            declaration = f"auto& {array} = *reinterpret_cast<Real(*)[DIM]>(out);"
-        for number, (loop, routine) in enumerate(passes.loops):
-            name, arguments = f"{self.name}_term{len(self.terms)}", f"k, {point}, {array}"
-            term, count = _TermPrinter(name, routine, self.places), _particles_in_pairs(loop)
-            self.terms.append(term.text_in_two_parts() if count else term.text())
-            if count:
-                held = max(_LONG_ROUTINE // 2 // size_of(self.terms[-1]), 1)
-                sizes = f"{count}, {loop.width // 2}, {held}"
-                statements.append(f"add_pairs<{name}_opening, {name}, {sizes}>({arguments});")
-            elif passes.slopes and (step := _step_along_chain(loop)):
-                first, last = loop.rows[0, 0], loop.rows[-1, -1]
-                is_unset = number == first == 0 and last + 1 == self.routine.input_sizes[0]
-                if is_unset:
-                    statements.clear()
-                sizes = f"{first}, {step}, {len(loop.rows)}, {loop.width}, {int(is_unset)}"
-                statements.append(f"add_along<{name}, {sizes}>({arguments});")
+            statements = [f"auto& {array} = *reinterpret_cast<Real(*)[DIM]>(out);"]
+        # A first loop along a chain of all the axes can write its sums without zeroing them.
+        axes = self.routine.input_sizes[0]
+        overwrites = passes.slopes and _is_chain_of_all(passes.loops[0][0], axes)
+        if not overwrites:
+            statements.append(f"fill({array}, real(0));")
+        for loop, routine in passes.loops:
+            term = _TermPrinter(f"{self.name}_term{len(self.terms)}", routine, self.places)
+            arguments, is_pairs = f"k, {point}, {array}", bool(_particles_in_pairs(loop))
+            self.terms.append(term.text_in_two_parts() if is_pairs else term.text())
+            if is_pairs:
+                statements.append(_over_pairs(loop, term.name, self.terms[-1], arguments))
+            elif passes.slopes and _step_along_chain(loop):
+                statements.append(_along_chain(loop, term.name, overwrites, arguments))
             else:
-                statements.append(_pass_over(loop, name, arguments))
-        return [declaration, *statements]
+                statements.append(_over_rows(loop, term.name, arguments))
+            overwrites = False
+        return statements
 
     def _can_sum_in_output(self, array: int) -> bool:
         """Returns whether `out` can hold an array of slopes until the outputs replace them.
 
-        No output may read an entry before its own, and no second array may want the place.
+        The routine must map the point to one output an axis, as a force does; no such routine with
+        loops is called in place. No output may read an entry before its own, and no second array
+        may want the place.
         """
         if self.routine.input_sizes != [len(self.outputs)]:
             return False
@@ -230,6 +250,7 @@ class _Printer:
                 self.statements[index] = [f"const Real {variable} = {value};"]
 
     def _find_sums(self) -> None:
+        """Follows first operands only, so each addition is the sum so far plus or minus a term."""
         for index, (name, operands, _) in enumerate(self.operations):
             if name in ("add", "sub"):
                 goes_on = self.uses[operands[0]] == 1
@@ -244,7 +265,7 @@ class _Printer:
         statements = [line for lines in self.statements.values() for line in lines]
         statements += [f"out[{n}] = {self.texts[o]};" for n, o in enumerate(self.outputs)]
         body = "".join(f"    {s}\n" for s in (_rolled(statements) if self.is_wide else statements))
-        inputs = "".join(f"const Real* in{n}, " for n in range(self.inputs))
+        inputs = "".join(f"const Real* in{n}, " for n in range(self.input_count))
         kind = "FPT_RARE" if size_of(body) > _LONG_ROUTINE or self.terms else "FPT_INLINE"
         head = f"{kind} void {self.name}(const Context& k, {inputs}Real* out)"
         return "".join(self.terms) + f"{head} {{\n{body}}}\n"
@@ -259,18 +280,18 @@ class _TermPrinter(_Printer):
         name, operands, _ = self.operations[index]
         if index == self.given:
             return "in1[0]"
-        if name == "div":
+        if name == "div":  # on a GPU an exact division is a call, which stalls the loop's loads
             return f"quotient({self.texts[operands[0]]}, {self.texts[operands[1]]})"
         return super()._value(index)
 
     def text_in_two_parts(self) -> str:
-        """Returns the `Opening` and the `Term` of a pair. The compiler drops what each ignores."""
+        """Returns the `SlowPart` and the `Term` of a pair. The compiler drops what each ignores."""
         slow = (i for i, step in enumerate(self.operations) if step.name in _SLOW)
-        self.given, self.inputs = next(slow, None), 2
-        opening = _TermPrinter(f"{self.name}_opening", self.routine, self.places)
-        last = self.given or 0
-        opening.operations, opening.outputs = self.operations[: last + 1], [last]
-        return opening.text() + self.text()
+        self.given, self.input_count = next(slow, None), 2
+        first = _TermPrinter(f"{self.name}_slow_part", self.routine, self.places)
+        last = 0 if self.given is None else self.given  # any value will do if none is read
+        first.operations, first.outputs = self.operations[: last + 1], [last]
+        return first.text() + self.text()
 
 
 def size_of(text: str) -> int:
