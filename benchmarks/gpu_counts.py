@@ -56,7 +56,9 @@ def many_axes():
     for name, problem in {
         "30-D ball": workloads.ball(30),
         "13 atoms": workloads.cluster(13),
+        "38 atoms": workloads.cluster(38),
         "100-bead chain": workloads.chain(100),
+        "333-bead chain": workloads.chain(333),
     }.items():
         text = fpt.kernel_source(problem, fpt.Langevin(1e-4))
         used = nvrtc.compile_cuda(text, "sm_86", cuda.OPTIONS).resources("fpt_walk")
