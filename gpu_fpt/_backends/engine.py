@@ -43,9 +43,10 @@ class Request:
     max_time: float = math.inf
     keep_times: bool = False
     keep_exits: bool = False
-    block: int = 0  # in a sweep, this many walkers in a row share their parameters
+    block: int = 0  # in a sweep, this many walkers in a row share their parameters; no CUDA block
     path_points: int = 0  # the most that are kept of each walker's path: an odd number, or 0
-    # A GPU also reduces the times by value, for values that have this many walkers in a row.
+    # A GPU also reduces the times by value, for values that have this many walkers in a row. Unlike
+    # `block`, it chooses no parameters, and is also set in a run of a single value.
     walkers_per_value: int = 0
     expected: int = 0  # the walkers that the engine will soon have, with those of other requests
 

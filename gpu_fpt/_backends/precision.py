@@ -130,9 +130,9 @@ def _in_own_units(plan: Plan) -> Plan:
     )
 
 
+@np.errstate(all="ignore")
 def _worst(rounding: Callable[[Plan, System], float], plan: Plan) -> float:
-    with np.errstate(all="ignore"):
-        return max(rounding(plan, variant) for variant in plan.system.variants)
+    return max(rounding(plan, variant) for variant in plan.system.variants)
 
 
 def _in_single(system: System, method: Method, limit: float) -> Plan | str:

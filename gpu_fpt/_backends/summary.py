@@ -12,6 +12,8 @@ from gpu_fpt._methods.base import ESCAPED
 _SHIFT, _FIRST_BIN, BINS = 45, (1023 - 160) << 7, 256 << 7
 COUNTERS = BINS + 3  # the unfinished, the diverged and the escaped follow the bins
 MOMENTS = ("counts", "means", "squares")
+# A `Part` of kernels/drivers/cuda_driver.cu has three moments a target, and then these numbers.
+_UNFINISHED, _DIVERGED, _ESCAPED, _LONGEST = _AFTER_MOMENTS = range(-4, 0)
 _TOTALS = ("unfinished", "diverged", "steps", "escaped")
 
 
@@ -106,12 +108,13 @@ class Summary:
 
 def part_size(targets: int) -> int:
     """Returns how many numbers a `Part` of kernels/drivers/cuda_driver.cu has."""
-    return 3 * targets + 4
+    return 3 * targets + len(_AFTER_MOMENTS)
 
 
 def moments_in(parts: Array) -> Array:
     """Returns the moments by (part, target, 3), from an array whose last axis is a `Part`."""
-    return parts[..., :-4].reshape(-1, parts.shape[-1] // 3 - 1, 3)
+    moments = parts[..., : -len(_AFTER_MOMENTS)]
+    return moments.reshape(-1, moments.shape[-1] // 3, 3)
 
 
 class ByValue(NamedTuple):
@@ -130,8 +133,9 @@ class ByValue(NamedTuple):
         """Makes them from a GPU's array by value and part, whose last axis is a `Part`."""
         moments = pool(*moments_in(parts).reshape(len(parts), -1, 3).T)
         totals = parts.sum(axis=1)
-        endings = np.hstack([totals[:, -2:-5:-1], totals[:, :-4:3]]).astype(np.int64)
-        return cls(first, np.array(moments), parts[..., -1].max(axis=1), endings)
+        lost, absorbed = totals[:, [_ESCAPED, _DIVERGED, _UNFINISHED]], moments_in(totals)[..., 0]
+        endings = np.hstack([lost, absorbed]).astype(np.int64)
+        return cls(first, np.array(moments), parts[..., _LONGEST].max(axis=1), endings)
 
     @classmethod
     def of_times(

@@ -6,7 +6,7 @@ no reasoning, and differentiate piece by piece. No symbol carries a name that a 
 
 from collections import defaultdict
 from collections.abc import Collection, Iterable, Sequence
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
 from typing import Any, TypeAlias
 
 import sympy
@@ -38,6 +38,7 @@ def symbols(stem: str, count: int) -> tuple[Expr, ...]:
     return _Symbols(sympy.Symbol(f"{stem}{i}", real=True) for i in range(count))
 
 
+@lru_cache(maxsize=4096)
 def constant(name: str) -> Expr:
     """Returns the symbol of a positive number that all walkers get at run time."""
     return sympy.Symbol(name, positive=True)

@@ -118,6 +118,7 @@ class Survey:
         """The size of the region that walkers explore."""
         return _median_reach(self.reach)
 
+    @np.errstate(all="ignore")
     def feature_length(self, ripple: float = np.inf) -> float:
         """Returns the shortest length over which the energy's second difference reaches a kT.
 
@@ -131,13 +132,15 @@ class Survey:
         common = energy - np.fmin.accumulate(energy, axis=1) < 4
         shortest = self.length
         for gap in (2**power for power in range(samples.bit_length() - 2)):
-            with np.errstate(all="ignore"):
-                second = energy[:, 2 * gap :] - 2 * energy[:, gap:-gap] + energy[:, : -2 * gap]
-                fourth = second[:, 2 * gap :] - 2 * second[:, gap:-gap] + second[:, : -2 * gap]
+            if (distances[:, gap] >= shortest).all():
+                break
+            second = energy[:, 2 * gap :] - 2 * energy[:, gap:-gap] + energy[:, : -2 * gap]
+            found = (common[:, gap:-gap] & (np.abs(second) > 1)).any(axis=1)
+            fourth = second[:, 2 * gap :] - 2 * second[:, gap:-gap] + second[:, : -2 * gap]
+            if not np.abs(fourth).max() < ripple:  # or else their mean square is far too small
                 counted = common[:, 2 * gap : -2 * gap] & np.isfinite(fourth)
                 squares = np.where(counted, fourth**2, 0).sum(axis=1) / counted.sum(axis=1)
-            is_curved = (common[:, gap:-gap] & (np.abs(second) > 1)).any(axis=1)
-            found = is_curved | (squares > 70 * ripple**2)
+                found |= squares > 70 * ripple**2
             shortest = min(shortest, distances[found, gap].min(initial=np.inf))
         return float(shortest)
 
@@ -156,11 +159,11 @@ class Survey:
         edges = self.origins[:, hit] + self.directions[:, hit] * self.boundary[hit]
         points = np.concatenate([self.visited, edges, self.system.starts.T], axis=1)
         box = np.array([points.min(axis=1), points.max(axis=1)]).T
-        if (is_thin := box[:, 0] == box[:, 1]).any():
-            box[is_thin] += [-self.length, self.length]
-        for axis, period in enumerate(self.system.periods):
-            if period:
+        for axis, (low, high) in enumerate(box.tolist()):
+            if period := self.system.periods[axis]:
                 box[axis] = period
+            elif low == high:
+                box[axis] = low - self.length, high + self.length
         box.flags.writeable = False
         return box
 

@@ -18,12 +18,14 @@ from gpu_fpt._formulas.symbolic import depends_on
 from gpu_fpt._landscape.particle_terms import searched
 from gpu_fpt._landscape.search import narrow_features
 from gpu_fpt._regions.geometry import alternatives
-from gpu_fpt._system.equations import JUMPS
+from gpu_fpt._system.equations import JUMPS, Equations
 from gpu_fpt._system.switches import times_between_switches
 from gpu_fpt._system.system import System, once_per_system
 
 
 class Feature(Enum):
+    """What a tool may or may not take. A refusal names features in this order."""
+
     SEVERAL_AXES = "more than one dimension"
     MANY_AXES = "more than three dimensions"
     VARYING_FORCE = "a force that varies with position"
@@ -110,41 +112,51 @@ def _has_gate(system: System) -> bool:
     return False
 
 
+def _features_of_equations(equations: Equations) -> dict[Feature, str]:
+    """Returns the features that no number of the problem has a say in."""
+    geometry, blueprint = equations.geometry, equations.blueprint
+    general = [
+        f"{name!r}, {text!r}, is not made of planes and spheres"
+        for (name, text), region in zip(blueprint.targets, geometry.targets, strict=True)
+        if any(surface.shape.kind == "general" for surface in geometry.surfaces_of(region))
+    ]
+    axes = f"start has {equations.dimension} coordinates"
+    return _present(
+        (Feature.SEVERAL_AXES, equations.dimension > 1 and axes),
+        (Feature.MANY_AXES, equations.dimension > 3 and axes),
+        (Feature.VARYING_FORCE, not equations.constant_force),
+        (Feature.NO_POTENTIAL, equations.potential is None),
+        (Feature.VARYING_DIFFUSION, equations.varying_diffusion),
+        (Feature.WALLS, bool(geometry.wall_surfaces)),
+        (Feature.PERIODIC, any(blueprint.periods)),
+        (Feature.GENERAL_TARGET, bool(general) and general[0]),
+        (Feature.PARTICLES, bool(equations.particles)),
+        (Feature.CORRELATED, equations.is_correlated),
+        (Feature.TIME, equations.is_timed),
+        (Feature.REACTIVITY, bool(equations.reactivity)),
+        (Feature.KILLING, bool(blueprint.killing)),
+        (Feature.RESETTING, equations.resets),
+    )
+
+
+def _present(*features: tuple[Feature, str | bool]) -> dict[Feature, str]:
+    return {f: has if isinstance(has, str) else "" for f, has in features if has}
+
+
 @once_per_system
 def features_of(system: System) -> Mapping[Feature, str]:
     """Returns the problem's features, each with what shows it, where that is not plain."""
-    equations, geometry = system.equations, system.geometry
-    general = [
-        f"{name!r}, {text!r}, is not made of planes and spheres"
-        for (name, text), region in zip(equations.blueprint.targets, geometry.targets, strict=True)
-        if any(surface.shape.kind == "general" for surface in geometry.surfaces_of(region))
-    ]
-    jump, axes = _jump(system), f"start has {system.dimension} coordinates"
-    found = {
-        Feature.SEVERAL_AXES: system.dimension > 1 and axes,
-        Feature.MANY_AXES: system.dimension > 3 and axes,
-        Feature.VARYING_FORCE: not equations.constant_force,
-        Feature.NO_POTENTIAL: equations.potential is None,
-        Feature.PROFILE: bool(system.profiles),
-        Feature.UNTRACED: bool(system.functions),
-        Feature.NOISE_JUMP if equations.is_ito else Feature.JUMP: jump,
-        Feature.VARYING_DIFFUSION: equations.varying_diffusion,
-        Feature.UNEVEN_DIFFUSION: _is_uneven(system),
-        Feature.WALLS: bool(geometry.wall_surfaces),
-        Feature.PERIODIC: any(system.periods),
-        Feature.GENERAL_TARGET: bool(general) and general[0],
-        Feature.PARTICLES: bool(equations.particles),
-        Feature.VARIED: bool(system.varied),
-        Feature.DEGENERATE_NOISE: _noiseless_axis(system),
-        Feature.CORRELATED: equations.is_correlated,
-        Feature.TIME: equations.is_timed,
-        Feature.GATE: equations.is_timed and _has_gate(system),
-        Feature.REACTIVITY: bool(equations.reactivity),
-        Feature.KILLING: bool(equations.blueprint.killing),
-        Feature.RESETTING: equations.resets,
-        Feature.RESETTING_APART: equations.resets and bool(np.ptp(system.starts, axis=0).any()),
-    }
-    return {f: has if isinstance(has, str) else "" for f, has in found.items() if has}
+    equations = system.equations
+    return equations.derived(_features_of_equations) | _present(
+        (Feature.PROFILE, bool(system.profiles)),
+        (Feature.UNTRACED, bool(system.functions)),
+        (Feature.NOISE_JUMP if equations.is_ito else Feature.JUMP, _jump(system)),
+        (Feature.UNEVEN_DIFFUSION, _is_uneven(system)),
+        (Feature.VARIED, bool(system.varied)),
+        (Feature.DEGENERATE_NOISE, _noiseless_axis(system)),
+        (Feature.GATE, equations.is_timed and _has_gate(system)),
+        (Feature.RESETTING_APART, equations.resets and bool(np.ptp(system.starts, axis=0).any())),
+    )
 
 
 @dataclass(frozen=True)
@@ -176,7 +188,8 @@ class Tool:
 
     def _obstacle(self, system: System) -> str:
         """Names the features that no tool of this name takes, or else the fewest that conflict."""
-        texts = {f: f.value + f" ({how})" * bool(how) for f, how in features_of(system).items()}
+        found = features_of(system)
+        texts = {f: f.value + f" ({found[f]})" * bool(found[f]) for f in Feature if f in found}
         lacking = [feature for feature in texts if not goes_together(self.name, [feature])]
         if not lacking and not goes_together(self.name, texts):
             groups = (itertools.combinations(texts, size) for size in range(2, len(texts) + 1))

@@ -14,6 +14,7 @@ from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._landscape import scales
 from gpu_fpt._landscape.escape import open_space
 from gpu_fpt._landscape.search.narrow_features import nearby
+from gpu_fpt._landscape.stiffness import stiffness, stiffness_at
 from gpu_fpt._memo import Memo
 from gpu_fpt._methods.step_resolution import jumped_feature, unstable_step
 from gpu_fpt._model import assembly
@@ -179,3 +180,12 @@ def test_a_memo_is_bounded_and_serves_threads():
     with ThreadPoolExecutor(4) as pool:
         found = pool.map(lambda n: memo.get(n % 5, lambda: -(n % 5)), range(500))
     assert list(found) == [-(n % 5) for n in range(500)]
+
+
+@pytest.mark.parametrize("diffusion", [0.3, "0.3 + (x - 1)**2"])
+def test_the_stiffness_in_one_dimension_is_that_of_the_power_iteration(diffusion):
+    system = fpt.Problem(potential="x**4", diffusion=diffusion, start=1, absorbing="x >= 2")._system
+    point, dt = np.ones((1, 1)), 0.1
+    found = stiffness_at(system, point, dt)
+    assert found == stiffness(system, point, dt, np.random.default_rng(1))[0]
+    assert found == pytest.approx(0.3 * (12 + 4 * 0.3 * dt))  # D times a difference of 4 x**3

@@ -35,8 +35,8 @@ class Readiness(NamedTuple):
 
     backend: str
     precision: str
-    smallest: int
-    largest: int
+    smallest: int  # as in `Engine`: a chunk of fewer walkers leaves part of the hardware idle
+    largest: int  # the most walkers in a chunk
     time_unit: float
     fixed_step: bool
     evaluations_per_step: int
@@ -98,6 +98,7 @@ class LocalPool:
         return len(self._engines)
 
     def submit(self, request: Work, worker: int | None = None) -> Future[tuple[Any, float]]:
+        assert self._idle, "a caller may have only `depth` chunks in flight for each worker"
         engine, watch = self._idle[0] if worker is None else self._engines[worker], Watch()
         self._idle.remove(engine)
 
