@@ -239,7 +239,7 @@ class _Launcher:
         with engine.launch_lock(self._blocks) as is_held:
             kernel = engine.program.kernels[0]
             kernel((self._blocks,), (BLOCK,), (engine.constants, engine.table, *arguments))
-            if is_held:
+            if is_held:  # the lock must last as long as the kernel
                 streams.wait(engine.cupy)
 
     def _wait(self) -> None:

@@ -158,7 +158,7 @@ class OnDevice:
         """Returns what to hold while a launch of this many blocks runs.
 
         Launches that overlap slow each other down. Under a watchdog, those that may be long even
-        with a single turn therefore run one at a time.
+        with a single turn therefore run one at a time. Entering it gives True for those.
         """
         if self.program.has_watchdog and self.program.turn_seconds(blocks) > self.launch_seconds:
             return _launch_locks.setdefault(self.gpu.id, threading.Lock())
