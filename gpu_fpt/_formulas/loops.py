@@ -21,7 +21,7 @@ _TERMS_AN_AXIS = 4  # bonds and angles have fewer, and a sum over all pairs has 
 _PAIR_SUMS: Memo[Array] = Memo(16)
 
 
-class _Term(Protocol):
+class _TermEvaluator(Protocol):
     """The `Evaluator` of a loop's term."""
 
     def __call__(self, *inputs: Array) -> Array: ...
@@ -39,7 +39,7 @@ def _is_costly_pair_sum(loop: Loop, x: Array) -> bool:
 class LoopStep:
     """A term is run on the rows of its loop and the walkers at once."""
 
-    def __init__(self, passes: Passes, bind: Callable[[Routine], _Term]) -> None:
+    def __init__(self, passes: Passes, bind: Callable[[Routine], _TermEvaluator]) -> None:
         self._slopes = passes.slopes
         self._terms = [(loop, routine, bind(routine)) for loop, routine in passes.loops]
 
