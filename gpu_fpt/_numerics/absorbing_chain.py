@@ -229,24 +229,24 @@ class Generator:
         """
         if self._tridiagonal:
             return self._tridiagonal.solve(source)
-        held = np.zeros(len(source))
-        if len(self.anchors):
-            held[self.anchors] = self._times @ self._onward(source)
-            source = source + held[self.anchors] @ self._into
-        return held + self._sparse.solve(source, False, wanted)
+        if not len(self.anchors):
+            return self._sparse.solve(source, False, wanted)
+        held = self._times @ self._onward(source)
+        found = self._sparse.solve(source + held @ self._into, False, wanted)
+        found[self.anchors] = held
+        return found
 
     def occupation(self, entering: Array, wanted: Any) -> Array:
         """Returns the time spent on each site by walkers that start as `entering` says."""
         if self._tridiagonal:
             return self._tridiagonal.occupation(entering)
-        held = np.zeros(len(entering))
-        if len(self.anchors):
-            first = entering[self.anchors] + self._into @ self._sparse.solve(
-                entering, True, self._into
-            )
-            held[self.anchors] = first @ self._times
-            entering = entering + held[self.anchors] @ self._from
-        return held + self._sparse.solve(entering, True, wanted)
+        if not len(self.anchors):
+            return self._sparse.solve(entering, True, wanted)
+        first = entering[self.anchors] + self._into @ self._sparse.solve(entering, True, self._into)
+        held = first @ self._times
+        found = self._sparse.solve(entering + held @ self._from, True, wanted)
+        found[self.anchors] = held
+        return found
 
 
 class RenewalEquation(Generator):

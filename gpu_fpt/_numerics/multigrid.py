@@ -19,7 +19,7 @@ _STRONG, _STRONG_IN_TWO_PASSES = 0.2, 0.25
 _COARSEST = 500  # sites, which are then solved for by LU
 _MOST_LEVELS = 30
 _ROWS_AT_ONCE = 1 << 15
-_RESTART_AFTER, _GMRES_RUNS = 20, 2
+_RESTART_AFTER = 20
 _Factor = Callable[[Any], Any]
 
 
@@ -165,12 +165,10 @@ class Multigrid:
             check_time()
             return self.cycle(matrix @ u)
 
-        goal, u = rtol * float(np.linalg.norm(first)), np.zeros(len(first))
-        for run in range(_GMRES_RUNS):
-            change, is_finished = _gmres(product, first - product(u) if run else first, goal)
-            u += change
-            if is_finished:
-                break
+        goal = rtol * float(np.linalg.norm(first))
+        u, is_finished = _gmres(product, first, goal)
+        if not is_finished:  # it restarts once
+            u += _gmres(product, first - product(u), goal)[0]
         return np.asarray(u * size)
 
 

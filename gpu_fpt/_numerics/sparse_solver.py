@@ -117,7 +117,7 @@ class SparseSolver:
         self._total[absorbing] = self._total[absorbing].clip(1e-200)
         if not (self._total > 0).all():
             raise RoundingError
-        self._leak = leak / self._total
+        self._leak = leak
         self._factors: Any = None  # while there are none, multigrid is used
         self._weights, self._reversible = np.ones(len(leak)), log_mass is not None
         if len(links[0]) <= 4 or len(leak) <= _DIRECT_UP_TO:
@@ -204,7 +204,7 @@ class SparseSolver:
                 moved += chances * (values.take(neighbours) - u)
         if transposed:
             return np.asarray(source - u + moved * self._free)
-        return np.asarray(source - self._leak * u + moved)
+        return np.asarray(source - self._leak / self._total * u + moved)
 
     def _balances(self, source: Array, u: Array, transposed: bool) -> bool:
         """Checks that as much probability leaves as enters.
@@ -232,8 +232,8 @@ class SparseSolver:
         With LU it also accepts small corrections that have stopped falling. The adjoint's residual
         has no differences to keep its digits, so it may stall.
         """
-        before, after = (1, 1 / self._total) if transposed else (1 / self._total, 1)
-        source = source * self._free * before
+        after = 1 / self._total if transposed else 1
+        source = source * self._free * (1 if transposed else 1 / self._total)
         tolerance = _DIRECT_TOLERANCE if self._factors else _MULTIGRID_TOLERANCE
         u, previous = self._approximate(source, transposed), np.inf
         correction = u

@@ -33,14 +33,14 @@ _BLOCK = 1 << 15
 _BEFORE_THE_END = 1e-9  # of a link, since a field may be undefined on a boundary itself
 
 
-def _lengths_to_integrate(x: Array, cells: CutCells, singular: SingularEnds) -> Array:
-    """Returns the length of each link, less a gap before any boundary that it ends at."""
-    links, sites = ended = np.nonzero(cells.ends != OPEN)
-    lengths, reach = cells.reach.copy(), cells.reach[ended]
-    gaps = np.maximum(_BEFORE_THE_END * reach, 4 * np.spacing(np.abs(x[links // 2, sites])))
-    lengths[ended] -= np.minimum(gaps, reach / 2)
-    lengths[singular[:2]] = cells.reach[singular[:2]] - singular.gaps
-    return lengths
+def _lengths_to_integrate(x: Array, cells: CutCells, singular: SingularEnds, link: int) -> Array:
+    """Returns the length of one link of each site, less a gap before a boundary that it ends at."""
+    lengths, ended = cells.reach[link].copy(), np.flatnonzero(cells.ends[link] != OPEN)
+    gaps = np.maximum(_BEFORE_THE_END * lengths[ended], 4 * np.spacing(np.abs(x[link // 2, ended])))
+    lengths[ended] -= np.minimum(gaps, lengths[ended] / 2)
+    own = singular.links == link
+    lengths[singular.sites[own]] = cells.reach[link, singular.sites[own]] - singular.gaps[own]
+    return np.asarray(lengths)
 
 
 def _integrals(
@@ -54,8 +54,7 @@ def _integrals(
     shape = cells.ends.shape
     sharpest = np.zeros((3, *shape), np.float32)
     found = Integrals._make([*(np.zeros(shape) for _ in range(4)), sharpest])
-    strides, far_masses = _lengths_to_integrate(x, cells, singular), np.zeros(len(singular.sites))
-    has_layers = rough.any()
+    far_masses, has_layers = np.zeros(len(singular.sites)), rough.any()
     is_suspect = np.append(rough | singular.nearby(there), False)  # the last is for the site -1
 
     def record(link: int, sites: Any, sums: Integrals, end: int, chosen: Any) -> None:
@@ -74,9 +73,10 @@ def _integrals(
         alone = np.ones(shape[1], bool)
         alone[there[up][paired]] = False
         for link, sites in ((up, np.arange(shape[1])), (down, np.flatnonzero(alone))):
+            strides = _lengths_to_integrate(x, cells, singular, link)
             for part in np.array_split(sites, len(sites) // _BLOCK + 1):
                 origin, ends = x.take(part, axis=1), cells.ends[link][part]
-                stride, far = strides[link][part], there[link][part].astype(np.intp)
+                stride, far = strides[part], there[link][part].astype(np.intp)
                 if link == down and period:
                     origin[axis] += (period[1] - period[0]) * (origin[axis] == period[0])
                 signed, next_ = stride if link == up else -stride, x[axis][far]
@@ -202,6 +202,8 @@ def finite_volumes(grid: Grid, sites: Array, whole: System, marks: Array | None 
     cells = cut_cells(system, x, lengths, there, rough)
     undefined = end_where_undefined(system, x, cells, lengths, there)
     del lengths  # memory peaks in this function
+    if not whole.equations.reactivity:
+        cells = cells._replace(measured=1.0)
     singular = find_singular_ends(system, x, cells)
     undefined[singular[:2]] &= singular.is_reached
     cells.ends[singular[:2]] = np.where(singular.is_reached, cells.ends[singular[:2]], WALL)
