@@ -5,7 +5,7 @@ import ctypes
 import math
 import os
 from collections.abc import Callable
-from functools import partial
+from functools import partial, reduce
 from pathlib import Path
 
 import numpy as np
@@ -117,7 +117,7 @@ class CpuEngine(_Compiled):
             self.library.fpt_summarise(*inputs, _pointer(moments), _pointer(histograms[thread]))
 
         _on_threads(threads, summarise)
-        histogram = histograms.sum(axis=0, dtype=np.uint32)  # a chunk has at most `largest` walkers
+        histogram = reduce(np.add, histograms)  # 32 bits hold the `largest` chunk
         return Summary.of_parts(moments, histogram, steps)
 
 

@@ -198,6 +198,19 @@ FPT_INLINE void gather_row(const Scalar* table, Int index, Real& a, Real& b, Rea
     b = __builtin_shufflevector(early, early_too, 2, 3, 10, 11, 6, 7, 14, 15);
     c = __builtin_shufflevector(late, late_too, 0, 1, 8, 9, 4, 5, 12, 13);
     d = __builtin_shufflevector(late, late_too, 2, 3, 10, 11, 6, 7, 14, 15);
+#elif FPT_VECTOR_BYTES == 32 && __has_builtin(__builtin_shufflevector)
+    typedef Scalar Row __attribute__((vector_size(32), aligned(8)));
+    Real rows[4];
+    FPT_UNROLL_ALL
+    for (int lane = 0; lane < 4; ++lane) rows[lane] = *(const Row*)(table + (unsigned int)index[lane]);
+    const Real even = __builtin_shufflevector(rows[0], rows[1], 0, 4, 2, 6);
+    const Real odd = __builtin_shufflevector(rows[0], rows[1], 1, 5, 3, 7);
+    const Real even_too = __builtin_shufflevector(rows[2], rows[3], 0, 4, 2, 6);
+    const Real odd_too = __builtin_shufflevector(rows[2], rows[3], 1, 5, 3, 7);
+    a = __builtin_shufflevector(even, even_too, 0, 1, 4, 5);
+    b = __builtin_shufflevector(odd, odd_too, 0, 1, 4, 5);
+    c = __builtin_shufflevector(even, even_too, 2, 3, 6, 7);
+    d = __builtin_shufflevector(odd, odd_too, 2, 3, 6, 7);
 #else
     a = gather(table, index), b = gather(table + 1, index);
     c = gather(table + 2, index), d = gather(table + 3, index);
