@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy import special
+from scipy import linalg, special
 
 from gpu_fpt import Problem, solve
 from gpu_fpt._landscape.one_d import quadrature
@@ -92,3 +92,28 @@ def test_the_distribution_at_a_target_where_the_noise_vanishes(push, side):
     solution, t = solve(problem, rtol=1e-3), np.geomspace(0.02, 15, 200)
     exact = special.gammaincc(1 - 2 * push, 2 / np.expm1(t))
     assert np.abs(solution.cdf(t) - exact).max() <= solution.distribution_error <= 1e-3
+
+
+@pytest.mark.parametrize(
+    ("start", "centre", "half", "slower"), [(0.3, 0.8, 0.002, 400), (0.6, 0.6, 0.014, 60)]
+)
+def test_a_thin_layer_with_a_small_d(start, centre, half, slower):
+    """The truth is from the eigenmodes of fine cells, on whose edges the layer ends."""
+    edges = np.linspace(0, 1, 501), centre + half * np.linspace(-1, 1, 201)
+    x = np.unique(np.concatenate(edges).round(12))
+    widths = np.diff(x)
+    conductances = np.where(np.abs(x[:-1] + widths / 2 - centre) < half, 1 / slower, 1) / widths
+    roots = np.sqrt((widths + np.append(0, widths[:-1])) / 2)
+    diagonal = (conductances + np.append(0, conductances[:-1])) / roots**2
+    rates, modes = linalg.eigh_tridiagonal(diagonal, -conductances[:-1] / roots[:-1] / roots[1:])
+    site, t = np.abs(x - start).argmin(), np.geomspace(2e-3, 3, 300)
+    weights = conductances[-1] * modes[-1] / roots[-1] * modes[site] / roots[site]
+    exact = np.exp(-np.outer(t, rates)) @ weights
+    problem = Problem(
+        diffusion="where(abs(x - c) < h, 1/n, 1)", start=start, absorbing="x >= 1",
+        reflecting="x <= 0", parameters={"c": centre, "h": half, "n": slower},
+    )  # fmt: skip
+    for rtol in (1e-2, 1e-3):
+        solution = solve(problem, rtol=rtol)
+        miss = np.abs(solution.pdf(t) - exact).max() / exact.max()
+        assert miss <= solution.distribution_error <= rtol

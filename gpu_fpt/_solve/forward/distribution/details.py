@@ -16,6 +16,7 @@ from gpu_fpt._solve.forward.distribution.curve import Curve
 from gpu_fpt._solve.forward.sdirk import Block, MasterEquation, Stages
 from gpu_fpt._system.system import System
 
+DIFFUSION_BLOCKS = 100  # first blocks in the time to diffuse to a target
 SETTLED = 1e-7
 GONE = 1e-13  # a fraction of the walkers
 
@@ -96,7 +97,7 @@ def first_block(system: System, gap: float, mean: float = np.inf) -> float:
     """
     starts = some_starts(system)
     speed = np.hypot.reduce(np.abs(system.drift(starts))).max()
-    rate = 100 * system.diffusivity(starts).max() / gap**2 + 4 * speed / gap
+    rate = DIFFUSION_BLOCKS * system.diffusivity(starts).max() / gap**2 + 4 * speed / gap
     return float(min(1 / rate, mean / 16))
 
 

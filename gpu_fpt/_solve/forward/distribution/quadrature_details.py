@@ -90,6 +90,29 @@ def _gap(interval: DomainInterval) -> float:
     return float(np.abs(interval.starts[:, None] - _absorbing(interval)).min())
 
 
+def _cells_for_slow_layers(x: Array, logs: Array, visited: Array) -> Array:
+    """Returns the cells to add between the points `x`, where ln D is `logs`.
+
+    The time to diffuse across a cell goes as its width squared over D. So a layer with a small D
+    gets as many cells as its share of the integral of 1 / sqrt(D) over the range `visited` calls
+    for. Without them, three levels may all have no node inside it, and so agree.
+    """
+    widths = np.diff(x.clip(*visited))
+    slowness = widths * np.exp((logs.min() - np.maximum(logs[1:], logs[:-1])) / 2)
+    shares = [own / (own.sum() + 1e-300) for own in (slowness, widths)]
+    return np.asarray(_CORE_CELLS * np.maximum(shares[0] - shares[1], 0))
+
+
+def _diffusion_time(interval: DomainInterval, panels: Panels) -> float:
+    """Returns the least square of the integral of 1 / sqrt(D) from a start to an absorbing end."""
+    lengths = panels.widths * np.exp(-panels.log_diffusion.max(axis=1) / 2)
+    passed = np.concatenate([[0], lengths.cumsum()])
+    starts, ends = (
+        np.interp(x, panels.edges, passed) for x in (interval.starts, _absorbing(interval))
+    )
+    return float(np.abs(starts[:, None] - ends).min() ** 2)
+
+
 def _grid(
     system: System, interval: DomainInterval, panels: Panels, std: float
 ) -> tuple[Grid1D, Cliffs]:
@@ -109,6 +132,8 @@ def _grid(
     slow = np.flatnonzero((changes <= most) & (x[1:] > core[0]) & (x[:-1] < core[1]))
     if slow.size:  # the even cells go where the time is spent
         core = np.clip(x[[slow[0], slow[-1] + 1]], *core)
+    if system.equations.varying_diffusion:
+        changes += _cells_for_slow_layers(x, logs, core + np.ptp(core) * np.array([-1, 1]))
     return Grid1D(x, np.minimum(changes, most), interval.starts, foci, core, _CORE_CELLS), cliffs
 
 
@@ -213,6 +238,9 @@ class QuadratureDetails(details.Details):
         chains = [_finer_chains(*own) for own in grids]
         cells = sum(grid.cells for grid, _ in grids)
         first_block = details.first_block(system, min(map(_gap, intervals)), self.mean)
+        if system.equations.varying_diffusion:  # D may be far larger on the way than at the start
+            soonest = min(map(_diffusion_time, intervals, self.rough)) / details.DIFFUSION_BLOCKS
+            first_block = min(first_block, soonest or np.inf)
         for level in itertools.count():
             if (refinement := _FIRST_REFINEMENT << level) * cells > _MOST_SITES:
                 return
