@@ -168,7 +168,7 @@ class _Recorder:
         if key not in self.results:
             after = self._timed(self.run_weighted, cpu.CpuIterations(engine.plan, 1), request)
             added = (after.sums - before.sums)[..., [STEP_COUNT, SEGMENT_COUNT]].sum(axis=(0, 1))
-            threads = len(before.keys) * request.bin_table.slots
+            threads = len(before.keys) * request.bin_table.rows
             run = WeightedRun(request.count, threads, *added, request.pace.cap)
             self.counts.weighted.append(run)
             self.results[key] = after

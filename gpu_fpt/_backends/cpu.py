@@ -143,7 +143,7 @@ class CpuIterations(_Compiled):
 
         def work(_: int) -> None:
             spare = np.empty_like(before[0])
-            scratch = np.empty(4 * (bin_table.slots + bin_table.bins + 1))
+            scratch = np.empty(4 * (bin_table.rows + bin_table.bins + 1))
             for r in replicas:
                 buffers = (after[r], spare) if request.count % 2 else (spare, after[r])
                 own = (before[r], *buffers, parents[r], weights[r], sums[r], scratch)

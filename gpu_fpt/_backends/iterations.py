@@ -46,7 +46,7 @@ class BinTable:
         return len(self.next)
 
     @property
-    def slots(self) -> int:
+    def rows(self) -> int:
         """Returns the number of walkers in a replica, counting those of bins without weight."""
         return int(self.first_walker[-1])
 
@@ -73,7 +73,7 @@ class BinTable:
     @cached_property
     def routes(self) -> Routes:
         """Divides the bins into tiles of rows, and lists the tiles that can send to each bin."""
-        is_first = (np.arange(self.slots) - self.first_walker[self.bin_of]) % _TILE == 0
+        is_first = (np.arange(self.rows) - self.first_walker[self.bin_of]) % _TILE == 0
         tiles = np.column_stack([self.bin_of[is_first], np.flatnonzero(is_first)])
         reached = self.next[tiles[:, 0]].astype(np.int64)
         stays = reached < self.bins
@@ -158,5 +158,5 @@ class Iterations:
     def sizes(self) -> Array:
         """Returns the kernels' `Sizes`, as one record."""
         table = self.bin_table
-        numbers = np.array([table.bins, table.slots, table.first_source, *self.pace], np.int32)
+        numbers = np.array([table.bins, table.rows, table.first_source, *self.pace], np.int32)
         return numbers.view([("sizes", np.int32, numbers.shape)])

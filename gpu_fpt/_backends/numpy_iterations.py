@@ -39,12 +39,12 @@ def _resample(
     before -= before[np.searchsorted(bins, bins)]
     places = (np.maximum(before, 0) * counts[bins] + shifts[bins]).astype(np.intp)
     inside = places < counts[bins]
-    marks = np.zeros(table.slots, np.intp)
+    marks = np.zeros(table.rows, np.intp)
     np.maximum.at(marks, (first[bins] + places)[inside], np.flatnonzero(inside))
     parents = np.append(rows[order], 0)[np.maximum.accumulate(marks)]
 
     own, starts = table.bin_of[first[ordinary] :], np.diff(table.first_start)
-    spread = (np.arange(first[ordinary], table.slots) - first[own] + shifts[own]) / counts[own]
+    spread = (np.arange(first[ordinary], table.rows) - first[own] + shifts[own]) / counts[own]
     choices = starts[own - ordinary]
     chosen = np.minimum((spread * choices).astype(np.intp), choices - 1)
     parents[first[ordinary] :] = ~(table.first_start[own - ordinary] + chosen)
@@ -63,7 +63,7 @@ class NumpyIterations:
 
     def run(self, request: Iterations, watch: Watch) -> ReplicaBatch:
         """Returns the batch after the iterations that are asked for, a few replicas at a time."""
-        size = len(request.batch.keys) * request.bin_table.slots * self.plan.system.dimension
+        size = len(request.batch.keys) * request.bin_table.rows * self.plan.system.dimension
         batches = request.batch.split(size // _BLOCK + 1)
         with np.errstate(all="ignore"):
             for part, batch in enumerate(batches):
@@ -85,7 +85,7 @@ class NumpyIterations:
         boxes = table.boxes.T.astype(dtype)[:, bins]
         endings, steps, clocks, ends = self._walk(state, boxes, request, watch)
 
-        positions = np.zeros((len(batch.keys), table.slots, len(ends)), dtype)
+        positions = np.zeros((len(batch.keys), table.rows, len(ends)), dtype)
         positions[replicas, rows] = ends.T
         sums, offsets = batch.sums.copy(), (replicas * table.bins + bins) * table.columns
         np.add.at(sums.reshape(-1), offsets + endings, carried)

@@ -263,7 +263,7 @@ class _PilotRun:
             dt = self.dt
             self._tune(model, kept)
             if self.executor.seconds > _SECONDS_BEFORE_FORECAST:
-                cost = table.slots * (self.segment_steps + OVERHEAD)
+                cost = table.rows * (self.segment_steps + OVERHEAD)
                 self.executor.forecast(_LEAST_LATER_ITERATIONS * cost)
             is_closed = self._is_closed(model)
             settled = settled + is_closed if self.dt == dt and model.arrives else 0

@@ -223,12 +223,12 @@ def populate(
     bins = walkers.bins[order]
     marks = np.cumsum(walkers.weights[order] / totals[bins])
     low, high = (np.searchsorted(bins, bin_of, side) for side in ("left", "right"))
-    ranks = np.arange(table.slots) - table.first_walker[bin_of]
+    ranks = np.arange(table.rows) - table.first_walker[bin_of]
     quantiles = (ranks + random.random((replicas, table.bins))[:, bin_of]) / table.counts[bin_of]
     chosen = np.clip(np.searchsorted(marks, np.append(0, marks)[low] + quantiles), low, high - 1)
     positions = np.vstack([walkers.x[order], table.starts[:1]])[chosen]
 
-    parents = np.tile(np.arange(table.slots, dtype=np.int32), (replicas, 1))
+    parents = np.tile(np.arange(table.rows, dtype=np.int32), (replicas, 1))
     recycled = np.flatnonzero(bin_of >= table.first_source)
     own = bin_of[recycled] - table.first_source
     starts = (quantiles[:, recycled] * np.diff(table.first_start)[own]).astype(int)

@@ -96,7 +96,7 @@ class Replicas:
     @property
     def cost(self) -> float:
         """Returns the cost of an iteration of all the replicas, in steps."""
-        return self.count * self.bin_layout.bin_table.slots * (self._segment_steps + OVERHEAD)
+        return self.count * self.bin_layout.bin_table.rows * (self._segment_steps + OVERHEAD)
 
     @classmethod
     def begin(

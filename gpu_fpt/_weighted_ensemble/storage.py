@@ -52,14 +52,14 @@ def as_arrays(
 def _read_batch(layout: BinLayout, arrays: Mapping[str, Array]) -> ReplicaBatch:
     """Reads a replica batch, and checks its shapes and indices, since the kernels trust them."""
     table, count, parents = layout.bin_table, len(arrays["keys"]), arrays["parents"]
-    positions = table.slots, layout.starts.shape[1]
-    shapes = [(), (table.bins,), layout.sums.shape, positions, (table.slots,)]
+    positions = table.rows, layout.starts.shape[1]
+    shapes = [(), (table.bins,), layout.sums.shape, positions, (table.rows,)]
     if (
         [arrays[name].shape for name in _BATCH] != [(count, *shape) for shape in shapes]
         or layout.sums.shape != (table.bins, table.columns)
         or layout.counts.min() < 1
         or table.next.min() < 0
-        or not -len(layout.starts) <= parents.min() <= parents.max() < table.slots
+        or not -len(layout.starts) <= parents.min() <= parents.max() < table.rows
     ):
         raise ValueError("its walkers do not fit their bins")
     types: list[Any] = [np.uint64, np.float64, np.float64, arrays["positions"].dtype, np.int32]

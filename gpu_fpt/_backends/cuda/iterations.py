@@ -176,7 +176,7 @@ class _Launcher:
     def __init__(self, engine: CudaIterations, request: Iterations, watch: Watch) -> None:
         self._engine, self._watch, (stride, cap) = engine, watch, request.pace
         self._all_turns = stride * -(-cap // (stride * engine.plan.phases))
-        self._all_blocks = blocks_for(len(request.batch.keys) * request.bin_table.slots)
+        self._all_blocks = blocks_for(len(request.batch.keys) * request.bin_table.rows)
         self._blocks, self._turns = self._all_blocks, self._all_turns  # of one launch
         self._slots: Any = None
         self._longest = 0.0  # the seconds of the longest launch in a split iteration

@@ -155,7 +155,7 @@ class WeightedSampler:
         """Returns what three levels say. Until then it gives a rough mean, with no bound."""
         ensemble = self.ensemble
         executor, layout, levels = ensemble.executor, ensemble.bin_layout, ensemble.levels
-        system, walkers = self.runner.system, levels[-1].count * layout.bin_table.slots
+        system, walkers = self.runner.system, levels[-1].count * layout.bin_table.rows
         names, runs, is_bias_falling = system.target_names, [], None
         if len(measures := self._measures()) == 3:
             mean = _from_logarithms(self._log_mean())

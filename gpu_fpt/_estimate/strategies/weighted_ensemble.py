@@ -215,7 +215,7 @@ class _WeightedRun:
         limits = Limits(self._longest_step / COST_RATIO, most_stages, most_bins)
         layout = explore(executor, paths, limits, self._say)
         self.runner.use_backend(executor.hardware.backend)
-        group_size = self.runner.schedule.group_size_for(self._groups * layout.bin_table.slots)
+        group_size = self.runner.schedule.group_size_for(self._groups * layout.bin_table.rows)
         first = Replicas.begin(executor, layout, self._groups, group_size)
         self._use(WeightedEnsemble(executor, layout, [first]))
 
