@@ -45,12 +45,6 @@ def registers():
             )
 
 
-def instructions():
-    for arch in ("sm_75", "sm_86", "sm_120"):
-        path = StepPath(nvrtc.disassemble(kernel("harmonic", METHODS["Euler"], arch)))
-        row(arch, "instructions in a harmonic Euler step", len(path.instructions) / 2)  # two a loop
-
-
 def many_axes():
     row("sm_86, Heun with bridge", "registers", "local bytes", "spilled bytes")
     for name, problem in {
@@ -81,4 +75,4 @@ def lanes():
 
 
 if __name__ == "__main__":
-    run_sections(registers, instructions, many_axes, lanes)
+    run_sections(registers, many_axes, lanes)

@@ -33,8 +33,9 @@ INSTRUCTIONS_PER_SECOND = 0.6 * 128 * MULTIPROCESSORS * HERTZ
 LONE_INSTRUCTION_SECONDS = 5 / HERTZ
 PASS_SECONDS, PASS_INSTRUCTIONS = 60 / HERTZ, 20
 CALL_SECONDS = 12e-6
-# Estimated from machine code, in one dimension: a Heun step with the bridge, as twice an Euler step
-# of gpu_counts.py; the test of whether a walker has left its bin; and a change of walker.
+# Estimated from NVRTC's output, in one dimension: a Heun step with the bridge, of which one thread
+# executes 65 to 71 and the rest is for waiting on other lanes; the test of whether a walker has
+# left its bin; and a change of walker.
 STEP_INSTRUCTIONS, BIN_TEST_INSTRUCTIONS, CHANGE_INSTRUCTIONS = 82, 20, 300
 LONGEST_OF_A_WARP = sum(1 / n for n in range(1, WARP + 1))  # over the mean, for exponential times
 
