@@ -13,9 +13,10 @@ import peers
 from report import row, run_sections
 
 import gpu_fpt as fpt
-from gpu_fpt._backends.compilation import compiler, source
+from gpu_fpt._backends.compilation import source
 from gpu_fpt._cli import workloads
 from gpu_fpt._cli.reference import paper_problem
+from gpu_fpt._native import compiler
 
 RNG = np.random.default_rng(1)
 # The time step and the lattice spacing of each problem.

@@ -7,6 +7,7 @@ import gpu_fpt
 
 LAYERS = [
     "_error_constants",
+    "_native",
     "_formulas",
     "_regions",
     "_profiles",
@@ -57,12 +58,4 @@ def test_every_subpackage_is_in_the_order_and_says_what_it_is_for():
 
 
 def test_solve_does_not_need_the_sampler():
-    """It takes only the compiler from the back ends, and that takes nothing from the rest."""
-
-    def of_the_sampler(layer):
-        return {name for name in imports(layer) if name.split(".")[0] in ("_backends", "_ensemble")}
-
-    assert of_the_sampler("_solve") == {"_backends.compilation"}
-    assert all(
-        name.startswith("_backends.compilation") for name in of_the_sampler("_backends/compilation")
-    )
+    assert not {name.split(".")[0] for name in imports("_solve")} & {"_backends", "_ensemble"}

@@ -10,12 +10,13 @@ from pathlib import Path
 
 import numpy as np
 
-from gpu_fpt._backends.compilation import compiler, source
+from gpu_fpt._backends.compilation import source
 from gpu_fpt._backends.engine import STEPS, Batch, Request, Watch
 from gpu_fpt._backends.iterations import Iterations, ReplicaBatch
 from gpu_fpt._backends.summary import COUNTERS, Summary
 from gpu_fpt._checks import Array
 from gpu_fpt._methods.base import Plan
+from gpu_fpt._native import compiler
 from gpu_fpt._threads import in_thread
 
 _SLICE = 4096  # walkers that are summarised together

@@ -16,12 +16,10 @@ import pytest
 from cases import HARMONIC, LINEAR, TABLE
 
 import gpu_fpt as fpt
-from gpu_fpt._backends.compilation import compiler
+from gpu_fpt._native import compiler
 
 ANSWER = 'extern "C" int answer() { return 42; }'
-SCRIPT = (
-    f"from gpu_fpt._backends.compilation import compiler; print(compiler.load({ANSWER!r}).answer())"
-)
+SCRIPT = f"from gpu_fpt._native import compiler; print(compiler.load({ANSWER!r}).answer())"
 
 
 def start(cache, **variables):

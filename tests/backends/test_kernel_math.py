@@ -9,10 +9,11 @@ import pytest
 from scipy import special, stats
 
 from gpu_fpt._backends import cuda
-from gpu_fpt._backends.compilation import compiler, source
+from gpu_fpt._backends.compilation import source
 from gpu_fpt._methods.lattice import bernoulli
 from gpu_fpt._methods.spheres import bessel_ratio
 from gpu_fpt._methods.streams import Streams, philox
+from gpu_fpt._native import compiler
 
 # Counter, key and output, from the known-answer file of Random123.
 PHILOX = [

@@ -6,8 +6,8 @@ import pytest
 from device import nvrtc, standin
 
 from gpu_fpt._backends import cuda
-from gpu_fpt._backends.compilation.source import kernel_file
 from gpu_fpt._cli import check
+from gpu_fpt._native.kernel_files import kernel_file
 
 # By row: a piece of kernel text, and a mistake to put in its place.
 MISTAKES = {

@@ -22,8 +22,8 @@ import numpy as np
 
 from device import nvrtc
 from gpu_fpt import simulate
-from gpu_fpt._backends.compilation import compiler
 from gpu_fpt._backends.cuda import limits
+from gpu_fpt._native import compiler
 
 PRELUDE = Path(__file__).with_name("host_prelude.h").read_text()
 # AddressSanitizer has guards of its own, which see reads too.

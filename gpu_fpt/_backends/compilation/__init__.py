@@ -1,4 +1,4 @@
-"""Turns a plan into kernel source, and compiles that source for the CPU.
+"""Turns a plan into kernel source.
 
 Only the problem's formulas are generated. The rest of the text is in `kernels/`.
 """

@@ -1,10 +1,7 @@
 """Assembles the text to compile: the kernel files, and the problem's formulas as C++."""
 
 import itertools
-import re
-from functools import cache, lru_cache
-from importlib import resources
-from pathlib import Path
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -16,26 +13,13 @@ from gpu_fpt._formulas.evaluator import constant_values, own_constants
 from gpu_fpt._formulas.routine import Routine
 from gpu_fpt._formulas.symbolic import Expr, depends_on
 from gpu_fpt._methods.base import Plan
+from gpu_fpt._native.kernel_files import inline, kernel_file
 from gpu_fpt._system.equations import Equations
 from gpu_fpt._system.system import System
 
-_INCLUDE = re.compile(r'^#include "([\w./]+)"\n', re.MULTILINE)
 _ARGUMENT_BYTES = 3584  # a GPU kernel's arguments may take 4096 in all
 MAX_OPERATIONS = 30_000  # about a minute of compiling
 _SHORT_TEXT = 2000  # characters that cannot come to as many
-
-
-@cache
-def kernel_file(name: str) -> str:
-    """Returns the text of a file of `kernels/`, from the installed package or the checkout."""
-    installed = resources.files("gpu_fpt") / "_kernels" / name
-    checkout = Path(__file__).resolve().parents[3] / "kernels" / name
-    return (installed if installed.is_file() else checkout).read_text(encoding="utf-8")
-
-
-def inline(text: str, generated: dict[str, str]) -> str:
-    """Returns the text with its includes expanded, as CuPy's cache would miss a change in one."""
-    return _INCLUDE.sub(lambda m: inline(generated.get(m[1]) or kernel_file(m[1]), generated), text)
 
 
 def prelude(dtype: object, dimension: int) -> str:

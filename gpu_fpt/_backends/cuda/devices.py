@@ -11,9 +11,9 @@ from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
 
-from gpu_fpt._backends.compilation.compiler import cache_folder
 from gpu_fpt._backends.cuda.errors import explained
 from gpu_fpt._errors import BackendError
+from gpu_fpt._native.compiler import cache_folder
 
 _STUB_LIBRARY, _NO_DEVICE = 34, 100  # statuses of the CUDA driver
 

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 
-from gpu_fpt._backends.compilation import compiler, source
 from gpu_fpt._checks import Array
 from gpu_fpt._errors import BackendError
+from gpu_fpt._native import compiler
+from gpu_fpt._native.kernel_files import inline, kernel_file
 
 _LOG = logging.getLogger("gpu_fpt")
 _DOUBLE = np.dtype(np.float64)
@@ -20,7 +21,7 @@ _Buffer: Any = ctypes.c_char * 0  # is passed as a pointer, and fits an array of
 def library() -> ctypes.CDLL | None:
     """Returns the loops, or None if they cannot be compiled. Every problem uses the same ones."""
     try:
-        return compiler.load(source.inline(source.kernel_file("solvers/chains.cpp"), {}))
+        return compiler.load(inline(kernel_file("solvers/chains.cpp"), {}))
     except BackendError as error:
         _LOG.info(
             "solve takes its time steps in NumPy, which is slower. The compiler gave: %s", error
