@@ -15,7 +15,7 @@ from gpu_fpt._errors import InputError
 from gpu_fpt._formulas.adjoints import reverse_gradient
 from gpu_fpt._formulas.clocks import NUMBER_OF_CLOCK
 from gpu_fpt._formulas.opaque import Block, Centred, Entry, Loop, Opaque, Shared, SquaredGyration
-from gpu_fpt._formulas.symbolic import Call, Expr, Lookup, Polynomial, Search
+from gpu_fpt._formulas.symbolic import Call, Expr, Lookup, Polynomial, Rise, Search
 
 ELEMENTARY = {"exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh", "asin", "acos", "atan"}
 ELEMENTARY |= {"atan2", "erf", "erfc"}
@@ -135,6 +135,8 @@ class Routine:
             t, first, *rest = node.args
             product = self._emit("mul", self._lower(t), self._lower(Polynomial(t, *rest)))
             return self._emit("add", self._lower(first), product)
+        if isinstance(node, Rise):
+            return self._emit("sub", *map(self._lower, node.args[::-1]))
         if isinstance(node, Lookup):
             detail = (int(node.args[0]), tuple(map(int, node.args[1::2])))
             return self._emit("lookup", *map(self._lower, node.args[2::2]), detail=detail)

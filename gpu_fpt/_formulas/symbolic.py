@@ -221,6 +221,13 @@ class Lookup(Primitive):
     operation = "lookup"
 
 
+class Rise(Primitive):
+    """Rise(low, high) is high - low, for entries of a table or other rises.
+
+    SymPy would flatten nested differences into one sum. In pairs, equal entries cancel exactly.
+    """
+
+
 class Search(Primitive):
     """Search(offset, cells, x) is the interval of the table's knots that holds x."""
 

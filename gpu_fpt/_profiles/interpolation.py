@@ -11,7 +11,17 @@ from dataclasses import dataclass
 import numpy as np
 
 from gpu_fpt._checks import Array
-from gpu_fpt._formulas.symbolic import Clip, Expr, Floor, Lookup, Polynomial, Search, Whole, exact
+from gpu_fpt._formulas.symbolic import (
+    Clip,
+    Expr,
+    Floor,
+    Lookup,
+    Polynomial,
+    Rise,
+    Search,
+    Whole,
+    exact,
+)
 from gpu_fpt._profiles.profile import Profile
 
 
@@ -54,26 +64,30 @@ class TableLayout:
             return Polynomial(fractions[0], *coefficients)
         strides, index = self._index(cells)
 
-        def blend(axis: int, signs: dict[int, int], item: int) -> Expr:
-            """Interpolates a sum of nodes, with a sign for each offset, along `axis` and later.
+        def entry(offset: int, rises: tuple[int, ...]) -> Expr:
+            """Returns an entry of the table, or its difference over each of the strides `rises`."""
+            if not rises:
+                return Lookup(offset, *index)
+            return Rise(entry(offset, rises[1:]), entry(offset + rises[0], rises[1:]))
+
+        def blend(axis: int, offset: int, item: int, rises: tuple[int, ...] = ()) -> Expr:
+            """Interpolates `entry` along `axis` and the later axes.
 
             Item 0 is the value, and i + 1 the slope on axis i. Subtracting nodes before they are
             interpolated takes fewer operations.
             """
             if axis == len(self.axes):
-                return sum(sign * Lookup(offset + item, *index) for offset, sign in signs.items())
-            t, upper = fractions[axis], {o + strides[axis]: sign for o, sign in signs.items()}
-            rise = upper | {offset: -sign for offset, sign in signs.items()}
-            value = blend(axis + 1, signs, item) + blend(axis + 1, rise, item) * (
-                3 * t**2 - 2 * t**3
-            )
+                return entry(offset + item, rises)
+            t, stride = fractions[axis], strides[axis]
+            rise = blend(axis + 1, offset, item, (*rises, stride))
+            value = blend(axis + 1, offset, item, rises) + rise * (3 * t**2 - 2 * t**3)
             if item or self.is_mask:
                 return value
-            first, last = (blend(axis + 1, end, axis + 1) for end in (signs, upper))
+            first, last = (blend(axis + 1, o, axis + 1, rises) for o in (offset, offset + stride))
             width = 1 if self.axes[axis].knots is None else widths[axis]
             return value + width * (first * (t - 2 * t**2 + t**3) + last * (t**3 - t**2))
 
-        return blend(0, {self.offset: 1}, 0)
+        return blend(0, self.offset, 0)
 
 
 def _locate(axis: AxisLayout, x: Expr) -> tuple[Expr, Expr, Expr]:

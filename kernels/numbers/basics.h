@@ -2,7 +2,8 @@
 using Count = unsigned long long;
 
 constexpr bool SINGLE = sizeof(Scalar) == 4;
-constexpr int MANY_AXES = 12;  // beyond these a CPU loops over arrays in memory; printing.py has it too
+// Beyond these a CPU loops over arrays in memory. printing.py has the same number.
+[[maybe_unused]] constexpr int MANY_AXES = 12;
 constexpr Scalar TINY = SINGLE ? 1e-36 : 1e-300;
 
 FPT_INLINE Real where(Real test, Real yes, Real no) { return pick(test > 0, yes, no); }

@@ -132,9 +132,9 @@ def test_a_rate_that_time_cuts_short_still_holds(monkeypatch):
     run, walkers = Runner.run, []
 
     def at_a_thousand_a_second(*arguments):
-        summary = run(*arguments)
-        walkers.append(summary.walkers)
-        return summary
+        summaries = run(*arguments)
+        walkers.append(sum(summary.walkers for summary in summaries))
+        return summaries
 
     monkeypatch.setattr(Runner, "run", at_a_thousand_a_second)
     monkeypatch.setattr(_deadline, "clock", lambda: sum(walkers) / 1000)

@@ -23,6 +23,7 @@ from gpu_fpt._formulas.symbolic import (
     Magnitude,
     Most,
     Power,
+    Rise,
     Search,
     Where,
     constant,
@@ -76,7 +77,7 @@ class _Rescaler:
         if node in self._units:
             unit = self._units[node]
             return unit, node if unit == 1 else self._share(node / unit)
-        if isinstance(node, Lookup | Search | Call):
+        if isinstance(node, Lookup | Rise | Search | Call):
             return ONE, node
         if isinstance(node, Opaque):
             return self._open(node)
