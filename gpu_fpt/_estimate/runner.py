@@ -33,7 +33,7 @@ _FIRST_TRIAL_WALKER = 15 << 60  # sequences take their indices from 0 upward, 2*
 _FINEST_SINGLE_RTOL = 3e-5
 _LARGEST_PILOT = 4  # a run of up to this many times the walkers of a new level counts as a pilot
 _WALKERS_PER_LANE = 32  # in the smallest chunk that a compiled back end likes
-_SHORTEST_TIMED_RUN = 0.05  # seconds
+_SHORTEST_TIMED_RUN, _SHORTEST_FIRST_RUN = 0.05, 0.5  # seconds
 _FORECAST_BY = 6.0  # seconds into a call
 
 
@@ -126,12 +126,16 @@ class Runner:
         """Updates `seconds_per_step` from simultaneous runs, if they were long enough to time.
 
         A short run can seem long because the machine was busy for a moment. So the figure is no
-        higher than that of the run just before, if that one was short.
+        higher than that of the run just before, if that one was short. The first run has none to
+        be compared with, and must last longer to count.
         """
         seconds, steps = max(r.seconds for r in results), sum(r._summary.steps for r in results)
         share = min(sum(result.walkers for result in results) / self._walkers_at_once, 1)
         speed = seconds / steps * share if steps else math.inf
-        is_timed = seconds > _SHORTEST_TIMED_RUN and steps > 0
+        is_first = not self.seconds_per_step and self._after_short_run == math.inf
+        is_timed = (
+            seconds > (_SHORTEST_FIRST_RUN if is_first else _SHORTEST_TIMED_RUN) and steps > 0
+        )
         if is_timed:
             self.seconds_per_step = min(speed, self._after_short_run)
         self._after_short_run = math.inf if is_timed else speed

@@ -179,12 +179,13 @@ def test_an_ensemble_that_fills_a_gpu_gets_no_more_replicas():
     assert sizes == [8, 2, 1]
 
 
-def test_one_run_that_is_held_up_brings_no_notice_of_a_long_call(monkeypatch):
+@pytest.mark.parametrize(("number", "seconds"), [(1, 0.3), (2, 30.0)])
+def test_one_run_that_is_held_up_brings_no_notice_of_a_long_call(number, seconds, monkeypatch):
     record, runs = runner.Tally.record, []
 
     def held_up_once(tally):
         runs.append(tally)
-        return dataclasses.replace(record(tally), seconds=30.0 if len(runs) == 2 else 1e-4)
+        return dataclasses.replace(record(tally), seconds=seconds if len(runs) == number else 1e-4)
 
     monkeypatch.setattr(runner.Tally, "record", held_up_once)
     with warnings.catch_warnings():
