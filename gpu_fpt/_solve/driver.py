@@ -134,6 +134,10 @@ def solve(
                        multigrid
     ================== ================================ ============== ============ ============
 
+    In one dimension, the time steps for a distribution, or for a problem with ``t``, run in
+    compiled code. Compiling takes about a second, once on each machine. Without a C++ compiler,
+    NumPy gives the same answer several times more slowly.
+
     Grids converge irregularly with profiles, corners that stick out, slanted or curved walls,
     kinks, and thin layers that lie along no axis. If you give no `rtol` for such a problem,
     `solve` refines beyond an error of 1% only while that is cheap, and warns only if it cannot

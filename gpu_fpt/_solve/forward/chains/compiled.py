@@ -23,9 +23,8 @@ def library() -> ctypes.CDLL | None:
     try:
         return compiler.load(inline(kernel_file("solvers/chains.cpp"), {}))
     except BackendError as error:
-        _LOG.info(
-            "solve takes its time steps in NumPy, which is slower. The compiler gave: %s", error
-        )
+        reason = str(error).partition(": ")[2]  # what comes before is about the cpu back end
+        _LOG.info("solve takes its time steps in NumPy, which is slower: %s", reason)
         return None
 
 
