@@ -213,11 +213,10 @@ def sample(
     options: Options,
     held: Checkpoint | None = None,
     observe: Callable[[Request, Batch], None] | None = None,
-    tick: Callable[[], None] | None = None,
 ) -> Result:
-    """Runs one ensemble. `Sampling` and `run_together` describe the arguments."""
+    """Runs one ensemble. `Sampling` describes the arguments."""
     sampling = Sampling(problem, method, hardware, options, held, observe)
-    return run_together([sampling], options.progress, tick)[0]
+    return run_together([sampling], options.progress)[0]
 
 
 def with_paths(result: Result, hardware: Hardware, options: Options, count: int) -> Result:

@@ -24,7 +24,8 @@ from gpu_fpt._profiles.profile import Profile
 from gpu_fpt._system.particles import Particles
 from gpu_fpt._version import __version__
 
-FORMAT, FORMAT_VERSION = "gpu-fpt", 3
+FORMAT = "gpu-fpt"
+FORMAT_VERSION, ESTIMATE_FORMAT_VERSION = 2, 3  # the newest; only an estimate's checkpoint has a 3
 ESTIMATE = "estimate checkpoint"  # the kinds are this, "result" and "checkpoint"
 _Found = TypeVar("_Found")
 _PLAIN = ("seed", "backend", "precision", "max_time", "max_steps", "force_evaluations", "seconds")
@@ -198,9 +199,10 @@ def decoding(path: PathLike) -> Iterator[None]:
     try:
         yield
     except _Newer as newer:
+        version, newest = newer.args
         raise InputError(
-            f"{path} has the newer format version {newer}, and this release reads up to "
-            f"{FORMAT_VERSION}; upgrade gpu-fpt"
+            f"{path} has the newer format version {version}, and this release reads up to "
+            f"{newest}; upgrade gpu-fpt"
         ) from None
     except (*_DAMAGE, *_ZIP_DAMAGE) as error:
         reason = f"{error} is missing" if isinstance(error, KeyError) else error
@@ -224,8 +226,9 @@ def read_archive(
         header = json.loads(str(arrays["header"]))
         if header["format"] != FORMAT:
             raise ValueError("its header was written by another program")
-        if header["format_version"] > FORMAT_VERSION:
-            raise _Newer(header["format_version"])
+        newest = ESTIMATE_FORMAT_VERSION if header.get("kind") == ESTIMATE else FORMAT_VERSION
+        if header["format_version"] > newest:
+            raise _Newer(header["format_version"], newest)
         return decode(header, arrays)
 
 

@@ -103,7 +103,7 @@ def make_newer(path):
     with np.load(path) as archive:
         members = dict(archive)
     members["header"] = np.array(
-        json.dumps(json.loads(str(members["header"])) | {"format_version": 4})
+        json.dumps(json.loads(str(members["header"])) | {"format_version": 3})
     )
     np.savez(path, **members)
 

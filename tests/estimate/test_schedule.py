@@ -152,6 +152,14 @@ def test_a_damaged_schedule_is_refused(change, tmp_path):
         fpt.estimate(HARMONIC, rtol=0.06, checkpoint=path)
 
 
+def test_a_checkpoint_newer_than_format_3_is_refused(tmp_path):
+    arrays = dict(np.load(DATA / "estimate_cuda_v3.npz"))
+    header = json.loads(str(arrays["header"])) | {"format_version": 4}
+    np.savez(path := tmp_path / "run.npz", **arrays | {"header": np.array(json.dumps(header))})
+    with pytest.raises(fpt.InputError, match="newer format version 4.*reads up to 3"):
+        fpt.estimate(HARMONIC, rtol=0.06, checkpoint=path)
+
+
 @pytest.mark.slow
 def test_more_replicas_give_the_host_no_more_models_to_solve(as_on_a_gpu, monkeypatch):
     models, options = calls_of(monkeypatch, MarkovModel, "_solve"), {"rtol": 0.05, "rare": True}
